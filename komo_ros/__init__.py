@@ -1,0 +1,1 @@
+"""A motion planner built on k-order Markov trajectory optimization."""

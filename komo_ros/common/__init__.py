@@ -1,0 +1,1 @@
+"""Internal helpers that every layer shares: errors, input checks, size limits, compilation."""

@@ -1,0 +1,63 @@
+"""The statuses of a request, and the one family of exceptions that carries them."""
+
+import difflib
+import enum
+from collections.abc import Iterable
+
+_MOST_CHOICES_LISTED = 20
+
+
+class Status(enum.IntEnum):
+    """How a request ended. The numbers are the codes of `komo_interfaces/msg/Status`."""
+
+    SUCCESS = 1
+    INVALID_REQUEST = 2
+    NO_ROBOT_STATE = 3
+    START_OUT_OF_LIMITS = 4
+    START_IN_COLLISION = 5
+    GOAL_OUT_OF_LIMITS = 6
+    GOAL_IN_COLLISION = 7
+    GOAL_UNREACHABLE = 8
+    NO_SOLUTION = 9
+    CANCELLED = 10
+    BUSY = 11
+    EXECUTION_FAILED = 12
+    INTERNAL_ERROR = 13
+
+
+class KomoError(Exception):
+    """Base of every error that this package raises on purpose. Its text names the cause."""
+
+    status = Status.INVALID_REQUEST
+
+
+class InvalidInput(KomoError, ValueError):
+    """A request, file, parameter or argument cannot be used."""
+
+
+class InvalidRobot(InvalidInput):
+    """A robot's description cannot be used."""
+
+
+class Failure(KomoError):
+    """A well-formed request ended with a status other than success."""
+
+    def __init__(self, status: Status, message: str, pair: tuple[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.pair = pair  # the links or obstacles in contact, if that was the cause
+
+    def __reduce__(self) -> tuple[type["Failure"], tuple[Status, str, tuple[str, str] | None]]:
+        return Failure, (self.status, str(self), self.pair)
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
+    """Return a sentence that refuses `name`, and suggests the near choice or lists them all."""
+    known = sorted(choices)
+    shown = str(name)[:100]
+    near = difflib.get_close_matches(shown, known, n=1)
+    if near:
+        return f"unknown {kind} '{shown}'; did you mean '{near[0]}'?"
+    more = ", ..." if len(known) > _MOST_CHOICES_LISTED else ""
+    listed = ", ".join(known[:_MOST_CHOICES_LISTED]) or "none"
+    return f"unknown {kind} '{shown}'; the choices are: {listed}{more}"

@@ -1,0 +1,21 @@
+"""Limits on the size of input. Each is checked before memory is allocated for it."""
+
+from komo_ros.common.errors import InvalidInput
+
+STEPS = 10_000
+ORDER = 8
+TASKS = 1_000
+OBSTACLES = 20_000
+TRIANGLES = 2_000_000  # of one mesh, and of all the obstacles of a scene together
+POINTS = 2_000_000
+LINKS = 2_000
+FILE_BYTES = 256 * 2**20
+NESTING = 64
+EXPANDED_NODES = 20_000_000  # of a YAML document once its aliases are followed
+MAGNITUDE = 1e6  # of a length in metres or an angle in radians
+
+
+def require_at_most(count: int, limit: int, what: str) -> None:
+    """Refuse more than `limit` of `what`."""
+    if count > limit:
+        raise InvalidInput(f"too many {what}: {count:,}, and the limit is {limit:,}")

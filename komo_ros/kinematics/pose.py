@@ -1,0 +1,41 @@
+"""A position with an orientation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A position in metres and a quaternion (x, y, z, w), which is normalised."""
+
+    position: Sequence[float] = (0.0, 0.0, 0.0)
+    orientation: Sequence[float] = (0.0, 0.0, 0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "position", checks.vector(self.position, 3, "position"))
+        object.__setattr__(self, "orientation", checks.unit(self.orientation, 4, "orientation"))
+
+    @property
+    def matrix(self) -> Array:
+        """The homogeneous transform, (4, 4)."""
+        x, y, z, w = self.orientation
+        px, py, pz = self.position
+        return np.array(
+            (
+                (1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), px),
+                (2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), py),
+                (2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), pz),
+                (0.0, 0.0, 0.0, 1.0),
+            )
+        )
+
+    @staticmethod
+    def from_matrix(transform: Array) -> "Pose":
+        """Return the pose of a homogeneous transform."""
+        return Pose(transform[:3, 3].tolist(), Rotation.from_matrix(np.array(transform[:3, :3])).as_quat().tolist())
