@@ -68,3 +68,8 @@ def kernel(function: _Function) -> _Function:
 def lean_kernel(function: _Function) -> _Function:
     """Compile a function that neither allocates nor returns arrays, and so needs no reference counts."""
     return _compile(function, _nrt=False)
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """Compile a lean kernel so small that it is always merged into its caller."""
+    return _compile(function, _nrt=False, forceinline=True)

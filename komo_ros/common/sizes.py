@@ -12,6 +12,9 @@ LINKS = 2_000
 FILE_BYTES = 256 * 2**20
 NESTING = 64
 EXPANDED_NODES = 20_000_000  # of a YAML document once its aliases are followed
+XML_ENTITIES = 100
+MATRIX_ENTRIES = 200_000_000  # of one Jacobian or banded matrix
+PAIRS = 10_000_000  # of a shape on the robot and any other shape
 MAGNITUDE = 1e6  # of a length in metres or an angle in radians
 
 

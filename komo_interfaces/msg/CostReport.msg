@@ -1,0 +1,10 @@
+# What a plan cost. Violated tasks come first, then the costliest.
+std_msgs/Header header
+TaskReport[] tasks
+float64 cost
+float64 violation
+float64 planning_time                   # seconds from the request to the validated trajectory
+float64 clearance                       # metres, guaranteed along the whole trajectory
+diagnostic_msgs/KeyValue[] phase_times  # seconds
+diagnostic_msgs/KeyValue[] parameters   # the values used, as YAML
+string[] parameter_sources              # where each of those came from

@@ -1,0 +1,3 @@
+# A new pose for an obstacle, or a marker frame.
+string name
+geometry_msgs/PoseStamped pose  # an empty frame_id means the URDF's root

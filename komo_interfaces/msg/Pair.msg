@@ -1,0 +1,3 @@
+# Two links or obstacles, in either order.
+string first
+string second

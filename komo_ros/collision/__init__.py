@@ -1,0 +1,1 @@
+"""Scenes, distances and proofs of clearance. Its public names are in `komo_ros`."""

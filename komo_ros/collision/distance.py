@@ -1,0 +1,122 @@
+"""The broad phase, and the distance of one pair of bodies. Both read the two sets of poses in the layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.convex import box_distance
+from komo_ros.collision.gjk import SIMPLEX_SHAPE, Convexes, gap, penetration
+from komo_ros.collision.layout import Layout
+from komo_ros.common.arrays import Record
+from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.vectors import Transform, Vector, add, apply, apply_back, compose, dot, load, norm, relative, row, scale, sub, vector
+
+_MOST_OVERLAPS = 6  # leaves whose depth is measured, of one pair
+
+
+class Query(NamedTuple):
+    """What is asked of a distance. Lengths are in metres."""
+
+    floor: float  # below this, any smaller value will do; minus infinity asks for the depth of an overlap
+    ceiling: float  # above this, any larger value will do
+    tolerance: float  # a node with no more slack than this is taken for the shape; zero is exact
+    precision: float
+    sweeps: bool  # whether the second set of poses counts
+
+
+class Ball(NamedTuple):
+    """Holds a body through its sweep, in the frame of a batch's carrier."""
+
+    center: Vector
+    radius: float
+
+
+@inline_kernel
+def swept_ball(layout: Layout, batch: Record, sweeps: bool) -> Ball:
+    """Return the ball around the batch's first body."""
+    body, poses = layout.bodies[batch.body], layout.poses
+    first = apply_back(load(poses[0, batch.carrier]), apply(load(poses[0, body.carrier]), row(body.box, 3)))
+    if not sweeps:
+        return Ball(first, body.radius)
+    last = apply_back(load(poses[1, batch.carrier]), apply(load(poses[1, body.carrier]), row(body.box, 3)))
+    return Ball(scale(add(first, last), 0.5), body.radius + 0.5 * norm(sub(last, first)))
+
+
+@inline_kernel
+def batch_is_near(batch: Record, ball: Ball, reach: float) -> bool:
+    """Return False only if all of the batch's pairs are further apart than `reach`."""
+    total = 0.0
+    for k in range(3):
+        total += max(batch.low[k] - ball.center[k], ball.center[k] - batch.high[k], 0.0) ** 2
+    return total <= (ball.radius + reach) ** 2
+
+
+@inline_kernel
+def pair_is_near(layout: Layout, index: int, ball: Ball, reach: float) -> bool:
+    """Return False only if the pair is further apart than `reach`."""
+    other = layout.bodies[layout.pairs[index].b]
+    center, total = apply_back(load(other.box), ball.center), 0.0
+    for k in range(3):
+        total += max(abs(center[k]) - other.half[k], 0.0) ** 2
+    return total <= (ball.radius + reach) ** 2
+
+
+@inline_kernel
+def _relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
+    T = load(layout.poses[end, a.carrier])
+    if b.carrier:
+        T = relative(load(layout.poses[end, b.carrier]), T)
+    return relative(load(b.pose), compose(T, load(a.pose)))
+
+
+@lean_kernel
+def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
+    """Return a lower bound on a pair's signed distance, and the slack of the nodes that set it.
+
+    Between the query's floor and ceiling the bound is the distance of the nodes within its tolerance. The pair's
+    normal and the layout's witness then describe the nearest points. A body wholly inside a mesh is not seen.
+    """
+    pair, stack = layout.pairs[index], layout.stack
+    a, b = layout.bodies[pair.a], layout.bodies[pair.b]
+    pool_a, pool_b = layout.scene if a.in_scene else layout.robot, layout.scene if b.in_scene else layout.robot
+    T_from = _relative_pose(layout, a, b, 0)
+    T_to = _relative_pose(layout, a, b, 1) if query.sweeps else T_from
+    best, slack, guess, size, overlaps = query.ceiling, 0.0, vector(pair.normal), 1, 0
+    stack[0, 0], stack[0, 1] = a.root, b.root
+    while size:
+        size -= 1
+        i, j = stack[size, 0], stack[size, 1]
+        node_a, node_b = pool_a.nodes[i], pool_b.nodes[j]
+        first, last, ceiling = apply(T_from, row(node_a.box, 3)), apply(T_to, row(node_a.box, 3)), max(best, 1e-9)
+        if box_distance(node_b, scale(add(first, last), 0.5)) - node_a.radius - 0.5 * norm(sub(last, first)) >= ceiling:
+            continue
+        layout.work[0] += 1
+        convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
+        loosest = max(node_a.slack, node_b.slack)
+        splits = loosest > query.tolerance
+        found, guess = gap(convexes, layout.simplex, guess, (ceiling if splits else query.floor, ceiling, query.precision))
+        if found >= ceiling:
+            if best == query.ceiling:
+                pair.normal[0], pair.normal[1], pair.normal[2] = guess
+        elif splits:
+            if node_a.slack > node_b.slack:
+                step = sub(row(pool_a.nodes[node_a.child].box, 3), row(pool_a.nodes[node_a.child + 1].box, 3))
+                swap = dot(sub(apply(T_from, step), T_from[3]), guess) > 0.0
+                stack[size, 0], stack[size + 1, 0], stack[size + 1, 1] = node_a.child + (not swap), node_a.child + swap, j
+            else:
+                swap = box_distance(pool_b.nodes[node_b.child], first) > box_distance(pool_b.nodes[node_b.child + 1], first)
+                stack[size, 1], stack[size + 1, 1], stack[size + 1, 0] = node_b.child + (not swap), node_b.child + swap, i
+            size += 2
+        else:
+            if query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0:
+                found, guess = penetration(convexes, layout.simplex, guess, query.precision)
+            overlaps += found <= 0.0
+            if found < best:
+                best, slack = found, loosest
+                pair.normal[0], pair.normal[1], pair.normal[2] = guess
+                for r in range(SIMPLEX_SHAPE[0]):
+                    for k in range(SIMPLEX_SHAPE[1]):
+                        layout.witness[r, k] = layout.simplex[r, k]
+            if best < query.floor or overlaps >= _MOST_OVERLAPS:
+                break
+    return best, slack

@@ -1,0 +1,136 @@
+"""The distance between two convex nodes, the first of which sweeps from one pose to another.
+
+All happens in the second node's frame. What is returned is the gap across a separating plane, so it is a true
+lower bound whether or not the iteration converged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.convex import Pool, support
+from komo_ros.collision.simplex import on_segment, on_tetrahedron, on_triangle
+from komo_ros.common.arrays import Array, Record
+from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.vectors import ZERO, Transform, Vector, add, add_scaled, apply, dot, norm, rotate_back, row, scale, set_row, sub
+
+_MOST_ITERATIONS = 60
+_TOUCHING = 1e-9
+_LIFT = 2e-3  # how far apart overlapping nodes are set, to find the way out
+
+# A simplex is an array (4, 8). A row holds a point of the difference of the cores, the first core's point in it,
+# which end of the sweep that came from (0 or 1), and its weight in the nearest point. Unused rows weigh nothing.
+SIMPLEX_SHAPE = (4, 8)
+POINT, END, WEIGHT = 3, 6, 7
+
+
+class Convexes(NamedTuple):
+    """Two nodes, and the poses between which the first moves."""
+
+    pool_a: Pool
+    a: Record
+    pool_b: Pool
+    b: Record
+    T_from: Transform
+    T_to: Transform
+    sweeps: bool
+
+
+@inline_kernel
+def _lowest(pair: Convexes, normal: Vector) -> tuple[Vector, Vector, float]:
+    """Return the point of the difference that is lowest along `normal`, the first core's part in it, and its end."""
+    against, end = scale(normal, -1.0), 0.0
+    point = apply(pair.T_from, support(pair.pool_a, pair.a, rotate_back(pair.T_from, against)))
+    if pair.sweeps:
+        later = apply(pair.T_to, support(pair.pool_a, pair.a, rotate_back(pair.T_to, against)))
+        if dot(later, normal) < dot(point, normal):
+            point, end = later, 1.0
+    return sub(point, support(pair.pool_b, pair.b, normal)), point, end
+
+
+@inline_kernel
+def _reduce(simplex: Array, count: int) -> tuple[int, Vector]:
+    """Keep the rows that make up the point nearest to the origin. Return their count and that point."""
+    weights = (1.0, 0.0, 0.0, 0.0)
+    if count == 2:
+        t = on_segment(row(simplex, 0), row(simplex, 1))
+        weights = (1.0 - t, t, 0.0, 0.0)
+    elif count == 3:
+        u, v, w = on_triangle(row(simplex, 0), row(simplex, 1), row(simplex, 2))
+        weights = (u, v, w, 0.0)
+    elif count == 4:
+        weights = on_tetrahedron(row(simplex, 0), row(simplex, 1), row(simplex, 2), row(simplex, 3))
+    kept, nearest = 0, ZERO
+    for i in range(count):
+        simplex[i, WEIGHT] = 0.0
+        if weights[i] > 0.0:
+            for k in range(WEIGHT):
+                simplex[kept, k] = simplex[i, k]
+            simplex[kept, WEIGHT] = weights[i]
+            nearest = add_scaled(nearest, row(simplex, kept), weights[i])
+            kept += 1
+    return kept, nearest
+
+
+@lean_kernel
+def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, bounds: Vector) -> tuple[float, Vector]:
+    """Return the gap between the cores with the first shifted, and the unit normal that it is measured along.
+
+    `bounds` are (floor, ceiling, precision): stop once the distance is known to be below the floor, or above the
+    ceiling, or to within the precision. A gap that is not positive means that no separating plane was found.
+    """
+    floor, ceiling, precision = bounds
+    best, best_normal, distance, count = -np.inf, normal, np.inf, 0
+    for i in range(4):
+        simplex[i, WEIGHT] = 0.0
+    for _ in range(_MOST_ITERATIONS):
+        difference, point, end = _lowest(pair, normal)
+        difference = add(difference, shift)
+        if dot(difference, normal) > best:
+            best, best_normal = dot(difference, normal), normal
+        if best >= ceiling or (distance - best <= precision and best > 0.0):
+            break
+        set_row(simplex, count, difference)
+        simplex[count, POINT], simplex[count, POINT + 1], simplex[count, POINT + 2] = point
+        simplex[count, END] = end
+        count, nearest = _reduce(simplex, count + 1)
+        before, distance = distance, norm(nearest)
+        if count == 4 or not _TOUCHING < distance < before or distance < floor:
+            break
+        normal = scale(nearest, 1.0 / distance)
+    return best, best_normal
+
+
+@inline_kernel
+def gap(pair: Convexes, simplex: Array, guess: Vector, bounds: Vector) -> tuple[float, Vector]:
+    """Return a lower bound on the signed distance, and a unit normal that points to the first node.
+
+    It is exact, to the precision, between the floor and the ceiling while the cores do not overlap.
+    """
+    rounding = pair.a.rounding + pair.b.rounding
+    found, normal = _separation(pair, simplex, guess, ZERO, (bounds[0] + rounding, bounds[1] + rounding, bounds[2]))
+    return found - rounding, normal
+
+
+@lean_kernel
+def penetration(pair: Convexes, simplex: Array, guess: Vector, precision: float) -> tuple[float, Vector]:
+    """Return minus the depth of overlapping nodes along a locally shortest way out, and that way.
+
+    The first node is lifted clear along the best way so far, and the nearest points then give a better one.
+    """
+    best, normal = -np.inf, guess
+    for k in range(7):
+        sign = 1.0 - 2.0 * (k & 1)
+        way = guess if k == 6 else scale(row(pair.b.box, k >> 1), sign)
+        height = dot(_lowest(pair, way)[0], way)
+        if height > best:
+            best, normal = height, way
+    for _ in range(8):
+        shift = scale(normal, _LIFT - best)
+        found, way = _separation(pair, simplex, normal, shift, (-1.0, np.inf, 0.1 * precision))
+        gain = found - dot(shift, way) - best
+        if gain > 0.0:
+            best, normal = best + gain, way
+        if not gain > precision:
+            break
+    return best - pair.a.rounding - pair.b.rounding, normal

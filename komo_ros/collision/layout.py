@@ -1,0 +1,136 @@
+"""The arrays that collision kernels read: bodies, the pairs to check, and batches of pairs for the broad phase."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.collision.box_tree import MOST_DEPTH
+from komo_ros.collision.convex import Pool
+from komo_ros.collision.gjk import SIMPLEX_SHAPE
+from komo_ros.collision.solids import Solids
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.vectors import compose, load, store
+
+_BATCH_SIZE = 8
+
+BODY = np.dtype(
+    [
+        ("pose", "f8", (4, 3)),  # of the shape, in its carrier's frame
+        ("box", "f8", (4, 3)),  # of its bounding box, likewise
+        ("half", "f8", (3,)),  # of that box, rounding included
+        ("radius", "f8"),
+        ("carrier", "i8"),
+        ("root", "i8"),
+        ("owner", "i8"),  # counts the robot's shapes, then the scene's
+        ("in_scene", "?"),
+    ],
+    align=True,
+)
+PAIR = np.dtype(
+    [
+        ("normal", "f8", (3,)),  # the last one found, from which the next search starts
+        ("a", "i8"),
+        ("b", "i8"),
+    ]
+)
+# Pairs that share their first body and the carrier of their second, with a box around the second bodies.
+BATCH = np.dtype(
+    [("low", "f8", (3,)), ("high", "f8", (3,)), ("body", "i8"), ("carrier", "i8"), ("first", "i8"), ("end", "i8"), ("moves", "?")],
+    align=True,
+)
+
+
+class Layout(NamedTuple):
+    """A robot in a scene, with the scratch space of one thread."""
+
+    carriers: Records
+    bodies: Records
+    pairs: Records
+    batches: Records
+    robot: Pool
+    scene: Pool
+    poses: Array  # (2, C, 4, 3): the carriers at both ends of a sweep
+    simplex: Array
+    witness: Array  # the simplex of the nearest leaves of the last distance
+    stack: IntArray
+    work: IntArray  # one counter of convex queries, by which long searches pace themselves
+
+
+@lean_kernel
+def fill_bodies(bodies: Records, solids: Solids, carriers: IntArray, poses: Array, first_owner: int) -> None:
+    """Describe the bodies of `solids`, given the carrier and the pose (4, 4) of each shape."""
+    for i in range(len(bodies)):
+        body, node, owner = bodies[i], solids.pool.nodes[solids.roots[i]], solids.owners[i]
+        body.carrier, body.root, body.owner, body.radius = carriers[owner], solids.roots[i], first_owner + owner, node.radius
+        for k in range(3):
+            body.half[k] = node.half[k] + node.rounding
+            for column in range(4):
+                body.pose[column, k] = poses[owner, k, column]
+        store(body.box, compose(load(body.pose), load(node.box)))
+
+
+@lean_kernel
+def _moves(carriers: Records, a: int, b: int) -> bool:
+    """Return whether a planned joint lies between two carriers."""
+    while a != b:
+        a, b = max(a, b), min(a, b)
+        if carriers[a].variable >= 0:
+            return True
+        a = carriers[a].parent
+    return False
+
+
+@kernel
+def morton_codes(bodies: Records) -> IntArray:
+    """Return keys that sort bodies by carrier, and those near each other next to each other."""
+    codes = np.zeros(len(bodies), np.int64)
+    for i in range(len(bodies)):
+        for k in range(3):
+            cell = int(min(max(bodies[i].box[3, k] * 32.0 + 8192.0, 0.0), 16383.0))
+            for bit in range(14):
+                codes[i] |= ((cell >> bit) & 1) << (3 * bit + k)
+        codes[i] |= bodies[i].carrier << 42
+    return codes
+
+
+@kernel
+def make_pairs(carriers: Records, bodies: Records, order: IntArray, rows: IntArray, checked: NDArray[np.bool_]) -> tuple[Records, Records]:
+    """List the pairs, in batches. `checked[rows[s], t]` says whether shape s is checked against shape t.
+
+    Obstacles that nothing holds have no row. `order` sorts the bodies by carrier.
+    """
+    most = 0
+    for a in order:
+        most += len(bodies) * (rows[bodies[a].owner] >= 0)
+    pairs, batches, count, used = np.empty(most, PAIR), np.empty(most, BATCH), 0, 0
+    for i in range(len(order)):
+        a = order[i]
+        for j in range(len(order) if rows[bodies[a].owner] >= 0 else 0):
+            other = bodies[order[j]]
+            if (j >= i and rows[other.owner] >= 0) or not checked[rows[bodies[a].owner], other.owner]:
+                continue
+            batch = batches[max(used - 1, 0)]
+            if not used or batch.body != a or batch.carrier != other.carrier or count - batch.first == _BATCH_SIZE:
+                batch, used = batches[used], used + 1
+                batch.body, batch.carrier, batch.first = a, other.carrier, count
+                batch.moves = _moves(carriers, bodies[a].carrier, other.carrier)
+                for k in range(3):
+                    batch.low[k], batch.high[k] = np.inf, -np.inf
+            for k in range(3):
+                extent = abs(other.box[0, k]) * other.half[0] + abs(other.box[1, k]) * other.half[1] + abs(other.box[2, k]) * other.half[2]
+                batch.low[k] = min(batch.low[k], other.box[3, k] - extent)
+                batch.high[k] = max(batch.high[k], other.box[3, k] + extent)
+            pair = pairs[count]
+            pair.a, pair.b, pair.normal[0], pair.normal[1], pair.normal[2] = a, order[j], 0.0, 0.0, 1.0
+            batch.end = count = count + 1
+    return pairs[:count], batches[:used]
+
+
+def make_layout(carriers: Records, bodies: Records, pools: tuple[Pool, Pool], rows: IntArray, checked: NDArray[np.bool_]) -> Layout:
+    """Pair the bodies, and add scratch space."""
+    pairs, batches = make_pairs(carriers, bodies, morton_codes(bodies).argsort(kind="stable"), rows, checked)
+    scratch = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
+    stack, work = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64)
+    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *pools, *scratch, stack, work)

@@ -1,0 +1,57 @@
+"""Which pairs of links are never checked against each other."""
+
+import itertools
+
+import numpy as np
+
+from komo_ros.collision.distance import Query, pair_distance
+from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.scene import Scene
+from komo_ros.collision.world import RobotBodies, World
+from komo_ros.kinematics.chain import place_carriers
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.model import Robot
+
+_SAMPLES = 200
+
+
+def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
+    """Return the links with shapes that one movable joint connects. Fixed joints do not part links."""
+    on_carrier: dict[int, list[str]] = {}
+    for link in kinematics.robot.links:
+        if link.collisions:
+            on_carrier.setdefault(kinematics._mount(link.name).carrier, []).append(link.name)
+    parents = kinematics._carriers["parent"]
+    joined = (itertools.product(links, on_carrier.get(parents[c], [])) for c, links in on_carrier.items() if c)
+    return set(map(frozenset, itertools.chain.from_iterable(joined)))
+
+
+def _always_touching(kinematics: Kinematics, skipped: dict[frozenset[str], str]) -> set[frozenset[str]]:
+    """Return the links that touch in every one of many random states of the whole robot."""
+    world = World(kinematics, RobotBodies(kinematics, skipped), Scene())
+    layout, limits = world._layout, kinematics.limits
+    lower = np.where(np.isfinite(limits.lower), limits.lower, np.minimum(limits.upper, np.pi) - 2 * np.pi)
+    upper = np.where(np.isfinite(limits.upper), limits.upper, lower + 2 * np.pi)
+    rest = np.clip(0.0, limits.lower, limits.upper)
+    suspects = {frozenset(world._pair_names(index)) for index in world._unproven(rest)}
+    shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
+    for index in range(len(layout.pairs) if suspects else 0):
+        shape_pairs.get(frozenset(world._pair_names(index)), []).append(index)
+    query = Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, False)
+
+    def touches(index: int) -> bool:
+        return pair_distance(layout, index, query)[0] <= TOUCHING or world._touches(index)
+
+    for q in [rest, *np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, len(lower)))]:
+        place_carriers(layout.carriers, q, layout.poses[0])
+        suspects = {links for links in suspects if any(map(touches, shape_pairs[links]))}
+    return suspects
+
+
+def skipped_pairs(robot: Robot) -> dict[frozenset[str], str]:
+    """Return the pairs to skip, each with its reason: the SRDF's, or without one the adjacent and always touching."""
+    if robot.disabled_pairs is not None:
+        return dict.fromkeys(robot.disabled_pairs, "disabled in the SRDF")
+    kinematics = Kinematics(robot)
+    adjacent = dict.fromkeys(_adjacent(kinematics), "adjacent")
+    return adjacent | dict.fromkeys(_always_touching(kinematics, adjacent), "always touching")

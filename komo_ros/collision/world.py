@@ -1,0 +1,172 @@
+"""A robot in a scene: the engine that adds distances, obstacle frames and markers to the kinematics."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.collision import exact
+from komo_ros.collision.distance import Query, pair_distance
+from komo_ros.collision.gjk import POINT, WEIGHT
+from komo_ros.collision.layout import BODY, Layout, fill_bodies, make_layout
+from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.queries import NearPairs, near_pairs
+from komo_ros.collision.scene import Scene
+from komo_ros.collision.solids import compile_shapes
+from komo_ros.common import sizes
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.kinematics.kinematics import Kinematics, Mount
+from komo_ros.kinematics.shapes import Mesh, PointCloud
+
+_ONE = np.ones((1, 1))
+
+
+class RobotBodies:
+    """The robot's share of a world, which is made once: its solids, and which are checked against which."""
+
+    def __init__(self, kinematics: Kinematics, skipped: dict[frozenset[str], str]) -> None:
+        self.skipped = skipped  # pairs of links, and why
+        parts = [(link.name, collision) for link in kinematics.robot.links for collision in link.collisions]
+        self.names, self.shapes = [name for name, _ in parts], [collision.shape for _, collision in parts]
+        mounts = [kinematics._mount(name) for name in self.names]
+        poses = [mount.T_carrier_frame @ part[1].T_link_shape for mount, part in zip(mounts, parts, strict=True)]
+        self.solids = compile_shapes(self.shapes, in_parts=False)
+        self.bodies = np.zeros(len(self.solids.roots), BODY)
+        carriers = np.array([mount.carrier for mount in mounts], np.int64)
+        fill_bodies(self.bodies, self.solids, carriers, np.array(poses).reshape(-1, 4, 4), 0)
+        self.checked = carriers[:, None] != carriers
+        names = np.array(self.names, dtype=object)
+        shapes_of = {link.name: np.flatnonzero(names == link.name) for link in kinematics.robot.links}
+        for a, b in skipped:
+            self.checked[shapes_of[a][:, None], shapes_of[b]] = self.checked[shapes_of[b][:, None], shapes_of[a]] = False
+        for shape in self.shapes:
+            if isinstance(shape, Mesh):
+                exact.fcl_geometry(shape)
+
+
+class Contact(NamedTuple):
+    """Two links or obstacles that touch."""
+
+    first: str
+    second: str
+
+
+class World(Kinematics):
+    """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread."""
+
+    def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene) -> None:
+        vars(self).update(vars(kinematics))
+        self.scene = scene
+        self._names = robot.names + [obstacle.name for obstacle in scene.obstacles]  # of each shape
+        self._shapes = robot.shapes + [obstacle.shape for obstacle in scene.obstacles]
+        self._mount_scene(kinematics)
+        mounts, solids, own = [self._mounts[o.name] for o in scene.obstacles], scene._solids, len(robot.bodies)
+        bodies = np.zeros(own + len(solids.roots), BODY)
+        bodies[:own].view(np.uint8)[:] = robot.bodies.view(np.uint8)
+        bodies["in_scene"][own:] = True
+        carriers = np.array([mount.carrier for mount in mounts], np.int64)
+        poses = np.array([mount.T_carrier_frame for mount in mounts]).reshape(-1, 4, 4)
+        fill_bodies(bodies[own:], solids, carriers, poses, len(robot.shapes))
+        rows, checked = self._checked_shapes(robot)
+        sizes.require_at_most(int((rows[bodies["owner"]] >= 0).sum()) * len(bodies), sizes.PAIRS, "pairs of shapes")
+        self._layout = make_layout(self._carriers, bodies, (robot.solids.pool, solids.pool), rows, checked)
+
+    def _mount_scene(self, kinematics: Kinematics) -> None:
+        links = kinematics._mounts
+        self._mounts = dict(links)
+        items = [(o.name, o.link, o.pose, links) for o in self.scene.obstacles]
+        items += [(m.name, m.parent, m.pose, self._mounts) for m in self.scene.markers]
+        for name, parent, pose, parents in items:
+            if name in links:
+                raise InvalidInput(f"'{name}' is the name of a link, so the scene cannot use it")
+            if parent is None:
+                self._mounts[name] = Mount(0, pose.matrix)
+            elif parent in parents:
+                self._mounts[name] = Mount(parents[parent].carrier, parents[parent].T_carrier_frame @ pose.matrix)
+            else:
+                raise InvalidInput(f"'{name}' is fixed to an {unknown('frame', parent, parents)}")
+
+    def _checked_shapes(self, robot: RobotBodies) -> tuple[IntArray, NDArray[np.bool_]]:
+        """Return the row of each shape that is on the robot, and in that row the shapes that it must not touch."""
+        own, allowed = len(robot.shapes), list(self.scene.allowed)
+        rows, count = np.full(len(self._names), -1), own
+        rows[:own] = np.arange(own)
+        for index, obstacle in enumerate(self.scene.obstacles):
+            if obstacle.link is not None:
+                rows[own + index], count = count, count + 1
+                allowed += [(obstacle.name, other) for other in (obstacle.name, obstacle.link, *obstacle.touch_links)]
+        sizes.require_at_most(count * len(rows), sizes.PAIRS, "pairs of shapes")
+        checked = np.ones((count, len(rows)), bool)
+        checked[:own, :own] = robot.checked
+        shapes_of: dict[str, list[int]] = {}
+        for index, name in enumerate(self._names if allowed else ()):
+            shapes_of.setdefault(name, []).append(index)
+        for pair in allowed:
+            for name, other in (pair, pair[::-1]):
+                if name not in self._mounts:
+                    raise InvalidInput(f"'{other}' may touch an {unknown('link or obstacle', name, self._mounts)}")
+                for row in rows[shapes_of.get(name, [])]:
+                    if row >= 0:
+                        checked[row, shapes_of.get(other, [])] = False
+        return rows, checked
+
+    def _between(self, first: str, second: str) -> Layout:
+        """Return a layout with only the pairs of these two links or obstacles, even if they may touch."""
+        for name in (first, second):
+            if name not in self._names:
+                raise InvalidInput(unknown("link or obstacle with a shape", name, set(self._names)))
+        layout, names = self._layout, np.array(self._names, dtype=object)
+        rows = np.where(names == first, 0, -1)
+        return make_layout(self._carriers, layout.bodies, (layout.robot, layout.scene), rows, (names == second)[None] & (rows < 0))
+
+    def _pair_names(self, index: int) -> Contact:
+        pair, owners = self._layout.pairs[index], self._layout.bodies["owner"]
+        return Contact(self._names[owners[pair["a"]]], self._names[owners[pair["b"]]])
+
+    def _near(self, q: Array, reach: float, tolerance: float, *, fixed_too: bool = False) -> NearPairs:
+        """Return the pairs within `reach` at each row of `q`."""
+        path = self._batch(q)
+        query = Query(-np.inf, float(reach), float(tolerance), 1e-7, False)
+        return near_pairs(self._layout, query, path, np.arange(len(path)), _ONE, fixed_too)
+
+    def _placed(self, body: int) -> exact.Placed:
+        record, T_world_carrier, T_carrier_shape = self._layout.bodies[body], np.eye(4), np.eye(4)
+        T_world_carrier[:3], T_carrier_shape[:3] = self._layout.poses[0, record["carrier"]].T, record["pose"].T
+        return exact.Placed(self._shapes[record["owner"]], T_world_carrier @ T_carrier_shape)
+
+    def _touches(self, index: int) -> bool:
+        """Decide a pair at the poses of the last query. It is free only if FCL and the exact leaves both say so."""
+        layout = self._layout
+        a, b = self._placed(layout.pairs[index]["a"]), self._placed(layout.pairs[index]["b"])
+        reach = 0.1 if isinstance(a.shape, PointCloud) or isinstance(b.shape, PointCloud) else 2 * TOUCHING
+        if pair_distance(layout, index, Query(TOUCHING, reach, 0.0, 0.1 * TOUCHING, False))[0] <= TOUCHING:
+            return True
+        near = b.pose[:3, :3] @ (layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3]) + b.pose[:3, 3]
+        return exact.collide(a, b, near) or exact.lies_inside(a, b) or exact.lies_inside(b, a)
+
+    def _unproven(self, q: Array) -> list[int]:
+        """Return the pairs whose outermost hulls touch at `q`, the deepest first."""
+        near = self._near(q, 2 * TOUCHING, np.inf, fixed_too=True)
+        return list(near.pairs[near.distances.argsort()].tolist())
+
+    def contact(self, q: Array) -> Contact | None:
+        """Return a pair that touches at one configuration, on the true shapes, or None if it is free."""
+        for index in self._unproven(q):
+            if self._touches(index):
+                return self._pair_names(index)
+        return self._enclosed()
+
+    def _enclosed(self) -> Contact | None:
+        """Look for a body inside an obstacle that was cut into parts, whose hulls leave its middle empty."""
+        layout, solids = self._layout, self.scene._solids
+        if len(solids.owners) == len(self.scene.obstacles):
+            return None
+        owners, parts = layout.bodies["owner"], np.bincount(layout.bodies["owner"])
+        a, b = owners[layout.pairs["a"]], owners[layout.pairs["b"]]
+        for index in np.unique(a * len(parts) + b, return_index=True)[1]:
+            if max(parts[a[index]], parts[b[index]]) > 1:
+                first, second = self._placed(layout.pairs[index]["a"]), self._placed(layout.pairs[index]["b"])
+                if exact.lies_inside(first, second) or exact.lies_inside(second, first):
+                    return self._pair_names(index)
+        return None

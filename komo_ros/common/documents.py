@@ -1,0 +1,108 @@
+"""YAML and JSON as people type them, with nothing lost or guessed."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import yaml
+
+from komo_ros.common import sizes
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.text import decode, read_bytes, require_decoded
+
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
+
+
+class _Loader(_SafeLoader):
+    """YAML 1.2's scalars: `1e-3` is a number, `010` is ten, and `no` or `1:30` are text."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
+
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        if not getattr(node, "checked", False):
+            seen = set()
+            for key, _ in node.value:
+                if isinstance(key, yaml.ScalarNode):
+                    if key.value in seen:
+                        raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+                    seen.add(key.value)
+            vars(node)["checked"] = True
+        super().flatten_mapping(node)
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?[0-9]+",
+    "float": r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+
+
+def _check_yaml_size(text: str) -> None:
+    """Measure nesting and what aliases expand to, from the parser's events, before anything is built."""
+    total = 0
+    open_nodes: list[tuple[str | None, int]] = []
+    anchored: dict[str | None, int] = {}
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in open_nodes):
+                raise yaml.MarkedYAMLError(problem="an alias refers to itself", problem_mark=event.start_mark)  # type: ignore[arg-type]
+            total += anchored.get(event.anchor, 1)
+            sizes.require_at_most(total, sizes.EXPANDED_NODES, "values once aliases are expanded")
+        elif isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append((event.anchor, total))
+            sizes.require_at_most(len(open_nodes), sizes.NESTING, "levels of nesting")
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_nodes.pop()
+            total += 1
+            anchored[anchor] = total - before
+        else:
+            total += 1
+
+
+def _parse_json(text: str) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in result:
+                raise InvalidInput(f"'{key}' is given twice in one mapping")
+            result[key] = value
+        return result
+
+    marks = np.frombuffer(_JSON_STRING.sub("", text).encode(), np.uint8) | 0x20  # turns [ ] into { }
+    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
+    depth = np.cumsum(np.where(brackets == ord("{"), 1, -1)).max(initial=0)
+    sizes.require_at_most(int(depth), sizes.NESTING, "levels of nesting")
+    return json.loads(text, object_pairs_hook=without_repeats)
+
+
+def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
+    """Return the value of a YAML or JSON text. Errors start with `source`."""
+    try:
+        if only_json or text.lstrip().startswith(('{"', "{\n")):
+            try:
+                return _parse_json(text)
+            except json.JSONDecodeError:
+                if only_json:
+                    raise
+        _check_yaml_size(text)
+        return yaml.load(text, _Loader)
+    except json.JSONDecodeError as error:
+        raise InvalidInput(f"{source}, line {error.lineno}: {error.msg}") from None
+    except yaml.MarkedYAMLError as error:
+        where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InvalidInput(f"{source}{where}: {error.problem}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InvalidInput(f"{source}: {error}") from None
+
+
+def read_document(path: Path) -> Any:
+    """Return the value of a YAML or JSON file."""
+    text = require_decoded(decode(read_bytes(path), str(path)), str(path))
+    return parse_document(text, str(path), only_json=path.suffix.lower() == ".json")

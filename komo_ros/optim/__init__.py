@@ -1,0 +1,22 @@
+"""Constrained least squares on banded algebra, usable with no robot."""
+
+from komo_ros.optim.k_order import KOrderProblem, Path, Terms
+from komo_ros.optim.problem import ConstrainedProblem, Evaluation, Mode
+from komo_ros.optim.records import Iteration, KKTResiduals, Solution, SolverOptions
+from komo_ros.optim.row_shifted import RowShifted
+from komo_ros.optim.solver import solve
+
+__all__ = [
+    "ConstrainedProblem",
+    "Evaluation",
+    "Iteration",
+    "KKTResiduals",
+    "KOrderProblem",
+    "Mode",
+    "Path",
+    "RowShifted",
+    "Solution",
+    "SolverOptions",
+    "Terms",
+    "solve",
+]

@@ -1,0 +1,53 @@
+"""Packaging, for both pip and colcon."""
+
+from glob import glob
+
+from setuptools import find_packages, setup
+
+EXTRAS = {
+    "plot": ["matplotlib>=3.6"],
+    "view": ["viser>=1.0"],
+    "dask": ["distributed>=2024.1"],
+    "pinocchio": ["pin>=3.0"],
+}
+TESTS = ["pytest>=7", "example-robot-data>=4.0"]
+CHECKS = ["ruff==0.17.8", "mypy==2.5.0", "import-linter>=2.0", "types-PyYAML"]
+
+setup(
+    name="komo_ros",
+    version="0.1.0",
+    description="A motion planner built on k-order Markov trajectory optimization (KOMO).",
+    python_requires=">=3.10",
+    packages=find_packages(include=["komo_ros", "komo_ros.*"]),
+    package_data={"komo_ros": ["data/*", "py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/komo_ros"]),
+        ("share/komo_ros", ["package.xml"]),
+        ("share/komo_ros/launch", glob("launch/*.launch.py")),
+        ("share/komo_ros/config", glob("config/*")),
+    ],
+    install_requires=[
+        "numba>=0.58",
+        "numpy>=1.26",
+        "pillow",
+        "pycollada>=0.6",
+        "python-fcl>=0.7",
+        "pyyaml>=6",
+        "scipy>=1.11",
+        "trimesh>=4.0",
+        "urdf-parser-py",
+        "xacro",
+    ],
+    extras_require={
+        **EXTRAS,
+        "test": TESTS,
+        "dev": [*TESTS, *CHECKS, *(name for extra in EXTRAS.values() for name in extra)],
+    },
+    entry_points={
+        "console_scripts": [
+            "komo = komo_ros.cli.main:main",
+            "komo_planner = komo_ros.ros.planner_main:main",
+            "komo_fake_hardware = komo_ros.ros.fake_hardware:main",
+        ]
+    },
+)
