@@ -17,3 +17,4 @@ float64[] precision  # empty means 1
 bool precision_per_step
 float64[] target     # empty means the map's neutral value
 bool target_per_step
+float64 tolerance    # of a constraint on the final trajectory; zero means the parameter constraint_tolerance

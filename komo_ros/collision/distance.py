@@ -93,7 +93,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         layout.work[0] += 1
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
         loosest = max(node_a.slack, node_b.slack)
-        splits = loosest > query.tolerance
+        splits = loosest > min(query.tolerance, pair.tolerance)
         found, guess = gap(convexes, layout.simplex, guess, (ceiling if splits else query.floor, ceiling, query.precision))
         if found >= ceiling:
             if best == query.ceiling:

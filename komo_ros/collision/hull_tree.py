@@ -9,7 +9,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError
 
-from komo_ros.collision.box_tree import BoxTree, build_box_tree, furthest_sample
+from komo_ros.collision.box_tree import BoxTree, build_box_tree, furthest_sample, winding_number
 from komo_ros.collision.convex import HULL, POINTS, TABLE, Pool, cell_directions
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.shapes import Mesh, PointCloud
@@ -78,7 +78,11 @@ def _pieces(triangles: Array) -> _Pieces:
     volumes = np.bincount(piece[closed], np.einsum("ij,ij->i", solid[:, 0], np.cross(solid[:, 1], solid[:, 2])))
     centers = np.column_stack([np.bincount(piece, axis) for axis in triangles.mean(axis=1).T]) / np.bincount(piece)[:, None]
     probes = triangles[np.unique(piece, return_index=True)[1], 0]
-    return _Pieces(centers[piece], solid.reshape(-1, 3), probes, bool((volumes > 1e-12).any() and (volumes < -1e-12).any()))
+    solid, hollow = solid.reshape(-1, 3), False
+    if volumes.max(initial=0) > 0 > volumes.min(initial=0):  # a piece that is inside out may be a cavity
+        inner = min(volumes.argmax(), volumes.argmin(), key=lambda index: abs(volumes[index]))
+        hollow = abs(winding_number(solid, tuple(centers[inner].tolist()))) < 0.5
+    return _Pieces(centers[piece], solid, probes, hollow)
 
 
 def _surface_samples(facets: Array) -> Array:

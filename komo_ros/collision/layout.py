@@ -31,6 +31,7 @@ BODY = np.dtype(
 PAIR = np.dtype(
     [
         ("normal", "f8", (3,)),  # the last one found, from which the next search starts
+        ("tolerance", "f8"),  # overrides a query's where it is finer
         ("a", "i8"),
         ("b", "i8"),
     ]
@@ -124,6 +125,7 @@ def make_pairs(carriers: Records, bodies: Records, order: IntArray, rows: IntArr
                 batch.high[k] = max(batch.high[k], other.box[3, k] + extent)
             pair = pairs[count]
             pair.a, pair.b, pair.normal[0], pair.normal[1], pair.normal[2] = a, order[j], 0.0, 0.0, 1.0
+            pair.tolerance = np.inf
             batch.end = count = count + 1
     return pairs[:count], batches[:used]
 

@@ -13,6 +13,9 @@ from komo_ros.common.vectors import apply, compose, load, rotate, scale, vector
 from komo_ros.kinematics.chain import add_point_gradient, place_carriers
 
 
+_ROOM = 3e-3  # metres; a pair this far apart needs no finer nodes
+
+
 class Probe(NamedTuple):
     """How a search decides that a motion is free. It is a good guess; only the validator gives proof."""
 
@@ -57,6 +60,28 @@ def free_share(layout: Layout, probe: Probe, start: Array, end: Array, scratch: 
         if not _is_free(layout, probe, np.bool_(True)):  # type: ignore[arg-type]
             return (piece - 1) / pieces
     return 1.0
+
+
+@kernel
+def sharpen(layout: Layout, q: Array, reach: float, tolerance: float) -> Array:
+    """Return each pair's distance at `q`, up to `reach`.
+
+    A pair whose coarse nodes hide much of its distance there is given a finer tolerance from now on, so that a
+    free start or goal looks free to the search and to the optimizer.
+    """
+    distances = np.full(len(layout.pairs), reach)
+    place_carriers(layout.carriers, q, layout.poses[0])
+    query = Query(0.0, reach, tolerance, 1e-7, np.bool_(False))  # type: ignore[arg-type]
+    for i in range(len(layout.batches)):
+        batch = layout.batches[i]
+        ball = swept_ball(layout, batch, query.sweeps)
+        for index in range(batch.first, batch.end if batch.moves and batch_is_near(batch, ball, reach) else 0):
+            while pair_is_near(layout, index, ball, reach):
+                distances[index], slack = pair_distance(layout, index, query)
+                if slack == 0.0 or distances[index] >= min(slack, _ROOM):
+                    break
+                layout.pairs[index].tolerance = 0.5 * slack if slack > 1e-4 else 0.0
+    return distances
 
 
 @lean_kernel

@@ -4,8 +4,6 @@ import itertools
 
 import numpy as np
 
-from komo_ros.collision.distance import Query, pair_distance
-from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.kinematics.chain import place_carriers
@@ -37,14 +35,9 @@ def _always_touching(kinematics: Kinematics, skipped: dict[frozenset[str], str])
     shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
     for index in range(len(layout.pairs) if suspects else 0):
         shape_pairs.get(frozenset(world._pair_names(index)), []).append(index)
-    query = Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, False)
-
-    def touches(index: int) -> bool:
-        return pair_distance(layout, index, query)[0] <= TOUCHING or world._touches(index)
-
     for q in [rest, *np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, len(lower)))]:
         place_carriers(layout.carriers, q, layout.poses[0])
-        suspects = {links for links in suspects if any(map(touches, shape_pairs[links]))}
+        suspects = {links for links in suspects if any(map(world._touches, shape_pairs[links]))}
     return suspects
 
 

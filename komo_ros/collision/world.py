@@ -16,6 +16,7 @@ from komo_ros.collision.solids import compile_shapes
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.kinematics import Kinematics, Mount
 from komo_ros.kinematics.shapes import Mesh, PointCloud
 
@@ -135,15 +136,34 @@ class World(Kinematics):
         T_world_carrier[:3], T_carrier_shape[:3] = self._layout.poses[0, record["carrier"]].T, record["pose"].T
         return exact.Placed(self._shapes[record["owner"]], T_world_carrier @ T_carrier_shape)
 
-    def _touches(self, index: int) -> bool:
-        """Decide a pair at the poses of the last query. It is free only if FCL and the exact leaves both say so."""
+    def _fcl_collides(self, index: int) -> bool:
+        """Ask FCL about a pair at the poses of the last query."""
         layout = self._layout
         a, b = self._placed(layout.pairs[index]["a"]), self._placed(layout.pairs[index]["b"])
-        reach = 0.1 if isinstance(a.shape, PointCloud) or isinstance(b.shape, PointCloud) else 2 * TOUCHING
-        if pair_distance(layout, index, Query(TOUCHING, reach, 0.0, 0.1 * TOUCHING, False))[0] <= TOUCHING:
+        near = np.zeros(3)
+        if isinstance(a.shape, PointCloud) or isinstance(b.shape, PointCloud):
+            pair_distance(layout, index, Query(0.0, np.inf, 0.0, 1e-4, False))
+            near = b.pose[:3, :3] @ (layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3]) + b.pose[:3, 3]
+        return exact.collide(a, b, near)
+
+    def _fcl_objects_to(self, index: int, q: Array) -> bool:
+        """Return whether FCL finds a pair in contact at `q`."""
+        place_carriers(self._carriers, q, self._layout.poses[0])
+        return self._fcl_collides(index)
+
+    def _touches(self, index: int) -> bool:
+        """Decide a pair at the poses of the last query. It is free only if the exact leaves and FCL both say so.
+
+        The leaves go first, which keeps degenerate overlaps away from FCL.
+        """
+        layout = self._layout
+        if pair_distance(layout, index, Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, False))[0] <= TOUCHING:
             return True
-        near = b.pose[:3, :3] @ (layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3]) + b.pose[:3, 3]
-        return exact.collide(a, b, near) or exact.lies_inside(a, b) or exact.lies_inside(b, a)
+        return self._fcl_collides(index) or self._nested(index)
+
+    def _nested(self, index: int) -> bool:
+        a, b = self._placed(self._layout.pairs[index]["a"]), self._placed(self._layout.pairs[index]["b"])
+        return exact.lies_inside(a, b) or exact.lies_inside(b, a)
 
     def _unproven(self, q: Array) -> list[int]:
         """Return the pairs whose outermost hulls touch at `q`, the deepest first."""
@@ -165,8 +185,6 @@ class World(Kinematics):
         owners, parts = layout.bodies["owner"], np.bincount(layout.bodies["owner"])
         a, b = owners[layout.pairs["a"]], owners[layout.pairs["b"]]
         for index in np.unique(a * len(parts) + b, return_index=True)[1]:
-            if max(parts[a[index]], parts[b[index]]) > 1:
-                first, second = self._placed(layout.pairs[index]["a"]), self._placed(layout.pairs[index]["b"])
-                if exact.lies_inside(first, second) or exact.lies_inside(second, first):
-                    return self._pair_names(index)
+            if max(parts[a[index]], parts[b[index]]) > 1 and self._nested(index):
+                return self._pair_names(index)
         return None

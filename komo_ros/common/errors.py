@@ -42,13 +42,9 @@ class InvalidRobot(InvalidInput):
 class Failure(KomoError):
     """A well-formed request ended with a status other than success."""
 
-    def __init__(self, status: Status, message: str, pair: tuple[str, str] | None = None) -> None:
+    def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)
         self.status = status
-        self.pair = pair  # the links or obstacles in contact, if that was the cause
-
-    def __reduce__(self) -> tuple[type["Failure"], tuple[Status, str, tuple[str, str] | None]]:
-        return Failure, (self.status, str(self), self.pair)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:

@@ -62,6 +62,9 @@ class Kinematics:
             for joint in self._joints
             if joint.mimic is None and joint.name not in self.joint_names
         }
+        # A full turn of such a joint changes nothing: whatever mimics it makes whole turns too.
+        uneven = {j.mimic.source for j in self._joints if j.mimic and (j.kind == "prismatic" or j.mimic.multiplier % 1)}
+        self._periodic = np.array([joint.kind != "prismatic" and joint.name not in uneven for joint in planned])
         self._carriers: Records = np.zeros(len(self._joints) + 1, chain.CARRIER)
         self._mounts = {robot.links[0].name: Mount(0, np.eye(4))}
         self._build_carriers()

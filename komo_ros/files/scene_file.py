@@ -1,0 +1,104 @@
+"""Scenes as files write them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from komo_ros.collision.scene import Marker, Obstacle, Scene
+from komo_ros.common import checks, sizes
+from komo_ros.common.documents import read_document
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.kinematics.mesh_file import load_mesh
+from komo_ros.kinematics.pose import Pose
+from komo_ros.kinematics.resources import resolve
+from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+
+FORMAT_VERSION = 1
+SCENE_KEYS = ("obstacles", "markers", "allowed")
+
+_PRIMITIVES: dict[str, tuple[int, Callable[..., Shape]]] = {
+    "box": (3, lambda *size: Box(size)),
+    "sphere": (1, Sphere),
+    "cylinder": (2, Cylinder),
+    "capsule": (2, Capsule),
+}
+_COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links")
+_PRIMITIVE_KEYS, _MESH_KEYS = frozenset((*_COMMON_KEYS, "dimensions")), frozenset((*_COMMON_KEYS, "mesh", "scale"))
+
+
+class MeshFiles:
+    """The meshes that one file names, each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._read: dict[tuple[str, tuple[float, ...]], Mesh] = {}
+
+    def __call__(self, uri: object, scale: object) -> Mesh:
+        key = checks.text(uri, "the mesh"), checks.vector(scale if isinstance(scale, list | tuple) else [scale] * 3, 3, "the scale")
+        if key not in self._read:
+            self._read[key] = load_mesh(resolve(key[0], self._folder), key[1])
+        return self._read[key]
+
+
+def primitive(kind: object, dimensions: object) -> Shape:
+    """Return a shape from dimensions in the order of shape_msgs/SolidPrimitive."""
+    if not isinstance(kind, str) or kind not in _PRIMITIVES:
+        raise InvalidInput(unknown("shape", kind, [*_PRIMITIVES, "mesh"]))
+    count, make = _PRIMITIVES[kind]
+    return make(*checks.vector(dimensions, count, f"a {kind}'s dimensions"))
+
+
+def read_pose(entry: dict[str, Any]) -> Pose:
+    """Return the pose of an entry's `position` and `orientation`."""
+    return Pose(entry.get("position", (0.0, 0.0, 0.0)), entry.get("orientation", (0.0, 0.0, 0.0, 1.0)))
+
+
+def entries(document: dict[str, Any], key: str, limit: int) -> list[Any]:
+    """Return the list under `key`, which may be left out or empty."""
+    items = document.get(key)
+    if items is not None and not isinstance(items, list):
+        raise InvalidInput(f"'{key}' must be a list")
+    sizes.require_at_most(len(items or ()), limit, key)
+    return items or []
+
+
+def require_version(document: dict[str, Any]) -> None:
+    """Refuse a file that a later release wrote."""
+    if document.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InvalidInput(f"the file has format version {document['version']}, and this release reads version {FORMAT_VERSION}")
+
+
+def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
+    name = entry.get("name", f"obstacle_{index}") if isinstance(entry, dict) else f"obstacle_{index}"
+    name = str(name) if isinstance(name, int) else name
+    try:
+        if isinstance(entry, dict) and entry.get("shape") == "mesh":
+            checks.mapping(entry, "it", _MESH_KEYS, ("mesh", "position"))
+            shape: Shape = meshes(entry["mesh"], entry.get("scale", 1.0))
+        else:
+            checks.mapping(entry, "it", _PRIMITIVE_KEYS, ("shape", "dimensions", "position"))
+            shape = primitive(entry["shape"], entry["dimensions"])
+        return Obstacle(name, shape, read_pose(entry), entry.get("link"), entry.get("touch_links", ()))
+    except InvalidInput as error:
+        raise InvalidInput(f"obstacle '{name}': {str(error).removeprefix('it: ')}") from None
+
+
+def _marker(entry: object) -> Marker:
+    fields = checks.mapping(entry, "a marker", ("name", "parent", "position", "orientation"), ("name", "parent"))
+    return Marker(fields["name"], fields["parent"], read_pose(fields))
+
+
+def read_scene(document: dict[str, Any], meshes: MeshFiles) -> Scene:
+    """Return the scene under a mapping's `SCENE_KEYS`."""
+    obstacles, markers, allowed = (entries(document, key, sizes.OBSTACLES) for key in SCENE_KEYS)
+    return Scene([_obstacle(entry, i, meshes) for i, entry in enumerate(obstacles)], list(map(_marker, markers)), allowed)
+
+
+def load_scene(path: str | Path) -> Scene:
+    """Read a YAML or JSON file with `obstacles`, `markers` and `allowed`."""
+    document = checks.mapping(read_document(Path(path)), str(path), ("version", *SCENE_KEYS))
+    try:
+        require_version(document)
+        return read_scene(document, MeshFiles(Path(path).parent))
+    except InvalidInput as error:
+        raise InvalidInput(f"{path}: {error}") from None

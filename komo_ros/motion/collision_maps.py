@@ -1,0 +1,72 @@
+"""Maps of distances."""
+
+import functools
+
+import numpy as np
+
+from komo_ros.collision.distance import Query
+from komo_ros.collision.queries import near_pairs
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import InvalidInput
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability
+
+_LOOKAHEAD = 0.03  # metres past the margin within which a pair has a row, so that a step can foresee it
+_FAR = 1e9
+
+
+class Distance(TaskMap):
+    """The signed distance in metres between two links or obstacles, on their true shapes."""
+
+    def __init__(self, first: str, second: str) -> None:
+        self.first, self.second = checks.text(first, "the first name"), checks.text(second, "the second name")
+        if first == second:
+            raise InvalidInput(f"a distance needs two different names, not '{first}' twice")
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        ability(engine, "_layout", self)
+        layout, path = ability(engine, "_between", self)(self.first, self.second), ability(engine, "_batch", self)(q)
+        near = near_pairs(layout, Query(-np.inf, _FAR, 0.0, 1e-10, False), path, np.arange(len(path)), np.ones((1, 1)), True)
+        nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(layout.pairs)
+        return near.distances[nearest, None], near.gradients[nearest]
+
+
+@functools.cache
+def _marks(knot: int, substeps: int) -> Array:
+    """Return the weights of a step's controls at the ends of its sweeps."""
+    s = np.linspace(0, 1, substeps + 1)[:, None] if substeps else np.ones((1, 1))
+    if knot == 1:
+        return np.hstack([1 - s, s])
+    return np.hstack([(1 - s) ** 3, 3 * s**3 - 6 * s**2 + 4, 3 * (s + s**2 - s**3) + 1, s**3]) / 6
+
+
+class Collisions(TaskMap):
+    """`margin` less the signed distance, in metres: one entry for each checked pair that is near.
+
+    The motion since the step before is covered by `substeps` sweeps, so nothing thin slips between two steps. With
+    none, only the step's own configuration counts. Concavities shallower than `tolerance` are taken as filled.
+    """
+
+    _one_sided = True
+    _precision = 1e-9
+
+    def __init__(self, *, margin: float = 0.01, substeps: int = 1, tolerance: float = 0.005) -> None:
+        self.margin = checks.number(margin, "the margin", 0, 100)
+        self.substeps = checks.integer(substeps, "substeps", 0, 64)
+        self.tolerance = checks.number(tolerance, "the tolerance", 0)
+
+    def _reach(self, knot: int, order: int) -> int:
+        return knot + order
+
+    def _margins(self, steps: IntArray, pairs: IntArray) -> Array | float:
+        return self.margin
+
+    def _values(self, motion: Motion, steps: IntArray) -> Rows:
+        layout, marks = ability(motion.engine, "_layout", self), _marks(len(motion.knot), self.substeps)
+        query = Query(-np.inf, self.margin + _LOOKAHEAD, self.tolerance, self._precision, self.substeps > 0)
+        near = near_pairs(layout, query, motion.controls, steps + (motion.lead - len(motion.knot)), marks, False)
+        sweeps, pairs = max(self.substeps, 1), len(layout.pairs)
+        at = steps[near.sweeps // sweeps]
+        values = self._margins(at, near.pairs) - near.distances
+        return Rows(at, near.sweeps % sweeps * pairs + near.pairs, values, -near.gradients, np.zeros(len(at)), sweeps * pairs)

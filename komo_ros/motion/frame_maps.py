@@ -1,0 +1,146 @@
+"""Maps of one frame, in the world or against a second frame."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
+from komo_ros.kinematics.engine import FrameStates, KinematicEngine
+from komo_ros.motion.task_map import TaskMap
+
+Z_AXIS = (0.0, 0.0, 1.0)
+
+
+def _turned(angular: Array, vectors: Array) -> Array:
+    """Return the Jacobian (S, 3, n) of vectors (S, 3) that turn with an angular Jacobian."""
+    return np.cross(angular, vectors[:, :, None], axis=1)
+
+
+def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
+    back, offset = base.rotation.transpose(0, 2, 1), frame.position - base.position
+    linear = back @ (frame.linear - base.linear - _turned(base.angular, offset))
+    return FrameStates((back @ offset[:, :, None])[:, :, 0], back @ frame.rotation, linear, back @ (frame.angular - base.angular))
+
+
+class _FrameMap(TaskMap):
+    def __init__(self, frame: str, *, relative_to: str | None = None, minus: str | None = None) -> None:
+        if relative_to is not None and minus is not None:
+            raise InvalidInput(f"{type(self).__name__} takes relative_to or minus, not both")
+        self.frame = checks.text(frame, "the frame")
+        self.relative_to = None if relative_to is None else checks.text(relative_to, "relative_to")
+        self.minus = None if minus is None else checks.text(minus, "minus")
+
+    def _states(self, engine: KinematicEngine, q: Array) -> FrameStates:
+        frame = engine.frame(self.frame, q)
+        if self.relative_to is not None:
+            return _seen_from(engine.frame(self.relative_to, q), frame)
+        if self.minus is None:
+            return frame
+        other = engine.frame(self.minus, q)
+        rotation = frame.rotation @ other.rotation.transpose(0, 2, 1)
+        return FrameStates(frame.position - other.position, rotation, frame.linear - other.linear, frame.angular - rotation @ other.angular)
+
+
+def _quaternion(states: FrameStates) -> tuple[Array, Array]:
+    quaternion = Rotation.from_matrix(states.rotation).as_quat()
+    vector, scalar = quaternion[:, :3], quaternion[:, 3, None, None]
+    rates = [scalar * states.angular + _turned(states.angular, vector), -vector[:, None] @ states.angular]
+    return quaternion, 0.5 * np.concatenate(rates, axis=1)
+
+
+class Position(_FrameMap):
+    """A frame's origin, in metres: in the world, in the frame `relative_to`, or `minus` another's in world axes."""
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        states = self._states(engine, q)
+        return states.position, states.linear
+
+
+class Orientation(_FrameMap):
+    """A frame's quaternion (x, y, z, w), with the sign nearest to the target. A small error is half the angle.
+
+    With `minus`, it is the turn in world axes that takes the other frame onto this one.
+    """
+
+    _quaternion = 0
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        return _quaternion(self._states(engine, q))
+
+
+class FramePose(_FrameMap):
+    """`Position`, then `Orientation`: seven numbers."""
+
+    _quaternion = 3
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        states = self._states(engine, q)
+        quaternion, rates = _quaternion(states)
+        return np.hstack([states.position, quaternion]), np.concatenate([states.linear, rates], axis=1)
+
+
+def _direction(states: FrameStates, axis: Sequence[float]) -> tuple[Array, Array]:
+    vectors = states.rotation @ np.array(axis)
+    return vectors, _turned(states.angular, vectors)
+
+
+class Axis(_FrameMap):
+    """The unit vector along `axis` of a frame. With `minus`, less the same axis of that frame."""
+
+    def __init__(self, frame: str, *, axis: Sequence[float] = Z_AXIS, relative_to: str | None = None, minus: str | None = None) -> None:
+        super().__init__(frame, relative_to=relative_to, minus=minus)
+        self.axis = checks.unit(axis, 3, "the axis")
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        if self.minus is None:
+            return _direction(self._states(engine, q), self.axis)
+        (a, a_rates), (b, b_rates) = (_direction(engine.frame(name, q), self.axis) for name in (self.frame, self.minus))
+        return a - b, a_rates - b_rates
+
+
+class AxisProduct(Axis):
+    """The cosine between `axis` of a frame and `other_axis` of `other`, or of the world: 1 parallel, 0 orthogonal."""
+
+    def __init__(self, frame: str, other: str | None = None, *, axis: Sequence[float] = Z_AXIS, other_axis: Sequence[float] = Z_AXIS) -> None:
+        super().__init__(frame, axis=axis, relative_to=other)
+        self.other_axis = checks.unit(other_axis, 3, "the other axis")
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        vectors, rates = super().evaluate(engine, q)
+        other = np.array([self.other_axis])
+        return vectors @ other.T, other @ rates
+
+
+class Gaze(_FrameMap):
+    """The unit vector from a frame to `point`, in that frame, less `axis`. It is zero when the axis looks at the point.
+
+    The point is in the frame `at`, or in the world.
+    """
+
+    def __init__(self, frame: str, at: str | None = None, *, point: Sequence[float] = (0.0, 0.0, 0.0), axis: Sequence[float] = Z_AXIS) -> None:
+        super().__init__(frame, relative_to=at)
+        self.point, self.axis = checks.vector(point, 3, "the point"), checks.unit(axis, 3, "the axis")
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        eye = self._states(engine, q)
+        still = np.zeros_like(eye.linear)
+        seen = _seen_from(eye, FrameStates(np.broadcast_to(self.point, eye.position.shape), eye.rotation, still, still))
+        length = np.maximum(np.linalg.norm(seen.position, axis=1, keepdims=True), 1e-9)
+        unit = seen.position / length
+        return unit - self.axis, (seen.linear - unit[:, :, None] * (unit[:, None] @ seen.linear)) / length[:, :, None]
+
+
+class Line(Position):
+    """A frame's offset from the straight line through `point` along `direction`, in metres: two numbers."""
+
+    def __init__(self, frame: str, *, point: Sequence[float], direction: Sequence[float], relative_to: str | None = None) -> None:
+        super().__init__(frame, relative_to=relative_to)
+        self.point = checks.vector(point, 3, "the point")
+        self._across = np.linalg.svd(np.array([checks.unit(direction, 3, "the direction")]))[2][1:]
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        position, linear = super().evaluate(engine, q)
+        return (position - self.point) @ self._across.T, self._across @ linear

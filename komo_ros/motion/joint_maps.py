@@ -1,0 +1,140 @@
+"""Maps of the joints themselves, and of the duration.
+
+Their derivatives are differences of the controls. On a spline those bound the curve at all times.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.jit import kernel
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability, dense_rows
+from komo_ros.optim.k_order import difference_weights
+
+
+@kernel
+def _difference_rows(controls: Array, steps: IntArray, weights: Array, joints: IntArray, factors: Array, offsets: Array) -> tuple[IntArray, IntArray, Array, Array]:
+    """Entry d of a step is `factors[d] * (weights @ window)[joints[d]] - offsets[d]`. Step 0's window starts at row 0."""
+    size, count = len(joints), len(steps) * len(joints)
+    at, dimensions, values = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    jacobian = np.zeros((count, len(weights), controls.shape[1]))
+    for s in range(len(steps)):
+        for d in range(size):
+            r, total = s * size + d, 0.0
+            for w in range(len(weights)):
+                total += weights[w] * controls[steps[s] + w, joints[d]]
+                jacobian[r, w, joints[d]] = weights[w] * factors[d]
+            at[r], dimensions[r], values[r] = steps[s], d, factors[d] * total - offsets[d]
+    return at, dimensions, values, jacobian
+
+
+def difference_rows(motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_tau: float = 0.0) -> Rows:
+    """Return scaled differences of the controls of `joints`, less `offsets`."""
+    parts = _difference_rows(motion.controls[motion.lead - order :], steps, difference_weights(order), joints, factors, offsets)
+    return Rows(*parts, np.full(len(parts[0]), by_tau), len(joints))
+
+
+class JointState(TaskMap):
+    """The values of the named joints, or of all planned joints, in radians or metres."""
+
+    def __init__(self, *, joints: Sequence[str] | None = None) -> None:
+        if joints is not None and (not isinstance(joints, list | tuple) or not joints):
+            raise InvalidInput("joints must be a list of one or more names")
+        self.joints = None if joints is None else tuple(joints)
+
+    def _indices(self, engine: KinematicEngine) -> IntArray:
+        for name in self.joints or ():
+            if name not in engine.joint_names:
+                raise InvalidInput(unknown("planned joint", name, engine.joint_names))
+        return np.array([engine.joint_names.index(name) for name in self.joints or engine.joint_names])
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        indices = self._indices(engine)
+        return q[:, indices], np.tile(np.eye(q.shape[1])[indices], (len(q), 1, 1))
+
+    def _reach(self, knot: int, order: int) -> int:
+        return order or knot - 1
+
+    def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
+        if order == 0:
+            return self._values(motion, steps)
+        joints = self._indices(motion.engine)
+        rows = difference_rows(motion, steps, order, joints, np.full(len(joints), motion.tau**-order), np.zeros(len(joints)))
+        return rows._replace(by_tau=-order / motion.tau * rows.values)
+
+
+class Bounds(TaskMap):
+    """How far each joint's position, or one of its derivatives, is past the given bounds: upper, then lower.
+
+    A derivative is measured as a share of its bound at the nominal duration, which keeps a velocity bound linear
+    while the duration is optimized. Infinite bounds add no entries.
+    """
+
+    _one_sided = True
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        bounds = np.concatenate([upper, -lower])
+        kept = np.flatnonzero(np.isfinite(bounds))
+        self._joints, self._signs, self._bounds = kept % len(upper), np.where(kept < len(upper), 1.0, -1.0), bounds[kept]
+
+    def _reach(self, knot: int, order: int) -> int:
+        return order
+
+    def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
+        if order == 0:
+            return difference_rows(motion, steps, 0, self._joints, self._signs, self._bounds)
+        allowed = (motion.tau / motion.nominal_tau) ** order
+        factors = self._signs / (self._bounds * motion.nominal_tau**order)
+        return difference_rows(motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.tau)
+
+
+class JointLimits(TaskMap):
+    """How far each joint is past the robot's limits, so at most zero within them.
+
+    At order 0 these are the position limits, narrowed by `margin`. At orders 1, 2 and 3 they are the limits of
+    velocity, acceleration and jerk, as a share of the limit. Limits that do not exist add no entries.
+    """
+
+    _one_sided = True
+
+    def __init__(self, *, margin: float = 0.0) -> None:
+        self.margin = checks.number(margin, "the margin", 0)
+
+    def _reach(self, knot: int, order: int) -> int:
+        return order
+
+    def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
+        limits = ability(motion.engine, "limits", self)
+        if order == 0:
+            return Bounds(limits.lower + self.margin, limits.upper - self.margin)._rows(motion, steps, 0)
+        rates = (limits.velocity, limits.acceleration, limits.jerk)
+        bound = rates[order - 1] if order <= len(rates) else np.full(len(limits.lower), np.inf)
+        return Bounds(-bound, bound)._rows(motion, steps, order)
+
+
+class Roughness(TaskMap):
+    """Weighted differences of the controls. Unlike a derivative, they do not change with the duration."""
+
+    def __init__(self, weights: Array) -> None:
+        self._arguments = np.arange(len(weights)), weights, np.zeros(len(weights))
+
+    def _reach(self, knot: int, order: int) -> int:
+        return order
+
+    def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
+        return difference_rows(motion, steps, order, *self._arguments)
+
+
+class Time(TaskMap):
+    """The time of the step, in seconds. As a cost on the last step, it shortens a duration that is optimized."""
+
+    def _reach(self, knot: int, order: int) -> int:
+        return order
+
+    def _values(self, motion: Motion, steps: IntArray) -> Rows:
+        counts = steps[:, None] + 1.0
+        return dense_rows(steps, counts * motion.tau, np.zeros((len(steps), 1, 1, motion.controls.shape[1])), counts)

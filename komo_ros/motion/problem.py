@@ -1,0 +1,120 @@
+"""Tasks over a number of steps, as a k-order problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.report import Report, report_task
+from komo_ros.motion.task import ScheduledTask, Task
+from komo_ros.motion.task_map import Motion, Rows
+from komo_ros.optim.k_order import KOrderProblem, Path, Terms
+from komo_ros.optim.newton import Callback
+from komo_ros.optim.records import Solution, SolverOptions
+from komo_ros.optim.solver import solve
+
+_SHORTEST = 1e-3  # share of the nominal duration below which an optimized one cannot fall
+
+
+@dataclass(frozen=True, eq=False)
+class MotionSolution:
+    """A local optimum. Nothing has validated it: only a `Planner`'s result is fit for a robot."""
+
+    path: Array  # (steps, n); row t is reached at time (t + 1) * duration / steps
+    duration: float
+    report: Report
+    solver: Solution
+
+
+class TaskTerms:
+    """Turns tasks into the terms of a k-order problem. If it has a shared variable, that is tau over nominal tau."""
+
+    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], count: int, tau: float, knot: Array) -> None:
+        sizes.require_at_most(len(tasks), sizes.TASKS, "tasks")
+        if not all(isinstance(task, Task) for task in tasks):
+            raise InvalidInput("every task must be a Task")
+        self.engine, self.nominal_tau, self.knot = engine, tau, knot
+        self.tasks = [ScheduledTask(task, count) for task in tasks]
+        self.order = max([len(knot), *(task.map._reach(len(knot), task.order) for task in tasks)])
+        self._last: tuple[Path, list[Rows]] | None = None
+
+    def tau(self, shared: Array) -> float:
+        """Return the length of a step."""
+        return self.nominal_tau * (max(float(shared[0]), _SHORTEST) if len(shared) else 1.0)
+
+    def _residuals(self, path: Path) -> list[Rows]:
+        motion = Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
+        self._last = path, [task.residuals(motion) for task in self.tasks]
+        return self._last[1]
+
+    def __call__(self, path: Path) -> list[Terms]:
+        return [
+            Terms(task.mode, rows.steps, rows.values, rows.jacobian, rows.steps * rows.size + rows.dimensions, rows.by_tau[:, None] * self.nominal_tau)
+            for task, rows in zip(self.tasks, self._residuals(path), strict=True)
+        ]
+
+    def report(self, path: Path) -> Report:
+        """Return the report at `path`, which is usually the one evaluated last."""
+        last = self._last
+        known = last and np.array_equal(last[0].states, path.states) and np.array_equal(last[0].shared, path.shared)
+        return Report(tuple(map(report_task, self.tasks, last[1] if last and known else self._residuals(path))))
+
+
+class MotionProblem:
+    """`steps` configurations, evenly spaced over `duration` seconds, that follow `prefix` and serve `tasks`.
+
+    `prefix` is the start at rest (n,), or the last few configurations (k, n), the start last. `postfix` (p, n) gives
+    configurations after the last; they add to the steps that tasks see, and to the time. `kernel` (steps, steps)
+    adds the cost sum of kernel[t, s] x_t . x_s. With `optimize_duration`, `duration` is only the first guess.
+    """
+
+    def __init__(
+        self,
+        engine: KinematicEngine,
+        tasks: Sequence[Task],
+        prefix: ArrayLike,
+        steps: int,
+        duration: float = 1.0,
+        *,
+        postfix: ArrayLike | None = None,
+        kernel: ArrayLike | None = None,
+        optimize_duration: bool = False,
+    ) -> None:
+        n, self.steps = len(engine.joint_names), checks.integer(steps, "steps", 1, sizes.STEPS)
+        before = _configurations(prefix, n, "the prefix")
+        after = np.zeros((0, n)) if postfix is None else _configurations(postfix, n, "the postfix")
+        tau = checks.positive(duration, "the duration") / steps
+        self._terms = TaskTerms(engine, list(tasks), steps + len(after), tau, np.ones(1))
+        order, self._start, self._shared = self._terms.order, before[-1], np.ones(int(optimize_duration))
+        padded = np.vstack([before[:1]] * order + [before])[-order:]
+        self.k_order = KOrderProblem(steps, n, order, self._terms, prefix=padded, postfix=after, kernel=kernel, shared=len(self._shared))
+
+    def variables(self, path: ArrayLike | None = None) -> Array:
+        """Return the flat variables of `k_order` for a path (steps, n). The default stays at the start."""
+        rows = self._start[None] if path is None else _configurations(path, len(self._start), "the path")
+        if len(rows) not in (1, self.steps):
+            raise InvalidInput(f"the path must have {self.steps} rows, not {len(rows)}")
+        return np.concatenate([np.broadcast_to(rows, (self.steps, len(self._start))).ravel(), self._shared])
+
+    def report(self, path: ArrayLike) -> Report:
+        """Return each task's cost and violation on a path, at the duration given."""
+        return self._terms.report(self.k_order.path(self.variables(path)))
+
+    def solve(self, initial: ArrayLike | None = None, options: SolverOptions | None = None, callback: Callback | None = None) -> MotionSolution:
+        """Optimize from the path `initial`, such as an earlier solution's."""
+        solution = solve(self.k_order, self.variables(initial), options or SolverOptions(max_step=0.5, damping=1e-2), callback)
+        path = self.k_order.path(solution.x)
+        rows = path.states[path.order : path.order + self.steps]
+        return MotionSolution(rows, self._terms.tau(path.shared) * self.steps, self._terms.report(path), solution)
+
+
+def _configurations(value: ArrayLike, n: int, what: str) -> Array:
+    rows = np.atleast_2d(checks.array(value, what))
+    if rows.ndim != 2 or rows.shape[1] != n or not len(rows):
+        raise InvalidInput(f"{what} must be one or more rows of {n} joint values, not of shape {rows.shape}")
+    return rows

@@ -1,0 +1,134 @@
+"""When, at which order and how strictly a map applies."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.motion.task_map import Motion, Rows, TaskMap
+from komo_ros.optim.problem import Mode
+
+MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The residual `precision * (y - target)`, where y is the map's `order`-th time derivative.
+
+    `mode` is "cost", "inequality" (at most zero) or "equality". `window` is a span of fractions of the duration;
+    (1, 1) is the last step alone. `precision` and `target` may each be a number, one for each dimension (d,), one
+    for each step (steps, 1), or both (steps, d). A flat list that can only be by step is taken so. Doubling a cost's
+    precision makes its error count four times as much, and a zero adds no row. The default target is zero, or no
+    rotation. `tolerance` is how far, in the map's units, a planner's final trajectory may miss a constraint.
+    """
+
+    map: TaskMap
+    _: KW_ONLY
+    mode: Any = Mode.COST
+    order: int = 0
+    window: Sequence[float] = (0.0, 1.0)
+    precision: Any = 1.0
+    target: Any = None
+    tolerance: float | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.map, TaskMap):
+            raise InvalidInput(f"a task needs a TaskMap, not {type(self.map).__name__}")
+        name = self.name or re.sub(r"(?<=.)([A-Z])", r"_\1", type(self.map).__name__).lower()
+        values: dict[str, Any] = {"name": checks.text(name, "a task's name")}
+        if isinstance(self.mode, str) and self.mode in MODES:
+            values["mode"] = MODES[self.mode]
+        elif not isinstance(self.mode, Mode):
+            raise InvalidInput(f"task '{name}': {unknown('mode', self.mode, MODES)}")
+        values["order"] = checks.integer(self.order, f"the order of task '{name}'", 0, sizes.ORDER)
+        values["window"] = begin, end = checks.vector(self.window, 2, f"the window of task '{name}'")
+        if not 0 <= begin <= end <= 1:
+            raise InvalidInput(f"the window of task '{name}' must rise within [0, 1], not be [{begin:g}, {end:g}]")
+        for part in ("precision", "target"):
+            value, what = getattr(self, part), f"the {part} of task '{name}'"
+            if value is not None or part == "precision":
+                values[part] = checks.array(value, what, 1e12) if isinstance(value, list | tuple | np.ndarray) else checks.number(value, what, -1e12, 1e12)
+        if self.tolerance is not None:
+            values["tolerance"] = checks.positive(self.tolerance, f"the tolerance of task '{name}'")
+        vars(self).update(values)
+
+
+class ScheduledTask:
+    """A task laid on a number of steps."""
+
+    def __init__(self, task: Task, count: int) -> None:
+        self.task, self.count = task, count
+        begin, end = task.window
+        first, last = max(math.ceil(begin * count - 1e-9), 1), math.floor(end * count + 1e-9)
+        if first > last:
+            first = last = max(round((begin + end) / 2 * count), 1)
+        self.steps: IntArray = np.arange(first - 1, last)
+        self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and task.map._one_sided else task.mode
+        self._simple = isinstance(task.precision, float) and task.precision != 0 and task.target is None and task.map._quaternion is None
+        self._tables: tuple[Array, Array] | None = None
+
+    def _table(self, value: Array | float, size: int, what: str) -> Array:
+        array = np.asarray(value)
+        if array.ndim == 1 and len(array) == self.count != size:
+            array = array[:, None]
+        try:
+            return np.broadcast_to(array, (self.count, size))
+        except ValueError:
+            raise InvalidInput(
+                f"the {what} of task '{self.task.name}' has shape {array.shape}, which does not fit "
+                f"{self.count} steps of {size} dimension(s)"
+            ) from None
+
+    def tables(self, size: int) -> tuple[Array, Array]:
+        """Return the precision and the target, each (steps, size)."""
+        if self._tables is None:
+            task, at = self.task, self.task.map._quaternion if self.task.order == 0 else None
+            target = self._table(0.0 if task.target is None else task.target, size, "target")
+            if at is not None:
+                target = target.copy()
+                target[:, at + 3] += task.target is None
+                lengths = np.linalg.norm(target[self.steps, at : at + 4], axis=1, keepdims=True)
+                wanted = self._table(task.precision, size, "precision")[self.steps].any(axis=1)
+                if (lengths[wanted] < 1e-9).any():
+                    raise InvalidInput(f"the target orientation of task '{task.name}' must not be zero")
+                target[self.steps, at : at + 4] /= np.maximum(lengths, 1e-9)
+            self._tables = self._table(task.precision, size, "precision"), target
+        return self._tables
+
+    def residuals(self, motion: Motion) -> Rows:
+        """Return `precision * (y - target)` where the precision is not zero."""
+        task = self.task
+        try:
+            rows = task.map._rows(motion, self.steps, task.order)
+        except InvalidInput as error:
+            raise InvalidInput(f"task '{task.name}': {error}") from None
+        if self._simple:
+            return rows if task.precision == 1 else _scaled(rows, task.precision, task.precision)
+        precisions, targets = self.tables(rows.size)
+        if task.map._quaternion is not None and task.order == 0:
+            signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[self.steps]).ravel()
+            rows = _scaled(rows, signs, signs[:, None, None])
+        precision = precisions[rows.steps, rows.dimensions]
+        rows = _scaled(rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]), precision, precision[:, None, None])
+        kept = precision != 0
+        return rows if kept.all() else Rows(rows.steps[kept], rows.dimensions[kept], rows.values[kept], rows.jacobian[kept], rows.by_tau[kept], rows.size)
+
+
+def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
+    return Rows(rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size)
+
+
+def nearest_signs(task_map: TaskMap, values: Array, targets: Array) -> Array:
+    """Return the factors (S, d) that give the map's quaternion, if it has one, the sign nearest to the target's."""
+    signs = np.ones(values.shape)
+    if task_map._quaternion is not None:
+        part = slice(task_map._quaternion, task_map._quaternion + 4)
+        signs[:, part] = np.where((values[:, part] * targets[..., part]).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
+    return signs

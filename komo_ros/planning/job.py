@@ -1,0 +1,125 @@
+"""A request once its names are resolved and its start is checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.world import Contact, World
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.kinematics.kinematics import Kinematics, Limits
+from komo_ros.motion.spline import Start
+from komo_ros.motion.task import Task
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.request import JointValues, Request
+from komo_ros.planning.watch import Watch
+
+
+class Blocked(Failure):
+    """A failure that one pair causes at one state."""
+
+    def __init__(self, status: Status, message: str, contact: Contact, q: Array) -> None:
+        super().__init__(status, message)
+        self.contact, self.q = contact, q
+
+
+class PoseTarget(NamedTuple):
+    """A pose goal in the root frame."""
+
+    frame: str
+    T_root_target: Array
+    axes: int
+
+
+@dataclass
+class Job:
+    """All that the stages of one plan share."""
+
+    world: World
+    parameters: Parameters
+    watch: Watch
+    start: Start
+    limits: Limits  # scaled, and widened to hold the start
+    goal: Array | PoseTarget | None = None
+    tasks: list[Task] = field(default_factory=list)  # the user's, and those that a goal's path constraint adds
+    path_constraints: int = 0  # how many of the tasks are the goal's
+
+    def __post_init__(self) -> None:
+        self.random = np.random.default_rng(self.parameters.seed)
+
+    def by_name(self, q: Array) -> dict[str, float]:
+        """Return a configuration with its joints' names."""
+        return dict(zip(self.world.joint_names, q.tolist(), strict=True))
+
+    def draw_seed(self) -> int:
+        """Return a seed for a kernel's own generator."""
+        return int(self.random.integers(2**31))
+
+    def time_bound(self, ends: Array) -> Array:
+        """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
+        distance, v, a = np.abs(ends - self.start.position), self.limits.velocity, self.limits.acceleration
+        return np.asarray(np.where(distance > v * v / a, distance / v + v / a, 2 * np.sqrt(distance / a)).max(axis=-1))
+
+    def sampling_box(self, ends: Array, room: float) -> tuple[Array, Array]:
+        """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""
+        states = np.vstack([self.start.position, ends])
+        return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(self.limits.upper, states.max(axis=0) + room)
+
+
+def split_values(kinematics: Kinematics, values: JointValues, what: str, fill: Array | None = None) -> tuple[Array, dict[str, float]]:
+    """Return the planned joints' values, and those of joints outside the group. Mimic and fixed joints are passed over.
+
+    Planned joints that are left out take their value from `fill`, and without one are refused.
+    """
+    names = kinematics.joint_names
+    if not isinstance(values, Mapping):
+        return np.array(checks.vector(values, len(names), what)), {}
+    numbers = {name: checks.number(value, f"'{name}' in {what}") for name, value in values.items()}
+    for name in [name for name in numbers if name not in names]:
+        known = [joint.name for joint in kinematics.robot.joints]
+        if name not in known:
+            raise InvalidInput(f"{what} names an {unknown('joint', name, known)}")
+    if fill is None and (missing := [name for name in names if name not in numbers]):
+        raise InvalidInput(f"{what} lacks {', '.join(missing)}")
+    planned = np.array([numbers[name] if fill is None else numbers.get(name, fill[i]) for i, name in enumerate(names)])
+    return planned, {name: value for name, value in numbers.items() if name in kinematics._held}
+
+
+def require_within(kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str) -> None:
+    """Name the joint that is furthest past its limits, if by more than `tolerance`."""
+    limits = kinematics.limits
+    excess = np.maximum(limits.lower - q, q - limits.upper)
+    if excess.max() > tolerance:
+        j = int(excess.argmax())
+        span = f"[{limits.lower[j]:.6g}, {limits.upper[j]:.6g}]"
+        raise Failure(status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}")
+
+
+def require_free(world: World, q: Array, status: Status, what: str) -> None:
+    """Name a pair that touches."""
+    if contact := world.contact(q):
+        raise Blocked(status, f"at {what}, '{contact.first}' touches '{contact.second}'", contact, q)
+
+
+def make_job(world: World, position: Array, request: Request, parameters: Parameters, watch: Watch) -> Job:
+    """Check the start, and work out the limits of this plan."""
+    own, rest = world.limits, np.zeros(len(position))
+    rates = []
+    for what, given, limit in (("velocity", request.start_velocity, own.velocity), ("acceleration", request.start_acceleration, own.acceleration)):
+        rates.append(rest if given is None else split_values(world, given, f"the start {what}", rest)[0])
+        if given is not None and (share := np.abs(rates[-1]) / limit).max() > 1 + 1e-6:
+            name = world.joint_names[int(share.argmax())]
+            raise Failure(Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit")
+    require_within(world, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start")
+    require_free(world, position, Status.START_IN_COLLISION, "the start")
+    # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
+    acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))
+    overshoot = np.abs(rates[1]) * parameters.ramp_time
+    velocity = np.clip(np.abs(rates[0]) + overshoot, own.velocity * parameters.velocity_scaling, own.velocity)
+    limits = own._replace(
+        lower=np.minimum(own.lower, position), upper=np.maximum(own.upper, position), velocity=velocity, acceleration=acceleration
+    )
+    return Job(world, parameters, watch, Start(position, *rates), limits, tasks=list(request.tasks))

@@ -1,0 +1,136 @@
+"""The planner of one robot and group."""
+
+import logging
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from komo_ros.collision.scene import Scene
+from komo_ros.collision.skipped_pairs import skipped_pairs
+from komo_ros.collision.world import RobotBodies, World
+from komo_ros.common.errors import InvalidInput, KomoError, Status
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.model import Robot
+from komo_ros.planning.goal_set import GoalSet
+from komo_ros.planning.goals import set_goal
+from komo_ros.planning.job import Blocked, Job, PoseTarget, make_job, split_values
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result
+from komo_ros.planning.search import search
+from komo_ros.planning.trajectory import Trajectory
+from komo_ros.planning.validator import MOST_CLEARANCE, limit_fault, prove_free
+from komo_ros.planning.warm_up import compile_kernels
+from komo_ros.planning.watch import OutOfTime, Watch
+
+_LOG = logging.getLogger("komo_ros")
+_IK_BATCHES = 2
+
+
+class Planner:
+    """Plans for the joints of `group`. It keeps nothing from one request to the next, and threads may share it.
+
+    Making one prepares the robot's meshes and compiles the kernels, so that no request waits for either.
+    """
+
+    def __init__(self, robot: Robot, group: str | None = None, parameters: Parameters | Mapping[str, object] | None = None) -> None:
+        if not isinstance(robot, Robot):
+            raise InvalidInput(f"a planner needs a Robot from load_robot, not {type(robot).__name__}")
+        self.robot, self.group = robot, group
+        self.parameters = parameters if isinstance(parameters, Parameters) else Parameters().updated(parameters or {}, "planner")
+        self.kinematics = Kinematics(robot, group)
+        compile_kernels(Planner)
+        self._bodies = RobotBodies(self.kinematics, skipped_pairs(robot))
+        if always := sorted(" and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"):
+            _LOG.warning("without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always))
+
+    def __reduce__(self) -> tuple[type["Planner"], tuple[object, ...]]:
+        return Planner, (self.robot, self.group, self.parameters)
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        """The planned joints, in the order of every trajectory."""
+        return self.kinematics.joint_names
+
+    @property
+    def skipped_pairs(self) -> Mapping[frozenset[str], str]:
+        """The pairs of links that are never checked against each other, each with the reason."""
+        return self._bodies.skipped
+
+    def world(self, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> World:
+        """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group."""
+        return World(self.kinematics.holding(held) if held else self.kinematics, self._bodies, scene or Scene())
+
+    def plan(self, request: Request, *, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None) -> Result:
+        """Return a validated trajectory, or a status that says why there is none. It never raises.
+
+        Setting `cancel` from another thread ends the plan. `progress` is called at each phase and iteration.
+        """
+
+        def work(job: Job) -> Result:
+            set_goal(job, request.goal)
+            return search(job, request.initial)
+
+        return self._answer(request, Watch(cancel, progress), work)
+
+    def inverse_kinematics(self, request: Request, *, cancel: threading.Event | None = None) -> Result:
+        """Return, as the result's `state`, a free state at the request's `PoseGoal` that is quick to reach."""
+
+        def work(job: Job) -> Result:
+            if not isinstance(request.goal, PoseGoal):
+                raise InvalidInput("inverse kinematics needs a pose goal")
+            set_goal(job, request.goal)
+            assert isinstance(job.goal, PoseTarget)
+            goals = GoalSet(job, job.goal)
+            for _ in range(_IK_BATCHES):
+                goals.extend()
+            while goals.find() or job.world.contact(goals.states[0]):  # type: ignore[func-returns-value]
+                goals.discard(goals.states[0])
+            return Result(status=Status.SUCCESS, message=f"a free state for '{job.goal.frame}'", state=job.by_name(goals.states[0]))
+
+        return self._answer(request, Watch(cancel), work)
+
+    def check_state(self, state: JointValues, scene: Scene | None = None) -> Result:
+        """Return SUCCESS if a plan could start from `state`, and otherwise why not."""
+        free = Result(status=Status.SUCCESS, message="the state is free and within the limits")
+        return self._answer(Request(state, scene=scene or Scene()), Watch(), lambda _: free)
+
+    def validate(self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> Result:
+        """Return SUCCESS, with the clearance, if any trajectory is proven free and within the robot's limits."""
+
+        def work(job: Job) -> Result:
+            if trajectory.joint_names != self.joint_names:
+                raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
+            job.watch.deadline = np.inf
+            if fault := limit_fault(trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)):
+                return Result(status=Status.NO_SOLUTION, message=fault)
+            verdict = prove_free(job.world, trajectory, job.watch, MOST_CLEARANCE)
+            if verdict.contact is not None and verdict.q is not None:
+                raise Blocked(Status.NO_SOLUTION, verdict.fault, verdict.contact, verdict.q)
+            return Result(status=Status.SUCCESS, message="the trajectory is valid", trajectory=trajectory, clearance=verdict.clearance)
+
+        start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
+        return self._answer(Request(start, scene=scene or Scene()), Watch(), work)
+
+    def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result]) -> Result:
+        """Check the request's start and scene, do the work, and turn whatever it raises into a status."""
+        parameters = self.parameters
+        try:
+            if not isinstance(request, Request):
+                raise InvalidInput(f"expected a Request, not {type(request).__name__}")
+            parameters = parameters.updated(request.parameters, "request")
+            watch.deadline = parameters.deadline
+            position, held = split_values(self.kinematics, request.start, "the start")
+            result = work(make_job(self.world(request.scene, held), position, request, parameters, watch))
+        except Blocked as error:
+            state = dict(zip(self.joint_names, error.q.tolist(), strict=True))
+            result = Result(status=error.status, message=str(error), contact=error.contact, state=state)
+        except KomoError as error:
+            result = Result(status=error.status, message=str(error))
+        except OutOfTime:
+            result = Result(status=Status.NO_SOLUTION, message=f"the deadline of {parameters.deadline:g} s came first")
+        except Exception as error:
+            _LOG.debug("a request failed", exc_info=True)
+            result = Result(status=Status.INTERNAL_ERROR, message=f"{type(error).__name__}: {error}")
+        return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())

@@ -1,0 +1,119 @@
+"""What a user asks for, and what comes back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
+
+from komo_ros.collision.scene import Scene
+from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.kinematics.pose import Pose
+from komo_ros.motion.report import Report
+from komo_ros.motion.task import Task
+from komo_ros.optim.records import Iteration
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.trajectory import Trajectory
+
+JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
+
+
+@dataclass(frozen=True)
+class PoseGoal:
+    """Bring `frame` to `pose`, which is given in the root frame, or in `relative_to` as that stands at the start.
+
+    `align_axes` are the frame's axes to align with the pose's: x 1, y 2, z 4. `straight_line` keeps the frame's
+    origin on a line. `keep_orientation` keeps the aligned axes aligned all the way; with none, it keeps the start's.
+    """
+
+    frame: str
+    pose: Pose = field(default_factory=Pose)
+    _: KW_ONLY
+    align_axes: int = 7
+    relative_to: str | None = None
+    straight_line: bool = False
+    keep_orientation: bool = False
+
+    def __post_init__(self) -> None:
+        checks.text(self.frame, "the goal's frame")
+        checks.integer(self.align_axes, "align_axes", 0, 7)
+        if self.relative_to is not None:
+            checks.text(self.relative_to, "relative_to")
+        for name, kind in (("pose", Pose), ("straight_line", bool), ("keep_orientation", bool)):
+            if not isinstance(getattr(self, name), kind):
+                raise InvalidInput(f"the goal's {name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}")
+
+
+@dataclass(frozen=True, eq=False)
+class JointGoal:
+    """Bring joints to these values. Those left out end where they started; continuous ones go the short way."""
+
+    joints: JointValues
+
+
+@dataclass(frozen=True)
+class NamedGoal:
+    """Go to a `group_state` of the SRDF."""
+
+    name: str
+
+
+Goal = PoseGoal | JointGoal | NamedGoal
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A start with a goal, with tasks, or with both. The planner adds the limits, collisions and a stop at the end.
+
+    `start` needs every planned joint, and may give others, which are then held there. `initial` is an earlier
+    trajectory to try first as the seed. `parameters` override the planner's for this request.
+    """
+
+    start: JointValues
+    goal: Goal | None = None
+    _: KW_ONLY
+    tasks: Sequence[Task] = ()
+    scene: Scene = field(default_factory=Scene)
+    start_velocity: JointValues | None = None
+    start_acceleration: JointValues | None = None
+    initial: Trajectory | None = None
+    parameters: Mapping[str, object] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tasks", tuple(self.tasks))
+        sizes.require_at_most(len(self.tasks), sizes.TASKS, "tasks")
+        parts = [("goal", self.goal, Goal | None), ("scene", self.scene, Scene), ("initial trajectory", self.initial, Trajectory | None)]
+        for what, value, kind in [*parts, *(("task", task, Task) for task in self.tasks)]:
+            if not isinstance(value, kind):  # type: ignore[arg-type]
+                raise InvalidInput(f"a request's {what} cannot be a {type(value).__name__}")
+
+
+class Progress(NamedTuple):
+    """Where a running plan stands."""
+
+    phase: str  # goal, seed, optimize or validate
+    iteration: int
+    cost: float
+    violation: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """How a request ended. There is a trajectory only if the validator passed it."""
+
+    status: Status
+    message: str
+    trajectory: Trajectory | None = None
+    clearance: float | None = None  # metres between all checked pairs that move, guaranteed at every instant
+    report: Report = field(default_factory=Report)
+    trace: tuple[Iteration, ...] = ()
+    planning_time: float = 0.0  # seconds
+    phase_times: Mapping[str, float] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=Parameters)
+    contact: tuple[str, str] | None = None  # the links or obstacles that were in the way
+    state: Mapping[str, float] | None = None  # the planned joints at that contact, or an inverse-kinematics solution
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is SUCCESS."""
+        return self.status == Status.SUCCESS

@@ -1,0 +1,87 @@
+"""From paths to a first spline, and from an optimized spline to the quickest one that keeps the limits."""
+
+import math
+
+import numpy as np
+
+from komo_ros.common.arrays import Array
+from komo_ros.motion.spline import Spline, Start
+from komo_ros.planning.job import Job
+
+SHORTEST_STEP = 1e-3  # seconds
+_STRIDE = 0.22  # radians of path for each step
+_FEWEST, _MOST = 16, 96
+
+
+def rate_limits(job: Job) -> tuple[Array, Array, Array]:
+    """Return the limits of velocity, acceleration and jerk to plan within. `ramp_time` may lower the last."""
+    limits, ramp = job.limits, job.parameters.ramp_time
+    return limits.velocity, limits.acceleration, np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
+
+
+def steps_for(path: Array) -> int:
+    """Return a number of steps that suits a path's length."""
+    return min(max(math.ceil(np.linalg.norm(np.diff(path, axis=0), axis=1).sum() / _STRIDE), _FEWEST), _MOST)
+
+
+def traverse(job: Job, path: Array, intervals: int) -> tuple[Array, float]:
+    """Run along a path from rest to rest. Return the states after each of equal intervals, and the time it takes."""
+    velocity, acceleration, jerk = rate_limits(job)
+    edges = np.abs(np.diff(path, axis=0))
+    marks = np.concatenate([[0.0], np.cumsum((edges / velocity).max(axis=1))])  # seconds at full speed
+    cruise, push, ease = marks[-1], (edges / acceleration).max(axis=1).sum(), (edges / jerk).max(axis=1).sum()
+    if cruise < 1e-12:
+        return np.repeat(path[-1:], intervals, axis=0), 0.0
+    ramp = min(push / cruise, math.sqrt(push))
+    duration = push / ramp + ramp
+    t, blend = np.arange(1, intervals + 1) / intervals, ramp / duration
+    covered = (np.minimum(t, blend) ** 2 - np.maximum(t - 1 + blend, 0) ** 2) / (2 * blend) + np.maximum(t - blend, 0)
+    place = np.interp(covered / (1 - blend) * cruise, marks, np.arange(len(path)))
+    edge = np.minimum(place.astype(np.int64), len(path) - 2)
+    states = path[edge] + (place - edge)[:, None] * (path[edge + 1] - path[edge])
+    states[-1] = path[-1]
+    return states, max(duration, (32 * ease) ** (1 / 3))
+
+
+def braking_time(job: Job) -> float:
+    """Return the seconds in which all joints stop together, with some to spare."""
+    return 1.1 * float((np.abs(job.start.velocity) / job.limits.acceleration).max()) + job.parameters.ramp_time + SHORTEST_STEP
+
+
+def first_spline(job: Job, legs: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
+    """Join paths, each of which takes its number of steps. The first begins where a moving start comes to rest."""
+    parts, tau = [], SHORTEST_STEP
+    stop = braking_time(job) if job.start.moving else 0.0
+    for index, (path, steps) in enumerate(legs):
+        # Control point t acts most on step t + 1, and the last three are equal.
+        count = steps - (index == 0) - (index == len(legs) - 1)
+        if count < 1:
+            continue
+        states, duration = traverse(job, path, count)
+        if index == 0 and brake_first and (waiting := min(round(count * stop / (stop + duration + 1e-9)), count - 1)):
+            states, duration = np.vstack([path[:1]] * waiting + [traverse(job, path, count - waiting)[0]]), duration + stop
+        parts.append(states)
+        tau = max(tau, (duration + stop * (index == 0 and not brake_first)) / count)
+    total, end = sum(steps for _, steps in legs), legs[-1][0][-1:]
+    controls = np.concatenate([*parts, end, end])[:total]
+    controls[-3:] = end
+    if stop:
+        left = np.maximum(1 - np.arange(2, total - 1) * tau / stop, 0)
+        controls[:-3] += left[:, None] ** 2 * (job.start.position - legs[0][0][0])
+    return Spline(job.start, controls, tau)
+
+
+def quickest_tau(job: Job, spline: Spline) -> float:
+    """Return the shortest step at which the spline's control points, started at rest, keep the rate limits."""
+    rest = np.zeros_like(spline.start.position)
+    points, tau = spline._replace(start=Start(spline.start.position, rest, rest)).points(), SHORTEST_STEP
+    for order, limit in enumerate(rate_limits(job), 1):
+        points = points[1:] - points[:-1]
+        tau = max(tau, float((np.abs(points) / limit).max()) ** (1 / order))
+    return tau
+
+
+def tidied(job: Job, spline: Spline, retime: bool) -> Spline:
+    """Clip the control points to the position limits, and give the spline a step of whole nanoseconds."""
+    spline = spline._replace(controls=np.clip(spline.controls, job.limits.lower, job.limits.upper))
+    return spline._replace(tau=math.ceil(1e9 * (quickest_tau(job, spline) if retime else spline.tau)) / 1e9)

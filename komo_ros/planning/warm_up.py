@@ -1,0 +1,56 @@
+"""Compiling every kernel, or loading it from the cache, before the first request's clock starts."""
+
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.kinematics.model import Collision, Inertia, Joint, Link, Robot
+from komo_ros.kinematics.pose import Pose
+from komo_ros.kinematics.shapes import Mesh, Sphere
+from komo_ros.planning.request import PoseGoal, Request
+
+_LOCK = threading.RLock()
+_begun = False
+_PATIENCE = 4.0  # seconds, after which this is no longer a load from the cache
+
+
+def _slider() -> Robot:
+    """Return a ball that slides in a plane."""
+    limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0}
+    x, y, _ = np.eye(3)
+    ball = Link("ball", (Collision(Sphere(0.05), np.eye(4)),), Inertia(1.0, np.zeros(3), np.eye(3)))
+    joints = Joint("x", "prismatic", "floor", "rail", np.eye(4), x, **limits), Joint("y", "prismatic", "rail", "ball", np.eye(4), y, **limits)
+    return Robot("slider", (Link("floor"), Link("rail"), ball), joints, disabled_pairs=frozenset())
+
+
+def _exercise(planner: Any) -> None:
+    corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    scene = Scene([Obstacle("block", Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]])))])
+    parameters = {"deadline": 3600, "method": "anytime"}
+    result = planner.plan(Request([-0.7, 0.0], PoseGoal("ball", Pose((0.7, 0, 0)), align_axes=0), scene=scene, parameters=parameters))
+    if not result.success:
+        raise RuntimeError(f"the planner does not work on this machine: {result.message}")
+    planner.check_state([0.0, 0.0], scene)
+    planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
+    planner.kinematics.center_of_mass([0, 0])
+    planner.kinematics.jacobian_derivatives("ball", [0, 0])
+
+
+def compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
+    """Plan one small motion that passes through all kernels. Only the first call in a process does anything."""
+    global _begun
+    with _LOCK:
+        if _begun:
+            return
+        _begun = True
+        notice = threading.Timer(_PATIENCE, logging.getLogger("komo_ros").warning, ["compiling kernels; this takes a minute or two, once"])
+        notice.daemon = True
+        notice.start()
+        try:
+            _exercise(make_planner(_slider()))
+        finally:
+            notice.cancel()
