@@ -1,6 +1,7 @@
 """Which pairs of links are never checked against each other."""
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -24,8 +25,9 @@ def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
     return set(map(frozenset, itertools.chain.from_iterable(joined)))
 
 
-def _always_touching(kinematics: Kinematics, skipped: dict[frozenset[str], str]) -> set[frozenset[str]]:
-    """Return the links that touch in every one of many random states of the whole robot."""
+def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[frozenset[str]]:
+    """Return the other pairs of links that touch in every one of many random states of the whole robot."""
+    kinematics = Kinematics(robot)
     world = World(kinematics, RobotBodies(kinematics, skipped), Scene())
     layout, limits = world._layout, kinematics.limits
     lower = np.where(np.isfinite(limits.lower), limits.lower, np.minimum(limits.upper, np.pi) - 2 * np.pi)
@@ -45,6 +47,5 @@ def skipped_pairs(robot: Robot) -> dict[frozenset[str], str]:
     """Return the pairs to skip, each with its reason: the SRDF's, or without one the adjacent and always touching."""
     if robot.disabled_pairs is not None:
         return dict.fromkeys(robot.disabled_pairs, "disabled in the SRDF")
-    kinematics = Kinematics(robot)
-    adjacent = dict.fromkeys(_adjacent(kinematics), "adjacent")
-    return adjacent | dict.fromkeys(_always_touching(kinematics, adjacent), "always touching")
+    adjacent = dict.fromkeys(_adjacent(Kinematics(robot)), "adjacent")
+    return adjacent | dict.fromkeys(always_touching(robot, adjacent), "always touching")

@@ -1,5 +1,6 @@
 """A robot in a scene: the engine that adds distances, obstacle frames and markers to the kinematics."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ _ONE = np.ones((1, 1))
 class RobotBodies:
     """The robot's share of a world, which is made once: its solids, and which are checked against which."""
 
-    def __init__(self, kinematics: Kinematics, skipped: dict[frozenset[str], str]) -> None:
+    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str]) -> None:
         self.skipped = skipped  # pairs of links, and why
         parts = [(link.name, collision) for link in kinematics.robot.links for collision in link.collisions]
         self.names, self.shapes = [name for name, _ in parts], [collision.shape for _, collision in parts]
@@ -70,7 +71,8 @@ class World(Kinematics):
         poses = np.array([mount.T_carrier_frame for mount in mounts]).reshape(-1, 4, 4)
         fill_bodies(bodies[own:], solids, carriers, poses, len(robot.shapes))
         rows, checked = self._checked_shapes(robot)
-        sizes.require_at_most(int((rows[bodies["owner"]] >= 0).sum()) * len(bodies), sizes.PAIRS, "pairs of shapes")
+        self._on_robot = rows >= 0  # of each shape
+        sizes.require_at_most(int(self._on_robot[bodies["owner"]].sum()) * len(bodies), sizes.PAIRS, "pairs of shapes")
         self._layout = make_layout(self._carriers, bodies, (robot.solids.pool, solids.pool), rows, checked)
 
     def _mount_scene(self, kinematics: Kinematics) -> None:
@@ -135,6 +137,12 @@ class World(Kinematics):
         record, T_world_carrier, T_carrier_shape = self._layout.bodies[body], np.eye(4), np.eye(4)
         T_world_carrier[:3], T_carrier_shape[:3] = self._layout.poses[0, record["carrier"]].T, record["pose"].T
         return exact.Placed(self._shapes[record["owner"]], T_world_carrier @ T_carrier_shape)
+
+    def _robot_shapes(self, q: Array) -> list[tuple[str, exact.Placed]]:
+        """Return each shape that is part of the robot or held by it, with its link's or object's name."""
+        place_carriers(self._carriers, self._batch(q)[0], self._layout.poses[0])
+        owners, bodies = np.unique(self._layout.bodies["owner"], return_index=True)
+        return [(self._names[owner], self._placed(body)) for owner, body in zip(owners, bodies, strict=True) if self._on_robot[owner]]
 
     def _fcl_collides(self, index: int) -> bool:
         """Ask FCL about a pair at the poses of the last query."""

@@ -102,5 +102,5 @@ def load_robot(
         with _blaming("the SRDF" if _is_text(srdf) else str(srdf)):
             robot = apply_srdf(robot, _robot_element(srdf, xacro_arguments), notes)
     for note in notes:
-        logging.getLogger("komo_ros").warning(note)
+        logging.getLogger("komo_ros.robot").warning(note)
     return replace(robot, warnings=tuple(notes))

@@ -1,13 +1,24 @@
 """Expanding xacro, with or without ROS."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.resources import package_folders
 
 _LOCK = threading.Lock()  # xacro keeps its state in module variables
+
+
+def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
+    """Return the values of texts such as `arm:=left`."""
+    arguments = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise InvalidInput(f"a xacro argument is given as NAME:=VALUE, not as '{assignment[:100]}'")
+        arguments[name.removesuffix(":")] = value
+    return arguments
 
 
 def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:

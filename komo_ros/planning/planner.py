@@ -43,7 +43,7 @@ class Planner:
         compile_kernels(Planner)
         self._bodies = RobotBodies(self.kinematics, skipped_pairs(robot))
         if always := sorted(" and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"):
-            _LOG.warning("without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always))
+            logging.getLogger("komo_ros.robot").warning("without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always))
 
     def __reduce__(self) -> tuple[type["Planner"], tuple[object, ...]]:
         return Planner, (self.robot, self.group, self.parameters)

@@ -1,0 +1,32 @@
+"""The names that `komo_ros` offers. What is added here stays in every later release."""
+
+from komo_ros import maps, optim, special_cases
+from komo_ros.collision.scene import Marker, Obstacle, Scene
+from komo_ros.common.errors import InvalidInput, InvalidRobot, KomoError, Status
+from komo_ros.files.demo import DEMO_FILE
+from komo_ros.files.problem_file import load_problems
+from komo_ros.files.scene_file import load_scene
+from komo_ros.kinematics.engine import FrameStates, KinematicEngine
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.loading import load_robot
+from komo_ros.kinematics.mesh_file import load_mesh
+from komo_ros.kinematics.model import Robot
+from komo_ros.kinematics.pose import Pose
+from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
+from komo_ros.motion.gradient_check import check_jacobian
+from komo_ros.motion.problem import MotionProblem, MotionSolution
+from komo_ros.motion.task import Task
+from komo_ros.motion.task_map import TaskMap
+from komo_ros.planning.batch import plan_batch
+from komo_ros.planning.move_to import move_to
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.request import JointGoal, NamedGoal, PoseGoal, Request, Result
+from komo_ros.planning.trajectory import Trajectory
+
+__all__ = [
+    "DEMO_FILE", "Box", "Capsule", "Cylinder", "FrameStates", "InvalidInput", "InvalidRobot", "JointGoal", "KinematicEngine", "Kinematics", "KomoError",
+    "Marker", "Mesh", "MotionProblem", "MotionSolution", "NamedGoal", "Obstacle", "Parameters", "Planner", "PointCloud", "Pose", "PoseGoal", "Request",
+    "Result", "Robot", "Scene", "Sphere", "Status", "Task", "TaskMap", "Trajectory", "check_jacobian", "load_mesh", "load_problems", "load_robot",
+    "load_scene", "maps", "move_to", "optim", "plan_batch", "special_cases",
+]

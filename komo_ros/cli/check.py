@@ -1,0 +1,91 @@
+"""`komo check`: what the planner makes of a robot."""
+
+import argparse
+import logging
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from komo_ros.collision.hull_tree import hull_tree
+from komo_ros.collision.skipped_pairs import always_touching
+from komo_ros.files.problem_file import load_problems
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.kinematics.loading import load_robot
+from komo_ros.kinematics.model import Robot
+from komo_ros.kinematics.shapes import Mesh
+from komo_ros.kinematics.xacro_file import parse_arguments
+from komo_ros.planning.planner import Planner
+
+_LARGEST, _SMALLEST = 10.0, 1e-3  # metres; a mesh outside these is likely in other units
+_FASTEST = 100.0  # rad/s or m/s
+
+
+def _mesh_doubts(robot: Robot) -> Iterator[str]:
+    surfaces = []
+    for link in robot.links:
+        for mesh in (collision.shape for collision in link.collisions if isinstance(collision.shape, Mesh)):
+            if not _SMALLEST < (size := np.ptp(mesh.vertices, axis=0).max()) < _LARGEST:
+                yield f"a mesh of '{link.name}' is {size:.3g} m across; is its scale right?"
+            if not len(hull_tree(mesh).solid):
+                surfaces.append(link.name)
+    if surfaces:
+        yield f"these links have open meshes, so a thing wholly inside one is not seen: {', '.join(dict.fromkeys(surfaces))}"
+
+
+def _doubts(planner: Planner) -> Iterator[str]:
+    robot, world = planner.robot, planner.world()
+    yield from robot.warnings
+    yield from _mesh_doubts(robot)
+    shaped = {world._mount(link.name).carrier for link in robot.links if link.collisions}
+    if bare := [joint.child for joint in robot.joints if joint.kind != "fixed" and world._mount(joint.child).carrier not in shaped]:
+        yield f"these links move, but have no collision shape: {', '.join(bare)}"
+    for name, velocity in zip(planner.joint_names, world.limits.velocity, strict=True):
+        if velocity >= _FASTEST:
+            yield f"'{name}' has a velocity limit of {velocity:g}, which looks like a placeholder"
+    if robot.disabled_pairs is None:
+        yield "there is no SRDF, so the pairs to skip were found by sampling"
+    else:
+        for pair in sorted(map(sorted, always_touching(robot, planner.skipped_pairs))):
+            yield f"'{pair[0]}' and '{pair[1]}' always touch, so no plan can start; disable the pair in the SRDF"
+    zero = dict(zip(planner.joint_names, np.clip(0.0, world.limits.lower, world.limits.upper).tolist(), strict=True))
+    named = [(f"the state '{name}'", state) for states in robot.states.values() for name, state in states.items() if set(zero) <= set(state)]
+    for what, state in [("the zero state", zero), *named]:
+        if not (result := planner.check_state(state)).success:
+            yield f"{what} cannot start a plan: {result.message}"
+
+
+def _limits_table(planner: Planner) -> Iterator[str]:
+    kinds, width = {joint.name: joint.kind for joint in planner.robot.joints}, max(map(len, planner.joint_names))
+    yield f"{'':{width}}  {'':10}" + "".join(f"{name:>13}" for name in Limits._fields)
+    for name, row in zip(planner.joint_names, np.transpose(planner.kinematics.limits), strict=True):
+        yield f"{name:{width}}  {kinds[name]:10}" + "".join(f"{value:13.5g}" if np.isfinite(value) else f"{'none':>13}" for value in row)
+
+
+def _section(title: str, lines: Iterable[str]) -> None:
+    print(f"\n{title}")
+    for line in list(lines) or ["none"]:
+        print(textwrap.fill(line, 120, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False, break_long_words=False))
+
+
+def run(flags: argparse.Namespace) -> int:
+    """Print the description. A robot that cannot be used raises."""
+    logging.getLogger("komo_ros.robot").disabled = True  # its warnings are listed below
+    if flags.robot.suffix.lower() in (".yaml", ".yml", ".json"):
+        problems = load_problems(flags.robot)
+        robot, group = problems.robot, flags.group or problems.group
+    else:
+        robot, group = load_robot(flags.robot, flags.srdf, flags.joint_limits, xacro_arguments=parse_arguments(flags.xacro_arg)), flags.group
+    planner, skipped = Planner(robot, group), defaultdict(list)
+    for pair, why in planner.skipped_pairs.items():
+        skipped[why].append("/".join(sorted(pair)))
+    print(f"{robot.name}: {len(robot.links)} links, with '{robot.links[0].name}' as the root")
+    _section("Groups", (f"{name}: {', '.join(joints) or 'no movable joint'}" for name, joints in robot.groups.items()))
+    _section("Named states", (f"{name}: {', '.join(states)}" for name, states in robot.states.items()))
+    _section("Frames", [", ".join(link.name for link in robot.links)])
+    _section(f"Limits of the planned joints{f' of {group!r}' if group else ''}", _limits_table(planner))
+    _section("Mimic joints", (f"{j.name} = {j.mimic.multiplier:g} * {j.mimic.source} + {j.mimic.offset:g}" for j in robot.joints if j.mimic))
+    _section("Skipped pairs", (f"{why}: {', '.join(sorted(pairs))}" for why, pairs in skipped.items()))
+    _section("Suspicious", _doubts(planner))
+    return 0

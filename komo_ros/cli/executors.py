@@ -1,0 +1,60 @@
+"""Where `komo plan` runs its problems."""
+
+import contextlib
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from typing import Any
+
+from komo_ros.common import checks
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.extras import optional
+
+_MOST_JOBS = 1024
+_AHEAD = 4  # requests in flight for each worker
+
+
+class _Processes(Executor):
+    """A process pool that starts anew when a worker dies, and whose workers leave Ctrl-C to their parent."""
+
+    def __init__(self, count: int) -> None:
+        self._new_pool = lambda: ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+        self._pool = self._new_pool()
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # a worker that starts now inherits this
+        try:
+            return self._pool.submit(fn, *args, **kwargs)
+        except BrokenExecutor:
+            self._pool = self._new_pool()
+            return self._pool.submit(fn, *args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._pool.shutdown(wait, cancel_futures=cancel_futures)
+
+
+def end_workers() -> None:
+    """End the processes that this one started."""
+    for worker in multiprocessing.active_children():
+        worker.kill()
+
+
+@contextlib.contextmanager
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor | None, int]]:
+    """Give the executor that the flags ask for, if any, and how many requests keep it busy."""
+    if scheduler:
+        distributed = optional("distributed", "dask")
+        try:
+            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InvalidInput(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False), _AHEAD * max(sum(client.nthreads().values()), 16)
+    elif checks.integer(jobs, "--jobs", 1, _MOST_JOBS) > 1:
+        with _Processes(jobs) as pool:
+            yield pool, _AHEAD * jobs
+    else:
+        yield None, 1

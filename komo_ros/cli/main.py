@@ -1,0 +1,65 @@
+"""Flags in, an exit status out: 0 if all is solved, 1 if some is not, 2 if the input cannot be used."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from pathlib import Path
+
+from komo_ros.common.errors import KomoError
+
+_INTERRUPTED = 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="komo", description="Plan robot motions with KOMO.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    plan = commands.add_parser("plan", help="solve the problems of a YAML or JSON file")
+    plan.add_argument("file", type=Path)
+    plan.add_argument("--out", type=Path, metavar="RESULTS.jsonl", help="one line for each problem; standard output by default")
+    plan.add_argument("--resume", action="store_true", help="keep the results in --out, and solve only the rest")
+    plan.add_argument("--only", action="append", default=[], metavar="ID", help="solve only this problem; may be repeated")
+    plan.add_argument("--config", type=Path, metavar="FILE", help="planning parameters, as a mapping")
+    plan.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter, above all other sources")
+    where = plan.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="plan in N processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="plan on this Dask cluster")
+
+    demo = commands.add_parser("demo", help="plan the demo arm's reach into a shelf")
+    for command in (plan, demo):
+        command.add_argument("--plot", type=Path, metavar="FILE", help="draw the result; later ones get their id added to the name")
+        command.add_argument("--view", action="store_true", help="show the results in a browser, until Ctrl-C")
+
+    check = commands.add_parser("check", help="describe a robot, and what looks wrong with it")
+    check.add_argument("robot", type=Path, help="a URDF, a xacro file or a problem file")
+    check.add_argument("--srdf", type=Path)
+    check.add_argument("--joint-limits", type=Path)
+    check.add_argument("--group")
+    check.add_argument("--xacro-arg", action="append", default=[], metavar="NAME:=VALUE")
+    return parser
+
+
+def _interrupt(*_: object) -> None:
+    """End at once. Results are written whole as they come, and an exception could be lost inside a library."""
+    os.write(sys.stderr.fileno(), b"\nkomo: interrupted; the results so far are kept, and --resume goes on from them\n")
+    if workers := sys.modules.get("komo_ros.cli.executors"):
+        workers.end_workers()
+    os._exit(_INTERRUPTED)
+
+
+def main() -> int:
+    """Run one command."""
+    flags = _parser().parse_args()
+    logging.basicConfig(format="komo: %(message)s")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        return int(importlib.import_module(f"komo_ros.cli.{flags.command}").run(flags))
+    except BrokenPipeError:
+        os._exit(1)
+    except (KomoError, OSError) as error:
+        print(f"komo: {error}", file=sys.stderr)
+        return 2

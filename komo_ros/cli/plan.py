@@ -1,0 +1,105 @@
+"""`komo plan`: a problem file in, a line for each problem out."""
+
+import argparse
+import contextlib
+import gc
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from komo_ros.cli.executors import executor_for
+from komo_ros.cli.pictures import Pictures
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.files.config_file import load_config
+from komo_ros.files.problem_file import ProblemFile, load_problems
+from komo_ros.files.result_file import finished_results, result_line
+from komo_ros.planning.batch import plan_batch
+from komo_ros.planning.parameters import Parameters, parse_assignments
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.request import Request, Result
+
+
+class _Run:
+    """Feeds requests to the planner, and writes each result as it comes."""
+
+    def __init__(self, problems: ProblemFile, planner: Planner, out: BinaryIO, pictures: Pictures, total: int) -> None:
+        self._problems, self._planner, self._out, self._pictures, self._total = problems, planner, out, pictures, total
+        self._waiting: dict[int, tuple[int, Request, float]] = {}
+        self.written = self.solved = 0
+
+    def _requests(self, indices: list[int]) -> Iterator[Request]:
+        parameters, number = self._planner.parameters, 0
+        for index in indices:
+            began = time.perf_counter()
+            try:
+                request = self._problems.request(index)
+                if any(parameters.source(name) == "--set" for name in request.parameters):
+                    kept = {name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"}
+                    request = replace(request, parameters=kept)
+            except InvalidInput as error:
+                self._write(index, Result(status=error.status, message=str(error), parameters=parameters, planning_time=time.perf_counter() - began))
+                continue
+            self._waiting[number], number = (index, request, time.perf_counter() - began), number + 1
+            yield request
+
+    def _write(self, index: int, result: Result) -> None:
+        name = self._problems.ids[index]
+        self._out.write(result_line(name, result).encode())
+        self._out.flush()
+        self.written, self.solved = self.written + 1, self.solved + result.success
+        outcome = f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
+        print(f"[{self.written}/{self._total}] {name}: {outcome}", file=sys.stderr)
+
+    def solve(self, indices: list[int], executor: Executor | None, in_flight: int) -> None:
+        """Solve these problems. A result's time includes reading its request and scene from the file's data."""
+        for number, result in plan_batch(self._planner, self._requests(indices), executor, in_flight=in_flight):
+            index, request, reading_time = self._waiting.pop(number)
+            self._write(index, replace(result, planning_time=result.planning_time + reading_time))
+            self._pictures.add(str(self._problems.ids[index]), self._planner, request, result)
+
+
+def _chosen(problems: ProblemFile, only: list[str]) -> list[int]:
+    names = [str(name) for name in problems.ids]
+    for name in only:
+        if name not in names:
+            raise InvalidInput(unknown("problem", name, names))
+    return [index for index, name in enumerate(names) if not only or name in only]
+
+
+def _earlier_results(flags: argparse.Namespace) -> dict[str | int, bool]:
+    if flags.out is None:
+        if flags.resume:
+            raise InvalidInput("--resume needs --out")
+        return {}
+    if flags.out.exists() and any(path is not None and flags.out.samefile(path) for path in (flags.file, flags.config)):
+        raise InvalidInput(f"--out would overwrite the input file {flags.out}")
+    return finished_results(flags.out) if flags.resume and flags.out.exists() else {}
+
+
+def _opened(path: Path | None, append: bool) -> contextlib.AbstractContextManager[BinaryIO]:
+    if path is None:
+        return contextlib.nullcontext(sys.stdout.buffer)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.open("ab" if append else "wb")
+
+
+def run(flags: argparse.Namespace) -> int:
+    """Return 0 if every problem is solved, in this run or the one resumed."""
+    pictures, assigned = Pictures(flags.plot, flags.view), parse_assignments(flags.set)
+    parameters = (load_config(flags.config) if flags.config else Parameters()).updated(assigned, "--set")
+    problems = load_problems(flags.file)
+    planner = Planner(problems.robot, problems.group, parameters.updated(problems.parameters, "file").updated(assigned, "--set"))
+    chosen, earlier = _chosen(problems, flags.only), _earlier_results(flags)
+    left = [index for index in chosen if problems.ids[index] not in earlier]
+    gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan
+    with executor_for(flags.jobs, flags.scheduler) as (executor, in_flight), _opened(flags.out, flags.resume) as out:
+        batch = _Run(problems, planner, out, pictures, len(left))
+        batch.solve(left, executor, in_flight)
+    solved = batch.solved + sum(earlier.get(problems.ids[index], False) for index in chosen)
+    print(f"{solved} of {len(chosen)} solved", file=sys.stderr)
+    pictures.show()
+    return int(solved < len(chosen))
