@@ -20,7 +20,7 @@ from komo_ros.files.result_file import finished_results, result_line
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.parameters import Parameters, parse_assignments
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Request, Result
+from komo_ros.planning.request import Request, Result, failed
 
 
 class _Run:
@@ -41,7 +41,7 @@ class _Run:
                     kept = {name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"}
                     request = replace(request, parameters=kept)
             except InvalidInput as error:
-                self._write(index, Result(status=error.status, message=str(error), parameters=parameters, planning_time=time.perf_counter() - began))
+                self._write(index, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began))
                 continue
             self._waiting[number], number = (index, request, time.perf_counter() - began), number + 1
             yield request

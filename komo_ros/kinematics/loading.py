@@ -32,15 +32,16 @@ def _blaming(culprit: str) -> Iterator[None]:
         raise InvalidRobot(str(error) if culprit in str(error) else f"{culprit}: {error}") from None
 
 
-def _is_text(description: str | Path) -> bool:
+def is_xml(description: str | Path) -> bool:
+    """Return whether a description is the document itself, and not its path."""
     return isinstance(description, str) and description.lstrip("\ufeff \t\r\n").startswith("<")
 
 
 def description_text(description: str | Path, xacro_arguments: Mapping[str, str] | None = None) -> str:
     """Return the plain XML of a URDF or SRDF, given as a path or as text, with xacro expanded."""
-    path = Path("robot_description") if _is_text(description) else Path(description)
+    path = Path("robot_description") if is_xml(description) else Path(description)
     with _blaming(str(path)):
-        text = xml_text(str(description) if _is_text(description) else read_bytes(path), str(path))
+        text = xml_text(str(description) if is_xml(description) else read_bytes(path), str(path))
         root = parse_xml(text, str(path))
         if path.suffix == ".xacro" or any(element.tag.startswith("xacro:") for element in root.iter()):
             text = xml_text(expand_xacro(text, path, xacro_arguments or {}), str(path))
@@ -89,7 +90,7 @@ def load_robot(
     joint_limits.yaml. Whatever is doubtful is logged once, and kept in `Robot.warnings`.
     """
     notes: list[str] = []
-    source = "robot_description" if _is_text(urdf) else str(urdf)
+    source = "robot_description" if is_xml(urdf) else str(urdf)
     with _blaming(source):
         root = _robot_element(urdf, xacro_arguments)
         links, joints = _read_tree(root, Path(source).parent, notes)
@@ -99,7 +100,7 @@ def load_robot(
     with _blaming(source):
         robot = Robot(root.get("name", "robot"), tuple(links), tuple(settle_limits(joints, notes)))
     if srdf:
-        with _blaming("the SRDF" if _is_text(srdf) else str(srdf)):
+        with _blaming("the SRDF" if is_xml(srdf) else str(srdf)):
             robot = apply_srdf(robot, _robot_element(srdf, xacro_arguments), notes)
     for note in notes:
         logging.getLogger("komo_ros.robot").warning(note)

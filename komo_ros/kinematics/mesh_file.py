@@ -72,6 +72,8 @@ def load_mesh(path: str | Path, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> Mes
         corners = _triangles(data, kind) * (factors * checks.positive(metres, "the unit"))
         if not len(corners):
             raise InvalidInput("it is empty, or holds no triangles")
-        return Mesh(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3))
+        mesh = Mesh(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3))
     except Exception as error:  # trimesh's loaders raise whatever a broken file leads them to
         raise InvalidInput(f"cannot use the mesh {path}: {error}") from None
+    vars(mesh)["_source"] = path.absolute(), tuple(factors.tolist())
+    return mesh

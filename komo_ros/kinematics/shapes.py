@@ -1,7 +1,8 @@
 """The solids that links and obstacles are made of. Lengths are in metres, about the shape's own origin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -73,6 +74,7 @@ class Mesh:
 
     vertices: Array
     faces: IntArray
+    _source: tuple[Path, tuple[float, ...]] | None = field(default=None, init=False, repr=False)  # its file and scale
 
     def __post_init__(self) -> None:
         if hasattr(self.faces, "__len__"):

@@ -1,5 +1,6 @@
 """Expanding xacro, with or without ROS."""
 
+import shlex
 import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -19,6 +20,14 @@ def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
             raise InvalidInput(f"a xacro argument is given as NAME:=VALUE, not as '{assignment[:100]}'")
         arguments[name.removesuffix(":")] = value
     return arguments
+
+
+def split_arguments(line: str) -> dict[str, str]:
+    """Return the values of a line such as `arm:=left name:='my robot'`."""
+    try:
+        return parse_arguments(shlex.split(line))
+    except ValueError as error:
+        raise InvalidInput(f"xacro_arguments: {error}") from None
 
 
 def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:

@@ -6,7 +6,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.model import Robot
 from komo_ros.kinematics.pose import Pose
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Goal, JointGoal, JointValues, PoseGoal, Request, Result
+from komo_ros.planning.request import Goal, JointGoal, JointValues, PoseGoal, Request, Result, failed
 
 
 def move_to(
@@ -39,5 +39,5 @@ def move_to(
             goal = PoseGoal(frame, target, align_axes=align_axes)
         request = Request(start, goal, scene=scene or Scene(), parameters=parameters)
     except InvalidInput as error:
-        return Result(status=error.status, message=str(error))
+        return failed(error)
     return planner.plan(request)

@@ -1,6 +1,7 @@
 """Every planning parameter, declared once. The flags, the ROS parameters and the reference come from here."""
 
 import dataclasses
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ PRESETS: dict[str, dict[str, float]] = {
 
 
 class Declaration(NamedTuple):
-    """One parameter. A number has a range, and a text has choices."""
+    """One parameter. A number has a range, and a text may have choices."""
 
     default: Any
     allowed: tuple[Any, ...]
@@ -34,7 +35,9 @@ class Declaration(NamedTuple):
     def check(self, name: str, value: object) -> Any:
         """Return `value` in the parameter's type, or refuse it."""
         if isinstance(self.default, str):
-            if value not in self.allowed:
+            if not isinstance(value, str):
+                raise InvalidInput(f"{name} must be text, not {reprlib.repr(value)}")
+            if self.allowed and value not in self.allowed:
                 raise InvalidInput(unknown(name, value, self.allowed))
             return value
         return (checks.integer if isinstance(self.default, int) else checks.number)(value, name, *self.allowed)

@@ -17,14 +17,13 @@ from komo_ros.planning.goal_set import GoalSet
 from komo_ros.planning.goals import set_goal
 from komo_ros.planning.job import Blocked, Job, PoseTarget, make_job, split_values
 from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result
+from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result, failed
 from komo_ros.planning.search import search
 from komo_ros.planning.trajectory import Trajectory
 from komo_ros.planning.validator import MOST_CLEARANCE, limit_fault, prove_free
 from komo_ros.planning.warm_up import compile_kernels
 from komo_ros.planning.watch import OutOfTime, Watch
 
-_LOG = logging.getLogger("komo_ros")
 _IK_BATCHES = 2
 
 
@@ -126,11 +125,8 @@ class Planner:
         except Blocked as error:
             state = dict(zip(self.joint_names, error.q.tolist(), strict=True))
             result = Result(status=error.status, message=str(error), contact=error.contact, state=state)
-        except KomoError as error:
-            result = Result(status=error.status, message=str(error))
         except OutOfTime:
             result = Result(status=Status.NO_SOLUTION, message=f"the deadline of {parameters.deadline:g} s came first")
         except Exception as error:
-            _LOG.debug("a request failed", exc_info=True)
-            result = Result(status=Status.INTERNAL_ERROR, message=f"{type(error).__name__}: {error}")
+            result = failed(error)
         return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())

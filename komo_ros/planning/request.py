@@ -1,5 +1,6 @@
 """What a user asks for, and what comes back."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from komo_ros.collision.scene import Scene
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.common.errors import InvalidInput, KomoError, Status
 from komo_ros.kinematics.pose import Pose
 from komo_ros.motion.report import Report
 from komo_ros.motion.task import Task
@@ -117,3 +118,11 @@ class Result:
     def success(self) -> bool:
         """Whether the status is SUCCESS."""
         return self.status == Status.SUCCESS
+
+
+def failed(error: Exception) -> Result:
+    """Return the result of a request that raised. An exception that nothing raised on purpose is INTERNAL_ERROR."""
+    if isinstance(error, KomoError):
+        return Result(status=error.status, message=str(error))
+    logging.getLogger("komo_ros").debug("a request failed", exc_info=error)
+    return Result(status=Status.INTERNAL_ERROR, message=f"{type(error).__name__}: {error}")

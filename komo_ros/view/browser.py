@@ -50,7 +50,7 @@ def _draw(scene: Any, outcome: Outcome) -> list[Any]:
     """Replace what is shown. Return the handles of the robot that moves."""
     world, start = outcome.setting
     scene.reset()
-    for index, solid in enumerate(obstacle_solids(world, None, outcome.result.contact or ()) + outcome.robots()):
+    for index, solid in enumerate(obstacle_solids(world.scene.obstacles, outcome.result.contact or ()) + outcome.robots()):
         _add(scene, index, solid)
     for index, (group, points, color) in enumerate(outcome.lines()):
         scene.add_line_segments(f"/{group}/{index}", np.stack([points[:-1], points[1:]], axis=1), np.array(color[:3]), line_width=4)

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.scene import Obstacle
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError
@@ -18,7 +20,7 @@ Color = tuple[float, float, float, float]
 
 ROBOT: Color = (0.2, 0.45, 0.8, 1.0)
 _OBSTACLE: Color = (0.72, 0.66, 0.56, 1.0)
-_HELD: Color = (0.55, 0.3, 0.7, 1.0)
+HELD: Color = (0.55, 0.3, 0.7, 1.0)
 _GHOST: Color = (0.35, 0.6, 0.9, 0.22)
 _CONTACT: Color = (1.0, 0.0, 0.0, 1.0)
 _PATH: Color = (1.0, 0.55, 0.0, 1.0)
@@ -47,18 +49,12 @@ class Polyline(NamedTuple):
 def robot_solids(world: World, q: Array, group: str, color: Color) -> list[Solid]:
     """Return the links' collision shapes and the held objects at one configuration."""
     held = {obstacle.name for obstacle in world.scene.obstacles if obstacle.link is not None}
-    return [Solid(group, name, *placed, (*_HELD[:3], color[3]) if name in held else color) for name, placed in world._robot_shapes(q)]
+    return [Solid(group, name, *placed, (*HELD[:3], color[3]) if name in held else color) for name, placed in world._robot_shapes(q)]
 
 
-def obstacle_solids(world: World, q: Array | None, touching: tuple[str, ...] = ()) -> list[Solid]:
-    """Return the obstacles. Held ones need the configuration `q`."""
-    solids = []
-    for obstacle in world.scene.obstacles:
-        if obstacle.link is None:
-            solids.append(Solid("obstacles", obstacle.name, obstacle.shape, obstacle.pose.matrix, _CONTACT if obstacle.name in touching else _OBSTACLE))
-        elif q is not None:
-            solids.append(Solid("obstacles", obstacle.name, obstacle.shape, world.transform(obstacle.name, q), _HELD))
-    return solids
+def obstacle_solids(obstacles: Iterable[Obstacle], touching: tuple[str, ...]) -> list[Solid]:
+    """Return the obstacles that nothing holds, those `touching` in red."""
+    return [Solid("obstacles", o.name, o.shape, o.pose.matrix, _CONTACT if o.name in touching else _OBSTACLE) for o in obstacles if o.link is None]
 
 
 def _last_frame(world: World) -> str:

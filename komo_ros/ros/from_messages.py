@@ -1,0 +1,103 @@
+"""ROS messages to the library's types, whose constructors do the checking."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from komo_ros.common import sizes
+from komo_ros.common.arrays import Array
+from komo_ros.common.documents import parse_document
+from komo_ros.common.errors import InvalidInput
+from komo_ros.files.problem_file import read_task
+from komo_ros.files.scene_file import MeshFiles, primitive
+from komo_ros.kinematics.pose import Pose
+from komo_ros.kinematics.shapes import Mesh, Shape
+from komo_ros.motion.task import MODES, Task
+from komo_ros.planning.parameters import parse_assignments
+
+PRIMITIVES = {1: "box", 2: "sphere", 3: "cylinder"}  # the types of shape_msgs/SolidPrimitive
+_FLOATS = {7: "f4", 8: "f8"}  # the types of sensor_msgs/PointField
+
+
+def seconds(stamp: Any) -> float:
+    """Return a Time or a Duration."""
+    return float(stamp.sec + 1e-9 * stamp.nanosec)
+
+
+def pose(position: Any, orientation: Any) -> Pose:
+    """Return a point or a vector with a quaternion."""
+    return Pose((position.x, position.y, position.z), (orientation.x, orientation.y, orientation.z, orientation.w))
+
+
+def joint_values(state: Any, part: str, what: str) -> dict[str, float]:
+    """Return one of a JointState's arrays by name."""
+    values = getattr(state, part)
+    if len(values) != len(state.name):
+        raise InvalidInput(f"{what} has {len(state.name)} names and {len(values)} {part} values")
+    if len(set(state.name)) != len(state.name):
+        raise InvalidInput(f"{what} names '{max(state.name, key=state.name.count)}' twice")
+    return dict(zip(state.name, values, strict=True))
+
+
+def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
+    """Return the shape of an Obstacle."""
+    solid, mesh = obstacle.primitive, obstacle.mesh
+    if bool(solid.type or solid.dimensions) + bool(mesh.vertices or mesh.triangles) + bool(obstacle.mesh_uri) != 1:
+        raise InvalidInput("give exactly one of primitive, mesh and mesh_uri")
+    if obstacle.mesh_uri:
+        return meshes(obstacle.mesh_uri, obstacle.mesh_scale.tolist())
+    if mesh.vertices or mesh.triangles:
+        sizes.require_at_most(len(mesh.triangles), sizes.TRIANGLES, "triangles")
+        vertices = np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * obstacle.mesh_scale
+        return Mesh(vertices, np.array([triangle.vertex_indices for triangle in mesh.triangles]))
+    if solid.type not in PRIMITIVES:
+        raise InvalidInput(f"the primitive's type must be BOX, SPHERE or CYLINDER, not {solid.type}")
+    return primitive(PRIMITIVES[solid.type], solid.dimensions.tolist())
+
+
+def mesh_files() -> MeshFiles:
+    """Return a reader for the mesh URIs of one message."""
+    return MeshFiles(Path.cwd())
+
+
+def parameters(message: Any, *fields: str) -> dict[str, object]:
+    """Return a request's NAME=VALUE texts, and those of its own `fields` that are not zero."""
+    return parse_assignments(message.parameters) | {name: getattr(message, name) for name in fields if getattr(message, name)}
+
+
+def task(message: Any, steps: int) -> Task:
+    """Return a Task. Values by step need the number of `steps` to be told apart."""
+    name, modes = message.name or message.map, dict(enumerate(MODES))
+    entry = {"name": message.name, "map": message.map, "frames": message.frames, "window": message.window.tolist(), "order": message.order}
+    entry["mode"] = modes.get(message.mode, message.mode)
+    entry["arguments"] = parse_document(message.arguments, f"the arguments of task '{name}'") if message.arguments else None
+    if message.tolerance:
+        entry["tolerance"] = message.tolerance
+    for part in ("precision", "target"):
+        values = np.array(getattr(message, part))
+        if getattr(message, f"{part}_per_step"):
+            if not steps or not len(values) or len(values) % steps:
+                raise InvalidInput(f"task '{name}' gives {len(values)} {part} values by step, which needs `steps` set to a divisor of that")
+            entry[part] = values.reshape(steps, -1)
+        elif len(values):
+            entry[part] = values[None]
+    return read_task(entry)
+
+
+def cloud_points(cloud: Any) -> Array:
+    """Return the x, y and z of a PointCloud2, (P, 3), with the invalid ones."""
+    sizes.require_at_most(cloud.width * cloud.height, sizes.POINTS, "points")
+    if not cloud.width * cloud.height:
+        return np.zeros((0, 3))
+    fields, columns = {field.name: field for field in cloud.fields}, []
+    strides = cloud.row_step or cloud.width * cloud.point_step, cloud.point_step
+    for name in "xyz":
+        if name not in fields or fields[name].datatype not in _FLOATS:
+            raise InvalidInput(f"the cloud has no FLOAT32 or FLOAT64 field '{name}'")
+        kind = np.dtype((">" if cloud.is_bigendian else "<") + _FLOATS[fields[name].datatype])
+        end = fields[name].offset + kind.itemsize
+        if end > cloud.point_step or (cloud.height - 1) * strides[0] + (cloud.width - 1) * strides[1] + end > len(cloud.data):
+            raise InvalidInput(f"the cloud's {len(cloud.data)} bytes do not hold the {cloud.width} x {cloud.height} points that it describes")
+        columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides).ravel())
+    return np.column_stack(columns).astype(float)

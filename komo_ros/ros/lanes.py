@@ -1,0 +1,98 @@
+"""Threads that take work off the executor, so that it always answers."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from rclpy.task import Future
+
+from komo_ros.common.errors import Failure, Status
+
+_T = TypeVar("_T")
+
+
+class Ticket:
+    """One request's means of being cancelled. `event` is for the work to look at."""
+
+    def __init__(self) -> None:
+        self.event, self.reason = threading.Event(), ""
+        self.on_cancel: Callable[[], None] = lambda: None
+
+    def cancel(self, reason: str) -> None:
+        """Ask the work to end, and answer whoever waits for it at once."""
+        self.reason = reason
+        self.event.set()
+        self.on_cancel()
+
+    def check(self) -> None:
+        """Raise if the request was cancelled."""
+        if self.event.is_set():
+            raise Failure(Status.CANCELLED, self.reason)
+
+
+class Lane:
+    """One thread with a bounded queue. `wake` tells the executor that something it awaits is done."""
+
+    def __init__(self, name: str, capacity: int, wake: Callable[[], None]) -> None:
+        self._name, self._capacity, self._wake = name, capacity, wake
+        self._jobs: deque[tuple[Callable[[], Any], Any]] = deque()  # the first is running
+        self._changed = threading.Condition()
+        threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._jobs)
+                work, future = self._jobs[0]
+            try:
+                outcome = work(), None
+            except BaseException as error:  # a plugin's map may even call exit()
+                outcome = None, error if isinstance(error, Exception) else RuntimeError(repr(error))
+            with self._changed:
+                self._jobs.popleft()
+                self._changed.notify_all()
+                if not future.done():
+                    future.set_result(outcome)
+            del work, future, outcome
+            with contextlib.suppress(Exception):  # the node may have shut down
+                self._wake()
+
+    def submit(self, work: Callable[[], object]) -> Any:
+        """Queue `work`, and return a future of (value, error). A full queue raises BUSY."""
+        with self._changed:
+            if len(self._jobs) > self._capacity:
+                raise Failure(Status.BUSY, f"the {self._name} queue is full, with {self._capacity} request(s) waiting")
+            self._jobs.append((work, future := Future()))
+            self._changed.notify_all()
+        return future
+
+    def _withdraw(self, future: Any, reason: str) -> None:
+        with self._changed:
+            self._jobs = deque(job for place, job in enumerate(self._jobs) if place == 0 or job[1] is not future)
+            if not future.done():
+                future.set_result((None, Failure(Status.CANCELLED, reason)))
+        self._wake()
+
+    async def run(self, work: Callable[[], _T], ticket: Ticket | None = None) -> _T:
+        """Return what `work` returns, or raise what it raises. Cancelling the ticket raises without waiting for it."""
+        if ticket is not None:
+            ticket.check()
+        future = self.submit(work)
+        if ticket is not None:
+            ticket.on_cancel = lambda: self._withdraw(future, ticket.reason)
+        value, error = await future
+        if error is not None:
+            raise error
+        result: _T = value
+        return result
+
+    def catch_up(self) -> None:
+        """Block until the work that is queued now has been done."""
+        with self._changed:
+            if self._jobs:
+                self._changed.wait_for(self._jobs[-1][1].done)

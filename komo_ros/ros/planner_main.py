@@ -1,0 +1,20 @@
+"""The `komo_planner` executable."""
+
+from typing import Any
+
+from komo_ros.ros.process import Process
+
+
+def _build(node: Any, process: Process) -> object:
+    from komo_ros.ros.planner_node import PlannerNode  # slow, so it waits until signals are taken care of
+
+    return PlannerNode(node, process)
+
+
+def main() -> None:
+    """Run the planner node."""
+    Process("komo_planner").run(_build)
+
+
+if __name__ == "__main__":
+    main()

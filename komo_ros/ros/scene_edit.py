@@ -1,0 +1,120 @@
+"""Applying a SceneUpdate to a copy of the scene."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from komo_ros.collision.scene import Marker, Obstacle, Scene
+from komo_ros.common import sizes
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.pose import Pose
+from komo_ros.ros import from_messages
+from komo_ros.ros.frames import Frames, Tf
+
+CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
+
+Pair = tuple[str, str]
+
+
+def things_of(scene: Scene) -> dict[str, Obstacle | Marker]:
+    """Return a scene's obstacles and markers by name."""
+    return {**{obstacle.name: obstacle for obstacle in scene.obstacles}, **{marker.name: marker for marker in scene.markers}}
+
+
+def scene_of(things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair]) -> Scene:
+    """Return a scene. Pairs with the cloud count only while there is one."""
+    obstacles = [thing for thing in things.values() if isinstance(thing, Obstacle)]
+    markers = [thing for thing in things.values() if isinstance(thing, Marker)]
+    return Scene(obstacles, markers, [pair for pair in allowed if CLOUD in things or CLOUD not in pair])
+
+
+class SceneEdit:
+    """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`."""
+
+    def __init__(self, kinematics: Kinematics, tf: Tf, state: Callable[[], Mapping[str, float]], scene: Scene, allowed: Iterable[Pair]) -> None:
+        self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
+        self._links, self._frames = kinematics._mounts, Frames(kinematics, tf, self.things, state)
+
+    def _obstacle(self, name: str) -> Obstacle:
+        if not isinstance(thing := self.things.get(name), Obstacle):
+            raise InvalidInput(unknown("obstacle", name, [key for key, other in self.things.items() if isinstance(other, Obstacle)]))
+        return thing
+
+    def _claim(self, name: str, kind: type) -> None:
+        if name in self._links or name == CLOUD or (name in self.things and not isinstance(self.things[name], kind)):
+            raise InvalidInput(f"the name '{name}' is taken by a link, the point cloud or a thing of another kind")
+
+    def _put(self, obstacle: Obstacle, pose_in_root: Pose) -> None:
+        if obstacle.link is not None:
+            pose_in_root = Pose.from_matrix(np.linalg.inv(self._frames.known(obstacle.link)) @ pose_in_root.matrix)
+        self.things[obstacle.name] = replace(obstacle, pose=pose_in_root)
+
+    def _hand_over(self, name: str, link: str | None, touch_links: list[str]) -> None:
+        obstacle = self._obstacle(name)
+        for holder in [] if link is None else [link, *touch_links]:
+            if holder not in self._links:
+                raise InvalidInput(f"'{name}' cannot be held or touched by an {unknown('link', holder, self._links)}")
+        if name == CLOUD or (link is None and obstacle.link is None):
+            raise InvalidInput(f"'{name}' {'is not attached' if link is None else 'cannot be attached'}")
+        self._put(replace(obstacle, link=link, touch_links=tuple(touch_links)), Pose.from_matrix(self._frames.known(name)))
+
+    def _remove(self, names: list[str]) -> None:
+        """Remove things, with the markers on them and the pairs that name them."""
+        for name in names:
+            if name not in self.things and name != CLOUD:
+                raise InvalidInput(unknown("obstacle or marker", name, self.things))
+        gone = set(names)
+        for name, thing in list(self.things.items()):
+            if name in gone or (isinstance(thing, Marker) and thing.parent in gone):
+                gone.add(name)
+                del self.things[name]
+        self.allowed = {pair: None for pair in self.allowed if gone.isdisjoint(pair)}
+
+    def _mark(self, message: Any) -> None:
+        name, parent, pose = message.name, message.pose.header.frame_id or self._frames.root, message.pose.pose
+        self._claim(name, Marker)
+        if parent not in self._links and parent not in self.things:
+            raise InvalidInput(f"marker '{name}' is fixed to an {unknown('frame', parent, [*self._links, *self.things])}")
+        self.things[name] = Marker(name, parent, from_messages.pose(pose.position, pose.orientation))
+        moved = {name}
+        for other, thing in list(self.things.items()) if next(reversed(self.things)) != name else ():
+            if other == name or (isinstance(thing, Marker) and thing.parent in moved):
+                moved.add(other)
+                self.things[other] = self.things.pop(other)
+        if parent in moved:
+            raise InvalidInput(f"marker '{name}' would be fixed to itself")
+
+    def _pair(self, message: Any) -> Pair:
+        for name in (message.first, message.second):
+            if name not in self._links and name not in self.things and name != CLOUD:
+                raise InvalidInput(unknown("link or obstacle", name, [*self._links, *self.things]))
+        return min(message.first, message.second), max(message.first, message.second)
+
+    def apply(self, update: Any) -> None:
+        """Make the changes in the order of the message's fields."""
+        sizes.require_at_most(max(len(update.add), len(update.markers)), sizes.OBSTACLES, "obstacles or markers")
+        if update.clear:
+            self.things.clear()
+            self.allowed.clear()
+        for name in update.detach:
+            self._hand_over(name, None, [])
+        self._remove(update.remove)
+        meshes, added = from_messages.mesh_files(), set()
+        for message in update.add:
+            self._claim(message.name, Obstacle)
+            if message.name in added:
+                raise InvalidInput(f"the update adds two obstacles named '{message.name}'")
+            added.add(message.name)
+            self.things[message.name] = self._frames.obstacle(message, meshes)
+        for message in update.move:
+            self._put(self._obstacle(message.name), self._frames.pose(message.pose))
+        for message in update.attach:
+            self._hand_over(message.name, message.link, message.touch_links)
+        for message in update.markers:
+            self._mark(message)
+        self.allowed.update(dict.fromkeys(map(self._pair, update.allow)))
+        for message in update.disallow:
+            self.allowed.pop(self._pair(message), None)

@@ -1,0 +1,193 @@
+"""The MoveTo action and the services. Each request gets exactly one answer, whatever happens to it."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from komo_interfaces.action import MoveTo
+from komo_interfaces.msg import CostReport, Pair
+from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
+from rclpy.action import ActionServer, CancelResponse
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.qos import QoSProfile
+from trajectory_msgs.msg import JointTrajectory
+
+from komo_ros.common.errors import Failure, Status
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.request import Progress, Result, failed
+from komo_ros.ros import to_messages
+from komo_ros.ros.execution import Execution
+from komo_ros.ros.lanes import Lane, Ticket
+from komo_ros.ros.requests import Posed, Requests
+from komo_ros.ros.settings import Settings
+
+_DEPTH = 1000  # of the middleware's queues, which drop silently; the lanes' own answer BUSY
+_SHUTDOWN = "the node is shutting down"
+
+
+class _Call(Ticket):
+    """A request that has not been answered yet."""
+
+    def __init__(self, handle: Any) -> None:
+        super().__init__()
+        self.handle, self.progress = handle, Progress("queued", 0, 0.0, 0.0)
+
+    def note(self, progress: Progress) -> None:
+        self.progress = progress
+
+    def give_feedback(self) -> None:
+        if self.handle is not None:
+            self.handle.publish_feedback(MoveTo.Feedback(**self.progress._asdict()))
+
+
+class Servers:
+    """Callbacks run on the executor and only await; the work is done in lanes. `last` is the latest plan's result."""
+
+    def __init__(self, node: Any, settings: Settings, planner: Planner, requests: Requests, execution: Execution, wake: Callable[[], None]) -> None:
+        self._node, self._settings, self._planner, self._requests, self._execution = node, settings, planner, requests, execution
+        self.plans, self._queries = (Lane(name, settings["queue_size"], wake) for name in ("planning", "query"))
+        self._motion = Lane("execution", 1, wake)
+        self._calls: list[_Call] = []
+        self._closing = False
+        self.executing = False
+        self.last: Result | None = None
+        self.last_planned: tuple[Posed, Result] | None = None
+        self._planned = node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
+        self._reports = node.create_publisher(CostReport, "~/cost_report", 100)
+        group, qos = ReentrantCallbackGroup(), QoSProfile(depth=_DEPTH)
+        node.create_service(SolveIK, "~/solve_ik", self._solve_ik, callback_group=group, qos_profile=qos)
+        node.create_service(CheckState, "~/check_state", self._check_state, callback_group=group, qos_profile=qos)
+        node.create_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, callback_group=group, qos_profile=qos)
+        profiles = {f"{part}_service_qos_profile": qos for part in ("goal", "result", "cancel")}
+        self._action = ActionServer(
+            node, MoveTo, "~/move_to", self._move_to, callback_group=group, cancel_callback=self._cancel, result_timeout=settings["result_lifetime"], **profiles
+        )
+
+    @contextlib.contextmanager
+    def _calling(self, handle: Any = None) -> Iterator[_Call]:
+        self._planner.parameters = self._settings.planning
+        self._calls.append(call := _Call(handle))
+        if self._closing or (handle is not None and handle.is_cancel_requested):
+            call.cancel(_SHUTDOWN if self._closing else "the goal was cancelled before it began")
+        try:
+            yield call
+        finally:
+            self._calls.remove(call)
+
+    def _cancel(self, handle: Any) -> Any:
+        for call in self._calls:
+            if call.handle is handle:
+                call.cancel(f"the goal was cancelled in the {call.progress.phase} phase")
+        return CancelResponse.ACCEPT
+
+    def give_feedback(self) -> None:
+        """Tell each MoveTo client where its goal stands."""
+        for call in self._calls:
+            call.give_feedback()
+
+    async def _plan(self, read: Callable[[], Posed], call: _Call) -> tuple[Posed, Result]:
+        def work() -> tuple[Posed, Result]:
+            call.check()
+            began, posed = time.perf_counter(), read()
+            reading_time = time.perf_counter() - began
+            result = self._planner.plan(posed.request, cancel=call.event, progress=call.note)
+            return posed, replace(result, planning_time=result.planning_time + reading_time)
+
+        self.last_planned = await self.plans.run(work, call)
+        call.check()
+        return self.last_planned
+
+    def _fill(self, answer: Any, result: Result) -> Any:
+        """Put a plan into the answer, and publish it."""
+        self.last, answer.status = result, to_messages.status(result)
+        answer.trajectory = to_messages.trajectory(result.trajectory)
+        answer.report = to_messages.report(result, self._node.get_clock().now().to_msg())
+        if result.success:
+            self._planned.publish(answer.trajectory)
+        if result.phase_times:
+            self._reports.publish(answer.report)
+        return answer
+
+    def _refuse(self, answer: Any, error: Exception) -> None:
+        self.last = failed(error)
+        answer.status = to_messages.status(self.last)
+
+    async def _plan_and_execute(self, goal: Any, call: _Call, answer: Any) -> None:
+        if self.executing:
+            raise Failure(Status.BUSY, "another goal is executing; cancel it, or wait for its result")
+        self.executing = True
+        try:
+            await self._motion.run(lambda: self._execution.await_rest(call), call)
+            posed, result = await self._plan(lambda: self._requests.move_to(goal), call)
+            self._fill(answer, result)
+            if (trajectory := result.trajectory) is not None:
+                call.note(call.progress._replace(phase="execute"))
+                await self._motion.run(lambda: self._execution.run(posed, trajectory, call))  # a cancel waits for the brake
+                answer.status.message = f"the robot has arrived, after {result.message}"
+        finally:
+            self.executing = False
+
+    async def _move_to(self, handle: Any) -> Any:
+        answer = MoveTo.Result()
+        with self._calling(handle) as call:
+            try:
+                if handle.request.execute:
+                    await self._plan_and_execute(handle.request, call, answer)
+                else:
+                    self._fill(answer, (await self._plan(lambda: self._requests.move_to(handle.request), call))[1])
+                    call.give_feedback()
+            except Exception as error:
+                self._refuse(answer, error)
+        if answer.status.code == Status.SUCCESS:
+            handle.succeed()
+        elif answer.status.code == Status.CANCELLED and handle.is_cancel_requested:
+            handle.canceled()
+        else:
+            handle.abort()
+        return answer
+
+    async def _plan_trajectory(self, request: Any, response: Any) -> Any:
+        with self._calling() as call:
+            try:
+                self._fill(response, (await self._plan(lambda: self._requests.plan_trajectory(request), call))[1])
+            except Exception as error:
+                self._refuse(response, error)
+        return response
+
+    async def _query(self, work: Callable[[_Call], Result], response: Any) -> Result:
+        with self._calling() as call:
+            try:
+                result = await self._queries.run(lambda: work(call), call)
+            except Exception as error:
+                result = failed(error)
+        response.status = to_messages.status(result)
+        return result
+
+    async def _solve_ik(self, request: Any, response: Any) -> Any:
+        result = await self._query(lambda call: self._planner.inverse_kinematics(self._requests.solve_ik(request), cancel=call.event), response)
+        if result.success and result.state is not None:
+            response.solution.name, response.solution.position = list(result.state), list(result.state.values())
+        return response
+
+    async def _check_state(self, request: Any, response: Any) -> Any:
+        def work(_: _Call) -> Result:
+            posed = self._requests.check_state(request)
+            return self._planner.check_state(posed.start, posed.scene)
+
+        if contact := (await self._query(work, response)).contact:
+            response.contact = Pair(first=contact[0], second=contact[1])
+        return response
+
+    def close(self, seconds: float) -> None:
+        """From another thread: cancel all, which brakes the robot, and give the answers time to leave."""
+        deadline, self._closing = time.monotonic() + seconds, True
+        calls = list(self._calls)
+        for call in calls:
+            call.cancel(_SHUTDOWN)
+        while self._calls and time.monotonic() < deadline:
+            time.sleep(0.005)
+        if calls:
+            time.sleep(0.05)
+        self._execution.flush(max(deadline - time.monotonic(), 0.0))

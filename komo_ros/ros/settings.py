@@ -1,0 +1,89 @@
+"""A node's ROS parameters: declared from one table, and checked as the same values are in files and flags."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
+from rclpy.parameter import Parameter
+
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.kinematics.loading import is_xml, load_robot
+from komo_ros.kinematics.model import Robot
+from komo_ros.kinematics.resources import resolve
+from komo_ros.kinematics.xacro_file import split_arguments
+from komo_ros.planning.parameters import Declaration, Parameters
+from komo_ros.planning.parameters import DECLARATIONS as PLANNING
+
+
+class Settings:
+    """`settings[name]` is a parameter's current value, and `planning` holds the planning parameters among them."""
+
+    def __init__(self, node: Any, fixed: Mapping[str, Declaration], changeable: Mapping[str, Declaration]) -> None:
+        self._node, self._declared = node, {**fixed, **changeable}
+        self._values = {name: declaration.default for name, declaration in self._declared.items()}
+        self.planning = Parameters()
+        given = {name: override.value for name, override in node._parameter_overrides.items()}
+        for name in [name for name in given if name not in self._declared]:
+            # A file may hold parameters for all nodes, so a stranger is an error only if it looks like a slip.
+            del given[name]
+            if not node.has_parameter(name) and not name.startswith(("qos_overrides.", "robot_description_")):
+                message = unknown("parameter", name, self._declared)
+                if "did you mean" in message:
+                    raise InvalidInput(message)
+                node.get_logger().warning(f"ignoring an {message}")
+        self._values, self.planning = self._with(given)
+        for name, declaration in self._declared.items():
+            node.declare_parameter(name, self._values[name], _descriptor(declaration, name in fixed), ignore_override=True)
+        node.add_on_set_parameters_callback(self._check)
+        node.add_post_set_parameters_callback(self._apply)
+        self._following = False
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def _with(self, changes: Mapping[str, object]) -> tuple[dict[str, Any], Parameters]:
+        checked = {name: self._declared[name].check(name, value) for name, value in changes.items() if name in self._declared}
+        planning = self.planning.updated({name: checked[name] for name in checked if name in PLANNING}, "ros")
+        return {**self._values, **checked, **{name: value for name, value in planning.values().items() if name in self._declared}}, planning
+
+    def _check(self, parameters: list[Any]) -> Any:
+        try:
+            self._with({parameter.name: parameter.value for parameter in parameters})
+        except InvalidInput as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+    def _apply(self, parameters: list[Any]) -> None:
+        """Take the new values, and let those that a preset changes show in ROS too."""
+        if self._following:
+            return
+        self._values, self.planning = self._with({parameter.name: parameter.value for parameter in parameters})
+        self._following = True
+        try:
+            self._node.set_parameters([Parameter(name, value=value) for name, value in self._values.items() if value != self._node.get_parameter(name).value])
+        finally:
+            self._following = False
+
+    def file(self, name: str) -> str | Path | None:
+        """Return the file that a parameter names, or the XML that it holds."""
+        value: str = self[name]
+        return (value if is_xml(value) else resolve(value, Path.cwd())) if value else None
+
+    def robot(self, description: str | Path) -> Robot:
+        """Load a description with the SRDF, limits and xacro arguments that the parameters give."""
+        arguments = split_arguments(self["xacro_arguments"])
+        return load_robot(description, self.file("srdf"), self.file("joint_limits"), xacro_arguments=arguments)
+
+
+def _descriptor(declaration: Declaration, read_only: bool) -> Any:
+    # Typing is dynamic so that `deadline: 2` is as good as `2.0`; the declaration's own check refuses the rest.
+    descriptor = ParameterDescriptor(description=declaration.description, read_only=read_only, dynamic_typing=True)
+    default, allowed = declaration.default, declaration.allowed
+    if isinstance(default, str):
+        descriptor.additional_constraints = f"one of: {', '.join(allowed)}" if allowed else ""
+    elif isinstance(default, int):
+        descriptor.integer_range = [IntegerRange(from_value=allowed[0], to_value=allowed[1], step=0)]
+    else:
+        descriptor.floating_point_range = [FloatingPointRange(from_value=allowed[0], to_value=allowed[1], step=0.0)]
+    return descriptor

@@ -1,0 +1,105 @@
+"""The library's types to ROS messages."""
+
+import array
+from collections.abc import Iterable
+from typing import Any
+
+import geometry_msgs.msg as geometry
+import komo_interfaces.msg as interfaces
+import shape_msgs.msg as shapes
+from builtin_interfaces.msg import Duration, Time
+from diagnostic_msgs.msg import KeyValue
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+from komo_ros.collision.scene import Obstacle
+from komo_ros.common.arrays import Array
+from komo_ros.kinematics.pose import Pose
+from komo_ros.kinematics.shapes import Box, Cylinder, Mesh, Sphere
+from komo_ros.planning.request import Result
+from komo_ros.planning.trajectory import Trajectory
+
+
+def _floats(values: Array) -> "array.array[float]":
+    return array.array("d", values.tobytes())
+
+
+def _split(seconds: float) -> dict[str, int]:
+    return dict(zip(("sec", "nanosec"), divmod(round(seconds * 1e9), 10**9), strict=True))
+
+
+def key_values(pairs: Iterable[tuple[str, object]]) -> list[Any]:
+    """Return diagnostic_msgs/KeyValue messages."""
+    return [KeyValue(key=key, value=str(value)) for key, value in pairs]
+
+
+def status(result: Result) -> Any:
+    """Return a Status."""
+    return interfaces.Status(code=int(result.status), message=result.message.encode(errors="replace").decode())
+
+
+def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
+    """Return a JointTrajectory, which is empty for None. A zero stamp means that it starts when it is received."""
+    message = JointTrajectory()
+    if source is not None:
+        message.header.stamp, message.joint_names = Time(**_split(stamp)), list(source.joint_names)
+        message.points = [
+            JointTrajectoryPoint(positions=_floats(q), velocities=_floats(v), accelerations=_floats(a), time_from_start=Duration(**_split(t)))
+            for t, q, v, a in zip(source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True)
+        ]
+    return message
+
+
+def report(result: Result, stamp: Any) -> Any:
+    """Return a CostReport."""
+    values = result.parameters.values()
+    message = interfaces.CostReport(
+        cost=result.report.cost,
+        violation=result.report.violation,
+        planning_time=result.planning_time,
+        clearance=result.clearance or 0.0,
+        phase_times=key_values(result.phase_times.items()),
+        parameters=key_values(values.items()),
+        parameter_sources=[result.parameters.source(name) for name in values],
+    )
+    message.header.stamp = stamp
+    message.tasks = [
+        interfaces.TaskReport(
+            name=task.name, mode=int(task.mode), cost=task.cost, violation=task.violation, step_costs=_floats(task.step_costs), step_violations=_floats(task.step_violations)
+        )
+        for task in result.report.tasks
+    ]
+    return message
+
+
+def points(rows: Array) -> list[Any]:
+    """Return geometry_msgs/Point messages."""
+    return [geometry.Point(x=x, y=y, z=z) for x, y, z in rows.tolist()]
+
+
+def pose(source: Pose) -> Any:
+    """Return a geometry_msgs/Pose."""
+    position, orientation = (dict(zip("xyzw", part, strict=False)) for part in (source.position, source.orientation))
+    return geometry.Pose(position=geometry.Point(**position), orientation=geometry.Quaternion(**orientation))
+
+
+def stamped(source: Pose, frame: str) -> Any:
+    """Return a geometry_msgs/PoseStamped."""
+    message = geometry.PoseStamped(pose=pose(source))
+    message.header.frame_id = frame
+    return message
+
+
+def obstacle(source: Obstacle, root: str) -> Any:
+    """Return an Obstacle. A cloud or a capsule has no shape in it."""
+    message, shape = interfaces.Obstacle(name=source.name, pose=stamped(source.pose, source.link or root)), source.shape
+    if isinstance(shape, Box):
+        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.BOX, dimensions=list(shape.size))
+    elif isinstance(shape, Sphere):
+        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.SPHERE, dimensions=[shape.radius])
+    elif isinstance(shape, Cylinder):
+        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius])
+    elif isinstance(shape, Mesh) and shape._source is not None:
+        message.mesh_uri, message.mesh_scale = shape._source[0].as_uri(), list(shape._source[1])
+    elif isinstance(shape, Mesh):
+        message.mesh = shapes.Mesh(vertices=points(shape.vertices), triangles=[shapes.MeshTriangle(vertex_indices=face) for face in shape.faces.tolist()])
+    return message

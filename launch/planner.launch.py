@@ -1,0 +1,108 @@
+"""Start the planner, and if asked fake hardware and RViz. With no argument it is the demo arm on fake hardware."""
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+
+from komo_ros.common.documents import read_document
+from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.kinematics.loading import description_text
+from komo_ros.kinematics.resources import resolve
+from komo_ros.kinematics.xacro_file import split_arguments
+
+ROBOT = {
+    "urdf": "Path or package:// name of the URDF or xacro file. Empty means the demo arm.",
+    "xacro_arguments": "As on xacro's command line: 'arm:=left prefix:=l_'.",
+    "srdf": "Path of the SRDF.",
+    "joint_limits": "Path of MoveIt's joint_limits.yaml.",
+    "group": "The SRDF group to plan. Empty means all movable joints.",
+}
+OTHERS = {
+    "description_topic": "Take the URDF from this latched topic instead, such as /robot_description.",
+    "scene": "Path of a scene file to start with.",
+    "params_file": "Parameters for the node, laid out as config/planner.yaml. The arguments here override it.",
+    "controller_topic": "Where executed trajectories go, such as /arm_controller/joint_trajectory.",
+    "cloud_topic": "A PointCloud2 topic whose points become an obstacle.",
+    "namespace": "Of all nodes.",
+}
+SWITCHES = {
+    "fake_hardware": ("auto", "Start a robot that follows any trajectory. 'auto' does so for the demo arm only."),
+    "rviz": ("false", "Start RViz."),
+    "use_sim_time": ("false", "Take the time from /clock."),
+}
+
+
+def robot_in(document: Any) -> dict[str, str]:
+    """Return the robot's parameters that a parameter file sets, at any depth."""
+    found = {}
+    for key, value in document.items() if isinstance(document, dict) else ():
+        found |= {key: value} if key in (*ROBOT, "robot_description") and value and isinstance(value, str) else robot_in(value)
+    return found
+
+
+def urdf_text(robot: dict[str, str]) -> str:
+    """Return the plain URDF, or nothing if it comes from a topic."""
+    source = resolve(robot["urdf"], Path.cwd()) if "urdf" in robot else robot.get("robot_description")
+    return description_text(source, split_arguments(robot.get("xacro_arguments", ""))) if source else ""
+
+
+def root_link(urdf: str) -> str:
+    """Return the link that no joint carries."""
+    tree = ElementTree.fromstring(urdf)
+    children = {child.get("link") for child in tree.findall("joint/child")}
+    return next(link.get("name", "") for link in tree.findall("link") if link.get("name") not in children)
+
+
+def state_publisher(urdf: str, common: dict[str, Any], clock: dict[str, bool]) -> Any:
+    """Return the node that gives RViz the fake robot's frames."""
+    try:
+        get_package_prefix("robot_state_publisher")
+    except PackageNotFoundError:
+        return LogInfo(msg="robot_state_publisher is not installed, so the fake robot publishes no frames")
+    parameters = [clock, {"robot_description": urdf}]
+    return Node(package="robot_state_publisher", executable="robot_state_publisher", parameters=parameters, **common)
+
+
+def nodes(context: Any) -> list[Any]:
+    """Return the nodes that the arguments ask for."""
+    given = context.launch_configurations
+    on = {name: given[name].lower() == "true" for name in SWITCHES}
+    config = Path(get_package_share_directory("komo_ros")) / "config"
+    params_file = Path(given["params_file"] or config / "planner.yaml")
+    robot = robot_in(read_document(params_file)) | {name: given[name] for name in ROBOT if given[name]}
+    demo = not (robot.keys() & {"urdf", "robot_description"} or given["description_topic"])
+    robot = DEMO_ROBOT | robot if demo else robot
+    fake = on["fake_hardware"] or (given["fake_hardware"] == "auto" and demo and not given["controller_topic"])
+    urdf = urdf_text(robot) if fake or on["rviz"] else ""
+
+    common, clock = {"namespace": given["namespace"], "output": "screen"}, {"use_sim_time": on["use_sim_time"]}
+    topics = {"~/joint_trajectory": "controller_topic", "~/point_cloud": "cloud_topic", "robot_description": "description_topic"}
+    remappings = [(topic, given[name]) for topic, name in topics.items() if given[name]]
+    own = robot | ({"scene": given["scene"]} if given["scene"] else {}) | (clock if on["use_sim_time"] else {})
+    parameters = [str(params_file), *([own] if own else [])]
+    actions = [Node(package="komo_ros", executable="komo_planner", parameters=parameters, remappings=remappings, on_exit=Shutdown(), **common)]
+    if fake:
+        if not urdf:
+            raise ValueError("fake_hardware needs urdf, not description_topic")
+        heard = [("komo_planner/joint_trajectory", given["controller_topic"])] if given["controller_topic"] else []
+        actions.append(Node(package="komo_ros", executable="komo_fake_hardware", parameters=[robot | clock], remappings=heard, **common))
+        actions.append(state_publisher(urdf, common, clock))
+    if on["rviz"]:
+        arguments = ["-d", str(config / "planner.rviz"), *(["-f", root_link(urdf)] if urdf else [])]
+        actions.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **common))
+    return actions
+
+
+def generate_launch_description() -> LaunchDescription:
+    """Declare the arguments."""
+    texts = [DeclareLaunchArgument(name, default_value="", description=text) for name, text in (ROBOT | OTHERS).items()]
+    switches = [
+        DeclareLaunchArgument(name, default_value=default, description=text, choices=sorted({default, "true", "false", "True", "False"}))
+        for name, (default, text) in SWITCHES.items()
+    ]
+    return LaunchDescription([*texts, *switches, OpaqueFunction(function=nodes)])
