@@ -15,6 +15,7 @@ from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.joint_maps import JointLimits, JointState, Time
 from komo_ros.motion.problem import MotionProblem, MotionSolution
 from komo_ros.motion.task import Task
+from komo_ros.motion.task_map import ability
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request, Result
 from komo_ros.planning.trajectory import Trajectory
@@ -79,14 +80,17 @@ def gaussian_process(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[
 
 def minimum_time(engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, tasks: Sequence[Task] = ()) -> MotionSolution:
     """The quickest motion from rest to rest within the engine's limits. The duration is one more variable."""
+    line = np.linspace(checks.array(start, "the start"), checks.array(goal, "the goal"), steps + 1)
+    limits = ability(engine, "limits", JointLimits())
+    guess = max(float(limits.time_bound(line[-1] - line[0])), 1e-3)
+    stiffness = (steps / guess) ** 2 / limits.acceleration  # on a par with the acceleration limits
     own = [
-        Task(Time(), window=(1, 1), name="duration"),
-        Task(JointState(), mode="equality", window=(1 - 1.5 / steps, 1), target=np.asarray(goal), name="goal"),
-        *(Task(JointLimits(), mode="inequality", order=order, name=f"limits_{order}") for order in range(3)),
-        Task(JointState(), order=1, precision=1e-2 / steps**0.5, name="path_length"),
+        Task(Time(), window=(1, 1), precision=steps**0.5 / guess, name="duration"),
+        Task(JointState(), order=1, precision=0.01 / limits.velocity[None], name="path_length"),
+        Task(JointState(), mode="equality", window=(1 - 1.5 / steps, 1), target=line[-1:], precision=stiffness[None], name="goal"),
+        *(Task(JointLimits(), mode="inequality", order=order, name=f"limits_{order}") for order in range(4)),
     ]
-    line = np.linspace(np.asarray(start), np.asarray(goal), steps + 1)[1:]
-    return MotionProblem(engine, [*own, *tasks], start, steps, optimize_duration=True).solve(line)
+    return MotionProblem(engine, [*own, *tasks], start, steps, guess, optimize_duration=True).solve(line[1:])
 
 
 def replan(planner: Planner, request: Request, running: Trajectory, time: float) -> Result:

@@ -6,5 +6,5 @@ float64 violation
 float64 planning_time                   # seconds from the request to the validated trajectory
 float64 clearance                       # metres, guaranteed along the whole trajectory
 diagnostic_msgs/KeyValue[] phase_times  # seconds
-diagnostic_msgs/KeyValue[] parameters   # the values used, as YAML
+string[] parameters                     # the values used, as NAME=VALUE; in a request they repeat the run
 string[] parameter_sources              # where each of those came from

@@ -1,6 +1,7 @@
 """Flags in, an exit status out: 0 if all is solved, 1 if some is not, 2 if the input cannot be used."""
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -56,6 +57,7 @@ def main() -> int:
     logging.basicConfig(format="komo: %(message)s")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+    gc.set_threshold(50_000)  # starting up makes many objects that last, and walking them costs a tenth of it
     try:
         return int(importlib.import_module(f"komo_ros.cli.{flags.command}").run(flags))
     except BrokenPipeError:

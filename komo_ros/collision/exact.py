@@ -4,6 +4,7 @@ Only FCL's yes-or-no query is used. Its signed distance can run for ever on conc
 """
 
 import weakref
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import fcl
@@ -12,10 +13,10 @@ import numpy as np
 from komo_ros.collision.box_tree import winding_number
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
+from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
 
 _MOST_PROBES = 64
-_MESHES: "weakref.WeakKeyDictionary[Mesh, Any]" = weakref.WeakKeyDictionary()
+_PATCH = 512  # triangles
 
 
 class Placed(NamedTuple):
@@ -25,42 +26,83 @@ class Placed(NamedTuple):
     pose: Array
 
 
-def fcl_geometry(shape: Box | Sphere | Cylinder | Capsule | Mesh) -> Any:
-    """Return a shape as a python-fcl object. A mesh's is built once."""
-    if isinstance(shape, Box):
-        return fcl.Box(*shape.size)
-    if isinstance(shape, Sphere):
-        return fcl.Sphere(shape.radius)
-    if not isinstance(shape, Mesh):
-        return (fcl.Cylinder if isinstance(shape, Cylinder) else fcl.Capsule)(shape.radius, shape.height)
-    if shape not in _MESHES:
+class _Patches:
+    """A mesh as patches of neighbouring triangles, each within a ball.
+
+    FCL takes 10 us a triangle to build a model, and blocks all threads meanwhile, so each waits until it is needed.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        corners = mesh.vertices[mesh.faces[hull_tree(mesh).order]]
         # FCL reports contact with a triangle of no area from any distance.
-        corners = shape.vertices[shape.faces]
-        areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
-        faces, model = shape.faces[areas > 1e-14], None
-        if len(faces):
-            model = fcl.BVHModel()
-            model.beginModel(len(faces), len(shape.vertices))
-            model.addSubModel(shape.vertices.copy(), faces)
+        corners = corners[np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) > 1e-14]
+        self._corners = [corners[first : first + _PATCH].reshape(-1, 3) for first in range(0, len(corners), _PATCH)]
+        self._models: dict[int, Any] = {}
+        self.centers = np.array([(patch.min(axis=0) + patch.max(axis=0)) / 2 for patch in self._corners]).reshape(-1, 3)
+        self.radii = np.array([np.linalg.norm(patch - center, axis=1).max() + 1e-6 for patch, center in zip(self._corners, self.centers, strict=True)])
+
+    def model(self, index: int) -> Any:
+        if index not in self._models:
+            corners, model = self._corners[index], fcl.BVHModel()
+            model.beginModel(len(corners) // 3, len(corners))
+            model.addSubModel(corners, np.arange(len(corners)).reshape(-1, 3))
             model.endModel()
-        _MESHES[shape] = model
-    return _MESHES[shape]
+            self._models[index] = model
+        return self._models[index]
 
 
-def _fcl_object(placed: Placed, near: Array) -> Any:
-    """Return the FCL object, if there is one. Of a cloud, that is the ball nearest to the world point `near`."""
+_PATCHES: "weakref.WeakKeyDictionary[Mesh, _Patches]" = weakref.WeakKeyDictionary()
+
+
+def patches(mesh: Mesh) -> _Patches:
+    """Return a mesh's patches, which last as long as the mesh."""
+    if mesh not in _PATCHES:
+        _PATCHES[mesh] = _Patches(mesh)
+    return _PATCHES[mesh]
+
+
+def _fcl_object(geometry: Any, T: Array) -> Any:
+    return fcl.CollisionObject(geometry, fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy()))
+
+
+def _primitive(placed: Placed, near: Array) -> tuple[Any, Array, Array]:
+    """Return the FCL object, its pose and its half lengths. Of a cloud, it is the ball nearest to the point `near`."""
     shape, T = placed
     if isinstance(shape, PointCloud):
-        nearest = shape.points[np.square(shape.points - (near - T[:3, 3]) @ T[:3, :3]).sum(axis=1).argmin()]
-        return fcl.CollisionObject(fcl.Sphere(shape.radius), fcl.Transform(T[:3, :3] @ nearest + T[:3, 3]))
-    geometry = fcl_geometry(shape)
-    return None if geometry is None else fcl.CollisionObject(geometry, fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy()))
+        T = T.copy()
+        T[:3, 3] += T[:3, :3] @ shape.points[np.square(shape.points - (near - T[:3, 3]) @ T[:3, :3]).sum(axis=1).argmin()]
+    if isinstance(shape, Box):
+        return _fcl_object(fcl.Box(*shape.size), T), T, np.array(shape.size) / 2
+    if isinstance(shape, Cylinder | Capsule):
+        geometry = (fcl.Cylinder if isinstance(shape, Cylinder) else fcl.Capsule)(shape.radius, shape.height)
+        return _fcl_object(geometry, T), T, np.array([0, 0, shape.height / 2]) + shape.radius
+    assert not isinstance(shape, Mesh)
+    return _fcl_object(fcl.Sphere(shape.radius), T), T, np.full(3, shape.radius)
+
+
+def _object_pairs(a: Placed, b: Placed, near: Array) -> Iterator[tuple[Any, Any]]:
+    """Yield the FCL objects of the two shapes that are near enough to touch."""
+    if not isinstance(a.shape, Mesh):
+        yield _primitive(a, near)[0], _primitive(b, near)[0]
+        return
+    own = patches(a.shape)
+    centers = own.centers @ a.pose[:3, :3].T + a.pose[:3, 3]
+    if isinstance(b.shape, Mesh):
+        other = patches(b.shape)
+        gaps = np.linalg.norm(centers[:, None] - other.centers @ b.pose[:3, :3].T - b.pose[:3, 3], axis=2)
+        for i, j in np.argwhere(gaps <= own.radii[:, None] + other.radii).tolist():
+            yield _fcl_object(own.model(i), a.pose), _fcl_object(other.model(j), b.pose)
+        return
+    solid, T, half = _primitive(b, near)
+    gaps = np.linalg.norm(np.maximum(np.abs((centers - T[:3, 3]) @ T[:3, :3]) - half, 0), axis=1)
+    for i in np.flatnonzero(gaps <= own.radii).tolist():
+        yield _fcl_object(own.model(i), a.pose), solid
 
 
 def collide(a: Placed, b: Placed, near: Array) -> bool:
     """Return whether FCL finds the shapes in contact. `near` is a world point where they come closest."""
-    objects = _fcl_object(a, near), _fcl_object(b, near)
-    return None not in objects and bool(fcl.collide(*objects, fcl.CollisionRequest(), fcl.CollisionResult()))
+    pairs = _object_pairs(b, a, near) if isinstance(b.shape, Mesh) else _object_pairs(a, b, near)
+    return any(fcl.collide(*pair, fcl.CollisionRequest(), fcl.CollisionResult()) for pair in pairs)
 
 
 def lies_inside(inner: Placed, outer: Placed) -> bool:

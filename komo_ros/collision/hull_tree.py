@@ -30,6 +30,7 @@ class HullTree(NamedTuple):
     parts: tuple[int, ...]  # subtrees that cover the shape; an obstacle is this many bodies
     solid: Array  # the corners (3 F, 3) of the triangles that bound a volume
     probes: Array  # one point of each connected piece, to test for lying inside another shape
+    order: IntArray  # of the triangles or points, with neighbours next to each other
 
 
 class _Pieces(NamedTuple):
@@ -37,6 +38,7 @@ class _Pieces(NamedTuple):
     solid: Array
     probes: Array
     hollow: bool
+    corners: IntArray  # for each corner of each triangle, the first corner at the same place
 
 
 def _labels(count: int, first: IntArray, second: IntArray) -> IntArray:
@@ -82,7 +84,7 @@ def _pieces(triangles: Array) -> _Pieces:
     if volumes.max(initial=0) > 0 > volumes.min(initial=0):  # a piece that is inside out may be a cavity
         inner = min(volumes.argmax(), volumes.argmin(), key=lambda index: abs(volumes[index]))
         hollow = abs(winding_number(solid, tuple(centers[inner].tolist()))) < 0.5
-    return _Pieces(centers[piece], solid, probes, hollow)
+    return _Pieces(centers[piece], solid, probes, hollow, np.unique(ids, return_index=True)[1][faces])
 
 
 def _surface_samples(facets: Array) -> Array:
@@ -103,15 +105,16 @@ def _climbing_links(vertices: Array, facets: IntArray) -> IntArray:
 class _Builder:
     """Replaces boxes by hulls from the root down, the loosest first."""
 
-    def __init__(self, elements: Array, tree: BoxTree) -> None:
-        self.elements, self.tree = elements, tree
+    def __init__(self, elements: Array, corners: IntArray, tree: BoxTree) -> None:
+        self.corners, self.tree = corners, tree
         self.boxes = Pool(tree.nodes, elements.reshape(-1, 3), np.zeros(0, np.int32))
         self.points, self.links = [self.boxes.points], [np.zeros(0, np.int64)]
 
     def wrap(self, index: int) -> float:
         """Make a node its hull, and return its slack."""
         node, (begin, end, _) = self.tree.nodes[index], self.tree.spans[index]
-        points = self.elements[self.tree.order[begin:end]].reshape(-1, 3)
+        corners = np.sort(self.corners[self.tree.order[begin:end]], axis=None)
+        points = self.boxes.points[corners[np.diff(corners, prepend=-1) > 0]]
         if not node["child"] or len(points) < 4:
             return 0.0
         try:
@@ -124,7 +127,7 @@ class _Builder:
         vertices = points[hull.vertices]
         slack = furthest_sample(self.boxes, index, _surface_samples(points[hull.simplices]))
         reach = np.linalg.norm(vertices - node["box"][3], axis=1).max()
-        node["rounding"] += 1e-7 * flat  # a joggled hull may miss a point by the joggle
+        node["rounding"] += 1e-7 if flat else 2e-8  # a hull may miss a point by the joggle, or by merging corners
         node["slack"], node["radius"] = max(slack, 1e-12), reach + node["rounding"]
         node["kind"], node["first"], node["count"] = POINTS, sum(map(len, self.points)), len(vertices)
         self.points.append(vertices)
@@ -162,7 +165,7 @@ def hull_tree(shape: Mesh | PointCloud) -> HullTree:
             pieces = _pieces(elements)
         else:
             elements, rounding = shape.points[:, None].copy(), shape.radius
-            pieces = _Pieces(elements[:, 0].copy(), np.zeros((0, 3)), shape.points, False)
+            pieces = _Pieces(elements[:, 0].copy(), np.zeros((0, 3)), shape.points, False, np.arange(len(elements))[:, None])
         boxes = build_box_tree(elements, elements.mean(axis=1), np.ascontiguousarray(pieces.centers), rounding)
-        _TREES[shape] = HullTree(*_Builder(elements, boxes).build(pieces.hollow), pieces.solid, pieces.probes)
+        _TREES[shape] = HullTree(*_Builder(elements, pieces.corners, boxes).build(pieces.hollow), pieces.solid, pieces.probes, boxes.order)
     return _TREES[shape]

@@ -42,9 +42,6 @@ class RobotBodies:
         shapes_of = {link.name: np.flatnonzero(names == link.name) for link in kinematics.robot.links}
         for a, b in skipped:
             self.checked[shapes_of[a][:, None], shapes_of[b]] = self.checked[shapes_of[b][:, None], shapes_of[a]] = False
-        for shape in self.shapes:
-            if isinstance(shape, Mesh):
-                exact.fcl_geometry(shape)
 
 
 class Contact(NamedTuple):

@@ -26,6 +26,11 @@ class Limits(NamedTuple):
     jerk: Array
     effort: Array
 
+    def time_bound(self, travel: Array) -> Array:
+        """Return the seconds that no motion from rest to rest over each `travel` (..., n) can beat."""
+        distance, v, a = np.abs(travel), self.velocity, self.acceleration
+        return np.asarray(np.where(distance > v * v / a, distance / v + v / a, 2 * np.sqrt(distance / a)).max(axis=-1))
+
 
 class Mount(NamedTuple):
     """Where a frame is fixed."""

@@ -71,12 +71,13 @@ class Bounds(TaskMap):
     """How far each joint's position, or one of its derivatives, is past the given bounds: upper, then lower.
 
     A derivative is measured as a share of its bound at the nominal duration, which keeps a velocity bound linear
-    while the duration is optimized. Infinite bounds add no entries.
+    while the duration is optimized. Infinite bounds add no entries, nor do positions further than `reach` inside.
     """
 
     _one_sided = True
 
-    def __init__(self, lower: Array, upper: Array) -> None:
+    def __init__(self, lower: Array, upper: Array, reach: float = np.inf) -> None:
+        self._near = reach
         bounds = np.concatenate([upper, -lower])
         kept = np.flatnonzero(np.isfinite(bounds))
         self._joints, self._signs, self._bounds = kept % len(upper), np.where(kept < len(upper), 1.0, -1.0), bounds[kept]
@@ -86,7 +87,8 @@ class Bounds(TaskMap):
 
     def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
         if order == 0:
-            return difference_rows(motion, steps, 0, self._joints, self._signs, self._bounds)
+            rows = difference_rows(motion, steps, 0, self._joints, self._signs, self._bounds)
+            return rows.only(~(rows.values < -self._near))
         allowed = (motion.tau / motion.nominal_tau) ** order
         factors = self._signs / (self._bounds * motion.nominal_tau**order)
         return difference_rows(motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.tau)

@@ -1,6 +1,6 @@
 """Tasks over a number of steps, as a k-order problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.report import Report, report_task
 from komo_ros.motion.task import ScheduledTask, Task
 from komo_ros.motion.task_map import Motion, Rows
@@ -32,37 +33,45 @@ class MotionSolution:
 
 
 class TaskTerms:
-    """Turns tasks into the terms of a k-order problem. If it has a shared variable, that is tau over nominal tau."""
+    """Turns tasks into the terms of a k-order problem. If it has a shared variable, that is tau over nominal tau.
 
-    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], count: int, tau: float, knot: Array) -> None:
+    `pause` is called before each task is evaluated, and may raise to end a run.
+    """
+
+    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], count: int, tau: float, knot: Array, pause: Callable[[], None] = lambda: None) -> None:
         sizes.require_at_most(len(tasks), sizes.TASKS, "tasks")
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
-        self.engine, self.nominal_tau, self.knot = engine, tau, knot
+        self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
         self.tasks = [ScheduledTask(task, count) for task in tasks]
         self.order = max([len(knot), *(task.map._reach(len(knot), task.order) for task in tasks)])
-        self._last: tuple[Path, list[Rows]] | None = None
+        self._last: tuple[Array, list[Rows]] | None = None
 
     def tau(self, shared: Array) -> float:
         """Return the length of a step."""
         return self.nominal_tau * (max(float(shared[0]), _SHORTEST) if len(shared) else 1.0)
 
-    def _residuals(self, path: Path) -> list[Rows]:
-        motion = Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
-        self._last = path, [task.residuals(motion) for task in self.tasks]
-        return self._last[1]
+    def motion(self, path: Path) -> Motion:
+        """Return a path as maps read it."""
+        return Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
 
     def __call__(self, path: Path) -> list[Terms]:
+        motion, residuals = self.motion(path), []
+        for task in self.tasks:
+            self._pause()
+            residuals.append(task.residuals(motion))
+        self._last = path.states, residuals
         return [
             Terms(task.mode, rows.steps, rows.values, rows.jacobian, rows.steps * rows.size + rows.dimensions, rows.by_tau[:, None] * self.nominal_tau)
-            for task, rows in zip(self.tasks, self._residuals(path), strict=True)
+            for task, rows in zip(self.tasks, residuals, strict=True)
         ]
 
-    def report(self, path: Path) -> Report:
-        """Return the report at `path`, which is usually the one evaluated last."""
-        last = self._last
-        known = last and np.array_equal(last[0].states, path.states) and np.array_equal(last[0].shared, path.shared)
-        return Report(tuple(map(report_task, self.tasks, last[1] if last and known else self._residuals(path))))
+    def report(self, motion: Motion) -> Report:
+        """Return the report. The states are usually those evaluated last, and then collisions are not sought again."""
+        last = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else []
+        known = {task: rows for task, rows in zip(self.tasks, last, strict=False) if isinstance(task.task.map, Collisions) and not task.task.order}
+        motion = motion._replace(nominal_tau=motion.tau)
+        return Report(tuple(report_task(task, known.get(task) or task.residuals(motion)) for task in self.tasks))
 
 
 class MotionProblem:
@@ -103,14 +112,14 @@ class MotionProblem:
 
     def report(self, path: ArrayLike) -> Report:
         """Return each task's cost and violation on a path, at the duration given."""
-        return self._terms.report(self.k_order.path(self.variables(path)))
+        return self._terms.report(self._terms.motion(self.k_order.path(self.variables(path))))
 
     def solve(self, initial: ArrayLike | None = None, options: SolverOptions | None = None, callback: Callback | None = None) -> MotionSolution:
         """Optimize from the path `initial`, such as an earlier solution's."""
         solution = solve(self.k_order, self.variables(initial), options or SolverOptions(max_step=0.5, damping=1e-2), callback)
         path = self.k_order.path(solution.x)
         rows = path.states[path.order : path.order + self.steps]
-        return MotionSolution(rows, self._terms.tau(path.shared) * self.steps, self._terms.report(path), solution)
+        return MotionSolution(rows, self._terms.tau(path.shared) * self.steps, self._terms.report(self._terms.motion(path)), solution)
 
 
 def _configurations(value: ArrayLike, n: int, what: str) -> Array:

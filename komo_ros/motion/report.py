@@ -9,6 +9,8 @@ from komo_ros.motion.task import ScheduledTask
 from komo_ros.motion.task_map import Rows
 from komo_ros.optim.problem import Mode
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class TaskReport:
@@ -35,8 +37,8 @@ def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:
     excess = np.maximum(rows.values, 0) if scheduled.mode in (Mode.INEQUALITY, Mode.HINGE) else np.abs(rows.values)
     costs, violations = np.zeros(scheduled.count), np.zeros(scheduled.count)
     if scheduled.mode in (Mode.COST, Mode.HINGE):
-        np.add.at(costs, rows.steps, excess**2)
-    else:
+        costs += np.bincount(rows.steps, excess**2, scheduled.count)
+    elif excess.max(initial=0) > _ROUNDING:
         np.maximum.at(violations, rows.steps, excess / np.abs(scheduled.tables(rows.size)[0][rows.steps, rows.dimensions]))
     return TaskReport(scheduled.task.name, scheduled.task.mode, costs, violations)
 

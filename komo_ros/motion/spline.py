@@ -5,7 +5,7 @@ bound its derivatives at all times. A spline of N steps has N + 3 control points
 starts, and the last three are equal, so that it ends at rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,16 @@ class Spline(NamedTuple):
         finer[-3:] = points[-1]
         return Spline(self.start, finer, self.tau / 2)
 
+    def resampled(self, steps: int) -> "Spline":
+        """Return nearly the same curve with more steps."""
+        from scipy.interpolate import BSpline  # slow to import, and seldom needed
+
+        tau, curve = self.duration / steps, BSpline(self.tau * np.arange(-3, len(self.controls) + 4), self.points(), 3)
+        times = np.minimum(np.arange(2, steps + 2) * tau, self.duration)
+        controls = curve(times) - tau**2 / 6 * curve(times, 2)
+        controls[-3:] = self.controls[-1]
+        return Spline(self.start, controls, tau)
+
     def motion(self, engine: KinematicEngine, lead: int) -> Motion:
         """Return the spline as task maps read it."""
         return Motion(engine, self.points(lead), lead, self.tau, self.tau, KNOT)
@@ -73,9 +83,9 @@ class Spline(NamedTuple):
 class SplineProblem:
     """Improves `guess`. Its end stays where it is unless `free_end`, and its duration unless `free_duration`."""
 
-    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], guess: Spline, *, free_end: bool, free_duration: bool) -> None:
+    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], guess: Spline, *, free_end: bool, free_duration: bool, pause: Callable[[], None] = lambda: None) -> None:
         steps, n = guess.controls.shape
-        self._guess, self._terms = guess, TaskTerms(engine, tasks, steps, guess.tau, KNOT)
+        self._guess, self._terms = guess, TaskTerms(engine, tasks, steps, guess.tau, KNOT, pause)
         free, order = steps - (2 if free_end else 3), self._terms.order
         self.initial = np.concatenate([guess.controls[:free].ravel(), np.ones(int(free_duration))])
         self.k_order = KOrderProblem(
@@ -97,6 +107,6 @@ class SplineProblem:
         path = self.k_order.path(x)
         return Spline(self._guess.start, path.states[path.order :], self._terms.tau(path.shared))
 
-    def report(self, x: Array) -> Report:
-        """Return each task's cost and violation."""
-        return self._terms.report(self.k_order.path(x))
+    def report(self, spline: Spline) -> Report:
+        """Return each task's cost and violation on a curve with these steps, at its own duration."""
+        return self._terms.report(spline.motion(self._terms.engine, self._terms.order))

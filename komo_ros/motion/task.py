@@ -117,8 +117,7 @@ class ScheduledTask:
             rows = _scaled(rows, signs, signs[:, None, None])
         precision = precisions[rows.steps, rows.dimensions]
         rows = _scaled(rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]), precision, precision[:, None, None])
-        kept = precision != 0
-        return rows if kept.all() else Rows(rows.steps[kept], rows.dimensions[kept], rows.values[kept], rows.jacobian[kept], rows.by_tau[kept], rows.size)
+        return rows.only(precision != 0)
 
 
 def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:

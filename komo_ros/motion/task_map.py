@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
@@ -38,6 +39,10 @@ class Rows(NamedTuple):
     jacobian: Array  # (R, W, n), by the last W controls
     by_tau: Array  # (R,)
     size: int  # the map's number of dimensions
+
+    def only(self, kept: NDArray[np.bool_]) -> "Rows":
+        """Return the entries that a mask keeps."""
+        return self if kept.all() else Rows(self.steps[kept], self.dimensions[kept], self.values[kept], self.jacobian[kept], self.by_tau[kept], self.size)
 
 
 def dense_rows(steps: IntArray, values: Array, jacobian: Array, by_tau: Array | None = None) -> Rows:

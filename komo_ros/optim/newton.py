@@ -59,7 +59,7 @@ class Newton:
         if merit.cost_weight != 1:
             quadratic, pull = quadratic._replace(band=merit.cost_weight * quadratic.band), merit.cost_weight * pull
         while True:
-            direction, promised = minimize_squares(point.evaluation.jacobian, current.squares, quadratic, pull, self.damping)
+            direction, promised = minimize_squares(point.evaluation.jacobian, current.squares, quadratic, pull, self.damping, self.options.step_passes)
             if math.isfinite(promised) or self.damping > _MOST_DAMPING:
                 return direction, promised
             self.damping = max(10 * self.damping, 1e-14)

@@ -23,6 +23,7 @@ class SolverOptions:
     cost_tolerance: float = 1e-9  # or at one that promises less than this share of the merit
     constraint_tolerance: float = 1e-6
     inner_steps: int = 100  # Newton steps between two updates of the multipliers, at most
+    step_passes: int = 200  # factorisations in one Newton step, at most, while inequalities switch on and off
     damping: float = 1e-8  # at the start; raising it shortens the first steps
     penalty: float = 10.0  # at the start; raising it enforces constraints sooner, and worsens the conditioning
     max_penalty: float = 1e12
@@ -30,7 +31,7 @@ class SolverOptions:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InvalidInput(unknown("method", self.method, METHODS))
-        for name in ("max_evaluations", "inner_steps"):
+        for name in ("max_evaluations", "inner_steps", "step_passes"):
             checks.integer(getattr(self, name), name, 1, 10**9)
         for name in ("step_tolerance", "cost_tolerance", "constraint_tolerance", "damping"):
             checks.number(getattr(self, name), name, 0, math.inf)

@@ -14,7 +14,6 @@ from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.optim.banded import Banded, add_diagonal, dot, factorize, multiply, substitute, zeros
 from komo_ros.optim.row_shifted import RowShifted, add_outer_product, add_row, compress, multiply_rows
 
-_MOST_PASSES = 12
 _ENOUGH = 1e-2  # a pass that adds less than this share of the decrease is the last
 
 
@@ -57,7 +56,7 @@ def _line_search(squares: Squares, residuals: Array, rates: Array, slope: float,
 
 @kernel
 def minimize_squares(
-    jacobian: RowShifted, squares: Squares, quadratic: Banded, linear: Array, damping: float
+    jacobian: RowShifted, squares: Squares, quadratic: Banded, linear: Array, damping: float, passes: int
 ) -> tuple[Array, float]:
     """Minimise squares + d'Qd + 2 linear'd + damping |d|^2.
 
@@ -76,7 +75,7 @@ def minimize_squares(
     pull, rates = linear.copy(), np.empty(len(residuals))  # pull: half the gradient of all but the squares
     initial, rest, decrease = _sum(squares, residuals), 0.0, 0.0
     length = 0.0
-    for _ in range(_MOST_PASSES):
+    for _ in range(passes):
         changed = False
         for j in range(len(step)):
             direction[j] = -pull[j]

@@ -23,6 +23,7 @@ from komo_ros.planning.task_check import is_constraint, tolerance_of
 from komo_ros.planning.timing import rate_limits
 
 SLACK = 0.04
+MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
 _TIME = 0.5  # the residual of the seed's duration
 _SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throughout
 _PER_METRE, _PER_RADIAN = 20.0, 10.0
@@ -32,11 +33,12 @@ _END = (1.0, 1.0)
 
 
 class Effort(NamedTuple):
-    """How finely one round of optimization looks at collisions."""
+    """How finely one round of optimization looks at collisions, and how strictly it takes the request's tasks."""
 
     substeps: int
     tolerance: float
     stiffness: float
+    inset: float = 0.0  # tolerances by which inequalities are tightened at the steps, so as to hold between them
 
 
 class _TaperedCollisions(Collisions):
@@ -92,6 +94,15 @@ def _goal_tasks(job: Job, goal: PoseTarget) -> list[Task]:
     ]
 
 
+def _scaled(task: Task, tolerance: float, inset: float) -> Task:
+    """Return a request's constraint with the precision that its tolerance calls for."""
+    signs, target = np.sign(task.precision), task.target
+    # Flat lists may be by step or by dimension, so two of different shapes cannot be combined here.
+    if inset and task.mode == Mode.INEQUALITY and (np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target))):
+        target = (0.0 if target is None else target) - inset * tolerance * signs
+    return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
+
+
 def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> list[Task]:
     """Return all tasks for improving `guess`. At `natural_tau` the seed would just keep the limits."""
     parameters, steps, limits = job.parameters, len(guess.controls), job.limits
@@ -99,7 +110,7 @@ def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> li
     tasks = [
         Task(Roughness(_SPEED / (math.sqrt(steps) * natural_tau * rates[0])), order=1, name="path_length"),
         Task(Roughness(_BEND / (math.sqrt(steps) * natural_tau**2 * rates[1])), order=2, name="smoothness"),
-        Task(Bounds(limits.lower, limits.upper), mode=Mode.INEQUALITY, precision=_PER_RADIAN * strictness, name="position_limits"),
+        Task(Bounds(limits.lower, limits.upper, MOST_STEP), mode=Mode.INEQUALITY, precision=_PER_RADIAN * strictness, name="position_limits"),
     ]
     for order, (name, limit) in enumerate(zip(("velocity", "acceleration", "jerk"), rates, strict=True), 1):
         tasks.append(Task(Bounds(-share * limit, share * limit), mode=Mode.INEQUALITY, order=order, precision=strictness, name=f"{name}_limits"))
@@ -114,6 +125,4 @@ def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> li
         tasks.append(Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity"))
     if isinstance(job.goal, PoseTarget) and has_free_end(job):
         tasks += _goal_tasks(job, job.goal)
-    for task in job.tasks:
-        tasks.append(replace(task, precision=np.sign(task.precision) * 2 * SLACK / tolerance_of(job, task)) if is_constraint(task) else task)
-    return tasks
+    return tasks + [_scaled(task, tolerance_of(job, task), effort.inset) if is_constraint(task) else task for task in job.tasks]

@@ -60,8 +60,7 @@ class Job:
 
     def time_bound(self, ends: Array) -> Array:
         """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
-        distance, v, a = np.abs(ends - self.start.position), self.limits.velocity, self.limits.acceleration
-        return np.asarray(np.where(distance > v * v / a, distance / v + v / a, 2 * np.sqrt(distance / a)).max(axis=-1))
+        return self.limits.time_bound(ends - self.start.position)
 
     def sampling_box(self, ends: Array, room: float) -> tuple[Array, Array]:
         """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""

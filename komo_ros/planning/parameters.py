@@ -58,7 +58,7 @@ class Parameters:
     velocity_scaling: float = _declare(1.0, (0.001, 1.0), "Share of each velocity limit that may be used.")
     acceleration_scaling: float = _declare(1.0, (0.001, 1.0), "Share of each acceleration limit that may be used.")
     ramp_time: float = _declare(0.08, (0.0, 10.0), "Least seconds from no to full acceleration. Raising it lowers the jerk.")
-    good_enough: float = _declare(1.6, (1.0, 100.0), "A duration within this factor of the unobstructed bound ends the search at once.")
+    good_enough: float = _declare(2.0, (1.0, 100.0), "A duration within this factor of the unobstructed bound ends the search at once.")
     method: str = _declare("aula", METHODS, "How the optimizer treats constraints.")
     iterate: int = _declare(0, (0, 1000), "Times to solve again from the last result.")
     preset: str = _declare("default", tuple(PRESETS), "Other defaults: 'paper' has those of the KOMO paper's moveTo.")

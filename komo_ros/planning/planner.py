@@ -21,7 +21,7 @@ from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, 
 from komo_ros.planning.search import search
 from komo_ros.planning.trajectory import Trajectory
 from komo_ros.planning.validator import MOST_CLEARANCE, limit_fault, prove_free
-from komo_ros.planning.warm_up import compile_kernels
+from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import OutOfTime, Watch
 
 _IK_BATCHES = 2
@@ -39,7 +39,7 @@ class Planner:
         self.robot, self.group = robot, group
         self.parameters = parameters if isinstance(parameters, Parameters) else Parameters().updated(parameters or {}, "planner")
         self.kinematics = Kinematics(robot, group)
-        compile_kernels(Planner)
+        warm_up(robot, Planner)
         self._bodies = RobotBodies(self.kinematics, skipped_pairs(robot))
         if always := sorted(" and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"):
             logging.getLogger("komo_ros.robot").warning("without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always))

@@ -57,13 +57,13 @@ def _no_solution(job: Job, seeds: Seeds, last: Candidate | None) -> Result:
         verdict = last.verdict
         state = None if verdict.q is None else job.by_name(verdict.q)
         message = f"{opening}; in the last one tried, {verdict.fault}"
-        return Result(status=Status.NO_SOLUTION, message=message, report=last.report, trace=last.trace, contact=verdict.contact, state=state)
-    for q in np.linspace(*seeds.obstruction, 40) if seeds.obstruction else ():
+        return Result(status=Status.NO_SOLUTION, message=message, report=last.report(), trace=last.trace, contact=verdict.contact, state=state)
+    for q in np.linspace(*seeds.obstruction, 40) if seeds.obstruction and not seeds.found else ():
         if contact := job.world.contact(q):
             message = f"{opening}: there seems to be no free path; on the straight one, '{contact.first}' hits '{contact.second}'"
             raise Blocked(Status.NO_SOLUTION, message, contact, q)
     names = ", ".join(f"'{task.name}'" for task in job.tasks[:5])
-    raise Failure(Status.NO_SOLUTION, f"{opening}: " + (f"no path was found that serves {names}" if names else "the deadline came first"))
+    raise Failure(Status.NO_SOLUTION, f"{opening}: " + (f"no path was found that serves {names}" if names and not seeds.found else "the deadline came first"))
 
 
 def search(job: Job, initial: Trajectory | None) -> Result:
@@ -92,4 +92,4 @@ def search(job: Job, initial: Trajectory | None) -> Result:
         return _no_solution(job, seeds, last)
     clearance = best.verdict.clearance
     message = f"a motion of {best.trajectory.duration:.3g} s with a clearance of at least {1e3 * clearance:.3g} mm"
-    return Result(status=Status.SUCCESS, message=message, trajectory=best.trajectory, clearance=clearance, report=best.report, trace=best.trace)
+    return Result(status=Status.SUCCESS, message=message, trajectory=best.trajectory, clearance=clearance, report=best.report(), trace=best.trace)

@@ -18,7 +18,7 @@ from komo_ros.planning.waypoints import Waypoints
 
 # The first attempt's search is coarse and quick. Later ones take turns through these.
 _PROBES = (Probe(2e-3, 0.02, 0.25), Probe(2e-3, 0.02, 0.25), Probe(1e-3, 0.01, 0.15), Probe(2e-4, 0.003, 0.08), Probe(2e-5, 0.0, 0.04))
-STEPS_WITH_TASKS = 40
+_STEPS_WITH_TASKS, _MOST_FIRST_STEPS = 40, 64
 _FIRST_GOALS, _GOAL_SPREAD = 4, 1.25
 
 
@@ -32,7 +32,9 @@ class Seed(NamedTuple):
 def fixed_steps(job: Job) -> int:
     """Return the steps that the parameters or a task's per-step values fix, or zero."""
     tables = [table for task in job.tasks for table in (task.precision, task.target) if np.ndim(table) == 2 and len(table) > 1]
-    steps = job.parameters.steps or (len(tables[0]) if tables else 0)
+    # A flat list as long as the default steps may be meant by step.
+    flat = any(np.shape(table) == (_STEPS_WITH_TASKS,) for task in job.tasks for table in (task.precision, task.target))
+    steps = job.parameters.steps or (len(tables[0]) if tables else flat * _STEPS_WITH_TASKS)
     if 0 < steps < FEWEST_STEPS:
         raise InvalidInput(f"a task gives values for {steps} steps, and a trajectory needs at least {FEWEST_STEPS}")
     return steps
@@ -43,7 +45,9 @@ class Seeds:
 
     def __init__(self, job: Job, initial: Trajectory | None) -> None:
         self._job, self._initial = job, initial
-        self._steps = fixed_steps(job) or (STEPS_WITH_TASKS if job.tasks else 0)
+        self._steps = fixed_steps(job) or (_STEPS_WITH_TASKS if job.tasks else 0)
+        if self._steps > _MOST_FIRST_STEPS and not job.tasks:
+            self._steps = 0  # a solution with few steps comes first
         self._goal_set = GoalSet(job, job.goal) if isinstance(job.goal, PoseTarget) else None
         self._waypoints = Waypoints(job, self._steps) if job.tasks else None
         if self._waypoints is not None:
@@ -53,6 +57,7 @@ class Seeds:
                 raise InvalidInput(f"the initial trajectory must have the joints {', '.join(job.world.joint_names)}")
             if self._goal_set is not None:
                 self._goal_set.hint = np.clip(initial.positions[-1], job.limits.lower, job.limits.upper)
+        self.found = False
         self.obstruction: tuple[Array, Array] | None = None  # the straight motion that was tried last
 
     def _goals(self, attempt: int) -> Array | None:
@@ -133,4 +138,5 @@ class Seeds:
         if self._goal_set is not None and job.world.contact(end):
             self._goal_set.discard(end)
             return None
+        self.found = True
         return Seed(first_spline(job, legs, brake_first=attempt % 2 == 1), probe.tolerance)

@@ -8,9 +8,9 @@ from komo_ros.common.arrays import Array
 from komo_ros.motion.spline import Spline, Start
 from komo_ros.planning.job import Job
 
-SHORTEST_STEP = 1e-3  # seconds
-_STRIDE = 0.22  # radians of path for each step
-_FEWEST, _MOST = 16, 96
+SHORTEST_STEP = 1e-4  # seconds; below this, rounding shows in the accelerations
+_STRIDE = 0.3  # radians of path for each step
+_FEWEST, _MOST = 16, 48
 
 
 def rate_limits(job: Job) -> tuple[Array, Array, Array]:

@@ -1,12 +1,15 @@
-"""Compiling every kernel, or loading it from the cache, before the first request's clock starts."""
+"""Preparing the meshes, and compiling every kernel or loading it from the cache, before the first request's clock starts."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from komo_ros.collision.exact import patches
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.kinematics.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.kinematics.pose import Pose
@@ -40,7 +43,7 @@ def _exercise(planner: Any) -> None:
     planner.kinematics.jacobian_derivatives("ball", [0, 0])
 
 
-def compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
+def _compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
     """Plan one small motion that passes through all kernels. Only the first call in a process does anything."""
     global _begun
     with _LOCK:
@@ -54,3 +57,12 @@ def compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
             _exercise(make_planner(_slider()))
         finally:
             notice.cancel()
+
+
+def warm_up(robot: Robot, make_planner: Callable[[Robot], Any]) -> None:
+    """Do both at once, since most work on meshes is outside the interpreter's lock."""
+    meshes = {part.shape for link in robot.links for part in link.collisions if isinstance(part.shape, Mesh)}
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
+        prepared = threads.map(patches, sorted(meshes, key=lambda mesh: -len(mesh.faces)))
+        _compile_kernels(make_planner)
+        list(prepared)

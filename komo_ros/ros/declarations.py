@@ -15,7 +15,6 @@ FIXED = {
     "scene": Declaration("", (), "Path of a scene file to start with."),
     "unmeasured_joints": Declaration("", (), "Joints outside the group that nothing publishes, parted by spaces. They are taken as zero."),
     "queue_size": Declaration(8, (0, 1000), "Requests that may wait for the one being planned. More get BUSY."),
-    "result_lifetime": Declaration(10, (1, 3600), "Seconds for which a finished MoveTo's result can still be asked for."),
 }
 CHANGEABLE = {
     "state_timeout": Declaration(1.0, (0.01, 3600.0), "Seconds after which a joint's last reading is stale."),

@@ -3,8 +3,8 @@
 import contextlib
 import threading
 from collections import deque
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, Generic, TypeVar
 
 from rclpy.task import Future
 
@@ -30,6 +30,20 @@ class Ticket:
         """Raise if the request was cancelled."""
         if self.event.is_set():
             raise Failure(Status.CANCELLED, self.reason)
+
+
+class Pending(Generic[_T]):
+    """Work that is under way."""
+
+    def __init__(self, future: Any) -> None:
+        self._future = future
+
+    def __await__(self) -> Generator[Any, None, _T]:
+        value, error = yield from self._future.__await__()
+        if error is not None:
+            raise error
+        result: _T = value
+        return result
 
 
 class Lane:
@@ -78,18 +92,17 @@ class Lane:
                 future.set_result((None, Failure(Status.CANCELLED, reason)))
         self._wake()
 
-    async def run(self, work: Callable[[], _T], ticket: Ticket | None = None) -> _T:
-        """Return what `work` returns, or raise what it raises. Cancelling the ticket raises without waiting for it."""
-        if ticket is not None:
-            ticket.check()
-        future = self.submit(work)
+    def run(self, work: Callable[[], _T], ticket: Ticket | None = None) -> Pending[_T]:
+        """Queue `work` now. Awaiting gives what it returns or raises, BUSY, or at once CANCELLED by the ticket."""
+        try:
+            if ticket is not None:
+                ticket.check()
+            future = self.submit(work)
+        except Failure as error:
+            (future := Future()).set_result((None, error))
         if ticket is not None:
             ticket.on_cancel = lambda: self._withdraw(future, ticket.reason)
-        value, error = await future
-        if error is not None:
-            raise error
-        result: _T = value
-        return result
+        return Pending(future)
 
     def catch_up(self) -> None:
         """Block until the work that is queued now has been done."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from rclpy.clock import Clock, ClockType
+from rclpy.event_handler import EventHandler
 from std_msgs.msg import String
 
 from komo_ros.collision.cloud_filter import touches_robot
@@ -42,6 +43,7 @@ class PlannerNode:
         self._node, self._process, self._diagnostics = node, process, Diagnostics(node)
         self._settings = settings = Settings(node, FIXED, {**CHANGEABLE, **DECLARATIONS})
         self._parts: _Parts | None = None
+        self._seen: object = None  # the last result at the tick before
         self._waiting_for, self._loading = "", False
         node.create_timer(_TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         if settings["urdf"] and settings["robot_description"]:
@@ -84,6 +86,9 @@ class PlannerNode:
         except Exception as error:
             self._process.fail(error)
             return
+        # Each topic's default warning of mismatched QoS is waited on anew at every spin, which adds to every round trip.
+        for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
+            node.remove_waitable(handler)
         self._parts, self._waiting_for, self._process.last_words = _Parts(measured, scenes, servers, markers), "", servers.close
         node.get_logger().info(f"ready to plan for {', '.join(planner.joint_names)}")
 
@@ -93,7 +98,8 @@ class PlannerNode:
             return
         measured, scenes, servers, markers = self._parts
         servers.give_feedback()
-        markers.update(scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)))
+        markers.update(scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)) or servers.last is not self._seen)
+        self._seen = servers.last
         faults = dict(scenes.faults)
         try:
             measured.positions()

@@ -1,6 +1,7 @@
 """The life of a node's process. SIGINT or SIGTERM ends it with status 0, promptly, whatever it is doing."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -81,6 +82,7 @@ class Process:
 
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # every later thread inherits this
         sys.setswitchinterval(1e-3)  # so that callbacks do not wait long for a thread that plans
+        gc.set_threshold(10_000)  # a message is hundreds of objects, nearly all of which are freed without a collection
         thread = threading.Thread(target=serve, name="executor", daemon=True)
         thread.start()
         signal.sigwait(_SIGNALS)
@@ -88,7 +90,7 @@ class Process:
         self._ending = True
         if self.executor is not None and thread.is_alive():
             with contextlib.suppress(Exception):  # it may be shutting down already
-                self.executor.wake()
+                self.executor.create_task(lambda: None)  # a wake alone does not end spin_once
             thread.join(_GRACE)
         sys.stdout.flush()
         os._exit(self._status)  # a compiler or a mesh loader may still be running

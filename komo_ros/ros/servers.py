@@ -9,7 +9,7 @@ from typing import Any
 from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import CostReport, Pair
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
-from rclpy.action import ActionServer, CancelResponse
+from rclpy.action import CancelResponse, GoalResponse
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.qos import QoSProfile
 from trajectory_msgs.msg import JointTrajectory
@@ -18,8 +18,9 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Progress, Result, failed
 from komo_ros.ros import to_messages
+from komo_ros.ros.action_server import BriefActionServer
 from komo_ros.ros.execution import Execution
-from komo_ros.ros.lanes import Lane, Ticket
+from komo_ros.ros.lanes import Lane, Pending, Ticket
 from komo_ros.ros.requests import Posed, Requests
 from komo_ros.ros.settings import Settings
 
@@ -30,9 +31,11 @@ _SHUTDOWN = "the node is shutting down"
 class _Call(Ticket):
     """A request that has not been answered yet."""
 
-    def __init__(self, handle: Any) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.handle, self.progress = handle, Progress("queued", 0, 0.0, 0.0)
+        self.progress = Progress("queued", 0, 0.0, 0.0)
+        self.handle: Any = None
+        self.planning: Pending[tuple[Posed, Result]] | None = None
 
     def note(self, progress: Progress) -> None:
         self.progress = progress
@@ -50,7 +53,7 @@ class Servers:
         self.plans, self._queries = (Lane(name, settings["queue_size"], wake) for name in ("planning", "query"))
         self._motion = Lane("execution", 1, wake)
         self._calls: list[_Call] = []
-        self._closing = False
+        self._arriving, self._closing = _Call(), False
         self.executing = False
         self.last: Result | None = None
         self.last_planned: tuple[Posed, Result] | None = None
@@ -61,20 +64,35 @@ class Servers:
         node.create_service(CheckState, "~/check_state", self._check_state, callback_group=group, qos_profile=qos)
         node.create_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, callback_group=group, qos_profile=qos)
         profiles = {f"{part}_service_qos_profile": qos for part in ("goal", "result", "cancel")}
-        self._action = ActionServer(
-            node, MoveTo, "~/move_to", self._move_to, callback_group=group, cancel_callback=self._cancel, result_timeout=settings["result_lifetime"], **profiles
+        self._action = BriefActionServer(
+            node, MoveTo, "~/move_to", self._move_to, callback_group=group, goal_callback=self._on_goal, handle_accepted_callback=self._on_accepted, cancel_callback=self._cancel, **profiles
         )
 
+    def _new_call(self) -> _Call:
+        self._planner.parameters, call = self._settings.planning, _Call()
+        if self._closing:
+            call.cancel(_SHUTDOWN)
+        return call
+
     @contextlib.contextmanager
-    def _calling(self, handle: Any = None) -> Iterator[_Call]:
-        self._planner.parameters = self._settings.planning
-        self._calls.append(call := _Call(handle))
-        if self._closing or (handle is not None and handle.is_cancel_requested):
-            call.cancel(_SHUTDOWN if self._closing else "the goal was cancelled before it began")
+    def _calling(self) -> Iterator[_Call]:
+        self._calls.append(call := self._new_call())
         try:
             yield call
         finally:
             self._calls.remove(call)
+
+    def _on_goal(self, goal: Any) -> Any:
+        """Accept every goal, since only a result can say what is wrong. Planning overlaps the handshake."""
+        self._arriving = call = self._new_call()
+        if not goal.execute:
+            call.planning = self._plan(lambda: self._requests.move_to(goal), call)
+        return GoalResponse.ACCEPT
+
+    def _on_accepted(self, handle: Any) -> None:
+        self._arriving.handle = handle
+        self._calls.append(self._arriving)
+        handle.execute()
 
     def _cancel(self, handle: Any) -> Any:
         for call in self._calls:
@@ -87,7 +105,7 @@ class Servers:
         for call in self._calls:
             call.give_feedback()
 
-    async def _plan(self, read: Callable[[], Posed], call: _Call) -> tuple[Posed, Result]:
+    def _plan(self, read: Callable[[], Posed], call: _Call) -> Pending[tuple[Posed, Result]]:
         def work() -> tuple[Posed, Result]:
             call.check()
             began, posed = time.perf_counter(), read()
@@ -95,20 +113,19 @@ class Servers:
             result = self._planner.plan(posed.request, cancel=call.event, progress=call.note)
             return posed, replace(result, planning_time=result.planning_time + reading_time)
 
-        self.last_planned = await self.plans.run(work, call)
-        call.check()
-        return self.last_planned
+        return self.plans.run(work, call)
 
-    def _fill(self, answer: Any, result: Result) -> Any:
+    def _fill(self, answer: Any, call: _Call, planned: tuple[Posed, Result]) -> None:
         """Put a plan into the answer, and publish it."""
+        call.check()
+        self.last_planned, result = planned, planned[1]
         self.last, answer.status = result, to_messages.status(result)
         answer.trajectory = to_messages.trajectory(result.trajectory)
         answer.report = to_messages.report(result, self._node.get_clock().now().to_msg())
-        if result.success:
+        if result.success and self._planned.get_subscription_count():
             self._planned.publish(answer.trajectory)
-        if result.phase_times:
+        if self._reports.get_subscription_count():
             self._reports.publish(answer.report)
-        return answer
 
     def _refuse(self, answer: Any, error: Exception) -> None:
         self.last = failed(error)
@@ -121,7 +138,7 @@ class Servers:
         try:
             await self._motion.run(lambda: self._execution.await_rest(call), call)
             posed, result = await self._plan(lambda: self._requests.move_to(goal), call)
-            self._fill(answer, result)
+            self._fill(answer, call, (posed, result))
             if (trajectory := result.trajectory) is not None:
                 call.note(call.progress._replace(phase="execute"))
                 await self._motion.run(lambda: self._execution.run(posed, trajectory, call))  # a cancel waits for the brake
@@ -130,16 +147,16 @@ class Servers:
             self.executing = False
 
     async def _move_to(self, handle: Any) -> Any:
-        answer = MoveTo.Result()
-        with self._calling(handle) as call:
-            try:
-                if handle.request.execute:
-                    await self._plan_and_execute(handle.request, call, answer)
-                else:
-                    self._fill(answer, (await self._plan(lambda: self._requests.move_to(handle.request), call))[1])
-                    call.give_feedback()
-            except Exception as error:
-                self._refuse(answer, error)
+        answer, call = MoveTo.Result(), next(call for call in self._calls if call.handle is handle)
+        try:
+            if call.planning is None:
+                await self._plan_and_execute(handle.request, call, answer)
+            else:
+                self._fill(answer, call, await call.planning)
+                call.give_feedback()
+        except Exception as error:
+            self._refuse(answer, error)
+        self._calls.remove(call)
         if answer.status.code == Status.SUCCESS:
             handle.succeed()
         elif answer.status.code == Status.CANCELLED and handle.is_cancel_requested:
@@ -151,7 +168,7 @@ class Servers:
     async def _plan_trajectory(self, request: Any, response: Any) -> Any:
         with self._calling() as call:
             try:
-                self._fill(response, (await self._plan(lambda: self._requests.plan_trajectory(request), call))[1])
+                self._fill(response, call, await self._plan(lambda: self._requests.plan_trajectory(request), call))
             except Exception as error:
                 self._refuse(response, error)
         return response

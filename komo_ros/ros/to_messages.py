@@ -58,7 +58,7 @@ def report(result: Result, stamp: Any) -> Any:
         planning_time=result.planning_time,
         clearance=result.clearance or 0.0,
         phase_times=key_values(result.phase_times.items()),
-        parameters=key_values(values.items()),
+        parameters=[f"{name}={value}" for name, value in values.items()],
         parameter_sources=[result.parameters.source(name) for name in values],
     )
     message.header.stamp = stamp

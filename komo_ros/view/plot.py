@@ -36,7 +36,7 @@ def _tasks(costs: Any, violations: Any, outcome: Outcome) -> None:
             violations.plot(times, task.step_violations, ".-", label=task.name)
     unit = "step" if trajectory is None else "s"
     costs.set(title="Cost by task", xlabel=unit, yscale="log")
-    violations.set(title="Violation by task, as the optimizer left it", xlabel=unit)
+    violations.set(title="Violation by task", xlabel=unit)
 
 
 def _convergence(axes: Any, outcome: Outcome) -> None:
