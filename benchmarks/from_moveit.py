@@ -7,10 +7,11 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
-from robot_flags import add_robot_flags, robot_from
 
 import komo_ros as komo
 from komo_ros.common.documents import parse_document
+
+from robot_flags import add_robot_flags, robot_from
 
 SHAPES = {1: "box", 2: "sphere", 3: "cylinder"}
 
@@ -21,11 +22,18 @@ def documents(source):
     if source.is_dir():
         return {str(path): path.read_text() for path in source.absolute().rglob("*.yaml") if wanted(str(path))}
     with tarfile.open(source) as archive:
-        return {item.name: archive.extractfile(item).read().decode() for item in archive if item.isfile() and wanted(item.name)}
+        return {
+            item.name: archive.extractfile(item).read().decode()
+            for item in archive
+            if item.isfile() and wanted(item.name)
+        }
 
 
 def matrix(pose):
-    parts = [[part[key] for key in "xyzw"[: len(part)]] if isinstance(part, dict) else part for part in (pose["position"], pose["orientation"])]
+    parts = [
+        [part[key] for key in "xyzw"[: len(part)]] if isinstance(part, dict) else part
+        for part in (pose["position"], pose["orientation"])
+    ]
     return komo.Pose(*parts).matrix
 
 
@@ -46,7 +54,9 @@ def obstacles(scene):
         frame = np.linalg.inv(base) @ (matrix(item["pose"]) if "pose" in item else np.eye(4))
         for index, (solid, pose) in enumerate(zip(item["primitives"], item["primitive_poses"], strict=True)):
             name, shape = item["id"] + (f"_{index}" if index else ""), SHAPES.get(solid["type"], solid["type"])
-            found.append({"name": name, "shape": shape, "dimensions": solid["dimensions"], **placed(frame @ matrix(pose))})
+            found.append(
+                {"name": name, "shape": shape, "dimensions": solid["dimensions"], **placed(frame @ matrix(pose))}
+            )
     return found
 
 
@@ -56,7 +66,10 @@ def problem(name, scene, request, kinematics, frame):
     joints = {entry["joint_name"]: entry["position"] for entry in request["goal_constraints"][0]["joint_constraints"]}
     goal = {"joints": joints}
     if frame:
-        goal = {"frame": frame, **placed(kinematics.transform(frame, [(start | joints)[joint] for joint in kinematics.joint_names]))}
+        goal = {
+            "frame": frame,
+            **placed(kinematics.transform(frame, [(start | joints)[joint] for joint in kinematics.joint_names])),
+        }
     return {"id": name, "start": start, "goal": goal, "obstacles": obstacles(scene)}
 
 
@@ -73,7 +86,9 @@ if __name__ == "__main__":
     for path in sorted(path for path in texts if Path(path).name.startswith("request")):
         number = Path(path).stem.removeprefix("request")
         if int(number) <= flags.count:
-            pair = [parse_document(texts[name], name) for name in (re.sub(r"request(?=\d+\.yaml$)", "scene", path), path)]
+            pair = [
+                parse_document(texts[name], name) for name in (re.sub(r"request(?=\d+\.yaml$)", "scene", path), path)
+            ]
             problems.append(problem(f"{Path(path).parent.name}-{number}", *pair, planner.kinematics, flags.pose_goals))
     flags.out.write_text(json.dumps({"robot": entry, "problems": problems}))
     print(f"{len(problems)} problems")

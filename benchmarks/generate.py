@@ -8,9 +8,10 @@ import json
 from pathlib import Path
 
 import numpy as np
-from robot_flags import add_robot_flags, robot_from
 
 import komo_ros as komo
+
+from robot_flags import add_robot_flags, robot_from
 
 KINDS = ("cubby", "cage", "clutter")
 
@@ -44,7 +45,9 @@ def problem(planner, frame, kind, random):
         yaw = np.arctan2(tool[1, 3], tool[0, 3])
         facing = komo.Pose(tool[:3, 3], (0, 0, np.sin(yaw / 2), np.cos(yaw / 2)))
         obstacles = [
-            komo.Obstacle(f"box_{index}", komo.Box(size), komo.Pose(facing.matrix[:3] @ [*center, 1], facing.orientation))
+            komo.Obstacle(
+                f"box_{index}", komo.Box(size), komo.Pose(facing.matrix[:3] @ [*center, 1], facing.orientation)
+            )
             for index, (size, center) in enumerate(boxes(kind, np.hypot(*tool[:2, 3]), random))
         ]
 
@@ -60,7 +63,13 @@ def problem(planner, frame, kind, random):
 
 def entry_of(obstacle):
     pose = obstacle.pose
-    return {"name": obstacle.name, "shape": "box", "dimensions": obstacle.shape.size, "position": pose.position, "orientation": pose.orientation}
+    return {
+        "name": obstacle.name,
+        "shape": "box",
+        "dimensions": obstacle.shape.size,
+        "position": pose.position,
+        "orientation": pose.orientation,
+    }
 
 
 if __name__ == "__main__":
@@ -78,7 +87,13 @@ if __name__ == "__main__":
             start, end, obstacles = problem(planner, flags.frame, kind, random)
             start, goal = (dict(zip(planner.joint_names, q.tolist(), strict=True)) for q in (start, end))
             pose = komo.Pose.from_matrix(planner.kinematics.transform(flags.frame, end))
-            goal = {"frame": flags.frame, "position": pose.position, "orientation": pose.orientation} if flags.pose_goals else {"joints": goal}
-            problems.append({"id": f"{kind}-{number}", "start": start, "goal": goal, "obstacles": list(map(entry_of, obstacles))})
+            goal = (
+                {"frame": flags.frame, "position": pose.position, "orientation": pose.orientation}
+                if flags.pose_goals
+                else {"joints": goal}
+            )
+            problems.append(
+                {"id": f"{kind}-{number}", "start": start, "goal": goal, "obstacles": list(map(entry_of, obstacles))}
+            )
     flags.out.write_text(json.dumps({"robot": robot, "problems": problems}))
     print(f"{len(problems)} problems")

@@ -32,9 +32,15 @@ def trust_constr(problem, initial):
 
     def constraint(mode, lowest):
         flat = sparse.csr_matrix((len(initial),) * 2)
-        return optimize.NonlinearConstraint(lambda x: rows(x, mode)[0], lowest, 0, lambda x: rows(x, mode)[1], lambda *_: flat)
+        return optimize.NonlinearConstraint(
+            lambda x: rows(x, mode)[0], lowest, 0, lambda x: rows(x, mode)[1], lambda *_: flat
+        )
 
-    kinds = [(mode, lowest) for mode, lowest in ((Mode.INEQUALITY, -np.inf), (Mode.EQUALITY, 0)) if len(rows(initial, mode)[0])]
+    kinds = [
+        (mode, lowest)
+        for mode, lowest in ((Mode.INEQUALITY, -np.inf), (Mode.EQUALITY, 0))
+        if len(rows(initial, mode)[0])
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = optimize.minimize(
@@ -53,8 +59,16 @@ def row(name, problem, initial, options):
     runs = [solve(problem, initial, replace(options, method=method)) for method in METHODS]
     runs = [*((run.evaluations, run.cost, run.violation) for run in runs), trust_constr(problem, initial)]
     best = min(cost for _, cost, violation in runs if violation <= 1e-5)
-    notes = [" (infeasible)" if violation > 1e-5 else f" (cost x{cost / best:.4g})" * int(cost > 1.001 * best) for _, cost, violation in runs]
-    print(f"| {name} | {best:.7g} | " + " | ".join(f"{run[0]}{note}" for run, note in zip(runs, notes, strict=True)) + " |", flush=True)
+    notes = [
+        " (infeasible)" if violation > 1e-5 else f" (cost x{cost / best:.4g})" * int(cost > 1.001 * best)
+        for _, cost, violation in runs
+    ]
+    print(
+        f"| {name} | {best:.7g} | "
+        + " | ".join(f"{run[0]}{note}" for run, note in zip(runs, notes, strict=True))
+        + " |",
+        flush=True,
+    )
 
 
 def robot_problems(planner, scene):
@@ -92,5 +106,12 @@ if __name__ == "__main__":
         for method in METHODS:
             planner = komo.Planner(problems.robot, problems.group, {"method": method})
             results = [planner.plan(problems.request(index)) for index in range(len(problems.ids))]
-            medians[method], steps = np.median([r.planning_time for r in results]), np.mean([len(r.trace) for r in results])
-            print(f"| {method} | {sum(r.success for r in results)} | {steps:.1f} | {medians[method] / medians['aula']:.2f} |", flush=True)
+            medians[method], steps = (
+                np.median([r.planning_time for r in results]),
+                np.mean([len(r.trace) for r in results]),
+            )
+            ratio = medians[method] / medians["aula"]
+            print(
+                f"| {method} | {sum(r.success for r in results)} | {steps:.1f} | {ratio:.2f} |",
+                flush=True,
+            )

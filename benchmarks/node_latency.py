@@ -10,26 +10,37 @@ import rclpy
 from komo_interfaces.action import MoveTo
 from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
-from ros_harness import Domain, joint_state, wait
 
 import komo_ros as komo
 from komo_ros.common.documents import read_document
 from komo_ros.ros import to_messages
 
+from ros_harness import Domain, joint_state, wait
+
 
 def goal_of(request):
-    goal = MoveTo.Goal(start=joint_state(request.start), obstacles=[to_messages.obstacle(o, "") for o in request.scene.obstacles])
+    goal = MoveTo.Goal(
+        start=joint_state(request.start), obstacles=[to_messages.obstacle(o, "") for o in request.scene.obstacles]
+    )
     if isinstance(request.goal, komo.JointGoal):
         goal.joint_goal = joint_state(request.goal.joints)
     else:
-        goal.frame, goal.target, goal.align_axes = request.goal.frame, to_messages.stamped(request.goal.pose, ""), request.goal.align_axes
+        goal.frame, goal.target, goal.align_axes = (
+            request.goal.frame,
+            to_messages.stamped(request.goal.pose, ""),
+            request.goal.align_axes,
+        )
     return goal
 
 
 def round_trips(domain, goals):
-    """Return the seconds beyond planning time of goals sent back to back, from a client of one thread."""
+    """Return, for goals sent back to back, the seconds beyond planning time, and beyond the part of it not queued."""
     (context := rclpy.Context()).init(args=[], domain_id=domain.id)
-    node, executor, extra = rclpy.create_node("round_trips", context=context), SingleThreadedExecutor(context=context), []
+    node, executor, extra = (
+        rclpy.create_node("round_trips", context=context),
+        SingleThreadedExecutor(context=context),
+        [],
+    )
     client = ActionClient(node, MoveTo, "komo_planner/move_to")
 
     def finish(future):
@@ -43,11 +54,14 @@ def round_trips(domain, goals):
     for goal in goals:
         began = time.perf_counter()
         answer = finish(finish(client.send_goal_async(goal)).get_result_async()).result
-        extra.append(time.perf_counter() - began - answer.report.planning_time)
+        beyond = time.perf_counter() - began - answer.report.planning_time
+        extra.append(
+            (beyond, beyond + sum(float(phase.value) for phase in answer.report.phase_times if phase.key == "queued"))
+        )
     client.destroy()
     node.destroy_node()
     context.shutdown()
-    return extra
+    return np.transpose(extra)
 
 
 def cancels(client, goal, count):
@@ -65,7 +79,11 @@ def cancels(client, goal, count):
 
 
 def show(name, seconds):
-    print("{}: median {:.1f} ms, 95th percentile {:.1f} ms, most {:.1f} ms".format(name, *1e3 * np.percentile(seconds, [50, 95, 100])))
+    print(
+        "{}: median {:.1f} ms, 95th percentile {:.1f} ms, most {:.1f} ms".format(
+            name, *1e3 * np.percentile(seconds, [50, 95, 100])
+        )
+    )
 
 
 if __name__ == "__main__":
@@ -74,7 +92,10 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=350)
     flags = parser.parse_args()
     problems, entry = komo.load_problems(flags.problems), read_document(flags.problems)["robot"]
-    robot = {name: json.dumps(value if name == "group" else str(flags.problems.parent / value)) for name, value in entry.items()}
+    robot = {
+        name: json.dumps(value if name == "group" else str(flags.problems.parent / value))
+        for name, value in entry.items()
+    }
     goals = [goal_of(problems.request(index % len(problems.ids))) for index in range(flags.count)]
     endless = goal_of(problems.request(0))
     endless.parameters = ["iterate=1000", "deadline=60"]
@@ -86,8 +107,7 @@ if __name__ == "__main__":
         print(f"SIGTERM in mid-plan: status {planner.end()} after {time.perf_counter() - began:.2f} s")
     with Domain() as domain:
         planner = domain.start("planner_main", robot)
-        show("round trip beyond planning time, with the obstacles in the goal", round_trips(domain, goals))
-        for goal in goals:
-            goal.obstacles = []
-        show("round trip beyond planning time, with none in it", round_trips(domain, goals))
+        beyond, with_queue = round_trips(domain, goals)
+        show("round trip beyond planning time", beyond)
+        show("the same, plus the wait for the planning thread", with_queue)
         print(f"memory: {planner.megabytes():.0f} MB")

@@ -9,12 +9,13 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import Task
-from ros_harness import Client, Domain, joint_state, wait
 
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros import to_messages
+
+from ros_harness import Client, Domain, joint_state, wait
 
 CLIENTS = 4
 GOOD, BAD = ("joint", "pose", "tasks", "ik"), ("frame", "limit", "blocked", "cancel")

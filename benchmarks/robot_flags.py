@@ -14,5 +14,9 @@ def add_robot_flags(parser):
 def robot_from(flags):
     """Return the `robot` entry of a problem file, and a planner."""
     given = {name: value for name in DEMO_ROBOT if (value := getattr(flags, name))}
-    entry = {name: value if name == "group" else str(Path(value).absolute()) for name, value in (given or DEMO_ROBOT).items()}
-    return entry, komo.Planner(komo.load_robot(entry["urdf"], entry.get("srdf"), entry.get("joint_limits")), entry.get("group"))
+    entry = {
+        name: value if name == "group" else str(Path(value).absolute()) for name, value in (given or DEMO_ROBOT).items()
+    }
+    return entry, komo.Planner(
+        komo.load_robot(entry["urdf"], entry.get("srdf"), entry.get("joint_limits")), entry.get("group")
+    )

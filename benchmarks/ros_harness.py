@@ -24,7 +24,12 @@ from sensor_msgs.msg import JointState
 
 PATIENCE = 600.0  # seconds; it only keeps a broken run from hanging, and must cover a first compilation
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-SERVICES = {"plan_trajectory": PlanTrajectory, "update_scene": UpdateScene, "solve_ik": SolveIK, "check_state": CheckState}
+SERVICES = {
+    "plan_trajectory": PlanTrajectory,
+    "update_scene": UpdateScene,
+    "solve_ik": SolveIK,
+    "check_state": CheckState,
+}
 
 
 def until(condition, patience=60.0):
@@ -77,7 +82,9 @@ class Domain:
     def __init__(self):
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         for self.id in random.sample(range(1, 101), 100):
-            self._lock = os.open(Path(tempfile.gettempdir()) / f"komo-domain-{os.getuid()}-{self.id}", os.O_CREAT | os.O_RDWR, 0o600)
+            self._lock = os.open(
+                Path(tempfile.gettempdir()) / f"komo-domain-{os.getuid()}-{self.id}", os.O_CREAT | os.O_RDWR, 0o600
+            )
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
@@ -119,7 +126,10 @@ class Client:
         self.node = rclpy.create_node(f"client_{os.getpid()}_{id(self)}", namespace=namespace, context=self._context)
         self.action = ActionClient(self.node, MoveTo, "komo_planner/move_to")
         deep = QoSProfile(depth=100)
-        self.services = {name: self.node.create_client(kind, f"komo_planner/{name}", qos_profile=deep) for name, kind in SERVICES.items()}
+        self.services = {
+            name: self.node.create_client(kind, f"komo_planner/{name}", qos_profile=deep)
+            for name, kind in SERVICES.items()
+        }
         self._executor, self._closing = SingleThreadedExecutor(context=self._context), False
         self._executor.add_node(self.node)
         self._thread = threading.Thread(target=self._spin, daemon=True)

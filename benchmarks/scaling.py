@@ -44,9 +44,15 @@ def evaluation_time(planner, request, steps):
 
 def among_pebbles(planner, request, count, seed):
     """Return the demo's request with `count` obstacles, none of them on one way that is known."""
-    random, path, obstacles = np.random.default_rng(seed), planner.plan(request).trajectory, list(request.scene.obstacles)
+    random, path, obstacles = (
+        np.random.default_rng(seed),
+        planner.plan(request).trajectory,
+        list(request.scene.obstacles),
+    )
     while len(obstacles) < count:
-        pebble = komo.Obstacle(f"pebble_{len(obstacles)}", komo.Box([0.03] * 3), komo.Pose(random.uniform((-1.2, -1.2, 0), 1.2)))
+        pebble = komo.Obstacle(
+            f"pebble_{len(obstacles)}", komo.Box([0.03] * 3), komo.Pose(random.uniform((-1.2, -1.2, 0), 1.2))
+        )
         obstacles += [pebble] * planner.validate(path, komo.Scene([pebble])).success
     return replace(request, scene=komo.Scene(obstacles))
 
@@ -55,7 +61,9 @@ def snake(joints):
     """Return a chain one metre long whose joints bend about x and y in turn."""
     length, parts = 1 / joints, ['<link name="link0"/>']
     for i in range(1, joints + 1):
-        shape = f'<origin xyz="0 0 {length / 2}"/><geometry><cylinder radius="0.012" length="{0.8 * length}"/></geometry>'
+        shape = (
+            f'<origin xyz="0 0 {length / 2}"/><geometry><cylinder radius="0.012" length="{0.8 * length}"/></geometry>'
+        )
         parts.append(f'<link name="link{i}"><collision>{shape}</collision></link>')
         ends = f'<parent link="link{i - 1}"/><child link="link{i}"/><origin xyz="0 0 {length * (i > 1)}"/>'
         limit = '<limit lower="-1.2" upper="1.2" velocity="1" effort="1"/>'
@@ -76,6 +84,16 @@ if __name__ == "__main__":
     logging.disable()  # the snakes have no acceleration limits of their own
     arm, shelf = komo.Planner(demo.robot, demo.group), demo.request(0)
     table("steps, one iteration", (50, 500, 5000), lambda steps, _: evaluation_time(arm, shelf, steps), repeats)
-    table("steps, whole plan", (50, 500, 5000), lambda steps, seed: planning_time(arm, shelf, steps=steps, seed=seed), repeats)
-    table("obstacles", (10, 100, 1000), lambda count, seed: planning_time(arm, among_pebbles(arm, shelf, count, seed), seed=seed), repeats)
+    table(
+        "steps, whole plan",
+        (50, 500, 5000),
+        lambda steps, seed: planning_time(arm, shelf, steps=steps, seed=seed),
+        repeats,
+    )
+    table(
+        "obstacles",
+        (10, 100, 1000),
+        lambda count, seed: planning_time(arm, among_pebbles(arm, shelf, count, seed), seed=seed),
+        repeats,
+    )
     table("joints", (7, 15, 30), swing_past_a_ball, repeats)

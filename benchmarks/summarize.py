@@ -22,7 +22,12 @@ def figures(problems, planner, path):
             bound = planner.kinematics.limits.time_bound(trajectory.positions[-1] - trajectory.positions[0])
             ratios.append(trajectory.duration / bound if bound else np.nan)
             jerks.append(np.abs(trajectory.sample(np.linspace(0, trajectory.duration, 1000), 3)).max())
-    return len(ratios), *1e3 * np.percentile(times, [50, 95]), np.nanmedian(ratios or [np.nan]), np.median(jerks or [np.nan])
+    return (
+        len(ratios),
+        *1e3 * np.percentile(times, [50, 95]),
+        np.nanmedian(ratios or [np.nan]),
+        np.median(jerks or [np.nan]),
+    )
 
 
 if __name__ == "__main__":

@@ -22,7 +22,9 @@ class PinocchioEngine:
         frame, state, poses, jacobians = self._model.getFrameId(name), pinocchio.neutral(self._model), [], []
         for row in q:
             state[self._positions] = row
-            jacobians.append(pinocchio.computeFrameJacobian(self._model, self._data, state, frame, pinocchio.LOCAL_WORLD_ALIGNED))
+            jacobians.append(
+                pinocchio.computeFrameJacobian(self._model, self._data, state, frame, pinocchio.LOCAL_WORLD_ALIGNED)
+            )
             poses.append(pinocchio.updateFramePlacement(self._model, self._data, frame).homogeneous)
         T, J = np.array(poses), np.array(jacobians)[:, :, self._columns]
         return komo.FrameStates(T[:, :3, 3], T[:, :3, :3], J[:, :3], J[:, 3:])

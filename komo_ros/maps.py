@@ -6,6 +6,20 @@ from komo_ros.motion.frame_maps import Axis, AxisProduct, FramePose, Gaze, Line,
 from komo_ros.motion.joint_maps import JointLimits, JointState, Time
 
 __all__ = [
-    "Axis", "AxisProduct", "CenterOfMass", "Collisions", "Distance", "EffortLimits", "FramePose", "Gaze", "JointLimits", "JointState", "Line",
-    "Manipulability", "Orientation", "Position", "Time", "Torque",
+    "Axis",
+    "AxisProduct",
+    "CenterOfMass",
+    "Collisions",
+    "Distance",
+    "EffortLimits",
+    "FramePose",
+    "Gaze",
+    "JointLimits",
+    "JointState",
+    "Line",
+    "Manipulability",
+    "Orientation",
+    "Position",
+    "Time",
+    "Torque",
 ]

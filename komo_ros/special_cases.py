@@ -21,17 +21,32 @@ from komo_ros.planning.request import Request, Result
 from komo_ros.planning.trajectory import Trajectory
 
 __all__ = [
-    "end_pose", "gaussian_process", "inverse_kinematics", "minimum_jerk", "minimum_time", "multi_pose", "operational_space_control", "replan",
+    "end_pose",
+    "gaussian_process",
+    "inverse_kinematics",
+    "minimum_jerk",
+    "minimum_time",
+    "multi_pose",
+    "operational_space_control",
+    "replan",
 ]
 
 
-def inverse_kinematics(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *, stay: float = 0.01) -> MotionSolution:
+def inverse_kinematics(
+    engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *, stay: float = 0.01
+) -> MotionSolution:
     """One step of first order. `stay` is the precision, per radian, that keeps the solution near `start`."""
     return multi_pose(engine, start, [tasks], stay=stay)
 
 
 def operational_space_control(
-    engine: KinematicEngine, position: ArrayLike, velocity: ArrayLike, tasks: Sequence[Task], period: float, *, effort: float = 1e-3
+    engine: KinematicEngine,
+    position: ArrayLike,
+    velocity: ArrayLike,
+    tasks: Sequence[Task],
+    period: float,
+    *,
+    effort: float = 1e-3,
 ) -> Array:
     """One step of second order: return the joint accelerations that serve `tasks` over the next `period` seconds.
 
@@ -49,10 +64,14 @@ def end_pose(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *
 
     It makes a good first guess for the whole motion. Values by step must not be used here.
     """
-    return inverse_kinematics(engine, start, [task for task in tasks if task.order == 0 and task.window[1] == 1], stay=stay)
+    return inverse_kinematics(
+        engine, start, [task for task in tasks if task.order == 0 and task.window[1] == 1], stay=stay
+    )
 
 
-def multi_pose(engine: KinematicEngine, start: ArrayLike, poses: Sequence[Sequence[Task]], *, stay: float = 0.01) -> MotionSolution:
+def multi_pose(
+    engine: KinematicEngine, start: ArrayLike, poses: Sequence[Sequence[Task]], *, stay: float = 0.01
+) -> MotionSolution:
     """One step for each list of tasks, found together so that each configuration is near the one before."""
     tasks = [Task(JointState(), order=1, precision=stay, name="distance")]
     for number, at_pose in enumerate(poses, 1):
@@ -60,13 +79,17 @@ def multi_pose(engine: KinematicEngine, start: ArrayLike, poses: Sequence[Sequen
     return MotionProblem(engine, tasks, start, len(poses), len(poses)).solve()
 
 
-def minimum_jerk(engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, duration: float = 1.0) -> MotionSolution:
+def minimum_jerk(
+    engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, duration: float = 1.0
+) -> MotionSolution:
     """Third order, from rest at `start` to rest at `goal`, which the postfix holds after the last step."""
     jerk = Task(JointState(), order=3, precision=duration**2.5 * (duration / steps) ** 0.5, name="jerk")
     return MotionProblem(engine, [jerk], start, steps, duration, postfix=np.tile(goal, (3, 1))).solve()
 
 
-def gaussian_process(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], covariance: ArrayLike, duration: float = 1.0) -> MotionSolution:
+def gaussian_process(
+    engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], covariance: ArrayLike, duration: float = 1.0
+) -> MotionSolution:
     """The likeliest path under a zero-mean prior with `covariance` (steps, steps), with `tasks` as the observations.
 
     The kernel is the inverse covariance. For a Markov prior it is banded, and the time linear in the steps.
@@ -78,7 +101,9 @@ def gaussian_process(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[
     return MotionProblem(engine, tasks, start, len(kernel), duration, kernel=kernel).solve()
 
 
-def minimum_time(engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, tasks: Sequence[Task] = ()) -> MotionSolution:
+def minimum_time(
+    engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, tasks: Sequence[Task] = ()
+) -> MotionSolution:
     """The quickest motion from rest to rest within the engine's limits. The duration is one more variable."""
     line = np.linspace(checks.array(start, "the start"), checks.array(goal, "the goal"), steps + 1)
     limits = ability(engine, "limits", JointLimits())
@@ -87,7 +112,14 @@ def minimum_time(engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, ste
     own = [
         Task(Time(), window=(1, 1), precision=steps**0.5 / guess, name="duration"),
         Task(JointState(), order=1, precision=0.01 / limits.velocity[None], name="path_length"),
-        Task(JointState(), mode="equality", window=(1 - 1.5 / steps, 1), target=line[-1:], precision=stiffness[None], name="goal"),
+        Task(
+            JointState(),
+            mode="equality",
+            window=(1 - 1.5 / steps, 1),
+            target=line[-1:],
+            precision=stiffness[None],
+            name="goal",
+        ),
         *(Task(JointLimits(), mode="inequality", order=order, name=f"limits_{order}") for order in range(4)),
     ]
     return MotionProblem(engine, [*own, *tasks], start, steps, guess, optimize_duration=True).solve(line[1:])
@@ -98,6 +130,10 @@ def replan(planner: Planner, request: Request, running: Trajectory, time: float)
 
     Joints outside the group keep the values of the request's start.
     """
-    position, velocity, acceleration = (dict(zip(running.joint_names, running.sample(time, order).tolist(), strict=True)) for order in range(3))
+    position, velocity, acceleration = (
+        dict(zip(running.joint_names, running.sample(time, order).tolist(), strict=True)) for order in range(3)
+    )
     start = {**request.start, **position} if isinstance(request.start, dict) else position
-    return planner.plan(replace(request, start=start, start_velocity=velocity, start_acceleration=acceleration, initial=running))
+    return planner.plan(
+        replace(request, start=start, start_velocity=velocity, start_acceleration=acceleration, initial=running)
+    )

@@ -41,7 +41,11 @@ def robot_in(document: Any) -> dict[str, str]:
     """Return the robot's parameters that a parameter file sets, at any depth."""
     found = {}
     for key, value in document.items() if isinstance(document, dict) else ():
-        found |= {key: value} if key in (*ROBOT, "robot_description") and value and isinstance(value, str) else robot_in(value)
+        found |= (
+            {key: value}
+            if key in (*ROBOT, "robot_description") and value and isinstance(value, str)
+            else robot_in(value)
+        )
     return found
 
 
@@ -81,16 +85,37 @@ def nodes(context: Any) -> list[Any]:
     urdf = urdf_text(robot) if fake or on["rviz"] else ""
 
     common, clock = {"namespace": given["namespace"], "output": "screen"}, {"use_sim_time": on["use_sim_time"]}
-    topics = {"~/joint_trajectory": "controller_topic", "~/point_cloud": "cloud_topic", "robot_description": "description_topic"}
+    topics = {
+        "~/joint_trajectory": "controller_topic",
+        "~/point_cloud": "cloud_topic",
+        "robot_description": "description_topic",
+    }
     remappings = [(topic, given[name]) for topic, name in topics.items() if given[name]]
     own = robot | ({"scene": given["scene"]} if given["scene"] else {}) | (clock if on["use_sim_time"] else {})
     parameters = [str(params_file), *([own] if own else [])]
-    actions = [Node(package="komo_ros", executable="komo_planner", parameters=parameters, remappings=remappings, on_exit=Shutdown(), **common)]
+    actions = [
+        Node(
+            package="komo_ros",
+            executable="komo_planner",
+            parameters=parameters,
+            remappings=remappings,
+            on_exit=Shutdown(),
+            **common,
+        )
+    ]
     if fake:
         if not urdf:
             raise ValueError("fake_hardware needs urdf, not description_topic")
         heard = [("komo_planner/joint_trajectory", given["controller_topic"])] if given["controller_topic"] else []
-        actions.append(Node(package="komo_ros", executable="komo_fake_hardware", parameters=[robot | clock], remappings=heard, **common))
+        actions.append(
+            Node(
+                package="komo_ros",
+                executable="komo_fake_hardware",
+                parameters=[robot | clock],
+                remappings=heard,
+                **common,
+            )
+        )
         actions.append(state_publisher(urdf, common, clock))
     if on["rviz"]:
         arguments = ["-d", str(config / "planner.rviz"), *(["-f", root_link(urdf)] if urdf else [])]
@@ -102,7 +127,9 @@ def generate_launch_description() -> LaunchDescription:
     """Declare the arguments."""
     texts = [DeclareLaunchArgument(name, default_value="", description=text) for name, text in (ROBOT | OTHERS).items()]
     switches = [
-        DeclareLaunchArgument(name, default_value=default, description=text, choices=sorted({default, "true", "false", "True", "False"}))
+        DeclareLaunchArgument(
+            name, default_value=default, description=text, choices=sorted({default, "true", "false", "True", "False"})
+        )
         for name, (default, text) in SWITCHES.items()
     ]
     return LaunchDescription([*texts, *switches, OpaqueFunction(function=nodes)])

@@ -31,7 +31,7 @@ def _mesh_doubts(robot: Robot) -> Iterator[str]:
             if not len(hull_tree(mesh).solid):
                 surfaces.append(link.name)
     if surfaces:
-        yield f"these links have open meshes, so a thing wholly inside one is not seen: {', '.join(dict.fromkeys(surfaces))}"
+        yield f"nothing wholly inside the open meshes of these links is seen: {', '.join(dict.fromkeys(surfaces))}"
 
 
 def _doubts(planner: Planner) -> Iterator[str]:
@@ -39,7 +39,11 @@ def _doubts(planner: Planner) -> Iterator[str]:
     yield from robot.warnings
     yield from _mesh_doubts(robot)
     shaped = {world._mount(link.name).carrier for link in robot.links if link.collisions}
-    if bare := [joint.child for joint in robot.joints if joint.kind != "fixed" and world._mount(joint.child).carrier not in shaped]:
+    if bare := [
+        joint.child
+        for joint in robot.joints
+        if joint.kind != "fixed" and world._mount(joint.child).carrier not in shaped
+    ]:
         yield f"these links move, but have no collision shape: {', '.join(bare)}"
     for name, velocity in zip(planner.joint_names, world.limits.velocity, strict=True):
         if velocity >= _FASTEST:
@@ -50,7 +54,12 @@ def _doubts(planner: Planner) -> Iterator[str]:
         for pair in sorted(map(sorted, always_touching(robot, planner.skipped_pairs))):
             yield f"'{pair[0]}' and '{pair[1]}' always touch, so no plan can start; disable the pair in the SRDF"
     zero = dict(zip(planner.joint_names, np.clip(0.0, world.limits.lower, world.limits.upper).tolist(), strict=True))
-    named = [(f"the state '{name}'", state) for states in robot.states.values() for name, state in states.items() if set(zero) <= set(state)]
+    named = [
+        (f"the state '{name}'", state)
+        for states in robot.states.values()
+        for name, state in states.items()
+        if set(zero) <= set(state)
+    ]
     for what, state in [("the zero state", zero), *named]:
         if not (result := planner.check_state(state)).success:
             yield f"{what} cannot start a plan: {result.message}"
@@ -60,13 +69,24 @@ def _limits_table(planner: Planner) -> Iterator[str]:
     kinds, width = {joint.name: joint.kind for joint in planner.robot.joints}, max(map(len, planner.joint_names))
     yield f"{'':{width}}  {'':10}" + "".join(f"{name:>13}" for name in Limits._fields)
     for name, row in zip(planner.joint_names, np.transpose(planner.kinematics.limits), strict=True):
-        yield f"{name:{width}}  {kinds[name]:10}" + "".join(f"{value:13.5g}" if np.isfinite(value) else f"{'none':>13}" for value in row)
+        yield f"{name:{width}}  {kinds[name]:10}" + "".join(
+            f"{value:13.5g}" if np.isfinite(value) else f"{'none':>13}" for value in row
+        )
 
 
 def _section(title: str, lines: Iterable[str]) -> None:
     print(f"\n{title}")
     for line in list(lines) or ["none"]:
-        print(textwrap.fill(line, 120, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False, break_long_words=False))
+        print(
+            textwrap.fill(
+                line,
+                120,
+                initial_indent="  ",
+                subsequent_indent="      ",
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
+        )
 
 
 def run(flags: argparse.Namespace) -> int:
@@ -76,7 +96,10 @@ def run(flags: argparse.Namespace) -> int:
         problems = load_problems(flags.robot)
         robot, group = problems.robot, flags.group or problems.group
     else:
-        robot, group = load_robot(flags.robot, flags.srdf, flags.joint_limits, xacro_arguments=parse_arguments(flags.xacro_arg)), flags.group
+        robot, group = (
+            load_robot(flags.robot, flags.srdf, flags.joint_limits, xacro_arguments=parse_arguments(flags.xacro_arg)),
+            flags.group,
+        )
     planner, skipped = Planner(robot, group), defaultdict(list)
     for pair, why in planner.skipped_pairs.items():
         skipped[why].append("/".join(sorted(pair)))
@@ -85,7 +108,10 @@ def run(flags: argparse.Namespace) -> int:
     _section("Named states", (f"{name}: {', '.join(states)}" for name, states in robot.states.items()))
     _section("Frames", [", ".join(link.name for link in robot.links)])
     _section(f"Limits of the planned joints{f' of {group!r}' if group else ''}", _limits_table(planner))
-    _section("Mimic joints", (f"{j.name} = {j.mimic.multiplier:g} * {j.mimic.source} + {j.mimic.offset:g}" for j in robot.joints if j.mimic))
+    _section(
+        "Mimic joints",
+        (f"{j.name} = {j.mimic.multiplier:g} * {j.mimic.source} + {j.mimic.offset:g}" for j in robot.joints if j.mimic),
+    )
     _section("Skipped pairs", (f"{why}: {', '.join(sorted(pairs))}" for why, pairs in skipped.items()))
     _section("Suspicious", _doubts(planner))
     return 0

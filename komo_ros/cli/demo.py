@@ -13,7 +13,9 @@ def run(flags: argparse.Namespace) -> int:
     pictures, problems = Pictures(flags.plot, flags.view), load_problems(DEMO_FILE)
     planner, request = Planner(problems.robot, problems.group), problems.request(0)
     result = planner.plan(request)
-    print(f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{result.report}", flush=True)
+    print(
+        f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{result.report}", flush=True
+    )
     pictures.add(str(problems.ids[0]), planner, request, result)
     pictures.show()
     return int(not result.success)

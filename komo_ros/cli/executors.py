@@ -1,6 +1,7 @@
 """Where `komo plan` runs its problems."""
 
 import contextlib
+import functools
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ class _Processes(Executor):
     """A process pool that starts anew when a worker dies, and whose workers leave Ctrl-C to their parent."""
 
     def __init__(self, count: int) -> None:
-        self._new_pool = lambda: ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+        self._new_pool = functools.partial(ProcessPoolExecutor, count, multiprocessing.get_context("spawn"))
         self._pool = self._new_pool()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:

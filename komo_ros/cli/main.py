@@ -20,18 +20,26 @@ def _parser() -> argparse.ArgumentParser:
 
     plan = commands.add_parser("plan", help="solve the problems of a YAML or JSON file")
     plan.add_argument("file", type=Path)
-    plan.add_argument("--out", type=Path, metavar="RESULTS.jsonl", help="one line for each problem; standard output by default")
+    plan.add_argument(
+        "--out", type=Path, metavar="RESULTS.jsonl", help="one line for each problem; standard output by default"
+    )
     plan.add_argument("--resume", action="store_true", help="keep the results in --out, and solve only the rest")
-    plan.add_argument("--only", action="append", default=[], metavar="ID", help="solve only this problem; may be repeated")
+    plan.add_argument(
+        "--only", action="append", default=[], metavar="ID", help="solve only this problem; may be repeated"
+    )
     plan.add_argument("--config", type=Path, metavar="FILE", help="planning parameters, as a mapping")
-    plan.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter, above all other sources")
+    plan.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter, above all other sources"
+    )
     where = plan.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, default=1, metavar="N", help="plan in N processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="plan on this Dask cluster")
 
     demo = commands.add_parser("demo", help="plan the demo arm's reach into a shelf")
     for command in (plan, demo):
-        command.add_argument("--plot", type=Path, metavar="FILE", help="draw the result; later ones get their id added to the name")
+        command.add_argument(
+            "--plot", type=Path, metavar="FILE", help="draw the result; later ones get their id added to the name"
+        )
         command.add_argument("--view", action="store_true", help="show the results in a browser, until Ctrl-C")
 
     check = commands.add_parser("check", help="describe a robot, and what looks wrong with it")

@@ -38,10 +38,14 @@ class _Run:
             try:
                 request = self._problems.request(index)
                 if any(parameters.source(name) == "--set" for name in request.parameters):
-                    kept = {name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"}
+                    kept = {
+                        name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"
+                    }
                     request = replace(request, parameters=kept)
             except InvalidInput as error:
-                self._write(index, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began))
+                self._write(
+                    index, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began)
+                )
                 continue
             self._waiting[number], number = (index, request, time.perf_counter() - began), number + 1
             yield request
@@ -92,7 +96,9 @@ def run(flags: argparse.Namespace) -> int:
     pictures, assigned = Pictures(flags.plot, flags.view), parse_assignments(flags.set)
     parameters = (load_config(flags.config) if flags.config else Parameters()).updated(assigned, "--set")
     problems = load_problems(flags.file)
-    planner = Planner(problems.robot, problems.group, parameters.updated(problems.parameters, "file").updated(assigned, "--set"))
+    planner = Planner(
+        problems.robot, problems.group, parameters.updated(problems.parameters, "file").updated(assigned, "--set")
+    )
     chosen, earlier = _chosen(problems, flags.only), _earlier_results(flags)
     left = [index for index in chosen if problems.ids[index] not in earlier]
     gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan

@@ -8,7 +8,22 @@ from komo_ros.collision.convex import NODE, ORIENTED_BOX, POINTS, Pool, box_dist
 from komo_ros.collision.simplex import blend, on_triangle
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import kernel, lean_kernel
-from komo_ros.common.vectors import ZERO, Transform, Vector, add, add_scaled, cross, dot, norm, rotate, rotate_back, row, scale, store, sub
+from komo_ros.common.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add,
+    add_scaled,
+    cross,
+    dot,
+    norm,
+    rotate,
+    rotate_back,
+    row,
+    scale,
+    store,
+    sub,
+)
 
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth

@@ -60,7 +60,9 @@ def _cell(d: Vector) -> int:
 def cell_directions() -> Array:
     """Return the direction at the middle of each cell, (TABLE, 3)."""
     marks = (np.arange(GRID) + 0.5) / GRID * 2 - 1
-    return np.array([np.roll([sign, u, v], axis) for axis in range(3) for sign in (1, -1) for u in marks for v in marks])
+    return np.array(
+        [np.roll([sign, u, v], axis) for axis in range(3) for sign in (1, -1) for u in marks for v in marks]
+    )
 
 
 @inline_kernel

@@ -9,7 +9,22 @@ from komo_ros.collision.gjk import SIMPLEX_SHAPE, Convexes, gap, penetration
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, lean_kernel
-from komo_ros.common.vectors import Transform, Vector, add, apply, apply_back, compose, dot, load, norm, relative, row, scale, sub, vector
+from komo_ros.common.vectors import (
+    Transform,
+    Vector,
+    add,
+    apply,
+    apply_back,
+    compose,
+    dot,
+    load,
+    norm,
+    relative,
+    row,
+    scale,
+    sub,
+    vector,
+)
 
 _MOST_OVERLAPS = 6  # leaves whose depth is measured, of one pair
 
@@ -94,7 +109,9 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
         loosest = max(node_a.slack, node_b.slack)
         splits = loosest > min(query.tolerance, pair.tolerance)
-        found, guess = gap(convexes, layout.simplex, guess, (ceiling if splits else query.floor, ceiling, query.precision))
+        found, guess = gap(
+            convexes, layout.simplex, guess, (ceiling if splits else query.floor, ceiling, query.precision)
+        )
         if found >= ceiling:
             if best == query.ceiling:
                 pair.normal[0], pair.normal[1], pair.normal[2] = guess
@@ -102,10 +119,20 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
             if node_a.slack > node_b.slack:
                 step = sub(row(pool_a.nodes[node_a.child].box, 3), row(pool_a.nodes[node_a.child + 1].box, 3))
                 swap = dot(sub(apply(T_from, step), T_from[3]), guess) > 0.0
-                stack[size, 0], stack[size + 1, 0], stack[size + 1, 1] = node_a.child + (not swap), node_a.child + swap, j
+                stack[size, 0], stack[size + 1, 0], stack[size + 1, 1] = (
+                    node_a.child + (not swap),
+                    node_a.child + swap,
+                    j,
+                )
             else:
-                swap = box_distance(pool_b.nodes[node_b.child], first) > box_distance(pool_b.nodes[node_b.child + 1], first)
-                stack[size, 1], stack[size + 1, 1], stack[size + 1, 0] = node_b.child + (not swap), node_b.child + swap, i
+                swap = box_distance(pool_b.nodes[node_b.child], first) > box_distance(
+                    pool_b.nodes[node_b.child + 1], first
+                )
+                stack[size, 1], stack[size + 1, 1], stack[size + 1, 0] = (
+                    node_b.child + (not swap),
+                    node_b.child + swap,
+                    i,
+                )
             size += 2
         else:
             if query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0:

@@ -35,11 +35,18 @@ class _Patches:
     def __init__(self, mesh: Mesh) -> None:
         corners = mesh.vertices[mesh.faces[hull_tree(mesh).order]]
         # FCL reports contact with a triangle of no area from any distance.
-        corners = corners[np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) > 1e-14]
+        corners = corners[
+            np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) > 1e-14
+        ]
         self._corners = [corners[first : first + _PATCH].reshape(-1, 3) for first in range(0, len(corners), _PATCH)]
         self._models: dict[int, Any] = {}
         self.centers = np.array([(patch.min(axis=0) + patch.max(axis=0)) / 2 for patch in self._corners]).reshape(-1, 3)
-        self.radii = np.array([np.linalg.norm(patch - center, axis=1).max() + 1e-6 for patch, center in zip(self._corners, self.centers, strict=True)])
+        self.radii = np.array(
+            [
+                np.linalg.norm(patch - center, axis=1).max() + 1e-6
+                for patch, center in zip(self._corners, self.centers, strict=True)
+            ]
+        )
 
     def model(self, index: int) -> Any:
         if index not in self._models:
@@ -70,7 +77,9 @@ def _primitive(placed: Placed, near: Array) -> tuple[Any, Array, Array]:
     shape, T = placed
     if isinstance(shape, PointCloud):
         T = T.copy()
-        T[:3, 3] += T[:3, :3] @ shape.points[np.square(shape.points - (near - T[:3, 3]) @ T[:3, :3]).sum(axis=1).argmin()]
+        T[:3, 3] += (
+            T[:3, :3] @ shape.points[np.square(shape.points - (near - T[:3, 3]) @ T[:3, :3]).sum(axis=1).argmin()]
+        )
     if isinstance(shape, Box):
         return _fcl_object(fcl.Box(*shape.size), T), T, np.array(shape.size) / 2
     if isinstance(shape, Cylinder | Capsule):

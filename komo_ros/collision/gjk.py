@@ -12,7 +12,21 @@ from komo_ros.collision.convex import Pool, support
 from komo_ros.collision.simplex import on_segment, on_tetrahedron, on_triangle
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, lean_kernel
-from komo_ros.common.vectors import ZERO, Transform, Vector, add, add_scaled, apply, dot, norm, rotate_back, row, scale, set_row, sub
+from komo_ros.common.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add,
+    add_scaled,
+    apply,
+    dot,
+    norm,
+    rotate_back,
+    row,
+    scale,
+    set_row,
+    sub,
+)
 
 _MOST_ITERATIONS = 60
 _TOUCHING = 1e-9

@@ -74,11 +74,15 @@ def _pieces(triangles: Array) -> _Pieces:
     starts, ends = faces.ravel(), faces[:, [1, 2, 0]].ravel()
     vertex_piece = _labels(count, starts, ends)
     piece = vertex_piece[faces[:, 0]]
-    keys, uses = np.unique((np.minimum(starts, ends) * count + np.maximum(starts, ends))[starts != ends], return_counts=True)
+    keys, uses = np.unique(
+        (np.minimum(starts, ends) * count + np.maximum(starts, ends))[starts != ends], return_counts=True
+    )
     closed = ~np.isin(piece, vertex_piece[keys[uses % 2 == 1] // count])
     solid = _consistently_wound(triangles[closed], faces[closed])
     volumes = np.bincount(piece[closed], np.einsum("ij,ij->i", solid[:, 0], np.cross(solid[:, 1], solid[:, 2])))
-    centers = np.column_stack([np.bincount(piece, axis) for axis in triangles.mean(axis=1).T]) / np.bincount(piece)[:, None]
+    centers = (
+        np.column_stack([np.bincount(piece, axis) for axis in triangles.mean(axis=1).T]) / np.bincount(piece)[:, None]
+    )
     probes = triangles[np.unique(piece, return_index=True)[1], 0]
     solid, hollow = solid.reshape(-1, 3), False
     if volumes.max(initial=0) > 0 > volumes.min(initial=0):  # a piece that is inside out may be a cavity
@@ -165,7 +169,11 @@ def hull_tree(shape: Mesh | PointCloud) -> HullTree:
             pieces = _pieces(elements)
         else:
             elements, rounding = shape.points[:, None].copy(), shape.radius
-            pieces = _Pieces(elements[:, 0].copy(), np.zeros((0, 3)), shape.points, False, np.arange(len(elements))[:, None])
+            pieces = _Pieces(
+                elements[:, 0].copy(), np.zeros((0, 3)), shape.points, False, np.arange(len(elements))[:, None]
+            )
         boxes = build_box_tree(elements, elements.mean(axis=1), np.ascontiguousarray(pieces.centers), rounding)
-        _TREES[shape] = HullTree(*_Builder(elements, pieces.corners, boxes).build(pieces.hollow), pieces.solid, pieces.probes, boxes.order)
+        _TREES[shape] = HullTree(
+            *_Builder(elements, pieces.corners, boxes).build(pieces.hollow), pieces.solid, pieces.probes, boxes.order
+        )
     return _TREES[shape]

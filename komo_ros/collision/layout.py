@@ -38,7 +38,15 @@ PAIR = np.dtype(
 )
 # Pairs that share their first body and the carrier of their second, with a box around the second bodies.
 BATCH = np.dtype(
-    [("low", "f8", (3,)), ("high", "f8", (3,)), ("body", "i8"), ("carrier", "i8"), ("first", "i8"), ("end", "i8"), ("moves", "?")],
+    [
+        ("low", "f8", (3,)),
+        ("high", "f8", (3,)),
+        ("body", "i8"),
+        ("carrier", "i8"),
+        ("first", "i8"),
+        ("end", "i8"),
+        ("moves", "?"),
+    ],
     align=True,
 )
 
@@ -64,7 +72,12 @@ def fill_bodies(bodies: Records, solids: Solids, carriers: IntArray, poses: Arra
     """Describe the bodies of `solids`, given the carrier and the pose (4, 4) of each shape."""
     for i in range(len(bodies)):
         body, node, owner = bodies[i], solids.pool.nodes[solids.roots[i]], solids.owners[i]
-        body.carrier, body.root, body.owner, body.radius = carriers[owner], solids.roots[i], first_owner + owner, node.radius
+        body.carrier, body.root, body.owner, body.radius = (
+            carriers[owner],
+            solids.roots[i],
+            first_owner + owner,
+            node.radius,
+        )
         for k in range(3):
             body.half[k] = node.half[k] + node.rounding
             for column in range(4):
@@ -97,7 +110,9 @@ def morton_codes(bodies: Records) -> IntArray:
 
 
 @kernel
-def make_pairs(carriers: Records, bodies: Records, order: IntArray, rows: IntArray, checked: NDArray[np.bool_]) -> tuple[Records, Records]:
+def make_pairs(
+    carriers: Records, bodies: Records, order: IntArray, rows: IntArray, checked: NDArray[np.bool_]
+) -> tuple[Records, Records]:
     """List the pairs, in batches. `checked[rows[s], t]` says whether shape s is checked against shape t.
 
     Obstacles that nothing holds have no row. `order` sorts the bodies by carrier.
@@ -120,7 +135,11 @@ def make_pairs(carriers: Records, bodies: Records, order: IntArray, rows: IntArr
                 for k in range(3):
                     batch.low[k], batch.high[k] = np.inf, -np.inf
             for k in range(3):
-                extent = abs(other.box[0, k]) * other.half[0] + abs(other.box[1, k]) * other.half[1] + abs(other.box[2, k]) * other.half[2]
+                extent = (
+                    abs(other.box[0, k]) * other.half[0]
+                    + abs(other.box[1, k]) * other.half[1]
+                    + abs(other.box[2, k]) * other.half[2]
+                )
                 batch.low[k] = min(batch.low[k], other.box[3, k] - extent)
                 batch.high[k] = max(batch.high[k], other.box[3, k] + extent)
             pair = pairs[count]
@@ -130,7 +149,9 @@ def make_pairs(carriers: Records, bodies: Records, order: IntArray, rows: IntArr
     return pairs[:count], batches[:used]
 
 
-def make_layout(carriers: Records, bodies: Records, pools: tuple[Pool, Pool], rows: IntArray, checked: NDArray[np.bool_]) -> Layout:
+def make_layout(
+    carriers: Records, bodies: Records, pools: tuple[Pool, Pool], rows: IntArray, checked: NDArray[np.bool_]
+) -> Layout:
     """Pair the bodies, and add scratch space."""
     pairs, batches = make_pairs(carriers, bodies, morton_codes(bodies).argsort(kind="stable"), rows, checked)
     scratch = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)

@@ -106,7 +106,11 @@ def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Ar
         clearance = _swept_clearance(layout, index, stray, finding.clearance, last_try)
         if clearance >= finding.clearance or clearance > max(TOUCHING, 2.0 * stray) or last_try:
             if clearance < finding.clearance:
-                finding.clearance, finding.where, finding.pair = clearance, finding.piece + (number + 0.5) * length, index
+                finding.clearance, finding.where, finding.pair = (
+                    clearance,
+                    finding.piece + (number + 0.5) * length,
+                    index,
+                )
             if not clearance > TOUCHING:
                 return False
             while number & 1:
@@ -142,7 +146,11 @@ def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> b
             for index in range(batch.first, batch.end if batch_is_near(batch, ball, reach) else 0):
                 if not pair_is_near(layout, index, ball, reach):
                     continue
-                if placed and _swept_clearance(layout, index, bound / 8.0, finding.clearance, np.bool_(False)) >= finding.clearance:  # type: ignore[arg-type]
+                if (
+                    placed
+                    and _swept_clearance(layout, index, bound / 8.0, finding.clearance, np.bool_(False))  # type: ignore[arg-type]
+                    >= finding.clearance
+                ):  # type: ignore[arg-type]
                     continue
                 placed = False
                 if not _prove_pair(layout, index, controls, bound, q, finding):

@@ -12,7 +12,6 @@ from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import apply, compose, load, rotate, scale, vector
 from komo_ros.kinematics.chain import add_point_gradient, place_carriers
 
-
 _ROOM = 3e-3  # metres; a pair this far apart needs no finer nodes
 
 
@@ -33,7 +32,10 @@ def _is_free(layout: Layout, probe: Probe, sweeps: bool) -> bool:
         ball = swept_ball(layout, batch, sweeps)
         if batch.moves and batch_is_near(batch, ball, probe.clearance):
             for index in range(batch.first, batch.end):
-                if pair_is_near(layout, index, ball, probe.clearance) and pair_distance(layout, index, query)[0] < probe.clearance:
+                if (
+                    pair_is_near(layout, index, ball, probe.clearance)
+                    and pair_distance(layout, index, query)[0] < probe.clearance
+                ):
                     return False
     return True
 
@@ -136,7 +138,9 @@ def append_near(layout: Layout, query: Query, weights: Array, rows: NearPairs, c
         if not ((batch.moves or fixed_too) and batch_is_near(batch, ball, query.ceiling)):
             continue
         for index in range(batch.first, batch.end):
-            distance = pair_distance(layout, index, query)[0] if pair_is_near(layout, index, ball, query.ceiling) else np.inf
+            distance = (
+                pair_distance(layout, index, query)[0] if pair_is_near(layout, index, ball, query.ceiling) else np.inf
+            )
             if distance < query.ceiling:
                 if count < len(rows.pairs):
                     rows.pairs[count], rows.distances[count] = index, distance
@@ -158,7 +162,9 @@ def _place_blend(layout: Layout, weights: Array, window: Array, q: Array, end: i
 
 
 @kernel
-def near_pairs(layout: Layout, query: Query, states: Array, firsts: IntArray, weights: Array, fixed_too: bool) -> NearPairs:
+def near_pairs(
+    layout: Layout, query: Query, states: Array, firsts: IntArray, weights: Array, fixed_too: bool
+) -> NearPairs:
     """Find the near pairs in each window `states[first:first + W]`, whose marks are `weights (M, W) @ window`.
 
     If the query sweeps, each sweep runs from one mark to the next. If not, each mark is a state on its own.

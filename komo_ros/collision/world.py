@@ -19,7 +19,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.kinematics import Kinematics, Mount
-from komo_ros.kinematics.shapes import Mesh, PointCloud
+from komo_ros.kinematics.shapes import PointCloud
 
 _ONE = np.ones((1, 1))
 
@@ -41,7 +41,9 @@ class RobotBodies:
         names = np.array(self.names, dtype=object)
         shapes_of = {link.name: np.flatnonzero(names == link.name) for link in kinematics.robot.links}
         for a, b in skipped:
-            self.checked[shapes_of[a][:, None], shapes_of[b]] = self.checked[shapes_of[b][:, None], shapes_of[a]] = False
+            self.checked[shapes_of[a][:, None], shapes_of[b]] = self.checked[shapes_of[b][:, None], shapes_of[a]] = (
+                False
+            )
 
 
 class Contact(NamedTuple):
@@ -49,6 +51,9 @@ class Contact(NamedTuple):
 
     first: str
     second: str
+
+    def __str__(self) -> str:
+        return f"'{self.first}' touches '{self.second}'"
 
 
 class World(Kinematics):
@@ -118,7 +123,9 @@ class World(Kinematics):
                 raise InvalidInput(unknown("link or obstacle with a shape", name, set(self._names)))
         layout, names = self._layout, np.array(self._names, dtype=object)
         rows = np.where(names == first, 0, -1)
-        return make_layout(self._carriers, layout.bodies, (layout.robot, layout.scene), rows, (names == second)[None] & (rows < 0))
+        return make_layout(
+            self._carriers, layout.bodies, (layout.robot, layout.scene), rows, (names == second)[None] & (rows < 0)
+        )
 
     def _pair_names(self, index: int) -> Contact:
         pair, owners = self._layout.pairs[index], self._layout.bodies["owner"]
@@ -139,7 +146,11 @@ class World(Kinematics):
         """Return each shape that is part of the robot or held by it, with its link's or object's name."""
         place_carriers(self._carriers, self._batch(q)[0], self._layout.poses[0])
         owners, bodies = np.unique(self._layout.bodies["owner"], return_index=True)
-        return [(self._names[owner], self._placed(body)) for owner, body in zip(owners, bodies, strict=True) if self._on_robot[owner]]
+        return [
+            (self._names[owner], self._placed(body))
+            for owner, body in zip(owners, bodies, strict=True)
+            if self._on_robot[owner]
+        ]
 
     def _fcl_collides(self, index: int) -> bool:
         """Ask FCL about a pair at the poses of the last query."""

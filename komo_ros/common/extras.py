@@ -11,4 +11,6 @@ def optional(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InvalidInput(f"this needs the '{extra}' extra ({error}); in a clone, run: pip install '.[{extra}]'") from None
+        raise InvalidInput(
+            f"this needs the '{extra}' extra ({error}); in a clone, run: pip install '.[{extra}]'"
+        ) from None

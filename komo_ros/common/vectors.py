@@ -108,4 +108,9 @@ def compose(T_a_b: Transform, T_b_c: Transform) -> Transform:
 @inline_kernel
 def relative(T_a_b: Transform, T_a_c: Transform) -> Transform:
     """Return T_b_c."""
-    return rotate_back(T_a_b, T_a_c[0]), rotate_back(T_a_b, T_a_c[1]), rotate_back(T_a_b, T_a_c[2]), apply_back(T_a_b, T_a_c[3])
+    return (
+        rotate_back(T_a_b, T_a_c[0]),
+        rotate_back(T_a_b, T_a_c[1]),
+        rotate_back(T_a_b, T_a_c[2]),
+        apply_back(T_a_b, T_a_c[3]),
+    )

@@ -29,11 +29,14 @@ def read_task(entry: object) -> Task:
     fields = checks.mapping(entry, "a task", ("map", "frames", "arguments", *_TASK_OPTIONS), ("map",))
     name = checks.text(fields["map"], "a task's map")
     try:
-        task_map = make_map(name, entries(fields, "frames", 100), checks.mapping(fields.get("arguments") or {}, "the arguments"))
+        task_map = make_map(
+            name, entries(fields, "frames", 100), checks.mapping(fields.get("arguments") or {}, "the arguments")
+        )
     except InvalidInput as error:
         raise InvalidInput(f"task '{fields.get('name') or name}': {error}") from None
     options: dict[str, Any] = {key: fields[key] for key in _TASK_OPTIONS if key in fields}
-    return Task(task_map, **(options | {"name": options.get("name") or name}))
+    options["name"] = options.get("name") or name
+    return Task(task_map, **options)
 
 
 def _goal(entry: object) -> Goal:
@@ -45,14 +48,19 @@ def _goal(entry: object) -> Goal:
     checks.mapping(fields, "the goal", required=("frame",) if "relative_to" in fields else ("frame", "position"))
     oriented = "orientation" in fields or "position" not in fields
     options = {key: fields[key] for key in _POSE_OPTIONS if key in fields}
-    return PoseGoal(fields["frame"], read_pose(fields), align_axes=fields.get("align_axes", 7 if oriented else 0), **options)
+    return PoseGoal(
+        fields["frame"], read_pose(fields), align_axes=fields.get("align_axes", 7 if oriented else 0), **options
+    )
 
 
 def read_robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
     """Return the robot and the group that a file's `robot` names."""
     fields = checks.mapping(entry, "the robot", _ROBOT_KEYS, ("urdf",))
     urdf = resolve(checks.text(fields["urdf"], "the urdf"), folder)
-    srdf, limits = (resolve(checks.text(fields[key], f"the {key}"), folder) if fields.get(key) else None for key in ("srdf", "joint_limits"))
+    srdf, limits = (
+        resolve(checks.text(fields[key], f"the {key}"), folder) if fields.get(key) else None
+        for key in ("srdf", "joint_limits")
+    )
     given = checks.mapping(fields.get("xacro_arguments") or {}, "xacro_arguments")
     arguments = {name: str(value).lower() if isinstance(value, bool) else str(value) for name, value in given.items()}
     group = checks.text(fields["group"], "the group") if fields.get("group") else None
@@ -102,4 +110,6 @@ def load_problems(path: str | Path) -> ProblemFile:
     require_version(document)
     problems = entries(document, "problems", sizes.EXPANDED_NODES)
     parameters = checks.mapping(document.get("parameters") or {}, "the parameters")
-    return ProblemFile(*read_robot(document["robot"], path.parent), parameters, _ids(problems), problems, MeshFiles(path.parent))
+    return ProblemFile(
+        *read_robot(document["robot"], path.parent), parameters, _ids(problems), problems, MeshFiles(path.parent)
+    )

@@ -13,7 +13,9 @@ def result_line(problem_id: str | int, result: Result) -> str:
     """Return one line of a result file, with its line end."""
     trajectory, points = result.trajectory, None
     if trajectory is not None:
-        parts = {name: getattr(trajectory, name).tolist() for name in ("times", "positions", "velocities", "accelerations")}
+        parts = {
+            name: getattr(trajectory, name).tolist() for name in ("times", "positions", "velocities", "accelerations")
+        }
         points = {"joint_names": trajectory.joint_names, **parts}
     record: dict[str, Any] = {
         "id": problem_id,
@@ -24,7 +26,10 @@ def result_line(problem_id: str | int, result: Result) -> str:
         "trajectory": points,
         "clearance": result.clearance,
         "phase_times": result.phase_times,
-        "report": [{"name": t.name, "mode": t.mode.name.lower(), "cost": t.cost, "violation": t.violation} for t in result.report.tasks],
+        "report": [
+            {"name": t.name, "mode": t.mode.name.lower(), "cost": t.cost, "violation": t.violation}
+            for t in result.report.tasks
+        ],
         "parameters": result.parameters.values(),
         "parameter_sources": result.parameters.sources,
         "version": FORMAT_VERSION,
@@ -43,7 +48,9 @@ def finished_results(path: Path) -> dict[str | int, bool]:
                     finished[record["id"]] = bool(record["success"])
             except (ValueError, KeyError, TypeError):
                 if line.endswith(b"\n") or not line.startswith(b'{"id"'[: len(line)]):
-                    raise InvalidInput(f"{path}, line {number}: this is not a result, so the run cannot be resumed") from None
+                    raise InvalidInput(
+                        f"{path}, line {number}: this is not a result, so the run cannot be resumed"
+                    ) from None
                 lines.truncate(whole)
                 break
             whole += len(line)

@@ -34,7 +34,10 @@ class MeshFiles:
         self._read: dict[tuple[str, tuple[float, ...]], Mesh] = {}
 
     def __call__(self, uri: object, scale: object) -> Mesh:
-        key = checks.text(uri, "the mesh"), checks.vector(scale if isinstance(scale, list | tuple) else [scale] * 3, 3, "the scale")
+        key = (
+            checks.text(uri, "the mesh"),
+            checks.vector(scale if isinstance(scale, list | tuple) else [scale] * 3, 3, "the scale"),
+        )
         if key not in self._read:
             self._read[key] = load_mesh(resolve(key[0], self._folder), key[1])
         return self._read[key]
@@ -65,7 +68,9 @@ def entries(document: dict[str, Any], key: str, limit: int) -> list[Any]:
 def require_version(document: dict[str, Any]) -> None:
     """Refuse a file that a later release wrote."""
     if document.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InvalidInput(f"the file has format version {document['version']}, and this release reads version {FORMAT_VERSION}")
+        raise InvalidInput(
+            f"the file has format version {document['version']}, and this release reads version {FORMAT_VERSION}"
+        )
 
 
 def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
@@ -91,7 +96,9 @@ def _marker(entry: object) -> Marker:
 def read_scene(document: dict[str, Any], meshes: MeshFiles) -> Scene:
     """Return the scene under a mapping's `SCENE_KEYS`."""
     obstacles, markers, allowed = (entries(document, key, sizes.OBSTACLES) for key in SCENE_KEYS)
-    return Scene([_obstacle(entry, i, meshes) for i, entry in enumerate(obstacles)], list(map(_marker, markers)), allowed)
+    return Scene(
+        [_obstacle(entry, i, meshes) for i, entry in enumerate(obstacles)], list(map(_marker, markers)), allowed
+    )
 
 
 def load_scene(path: str | Path) -> Scene:

@@ -8,7 +8,21 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
-from komo_ros.common.vectors import ZERO, Transform, Vector, add_scaled, apply, compose, cross, dot, load, row, scale, store, sub
+from komo_ros.common.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add_scaled,
+    apply,
+    compose,
+    cross,
+    dot,
+    load,
+    row,
+    scale,
+    store,
+    sub,
+)
 
 CARRIER = np.dtype(
     [

@@ -9,7 +9,23 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.jit import kernel, lean_kernel
-from komo_ros.common.vectors import add, add_scaled, apply, compose, cross, dot, load, rotate, rotate_back, row, scale, set_row, store, sub, vector
+from komo_ros.common.vectors import (
+    add,
+    add_scaled,
+    apply,
+    compose,
+    cross,
+    dot,
+    load,
+    rotate,
+    rotate_back,
+    row,
+    scale,
+    set_row,
+    store,
+    sub,
+    vector,
+)
 from komo_ros.kinematics.chain import add_jacobian, joint_value, moved, place_carriers
 
 GRAVITY = 9.81  # m/s^2, along the root's -z

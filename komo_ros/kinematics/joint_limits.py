@@ -60,7 +60,9 @@ def apply_overrides(joints: list[Joint], document: object, notes: list[str]) -> 
         except InvalidInput as error:
             raise InvalidInput(f"joint '{name}': {error}") from None
     if any(top.get(key, 1) != 1 for key in _SCALINGS):
-        notes.append("the joint limits' default scaling factors are not applied; set velocity_scaling and acceleration_scaling")
+        notes.append(
+            "the joint limits' default scaling factors are not applied; set velocity_scaling and acceleration_scaling"
+        )
     return list(by_name.values())
 
 
@@ -71,14 +73,17 @@ def _narrowed_by(source: Joint, follower: Joint, notes: list[str]) -> Joint:
     if factor == 0:
         return source
     changes: dict[str, Any] = {
-        rate: min(getattr(source, rate), getattr(follower, rate) / abs(factor)) for rate in ("velocity", "acceleration", "jerk")
+        rate: min(getattr(source, rate), getattr(follower, rate) / abs(factor))
+        for rate in ("velocity", "acceleration", "jerk")
     }
     low, high = sorted(((follower.lower - offset) / factor, (follower.upper - offset) / factor))
     low, high = max(low, source.lower), min(high, source.upper)
     if low < high:
         changes |= {"lower": low, "upper": high}
     elif source.lower < source.upper:
-        notes.append(f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored")
+        notes.append(
+            f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored"
+        )
     return replace(source, **changes)
 
 

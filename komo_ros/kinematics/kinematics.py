@@ -88,7 +88,14 @@ class Kinematics:
             source, multiplier = (joint.mimic.source, joint.mimic.multiplier) if joint.mimic else (joint.name, 1.0)
             turn = _z_onto(joint.axis)
             origin = pack(T_carrier_joint @ turn)
-            self._carriers[count] = (origin, multiplier, 0, variables.get(source, -1), parent, joint.kind == "prismatic")
+            self._carriers[count] = (
+                origin,
+                multiplier,
+                0,
+                variables.get(source, -1),
+                parent,
+                joint.kind == "prismatic",
+            )
             self._mounts[joint.child] = Mount(count, turn.T)
 
     def _set_offsets(self) -> None:
@@ -121,7 +128,9 @@ class Kinematics:
     def _batch(self, q: ArrayLike) -> Array:
         path = np.array(q, dtype=float, order="C", ndmin=2)
         if path.ndim != 2 or path.shape[1] != len(self.joint_names):
-            raise InvalidInput(f"a configuration has {len(self.joint_names)} values, but the shape given is {path.shape}")
+            raise InvalidInput(
+                f"a configuration has {len(self.joint_names)} values, but the shape given is {path.shape}"
+            )
         return path
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:

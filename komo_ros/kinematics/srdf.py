@@ -70,7 +70,7 @@ class _Groups:
         return self.expanded[name]
 
     def state(self, element: Element) -> dict[str, float]:
-        values = {}
+        values: dict[str, float] = {}
         for entry in element.findall("joint"):
             joints = self.joints_named(entry.get("name", "").strip())
             what = f"the value of '{entry.get('name')}' in state '{element.get('name')}'"

@@ -24,7 +24,9 @@ def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list
                 raise InvalidInput(f"joint '{joint.name}': {unknown(f'{role} link', name, by_name)}")
         if joint.child in above:
             other = above[joint.child].name
-            raise InvalidInput(f"link '{joint.child}' is the child of both '{other}' and '{joint.name}', which is a cycle")
+            raise InvalidInput(
+                f"link '{joint.child}' is the child of both '{other}' and '{joint.name}', which is a cycle"
+            )
         above[joint.child] = joint
         below[joint.parent].append(joint)
     roots = [name for name in by_name if name not in above]

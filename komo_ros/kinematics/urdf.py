@@ -77,7 +77,13 @@ def _transform(origin: Any) -> Array:
 
 def _shape(solid: Element, read_mesh: MeshReader) -> Shape | None:
     """Return the shape of one child of <geometry>, or None for the empty ones that files use as placeholders."""
-    kinds = {"box": urdf.Box, "sphere": urdf.Sphere, "cylinder": urdf.Cylinder, "capsule": urdf.Cylinder, "mesh": urdf.Mesh}
+    kinds = {
+        "box": urdf.Box,
+        "sphere": urdf.Sphere,
+        "cylinder": urdf.Cylinder,
+        "capsule": urdf.Cylinder,
+        "mesh": urdf.Mesh,
+    }
     if solid.tag not in kinds:
         raise InvalidInput(unknown("collision geometry", solid.tag, kinds))
     parsed = kinds[solid.tag].from_xml_string(tostring(_pruned(solid)))
@@ -125,7 +131,11 @@ def _scalar_joints(parsed: Any, axis: Array) -> list[tuple[str, Any, Array]]:
         normal = z if parsed.axis is None else axis
         first = np.cross(y, normal) if abs(normal[1]) < 0.9 else np.cross(normal, z)
         first /= np.linalg.norm(first)
-        parts = [("x", "prismatic", first), ("y", "prismatic", np.cross(normal, first)), ("theta", "continuous", normal)]
+        parts = [
+            ("x", "prismatic", first),
+            ("y", "prismatic", np.cross(normal, first)),
+            ("theta", "continuous", normal),
+        ]
     elif parsed.type == "floating":
         parts = [("x", "prismatic", x), ("y", "prismatic", y), ("z", "prismatic", z)]
         parts += [("yaw", "continuous", z), ("pitch", "continuous", y), ("roll", "continuous", x)]

@@ -26,10 +26,14 @@ class Manipulability(TaskMap):
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         states, count = engine.frame(self.frame, q), 3 if self.linear_only else 6
-        u, sigma, vt = np.linalg.svd(np.concatenate([states.linear, states.angular], axis=1)[:, :count], full_matrices=False)
+        u, sigma, vt = np.linalg.svd(
+            np.concatenate([states.linear, states.angular], axis=1)[:, :count], full_matrices=False
+        )
         others = np.where(np.eye(sigma.shape[1], dtype=bool), 1.0, sigma[:, None]).prod(axis=2)
         changes = ability(engine, "jacobian_derivatives", self)(self.frame, q)[:, :count]
-        return sigma.prod(axis=1, keepdims=True), np.einsum("sai,saij->sj", (u * others[:, None]) @ vt, changes)[:, None]
+        return sigma.prod(axis=1, keepdims=True), np.einsum("sai,saij->sj", (u * others[:, None]) @ vt, changes)[
+            :, None
+        ]
 
 
 class Torque(TaskMap):
@@ -44,7 +48,8 @@ class Torque(TaskMap):
         if metric is not None:
             matrix = checks.array(metric, "the metric")
             try:
-                self._root = np.linalg.cholesky(np.diag(matrix) if matrix.ndim == 1 else (matrix + matrix.T) / 2).T
+                square = np.diag(matrix) if matrix.ndim == 1 else (matrix + matrix.T) / 2
+                self._root = np.linalg.cholesky(square).T.astype(float)
             except (np.linalg.LinAlgError, ValueError):
                 raise InvalidInput("the metric must be a positive diagonal or a positive definite matrix") from None
 

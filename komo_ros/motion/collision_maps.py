@@ -27,7 +27,9 @@ class Distance(TaskMap):
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         ability(engine, "_layout", self)
         layout, path = ability(engine, "_between", self)(self.first, self.second), ability(engine, "_batch", self)(q)
-        near = near_pairs(layout, Query(-np.inf, _FAR, 0.0, 1e-10, False), path, np.arange(len(path)), np.ones((1, 1)), True)
+        near = near_pairs(
+            layout, Query(-np.inf, _FAR, 0.0, 1e-10, False), path, np.arange(len(path)), np.ones((1, 1)), True
+        )
         nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(layout.pairs)
         return near.distances[nearest, None], near.gradients[nearest]
 
@@ -69,4 +71,6 @@ class Collisions(TaskMap):
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)
         at = steps[near.sweeps // sweeps]
         values = self._margins(at, near.pairs) - near.distances
-        return Rows(at, near.sweeps % sweeps * pairs + near.pairs, values, -near.gradients, np.zeros(len(at)), sweeps * pairs)
+        return Rows(
+            at, near.sweeps % sweeps * pairs + near.pairs, values, -near.gradients, np.zeros(len(at)), sweeps * pairs
+        )

@@ -22,7 +22,9 @@ def _turned(angular: Array, vectors: Array) -> Array:
 def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
     back, offset = base.rotation.transpose(0, 2, 1), frame.position - base.position
     linear = back @ (frame.linear - base.linear - _turned(base.angular, offset))
-    return FrameStates((back @ offset[:, :, None])[:, :, 0], back @ frame.rotation, linear, back @ (frame.angular - base.angular))
+    return FrameStates(
+        (back @ offset[:, :, None])[:, :, 0], back @ frame.rotation, linear, back @ (frame.angular - base.angular)
+    )
 
 
 class _FrameMap(TaskMap):
@@ -41,7 +43,12 @@ class _FrameMap(TaskMap):
             return frame
         other = engine.frame(self.minus, q)
         rotation = frame.rotation @ other.rotation.transpose(0, 2, 1)
-        return FrameStates(frame.position - other.position, rotation, frame.linear - other.linear, frame.angular - rotation @ other.angular)
+        return FrameStates(
+            frame.position - other.position,
+            rotation,
+            frame.linear - other.linear,
+            frame.angular - rotation @ other.angular,
+        )
 
 
 def _quaternion(states: FrameStates) -> tuple[Array, Array]:
@@ -90,7 +97,9 @@ def _direction(states: FrameStates, axis: Sequence[float]) -> tuple[Array, Array
 class Axis(_FrameMap):
     """The unit vector along `axis` of a frame. With `minus`, less the same axis of that frame."""
 
-    def __init__(self, frame: str, *, axis: Sequence[float] = Z_AXIS, relative_to: str | None = None, minus: str | None = None) -> None:
+    def __init__(
+        self, frame: str, *, axis: Sequence[float] = Z_AXIS, relative_to: str | None = None, minus: str | None = None
+    ) -> None:
         super().__init__(frame, relative_to=relative_to, minus=minus)
         self.axis = checks.unit(axis, 3, "the axis")
 
@@ -104,7 +113,14 @@ class Axis(_FrameMap):
 class AxisProduct(Axis):
     """The cosine between `axis` of a frame and `other_axis` of `other`, or of the world: 1 parallel, 0 orthogonal."""
 
-    def __init__(self, frame: str, other: str | None = None, *, axis: Sequence[float] = Z_AXIS, other_axis: Sequence[float] = Z_AXIS) -> None:
+    def __init__(
+        self,
+        frame: str,
+        other: str | None = None,
+        *,
+        axis: Sequence[float] = Z_AXIS,
+        other_axis: Sequence[float] = Z_AXIS,
+    ) -> None:
         super().__init__(frame, axis=axis, relative_to=other)
         self.other_axis = checks.unit(other_axis, 3, "the other axis")
 
@@ -120,7 +136,14 @@ class Gaze(_FrameMap):
     The point is in the frame `at`, or in the world.
     """
 
-    def __init__(self, frame: str, at: str | None = None, *, point: Sequence[float] = (0.0, 0.0, 0.0), axis: Sequence[float] = Z_AXIS) -> None:
+    def __init__(
+        self,
+        frame: str,
+        at: str | None = None,
+        *,
+        point: Sequence[float] = (0.0, 0.0, 0.0),
+        axis: Sequence[float] = Z_AXIS,
+    ) -> None:
         super().__init__(frame, relative_to=at)
         self.point, self.axis = checks.vector(point, 3, "the point"), checks.unit(axis, 3, "the axis")
 
@@ -136,7 +159,9 @@ class Gaze(_FrameMap):
 class Line(Position):
     """A frame's offset from the straight line through `point` along `direction`, in metres: two numbers."""
 
-    def __init__(self, frame: str, *, point: Sequence[float], direction: Sequence[float], relative_to: str | None = None) -> None:
+    def __init__(
+        self, frame: str, *, point: Sequence[float], direction: Sequence[float], relative_to: str | None = None
+    ) -> None:
         super().__init__(frame, relative_to=relative_to)
         self.point = checks.vector(point, 3, "the point")
         self._across = np.linalg.svd(np.array([checks.unit(direction, 3, "the direction")]))[2][1:]

@@ -17,8 +17,10 @@ from komo_ros.optim.k_order import difference_weights
 
 
 @kernel
-def _difference_rows(controls: Array, steps: IntArray, weights: Array, joints: IntArray, factors: Array, offsets: Array) -> tuple[IntArray, IntArray, Array, Array]:
-    """Entry d of a step is `factors[d] * (weights @ window)[joints[d]] - offsets[d]`. Step 0's window starts at row 0."""
+def _difference_rows(
+    controls: Array, steps: IntArray, weights: Array, joints: IntArray, factors: Array, offsets: Array
+) -> tuple[IntArray, IntArray, Array, Array]:
+    """Entry d of a step is `factors[d] * (weights @ window)[joints[d]] - offsets[d]`. Step 0 starts at row 0."""
     size, count = len(joints), len(steps) * len(joints)
     at, dimensions, values = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
     jacobian = np.zeros((count, len(weights), controls.shape[1]))
@@ -32,9 +34,13 @@ def _difference_rows(controls: Array, steps: IntArray, weights: Array, joints: I
     return at, dimensions, values, jacobian
 
 
-def difference_rows(motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_tau: float = 0.0) -> Rows:
+def difference_rows(
+    motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_tau: float = 0.0
+) -> Rows:
     """Return scaled differences of the controls of `joints`, less `offsets`."""
-    parts = _difference_rows(motion.controls[motion.lead - order :], steps, difference_weights(order), joints, factors, offsets)
+    parts = _difference_rows(
+        motion.controls[motion.lead - order :], steps, difference_weights(order), joints, factors, offsets
+    )
     return Rows(*parts, np.full(len(parts[0]), by_tau), len(joints))
 
 
@@ -63,7 +69,9 @@ class JointState(TaskMap):
         if order == 0:
             return self._values(motion, steps)
         joints = self._indices(motion.engine)
-        rows = difference_rows(motion, steps, order, joints, np.full(len(joints), motion.tau**-order), np.zeros(len(joints)))
+        rows = difference_rows(
+            motion, steps, order, joints, np.full(len(joints), motion.tau**-order), np.zeros(len(joints))
+        )
         return rows._replace(by_tau=-order / motion.tau * rows.values)
 
 
@@ -80,7 +88,11 @@ class Bounds(TaskMap):
         self._near = reach
         bounds = np.concatenate([upper, -lower])
         kept = np.flatnonzero(np.isfinite(bounds))
-        self._joints, self._signs, self._bounds = kept % len(upper), np.where(kept < len(upper), 1.0, -1.0), bounds[kept]
+        self._joints, self._signs, self._bounds = (
+            kept % len(upper),
+            np.where(kept < len(upper), 1.0, -1.0),
+            bounds[kept],
+        )
 
     def _reach(self, knot: int, order: int) -> int:
         return order
@@ -91,7 +103,9 @@ class Bounds(TaskMap):
             return rows.only(~(rows.values < -self._near))
         allowed = (motion.tau / motion.nominal_tau) ** order
         factors = self._signs / (self._bounds * motion.nominal_tau**order)
-        return difference_rows(motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.tau)
+        return difference_rows(
+            motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.tau
+        )
 
 
 class JointLimits(TaskMap):
@@ -138,5 +152,5 @@ class Time(TaskMap):
         return order
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        counts = steps[:, None] + 1.0
+        counts = (steps[:, None] + 1).astype(float)
         return dense_rows(steps, counts * motion.tau, np.zeros((len(steps), 1, 1, motion.controls.shape[1])), counts)

@@ -38,7 +38,15 @@ class TaskTerms:
     `pause` is called before each task is evaluated, and may raise to end a run.
     """
 
-    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], count: int, tau: float, knot: Array, pause: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        engine: KinematicEngine,
+        tasks: Sequence[Task],
+        count: int,
+        tau: float,
+        knot: Array,
+        pause: Callable[[], None] = lambda: None,
+    ) -> None:
         sizes.require_at_most(len(tasks), sizes.TASKS, "tasks")
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
@@ -62,14 +70,25 @@ class TaskTerms:
             residuals.append(task.residuals(motion))
         self._last = path.states, residuals
         return [
-            Terms(task.mode, rows.steps, rows.values, rows.jacobian, rows.steps * rows.size + rows.dimensions, rows.by_tau[:, None] * self.nominal_tau)
+            Terms(
+                task.mode,
+                rows.steps,
+                rows.values,
+                rows.jacobian,
+                rows.steps * rows.size + rows.dimensions,
+                rows.by_tau[:, None] * self.nominal_tau,
+            )
             for task, rows in zip(self.tasks, residuals, strict=True)
         ]
 
     def report(self, motion: Motion) -> Report:
         """Return the report. The states are usually those evaluated last, and then collisions are not sought again."""
         last = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else []
-        known = {task: rows for task, rows in zip(self.tasks, last, strict=False) if isinstance(task.task.map, Collisions) and not task.task.order}
+        known = {
+            task: rows
+            for task, rows in zip(self.tasks, last, strict=False)
+            if isinstance(task.task.map, Collisions) and not task.task.order
+        }
         motion = motion._replace(nominal_tau=motion.tau)
         return Report(tuple(report_task(task, known.get(task) or task.residuals(motion)) for task in self.tasks))
 
@@ -101,7 +120,9 @@ class MotionProblem:
         self._terms = TaskTerms(engine, list(tasks), steps + len(after), tau, np.ones(1))
         order, self._start, self._shared = self._terms.order, before[-1], np.ones(int(optimize_duration))
         padded = np.vstack([before[:1]] * order + [before])[-order:]
-        self.k_order = KOrderProblem(steps, n, order, self._terms, prefix=padded, postfix=after, kernel=kernel, shared=len(self._shared))
+        self.k_order = KOrderProblem(
+            steps, n, order, self._terms, prefix=padded, postfix=after, kernel=kernel, shared=len(self._shared)
+        )
 
     def variables(self, path: ArrayLike | None = None) -> Array:
         """Return the flat variables of `k_order` for a path (steps, n). The default stays at the start."""
@@ -114,12 +135,18 @@ class MotionProblem:
         """Return each task's cost and violation on a path, at the duration given."""
         return self._terms.report(self._terms.motion(self.k_order.path(self.variables(path))))
 
-    def solve(self, initial: ArrayLike | None = None, options: SolverOptions | None = None, callback: Callback | None = None) -> MotionSolution:
+    def solve(
+        self, initial: ArrayLike | None = None, options: SolverOptions | None = None, callback: Callback | None = None
+    ) -> MotionSolution:
         """Optimize from the path `initial`, such as an earlier solution's."""
-        solution = solve(self.k_order, self.variables(initial), options or SolverOptions(max_step=0.5, damping=1e-2), callback)
+        solution = solve(
+            self.k_order, self.variables(initial), options or SolverOptions(max_step=0.5, damping=1e-2), callback
+        )
         path = self.k_order.path(solution.x)
         rows = path.states[path.order : path.order + self.steps]
-        return MotionSolution(rows, self._terms.tau(path.shared) * self.steps, self._terms.report(self._terms.motion(path)), solution)
+        return MotionSolution(
+            rows, self._terms.tau(path.shared) * self.steps, self._terms.report(self._terms.motion(path)), solution
+        )
 
 
 def _configurations(value: ArrayLike, n: int, what: str) -> Array:

@@ -39,7 +39,9 @@ def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:
     if scheduled.mode in (Mode.COST, Mode.HINGE):
         costs += np.bincount(rows.steps, excess**2, scheduled.count)
     elif excess.max(initial=0) > _ROUNDING:
-        np.maximum.at(violations, rows.steps, excess / np.abs(scheduled.tables(rows.size)[0][rows.steps, rows.dimensions]))
+        np.maximum.at(
+            violations, rows.steps, excess / np.abs(scheduled.tables(rows.size)[0][rows.steps, rows.dimensions])
+        )
     return TaskReport(scheduled.task.name, scheduled.task.mode, costs, violations)
 
 
@@ -68,5 +70,6 @@ class Report:
         for task in self.tasks:
             by_step = task.step_costs + task.step_violations
             worst = by_step.argmax() if by_step.any() else "-"
-            lines.append(f"{task.name:{width}}  {task.mode.name.lower():10}  {task.cost:9.3g}  {task.violation:9.3g}  {worst:>10}")
+            figures = f"{task.cost:9.3g}  {task.violation:9.3g}  {worst:>10}"
+            lines.append(f"{task.name:{width}}  {task.mode.name.lower():10}  {figures}")
         return "\n".join(lines)

@@ -83,7 +83,16 @@ class Spline(NamedTuple):
 class SplineProblem:
     """Improves `guess`. Its end stays where it is unless `free_end`, and its duration unless `free_duration`."""
 
-    def __init__(self, engine: KinematicEngine, tasks: Sequence[Task], guess: Spline, *, free_end: bool, free_duration: bool, pause: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        engine: KinematicEngine,
+        tasks: Sequence[Task],
+        guess: Spline,
+        *,
+        free_end: bool,
+        free_duration: bool,
+        pause: Callable[[], None] = lambda: None,
+    ) -> None:
         steps, n = guess.controls.shape
         self._guess, self._terms = guess, TaskTerms(engine, tasks, steps, guess.tau, KNOT, pause)
         free, order = steps - (2 if free_end else 3), self._terms.order

@@ -54,7 +54,11 @@ class Task:
         for part in ("precision", "target"):
             value, what = getattr(self, part), f"the {part} of task '{name}'"
             if value is not None or part == "precision":
-                values[part] = checks.array(value, what, 1e12) if isinstance(value, list | tuple | np.ndarray) else checks.number(value, what, -1e12, 1e12)
+                values[part] = (
+                    checks.array(value, what, 1e12)
+                    if isinstance(value, list | tuple | np.ndarray)
+                    else checks.number(value, what, -1e12, 1e12)
+                )
         if self.tolerance is not None:
             values["tolerance"] = checks.positive(self.tolerance, f"the tolerance of task '{name}'")
         vars(self).update(values)
@@ -71,7 +75,12 @@ class ScheduledTask:
             first = last = max(round((begin + end) / 2 * count), 1)
         self.steps: IntArray = np.arange(first - 1, last)
         self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and task.map._one_sided else task.mode
-        self._simple = isinstance(task.precision, float) and task.precision != 0 and task.target is None and task.map._quaternion is None
+        self._simple = (
+            isinstance(task.precision, float)
+            and task.precision != 0
+            and task.target is None
+            and task.map._quaternion is None
+        )
         self._tables: tuple[Array, Array] | None = None
 
     def _table(self, value: Array | float, size: int, what: str) -> Array:
@@ -116,12 +125,18 @@ class ScheduledTask:
             signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[self.steps]).ravel()
             rows = _scaled(rows, signs, signs[:, None, None])
         precision = precisions[rows.steps, rows.dimensions]
-        rows = _scaled(rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]), precision, precision[:, None, None])
+        rows = _scaled(
+            rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]),
+            precision,
+            precision[:, None, None],
+        )
         return rows.only(precision != 0)
 
 
 def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
-    return Rows(rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size)
+    return Rows(
+        rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size
+    )
 
 
 def nearest_signs(task_map: TaskMap, values: Array, targets: Array) -> Array:

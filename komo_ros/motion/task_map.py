@@ -42,7 +42,18 @@ class Rows(NamedTuple):
 
     def only(self, kept: NDArray[np.bool_]) -> "Rows":
         """Return the entries that a mask keeps."""
-        return self if kept.all() else Rows(self.steps[kept], self.dimensions[kept], self.values[kept], self.jacobian[kept], self.by_tau[kept], self.size)
+        return (
+            self
+            if kept.all()
+            else Rows(
+                self.steps[kept],
+                self.dimensions[kept],
+                self.values[kept],
+                self.jacobian[kept],
+                self.by_tau[kept],
+                self.size,
+            )
+        )
 
 
 def dense_rows(steps: IntArray, values: Array, jacobian: Array, by_tau: Array | None = None) -> Rows:
@@ -90,7 +101,9 @@ class TaskMap:
         width, n = rows.jacobian.shape[1:]
         # Each entry becomes one record (value, by_tau, jacobian), so that all three are differenced alike.
         table = np.zeros((len(span), len(used), 2 + width * n))
-        table[rows.steps - span[0], columns] = np.column_stack([rows.values, rows.by_tau, rows.jacobian.reshape(-1, width * n)])
+        table[rows.steps - span[0], columns] = np.column_stack(
+            [rows.values, rows.by_tau, rows.jacobian.reshape(-1, width * n)]
+        )
         if self._one_sided:
             table *= table[:, :, :1] > 0
         if self._quaternion is not None:

@@ -91,7 +91,9 @@ def _kernel_band(kernel: ArrayLike, steps: int, dimension: int) -> Array:
     matrix = (matrix + matrix.T) / 2
     rows, columns = np.nonzero(matrix)
     support = int((columns - rows).max(initial=0))
-    sizes.require_at_most(steps * dimension * (support * dimension + 1), sizes.MATRIX_ENTRIES, "entries in the kernel's band")
+    sizes.require_at_most(
+        steps * dimension * (support * dimension + 1), sizes.MATRIX_ENTRIES, "entries in the kernel's band"
+    )
     band = np.zeros((steps, dimension, support * dimension + 1))
     for lag in range(support + 1):
         band[: steps - lag, :, lag * dimension] = np.diagonal(matrix, lag)[:, None]
@@ -156,14 +158,23 @@ class KOrderProblem:
         width = min(max([1, *(block.jacobian.shape[1] for block in blocks)]), self.steps) * self.dimension
         sizes.require_at_most(rows * width, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
         jacobian = RowShifted(
-            np.zeros((rows, width)), np.empty(rows, np.int64), self.steps * self.dimension, np.zeros((rows, self._shared))
+            np.zeros((rows, width)),
+            np.empty(rows, np.int64),
+            self.steps * self.dimension,
+            np.zeros((rows, self._shared)),
         )
         values, modes, keys = np.empty(rows), np.empty(rows, np.int64), np.arange(rows)
         layout, first = _Layout(self.steps, self._held, self._prefix(path.shared)[1]), 0
         for index, block in enumerate(blocks):
             span = slice(first, first + len(block.values))
-            if block.jacobian.ndim != 3 or block.jacobian.shape[::2] != (len(block.steps), self.dimension) or len(block.steps) != len(block.values):
-                raise InvalidInput(f"terms {index} need R steps, R values and a Jacobian of shape (R, W, {self.dimension})")
+            if (
+                block.jacobian.ndim != 3
+                or block.jacobian.shape[::2] != (len(block.steps), self.dimension)
+                or len(block.steps) != len(block.values)
+            ):
+                raise InvalidInput(
+                    f"terms {index} need R steps, R values and a Jacobian of shape (R, W, {self.dimension})"
+                )
             if block.shared_jacobian is not None and self._shared:
                 jacobian.border[span] = block.shared_jacobian
             steps, entries = np.ascontiguousarray(block.steps, np.int64), np.ascontiguousarray(block.jacobian, float)

@@ -79,7 +79,7 @@ def _score(values: Array, modes: IntArray, keys: IntArray, merit: Merit) -> tupl
     total, cost, violation, known = 0.0, 0.0, 0.0, 0
     for i in range(len(values)):
         value, mode = values[i], modes[i]
-        squares.one_sided[i] = mode == _INEQUALITY or mode == _HINGE  # noqa: SIM109
+        squares.one_sided[i] = mode == _INEQUALITY or mode == _HINGE
         excess = 0.0 if squares.one_sided[i] and value < 0.0 else abs(value)
         if mode == _COST or mode == _HINGE:  # noqa: SIM109
             cost += excess**2
@@ -91,7 +91,11 @@ def _score(values: Array, modes: IntArray, keys: IntArray, merit: Merit) -> tupl
         has_multiplier = known < len(merit.keys) and merit.keys[known] == keys[i]
         if merit.barrier > 0.0 and mode == _INEQUALITY and not has_multiplier:
             total += -merit.barrier * np.log(-value) if value < 0.0 else np.inf
-            squares.residuals[i], squares.weights[i], squares.one_sided[i] = -value, 0.5 * merit.barrier / value**2, False
+            squares.residuals[i], squares.weights[i], squares.one_sided[i] = (
+                -value,
+                0.5 * merit.barrier / value**2,
+                False,
+            )
             continue
         value += merit.inset if mode == _INEQUALITY else 0.0
         value += merit.multipliers[known] / (2.0 * merit.penalty) if has_multiplier else 0.0

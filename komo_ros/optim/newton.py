@@ -23,14 +23,18 @@ _MOST_DAMPING = 1e30
 class Newton:
     """One run: the current point, the damping and the trace, which outlast a change of merit."""
 
-    def __init__(self, problem: ConstrainedProblem, x: Array, options: SolverOptions, callback: Callback | None) -> None:
+    def __init__(
+        self, problem: ConstrainedProblem, x: Array, options: SolverOptions, callback: Callback | None
+    ) -> None:
         self.problem, self.options, self.callback = problem, options, callback
         self.point = evaluate_at(problem, x)
         self.evaluations = 1
         self.damping = options.damping
         self.trace: list[Iteration] = []
         self.stopped = options.max_evaluations <= 1
-        if not (np.isfinite(self.point.evaluation.values).all() and np.isfinite(self.point.evaluation.jacobian.values.sum())):
+        if not (
+            np.isfinite(self.point.evaluation.values).all() and np.isfinite(self.point.evaluation.jacobian.values.sum())
+        ):
             raise InvalidInput("the problem's values or Jacobian are not finite at the initial point")
 
     def descend(self, merit: Merit, most_steps: int) -> tuple[Score, bool]:
@@ -59,7 +63,9 @@ class Newton:
         if merit.cost_weight != 1:
             quadratic, pull = quadratic._replace(band=merit.cost_weight * quadratic.band), merit.cost_weight * pull
         while True:
-            direction, promised = minimize_squares(point.evaluation.jacobian, current.squares, quadratic, pull, self.damping, self.options.step_passes)
+            direction, promised = minimize_squares(
+                point.evaluation.jacobian, current.squares, quadratic, pull, self.damping, self.options.step_passes
+            )
             if math.isfinite(promised) or self.damping > _MOST_DAMPING:
                 return direction, promised
             self.damping = max(10 * self.damping, 1e-14)
@@ -88,7 +94,9 @@ class Newton:
                 else:
                     self.damping *= 0.2 if gain > 0.75 else 1.0
                 self.point = point
-                self._record(Iteration(self.evaluations, trial.cost, trial.violation, share * size, self.damping, merit.penalty))
+                self._record(
+                    Iteration(self.evaluations, trial.cost, trial.violation, share * size, self.damping, merit.penalty)
+                )
                 return trial
             share *= 0.3
             if share * size <= self.options.step_tolerance or share < 1e-12:

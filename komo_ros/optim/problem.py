@@ -49,7 +49,9 @@ class Evaluation:
                 rows.append(np.atleast_2d(np.asarray(pair[1], dtype=float)))
                 modes.append(np.full(len(values[-1]), int(mode)))
                 if rows[-1].shape != (len(values[-1]), rows[0].shape[-1]):
-                    raise InvalidInput(f"{len(values[-1])} {mode.name.lower()} values have a Jacobian of shape {rows[-1].shape}")
+                    raise InvalidInput(
+                        f"{len(values[-1])} {mode.name.lower()} values have a Jacobian of shape {rows[-1].shape}"
+                    )
         if not rows:
             raise InvalidInput("a problem needs a cost or a constraint")
         return Evaluation(np.concatenate(values), RowShifted.from_dense(np.vstack(rows)), np.concatenate(modes))

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
@@ -19,7 +19,7 @@ _BARRIER_GAP = 1e-5  # the barrier ends when the cost is within this share of th
 _MOST_IDLE_ROUNDS = 30
 
 
-def _constraints(point: Point) -> Array:
+def _constraints(point: Point) -> NDArray[np.bool_]:
     modes = point.evaluation.modes
     return (modes == Mode.INEQUALITY.value) | (modes == Mode.EQUALITY.value)
 
@@ -108,7 +108,10 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
 
 
 def solve(
-    problem: ConstrainedProblem, initial: ArrayLike, options: SolverOptions | None = None, callback: Callback | None = None
+    problem: ConstrainedProblem,
+    initial: ArrayLike,
+    options: SolverOptions | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """Find a local optimum near `initial`, whose shape the solution keeps.
 
@@ -122,8 +125,20 @@ def solve(
     kkt = KKTResiduals(
         float(np.abs(_gradient(point, forces)).max(initial=0)),
         current.violation,
-        float(np.abs(multipliers * point.evaluation.values)[point.evaluation.modes == Mode.INEQUALITY.value].max(initial=0)),
+        float(
+            np.abs(multipliers * point.evaluation.values)[point.evaluation.modes == Mode.INEQUALITY.value].max(
+                initial=0
+            )
+        ),
     )
     return Solution(
-        point.x.reshape(x.shape), current.cost, current.violation, converged, run.evaluations, multipliers, kkt, tuple(run.trace), point.evaluation
+        point.x.reshape(x.shape),
+        current.cost,
+        current.violation,
+        converged,
+        run.evaluations,
+        multipliers,
+        kkt,
+        tuple(run.trace),
+        point.evaluation,
     )

@@ -40,7 +40,9 @@ class _Sent(NamedTuple):
     with_planner: bool = False
 
 
-def plan_batch(planner: Planner, requests: Iterable[Request], executor: Executor | None = None, *, in_flight: int = 64) -> Iterator[tuple[int, Result]]:
+def plan_batch(
+    planner: Planner, requests: Iterable[Request], executor: Executor | None = None, *, in_flight: int = 64
+) -> Iterator[tuple[int, Result]]:
     """Yield each request's index with its result, once, as they finish. Results are those of a serial run.
 
     `requests` is read only `in_flight` ahead, which should be at least twice the number of workers. A request
@@ -79,7 +81,10 @@ def plan_batch(planner: Planner, requests: Iterable[Request], executor: Executor
             elif sent.failures < _TRIES - 1 or error is None:
                 send(sent._replace(failures=sent.failures + (error is not None), with_planner=True))
             else:
-                yield sent.number, Result(status=Status.INTERNAL_ERROR, message=f"the executor failed {_TRIES} times: {error!r}")
+                yield (
+                    sent.number,
+                    Result(status=Status.INTERNAL_ERROR, message=f"the executor failed {_TRIES} times: {error!r}"),
+                )
     finally:
         for future in running:
             future.cancel()

@@ -26,7 +26,10 @@ def _trajectory(names: tuple[str, ...], points: list[_Point]) -> Trajectory:
 def _stretch(trajectory: Trajectory, begin: float, end: float) -> list[_Point]:
     """Return points that give the same curve from `begin` to `end`. Either may move a little to meet a point."""
     knots = trajectory.times
-    begin, end = (float(knots[at]) if abs(knots[at := np.abs(knots - t).argmin()] - t) < _APART else round(t, 9) for t in (begin, end))
+    begin, end = (
+        float(knots[at]) if abs(knots[at := np.abs(knots - t).argmin()] - t) < _APART else round(t, 9)
+        for t in (begin, end)
+    )
     times = np.unique([begin, *knots[(knots > begin) & (knots < end)], end])
     return list(zip(times.tolist(), *(trajectory.sample(times, order) for order in range(3)), strict=True))
 
@@ -56,7 +59,7 @@ def remainder(trajectory: Trajectory, time: float) -> Trajectory:
 def obstruction(world: World, trajectory: Trajectory) -> str:
     """Return what a trajectory would hit, or nothing."""
     if contact := world.contact(trajectory.positions[0]):
-        return f"'{contact.first}' touches '{contact.second}'"
+        return str(contact)
     return prove_free(world, trajectory, Watch(), _ENOUGH_CLEARANCE).fault
 
 
@@ -73,7 +76,9 @@ def brake(world: World, rest: Trajectory, lead: float) -> Trajectory:
     something, it is the earliest.
     """
     own = world.limits
-    limits = own._replace(lower=np.minimum(own.lower, rest.positions[0]), upper=np.maximum(own.upper, rest.positions[0]))
+    limits = own._replace(
+        lower=np.minimum(own.lower, rest.positions[0]), upper=np.maximum(own.upper, rest.positions[0])
+    )
     earliest = None
     for branch in (lead + delay for delay in _DELAYS if lead + delay < rest.duration):
         followed = _stretch(rest, 0.0, branch)

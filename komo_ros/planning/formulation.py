@@ -80,7 +80,15 @@ def _goal_tasks(job: Job, goal: PoseTarget) -> list[Task]:
     ]
     for axis in (axis for axis in range(3) if goal.axes >> axis & 1):
         along = Axis(goal.frame, axis=np.eye(3)[axis].tolist())
-        parts.append((along, T[:3, axis], parameters.alignment_precision, parameters.orientation_tolerance, f"goal_axis_{'xyz'[axis]}"))
+        parts.append(
+            (
+                along,
+                T[:3, axis],
+                parameters.alignment_precision,
+                parameters.orientation_tolerance,
+                f"goal_axis_{'xyz'[axis]}",
+            )
+        )
     return [
         Task(
             task_map,
@@ -98,7 +106,11 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
     """Return a request's constraint with the precision that its tolerance calls for."""
     signs, target = np.sign(task.precision), task.target
     # Flat lists may be by step or by dimension, so two of different shapes cannot be combined here.
-    if inset and task.mode == Mode.INEQUALITY and (np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target))):
+    if (
+        inset
+        and task.mode == Mode.INEQUALITY
+        and (np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target)))
+    ):
         target = (0.0 if target is None else target) - inset * tolerance * signs
     return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
 
@@ -110,19 +122,38 @@ def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> li
     tasks = [
         Task(Roughness(_SPEED / (math.sqrt(steps) * natural_tau * rates[0])), order=1, name="path_length"),
         Task(Roughness(_BEND / (math.sqrt(steps) * natural_tau**2 * rates[1])), order=2, name="smoothness"),
-        Task(Bounds(limits.lower, limits.upper, MOST_STEP), mode=Mode.INEQUALITY, precision=_PER_RADIAN * strictness, name="position_limits"),
+        Task(
+            Bounds(limits.lower, limits.upper, MOST_STEP),
+            mode=Mode.INEQUALITY,
+            precision=_PER_RADIAN * strictness,
+            name="position_limits",
+        ),
     ]
     for order, (name, limit) in enumerate(zip(("velocity", "acceleration", "jerk"), rates, strict=True), 1):
-        tasks.append(Task(Bounds(-share * limit, share * limit), mode=Mode.INEQUALITY, order=order, precision=strictness, name=f"{name}_limits"))
+        tasks.append(
+            Task(
+                Bounds(-share * limit, share * limit),
+                mode=Mode.INEQUALITY,
+                order=order,
+                precision=strictness,
+                name=f"{name}_limits",
+            )
+        )
     if not parameters.duration:
         tasks.append(Task(Time(), window=_END, precision=_TIME / (natural_tau * steps), name="duration"))
     if weight := parameters.collision_precision:
         precision = effort.stiffness * _PER_METRE if weight < 0 else math.sqrt(weight)
         mode = Mode.INEQUALITY if weight < 0 else Mode.COST
-        tasks.append(Task(_TaperedCollisions(job, guess, effort), mode=mode, precision=precision, name="collision_margin"))
+        tasks.append(
+            Task(_TaperedCollisions(job, guess, effort), mode=mode, precision=precision, name="collision_margin")
+        )
     if weight := parameters.final_velocity_precision:
         last = (steps - 2) / steps  # the two steps after this one only bring the acceleration to zero
-        tasks.append(Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity"))
+        tasks.append(
+            Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity")
+        )
     if isinstance(job.goal, PoseTarget) and has_free_end(job):
         tasks += _goal_tasks(job, job.goal)
-    return tasks + [_scaled(task, tolerance_of(job, task), effort.inset) if is_constraint(task) else task for task in job.tasks]
+    return tasks + [
+        _scaled(task, tolerance_of(job, task), effort.inset) if is_constraint(task) else task for task in job.tasks
+    ]

@@ -28,7 +28,9 @@ class GoalSet:
         axis = SINGLE_AXES.get(target.axes, ALL_AXES if target.axes else NO_AXIS)
         poses = pack(T_carrier_frame).copy(), pack(target.T_root_target).copy()
         margin = max(job.parameters.collision_margin, 1e-3)
-        self._aim = Aim(carrier, *poses, axis, start, job.limits.lower, job.limits.upper, world._periodic, min(margin, 0.01))
+        self._aim = Aim(
+            carrier, *poses, axis, start, job.limits.lower, job.limits.upper, world._periodic, min(margin, 0.01)
+        )
         self._moving = np.zeros(len(start), bool)  # the joints that carry the frame
         while carrier:
             self._moving[world._carriers["variable"][carrier]] |= world._carriers["variable"][carrier] >= 0
@@ -85,8 +87,11 @@ class GoalSet:
             return
         job, frame = self._job, self._target.frame
         if self._blocked is not None and (contact := job.world.contact(self._blocked)):
-            message = f"every state found for the goal of '{frame}' is in collision: '{contact.first}' touches '{contact.second}'"
+            message = f"every state found for the goal of '{frame}' is in collision: {contact}"
             raise Blocked(Status.GOAL_IN_COLLISION, message, contact, self._blocked)
         metres, radians = pose_error(job, self._target, self._nearest)
         tried = self._batches * _BATCH
-        raise Failure(Status.GOAL_UNREACHABLE, f"'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, from {tried} starts")
+        raise Failure(
+            Status.GOAL_UNREACHABLE,
+            f"'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, from {tried} starts",
+        )

@@ -19,7 +19,12 @@ _ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it
 def _named_state(job: Job, name: str) -> dict[str, float]:
     """Return the state of that name whose joints are most nearly the planned ones."""
     planned = set(job.world.joint_names)
-    states = [(key, state) for group in job.world.robot.states.values() for key, state in group.items() if planned & set(state)]
+    states = [
+        (key, state)
+        for group in job.world.robot.states.values()
+        for key, state in group.items()
+        if planned & set(state)
+    ]
     matches = [state for key, state in states if key == name]
     if not matches:
         raise InvalidInput(unknown("named state", name, {key for key, _ in states}))
@@ -37,11 +42,19 @@ def _joint_goal(job: Job, values: JointValues) -> Array:
             raise InvalidInput(f"the goal moves '{name}', which is not in the planned group")
     for joint in world.robot.joints:
         if isinstance(values, dict) and joint.mimic and joint.name in values and joint.mimic.source not in values:
-            raise InvalidInput(f"the goal moves '{joint.name}', which mimics '{joint.mimic.source}'; give that joint instead")
+            raise InvalidInput(
+                f"the goal moves '{joint.name}', which mimics '{joint.mimic.source}'; give that joint instead"
+            )
     turns = world._periodic & np.isinf(world.limits.lower) & np.isinf(world.limits.upper)
     goal = goal - turns * 2 * np.pi * np.round((goal - start) / (2 * np.pi))
     moved = goal != start
-    require_within(world, np.where(moved, goal, np.clip(goal, world.limits.lower, world.limits.upper)), _ROUNDING, Status.GOAL_OUT_OF_LIMITS, "the goal")
+    require_within(
+        world,
+        np.where(moved, goal, np.clip(goal, world.limits.lower, world.limits.upper)),
+        _ROUNDING,
+        Status.GOAL_OUT_OF_LIMITS,
+        "the goal",
+    )
     goal = np.where(moved, np.clip(goal, world.limits.lower, world.limits.upper), start)
     require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal")
     return goal
@@ -56,7 +69,7 @@ def pose_error(job: Job, target: PoseTarget, q: Array) -> tuple[float, float]:
 
 
 def _path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
-    tasks, parameters = [], job.parameters
+    tasks, parameters = list[Task](), job.parameters
     if not (goal.straight_line or goal.keep_orientation):
         return tasks
     T_root_start = job.world.transform(goal.frame, job.start.position)
@@ -65,11 +78,18 @@ def _path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
         on_spot = np.linalg.norm(way) < 0.1 * parameters.position_tolerance
         line = Position(goal.frame) if on_spot else Line(goal.frame, point=here.tolist(), direction=way.tolist())
         tolerance = parameters.position_tolerance / np.sqrt(3)
-        tasks.append(Task(line, mode=Mode.EQUALITY, target=here if on_spot else None, tolerance=tolerance, name="straight_line"))
+        tasks.append(
+            Task(line, mode=Mode.EQUALITY, target=here if on_spot else None, tolerance=tolerance, name="straight_line")
+        )
     if goal.keep_orientation:
         if (angle := pose_error(job, target, job.start.position)[1]) > parameters.orientation_tolerance / 2:
-            raise InvalidInput(f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angle:.3g} rad from the goal's")
-        kept, tolerance = target.T_root_target if goal.align_axes else T_root_start, parameters.orientation_tolerance / np.sqrt(3)
+            raise InvalidInput(
+                f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angle:.3g} rad from the goal's"
+            )
+        kept, tolerance = (
+            target.T_root_target if goal.align_axes else T_root_start,
+            parameters.orientation_tolerance / np.sqrt(3),
+        )
         if (axis := SINGLE_AXES.get(goal.align_axes)) is not None:
             held: Axis | Orientation = Axis(goal.frame, axis=np.eye(3)[axis].tolist())
             value = kept[:3, axis].tolist()

@@ -10,7 +10,20 @@ from komo_ros.collision.layout import Layout
 from komo_ros.collision.queries import NearPairs, Probe, append_near, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import kernel, lean_kernel
-from komo_ros.common.vectors import ZERO, Transform, Vector, add, add_scaled, compose, cross, dot, load, norm, scale, sub
+from komo_ros.common.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add,
+    add_scaled,
+    compose,
+    cross,
+    dot,
+    load,
+    norm,
+    scale,
+    sub,
+)
 from komo_ros.kinematics.chain import add_jacobian, place_carriers
 from komo_ros.optim.banded import Banded, factorize, substitute, zeros
 
@@ -148,7 +161,9 @@ def _push_free(layout: Layout, aim: Aim, probe: Probe, q: Array, scratch: _Scrat
 
 
 @kernel
-def solve_from(layout: Layout, aim: Aim, probe: Probe, states: Array, near_enough: float) -> tuple[Array, NDArray[np.bool_]]:
+def solve_from(
+    layout: Layout, aim: Aim, probe: Probe, states: Array, near_enough: float
+) -> tuple[Array, NDArray[np.bool_]]:
     """Move each row of `states` to the goal, in place. Return each one's error, and whether it looks free."""
     count, n = states.shape
     rows = np.empty(_MOST_NEAR, np.int64)
@@ -170,6 +185,9 @@ def solve_from(layout: Layout, aim: Aim, probe: Probe, states: Array, near_enoug
                     q[j] = pushed[j]
         for j in range(n):
             if aim.periodic[j]:
-                fewest, most = np.ceil((aim.lower[j] - q[j]) / (2.0 * np.pi)), np.floor((aim.upper[j] - q[j]) / (2.0 * np.pi))
+                fewest, most = (
+                    np.ceil((aim.lower[j] - q[j]) / (2.0 * np.pi)),
+                    np.floor((aim.upper[j] - q[j]) / (2.0 * np.pi)),
+                )
                 q[j] += 2.0 * np.pi * min(max(np.round((aim.home[j] - q[j]) / (2.0 * np.pi)), fewest), most)
     return errors, free

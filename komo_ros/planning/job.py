@@ -65,10 +65,14 @@ class Job:
     def sampling_box(self, ends: Array, room: float) -> tuple[Array, Array]:
         """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""
         states = np.vstack([self.start.position, ends])
-        return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(self.limits.upper, states.max(axis=0) + room)
+        return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(
+            self.limits.upper, states.max(axis=0) + room
+        )
 
 
-def split_values(kinematics: Kinematics, values: JointValues, what: str, fill: Array | None = None) -> tuple[Array, dict[str, float]]:
+def split_values(
+    kinematics: Kinematics, values: JointValues, what: str, fill: Array | None = None
+) -> tuple[Array, dict[str, float]]:
     """Return the planned joints' values, and those of joints outside the group. Mimic and fixed joints are passed over.
 
     Planned joints that are left out take their value from `fill`, and without one are refused.
@@ -94,24 +98,31 @@ def require_within(kinematics: Kinematics, q: Array, tolerance: float, status: S
     if excess.max() > tolerance:
         j = int(excess.argmax())
         span = f"[{limits.lower[j]:.6g}, {limits.upper[j]:.6g}]"
-        raise Failure(status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}")
+        raise Failure(
+            status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
+        )
 
 
 def require_free(world: World, q: Array, status: Status, what: str) -> None:
     """Name a pair that touches."""
     if contact := world.contact(q):
-        raise Blocked(status, f"at {what}, '{contact.first}' touches '{contact.second}'", contact, q)
+        raise Blocked(status, f"at {what}, {contact}", contact, q)
 
 
 def make_job(world: World, position: Array, request: Request, parameters: Parameters, watch: Watch) -> Job:
     """Check the start, and work out the limits of this plan."""
     own, rest = world.limits, np.zeros(len(position))
     rates = []
-    for what, given, limit in (("velocity", request.start_velocity, own.velocity), ("acceleration", request.start_acceleration, own.acceleration)):
+    for what, given, limit in (
+        ("velocity", request.start_velocity, own.velocity),
+        ("acceleration", request.start_acceleration, own.acceleration),
+    ):
         rates.append(rest if given is None else split_values(world, given, f"the start {what}", rest)[0])
         if given is not None and (share := np.abs(rates[-1]) / limit).max() > 1 + 1e-6:
             name = world.joint_names[int(share.argmax())]
-            raise Failure(Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit")
+            raise Failure(
+                Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit"
+            )
     require_within(world, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start")
     require_free(world, position, Status.START_IN_COLLISION, "the start")
     # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
@@ -119,6 +130,9 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
     overshoot = np.abs(rates[1]) * parameters.ramp_time
     velocity = np.clip(np.abs(rates[0]) + overshoot, own.velocity * parameters.velocity_scaling, own.velocity)
     limits = own._replace(
-        lower=np.minimum(own.lower, position), upper=np.maximum(own.upper, position), velocity=velocity, acceleration=acceleration
+        lower=np.minimum(own.lower, position),
+        upper=np.maximum(own.upper, position),
+        velocity=velocity,
+        acceleration=acceleration,
     )
     return Job(world, parameters, watch, Start(position, *rates), limits, tasks=list(request.tasks))

@@ -1,6 +1,5 @@
 """The one call."""
 
-
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.model import Robot

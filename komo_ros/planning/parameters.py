@@ -51,26 +51,56 @@ def _declare(default: Any, allowed: tuple[Any, ...], description: str) -> Any:
 class Parameters:
     """The value of each parameter, and in `sources` where those that are not defaults came from."""
 
-    deadline: float = _declare(5.0, (0.001, 3600.0), "Seconds after which the best valid trajectory so far is returned.")
-    seed: int = _declare(0, (0, 2**31 - 1), "Of all random choices. The same request and seed give the same trajectory.")
-    duration: float = _declare(0.0, (0.0, 3600.0), "Seconds that the motion takes. Zero makes it as short as the limits allow.")
-    steps: int = _declare(0, (0, sizes.STEPS), "Of the trajectory, at least 4. Zero chooses them by the length of the path.")
+    deadline: float = _declare(
+        5.0, (0.001, 3600.0), "Seconds after which the best valid trajectory so far is returned."
+    )
+    seed: int = _declare(
+        0, (0, 2**31 - 1), "Of all random choices. The same request and seed give the same trajectory."
+    )
+    duration: float = _declare(
+        0.0, (0.0, 3600.0), "Seconds that the motion takes. Zero makes it as short as the limits allow."
+    )
+    steps: int = _declare(
+        0, (0, sizes.STEPS), "Of the trajectory, at least 4. Zero chooses them by the length of the path."
+    )
     velocity_scaling: float = _declare(1.0, (0.001, 1.0), "Share of each velocity limit that may be used.")
     acceleration_scaling: float = _declare(1.0, (0.001, 1.0), "Share of each acceleration limit that may be used.")
-    ramp_time: float = _declare(0.08, (0.0, 10.0), "Least seconds from no to full acceleration. Raising it lowers the jerk.")
-    good_enough: float = _declare(2.0, (1.0, 100.0), "A duration within this factor of the unobstructed bound ends the search at once.")
+    ramp_time: float = _declare(
+        0.08, (0.0, 10.0), "Least seconds from no to full acceleration. Raising it lowers the jerk."
+    )
+    good_enough: float = _declare(
+        2.0, (1.0, 100.0), "A duration within this factor of the unobstructed bound ends the search at once."
+    )
     method: str = _declare("aula", METHODS, "How the optimizer treats constraints.")
     iterate: int = _declare(0, (0, 1000), "Times to solve again from the last result.")
     preset: str = _declare("default", tuple(PRESETS), "Other defaults: 'paper' has those of the KOMO paper's moveTo.")
-    position_precision: float = _declare(-1.0, (-1e9, 1e9), "Weight of the squared goal error in metres. Negative means exact.")
-    alignment_precision: float = _declare(-1.0, (-1e9, 1e9), "Weight of the squared error of each aligned axis. Negative means exact.")
-    collision_precision: float = _declare(-1.0, (-1e9, 1e9), "Weight of the squared depth within the margin. Negative means a constraint.")
-    collision_margin: float = _declare(0.01, (0.0, 1.0), "Metres to keep from obstacles where there is room. Half applies between links.")
-    final_velocity_precision: float = _declare(0.0, (0.0, 1e9), "Weight of the squared joint speed just before the stop. Raising it softens the arrival.")
-    position_tolerance: float = _declare(5e-4, (1e-6, 10.0), "Metres by which a pose goal or a straight line may be missed.")
-    orientation_tolerance: float = _declare(5e-3, (1e-6, 4.0), "Radians by which a goal's or a kept orientation may be missed.")
-    constraint_tolerance: float = _declare(1e-3, (1e-6, 10.0), "By which a task's constraint may be missed, in its map's units.")
-    start_tolerance: float = _declare(1e-4, (0.0, 0.5), "Radians or metres by which a start may lie past a joint limit.")
+    position_precision: float = _declare(
+        -1.0, (-1e9, 1e9), "Weight of the squared goal error in metres. Negative means exact."
+    )
+    alignment_precision: float = _declare(
+        -1.0, (-1e9, 1e9), "Weight of the squared error of each aligned axis. Negative means exact."
+    )
+    collision_precision: float = _declare(
+        -1.0, (-1e9, 1e9), "Weight of the squared depth within the margin. Negative means a constraint."
+    )
+    collision_margin: float = _declare(
+        0.01, (0.0, 1.0), "Metres to keep from obstacles where there is room. Half applies between links."
+    )
+    final_velocity_precision: float = _declare(
+        0.0, (0.0, 1e9), "Weight of the squared joint speed just before the stop. Raising it softens the arrival."
+    )
+    position_tolerance: float = _declare(
+        5e-4, (1e-6, 10.0), "Metres by which a pose goal or a straight line may be missed."
+    )
+    orientation_tolerance: float = _declare(
+        5e-3, (1e-6, 4.0), "Radians by which a goal's or a kept orientation may be missed."
+    )
+    constraint_tolerance: float = _declare(
+        1e-3, (1e-6, 10.0), "By which a task's constraint may be missed, in its map's units."
+    )
+    start_tolerance: float = _declare(
+        1e-4, (0.0, 0.5), "Radians or metres by which a start may lie past a joint limit."
+    )
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
@@ -107,7 +137,9 @@ class Parameters:
         return result
 
 
-DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in dataclasses.fields(Parameters) if f.metadata}
+DECLARATIONS: dict[str, Declaration] = {
+    f.name: f.metadata["declaration"] for f in dataclasses.fields(Parameters) if f.metadata
+}
 
 
 def parse_assignments(assignments: list[str]) -> dict[str, object]:

@@ -93,7 +93,9 @@ def _shorten_along(job: Job, probe: Probe, demands: list[Demand], path: Array) -
     return path
 
 
-def constrained_path(job: Job, probe: Probe, demands: list[Demand], start: Array, goals: Array, attempt: int) -> Array | None:
+def constrained_path(
+    job: Job, probe: Probe, demands: list[Demand], start: Array, goals: Array, attempt: int
+) -> Array | None:
     """Return a free path on which the demands hold. Task maps are Python, so this search is too, an edge at a time."""
     for goal in goals if attempt % 4 == 0 else ():
         states, arrived = _approach(job, probe, demands, start, goal)
@@ -105,7 +107,9 @@ def constrained_path(job: Job, probe: Probe, demands: list[Demand], start: Array
         own, other, sample = trees[count % 2], trees[1 - count % 2], job.random.uniform(lower, upper)
         parent = own.nearest(sample)
         way = sample - own.states[parent]
-        states, _ = _walk(job, probe, demands, own.states[parent], own.states[parent] + way / max(np.linalg.norm(way), 1.0))
+        states, _ = _walk(
+            job, probe, demands, own.states[parent], own.states[parent] + way / max(np.linalg.norm(way), 1.0)
+        )
         if not len(states):
             continue
         node, parent = own.add(parent, states), other.nearest(states[-1])

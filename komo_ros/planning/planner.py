@@ -10,7 +10,7 @@ import numpy as np
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.skipped_pairs import skipped_pairs
 from komo_ros.collision.world import RobotBodies, World
-from komo_ros.common.errors import InvalidInput, KomoError, Status
+from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.kinematics.model import Robot
 from komo_ros.planning.goal_set import GoalSet
@@ -33,16 +33,24 @@ class Planner:
     Making one prepares the robot's meshes and compiles the kernels, so that no request waits for either.
     """
 
-    def __init__(self, robot: Robot, group: str | None = None, parameters: Parameters | Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, robot: Robot, group: str | None = None, parameters: Parameters | Mapping[str, object] | None = None
+    ) -> None:
         if not isinstance(robot, Robot):
             raise InvalidInput(f"a planner needs a Robot from load_robot, not {type(robot).__name__}")
         self.robot, self.group = robot, group
-        self.parameters = parameters if isinstance(parameters, Parameters) else Parameters().updated(parameters or {}, "planner")
+        self.parameters = (
+            parameters if isinstance(parameters, Parameters) else Parameters().updated(parameters or {}, "planner")
+        )
         self.kinematics = Kinematics(robot, group)
         warm_up(robot, Planner)
         self._bodies = RobotBodies(self.kinematics, skipped_pairs(robot))
-        if always := sorted(" and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"):
-            logging.getLogger("komo_ros.robot").warning("without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always))
+        if always := sorted(
+            " and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"
+        ):
+            logging.getLogger("komo_ros.robot").warning(
+                "without an SRDF, these links are never checked, since they always touch: %s", "; ".join(always)
+            )
 
     def __reduce__(self) -> tuple[type["Planner"], tuple[object, ...]]:
         return Planner, (self.robot, self.group, self.parameters)
@@ -61,7 +69,13 @@ class Planner:
         """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group."""
         return World(self.kinematics.holding(held) if held else self.kinematics, self._bodies, scene or Scene())
 
-    def plan(self, request: Request, *, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None) -> Result:
+    def plan(
+        self,
+        request: Request,
+        *,
+        cancel: threading.Event | None = None,
+        progress: Callable[[Progress], object] | None = None,
+    ) -> Result:
         """Return a validated trajectory, or a status that says why there is none. It never raises.
 
         Setting `cancel` from another thread ends the plan. `progress` is called at each phase and iteration.
@@ -86,7 +100,11 @@ class Planner:
                 goals.extend()
             while goals.find() or job.world.contact(goals.states[0]):  # type: ignore[func-returns-value]
                 goals.discard(goals.states[0])
-            return Result(status=Status.SUCCESS, message=f"a free state for '{job.goal.frame}'", state=job.by_name(goals.states[0]))
+            return Result(
+                status=Status.SUCCESS,
+                message=f"a free state for '{job.goal.frame}'",
+                state=job.by_name(goals.states[0]),
+            )
 
         return self._answer(request, Watch(cancel), work)
 
@@ -95,19 +113,28 @@ class Planner:
         free = Result(status=Status.SUCCESS, message="the state is free and within the limits")
         return self._answer(Request(state, scene=scene or Scene()), Watch(), lambda _: free)
 
-    def validate(self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> Result:
+    def validate(
+        self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None
+    ) -> Result:
         """Return SUCCESS, with the clearance, if any trajectory is proven free and within the robot's limits."""
 
         def work(job: Job) -> Result:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
             job.watch.deadline = np.inf
-            if fault := limit_fault(trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)):
+            if fault := limit_fault(
+                trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
+            ):
                 return Result(status=Status.NO_SOLUTION, message=fault)
             verdict = prove_free(job.world, trajectory, job.watch, MOST_CLEARANCE)
             if verdict.contact is not None and verdict.q is not None:
                 raise Blocked(Status.NO_SOLUTION, verdict.fault, verdict.contact, verdict.q)
-            return Result(status=Status.SUCCESS, message="the trajectory is valid", trajectory=trajectory, clearance=verdict.clearance)
+            return Result(
+                status=Status.SUCCESS,
+                message="the trajectory is valid",
+                trajectory=trajectory,
+                clearance=verdict.clearance,
+            )
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
         return self._answer(Request(start, scene=scene or Scene()), Watch(), work)

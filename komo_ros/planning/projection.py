@@ -41,10 +41,19 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
             misses[:, index] = np.abs(error * weights).max(axis=1) / tolerance_of(job, task)
         else:
             costs += np.square(error * weights * precision).sum(axis=1)
-            weights = weights * np.abs(precision) / np.abs(precision).max() * (_COST_SHARE if any(is_constraint(d.task) for d in demands) else 1)
+            weights = (
+                weights
+                * np.abs(precision)
+                / np.abs(precision).max()
+                * (_COST_SHARE if any(is_constraint(d.task) for d in demands) else 1)
+            )
         residuals.append(weights * error)
         jacobians.append((weights * signs * np.sign(precision))[:, :, None] * jacobian)
-    return np.hstack(residuals), np.concatenate(jacobians, axis=1), Projected(states, np.nan_to_num(misses, nan=np.inf), costs)
+    return (
+        np.hstack(residuals),
+        np.concatenate(jacobians, axis=1),
+        Projected(states, np.nan_to_num(misses, nan=np.inf), costs),
+    )
 
 
 def project(job: Job, demands: list[Demand], states: Array, iterations: int) -> Projected:
@@ -59,8 +68,13 @@ def project(job: Job, demands: list[Demand], states: Array, iterations: int) -> 
         gradients = np.nan_to_num((residuals[:, None] @ jacobians)[:, 0])
         pinned = ((states <= lower) & (gradients > 0)) | ((states >= upper) & (gradients < 0))
         damping = 0.1 * np.square(residuals).sum(axis=1, keepdims=True) + 1e-8 + 1e6 * pinned
-        matrices = np.nan_to_num(jacobians.transpose(0, 2, 1) @ jacobians) + np.nan_to_num(damping, nan=1.0)[:, :, None] * identity
+        matrices = (
+            np.nan_to_num(jacobians.transpose(0, 2, 1) @ jacobians)
+            + np.nan_to_num(damping, nan=1.0)[:, :, None] * identity
+        )
         steps = np.linalg.solve(matrices, -gradients[:, :, None])[:, :, 0]
-        states = np.clip(states + steps * _MOST_STEP / np.abs(steps).max(axis=1, keepdims=True, initial=_MOST_STEP), lower, upper)
+        states = np.clip(
+            states + steps * _MOST_STEP / np.abs(steps).max(axis=1, keepdims=True, initial=_MOST_STEP), lower, upper
+        )
         job.watch.check()
     return _linearize(job, demands, states)[2]

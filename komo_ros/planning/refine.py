@@ -25,9 +25,20 @@ _PASS_BUDGET = 600_000  # of passes times variables in one Newton step, which ca
 
 # A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
 _ROUGH = SolverOptions(
-    max_evaluations=14, max_step=MOST_STEP, step_tolerance=1e-9, cost_tolerance=1e-2, constraint_tolerance=SLACK, inner_steps=4, step_passes=12, damping=3e-3, penalty=0.5, max_penalty=5.0
+    max_evaluations=14,
+    max_step=MOST_STEP,
+    step_tolerance=1e-9,
+    cost_tolerance=1e-2,
+    constraint_tolerance=SLACK,
+    inner_steps=4,
+    step_passes=12,
+    damping=3e-3,
+    penalty=0.5,
+    max_penalty=5.0,
 )
-_THOROUGH = replace(_ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8)
+_THOROUGH = replace(
+    _ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
+)
 
 
 class Candidate(NamedTuple):
@@ -65,7 +76,9 @@ def optimize(job: Job, guess: Spline, effort: Effort, natural_tau: float, option
         passes = min(options.step_passes, max(_PASS_BUDGET // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
     tasks = formulate(job, guess, effort, natural_tau)
-    problem = SplineProblem(job.world, tasks, guess, free_end=has_free_end(job), free_duration=not duration, pause=job.watch.check)
+    problem = SplineProblem(
+        job.world, tasks, guess, free_end=has_free_end(job), free_duration=not duration, pause=job.watch.check
+    )
     solution = solve(problem.k_order, problem.initial, options, watch)
     spline = tidied(job, problem.spline(solution.x), can_retime(job))
     job.watch.enter("validate")
@@ -91,11 +104,19 @@ def _repaired(job: Job, seed: Seed, steps_are_fixed: bool) -> Candidate:
         if kind == "collision":
             effort = Effort(min(2 * effort.substeps, 16), effort.tolerance / 2, 2 * effort.stiffness, effort.inset)
             if count == 1:  # it went astray, so stay nearer to the seed, which is free
-                guess, natural_tau, options = seed.spline, seed.spline.tau, replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
+                guess, natural_tau, options = (
+                    seed.spline,
+                    seed.spline.tau,
+                    replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations),
+                )
         elif kind == "task":
             effort = effort._replace(inset=3 * effort.inset + 2)
         if (kind != "collision" or count == 1) and not steps_are_fixed and 2 * len(guess.controls) <= _MOST_STEPS:
-            guess, natural_tau, effort = guess.halved(), natural_tau / 2, effort._replace(substeps=max(1, effort.substeps // 2))
+            guess, natural_tau, effort = (
+                guess.halved(),
+                natural_tau / 2,
+                effort._replace(substeps=max(1, effort.substeps // 2)),
+            )
     return candidate._replace(trace=trace)
 
 

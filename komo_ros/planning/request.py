@@ -42,7 +42,9 @@ class PoseGoal:
             checks.text(self.relative_to, "relative_to")
         for name, kind in (("pose", Pose), ("straight_line", bool), ("keep_orientation", bool)):
             if not isinstance(getattr(self, name), kind):
-                raise InvalidInput(f"the goal's {name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}")
+                raise InvalidInput(
+                    f"the goal's {name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}"
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,11 @@ class Request:
     def __post_init__(self) -> None:
         object.__setattr__(self, "tasks", tuple(self.tasks))
         sizes.require_at_most(len(self.tasks), sizes.TASKS, "tasks")
-        parts = [("goal", self.goal, Goal | None), ("scene", self.scene, Scene), ("initial trajectory", self.initial, Trajectory | None)]
+        parts = [
+            ("goal", self.goal, Goal | None),
+            ("scene", self.scene, Scene),
+            ("initial trajectory", self.initial, Trajectory | None),
+        ]
         for what, value, kind in [*parts, *(("task", task, Task) for task in self.tasks)]:
             if not isinstance(value, kind):  # type: ignore[arg-type]
                 raise InvalidInput(f"a request's {what} cannot be a {type(value).__name__}")

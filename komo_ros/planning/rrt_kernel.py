@@ -27,7 +27,9 @@ def plant(start: Array, goals: Array, capacity: int) -> Forest:
     """Return trees that hold only their roots."""
     states = np.empty((2, capacity, len(start)))
     states[0, 0], states[1, : len(goals)] = start, goals
-    return Forest(states, np.full((2, capacity), -1), np.full((2, capacity), np.inf), np.array([1, len(goals)]), np.full(2, -1))
+    return Forest(
+        states, np.full((2, capacity), -1), np.full((2, capacity), np.inf), np.array([1, len(goals)]), np.full(2, -1)
+    )
 
 
 def joined_path(forest: Forest) -> Array:

@@ -16,6 +16,7 @@ from komo_ros.planning.watch import OutOfTime
 
 _SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
 _MOST_GOAL_MISSES = 3  # a goal that is only a cost is missed by every seed alike
+_GRAZING = 0.1  # share of the margin
 _STANDING = 0.1  # seconds between the two points of a motion that goes nowhere
 
 
@@ -26,7 +27,9 @@ def _stand_still(job: Job) -> Result | None:
         return None
     if isinstance(job.goal, PoseTarget):
         metres, radians = pose_error(job, job.goal, start.position)
-        if metres > min(0.1 * parameters.position_tolerance, 1e-4) or radians > min(0.1 * parameters.orientation_tolerance, 1e-3):
+        if metres > min(0.1 * parameters.position_tolerance, 1e-4) or radians > min(
+            0.1 * parameters.orientation_tolerance, 1e-3
+        ):
             return None
     elif not np.array_equal(job.goal, start.position):  # type: ignore[arg-type]
         return None
@@ -35,16 +38,39 @@ def _stand_still(job: Job) -> Result | None:
     verdict = validate(job, trajectory)
     if verdict.kind:
         return None
-    return Result(status=Status.SUCCESS, message="the start is the goal", trajectory=trajectory, clearance=verdict.clearance)
+    return Result(
+        status=Status.SUCCESS, message="the start is the goal", trajectory=trajectory, clearance=verdict.clearance
+    )
 
 
 def _require_enough_time(job: Job) -> None:
     duration = job.parameters.duration
-    if duration and isinstance(job.goal, np.ndarray) and not job.start.moving and duration < (bound := float(job.time_bound(job.goal))):
-        raise Failure(Status.NO_SOLUTION, f"the duration of {duration:g} s is too short: the joint limits need more than {bound:.3g} s")
+    if (
+        duration
+        and isinstance(job.goal, np.ndarray)
+        and not job.start.moving
+        and duration < (bound := float(job.time_bound(job.goal)))
+    ):
+        raise Failure(
+            Status.NO_SOLUTION,
+            f"the duration of {duration:g} s is too short: the joint limits need more than {bound:.3g} s",
+        )
+
+
+def _grazes(job: Job, candidate: Candidate) -> bool:
+    """Return whether a valid trajectory passes far nearer to something than its two ends make necessary."""
+    clearance, margin = candidate.verdict.clearance, job.parameters.collision_margin
+    if clearance >= _GRAZING * margin or job.parameters.collision_precision >= 0:
+        return False
+    return bool(
+        clearance
+        < _GRAZING * job.world._near(candidate.trajectory.positions[[0, -1]], margin, 0.0).distances.min(initial=margin)
+    )
 
 
 def _is_good(job: Job, candidate: Candidate) -> bool:
+    if _grazes(job, candidate):
+        return False
     if job.tasks or job.start.moving or job.parameters.duration:
         return True
     bound = float(job.time_bound(candidate.spline.controls[-1])) + 2 * job.parameters.ramp_time
@@ -57,13 +83,24 @@ def _no_solution(job: Job, seeds: Seeds, last: Candidate | None) -> Result:
         verdict = last.verdict
         state = None if verdict.q is None else job.by_name(verdict.q)
         message = f"{opening}; in the last one tried, {verdict.fault}"
-        return Result(status=Status.NO_SOLUTION, message=message, report=last.report(), trace=last.trace, contact=verdict.contact, state=state)
+        return Result(
+            status=Status.NO_SOLUTION,
+            message=message,
+            report=last.report(),
+            trace=last.trace,
+            contact=verdict.contact,
+            state=state,
+        )
     for q in np.linspace(*seeds.obstruction, 40) if seeds.obstruction and not seeds.found else ():
         if contact := job.world.contact(q):
-            message = f"{opening}: there seems to be no free path; on the straight one, '{contact.first}' hits '{contact.second}'"
+            message = f"{opening}: there seems to be no free path; on the straight one, {contact}"
             raise Blocked(Status.NO_SOLUTION, message, contact, q)
     names = ", ".join(f"'{task.name}'" for task in job.tasks[:5])
-    raise Failure(Status.NO_SOLUTION, f"{opening}: " + (f"no path was found that serves {names}" if names and not seeds.found else "the deadline came first"))
+    raise Failure(
+        Status.NO_SOLUTION,
+        f"{opening}: "
+        + (f"no path was found that serves {names}" if names and not seeds.found else "the deadline came first"),
+    )
 
 
 def search(job: Job, initial: Trajectory | None) -> Result:
@@ -79,8 +116,12 @@ def search(job: Job, initial: Trajectory | None) -> Result:
             if seed := seeds.seed(attempt):
                 last = refine(job, seed)
                 goal_misses += last.verdict.kind == "goal"
-                if not last.verdict.kind and (best is None or last.spline.duration < best.spline.duration):
-                    best = last
+                if not last.verdict.kind:
+                    best = (
+                        last
+                        if best is None
+                        else min(best, last, key=lambda valid: (_grazes(job, valid), valid.spline.duration))
+                    )
             since_valid += best is not None
             if (best and (_is_good(job, best) or since_valid > _SECOND_THOUGHTS)) or goal_misses >= _MOST_GOAL_MISSES:
                 break
@@ -92,4 +133,11 @@ def search(job: Job, initial: Trajectory | None) -> Result:
         return _no_solution(job, seeds, last)
     clearance = best.verdict.clearance
     message = f"a motion of {best.trajectory.duration:.3g} s with a clearance of at least {1e3 * clearance:.3g} mm"
-    return Result(status=Status.SUCCESS, message=message, trajectory=best.trajectory, clearance=clearance, report=best.report(), trace=best.trace)
+    return Result(
+        status=Status.SUCCESS,
+        message=message,
+        trajectory=best.trajectory,
+        clearance=clearance,
+        report=best.report(),
+        trace=best.trace,
+    )

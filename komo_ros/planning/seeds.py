@@ -17,7 +17,13 @@ from komo_ros.planning.trajectory import Trajectory
 from komo_ros.planning.waypoints import Waypoints
 
 # The first attempt's search is coarse and quick. Later ones take turns through these.
-_PROBES = (Probe(2e-3, 0.02, 0.25), Probe(2e-3, 0.02, 0.25), Probe(1e-3, 0.01, 0.15), Probe(2e-4, 0.003, 0.08), Probe(2e-5, 0.0, 0.04))
+_PROBES = (
+    Probe(2e-3, 0.02, 0.25),
+    Probe(2e-3, 0.02, 0.25),
+    Probe(1e-3, 0.01, 0.15),
+    Probe(2e-4, 0.003, 0.08),
+    Probe(2e-5, 0.0, 0.04),
+)
 _STEPS_WITH_TASKS, _MOST_FIRST_STEPS = 40, 64
 _FIRST_GOALS, _GOAL_SPREAD = 4, 1.25
 
@@ -31,7 +37,9 @@ class Seed(NamedTuple):
 
 def fixed_steps(job: Job) -> int:
     """Return the steps that the parameters or a task's per-step values fix, or zero."""
-    tables = [table for task in job.tasks for table in (task.precision, task.target) if np.ndim(table) == 2 and len(table) > 1]
+    tables = [
+        table for task in job.tasks for table in (task.precision, task.target) if np.ndim(table) == 2 and len(table) > 1
+    ]
     # A flat list as long as the default steps may be meant by step.
     flat = any(np.shape(table) == (_STEPS_WITH_TASKS,) for task in job.tasks for table in (task.precision, task.target))
     steps = job.parameters.steps or (len(tables[0]) if tables else flat * _STEPS_WITH_TASKS)
@@ -83,7 +91,9 @@ class Seeds:
     def _warm(self, initial: Trajectory, goals: Array | None) -> Array:
         """Return the rest of an earlier trajectory, bent to this start and goal."""
         start = self._job.start.position
-        path = initial.positions[min(int(np.square(initial.positions - start).sum(axis=1).argmin()), len(initial.times) - 2) :]
+        path = initial.positions[
+            min(int(np.square(initial.positions - start).sum(axis=1).argmin()), len(initial.times) - 2) :
+        ]
         end = path[-1] if goals is None else goals[np.square(goals - path[-1]).sum(axis=1).argmin()]
         share = np.linspace(0, 1, len(path))[:, None]
         return np.vstack([start, (path + (1 - share) * (start - path[0]) + share * (end - path[-1]))[1:-1], end])
@@ -112,7 +122,11 @@ class Seeds:
             legs.append((path, step - done))
             here, done = path[-1], step
         if done < last or not legs:
-            path = np.array([here, here]) if goals is None else self._leg(probe, here, goals, (max(done, 0), last), attempt)
+            path = (
+                np.array([here, here])
+                if goals is None
+                else self._leg(probe, here, goals, (max(done, 0), last), attempt)
+            )
             if path is None:
                 return None
             legs.append((path, last - done if self._steps else steps_for(path)))

@@ -49,14 +49,19 @@ def _worst_miss(job: Job, scheduled: ScheduledTask, motion: Motion) -> tuple[flo
         for steps in (before, after):
             values = rows.values
             if task.order == 0 and task.map._quaternion is not None:
-                values = values * nearest_signs(task.map, values.reshape(-1, rows.size), targets[steps[:: rows.size]]).ravel()
+                values = (
+                    values
+                    * nearest_signs(task.map, values.reshape(-1, rows.size), targets[steps[:: rows.size]]).ravel()
+                )
             misses.append((values - targets[steps, at]) * np.sign(precisions[steps, at]))
         miss = np.minimum(*misses)
         if task.mode == Mode.EQUALITY:
             miss = np.maximum(miss, -np.maximum(*misses))
         # A target that varies says nothing of the time before the first step.
         unset = (rows.steps < SAMPLES - 1) & (targets[0, at] != targets[min(1, len(targets) - 1), at])
-        miss = np.where((precisions[before, at] == 0) | (precisions[after, at] == 0) | unset, 0.0, np.nan_to_num(miss, nan=np.inf))
+        miss = np.where(
+            (precisions[before, at] == 0) | (precisions[after, at] == 0) | unset, 0.0, np.nan_to_num(miss, nan=np.inf)
+        )
         if miss.max(initial=0) > worst:
             worst, when = float(miss.max()), float(rows.steps[miss.argmax()] + 1) * motion.tau
     return worst, when
@@ -70,6 +75,6 @@ def task_fault(job: Job, trajectory: Trajectory) -> str:
     motion = _resampled(job, trajectory, max(task.map._reach(len(KNOT), task.order) for task in tasks) + len(KNOT))
     for task in tasks:
         miss, when = _worst_miss(job, ScheduledTask(task, len(trajectory.times) - 1), motion)
-        if miss > tolerance_of(job, task):
-            return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance_of(job, task):.3g}"
+        if miss > (tolerance := tolerance_of(job, task)):
+            return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance:.3g}"
     return ""

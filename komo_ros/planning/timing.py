@@ -16,7 +16,11 @@ _FEWEST, _MOST = 16, 48
 def rate_limits(job: Job) -> tuple[Array, Array, Array]:
     """Return the limits of velocity, acceleration and jerk to plan within. `ramp_time` may lower the last."""
     limits, ramp = job.limits, job.parameters.ramp_time
-    return limits.velocity, limits.acceleration, np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
+    return (
+        limits.velocity,
+        limits.acceleration,
+        np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk,
+    )
 
 
 def steps_for(path: Array) -> int:
@@ -45,7 +49,11 @@ def traverse(job: Job, path: Array, intervals: int) -> tuple[Array, float]:
 
 def braking_time(job: Job) -> float:
     """Return the seconds in which all joints stop together, with some to spare."""
-    return 1.1 * float((np.abs(job.start.velocity) / job.limits.acceleration).max()) + job.parameters.ramp_time + SHORTEST_STEP
+    return (
+        1.1 * float((np.abs(job.start.velocity) / job.limits.acceleration).max())
+        + job.parameters.ramp_time
+        + SHORTEST_STEP
+    )
 
 
 def first_spline(job: Job, legs: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
@@ -59,7 +67,10 @@ def first_spline(job: Job, legs: list[tuple[Array, int]], brake_first: bool = Fa
             continue
         states, duration = traverse(job, path, count)
         if index == 0 and brake_first and (waiting := min(round(count * stop / (stop + duration + 1e-9)), count - 1)):
-            states, duration = np.vstack([path[:1]] * waiting + [traverse(job, path, count - waiting)[0]]), duration + stop
+            states, duration = (
+                np.vstack([path[:1]] * waiting + [traverse(job, path, count - waiting)[0]]),
+                duration + stop,
+            )
         parts.append(states)
         tau = max(tau, (duration + stop * (index == 0 and not brake_first)) / count)
     total, end = sum(steps for _, steps in legs), legs[-1][0][-1:]

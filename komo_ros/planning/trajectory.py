@@ -31,7 +31,9 @@ class Trajectory:
         for part in ("positions", "velocities", "accelerations"):
             vars(self)[part] = rows = checks.array(getattr(self, part), f"the trajectory's {part}", 1e12)
             if rows.shape != (len(times), len(names)):
-                raise InvalidInput(f"the trajectory's {part} must have shape {(len(times), len(names))}, not {rows.shape}")
+                raise InvalidInput(
+                    f"the trajectory's {part} must have shape {(len(times), len(names))}, not {rows.shape}"
+                )
         for part in ("times", "positions", "velocities", "accelerations"):
             vars(self)[part].flags.writeable = False
 
@@ -46,7 +48,10 @@ class Trajectory:
         h, p, v, a = np.diff(self.times)[:, None], self.positions, self.velocities, self.accelerations
         out, back, bend = h * v[:-1] / 5, h * v[1:] / 5, h * h / 20
         first, last = p[:-1], p[1:]
-        return np.stack([first, first + out, first + 2 * out + bend * a[:-1], last - 2 * back + bend * a[1:], last - back, last], axis=1)
+        return np.stack(
+            [first, first + out, first + 2 * out + bend * a[:-1], last - 2 * back + bend * a[1:], last - back, last],
+            axis=1,
+        )
 
     def sample(self, times: ArrayLike, order: int = 0) -> Array:
         """Return the position, or its `order`-th derivative, at `times`. Outside its span the ends hold."""
@@ -63,6 +68,10 @@ def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
     """Return the spline's knots. The first is exactly the start, and the last exactly at rest."""
     points, tau = spline.points(), spline.tau
     bends = np.diff(points, 2, axis=0)
-    positions, velocities, accelerations = points[1:-1] + bends / 6, (points[2:] - points[:-2]) / (2 * tau), bends / tau**2
+    positions, velocities, accelerations = (
+        points[1:-1] + bends / 6,
+        (points[2:] - points[:-2]) / (2 * tau),
+        bends / tau**2,
+    )
     positions[0], velocities[0], accelerations[0] = spline.start
     return Trajectory(joint_names, np.round(np.arange(len(positions)) * tau, 9), positions, velocities, accelerations)

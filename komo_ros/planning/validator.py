@@ -44,7 +44,9 @@ def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
     return ""
 
 
-def prove_free(world: World, trajectory: Trajectory, watch: Watch, enough: float = MOST_CLEARANCE, first_piece: int = 0) -> Verdict:
+def prove_free(
+    world: World, trajectory: Trajectory, watch: Watch, enough: float = MOST_CLEARANCE, first_piece: int = 0
+) -> Verdict:
     """Prove that no moving pair touches, given that the first state is free. FCL may veto the tightest place."""
     findings, layout, pieces = np.zeros(1, FINDING), world._layout, trajectory._pieces
     findings[0] = (enough, 0.0, -1, first_piece)
@@ -60,7 +62,7 @@ def prove_free(world: World, trajectory: Trajectory, watch: Watch, enough: float
     if free and not world._fcl_objects_to(pair, q):
         return Verdict(clearance=clearance)
     contact = world._pair_names(pair)
-    return Verdict("collision", f"'{contact.first}' touches '{contact.second}' at {time:.3g} s", 0.0, contact, q)
+    return Verdict("collision", f"{contact} at {time:.3g} s", 0.0, contact, q)
 
 
 def _end_fault(job: Job, trajectory: Trajectory) -> str:

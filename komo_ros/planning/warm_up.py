@@ -1,4 +1,4 @@
-"""Preparing the meshes, and compiling every kernel or loading it from the cache, before the first request's clock starts."""
+"""Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts."""
 
 import logging
 import os
@@ -26,7 +26,10 @@ def _slider() -> Robot:
     limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0}
     x, y, _ = np.eye(3)
     ball = Link("ball", (Collision(Sphere(0.05), np.eye(4)),), Inertia(1.0, np.zeros(3), np.eye(3)))
-    joints = Joint("x", "prismatic", "floor", "rail", np.eye(4), x, **limits), Joint("y", "prismatic", "rail", "ball", np.eye(4), y, **limits)
+    joints = (
+        Joint("x", "prismatic", "floor", "rail", np.eye(4), x, **limits),
+        Joint("y", "prismatic", "rail", "ball", np.eye(4), y, **limits),
+    )
     return Robot("slider", (Link("floor"), Link("rail"), ball), joints, disabled_pairs=frozenset())
 
 
@@ -34,7 +37,9 @@ def _exercise(planner: Any) -> None:
     corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     scene = Scene([Obstacle("block", Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]])))])
     parameters = {"deadline": 3600, "method": "anytime"}
-    result = planner.plan(Request([-0.7, 0.0], PoseGoal("ball", Pose((0.7, 0, 0)), align_axes=0), scene=scene, parameters=parameters))
+    result = planner.plan(
+        Request([-0.7, 0.0], PoseGoal("ball", Pose((0.7, 0, 0)), align_axes=0), scene=scene, parameters=parameters)
+    )
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
     planner.check_state([0.0, 0.0], scene)
@@ -50,7 +55,9 @@ def _compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
         if _begun:
             return
         _begun = True
-        notice = threading.Timer(_PATIENCE, logging.getLogger("komo_ros").warning, ["compiling kernels; this takes a minute or two, once"])
+        notice = threading.Timer(
+            _PATIENCE, logging.getLogger("komo_ros").warning, ["compiling kernels; this takes a minute or two, once"]
+        )
         notice.daemon = True
         notice.start()
         try:

@@ -18,7 +18,9 @@ class OutOfTime(Exception):
 class Watch:
     """Long work calls `check` often."""
 
-    def __init__(self, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None) -> None:
+    def __init__(
+        self, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None
+    ) -> None:
         self._began = self._since = time.perf_counter()
         self._cancel, self._progress = cancel, progress
         self._state = Progress("scene", 0, 0.0, 0.0)

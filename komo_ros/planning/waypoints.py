@@ -37,14 +37,20 @@ class Waypoints:
 
     def at(self, step: int) -> list[Demand]:
         """Return what is asked at a step."""
-        return [Demand(s.task, precisions[step], targets[step]) for s, precisions, targets in self._tables if precisions[step].any()]
+        return [
+            Demand(s.task, precisions[step], targets[step])
+            for s, precisions, targets in self._tables
+            if precisions[step].any()
+        ]
 
     def along(self, first: int, last: int) -> list[Demand]:
         """Return the constraints that hold unchanged from step `first` to step `last`."""
         return [
             Demand(s.task, precisions[last], targets[last])
             for s, precisions, targets in self._tables
-            if is_constraint(s.task) and precisions[first : last + 1].any(axis=1).all() and (targets[first : last + 1] == targets[last]).all()
+            if is_constraint(s.task)
+            and precisions[first : last + 1].any(axis=1).all()
+            and (targets[first : last + 1] == targets[last]).all()
         ]
 
     def require_met_at_start(self, start: Array) -> None:
@@ -79,7 +85,10 @@ class Waypoints:
         nearest = misses.max(axis=1).argmin()
         task = demands[misses[nearest].argmax()].task
         if met.any() and (contact := job.world.contact(states[nearest])):
-            message = f"every state found for task '{task.name}' is in collision: '{contact.first}' touches '{contact.second}'"
+            message = f"every state found for task '{task.name}' is in collision: {contact}"
             raise Blocked(Status.GOAL_IN_COLLISION, message, contact, states[nearest])
         miss = misses[nearest].max() * tolerance_of(job, task)
-        raise Failure(Status.GOAL_UNREACHABLE, f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}")
+        raise Failure(
+            Status.GOAL_UNREACHABLE,
+            f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}",
+        )

@@ -37,7 +37,9 @@ _PATIENCE = 900.0  # seconds, which a slow machine's first compilation may take
 @contextlib.contextmanager
 def _started(module: str, parameters: dict[str, str]) -> Iterator["subprocess.Popen[bytes]"]:
     flags = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
-    process = subprocess.Popen([sys.executable, "-m", f"komo_ros.ros.{module}", "--ros-args", "-r", f"__ns:={_NAMESPACE}", *flags])
+    process = subprocess.Popen(
+        [sys.executable, "-m", f"komo_ros.ros.{module}", "--ros-args", "-r", f"__ns:={_NAMESPACE}", *flags]
+    )
     try:
         yield process
     finally:
@@ -67,10 +69,24 @@ def _ask(node: Any, goal: Any, alive: Callable[[], bool]) -> Any:
 def _result(answer: Any) -> Result:
     points, trajectory = answer.trajectory.points, None
     if points:
-        rows = [np.array([getattr(point, part) for point in points]) for part in ("positions", "velocities", "accelerations")]
-        trajectory = Trajectory(answer.trajectory.joint_names, np.array([from_messages.seconds(p.time_from_start) for p in points]), *rows)
-    tasks = tuple(TaskReport(t.name, Mode(t.mode), np.array(t.step_costs), np.array(t.step_violations)) for t in answer.report.tasks)
-    return Result(status=Status(answer.status.code), message=answer.status.message, trajectory=trajectory, report=Report(tasks), planning_time=answer.report.planning_time)
+        rows = [
+            np.array([getattr(point, part) for point in points])
+            for part in ("positions", "velocities", "accelerations")
+        ]
+        trajectory = Trajectory(
+            answer.trajectory.joint_names, np.array([from_messages.seconds(p.time_from_start) for p in points]), *rows
+        )
+    tasks = tuple(
+        TaskReport(t.name, Mode(t.mode), np.array(t.step_costs), np.array(t.step_violations))
+        for t in answer.report.tasks
+    )
+    return Result(
+        status=Status(answer.status.code),
+        message=answer.status.message,
+        trajectory=trajectory,
+        report=Report(tasks),
+        planning_time=answer.report.planning_time,
+    )
 
 
 def _move(problems: ProblemFile) -> Result:
@@ -80,8 +96,17 @@ def _move(problems: ProblemFile) -> Result:
     goal.obstacles = [to_messages.obstacle(obstacle, root) for obstacle in request.scene.obstacles]
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
-        with _started("planner_main", DEMO_ROBOT) as planner, _started("fake_hardware", DEMO_ROBOT | {"initial_state": "aside"}) as hardware:
-            return _result(_ask(rclpy.create_node("client", namespace=_NAMESPACE), goal, lambda: planner.poll() is hardware.poll() is None))
+        with (
+            _started("planner_main", DEMO_ROBOT) as planner,
+            _started("fake_hardware", DEMO_ROBOT | {"initial_state": "aside"}) as hardware,
+        ):
+            return _result(
+                _ask(
+                    rclpy.create_node("client", namespace=_NAMESPACE),
+                    goal,
+                    lambda: planner.poll() is hardware.poll() is None,
+                )
+            )
     finally:
         rclpy.shutdown()
 
@@ -105,7 +130,10 @@ def main() -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    print(f"\n{result.status.name}, planned in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{result.report}", flush=True)
+    print(
+        f"\n{result.status.name}, planned in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{result.report}",
+        flush=True,
+    )
     if view:
         show({"shelf": Outcome(Planner(problems.robot, problems.group), problems.request(0), result)})
     return int(not result.success)

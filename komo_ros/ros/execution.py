@@ -40,7 +40,9 @@ class _Strayed(Failure):
 class Execution:
     """The only publisher on the controller's topic. Its methods block, and run in one lane."""
 
-    def __init__(self, node: Any, settings: Settings, planner: Planner, measured: Measured, scenes: SceneServer) -> None:
+    def __init__(
+        self, node: Any, settings: Settings, planner: Planner, measured: Measured, scenes: SceneServer
+    ) -> None:
         self._settings, self._planner, self._measured, self._scenes = settings, planner, measured, scenes
         self._publisher = node.create_publisher(JointTrajectory, "~/joint_trajectory", 10)
         self._braking_until = -np.inf  # on the controller's clock
@@ -66,12 +68,20 @@ class Execution:
         deadline = time.monotonic() + _DISCOVERY
         while not self._publisher.get_subscription_count() and not ticket.event.wait(_POLL):
             if time.monotonic() > deadline:
-                raise Failure(Status.EXECUTION_FAILED, f"nothing listens on {self._publisher.topic_name}; remap it to the controller's topic")
+                raise Failure(
+                    Status.EXECUTION_FAILED,
+                    f"nothing listens on {self._publisher.topic_name}; remap it to the controller's topic",
+                )
         q, velocity, _ = self._state()
         if (offsets := np.abs(q - trajectory.positions[0])).max() > self._settings["arrival_tolerance"]:
-            raise Failure(Status.EXECUTION_FAILED, f"the robot is not at the plan's start: {self._worst(offsets)} from it")
+            raise Failure(
+                Status.EXECUTION_FAILED, f"the robot is not at the plan's start: {self._worst(offsets)} from it"
+            )
         if (speeds := np.maximum(self._speeds(velocity), self._speeds(trajectory.velocities[0]))).max() > _STILL:
-            raise Failure(Status.EXECUTION_FAILED, f"execution must start at rest, but {self._worst(speeds)} of its velocity limit")
+            raise Failure(
+                Status.EXECUTION_FAILED,
+                f"execution must start at rest, but {self._worst(speeds)} of its velocity limit",
+            )
 
     def _has_arrived(self, trajectory: Trajectory, now: float) -> bool:
         """Raise if the robot is off the stretch of the path that it may be on."""
@@ -79,9 +89,14 @@ class Execution:
         errors = np.abs(trajectory.sample(np.arange(now - lag - _POLL, now + 2 * _LEAD, _POLL)) - q)
         if (nearest := errors[errors.max(axis=1).argmin()]).max() > self._settings["path_tolerance"]:
             still = np.abs(q - trajectory.positions[0]).max() <= self._settings["arrival_tolerance"]
-            raise _Strayed(f"the robot {'did not move' if still else 'strayed'}: at {now:.2f} s, {self._worst(nearest)} from where it should be")
+            what = "did not move" if still else "strayed"
+            raise _Strayed(f"the robot {what}: at {now:.2f} s, {self._worst(nearest)} from where it should be")
         left = np.abs(q - trajectory.positions[-1])
-        if now >= trajectory.duration and left.max() <= self._settings["arrival_tolerance"] and self._speeds(velocity).max() <= _STILL:
+        if (
+            now >= trajectory.duration
+            and left.max() <= self._settings["arrival_tolerance"]
+            and self._speeds(velocity).max() <= _STILL
+        ):
             return True
         if now > trajectory.duration + lag + _SETTLING:
             raise _Strayed(f"the robot did not come to rest at the goal: {self._worst(left)} from it")
@@ -94,7 +109,9 @@ class Execution:
         now = self._measured.controller_time()
         if strayed:
             q, velocity, _ = self._state()
-            stop = stop_from(world, Start(q, np.clip(velocity, -world.limits.velocity, world.limits.velocity), np.zeros_like(q)))
+            stop = stop_from(
+                world, Start(q, np.clip(velocity, -world.limits.velocity, world.limits.velocity), np.zeros_like(q))
+            )
         elif now - began < trajectory.duration:
             now = max(now, began)
             stop = brake(world, remainder(trajectory, now - began), _LEAD)
@@ -112,7 +129,9 @@ class Execution:
                 ticket.check()
                 now, held = 0.0 if began is None else self._measured.controller_time() - began, self._state()[2]
                 drift = max((abs(value - world._held[name]) for name, value in held.items()), default=0.0)
-                if now < trajectory.duration and (self._scenes.scene is not scene or drift > 0.1 * self._settings["arrival_tolerance"]):
+                if now < trajectory.duration and (
+                    self._scenes.scene is not scene or drift > 0.1 * self._settings["arrival_tolerance"]
+                ):
                     scene = self._scenes.scene
                     world = self._planner.world(joined(scene, posed.own_obstacles), held)
                     if fault := obstruction(world, remainder(trajectory, now)):

@@ -16,7 +16,10 @@ from komo_ros.ros.settings import Settings
 
 _PERIOD = 0.01  # seconds
 _FASTEST_END = float(np.finfo(np.float32).eps)
-_PARAMETERS = {**ROBOT, "initial_state": Declaration("", (), "A named state to start in. Empty means the group's first, or zero.")}
+_PARAMETERS = {
+    **ROBOT,
+    "initial_state": Declaration("", (), "A named state to start in. Empty means the group's first, or zero."),
+}
 
 
 def refusal(message: Any, joints: tuple[str, ...], now: float) -> str:
@@ -64,7 +67,9 @@ class FakeController:
         now = self._node.get_clock().now()
         if self._curve is not None:
             elapsed, end = max(now.nanoseconds / 1e9 - self._began, self._curve.x[0]), self._curve.x[-1]
-            self._state = np.array([self._curve(min(elapsed, end), order) * (order == 0 or elapsed < end) for order in range(3)])
+            self._state = np.array(
+                [self._curve(min(elapsed, end), order) * (order == 0 or elapsed < end) for order in range(3)]
+            )
         return now
 
     def _receive(self, message: Any) -> None:
@@ -73,9 +78,17 @@ class FakeController:
             self._node.get_logger().error(f"dropped a trajectory, since {reason}")
             return
         order = [message.joint_names.index(name) for name in self._joints]
-        given = min(1 + bool(point.velocities) + bool(point.velocities and point.accelerations) for point in message.points)
-        rows = [np.array([point.positions, point.velocities, point.accelerations][:given])[:, order] for point in message.points]
-        times, self._began = [seconds(point.time_from_start) for point in message.points], seconds(message.header.stamp) or now
+        given = min(
+            1 + bool(point.velocities) + bool(point.velocities and point.accelerations) for point in message.points
+        )
+        rows = [
+            np.array([point.positions, point.velocities, point.accelerations][:given])[:, order]
+            for point in message.points
+        ]
+        times, self._began = (
+            [seconds(point.time_from_start) for point in message.points],
+            seconds(message.header.stamp) or now,
+        )
         if (lead_in := now - self._began) < times[0] or len(times) == 1:  # it goes from where it is to the first point
             times, rows = [min(lead_in, times[0] - 1e-6), *times], [self._state[:given], *rows]
         self._curve = BPoly.from_derivatives(times, rows)

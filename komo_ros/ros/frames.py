@@ -37,7 +37,9 @@ class Tf:
         if self._buffer is None:
             raise InvalidInput("tf2_ros is not installed")
         try:
-            found = self._buffer.lookup_transform(root, frame, Time.from_msg(stamp), Duration(seconds=_PATIENCE)).transform
+            found = self._buffer.lookup_transform(
+                root, frame, Time.from_msg(stamp), Duration(seconds=_PATIENCE)
+            ).transform
         except self._error as error:
             raise InvalidInput(f"tf2: {error}") from None
         return from_messages.pose(found.translation, found.rotation).matrix
@@ -46,7 +48,13 @@ class Tf:
 class Frames:
     """Frames at one state of the robot. `state` is asked for only if a frame moves with the joints."""
 
-    def __init__(self, kinematics: Kinematics, tf: Tf, things: Mapping[str, Obstacle | Marker], state: Callable[[], Mapping[str, float]]) -> None:
+    def __init__(
+        self,
+        kinematics: Kinematics,
+        tf: Tf,
+        things: Mapping[str, Obstacle | Marker],
+        state: Callable[[], Mapping[str, float]],
+    ) -> None:
         self._kinematics, self._tf, self._things, self._state = kinematics, tf, things, state
         self.root = kinematics.robot.links[0].name
 
@@ -78,7 +86,11 @@ class Frames:
     def pose(self, stamped: Any) -> Pose:
         """Return a PoseStamped in the root frame."""
         pose = from_messages.pose(stamped.pose.position, stamped.pose.orientation)
-        return pose if stamped.header.frame_id in ("", self.root) else Pose.from_matrix(self.transform(stamped.header) @ pose.matrix)
+        return (
+            pose
+            if stamped.header.frame_id in ("", self.root)
+            else Pose.from_matrix(self.transform(stamped.header) @ pose.matrix)
+        )
 
     def obstacle(self, message: Any, meshes: MeshFiles) -> Obstacle:
         """Return an Obstacle, fixed in the world where its frame puts it now."""

@@ -49,7 +49,9 @@ def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
         return meshes(obstacle.mesh_uri, obstacle.mesh_scale.tolist())
     if mesh.vertices or mesh.triangles:
         sizes.require_at_most(len(mesh.triangles), sizes.TRIANGLES, "triangles")
-        vertices = np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * obstacle.mesh_scale
+        vertices = (
+            np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * obstacle.mesh_scale
+        )
         return Mesh(vertices, np.array([triangle.vertex_indices for triangle in mesh.triangles]))
     if solid.type not in PRIMITIVES:
         raise InvalidInput(f"the primitive's type must be BOX, SPHERE or CYLINDER, not {solid.type}")
@@ -63,22 +65,34 @@ def mesh_files() -> MeshFiles:
 
 def parameters(message: Any, *fields: str) -> dict[str, object]:
     """Return a request's NAME=VALUE texts, and those of its own `fields` that are not zero."""
-    return parse_assignments(message.parameters) | {name: getattr(message, name) for name in fields if getattr(message, name)}
+    return parse_assignments(message.parameters) | {
+        name: getattr(message, name) for name in fields if getattr(message, name)
+    }
 
 
 def task(message: Any, steps: int) -> Task:
     """Return a Task. Values by step need the number of `steps` to be told apart."""
     name, modes = message.name or message.map, dict(enumerate(MODES))
-    entry = {"name": message.name, "map": message.map, "frames": message.frames, "window": message.window.tolist(), "order": message.order}
+    entry = {
+        "name": message.name,
+        "map": message.map,
+        "frames": message.frames,
+        "window": message.window.tolist(),
+        "order": message.order,
+    }
     entry["mode"] = modes.get(message.mode, message.mode)
-    entry["arguments"] = parse_document(message.arguments, f"the arguments of task '{name}'") if message.arguments else None
+    entry["arguments"] = (
+        parse_document(message.arguments, f"the arguments of task '{name}'") if message.arguments else None
+    )
     if message.tolerance:
         entry["tolerance"] = message.tolerance
     for part in ("precision", "target"):
         values = np.array(getattr(message, part))
         if getattr(message, f"{part}_per_step"):
             if not steps or not len(values) or len(values) % steps:
-                raise InvalidInput(f"task '{name}' gives {len(values)} {part} values by step, which needs `steps` set to a divisor of that")
+                raise InvalidInput(
+                    f"task '{name}' gives {len(values)} {part} values by step, so `steps` must be a divisor of that"
+                )
             entry[part] = values.reshape(steps, -1)
         elif len(values):
             entry[part] = values[None]
@@ -97,7 +111,11 @@ def cloud_points(cloud: Any) -> Array:
             raise InvalidInput(f"the cloud has no FLOAT32 or FLOAT64 field '{name}'")
         kind = np.dtype((">" if cloud.is_bigendian else "<") + _FLOATS[fields[name].datatype])
         end = fields[name].offset + kind.itemsize
-        if end > cloud.point_step or (cloud.height - 1) * strides[0] + (cloud.width - 1) * strides[1] + end > len(cloud.data):
-            raise InvalidInput(f"the cloud's {len(cloud.data)} bytes do not hold the {cloud.width} x {cloud.height} points that it describes")
+        if end > cloud.point_step or (cloud.height - 1) * strides[0] + (cloud.width - 1) * strides[1] + end > len(
+            cloud.data
+        ):
+            raise InvalidInput(
+                f"the cloud's {len(cloud.data)} bytes do not hold the {cloud.width} x {cloud.height} points"
+            )
         columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides).ravel())
     return np.column_stack(columns).astype(float)

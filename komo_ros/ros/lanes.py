@@ -63,6 +63,7 @@ class Lane:
             with self._changed:
                 self._changed.wait_for(lambda: self._jobs)
                 work, future = self._jobs[0]
+            outcome: tuple[Any, Exception | None]
             try:
                 outcome = work(), None
             except BaseException as error:  # a plugin's map may even call exit()

@@ -47,7 +47,10 @@ def _solid_markers(solid: Solid) -> list[Any]:
     group, name, shape, T, color = solid
     if isinstance(shape, Capsule):
         ends = [T @ Pose((0, 0, side * shape.height / 2)).matrix for side in (-1, 1)]
-        parts = [solid._replace(shape=Cylinder(shape.height, shape.radius)), *(solid._replace(shape=Sphere(shape.radius), pose=end) for end in ends)]
+        parts = [
+            solid._replace(shape=Cylinder(shape.height, shape.radius)),
+            *(solid._replace(shape=Sphere(shape.radius), pose=end) for end in ends),
+        ]
         return [marker for part in parts for marker in _solid_markers(part)]
     if isinstance(shape, Box):
         marker = _marker(Marker.CUBE, group, color, tuple(shape.size))

@@ -40,7 +40,9 @@ class Measured:
         self._history: deque[tuple[float, dict[str, _Reading]]] = deque(maxlen=_HISTORY)
         self._lock = threading.Lock()
         # A best-effort subscription hears both kinds of publisher.
-        self._topic = node.create_subscription(JointState, "joint_states", self._receive, QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)).topic_name
+        self._topic = node.create_subscription(
+            JointState, "joint_states", self._receive, QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)
+        ).topic_name
 
     def _clock(self) -> float:
         return float(self._node.get_clock().now().nanoseconds) / 1e9
@@ -65,12 +67,16 @@ class Measured:
         readings, timeout, now = self._readings, self._settings["state_timeout"], time.monotonic()
         if missing := [name for name in self._needed if name not in readings]:
             hint = "" if set(missing) & set(self._planned) else "; if nothing measures it, list it in unmeasured_joints"
-            raise Failure(Status.NO_ROBOT_STATE, f"no position has come on {self._topic} for {', '.join(missing)}{hint}")
+            raise Failure(
+                Status.NO_ROBOT_STATE, f"no position has come on {self._topic} for {', '.join(missing)}{hint}"
+            )
         if silent := [name for name in self._needed if now - readings[name].received > timeout]:
             age = now - readings[silent[0]].received
-            raise Failure(Status.NO_ROBOT_STATE, f"the state of {', '.join(silent)} is stale: the last came {age:.3g} s ago")
+            raise Failure(
+                Status.NO_ROBOT_STATE, f"the state of {', '.join(silent)} is stale: the last came {age:.3g} s ago"
+            )
         if late := [name for name in self._needed if readings[name].behind > timeout]:
-            how = f"it is stamped {readings[late[0]].behind:.3g} s before this node's clock; check use_sim_time and the clocks"
+            how = f"it is stamped {readings[late[0]].behind:.3g} s in the past; check use_sim_time and the clocks"
             raise Failure(Status.NO_ROBOT_STATE, f"the state of {', '.join(late)} is stale: {how}")
         return readings
 

@@ -51,7 +51,9 @@ class PlannerNode:
         if description := settings.file("urdf") or settings["robot_description"]:
             self._begin_loading(description)
         else:
-            topic = node.create_subscription(String, "robot_description", lambda message: self._begin_loading(message.data), LATCHED).topic_name
+            topic = node.create_subscription(
+                String, "robot_description", lambda message: self._begin_loading(message.data), LATCHED
+            ).topic_name
             self._wait(f"waiting for a description on {topic}, since neither urdf nor robot_description is set")
 
     def _wait(self, reason: str) -> None:
@@ -68,7 +70,9 @@ class PlannerNode:
 
     def _load(self, description: str | Path) -> None:
         try:
-            planner = Planner(self._settings.robot(description), self._settings["group"] or None, self._settings.planning)
+            planner = Planner(
+                self._settings.robot(description), self._settings["group"] or None, self._settings.planning
+            )
             scene = first_scene(self._settings, planner)
             touches_robot(planner.world(), np.zeros(len(planner.joint_names)), np.zeros((0, 3)), 0.0)  # compiles it
             self._process.executor.create_task(self._offer, planner, scene)
@@ -86,10 +90,14 @@ class PlannerNode:
         except Exception as error:
             self._process.fail(error)
             return
-        # Each topic's default warning of mismatched QoS is waited on anew at every spin, which adds to every round trip.
+        # Each topic's default warning of mismatched QoS is waited on anew at every spin, which slows every answer.
         for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
             node.remove_waitable(handler)
-        self._parts, self._waiting_for, self._process.last_words = _Parts(measured, scenes, servers, markers), "", servers.close
+        self._parts, self._waiting_for, self._process.last_words = (
+            _Parts(measured, scenes, servers, markers),
+            "",
+            servers.close,
+        )
         node.get_logger().info(f"ready to plan for {', '.join(planner.joint_names)}")
 
     def _tick(self) -> None:
@@ -98,12 +106,18 @@ class PlannerNode:
             return
         measured, scenes, servers, markers = self._parts
         servers.give_feedback()
-        markers.update(scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)) or servers.last is not self._seen)
+        markers.update(
+            scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)) or servers.last is not self._seen
+        )
         self._seen = servers.last
         faults = dict(scenes.faults)
         try:
             measured.positions()
         except Failure as error:
             faults["joint_states"] = str(error)
-        facts = {"planning": len(servers.plans), "executing": servers.executing, "obstacles": len(scenes.scene.obstacles)}
+        facts = {
+            "planning": len(servers.plans),
+            "executing": servers.executing,
+            "obstacles": len(scenes.scene.obstacles),
+        }
         self._diagnostics.update("", faults, facts, servers.last)

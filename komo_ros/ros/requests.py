@@ -33,16 +33,34 @@ def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:
 
 
 def _move_goal(message: Any, frames: Frames) -> Goal:
-    kinds = {"frame": message.frame, "joint_goal": message.joint_goal.name or message.joint_goal.position, "named_goal": message.named_goal}
+    kinds = {
+        "frame": message.frame,
+        "joint_goal": message.joint_goal.name or message.joint_goal.position,
+        "named_goal": message.named_goal,
+    }
     if len(given := [name for name, value in kinds.items() if value]) != 1:
-        raise InvalidInput(f"the goal needs exactly one of frame, joint_goal and named_goal, and has {' and '.join(given) or 'none'}")
+        raise InvalidInput(
+            f"the goal needs exactly one of frame, joint_goal and named_goal, and has {' and '.join(given) or 'none'}"
+        )
     bits = message.path_constraint
     if bits & ~(_KEEP | _LINE) or (bits and not message.frame):
-        raise InvalidInput(f"path_constraint is {bits}; it takes KEEP_ORIENTATION and STRAIGHT_LINE, and only with a frame")
+        raise InvalidInput(
+            f"path_constraint is {bits}; it takes KEEP_ORIENTATION and STRAIGHT_LINE, and only with a frame"
+        )
     if message.frame:
         pose = frames.pose(message.target)
-        return PoseGoal(message.frame, pose, align_axes=message.align_axes, straight_line=bool(bits & _LINE), keep_orientation=bool(bits & _KEEP))
-    return NamedGoal(message.named_goal) if message.named_goal else JointGoal(from_messages.joint_values(message.joint_goal, "position", "joint_goal"))
+        return PoseGoal(
+            message.frame,
+            pose,
+            align_axes=message.align_axes,
+            straight_line=bool(bits & _LINE),
+            keep_orientation=bool(bits & _KEEP),
+        )
+    return (
+        NamedGoal(message.named_goal)
+        if message.named_goal
+        else JointGoal(from_messages.joint_values(message.joint_goal, "position", "joint_goal"))
+    )
 
 
 class Requests:
@@ -70,7 +88,9 @@ class Requests:
 
     def move_to(self, message: Any) -> Posed:
         """Read a MoveTo goal."""
-        parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline", "duration")
+        parameters = from_messages.parameters(
+            message, "velocity_scaling", "acceleration_scaling", "deadline", "duration"
+        )
         (request, own), frames = self._begin(message.start, message.obstacles)
         return Posed(replace(request, goal=_move_goal(message, frames), parameters=parameters), own)
 

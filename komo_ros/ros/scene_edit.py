@@ -21,7 +21,10 @@ Pair = tuple[str, str]
 
 def things_of(scene: Scene) -> dict[str, Obstacle | Marker]:
     """Return a scene's obstacles and markers by name."""
-    return {**{obstacle.name: obstacle for obstacle in scene.obstacles}, **{marker.name: marker for marker in scene.markers}}
+    return {
+        **{obstacle.name: obstacle for obstacle in scene.obstacles},
+        **{marker.name: marker for marker in scene.markers},
+    }
 
 
 def scene_of(things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair]) -> Scene:
@@ -34,13 +37,22 @@ def scene_of(things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair]) -
 class SceneEdit:
     """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`."""
 
-    def __init__(self, kinematics: Kinematics, tf: Tf, state: Callable[[], Mapping[str, float]], scene: Scene, allowed: Iterable[Pair]) -> None:
+    def __init__(
+        self,
+        kinematics: Kinematics,
+        tf: Tf,
+        state: Callable[[], Mapping[str, float]],
+        scene: Scene,
+        allowed: Iterable[Pair],
+    ) -> None:
         self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
         self._links, self._frames = kinematics._mounts, Frames(kinematics, tf, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
         if not isinstance(thing := self.things.get(name), Obstacle):
-            raise InvalidInput(unknown("obstacle", name, [key for key, other in self.things.items() if isinstance(other, Obstacle)]))
+            raise InvalidInput(
+                unknown("obstacle", name, [key for key, other in self.things.items() if isinstance(other, Obstacle)])
+            )
         return thing
 
     def _claim(self, name: str, kind: type) -> None:
@@ -59,7 +71,9 @@ class SceneEdit:
                 raise InvalidInput(f"'{name}' cannot be held or touched by an {unknown('link', holder, self._links)}")
         if name == CLOUD or (link is None and obstacle.link is None):
             raise InvalidInput(f"'{name}' {'is not attached' if link is None else 'cannot be attached'}")
-        self._put(replace(obstacle, link=link, touch_links=tuple(touch_links)), Pose.from_matrix(self._frames.known(name)))
+        self._put(
+            replace(obstacle, link=link, touch_links=tuple(touch_links)), Pose.from_matrix(self._frames.known(name))
+        )
 
     def _remove(self, names: list[str]) -> None:
         """Remove things, with the markers on them and the pairs that name them."""
@@ -77,7 +91,9 @@ class SceneEdit:
         name, parent, pose = message.name, message.pose.header.frame_id or self._frames.root, message.pose.pose
         self._claim(name, Marker)
         if parent not in self._links and parent not in self.things:
-            raise InvalidInput(f"marker '{name}' is fixed to an {unknown('frame', parent, [*self._links, *self.things])}")
+            raise InvalidInput(
+                f"marker '{name}' is fixed to an {unknown('frame', parent, [*self._links, *self.things])}"
+            )
         self.things[name] = Marker(name, parent, from_messages.pose(pose.position, pose.orientation))
         moved = {name}
         for other, thing in list(self.things.items()) if next(reversed(self.things)) != name else ():

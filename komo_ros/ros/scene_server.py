@@ -44,14 +44,24 @@ def first_scene(settings: Settings, planner: Planner) -> Scene:
 class SceneServer:
     """`scene` never changes: an update replaces it whole, so whoever holds one has a consistent snapshot."""
 
-    def __init__(self, node: Any, settings: Settings, planner: Planner, measured: Measured, scene: Scene, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        node: Any,
+        settings: Settings,
+        planner: Planner,
+        measured: Measured,
+        scene: Scene,
+        wake: Callable[[], None],
+    ) -> None:
         self._logger, self._settings, self._planner, self._measured = node.get_logger(), settings, planner, measured
         self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
         self.faults = {"scene_update": "", "point_cloud": ""}  # why each topic's last message was refused
         self._lock, self._latest_cloud = threading.Lock(), None
         self._updates, self._clouds = Lane("scene", _MOST_WAITING, wake), Lane("cloud", 1, wake)
         node.create_subscription(SceneUpdate, "~/scene_update", self._on_update, _MOST_WAITING)
-        node.create_subscription(PointCloud2, "~/point_cloud", self._on_cloud, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT))
+        node.create_subscription(
+            PointCloud2, "~/point_cloud", self._on_cloud, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
+        )
         node.create_service(UpdateScene, "~/update_scene", self._serve, callback_group=ReentrantCallbackGroup())
 
     def snapshot(self) -> Scene:
@@ -75,8 +85,12 @@ class SceneServer:
         return scene
 
     def _listing(self, scene: Scene, response: Any) -> None:
-        response.obstacles = [to_messages.obstacle(obstacle, self._planner.robot.links[0].name) for obstacle in scene.obstacles]
-        response.attached = [Attachment(name=o.name, link=o.link, touch_links=list(o.touch_links)) for o in scene.obstacles if o.link]
+        response.obstacles = [
+            to_messages.obstacle(obstacle, self._planner.robot.links[0].name) for obstacle in scene.obstacles
+        ]
+        response.attached = [
+            Attachment(name=o.name, link=o.link, touch_links=list(o.touch_links)) for o in scene.obstacles if o.link
+        ]
         response.markers = [NamedPose(name=m.name, pose=to_messages.stamped(m.pose, m.parent)) for m in scene.markers]
         response.allowed = [Pair(first=first, second=second) for first, second in self._allowed]
 

@@ -48,8 +48,22 @@ class _Call(Ticket):
 class Servers:
     """Callbacks run on the executor and only await; the work is done in lanes. `last` is the latest plan's result."""
 
-    def __init__(self, node: Any, settings: Settings, planner: Planner, requests: Requests, execution: Execution, wake: Callable[[], None]) -> None:
-        self._node, self._settings, self._planner, self._requests, self._execution = node, settings, planner, requests, execution
+    def __init__(
+        self,
+        node: Any,
+        settings: Settings,
+        planner: Planner,
+        requests: Requests,
+        execution: Execution,
+        wake: Callable[[], None],
+    ) -> None:
+        self._node, self._settings, self._planner, self._requests, self._execution = (
+            node,
+            settings,
+            planner,
+            requests,
+            execution,
+        )
         self.plans, self._queries = (Lane(name, settings["queue_size"], wake) for name in ("planning", "query"))
         self._motion = Lane("execution", 1, wake)
         self._calls: list[_Call] = []
@@ -62,10 +76,20 @@ class Servers:
         group, qos = ReentrantCallbackGroup(), QoSProfile(depth=_DEPTH)
         node.create_service(SolveIK, "~/solve_ik", self._solve_ik, callback_group=group, qos_profile=qos)
         node.create_service(CheckState, "~/check_state", self._check_state, callback_group=group, qos_profile=qos)
-        node.create_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, callback_group=group, qos_profile=qos)
+        node.create_service(
+            PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, callback_group=group, qos_profile=qos
+        )
         profiles = {f"{part}_service_qos_profile": qos for part in ("goal", "result", "cancel")}
         self._action = BriefActionServer(
-            node, MoveTo, "~/move_to", self._move_to, callback_group=group, goal_callback=self._on_goal, handle_accepted_callback=self._on_accepted, cancel_callback=self._cancel, **profiles
+            node,
+            MoveTo,
+            "~/move_to",
+            self._move_to,
+            callback_group=group,
+            goal_callback=self._on_goal,
+            handle_accepted_callback=self._on_accepted,
+            cancel_callback=self._cancel,
+            **profiles,
         )
 
     def _new_call(self) -> _Call:
@@ -109,10 +133,15 @@ class Servers:
         def work() -> tuple[Posed, Result]:
             call.check()
             began, posed = time.perf_counter(), read()
-            reading_time = time.perf_counter() - began
+            before = {"queued": began - came, "request": time.perf_counter() - began}
             result = self._planner.plan(posed.request, cancel=call.event, progress=call.note)
-            return posed, replace(result, planning_time=result.planning_time + reading_time)
+            return posed, replace(
+                result,
+                planning_time=sum(before.values()) + result.planning_time,
+                phase_times={**before, **result.phase_times},
+            )
 
+        came = time.perf_counter()
         return self.plans.run(work, call)
 
     def _fill(self, answer: Any, call: _Call, planned: tuple[Posed, Result]) -> None:
@@ -141,7 +170,9 @@ class Servers:
             self._fill(answer, call, (posed, result))
             if (trajectory := result.trajectory) is not None:
                 call.note(call.progress._replace(phase="execute"))
-                await self._motion.run(lambda: self._execution.run(posed, trajectory, call))  # a cancel waits for the brake
+                await self._motion.run(
+                    lambda: self._execution.run(posed, trajectory, call)
+                )  # a cancel waits for the brake
                 answer.status.message = f"the robot has arrived, after {result.message}"
         finally:
             self.executing = False
@@ -183,7 +214,9 @@ class Servers:
         return result
 
     async def _solve_ik(self, request: Any, response: Any) -> Any:
-        result = await self._query(lambda call: self._planner.inverse_kinematics(self._requests.solve_ik(request), cancel=call.event), response)
+        result = await self._query(
+            lambda call: self._planner.inverse_kinematics(self._requests.solve_ik(request), cancel=call.event), response
+        )
         if result.success and result.state is not None:
             response.solution.name, response.solution.position = list(result.state), list(result.state.values())
         return response

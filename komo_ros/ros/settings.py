@@ -12,8 +12,8 @@ from komo_ros.kinematics.loading import is_xml, load_robot
 from komo_ros.kinematics.model import Robot
 from komo_ros.kinematics.resources import resolve
 from komo_ros.kinematics.xacro_file import split_arguments
-from komo_ros.planning.parameters import Declaration, Parameters
 from komo_ros.planning.parameters import DECLARATIONS as PLANNING
+from komo_ros.planning.parameters import Declaration, Parameters
 
 
 class Settings:
@@ -34,7 +34,9 @@ class Settings:
                 node.get_logger().warning(f"ignoring an {message}")
         self._values, self.planning = self._with(given)
         for name, declaration in self._declared.items():
-            node.declare_parameter(name, self._values[name], _descriptor(declaration, name in fixed), ignore_override=True)
+            node.declare_parameter(
+                name, self._values[name], _descriptor(declaration, name in fixed), ignore_override=True
+            )
         node.add_on_set_parameters_callback(self._check)
         node.add_post_set_parameters_callback(self._apply)
         self._following = False
@@ -43,9 +45,15 @@ class Settings:
         return self._values[name]
 
     def _with(self, changes: Mapping[str, object]) -> tuple[dict[str, Any], Parameters]:
-        checked = {name: self._declared[name].check(name, value) for name, value in changes.items() if name in self._declared}
+        checked = {
+            name: self._declared[name].check(name, value) for name, value in changes.items() if name in self._declared
+        }
         planning = self.planning.updated({name: checked[name] for name in checked if name in PLANNING}, "ros")
-        return {**self._values, **checked, **{name: value for name, value in planning.values().items() if name in self._declared}}, planning
+        return {
+            **self._values,
+            **checked,
+            **{name: value for name, value in planning.values().items() if name in self._declared},
+        }, planning
 
     def _check(self, parameters: list[Any]) -> Any:
         try:
@@ -61,7 +69,13 @@ class Settings:
         self._values, self.planning = self._with({parameter.name: parameter.value for parameter in parameters})
         self._following = True
         try:
-            self._node.set_parameters([Parameter(name, value=value) for name, value in self._values.items() if value != self._node.get_parameter(name).value])
+            self._node.set_parameters(
+                [
+                    Parameter(name, value=value)
+                    for name, value in self._values.items()
+                    if value != self._node.get_parameter(name).value
+                ]
+            )
         finally:
             self._following = False
 

@@ -43,8 +43,15 @@ def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
     if source is not None:
         message.header.stamp, message.joint_names = Time(**_split(stamp)), list(source.joint_names)
         message.points = [
-            JointTrajectoryPoint(positions=_floats(q), velocities=_floats(v), accelerations=_floats(a), time_from_start=Duration(**_split(t)))
-            for t, q, v, a in zip(source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True)
+            JointTrajectoryPoint(
+                positions=_floats(q),
+                velocities=_floats(v),
+                accelerations=_floats(a),
+                time_from_start=Duration(**_split(t)),
+            )
+            for t, q, v, a in zip(
+                source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True
+            )
         ]
     return message
 
@@ -64,7 +71,12 @@ def report(result: Result, stamp: Any) -> Any:
     message.header.stamp = stamp
     message.tasks = [
         interfaces.TaskReport(
-            name=task.name, mode=int(task.mode), cost=task.cost, violation=task.violation, step_costs=_floats(task.step_costs), step_violations=_floats(task.step_violations)
+            name=task.name,
+            mode=int(task.mode),
+            cost=task.cost,
+            violation=task.violation,
+            step_costs=_floats(task.step_costs),
+            step_violations=_floats(task.step_violations),
         )
         for task in result.report.tasks
     ]
@@ -97,9 +109,14 @@ def obstacle(source: Obstacle, root: str) -> Any:
     elif isinstance(shape, Sphere):
         message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.SPHERE, dimensions=[shape.radius])
     elif isinstance(shape, Cylinder):
-        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius])
+        message.primitive = shapes.SolidPrimitive(
+            type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius]
+        )
     elif isinstance(shape, Mesh) and shape._source is not None:
         message.mesh_uri, message.mesh_scale = shape._source[0].as_uri(), list(shape._source[1])
     elif isinstance(shape, Mesh):
-        message.mesh = shapes.Mesh(vertices=points(shape.vertices), triangles=[shapes.MeshTriangle(vertex_indices=face) for face in shape.faces.tolist()])
+        message.mesh = shapes.Mesh(
+            vertices=points(shape.vertices),
+            triangles=[shapes.MeshTriangle(vertex_indices=face) for face in shape.faces.tolist()],
+        )
     return message

@@ -41,7 +41,9 @@ def _add(scene: Any, index: int, solid: Solid) -> Any:
     else:
         mesh, see_through = _triangles(shape), opacity < 1
         looks = {"opacity": opacity if see_through else None, "cast_shadow": not see_through, "flat_shading": True}
-        handle = scene.add_mesh_simple(name, mesh.vertices, mesh.faces, color=rgb, side="double" if mesh is shape else "front", **looks)
+        handle = scene.add_mesh_simple(
+            name, mesh.vertices, mesh.faces, color=rgb, side="double" if mesh is shape else "front", **looks
+        )
     _place(handle, solid.pose)
     return handle
 
@@ -50,12 +52,20 @@ def _draw(scene: Any, outcome: Outcome) -> list[Any]:
     """Replace what is shown. Return the handles of the robot that moves."""
     world, start = outcome.setting
     scene.reset()
-    for index, solid in enumerate(obstacle_solids(world.scene.obstacles, outcome.result.contact or ()) + outcome.robots()):
+    for index, solid in enumerate(
+        obstacle_solids(world.scene.obstacles, outcome.result.contact or ()) + outcome.robots()
+    ):
         _add(scene, index, solid)
     for index, (group, points, color) in enumerate(outcome.lines()):
-        scene.add_line_segments(f"/{group}/{index}", np.stack([points[:-1], points[1:]], axis=1), np.array(color[:3]), line_width=4)
+        scene.add_line_segments(
+            f"/{group}/{index}", np.stack([points[:-1], points[1:]], axis=1), np.array(color[:3]), line_width=4
+        )
     blocked_at_start = outcome.result.state is not None and list(outcome.result.state.values()) == start.tolist()
-    return [] if blocked_at_start else [_add(scene, index, solid) for index, solid in enumerate(robot_solids(world, start, "preview", ROBOT))]
+    return (
+        []
+        if blocked_at_start
+        else [_add(scene, index, solid) for index, solid in enumerate(robot_solids(world, start, "preview", ROBOT))]
+    )
 
 
 def show(outcomes: Mapping[str, Outcome]) -> None:
@@ -64,13 +74,15 @@ def show(outcomes: Mapping[str, Outcome]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: ended.set())
     server = optional("viser", "view").ViserServer(host="127.0.0.1", label="komo_ros", verbose=False)
-    server.gui.configure_theme(show_share_button=False, show_logo=False)  # sharing would tunnel the page to the internet
+    server.gui.configure_theme(
+        show_share_button=False, show_logo=False
+    )  # sharing would tunnel the page to the internet
     choice, text = server.gui.add_dropdown("Problem", tuple(outcomes)), server.gui.add_markdown("")
 
-    @server.on_client_connect
     def aim(client: Any) -> None:
         client.camera.position, client.camera.look_at = (-0.85, -1.25, 1.2), (0.3, -0.05, 0.4)
 
+    server.on_client_connect(aim)
     print(f"Open http://127.0.0.1:{server.get_port()} in a browser. Ctrl-C ends this.", flush=True)
     shown, handles, began = None, [], 0.0
     while not ended.wait(_FRAME_TIME):

@@ -49,12 +49,19 @@ class Polyline(NamedTuple):
 def robot_solids(world: World, q: Array, group: str, color: Color) -> list[Solid]:
     """Return the links' collision shapes and the held objects at one configuration."""
     held = {obstacle.name for obstacle in world.scene.obstacles if obstacle.link is not None}
-    return [Solid(group, name, *placed, (*HELD[:3], color[3]) if name in held else color) for name, placed in world._robot_shapes(q)]
+    return [
+        Solid(group, name, *placed, (*HELD[:3], color[3]) if name in held else color)
+        for name, placed in world._robot_shapes(q)
+    ]
 
 
 def obstacle_solids(obstacles: Iterable[Obstacle], touching: tuple[str, ...]) -> list[Solid]:
     """Return the obstacles that nothing holds, those `touching` in red."""
-    return [Solid("obstacles", o.name, o.shape, o.pose.matrix, _CONTACT if o.name in touching else _OBSTACLE) for o in obstacles if o.link is None]
+    return [
+        Solid("obstacles", o.name, o.shape, o.pose.matrix, _CONTACT if o.name in touching else _OBSTACLE)
+        for o in obstacles
+        if o.link is None
+    ]
 
 
 def _last_frame(world: World) -> str:
@@ -91,10 +98,15 @@ class Outcome:
             lines.append(Polyline("tool_path", path, _PATH))
         if isinstance(goal, PoseGoal):
             with contextlib.suppress(KomoError):
-                target = (world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)) @ goal.pose.matrix
+                target = (
+                    world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)
+                ) @ goal.pose.matrix
         if target is not None:
             tips = target[:3, 3] + _AXIS_LENGTH * target[:3, :3].T
-            lines += [Polyline("target", np.array([target[:3, 3], tip]), color) for tip, color in zip(tips, _AXES, strict=True)]
+            lines += [
+                Polyline("target", np.array([target[:3, 3], tip]), color)
+                for tip, color in zip(tips, _AXES, strict=True)
+            ]
         return lines
 
     def robots(self) -> list[Solid]:

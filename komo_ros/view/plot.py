@@ -79,7 +79,9 @@ def plot(outcome: Outcome, name: str, path: Path) -> None:
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"
     figure.suptitle(textwrap.fill(title, 180), parse_math=False)
-    top, *bottom = (part.subplots(1, 3 + index) for index, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0]))
+    top, *bottom = (
+        part.subplots(1, 3 + index) for index, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0])
+    )
     if result.report.tasks:
         _tasks(top[0], top[1], outcome)
     if result.trace:
