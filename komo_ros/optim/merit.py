@@ -79,9 +79,9 @@ def _score(values: Array, modes: IntArray, keys: IntArray, merit: Merit) -> tupl
     total, cost, violation, known = 0.0, 0.0, 0.0, 0
     for i in range(len(values)):
         value, mode = values[i], modes[i]
-        squares.one_sided[i] = mode == _INEQUALITY or mode == _HINGE
+        squares.one_sided[i] = mode in (_INEQUALITY, _HINGE)
         excess = 0.0 if squares.one_sided[i] and value < 0.0 else abs(value)
-        if mode == _COST or mode == _HINGE:  # noqa: SIM109
+        if mode in (_COST, _HINGE):
             cost += excess**2
             squares.weights[i] = merit.cost_weight
             continue
