@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from komo_ros.optim import RowShifted
 from komo_ros.optim.banded import Banded, add_diagonal, factorize, multiply, substitute
 from komo_ros.optim.step import Squares, minimize_squares
-from scipy.optimize import minimize
 
 SHAPES = [(1, 1, 0), (12, 3, 0), (12, 12, 0), (30, 7, 1), (30, 7, 3)]
 
@@ -14,7 +14,10 @@ def random_rows(columns, width, shared):
     rows = 3 * columns
     shifts, values = random.integers(columns, size=rows), random.normal(size=(rows, width))
     values[shifts[:, None] + np.arange(width) >= columns] = 0
-    matrix, full = RowShifted(values, shifts, columns, random.normal(size=(rows, shared))), np.zeros((rows, columns + width))
+    matrix, full = (
+        RowShifted(values, shifts, columns, random.normal(size=(rows, shared))),
+        np.zeros((rows, columns + width)),
+    )
     for i in range(rows):
         full[i, shifts[i] : shifts[i] + width] = values[i]
     return matrix, np.hstack([full[:, :columns], matrix.border]), random
@@ -53,6 +56,8 @@ def test_the_step_minimises_one_sided_squares():
         values = squares.residuals + full @ step
         return squares.weights @ np.where(squares.one_sided, np.maximum(values, 0), values) ** 2 + 0.1 * step @ step
 
-    step, decrease = minimize_squares(matrix, squares, Banded(np.zeros((0, 1)), np.zeros((0, 0))), np.zeros(31), 0.1, 100)
+    step, decrease = minimize_squares(
+        matrix, squares, Banded(np.zeros((0, 1)), np.zeros((0, 0))), np.zeros(31), 0.1, 100
+    )
     assert decrease == pytest.approx(model(np.zeros(31)) - model(step))
     assert decrease == pytest.approx(model(np.zeros(31)) - minimize(model, np.zeros(31)).fun, rel=1e-2)

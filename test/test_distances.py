@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import komo_ros as komo
 from komo_ros import maps
 from komo_ros.collision import exact
+
 from support import urdf
 from support.oracle import distance, solid
 
@@ -24,9 +25,18 @@ def carrier():
 def random_shape(kind, random):
     a, b, c = random.uniform(0.02, 0.25, 3)
     if kind in ("hull", "torus"):
-        mesh = trimesh.convex.convex_hull(random.normal(size=(80, 3)) * (a, b, c) / 2) if kind == "hull" else trimesh.creation.torus(a + 0.05, 0.04, 30, 12)
+        mesh = (
+            trimesh.convex.convex_hull(random.normal(size=(80, 3)) * (a, b, c) / 2)
+            if kind == "hull"
+            else trimesh.creation.torus(a + 0.05, 0.04, 30, 12)
+        )
         return komo.Mesh(mesh.vertices, mesh.faces)
-    return {"box": komo.Box((a, b, c / 20)), "sphere": komo.Sphere(a), "cylinder": komo.Cylinder(a, b), "capsule": komo.Capsule(a, b)}[kind]
+    return {
+        "box": komo.Box((a, b, c / 20)),
+        "sphere": komo.Sphere(a),
+        "cylinder": komo.Cylinder(a, b),
+        "capsule": komo.Capsule(a, b),
+    }[kind]
 
 
 def random_pose(random):
@@ -34,10 +44,12 @@ def random_pose(random):
 
 
 def pair(carrier, shapes, poses):
-    return carrier.world(komo.Scene([komo.Obstacle("a", shapes[0], poses[0], "body"), komo.Obstacle("b", shapes[1], poses[1])]))
+    return carrier.world(
+        komo.Scene([komo.Obstacle("a", shapes[0], poses[0], "body"), komo.Obstacle("b", shapes[1], poses[1])])
+    )
 
 
-@pytest.mark.parametrize("kinds", itertools.combinations_with_replacement(KINDS, 2), ids="-".join)
+@pytest.mark.parametrize("kinds", list(itertools.combinations_with_replacement(KINDS, 2)), ids="-".join)
 def test_distances_and_contact_agree_with_coal(carrier, kinds):
     random = np.random.default_rng([KINDS.index(kind) for kind in kinds])
     shapes, apart = [random_shape(kind, random) for kind in kinds], 0
@@ -46,7 +58,13 @@ def test_distances_and_contact_agree_with_coal(carrier, kinds):
         poses = random_pose(random), random_pose(random)
         world, expected = pair(carrier, shapes, poses), distance(theirs[0], poses[0].matrix, theirs[1], poses[1].matrix)
         (ours,), gradient = (part[0] for part in maps.Distance("a", "b").evaluate(world, np.zeros((1, 3))))
-        assert exact.collide(*(exact.Placed(shape, pose.matrix) for shape, pose in zip(shapes, poses, strict=True)), np.zeros(3)) == (expected <= 0) or abs(expected) < 1e-4
+        assert (
+            exact.collide(
+                *(exact.Placed(shape, pose.matrix) for shape, pose in zip(shapes, poses, strict=True)), np.zeros(3)
+            )
+            == (expected <= 0)
+            or abs(expected) < 1e-4
+        )
         if expected <= 0:
             assert ours <= 1e-9 and world.contact(np.zeros(3))
             assert np.linalg.norm(gradient) == pytest.approx(1)
@@ -61,8 +79,10 @@ def test_distances_and_contact_agree_with_coal(carrier, kinds):
 @pytest.mark.parametrize("kinds", [("box", "sphere"), ("box", "box"), ("cylinder", "capsule")], ids="-".join)
 def test_the_depth_and_gradient_of_an_overlap_lead_out(carrier, kinds):
     random, overlaps = np.random.default_rng(1), 0
-    for _ in range(150):
-        world = pair(carrier, [random_shape(kind, random) for kind in kinds], (random_pose(random), random_pose(random)))
+    for _ in range(600):
+        world = pair(
+            carrier, [random_shape(kind, random) for kind in kinds], (random_pose(random), random_pose(random))
+        )
         value, gradient = maps.Distance("a", "b").evaluate(world, np.zeros((1, 3)))
         if value[0, 0] < 0:
             overlaps += 1
@@ -70,7 +90,9 @@ def test_the_depth_and_gradient_of_an_overlap_lead_out(carrier, kinds):
     assert overlaps >= 5
 
 
-@pytest.mark.parametrize("shape", [komo.Sphere(0.1), komo.Capsule(0.3, 0.1), komo.Cylinder(0.3, 0.1), komo.Box((0.2, 0.2, 0.2))])
+@pytest.mark.parametrize(
+    "shape", [komo.Sphere(0.1), komo.Capsule(0.3, 0.1), komo.Cylinder(0.3, 0.1), komo.Box((0.2, 0.2, 0.2))]
+)
 def test_concentric_shapes_have_a_finite_depth(carrier, shape):
     world = pair(carrier, [shape] * 2, [komo.Pose()] * 2)
     value, gradient = maps.Distance("a", "b").evaluate(world, np.zeros((1, 3)))
@@ -89,6 +111,8 @@ def test_the_distance_to_a_cloud_is_that_to_its_nearest_ball(carrier):
 def test_the_broad_phase_drops_no_near_pair():
     random, ball = np.random.default_rng(0), komo.Planner(komo.load_robot(urdf.gantry()))
     centers, q = random.uniform(-1, 1, (2000, 3)), random.uniform(-1, 1, (20, 3))
-    world = ball.world(komo.Scene([komo.Obstacle(f"o{i}", komo.Sphere(0.01), komo.Pose(center)) for i, center in enumerate(centers)]))
+    world = ball.world(
+        komo.Scene([komo.Obstacle(f"o{i}", komo.Sphere(0.01), komo.Pose(center)) for i, center in enumerate(centers)])
+    )
     gaps = np.linalg.norm(centers - q[:, None], axis=2) - 0.06
     assert np.sort(world._near(q, 0.1, 0.0).distances) == pytest.approx(np.sort(gaps[gaps < 0.1]), abs=1e-6)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+
 from support import urdf
 from support.oracle import Oracle, pin
 
@@ -16,7 +17,9 @@ def test_frames_jacobians_and_dynamics_equal_pinocchios(seed):
     columns = [model.joints[model.getJointId(name)].idx_v for name in ours.joint_names]
     for name, T in oracle.frames(q).items():
         frame = ours.frame(name, q)
-        jacobian = pin.computeFrameJacobian(model, data, state, model.getFrameId(name), pin.LOCAL_WORLD_ALIGNED).reshape(6, -1)
+        jacobian = pin.computeFrameJacobian(
+            model, data, state, model.getFrameId(name), pin.LOCAL_WORLD_ALIGNED
+        ).reshape(6, -1)
         assert ours.transform(name, q) == pytest.approx(T, abs=1e-9)
         assert np.vstack([frame.linear[0], frame.angular[0]]) == pytest.approx(jacobian[:, columns], abs=1e-9)
 
@@ -24,15 +27,22 @@ def test_frames_jacobians_and_dynamics_equal_pinocchios(seed):
     torques, changes = ours.inverse_dynamics(q, v, a)
     assert torques[0] == pytest.approx(pin.rnea(model, data, state, *rates)[columns], abs=1e-9)
     for order, expected in enumerate(pin.computeRNEADerivatives(model, data, state, *rates)):
-        assert changes[0, :, order] == pytest.approx(np.reshape(expected, (len(q), -1))[np.ix_(columns, columns)], abs=1e-8)
-    assert ours.center_of_mass(q)[0][0] == pytest.approx(pin.centerOfMass(model, data, state), abs=1e-9)
+        assert changes[0, :, order] == pytest.approx(
+            np.reshape(expected, (len(q), -1))[np.ix_(columns, columns)], abs=1e-8
+        )
+    moving, fixed = pin.centerOfMass(model, data, state), model.inertias[0]  # Pinocchio leaves the fixed links out
+    center = (data.mass[0] * moving + fixed.mass * fixed.lever) / (data.mass[0] + fixed.mass)
+    assert ours.center_of_mass(q)[0][0] == pytest.approx(center, abs=1e-9)
 
 
 def test_a_mimic_chain_with_negative_multipliers_moves_and_limits_its_source():
     def slide(name, parent, mimic=""):
         return urdf.link(name) + urdf.joint(name, parent, name, "prismatic", span=(-1, 1), more=mimic)
 
-    chain = slide("c", "b", '<mimic joint="b" multiplier="-2" offset="0.1"/>'), slide("b", "a", '<mimic joint="a" multiplier="-1"/>')
+    chain = (
+        slide("c", "b", '<mimic joint="b" multiplier="-2" offset="0.1"/>'),
+        slide("b", "a", '<mimic joint="a" multiplier="-1"/>'),
+    )
     mast = komo.Kinematics(komo.load_robot(urdf.robot(urdf.link("base"), *chain, slide("a", "base"))))
     assert mast.joint_names == ("a",)
     assert mast.frame("c", [0.3]).position[0, 2] == pytest.approx(0.7)
@@ -46,7 +56,9 @@ def test_a_mimic_chain_with_negative_multipliers_moves_and_limits_its_source():
 )
 def test_a_mobile_base_drives_around_a_post(kind, q, tip):
     parts = urdf.link("world"), urdf.link("cart", urdf.collision(urdf.BALL)), urdf.link("tip")
-    text = urdf.robot(*parts, urdf.joint("drive", "world", "cart", kind), urdf.joint("mount", "cart", "tip", "fixed", (0.5, 0, 0)))
+    text = urdf.robot(
+        *parts, urdf.joint("drive", "world", "cart", kind), urdf.joint("mount", "cart", "tip", "fixed", (0.5, 0, 0))
+    )
     planner = komo.Planner(komo.load_robot(text))
     assert planner.joint_names[:2] == ("drive/x", "drive/y")
     assert planner.kinematics.frame("tip", q).position[0] == pytest.approx(tip)

@@ -3,6 +3,7 @@ import pytest
 import trimesh
 
 import komo_ros as komo
+
 from support import urdf
 
 BRICK = trimesh.creation.box((0.1, 0.2, 0.4), trimesh.transformations.translation_matrix((1, 0, 0)))
@@ -86,7 +87,13 @@ def scene_of(mesh):
 
 def test_a_ball_passes_through_a_ring_and_a_ring_over_a_pole(tmp_path):
     ring = trimesh.creation.annulus(0.08, 3.0, 0.1, sections=24)  # too wide to go around
-    assert komo.move_to(komo.Planner(komo.load_robot(urdf.gantry())), [0.5, 0, -0.5], joints=[0, 0.5, 0.5], scene=scene_of(ring), deadline=120).success
+    assert komo.move_to(
+        komo.Planner(komo.load_robot(urdf.gantry())),
+        [0.5, 0, -0.5],
+        joints=[0, 0.5, 0.5],
+        scene=scene_of(ring),
+        deadline=120,
+    ).success
     trimesh.creation.torus(0.2, 0.03).export(tmp_path / "ring.stl")
     hoop = komo.Planner(komo.load_robot(urdf.gantry(urdf.collision(f'<mesh filename="{tmp_path}/ring.stl"/>'))))
     pole = komo.Scene([komo.Obstacle("pole", komo.Cylinder(5, 0.165))])
@@ -103,6 +110,11 @@ def test_a_closed_mesh_is_solid_and_an_open_one_is_a_surface():
 
 def test_a_flat_mesh_and_every_shape_of_a_link_count():
     sheet = komo.Mesh([[0, -3, -3], [0, 3, -3], [0, 0, 3]], [[0, 1, 2]])
-    dumbbell = komo.Planner(komo.load_robot(urdf.gantry(urdf.collision(urdf.BALL), urdf.collision(urdf.BALL, (0.5, 0, 0)))))
-    free = [dumbbell.check_state([x, 0, 0], komo.Scene([komo.Obstacle("sheet", sheet)])).success for x in (0.04, -0.25, -0.54, -0.56)]
+    dumbbell = komo.Planner(
+        komo.load_robot(urdf.gantry(urdf.collision(urdf.BALL), urdf.collision(urdf.BALL, (0.5, 0, 0))))
+    )
+    free = [
+        dumbbell.check_state([x, 0, 0], komo.Scene([komo.Obstacle("sheet", sheet)])).success
+        for x in (0.04, -0.25, -0.54, -0.56)
+    ]
     assert free == [False, True, False, True]

@@ -8,15 +8,28 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+
 from support.oracle import Oracle, pin
 
 ROBOTS = Path(distribution("example-robot-data").locate_file("cmeel.prefix/share/example-robot-data/robots"))
-SAMPLE = ("panda.urdf", "ur5_robot.urdf", "tiago_no_hand.urdf", "kinova.urdf", "solo12.urdf", "double_pendulum_continuous.urdf")
+SAMPLE = (
+    "panda.urdf",
+    "ur5_robot.urdf",
+    "tiago_no_hand.urdf",
+    "kinova.urdf",
+    "solo12.urdf",
+    "double_pendulum_continuous.urdf",
+)
 
 
 def pinocchio_loads(path):
     try:
-        pin.buildGeomFromUrdf(pin.buildModelFromUrdf(str(path)), str(path), pin.GeometryType.COLLISION, package_dirs=[str(ROBOTS.parents[1])])
+        pin.buildGeomFromUrdf(
+            pin.buildModelFromUrdf(str(path)),
+            str(path),
+            pin.GeometryType.COLLISION,
+            package_dirs=[str(ROBOTS.parents[1])],
+        )
     except ValueError:
         return False
     return True
@@ -25,7 +38,11 @@ def pinocchio_loads(path):
 def pytest_generate_tests(metafunc):
     paths = sorted(ROBOTS.rglob("*.urdf"))
     everything = metafunc.config.getoption("--all-robots")
-    chosen = list(filter(pinocchio_loads, paths)) if everything else [next(p for p in paths if p.name == name) for name in SAMPLE]
+    chosen = (
+        list(filter(pinocchio_loads, paths))
+        if everything
+        else [next(p for p in paths if p.name == name) for name in SAMPLE]
+    )
     metafunc.parametrize("path", chosen, ids=[str(path.relative_to(ROBOTS)) for path in chosen])
 
 
@@ -41,7 +58,10 @@ def free_states(planner, random):
 def test_frames_equal_pinocchios_and_a_short_move_is_planned(path):
     robot, random = komo.load_robot(path), np.random.default_rng(0)
     if not robot.group_joints():  # a drone's body, say: it is planned as it is flown, on a floating joint
-        text = path.read_text().replace("</robot>", f'<link name="sky"/><joint name="fly" type="floating"><parent link="sky"/><child link="{robot.links[0].name}"/></joint></robot>')
+        text = path.read_text().replace(
+            "</robot>",
+            f'<link name="sky"/><joint name="fly" type="floating"><parent link="sky"/><child link="{robot.links[0].name}"/></joint></robot>',
+        )
         planner = komo.Planner(komo.load_robot(text.replace("package://example-robot-data", str(ROBOTS.parent))))
         for name, T in Oracle(SimpleNamespace(robot=robot, joint_names=()), str(path)).frames([]).items():
             assert planner.kinematics.transform(name, np.zeros(6)) == pytest.approx(T, abs=1e-9)

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+
 from support import urdf
 from support.urdf import joint, link
 
-PLAIN = urdf.robot(link("base"), link("bräs", urdf.collision(urdf.BALL, (0.5, 0, 0))), joint("swing", "base", "bräs", xyz=(0, 0, 1)))
+PLAIN = urdf.robot(
+    link("base"), link("bräs", urdf.collision(urdf.BALL, (0.5, 0, 0))), joint("swing", "base", "bräs", xyz=(0, 0, 1))
+)
 
 
 def declared(encoding):
@@ -24,8 +27,12 @@ SAVED = {
     "a comment first": b"<!-- made -- by a tool -->" + declared("utf-8").encode(),
     "joints first": "\n".join(np.array(PLAIN.split("\n"))[[0, 3, 2, 1, 4]]).encode(),
     "an unnormalised axis": PLAIN.replace('<axis xyz="0 0 1"', '<axis xyz=" 0  0\t7 "').encode(),
-    "vendor tags": PLAIN.replace("</joint>", '<acme:gear ratio="x"/><dynamics D="1"/></joint><gazebo><joint/></gazebo><transmission/>').encode(),
-    "a missing visual": PLAIN.replace("</link>", '<visual><geometry><mesh filename="no.stl"/></geometry></visual></link>').encode(),
+    "vendor tags": PLAIN.replace(
+        "</joint>", '<acme:gear ratio="x"/><dynamics D="1"/></joint><gazebo><joint/></gazebo><transmission/>'
+    ).encode(),
+    "a missing visual": PLAIN.replace(
+        "</link>", '<visual><geometry><mesh filename="no.stl"/></geometry></visual></link>'
+    ).encode(),
     "an entity": ('<!DOCTYPE robot [<!ENTITY up "0 0 1">]>' + PLAIN.replace("0 0 1", "&up;")).encode(),
 }
 
@@ -58,10 +65,17 @@ def test_xacro_with_arguments_includes_and_find(tmp_path):
     package = tmp_path / "my_robot"
     package.mkdir()
     head = '<robot name="test" xmlns:xacro="http://www.ros.org/wiki/xacro">'
-    (package / "part.xacro").write_text(head + '<xacro:macro name="part" params="name"><link name="${name}"/></xacro:macro></robot>')
+    (package / "part.xacro").write_text(
+        head + '<xacro:macro name="part" params="name"><link name="${name}"/></xacro:macro></robot>'
+    )
     body = '<xacro:include filename="$(find my_robot)/part.xacro"/><xacro:arg name="height" default="1"/><xacro:part name="a"/><xacro:part name="b"/>'
-    (package / "robot.urdf.xacro").write_text(head + body + joint("j", "a", "b", xyz=(0, 0, "${2*$(arg height)}")) + "</robot>")
-    assert komo.load_robot(package / "robot.urdf.xacro", xacro_arguments={"height": "3"}).joints[0].T_parent_joint[2, 3] == 6
+    (package / "robot.urdf.xacro").write_text(
+        head + body + joint("j", "a", "b", xyz=(0, 0, "${2*$(arg height)}")) + "</robot>"
+    )
+    assert (
+        komo.load_robot(package / "robot.urdf.xacro", xacro_arguments={"height": "3"}).joints[0].T_parent_joint[2, 3]
+        == 6
+    )
 
 
 BROKEN = {
@@ -91,7 +105,9 @@ def test_a_broken_file_names_the_culprit(words, parts):
 def test_an_external_entity_is_not_expanded(tmp_path):
     (tmp_path / "other").write_text(link("secret"))
     with pytest.raises(komo.InvalidRobot, match="'other' is external"):
-        komo.load_robot(f'<!DOCTYPE robot [<!ENTITY other SYSTEM "{(tmp_path / "other").as_uri()}">]>' + urdf.robot("&other;"))
+        komo.load_robot(
+            f'<!DOCTYPE robot [<!ENTITY other SYSTEM "{(tmp_path / "other").as_uri()}">]>' + urdf.robot("&other;")
+        )
 
 
 def test_missing_rate_limits_get_defaults_and_one_warning(caplog):
@@ -133,5 +149,8 @@ def test_without_an_srdf_adjacent_and_always_touching_links_are_skipped_and_repo
     links = link("a", ball), link("b", ball), link("c", ball), link("d", off_axis)
     joints = joint("1", "a", "b"), joint("2", "b", "c"), joint("3", "c", "d", xyz=(0.1, 0, 0))
     skipped = komo.Planner(komo.load_robot(urdf.robot(*links, *joints))).skipped_pairs
-    assert {"".join(sorted(pair)): why for pair, why in skipped.items()} == {**dict.fromkeys(["ab", "bc", "cd"], "adjacent"), "ac": "always touching"}
+    assert {"".join(sorted(pair)): why for pair, why in skipped.items()} == {
+        **dict.fromkeys(["ab", "bc", "cd"], "adjacent"),
+        "ac": "always touching",
+    }
     assert "a and c" in caplog.text

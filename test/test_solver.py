@@ -48,7 +48,13 @@ def test_damping_and_step_size_get_through_rosenbrocks_valley():
 @every_method
 def test_multipliers_and_kkt_residuals_from_an_infeasible_start(method):
     # The point of the unit ball nearest to (2, 0, 1), on the plane z = 0.
-    ball = problem(lambda x: {"cost": (x - [2, 0, 1], np.eye(3)), "inequality": ([x @ x - 1, x[1] - 9], [2 * x, [0, 1, 0]]), "equality": (x[2], [0, 0, 1])})
+    ball = problem(
+        lambda x: {
+            "cost": (x - [2, 0, 1], np.eye(3)),
+            "inequality": ([x @ x - 1, x[1] - 9], [2 * x, [0, 1, 0]]),
+            "equality": (x[2], [0, 0, 1]),
+        }
+    )
     solution = solve(ball, [3.0, 2.0, -1.0], SolverOptions(method=method))
     assert solution.converged
     assert solution.x == pytest.approx([1, 0, 0], abs=1e-3)
@@ -66,7 +72,13 @@ def test_the_barrier_stays_strictly_inside():
 
 @every_method
 def test_dependent_active_rows(method):
-    twice = problem(lambda x: {"cost": (x - 2, np.eye(2)), "inequality": ([x[0] - 1] * 3, [[1, 0]] * 3), "equality": ([x[1]] * 2, [[0, 1]] * 2)})
+    twice = problem(
+        lambda x: {
+            "cost": (x - 2, np.eye(2)),
+            "inequality": ([x[0] - 1] * 3, [[1, 0]] * 3),
+            "equality": ([x[1]] * 2, [[0, 1]] * 2),
+        }
+    )
     solution = solve(twice, [5.0, 5.0], SolverOptions(method=method))
     assert solution.x == pytest.approx([1, 0], abs=1e-4)
     assert solution.multipliers[2:5].sum() == pytest.approx(2, abs=1e-2)
@@ -78,12 +90,16 @@ def test_the_anytime_update_equals_the_dense_formula():
     point = evaluate_at(problem(lambda x: {"cost": (x, np.eye(5)), "equality": (A @ x - 1, A)}), x)
     standard = 2 * 10 * (A @ x - 1)
     expected = standard - np.linalg.solve(A @ A.T + 1e-6 * np.eye(3), A @ (2 * x + A.T @ standard))
-    assert _anytime_multipliers(point, score(point, Merit(10.0, point.keys[:0], np.zeros(0))))[5:] == pytest.approx(expected, abs=1e-5)
+    assert _anytime_multipliers(point, score(point, Merit(10.0, point.keys[:0], np.zeros(0))))[5:] == pytest.approx(
+        expected, abs=1e-5
+    )
 
 
 @every_method
 def test_an_infeasible_problem_ends_unconverged(method):
-    solution = solve(problem(lambda x: {"inequality": ([x[0] + 1, 1 - x[0]], [[1], [-1]])}), [0.3], SolverOptions(method=method))
+    solution = solve(
+        problem(lambda x: {"inequality": ([x[0] + 1, 1 - x[0]], [[1], [-1]])}), [0.3], SolverOptions(method=method)
+    )
     assert not solution.converged and solution.violation >= 1 - 1e-6
 
 
@@ -95,7 +111,9 @@ def test_a_callback_stops_the_run():
 @pytest.mark.parametrize("order", [1, 2, 3, 5])
 def test_prefix_and_postfix_on_a_polynomial_are_continued(order):
     exact = (np.arange(-order, 12 + order)[:, None] / 12) ** (2 * order - 1)  # the highest degree that is stationary
-    smooth = KOrderProblem(12, 1, order, lambda path: [path.differences(order)], prefix=exact[:order], postfix=exact[-order:])
+    smooth = KOrderProblem(
+        12, 1, order, lambda path: [path.differences(order)], prefix=exact[:order], postfix=exact[-order:]
+    )
     assert jacobian_error(smooth, np.linspace(0, 1, 12)) < 1e-6
     options = SolverOptions(damping=0.0)
     assert solve(smooth, np.zeros((12, 1)), options).x == pytest.approx(exact[order:-order], abs=1e-6)
@@ -107,12 +125,21 @@ def test_the_kernel_is_as_wide_as_its_support_and_equals_dense(support):
     kernel, targets = np.where(lags <= support, 0.4**lags, 0), np.random.default_rng(0).normal(size=(20, 2))
 
     def terms(path):
-        return [Terms(Mode.COST, np.repeat(np.arange(20), 2), (path.states - targets).ravel(), np.tile(np.eye(2), (20, 1))[:, None])]
+        return [
+            Terms(
+                Mode.COST,
+                np.repeat(np.arange(20), 2),
+                (path.states - targets).ravel(),
+                np.tile(np.eye(2), (20, 1))[:, None],
+            )
+        ]
 
     solution = solve(KOrderProblem(20, 2, 0, terms, kernel=kernel), np.zeros((20, 2)))
     expected = np.linalg.solve(np.eye(20) + kernel, targets)
     assert solution.x == pytest.approx(expected, abs=1e-6)
-    assert solution.cost == pytest.approx(np.square(expected - targets).sum() + np.trace(expected.T @ kernel @ expected))
+    assert solution.cost == pytest.approx(
+        np.square(expected - targets).sum() + np.trace(expected.T @ kernel @ expected)
+    )
     assert solution.evaluation.quadratic.shape[1] == 2 * support + 1
 
 

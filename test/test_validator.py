@@ -6,6 +6,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.planning import refine
 from komo_ros.planning.extremes import extremes
+
 from support import LEFT, RIGHT, WALLED, urdf
 from support.oracle import Oracle, curve
 
@@ -22,7 +23,9 @@ def wild_trajectory(planner, random, points=3):
 def test_a_speck_that_any_link_brushes_at_one_instant_is_found(seed):
     random = np.random.default_rng(seed)
     text = urdf.random_robot(random)
-    robot = komo.load_robot(text, "<robot>" + "".join(f'<disable_default_collisions link="link{i}"/>' for i in range(8)) + "</robot>")
+    robot = komo.load_robot(
+        text, "<robot>" + "".join(f'<disable_default_collisions link="link{i}"/>' for i in range(8)) + "</robot>"
+    )
     planner = komo.Planner(robot)
     trajectory, link = wild_trajectory(planner, random), random.choice(robot.links[1:])
     assert planner.validate(trajectory).success
@@ -31,7 +34,10 @@ def test_a_speck_that_any_link_brushes_at_one_instant_is_found(seed):
         outermost = np.sign(direction) * shape.size / 2
     else:
         outermost = [shape.radius, 0, shape.height / 2 if isinstance(shape, komo.Cylinder) else 0]
-    T = Oracle(planner, text).frames(curve(trajectory)(random.uniform(1, 39)))[link.name] @ link.collisions[0].T_link_shape
+    T = (
+        Oracle(planner, text).frames(curve(trajectory)(random.uniform(1, 39)))[link.name]
+        @ link.collisions[0].T_link_shape
+    )
     speck = komo.Obstacle("speck", komo.Sphere(1e-5), komo.Pose(T[:3] @ [*outermost, 1]))
     result = planner.validate(trajectory, komo.Scene([speck]))
     assert not result.success and "speck" in result.contact
@@ -58,7 +64,10 @@ def test_self_collision_across_branches_is_found_whenever_coal_finds_it(seed):
     text = urdf.random_robot(random).replace('<sphere radius="0.0', '<sphere radius="0.1')
     planner = komo.Planner(komo.load_robot(text))
     trajectory = wild_trajectory(planner, random, 4)
-    result, truth = planner.validate(trajectory), Oracle(planner, text).clearance(curve(trajectory)(np.linspace(0, 60, 400)), komo.Scene())
+    result, truth = (
+        planner.validate(trajectory),
+        Oracle(planner, text).clearance(curve(trajectory)(np.linspace(0, 60, 400)), komo.Scene()),
+    )
     assert result.clearance <= truth + 1e-6 if result.success else truth < 0.005
 
 
@@ -76,17 +85,26 @@ def test_extremes_equal_dense_sampling(planner):
     for order in range(4):
         values = curve(trajectory)(np.r_[times, trajectory.times[1:] - 1e-9], order)
         assert spans[order] == pytest.approx(np.array([values.min(axis=0), values.max(axis=0)]), rel=1e-5, abs=1e-7)
-        assert trajectory.sample(times[1::997], order) == pytest.approx(curve(trajectory)(times[1::997], order), abs=1e-9)
+        assert trajectory.sample(times[1::997], order) == pytest.approx(
+            curve(trajectory)(times[1::997], order), abs=1e-9
+        )
 
 
 @pytest.mark.parametrize(
     ("seconds", "ends", "speeds", "words"),
-    [(4, (2.9, 2.9), (0.2, -0.2), "position limit"), (6, (-2.5, 2.5), (0, 0), "velocity limit"), (1, (0, 0.2), (0, 0), "acceleration limit"), (0.9, (0, 0.1), (0, 0), "jerk limit")],
+    [
+        (4, (2.9, 2.9), (0.2, -0.2), "position limit"),
+        (6, (-2.5, 2.5), (0, 0), "velocity limit"),
+        (2, (0, 0.8), (0, 0), "acceleration limit"),
+        (0.9, (0, 0.1), (0, 0), "jerk limit"),
+    ],
 )
 def test_a_limit_that_is_broken_only_between_the_points_is_found(seconds, ends, speeds, words, tmp_path):
     (tmp_path / "limits.yaml").write_text("joint_limits: {swing: {max_jerk: 8}}")
     planner = komo.Planner(komo.load_robot(urdf.pendulum(), joint_limits=tmp_path / "limits.yaml"))
-    result = planner.validate(komo.Trajectory(("swing",), [0, seconds], np.c_[list(ends)], np.c_[list(speeds)], np.zeros((2, 1))))
+    result = planner.validate(
+        komo.Trajectory(("swing",), [0, seconds], np.c_[list(ends)], np.c_[list(speeds)], np.zeros((2, 1)))
+    )
     assert not result.success and words in result.message and "swing" in result.message
 
 

@@ -63,7 +63,7 @@ def _pruned(element: Element) -> Element:
 def _parse(kind: Any, element: Element, children: Sequence[str], **attributes: str) -> Any:
     """Return urdf-parser-py's object for `element`, of which only the `children` are read."""
     copy = Element(element.tag, attributes)
-    copy.extend(_pruned(child) for tag in children if (child := element.find(tag)) is not None)
+    copy.extend([_pruned(child) for tag in children if (child := element.find(tag)) is not None])
     return kind.from_xml_string(tostring(copy))
 
 

@@ -14,6 +14,7 @@ from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability
 
 _LOOKAHEAD = 0.03  # metres past the margin within which a pair has a row, so that a step can foresee it
 _FAR = 1e9
+_PRECISION = 1e-13  # metres; on a round shape, the gradient's error is about the root of this
 
 
 class Distance(TaskMap):
@@ -28,7 +29,7 @@ class Distance(TaskMap):
         ability(engine, "_layout", self)
         layout, path = ability(engine, "_between", self)(self.first, self.second), ability(engine, "_batch", self)(q)
         near = near_pairs(
-            layout, Query(-np.inf, _FAR, 0.0, 1e-10, False), path, np.arange(len(path)), np.ones((1, 1)), True
+            layout, Query(-np.inf, _FAR, 0.0, _PRECISION, False), path, np.arange(len(path)), np.ones((1, 1)), True
         )
         nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(layout.pairs)
         return near.distances[nearest, None], near.gradients[nearest]
@@ -51,7 +52,7 @@ class Collisions(TaskMap):
     """
 
     _one_sided = True
-    _precision = 1e-9
+    _precision = _PRECISION
 
     def __init__(self, *, margin: float = 0.01, substeps: int = 1, tolerance: float = 0.005) -> None:
         self.margin = checks.number(margin, "the margin", 0, 100)

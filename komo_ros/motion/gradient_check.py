@@ -11,6 +11,7 @@ from komo_ros.motion.task_map import TaskMap
 from komo_ros.optim.problem import ConstrainedProblem
 
 _STEP = 1e-6
+_ASIDE = 0.02  # radians or metres
 
 
 def jacobian_error(problem: ConstrainedProblem, x: Array) -> float:
@@ -37,5 +38,6 @@ def check_jacobian(task_map: TaskMap, engine: KinematicEngine, path: ArrayLike, 
     The error is absolute, or relative to the largest entry where that exceeds one.
     """
     rows = np.atleast_2d(np.asarray(path, dtype=float))
-    problem = MotionProblem(engine, [Task(task_map, order=order)], rows[0], len(rows), optimize_duration=True)
+    before = rows[0] - _ASIDE  # a swept distance has a kink where the robot stands still
+    problem = MotionProblem(engine, [Task(task_map, order=order)], before, len(rows), optimize_duration=True)
     return jacobian_error(problem.k_order, problem.variables(rows))

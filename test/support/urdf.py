@@ -33,7 +33,9 @@ def robot(*parts):
 def gantry(*shapes, axes=3):
     """Return a body, a ball by default, that slides along x, y and z within a metre of the origin."""
     names = ["base", *["rail", "bridge"][: axes - 1], "body"]
-    joints = [joint("xyz"[i], names[i], names[i + 1], "prismatic", axis=np.eye(3)[i], span=(-1, 1)) for i in range(axes)]
+    joints = [
+        joint("xyz"[i], names[i], names[i + 1], "prismatic", axis=np.eye(3)[i], span=(-1, 1)) for i in range(axes)
+    ]
     return robot(*map(link, names[:-1]), link("body", *(shapes or [collision(BALL)])), *joints)
 
 
@@ -47,14 +49,31 @@ def random_robot(random):
     parts, count = [link("link0")], random.integers(2, 8)
     for i in range(1, count + 1):
         size = random.uniform(0.02, 0.1, 3)
-        shapes = [f'<box size="{numbers(size)}"/>', f'<sphere radius="{size[0] / 2}"/>', f'<cylinder radius="{size[0] / 2}" length="{size[1]}"/>']
+        shapes = [
+            f'<box size="{numbers(size)}"/>',
+            f'<sphere radius="{size[0] / 2}"/>',
+            f'<cylinder radius="{size[0] / 2}" length="{size[1]}"/>',
+        ]
         mass = (
             f'<inertial><origin xyz="{numbers(size)}" rpy="{numbers(random.normal(size=3))}"/><mass value="{random.uniform(0.1, 2)}"/>'
             '<inertia ixx="0.02" ixy="0.001" ixz="0.002" iyy="0.03" iyz="0.003" izz="0.025"/></inertial>'
         )
-        parts.append(link(f"link{i}", collision(random.choice(shapes), random.normal(0, 0.03, 3), random.normal(size=3)), mass))
+        parts.append(
+            link(f"link{i}", collision(random.choice(shapes), random.normal(0, 0.03, 3), random.normal(size=3)), mass)
+        )
         kind = "revolute" if i == 1 else random.choice(["revolute", "revolute", "continuous", "prismatic", "fixed"])
         parent, reach = i - 1 if random.random() < 0.8 else random.integers(i), 0.3 if kind == "prismatic" else 2.5
         axis, offset = random.normal(size=3), random.normal(0, 0.18, 3)
-        parts.append(joint(f"joint{i}", f"link{parent}", f"link{i}", kind, offset, axis / np.linalg.norm(axis), (-reach, reach), random.normal(size=3)))
+        parts.append(
+            joint(
+                f"joint{i}",
+                f"link{parent}",
+                f"link{i}",
+                kind,
+                offset,
+                axis / np.linalg.norm(axis),
+                (-reach, reach),
+                random.normal(size=3),
+            )
+        )
     return robot(*parts)
