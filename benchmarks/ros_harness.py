@@ -168,6 +168,19 @@ class Client:
         time.sleep(0.2)
         return heard
 
+    def publisher(self, kind, topic, qos=10):
+        """Return a publisher, once it is matched."""
+        publisher = self._in_executor(lambda: self.node.create_publisher(kind, topic, qos))
+        until(publisher.get_subscription_count, PATIENCE)
+        time.sleep(0.2)
+        return publisher
+
+    def ask(self, kind, name, **fields):
+        """Call any other service."""
+        client = self._in_executor(lambda: self.node.create_client(kind, name))
+        until(client.service_is_ready)
+        return wait(self._in_executor(lambda: client.call_async(kind.Request(**fields))))
+
     def begin_call(self, name, **fields):
         request = SERVICES[name].Request(**fields)
         return self._in_executor(lambda: self.services[name].call_async(request))
@@ -178,7 +191,10 @@ class Client:
     def send(self, goal, feedback=None):
         """Return the handle of a MoveTo goal, and the future of its result."""
         handle = wait(self._in_executor(lambda: self.action.send_goal_async(goal, feedback)))
-        return handle, self._in_executor(handle.get_result_async)
+        return handle, self.result_of(handle)
+
+    def result_of(self, handle):
+        return self._in_executor(handle.get_result_async)
 
     def cancel(self, handle):
         return wait(self._in_executor(handle.cancel_goal_async))

@@ -162,9 +162,7 @@ def test_a_damaged_robot_file_loads_or_is_refused_by_name(seed):
     for at in range(1, len(words), 2):
         for junk in ("", "nan", "inf 0 0", "-1", "1e999", "0 0 0", "link1", "1,5")[at % 3 :: 3]:
             try:
-                komo.Kinematics(
-                    komo.load_robot('"'.join([*words[:at], junk, *words[at + 1 :]]))
-                ) if random.random() < 0.3 else None
+                komo.Kinematics(komo.load_robot('"'.join([*words[:at], junk, *words[at + 1 :]])))
             except komo.InvalidInput as error:
                 refused += 1
                 assert "link" in str(error) or "joint" in str(error)

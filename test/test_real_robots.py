@@ -60,7 +60,8 @@ def test_frames_equal_pinocchios_and_a_short_move_is_planned(path):
     if not robot.group_joints():  # a drone's body, say: it is planned as it is flown, on a floating joint
         text = path.read_text().replace(
             "</robot>",
-            f'<link name="sky"/><joint name="fly" type="floating"><parent link="sky"/><child link="{robot.links[0].name}"/></joint></robot>',
+            f'<link name="sky"/><joint name="fly" type="floating">'
+            f'<parent link="sky"/><child link="{robot.links[0].name}"/></joint></robot>',
         )
         planner = komo.Planner(komo.load_robot(text.replace("package://example-robot-data", str(ROBOTS.parent))))
         for name, T in Oracle(SimpleNamespace(robot=robot, joint_names=()), str(path)).frames([]).items():

@@ -68,7 +68,8 @@ def test_xacro_with_arguments_includes_and_find(tmp_path):
     (package / "part.xacro").write_text(
         head + '<xacro:macro name="part" params="name"><link name="${name}"/></xacro:macro></robot>'
     )
-    body = '<xacro:include filename="$(find my_robot)/part.xacro"/><xacro:arg name="height" default="1"/><xacro:part name="a"/><xacro:part name="b"/>'
+    body = '<xacro:include filename="$(find my_robot)/part.xacro"/><xacro:arg name="height" default="1"/>'
+    body += '<xacro:part name="a"/><xacro:part name="b"/>'
     (package / "robot.urdf.xacro").write_text(
         head + body + joint("j", "a", "b", xyz=(0, 0, "${2*$(arg height)}")) + "</robot>"
     )
@@ -119,8 +120,10 @@ def test_missing_rate_limits_get_defaults_and_one_warning(caplog):
 def test_joint_limits_override_only_where_switched_on(tmp_path):
     (tmp_path / "limits.yaml").write_text(
         "joint_limits:\n"
-        "  x: {has_velocity_limits: true, max_velocity: 5e-1, has_acceleration_limits: true, max_acceleration: 3, has_jerk_limits: true, max_jerk: 9}\n"
-        "  y: {has_velocity_limits: false, max_velocity: 7, has_position_limits: true, min_position: -0.2, max_position: 0.3}\n"
+        "  x: {has_velocity_limits: true, max_velocity: 5e-1,\n"
+        "      has_acceleration_limits: true, max_acceleration: 3, has_jerk_limits: true, max_jerk: 9}\n"
+        "  y: {has_velocity_limits: false, max_velocity: 7,\n"
+        "      has_position_limits: true, min_position: -0.2, max_position: 0.3}\n"
     )
     limits = komo.Kinematics(komo.load_robot(urdf.gantry(), joint_limits=tmp_path / "limits.yaml")).limits
     assert np.array(limits[:5])[:, :2].tolist() == [[-1, -0.2], [1, 0.3], [0.5, 1.5], [3, 1], [9, np.inf]]

@@ -55,7 +55,8 @@ def random_robot(random):
             f'<cylinder radius="{size[0] / 2}" length="{size[1]}"/>',
         ]
         mass = (
-            f'<inertial><origin xyz="{numbers(size)}" rpy="{numbers(random.normal(size=3))}"/><mass value="{random.uniform(0.1, 2)}"/>'
+            f'<inertial><origin xyz="{numbers(size)}" rpy="{numbers(random.normal(size=3))}"/>'
+            f'<mass value="{random.uniform(0.1, 2)}"/>'
             '<inertia ixx="0.02" ixy="0.001" ixz="0.002" iyy="0.03" iyz="0.003" izz="0.025"/></inertial>'
         )
         parts.append(

@@ -1,0 +1,112 @@
+# Copy this file, set what you need, and pass it as params_file.
+/**/komo_planner:
+  ros__parameters:
+    deadline: 5.0
+
+    ## Planning
+
+    # Of all random choices. The same request and seed give the same trajectory.
+    # seed: 0
+
+    # Seconds that the motion takes. Zero makes it as short as the limits allow.
+    # duration: 0.0
+
+    # Of the trajectory, at least 4. Zero chooses them by the length of the path.
+    # steps: 0
+
+    # Share of each velocity limit that may be used.
+    # velocity_scaling: 1.0
+
+    # Share of each acceleration limit that may be used.
+    # acceleration_scaling: 1.0
+
+    # Least seconds from no to full acceleration. Raising it lowers the jerk.
+    # ramp_time: 0.08
+
+    # A duration within this factor of the unobstructed bound ends the search at once.
+    # good_enough: 2.0
+
+    # How the optimizer treats constraints.
+    # method: "aula"
+
+    # Times to solve again from the last result.
+    # iterate: 0
+
+    # Other defaults: 'paper' has those of the KOMO paper's moveTo.
+    # preset: "default"
+
+    # Weight of the squared goal error in metres. Negative means exact.
+    # position_precision: -1.0
+
+    # Weight of the squared error of each aligned axis. Negative means exact.
+    # alignment_precision: -1.0
+
+    # Weight of the squared depth within the margin. Negative means a constraint.
+    # collision_precision: -1.0
+
+    # Metres to keep from obstacles where there is room. Half applies between links.
+    # collision_margin: 0.01
+
+    # Weight of the squared joint speed just before the stop. Raising it softens the arrival.
+    # final_velocity_precision: 0.0
+
+    # Metres by which a pose goal or a straight line may be missed.
+    # position_tolerance: 0.0005
+
+    # Radians by which a goal's or a kept orientation may be missed.
+    # orientation_tolerance: 0.005
+
+    # By which a task's constraint may be missed, in its map's units.
+    # constraint_tolerance: 0.001
+
+    # Radians or metres by which a start may lie past a joint limit.
+    # start_tolerance: 0.0001
+
+    ## Node, read at the start
+
+    # Path or package:// name of the URDF or xacro file.
+    # urdf: ""
+
+    # The URDF as text. With neither, the latched topic of this name is awaited.
+    # robot_description: ""
+
+    # As on xacro's command line: 'arm:=left prefix:=l_'.
+    # xacro_arguments: ""
+
+    # Path or text of the SRDF, with groups, named states and pairs to skip.
+    # srdf: ""
+
+    # Path of MoveIt's joint_limits.yaml.
+    # joint_limits: ""
+
+    # The SRDF group to plan. Empty means all movable joints.
+    # group: ""
+
+    # Path of a scene file to start with.
+    # scene: ""
+
+    # Joints outside the group that nothing publishes, parted by spaces. They are taken as zero.
+    # unmeasured_joints: ""
+
+    # Requests that may wait for the one being planned. More get BUSY.
+    # queue_size: 8
+
+    ## Node, changeable
+
+    # Seconds after which a joint's last reading is stale.
+    # state_timeout: 1.0
+
+    # Radians or metres within which the robot is at a plan's start or end.
+    # arrival_tolerance: 0.01
+
+    # Radians or metres by which a joint may leave the path during execution.
+    # path_tolerance: 0.05
+
+    # Seconds by which the robot may be behind on the path.
+    # lag_tolerance: 0.5
+
+    # Metres along an edge of the cells that a point cloud is reduced to.
+    # cloud_resolution: 0.02
+
+    # Metres around the robot within which points are taken for the robot itself.
+    # cloud_padding: 0.02

@@ -1,0 +1,43 @@
+"""The real launch file, for `colcon test`. test_execution.py runs the same scenarios on plainly started nodes."""
+
+import unittest
+
+import pytest
+
+from ros_harness import Domain
+from support import ROOT, scenarios
+
+launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed")
+
+from launch import LaunchDescription  # noqa: E402
+from launch.actions import IncludeLaunchDescription, SetEnvironmentVariable  # noqa: E402
+from launch.launch_description_sources import PythonLaunchDescriptionSource  # noqa: E402
+from launch_testing import actions, asserts  # noqa: E402
+
+
+@pytest.mark.launch_test
+@launch_testing.parametrize(
+    "arguments", [{}, {"namespace": "cell", "fake_hardware": "true", "controller_topic": "/arm/joint_trajectory"}]
+)
+def generate_test_description(arguments):
+    domain, source = Domain(), PythonLaunchDescriptionSource(str(ROOT / "launch/planner.launch.py"))
+    environment = [SetEnvironmentVariable(*pair) for pair in domain.environment.items()]
+    included = IncludeLaunchDescription(source, launch_arguments=arguments.items())
+    return LaunchDescription([*environment, included, actions.ReadyToTest()]), {"domain": domain}
+
+
+class WhileRunning(unittest.TestCase):
+    def test_the_scenarios(self, domain, arguments):
+        with domain:
+            client = domain.client(arguments.get("namespace", "")).await_planner()
+            scenarios.await_robot(client)
+            assert client.node.count_publishers(arguments.get("controller_topic", "komo_planner/joint_trajectory")) == 1
+            for scenario in scenarios.ALL:
+                scenario(client)
+
+
+@launch_testing.post_shutdown_test()
+class AfterShutdown(unittest.TestCase):
+    def test_the_nodes_ended_with_status_zero(self, proc_info):
+        asserts.assertExitCodes(proc_info, process="komo_planner")
+        asserts.assertExitCodes(proc_info, process="komo_fake_hardware")

@@ -1,0 +1,174 @@
+"""The scene's service and topics, and the markers that show it."""
+
+import array
+
+import numpy as np
+import pytest
+import trimesh
+from komo_interfaces.msg import Attachment, NamedPose, Obstacle, Pair, SceneUpdate
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+import komo_ros as komo
+from komo_ros import Status
+
+from ros_harness import LATCHED, until, wait
+from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
+from support.oracle import Oracle
+from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state, swing
+
+BAD = Status.INVALID_REQUEST
+
+
+@pytest.fixture(autouse=True)
+def at_left(rig):
+    measured = state(LEFT)
+    measured.name.append("gripper")
+    measured.position.append(0.0)
+    with rig.publishing(measured):
+        rig.await_state()
+        yield
+
+
+def names(listing):
+    return [each.name for each in listing.obstacles]
+
+
+def cloud(points, frame="base"):
+    rows = np.c_[np.zeros(len(points)), points].astype("<f4")
+    fields = [
+        PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate("ixyz")
+    ]
+    data = array.array("B", rows.tobytes())
+    return PointCloud2(
+        header=Header(frame_id=frame),
+        height=1,
+        width=len(rows),
+        fields=fields,
+        point_step=16,
+        row_step=len(data),
+        data=data,
+    )
+
+
+def test_add_move_allow_and_remove(rig, planner):
+    elbow = pose_at(planner, LEFT, "hand").position
+    assert rig.update(add=[obstacle(WALL), ball("ball", (2, 0, 0), 0.01)]).obstacles[0] == obstacle(WALL, "base")
+    Oracle(planner).assert_safe(result_of(rig.move(joint_goal=state(RIGHT))), WALLED)
+    rig.update(move=[NamedPose(name="ball", pose=at(elbow))])
+    contact = expect(rig.call("check_state"), Status.START_IN_COLLISION, "'ball'").contact
+    pairs = [Pair(first="ball", second=link) for link in ("hand", "flange")]
+    assert len(rig.update(allow=pairs).allowed) == 2
+    expect(rig.call("check_state"))
+    rig.update(disallow=[contact])
+    expect(rig.call("check_state"), Status.START_IN_COLLISION)
+    listing = rig.update(remove=["ball"])
+    assert names(listing) == ["wall"] and not listing.allowed
+
+
+def test_meshes_by_message_and_by_uri(rig, tmp_path):
+    (cube := trimesh.creation.box((1, 1, 1))).export(tmp_path / "cube.stl")
+    by_uri = Obstacle(name="cube", mesh_uri=(tmp_path / "cube.stl").as_uri(), pose=at((0, 0, 0.3)))
+    for message in (by_uri, obstacle(komo.Obstacle("cube", komo.Mesh(cube.vertices, cube.faces)))):
+        message.pose = at((-0.7, 0, 0.3))
+        rig.update(add=[message])
+        expect(rig.call("check_state"))
+        message.mesh_scale = [1.5, 1.0, 1.0]
+        rig.update(add=[message])
+        expect(rig.call("check_state"), Status.START_IN_COLLISION, "'cube'")
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"remove": ["wal"]}, "did you mean 'wall'"),
+        ({"add": [Obstacle(name="nothing")]}, "exactly one of"),
+        ({"add": [Obstacle(name="lost", mesh_uri="package://nowhere/a.stl")]}, "looked for"),
+        ({"add": [ball("hand", (2, 0, 0))]}, "is taken"),
+        ({"attach": [Attachment(name="wall", link="hnad")]}, "did you mean 'hand'"),
+        ({"detach": ["wall"]}, "not attached"),
+        ({"move": [NamedPose(name="wall", pose=at((0, 0, 0), "map"))]}, "unknown frame 'map'"),
+        ({"allow": [Pair(first="wall", second="hnad")]}, "did you mean 'hand'"),
+    ],
+)
+def test_a_bad_update_changes_nothing(rig, changes, words):
+    before = rig.update(add=[obstacle(WALL)])
+    rig.update(BAD, words, **{"add": [ball("good", (2, 0, 0))], **changes})
+    assert rig.update() == before
+
+
+def test_the_topic_applies_updates_in_order_and_logs_a_refusal(rig):
+    topic = rig.client.publisher(SceneUpdate, "komo_planner/scene_update", 100)
+    topic.publish(SceneUpdate(remove=["ghost"]))
+    for number in range(20):
+        topic.publish(SceneUpdate(add=[ball(f"b{number}", (2, 0, number))], remove=[f"b{number - 1}"] * (number > 0)))
+    until(lambda: names(rig.update()) == ["b19"])
+    assert "unknown obstacle or marker 'ghost'" in rig.planner.output()
+
+
+def test_a_held_object_collides_with_the_arm_unless_it_may_touch(rig):
+    rig.update(add=[ball("egg", (0, 0, 0), 0.045, "tool")], attach=[Attachment(name="egg", link="hand")])
+    expect(rig.call("check_state", state=state(RIGHT)), Status.START_IN_COLLISION, "finger")
+    held = Attachment(name="egg", link="hand", touch_links=["left_finger", "right_finger"])
+    assert rig.update(attach=[held]).attached == [held]
+    expect(rig.call("check_state", state=state(RIGHT)))
+
+
+def test_a_plan_keeps_the_scene_that_it_began_with(rig):
+    goal, feedback = endless(), []
+    goal.deadline = 2.0
+    _, result = rig.client.send(goal, feedback.append)
+    until(lambda: any(message.feedback.iteration for message in feedback))
+    rig.update(add=[ball("all", (0, 0, 0), 3.0)])
+    expect(wait(result).result)
+    expect(rig.call("check_state"), Status.START_IN_COLLISION)
+
+
+def test_a_cloud_of_100000_points_less_the_robots_own(rig, planner):
+    random, topic = np.random.default_rng(0), rig.client.publisher(PointCloud2, "komo_planner/point_cloud", 1)
+    wall = WALL.pose.position + random.uniform(-0.5, 0.5, (90_000, 3)) * WALL.shape.size
+    own = np.array([pose_at(planner, LEFT, link).position for link in ("elbow", "hand")]).repeat(5000, axis=0)
+    points = np.vstack([wall, own + random.uniform(-0.03, 0.03, own.shape), np.full((5, 3), np.nan)])
+    camera = komo.Pose((1, 0, 1), (1, 2, 3, 4))
+    rig.update(markers=[NamedPose(name="camera", pose=at(camera.position, "base", camera.orientation))])
+    message = cloud((points - camera.position) @ camera.matrix[:3, :3], "camera")
+    until(lambda: topic.publish(message) or names(rig.update()) == ["point_cloud"])
+    answer = expect(rig.move(joint_goal=state(RIGHT)))
+    assert Oracle(planner).clearance(dense(curve(answer.trajectory), count=200), WALLED) > 0
+
+    until(lambda: topic.publish(cloud(wall[:9], "lidar")) or "unknown frame 'lidar'" in rig.planner.output())
+    assert names(rig.update()) == ["point_cloud"]
+    until(lambda: topic.publish(cloud(wall[:0])) or not names(rig.update()))
+
+
+def test_markers_show_the_plan_then_the_contact_and_drop_what_is_stale(rig, planner):
+    def shown(*wanted):
+        def latest():
+            return heard and {marker.ns for marker in heard[-1].markers[1:]} == set(wanted) and heard[-1].markers
+
+        first, *markers = until(latest)
+        assert first.action == Marker.DELETEALL and {marker.header.frame_id for marker in markers} == {"base"}
+        assert len({marker.id for marker in markers}) == len(markers)
+        return markers
+
+    rig.update(add=[obstacle(WALL)])
+    expect(wait(rig.client.send(swing())[1]).result)
+    heard, preview = (
+        rig.listen(MarkerArray, "komo_planner/markers", LATCHED),
+        rig.listen(MarkerArray, "komo_planner/preview"),
+    )
+    markers = shown("obstacles", "plan", "tool_path", "target")
+    assert all(marker.color.a < 0.5 for marker in markers if marker.ns == "plan")
+    end = next(marker for marker in markers if marker.ns == "tool_path").points[-1]
+    assert (end.x, end.y, end.z) == pytest.approx(pose_at(planner, RIGHT).position)
+    until(lambda: len({each.markers[-1].pose.position.y for each in preview}) > 3)
+
+    answer = wait(
+        rig.client.send(swing(obstacles=[ball("ball", pose_at(planner, RIGHT, "elbow").position, 0.01)]))[1]
+    ).result
+    red = {marker.text for marker in shown("obstacles", "contact") if (marker.color.r, marker.color.g) == (1, 0)}
+    assert len(red) == 2 and all(f"'{name}'" in expect(answer, Status.GOAL_IN_COLLISION).status.message for name in red)
+    until(lambda: preview[-1].markers[0].action == Marker.DELETEALL)
+    late = rig.domain.client().listen(MarkerArray, "komo_planner/markers", LATCHED)
+    assert until(lambda: late)[-1] == heard[-1]

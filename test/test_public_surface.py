@@ -1,0 +1,68 @@
+"""What is released stays. public_surface.txt may gain lines, and never lose one.
+
+Run this file as a script to add what is new.
+"""
+
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import komo_ros as komo
+from komo_ros.cli.main import _parser
+from komo_ros.motion.registry import BUILT_IN
+from komo_ros.planning.parameters import DECLARATIONS
+from komo_ros.ros.declarations import CHANGEABLE, FIXED
+
+LISTED = Path(__file__).with_name("public_surface.txt")
+
+
+def arguments(name, function):
+    """Yield each name with the arguments that come before it by position, so that adding one breaks no line."""
+    yield name
+    before = []
+    for argument in inspect.signature(function).parameters.values():
+        if argument.name != "self" and not argument.name.startswith("_"):
+            by_name = argument.kind is argument.KEYWORD_ONLY
+            yield f"{name}({'*' if by_name else len(before)}: {argument.name}{'' if argument.default is argument.empty else '='})"
+            before.append(argument)
+
+
+def members(name, value):
+    if isinstance(value, enum.EnumMeta):
+        yield from (f"{name}.{member.name} = {member.value}" for member in value)
+    elif inspect.isfunction(value):
+        yield from arguments(name, value)
+    elif not inspect.isclass(value) or issubclass(value, Exception):
+        yield name
+    else:
+        yield from [name] if getattr(value, "_is_protocol", False) else arguments(name, value)
+        for key, member in vars(value).items():
+            if (
+                not key.startswith("_")
+                and key not in getattr(value, "_fields", ())
+                and not (dataclasses.is_dataclass(value) and key in value.__dataclass_fields__)
+            ):
+                yield from members(f"{name}.{key}", member)
+
+
+def surface():
+    for module in (komo, komo.maps, komo.optim, komo.special_cases):
+        for name in module.__all__:
+            yield from members(f"{module.__name__}.{name}".removeprefix("komo_ros."), getattr(module, name))
+    yield from (f"map {name}" for name in BUILT_IN)
+    yield from (f"parameter {name}" for name in (*DECLARATIONS, *FIXED, *CHANGEABLE))
+    for command, parser in _parser()._actions[-1].choices.items():
+        yield from (f"komo {command} {flag}" for flag in parser._option_string_actions)
+    for path in sorted(LISTED.parents[1].glob("komo_interfaces/*/*.*")):
+        for part, text in enumerate(path.read_text().split("\n---\n")):
+            fields = filter(None, (" ".join(line.partition("#")[0].split()) for line in text.splitlines()))
+            yield from (f"{path.name} {part}: {field}" for field in fields)
+
+
+def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
+    assert set(surface()) == set(LISTED.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    LISTED.write_text("\n".join(dict.fromkeys([*LISTED.read_text().splitlines(), *surface()])) + "\n")
