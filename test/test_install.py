@@ -62,6 +62,7 @@ def test_the_wheel_needs_no_ros_and_writes_nothing_into_itself(installed, tmp_pa
 def test_kernels_run_where_no_cache_can_be_written(installed, tmp_path):
     (tmp_path / "file").touch()
     environment = os.environ | {"PYTHONPATH": str(installed), "NUMBA_CACHE_DIR": str(tmp_path / "file/cache")}
-    code = "import komo_ros as k; print(k.Kinematics(k.load_problems(k.DEMO_FILE).robot).frame('shoulder', [0] * 8).rotation.sum())"
+    code = "import komo_ros as k; arm = k.Kinematics(k.load_problems(k.DEMO_FILE).robot)\n"
+    code += "print(arm.frame('shoulder', [0] * 8).rotation.sum())"
     assert run(sys.executable, "-c", code, env=environment, cwd=tmp_path).stdout.split() == ["3.0"]
     assert not any(installed.rglob("*.nbi"))

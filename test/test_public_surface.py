@@ -18,14 +18,14 @@ LISTED = Path(__file__).with_name("public_surface.txt")
 
 
 def arguments(name, function):
-    """Yield each name with the arguments that come before it by position, so that adding one breaks no line."""
+    """Yield a line for each argument, with its place and whether it has a default, so that a new one breaks no line."""
     yield name
-    before = []
-    for argument in inspect.signature(function).parameters.values():
-        if argument.name != "self" and not argument.name.startswith("_"):
-            by_name = argument.kind is argument.KEYWORD_ONLY
-            yield f"{name}({'*' if by_name else len(before)}: {argument.name}{'' if argument.default is argument.empty else '='})"
-            before.append(argument)
+    for place, argument in enumerate(
+        each for each in inspect.signature(function).parameters.values() if each.name != "self"
+    ):
+        if not argument.name.startswith("_"):
+            place = "*" if argument.kind is argument.KEYWORD_ONLY else place
+            yield f"{name}({place}: {argument.name}{'' if argument.default is argument.empty else '='})"
 
 
 def members(name, value):
