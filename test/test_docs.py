@@ -17,7 +17,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("code", [pytest.param(code, id=page.stem) for page in PAGES for code in blocks(page, "python")])
+@pytest.mark.parametrize(
+    "code", [pytest.param(code, id=page.stem) for page in PAGES for code in blocks(page, "python")]
+)
 def test_a_code_block(code, planner):
     exec(code, names := {})
     assert names["result"].success if "result" in names else "\nassert " in code
