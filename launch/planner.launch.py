@@ -118,6 +118,7 @@ def nodes(context: Any) -> list[Any]:
         )
         actions.append(state_publisher(urdf, common, clock))
     if on["rviz"]:
+        get_package_prefix("rviz2")  # refuse now: if launch finds it missing later, the other nodes are left running
         arguments = ["-d", str(config / "planner.rviz"), *(["-f", root_link(urdf)] if urdf else [])]
         actions.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **common))
     return actions

@@ -8,6 +8,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.motion.registry import BUILT_IN
+
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,5 +1,6 @@
 """The real launch file, for `colcon test`. test_execution.py runs the same scenarios on plainly started nodes."""
 
+import runpy
 import unittest
 
 import pytest
@@ -9,7 +10,8 @@ from support import ROOT, scenarios
 
 launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed")
 
-from launch import LaunchDescription  # noqa: E402
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix  # noqa: E402
+from launch import LaunchContext, LaunchDescription  # noqa: E402
 from launch.actions import IncludeLaunchDescription, SetEnvironmentVariable  # noqa: E402
 from launch.launch_description_sources import PythonLaunchDescriptionSource  # noqa: E402
 from launch_testing import actions, asserts  # noqa: E402
@@ -34,6 +36,17 @@ class WhileRunning(unittest.TestCase):
             assert client.node.count_publishers(arguments.get("controller_topic", "komo_planner/joint_trajectory")) == 1
             for scenario in scenarios.ALL:
                 scenario(client)
+
+
+class WithoutRViz(unittest.TestCase):
+    def test_asking_for_it_starts_no_node(self):
+        file, context = runpy.run_path(str(ROOT / "launch/planner.launch.py")), LaunchContext()
+        context.launch_configurations["rviz"] = "true"
+        for declaration in file["generate_launch_description"]().get_launch_arguments():
+            declaration.execute(context)
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(PackageNotFoundError, match="rviz2"):
+            patch.setenv("AMENT_PREFIX_PATH", get_package_prefix("komo_ros"))
+            file["nodes"](context)
 
 
 @launch_testing.post_shutdown_test()
