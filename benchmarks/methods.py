@@ -3,6 +3,7 @@
 import argparse
 import functools
 import runpy
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +14,9 @@ from scipy import optimize, sparse
 import komo_ros as komo
 from komo_ros import Task, maps
 from komo_ros.optim import Mode, SolverOptions, solve
+from komo_ros.optim.records import METHODS
 
-METHODS = ("aula", "anytime", "barrier", "penalty")
+PATIENCE = 120  # seconds for trust-constr, whose inner iterations can take very long
 particle = runpy.run_path(str(Path(__file__).parents[1] / "examples/particle_around_walls.py"))["particle_around_walls"]
 
 
@@ -41,6 +43,7 @@ def trust_constr(problem, initial):
         for mode, lowest in ((Mode.INEQUALITY, -np.inf), (Mode.EQUALITY, 0))
         if len(rows(initial, mode)[0])
     ]
+    deadline = time.monotonic() + PATIENCE
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = optimize.minimize(
@@ -51,6 +54,7 @@ def trust_constr(problem, initial):
             hess=lambda x: 2 * rows(x, Mode.COST)[1].T @ rows(x, Mode.COST)[1],
             constraints=[constraint(*kind) for kind in kinds],
             options={"maxiter": 1000},
+            callback=lambda *_: time.monotonic() > deadline,
         )
     return evaluated.cache_info().misses, result.fun, result.constr_violation
 
