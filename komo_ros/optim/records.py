@@ -16,7 +16,7 @@ METHODS = ("aula", "anytime", "barrier", "penalty")
 class SolverOptions:
     """How to solve. Tolerances are in the units of the problem's own variables and residuals."""
 
-    method: str = "aula"  # one of METHODS
+    method: str = "anytime"  # one of METHODS
     max_evaluations: int = 1000
     max_step: float = math.inf  # no variable moves further in one step
     step_tolerance: float = 1e-6  # a Newton run ends at a step this small,

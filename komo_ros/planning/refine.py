@@ -25,6 +25,7 @@ _PASS_BUDGET = 600_000  # of passes times variables in one Newton step, which ca
 
 # A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
 _ROUGH = SolverOptions(
+    method="aula",
     max_evaluations=14,
     max_step=MOST_STEP,
     step_tolerance=1e-9,
