@@ -5,11 +5,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import komo_ros as komo
 from komo_ros import InvalidInput
 from komo_ros.motion.gradient_check import jacobian_error
 from komo_ros.optim import Evaluation, KOrderProblem, Mode, SolverOptions, Terms, solve
 from komo_ros.optim.merit import Merit, evaluate_at, score
 from komo_ros.optim.solver import _anytime_multipliers
+
+from methods import robot_problems
 
 particle = runpy.run_path(str(Path(__file__).parents[1] / "examples/particle_around_walls.py"))["particle_around_walls"]
 every_method = pytest.mark.parametrize("method", ["aula", "anytime", "barrier", "penalty"])
@@ -68,6 +71,17 @@ def test_the_barrier_stays_strictly_inside():
     wall = problem(lambda x: {"cost": (x - 2, [1]), "inequality": (x - 1, [1])})
     solve(wall, [0.0], SolverOptions(method="barrier"), lambda _, x: seen.append(x[0]))
     assert 1 - 1e-4 < max(seen) < 1
+
+
+def test_the_barrier_does_not_jam_against_a_curved_wall(planner):
+    ball = komo.Scene([komo.Obstacle("ball", komo.Sphere(0.05), komo.Pose((0.5, 0, 0.25)))])
+    reach = dict(robot_problems(planner, ball))["reach, past a ball"]
+    costs = []
+    for method in ("aula", "barrier"):
+        solution = reach.solve(options=SolverOptions(method=method, max_step=0.5, damping=1e-2)).solver
+        assert solution.converged and solution.violation <= 1e-6
+        costs.append(solution.cost)
+    assert costs[1] == pytest.approx(costs[0], rel=1e-4)
 
 
 @every_method

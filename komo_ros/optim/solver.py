@@ -88,7 +88,8 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
     keys = run.point.keys[(modes == Mode.EQUALITY) | ((modes == Mode.INEQUALITY) & (values >= 0))]
     merit = Merit(float(options.penalty), keys, np.zeros(len(keys)))
     count = max(1, int((modes == Mode.INEQUALITY).sum()))
-    first_gap = 0.1 * abs(score(run.point, merit).cost) or 1e-3
+    # Unmet equalities count: a barrier that is weak beside their pull lets the point jam against a curved wall.
+    first_gap = 0.1 * abs(score(run.point, merit).merit) or 1e-3
     merit, last_violation = merit._replace(barrier=first_gap / count), math.inf
     for _ in range(options.max_evaluations):
         current, settled = run.descend(merit, options.inner_steps)
