@@ -17,6 +17,12 @@ CASES = {
     "a hair past a limit": ({"start": START | {"joint1": -2.90005}}, Status.SUCCESS, "a motion"),
     "far past a limit": ({"start": START | {"joint1": -3.2}}, Status.START_OUT_OF_LIMITS, "'joint1'"),
     "too fast": ({"start_velocity": {"joint2": 9}}, Status.START_OUT_OF_LIMITS, "'joint2'"),
+    "too fast to stop": (
+        {"start": START | {"joint1": -2.89}, "start_velocity": {"joint1": -1}},
+        Status.START_OUT_OF_LIMITS,
+        "'joint1' starts too fast",
+    ),
+    "no time for the steps": ({"goal": REACH, "parameters": {"duration": 1e-9}}, BAD, "for each of 4 steps"),
     "goal past a limit": ({"goal": {"joints": {"joint4": 9}}}, Status.GOAL_OUT_OF_LIMITS, "'joint4'"),
     "start in collision": ({"obstacles": [BALL | {"position": [0, 0, 0]}]}, Status.START_IN_COLLISION, "'ball'"),
     "start inside an obstacle": ({"obstacles": [BALL | {"dimensions": [9]}]}, Status.START_IN_COLLISION, "'ball'"),

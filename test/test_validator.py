@@ -6,6 +6,8 @@ import pytest
 import komo_ros as komo
 from komo_ros.planning import refine
 from komo_ros.planning.extremes import extremes
+from komo_ros.planning.seeds import Seeds
+from komo_ros.planning.watch import OutOfTime
 
 from support import LEFT, RIGHT, WALLED, urdf
 from support.oracle import Oracle, curve
@@ -108,9 +110,26 @@ def test_a_limit_that_is_broken_only_between_the_points_is_found(seconds, ends, 
     assert not result.success and words in result.message and "swing" in result.message
 
 
-def test_a_solver_that_converges_through_a_wall_gives_no_success(planner):
-    result = komo.move_to(planner, LEFT, joints=RIGHT, scene=WALLED, collision_precision=0, deadline=0.5)
+def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkeypatch):
+    seed = Seeds.seed
+
+    def only_three(self, attempt):
+        """Given enough seeds, one misses the wall by luck."""
+        if attempt == 3:
+            raise OutOfTime
+        return seed(self, attempt)
+
+    monkeypatch.setattr(Seeds, "seed", only_three)
+    result = komo.move_to(planner, LEFT, joints=RIGHT, scene=WALLED, collision_precision=0)
     assert result.status == komo.Status.NO_SOLUTION and result.trajectory is None
+    assert "in the last one tried" in result.message and "'wall'" in result.message
+
+
+def test_a_duration_that_the_optimizer_collapses_is_not_blamed_on_the_request(planner, monkeypatch):
+    spline = refine.SplineProblem.spline
+    monkeypatch.setattr(refine.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(tau=1e-9))
+    request = komo.Request(LEFT, komo.JointGoal(RIGHT), start_velocity={"joint1": 0.1}, parameters={"deadline": 0.3})
+    assert planner.plan(request).status == komo.Status.NO_SOLUTION
 
 
 def test_a_result_that_the_validator_refuses_is_repaired(planner, monkeypatch):

@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 
-from komo_ros.common.errors import Failure, Status
+from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.motion.spline import FEWEST_STEPS
 from komo_ros.planning.goals import pose_error
 from komo_ros.planning.job import Blocked, Job, PoseTarget
 from komo_ros.planning.refine import Candidate, polish, refine
 from komo_ros.planning.request import Result
-from komo_ros.planning.seeds import Seeds
+from komo_ros.planning.seeds import Seeds, fixed_steps
+from komo_ros.planning.timing import SHORTEST_STEP
 from komo_ros.planning.trajectory import Trajectory
 from komo_ros.planning.validator import validate
 from komo_ros.planning.watch import OutOfTime
@@ -44,7 +46,11 @@ def _stand_still(job: Job) -> Result | None:
 
 
 def _require_enough_time(job: Job) -> None:
-    duration = job.parameters.duration
+    duration, steps = job.parameters.duration, fixed_steps(job) or FEWEST_STEPS
+    if 0 < duration < steps * SHORTEST_STEP:
+        raise InvalidInput(
+            f"the duration of {duration:g} s leaves less than {SHORTEST_STEP:g} s for each of {steps} steps"
+        )
     if (
         duration
         and isinstance(job.goal, np.ndarray)
@@ -54,6 +60,18 @@ def _require_enough_time(job: Job) -> None:
         raise Failure(
             Status.NO_SOLUTION,
             f"the duration of {duration:g} s is too short: the joint limits need more than {bound:.3g} s",
+        )
+
+
+def _require_room_to_stop(job: Job) -> None:
+    (position, velocity, _), limits = job.start, job.limits
+    stop = position + velocity * np.abs(velocity) / (2 * limits.acceleration)
+    excess = np.maximum(limits.lower - stop, stop - limits.upper)
+    if excess[j := int(excess.argmax())] > 1e-6:
+        raise Failure(
+            Status.START_OUT_OF_LIMITS,
+            f"'{job.world.joint_names[j]}' starts too fast: braking at {limits.acceleration[j]:.3g}, "
+            f"it stops {excess[j]:.2g} past its position limit",
         )
 
 
@@ -108,6 +126,7 @@ def search(job: Job, initial: Trajectory | None) -> Result:
     if still := _stand_still(job):
         return still
     _require_enough_time(job)
+    _require_room_to_stop(job)
     seeds = Seeds(job, initial)
     best = last = None
     since_valid = goal_misses = 0

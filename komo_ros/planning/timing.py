@@ -95,4 +95,6 @@ def quickest_tau(job: Job, spline: Spline) -> float:
 def tidied(job: Job, spline: Spline, retime: bool) -> Spline:
     """Clip the control points to the position limits, and give the spline a step of whole nanoseconds."""
     spline = spline._replace(controls=np.clip(spline.controls, job.limits.lower, job.limits.upper))
-    return spline._replace(tau=math.ceil(1e9 * (quickest_tau(job, spline) if retime else spline.tau)) / 1e9)
+    # Where the limits cannot be kept, the optimizer may shrink the duration without end.
+    tau = quickest_tau(job, spline) if retime else max(spline.tau, SHORTEST_STEP)
+    return spline._replace(tau=math.ceil(1e9 * tau) / 1e9)
