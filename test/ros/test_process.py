@@ -39,6 +39,7 @@ def test_the_description_may_come_from_its_topic_and_the_node_says_that_it_waits
         String(data='<?xml version="1.0" encoding="UTF-8"?>' + urdf.pendulum())
     )
     client.await_planner(planner)
+    until(lambda: "ready to plan for swing" in planner.output())  # it is logged after the interfaces appear
     assert planner.output().index("compiling kernels") < planner.output().index("ready to plan for swing")
     expect(client.move(start=joint_state({"swing": 0}), joint_goal=joint_state({"swing": 1})))
 
