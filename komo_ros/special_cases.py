@@ -83,6 +83,7 @@ def minimum_jerk(
     engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, duration: float = 1.0
 ) -> MotionSolution:
     """Third order, from rest at `start` to rest at `goal`, which the postfix holds after the last step."""
+    steps, duration = checks.integer(steps, "steps", 1, sizes.STEPS), checks.positive(duration, "the duration")
     jerk = Task(JointState(), order=3, precision=duration**2.5 * (duration / steps) ** 0.5, name="jerk")
     return MotionProblem(engine, [jerk], start, steps, duration, postfix=np.tile(goal, (3, 1))).solve()
 
@@ -105,6 +106,7 @@ def minimum_time(
     engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, tasks: Sequence[Task] = ()
 ) -> MotionSolution:
     """The quickest motion from rest to rest within the engine's limits. The duration is one more variable."""
+    steps = checks.integer(steps, "steps", 2, sizes.STEPS)
     line = np.linspace(checks.array(start, "the start"), checks.array(goal, "the goal"), steps + 1)
     limits = ability(engine, "limits", JointLimits())
     guess = max(float(limits.time_bound(line[-1] - line[0])), 1e-3)

@@ -74,6 +74,15 @@ def test_a_later_format_is_refused(tmp_path, load):
     (tmp_path / "a.json").write_text(json.dumps({"version": 2, **more}))
     with pytest.raises(komo.InvalidInput, match="format version 2"):
         load(tmp_path / "a.json")
+    (tmp_path / "a.json").write_text(json.dumps({"version": "1", **more}))
+    with pytest.raises(komo.InvalidInput, match=r"format version must be a whole number .* not '1'"):
+        load(tmp_path / "a.json")
+
+
+def test_a_broken_mesh_is_called_so(tmp_path):
+    (tmp_path / "a.ply").write_text("ply\nformat ascii 1.0\nelement\n")
+    with pytest.raises(komo.InvalidInput, match=r"a\.ply: it is not valid PLY"):
+        komo.load_mesh(tmp_path / "a.ply")
 
 
 def test_files_of_format_1_open_whole(tmp_path):

@@ -34,6 +34,15 @@ CASES = {
         "no nearer to the goal than 2.",
     ),
     "long quaternion": ({"goal": REACH | {"orientation": [0, 7, 0, 0]}}, Status.SUCCESS, "a motion"),
+    "whole numbers with a point": (
+        {
+            "goal": REACH | {"orientation": [0, 1, 0, 0], "align_axes": 4.0},
+            "tasks": [{"map": "joint_state", "order": 2.0, "precision": 0.01}],
+            "parameters": {"steps": 2e1, "seed": 3.0},
+        },
+        Status.SUCCESS,
+        "a motion",
+    ),
     "zero quaternion": ({"goal": REACH | {"orientation": [0, 0, 0, 0]}}, BAD, "orientation must not be zero"),
     "NaN quaternion": ({"goal": REACH | {"orientation": [0, 0, np.nan, 1]}}, BAD, "orientation"),
     "NaN start": ({"start": START | {"joint3": np.nan}}, BAD, "'joint3'"),

@@ -24,7 +24,8 @@ def number(value: object, what: str, low: float = -sizes.MAGNITUDE, high: float 
 
 
 def integer(value: object, what: str, low: int, high: int) -> int:
-    """Return `value` as an int in [low, high]."""
+    """Return `value` as an int in [low, high]. A whole float will do, as YAML and JSON read `1e3` or `4.0`."""
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InvalidInput(f"{what} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}")
     return int(value)

@@ -67,10 +67,9 @@ def entries(document: dict[str, Any], key: str, limit: int) -> list[Any]:
 
 def require_version(document: dict[str, Any]) -> None:
     """Refuse a file that a later release wrote."""
-    if document.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InvalidInput(
-            f"the file has format version {document['version']}, and this release reads version {FORMAT_VERSION}"
-        )
+    version = checks.integer(document.get("version", FORMAT_VERSION), "the format version", 1, 10**6)
+    if version != FORMAT_VERSION:
+        raise InvalidInput(f"the file has format version {version}, and this release reads version {FORMAT_VERSION}")
 
 
 def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:

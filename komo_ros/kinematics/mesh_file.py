@@ -74,6 +74,7 @@ def load_mesh(path: str | Path, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> Mes
             raise InvalidInput("it is empty, or holds no triangles")
         mesh = Mesh(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3))
     except Exception as error:  # trimesh's loaders raise whatever a broken file leads them to
-        raise InvalidInput(f"cannot use the mesh {path}: {error}") from None
+        cause = error if isinstance(error, InvalidInput) else f"it is not valid {kind.upper()} ({error})"
+        raise InvalidInput(f"cannot use the mesh {path}: {cause}") from None
     vars(mesh)["_source"] = path.absolute(), tuple(factors.tolist())
     return mesh

@@ -113,7 +113,8 @@ class MotionProblem:
         kernel: ArrayLike | None = None,
         optimize_duration: bool = False,
     ) -> None:
-        n, self.steps = len(engine.joint_names), checks.integer(steps, "steps", 1, sizes.STEPS)
+        self.steps = steps = checks.integer(steps, "steps", 1, sizes.STEPS)
+        n = len(engine.joint_names)
         before = _configurations(prefix, n, "the prefix")
         after = np.zeros((0, n)) if postfix is None else _configurations(postfix, n, "the postfix")
         tau = checks.positive(duration, "the duration") / steps

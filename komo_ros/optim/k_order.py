@@ -121,15 +121,15 @@ class KOrderProblem:
         kernel: ArrayLike | None = None,
         shared: int = 0,
     ) -> None:
-        self.steps = checks.integer(steps, "steps", 1, sizes.STEPS + 1)
-        self.dimension = checks.integer(dimension, "dimension", 1, sizes.LINKS)
-        self.order = checks.integer(order, "order", 0, 2 * sizes.ORDER)
+        self.steps = steps = checks.integer(steps, "steps", 1, sizes.STEPS + 1)
+        self.dimension = dimension = checks.integer(dimension, "dimension", 1, sizes.LINKS)
+        self.order = order = checks.integer(order, "order", 0, 2 * sizes.ORDER)
         self._shared, self._terms = checks.integer(shared, "shared", 0, 100), terms
         if callable(prefix):
             self._prefix = prefix
         else:
             given = np.zeros((order, dimension)) if prefix is None else self._states(prefix, "the prefix", order)
-            fixed = given, np.zeros((order, dimension, shared))
+            fixed = given, np.zeros((order, dimension, self._shared))
             self._prefix = lambda _: fixed
         self._held = checks.integer(postfix, "postfix", 0, order) if isinstance(postfix, int) else 0
         self._postfix = np.zeros((0, dimension)) if isinstance(postfix, int) else self._states(postfix, "the postfix")

@@ -32,7 +32,7 @@ class SolverOptions:
         if self.method not in METHODS:
             raise InvalidInput(unknown("method", self.method, METHODS))
         for name in ("max_evaluations", "inner_steps", "step_passes"):
-            checks.integer(getattr(self, name), name, 1, 10**9)
+            vars(self)[name] = checks.integer(getattr(self, name), name, 1, 10**9)
         for name in ("step_tolerance", "cost_tolerance", "constraint_tolerance", "damping"):
             checks.number(getattr(self, name), name, 0, math.inf)
         for name in ("max_step", "penalty", "max_penalty"):

@@ -52,7 +52,7 @@ def plan_batch(
     if executor is None:
         yield from ((number, planner.plan(request)) for number, request in numbered)
         return
-    checks.integer(in_flight, "in_flight", 1, 10**7)
+    in_flight = checks.integer(in_flight, "in_flight", 1, 10**7)
     pickled = pickle.dumps(planner)
     digest = hashlib.sha256(pickled).hexdigest()
     running: dict[Future[Result | None], _Sent] = {}

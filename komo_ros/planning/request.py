@@ -37,7 +37,7 @@ class PoseGoal:
 
     def __post_init__(self) -> None:
         checks.text(self.frame, "the goal's frame")
-        checks.integer(self.align_axes, "align_axes", 0, 7)
+        vars(self)["align_axes"] = checks.integer(self.align_axes, "align_axes", 0, 7)
         if self.relative_to is not None:
             checks.text(self.relative_to, "relative_to")
         for name, kind in (("pose", Pose), ("straight_line", bool), ("keep_orientation", bool)):

@@ -57,7 +57,8 @@ class Trajectory:
         """Return the position, or its `order`-th derivative, at `times`. Outside its span the ends hold."""
         t = np.clip(np.asarray(times, dtype=float), self.times[0], self.times[-1])
         piece = np.minimum(np.searchsorted(self.times, t, side="right") - 1, len(self.times) - 2)
-        h, degree = np.diff(self.times)[piece][..., None], 5 - checks.integer(order, "the order", 0, 5)
+        order = checks.integer(order, "the order", 0, 5)
+        h, degree = np.diff(self.times)[piece][..., None], 5 - order
         s, k = (t - self.times[piece])[..., None] / h, np.arange(degree + 1)
         basis = np.array([math.comb(degree, i) for i in k]) * s**k * (1 - s) ** (degree - k)
         controls = np.diff(self._pieces[piece], order, axis=-2)
