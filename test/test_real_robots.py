@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+from komo_ros import Task, maps
+from komo_ros.optim import SolverOptions
 
 from support.oracle import Oracle, pin
 
@@ -53,6 +55,21 @@ def free_states(planner, random):
         q = np.clip(random.normal(0, spread, len(limits.lower)), limits.lower, limits.upper)
         if planner.check_state(q).success:
             yield q
+    # Without an SRDF a humanoid has too few to hit upon, so the optimizer pushes its links apart.
+    apart = [Task(maps.Collisions(margin=1e-3, substeps=0), precision=10), Task(maps.JointLimits(), mode="inequality")]
+    options = SolverOptions(max_step=0.3, damping=1e-2, max_evaluations=60)
+    for q in random.uniform(np.maximum(limits.lower, -3), np.minimum(limits.upper, 3), (2000, len(limits.lower))):
+        q = komo.MotionProblem(planner.world(), apart, q, 1).solve(options=options).path[0]
+        if planner.check_state(q := np.clip(q, limits.lower, limits.upper)).success:
+            yield q
+
+
+def short_moves(planner, random):
+    limits = planner.kinematics.limits
+    for start in free_states(planner, random):
+        for end in np.clip(start + random.uniform(-0.1, 0.1, (1000, len(start))), limits.lower, limits.upper):
+            if planner.check_state(end).success:
+                yield start, end
 
 
 def test_frames_equal_pinocchios_and_a_short_move_is_planned(path):
@@ -74,7 +91,6 @@ def test_frames_equal_pinocchios_and_a_short_move_is_planned(path):
         for name, T in frames.items():
             assert planner.kinematics.transform(name, q) == pytest.approx(T, abs=1e-9), name
 
-    start, limits = next(free_states(planner, random)), planner.kinematics.limits
-    near = (np.clip(start + random.uniform(-0.1, 0.1, len(start)), limits.lower, limits.upper) for _ in range(1000))
-    result = komo.move_to(planner, start, joints=next(q for q in near if planner.check_state(q).success), deadline=120)
+    start, end = next(short_moves(planner, random))
+    result = komo.move_to(planner, start, joints=end, deadline=120)
     assert result.success, result.message

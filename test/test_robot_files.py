@@ -157,3 +157,18 @@ def test_without_an_srdf_adjacent_and_always_touching_links_are_skipped_and_repo
         "ac": "always touching",
     }
     assert "a and c" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("touching", "is_skipped"), [((-0.98, 1.1), True), ((-0.8, 1.1), False), ((0.002, 1.1), False)]
+)
+def test_always_means_in_the_zero_state_and_nearly_all_others(touching, is_skipped):
+    low, high = touching  # the slider's positions at which it meets the bar
+    bar = urdf.collision(f'<box size="{high - low - 0.1} 0.1 0.1"/>', ((low + high) / 2, 0, 0))
+    links = link("bar", bar), link("hub"), link("slider", urdf.collision(urdf.BALL))
+    span = (0, 1) if low > 0 else (-1, 1)
+    joints = (
+        joint("roll", "bar", "hub", axis=(1, 0, 0)),
+        joint("slide", "hub", "slider", "prismatic", axis=(1, 0, 0), span=span),
+    )
+    assert bool(komo.Planner(komo.load_robot(urdf.robot(*links, *joints))).skipped_pairs) == is_skipped

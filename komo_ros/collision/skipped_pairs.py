@@ -1,17 +1,20 @@
 """Which pairs of links are never checked against each other."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
+from komo_ros.common.arrays import Array
 from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.kinematics.model import Robot
 
 _SAMPLES = 200
+_MOST_MISSES = 10  # shapes that overlap by design may still part at the ends of a joint's range
 
 
 def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
@@ -26,7 +29,7 @@ def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
 
 
 def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[frozenset[str]]:
-    """Return the other pairs of links that touch in every one of many random states of the whole robot."""
+    """Return the other pairs of links that touch in the zero state, and in nearly all random states."""
     kinematics = Kinematics(robot)
     world = World(kinematics, RobotBodies(kinematics, skipped), Scene())
     layout, limits = world._layout, kinematics.limits
@@ -37,9 +40,16 @@ def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[
     shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
     for index in range(len(layout.pairs) if suspects else 0):
         shape_pairs.get(frozenset(world._pair_names(index)), []).append(index)
-    for q in [rest, *np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, len(lower)))]:
+
+    def apart(q: Array) -> set[frozenset[str]]:
         place_carriers(layout.carriers, q, layout.poses[0])
-        suspects = {links for links in suspects if any(map(world._touches, shape_pairs[links]))}
+        return {links for links in suspects if not any(map(world._touches, shape_pairs[links]))}
+
+    suspects -= apart(rest)
+    misses: Counter[frozenset[str]] = Counter()
+    for q in np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, len(lower))):
+        misses.update(apart(q))
+        suspects = {links for links in suspects if misses[links] <= _MOST_MISSES}
     return suspects
 
 
