@@ -1,5 +1,3 @@
-import runpy
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,9 +10,8 @@ from komo_ros.optim import Evaluation, KOrderProblem, Mode, SolverOptions, Terms
 from komo_ros.optim.merit import Merit, evaluate_at, score
 from komo_ros.optim.solver import _anytime_multipliers
 
-from methods import robot_problems
+from methods import particle, robot_problems
 
-particle = runpy.run_path(str(Path(__file__).parents[1] / "examples/particle_around_walls.py"))["particle_around_walls"]
 every_method = pytest.mark.parametrize("method", ["aula", "anytime", "barrier", "penalty"])
 OPTIMA = {
     20: (35.93333333, 10.45894459, 2.467757975),
