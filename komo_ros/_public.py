@@ -3,16 +3,16 @@
 from komo_ros import maps, optim, special_cases
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import InvalidInput, InvalidRobot, KomoError, Status
+from komo_ros.description.loading import load_robot
+from komo_ros.description.mesh_file import load_mesh
+from komo_ros.description.model import Robot
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
 from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problem_file import load_problems
 from komo_ros.files.scene_file import load_scene
 from komo_ros.kinematics.engine import FrameStates, KinematicEngine
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.loading import load_robot
-from komo_ros.kinematics.mesh_file import load_mesh
-from komo_ros.kinematics.model import Robot
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
 from komo_ros.motion.gradient_check import check_jacobian
 from komo_ros.motion.problem import MotionProblem, MotionSolution
 from komo_ros.motion.task import Task
@@ -22,7 +22,7 @@ from komo_ros.planning.move_to import move_to
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import JointGoal, NamedGoal, PoseGoal, Request, Result
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 
 __all__ = [
     "DEMO_FILE",

@@ -18,7 +18,7 @@ from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import ability
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request, Result
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 
 __all__ = [
     "end_pose",

@@ -10,10 +10,10 @@ from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutd
 from launch_ros.actions import Node
 
 from komo_ros.common.documents import read_document
+from komo_ros.description.loading import description_text
+from komo_ros.description.resources import resolve
+from komo_ros.description.xacro_file import split_arguments
 from komo_ros.files.demo import DEMO_ROBOT
-from komo_ros.kinematics.loading import description_text
-from komo_ros.kinematics.resources import resolve
-from komo_ros.kinematics.xacro_file import split_arguments
 
 ROBOT = {
     "urdf": "Path or package:// name of the URDF or xacro file. Empty means the demo arm.",

@@ -10,12 +10,12 @@ import numpy as np
 
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.collision.skipped_pairs import always_touching
+from komo_ros.description.loading import load_robot
+from komo_ros.description.model import Robot
+from komo_ros.description.shapes import Mesh
+from komo_ros.description.xacro_file import parse_arguments
 from komo_ros.files.problem_file import load_problems
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.kinematics.loading import load_robot
-from komo_ros.kinematics.model import Robot
-from komo_ros.kinematics.shapes import Mesh
-from komo_ros.kinematics.xacro_file import parse_arguments
 from komo_ros.planning.planner import Planner
 
 _LARGEST, _SMALLEST = 10.0, 1e-3  # metres; a mesh outside these is likely in other units
@@ -38,11 +38,11 @@ def _doubts(planner: Planner) -> Iterator[str]:
     robot, world = planner.robot, planner.world()
     yield from robot.warnings
     yield from _mesh_doubts(robot)
-    shaped = {world._mount(link.name).carrier for link in robot.links if link.collisions}
+    shaped = {world.skeleton.mount(link.name).carrier for link in robot.links if link.collisions}
     if bare := [
         joint.child
         for joint in robot.joints
-        if joint.kind != "fixed" and world._mount(joint.child).carrier not in shaped
+        if joint.kind != "fixed" and world.skeleton.mount(joint.child).carrier not in shaped
     ]:
         yield f"these links move, but have no collision shape: {', '.join(bare)}"
     for name, velocity in zip(planner.joint_names, world.limits.velocity, strict=True):

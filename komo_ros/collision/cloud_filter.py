@@ -39,7 +39,7 @@ def touches_robot(world: World, q: Array, points: Array, tolerance: float) -> ND
 
     The world is spent afterwards. Concavities shallower than `tolerance` count as part of the robot.
     """
-    layout = world._layout
+    layout = world.layout
     place_carriers(layout.carriers, q, layout.poses[0])
-    pairs = np.flatnonzero(~world._on_robot[layout.bodies["owner"][layout.pairs["b"]]])
+    pairs = np.flatnonzero(~world.on_robot[layout.bodies["owner"][layout.pairs["b"]]])
     return _touching(layout, pairs, np.ascontiguousarray(points), Query(1e-6, 1e-6, tolerance, 1e-7, False))

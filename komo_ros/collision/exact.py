@@ -13,7 +13,7 @@ import numpy as np
 from komo_ros.collision.box_tree import winding_number
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
 
 _MOST_PROBES = 64
 _PATCH = 512  # triangles

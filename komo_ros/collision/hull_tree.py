@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 from komo_ros.collision.box_tree import BoxTree, build_box_tree, furthest_sample, winding_number
 from komo_ros.collision.convex import HULL, POINTS, TABLE, Pool, cell_directions
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.kinematics.shapes import Mesh, PointCloud
+from komo_ros.description.shapes import Mesh, PointCloud
 
 _TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
 _HULLS_PER_METRE = 120

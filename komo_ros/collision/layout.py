@@ -13,6 +13,8 @@ from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import compose, load, store
 
+WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
+
 _BATCH_SIZE = 8
 
 BODY = np.dtype(

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from komo_ros.collision.solids import Solids, compile_shapes
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Mesh, PointCloud, Shape
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Mesh, PointCloud, Shape
 
 
 def _require_pose(pose: object, owner: str) -> None:
@@ -94,3 +94,8 @@ class Scene:
     @functools.cached_property
     def _solids(self) -> Solids:
         return compile_shapes([obstacle.shape for obstacle in self.obstacles], in_parts=True)
+
+
+def solids_of(scene: Scene) -> Solids:
+    """Return the scene's obstacles as the kernels read them."""
+    return scene._solids

@@ -9,9 +9,9 @@ import numpy as np
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.arrays import Array
+from komo_ros.description.model import Robot
 from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.model import Robot
 
 _SAMPLES = 200
 _MOST_MISSES = 10  # shapes that overlap by design may still part at the ends of a joint's range
@@ -22,8 +22,8 @@ def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
     on_carrier: dict[int, list[str]] = {}
     for link in kinematics.robot.links:
         if link.collisions:
-            on_carrier.setdefault(kinematics._mount(link.name).carrier, []).append(link.name)
-    parents = kinematics._carriers["parent"]
+            on_carrier.setdefault(kinematics.skeleton.mount(link.name).carrier, []).append(link.name)
+    parents = kinematics.skeleton.carriers["parent"]
     joined = (itertools.product(links, on_carrier.get(parents[c], [])) for c, links in on_carrier.items() if c)
     return set(map(frozenset, itertools.chain.from_iterable(joined)))
 
@@ -32,18 +32,18 @@ def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[
     """Return the other pairs of links that touch in the zero state, and in nearly all random states."""
     kinematics = Kinematics(robot)
     world = World(kinematics, RobotBodies(kinematics, skipped), Scene())
-    layout, limits = world._layout, kinematics.limits
+    layout, limits = world.layout, kinematics.limits
     lower = np.where(np.isfinite(limits.lower), limits.lower, np.minimum(limits.upper, np.pi) - 2 * np.pi)
     upper = np.where(np.isfinite(limits.upper), limits.upper, lower + 2 * np.pi)
     rest = np.clip(0.0, limits.lower, limits.upper)
-    suspects = {frozenset(world._pair_names(index)) for index in world._unproven(rest)}
+    suspects = {frozenset(world.pair_names(index)) for index in world.unproven(rest)}
     shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
     for index in range(len(layout.pairs) if suspects else 0):
-        shape_pairs.get(frozenset(world._pair_names(index)), []).append(index)
+        shape_pairs.get(frozenset(world.pair_names(index)), []).append(index)
 
     def apart(q: Array) -> set[frozenset[str]]:
         place_carriers(layout.carriers, q, layout.poses[0])
-        return {links for links in suspects if not any(map(world._touches, shape_pairs[links]))}
+        return {links for links in suspects if not any(map(world.touches, shape_pairs[links]))}
 
     suspects -= apart(rest)
     misses: Counter[frozenset[str]] = Counter()

@@ -9,7 +9,7 @@ from komo_ros.collision.convex import BOX, CYLINDER, NODE, Pool
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.jit import lean_kernel
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
 
 
 class Solids(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 from komo_ros.common import checks, sizes
 from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.loading import load_robot
+from komo_ros.description.model import Robot
+from komo_ros.description.resources import resolve
 from komo_ros.files.scene_file import SCENE_KEYS, MeshFiles, entries, read_pose, read_scene, require_version
-from komo_ros.kinematics.loading import load_robot
-from komo_ros.kinematics.model import Robot
-from komo_ros.kinematics.resources import resolve
 from komo_ros.motion.registry import make_map
 from komo_ros.motion.task import Task
 from komo_ros.planning.request import Goal, JointGoal, NamedGoal, PoseGoal, Request

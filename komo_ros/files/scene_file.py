@@ -8,10 +8,10 @@ from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import checks, sizes
 from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.kinematics.mesh_file import load_mesh
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.resources import resolve
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+from komo_ros.description.mesh_file import load_mesh
+from komo_ros.description.pose import Pose
+from komo_ros.description.resources import resolve
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
 
 FORMAT_VERSION = 1
 SCENE_KEYS = ("obstacles", "markers", "allowed")

@@ -1,1 +1,1 @@
-"""The robot: its description, frames, Jacobians and dynamics. Its public names are in `komo_ros`."""
+"""Frames, Jacobians and dynamics."""

@@ -26,8 +26,11 @@ class Distance(TaskMap):
             raise InvalidInput(f"a distance needs two different names, not '{first}' twice")
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        ability(engine, "_layout", self)
-        layout, path = ability(engine, "_between", self)(self.first, self.second), ability(engine, "_batch", self)(q)
+        ability(engine, "layout", self)
+        layout, path = (
+            ability(engine, "between", self)(self.first, self.second),
+            ability(engine, "skeleton", self).batch(q),
+        )
         near = near_pairs(
             layout, Query(-np.inf, _FAR, 0.0, _PRECISION, False), path, np.arange(len(path)), np.ones((1, 1)), True
         )
@@ -66,7 +69,7 @@ class Collisions(TaskMap):
         return self.margin
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        layout, marks = ability(motion.engine, "_layout", self), _marks(len(motion.knot), self.substeps)
+        layout, marks = ability(motion.engine, "layout", self), _marks(len(motion.knot), self.substeps)
         query = Query(-np.inf, self.margin + _LOOKAHEAD, self.tolerance, self._precision, self.substeps > 0)
         near = near_pairs(layout, query, motion.controls, steps + (motion.lead - len(motion.knot)), marks, False)
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)

@@ -12,7 +12,14 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.jit import kernel
 from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability, dense_rows
+from komo_ros.motion.task_map import (
+    Motion,
+    Rows,
+    TaskMap,
+    ability,
+    dense_rows,
+    rows_of,
+)
 from komo_ros.optim.k_order import difference_weights
 
 
@@ -85,7 +92,7 @@ class Bounds(TaskMap):
     _one_sided = True
 
     def __init__(self, lower: Array, upper: Array, reach: float = np.inf) -> None:
-        self._near = reach
+        self.near = reach
         bounds = np.concatenate([upper, -lower])
         kept = np.flatnonzero(np.isfinite(bounds))
         self._joints, self._signs, self._bounds = (
@@ -100,7 +107,7 @@ class Bounds(TaskMap):
     def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
         if order == 0:
             rows = difference_rows(motion, steps, 0, self._joints, self._signs, self._bounds)
-            return rows.only(~(rows.values < -self._near))
+            return rows.only(~(rows.values < -self.near))
         allowed = (motion.tau / motion.nominal_tau) ** order
         factors = self._signs / (self._bounds * motion.nominal_tau**order)
         return difference_rows(
@@ -126,10 +133,10 @@ class JointLimits(TaskMap):
     def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
         limits = ability(motion.engine, "limits", self)
         if order == 0:
-            return Bounds(limits.lower + self.margin, limits.upper - self.margin)._rows(motion, steps, 0)
+            return rows_of(Bounds(limits.lower + self.margin, limits.upper - self.margin), motion, steps, 0)
         rates = (limits.velocity, limits.acceleration, limits.jerk)
         bound = rates[order - 1] if order <= len(rates) else np.full(len(limits.lower), np.inf)
-        return Bounds(-bound, bound)._rows(motion, steps, order)
+        return rows_of(Bounds(-bound, bound), motion, steps, order)
 
 
 class Roughness(TaskMap):

@@ -13,7 +13,7 @@ from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.report import Report, report_task
 from komo_ros.motion.task import ScheduledTask, Task
-from komo_ros.motion.task_map import Motion, Rows
+from komo_ros.motion.task_map import Motion, Rows, reach_of
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.newton import Callback
 from komo_ros.optim.records import Solution, SolverOptions
@@ -52,7 +52,7 @@ class TaskTerms:
             raise InvalidInput("every task must be a Task")
         self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
         self.tasks = [ScheduledTask(task, count) for task in tasks]
-        self.order = max([len(knot), *(task.map._reach(len(knot), task.order) for task in tasks)])
+        self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
         self._last: tuple[Array, list[Rows]] | None = None
 
     def tau(self, shared: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.motion.task_map import Motion, Rows, TaskMap
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, quaternion_in, rows_of
 from komo_ros.optim.problem import Mode
 
 MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
@@ -74,12 +74,12 @@ class ScheduledTask:
         if first > last:
             first = last = max(round((begin + end) / 2 * count), 1)
         self.steps: IntArray = np.arange(first - 1, last)
-        self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and task.map._one_sided else task.mode
+        self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and is_one_sided(task.map) else task.mode
         self._simple = (
             isinstance(task.precision, float)
             and task.precision != 0
             and task.target is None
-            and task.map._quaternion is None
+            and quaternion_in(task.map) is None
         )
         self._tables: tuple[Array, Array] | None = None
 
@@ -98,7 +98,7 @@ class ScheduledTask:
     def tables(self, size: int) -> tuple[Array, Array]:
         """Return the precision and the target, each (steps, size)."""
         if self._tables is None:
-            task, at = self.task, self.task.map._quaternion if self.task.order == 0 else None
+            task, at = self.task, quaternion_in(self.task.map) if self.task.order == 0 else None
             target = self._table(0.0 if task.target is None else task.target, size, "target")
             if at is not None:
                 target = target.copy()
@@ -115,13 +115,13 @@ class ScheduledTask:
         """Return `precision * (y - target)` where the precision is not zero."""
         task = self.task
         try:
-            rows = task.map._rows(motion, self.steps, task.order)
+            rows = rows_of(task.map, motion, self.steps, task.order)
         except InvalidInput as error:
             raise InvalidInput(f"task '{task.name}': {error}") from None
         if self._simple:
             return rows if task.precision == 1 else _scaled(rows, task.precision, task.precision)
         precisions, targets = self.tables(rows.size)
-        if task.map._quaternion is not None and task.order == 0:
+        if quaternion_in(task.map) is not None and task.order == 0:
             signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[self.steps]).ravel()
             rows = _scaled(rows, signs, signs[:, None, None])
         precision = precisions[rows.steps, rows.dimensions]
@@ -142,7 +142,7 @@ def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> R
 def nearest_signs(task_map: TaskMap, values: Array, targets: Array) -> Array:
     """Return the factors (S, d) that give the map's quaternion, if it has one, the sign nearest to the target's."""
     signs = np.ones(values.shape)
-    if task_map._quaternion is not None:
-        part = slice(task_map._quaternion, task_map._quaternion + 4)
+    if (first := quaternion_in(task_map)) is not None:
+        part = slice(first, first + 4)
         signs[:, part] = np.where((values[:, part] * targets[..., part]).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
     return signs

@@ -121,6 +121,34 @@ class TaskMap:
 def ability(engine: object, name: str, user: TaskMap) -> Any:
     """Return an attribute that not every engine has, or say which map needs it."""
     if not hasattr(engine, name):
-        wanted = "distances, such as Planner.world() gives" if name == "_layout" else f"'{name}'"
+        wanted = "distances, such as Planner.world() gives" if name == "layout" else f"'{name}'"
         raise InvalidInput(f"{type(user).__name__} needs an engine with {wanted}")
     return getattr(engine, name)
+
+
+# A user's map may have attributes of any plain name, so the rest of the package reads a map through these.
+
+
+def values_of(task_map: TaskMap, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+    """Return what `evaluate` gives, with its shapes checked."""
+    return task_map._checked(engine, q)
+
+
+def rows_of(task_map: TaskMap, motion: Motion, steps: IntArray, order: int) -> Rows:
+    """Return the map's `order`-th time derivative at `steps`."""
+    return task_map._rows(motion, steps, order)
+
+
+def reach_of(task_map: TaskMap, knot: int, order: int) -> int:
+    """Return how many controls before its own a step reads, given how many make a configuration."""
+    return task_map._reach(knot, order)
+
+
+def quaternion_in(task_map: TaskMap) -> int | None:
+    """Return where in the map's value a quaternion starts, whose sign means nothing."""
+    return task_map._quaternion
+
+
+def is_one_sided(task_map: TaskMap) -> bool:
+    """Return whether, as a cost, only positive entries count."""
+    return task_map._one_sided

@@ -88,7 +88,7 @@ def split_values(
     if fill is None and (missing := [name for name in names if name not in numbers]):
         raise InvalidInput(f"{what} lacks {', '.join(missing)}")
     planned = np.array([numbers[name] if fill is None else numbers.get(name, fill[i]) for i, name in enumerate(names)])
-    return planned, {name: value for name, value in numbers.items() if name in kinematics._held}
+    return planned, {name: value for name, value in numbers.items() if name in kinematics.skeleton.held}
 
 
 def require_within(kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str) -> None:
@@ -117,13 +117,13 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
         ("velocity", request.start_velocity, own.velocity),
         ("acceleration", request.start_acceleration, own.acceleration),
     ):
-        rates.append(rest if given is None else split_values(world, given, f"the start {what}", rest)[0])
+        rates.append(rest if given is None else split_values(world.kinematics, given, f"the start {what}", rest)[0])
         if given is not None and (share := np.abs(rates[-1]) / limit).max() > 1 + 1e-6:
             name = world.joint_names[int(share.argmax())]
             raise Failure(
                 Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit"
             )
-    require_within(world, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start")
+    require_within(world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start")
     require_free(world, position, Status.START_IN_COLLISION, "the start")
     # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
     acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))

@@ -2,8 +2,8 @@
 
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import InvalidInput
-from komo_ros.kinematics.model import Robot
-from komo_ros.kinematics.pose import Pose
+from komo_ros.description.model import Robot
+from komo_ros.description.pose import Pose
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Goal, JointGoal, JointValues, PoseGoal, Request, Result, failed
 

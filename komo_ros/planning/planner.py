@@ -11,18 +11,18 @@ from komo_ros.collision.scene import Scene
 from komo_ros.collision.skipped_pairs import skipped_pairs
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.model import Robot
-from komo_ros.planning.goal_set import GoalSet
-from komo_ros.planning.goals import set_goal
+from komo_ros.planning.goals.goal_set import GoalSet
+from komo_ros.planning.goals.resolve import set_goal
 from komo_ros.planning.job import Blocked, Job, PoseTarget, make_job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result, failed
 from komo_ros.planning.search import search
-from komo_ros.planning.trajectory import Trajectory
-from komo_ros.planning.validator import MOST_CLEARANCE, limit_fault, prove_free
 from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import OutOfTime, Watch
+from komo_ros.safety.trajectory import Trajectory
+from komo_ros.safety.validator import MOST_CLEARANCE, limit_fault, prove_free
 
 _IK_BATCHES = 2
 
@@ -126,7 +126,7 @@ class Planner:
                 trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
             ):
                 return Result(status=Status.NO_SOLUTION, message=fault)
-            verdict = prove_free(job.world, trajectory, job.watch, MOST_CLEARANCE)
+            verdict = prove_free(job.world, trajectory, job.watch.check, MOST_CLEARANCE)
             if verdict.contact is not None and verdict.q is not None:
                 raise Blocked(Status.NO_SOLUTION, verdict.fault, verdict.contact, verdict.q)
             return Result(

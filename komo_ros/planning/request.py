@@ -9,12 +9,12 @@ from komo_ros.collision.scene import Scene
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, KomoError, Status
-from komo_ros.kinematics.pose import Pose
+from komo_ros.description.pose import Pose
 from komo_ros.motion.report import Report
 from komo_ros.motion.task import Task
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 
 JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.motion.spline import FEWEST_STEPS
-from komo_ros.planning.goals import pose_error
+from komo_ros.planning.goals.resolve import pose_error
 from komo_ros.planning.job import Blocked, Job, PoseTarget
-from komo_ros.planning.refine import Candidate, polish, refine
+from komo_ros.planning.refinement.refine import Candidate, polish, refine
 from komo_ros.planning.request import Result
-from komo_ros.planning.seeds import Seeds, fixed_steps
+from komo_ros.planning.seeds.seeds import Seeds, fixed_steps
 from komo_ros.planning.timing import SHORTEST_STEP
-from komo_ros.planning.trajectory import Trajectory
 from komo_ros.planning.validator import validate
 from komo_ros.planning.watch import OutOfTime
+from komo_ros.safety.trajectory import Trajectory
 
 _SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
 _MOST_GOAL_MISSES = 3  # a goal that is only a cost is missed by every seed alike
@@ -82,7 +82,7 @@ def _grazes(job: Job, candidate: Candidate) -> bool:
         return False
     return bool(
         clearance
-        < _GRAZING * job.world._near(candidate.trajectory.positions[[0, -1]], margin, 0.0).distances.min(initial=margin)
+        < _GRAZING * job.world.near(candidate.trajectory.positions[[0, -1]], margin, 0.0).distances.min(initial=margin)
     )
 
 

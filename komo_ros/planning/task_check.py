@@ -5,10 +5,10 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.motion.spline import KNOT
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
-from komo_ros.motion.task_map import Motion
+from komo_ros.motion.task_map import Motion, quaternion_in, reach_of, rows_of
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 
 SAMPLES = 8  # within each step
 _CHUNK = 256  # samples between two looks at the clock
@@ -41,14 +41,14 @@ def _worst_miss(job: Job, scheduled: ScheduledTask, motion: Motion) -> tuple[flo
     for begin in range(first, end, _CHUNK):
         job.watch.check()
         samples = np.arange(begin, min(begin + _CHUNK, end))
-        rows = task.map._rows(motion, samples, task.order)
+        rows = rows_of(task.map, motion, samples, task.order)
         precisions, targets = scheduled.tables(rows.size)
         after, at = rows.steps // SAMPLES, rows.dimensions
         before = np.where(rows.steps % SAMPLES == SAMPLES - 1, after, np.maximum(after - 1, 0))
         misses: list[Array] = []
         for steps in (before, after):
             values = rows.values
-            if task.order == 0 and task.map._quaternion is not None:
+            if task.order == 0 and quaternion_in(task.map) is not None:
                 values = (
                     values
                     * nearest_signs(task.map, values.reshape(-1, rows.size), targets[steps[:: rows.size]]).ravel()
@@ -72,7 +72,7 @@ def task_fault(job: Job, trajectory: Trajectory) -> str:
     tasks = [task for task in job.tasks if is_constraint(task)]
     if not tasks:
         return ""
-    motion = _resampled(job, trajectory, max(task.map._reach(len(KNOT), task.order) for task in tasks) + len(KNOT))
+    motion = _resampled(job, trajectory, max(reach_of(task.map, len(KNOT), task.order) for task in tasks) + len(KNOT))
     for task in tasks:
         miss, when = _worst_miss(job, ScheduledTask(task, len(trajectory.times) - 1), motion)
         if miss > (tolerance := tolerance_of(job, task)):

@@ -11,9 +11,9 @@ import numpy as np
 
 from komo_ros.collision.exact import patches
 from komo_ros.collision.scene import Obstacle, Scene
-from komo_ros.kinematics.model import Collision, Inertia, Joint, Link, Robot
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Mesh, Sphere
+from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Mesh, Sphere
 from komo_ros.planning.request import PoseGoal, Request
 
 _LOCK = threading.RLock()

@@ -8,8 +8,6 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.request import Progress
 
-WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
-
 
 class OutOfTime(Exception):
     """The deadline has passed."""

@@ -25,8 +25,8 @@ from komo_ros.motion.report import Report, TaskReport
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import PoseGoal, Result
-from komo_ros.planning.trajectory import Trajectory
 from komo_ros.ros import from_messages, to_messages
+from komo_ros.safety.trajectory import Trajectory
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import Outcome
 

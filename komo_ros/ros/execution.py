@@ -12,16 +12,16 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, KomoError, Status
 from komo_ros.motion.spline import Start
-from komo_ros.planning.braking import brake, obstruction, remainder, stop_from
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.trajectory import Trajectory
 from komo_ros.ros import to_messages
 from komo_ros.ros.lanes import Ticket
 from komo_ros.ros.measured import Measured
 from komo_ros.ros.requests import Posed, joined
 from komo_ros.ros.scene_server import SceneServer
 from komo_ros.ros.settings import Settings
+from komo_ros.safety.braking import brake, obstruction, remainder, stop_from
+from komo_ros.safety.trajectory import Trajectory
 
 _POLL = 0.005  # seconds
 _LEAD = 0.06  # seconds for a message to reach the controller
@@ -128,7 +128,7 @@ class Execution:
             while True:
                 ticket.check()
                 now, held = 0.0 if began is None else self._measured.controller_time() - began, self._state()[2]
-                drift = max((abs(value - world._held[name]) for name, value in held.items()), default=0.0)
+                drift = max((abs(value - world.skeleton.held[name]) for name, value in held.items()), default=0.0)
                 if now < trajectory.duration and (
                     self._scenes.scene is not scene or drift > 0.1 * self._settings["arrival_tolerance"]
                 ):

@@ -11,9 +11,9 @@ from rclpy.time import Time
 from komo_ros.collision.scene import Marker, Obstacle
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.pose import Pose
 from komo_ros.files.scene_file import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.pose import Pose
 from komo_ros.planning.job import split_values
 from komo_ros.ros import from_messages
 
@@ -65,7 +65,7 @@ class Frames:
 
     def transform(self, header: Any) -> Array:
         """Return T_root_frame for a message's header. An empty frame is the root; an unknown one is an error."""
-        name, links = header.frame_id, self._kinematics._mounts
+        name, links = header.frame_id, self._kinematics.skeleton.mounts
         name = name if name in links or name in self._things else name.removeprefix("/") or self.root
         if name in links or name in self._things:
             return self.known(name)
@@ -80,7 +80,7 @@ class Frames:
         while name in self._things:
             thing = self._things[name]
             T, name = thing.pose.matrix @ T, (thing.link or self.root) if isinstance(thing, Obstacle) else thing.parent
-        carrier, T_carrier_link = self._kinematics._mount(name)
+        carrier, T_carrier_link = self._kinematics.skeleton.mount(name)
         return np.asarray((self._posed[0].transform(name, self._posed[1]) if carrier else T_carrier_link) @ T)
 
     def pose(self, stamped: Any) -> Pose:

@@ -9,10 +9,10 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.documents import parse_document
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Mesh, Shape
 from komo_ros.files.problem_file import read_task
 from komo_ros.files.scene_file import MeshFiles, primitive
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Mesh, Shape
 from komo_ros.motion.task import MODES, Task
 from komo_ros.planning.parameters import parse_assignments
 

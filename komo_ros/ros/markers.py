@@ -13,8 +13,8 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from komo_ros.collision.scene import Scene
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere, mesh_source
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result
 from komo_ros.ros import to_messages
@@ -58,9 +58,9 @@ def _solid_markers(solid: Solid) -> list[Any]:
         marker = _marker(Marker.SPHERE, group, color, (2 * shape.radius,) * 3)
     elif isinstance(shape, Cylinder):
         marker = _marker(Marker.CYLINDER, group, color, (2 * shape.radius, 2 * shape.radius, shape.height))
-    elif isinstance(shape, Mesh) and shape._source is not None:
-        marker = _marker(Marker.MESH_RESOURCE, group, color, shape._source[1])
-        marker.mesh_resource = _uri(shape._source[0])
+    elif isinstance(shape, Mesh) and (file := mesh_source(shape)):
+        marker = _marker(Marker.MESH_RESOURCE, group, color, file[1])
+        marker.mesh_resource = _uri(file[0])
     else:
         if shape not in _POINTS:
             rows = shape.vertices[shape.faces] if isinstance(shape, Mesh) else shape.points

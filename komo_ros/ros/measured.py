@@ -30,7 +30,7 @@ class Measured:
 
     def __init__(self, node: Any, settings: Settings, planner: Planner) -> None:
         self._node, self._settings, self._planned = node, settings, planner.joint_names
-        outside, unmeasured = planner.kinematics._held, settings["unmeasured_joints"].replace(",", " ").split()
+        outside, unmeasured = planner.kinematics.skeleton.held, settings["unmeasured_joints"].replace(",", " ").split()
         for name in unmeasured:
             if name not in outside:
                 raise InvalidInput(f"unmeasured_joints names an {unknown('joint outside the group', name, outside)}")

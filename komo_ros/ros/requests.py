@@ -80,7 +80,7 @@ class Requests:
         things, meshes, own = things_of(scene), from_messages.mesh_files(), []
         frames = Frames(self._planner.kinematics, self._scenes.tf, things, lambda: state)
         for message in obstacles:
-            if message.name in things or message.name in self._planner.kinematics._mounts:
+            if message.name in things or message.name in self._planner.kinematics.skeleton.mounts:
                 raise InvalidInput(f"the name of obstacle '{message.name}' is taken")
             own.append(frames.obstacle(message, meshes))
             things[message.name] = own[-1]

@@ -9,8 +9,8 @@ import numpy as np
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.pose import Pose
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.pose import Pose
 from komo_ros.ros import from_messages
 from komo_ros.ros.frames import Frames, Tf
 
@@ -46,7 +46,7 @@ class SceneEdit:
         allowed: Iterable[Pair],
     ) -> None:
         self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
-        self._links, self._frames = kinematics._mounts, Frames(kinematics, tf, self.things, state)
+        self._links, self._frames = kinematics.skeleton.mounts, Frames(kinematics, tf, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
         if not isinstance(thing := self.things.get(name), Obstacle):

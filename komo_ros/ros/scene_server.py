@@ -16,9 +16,9 @@ from komo_ros.collision.cloud_filter import cell_centers, touches_robot
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.description.resources import resolve
+from komo_ros.description.shapes import PointCloud, Sphere
 from komo_ros.files.scene_file import load_scene
-from komo_ros.kinematics.resources import resolve
-from komo_ros.kinematics.shapes import PointCloud, Sphere
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result, failed

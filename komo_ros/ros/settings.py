@@ -8,10 +8,10 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.parameter import Parameter
 
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.kinematics.loading import is_xml, load_robot
-from komo_ros.kinematics.model import Robot
-from komo_ros.kinematics.resources import resolve
-from komo_ros.kinematics.xacro_file import split_arguments
+from komo_ros.description.loading import is_xml, load_robot
+from komo_ros.description.model import Robot
+from komo_ros.description.resources import resolve
+from komo_ros.description.xacro_file import split_arguments
 from komo_ros.planning.parameters import DECLARATIONS as PLANNING
 from komo_ros.planning.parameters import Declaration, Parameters
 
@@ -23,7 +23,7 @@ class Settings:
         self._node, self._declared = node, {**fixed, **changeable}
         self._values = {name: declaration.default for name, declaration in self._declared.items()}
         self.planning = Parameters()
-        given = {name: override.value for name, override in node._parameter_overrides.items()}
+        given = {name: override.value for name, override in node._parameter_overrides.items()}  # noqa: SLF001
         for name in [name for name in given if name not in self._declared]:
             # A file may hold parameters for all nodes, so a stranger is an error only if it looks like a slip.
             del given[name]

@@ -13,10 +13,10 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.pose import Pose
-from komo_ros.kinematics.shapes import Box, Cylinder, Mesh, Sphere
+from komo_ros.description.pose import Pose
+from komo_ros.description.shapes import Box, Cylinder, Mesh, Sphere, mesh_source
 from komo_ros.planning.request import Result
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 
 
 def _floats(values: Array) -> "array.array[float]":
@@ -112,8 +112,8 @@ def obstacle(source: Obstacle, root: str) -> Any:
         message.primitive = shapes.SolidPrimitive(
             type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius]
         )
-    elif isinstance(shape, Mesh) and shape._source is not None:
-        message.mesh_uri, message.mesh_scale = shape._source[0].as_uri(), list(shape._source[1])
+    elif isinstance(shape, Mesh) and (file := mesh_source(shape)):
+        message.mesh_uri, message.mesh_scale = file[0].as_uri(), list(file[1])
     elif isinstance(shape, Mesh):
         message.mesh = shapes.Mesh(
             vertices=points(shape.vertices),

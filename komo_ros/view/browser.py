@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.extras import optional
-from komo_ros.kinematics.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
 from komo_ros.view.drawing import ROBOT, Outcome, Solid, obstacle_solids, robot_solids
 
 _FRAME_TIME, _PAUSE = 1 / 30, 1.0  # seconds

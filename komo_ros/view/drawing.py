@@ -11,7 +11,7 @@ from komo_ros.collision.scene import Obstacle
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError
-from komo_ros.kinematics.shapes import Shape
+from komo_ros.description.shapes import Shape
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import PoseGoal, Request, Result
@@ -51,7 +51,7 @@ def robot_solids(world: World, q: Array, group: str, color: Color) -> list[Solid
     held = {obstacle.name for obstacle in world.scene.obstacles if obstacle.link is not None}
     return [
         Solid(group, name, *placed, (*HELD[:3], color[3]) if name in held else color)
-        for name, placed in world._robot_shapes(q)
+        for name, placed in world.robot_shapes(q)
     ]
 
 
@@ -67,8 +67,8 @@ def obstacle_solids(obstacles: Iterable[Obstacle], touching: tuple[str, ...]) ->
 def _last_frame(world: World) -> str:
     """Return the last link that is fixed to the last planned joint."""
     last = next(joint for joint in world.robot.joints if joint.name == world.joint_names[-1])
-    carrier = world._mount(last.child).carrier
-    return [link.name for link in world.robot.links if world._mount(link.name).carrier == carrier][-1]
+    carrier = world.skeleton.mount(last.child).carrier
+    return [link.name for link in world.robot.links if world.skeleton.mount(link.name).carrier == carrier][-1]
 
 
 class Outcome:

@@ -9,7 +9,7 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.extras import optional
-from komo_ros.planning.trajectory import Trajectory
+from komo_ros.safety.trajectory import Trajectory
 from komo_ros.view.drawing import Outcome
 
 _FORMATS = ("png", "pdf", "svg", "jpg")
@@ -48,7 +48,7 @@ def _convergence(axes: Any, outcome: Outcome) -> None:
 
 
 def _clearance(axes: Any, outcome: Outcome, trajectory: Trajectory, times: Array) -> None:
-    near, least = outcome.setting[0]._near(trajectory.sample(times), _REACH, 1e-3), np.full(len(times), _REACH)
+    near, least = outcome.setting[0].near(trajectory.sample(times), _REACH, 1e-3), np.full(len(times), _REACH)
     np.minimum.at(least, near.sweeps, near.distances)
     axes.plot(times, 1e3 * least, label="nearest pair")
     axes.axhline(1e3 * (outcome.result.clearance or 0), color="black", linestyle="--", label="guaranteed")

@@ -6,8 +6,8 @@ needs("rclpy")
 
 from komo_ros.files.demo import DEMO_ROBOT  # noqa: E402
 
-from ros_harness import Domain  # noqa: E402
 from support.rig import PATIENT, Rig  # noqa: E402
+from support.ros_harness import Domain  # noqa: E402
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 
-from ros_harness import until, wait
 from support import LEFT, RIGHT, pose_at, scenarios
 from support.rig import JOINTS, PATIENT, Rig, ball, curve, expect, state
+from support.ros_harness import until, wait
 
 TOPIC = "komo_planner/joint_trajectory"
 FAILED = Status.EXECUTION_FAILED

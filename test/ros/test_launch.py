@@ -5,8 +5,8 @@ import unittest
 
 import pytest
 
-from ros_harness import Domain
 from support import ROOT, scenarios
+from support.ros_harness import Domain
 
 launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed")
 

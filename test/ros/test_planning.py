@@ -18,10 +18,10 @@ from komo_ros import Status
 from komo_ros.planning.parameters import DECLARATIONS
 
 import node_load
-from ros_harness import until, wait
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.oracle import Oracle
 from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state, swing
+from support.ros_harness import until, wait
 
 PARAMETERS = {"queue_size": 2}
 

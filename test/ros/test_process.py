@@ -14,9 +14,9 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 
-from ros_harness import LATCHED, joint_state, until, wait
 from support import LEFT, ROOT, urdf
 from support.rig import PATIENT, Rig, endless, expect, state
+from support.ros_harness import LATCHED, joint_state, until, wait
 
 PLUGIN = """
 import komo_ros

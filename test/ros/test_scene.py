@@ -13,10 +13,10 @@ from visualization_msgs.msg import Marker, MarkerArray
 import komo_ros as komo
 from komo_ros import Status
 
-from ros_harness import LATCHED, until, wait
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.oracle import Oracle
 from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state, swing
+from support.ros_harness import LATCHED, until, wait
 
 BAD = Status.INVALID_REQUEST
 

@@ -9,9 +9,9 @@ from trajectory_msgs.msg import JointTrajectory
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 
-from ros_harness import joint_state, until, wait
 from support import LEFT, RIGHT
 from support.rig import PATIENT, Rig, ball, expect, state
+from support.ros_harness import joint_state, until, wait
 
 PARAMETERS = {"unmeasured_joints": "gripper"}
 MISSING, FAILED = Status.NO_ROBOT_STATE, Status.EXECUTION_FAILED

@@ -7,9 +7,9 @@ from geometry_msgs.msg import TransformStamped
 import komo_ros as komo
 from komo_ros import Status
 
-from ros_harness import LATCHED, until
 from support import LEFT, RIGHT, pose_at
 from support.rig import at, ball, expect, state
+from support.ros_harness import LATCHED, until
 
 messages = pytest.importorskip("tf2_msgs.msg", reason="tf2 is not installed")
 

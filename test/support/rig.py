@@ -15,8 +15,8 @@ from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros import to_messages
 
-from ros_harness import joint_state, until
 from support import LEFT, RIGHT
+from support.ros_harness import joint_state, until
 
 JOINTS = tuple(f"joint{i}" for i in range(1, 8))
 PATIENT = {"deadline": 120, "state_timeout": 30}  # so that a slow machine changes no outcome

@@ -8,9 +8,9 @@ from sensor_msgs.msg import JointState
 import komo_ros as komo
 from komo_ros import Status
 
-from ros_harness import until
 from support import WALL
 from support.rig import at, curve, expect, obstacle
+from support.ros_harness import until
 
 DOWN = (0, 1, 0, 0)
 

@@ -1,0 +1,107 @@
+"""From a robot's files to a `Robot`."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.documents import read_document
+from komo_ros.common.errors import InvalidInput, InvalidRobot
+from komo_ros.common.text import read_bytes
+from komo_ros.common.xml_text import parse_xml, xml_text
+from komo_ros.description.joint_limits import apply_overrides, settle_limits
+from komo_ros.description.mesh_file import load_mesh
+from komo_ros.description.model import Joint, Link, Robot
+from komo_ros.description.resources import resolve
+from komo_ros.description.shapes import Mesh
+from komo_ros.description.srdf import apply_srdf
+from komo_ros.description.tree import order_tree, resolve_mimics
+from komo_ros.description.urdf import read_joint, read_link
+from komo_ros.description.xacro_file import expand_xacro
+
+
+@contextlib.contextmanager
+def _blaming(culprit: str) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        raise InvalidRobot(str(error) if culprit in str(error) else f"{culprit}: {error}") from None
+
+
+def is_xml(description: str | Path) -> bool:
+    """Return whether a description is the document itself, and not its path."""
+    return isinstance(description, str) and description.lstrip("\ufeff \t\r\n").startswith("<")
+
+
+def description_text(description: str | Path, xacro_arguments: Mapping[str, str] | None = None) -> str:
+    """Return the plain XML of a URDF or SRDF, given as a path or as text, with xacro expanded."""
+    path = Path("robot_description") if is_xml(description) else Path(description)
+    with _blaming(str(path)):
+        text = xml_text(str(description) if is_xml(description) else read_bytes(path), str(path))
+        root = parse_xml(text, str(path))
+        if path.suffix == ".xacro" or any(element.tag.startswith("xacro:") for element in root.iter()):
+            text = xml_text(expand_xacro(text, path, xacro_arguments or {}), str(path))
+        return text.lstrip()
+
+
+def _robot_element(description: str | Path, xacro_arguments: Mapping[str, str] | None) -> Element:
+    root = parse_xml(description_text(description, xacro_arguments), "the expanded description")
+    if root.tag != "robot":
+        raise InvalidInput(f"the outermost element must be <robot>, not <{root.tag}>")
+    return root
+
+
+def _read_tree(root: Element, folder: Path, notes: list[str]) -> tuple[list[Link], list[Joint]]:
+    @functools.cache
+    def read_mesh(uri: str, scale: Sequence[float]) -> Mesh:
+        return load_mesh(resolve(uri, folder), scale)
+
+    links, joints = [], []
+    for tag in ("link", "joint"):
+        sizes.require_at_most(len(root.findall(tag)), sizes.LINKS, f"{tag}s")
+    for element in root.findall("joint"):
+        name = checks.text(element.get("name", "").strip(), "a joint's name")
+        with _blaming(f"joint '{name}'"):
+            parts = read_joint(name, element)
+        joints += parts
+        links += [Link(part.child) for part in parts[:-1]]
+    for element in root.findall("link"):
+        name = checks.text(element.get("name", "").strip(), "a link's name")
+        with _blaming(f"link '{name}'"):
+            links.append(read_link(name, element, read_mesh))
+    links, joints = order_tree(links, joints)
+    return links, resolve_mimics(joints, notes)
+
+
+def load_robot(
+    urdf: str | Path,
+    srdf: str | Path | None = None,
+    joint_limits: str | Path | None = None,
+    *,
+    xacro_arguments: Mapping[str, str] | None = None,
+) -> Robot:
+    """Read a robot with its collision meshes, or raise `InvalidRobot`.
+
+    `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's
+    joint_limits.yaml. Whatever is doubtful is logged once, and kept in `Robot.warnings`.
+    """
+    notes: list[str] = []
+    source = "robot_description" if is_xml(urdf) else str(urdf)
+    with _blaming(source):
+        root = _robot_element(urdf, xacro_arguments)
+        links, joints = _read_tree(root, Path(source).parent, notes)
+    if joint_limits:
+        with _blaming(str(joint_limits)):
+            joints = apply_overrides(joints, read_document(Path(joint_limits)), notes)
+    with _blaming(source):
+        robot = Robot(root.get("name", "robot"), tuple(links), tuple(settle_limits(joints, notes)))
+    if srdf:
+        with _blaming("the SRDF" if is_xml(srdf) else str(srdf)):
+            robot = apply_srdf(robot, _robot_element(srdf, xacro_arguments), notes)
+    for note in notes:
+        logging.getLogger("komo_ros.robot").warning(note)
+    return replace(robot, warnings=tuple(notes))

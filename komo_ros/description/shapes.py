@@ -1,0 +1,111 @@
+"""The solids that links and obstacles are made of. Lengths are in metres, about the shape's own origin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import InvalidInput
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box with these full lengths along x, y and z."""
+
+    size: Sequence[float]
+
+    def __post_init__(self) -> None:
+        lengths = checks.vector(self.size, 3, "a box's size")
+        if min(lengths) <= 0:
+            raise InvalidInput(f"a box's size must be positive, not {list(lengths)}")
+        object.__setattr__(self, "size", lengths)
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A ball."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", checks.positive(self.radius, "a sphere's radius"))
+
+
+@dataclass(frozen=True)
+class _AlongZ:
+    height: float
+    radius: float
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__.lower()
+        object.__setattr__(self, "height", checks.positive(self.height, f"a {kind}'s height"))
+        object.__setattr__(self, "radius", checks.positive(self.radius, f"a {kind}'s radius"))
+
+
+@dataclass(frozen=True)
+class Cylinder(_AlongZ):
+    """A cylinder along z."""
+
+
+@dataclass(frozen=True)
+class Capsule(_AlongZ):
+    """A cylinder along z with a half sphere added to each end; `height` leaves those out."""
+
+
+def _points(value: object, what: str, limit: int) -> Array:
+    if hasattr(value, "__len__"):
+        sizes.require_at_most(len(value), limit, what)
+    points = checks.array(value, what)
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        raise InvalidInput(f"{what} must be one or more rows of x, y, z")
+    points.flags.writeable = False
+    return points
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Triangles, convex or not: `vertices` (V, 3), and `faces` (F, 3) that index them.
+
+    A closed mesh is a solid; an open one is a surface.
+    """
+
+    vertices: Array
+    faces: IntArray
+    _source: tuple[Path, tuple[float, ...]] | None = field(default=None, init=False, repr=False)  # its file and scale
+
+    def __post_init__(self) -> None:
+        if hasattr(self.faces, "__len__"):
+            sizes.require_at_most(len(self.faces), sizes.TRIANGLES, "triangles")
+        vertices = _points(self.vertices, "mesh vertices", 3 * sizes.TRIANGLES)
+        corners = checks.array(self.faces, "mesh faces", largest=np.inf)
+        if corners.ndim != 2 or corners.shape[1] != 3 or not len(corners):
+            raise InvalidInput("mesh faces must be one or more rows of three vertex indices")
+        if corners.min() < 0 or corners.max() >= len(vertices) or (corners % 1).any():
+            raise InvalidInput(f"mesh faces must index the {len(vertices)} vertices")
+        faces = corners.astype(np.int64)
+        faces.flags.writeable = False
+        object.__setattr__(self, "vertices", vertices)
+        object.__setattr__(self, "faces", faces)
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    """A ball of `radius` around each of `points` (P, 3)."""
+
+    points: Array
+    radius: float = 0.01
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", _points(self.points, "points", sizes.POINTS))
+        object.__setattr__(self, "radius", checks.positive(self.radius, "a point cloud's radius"))
+
+
+Shape = Box | Sphere | Cylinder | Capsule | Mesh | PointCloud
+
+
+def mesh_source(mesh: Mesh) -> tuple[Path, tuple[float, ...]] | None:
+    """Return the file that a mesh was read from and its scale, if there was one."""
+    return mesh._source

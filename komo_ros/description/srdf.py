@@ -1,0 +1,107 @@
+"""Reading an SRDF's groups, named states and disabled pairs."""
+
+from dataclasses import replace
+from xml.etree.ElementTree import Element
+
+from komo_ros.common import checks
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.model import Joint, Robot
+
+
+class _Groups:
+    """Expands groups to joints. As in MoveIt, a name that the URDF lacks is noted and passed over."""
+
+    def __init__(self, robot: Robot, root: Element, notes: list[str]) -> None:
+        self.robot, self.notes = robot, notes
+        self.elements = {group.get("name", ""): group for group in root.findall("group")}
+        self.above = {joint.child: joint for joint in robot.joints}
+        self.links = {link.name for link in robot.links}
+        self.virtual = {joint.get("name") for joint in root.findall("virtual_joint")}
+        self.expanded: dict[str, set[str]] = {}
+
+    def joints_named(self, name: str) -> list[Joint]:
+        """Return a joint, or the parts of a planar or floating one."""
+        return [j for j in self.robot.joints if name in (j.name, j.name.rpartition("/")[0])]
+
+    def chain(self, base: str, tip: str) -> list[Joint]:
+        for name in (base, tip):
+            if name not in self.links:
+                raise InvalidInput(unknown("link", name, self.links))
+        joints, link = [], tip
+        while link != base:
+            if link not in self.above:
+                raise InvalidInput(f"link '{tip}' does not hang from '{base}'")
+            joints.append(self.above[link])
+            link = joints[-1].parent
+        return joints
+
+    def member(self, element: Element, within: tuple[str, ...]) -> set[str]:
+        name = element.get("name", "").strip()
+        joints: list[Joint] = []
+        if element.tag == "group":
+            return self.group(name, within)
+        if element.tag == "chain":
+            joints = self.chain(element.get("base_link", "").strip(), element.get("tip_link", "").strip())
+        elif element.tag == "link":
+            if name not in self.links:
+                raise InvalidInput(unknown("link", name, self.links))
+            if name in self.above:
+                whole = self.above[name].name.rpartition("/")[0]
+                joints = self.joints_named(whole) if f"{whole}/x" in self.links else [self.above[name]]
+        elif element.tag == "joint" and name not in self.virtual:
+            joints = self.joints_named(name)
+            if not joints:
+                raise InvalidInput(unknown("joint", name, [joint.name for joint in self.robot.joints]))
+        return {joint.name for joint in joints}
+
+    def group(self, name: str, within: tuple[str, ...] = ()) -> set[str]:
+        if name not in self.elements:
+            raise InvalidInput(unknown("group", name, self.elements))
+        if name in within or len(within) > 100:
+            raise InvalidInput(f"group '{name}' contains itself")
+        if name not in self.expanded:
+            members: set[str] = set()
+            for element in self.elements[name]:
+                try:
+                    members |= self.member(element, (*within, name))
+                except InvalidInput as error:
+                    self.notes.append(f"the SRDF's group '{name}': {error}")
+            self.expanded[name] = members
+        return self.expanded[name]
+
+    def state(self, element: Element) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for entry in element.findall("joint"):
+            joints = self.joints_named(entry.get("name", "").strip())
+            what = f"the value of '{entry.get('name')}' in state '{element.get('name')}'"
+            try:
+                numbers = [checks.number(float(word), what) for word in entry.get("value", "").split()]
+            except ValueError:
+                raise InvalidInput(f"{what} must be a number, not '{entry.get('value')}'") from None
+            if len(numbers) == len(joints):
+                values |= {j.name: x for j, x in zip(joints, numbers, strict=True) if j.kind != "fixed" and not j.mimic}
+        return values
+
+
+def _disabled_pairs(root: Element, links: set[str], notes: list[str]) -> frozenset[frozenset[str]]:
+    def pairs(tag: str) -> set[frozenset[str]]:
+        return {frozenset(e.get(key, "").strip() for key in ("link1", "link2")) for e in root.findall(tag)}
+
+    exempt = {element.get("link", "").strip() for element in root.findall("disable_default_collisions")}
+    by_default = {frozenset((name, other)) for name in exempt for other in links}
+    disabled = (by_default - pairs("enable_collisions")) | pairs("disable_collisions")
+    if strangers := sorted({name for pair in disabled for name in pair} - links):
+        notes.append(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}")
+    return frozenset(pair for pair in disabled if len(pair) == 2 and pair <= links)
+
+
+def apply_srdf(robot: Robot, root: Element, notes: list[str]) -> Robot:
+    """Return `robot` with what the SRDF says of it. Doubts are appended to `notes`."""
+    reader = _Groups(robot, root, notes)
+    passive = {joint.get("name") for joint in root.iter("passive_joint")}
+    planned = [name for name in robot.group_joints() if name not in passive]
+    groups = {name: tuple(joint for joint in planned if joint in reader.group(name)) for name in reader.elements}
+    states: dict[str, dict[str, dict[str, float]]] = {}
+    for element in root.findall("group_state"):
+        states.setdefault(element.get("group", ""), {})[element.get("name", "")] = reader.state(element)
+    return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(root, reader.links, notes))

@@ -1,0 +1,170 @@
+"""Reading single links and joints of a URDF.
+
+urdf-parser-py refuses or prints warnings on much that real files hold, so it is given only what planning uses.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from urdf_parser_py import urdf
+
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+
+MeshReader = Callable[[str, Sequence[float]], Mesh]
+
+_JOINT_KINDS = ("fixed", "revolute", "continuous", "prismatic", "planar", "floating")
+_TEXT_ATTRIBUTES = {"link", "joint", "filename"}
+# The attributes read from each element, and their defaults. None means that there is none.
+_ATTRIBUTES: dict[str, dict[str, str | None]] = {
+    "origin": {"xyz": "0 0 0", "rpy": "0 0 0"},
+    "axis": {"xyz": "1 0 0"},
+    "parent": {"link": None},
+    "child": {"link": None},
+    "limit": {"lower": "0", "upper": "0", "velocity": "0", "effort": "0"},
+    "mimic": {"joint": None, "multiplier": "1", "offset": "0"},
+    "mass": {"value": "0"},
+    "inertia": dict.fromkeys(("ixx", "ixy", "ixz", "iyy", "iyz", "izz"), "0"),
+    "box": {"size": None},
+    "sphere": {"radius": None},
+    "cylinder": {"radius": None, "length": None},
+    "capsule": {"radius": None, "length": None},
+    "mesh": {"filename": None, "scale": "1 1 1"},
+}
+
+
+def _pruned(element: Element) -> Element:
+    """Return a copy that has exactly the known attributes, with their numbers checked."""
+    copy = Element(element.tag)
+    for name, default in _ATTRIBUTES[element.tag].items():
+        value = element.get(name, "").strip() or default
+        if value is None:
+            raise InvalidInput(f"<{element.tag}> lacks '{name}'")
+        if name not in _TEXT_ATTRIBUTES:
+            length = 3 if name in ("xyz", "rpy", "size", "scale") else 1
+            try:
+                numbers = [float(word) for word in value.split()] * (3 if name == "scale" and " " not in value else 1)
+            except ValueError:
+                numbers = []
+            if len(numbers) != length or any(map(math.isnan, numbers)):
+                raise InvalidInput(f'<{element.tag} {name}="{value[:60]}"> must hold {length} number(s)')
+            value = " ".join(map(repr, numbers))
+        copy.set(name, value)
+    return copy
+
+
+def _parse(kind: Any, element: Element, children: Sequence[str], **attributes: str) -> Any:
+    """Return urdf-parser-py's object for `element`, of which only the `children` are read."""
+    copy = Element(element.tag, attributes)
+    copy.extend([_pruned(child) for tag in children if (child := element.find(tag)) is not None])
+    return kind.from_xml_string(tostring(copy))
+
+
+def _transform(origin: Any) -> Array:
+    T = np.eye(4)
+    if origin is not None:
+        T[:3, :3] = Rotation.from_euler("xyz", checks.vector(origin.rpy, 3, "the origin's rpy")).as_matrix()
+        T[:3, 3] = checks.vector(origin.xyz, 3, "the origin's xyz")
+    return T
+
+
+def _shape(solid: Element, read_mesh: MeshReader) -> Shape | None:
+    """Return the shape of one child of <geometry>, or None for the empty ones that files use as placeholders."""
+    kinds = {
+        "box": urdf.Box,
+        "sphere": urdf.Sphere,
+        "cylinder": urdf.Cylinder,
+        "capsule": urdf.Cylinder,
+        "mesh": urdf.Mesh,
+    }
+    if solid.tag not in kinds:
+        raise InvalidInput(unknown("collision geometry", solid.tag, kinds))
+    parsed = kinds[solid.tag].from_xml_string(tostring(_pruned(solid)))
+    if solid.tag == "mesh":
+        return read_mesh(parsed.filename, tuple(parsed.scale))
+    lengths = parsed.size if solid.tag == "box" else [getattr(parsed, "length", parsed.radius), parsed.radius]
+    if not any(lengths):
+        return None
+    lengths = [length or 1e-9 for length in lengths]  # a flat shape is still in the way
+    if solid.tag == "box":
+        return Box(lengths)
+    return Sphere(lengths[1]) if solid.tag == "sphere" else (Cylinder if solid.tag == "cylinder" else Capsule)(*lengths)
+
+
+def _inertia(element: Element) -> Inertia:
+    filled = Element("inertial")
+    filled.extend(element)
+    for tag in ("mass", "inertia"):
+        SubElement(filled, tag)  # read only if the file has none
+    parsed = _parse(urdf.Inertial, filled, ("origin", "mass", "inertia"))
+    T = _transform(parsed.origin)
+    tensor = checks.array(parsed.inertia.to_matrix(), "the inertia", largest=1e30)
+    return Inertia(checks.number(parsed.mass, "the mass", -1e30, 1e30), T[:3, 3], T[:3, :3] @ tensor @ T[:3, :3].T)
+
+
+def read_link(name: str, element: Element, read_mesh: MeshReader) -> Link:
+    """Return the link of a <link> element."""
+    collisions = []
+    for collision in element.findall("collision"):
+        origin = collision.find("origin")
+        T_link_shape = _transform(None if origin is None else urdf.Pose.from_xml_string(tostring(_pruned(origin))))
+        solids = collision.findall("geometry/*")
+        if not solids:
+            raise InvalidInput("a <collision> has no geometry")
+        shapes = [_shape(solid, read_mesh) for solid in solids if ":" not in solid.tag or len(solids) == 1]
+        collisions += [Collision(shape, T_link_shape) for shape in shapes if shape is not None]
+    inertial = element.find("inertial")
+    return Link(name, tuple(collisions), None if inertial is None else _inertia(inertial))
+
+
+def _scalar_joints(parsed: Any, axis: Array) -> list[tuple[str, Any, Array]]:
+    """Return the name, kind and axis of each one-dimensional joint that a URDF joint stands for."""
+    x, y, z = np.eye(3)
+    if parsed.type == "planar":
+        normal = z if parsed.axis is None else axis
+        first = np.cross(y, normal) if abs(normal[1]) < 0.9 else np.cross(normal, z)
+        first /= np.linalg.norm(first)
+        parts = [
+            ("x", "prismatic", first),
+            ("y", "prismatic", np.cross(normal, first)),
+            ("theta", "continuous", normal),
+        ]
+    elif parsed.type == "floating":
+        parts = [("x", "prismatic", x), ("y", "prismatic", y), ("z", "prismatic", z)]
+        parts += [("yaw", "continuous", z), ("pitch", "continuous", y), ("roll", "continuous", x)]
+    else:
+        return [(parsed.name, parsed.type, axis)]
+    return [(f"{parsed.name}/{suffix}", kind, direction) for suffix, kind, direction in parts]
+
+
+def read_joint(name: str, element: Element) -> list[Joint]:
+    """Return the joint of a <joint> element; a planar or floating one becomes a chain through new links."""
+    kind = element.get("type", "").strip()
+    if kind not in _JOINT_KINDS:
+        raise InvalidInput(unknown("joint type", kind, _JOINT_KINDS))
+    bounded = kind in ("revolute", "prismatic")
+    for tag in ("parent", "child", "limit") if bounded else ("parent", "child"):
+        if element.find(tag) is None:
+            raise InvalidInput(f"it has no <{tag}>")
+    children = ("origin", "parent", "child") + (() if kind == "fixed" else ("axis", "limit", "mimic"))
+    parsed = _parse(urdf.Joint, element, children, name=name, type=kind)
+    axis = np.array(checks.unit((1, 0, 0) if parsed.axis is None or kind == "floating" else parsed.axis, 3, "the axis"))
+    limits: dict[str, Any] = {}
+    if parsed.limit is not None:
+        limits = {"velocity": abs(parsed.limit.velocity) or math.inf, "effort": abs(parsed.limit.effort) or math.inf}
+    if bounded:
+        limits |= {"lower": parsed.limit.lower, "upper": parsed.limit.upper}
+    if parsed.mimic is not None and kind not in ("planar", "floating"):
+        factors = checks.vector([parsed.mimic.multiplier, parsed.mimic.offset], 2, "<mimic>")
+        limits["mimic"] = Mimic(parsed.mimic.joint, *factors)
+    parts = _scalar_joints(parsed, axis)
+    links = [parsed.parent, *(part[0] for part in parts[:-1]), parsed.child]
+    origins = [_transform(parsed.origin), *[np.eye(4)] * (len(parts) - 1)]
+    return [Joint(n, k, links[i], links[i + 1], origins[i], a, **limits) for i, (n, k, a) in enumerate(parts)]

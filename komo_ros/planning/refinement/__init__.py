@@ -1,0 +1,1 @@
+"""From a guess to a trajectory that the validator passes."""

@@ -1,0 +1,159 @@
+"""The tasks that the planner optimizes: its own for time, smoothness, limits and collisions, and the request's.
+
+Constraints are scaled so that a residual of `SLACK` is harmless, and the planner's own costs sum to well below one.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.queries import sharpen
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.motion.body_maps import Torque
+from komo_ros.motion.collision_maps import Collisions
+from komo_ros.motion.frame_maps import Axis, Position
+from komo_ros.motion.joint_maps import Bounds, JointState, Roughness, Time
+from komo_ros.motion.spline import Spline
+from komo_ros.motion.task import Task
+from komo_ros.optim.problem import Mode
+from komo_ros.planning.job import Job, PoseTarget
+from komo_ros.planning.task_check import is_constraint, tolerance_of
+from komo_ros.planning.timing import rate_limits
+
+SLACK = 0.04
+MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
+_TIME = 0.5  # the residual of the seed's duration
+_SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throughout
+_PER_METRE, _PER_RADIAN = 20.0, 10.0
+_BACKED_OFF, _STRICT = 0.985, 4.0  # where the duration cannot be stretched afterwards
+_TAPER_STEPS = 4
+_END = (1.0, 1.0)
+
+
+class Effort(NamedTuple):
+    """How finely one round of optimization looks at collisions, and how strictly it takes the request's tasks."""
+
+    substeps: int
+    tolerance: float
+    stiffness: float
+    inset: float = 0.0  # tolerances by which inequalities are tightened at the steps, so as to hold between them
+
+
+class _TaperedCollisions(Collisions):
+    """The margin shrinks towards a start or an end that lies inside it."""
+
+    _precision = 1e-4
+
+    def __init__(self, job: Job, guess: Spline, effort: Effort) -> None:
+        margin, layout = max(job.parameters.collision_margin, 1e-3), job.world.layout
+        super().__init__(margin=margin, substeps=effort.substeps, tolerance=effort.tolerance)
+        ends = job.start.position, guess.controls[-1]
+        self._first, self._last = (0.9 * sharpen(layout, q, margin / 0.9, effort.tolerance) for q in ends)
+        # Two links that are near at an end may be so at all times, so their margin does not grow back.
+        between_links = ~layout.bodies["in_scene"][layout.pairs["b"]]
+        self._widest = np.where(between_links, np.minimum(np.minimum(self._first, self._last), margin / 2), margin)
+        self._growth = margin * (np.arange(len(guess.controls)) / _TAPER_STEPS) ** 2
+
+    def _margins(self, steps: IntArray, pairs: IntArray) -> Array:
+        tapered = np.minimum(self._first[pairs] + self._growth[steps], self._last[pairs] + self._growth[-1 - steps])
+        return np.asarray(np.minimum(tapered, self._widest[pairs]))
+
+
+def has_free_end(job: Job) -> bool:
+    """Return whether the optimizer moves the last configuration."""
+    soft = job.parameters.position_precision >= 0 or job.parameters.alignment_precision >= 0
+    return job.goal is None or (isinstance(job.goal, PoseTarget) and (soft or len(job.tasks) > job.path_constraints))
+
+
+def can_retime(job: Job) -> bool:
+    """Return whether the duration may be scaled after optimizing, with nothing but the rate limits to mind."""
+    timed = any(task.order or isinstance(task.map, Torque | Time) for task in job.tasks)
+    return not (timed or job.start.moving or job.parameters.duration)
+
+
+def _goal_tasks(job: Job, goal: PoseTarget) -> list[Task]:
+    parameters, T = job.parameters, goal.T_root_target
+    parts: list[tuple[Position | Axis, Array, float, float, str]] = [
+        (Position(goal.frame), T[:3, 3], parameters.position_precision, parameters.position_tolerance, "goal_position")
+    ]
+    for axis in (axis for axis in range(3) if goal.axes >> axis & 1):
+        along = Axis(goal.frame, axis=np.eye(3)[axis].tolist())
+        parts.append(
+            (
+                along,
+                T[:3, axis],
+                parameters.alignment_precision,
+                parameters.orientation_tolerance,
+                f"goal_axis_{'xyz'[axis]}",
+            )
+        )
+    return [
+        Task(
+            task_map,
+            mode=Mode.EQUALITY if weight < 0 else Mode.COST,
+            window=_END,
+            precision=3 * SLACK / tolerance if weight < 0 else math.sqrt(weight),
+            target=target,
+            name=name,
+        )
+        for task_map, target, weight, tolerance, name in parts
+    ]
+
+
+def _scaled(task: Task, tolerance: float, inset: float) -> Task:
+    """Return a request's constraint with the precision that its tolerance calls for."""
+    signs, target = np.sign(task.precision), task.target
+    # Flat lists may be by step or by dimension, so two of different shapes cannot be combined here.
+    if (
+        inset
+        and task.mode == Mode.INEQUALITY
+        and (np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target)))
+    ):
+        target = (0.0 if target is None else target) - inset * tolerance * signs
+    return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
+
+
+def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> list[Task]:
+    """Return all tasks for improving `guess`. At `natural_tau` the seed would just keep the limits."""
+    parameters, steps, limits = job.parameters, len(guess.controls), job.limits
+    rates, (share, strictness) = rate_limits(job), (1.0, 1.0) if can_retime(job) else (_BACKED_OFF, _STRICT)
+    tasks = [
+        Task(Roughness(_SPEED / (math.sqrt(steps) * natural_tau * rates[0])), order=1, name="path_length"),
+        Task(Roughness(_BEND / (math.sqrt(steps) * natural_tau**2 * rates[1])), order=2, name="smoothness"),
+        Task(
+            Bounds(limits.lower, limits.upper, MOST_STEP),
+            mode=Mode.INEQUALITY,
+            precision=_PER_RADIAN * strictness,
+            name="position_limits",
+        ),
+    ]
+    for order, (name, limit) in enumerate(zip(("velocity", "acceleration", "jerk"), rates, strict=True), 1):
+        tasks.append(
+            Task(
+                Bounds(-share * limit, share * limit),
+                mode=Mode.INEQUALITY,
+                order=order,
+                precision=strictness,
+                name=f"{name}_limits",
+            )
+        )
+    if not parameters.duration:
+        tasks.append(Task(Time(), window=_END, precision=_TIME / (natural_tau * steps), name="duration"))
+    if weight := parameters.collision_precision:
+        precision = effort.stiffness * _PER_METRE if weight < 0 else math.sqrt(weight)
+        mode = Mode.INEQUALITY if weight < 0 else Mode.COST
+        tasks.append(
+            Task(_TaperedCollisions(job, guess, effort), mode=mode, precision=precision, name="collision_margin")
+        )
+    if weight := parameters.final_velocity_precision:
+        last = (steps - 2) / steps  # the two steps after this one only bring the acceleration to zero
+        tasks.append(
+            Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity")
+        )
+    if isinstance(job.goal, PoseTarget) and has_free_end(job):
+        tasks += _goal_tasks(job, job.goal)
+    return tasks + [
+        _scaled(task, tolerance_of(job, task), effort.inset) if is_constraint(task) else task for task in job.tasks
+    ]

@@ -1,0 +1,1 @@
+"""First guesses for the optimizer."""

@@ -1,0 +1,94 @@
+"""What a request's tasks ask of single configurations: at which steps, and along which stretches."""
+
+import numpy as np
+
+from komo_ros.collision.queries import Probe, state_is_free
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, Status
+from komo_ros.motion.task import ScheduledTask
+from komo_ros.motion.task_map import TaskMap, values_of
+from komo_ros.planning.job import Blocked, Job
+from komo_ros.planning.seeds.projection import Demand, project
+from komo_ros.planning.task_check import is_constraint, tolerance_of
+
+_STARTS, _ITERATIONS, _KEPT = 32, 30, 6
+_PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
+
+
+class Waypoints:
+    """A key step is one at which a task begins alone, or its target changes."""
+
+    def __init__(self, job: Job, steps: int) -> None:
+        self._job, self._misses = job, 0
+        self._tables: list[tuple[ScheduledTask, Array, Array]] = []
+        keys: set[int] = set()
+        for task in job.tasks:
+            if task.order or type(task.map).evaluate is TaskMap.evaluate:
+                continue
+            scheduled = ScheduledTask(task, steps)
+            precisions, targets = scheduled.tables(values_of(task.map, job.world, job.start.position[None])[0].shape[1])
+            precisions = precisions * np.isin(np.arange(steps), scheduled.steps)[:, None]
+            active = precisions.any(axis=1)
+            changes = np.r_[False, np.diff(targets, axis=0).any(axis=1) | np.diff(precisions != 0, axis=0).any(axis=1)]
+            if is_constraint(task) or (changes & active).any():
+                self._tables.append((scheduled, precisions, targets))
+                keys |= set(np.flatnonzero(changes & active).tolist())
+        self.keys = sorted(keys)
+
+    def at(self, step: int) -> list[Demand]:
+        """Return what is asked at a step."""
+        return [
+            Demand(s.task, precisions[step], targets[step])
+            for s, precisions, targets in self._tables
+            if precisions[step].any()
+        ]
+
+    def along(self, first: int, last: int) -> list[Demand]:
+        """Return the constraints that hold unchanged from step `first` to step `last`."""
+        return [
+            Demand(s.task, precisions[last], targets[last])
+            for s, precisions, targets in self._tables
+            if is_constraint(s.task)
+            and precisions[first : last + 1].any(axis=1).all()
+            and (targets[first : last + 1] == targets[last]).all()
+        ]
+
+    def require_met_at_start(self, start: Array) -> None:
+        """Refuse a constraint that covers the start, but does not hold there."""
+        demands = [demand for demand in self.along(0, 1) if demand.task.window[0] == 0]
+        if demands and (misses := project(self._job, demands, start[None], 0).misses[0]).max() > 1:
+            task = demands[misses.argmax()].task
+            miss = misses.max() * tolerance_of(self._job, task)
+            raise Failure(Status.NO_SOLUTION, f"task '{task.name}' covers the start, and is missed there by {miss:.3g}")
+
+    def follow(self, step: int, previous: Array) -> Array:
+        """Return the state near `previous` that best serves a step."""
+        return project(self._job, self.at(step), previous[None], 8).states[0]
+
+    def states(self, step: int, previous: Array, probe: Probe) -> Array:
+        """Return free states that serve a step, the nearest to `previous` first. There may be none this time."""
+        job, demands = self._job, self.at(step)
+        starts = job.random.uniform(*job.sampling_box(previous[None], 2 * np.pi), (_STARTS, len(previous)))
+        starts = previous + np.linspace(0, 1, _STARTS)[:, None] * (starts - previous)
+        states, misses, costs = project(job, demands, starts, _ITERATIONS)
+        met = misses.max(axis=1) <= 1
+        free = np.array([ok and state_is_free(job.world.layout, probe, q) for ok, q in zip(met, states, strict=True)])
+        if free.any():
+            self._misses = 0 if step == self.keys[-1] else self._misses
+            best = states[free & (costs <= 1.5 * costs[free].min() + 1e-6)]
+            return best[(np.abs(best - previous) / job.limits.velocity).sum(axis=1).argsort()[:_KEPT]]
+        if not any(is_constraint(demand.task) for demand in demands):
+            return previous[None]
+        self._misses += 1
+        if self._misses < _PATIENCE:
+            return states[:0]
+        nearest = misses.max(axis=1).argmin()
+        task = demands[misses[nearest].argmax()].task
+        if met.any() and (contact := job.world.contact(states[nearest])):
+            message = f"every state found for task '{task.name}' is in collision: {contact}"
+            raise Blocked(Status.GOAL_IN_COLLISION, message, contact, states[nearest])
+        miss = misses[nearest].max() * tolerance_of(job, task)
+        raise Failure(
+            Status.GOAL_UNREACHABLE,
+            f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}",
+        )

@@ -1,0 +1,70 @@
+"""The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.layout import WORK_PER_CHECK
+from komo_ros.collision.proof import FINDING, prove
+from komo_ros.collision.world import Contact, World
+from komo_ros.common.arrays import Array
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.safety.extremes import extremes
+from komo_ros.safety.trajectory import Trajectory, pieces_of
+
+MOST_CLEARANCE = 0.02  # metres; more is not looked for
+POSITION_ROUNDING = 1e-9
+_RATE_ROUNDING = 1 + 1e-6
+
+
+class Verdict(NamedTuple):
+    """A fault and its kind (limit, goal, task or collision), or none and the guaranteed clearance."""
+
+    kind: str = ""
+    fault: str = ""
+    clearance: float = 0.0
+    contact: Contact | None = None
+    q: Array | None = None
+
+
+def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
+    """Return which limit the curve breaks at any instant, or nothing."""
+    spans = extremes(pieces_of(trajectory), np.diff(trajectory.times))
+    excess = np.maximum(limits.lower - spans[0, 0], spans[0, 1] - limits.upper)
+    if not excess.max() <= POSITION_ROUNDING:
+        return f"'{trajectory.joint_names[excess.argmax()]}' passes its position limit by {excess.max():.2g}"
+    shares = np.abs(spans[1:]).max(axis=1) / (limits.velocity, limits.acceleration, limits.jerk)
+    if not shares.max() <= _RATE_ROUNDING:
+        order, joint = divmod(int(shares.argmax()), shares.shape[1])
+        rate = ("velocity", "acceleration", "jerk")[order]
+        return f"'{trajectory.joint_names[joint]}' reaches {shares.max():.4g} times its {rate} limit"
+    return ""
+
+
+def prove_free(
+    world: World,
+    trajectory: Trajectory,
+    pause: Callable[[], None],
+    enough: float = MOST_CLEARANCE,
+    first_piece: int = 0,
+) -> Verdict:
+    """Prove that no moving pair touches, given that the first state is free. FCL may veto the tightest place.
+
+    `pause` is called every few milliseconds, and may raise.
+    """
+    findings, layout, pieces = np.zeros(1, FINDING), world.layout, pieces_of(trajectory)
+    findings[0] = (enough, 0.0, -1, first_piece)
+    free = True
+    while free and findings["piece"][0] < len(pieces):
+        pause()
+        free = prove(layout, pieces, findings, layout.work[0] + WORK_PER_CHECK)
+    clearance, where, pair, _ = findings[0].tolist()
+    if pair < 0:
+        return Verdict(clearance=clearance)
+    time = float(np.interp(where, np.arange(len(trajectory.times)), trajectory.times))
+    q = trajectory.sample(time)
+    if free and not world.fcl_objects_to(pair, q):
+        return Verdict(clearance=clearance)
+    contact = world.pair_names(pair)
+    return Verdict("collision", f"{contact} at {time:.3g} s", 0.0, contact, q)
