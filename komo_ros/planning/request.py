@@ -119,6 +119,7 @@ class Result:
     parameters: Parameters = field(default_factory=Parameters)
     contact: tuple[str, str] | None = None  # the links or obstacles that were in the way
     state: Mapping[str, float] | None = None  # the planned joints at that contact, or an inverse-kinematics solution
+    warnings: tuple[str, ...] = ()  # sentences about input that is legal, but probably not meant
 
     @property
     def success(self) -> bool:
