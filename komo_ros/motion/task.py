@@ -64,6 +64,11 @@ class Task:
         vars(self).update(values)
 
 
+def is_constraint(task: Task) -> bool:
+    """Return whether a validator must see the task hold."""
+    return task.mode in (Mode.INEQUALITY, Mode.EQUALITY)
+
+
 class ScheduledTask:
     """A task laid on a number of steps."""
 

@@ -1,8 +1,7 @@
 """A request once its names are resolved and its start is checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import JointValues, Request
 from komo_ros.planning.watch import Watch
 
+SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless
+
 
 class Blocked(Failure):
     """A failure that one pair causes at one state."""
@@ -26,29 +27,20 @@ class Blocked(Failure):
         self.contact, self.q = contact, q
 
 
-class PoseTarget(NamedTuple):
-    """A pose goal in the root frame."""
-
-    frame: str
-    T_root_target: Array
-    axes: int
-
-
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Job:
-    """All that the stages of one plan share."""
+    """The given facts of one motion, with the request's clock and its source of chance. No stage adds to it."""
 
     world: World
     parameters: Parameters
-    watch: Watch
     start: Start
     limits: Limits  # scaled, and widened to hold the start
-    goal: Array | PoseTarget | None = None
-    tasks: list[Task] = field(default_factory=list)  # the user's, and those that a goal's path constraint adds
-    path_constraints: int = 0  # how many of the tasks are the goal's
+    watch: Watch
+    random: np.random.Generator
 
-    def __post_init__(self) -> None:
-        self.random = np.random.default_rng(self.parameters.seed)
+    def tolerance_of(self, task: Task) -> float:
+        """Return by how much, in the map's units, a constraint may be missed."""
+        return task.tolerance or self.parameters.constraint_tolerance
 
     def by_name(self, q: Array) -> dict[str, float]:
         """Return a configuration with its joints' names."""
@@ -135,4 +127,4 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
         velocity=velocity,
         acceleration=acceleration,
     )
-    return Job(world, parameters, watch, Start(position, *rates), limits, tasks=list(request.tasks))
+    return Job(world, parameters, Start(position, *rates), limits, watch, np.random.default_rng(parameters.seed))

@@ -13,18 +13,17 @@ from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.goals.goal_set import GoalSet
-from komo_ros.planning.goals.resolve import set_goal
-from komo_ros.planning.job import Blocked, Job, PoseTarget, make_job, split_values
+from komo_ros.planning.goals.pose_goal import pose_destination
+from komo_ros.planning.goals.resolve import resolve
+from komo_ros.planning.job import Blocked, Job, make_job, split_values
 from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.problem import make_problem
 from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result, failed
 from komo_ros.planning.search import search
 from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import OutOfTime, Watch
 from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import MOST_CLEARANCE, limit_fault, prove_free
-
-_IK_BATCHES = 2
+from komo_ros.safety.validator import limit_fault, prove_free
 
 
 class Planner:
@@ -82,8 +81,7 @@ class Planner:
         """
 
         def work(job: Job) -> Result:
-            set_goal(job, request.goal)
-            return search(job, request.initial)
+            return search(job, make_problem(job, resolve(job, request), request.tasks), request.initial)
 
         return self._answer(request, Watch(cancel, progress), work)
 
@@ -93,18 +91,9 @@ class Planner:
         def work(job: Job) -> Result:
             if not isinstance(request.goal, PoseGoal):
                 raise InvalidInput("inverse kinematics needs a pose goal")
-            set_goal(job, request.goal)
-            assert isinstance(job.goal, PoseTarget)
-            goals = GoalSet(job, job.goal)
-            for _ in range(_IK_BATCHES):
-                goals.extend()
-            while goals.find() or job.world.contact(goals.states[0]):  # type: ignore[func-returns-value]
-                goals.discard(goals.states[0])
-            return Result(
-                status=Status.SUCCESS,
-                message=f"a free state for '{job.goal.frame}'",
-                state=job.by_name(goals.states[0]),
-            )
+            state = pose_destination(job, request.goal).ends(job, None).quickest()
+            message = f"a free state for '{request.goal.frame}'"
+            return Result(status=Status.SUCCESS, message=message, state=job.by_name(state))
 
         return self._answer(request, Watch(cancel), work)
 
@@ -126,7 +115,7 @@ class Planner:
                 trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
             ):
                 return Result(status=Status.NO_SOLUTION, message=fault)
-            verdict = prove_free(job.world, trajectory, job.watch.check, MOST_CLEARANCE)
+            verdict = prove_free(job.world, trajectory, job.watch.check)
             if verdict.contact is not None and verdict.q is not None:
                 raise Blocked(Status.NO_SOLUTION, verdict.fault, verdict.contact, verdict.q)
             return Result(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.motion.spline import Spline
+from komo_ros.motion.spline import Spline, Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,11 @@ def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
     )
     positions[0], velocities[0], accelerations[0] = spline.start
     return Trajectory(joint_names, np.round(np.arange(len(positions)) * tau, 9), positions, velocities, accelerations)
+
+
+def start_of(trajectory: Trajectory) -> Start:
+    """Return the state at the first point."""
+    return Start(trajectory.positions[0], trajectory.velocities[0], trajectory.accelerations[0])
 
 
 def pieces_of(trajectory: Trajectory) -> Array:

@@ -1,6 +1,5 @@
 """The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,10 @@ from komo_ros.collision.world import Contact, World
 from komo_ros.common.arrays import Array
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.extremes import extremes
-from komo_ros.safety.trajectory import Trajectory, pieces_of
+from komo_ros.safety.specification import MOST_CLEARANCE, Pause, Specification
+from komo_ros.safety.targets import POSITION_ROUNDING
+from komo_ros.safety.trajectory import Trajectory, pieces_of, start_of
 
-MOST_CLEARANCE = 0.02  # metres; more is not looked for
-POSITION_ROUNDING = 1e-9
 _RATE_ROUNDING = 1 + 1e-6
 
 
@@ -26,6 +25,28 @@ class Verdict(NamedTuple):
     clearance: float = 0.0
     contact: Contact | None = None
     q: Array | None = None
+
+
+def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verdict:
+    """Judge a trajectory against all that was asked, given that the start is free."""
+    if fault := _end_fault(asked, trajectory):
+        return Verdict("goal", fault)
+    if fault := limit_fault(trajectory, asked.limits):
+        return Verdict("limit", fault)
+    for constraint in asked.constraints:
+        if fault := constraint.fault(asked.world, trajectory, pause):
+            return Verdict("task", fault)
+    return prove_free(asked.world, trajectory, pause, asked.enough_clearance)
+
+
+def _end_fault(asked: Specification, trajectory: Trajectory) -> str:
+    if not np.array_equal(start_of(trajectory), asked.start):
+        return "it does not begin with the start state"
+    if trajectory.velocities[-1].any() or trajectory.accelerations[-1].any():
+        return "it does not end at rest"
+    if asked.duration and abs(trajectory.duration - asked.duration) > 1e-4:
+        return f"it takes {trajectory.duration:.6g} s instead of {asked.duration:.6g}"
+    return "" if asked.target is None else asked.target.fault(asked.world, trajectory.positions[-1])
 
 
 def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
@@ -45,7 +66,7 @@ def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
 def prove_free(
     world: World,
     trajectory: Trajectory,
-    pause: Callable[[], None],
+    pause: Pause,
     enough: float = MOST_CLEARANCE,
     first_piece: int = 0,
 ) -> Verdict:

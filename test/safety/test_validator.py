@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.planning.refinement import refine
+from komo_ros.planning.refinement import optimize
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.extremes import extremes
@@ -114,11 +114,11 @@ def test_a_limit_that_is_broken_only_between_the_points_is_found(seconds, ends, 
 def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkeypatch):
     seed = Seeds.seed
 
-    def only_three(self, attempt):
+    def only_three(self, attempt, *more):
         """Given enough seeds, one misses the wall by luck."""
         if attempt == 3:
             raise OutOfTime
-        return seed(self, attempt)
+        return seed(self, attempt, *more)
 
     monkeypatch.setattr(Seeds, "seed", only_three)
     result = komo.move_to(planner, LEFT, joints=RIGHT, scene=WALLED, collision_precision=0)
@@ -127,19 +127,19 @@ def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkey
 
 
 def test_a_duration_that_the_optimizer_collapses_is_not_blamed_on_the_request(planner, monkeypatch):
-    spline = refine.SplineProblem.spline
-    monkeypatch.setattr(refine.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(tau=1e-9))
+    spline = optimize.SplineProblem.spline
+    monkeypatch.setattr(optimize.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(tau=1e-9))
     request = komo.Request(LEFT, komo.JointGoal(RIGHT), start_velocity={"joint1": 0.1}, parameters={"deadline": 0.3})
     assert planner.plan(request).status == komo.Status.NO_SOLUTION
 
 
 def test_a_result_that_the_validator_refuses_is_repaired(planner, monkeypatch):
-    tidied, calls = refine.tidied, []
+    tidied, calls = optimize.tidied, []
 
     def too_fast_at_first(*arguments):
         calls.append(spline := tidied(*arguments))
         return spline._replace(tau=spline.tau / 2) if len(calls) == 1 else spline
 
-    monkeypatch.setattr(refine, "tidied", too_fast_at_first)
+    monkeypatch.setattr(optimize, "tidied", too_fast_at_first)
     Oracle(planner).assert_safe(komo.move_to(planner, LEFT, joints=RIGHT))
     assert len(calls) > 1

@@ -11,18 +11,15 @@ import numpy as np
 
 from komo_ros.collision.queries import sharpen
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.motion.body_maps import Torque
 from komo_ros.motion.collision_maps import Collisions
-from komo_ros.motion.frame_maps import Axis, Position
 from komo_ros.motion.joint_maps import Bounds, JointState, Roughness, Time
 from komo_ros.motion.spline import Spline
-from komo_ros.motion.task import Task
+from komo_ros.motion.task import Task, is_constraint
 from komo_ros.optim.problem import Mode
-from komo_ros.planning.job import Job, PoseTarget
-from komo_ros.planning.task_check import is_constraint, tolerance_of
+from komo_ros.planning.job import SLACK, Job
+from komo_ros.planning.problem import Problem
 from komo_ros.planning.timing import rate_limits
 
-SLACK = 0.04
 MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
 _TIME = 0.5  # the residual of the seed's duration
 _SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throughout
@@ -61,47 +58,6 @@ class _TaperedCollisions(Collisions):
         return np.asarray(np.minimum(tapered, self._widest[pairs]))
 
 
-def has_free_end(job: Job) -> bool:
-    """Return whether the optimizer moves the last configuration."""
-    soft = job.parameters.position_precision >= 0 or job.parameters.alignment_precision >= 0
-    return job.goal is None or (isinstance(job.goal, PoseTarget) and (soft or len(job.tasks) > job.path_constraints))
-
-
-def can_retime(job: Job) -> bool:
-    """Return whether the duration may be scaled after optimizing, with nothing but the rate limits to mind."""
-    timed = any(task.order or isinstance(task.map, Torque | Time) for task in job.tasks)
-    return not (timed or job.start.moving or job.parameters.duration)
-
-
-def _goal_tasks(job: Job, goal: PoseTarget) -> list[Task]:
-    parameters, T = job.parameters, goal.T_root_target
-    parts: list[tuple[Position | Axis, Array, float, float, str]] = [
-        (Position(goal.frame), T[:3, 3], parameters.position_precision, parameters.position_tolerance, "goal_position")
-    ]
-    for axis in (axis for axis in range(3) if goal.axes >> axis & 1):
-        along = Axis(goal.frame, axis=np.eye(3)[axis].tolist())
-        parts.append(
-            (
-                along,
-                T[:3, axis],
-                parameters.alignment_precision,
-                parameters.orientation_tolerance,
-                f"goal_axis_{'xyz'[axis]}",
-            )
-        )
-    return [
-        Task(
-            task_map,
-            mode=Mode.EQUALITY if weight < 0 else Mode.COST,
-            window=_END,
-            precision=3 * SLACK / tolerance if weight < 0 else math.sqrt(weight),
-            target=target,
-            name=name,
-        )
-        for task_map, target, weight, tolerance, name in parts
-    ]
-
-
 def _scaled(task: Task, tolerance: float, inset: float) -> Task:
     """Return a request's constraint with the precision that its tolerance calls for."""
     signs, target = np.sign(task.precision), task.target
@@ -115,10 +71,10 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
     return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
 
 
-def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> list[Task]:
+def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural_tau: float) -> list[Task]:
     """Return all tasks for improving `guess`. At `natural_tau` the seed would just keep the limits."""
     parameters, steps, limits = job.parameters, len(guess.controls), job.limits
-    rates, (share, strictness) = rate_limits(job), (1.0, 1.0) if can_retime(job) else (_BACKED_OFF, _STRICT)
+    rates, (share, strictness) = rate_limits(job), (1.0, 1.0) if problem.can_retime else (_BACKED_OFF, _STRICT)
     tasks = [
         Task(Roughness(_SPEED / (math.sqrt(steps) * natural_tau * rates[0])), order=1, name="path_length"),
         Task(Roughness(_BEND / (math.sqrt(steps) * natural_tau**2 * rates[1])), order=2, name="smoothness"),
@@ -152,8 +108,7 @@ def formulate(job: Job, guess: Spline, effort: Effort, natural_tau: float) -> li
         tasks.append(
             Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity")
         )
-    if isinstance(job.goal, PoseTarget) and has_free_end(job):
-        tasks += _goal_tasks(job, job.goal)
+    tasks += problem.end_tasks or ()
     return tasks + [
-        _scaled(task, tolerance_of(job, task), effort.inset) if is_constraint(task) else task for task in job.tasks
+        _scaled(task, job.tolerance_of(task), effort.inset) if is_constraint(task) else task for task in problem.tasks
     ]

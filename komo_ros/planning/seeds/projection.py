@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.motion.task import Task, nearest_signs
+from komo_ros.motion.task import Task, is_constraint, nearest_signs
 from komo_ros.motion.task_map import values_of
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
-from komo_ros.planning.task_check import is_constraint, tolerance_of
 
 _MOST_STEP = 0.4
 _COST_SHARE = 0.03  # of a constraint's weight
@@ -39,7 +38,7 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
         error = (signs * values - target) * np.sign(precision)
         weights = np.where((error < 0) & (task.mode in (Mode.INEQUALITY, Mode.HINGE)), 0.0, np.abs(np.sign(precision)))
         if is_constraint(task):
-            misses[:, index] = np.abs(error * weights).max(axis=1) / tolerance_of(job, task)
+            misses[:, index] = np.abs(error * weights).max(axis=1) / job.tolerance_of(task)
         else:
             costs += np.square(error * weights * precision).sum(axis=1)
             weights = (

@@ -1,5 +1,6 @@
 """First guesses for the optimizer. Each attempt gives another, from a finer search."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import Probe, sharpen
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.motion.spline import FEWEST_STEPS, Spline
-from komo_ros.planning.goals.goal_set import GoalSet
-from komo_ros.planning.job import Job, PoseTarget
+from komo_ros.motion.spline import Spline
+from komo_ros.planning.job import Job
+from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.seeds.paths import constrained_path, free_path, share_free
 from komo_ros.planning.seeds.waypoints import Waypoints
 from komo_ros.planning.timing import braking_time, first_spline, steps_for
@@ -24,8 +25,7 @@ _PROBES = (
     Probe(2e-4, 0.003, 0.08),
     Probe(2e-5, 0.0, 0.04),
 )
-_STEPS_WITH_TASKS, _MOST_FIRST_STEPS = 40, 64
-_FIRST_GOALS, _GOAL_SPREAD = 4, 1.25
+_MOST_FIRST_STEPS = 64
 
 
 class Seed(NamedTuple):
@@ -35,52 +35,21 @@ class Seed(NamedTuple):
     tolerance: float
 
 
-def fixed_steps(job: Job) -> int:
-    """Return the steps that the parameters or a task's per-step values fix, or zero."""
-    tables = [
-        table for task in job.tasks for table in (task.precision, task.target) if np.ndim(table) == 2 and len(table) > 1
-    ]
-    # A flat list as long as the default steps may be meant by step.
-    flat = any(np.shape(table) == (_STEPS_WITH_TASKS,) for task in job.tasks for table in (task.precision, task.target))
-    steps = job.parameters.steps or (len(tables[0]) if tables else flat * _STEPS_WITH_TASKS)
-    if 0 < steps < FEWEST_STEPS:
-        raise InvalidInput(f"a task gives values for {steps} steps, and a trajectory needs at least {FEWEST_STEPS}")
-    return steps
-
-
 class Seeds:
     """Paths from the start, through whatever the tasks pin down, to the goal."""
 
-    def __init__(self, job: Job, initial: Trajectory | None) -> None:
+    def __init__(self, job: Job, problem: Problem, initial: Trajectory | None) -> None:
         self._job, self._initial = job, initial
-        self._steps = fixed_steps(job) or (_STEPS_WITH_TASKS if job.tasks else 0)
-        if self._steps > _MOST_FIRST_STEPS and not job.tasks:
+        self._steps = problem.steps or (STEPS_WITH_TASKS if problem.tasks else 0)
+        if self._steps > _MOST_FIRST_STEPS and not problem.tasks:
             self._steps = 0  # a solution with few steps comes first
-        self._goal_set = GoalSet(job, job.goal) if isinstance(job.goal, PoseTarget) else None
-        self._waypoints = Waypoints(job, self._steps) if job.tasks else None
+        self._waypoints = Waypoints(job, problem.tasks, self._steps) if problem.tasks else None
         if self._waypoints is not None:
             self._waypoints.require_met_at_start(job.start.position)
-        if initial is not None:
-            if initial.joint_names != job.world.joint_names:
-                raise InvalidInput(f"the initial trajectory must have the joints {', '.join(job.world.joint_names)}")
-            if self._goal_set is not None:
-                self._goal_set.hint = np.clip(initial.positions[-1], job.limits.lower, job.limits.upper)
+        if initial is not None and initial.joint_names != job.world.joint_names:
+            raise InvalidInput(f"the initial trajectory must have the joints {', '.join(job.world.joint_names)}")
         self.found = False
         self.obstruction: tuple[Array, Array] | None = None  # the straight motion that was tried last
-
-    def _goals(self, attempt: int) -> Array | None:
-        """Return the configurations that the last leg may end at."""
-        job, goal_set = self._job, self._goal_set
-        if goal_set is None:
-            return job.goal[None] if isinstance(job.goal, np.ndarray) else None
-        job.watch.enter("goal")
-        if attempt:
-            goal_set.extend()
-        goal_set.find()
-        if attempt or job.tasks or self._initial is not None:
-            return goal_set.states
-        bounds = job.time_bound(goal_set.states)
-        return goal_set.states[bounds <= _GOAL_SPREAD * bounds[0]][:_FIRST_GOALS]
 
     def _probe(self, attempt: int, ends: Array) -> Probe:
         """Return this attempt's probe, with a clearance that the start and the ends have."""
@@ -132,9 +101,9 @@ class Seeds:
             legs.append((path, last - done if self._steps else steps_for(path)))
         return legs
 
-    def seed(self, attempt: int) -> Seed | None:
-        """Return a guess, or None if this attempt's search found no path."""
-        job, here, goals = self._job, self._job.start.position, self._goals(attempt)
+    def seed(self, attempt: int, goals: Array | None, confirm: Callable[[Array], bool]) -> Seed | None:
+        """Return a guess that ends at one of `goals` that is confirmed, or None if this attempt found no path."""
+        job, here = self._job, self._job.start.position
         job.watch.enter("seed")
         probe = self._probe(attempt, here[None] if goals is None else np.vstack([here, goals]))
         legs: list[tuple[Array, int]] | None
@@ -146,11 +115,7 @@ class Seeds:
                 stop = np.clip(here + 0.5 * braking_time(job) * job.start.velocity, job.limits.lower, job.limits.upper)
                 here = here + share_free(job, probe, here, stop) * (stop - here)
             legs = self._legs(probe, here, goals, attempt)
-        if legs is None:
-            return None
-        end = legs[-1][0][-1]
-        if self._goal_set is not None and job.world.contact(end):
-            self._goal_set.discard(end)
+        if legs is None or not confirm(legs[-1][0][-1]):
             return None
         self.found = True
         return Seed(first_spline(job, legs, brake_first=attempt % 2 == 1), probe.tolerance)

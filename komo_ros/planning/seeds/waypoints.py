@@ -1,15 +1,16 @@
 """What a request's tasks ask of single configurations: at which steps, and along which stretches."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from komo_ros.collision.queries import Probe, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
-from komo_ros.motion.task import ScheduledTask
+from komo_ros.motion.task import ScheduledTask, Task, is_constraint
 from komo_ros.motion.task_map import TaskMap, values_of
 from komo_ros.planning.job import Blocked, Job
 from komo_ros.planning.seeds.projection import Demand, project
-from komo_ros.planning.task_check import is_constraint, tolerance_of
 
 _STARTS, _ITERATIONS, _KEPT = 32, 30, 6
 _PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
@@ -18,11 +19,11 @@ _PATIENCE = 12  # rounds without a state that meets a step's constraints, before
 class Waypoints:
     """A key step is one at which a task begins alone, or its target changes."""
 
-    def __init__(self, job: Job, steps: int) -> None:
+    def __init__(self, job: Job, tasks: Sequence[Task], steps: int) -> None:
         self._job, self._misses = job, 0
         self._tables: list[tuple[ScheduledTask, Array, Array]] = []
         keys: set[int] = set()
-        for task in job.tasks:
+        for task in tasks:
             if task.order or type(task.map).evaluate is TaskMap.evaluate:
                 continue
             scheduled = ScheduledTask(task, steps)
@@ -58,7 +59,7 @@ class Waypoints:
         demands = [demand for demand in self.along(0, 1) if demand.task.window[0] == 0]
         if demands and (misses := project(self._job, demands, start[None], 0).misses[0]).max() > 1:
             task = demands[misses.argmax()].task
-            miss = misses.max() * tolerance_of(self._job, task)
+            miss = misses.max() * self._job.tolerance_of(task)
             raise Failure(Status.NO_SOLUTION, f"task '{task.name}' covers the start, and is missed there by {miss:.3g}")
 
     def follow(self, step: int, previous: Array) -> Array:
@@ -87,7 +88,7 @@ class Waypoints:
         if met.any() and (contact := job.world.contact(states[nearest])):
             message = f"every state found for task '{task.name}' is in collision: {contact}"
             raise Blocked(Status.GOAL_IN_COLLISION, message, contact, states[nearest])
-        miss = misses[nearest].max() * tolerance_of(job, task)
+        miss = misses[nearest].max() * job.tolerance_of(task)
         raise Failure(
             Status.GOAL_UNREACHABLE,
             f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}",

@@ -1,45 +1,38 @@
 """Checking the constraints among a request's tasks on the timed trajectory: at the steps, and between them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.motion.spline import KNOT
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
 from komo_ros.motion.task_map import Motion, quaternion_in, reach_of, rows_of
 from komo_ros.optim.problem import Mode
-from komo_ros.planning.job import Job
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.safety.specification import Pause
+from komo_ros.safety.trajectory import Trajectory, start_of
 
 SAMPLES = 8  # within each step
 _CHUNK = 256  # samples between two looks at the clock
 
 
-def is_constraint(task: Task) -> bool:
-    """Return whether the validator must see the task hold."""
-    return task.mode in (Mode.INEQUALITY, Mode.EQUALITY)
-
-
-def tolerance_of(job: Job, task: Task) -> float:
-    """Return by how much, in the map's units, the task may be missed."""
-    return task.tolerance or job.parameters.constraint_tolerance
-
-
-def _resampled(job: Job, trajectory: Trajectory, lead: int) -> Motion:
+def _resampled(world: World, trajectory: Trajectory, lead: int) -> Motion:
     """Return the curve as a spline with `SAMPLES` times the steps, rebuilt from the published points."""
     count = SAMPLES * (len(trajectory.times) - 1)
     tau = trajectory.duration / count
     times = np.arange(2, count + 2) * tau
     controls = trajectory.sample(times) - tau**2 / 6 * trajectory.sample(times, 2)
-    return Motion(job.world, np.concatenate([job.start.prefix(lead, tau)[0], controls]), lead, tau, tau, KNOT)
+    return Motion(world, np.concatenate([start_of(trajectory).prefix(lead, tau)[0], controls]), lead, tau, tau, KNOT)
 
 
-def _worst_miss(job: Job, scheduled: ScheduledTask, motion: Motion) -> tuple[float, float]:
+def _worst_miss(scheduled: ScheduledTask, motion: Motion, pause: Pause) -> tuple[float, float]:
     """Return the largest miss and its time. Between two steps, anything between their two targets is no miss."""
     task, worst, when = scheduled.task, 0.0, 0.0
     first = scheduled.steps[0] * SAMPLES + (0 if task.window[0] == 0 < task.window[1] else SAMPLES - 1)
     end = (scheduled.steps[-1] + 1) * SAMPLES
     for begin in range(first, end, _CHUNK):
-        job.watch.check()
+        pause()
         samples = np.arange(begin, min(begin + _CHUNK, end))
         rows = rows_of(task.map, motion, samples, task.order)
         precisions, targets = scheduled.tables(rows.size)
@@ -67,14 +60,17 @@ def _worst_miss(job: Job, scheduled: ScheduledTask, motion: Motion) -> tuple[flo
     return worst, when
 
 
-def task_fault(job: Job, trajectory: Trajectory) -> str:
-    """Return which constraint is missed by more than its tolerance, or nothing."""
-    tasks = [task for task in job.tasks if is_constraint(task)]
-    if not tasks:
-        return ""
-    motion = _resampled(job, trajectory, max(reach_of(task.map, len(KNOT), task.order) for task in tasks) + len(KNOT))
-    for task in tasks:
-        miss, when = _worst_miss(job, ScheduledTask(task, len(trajectory.times) - 1), motion)
-        if miss > (tolerance := tolerance_of(job, task)):
+class TaskConstraint(NamedTuple):
+    """A task that must hold to within `tolerance`, in its map's units."""
+
+    task: Task
+    tolerance: float
+
+    def fault(self, world: World, trajectory: Trajectory, pause: Pause) -> str:
+        """Return by how much and when it is missed, or nothing."""
+        task, tolerance = self
+        motion = _resampled(world, trajectory, reach_of(task.map, len(KNOT), task.order) + len(KNOT))
+        miss, when = _worst_miss(ScheduledTask(task, len(trajectory.times) - 1), motion, pause)
+        if miss > tolerance:
             return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance:.3g}"
-    return ""
+        return ""

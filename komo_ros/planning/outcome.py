@@ -1,0 +1,99 @@
+"""Which candidate is best, whether it is good enough, and what to say of it or of having none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.errors import Failure, Status
+from komo_ros.planning.job import Blocked, Job
+from komo_ros.planning.problem import Problem
+from komo_ros.planning.refinement.rounds import Candidate
+from komo_ros.planning.request import Result
+from komo_ros.planning.seeds.seeds import Seeds
+
+_SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
+_MOST_GOAL_MISSES = 3  # a goal that is only a cost is missed by every seed alike
+_GRAZING = 0.1  # share of the margin
+
+
+class Tally(NamedTuple):
+    """What the attempts so far have given."""
+
+    best: Candidate | None = None
+    last: Candidate | None = None
+    since_valid: int = 0
+    goal_misses: int = 0
+
+    def after(self, job: Job, new: Candidate | None) -> "Tally":
+        """Count one more attempt, which may have found no seed."""
+        valid = [each for each in (self.best, new) if each and not each.verdict.kind]
+        if len(valid) > 1:
+            valid.sort(key=lambda each: (_grazes(job, each), each.draft.spline.duration))
+        missed = new is not None and new.verdict.kind == "goal"
+        best = valid[0] if valid else None
+        return Tally(best, new or self.last, self.since_valid + bool(valid), self.goal_misses + missed)
+
+    def is_final(self, job: Job, problem: Problem) -> bool:
+        """Return whether more attempts are not worth their time."""
+        if self.best and (_is_good(job, problem, self.best) or self.since_valid > _SECOND_THOUGHTS):
+            return True
+        return self.goal_misses >= _MOST_GOAL_MISSES
+
+
+def _grazes(job: Job, candidate: Candidate) -> bool:
+    """Return whether a valid trajectory passes far nearer to something than its two ends make necessary."""
+    clearance, margin = candidate.verdict.clearance, job.parameters.collision_margin
+    if clearance >= _GRAZING * margin or job.parameters.collision_precision >= 0:
+        return False
+    near = job.world.near(candidate.draft.trajectory.positions[[0, -1]], margin, 0.0)
+    return bool(clearance < _GRAZING * near.distances.min(initial=margin))
+
+
+def _is_good(job: Job, problem: Problem, candidate: Candidate) -> bool:
+    if _grazes(job, candidate):
+        return False
+    if problem.tasks or job.start.moving or job.parameters.duration:
+        return True
+    bound = float(job.time_bound(candidate.draft.spline.controls[-1])) + 2 * job.parameters.ramp_time
+    return candidate.draft.spline.duration <= job.parameters.good_enough * bound
+
+
+def no_solution(job: Job, problem: Problem, seeds: Seeds, last: Candidate | None) -> Result:
+    """Say what was in the way."""
+    opening = f"no valid trajectory was found in {job.watch.elapsed():.3g} s"
+    if last is not None:
+        verdict = last.verdict
+        state = None if verdict.q is None else job.by_name(verdict.q)
+        message = f"{opening}; in the last one tried, {verdict.fault}"
+        return Result(
+            status=Status.NO_SOLUTION,
+            message=message,
+            report=last.draft.report(),
+            trace=last.draft.trace,
+            contact=verdict.contact,
+            state=state,
+        )
+    for q in np.linspace(*seeds.obstruction, 40) if seeds.obstruction and not seeds.found else ():
+        if contact := job.world.contact(q):
+            message = f"{opening}: there seems to be no free path; on the straight one, {contact}"
+            raise Blocked(Status.NO_SOLUTION, message, contact, q)
+    names = ", ".join(f"'{task.name}'" for task in problem.tasks[:5])
+    raise Failure(
+        Status.NO_SOLUTION,
+        f"{opening}: "
+        + (f"no path was found that serves {names}" if names and not seeds.found else "the deadline came first"),
+    )
+
+
+def success(valid: Candidate) -> Result:
+    """Return the result of a candidate that the validator passed."""
+    draft, clearance = valid.draft, valid.verdict.clearance
+    message = f"a motion of {draft.trajectory.duration:.3g} s with a clearance of at least {1e3 * clearance:.3g} mm"
+    return Result(
+        status=Status.SUCCESS,
+        message=message,
+        trajectory=draft.trajectory,
+        clearance=clearance,
+        report=draft.report(),
+        trace=draft.trace,
+    )

@@ -1,0 +1,68 @@
+"""A request as the later stages read it: where it goes, its tasks, and what the validator will hold it to."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.errors import InvalidInput
+from komo_ros.motion.body_maps import Torque
+from komo_ros.motion.joint_maps import Time
+from komo_ros.motion.spline import FEWEST_STEPS
+from komo_ros.motion.task import Task, is_constraint
+from komo_ros.planning.goals.destination import Destination
+from komo_ros.planning.job import Job
+from komo_ros.safety.specification import MOST_CLEARANCE, Specification
+from komo_ros.safety.task_check import TaskConstraint
+
+STEPS_WITH_TASKS = 40
+
+
+class Problem(NamedTuple):
+    """What one motion must do."""
+
+    goal: Destination
+    tasks: tuple[Task, ...]  # the request's, then the goal's
+    end_tasks: Sequence[Task] | None  # None if the optimizer leaves the last configuration where the seed put it
+    steps: int  # zero unless the parameters or a task's values by step fix them
+    can_retime: bool  # whether the duration may be scaled after optimizing, with only the rate limits to mind
+    specification: Specification
+
+    @property
+    def free_end(self) -> bool:
+        """Whether the optimizer moves the last configuration."""
+        return self.end_tasks is not None
+
+
+def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
+    values = [table for task in tasks for table in (task.precision, task.target)]
+    tables = [table for table in values if np.ndim(table) == 2 and len(table) > 1]
+    # A flat list as long as the default steps may be meant by step.
+    flat = any(np.shape(table) == (STEPS_WITH_TASKS,) for table in values)
+    steps = given or (len(tables[0]) if tables else flat * STEPS_WITH_TASKS)
+    if 0 < steps < FEWEST_STEPS:
+        raise InvalidInput(f"a task gives values for {steps} steps, and a trajectory needs at least {FEWEST_STEPS}")
+    return steps
+
+
+def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Problem:
+    """Join a goal and a request's tasks."""
+    parameters, tasks = job.parameters, (*given_tasks, *goal.path_tasks)
+    timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
+    specification = Specification(
+        job.world,
+        job.start,
+        job.limits,
+        goal.target,
+        tuple(TaskConstraint(task, job.tolerance_of(task)) for task in tasks if is_constraint(task)),
+        parameters.duration,
+        max(MOST_CLEARANCE, parameters.collision_margin),
+    )
+    return Problem(
+        goal,
+        tasks,
+        goal.end_tasks(job, bool(given_tasks)),
+        _fixed_steps(parameters.steps, tasks),
+        not (timed or job.start.moving or parameters.duration),
+        specification,
+    )

@@ -1,0 +1,112 @@
+"""Which run of the optimizer comes next, given what the validator said of the last."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.motion.spline import Spline
+from komo_ros.optim.records import Iteration, SolverOptions
+from komo_ros.planning.job import SLACK, Job
+from komo_ros.planning.problem import Problem
+from komo_ros.planning.refinement.formulation import MOST_STEP, Effort
+from komo_ros.planning.refinement.optimize import Draft, Round
+from komo_ros.planning.seeds.seeds import Seed
+from komo_ros.planning.timing import tidied
+from komo_ros.safety.validator import Verdict
+
+_ROUNDS = 4
+_SWEEP = 0.35  # radians that one sweep may cover
+_MOST_STEPS = 400  # past these a repair does not double them
+
+# A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
+_ROUGH = SolverOptions(
+    method="aula",
+    max_evaluations=14,
+    max_step=MOST_STEP,
+    step_tolerance=1e-9,
+    cost_tolerance=1e-2,
+    constraint_tolerance=SLACK,
+    inner_steps=4,
+    step_passes=12,
+    damping=3e-3,
+    penalty=0.5,
+    max_penalty=5.0,
+)
+_THOROUGH = replace(
+    _ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
+)
+
+
+class Candidate(NamedTuple):
+    """A draft with the validator's verdict."""
+
+    draft: Draft
+    verdict: Verdict
+
+
+Run = Callable[[Round], Candidate]
+
+
+def _options(job: Job, problem: Problem) -> SolverOptions:
+    rough = problem.can_retime and not problem.tasks and not problem.free_end and job.parameters.method != "barrier"
+    options = _ROUGH if rough else _THOROUGH
+    return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
+
+
+def _first_round(seed: Seed, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> Round:
+    stride = float(np.linalg.norm(np.diff(seed.spline.points(), axis=0), axis=1).max())
+    effort = Effort(min(int(stride / _SWEEP) + 1, 8), seed.tolerance, 1.0)
+    return Round(seed.spline, effort, seed.spline.tau, options, trace)
+
+
+def _repair(seed: Spline, refused: Candidate, second: bool, steps_are_fixed: bool) -> Round:
+    """Return the round that answers a refusal. After the `second`, it changes more."""
+    draft, kind = refused.draft, refused.verdict.kind
+    guess, (_, effort, natural_tau, options, _) = draft.spline, draft.round
+    if kind == "collision":
+        effort = Effort(min(2 * effort.substeps, 16), effort.tolerance / 2, 2 * effort.stiffness, effort.inset)
+        if second:  # it went astray, so stay nearer to the seed, which is free
+            guess, natural_tau = seed, seed.tau
+            options = replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
+    elif kind == "task":
+        effort = effort._replace(inset=3 * effort.inset + 2)
+    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= _MOST_STEPS:
+        guess, natural_tau = guess.halved(), natural_tau / 2
+        effort = effort._replace(substeps=max(1, effort.substeps // 2))
+    return Round(guess, effort, natural_tau, options, draft.trace)
+
+
+def _repaired(first: Round, steps_are_fixed: bool, run: Run) -> Candidate:
+    """Return the first valid result of up to a few rounds, or the last invalid one."""
+    candidate = run(first)
+    for count in range(_ROUNDS - 1):
+        if not candidate.verdict.kind:
+            break
+        candidate = run(_repair(first.guess, candidate, count == 1, steps_are_fixed))
+    return candidate
+
+
+def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
+    """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
+    steps, options = problem.steps, _options(job, problem)
+    if steps <= len(seed.spline.controls):
+        return _repaired(_first_round(seed, options), bool(steps), run)
+    coarse = _repaired(_first_round(seed, options), False, run)
+    if coarse.verdict.kind:
+        return coarse
+    draft = coarse.draft
+    finer = Seed(tidied(job, draft.spline.resampled(steps), problem.can_retime), draft.round.effort.tolerance)
+    first = _first_round(finer, options, draft.trace)
+    unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
+    return _repaired(first, True, run) if unchanged.verdict.kind else unchanged
+
+
+def polish(job: Job, problem: Problem, valid: Candidate, run: Run) -> Candidate:
+    """Solve again from a valid result, to a tighter tolerance. Return the new one if it is valid and no costlier."""
+    options = replace(_options(job, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100)
+    old = valid.draft
+    again = run(old.round._replace(guess=old.spline, options=options, trace=old.trace))
+    better = again.draft.spline.duration <= old.spline.duration or again.draft.report().cost <= old.report().cost
+    return again if better and not again.verdict.kind else valid
