@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.convex import NODE, ORIENTED_BOX, POINTS, Pool, box_distance
+from komo_ros.collision.convex import CYLINDER, NODE, ORIENTED_BOX, POINTS, Pool, box_distance
 from komo_ros.collision.simplex import blend, on_triangle
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import kernel, lean_kernel
@@ -155,3 +155,27 @@ def winding_number(corners: Array, point: Vector) -> float:
         la, lb, lc = norm(a), norm(b), norm(c)
         total += np.arctan2(dot(a, cross(b, c)), la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb)
     return total / (2.0 * np.pi)
+
+
+@lean_kernel
+def is_within(pool: Pool, root: int, point: Vector, distance: float, stack: IntArray) -> bool:
+    """Return whether a leaf under `root` is within `distance` of a point."""
+    stack[0], size = root, 1
+    while size:
+        size -= 1
+        node = pool.nodes[stack[size]]
+        if not box_distance(node, point) <= distance:
+            continue
+        if node.child:
+            stack[size], stack[size + 1], size = node.child, node.child + 1, size + 2
+        elif node.kind == CYLINDER:
+            across = max(norm((point[0], point[1], 0.0)) - node.half[0], 0.0)
+            return norm((across, 0.0, max(abs(point[2]) - node.half[2], 0.0))) <= distance
+        elif node.kind == POINTS and node.count == 3:
+            a, b, c = row(pool.points, node.first), row(pool.points, node.first + 1), row(pool.points, node.first + 2)
+            a, b, c = sub(a, point), sub(b, point), sub(c, point)
+            if norm(blend(a, b, c, on_triangle(a, b, c))) <= distance:
+                return True
+        else:
+            return True
+    return False

@@ -10,7 +10,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.event_handler import EventHandler
 from std_msgs.msg import String
 
-from komo_ros.collision.cloud_filter import touches_robot
+from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import Failure, InvalidInput
 from komo_ros.planning.parameters import DECLARATIONS
@@ -74,7 +74,8 @@ class PlannerNode:
                 self._settings.robot(description), self._settings["group"] or None, self._settings.planning
             )
             scene = first_scene(self._settings, planner)
-            touches_robot(planner.world(), np.zeros(len(planner.joint_names)), np.zeros((0, 3)), 0.0)  # compiles it
+            points = cell_centers(np.zeros((1, 3)), 1.0)
+            near_known(planner.world(), np.zeros(len(planner.joint_names)), points, 0.0)  # both are compiled now
             self._process.executor.create_task(self._offer, planner, scene)
         except Exception as error:
             self._process.fail(error)

@@ -12,12 +12,12 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
-from komo_ros.collision.cloud_filter import cell_centers, touches_robot
+from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.hull_tree import hull_tree
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.resources import resolve
-from komo_ros.description.shapes import PointCloud, Sphere
+from komo_ros.description.shapes import PointCloud
 from komo_ros.files.scene_file import load_scene
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
@@ -132,9 +132,7 @@ class SceneServer:
             T = Frames(planner.kinematics, self.tf, things_of(scene), lambda: state).transform(message.header)
             points = cell_centers(points[np.isfinite(points).all(axis=1)] @ T[:3, :3].T + T[:3, 3], size)
             q, outside = split_values(planner.kinematics, state, "the state")
-            held = [Obstacle(o.name, o.shape, o.pose, o.link) for o in scene.obstacles if o.link]
-            world = planner.world(Scene([*held, Obstacle(CLOUD, Sphere(radius + padding))]), outside)
-            points = points[~touches_robot(world, q, points, 0.5 * padding)]
+            points = points[~near_known(planner.world(scene, outside), q, points, radius + padding)]
         if len(points):
             hull_tree(shape := PointCloud(points, radius))
             cloud = {CLOUD: Obstacle(CLOUD, shape)}
