@@ -31,7 +31,9 @@ def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) 
     unbounded = np.isinf(job.limits.upper - job.limits.lower)
     box[:, unbounded] = np.array(job.sampling_box(goals, min(np.pi * (1 + attempt // 4), 30.0)))[:, unbounded]
     budget = layout.work[0] + _FIRST_BUDGET * (1 + min(attempt, 20))
-    while not grow(layout, probe, forest, box, job.draw_seed(), layout.work[0] + WORK_PER_CHECK):
+    seed = job.draw_seed()
+    while not grow(layout, probe, forest, box, seed, layout.work[0] + WORK_PER_CHECK):
+        seed = -1
         job.watch.check()
         if layout.work[0] > budget:
             return None

@@ -9,7 +9,9 @@ from komo_ros.collision.queries import Probe, free_share, state_is_free
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.jit import kernel, lean_kernel
 
-_RANGE = 1.0  # the longest edge, in radians
+# The longest edge, in radians. Were it a whole number of strides, rounding would decide how an edge is cut up, and
+# the least change of a request would grow another tree.
+_RANGE = 0.99
 _DOMAIN = 4.0  # a node that was blocked attracts only samples this near
 
 
@@ -74,9 +76,11 @@ def _add_node(forest: Forest, tree: int, parent: int, towards: Array, share: flo
 def grow(layout: Layout, probe: Probe, forest: Forest, box: Array, seed: int, most_work: int) -> bool:
     """Grow the smaller tree towards samples in `box` (2, n), and the other towards what that added.
 
-    Return True once the trees have met or are full, and False when the layout's work passes `most_work`.
+    Return True once the trees have met or are full, and False when the layout's work passes `most_work`. A
+    negative `seed` goes on with the samples of this thread's last call, so that where it paused changes nothing.
     """
-    np.random.seed(seed)
+    if seed >= 0:
+        np.random.seed(seed)
     n = box.shape[1]
     sample, scratch = np.empty(n), np.empty(n)
     while layout.work[0] <= most_work:
