@@ -13,13 +13,15 @@ from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.report import Report, report_task
 from komo_ros.motion.task import ScheduledTask, Task
-from komo_ros.motion.task_map import Motion, Rows, reach_of
+from komo_ros.motion.task_map import Motion, Rows, reach_of, rows_of
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.newton import Callback
 from komo_ros.optim.records import Solution, SolverOptions
 from komo_ros.optim.solver import solve
 
 _SHORTEST = 1e-3  # share of the nominal duration below which an optimized one cannot fall
+_FEW_STEPS = 50_000  # of all tasks together; below this, their size is not worked out in advance
+_ENTRIES = "entries in the Jacobian of these tasks over these steps"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +49,27 @@ class TaskTerms:
         knot: Array,
         pause: Callable[[], None] = lambda: None,
     ) -> None:
-        sizes.require_at_most(len(tasks), sizes.TASKS, "tasks")
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
         self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
         self.tasks = [ScheduledTask(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
         self._last: tuple[Array, list[Rows]] | None = None
+
+    def require_room(self, q: Array) -> None:
+        """Refuse a Jacobian past the limit before any of it is allocated, going by each map's rows at rest at `q`."""
+        if sum(len(task.steps) for task in self.tasks) < _FEW_STEPS:
+            return
+        still = Motion(self.engine, np.tile(q, (self.order + 1, 1)), self.order, 1.0, 1.0, self.knot)
+        rows, width = 0, 1
+        for scheduled in self.tasks:
+            self._pause()
+            task = scheduled.task
+            one = rows_of(task.map, still, np.zeros(1, np.int64), task.order)
+            share = np.count_nonzero(task.precision) / np.size(task.precision)
+            rows += len(one.values) * min(len(scheduled.steps), int(share * scheduled.count))
+            width = max(width, one.jacobian.shape[1])
+        sizes.require_at_most(rows * width * len(q), sizes.MATRIX_ENTRIES, _ENTRIES)
 
     def tau(self, shared: Array) -> float:
         """Return the length of a step."""
@@ -64,10 +80,11 @@ class TaskTerms:
         return Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
 
     def __call__(self, path: Path) -> list[Terms]:
-        motion, residuals = self.motion(path), []
+        motion, residuals, entries = self.motion(path), [], 0
         for task in self.tasks:
             self._pause()
             residuals.append(task.residuals(motion))
+            sizes.require_at_most(entries := entries + residuals[-1].jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
         self._last = path.states, residuals
         return [
             Terms(
@@ -118,7 +135,9 @@ class MotionProblem:
         before = _configurations(prefix, n, "the prefix")
         after = np.zeros((0, n)) if postfix is None else _configurations(postfix, n, "the postfix")
         tau = checks.positive(duration, "the duration") / steps
-        self._terms = TaskTerms(engine, list(tasks), steps + len(after), tau, np.ones(1))
+        sizes.require_at_most(len(tasks := list(tasks)), sizes.TASKS, "tasks")
+        self._terms = TaskTerms(engine, tasks, steps + len(after), tau, np.ones(1))
+        self._terms.require_room(before[-1])
         order, self._start, self._shared = self._terms.order, before[-1], np.ones(int(optimize_duration))
         padded = np.vstack([before[:1]] * order + [before])[-order:]
         self.k_order = KOrderProblem(

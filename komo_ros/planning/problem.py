@@ -8,7 +8,8 @@ import numpy as np
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.body_maps import Torque
 from komo_ros.motion.joint_maps import Time
-from komo_ros.motion.spline import FEWEST_STEPS
+from komo_ros.motion.problem import TaskTerms
+from komo_ros.motion.spline import FEWEST_STEPS, KNOT
 from komo_ros.motion.task import Task, is_constraint
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.job import Job
@@ -48,6 +49,9 @@ def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
 def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Problem:
     """Join a goal and a request's tasks."""
     parameters, tasks = job.parameters, (*given_tasks, *goal.path_tasks)
+    steps = _fixed_steps(parameters.steps, tasks)
+    if steps:
+        TaskTerms(job.world, tasks, steps, 1.0, KNOT, job.watch.check).require_room(job.start.position)
     timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
     specification = Specification(
         job.world,
@@ -62,7 +66,7 @@ def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Pr
         goal,
         tasks,
         goal.end_tasks(job, bool(given_tasks)),
-        _fixed_steps(parameters.steps, tasks),
+        steps,
         not (timed or job.start.moving or parameters.duration),
         specification,
     )
