@@ -9,6 +9,7 @@ import numpy as np
 
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.layout import Layout
+from komo_ros.collision.rates import JOINT_BOUNDS, chain_bounds, joint_bounds
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import norm, row
@@ -23,49 +24,10 @@ FINDING = np.dtype([("clearance", "f8"), ("where", "f8"), ("pair", "i8"), ("piec
 
 
 @lean_kernel
-def _joint_bounds(carriers: Records, controls: Array, out: Array) -> None:
-    """Write to `out` (C, 3) bounds on each joint's |value| and first two derivatives, from Bezier control points."""
-    degree = len(controls) - 1
-    for c in range(len(carriers)):
-        carrier, j = carriers[c], max(carriers[c].variable, 0)
-        factor = carrier.multiplier if carrier.variable >= 0 else 0.0
-        value = rate = bend = 0.0
-        for k in range(degree + 1):
-            value = max(value, abs(carrier.offset + factor * controls[k, j]))
-            if k >= 1:
-                rate = max(rate, abs(factor * (controls[k, j] - controls[k - 1, j])))
-            if k >= 2:
-                bend = max(bend, abs(factor * (controls[k, j] - 2.0 * controls[k - 1, j] + controls[k - 2, j])))
-        out[c, 0], out[c, 1], out[c, 2] = value, degree * rate, degree * (degree - 1) * bend
-
-
-@lean_kernel
 def acceleration_bound(carriers: Records, body: Record, seen_from: int, bounds: Array, descent: Array) -> float:
-    """Bound the acceleration of any point of `body` in the frame of carrier `seen_from`.
-
-    The walk follows the tree from the body to that carrier. `lever` bounds the point's distance from the
-    current joint, and `speed` its speed due to the joints already passed.
-    """
-    lever, speed, total = norm(row(body.box, 3)) + body.radius, 0.0, 0.0
-    up, down, waiting = body.carrier, seen_from, 0
-    while up != down or waiting:
-        if down > up:
-            descent[waiting], down, waiting = down, carriers[down].parent, waiting + 1
-            continue
-        rising = up > down
-        if rising:
-            c, up = up, carriers[up].parent
-        else:
-            waiting -= 1
-            c = int(descent[waiting])
-        offset, value, rate, bend = norm(row(carriers[c].origin, 3)), bounds[c, 0], bounds[c, 1], bounds[c, 2]
-        lever += 0.0 if rising else offset
-        if carriers[c].slides:
-            total, speed, lever = total + bend, speed + rate, lever + value
-        else:
-            total, speed = total + bend * lever + rate * (2.0 * speed + rate * lever), speed + rate * lever
-        lever += offset if rising else 0.0
-    return total
+    """Bound the acceleration of any point of `body` in the frame of carrier `seen_from`."""
+    lever = norm(row(body.box, 3)) + body.radius
+    return chain_bounds(carriers, (body.carrier, seen_from), lever, 1.0, bounds, descent)[1]
 
 
 @lean_kernel
@@ -130,10 +92,10 @@ def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> b
     a place that cannot be proven free. Once the layout's work passes `most_work`, return early, to be called again.
     """
     finding, q = findings[0], np.empty(pieces.shape[2])
-    bounds, descent = np.empty((len(layout.carriers), 3)), np.empty(len(layout.carriers))
+    bounds, descent = np.empty((len(layout.carriers), JOINT_BOUNDS)), np.empty(len(layout.carriers))
     while finding.piece < len(pieces) and layout.work[0] <= most_work:
         controls, placed = pieces[finding.piece], False
-        _joint_bounds(layout.carriers, controls, bounds)
+        joint_bounds(layout.carriers, controls, bounds)
         layout.work[0] += 1 + len(layout.batches) // 4
         for i in range(len(layout.batches)):
             batch = layout.batches[i]

@@ -169,3 +169,19 @@ class Line(Position):
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         position, linear = super().evaluate(engine, q)
         return (position - self.point) @ self._across.T, self._across @ linear
+
+
+class Segment(Position):
+    """A frame's offset from the segment between two points, in metres: how far past an end, then two numbers across."""
+
+    def __init__(self, frame: str, *, first: Array, last: Array) -> None:
+        super().__init__(frame)
+        self._first, self._length = first, float(np.linalg.norm(last - first))
+        self._axes = np.vstack([(last - first) / self._length, np.linalg.svd([last - first])[2][1:]])
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        position, linear = super().evaluate(engine, q)
+        values, jacobian = (position - self._first) @ self._axes.T, self._axes @ linear
+        values[:, 0] -= np.clip(values[:, 0], 0.0, self._length)
+        jacobian[values[:, 0] == 0, 0] = 0.0
+        return values, jacobian

@@ -75,7 +75,8 @@ class ScheduledTask:
     def __init__(self, task: Task, count: int) -> None:
         self.task, self.count = task, count
         begin, end = task.window
-        first, last = max(math.ceil(begin * count - 1e-9), 1), math.floor(end * count + 1e-9)
+        self.span = round(begin * count, 9), round(end * count, 9)  # the window in steps; step t ends at t + 1
+        first, last = max(math.ceil(self.span[0]), 1), math.floor(self.span[1])
         if first > last:
             first = last = max(round((begin + end) / 2 * count), 1)
         self.steps: IntArray = np.arange(first - 1, last)
@@ -115,6 +116,18 @@ class ScheduledTask:
                 target[self.steps, at : at + 4] /= np.maximum(lengths, 1e-9)
             self._tables = self._table(task.precision, size, "precision"), target
         return self._tables
+
+    def held_at_edges(self, size: int) -> list[tuple[Array, Array]]:
+        """Return the precision and target (size,) that hold before the first step, and after the last.
+
+        They are that step's, but an entry that changes towards the next step says nothing of the time beyond.
+        """
+        (precisions, targets), held = self.tables(size), []
+        for steps in (self.steps[:2], self.steps[::-1][:2]):
+            outer, inner = steps[0], steps[-1]
+            steady = (targets[outer] == targets[inner]) & (np.sign(precisions[outer]) == np.sign(precisions[inner]))
+            held.append((precisions[outer] * steady, targets[outer]))
+        return held
 
     def residuals(self, motion: Motion) -> Rows:
         """Return `precision * (y - target)` where the precision is not zero."""

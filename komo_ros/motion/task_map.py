@@ -149,6 +149,11 @@ def quaternion_in(task_map: TaskMap) -> int | None:
     return task_map._quaternion
 
 
+def is_pointwise(task_map: TaskMap) -> bool:
+    """Return whether the map is a function of one configuration."""
+    return type(task_map).evaluate is not TaskMap.evaluate
+
+
 def is_one_sided(task_map: TaskMap) -> bool:
     """Return whether, as a cost, only positive entries count."""
     return task_map._one_sided

@@ -22,8 +22,9 @@ from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, 
 from komo_ros.planning.search import search
 from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import OutOfTime, Watch
-from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import limit_fault, prove_free
+from komo_ros.safety.specification import Specification
+from komo_ros.safety.trajectory import Trajectory, start_of
+from komo_ros.safety.validator import validate
 
 
 class Planner:
@@ -105,19 +106,17 @@ class Planner:
     def validate(
         self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None
     ) -> Result:
-        """Return SUCCESS, with the clearance, if any trajectory is proven free and within the robot's limits."""
+        """Return SUCCESS, with the clearance, if any trajectory is proven free, keeps the limits and ends at rest."""
 
         def work(job: Job) -> Result:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
             job.watch.deadline = np.inf
-            if fault := limit_fault(
-                trajectory, job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
-            ):
-                return Result(status=Status.NO_SOLUTION, message=fault)
-            verdict = prove_free(job.world, trajectory, job.watch.check)
-            if verdict.contact is not None and verdict.q is not None:
-                raise Blocked(Status.NO_SOLUTION, verdict.fault, verdict.contact, verdict.q)
+            limits = job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
+            verdict = validate(Specification(job.world, start_of(trajectory), limits), trajectory, job.watch.check)
+            if verdict.kind:
+                state = None if verdict.q is None else job.by_name(verdict.q)
+                return Result(status=Status.NO_SOLUTION, message=verdict.fault, contact=verdict.contact, state=state)
             return Result(
                 status=Status.SUCCESS,
                 message="the trajectory is valid",

@@ -1,67 +1,27 @@
-"""Checking the constraints among a request's tasks on the timed trajectory: at the steps, and between them."""
+"""Judging a task's constraint over its whole window: at every instant where its map has a bound, else at samples."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.collision.world import World
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.spline import KNOT
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
-from komo_ros.motion.task_map import Motion, quaternion_in, reach_of, rows_of
-from komo_ros.optim.problem import Mode
+from komo_ros.motion.task_map import Motion, is_pointwise, quaternion_in, reach_of, rows_of, values_of
+from komo_ros.safety.band import Band, excess
+from komo_ros.safety.between import PARTS, Breach, find_breach, higher_end, stray
+from komo_ros.safety.frame_rates import Curvature, curvature_of
 from komo_ros.safety.specification import Pause
 from komo_ros.safety.trajectory import Trajectory, start_of
 
-SAMPLES = 8  # within each step
 _CHUNK = 256  # samples between two looks at the clock
 
 
-def _resampled(world: World, trajectory: Trajectory, lead: int) -> Motion:
-    """Return the curve as a spline with `SAMPLES` times the steps, rebuilt from the published points."""
-    count = SAMPLES * (len(trajectory.times) - 1)
-    tau = trajectory.duration / count
-    times = np.arange(2, count + 2) * tau
-    controls = trajectory.sample(times) - tau**2 / 6 * trajectory.sample(times, 2)
-    return Motion(world, np.concatenate([start_of(trajectory).prefix(lead, tau)[0], controls]), lead, tau, tau, KNOT)
-
-
-def _worst_miss(scheduled: ScheduledTask, motion: Motion, pause: Pause) -> tuple[float, float]:
-    """Return the largest miss and its time. Between two steps, anything between their two targets is no miss."""
-    task, worst, when = scheduled.task, 0.0, 0.0
-    first = scheduled.steps[0] * SAMPLES + (0 if task.window[0] == 0 < task.window[1] else SAMPLES - 1)
-    end = (scheduled.steps[-1] + 1) * SAMPLES
-    for begin in range(first, end, _CHUNK):
-        pause()
-        samples = np.arange(begin, min(begin + _CHUNK, end))
-        rows = rows_of(task.map, motion, samples, task.order)
-        precisions, targets = scheduled.tables(rows.size)
-        after, at = rows.steps // SAMPLES, rows.dimensions
-        before = np.where(rows.steps % SAMPLES == SAMPLES - 1, after, np.maximum(after - 1, 0))
-        misses: list[Array] = []
-        for steps in (before, after):
-            values = rows.values
-            if task.order == 0 and quaternion_in(task.map) is not None:
-                values = (
-                    values
-                    * nearest_signs(task.map, values.reshape(-1, rows.size), targets[steps[:: rows.size]]).ravel()
-                )
-            misses.append((values - targets[steps, at]) * np.sign(precisions[steps, at]))
-        miss = np.minimum(*misses)
-        if task.mode == Mode.EQUALITY:
-            miss = np.maximum(miss, -np.maximum(*misses))
-        # A target that varies says nothing of the time before the first step.
-        unset = (rows.steps < SAMPLES - 1) & (targets[0, at] != targets[min(1, len(targets) - 1), at])
-        miss = np.where(
-            (precisions[before, at] == 0) | (precisions[after, at] == 0) | unset, 0.0, np.nan_to_num(miss, nan=np.inf)
-        )
-        if miss.max(initial=0) > worst:
-            worst, when = float(miss.max()), float(rows.steps[miss.argmax()] + 1) * motion.tau
-    return worst, when
-
-
 class TaskConstraint(NamedTuple):
-    """A task that must hold to within `tolerance`, in its map's units."""
+    """A task that must hold to within `tolerance`, in its map's units, on a trajectory with equal steps."""
 
     task: Task
     tolerance: float
@@ -69,8 +29,83 @@ class TaskConstraint(NamedTuple):
     def fault(self, world: World, trajectory: Trajectory, pause: Pause) -> str:
         """Return by how much and when it is missed, or nothing."""
         task, tolerance = self
-        motion = _resampled(world, trajectory, reach_of(task.map, len(KNOT), task.order) + len(KNOT))
-        miss, when = _worst_miss(ScheduledTask(task, len(trajectory.times) - 1), motion, pause)
-        if miss > tolerance:
-            return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance:.3g}"
-        return ""
+        scheduled = ScheduledTask(task, len(trajectory.times) - 1)
+        curvature = curvature_of(world, trajectory, task.map, task.order)
+        if curvature or (task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time))):
+            misses = _Misses(world, trajectory, scheduled, curvature)
+            breach = find_breach(misses.spans, misses.look, tolerance, pause)
+        else:
+            breach = _worst_sample(world, trajectory, scheduled, pause)
+        if breach is None or breach.value <= tolerance:
+            return ""
+        miss, when = breach
+        return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance:.3g}"
+
+
+class _Misses:
+    """A map that can be read at any instant, against its band. With no `curvature`, only the samples count."""
+
+    def __init__(self, world: World, trajectory: Trajectory, scheduled: ScheduledTask, curvature: Curvature | None):
+        self._world, self._trajectory, self._task, self._curvature = world, trajectory, scheduled.task, curvature
+        size = self._values(trajectory.times[:1]).shape[1]
+        precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
+        (begin, end), knots = scheduled.span, scheduled.steps + 1.0
+        marks = np.concatenate([[begin], knots[(begin < knots) & (knots < end)], [end]])
+        spans = np.column_stack([marks[:-1], marks[1:]])
+        if np.diff(np.hstack([np.sign(precisions), targets]), axis=0).any():  # a step asks more than its two sides
+            spans = np.vstack([spans, np.column_stack([knots, knots])])
+        places, band = spans.mean(axis=1), Band(scheduled, size)
+        self._pieces, self._targets = np.minimum(places.astype(np.int64), scheduled.count - 1), band.target(places)
+        self._low, self._high = band.bounds(places[:, None], np.arange(size))
+        self.spans = np.interp(spans, np.arange(scheduled.count + 1), trajectory.times)
+
+    def _values(self, times: Array) -> Array:
+        if isinstance(self._task.map, Time):
+            return times[:, None]
+        values, jacobian = values_of(self._task.map, self._world, self._trajectory.sample(times))
+        return (jacobian @ self._trajectory.sample(times, 1)[:, :, None])[:, :, 0] if self._task.order else values
+
+    def look(self, which: IntArray, times: Array) -> tuple[Array, Array]:
+        """Return the miss at `times`, and the most that it can be between them."""
+        task_map, flat, at = self._task.map, self._values(times.ravel()), quaternion_in(self._task.map)
+        if at is not None:
+            flat = flat * nearest_signs(task_map, flat, np.repeat(self._targets[which], PARTS + 1, axis=0))
+        values, low, high = flat.reshape(*times.shape, -1), self._low[which, None], self._high[which, None]
+        misses = excess(values, low, high)
+        bounds = higher_end(misses)
+        if self._curvature is not None:
+            strays = stray(self._curvature(self._pieces[which], times), times)
+            if at is not None:
+                part = slice(at, at + 4)
+                # The quaternion's speed is at most the root of its curvature, so this is the most that it turns.
+                turns = np.sqrt(8 * strays[:, :, -1:])
+                alike = (values[:, :, part] * self._targets[which, None, part]).sum(axis=2, keepdims=True)
+                flipped = higher_end(excess(-values, low, high))[:, :, part]
+                may_flip = -higher_end(-alike) <= turns
+                bounds[:, :, part] = np.maximum(bounds[:, :, part], np.where(may_flip, flipped, -np.inf))
+            bounds += strays
+        return misses.max(axis=2), bounds.max(axis=2)
+
+
+def _resampled(world: World, trajectory: Trajectory, lead: int) -> Motion:
+    """Return the curve as a spline with `PARTS` times the steps, rebuilt from the published points."""
+    count = PARTS * (len(trajectory.times) - 1)
+    tau = trajectory.duration / count
+    times = np.arange(2, count + 2) * tau
+    controls = trajectory.sample(times) - tau**2 / 6 * trajectory.sample(times, 2)
+    return Motion(world, np.concatenate([start_of(trajectory).prefix(lead, tau)[0], controls]), lead, tau, tau, KNOT)
+
+
+def _worst_sample(world: World, trajectory: Trajectory, scheduled: ScheduledTask, pause: Pause) -> Breach:
+    """Return the largest miss of a map that reads several steps, at samples that cover the window."""
+    task, (begin, end), worst = scheduled.task, scheduled.span, Breach(0.0, 0.0)
+    motion = _resampled(world, trajectory, reach_of(task.map, len(KNOT), task.order) + len(KNOT))
+    samples = np.arange(max(math.floor(begin * PARTS), 1) - 1, max(math.ceil(end * PARTS), 1))
+    for chunk in np.split(samples, range(_CHUNK, len(samples), _CHUNK)):
+        pause()
+        rows = rows_of(task.map, motion, chunk, task.order)
+        misses = excess(rows.values, *Band(scheduled, rows.size).bounds((rows.steps + 1) / PARTS, rows.dimensions))
+        misses[np.isnan(misses)] = np.inf
+        if misses.max(initial=0) > worst.value:
+            worst = Breach(float(misses.max()), float(rows.steps[misses.argmax()] + 1) * motion.tau)
+    return worst

@@ -1,6 +1,5 @@
 """Timed points, and the curve that a controller draws through them."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from komo_ros.common import checks
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.spline import Spline, Start
 
@@ -42,26 +41,19 @@ class Trajectory:
         """In seconds."""
         return float(self.times[-1] - self.times[0])
 
-    @functools.cached_property
-    def _pieces(self) -> Array:
-        """The Bezier control points (P - 1, 6, n) of the quintics."""
-        h, p, v, a = np.diff(self.times)[:, None], self.positions, self.velocities, self.accelerations
-        out, back, bend = h * v[:-1] / 5, h * v[1:] / 5, h * h / 20
-        first, last = p[:-1], p[1:]
-        return np.stack(
-            [first, first + out, first + 2 * out + bend * a[:-1], last - 2 * back + bend * a[1:], last - back, last],
-            axis=1,
-        )
+    def __reduce__(self) -> tuple[type["Trajectory"], tuple[object, ...]]:
+        """A copy goes through the constructor, so that it is checked and read-only too."""
+        return Trajectory, (self.joint_names, self.times, self.positions, self.velocities, self.accelerations)
 
     def sample(self, times: ArrayLike, order: int = 0) -> Array:
         """Return the position, or its `order`-th derivative, at `times`. Outside its span the ends hold."""
         t = np.clip(np.asarray(times, dtype=float), self.times[0], self.times[-1])
         piece = np.minimum(np.searchsorted(self.times, t, side="right") - 1, len(self.times) - 2)
         order = checks.integer(order, "the order", 0, 5)
-        h, degree = np.diff(self.times)[piece][..., None], 5 - order
+        h, degree = (self.times[piece + 1] - self.times[piece])[..., None], 5 - order
         s, k = (t - self.times[piece])[..., None] / h, np.arange(degree + 1)
         basis = np.array([math.comb(degree, i) for i in k]) * s**k * (1 - s) ** (degree - k)
-        controls = np.diff(self._pieces[piece], order, axis=-2)
+        controls = np.diff(_controls(self, piece), order, axis=-2)
         return np.asarray(math.perm(5, order) * np.einsum("...k,...kn->...n", basis, controls) / h**order)
 
 
@@ -85,4 +77,15 @@ def start_of(trajectory: Trajectory) -> Start:
 
 def pieces_of(trajectory: Trajectory) -> Array:
     """Return the Bezier control points (P - 1, 6, n) of the quintics."""
-    return trajectory._pieces
+    return _controls(trajectory, np.arange(len(trajectory.times) - 1))
+
+
+def _controls(trajectory: Trajectory, piece: IntArray) -> Array:
+    """Nothing is cached, so the curve is always that of the points as they are."""
+    p, v, a, after = trajectory.positions, trajectory.velocities, trajectory.accelerations, piece + 1
+    h = (trajectory.times[after] - trajectory.times[piece])[..., None]
+    first, last, out, back, bend = p[piece], p[after], h * v[piece] / 5, h * v[after] / 5, h * h / 20
+    return np.stack(
+        [first, first + out, first + 2 * out + bend * a[piece], last - 2 * back + bend * a[after], last - back, last],
+        axis=-2,
+    )

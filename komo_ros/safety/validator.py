@@ -8,6 +8,7 @@ from komo_ros.collision.layout import WORK_PER_CHECK
 from komo_ros.collision.proof import FINDING, prove
 from komo_ros.collision.world import Contact, World
 from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.extremes import extremes
 from komo_ros.safety.specification import MOST_CLEARANCE, Pause, Specification
@@ -15,6 +16,9 @@ from komo_ros.safety.targets import POSITION_ROUNDING
 from komo_ros.safety.trajectory import Trajectory, pieces_of, start_of
 
 _RATE_ROUNDING = 1 + 1e-6
+_AT_REST = 1e-7  # joint_trajectory_controller drops a trajectory that ends faster than 1.2e-7
+_TICK = 0.999e-9  # seconds; a controller counts whole nanoseconds, and below one rounding hides the rates
+_MOST_TRAVEL = 1e3  # radians between two points, which the proof takes in one go
 
 
 class Verdict(NamedTuple):
@@ -33,6 +37,8 @@ def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verd
         return Verdict("goal", fault)
     if fault := limit_fault(trajectory, asked.limits):
         return Verdict("limit", fault)
+    if fault := _rest_fault(trajectory):
+        return Verdict("goal", fault)
     for constraint in asked.constraints:
         if fault := constraint.fault(asked.world, trajectory, pause):
             return Verdict("task", fault)
@@ -42,16 +48,26 @@ def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verd
 def _end_fault(asked: Specification, trajectory: Trajectory) -> str:
     if not np.array_equal(start_of(trajectory), asked.start):
         return "it does not begin with the start state"
-    if trajectory.velocities[-1].any() or trajectory.accelerations[-1].any():
-        return "it does not end at rest"
     if asked.duration and abs(trajectory.duration - asked.duration) > 1e-4:
         return f"it takes {trajectory.duration:.6g} s instead of {asked.duration:.6g}"
     return "" if asked.target is None else asked.target.fault(asked.world, trajectory.positions[-1])
 
 
+def _rest_fault(trajectory: Trajectory) -> str:
+    for rate, last in (("velocity", trajectory.velocities[-1]), ("acceleration", trajectory.accelerations[-1])):
+        if abs(last[j := np.abs(last).argmax()]) > _AT_REST:
+            return f"it does not end at rest: the last {rate} of '{trajectory.joint_names[j]}' is {last[j]:.3g}"
+    return ""
+
+
 def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
     """Return which limit the curve breaks at any instant, or nothing."""
-    spans = extremes(pieces_of(trajectory), np.diff(trajectory.times))
+    pieces, lengths = pieces_of(trajectory), np.diff(trajectory.times)
+    if lengths[first := lengths.argmin()] < _TICK:
+        return f"points {first} and {first + 1} are {lengths[first]:.2g} s apart, which is less than a nanosecond"
+    if not np.isfinite(pieces).all():
+        return "its points are not all finite"
+    spans = extremes(pieces, lengths)
     excess = np.maximum(limits.lower - spans[0, 0], spans[0, 1] - limits.upper)
     if not excess.max() <= POSITION_ROUNDING:
         return f"'{trajectory.joint_names[excess.argmax()]}' passes its position limit by {excess.max():.2g}"
@@ -75,6 +91,9 @@ def prove_free(
     `pause` is called every few milliseconds, and may raise.
     """
     findings, layout, pieces = np.zeros(1, FINDING), world.layout, pieces_of(trajectory)
+    travel = np.abs(np.diff(pieces, axis=1)).sum(axis=1).max(initial=0, where=world.skeleton.periodic)
+    if travel > _MOST_TRAVEL:
+        raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
     findings[0] = (enough, 0.0, -1, first_piece)
     free = True
     while free and findings["piece"][0] < len(pieces):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.pose import Pose
-from komo_ros.motion.frame_maps import Axis, Line, Orientation, Position
+from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
@@ -12,33 +13,36 @@ from komo_ros.planning.request import PoseGoal
 from komo_ros.safety.targets import SINGLE_AXES, PoseTarget
 
 
+def _straight_line(target: PoseTarget, here: Array) -> Task:
+    there, tolerance = target.T_root_target[:3, 3], target.position_tolerance / np.sqrt(3)
+    if np.linalg.norm(there - here) < 0.1 * target.position_tolerance:
+        return Task(Position(target.frame), mode=Mode.EQUALITY, target=here, tolerance=tolerance, name="straight_line")
+    segment = Segment(target.frame, first=here, last=there)
+    return Task(segment, mode=Mode.EQUALITY, tolerance=tolerance, name="straight_line")
+
+
+def _keep_orientation(target: PoseTarget, T_root_kept: Array) -> Task:
+    """A tolerance holds for each entry, so it is the chord of the angle over the root of their number."""
+    held: Axis | Orientation
+    angle = min(target.orientation_tolerance, np.pi)
+    if (axis := SINGLE_AXES.get(target.axes)) is not None:
+        held, value = Axis(target.frame, axis=np.eye(3)[axis].tolist()), T_root_kept[:3, axis].tolist()
+        tolerance = 2 * np.sin(angle / 2) / np.sqrt(3)
+    else:
+        held, value, tolerance = Orientation(target.frame), Pose.from_matrix(T_root_kept).orientation, np.sin(angle / 4)
+    return Task(held, mode=Mode.EQUALITY, target=value, tolerance=tolerance, name="keep_orientation")
+
+
 def path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
     """Return the constraints of `straight_line` and `keep_orientation`."""
-    tasks, parameters = list[Task](), job.parameters
-    if not (goal.straight_line or goal.keep_orientation):
-        return tasks
-    T_root_start = job.world.transform(goal.frame, job.start.position)
+    world, start, tasks = job.world, job.start.position, []
     if goal.straight_line:
-        here, way = T_root_start[:3, 3], target.T_root_target[:3, 3] - T_root_start[:3, 3]
-        on_spot = np.linalg.norm(way) < 0.1 * parameters.position_tolerance
-        line = Position(goal.frame) if on_spot else Line(goal.frame, point=here.tolist(), direction=way.tolist())
-        tolerance = parameters.position_tolerance / np.sqrt(3)
-        tasks.append(
-            Task(line, mode=Mode.EQUALITY, target=here if on_spot else None, tolerance=tolerance, name="straight_line")
-        )
+        tasks.append(_straight_line(target, world.transform(goal.frame, start)[:3, 3]))
     if goal.keep_orientation:
-        if (angle := target.error(job.world, job.start.position)[1]) > parameters.orientation_tolerance / 2:
+        if (angle := target.error(world, start)[1]) > target.orientation_tolerance / 2:
             raise InvalidInput(
                 f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angle:.3g} rad from the goal's"
             )
-        kept, tolerance = (
-            target.T_root_target if goal.align_axes else T_root_start,
-            parameters.orientation_tolerance / np.sqrt(3),
-        )
-        if (axis := SINGLE_AXES.get(goal.align_axes)) is not None:
-            held: Axis | Orientation = Axis(goal.frame, axis=np.eye(3)[axis].tolist())
-            value = kept[:3, axis].tolist()
-        else:
-            held, value, tolerance = Orientation(goal.frame), Pose.from_matrix(kept).orientation, tolerance / 2
-        tasks.append(Task(held, mode=Mode.EQUALITY, target=value, tolerance=tolerance, name="keep_orientation"))
+        kept = target.T_root_target if target.axes else world.transform(goal.frame, start)
+        tasks.append(_keep_orientation(target, kept))
     return tasks

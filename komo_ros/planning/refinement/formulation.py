@@ -15,6 +15,7 @@ from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.joint_maps import Bounds, JointState, Roughness, Time
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import Task, is_constraint
+from komo_ros.motion.window_edges import with_edges
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
@@ -109,6 +110,10 @@ def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural
             Task(JointState(), order=1, window=(last, last), precision=math.sqrt(weight), name="final_velocity")
         )
     tasks += problem.end_tasks or ()
-    return tasks + [
-        _scaled(task, job.tolerance_of(task), effort.inset) if is_constraint(task) else task for task in problem.tasks
-    ]
+    for task in problem.tasks:
+        if is_constraint(task):
+            parts = with_edges(task, job.world, guess)
+            tasks += [_scaled(part, job.tolerance_of(task), effort.inset) for part in parts]
+        else:
+            tasks.append(task)
+    return tasks

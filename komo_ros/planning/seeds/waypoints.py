@@ -8,7 +8,7 @@ from komo_ros.collision.queries import Probe, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.motion.task import ScheduledTask, Task, is_constraint
-from komo_ros.motion.task_map import TaskMap, values_of
+from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.planning.job import Blocked, Job
 from komo_ros.planning.seeds.projection import Demand, project
 
@@ -24,7 +24,7 @@ class Waypoints:
         self._tables: list[tuple[ScheduledTask, Array, Array]] = []
         keys: set[int] = set()
         for task in tasks:
-            if task.order or type(task.map).evaluate is TaskMap.evaluate:
+            if task.order or not is_pointwise(task.map):
                 continue
             scheduled = ScheduledTask(task, steps)
             precisions, targets = scheduled.tables(values_of(task.map, job.world, job.start.position[None])[0].shape[1])
@@ -56,7 +56,11 @@ class Waypoints:
 
     def require_met_at_start(self, start: Array) -> None:
         """Refuse a constraint that covers the start, but does not hold there."""
-        demands = [demand for demand in self.along(0, 1) if demand.task.window[0] == 0]
+        demands = [
+            Demand(s.task, *s.held_at_edges(targets.shape[1])[0])
+            for s, _, targets in self._tables
+            if is_constraint(s.task) and s.span[0] == 0
+        ]
         if demands and (misses := project(self._job, demands, start[None], 0).misses[0]).max() > 1:
             task = demands[misses.argmax()].task
             miss = misses.max() * self._job.tolerance_of(task)

@@ -1,0 +1,57 @@
+"""Constraints for the edges of a window that fall between two steps of a spline."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from komo_ros.common.arrays import IntArray
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.joint_maps import Time
+from komo_ros.motion.spline import KNOT, Spline
+from komo_ros.motion.task import ScheduledTask, Task
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_pointwise, quaternion_in, reach_of, rows_of
+
+
+class _Earlier(TaskMap):
+    """Another map, `lag` steps before the end of each step."""
+
+    def __init__(self, task_map: TaskMap, lag: float) -> None:
+        self._map, self._lag, self._quaternion, s = task_map, lag, quaternion_in(task_map), 1 - lag
+        self._weights = np.array([lag**3, 4 - 3 * s * s * (1 + lag), 4 - 3 * lag * lag * (1 + s), s**3]) / 6
+
+    def _reach(self, knot: int, order: int) -> int:
+        return len(self._weights) - 1
+
+    def _values(self, motion: Motion, steps: IntArray) -> Rows:
+        rows = rows_of(self._map, motion._replace(knot=self._weights), steps, 0)
+        if isinstance(self._map, Time):
+            return rows._replace(values=rows.values - self._lag * motion.tau, by_tau=rows.by_tau - self._lag)
+        return rows
+
+
+def with_edges(task: Task, engine: KinematicEngine, spline: Spline) -> list[Task]:
+    """Return tasks that hold a constraint at its steps, and at both edges of its window.
+
+    A map that can be read at any instant is held exactly at the edge. Others are held at the step beyond it.
+    """
+    count = len(spline.controls)
+    scheduled = ScheduledTask(task, count)
+    begin, end = scheduled.span
+    has_steps = begin <= scheduled.steps[0] + 1 <= end
+    if has_steps and begin % 1 == end % 1 == 0:
+        return [task]
+    motion = spline.motion(engine, len(KNOT) + reach_of(task.map, len(KNOT), task.order))
+    head, tail = scheduled.held_at_edges(rows_of(task.map, motion, scheduled.steps[:1], task.order).size)
+    if task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time)):
+        edges = {begin: head, end: tail}
+    else:
+        edges = {math.floor(begin): head, max(math.ceil(end), 1): tail}
+    tasks, name = ([task], f"{task.name} (edge)") if has_steps else ([], task.name)
+    for place, (precision, target) in edges.items():
+        if place and precision.any() and not (has_steps and place - 1 in scheduled.steps):
+            step = math.ceil(place)
+            task_map = task.map if step == place else _Earlier(task.map, step - place)
+            window = step / count, step / count
+            tasks.append(replace(task, map=task_map, window=window, precision=precision, target=target, name=name))
+    return tasks
