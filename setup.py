@@ -31,6 +31,7 @@ setup(
         "numpy>=1.26",
         "pillow",
         "pycollada>=0.6",
+        "pypcd4>=1.4",
         "python-fcl>=0.7",
         "pyyaml>=6",
         "scipy>=1.11",

@@ -3,6 +3,7 @@
 from komo_ros import maps, optim, special_cases
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import InvalidInput, InvalidRobot, KomoError, Status
+from komo_ros.description.cloud_file import load_cloud
 from komo_ros.description.loading import load_robot
 from komo_ros.description.mesh_file import load_mesh
 from komo_ros.description.model import Robot
@@ -57,6 +58,7 @@ __all__ = [
     "TaskMap",
     "Trajectory",
     "check_jacobian",
+    "load_cloud",
     "load_mesh",
     "load_problems",
     "load_robot",

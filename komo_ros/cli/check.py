@@ -18,7 +18,6 @@ from komo_ros.files.problem_file import load_problems
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.planning.planner import Planner
 
-_LARGEST, _SMALLEST = 10.0, 1e-3  # metres; a mesh outside these is likely in other units
 _FASTEST = 100.0  # rad/s or m/s
 
 
@@ -26,8 +25,6 @@ def _mesh_doubts(robot: Robot) -> Iterator[str]:
     surfaces = []
     for link in robot.links:
         for mesh in (collision.shape for collision in link.collisions if isinstance(collision.shape, Mesh)):
-            if not _SMALLEST < (size := np.ptp(mesh.vertices, axis=0).max()) < _LARGEST:
-                yield f"a mesh of '{link.name}' is {size:.3g} m across; is its scale right?"
             if not len(hull_tree(mesh).solid):
                 surfaces.append(link.name)
     if surfaces:

@@ -29,6 +29,7 @@ class _Run:
     def __init__(self, problems: ProblemFile, planner: Planner, out: BinaryIO, pictures: Pictures, total: int) -> None:
         self._problems, self._planner, self._out, self._pictures, self._total = problems, planner, out, pictures, total
         self._waiting: dict[int, tuple[int, Request, float]] = {}
+        self._told = set(problems.robot.warnings)  # those were logged as the robot was read
         self.written = self.solved = 0
 
     def _requests(self, indices: list[int]) -> Iterator[Request]:
@@ -57,6 +58,10 @@ class _Run:
         self.written, self.solved = self.written + 1, self.solved + result.success
         outcome = f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
         print(f"[{self.written}/{self._total}] {name}: {outcome}", file=sys.stderr)
+        for warning in result.warnings:
+            if warning not in self._told:
+                self._told.add(warning)
+                print(f"komo: warning for {name}: {warning}", file=sys.stderr)
 
     def solve(self, indices: list[int], executor: Executor | None, in_flight: int) -> None:
         """Solve these problems. A result's time includes reading its request and scene from the file's data."""

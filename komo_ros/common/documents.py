@@ -10,10 +10,20 @@ import yaml
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.text import decode, read_bytes, require_decoded
+from komo_ros.common.text import UNDECODED, decode, read_bytes, require_decoded
+from komo_ros.common.yaml_units import FACTORS, construct_quantity
 
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
+_TAB_INDENT = re.compile(r"^ *\t[ \t]*", re.MULTILINE)
+_SPACE_INDENT = re.compile(r"^\t* +[^\s#]", re.MULTILINE)
+_ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u3000]"
+# An odd space within quotes or between two words is part of a name. Any other stands for a plain one.
+_SPACING = re.compile(
+    rf"""("(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|(?<=\w){_ODD_SPACE}+(?=\w))|(![a-z]+)?{_ODD_SPACE}""",
+)
+_COMMENT = re.compile(r"(?<!\S)#.*")
+_UNKNOWN = "\U0010fffd"  # a private character, in place of a byte of an unknown encoding
 
 
 class _Loader(_SafeLoader):
@@ -42,6 +52,8 @@ for _tag, _pattern in {
 }.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+for _tag in FACTORS:
+    _Loader.add_constructor(_tag, construct_quantity)
 
 
 def _check_yaml_size(text: str) -> None:
@@ -82,8 +94,39 @@ def _parse_json(text: str) -> Any:
     return json.loads(text, object_pairs_hook=without_repeats)
 
 
+def _load_yaml(text: str) -> Any:
+    _check_yaml_size(text)
+    return yaml.load(text, _Loader)
+
+
+def _parse_yaml(text: str) -> Any:
+    """Tabs may indent, which YAML forbids, if their width makes no difference to the value."""
+    try:
+        return _load_yaml(text)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        if not _TAB_INDENT.match(text.split("\n", line + 1)[: line + 1][-1]):
+            raise
+        mark = error.problem_mark
+    readings: list[object] = []
+    for width in (2, 8):
+        try:
+            readings.append(_load_yaml(_TAB_INDENT.sub(lambda tabs: tabs[0].replace("\t", " " * width), text)))  # noqa: B023 - used at once
+        except yaml.MarkedYAMLError as error:
+            readings.append(error)
+    narrow, wide = readings
+    if isinstance(narrow, yaml.MarkedYAMLError) and not _SPACE_INDENT.search(text):
+        raise narrow
+    if isinstance(narrow, yaml.MarkedYAMLError) or repr(narrow) != repr(wide):
+        problem = "tabs and spaces both indent, and the meaning depends on a tab's width; indent with spaces"
+        raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
+    return narrow
+
+
 def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
     """Return the value of a YAML or JSON text. Errors start with `source`."""
+    if not text.isascii() and re.search(_ODD_SPACE, text):
+        text = _SPACING.sub(lambda found: found[1] or f"{found[2] or ''} ", text)
     try:
         if only_json or text.lstrip().startswith(('{"', "{\n")):
             try:
@@ -91,8 +134,7 @@ def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
             except json.JSONDecodeError:
                 if only_json:
                     raise
-        _check_yaml_size(text)
-        return yaml.load(text, _Loader)
+        return _parse_yaml(text)
     except json.JSONDecodeError as error:
         raise InvalidInput(f"{source}, line {error.lineno}: {error.msg}") from None
     except yaml.MarkedYAMLError as error:
@@ -103,6 +145,12 @@ def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
 
 
 def read_document(path: Path) -> Any:
-    """Return the value of a YAML or JSON file."""
-    text = require_decoded(decode(read_bytes(path), str(path)), str(path))
-    return parse_document(text, str(path), only_json=path.suffix.lower() == ".json")
+    """Return the value of a YAML or JSON file. Its comments may be in any code page."""
+    source = str(path)
+    text = decode(read_bytes(path), source)
+    marked, unknown_bytes = (text, 0) if text.isascii() else UNDECODED.subn(_UNKNOWN, text)
+    document = parse_document(marked, source, only_json=path.suffix.lower() == ".json")
+    if unknown_bytes and ascii(_UNKNOWN)[1:-1] in ascii(document):
+        require_decoded(_COMMENT.sub("", text), source)
+        require_decoded(text, source)
+    return document

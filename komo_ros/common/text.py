@@ -14,18 +14,26 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")
+UNDECODED = re.compile("[\udc80-\udcff]")  # what `decode` makes of a byte that does not fit the encoding
+_LFS_POINTER = re.compile(r"\s*version https://git-lfs\.github\.com/spec/")
+_WEB_PAGE = re.compile(r"\s*<(!doctype html|html[\s>])", re.IGNORECASE)
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return the content of a regular file that is within the size limit."""
+    """Return the content of a regular file that is within the size limit, and is no stand-in for another."""
     try:
         if not path.is_file():
             raise InvalidInput(f"{path} is not a file" if path.exists() else f"{path} does not exist")
         sizes.require_at_most(path.stat().st_size, sizes.FILE_BYTES, f"bytes in {path}")
-        return path.read_bytes()
+        data = path.read_bytes()
     except OSError as error:
         raise InvalidInput(f"cannot read {path}: {error.strerror}") from None
+    start = data[:400].replace(b"\0", b"").decode("ascii", "ignore")  # whatever the encoding
+    if _LFS_POINTER.match(start):
+        raise InvalidInput(f"{path} is a Git LFS pointer, and not the file itself; run 'git lfs pull' in its clone")
+    if _WEB_PAGE.match(start):
+        raise InvalidInput(f"{path} is a web page, and not the file itself; download the raw file")
+    return data
 
 
 def decode(data: bytes, source: str, declared: str = "utf-8") -> str:
@@ -40,9 +48,14 @@ def decode(data: bytes, source: str, declared: str = "utf-8") -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def plain_lines(data: bytes, source: str) -> list[str]:
+    """Return the lines that are not blank, with single spaces between their words."""
+    return [" ".join(words) for line in decode(data, source).split("\n") if (words := line.split())]
+
+
 def require_decoded(text: str, source: str) -> str:
     """Return `text`, or name the first line that holds a byte of an unknown encoding."""
-    if not text.isascii() and (found := _UNDECODED.search(text)):
+    if not text.isascii() and (found := UNDECODED.search(text)):
         line = text.count("\n", 0, found.start()) + 1
         raise InvalidInput(f"{source}, line {line}: the encoding is unknown; save the file as UTF-8")
     return text

@@ -13,6 +13,11 @@ _ENCODING = re.compile(rb"""<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.:-]+)""")
 _COMMENT_OR_DECLARATION = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.DOTALL)
 
 
+def without_comments(text: str) -> str:
+    """Return a text with only the line ends of its declaration and comments."""
+    return _COMMENT_OR_DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text.lstrip("\ufeff"))
+
+
 def xml_text(content: bytes | str, source: str) -> str:
     """Return a document without its declaration and comments. Line numbers stay as they were."""
     sizes.require_at_most(len(content), sizes.FILE_BYTES, f"bytes in {source}")
@@ -21,8 +26,7 @@ def xml_text(content: bytes | str, source: str) -> str:
         declared = found[1].decode().lower() if found else "utf-8"
         # A declaration that could be read as single bytes is wrong to claim a wide encoding.
         content = decode(content, source, "utf-8" if re.match(r"utf-?(16|32)|ucs", declared) else declared)
-    bare = _COMMENT_OR_DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), content.lstrip("\ufeff"))
-    return require_decoded(bare, source)
+    return require_decoded(without_comments(content), source)
 
 
 def parse_xml(text: str, source: str) -> Element:

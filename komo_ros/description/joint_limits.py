@@ -1,72 +1,28 @@
-"""Joint limits: MoveIt's joint_limits.yaml, what mimic joints add, and the defaults."""
+"""Joint limits: soft ones, what mimic joints add, and the defaults."""
 
 import math
 from dataclasses import replace
 from typing import Any
 
-from komo_ros.common import checks, sizes
-from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Joint
+from komo_ros.common import sizes
+from komo_ros.common.errors import InvalidInput
+from komo_ros.description.model import Doubt, Joint
 
 DEFAULT_VELOCITY = 1.0  # rad/s or m/s
 DEFAULT_ACCELERATION = 1.0  # rad/s^2 or m/s^2
 
-_RATES = ("velocity", "acceleration", "deceleration", "jerk", "effort")
-_SCALINGS = ("default_velocity_scaling_factor", "default_acceleration_scaling_factor")
-_IGNORED = ("angle_wraparound", "has_soft_limits", "k_position", "k_velocity", "soft_lower_limit", "soft_upper_limit")
-_KEYS = (
-    *(f"has_{rate}_limits" for rate in (*_RATES, "position")),
-    *(f"max_{rate}" for rate in (*_RATES, "position")),
-    "min_position",
-    *_IGNORED,
-)
+
+def softened(joint: Joint, soft: tuple[float, float], doubts: list[str]) -> Joint:
+    """Return the joint with plans kept within `soft` too. Its hard limits stay as they are."""
+    lower, upper = max(soft[0], joint.lower), min(soft[1], joint.upper)
+    if lower < upper:
+        return replace(joint, lower=lower, upper=upper, outer=joint.hard_limits)
+    if joint.lower < joint.upper:
+        doubts.append(f"the soft limits {soft[0]:g} to {soft[1]:g} leave no room, and are ignored")
+    return joint
 
 
-def _switched_on(entry: dict[str, Any], quantity: str) -> bool:
-    flag = str(entry.get(f"has_{quantity}_limits", True)).lower()
-    if flag not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise InvalidInput(f"has_{quantity}_limits must be true or false, not '{flag[:20]}'")
-    return flag in ("true", "yes", "on", "1")
-
-
-def _override(joint: Joint, entry: dict[str, Any]) -> Joint:
-    changes: dict[str, Any] = {}
-    for rate in _RATES:
-        key = f"max_{rate}"
-        if key in entry and _switched_on(entry, rate):
-            value = abs(checks.number(entry[key], key, -math.inf if rate == "deceleration" else 0, math.inf))
-            name = "acceleration" if rate == "deceleration" else rate
-            if value:
-                changes[name] = min(value, changes.get(name, math.inf))
-    for key, name in (("min_position", "lower"), ("max_position", "upper")):
-        if key in entry and _switched_on(entry, "position"):
-            changes[name] = checks.number(entry[key], key, -math.inf, math.inf)
-            if joint.kind == "continuous":
-                changes["kind"] = "revolute"
-    return replace(joint, **changes)
-
-
-def apply_overrides(joints: list[Joint], document: object, notes: list[str]) -> list[Joint]:
-    """Return the joints with the limits of a joint_limits.yaml. Doubts are appended to `notes`."""
-    top = checks.mapping(document, "the file", required=["joint_limits"])
-    by_name = {joint.name: joint for joint in joints}
-    for name, entry in checks.mapping(top["joint_limits"] or {}, "joint_limits").items():
-        limits = checks.mapping(entry, f"joint '{name}'", _KEYS)
-        if name not in by_name:
-            notes.append(f"the joint limits name an {unknown('joint', name, by_name)}")
-            continue
-        try:
-            by_name[name] = _override(by_name[name], limits)
-        except InvalidInput as error:
-            raise InvalidInput(f"joint '{name}': {error}") from None
-    if any(top.get(key, 1) != 1 for key in _SCALINGS):
-        notes.append(
-            "the joint limits' default scaling factors are not applied; set velocity_scaling and acceleration_scaling"
-        )
-    return list(by_name.values())
-
-
-def _narrowed_by(source: Joint, follower: Joint, notes: list[str]) -> Joint:
+def _narrowed_by(source: Joint, follower: Joint, notes: list[Doubt]) -> Joint:
     """Return `source` with limits under which a joint that mimics it keeps its own."""
     assert follower.mimic is not None
     factor, offset = follower.mimic.multiplier, follower.mimic.offset
@@ -76,18 +32,23 @@ def _narrowed_by(source: Joint, follower: Joint, notes: list[str]) -> Joint:
         rate: min(getattr(source, rate), getattr(follower, rate) / abs(factor))
         for rate in ("velocity", "acceleration", "jerk")
     }
-    low, high = sorted(((follower.lower - offset) / factor, (follower.upper - offset) / factor))
-    low, high = max(low, source.lower), min(high, source.upper)
+
+    def shared(own: tuple[float, float], followers: tuple[float, float]) -> tuple[float, float]:
+        low, high = sorted((end - offset) / factor for end in followers)
+        return max(low, own[0]), min(high, own[1])
+
+    low, high = shared((source.lower, source.upper), (follower.lower, follower.upper))
+    if low >= high:
+        low, high = shared((source.lower, source.upper), follower.hard_limits)
     if low < high:
-        changes |= {"lower": low, "upper": high}
+        changes |= {"lower": low, "upper": high, "outer": shared(source.hard_limits, follower.hard_limits)}
     elif source.lower < source.upper:
-        notes.append(
-            f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored"
-        )
+        text = f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored"
+        notes.append(Doubt(text, [source.name]))
     return replace(source, **changes)
 
 
-def settle_limits(joints: list[Joint], notes: list[str]) -> list[Joint]:
+def settle_limits(joints: list[Joint], notes: list[Doubt]) -> list[Joint]:
     """Return the joints with sound position limits, and a velocity and acceleration limit for each one planned."""
     by_name = {joint.name: joint for joint in joints}
     for joint in joints:
@@ -99,7 +60,7 @@ def settle_limits(joints: list[Joint], notes: list[str]) -> list[Joint]:
         if joint.mimic is not None:
             by_name[joint.mimic.source] = _narrowed_by(by_name[joint.mimic.source], joint, notes)
     planned = [name for name, joint in by_name.items() if joint.kind != "fixed" and joint.mimic is None]
-    defaulted = []
+    defaulted, concerned = [], []
     for rate, default in (("velocity", DEFAULT_VELOCITY), ("acceleration", DEFAULT_ACCELERATION)):
         names = [name for name in planned if getattr(by_name[name], rate) == math.inf]
         for name in names:
@@ -107,14 +68,17 @@ def settle_limits(joints: list[Joint], notes: list[str]) -> list[Joint]:
             by_name[name] = replace(by_name[name], **change)
         if names:
             defaulted.append(f"no {rate} limit for {', '.join(names)}: using {default:g}")
+            concerned += names
     if defaulted:
-        notes.append("; ".join(defaulted) + " (set them in a joint_limits.yaml)")
+        notes.append(Doubt("; ".join(defaulted) + " (set them in a joint_limits.yaml)", concerned))
     if locked := [name for name in planned if by_name[name].lower == by_name[name].upper]:
-        notes.append(f"these joints have equal lower and upper limits, and cannot move: {', '.join(locked)}")
+        text = f"these joints have equal lower and upper limits, and cannot move: {', '.join(locked)}"
+        notes.append(Doubt(text, locked))
     for name in planned:
         joint = by_name[name]
         lower = joint.lower if joint.lower > -sizes.MAGNITUDE else -math.inf
         upper = joint.upper if joint.upper < sizes.MAGNITUDE else math.inf
         kind = "revolute" if joint.kind == "continuous" and (lower > -math.inf or upper < math.inf) else joint.kind
-        by_name[name] = replace(joint, kind=kind, lower=lower, upper=upper)
+        outer = min(lower, joint.hard_limits[0]), max(upper, joint.hard_limits[1])
+        by_name[name] = replace(joint, kind=kind, lower=lower, upper=upper, outer=outer)
     return list(by_name.values())

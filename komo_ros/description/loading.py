@@ -8,20 +8,25 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from komo_ros.common import checks, sizes
 from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput, InvalidRobot
 from komo_ros.common.text import read_bytes
 from komo_ros.common.xml_text import parse_xml, xml_text
-from komo_ros.description.joint_limits import apply_overrides, settle_limits
-from komo_ros.description.mesh_file import load_mesh
-from komo_ros.description.model import Joint, Link, Robot
-from komo_ros.description.resources import resolve
+from komo_ros.description.joint_limits import settle_limits
+from komo_ros.description.limits_file import apply_overrides
+from komo_ros.description.mesh_file import EmptyMesh, load_mesh
+from komo_ros.description.model import Doubt, Joint, Link, Robot
+from komo_ros.description.resources import Resolver
 from komo_ros.description.shapes import Mesh
 from komo_ros.description.srdf import apply_srdf
 from komo_ros.description.tree import order_tree, resolve_mimics
 from komo_ros.description.urdf import read_joint, read_link
-from komo_ros.description.xacro_file import expand_xacro
+from komo_ros.description.xacro_file import expand_xacro, stands_without_xacro, xacro_tags
+
+_LARGEST, _SMALLEST = 10.0, 1e-3  # metres; a link's mesh outside these is likely in other units
 
 
 @contextlib.contextmanager
@@ -37,42 +42,62 @@ def is_xml(description: str | Path) -> bool:
     return isinstance(description, str) and description.lstrip("\ufeff \t\r\n").startswith("<")
 
 
-def description_text(description: str | Path, xacro_arguments: Mapping[str, str] | None = None) -> str:
-    """Return the plain XML of a URDF or SRDF, given as a path or as text, with xacro expanded."""
+def _expanded(description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[Doubt]) -> str:
     path = Path("robot_description") if is_xml(description) else Path(description)
     with _blaming(str(path)):
         text = xml_text(str(description) if is_xml(description) else read_bytes(path), str(path))
         root = parse_xml(text, str(path))
-        if path.suffix == ".xacro" or any(element.tag.startswith("xacro:") for element in root.iter()):
-            text = xml_text(expand_xacro(text, path, xacro_arguments or {}), str(path))
+        is_xacro, tags = path.suffix.lower() == ".xacro", dict.fromkeys(f"<{tag.tag}>" for tag in xacro_tags(root))
+        try:
+            if is_xacro or tags:
+                text = xml_text(expand_xacro(text, path, xacro_arguments or {}), str(path))
+        except InvalidInput as error:
+            if is_xacro or not stands_without_xacro(root):
+                raise
+            notes.append(Doubt(f"ignoring the left-over {', '.join(tags)}, and whatever that would add: {error}"))
         return text.lstrip()
 
 
-def _robot_element(description: str | Path, xacro_arguments: Mapping[str, str] | None) -> Element:
-    root = parse_xml(description_text(description, xacro_arguments), "the expanded description")
+def description_text(description: str | Path, xacro_arguments: Mapping[str, str] | None = None) -> str:
+    """Return the plain XML of a URDF or SRDF, given as a path or as text, with xacro expanded."""
+    return _expanded(description, xacro_arguments, [])
+
+
+def _robot_element(description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[Doubt]) -> Element:
+    root = parse_xml(_expanded(description, xacro_arguments, notes), "the expanded description")
     if root.tag != "robot":
         raise InvalidInput(f"the outermost element must be <robot>, not <{root.tag}>")
     return root
 
 
-def _read_tree(root: Element, folder: Path, notes: list[str]) -> tuple[list[Link], list[Joint]]:
-    @functools.cache
-    def read_mesh(uri: str, scale: Sequence[float]) -> Mesh:
-        return load_mesh(resolve(uri, folder), scale)
+def _read_tree(root: Element, folder: Path, notes: list[Doubt]) -> tuple[list[Link], list[Joint]]:
+    find, load = Resolver(folder).file, functools.cache(load_mesh)
+
+    def read_mesh(link: str, uri: str, scale: Sequence[float]) -> Mesh | None:
+        try:
+            mesh = load(find(uri), tuple(scale))
+        except EmptyMesh:
+            notes.append(Doubt(f"the mesh '{uri}' of link '{link}' is empty, so nothing is checked in its place"))
+            return None
+        if not _SMALLEST < (size := max(np.ptp(mesh.vertices[:, axis]) for axis in range(3))) < _LARGEST:
+            notes.append(Doubt(f"a mesh of '{link}' is {size:.3g} m across; is its scale right?"))
+        return mesh
 
     links, joints = [], []
     for tag in ("link", "joint"):
         sizes.require_at_most(len(root.findall(tag)), sizes.LINKS, f"{tag}s")
     for element in root.findall("joint"):
         name = checks.text(element.get("name", "").strip(), "a joint's name")
+        doubts: list[str] = []
         with _blaming(f"joint '{name}'"):
-            parts = read_joint(name, element)
+            parts = read_joint(name, element, doubts)
+        notes += [Doubt(f"joint '{name}': {doubt}", [name]) for doubt in doubts]
         joints += parts
         links += [Link(part.child) for part in parts[:-1]]
     for element in root.findall("link"):
         name = checks.text(element.get("name", "").strip(), "a link's name")
         with _blaming(f"link '{name}'"):
-            links.append(read_link(name, element, read_mesh))
+            links.append(read_link(name, element, functools.partial(read_mesh, name)))
     links, joints = order_tree(links, joints)
     return links, resolve_mimics(joints, notes)
 
@@ -86,13 +111,13 @@ def load_robot(
 ) -> Robot:
     """Read a robot with its collision meshes, or raise `InvalidRobot`.
 
-    `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's
-    joint_limits.yaml. Whatever is doubtful is logged once, and kept in `Robot.warnings`.
+    `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's or
+    ros2_control's joint_limits.yaml. Whatever is doubtful is logged once, and kept in `Robot.warnings`.
     """
-    notes: list[str] = []
+    notes: list[Doubt] = []
     source = "robot_description" if is_xml(urdf) else str(urdf)
     with _blaming(source):
-        root = _robot_element(urdf, xacro_arguments)
+        root = _robot_element(urdf, xacro_arguments, notes)
         links, joints = _read_tree(root, Path(source).parent, notes)
     if joint_limits:
         with _blaming(str(joint_limits)):
@@ -101,7 +126,7 @@ def load_robot(
         robot = Robot(root.get("name", "robot"), tuple(links), tuple(settle_limits(joints, notes)))
     if srdf:
         with _blaming("the SRDF" if is_xml(srdf) else str(srdf)):
-            robot = apply_srdf(robot, _robot_element(srdf, xacro_arguments), notes)
+            robot = apply_srdf(robot, _robot_element(srdf, xacro_arguments, notes), notes)
     for note in notes:
-        logging.getLogger("komo_ros.robot").warning(note)
-    return replace(robot, warnings=tuple(notes))
+        logging.getLogger("komo_ros.robot").warning(note.text)
+    return replace(robot, warnings=tuple(note.text for note in notes), doubts=tuple(notes))

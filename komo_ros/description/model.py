@@ -1,13 +1,20 @@
 """What is known of a robot once its files are read. It refers to no file, and can be pickled."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Shape
+
+
+class Doubt(NamedTuple):
+    """A sentence about the robot's files. It matters to plans that move one of `joints`; with None, to all."""
+
+    text: str
+    joints: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class Joint:
     """A joint with at most one degree of freedom. A limit that does not exist is infinite.
 
     The velocity and acceleration limits of a movable joint that mimics no other are finite and positive.
+    Plans keep within `lower` and `upper`, which are the soft limits if there are any.
     """
 
     name: str
@@ -39,6 +47,12 @@ class Joint:
     jerk: float = math.inf
     effort: float = math.inf
     mimic: Mimic | None = None
+    outer: tuple[float, float] | None = None  # the hard limits, where they may differ from `lower` and `upper`
+
+    @property
+    def hard_limits(self) -> tuple[float, float]:
+        """The positions within which a plan may start."""
+        return self.outer or (self.lower, self.upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +92,7 @@ class Robot:
     states: Mapping[str, Mapping[str, Mapping[str, float]]] = field(default_factory=dict)  # group, state, joint
     disabled_pairs: frozenset[frozenset[str]] | None = None  # of links; None without an SRDF
     warnings: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = field(default=(), repr=False)  # the warnings, with the joints that each concerns
 
     def group_joints(self, group: str | None = None) -> tuple[str, ...]:
         """Return the joints that `group` plans. Without a group: every movable joint that mimics no other."""

@@ -1,5 +1,6 @@
 """A position with an orientation."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
+
+_NORM_SLACK = 0.02  # more than rounding a unit quaternion to two digits does to its norm
+_GIVEN = "_odd_quaternion"
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,10 @@ class Pose:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "position", checks.vector(self.position, 3, "position"))
-        object.__setattr__(self, "orientation", checks.unit(self.orientation, 4, "orientation"))
+        given = self.orientation
+        object.__setattr__(self, "orientation", checks.unit(given, 4, "orientation"))
+        if abs(math.hypot(*given) - 1) > _NORM_SLACK:
+            object.__setattr__(self, _GIVEN, tuple(map(float, given)))
 
     @property
     def matrix(self) -> Array:
@@ -39,3 +46,16 @@ class Pose:
     def from_matrix(transform: Array) -> "Pose":
         """Return the pose of a homogeneous transform."""
         return Pose(transform[:3, 3].tolist(), Rotation.from_matrix(np.array(transform[:3, :3])).as_quat().tolist())
+
+
+def odd_quaternion(pose: Pose) -> tuple[float, ...] | None:
+    """Return the orientation as it was given, if its norm was far from 1."""
+    return getattr(pose, _GIVEN, None)
+
+
+def compose(outer: Pose, inner: Pose) -> Pose:
+    """Return `inner`, which is given in the frame at `outer`, in that frame's parent. It keeps an odd quaternion."""
+    pose = Pose.from_matrix(outer.matrix @ inner.matrix)
+    if given := odd_quaternion(inner) or odd_quaternion(outer):
+        object.__setattr__(pose, _GIVEN, given)
+    return pose

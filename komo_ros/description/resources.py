@@ -1,19 +1,61 @@
 """Finding the files that `package://`, `file://` and relative names refer to."""
 
+import functools
+import itertools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.text import decode, read_bytes
+from komo_ros.common.xml_text import without_comments
+
+_NAME = re.compile(r"<name>\s*([^<\s]+)\s*</name>")
+_LEVELS_UP, _LEVELS_DOWN, _MOST_FOLDERS = 5, 3, 2000  # of the search for packages by their package.xml
+_IGNORE_MARKS = {"COLCON_IGNORE", "AMENT_IGNORE", "CATKIN_IGNORE"}
 
 
 def _folders_in(variable: str) -> list[Path]:
     return [Path(entry) for entry in os.environ.get(variable, "").split(os.pathsep) if entry]
 
 
-def package_folders(package: str, near: Path) -> Iterator[Path]:
+def _package_name(folder: Path) -> str | None:
+    if not os.path.isfile(manifest := folder / "package.xml"):
+        return None
+    try:
+        found = _NAME.search(without_comments(decode(read_bytes(manifest), str(manifest))))
+    except InvalidInput:
+        return None
+    return found[1] if found else None
+
+
+def _packages_near(near: Path) -> dict[str, Path]:
+    """Return the packages in and beside the folders above `near`, by name. Of two of a name, the nearer counts."""
+    packages: dict[str, Path] = {}
+    seen: set[Path] = set()
+    for top in [near, *near.parents[:-1]][: _LEVELS_UP + 1]:
+        waiting = [(top, 0)]
+        for folder, depth in waiting:
+            if folder in seen or len(seen) >= _MOST_FOLDERS:
+                continue
+            seen.add(folder)
+            try:
+                with os.scandir(folder) as listing:
+                    inside = {entry.name: entry.is_dir() for entry in itertools.islice(listing, _MOST_FOLDERS)}
+            except OSError:
+                continue
+            if depth and not _IGNORE_MARKS.isdisjoint(inside):
+                continue
+            if "package.xml" in inside and (name := _package_name(folder)):
+                packages.setdefault(name, folder)
+            elif depth < _LEVELS_DOWN:
+                waiting += [(folder / n, depth + 1) for n in sorted(inside) if inside[n] and not n.startswith(".")]
+    return packages
+
+
+def _usual_folders(package: str, near: Path) -> Iterator[Path]:
     """Yield where a package may be: the ament index, ROS_PACKAGE_PATH, then the folders around `near`."""
     for prefix in _folders_in("AMENT_PREFIX_PATH"):
         if os.path.exists(prefix / "share/ament_index/resource_index/packages" / package):
@@ -24,27 +66,54 @@ def package_folders(package: str, near: Path) -> Iterator[Path]:
     for folder in around:
         yield folder / package
     # A checkout is often named otherwise than the package that it holds.
-    for folder in around:
-        manifest = folder / "package.xml"
-        if os.path.isfile(manifest) and f"<name>{package}</name>".encode() in manifest.read_bytes():
-            yield folder
+    yield from (folder for folder in around if _package_name(folder) == package)
+
+
+def _first(candidates: Iterator[Path], exists: Callable[[Path], bool], what: str) -> Path:
+    tried: dict[str, None] = {}
+    for candidate in candidates:
+        if exists(candidate):
+            return candidate
+        tried[str(candidate)] = None
+    raise InvalidInput(f"cannot find {what}; looked for {', '.join(tried)}")
+
+
+class Resolver:
+    """Finds files as seen from the folder `near`. It searches the surroundings for packages at most once."""
+
+    def __init__(self, near: Path) -> None:
+        self.near = Path(os.path.abspath(near))
+
+    @functools.cached_property
+    def _neighbours(self) -> dict[str, Path]:
+        return _packages_near(self.near)
+
+    def _folders(self, package: str) -> Iterator[Path]:
+        yield from _usual_folders(package, self.near)
+        if package in self._neighbours:
+            yield self._neighbours[package]
+
+    def _candidates(self, uri: str) -> Iterator[Path]:
+        scheme, rest = found.groups() if (found := re.match(r"(\w+)://(.*)", uri.strip())) else ("file", uri.strip())
+        if scheme not in ("package", "model", "file"):
+            raise InvalidInput(f"'{uri}' is a URL, and URLs are never fetched; give a path or a package:// name")
+        for name in dict.fromkeys([rest, unquote(rest), rest.replace("\\", "/")]):
+            if scheme == "file":
+                yield self.near / name
+            else:
+                package, _, inside = name.lstrip("/").partition("/")
+                for folder in itertools.chain(self._folders(package), (self.near, self.near.parent)):
+                    yield folder / inside.lstrip("/")
+
+    def package(self, name: str) -> Path:
+        """Return the folder of a package."""
+        return _first(self._folders(name), os.path.isdir, f"the package '{name}', nor a package.xml of it nearby")
+
+    def file(self, uri: str) -> Path:
+        """Return the file that `uri` names. A URL is never fetched."""
+        return _first(self._candidates(uri), os.path.isfile, f"'{uri}'")
 
 
 def resolve(uri: str, near: Path) -> Path:
     """Return the file that `uri` names, seen from the folder `near`. A URL is never fetched."""
-    near = Path(os.path.abspath(near))
-    scheme, rest = found.groups() if (found := re.match(r"(\w+)://(.*)", uri.strip())) else ("file", uri.strip())
-    if scheme not in ("package", "model", "file"):
-        raise InvalidInput(f"'{uri}' is a URL, and URLs are never fetched; give a path or a package:// name")
-    candidates: list[Path] = []
-    for name in dict.fromkeys([rest, unquote(rest), rest.replace("\\", "/")]):
-        if scheme == "file":
-            candidates.append(near / name)
-        else:
-            package, _, inside = name.lstrip("/").partition("/")
-            candidates += [folder / inside.lstrip("/") for folder in package_folders(package, near)]
-            candidates += [near / inside.lstrip("/"), near.parent / inside.lstrip("/")]
-    for candidate in candidates:
-        if os.path.isfile(candidate):
-            return candidate
-    raise InvalidInput(f"cannot find '{uri}'; looked for {', '.join(map(str, dict.fromkeys(candidates)))}")
+    return Resolver(near).file(uri)

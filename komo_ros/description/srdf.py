@@ -5,15 +5,18 @@ from xml.etree.ElementTree import Element
 
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Joint, Robot
+from komo_ros.description.model import Doubt, Joint, Robot
 
 
 class _Groups:
     """Expands groups to joints. As in MoveIt, a name that the URDF lacks is noted and passed over."""
 
-    def __init__(self, robot: Robot, root: Element, notes: list[str]) -> None:
+    def __init__(self, robot: Robot, root: Element, notes: list[Doubt]) -> None:
         self.robot, self.notes = robot, notes
-        self.elements = {group.get("name", ""): group for group in root.findall("group")}
+        self.elements: dict[str, Element] = {}
+        for group in root.findall("group"):
+            if self.elements.setdefault(name := group.get("name", "").strip(), group) is not group:
+                notes.append(Doubt(f"the SRDF has the group '{name}' twice; as in MoveIt, the first counts"))
         self.above = {joint.child: joint for joint in robot.joints}
         self.links = {link.name for link in robot.links}
         self.virtual = {joint.get("name") for joint in root.findall("virtual_joint")}
@@ -23,17 +26,28 @@ class _Groups:
         """Return a joint, or the parts of a planar or floating one."""
         return [j for j in self.robot.joints if name in (j.name, j.name.rpartition("/")[0])]
 
-    def chain(self, base: str, tip: str) -> list[Joint]:
-        for name in (base, tip):
-            if name not in self.links:
-                raise InvalidInput(unknown("link", name, self.links))
-        joints, link = [], tip
-        while link != base:
-            if link not in self.above:
-                raise InvalidInput(f"link '{tip}' does not hang from '{base}'")
+    def to_root(self, link: str) -> list[Joint]:
+        if link not in self.links:
+            raise InvalidInput(unknown("link", link, self.links))
+        joints = []
+        while link in self.above:
             joints.append(self.above[link])
             link = joints[-1].parent
         return joints
+
+    def carrying(self, link: str) -> list[Joint]:
+        """Return the joint above a link, in all its parts."""
+        if link not in self.above:
+            return []
+        whole = self.above[link].name.rpartition("/")[0]
+        return self.joints_named(whole) if f"{whole}/x" in self.links else [self.above[link]]
+
+    def chain(self, base: str, tip: str) -> list[Joint]:
+        """Return the joints between two links. If the tip does not hang from the base, MoveIt adds the fork's own."""
+        from_base, from_tip = self.to_root(base), self.to_root(tip)
+        shared = set(from_base) & set(from_tip)
+        fork = [joint.child for joint in from_base if joint in shared][: len(shared) < len(from_base)]
+        return [joint for joint in from_base + from_tip if joint not in shared] + (self.carrying(*fork) if fork else [])
 
     def member(self, element: Element, within: tuple[str, ...]) -> set[str]:
         name = element.get("name", "").strip()
@@ -45,9 +59,7 @@ class _Groups:
         elif element.tag == "link":
             if name not in self.links:
                 raise InvalidInput(unknown("link", name, self.links))
-            if name in self.above:
-                whole = self.above[name].name.rpartition("/")[0]
-                joints = self.joints_named(whole) if f"{whole}/x" in self.links else [self.above[name]]
+            joints = self.carrying(name)
         elif element.tag == "joint" and name not in self.virtual:
             joints = self.joints_named(name)
             if not joints:
@@ -61,11 +73,13 @@ class _Groups:
             raise InvalidInput(f"group '{name}' contains itself")
         if name not in self.expanded:
             members: set[str] = set()
+            faults = []
             for element in self.elements[name]:
                 try:
                     members |= self.member(element, (*within, name))
                 except InvalidInput as error:
-                    self.notes.append(f"the SRDF's group '{name}': {error}")
+                    faults.append(f"the SRDF's group '{name}': {error}")
+            self.notes += [Doubt(fault, sorted(members)) for fault in faults]
             self.expanded[name] = members
         return self.expanded[name]
 
@@ -83,7 +97,10 @@ class _Groups:
         return values
 
 
-def _disabled_pairs(root: Element, links: set[str], notes: list[str]) -> frozenset[frozenset[str]]:
+def _disabled_pairs(robot: Robot, root: Element, notes: list[Doubt]) -> frozenset[frozenset[str]]:
+    """As in MoveIt, `enable_collisions` undoes a link's default, and `disable_collisions` has the last word."""
+    links = {link.name for link in robot.links}
+
     def pairs(tag: str) -> set[frozenset[str]]:
         return {frozenset(e.get(key, "").strip() for key in ("link1", "link2")) for e in root.findall(tag)}
 
@@ -91,11 +108,16 @@ def _disabled_pairs(root: Element, links: set[str], notes: list[str]) -> frozens
     by_default = {frozenset((name, other)) for name in exempt for other in links}
     disabled = (by_default - pairs("enable_collisions")) | pairs("disable_collisions")
     if strangers := sorted({name for pair in disabled for name in pair} - links):
-        notes.append(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}")
+        notes.append(Doubt(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}", ()))
+    if strangers := sorted({name for pair in pairs("enable_collisions") for name in pair} - links):
+        notes.append(Doubt(f"the SRDF enables collisions of links that the URDF lacks: {', '.join(strangers)}"))
+    if solid := [link.name for link in robot.links if link.name in exempt and link.collisions]:
+        text = "unlike in MoveIt, links under disable_default_collisions are still checked against obstacles"
+        notes.append(Doubt(f"{text}: {', '.join(solid)}"))
     return frozenset(pair for pair in disabled if len(pair) == 2 and pair <= links)
 
 
-def apply_srdf(robot: Robot, root: Element, notes: list[str]) -> Robot:
+def apply_srdf(robot: Robot, root: Element, notes: list[Doubt]) -> Robot:
     """Return `robot` with what the SRDF says of it. Doubts are appended to `notes`."""
     reader = _Groups(robot, root, notes)
     passive = {joint.get("name") for joint in root.iter("passive_joint")}
@@ -104,4 +126,4 @@ def apply_srdf(robot: Robot, root: Element, notes: list[str]) -> Robot:
     states: dict[str, dict[str, dict[str, float]]] = {}
     for element in root.findall("group_state"):
         states.setdefault(element.get("group", ""), {})[element.get("name", "")] = reader.state(element)
-    return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(root, reader.links, notes))
+    return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(robot, root, notes))

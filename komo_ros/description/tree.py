@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Joint, Link, Mimic
+from komo_ros.description.model import Doubt, Joint, Link, Mimic
 
 
 def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list[Joint]]:
@@ -44,14 +44,14 @@ def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list
     return [by_name[roots[0]], *(by_name[joint.child] for joint in ordered)], ordered
 
 
-def resolve_mimics(joints: list[Joint], notes: list[str]) -> list[Joint]:
+def resolve_mimics(joints: list[Joint], notes: list[Doubt]) -> list[Joint]:
     """Return the joints with each mimic chain followed to its source. Doubts are appended to `notes`."""
     names = {joint.name for joint in joints if joint.kind != "fixed"}
     joints = list(joints)
     for index, joint in enumerate(joints):
         if joint.mimic is not None and joint.mimic.source not in names:
             source = unknown("movable joint", joint.mimic.source, names - {joint.name})
-            notes.append(f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}")
+            notes.append(Doubt(f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}"))
             joints[index] = replace(joint, mimic=None)
     movable = {joint.name: joint for joint in joints}
     resolved = []

@@ -15,10 +15,11 @@ from urdf_parser_py import urdf
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.joint_limits import softened
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
 
-MeshReader = Callable[[str, Sequence[float]], Mesh]
+MeshReader = Callable[[str, Sequence[float]], Mesh | None]  # None for a file that is empty
 
 _JOINT_KINDS = ("fixed", "revolute", "continuous", "prismatic", "planar", "floating")
 _TEXT_ATTRIBUTES = {"link", "joint", "filename"}
@@ -29,6 +30,7 @@ _ATTRIBUTES: dict[str, dict[str, str | None]] = {
     "parent": {"link": None},
     "child": {"link": None},
     "limit": {"lower": "0", "upper": "0", "velocity": "0", "effort": "0"},
+    "safety_controller": {"soft_lower_limit": "-inf", "soft_upper_limit": "inf"},
     "mimic": {"joint": None, "multiplier": "1", "offset": "0"},
     "mass": {"value": "0"},
     "inertia": dict.fromkeys(("ixx", "ixy", "ixz", "iyy", "iyz", "izz"), "0"),
@@ -144,7 +146,7 @@ def _scalar_joints(parsed: Any, axis: Array) -> list[tuple[str, Any, Array]]:
     return [(f"{parsed.name}/{suffix}", kind, direction) for suffix, kind, direction in parts]
 
 
-def read_joint(name: str, element: Element) -> list[Joint]:
+def read_joint(name: str, element: Element, doubts: list[str]) -> list[Joint]:
     """Return the joint of a <joint> element; a planar or floating one becomes a chain through new links."""
     kind = element.get("type", "").strip()
     if kind not in _JOINT_KINDS:
@@ -167,4 +169,8 @@ def read_joint(name: str, element: Element) -> list[Joint]:
     parts = _scalar_joints(parsed, axis)
     links = [parsed.parent, *(part[0] for part in parts[:-1]), parsed.child]
     origins = [_transform(parsed.origin), *[np.eye(4)] * (len(parts) - 1)]
-    return [Joint(n, k, links[i], links[i + 1], origins[i], a, **limits) for i, (n, k, a) in enumerate(parts)]
+    joints = [Joint(n, k, links[i], links[i + 1], origins[i], a, **limits) for i, (n, k, a) in enumerate(parts)]
+    if bounded and (safety := element.find("safety_controller")) is not None:
+        low, high = map(float, _pruned(safety).attrib.values())
+        return [softened(joints[0], (low, high), doubts)]
+    return joints

@@ -4,11 +4,14 @@ import shlex
 import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.resources import package_folders
+from komo_ros.description.resources import Resolver
 
 _LOCK = threading.Lock()  # xacro keeps its state in module variables
+_PARTS = ("link", "joint", "collision", "limit", "group", "enable_collisions")
+_DECLARATIONS = {"xacro:include", "xacro:property", "xacro:arg", "xacro:macro"}
 
 
 def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
@@ -30,17 +33,33 @@ def split_arguments(line: str) -> dict[str, str]:
         raise InvalidInput(f"xacro_arguments: {error}") from None
 
 
+def xacro_tags(root: Element) -> list[Element]:
+    """Return the elements that are xacro's."""
+    return [element for element in root.iter() if element.tag.startswith("xacro:")]
+
+
+def stands_without_xacro(root: Element) -> bool:
+    """Return whether a description is whole as it is, so that its xacro tags are merely left over."""
+    tags = xacro_tags(root)
+    if any(inner.tag in _PARTS for tag in tags for inner in tag.iter()):
+        return False
+    calls = {child.tag for child in root if child.tag.startswith("xacro:")} - _DECLARATIONS
+    if calls and any(tag.tag == "xacro:include" for tag in tags):  # such as a gripper from another file
+        return False
+    parts = [child for child in root if child.tag in _PARTS]
+    placeholders = any("$" in value for part in parts for value in part.attrib.values())
+    return not placeholders and any(part.get("type") != "fixed" and part.tag != "link" for part in parts)
+
+
 def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:
     """Return the URDF that a xacro text stands for. Includes are relative to `path`."""
     import xacro
     from xacro import substitution_args
 
+    resolver = Resolver(path.absolute().parent)
+
     def find(package: str) -> str:
-        folders = list(package_folders(package, path.absolute().parent))
-        for folder in folders:
-            if folder.is_dir():
-                return str(folder)
-        raise InvalidInput(f"cannot find the package '{package}'; looked for {', '.join(map(str, folders))}")
+        return str(resolver.package(package))
 
     with _LOCK:
         ament_find, substitution_args._eval_find = substitution_args._eval_find, find  # noqa: SLF001 - xacro has no other hook

@@ -106,6 +106,8 @@ def _ids(problems: list[Any]) -> tuple[str | int, ...]:
 def load_problems(path: str | Path) -> ProblemFile:
     """Read a YAML or JSON problem file and its robot. Paths in it are relative to the file."""
     path = Path(path)
+    if path.suffix.lower() == ".scene":
+        raise InvalidInput(f"{path} is a scene of MoveIt, with no robot or problem; load_scene and the node read it")
     document = checks.mapping(read_document(path), str(path), _FILE_KEYS, ("robot", "problems"))
     require_version(document)
     problems = entries(document, "problems", sizes.EXPANDED_NODES)

@@ -22,6 +22,7 @@ def result_line(problem_id: str | int, result: Result) -> str:
         "success": result.success,
         "status": result.status.name,
         "message": result.message,
+        "warnings": result.warnings,
         "planning_time": result.planning_time,
         "trajectory": points,
         "clearance": result.clearance,

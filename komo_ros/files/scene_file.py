@@ -8,10 +8,12 @@ from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import checks, sizes
 from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.cloud_file import load_cloud
 from komo_ros.description.mesh_file import load_mesh
 from komo_ros.description.pose import Pose
-from komo_ros.description.resources import resolve
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+from komo_ros.description.resources import Resolver
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
+from komo_ros.files.moveit_scene import load_moveit_scene
 
 FORMAT_VERSION = 1
 SCENE_KEYS = ("obstacles", "markers", "allowed")
@@ -24,29 +26,39 @@ _PRIMITIVES: dict[str, tuple[int, Callable[..., Shape]]] = {
 }
 _COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links")
 _PRIMITIVE_KEYS, _MESH_KEYS = frozenset((*_COMMON_KEYS, "dimensions")), frozenset((*_COMMON_KEYS, "mesh", "scale"))
+_CLOUD_KEYS = frozenset((*_COMMON_KEYS, "cloud", "radius", "scale"))
+
+
+def _scale(scale: object) -> tuple[float, ...]:
+    return checks.vector(scale if isinstance(scale, list | tuple) else [scale] * 3, 3, "the scale")
 
 
 class MeshFiles:
-    """The meshes that one file names, each read once."""
+    """The meshes and clouds that one file names, each read once."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._read: dict[tuple[str, tuple[float, ...]], Mesh] = {}
+        self._find = Resolver(folder).file
+        self._meshes: dict[tuple[str, tuple[float, ...]], Mesh] = {}
+        self._clouds: dict[tuple[str, float, tuple[float, ...]], PointCloud] = {}
 
     def __call__(self, uri: object, scale: object) -> Mesh:
-        key = (
-            checks.text(uri, "the mesh"),
-            checks.vector(scale if isinstance(scale, list | tuple) else [scale] * 3, 3, "the scale"),
-        )
-        if key not in self._read:
-            self._read[key] = load_mesh(resolve(key[0], self._folder), key[1])
-        return self._read[key]
+        key = checks.text(uri, "the mesh"), _scale(scale)
+        if key not in self._meshes:
+            self._meshes[key] = load_mesh(self._find(key[0]), key[1])
+        return self._meshes[key]
+
+    def cloud(self, uri: object, radius: object, scale: object) -> PointCloud:
+        """Return the points of a PLY or PCD file."""
+        key = checks.text(uri, "the cloud"), checks.positive(radius, "the radius"), _scale(scale)
+        if key not in self._clouds:
+            self._clouds[key] = load_cloud(self._find(key[0]), *key[1:])
+        return self._clouds[key]
 
 
 def primitive(kind: object, dimensions: object) -> Shape:
     """Return a shape from dimensions in the order of shape_msgs/SolidPrimitive."""
     if not isinstance(kind, str) or kind not in _PRIMITIVES:
-        raise InvalidInput(unknown("shape", kind, [*_PRIMITIVES, "mesh"]))
+        raise InvalidInput(unknown("shape", kind, [*_PRIMITIVES, "mesh", "cloud"]))
     count, make = _PRIMITIVES[kind]
     return make(*checks.vector(dimensions, count, f"a {kind}'s dimensions"))
 
@@ -79,6 +91,9 @@ def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
         if isinstance(entry, dict) and entry.get("shape") == "mesh":
             checks.mapping(entry, "it", _MESH_KEYS, ("mesh", "position"))
             shape: Shape = meshes(entry["mesh"], entry.get("scale", 1.0))
+        elif isinstance(entry, dict) and entry.get("shape") == "cloud":
+            checks.mapping(entry, "it", _CLOUD_KEYS, ("cloud",))
+            shape = meshes.cloud(entry["cloud"], entry.get("radius", PointCloud.radius), entry.get("scale", 1.0))
         else:
             checks.mapping(entry, "it", _PRIMITIVE_KEYS, ("shape", "dimensions", "position"))
             shape = primitive(entry["shape"], entry["dimensions"])
@@ -101,7 +116,9 @@ def read_scene(document: dict[str, Any], meshes: MeshFiles) -> Scene:
 
 
 def load_scene(path: str | Path) -> Scene:
-    """Read a YAML or JSON file with `obstacles`, `markers` and `allowed`."""
+    """Read a YAML or JSON file with `obstacles`, `markers` and `allowed`, or a `.scene` file of MoveIt."""
+    if Path(path).suffix.lower() == ".scene":
+        return load_moveit_scene(Path(path))
     document = checks.mapping(read_document(Path(path)), str(path), ("version", *SCENE_KEYS))
     try:
         require_version(document)

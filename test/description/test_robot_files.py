@@ -128,8 +128,7 @@ def test_joint_limits_override_only_where_switched_on(tmp_path):
     limits = komo.Kinematics(komo.load_robot(urdf.gantry(), joint_limits=tmp_path / "limits.yaml")).limits
     assert np.array(limits[:5])[:, :2].tolist() == [[-1, -0.2], [1, 0.3], [0.5, 1.5], [3, 1], [9, np.inf]]
     (tmp_path / "limits.yaml").write_text("joint_limits: {x: {max_velocty: 1}}")
-    with pytest.raises(komo.InvalidRobot, match="did you mean 'max_velocity'"):
-        komo.load_robot(urdf.gantry(), joint_limits=tmp_path / "limits.yaml")
+    assert "did you mean 'max_velocity'" in komo.load_robot(urdf.gantry(), None, tmp_path / "limits.yaml").warnings[0]
 
 
 def test_srdf_groups_states_and_pairs():

@@ -34,7 +34,7 @@ def laughs():
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("a.yaml", b"a: 1\nb:\n\t- 2\n", "line 3"),
+        ("a.yaml", b"a:\n    b: 1\n\tc: 2\n", "line 3: tabs and spaces"),
         ("a.yaml", b"obstacles: [1]\nobstacles: []\n", "line 2: 'obstacles' is given twice"),
         ("a.json", b'{"obstacles": [1], "obstacles": []}', "'obstacles' is given twice"),
         ("a.json", b'{"a": 1,\n"b": [1,]}', "line 2"),
