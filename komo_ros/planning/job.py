@@ -83,13 +83,19 @@ def split_values(
     return planned, {name: value for name, value in numbers.items() if name in kinematics.skeleton.held}
 
 
-def require_within(kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str) -> None:
-    """Name the joint that is furthest past its limits, if by more than `tolerance`."""
-    limits = kinematics.limits
-    excess = np.maximum(limits.lower - q, q - limits.upper)
+def require_within(
+    kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str, *, hard: bool = False
+) -> None:
+    """Name the joint that is furthest past its limits, if by more than `tolerance`. With `hard`, soft ones yield."""
+    lower, upper = kinematics.limits.lower, kinematics.limits.upper
+    excess = np.maximum(lower - q, q - upper)
+    if hard and excess.max() > tolerance:
+        spans = {joint.name: joint.hard_limits for joint in kinematics.robot.joints}
+        lower, upper = np.transpose([spans[name] for name in kinematics.joint_names])
+        excess = np.maximum(lower - q, q - upper)
     if excess.max() > tolerance:
         j = int(excess.argmax())
-        span = f"[{limits.lower[j]:.6g}, {limits.upper[j]:.6g}]"
+        span = f"[{lower[j]:.6g}, {upper[j]:.6g}]"
         raise Failure(
             status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
         )
@@ -115,7 +121,9 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
             raise Failure(
                 Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit"
             )
-    require_within(world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start")
+    require_within(
+        world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
+    )
     require_free(world, position, Status.START_IN_COLLISION, "the start")
     # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
     acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))

@@ -15,6 +15,7 @@ from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goals.pose_goal import pose_destination
 from komo_ros.planning.goals.resolve import resolve
+from komo_ros.planning.input_warnings import with_warnings
 from komo_ros.planning.job import Blocked, Job, make_job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
@@ -144,4 +145,5 @@ class Planner:
             result = Result(status=Status.NO_SOLUTION, message=f"the deadline of {parameters.deadline:g} s came first")
         except Exception as error:
             result = failed(error)
+        result = with_warnings(result, self.kinematics, request)
         return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())
