@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import yaml
@@ -11,12 +11,9 @@ import yaml
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import UNDECODED, decode, read_bytes, require_decoded
-from komo_ros.common.yaml_units import FACTORS, construct_quantity
+from komo_ros.common.yaml_text import parse_yaml
 
-_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
-_TAB_INDENT = re.compile(r"^ *\t[ \t]*", re.MULTILINE)
-_SPACE_INDENT = re.compile(r"^\t* +[^\s#]", re.MULTILINE)
 _ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u3000]"
 # An odd space within quotes or between two words is part of a name. Any other stands for a plain one.
 _SPACING = re.compile(
@@ -24,58 +21,6 @@ _SPACING = re.compile(
 )
 _COMMENT = re.compile(r"(?<!\S)#.*")
 _UNKNOWN = "\U0010fffd"  # a private character, in place of a byte of an unknown encoding
-
-
-class _Loader(_SafeLoader):
-    """YAML 1.2's scalars: `1e-3` is a number, `010` is ten, and `no` or `1:30` are text."""
-
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
-
-    def flatten_mapping(self, node: yaml.MappingNode) -> None:
-        if not getattr(node, "checked", False):
-            seen = set()
-            for key, _ in node.value:
-                if isinstance(key, yaml.ScalarNode):
-                    if key.value in seen:
-                        raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
-                    seen.add(key.value)
-            vars(node)["checked"] = True
-        super().flatten_mapping(node)
-
-
-for _tag, _pattern in {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"[-+]?[0-9]+",
-    "float": r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)",
-    "merge": r"<<",
-}.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
-for _tag in FACTORS:
-    _Loader.add_constructor(_tag, construct_quantity)
-
-
-def _check_yaml_size(text: str) -> None:
-    """Measure nesting and what aliases expand to, from the parser's events, before anything is built."""
-    total = 0
-    open_nodes: list[tuple[str | None, int]] = []
-    anchored: dict[str | None, int] = {}
-    for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in open_nodes):
-                raise yaml.MarkedYAMLError(problem="an alias refers to itself", problem_mark=event.start_mark)  # type: ignore[arg-type]
-            total += anchored.get(event.anchor, 1)
-            sizes.require_at_most(total, sizes.EXPANDED_NODES, "values once aliases are expanded")
-        elif isinstance(event, yaml.CollectionStartEvent):
-            open_nodes.append((event.anchor, total))
-            sizes.require_at_most(len(open_nodes), sizes.NESTING, "levels of nesting")
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = open_nodes.pop()
-            total += 1
-            anchored[anchor] = total - before
-        else:
-            total += 1
 
 
 def _parse_json(text: str) -> Any:
@@ -94,35 +39,6 @@ def _parse_json(text: str) -> Any:
     return json.loads(text, object_pairs_hook=without_repeats)
 
 
-def _load_yaml(text: str) -> Any:
-    _check_yaml_size(text)
-    return yaml.load(text, _Loader)
-
-
-def _parse_yaml(text: str) -> Any:
-    """Tabs may indent, which YAML forbids, if their width makes no difference to the value."""
-    try:
-        return _load_yaml(text)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line if error.problem_mark else 0
-        if not _TAB_INDENT.match(text.split("\n", line + 1)[: line + 1][-1]):
-            raise
-        mark = error.problem_mark
-    readings: list[object] = []
-    for width in (2, 8):
-        try:
-            readings.append(_load_yaml(_TAB_INDENT.sub(lambda tabs: tabs[0].replace("\t", " " * width), text)))  # noqa: B023 - used at once
-        except yaml.MarkedYAMLError as error:
-            readings.append(error)
-    narrow, wide = readings
-    if isinstance(narrow, yaml.MarkedYAMLError) and not _SPACE_INDENT.search(text):
-        raise narrow
-    if isinstance(narrow, yaml.MarkedYAMLError) or repr(narrow) != repr(wide):
-        problem = "tabs and spaces both indent, and the meaning depends on a tab's width; indent with spaces"
-        raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
-    return narrow
-
-
 def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
     """Return the value of a YAML or JSON text. Errors start with `source`."""
     if not text.isascii() and re.search(_ODD_SPACE, text):
@@ -134,7 +50,7 @@ def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
             except json.JSONDecodeError:
                 if only_json:
                     raise
-        return _parse_yaml(text)
+        return parse_yaml(text)
     except json.JSONDecodeError as error:
         raise InvalidInput(f"{source}, line {error.lineno}: {error.msg}") from None
     except yaml.MarkedYAMLError as error:
@@ -144,13 +60,25 @@ def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
         raise InvalidInput(f"{source}: {error}") from None
 
 
+def _holds_unknown(document: object) -> bool:
+    waiting, seen = [document], set()
+    while waiting:
+        if id(value := waiting.pop()) not in seen:  # an alias is followed once
+            seen.add(id(value))
+            if isinstance(value, str) and _UNKNOWN in value:
+                return True
+            if isinstance(value, dict | list | tuple | set):
+                waiting += [*value, *value.values()] if isinstance(value, dict) else value
+    return False
+
+
 def read_document(path: Path) -> Any:
     """Return the value of a YAML or JSON file. Its comments may be in any code page."""
     source = str(path)
     text = decode(read_bytes(path), source)
     marked, unknown_bytes = (text, 0) if text.isascii() else UNDECODED.subn(_UNKNOWN, text)
     document = parse_document(marked, source, only_json=path.suffix.lower() == ".json")
-    if unknown_bytes and ascii(_UNKNOWN)[1:-1] in ascii(document):
+    if unknown_bytes and _holds_unknown(document):
         require_decoded(_COMMENT.sub("", text), source)
         require_decoded(text, source)
     return document

@@ -1,5 +1,6 @@
 """A joint_limits.yaml of MoveIt or ros2_control. Where either would be less strict than the files say, it is noted."""
 
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -7,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from komo_ros.common import checks
+from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.joint_limits import softened
 from komo_ros.description.model import Doubt, Joint
@@ -23,6 +24,7 @@ _KEYS = (
     *("angle_wraparound", "k_position", "k_velocity"),
 )
 _SECTION = re.compile(r"(?:^|\.)joint_limits(?:\.|$)")
+_MOST_VALUES = 50 * sizes.LINKS
 _ROUNDING = 1e-3  # by which two files may differ on one position limit
 
 
@@ -120,7 +122,8 @@ def _override(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> Joint:
 
 def apply_overrides(joints: list[Joint], document: object, notes: list[Doubt]) -> list[Joint]:
     """Return the joints with the limits of a joint_limits.yaml. Doubts are appended to `notes`."""
-    leaves = list(_leaves(document))
+    leaves = list(itertools.islice(_leaves(document), _MOST_VALUES + 1))
+    sizes.require_at_most(len(leaves), _MOST_VALUES, "values")
     by_name = {joint.name: joint for joint in joints}
     doubted: dict[str, list[str]] = defaultdict(list)  # one sentence for all the joints that share a doubt
     for name, entry in _entries(leaves).items():

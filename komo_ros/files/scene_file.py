@@ -24,6 +24,7 @@ _PRIMITIVES: dict[str, tuple[int, Callable[..., Shape]]] = {
     "cylinder": (2, Cylinder),
     "capsule": (2, Capsule),
 }
+_KINDS = (*_PRIMITIVES, "mesh", "cloud")
 _COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links")
 _PRIMITIVE_KEYS, _MESH_KEYS = frozenset((*_COMMON_KEYS, "dimensions")), frozenset((*_COMMON_KEYS, "mesh", "scale"))
 _CLOUD_KEYS = frozenset((*_COMMON_KEYS, "cloud", "radius", "scale"))
@@ -58,7 +59,7 @@ class MeshFiles:
 def primitive(kind: object, dimensions: object) -> Shape:
     """Return a shape from dimensions in the order of shape_msgs/SolidPrimitive."""
     if not isinstance(kind, str) or kind not in _PRIMITIVES:
-        raise InvalidInput(unknown("shape", kind, [*_PRIMITIVES, "mesh", "cloud"]))
+        raise InvalidInput(unknown("shape", kind, _KINDS))
     count, make = _PRIMITIVES[kind]
     return make(*checks.vector(dimensions, count, f"a {kind}'s dimensions"))
 
@@ -88,10 +89,15 @@ def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
     name = entry.get("name", f"obstacle_{index}") if isinstance(entry, dict) else f"obstacle_{index}"
     name = str(name) if isinstance(name, int) else name
     try:
-        if isinstance(entry, dict) and entry.get("shape") == "mesh":
+        kind = entry.get("shape") if isinstance(entry, dict) else None
+        if kind is None:
+            checks.mapping(entry, "it", _PRIMITIVE_KEYS | _MESH_KEYS | _CLOUD_KEYS, ("shape",))
+        if kind not in _KINDS:
+            raise InvalidInput(unknown("shape", kind, _KINDS))
+        if kind == "mesh":
             checks.mapping(entry, "it", _MESH_KEYS, ("mesh", "position"))
             shape: Shape = meshes(entry["mesh"], entry.get("scale", 1.0))
-        elif isinstance(entry, dict) and entry.get("shape") == "cloud":
+        elif kind == "cloud":
             checks.mapping(entry, "it", _CLOUD_KEYS, ("cloud",))
             shape = meshes.cloud(entry["cloud"], entry.get("radius", PointCloud.radius), entry.get("scale", 1.0))
         else:

@@ -83,6 +83,7 @@ def test_position_limits_bound_a_continuous_joint_unless_switched_off(load):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
+        ("a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{x: *a{i}, y: *a{i}}}\n" for i in range(18)), "too many"),
         ("limits: {}", "lacks 'joint_limits'"),
         ("joint_limits: [1]", "must be a mapping"),
         ("joint_limits: {j: 1}", "joint 'j' must be a mapping"),

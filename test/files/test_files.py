@@ -79,6 +79,24 @@ def test_a_later_format_is_refused(tmp_path, load):
         load(tmp_path / "a.json")
 
 
+@pytest.mark.parametrize(("shape", "words"), [("shape: Cloud,", "did you mean 'cloud'"), ("", "lacks 'shape'")])
+def test_a_wrong_shape_is_blamed_before_its_keys(tmp_path, shape, words):
+    (tmp_path / "a.yaml").write_text(f"obstacles: [{{{shape} cloud: a.ply}}]")
+    with pytest.raises(komo.InvalidInput, match=words):
+        komo.load_scene(tmp_path / "a.yaml")
+
+
+def test_a_no_break_space_within_a_name_is_kept(tmp_path):
+    (tmp_path / "a.yaml").write_bytes("a:~[b~c,~'d,~e']".replace("~", "\u00a0").encode())
+    assert read_document(tmp_path / "a.yaml") == {"a": ["b\u00a0c", "d,\u00a0e"]}
+
+
+def test_a_stored_result_with_warnings_is_resumed(tmp_path):
+    (copy := tmp_path / "results.jsonl").write_bytes((ROOT / "test/formats/1-warnings/results.jsonl").read_bytes())
+    assert finished_results(copy) == {"ninety": True}
+    assert "looks like degrees" in json.loads(copy.read_text())["warnings"][0]
+
+
 def test_a_broken_mesh_is_called_so(tmp_path):
     (tmp_path / "a.ply").write_text("ply\nformat ascii 1.0\nelement\n")
     with pytest.raises(komo.InvalidInput, match=r"a\.ply: it is not valid PLY"):
