@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from komo_ros.collision.hull_tree import hull_tree
+from komo_ros.collision.geometry.preparation import prepared
 from komo_ros.collision.skipped_pairs import always_touching
 from komo_ros.description.loading import load_robot
 from komo_ros.description.model import Robot
@@ -25,7 +25,7 @@ def _mesh_doubts(robot: Robot) -> Iterator[str]:
     surfaces = []
     for link in robot.links:
         for mesh in (collision.shape for collision in link.collisions if isinstance(collision.shape, Mesh)):
-            if not len(hull_tree(mesh).solid):
+            if not len(prepared(mesh).walls):
                 surfaces.append(link.name)
     if surfaces:
         yield f"nothing wholly inside the open meshes of these links is seen: {', '.join(dict.fromkeys(surfaces))}"

@@ -8,15 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.box_tree import MOST_DEPTH, is_within, winding_number
-from komo_ros.collision.convex import Pool
-from komo_ros.collision.hull_tree import hull_tree
-from komo_ros.collision.solids import compile_shapes
+from komo_ros.collision.bodies import make_bodies
+from komo_ros.collision.geometry.box_tree import MOST_DEPTH
+from komo_ros.collision.geometry.handle import pool_at, walls_at
+from komo_ros.collision.geometry.outline import OUTLINE, outline
+from komo_ros.collision.geometry.point_queries import is_inside, is_within
+from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.collision.reach import EVERYWHERE
+from komo_ros.collision.scene import index_of
 from komo_ros.collision.world import World
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
-from komo_ros.common.vectors import apply_back, compose, load, norm, pack, row, sub
-from komo_ros.description.shapes import Mesh, PointCloud
+from komo_ros.common.vectors import apply_back, load, norm, row, sub
+from komo_ros.description.shapes import PointCloud
 
 _BITS = 21  # of a cell's number along one axis
 _MIDDLE = 1 << (_BITS - 1)
@@ -96,23 +100,29 @@ def _fill(bins: _Bins) -> None:
         members[starts[b]] = i
 
 
-@kernel
-def _mark(bins: _Bins, pool: Pool, solid: Array, pose: Array, distance: float, found: NDArray[np.bool_]) -> None:
-    """Mark the points that are near one shape, or inside it."""
-    T, root, stack = load(pose), pool.nodes[0], np.empty(MOST_DEPTH, np.int64)
-    box, spans = compose(T, load(root.box)), np.empty((3, 2), np.int64)
-    for k in range(3):
-        extent = abs(box[0][k]) * root.half[0] + abs(box[1][k]) * root.half[1] + abs(box[2][k]) * root.half[2]
-        extent += root.rounding + distance
-        spans[k, 0] = _step(box[3][k] - extent)
-        spans[k, 1] = spans[k, 0] + min(int(min(2 * extent, _FAR) / _BIN_SIZE) + 2, _BINS)
-    for x in range(spans[0, 0], spans[0, 1]):
-        for y in range(spans[1, 0], spans[1, 1]):
-            for z in range(spans[2, 0], spans[2, 1]):
-                for i in bins.members[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
-                    if not found[i] and norm(sub(row(bins.points, i), box[3])) <= root.radius + distance:
-                        point = apply_back(T, row(bins.points, i))
-                        found[i] = is_within(pool, 0, point, distance, stack) or abs(winding_number(solid, point)) > 0.5
+@inline_kernel
+def _steps(body: Record, k: int, distance: float) -> range:
+    """Return the bins along one axis that may hold points near a body."""
+    box, half = body.box, body.half
+    extent = abs(box[0, k]) * half[0] + abs(box[1, k]) * half[1] + abs(box[2, k]) * half[2] + distance
+    first = _step(box[3, k] - extent)
+    return range(first, first + min(int(min(2 * extent, _FAR) / _BIN_SIZE) + 2, _BINS))
+
+
+@lean_kernel
+def _mark(bins: _Bins, bodies: Records, distance: float, stack: IntArray, found: NDArray[np.bool_]) -> None:
+    """Mark the points that are near a body, or inside one."""
+    for body in bodies:
+        pool, walls = pool_at(body), walls_at(body.walls)
+        for x in _steps(body, 0, distance):
+            for y in _steps(body, 1, distance):
+                for z in _steps(body, 2, distance):
+                    for i in bins.members[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
+                        if not found[i] and norm(sub(row(bins.points, i), row(body.box, 3))) <= body.radius + distance:
+                            point = apply_back(load(body.pose), row(bins.points, i))
+                            found[i] = is_within(pool, 0, point, distance, stack) or is_inside(
+                                pool, walls, point, stack
+                            )
 
 
 def near_known(world: World, q: Array, points: Array, distance: float) -> NDArray[np.bool_]:
@@ -122,11 +132,14 @@ def near_known(world: World, q: Array, points: Array, distance: float) -> NDArra
     """
     bins = _Bins(_rows(points), np.zeros(_BINS**3 + 1, np.int64), np.empty(len(points), np.int64))
     _fill(bins)
-    known = [placed for _, placed in world.robot_shapes(q)]
-    fixed = [(o.shape, o.pose.matrix) for o in world.scene.obstacles if not (o.link or isinstance(o.shape, PointCloud))]
-    found = np.zeros(len(points), bool)
-    for shape, T in (*known, *fixed):
-        solid = hull_tree(shape).solid if isinstance(shape, Mesh) else np.zeros((0, 3))
-        pool = hull_tree(shape).pool if isinstance(shape, Mesh) else compile_shapes([shape], in_parts=False).pool
-        _mark(bins, pool, solid, pack(T).copy(), float(distance), found)
+    index = index_of(world.scene)
+    known = [(placed.shape, outline(*placed)) for _, placed in world.robot_shapes(q)]
+    fixed = zip(index.fixed, index.fixed_outlines, strict=True)
+    known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
+    outlines = np.frombuffer(bytearray().join([record for _, record in known]), OUTLINE)
+    mounts, found = np.zeros(len(known), np.int64), np.zeros(len(points), bool)
+    bodies = make_bodies(
+        [shape for shape, _ in known], outlines, mounts, links=len(known), balls=EVERYWHERE, pause=no_pause
+    )
+    _mark(bins, bodies, float(distance), np.empty(MOST_DEPTH, np.int64), found)
     return found

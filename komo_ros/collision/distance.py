@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.convex import box_distance
-from komo_ros.collision.gjk import SIMPLEX_SHAPE, Convexes, gap, penetration
+from komo_ros.collision.geometry.convex import box_distance
+from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Convexes, gap, penetration
+from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, lean_kernel
@@ -77,7 +78,8 @@ def pair_is_near(layout: Layout, index: int, ball: Ball, reach: float) -> bool:
 
 
 @inline_kernel
-def _relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
+def relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
+    """Return the pose of the first body's shape in the frame of the second's."""
     T = load(layout.poses[end, a.carrier])
     if b.carrier:
         T = relative(load(layout.poses[end, b.carrier]), T)
@@ -93,9 +95,9 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
     """
     pair, stack = layout.pairs[index], layout.stack
     a, b = layout.bodies[pair.a], layout.bodies[pair.b]
-    pool_a, pool_b = layout.scene if a.in_scene else layout.robot, layout.scene if b.in_scene else layout.robot
-    T_from = _relative_pose(layout, a, b, 0)
-    T_to = _relative_pose(layout, a, b, 1) if query.sweeps else T_from
+    pool_a, pool_b = pool_at(a), pool_at(b)
+    T_from = relative_pose(layout, a, b, 0)
+    T_to = relative_pose(layout, a, b, 1) if query.sweeps else T_from
     best, slack, guess, size, overlaps = query.ceiling, 0.0, vector(pair.normal), 1, 0
     stack[0, 0], stack[0, 1] = a.root, b.root
     while size:

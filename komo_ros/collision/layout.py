@@ -5,31 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.box_tree import MOST_DEPTH
-from komo_ros.collision.convex import Pool
-from komo_ros.collision.gjk import SIMPLEX_SHAPE
-from komo_ros.collision.solids import Solids
+from komo_ros.collision.geometry.box_tree import MOST_DEPTH
+from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.jit import kernel, lean_kernel
-from komo_ros.common.vectors import compose, load, store
 
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
 _BATCH_SIZE = 8
 
-BODY = np.dtype(
-    [
-        ("pose", "f8", (4, 3)),  # of the shape, in its carrier's frame
-        ("box", "f8", (4, 3)),  # of its bounding box, likewise
-        ("half", "f8", (3,)),  # of that box, rounding included
-        ("radius", "f8"),
-        ("carrier", "i8"),
-        ("root", "i8"),
-        ("owner", "i8"),  # counts the robot's shapes, then the scene's
-        ("in_scene", "?"),
-    ],
-    align=True,
-)
 PAIR = np.dtype(
     [
         ("normal", "f8", (3,)),  # the last one found, from which the next search starts
@@ -60,31 +44,12 @@ class Layout(NamedTuple):
     bodies: Records
     pairs: Records
     batches: Records
-    robot: Pool
-    scene: Pool
     poses: Array  # (2, C, 4, 3): the carriers at both ends of a sweep
     simplex: Array
     witness: Array  # the simplex of the nearest leaves of the last distance
-    stack: IntArray
+    stack: IntArray  # of pairs of nodes
+    trail: IntArray  # the same memory, as a stack of single nodes
     work: IntArray  # one counter of convex queries, by which long searches pace themselves
-
-
-@lean_kernel
-def fill_bodies(bodies: Records, solids: Solids, carriers: IntArray, poses: Array, first_owner: int) -> None:
-    """Describe the bodies of `solids`, given the carrier and the pose (4, 4) of each shape."""
-    for i in range(len(bodies)):
-        body, node, owner = bodies[i], solids.pool.nodes[solids.roots[i]], solids.owners[i]
-        body.carrier, body.root, body.owner, body.radius = (
-            carriers[owner],
-            solids.roots[i],
-            first_owner + owner,
-            node.radius,
-        )
-        for k in range(3):
-            body.half[k] = node.half[k] + node.rounding
-            for column in range(4):
-                body.pose[column, k] = poses[owner, k, column]
-        store(body.box, compose(load(body.pose), load(node.box)))
 
 
 @lean_kernel
@@ -151,11 +116,9 @@ def make_pairs(
     return pairs[:count], batches[:used]
 
 
-def make_layout(
-    carriers: Records, bodies: Records, pools: tuple[Pool, Pool], rows: IntArray, checked: NDArray[np.bool_]
-) -> Layout:
+def make_layout(carriers: Records, bodies: Records, rows: IntArray, checked: NDArray[np.bool_]) -> Layout:
     """Pair the bodies, and add scratch space."""
     pairs, batches = make_pairs(carriers, bodies, morton_codes(bodies).argsort(kind="stable"), rows, checked)
     scratch = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
     stack, work = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64)
-    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *pools, *scratch, stack, work)
+    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *scratch, stack, stack.ravel(), work)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
-from komo_ros.collision.gjk import END, POINT, WEIGHT
+from komo_ros.collision.geometry.gjk import END, POINT, WEIGHT
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.jit import kernel, lean_kernel

@@ -1,88 +1,92 @@
 """A robot in a scene: the engine that adds distances, obstacle frames and markers to the kinematics."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from komo_ros.collision import exact
-from komo_ros.collision.distance import Query, pair_distance
-from komo_ros.collision.gjk import POINT, WEIGHT
-from komo_ros.collision.layout import BODY, Layout, fill_bodies, make_layout
+from komo_ros.collision import contacts
+from komo_ros.collision.bodies import make_bodies
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.distance import Query
+from komo_ros.collision.frames import SceneFrames
+from komo_ros.collision.geometry.exact import Placed
+from komo_ros.collision.geometry.preparation import Pause, no_pause
+from komo_ros.collision.layout import Layout, make_layout
+from komo_ros.collision.members import Members, RobotBodies
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import NearPairs, near_pairs
-from komo_ros.collision.scene import Scene, solids_of
-from komo_ros.collision.solids import compile_shapes
+from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
+from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common import sizes
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.model import Robot
-from komo_ros.description.shapes import PointCloud
 from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.engine import FrameStates
 from komo_ros.kinematics.kinematics import Kinematics, Limits
-from komo_ros.kinematics.skeleton import Mount
+
+__all__ = ["Contact", "RobotBodies", "World"]
 
 _ONE = np.ones((1, 1))
-
-
-class RobotBodies:
-    """The robot's share of a world, which is made once: its solids, and which are checked against which."""
-
-    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str]) -> None:
-        self.skipped = skipped  # pairs of links, and why
-        parts = [(link.name, collision) for link in kinematics.robot.links for collision in link.collisions]
-        self.names, self.shapes = [name for name, _ in parts], [collision.shape for _, collision in parts]
-        mounts = [kinematics.skeleton.mount(name) for name in self.names]
-        poses = [mount.T_carrier_frame @ part[1].T_link_shape for mount, part in zip(mounts, parts, strict=True)]
-        self.solids = compile_shapes(self.shapes, in_parts=False)
-        self.bodies = np.zeros(len(self.solids.roots), BODY)
-        carriers = np.array([mount.carrier for mount in mounts], np.int64)
-        fill_bodies(self.bodies, self.solids, carriers, np.array(poses).reshape(-1, 4, 4), 0)
-        self.checked = carriers[:, None] != carriers
-        names = np.array(self.names, dtype=object)
-        shapes_of = {link.name: np.flatnonzero(names == link.name) for link in kinematics.robot.links}
-        for a, b in skipped:
-            self.checked[shapes_of[a][:, None], shapes_of[b]] = self.checked[shapes_of[b][:, None], shapes_of[a]] = (
-                False
-            )
-
-
-class Contact(NamedTuple):
-    """Two links or obstacles that touch."""
-
-    first: str
-    second: str
-
-    def __str__(self) -> str:
-        return f"'{self.first}' touches '{self.second}'"
+_MOST_NAMED = 20  # fixed contacts
 
 
 class World:
-    """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread."""
+    """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread.
 
-    def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene) -> None:
+    Its `layout` leaves out what the robot cannot come near, so a verdict must rest on the layout of `covering`.
+    `pause` is called while a shape is waited for.
+    """
+
+    def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene, pause: Pause = no_pause) -> None:
         self.kinematics = kinematics.holding({})  # a copy, which also gets the scene's frames
         self.skeleton, self.scene, self._bare, self._robot = self.kinematics.skeleton, scene, kinematics, robot
-        self._names = robot.names + [obstacle.name for obstacle in scene.obstacles]  # of each shape
-        self._shapes = robot.shapes + [obstacle.shape for obstacle in scene.obstacles]
-        self._mount_scene()
-        mounts, solids, own = (
-            [self.skeleton.mounts[o.name] for o in scene.obstacles],
-            solids_of(scene),
-            len(robot.bodies),
+        self.skeleton.mounts = SceneFrames(kinematics.skeleton.mounts, scene)
+        self._index, self._pause, self._between = index_of(scene), pause, dict[tuple[str, str], Layout]()
+        self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
+        self._arrange(reach_balls(self.skeleton.carriers, robot.travel, self._carried.outlines, self._carried.mounts))
+
+    def __reduce__(self) -> tuple[type["World"], tuple[object, ...]]:
+        return World, (self._bare, self._robot, self.scene)  # a layout's addresses mean nothing elsewhere
+
+    def _bodies(self, numbers: Sequence[int], balls: Array) -> tuple[Members, Records]:
+        members, links = self._carried.among(self._index, numbers), len(self._robot.members.names)
+        bodies = make_bodies(
+            members.shapes, members.outlines, members.mounts, links=links, balls=balls, pause=self._pause
         )
-        bodies = np.zeros(own + len(solids.roots), BODY)
-        bodies[:own].view(np.uint8)[:] = robot.bodies.view(np.uint8)
-        bodies["in_scene"][own:] = True
-        carriers = np.array([mount.carrier for mount in mounts], np.int64)
-        poses = np.array([mount.T_carrier_frame for mount in mounts]).reshape(-1, 4, 4)
-        fill_bodies(bodies[own:], solids, carriers, poses, len(robot.shapes))
-        rows, checked = self._checked_shapes(robot)
-        self.on_robot = rows >= 0  # of each shape
-        sizes.require_at_most(int(self.on_robot[bodies["owner"]].sum()) * len(bodies), sizes.PAIRS, "pairs of shapes")
-        self.layout = make_layout(self.skeleton.carriers, bodies, (robot.solids.pool, solids.pool), rows, checked)
+        return members, bodies
+
+    def _arrange(self, balls: Array) -> None:
+        """Make the layout of the robot and the obstacles that meet the balls."""
+        self._members, bodies = self._bodies(in_reach(self._index.outlines, balls).tolist(), balls)
+        rows, carried = np.arange(len(self._members.names)), len(self._carried.names)
+        rows[carried:] = -1
+        sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
+        checked = self._robot.checked(self._members, self._index.allowed)
+        self.layout = make_layout(self.skeleton.carriers, bodies, rows, checked)
+        all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
+        self._whole: World | None = None
+        self._is_whole = all_there or balls is EVERYWHERE
+
+    def covering(self, states: Array | None, distance: float) -> "World":
+        """Return a world whose layout has all that is within `distance` of the robot, in the box around `states`.
+
+        With no states, that is in any state at all. It is this world, unless the distance is large or a sliding joint
+        is well past its limits. Pairs are numbered by the world that is returned.
+        """
+        low, high = self._robot.travel
+        if self._is_whole or (
+            distance <= HORIZON
+            and (not self._robot.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
+        ):
+            return self
+        if self._whole is None:
+            whole = object.__new__(World)
+            vars(whole).update(vars(self))
+            World._arrange(whole, EVERYWHERE)
+            self._whole = whole
+        return self._whole
 
     @property
     def robot(self) -> Robot:
@@ -101,7 +105,7 @@ class World:
 
     def holding(self, values: Mapping[str, float]) -> "World":
         """Return the same robot and scene, with joints outside the group at `values`."""
-        return World(self._bare.holding(values), self._robot, self.scene)
+        return World(self._bare.holding(values), self._robot, self.scene, self._pause)
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
         """As in `Kinematics`, and also for obstacles and markers."""
@@ -123,138 +127,87 @@ class World:
         """As in `Kinematics`."""
         return self.kinematics.inverse_dynamics(q, velocity, acceleration)
 
-    def _mount_scene(self) -> None:
-        links = self.skeleton.mounts
-        self.skeleton.mounts = dict(links)
-        items = [(o.name, o.link, o.pose, links) for o in self.scene.obstacles]
-        items += [(m.name, m.parent, m.pose, self.skeleton.mounts) for m in self.scene.markers]
-        for name, parent, pose, parents in items:
-            if name in links:
-                raise InvalidInput(f"'{name}' is the name of a link, so the scene cannot use it")
-            if parent is None:
-                self.skeleton.mounts[name] = Mount(0, pose.matrix)
-            elif parent in parents:
-                self.skeleton.mounts[name] = Mount(
-                    parents[parent].carrier, parents[parent].T_carrier_frame @ pose.matrix
-                )
-            else:
-                raise InvalidInput(f"'{name}' is fixed to an {unknown('frame', parent, parents)}")
-
-    def _checked_shapes(self, robot: RobotBodies) -> tuple[IntArray, NDArray[np.bool_]]:
-        """Return the row of each shape that is on the robot, and in that row the shapes that it must not touch."""
-        own, allowed = len(robot.shapes), list(self.scene.allowed)
-        rows, count = np.full(len(self._names), -1), own
-        rows[:own] = np.arange(own)
-        for index, obstacle in enumerate(self.scene.obstacles):
-            if obstacle.link is not None:
-                rows[own + index], count = count, count + 1
-                allowed += [(obstacle.name, other) for other in (obstacle.name, obstacle.link, *obstacle.touch_links)]
-        sizes.require_at_most(count * len(rows), sizes.PAIRS, "pairs of shapes")
-        checked = np.ones((count, len(rows)), bool)
-        checked[:own, :own] = robot.checked
-        shapes_of: dict[str, list[int]] = {}
-        for index, name in enumerate(self._names if allowed else ()):
-            shapes_of.setdefault(name, []).append(index)
-        for pair in allowed:
-            for name, other in (pair, pair[::-1]):
-                if name not in self.skeleton.mounts:
-                    raise InvalidInput(
-                        f"'{other}' may touch an {unknown('link or obstacle', name, self.skeleton.mounts)}"
-                    )
-                for row in rows[shapes_of.get(name, [])]:
-                    if row >= 0:
-                        checked[row, shapes_of.get(other, [])] = False
-        return rows, checked
-
     def between(self, first: str, second: str) -> Layout:
-        """Return a layout with only the pairs of these two links or obstacles, even if they may touch."""
-        for name in (first, second):
-            if name not in self._names:
-                raise InvalidInput(unknown("link or obstacle with a shape", name, set(self._names)))
-        layout, names = self.layout, np.array(self._names, dtype=object)
-        rows = np.where(names == first, 0, -1)
-        return make_layout(
-            self.skeleton.carriers,
-            layout.bodies,
-            (layout.robot, layout.scene),
-            rows,
-            (names == second)[None] & (rows < 0),
-        )
+        """Return a layout with only the pairs of these two links or obstacles, even if they may touch or are far."""
+        if (first, second) not in self._between:
+            for name in (first, second):
+                if name not in self._index.numbers and name not in self._carried.names:
+                    shaped = {*self._carried.names, *self._index.numbers}
+                    raise InvalidInput(unknown("link or obstacle with a shape", name, shaped))
+            numbers = [self._index.numbers[name] for name in (first, second) if name in self._index.numbers]
+            members, bodies = self._bodies(numbers, EVERYWHERE)
+            names = np.array(members.names, dtype=object)
+            rows = np.where(names == first, 0, -1)
+            checked = (names == second)[None] & (rows < 0)
+            self._between[first, second] = make_layout(self.skeleton.carriers, bodies, rows, checked)
+        return self._between[first, second]
 
     def pair_names(self, index: int) -> Contact:
-        pair, owners = self.layout.pairs[index], self.layout.bodies["owner"]
-        return Contact(self._names[owners[pair["a"]]], self._names[owners[pair["b"]]])
+        pair, owners, names = self.layout.pairs[index], self.layout.bodies["owner"], self._members.names
+        return Contact(names[owners[pair["a"]]], names[owners[pair["b"]]])
 
-    def near(self, q: Array, reach: float, tolerance: float, *, fixed_too: bool = False) -> NearPairs:
-        """Return the pairs within `reach` at each row of `q`."""
+    def near(self, q: Array, reach: float, tolerance: float) -> NearPairs:
+        """Return the pairs that move and are within `reach` at each row of `q`, as `covering` numbers them."""
         path = self.skeleton.batch(q)
         query = Query(-np.inf, float(reach), float(tolerance), 1e-7, False)
-        return near_pairs(self.layout, query, path, np.arange(len(path)), _ONE, fixed_too)
+        return near_pairs(self.covering(path, reach).layout, query, path, np.arange(len(path)), _ONE, False)
 
-    def _placed(self, body: int) -> exact.Placed:
-        record, T_world_carrier, T_carrier_shape = self.layout.bodies[body], np.eye(4), np.eye(4)
-        T_world_carrier[:3], T_carrier_shape[:3] = self.layout.poses[0, record["carrier"]].T, record["pose"].T
-        return exact.Placed(self._shapes[record["owner"]], T_world_carrier @ T_carrier_shape)
-
-    def robot_shapes(self, q: Array) -> list[tuple[str, exact.Placed]]:
+    def robot_shapes(self, q: Array) -> list[tuple[str, Placed]]:
         """Return each shape that is part of the robot or held by it, with its link's or object's name."""
         place_carriers(self.skeleton.carriers, self.skeleton.batch(q)[0], self.layout.poses[0])
-        owners, bodies = np.unique(self.layout.bodies["owner"], return_index=True)
-        return [
-            (self._names[owner], self._placed(body))
-            for owner, body in zip(owners, bodies, strict=True)
-            if self.on_robot[owner]
-        ]
+        return [(name, contacts.placed(self.layout, self._carried, i)) for i, name in enumerate(self._carried.names)]
 
-    def _fcl_collides(self, index: int) -> bool:
-        """Ask FCL about a pair at the poses of the last query."""
-        layout = self.layout
-        a, b = self._placed(layout.pairs[index]["a"]), self._placed(layout.pairs[index]["b"])
-        near = np.zeros(3)
-        if isinstance(a.shape, PointCloud) or isinstance(b.shape, PointCloud):
-            pair_distance(layout, index, Query(0.0, np.inf, 0.0, 1e-4, False))
-            near = b.pose[:3, :3] @ (layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3]) + b.pose[:3, 3]
-        return exact.collide(a, b, near)
-
-    def fcl_objects_to(self, index: int, q: Array) -> bool:
+    def fcl_objects_to(self, index: int, q: Array, pause: Pause = no_pause) -> bool:
         """Return whether FCL finds a pair in contact at `q`."""
         place_carriers(self.skeleton.carriers, q, self.layout.poses[0])
-        return self._fcl_collides(index)
+        return contacts.fcl_collides(self.layout, self._members, index, pause)
 
-    def touches(self, index: int) -> bool:
+    def touches(self, index: int, pause: Pause = no_pause) -> bool:
         """Decide a pair at the poses of the last query. It is free only if the exact leaves and FCL both say so.
 
         The leaves go first, which keeps degenerate overlaps away from FCL.
         """
-        layout = self.layout
-        if pair_distance(layout, index, Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, False))[0] <= TOUCHING:
-            return True
-        return self._fcl_collides(index) or self._nested(index)
-
-    def _nested(self, index: int) -> bool:
-        a, b = self._placed(self.layout.pairs[index]["a"]), self._placed(self.layout.pairs[index]["b"])
-        return exact.lies_inside(a, b) or exact.lies_inside(b, a)
+        return (
+            contacts.leaves_touch(self.layout, index)
+            or contacts.is_nested(self.layout, index)
+            or contacts.fcl_collides(self.layout, self._members, index, pause)
+        )
 
     def unproven(self, q: Array) -> list[int]:
-        """Return the pairs whose outermost hulls touch at `q`, the deepest first."""
-        near = self.near(q, 2 * TOUCHING, np.inf, fixed_too=True)
+        """Return the pairs that move and whose outermost hulls touch at `q`, the deepest first."""
+        near = self.near(q, 2 * TOUCHING, np.inf)
         return list(near.pairs[near.distances.argsort()].tolist())
 
-    def contact(self, q: Array) -> Contact | None:
-        """Return a pair that touches at one configuration, on the true shapes, or None if it is free."""
+    def contact(self, q: Array, pause: Pause = no_pause) -> Contact | None:
+        """Return a pair that touches at one configuration, on the true shapes, or None if it is free.
+
+        Only pairs count that a planned joint moves against each other.
+        """
+        if (world := self.covering(self.skeleton.batch(q), 2 * TOUCHING)) is not self:
+            return world.contact(q, pause)
         for index in self.unproven(q):
-            if self.touches(index):
+            if self.touches(index, pause):
                 return self.pair_names(index)
         return self._enclosed()
 
     def _enclosed(self) -> Contact | None:
-        """Look for a body inside an obstacle that was cut into parts, whose hulls leave its middle empty."""
-        layout, solids = self.layout, solids_of(self.scene)
-        if len(solids.owners) == len(self.scene.obstacles):
-            return None
-        owners, parts = layout.bodies["owner"], np.bincount(layout.bodies["owner"])
-        a, b = owners[layout.pairs["a"]], owners[layout.pairs["b"]]
-        for index in np.unique(a * len(parts) + b, return_index=True)[1]:
-            if max(parts[a[index]], parts[b[index]]) > 1 and self._nested(index):
-                return self.pair_names(index)
-        return None
+        """Look for a body inside a closed mesh, at the poses of the last query."""
+        index = contacts.next_nested(self.layout, -1, True)
+        return None if index < 0 else self.pair_names(index)
+
+    def fixed_contacts(self, pause: Pause = no_pause) -> list[Contact]:
+        """Return the pairs that touch though no planned joint moves one against the other; some, if they are many."""
+        layout, found = self.layout, dict[Contact, None]()
+        if not len(fixed := layout.batches[~layout.batches["moves"]]):
+            return []
+        anywhere, query = np.zeros((1, len(self.joint_names))), Query(0.0, 2 * TOUCHING, np.inf, 1e-7, False)
+        for index in near_pairs(
+            layout._replace(batches=fixed), query, anywhere, np.arange(1), _ONE, True
+        ).pairs.tolist():
+            pause()
+            if len(found) < _MOST_NAMED and contacts.leaves_touch(layout, index):
+                found[self.pair_names(index)] = None
+        index = -1
+        while len(found) < _MOST_NAMED and (index := contacts.next_nested(layout, index, False)) >= 0:
+            found[self.pair_names(index)] = None
+        return list(found)

@@ -6,6 +6,7 @@ module's cache lives in a folder named after its source and the source of all th
 
 import functools
 import hashlib
+import logging
 import os
 import re
 import tempfile
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _IMPORT = re.compile(rb"^from (komo_ros[\w.]*) import", re.MULTILINE)
@@ -46,6 +48,23 @@ def _digest(module: str) -> str:
         return ""
     imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
     return hashlib.sha256(source + imported.encode()).hexdigest()[:16]
+
+
+class _Notice(event.Listener):
+    """Says once that kernels are being compiled. Numba sends no such event when it loads one from the cache."""
+
+    _given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self._given and compilation.data["dispatcher"].py_func.__module__.startswith("komo_ros."):
+            self._given = True
+            logging.getLogger("komo_ros").warning("compiling kernels; this takes a minute or two, once")
+
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing."""
+
+
+event.register("numba:compile", _Notice())
 
 
 def _compile(function: _Function, **options: Any) -> _Function:

@@ -44,24 +44,26 @@ class Skeleton:
         turning = {joint.name for joint in self._joints if joint.kind != "prismatic"} - uneven
         self.periodic = np.array([name in turning for name in joint_names])
         self.carriers: Records = np.zeros(len(self._joints) + 1, chain.CARRIER)
-        self.mounts = {robot.links[0].name: Mount(0, np.eye(4))}
-        self._build_carriers(robot, {name: index for index, name in enumerate(joint_names)})
+        self.mounts = self._build_carriers(robot, {name: index for index, name in enumerate(joint_names)})
         self.carriers["offset"][1:] = self._offsets(self.held)
 
-    def _build_carriers(self, robot: Robot, variables: Mapping[str, int]) -> None:
+    def _build_carriers(self, robot: Robot, variables: Mapping[str, int]) -> Mapping[str, Mount]:
+        """Fill the carriers, and return where each link is fixed."""
+        mounts = {robot.links[0].name: Mount(0, np.eye(4))}
         self.carriers[0], count = (pack(np.eye(4)), 0, 0, -1, 0, False), 0
         for joint in robot.joints:
-            parent, T_carrier_parent = self.mounts[joint.parent]
+            parent, T_carrier_parent = mounts[joint.parent]
             T_carrier_joint = T_carrier_parent @ joint.T_parent_joint
             if joint.kind == "fixed":
-                self.mounts[joint.child] = Mount(parent, T_carrier_joint)
+                mounts[joint.child] = Mount(parent, T_carrier_joint)
                 continue
             count += 1
             source, multiplier = (joint.mimic.source, joint.mimic.multiplier) if joint.mimic else (joint.name, 1.0)
             turn = _z_onto(joint.axis)
             origin = pack(T_carrier_joint @ turn)
             self.carriers[count] = (origin, multiplier, 0, variables.get(source, -1), parent, joint.kind == "prismatic")
-            self.mounts[joint.child] = Mount(count, turn.T)
+            mounts[joint.child] = Mount(count, turn.T)
+        return mounts
 
     def _offsets(self, held: Mapping[str, float]) -> list[float]:
         return [

@@ -1,10 +1,12 @@
 """Maps of distances."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from komo_ros.collision.distance import Query
+from komo_ros.collision.layout import Layout
 from komo_ros.collision.queries import near_pairs
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
@@ -65,11 +67,16 @@ class Collisions(TaskMap):
     def _reach(self, knot: int, order: int) -> int:
         return knot + order
 
+    def _layout(self, engine: Any) -> Layout:
+        """Return the pairs to look at: the same throughout a solve, which may stray past any limit."""
+        ability(engine, "layout", self)
+        return engine.covering(None, self.margin + _LOOKAHEAD).layout
+
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array | float:
         return self.margin
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        layout, marks = ability(motion.engine, "layout", self), _marks(len(motion.knot), self.substeps)
+        layout, marks = self._layout(motion.engine), _marks(len(motion.knot), self.substeps)
         query = Query(-np.inf, self.margin + _LOOKAHEAD, self.tolerance, self._precision, self.substeps > 0)
         near = near_pairs(layout, query, motion.controls, steps + (motion.lead - len(motion.knot)), marks, False)
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)

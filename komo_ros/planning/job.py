@@ -101,9 +101,9 @@ def require_within(
         )
 
 
-def require_free(world: World, q: Array, status: Status, what: str) -> None:
+def require_free(world: World, q: Array, status: Status, what: str, watch: Watch) -> None:
     """Name a pair that touches."""
-    if contact := world.contact(q):
+    if contact := world.contact(q, watch.check):
         raise Blocked(status, f"at {what}, {contact}", contact, q)
 
 
@@ -124,7 +124,7 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
     require_within(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
-    require_free(world, position, Status.START_IN_COLLISION, "the start")
+    require_free(world, position, Status.START_IN_COLLISION, "the start", watch)
     # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
     acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))
     overshoot = np.abs(rates[1]) * parameters.ramp_time

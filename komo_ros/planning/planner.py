@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from komo_ros.collision.scene import Scene
+from komo_ros.collision.geometry.preparation import Pause, no_pause
+from komo_ros.collision.scene import Scene, index_of
 from komo_ros.collision.skipped_pairs import skipped_pairs
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import InvalidInput, Status
@@ -67,8 +68,16 @@ class Planner:
         return self._bodies.skipped
 
     def world(self, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> World:
-        """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group."""
-        return World(self.kinematics.holding(held) if held else self.kinematics, self._bodies, scene or Scene())
+        """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group.
+
+        It prepares all the scene's meshes and clouds, so that no later request waits for them.
+        """
+        world = self._world(scene or Scene(), held, no_pause)
+        index_of(world.scene).prepare()
+        return world
+
+    def _world(self, scene: Scene, held: Mapping[str, float] | None, pause: Pause) -> World:
+        return World(self.kinematics.holding(held) if held else self.kinematics, self._bodies, scene, pause)
 
     def plan(
         self,
@@ -102,7 +111,7 @@ class Planner:
     def check_state(self, state: JointValues, scene: Scene | None = None) -> Result:
         """Return SUCCESS if a plan could start from `state`, and otherwise why not."""
         free = Result(status=Status.SUCCESS, message="the state is free and within the limits")
-        return self._answer(Request(state, scene=scene or Scene()), Watch(), lambda _: free)
+        return self._answer(Request(state, scene=scene or Scene()), Watch(), lambda _: free, timed=False)
 
     def validate(
         self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None
@@ -112,7 +121,6 @@ class Planner:
         def work(job: Job) -> Result:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
-            job.watch.deadline = np.inf
             limits = job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
             verdict = validate(Specification(job.world, start_of(trajectory), limits), trajectory, job.watch.check)
             if verdict.kind:
@@ -126,18 +134,20 @@ class Planner:
             )
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
-        return self._answer(Request(start, scene=scene or Scene()), Watch(), work)
+        return self._answer(Request(start, scene=scene or Scene()), Watch(), work, timed=False)
 
-    def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result]) -> Result:
+    def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result], *, timed: bool = True) -> Result:
         """Check the request's start and scene, do the work, and turn whatever it raises into a status."""
-        parameters = self.parameters
+        parameters, warnings = self.parameters, list[str]()
         try:
             if not isinstance(request, Request):
                 raise InvalidInput(f"expected a Request, not {type(request).__name__}")
             parameters = parameters.updated(request.parameters, "request")
-            watch.deadline = parameters.deadline
+            watch.deadline = parameters.deadline if timed else np.inf
             position, held = split_values(self.kinematics, request.start, "the start")
-            result = work(make_job(self.world(request.scene, held), position, request, parameters, watch))
+            world = self._world(request.scene, held, watch.check).covering(position, 2 * parameters.collision_margin)
+            warnings += [f"{contact}; no planned joint can part them" for contact in world.fixed_contacts(watch.check)]
+            result = work(make_job(world, position, request, parameters, watch))
         except Blocked as error:
             state = dict(zip(self.joint_names, error.q.tolist(), strict=True))
             result = Result(status=error.status, message=str(error), contact=error.contact, state=state)
@@ -146,4 +156,5 @@ class Planner:
         except Exception as error:
             result = failed(error)
         result = with_warnings(result, self.kinematics, request)
+        result = replace(result, warnings=(*result.warnings, *warnings)) if warnings else result
         return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())

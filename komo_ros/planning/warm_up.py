@@ -1,6 +1,5 @@
 """Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts."""
 
-import logging
 import os
 import threading
 from collections.abc import Callable
@@ -9,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from komo_ros.collision.exact import patches
+from komo_ros.collision.geometry.preparation import prepared
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.description.pose import Pose
-from komo_ros.description.shapes import Mesh, Sphere
+from komo_ros.description.shapes import Mesh, PointCloud, Sphere
 from komo_ros.planning.request import PoseGoal, Request
 
 _LOCK = threading.RLock()
 _begun = False
-_PATIENCE = 4.0  # seconds, after which this is no longer a load from the cache
 
 
 def _slider() -> Robot:
@@ -35,7 +33,9 @@ def _slider() -> Robot:
 
 def _exercise(planner: Any) -> None:
     corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-    scene = Scene([Obstacle("block", Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]])))])
+    block = Obstacle("block", Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]])))
+    cloud = Obstacle("cloud", PointCloud(np.random.default_rng(0).normal(0, 1e-4, (200, 3))), Pose((0, 0, 1)))
+    scene = Scene([block, cloud])
     parameters = {"deadline": 3600, "method": "anytime"}
     result = planner.plan(
         Request([-0.7, 0.0], PoseGoal("ball", Pose((0.7, 0, 0)), align_axes=0), scene=scene, parameters=parameters)
@@ -43,6 +43,10 @@ def _exercise(planner: Any) -> None:
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
     planner.check_state([0.0, 0.0], scene)
+    world = planner.world(scene)
+    for pair in range(len(world.layout.pairs)):
+        world.touches(pair)
+        world.fcl_objects_to(pair, np.zeros(2))
     planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
     planner.kinematics.center_of_mass([0, 0])
     planner.kinematics.jacobian_derivatives("ball", [0, 0])
@@ -55,21 +59,13 @@ def _compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
         if _begun:
             return
         _begun = True
-        notice = threading.Timer(
-            _PATIENCE, logging.getLogger("komo_ros").warning, ["compiling kernels; this takes a minute or two, once"]
-        )
-        notice.daemon = True
-        notice.start()
-        try:
-            _exercise(make_planner(_slider()))
-        finally:
-            notice.cancel()
+        _exercise(make_planner(_slider()))
 
 
 def warm_up(robot: Robot, make_planner: Callable[[Robot], Any]) -> None:
     """Do both at once, since most work on meshes is outside the interpreter's lock."""
     meshes = {part.shape for link in robot.links for part in link.collisions if isinstance(part.shape, Mesh)}
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-        prepared = threads.map(patches, sorted(meshes, key=lambda mesh: -len(mesh.faces)))
+        trees = threads.map(prepared, sorted(meshes, key=lambda mesh: -len(mesh.faces)))
         _compile_kernels(make_planner)
-        list(prepared)
+        list(trees)

@@ -13,7 +13,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
 from komo_ros.collision.cloud_filter import cell_centers, near_known
-from komo_ros.collision.hull_tree import hull_tree
+from komo_ros.collision.geometry.preparation import prepared
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.resources import resolve
@@ -134,7 +134,7 @@ class SceneServer:
             q, outside = split_values(planner.kinematics, state, "the state")
             points = points[~near_known(planner.world(scene, outside), q, points, radius + padding)]
         if len(points):
-            hull_tree(shape := PointCloud(points, radius))
+            prepared(shape := PointCloud(points, radius))
             cloud = {CLOUD: Obstacle(CLOUD, shape)}
         with self._lock:
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}

@@ -90,7 +90,9 @@ def prove_free(
 
     `pause` is called every few milliseconds, and may raise.
     """
-    findings, layout, pieces = np.zeros(1, FINDING), world.layout, pieces_of(trajectory)
+    pieces = pieces_of(trajectory)
+    world = world.covering(pieces, enough)  # a curve stays in the box of its control points
+    findings, layout = np.zeros(1, FINDING), world.layout
     travel = np.abs(np.diff(pieces, axis=1)).sum(axis=1).max(initial=0, where=world.skeleton.periodic)
     if travel > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
@@ -104,7 +106,7 @@ def prove_free(
         return Verdict(clearance=clearance)
     time = float(np.interp(where, np.arange(len(trajectory.times)), trajectory.times))
     q = trajectory.sample(time)
-    if free and not world.fcl_objects_to(pair, q):
+    if free and not world.fcl_objects_to(pair, q, pause):
         return Verdict(clearance=clearance)
     contact = world.pair_names(pair)
     return Verdict("collision", f"{contact} at {time:.3g} s", 0.0, contact, q)

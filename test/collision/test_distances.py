@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros import maps
-from komo_ros.collision import exact
+from komo_ros.collision.geometry import exact
 
 from support import urdf
 from support.oracle import distance, solid

@@ -75,5 +75,5 @@ def joint_destination(job: Job, values: JointValues) -> JointDestination:
         "the goal",
     )
     goal = np.where(moved, np.clip(goal, world.limits.lower, world.limits.upper), start)
-    require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal")
+    require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal", job.watch)
     return JointDestination(JointTarget(goal))

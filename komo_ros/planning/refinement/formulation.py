@@ -5,10 +5,11 @@ Constraints are scaled so that a residual of `SLACK` is harmless, and the planne
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.layout import Layout
 from komo_ros.collision.queries import sharpen
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.motion.collision_maps import Collisions
@@ -53,6 +54,9 @@ class _TaperedCollisions(Collisions):
         between_links = ~layout.bodies["in_scene"][layout.pairs["b"]]
         self._widest = np.where(between_links, np.minimum(np.minimum(self._first, self._last), margin / 2), margin)
         self._growth = margin * (np.arange(len(guess.controls)) / _TAPER_STEPS) ** 2
+
+    def _layout(self, engine: Any) -> Layout:
+        return engine.layout
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array:
         tapered = np.minimum(self._first[pairs] + self._growth[steps], self._last[pairs] + self._growth[-1 - steps])

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.convex import Pool, support
-from komo_ros.collision.simplex import on_segment, on_tetrahedron, on_triangle
+from komo_ros.collision.geometry.convex import Pool, support
+from komo_ros.collision.geometry.simplex import on_segment, on_tetrahedron, on_triangle
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, lean_kernel
 from komo_ros.common.vectors import (

@@ -4,7 +4,7 @@ Every shape is a tree of these. A node encloses all that is beneath it, and a le
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from komo_ros.common.vectors import Vector, apply, apply_back, dot, load, norm, 
 BOX, CYLINDER, ORIENTED_BOX, POINTS, HULL = range(5)
 GRID = 6  # cells along an edge of the cube of directions, from which a hull's search starts
 TABLE = 6 * GRID * GRID
+_ROUNDING = 4e-15  # of a height, as a share of the lengths in it
 
 NODE = np.dtype(
     [
@@ -35,7 +36,7 @@ NODE = np.dtype(
 
 
 class Pool(NamedTuple):
-    """The nodes of one or more shapes."""
+    """The tree of one shape. Its root is node 0."""
 
     nodes: Records
     points: Array
@@ -66,20 +67,61 @@ def cell_directions() -> Array:
 
 
 @inline_kernel
+def _scan(pool: Pool, node: Record, d: Vector) -> Vector:
+    best, height = node.first, -np.inf
+    for i in range(node.first, node.first + node.count):
+        value = dot(row(pool.points, i), d)
+        if value > height:
+            best, height = i, value
+    return row(pool.points, best)
+
+
+@inline_kernel
+def _neighbours(links: NDArray[np.int32], vertex: Any) -> range:
+    """Return where in a hull's links the neighbours of a vertex are."""
+    return range(np.uint64(links[np.uint64(TABLE) + vertex]), np.uint64(links[np.uint64(TABLE + 1) + vertex]))
+
+
+@lean_kernel
+def _is_summit(links: NDArray[np.int32], points: Array, top: Any, d: Vector, level: float) -> bool:
+    """Return whether `top` and at most two of its neighbours reach `level`, and no vertex next to those does."""
+    second = third = top
+    for k in _neighbours(links, top):
+        if dot(row(points, links[k]), d) >= level:
+            if third != top:
+                return False
+            second, third = np.uint64(links[k]), second
+    for vertex in (second, third):
+        for k in _neighbours(links, vertex):
+            other: Any = np.uint64(links[k])
+            if other != top and other != second and other != third and dot(row(points, other), d) >= level:
+                return False
+    return True
+
+
+@inline_kernel
 def _climb(pool: Pool, node: Record, d: Vector) -> Vector:
-    """Walk along edges while that gains. On a convex hull the vertex reached is the furthest."""
+    """Walk along edges while that gains.
+
+    On a convex hull the vertices above any level are connected, so a vertex with only lower ones around it is the
+    furthest. Rounding can hide a gain along a level edge or face; on a plateau, all vertices are compared.
+    """
     links, points = pool.links[node.links :], pool.points[node.first :]
-    best = np.uint64(links[np.uint64(_cell(d))])
-    height = dot(row(points, best), d)  # type: ignore[arg-type]
+    best: Any = np.uint64(links[np.uint64(_cell(d))])
+    height = dot(row(points, best), d)
     while True:
-        here = best
-        for k in range(np.uint64(links[np.uint64(TABLE) + here]), np.uint64(links[np.uint64(TABLE + 1) + here])):
-            neighbour = np.uint64(links[k])
-            value = dot(row(points, neighbour), d)  # type: ignore[arg-type]
-            if value > height:
-                best, height = neighbour, value
-        if best == here:
-            return row(points, best)  # type: ignore[arg-type]
+        here, rival, highest = best, best, -np.inf
+        for k in _neighbours(links, here):
+            neighbour: Any = np.uint64(links[k])
+            value = dot(row(points, neighbour), d)
+            if value > highest:
+                rival, highest = neighbour, value
+        if not highest > height:
+            break
+        best, height = rival, highest
+    top = row(points, best)
+    level = height - _ROUNDING * (abs(top[0]) + abs(top[1]) + abs(top[2]) + node.radius)
+    return top if highest < level or _is_summit(links, points, best, d, level) else _scan(pool, node, d)
 
 
 @inline_kernel
@@ -89,7 +131,7 @@ def _corner(half: Array, d: Vector) -> Vector:
 
 @lean_kernel
 def support(pool: Pool, node: Record, d: Vector) -> Vector:
-    """Return the point of the node's core that is furthest along `d`, in the shape's frame."""
+    """Return the point of the node's core that is furthest along the unit vector `d`, in the shape's frame."""
     if node.kind == HULL:
         return _climb(pool, node, d)
     if node.kind == BOX:
@@ -100,12 +142,7 @@ def support(pool: Pool, node: Record, d: Vector) -> Vector:
         return d[0] * factor, d[1] * factor, math.copysign(node.half[2], d[2])
     if node.kind == ORIENTED_BOX:
         return apply(load(node.box), _corner(node.half, rotate_back(load(node.box), d)))
-    best, height = node.first, -np.inf
-    for i in range(node.first, node.first + node.count):
-        value = dot(row(pool.points, i), d)
-        if value > height:
-            best, height = i, value
-    return row(pool.points, best)
+    return _scan(pool, node, d)
 
 
 @inline_kernel

@@ -1,0 +1,157 @@
+"""Building a tree of oriented boxes over triangles or points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
+from komo_ros.common.arrays import Array, IntArray, Record, Records
+from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add,
+    add_scaled,
+    cross,
+    dot,
+    load,
+    norm,
+    rotate,
+    rotate_back,
+    row,
+    scale,
+    store,
+    sub,
+)
+
+MOST_DEPTH = 128
+_UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
+_SAMPLED = 256  # about this many elements decide a box's axes
+
+
+class BoxTree(NamedTuple):
+    """Node i covers `elements[spans[i, 0]:spans[i, 1]]`, and element e was number `order[e]` at first."""
+
+    nodes: Records
+    spans: IntArray
+    elements: Array  # (E, corners, 3)
+    order: IntArray
+
+
+@lean_kernel
+def _main_direction(spread: Transform, across: Vector) -> Vector:
+    """Return the direction of most spread among those at right angles to `across`, by power iteration."""
+    seed = (0.9, 0.3, 0.2) if abs(across[0]) < 0.7 else (0.2, 0.9, 0.3)
+    direction = candidate = seed
+    for _ in range(12):
+        candidate = add_scaled(candidate, across, -dot(candidate, across))
+        if not norm(candidate) > 1e-7:
+            break
+        direction = scale(candidate, 1.0 / norm(candidate))
+        candidate = rotate(spread, direction)
+    direction = add_scaled(direction, across, -dot(direction, across))
+    return scale(direction, 1.0 / norm(direction))
+
+
+@lean_kernel
+def _principal_axes(elements: Array) -> Transform:
+    stride = (len(elements) // _SAMPLED) | 1
+    mean, x, y, z, count = ZERO, ZERO, ZERO, ZERO, 0
+    for e in range(0, len(elements), stride):
+        for k in range(elements.shape[1]):
+            mean, count = add(mean, row(elements[e], k)), count + 1
+    mean = scale(mean, 1.0 / count)
+    for e in range(0, len(elements), stride):
+        for k in range(elements.shape[1]):
+            p = sub(row(elements[e], k), mean)
+            x, y, z = add_scaled(x, p, p[0]), add_scaled(y, p, p[1]), add_scaled(z, p, p[2])
+    size = 1.0 / max(x[0] + y[1] + z[2], 1e-300)
+    spread = scale(x, size), scale(y, size), scale(z, size), ZERO
+    x = _main_direction(spread, ZERO)
+    y = _main_direction(spread, x)
+    return x, y, cross(x, y), ZERO
+
+
+@lean_kernel
+def _fit(node: Record, elements: Array, axes: Transform) -> None:
+    """Set the node's box to the smallest with these axes that holds the elements."""
+    low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
+    for e in range(len(elements)):
+        for k in range(elements.shape[1]):
+            p = rotate_back(axes, row(elements[e], k))
+            low = min(low[0], p[0]), min(low[1], p[1]), min(low[2], p[2])
+            high = max(high[0], p[0]), max(high[1], p[1]), max(high[2], p[2])
+    half = scale(sub(high, low), 0.5)
+    store(node.box, (axes[0], axes[1], axes[2], rotate(axes, scale(add(low, high), 0.5))))
+    node.half[0], node.half[1], node.half[2] = half
+    node.radius = norm(half) + node.rounding
+
+
+@inline_kernel
+def _center(element: Array) -> Vector:
+    total = row(element, 0)
+    for k in range(1, len(element)):
+        total = add(total, row(element, k))
+    return scale(total, 1.0 / len(element))
+
+
+@lean_kernel
+def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Array, keys: Array) -> int:
+    """Move the elements on the low side of the box's longest useful axis to the front. Return their count.
+
+    An element is taken to be at the centre of its piece, if those are given.
+    """
+    longest = 0 if node.half[0] >= max(node.half[1], node.half[2]) else 1 if node.half[1] >= node.half[2] else 2
+    for attempt in range(3):
+        axis, low, high = row(node.box, (longest + attempt) % 3), np.inf, -np.inf
+        for e in range(len(elements)):
+            keys[e] = dot(row(piece_centers, order[e]) if len(piece_centers) else _center(elements[e]), axis)
+            low, high = min(low, keys[e]), max(high, keys[e])
+        if high - low > 1e-3 * node.radius:
+            front, back, middle = 0, len(elements) - 1, 0.5 * (low + high)
+            while front <= back:
+                if keys[front] < middle:
+                    front += 1
+                elif keys[back] >= middle:
+                    back -= 1
+                else:
+                    for k in range(elements.shape[1]):
+                        for i in range(3):
+                            elements[front, k, i], elements[back, k, i] = elements[back, k, i], elements[front, k, i]
+                    order[front], order[back], front, back = order[back], order[front], front + 1, back - 1
+            return front
+    return 0
+
+
+@kernel
+def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
+    """Fill the 2 E - 1 blank nodes, down to single elements. Connected pieces are parted before any is cut.
+
+    `piece_centers` has a row for each element, or none if there is one piece.
+    """
+    nodes, spans, corners = tree.nodes, tree.spans, tree.elements.shape[1]
+    keys, stack = np.empty(len(tree.order)), np.zeros((MOST_DEPTH, 4), np.int64)
+    spans[0, 1], stack[0, 3], size, used = len(tree.order), len(piece_centers), 1, 1
+    while size:
+        size -= 1
+        i, parent, depth, centers = stack[size, 0], stack[size, 1], stack[size, 2], piece_centers[: stack[size, 3]]
+        node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
+        elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
+        node.rounding = rounding
+        _fit(node, elements, load(nodes[parent].box) if i and end - begin == 1 else _principal_axes(elements))
+        if end - begin == 1:
+            node.kind, node.first, node.count = POINTS, begin * corners, corners
+            continue
+        if depth < _UNBALANCED_DEPTH and end - begin > 2:
+            front = _partition(node, elements, order, centers, keys)
+            if not front and len(centers):
+                centers = centers[:0]
+                front = _partition(node, elements, order, centers, keys)
+        middle = begin + (front if 0 < front < end - begin else (end - begin) // 2)
+        node.kind, node.child, node.slack = ORIENTED_BOX, used, max(node.radius - rounding, 1e-12)
+        spans[used, 0], spans[used, 1], spans[used + 1, 0], spans[used + 1, 1] = begin, middle, middle, end
+        for child in (used + 1, used):
+            stack[size, 0], stack[size, 1], stack[size, 2], stack[size, 3] = child, i, depth + 1, len(centers)
+            size += 1
+        used += 2

@@ -1,0 +1,143 @@
+"""The tree of convex nodes for a mesh or a point cloud: hulls at the top, boxes beneath, exact leaves."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.geometry.box_tree import BoxTree, grow_box_tree
+from komo_ros.collision.geometry.convex import HULL, NODE, POINTS, Pool
+from komo_ros.collision.geometry.graphs import components, first_equal
+from komo_ros.collision.geometry.handle import MOST_PARTS
+from komo_ros.collision.geometry.hull import hull_of
+from komo_ros.collision.geometry.point_queries import furthest_sample
+from komo_ros.collision.geometry.walls import find_walls
+from komo_ros.common.arrays import Array, IntArray
+
+_TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
+_HULLS_PER_METRE = 120
+_FEWEST_HULLS, _MOST_HULLS = 16, 192
+_MOST_POINTS, _BOXES = 6000, 128  # the hull of more points than this is taken over about so many boxes around them
+_PART_SLACK = 0.02
+_WELD = 1e-8  # metres; corners that round to the same multiple are one
+_MOST_PROBES = 64
+_WEIGHTS = np.random.default_rng(0).dirichlet(np.ones(3), 200)  # of a triangle's corners in each sample
+_SIGNS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+_NO_WALLS = np.zeros(0, np.int64)
+
+
+class HullTree(NamedTuple):
+    """A prepared shape. Nothing in it ever changes, so threads and scenes share it."""
+
+    pool: Pool
+    elements: Array  # (E, corners, 3): the triangles or points, with neighbours next to each other
+    walls: IntArray  # of each triangle, or none if no volume is enclosed
+    handle: bytes  # a HANDLE. Its parts are subtrees that cover the shape; an obstacle is that many bodies
+
+
+def _surface_samples(facets: Array) -> Array:
+    """Return points spread over triangles (F, 3, 3) by area, the same on every call."""
+    areas = np.cumsum(np.linalg.norm(np.cross(facets[:, 1] - facets[:, 0], facets[:, 2] - facets[:, 0]), axis=1))
+    chosen = np.searchsorted(areas, (np.arange(len(_WEIGHTS)) + 0.5) / len(_WEIGHTS) * areas[-1])
+    return np.einsum("sk,skd->sd", _WEIGHTS, facets[chosen])
+
+
+class _Builder:
+    """Replaces boxes by hulls from the root down, the loosest first."""
+
+    def __init__(self, tree: BoxTree, corners: IntArray, walls: IntArray) -> None:
+        self.tree, self.corners, self.walls = tree, corners, walls
+        self.boxes = Pool(tree.nodes, tree.elements.reshape(-1, 3), np.zeros(0, np.int32))
+        self.points, self.links = [self.boxes.points], [np.zeros(0, np.int64)]
+
+    def _outline(self, index: int) -> Array:
+        """Return points whose hull holds the core of a node, and not too many."""
+        nodes, spans, (begin, end) = self.tree.nodes, self.tree.spans, self.tree.spans[index]
+        if end - begin <= 2 * _MOST_POINTS:
+            firsts = first_equal(self.corners[self.tree.order[begin:end]].reshape(-1, 1))
+            points = self.tree.elements[begin:end].reshape(-1, 3)[firsts == np.arange(len(firsts))]
+            if len(points) <= _MOST_POINTS:
+                return points
+        below = np.array([index])
+        while (large := spans[below, 1] - spans[below, 0] > 1.5 * (end - begin) / _BOXES).any():
+            children = nodes["child"][below[large]]
+            below = np.concatenate([below[~large], children, children + 1])
+        boxes = nodes["box"][below]
+        return ((_SIGNS * nodes["half"][below, None]) @ boxes[:, :3] + boxes[:, 3:]).reshape(-1, 3)
+
+    def _wrap(self, index: int) -> float:
+        """Make a node its hull, and return its slack."""
+        node = self.tree.nodes[index]
+        if not node["child"] or len(points := self._outline(index)) < 4 or (hull := hull_of(points)) is None:
+            return 0.0
+        samples, middle = _surface_samples(hull.vertices[hull.facets]), hull.vertices.mean(axis=0)
+        slack = furthest_sample(self.boxes, index, samples, _NO_WALLS)
+        if not index and (len(self.walls) or self.corners.shape[1] == 1):  # samples on the hull cannot see a cavity
+            within = middle + (samples - middle)[::4] * np.linspace(0, 1, len(samples))[::4, None] ** (1 / 3)
+            slack = max(slack, furthest_sample(self.boxes, index, within, self.walls))
+        node["rounding"] += hull.rounding + 2 * _WELD
+        node["slack"] = slack + hull.rounding + 2 * _WELD
+        node["radius"] = np.linalg.norm(hull.vertices - node["box"][3], axis=1).max() + node["rounding"]
+        node["kind"], node["count"] = HULL if len(hull.links) else POINTS, len(hull.vertices)
+        node["first"], node["links"] = sum(map(len, self.points)), sum(map(len, self.links))
+        self.points.append(hull.vertices)
+        self.links.append(hull.links)
+        return slack
+
+    def build(self, probes: Array, pause: Callable[[], None]) -> HullTree:
+        nodes, parts, frontier = self.tree.nodes, [0], [(-self._wrap(0), 0)]
+        for _ in range(int(np.clip(_HULLS_PER_METRE * nodes["radius"][0], _FEWEST_HULLS, _MOST_HULLS)) // 2):
+            pause()
+            if -frontier[0][0] <= _TIGHT:
+                break
+            negative_slack, index = heapq.heappop(frontier)
+            children = [int(nodes["child"][index]) + side for side in (0, 1)]
+            for child in children:
+                heapq.heappush(frontier, (-self._wrap(child), child))
+            if -negative_slack > _PART_SLACK and len(parts) < MOST_PARTS and index in parts:
+                parts = [part for part in parts if part != index] + children
+        pool = Pool(nodes, np.concatenate([*self.points, probes]), np.concatenate(self.links).astype(np.int32))
+        addresses = [*(array.ctypes.data for array in pool), self.walls.ctypes.data if len(self.walls) else 0]
+        handle = [*addresses, len(pool.points) - len(probes), len(probes), len(parts), *parts]
+        return HullTree(
+            pool,
+            pool.points[: len(self.boxes.points)].reshape(self.tree.elements.shape),
+            self.walls,
+            np.array(handle + [0] * (MOST_PARTS - len(parts)), np.int64).tobytes(),
+        )
+
+
+def _box_tree(elements: Array, piece_centers: Array, rounding: float) -> BoxTree:
+    count = 2 * len(elements) - 1
+    tree = BoxTree(np.zeros(count, NODE), np.zeros((count, 2), np.int64), elements, np.arange(len(elements)))
+    grow_box_tree(tree, piece_centers, rounding)
+    return tree
+
+
+def cloud_tree(points: Array, radius: float, pause: Callable[[], None]) -> HullTree:
+    """Prepare balls around points. `pause` is called between stages, and may raise."""
+    tree = _box_tree(points.reshape(-1, 1, 3).copy(), np.zeros((0, 3)), radius)
+    return _Builder(tree, np.arange(len(points))[:, None], _NO_WALLS).build(np.zeros((0, 3)), pause)
+
+
+def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
+    """Return a point of each connected piece if they are few, and each triangle's piece's centre if there are two."""
+    pieces = components(len(vertices), corners[:, :2].ravel(), corners[:, 1:].ravel())[0][corners[:, 0]]
+    sizes = np.bincount(pieces)
+    firsts, centers = np.flatnonzero(sizes), np.zeros((0, 3))
+    if len(firsts) > 1:
+        sums = [np.bincount(pieces, axis[corners].sum(axis=1))[pieces] for axis in vertices.T]
+        centers = np.column_stack(sums) / (3 * sizes[pieces, None])
+    return vertices[firsts if len(firsts) <= _MOST_PROBES else firsts[:0]], centers
+
+
+def mesh_tree(vertices: Array, faces: IntArray, pause: Callable[[], None]) -> HullTree:
+    """Prepare triangles. `pause` is called between stages, and may raise."""
+    corners = first_equal(np.rint(vertices / _WELD).astype(np.int64))[faces]
+    walls = find_walls(vertices, corners, pause)
+    probes, centers = _pieces(vertices, corners)
+    pause()
+    tree = _box_tree(vertices.take(faces, axis=0), centers, 0.0)
+    return _Builder(tree, corners, walls[tree.order] if walls.any() else _NO_WALLS).build(probes, pause)

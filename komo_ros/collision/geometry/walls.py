@@ -1,0 +1,100 @@
+"""Which triangles of a mesh enclose something, however it was exported.
+
+A set of triangles is a closed surface if it uses each edge an even number of times. A mesh may hold many, which may
+overlap and share faces, among repeated triangles, fins and loose sheets. We draw 60 of them at random, and a
+triangle's *wall* has a bit for each that it is in. A point is enclosed just if a ray from it crosses some closed
+surface an odd number of times: but for a chance of 2^-60, just if the exclusive or of the walls on the ray is not zero.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from komo_ros.collision.geometry.graphs import components, first_equal
+from komo_ros.common.arrays import Array, IntArray
+
+FRONT, BACK = 1, 2  # the low bits of a wall: the side of the triangle that the file gives as the outside, if any
+
+_SEAM_WIDTH, _SEAM_ANGLE = 2e-6, 1e-3  # metres and radians within which loose edges count as joined
+_MOST_LOOSE = 100_000  # a mesh with more loose edges than this is not searched for seams
+
+
+def _distinct(faces: IntArray) -> tuple[IntArray, IntArray]:
+    """Return one of each triangle that has three corners, and 1, -1 or 0: how most of its copies are wound."""
+    a, b, c = faces.T
+    low, high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+    twins = first_equal(np.column_stack([low, a + b + c - low - high, high]))
+    winding = np.sign(a - b) * np.sign(b - c) * np.sign(c - a)
+    kept = np.flatnonzero((twins == np.arange(len(faces))) & (winding != 0))
+    return kept, np.sign(np.bincount(twins, winding)[kept]).astype(np.int64) * winding[kept]
+
+
+def _seams(vertices: Array, starts: IntArray, ends: IntArray) -> tuple[NDArray[np.bool_], IntArray]:
+    """Find the loose edges that lie along each other, as at a T-junction or where rounding keeps corners apart.
+
+    Return which edges are in such a seam, and for their starts and then their ends a label of the place and line.
+    """
+    count, places = len(starts), vertices[np.r_[starts, ends]]
+    ways = np.roll(places, count, axis=0) - places
+    ways /= np.linalg.norm(ways, axis=1)[:, None]
+    lines = ways[:, [0, 1, 2, 0, 0, 1]] * ways[:, [0, 1, 2, 1, 2, 2]]
+    tree = cKDTree(np.hstack([places / _SEAM_WIDTH, lines / _SEAM_ANGLE]), balanced_tree=False)
+    a, b = tree.query_pairs(1.0, np.inf, output_type="ndarray").T
+    chains = components(count, a % count, b % count)[0]
+    # The rim of a finely divided hole also runs straight on at each corner, but it never turns back.
+    turns_back = np.bincount(chains[a % count], (ways[a] * ways[b]).sum(axis=1) > 0, count) > 0
+    return turns_back[chains], components(2 * count, a, b)[0]
+
+
+def _draw(labels: IntArray, patches: IntArray, walls: IntArray, pause: Callable[[], None]) -> None:
+    """Change the random walls of patches, so that those with the same label have an exclusive or of zero.
+
+    It is Gaussian elimination, with each equation held as the set of its unknowns.
+    """
+    order = np.argsort(labels, kind="stable")
+    patches, breaks = patches[order], np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
+    pivots: dict[int, tuple[int, ...]] = {}
+    for i in range(len(breaks) - 1):
+        pause()
+        equation: set[int] = set()
+        for patch in patches[breaks[i] : breaks[i + 1]].tolist():
+            equation ^= {patch}
+        while equation and (last := max(equation)) in pivots:
+            equation.symmetric_difference_update(pivots[last])
+        if equation:
+            pivots[last] = tuple(equation)
+    for last in np.sort(np.fromiter(pivots, np.int64)):
+        walls[last] = 0
+        walls[last] = np.bitwise_xor.reduce(walls[list(pivots[last])])
+
+
+def find_walls(vertices: Array, faces: IntArray, pause: Callable[[], None]) -> IntArray:
+    """Return each triangle's wall, or zero if it encloses nothing. Corners at one place must have one number."""
+    (kept, windings), result = _distinct(faces), np.zeros(len(faces), np.int64)
+    starts, ends = faces[kept].ravel(), faces[kept][:, [1, 2, 0]].ravel()
+    edges = first_equal((np.minimum(starts, ends) * len(vertices) + np.maximum(starts, ends))[:, None])
+    uses = np.bincount(edges)[edges]
+    # Two triangles that have an edge to themselves are in the same closed surfaces: they are in one patch.
+    second = np.flatnonzero((uses == 2) & (edges != np.arange(len(edges))))
+    first = edges[second]
+    patches, flips = components(len(kept), first // 3, second // 3, starts[first] == starts[second])
+
+    walls = np.random.default_rng(0).integers(1, 1 << 60, len(kept)) << 2
+    loose, forks = np.flatnonzero(uses == 1), np.flatnonzero(uses > 2)
+    labels, members = edges[forks], patches[forks // 3]
+    if 0 < len(loose) <= _MOST_LOOSE:
+        sealed, places = _seams(vertices, starts[loose], ends[loose])
+        labels = np.r_[labels, len(edges) + places[np.tile(sealed, 2)]]
+        members, loose = np.r_[members, np.tile(patches[loose[sealed] // 3], 2)], loose[~sealed]
+    walls[patches[loose // 3]] = 0
+    unknown = walls[members] != 0
+    _draw(labels[unknown], members[unknown], walls, pause)
+
+    # Exported triangles often disagree on the outside, so each patch goes by its majority.
+    facing = np.where(flips, -1, 1)
+    outside = np.bincount(patches, facing * windings)[patches] * facing * np.abs(windings)
+    walls = walls[patches]
+    result[kept] = (walls + FRONT * (outside > 0) + BACK * (outside < 0)) * (walls != 0)
+    return result

@@ -1,0 +1,75 @@
+"""Where a robot can ever be, and so which obstacles cannot matter to it.
+
+Each shape on the robot gets a ball that holds it at any angle of any planned joint, whatever the limits say. Only
+sliding joints are taken to stay near their limits, so a `World` checks that of the states that it is asked about.
+"""
+
+import numpy as np
+
+from komo_ros.collision.geometry.outline import pose_of
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.jit import kernel
+from komo_ros.common.vectors import add_scaled, apply, apply_back, load, norm, row, set_row, sub, vector
+from komo_ros.kinematics.chain import moved
+from komo_ros.kinematics.kinematics import Kinematics
+
+HORIZON = 0.1  # metres; an obstacle that is left out is further than this from the robot
+EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])
+
+_OVERTRAVEL = 0.05  # past a limit, for a start that lies there and for the control points of a curve
+_ROUNDING = 1e-6
+
+
+def travel_of(kinematics: Kinematics) -> Array:
+    """Return the least and the greatest value (2, n) of each planned joint that the balls allow for."""
+    carriers, limits = kinematics.skeleton.carriers, kinematics.limits
+    slides = np.isin(np.arange(len(limits.lower)), carriers["variable"][carriers["slides"]])
+    return np.where(slides, [limits.lower - _OVERTRAVEL, limits.upper + _OVERTRAVEL], [[-np.inf], [np.inf]])
+
+
+@kernel
+def reach_balls(carriers: Records, travel: Array, outlines: Records, mounts: IntArray) -> Array:
+    """Return balls (B, 4), as centre and radius, that hold all within the horizon of shapes on the given carriers."""
+    balls, count = np.empty((len(outlines), 4)), 0
+    for i in range(len(outlines)):
+        shape, c = outlines[i], mounts[i]
+        center = apply(pose_of(shape), vector(shape.center))
+        radius = norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
+        while c > 0:
+            carrier, T = carriers[c], load(carriers[c].origin)
+            if carrier.variable < 0 or carrier.multiplier == 0.0:
+                T = moved(T, carrier.slides, carrier.offset)
+            elif carrier.slides:
+                low, high = travel[0, carrier.variable], travel[1, carrier.variable]
+                middle = 0.5 * (low + high) if high - low < np.inf else 0.0
+                center = add_scaled(center, (0.0, 0.0, 1.0), carrier.offset + carrier.multiplier * middle)
+                radius += 0.5 * abs(carrier.multiplier) * (high - low)
+            else:
+                center, radius = (0.0, 0.0, center[2]), radius + norm((center[0], center[1], 0.0))
+            center, c = apply(T, center), carrier.parent
+        kept, wanted = 0, True
+        for b in range(count):  # a ball within another says nothing more
+            apart = norm(sub(row(balls, b), center))
+            if apart + balls[b, 3] > radius:
+                wanted &= apart + radius > balls[b, 3]
+                set_row(balls, kept, row(balls, b))
+                balls[kept, 3], kept = balls[b, 3], kept + 1
+        set_row(balls, kept, center)
+        balls[kept, 3], count = radius, kept + wanted
+    return balls[:count]
+
+
+@kernel
+def in_reach(outlines: Records, balls: Array) -> IntArray:
+    """Return the numbers of the outlines, in the root frame, that meet a ball."""
+    numbers, count = np.empty(len(outlines), np.int64), 0
+    for i in range(len(outlines)):
+        shape = outlines[i]
+        for b in range(len(balls)):
+            center, total = sub(apply_back(pose_of(shape), row(balls, b)), vector(shape.center)), 0.0
+            for k in range(3):
+                total += max(abs(center[k]) - shape.half[k], 0.0) ** 2
+            if total <= (balls[b, 3] + shape.rounding) ** 2:
+                numbers[count], count = i, count + 1
+                break
+    return numbers[:count]
