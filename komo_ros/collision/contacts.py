@@ -1,5 +1,6 @@
 """Deciding whether pairs touch, on their true shapes. All of it reads the layout's first set of poses."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.members import Members
 from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.queries import near_pairs
 from komo_ros.common.jit import lean_kernel
 
 
@@ -69,3 +71,22 @@ def next_nested(layout: Layout, after: int, moving: bool) -> int:
                 if layout.bodies[layout.pairs[index].b].leads and is_nested(layout, index):
                     return index
     return -1
+
+
+def fixed_pairs_touching(layout: Layout, pause: Pause) -> Iterator[int]:
+    """Yield the pairs that touch and do not move, some of them twice. It leaves other poses in the layout."""
+    if not len(fixed := layout.batches[~layout.batches["moves"]]):
+        return
+    anywhere, query = (
+        np.zeros((1, layout.carriers["variable"].max() + 1)),
+        Query(0.0, 2 * TOUCHING, np.inf, 1e-7, False),
+    )
+    near = near_pairs(layout._replace(batches=fixed), query, anywhere, np.arange(1), np.ones((1, 1)), True)
+    for index in near.pairs.tolist():
+        pause()
+        if leaves_touch(layout, index):
+            yield index
+    index = -1
+    while (index := next_nested(layout, index, False)) >= 0:
+        pause()
+        yield index

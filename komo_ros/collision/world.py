@@ -29,7 +29,6 @@ from komo_ros.kinematics.kinematics import Kinematics, Limits
 __all__ = ["Contact", "RobotBodies", "World"]
 
 _ONE = np.ones((1, 1))
-_MOST_NAMED = 20  # fixed contacts
 
 
 class World:
@@ -67,6 +66,7 @@ class World:
         self.layout = make_layout(self.skeleton.carriers, bodies, rows, checked)
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
         self._whole: World | None = None
+        self._fixed: list[Contact] | None = None
         self._is_whole = all_there or balls is EVERYWHERE
 
     def covering(self, states: Array | None, distance: float) -> "World":
@@ -181,33 +181,27 @@ class World:
     def contact(self, q: Array, pause: Pause = no_pause) -> Contact | None:
         """Return a pair that touches at one configuration, on the true shapes, or None if it is free.
 
-        Only pairs count that a planned joint moves against each other.
+        A pair counts if a planned joint moves one against the other, or carries a held object that is in it.
         """
         if (world := self.covering(self.skeleton.batch(q), 2 * TOUCHING)) is not self:
             return world.contact(q, pause)
         for index in self.unproven(q):
             if self.touches(index, pause):
                 return self.pair_names(index)
-        return self._enclosed()
+        return self._enclosed() or self._badly_held(pause)
 
     def _enclosed(self) -> Contact | None:
         """Look for a body inside a closed mesh, at the poses of the last query."""
         index = contacts.next_nested(self.layout, -1, True)
         return None if index < 0 else self.pair_names(index)
 
+    def _badly_held(self, pause: Pause) -> Contact | None:
+        """Look for a carried object that is in a link which it may not touch, and keeps its place in it."""
+        held = {o.name for o in self._index.held if self.skeleton.moves(self.skeleton.mounts[o.name].carrier)}
+        return next((pair for pair in self.fixed_contacts(pause) if held.intersection(pair)), None) if held else None
+
     def fixed_contacts(self, pause: Pause = no_pause) -> list[Contact]:
-        """Return the pairs that touch though no planned joint moves one against the other; some, if they are many."""
-        layout, found = self.layout, dict[Contact, None]()
-        if not len(fixed := layout.batches[~layout.batches["moves"]]):
-            return []
-        anywhere, query = np.zeros((1, len(self.joint_names))), Query(0.0, 2 * TOUCHING, np.inf, 1e-7, False)
-        for index in near_pairs(
-            layout._replace(batches=fixed), query, anywhere, np.arange(1), _ONE, True
-        ).pairs.tolist():
-            pause()
-            if len(found) < _MOST_NAMED and contacts.leaves_touch(layout, index):
-                found[self.pair_names(index)] = None
-        index = -1
-        while len(found) < _MOST_NAMED and (index := contacts.next_nested(layout, index, False)) >= 0:
-            found[self.pair_names(index)] = None
-        return list(found)
+        """Return the pairs that touch though no planned joint moves one against the other."""
+        if self._fixed is None:
+            self._fixed = list(dict.fromkeys(map(self.pair_names, contacts.fixed_pairs_touching(self.layout, pause))))
+        return self._fixed

@@ -92,6 +92,12 @@ class Skeleton:
             raise InvalidInput(unknown("frame", name, self.mounts))
         return self.mounts[name]
 
+    def moves(self, carrier: int) -> bool:
+        """Return whether a planned joint moves a carrier."""
+        while carrier and self.carriers["variable"][carrier] < 0:
+            carrier = self.carriers["parent"][carrier]
+        return bool(carrier)
+
     def batch(self, q: ArrayLike) -> Array:
         """Return one or more configurations as an array (S, n) that a kernel takes."""
         path = np.array(q, dtype=float, order="C", ndmin=2)

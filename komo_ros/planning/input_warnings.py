@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from komo_ros.collision.contacts import Contact
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import Status
 from komo_ros.description.pose import Pose, odd_quaternion
@@ -109,6 +110,14 @@ def _nearer_turns(kinematics: Kinematics, request: Request) -> Iterator[str]:
         best = min(allowed, key=lambda value: abs(value - start), default=goal)
         if abs(best - start) < abs(goal - start) - 1e-6 and abs(best - goal) < 2.5 * _TURN and upper - lower < math.inf:
             yield f"'{kinematics.joint_names[j]}' at {best:.5g} in place of {goal:.6g}"
+
+
+def fixed_contact_warnings(contacts: list[Contact]) -> list[str]:
+    """Return a sentence for each touch that no plan can end, and that therefore refuses none."""
+    doubts = [f"{contact}, and no planned joint moves one against the other" for contact in contacts]
+    if len(doubts) > _MOST_LISTED:
+        doubts[_MOST_LISTED:] = [f"{len(doubts) - _MOST_LISTED:,} more such pairs touch"]
+    return doubts
 
 
 def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> Result:

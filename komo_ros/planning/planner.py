@@ -16,7 +16,7 @@ from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goals.pose_goal import pose_destination
 from komo_ros.planning.goals.resolve import resolve
-from komo_ros.planning.input_warnings import with_warnings
+from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
 from komo_ros.planning.job import Blocked, Job, make_job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
@@ -146,8 +146,9 @@ class Planner:
             watch.deadline = parameters.deadline if timed else np.inf
             position, held = split_values(self.kinematics, request.start, "the start")
             world = self._world(request.scene, held, watch.check).covering(position, 2 * parameters.collision_margin)
-            warnings += [f"{contact}; no planned joint can part them" for contact in world.fixed_contacts(watch.check)]
-            result = work(make_job(world, position, request, parameters, watch))
+            job = make_job(world, position, request, parameters, watch)
+            warnings = fixed_contact_warnings(world.fixed_contacts(watch.check))
+            result = work(job)
         except Blocked as error:
             state = dict(zip(self.joint_names, error.q.tolist(), strict=True))
             result = Result(status=error.status, message=str(error), contact=error.contact, state=state)
