@@ -24,7 +24,7 @@ CASES = {
     ),
     "no time for the steps": ({"goal": REACH, "parameters": {"duration": 1e-9}}, BAD, "for each of 4 steps"),
     "goal past a limit": ({"goal": {"joints": {"joint4": 9}}}, Status.GOAL_OUT_OF_LIMITS, "'joint4'"),
-    "start in collision": ({"obstacles": [BALL | {"position": [0, 0, 0]}]}, Status.START_IN_COLLISION, "'ball'"),
+    "start in collision": ({"obstacles": [BALL | {"position": [0, 0, 0.3]}]}, Status.START_IN_COLLISION, "'ball'"),
     "start inside an obstacle": ({"obstacles": [BALL | {"dimensions": [9]}]}, Status.START_IN_COLLISION, "'ball'"),
     "pose in collision": ({"goal": REACH, "obstacles": [BALL]}, Status.GOAL_IN_COLLISION, "'ball'"),
     "joints in collision": ({"obstacles": [BALL | {"position": [0.3, 0.45, 0.3]}]}, Status.GOAL_IN_COLLISION, "'ball'"),

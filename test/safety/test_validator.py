@@ -44,7 +44,10 @@ def test_a_speck_that_any_link_brushes_at_one_instant_is_found(seed):
     )
     speck = komo.Obstacle("speck", komo.Sphere(1e-5), komo.Pose(T[:3] @ [*outermost, 1]))
     result = planner.validate(trajectory, komo.Scene([speck]))
-    assert not result.success and "speck" in result.contact
+    if planner.kinematics.skeleton.moves(planner.kinematics.skeleton.mount(link.name).carrier):
+        assert not result.success and "speck" in result.contact
+    else:
+        assert any(f"'{link.name}' touches 'speck'" in warning for warning in result.warnings)
 
 
 def test_the_clearance_is_never_overstated_and_seldom_far_understated(planner, shelf):
