@@ -1,5 +1,6 @@
 """Each constraint is first seen broken without it, and then sampled densely with it."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -113,3 +114,54 @@ def test_targets_by_step_trace_a_circle(planner):
 def test_a_task_that_cannot_hold_is_named(planner, task, status):
     result = planner.plan(Request(LEFT, tasks=[task]))
     assert result.status == status and "'culprit'" in result.message
+
+
+@pytest.mark.parametrize("window", [(1 / 3, 2 / 3), (0.33, 0.33), (0.51, 0.52)])
+@pytest.mark.parametrize("steps", [0, 12])
+def test_a_constraint_holds_out_to_the_edges_of_its_window(planner, window, steps):
+    high = Task(maps.Position("tool"), mode="inequality", window=window, precision=[0, 0, -1], target=[0, 0, 0.5])
+    heights = []
+    for tasks in ([], [high]):
+        path = planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=tasks, parameters={"steps": steps})).trajectory
+        states = path.sample(np.linspace(*window, 2001) * path.duration)
+        heights.append(planner.kinematics.frame("tool", states).position[:, 2].min())
+    assert heights[0] < 0.45 and 0.499 <= heights[1] < 0.52
+
+
+@pytest.mark.parametrize(
+    ("task_map", "order", "target", "read"),
+    [
+        (maps.JointState(joints=["joint3"]), 0, 0.3, lambda path, t: path.sample(t)[2]),
+        (maps.JointState(joints=["joint3"]), 1, 0.3, lambda path, t: path.sample(t, 1)[2]),
+        (maps.Time(), 0, 1.0, lambda _, t: t),
+    ],
+)
+def test_an_instant_between_two_steps_is_met_at_that_instant(planner, task_map, order, target, read):
+    task = Task(task_map, mode="equality", order=order, window=(0.31, 0.31), target=target)
+    path = planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=[task])).trajectory
+    assert read(path, 0.31 * path.duration) == pytest.approx(target, abs=1e-3)
+
+
+def test_a_straight_line_ends_at_its_ends():
+    """The start moves away from the goal, along the line, so the tool cannot help passing the end behind it."""
+    planner = komo.Planner(komo.load_robot(urdf.gantry()), parameters={"deadline": 0.5})
+    goal = PoseGoal("body", komo.Pose((0.5, 0, 0)), straight_line=True)
+    assert planner.plan(Request([0, 0, 0], goal, start_velocity=[-0.2, 0, 0])).status == Status.NO_SOLUTION
+    lure = Task(maps.Position("body"), window=(0.7, 0.7), target=[0.6, 0, 0], precision=30)
+    ends = [
+        dense(planner.plan(Request([0, 0, 0], each, tasks=[lure], parameters={"deadline": 120})).trajectory)[:, 0].max()
+        for each in (replace(goal, straight_line=False), goal)
+    ]
+    assert ends[0] > 0.55 and ends[1] <= 0.5 + planner.parameters.position_tolerance
+
+
+def test_the_stated_number_of_tasks_is_allowed_and_too_large_a_problem_is_refused_at_once(planner):
+    tasks = [Task(maps.JointState(joints=["joint1"]), order=2, precision=1e-4)] * 1000
+    assert planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=tasks, parameters={"steps": 8})).success
+    tracemalloc.start()
+    result = planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=tasks, parameters={"steps": 10_000}))
+    with pytest.raises(komo.InvalidInput, match="entries in the Jacobian"):
+        komo.MotionProblem(planner.kinematics, tasks, LEFT, 10_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.status == Status.INVALID_REQUEST and "entries in the Jacobian" in result.message and peak < 2e8

@@ -210,3 +210,11 @@ def test_a_map_that_raises_is_an_internal_error(planner):
 
     result = planner.plan(replace(AROUND, tasks=[komo.Task(Broken())]))
     assert result.status == Status.INTERNAL_ERROR and "ZeroDivisionError" in result.message
+
+
+def test_nearly_the_same_request_gives_nearly_the_same_motion(planner):
+    goal, paths = PoseGoal("tool", pose_at(planner, RIGHT)), []
+    for noise in np.random.default_rng(0).normal(0, 5e-5, (12, 7)):
+        paths.append(dense(planner.plan(Request(LEFT + noise, goal, scene=WALLED)).trajectory, count=50))
+    spread = np.ptp(paths, axis=0)
+    assert spread[-1].max() < 0.01 and spread.max() < 0.2

@@ -12,15 +12,7 @@ from komo_ros.safety.trajectory import pieces_of
 
 from support import LEFT, RIGHT, WALLED, urdf
 from support.oracle import Oracle, curve
-
-
-def wild_trajectory(planner, random, points=3):
-    """Return slow quintics that swing far between their few points."""
-    n, limits = len(planner.joint_names), planner.kinematics.limits
-    reach = np.minimum(limits.upper, 2.0)
-    rows = [random.uniform(-size, size, (points, n)) * reach for size in (0.5, 0.03, 0.002)]
-    rows[1][-1] = rows[2][-1] = 0
-    return komo.Trajectory(planner.joint_names, 20.0 * np.arange(points), *rows)
+from support.trees import wild_trajectory
 
 
 @pytest.mark.parametrize("seed", range(60))
