@@ -11,6 +11,7 @@ from komo_ros.planning.job import Job
 SHORTEST_STEP = 1e-4  # seconds; below this, rounding shows in the accelerations
 _STRIDE = 0.3  # radians of path for each step
 _FEWEST, _MOST = 16, 48
+_EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
 
 
 def rate_limits(job: Job) -> tuple[Array, Array, Array]:
@@ -79,7 +80,7 @@ def first_spline(job: Job, legs: list[tuple[Array, int]], brake_first: bool = Fa
     if stop:
         left = np.maximum(1 - np.arange(2, total - 1) * tau / stop, 0)
         controls[:-3] += left[:, None] ** 2 * (job.start.position - legs[0][0][0])
-    return Spline(job.start, controls, tau)
+    return Spline(job.start, controls, _EASED * tau)
 
 
 def quickest_tau(job: Job, spline: Spline) -> float:

@@ -217,4 +217,4 @@ def test_nearly_the_same_request_gives_nearly_the_same_motion(planner):
     for noise in np.random.default_rng(0).normal(0, 5e-5, (12, 7)):
         paths.append(dense(planner.plan(Request(LEFT + noise, goal, scene=WALLED)).trajectory, count=50))
     spread = np.ptp(paths, axis=0)
-    assert spread[-1].max() < 0.01 and spread.max() < 0.2
+    assert spread[-1].max() < 0.01 and spread.max() < 0.02
