@@ -54,7 +54,7 @@ class TaskTerms:
         self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
         self.tasks = [ScheduledTask(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
-        self._last: tuple[Array, list[Rows]] | None = None
+        self._last: tuple[Array, dict[ScheduledTask, Rows]] | None = None
 
     def require_room(self, q: Array) -> None:
         """Refuse a Jacobian past the limit before any of it is allocated, going by each map's rows at rest at `q`."""
@@ -85,7 +85,12 @@ class TaskTerms:
             self._pause()
             residuals.append(task.residuals(motion))
             sizes.require_at_most(entries := entries + residuals[-1].jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
-        self._last = path.states, residuals
+        costly = {
+            task: rows
+            for task, rows in zip(self.tasks, residuals, strict=True)
+            if isinstance(task.task.map, Collisions) and not task.task.order
+        }
+        self._last = path.states, costly
         return [
             Terms(
                 task.mode,
@@ -100,12 +105,7 @@ class TaskTerms:
 
     def report(self, motion: Motion) -> Report:
         """Return the report. The states are usually those evaluated last, and then collisions are not sought again."""
-        last = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else []
-        known = {
-            task: rows
-            for task, rows in zip(self.tasks, last, strict=False)
-            if isinstance(task.task.map, Collisions) and not task.task.order
-        }
+        known = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else {}
         motion = motion._replace(nominal_tau=motion.tau)
         return Report(tuple(report_task(task, known.get(task) or task.residuals(motion)) for task in self.tasks))
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -153,7 +154,7 @@ class KOrderProblem:
     def evaluate(self, x: Array) -> Evaluation:
         """Return the residuals of all terms, in their order."""
         path = self.path(x)
-        blocks = self._terms(path)
+        blocks = deque(self._terms(path))
         rows = sum(len(block.values) for block in blocks)
         width = min(max([1, *(block.jacobian.shape[1] for block in blocks)]), self.steps) * self.dimension
         sizes.require_at_most(rows * width, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
@@ -165,7 +166,8 @@ class KOrderProblem:
         )
         values, modes, keys = np.empty(rows), np.empty(rows, np.int64), np.arange(rows)
         layout, first = _Layout(self.steps, self._held, self._prefix(path.shared)[1]), 0
-        for index, block in enumerate(blocks):
+        for index in range(len(blocks)):
+            block = blocks.popleft()  # so that its memory is freed as the Jacobian's is filled
             span = slice(first, first + len(block.values))
             if (
                 block.jacobian.ndim != 3

@@ -131,5 +131,7 @@ def failed(error: Exception) -> Result:
     """Return the result of a request that raised. An exception that nothing raised on purpose is INTERNAL_ERROR."""
     if isinstance(error, KomoError):
         return Result(status=error.status, message=str(error))
+    if isinstance(error, MemoryError):
+        return Result(status=Status.INVALID_REQUEST, message="the request needs more memory than this process can get")
     logging.getLogger("komo_ros").debug("a request failed", exc_info=error)
     return Result(status=Status.INTERNAL_ERROR, message=f"{type(error).__name__}: {error}")
