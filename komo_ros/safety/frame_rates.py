@@ -37,7 +37,7 @@ class FrameRates:
         T_carrier_frame = np.eye(4) if frame is None else self._skeleton.mount(frame).T_carrier_frame
         return self._bounds((frame, seen_from), float(np.linalg.norm(T_carrier_frame[:3] @ [*point, 1.0])), 1.0)
 
-    def direction(self, frame: str, seen_from: str | None = None) -> Array:
+    def direction(self, frame: str | None, seen_from: str | None = None) -> Array:
         """Of any unit vector that is fixed in `frame`. Half of the first two bound those of its quaternion."""
         return self._bounds((frame, seen_from), 1.0, 0.0)
 
@@ -51,15 +51,11 @@ class FrameRates:
 
 
 def _summed(bounds: Callable[..., Array], task_map: Any) -> Array:
-    own = bounds(task_map.frame, task_map.relative_to)
-    return own if task_map.minus is None else own + bounds(task_map.minus)
+    return bounds(task_map.frame, task_map.relative_to) + bounds(task_map.minus)
 
 
 def _quaternion(rates: FrameRates, task_map: Any) -> Array:
-    own = rates.direction(task_map.frame, task_map.relative_to)
-    if task_map.minus is None:
-        return own[:, 1] / 2
-    other = rates.direction(task_map.minus)
+    own, other = rates.direction(task_map.frame, task_map.relative_to), rates.direction(task_map.minus)
     return (own[:, 1] + other[:, 1] + own[:, 0] * other[:, 0]) / 2
 
 

@@ -59,6 +59,27 @@ def test_a_straight_chain_that_swings_past_a_wall_gets_its_true_clearance(seed, 
     assert hit.kind == "collision" and set(hit.contact) == {"tip", "plate"} and reach(q) - reach(hit.q) < 2e-5
 
 
+def speck(name, *position):
+    return komo.Obstacle(name, komo.Sphere(1e-4), komo.Pose(position))
+
+
+@pytest.mark.parametrize(("velocity", "acceleration"), [(0.9, 0), (0, -1.8)])
+def test_a_speck_far_from_both_ends_of_a_piece_is_met(gantry, velocity, acceleration):
+    """The body runs through it at an even speed, or turns back at it."""
+    passing = polynomial(gantry, [[0, 0, 0], [velocity, 0, 0], [acceleration, 0, 0], [0, 0, 0]], [-1, 1])
+    verdict = proven(gantry, passing, speck("speck", 0.05, 0, 0))
+    assert verdict.kind == "collision" and abs(verdict.q[0]) < 2e-4
+
+
+@pytest.mark.parametrize("count", [1, 30])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_cutting_up_a_piece_for_one_pair_hides_no_other(gantry, count, side):
+    bent = polynomial(gantry, [[0, 0, 0], [0, 0.9 * side, 0], [-0.01, 0, 0], [0, 0, 0]], [-1, 1])
+    near = [speck(f"near{i}", 0.052, 0.02 * i * side, 0) for i in range(count)]
+    assert not proven(gantry, bent, *near).kind
+    assert proven(gantry, bent, *near, speck("hit", 0, -0.7 * side, 0)).contact == ("body", "hit")
+
+
 def test_the_far_end_of_a_body_counts_and_not_its_middle():
     bar = urdf.link("arm", urdf.collision('<box size="1 0.00001 0.00001"/>'))
     planner = komo.Planner(komo.load_robot(urdf.robot(urdf.link("base"), bar, urdf.joint("swing", "base", "arm"))))
@@ -109,7 +130,7 @@ def test_a_hollow_is_not_filled_in(gantry, gap):
     assert proven(gantry, glide(gantry, [0, 0, -0.3], [0.01, 0, 0.2]), ring).kind == "collision"
 
 
-def test_a_pair_that_does_not_move_is_left_to_the_start(gantry):
+def test_a_pair_that_does_not_move_is_left_to_the_start():
     text = urdf.gantry().replace('<link name="base">', '<link name="base">' + urdf.collision(urdf.BALL, (0, 0, 0.5)))
     planner = komo.Planner(komo.load_robot(text))
     near = komo.Obstacle("near", komo.Sphere(0.049), komo.Pose((0.1, 0, 0.5)))

@@ -8,6 +8,7 @@ import pytest
 from komo_ros import Trajectory
 from komo_ros.safety.frame_rates import FrameRates
 
+from support import urdf
 from support.oracle import Oracle, curve
 from support.trees import polynomial, straight_chain, tree_with_mimic, unchecked, wild_trajectory
 
@@ -60,6 +61,21 @@ def test_on_a_straight_chain_a_bound_is_the_radial_plus_the_tangential_part(seed
     for values, bounds in ((T[:, :3, 3], rates.point("tip", base)), (T[:, :3, 0], rates.direction("tip", base))):
         parts = [np.abs(rate.mean(axis=0)).sum() for rate in differences(values, times)]
         assert bounds[0] == pytest.approx(parts, rel=0.01, abs=0.01)
+
+
+@pytest.mark.parametrize(("offset", "multiplier"), [(-0.5, -2), (0.5, 2), (0.5, -2)])
+def test_a_slide_that_mimics_is_a_lever_as_long_as_its_own_value(offset, multiplier):
+    mimic = f'<mimic joint="idle" multiplier="{multiplier}" offset="{offset}"/>'
+    planner = unchecked(
+        urdf.robot(
+            *map(urdf.link, ("base", "table", "idler", "tip")),
+            urdf.joint("turn", "base", "table"),
+            urdf.joint("idle", "table", "idler", "prismatic"),
+            urdf.joint("slide", "table", "tip", "prismatic", axis=(1, 0, 0), more=mimic),
+        )
+    )
+    turning = polynomial(planner, [[0, 0.4], [1, 0], [0, 0], [0, 0]], [0, 1])
+    assert FrameRates(planner.world(), turning).point("tip") == pytest.approx(abs(offset + 0.4 * multiplier))
 
 
 @pytest.mark.parametrize("control", range(6))

@@ -218,3 +218,12 @@ def test_nearly_the_same_request_gives_nearly_the_same_motion(planner):
         paths.append(dense(planner.plan(Request(LEFT + noise, goal, scene=WALLED)).trajectory, count=50))
     spread = np.ptp(paths, axis=0)
     assert spread[-1].max() < 0.01 and spread.max() < 0.02
+
+
+def test_a_lack_of_memory_is_named(planner):
+    class Greedy(komo.TaskMap):
+        def evaluate(self, engine, q):
+            return np.ones((len(q), 2**50)), None
+
+    result = planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=[komo.Task(Greedy())]))
+    assert result.status == Status.INVALID_REQUEST and "more memory" in result.message

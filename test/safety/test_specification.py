@@ -69,11 +69,11 @@ def test_it_must_end_at_the_pose_goal_in_the_axes_asked(planner, axes, about):
     def kind(metres, radians):
         miss = np.eye(4)
         miss[:3, :3], miss[about, 3] = Rotation.from_rotvec(radians * np.eye(3)[about]).as_matrix(), metres
-        target = PoseTarget("tool", planner.kinematics.transform("tool", RIGHT) @ miss, axes, 1e-3, 0.5)
+        target = PoseTarget("tool", planner.kinematics.transform("tool", RIGHT) @ miss, axes, 0.1, 2.0)
         return judge(planner, target=target).kind
 
-    assert (kind(0.99e-3, 0.499), kind(1.01e-3, 0)) == ("", "goal")
-    assert kind(0, 0.501) == kind(0, np.pi) == ("" if axes in (0, 1 << about) else "goal")
+    assert (kind(0.099, 1.999), kind(0.101, 0)) == ("", "goal")
+    assert kind(0, 2.001) == kind(0, np.pi) == ("" if axes in (0, 1 << about) else "goal")
 
 
 def test_every_constraint_and_the_scene_are_judged(planner):
@@ -122,7 +122,8 @@ def test_points_less_than_a_nanosecond_apart_are_refused(planner, gap):
 
 @pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
 def test_a_copy_is_read_only_and_is_judged_by_its_own_points(planner, clone):
-    assert planner.validate(original := swing(planner)).success
+    original = swing(planner)
+    assert planner.validate(original).success
     other = clone(original)
     for part in PARTS:
         assert np.array_equal(getattr(other, part), getattr(original, part))
@@ -137,7 +138,7 @@ def test_a_copy_is_read_only_and_is_judged_by_its_own_points(planner, clone):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"times": [0, 0]},
+        dict(zip(PARTS, ([0, 1, 1], *np.zeros((3, 3, 7))), strict=True)),
         {"times": [[0, 1], [2, 3]]},
         {"velocities": REST[:, 1:]},
         {"accelerations": REST + 1.1e12},
@@ -161,4 +162,5 @@ def test_the_published_points_draw_the_spline(planner):
     spline = Spline(Start(*random.normal(size=(3, 7))), random.normal(size=(6, 7)), 0.123456789)
     trajectory, times = from_spline(planner.joint_names, spline), np.linspace(0, spline.duration, 50)
     assert trajectory.sample(times) == pytest.approx(BSpline(spline.tau * np.arange(-3, 10), spline.points(), 3)(times))
+    assert from_spline(planner.joint_names, spline._replace(tau=1 / 3)).times[2] == 0.666666667
     assert np.array_equal([getattr(trajectory, part)[0] for part in PARTS[1:]], spline.start)

@@ -79,7 +79,10 @@ def test_on_a_straight_chain_the_bounds_are_reached():
         assert shares(maps.FramePose("tip", **against), 0, 0 * q, apart)[1] == reached
         assert shares(maps.FramePose("tip", **against), 0, 0 * q, kinds)[5] == reached
         assert shares(maps.Orientation("tip", **against), 0, 0 * q, kinds)[2] == reached
-        assert 0.49 < shares(maps.Orientation("tip", **against))[3] < 0.7
+        assert 0.49 < shares(maps.Orientation("tip", **against), 0, 0.1 * kinds)[3] < 0.7
+    # Two frames that turn apart equally fast reach two thirds.
+    apart = 0.1 * np.array([{"hip": -1, "second": 1}.get(name, 0) for name in planner.joint_names])
+    assert shares(maps.Orientation("tip", minus="back"), 0, apart)[3] == pytest.approx(2 / 3, abs=0.01)
     assert shares(Segment("tip", first=-np.array(x, float), last=np.zeros(3)), 0, 2 * kinds)[0] == reached
     assert shares(maps.JointState(), 0, kinds, 3 * kinds).max() == reached
 
@@ -90,6 +93,8 @@ def test_the_bound_of_a_gaze_grows_as_its_point_comes_near(gantry):
     assert 0.53 < share_of_bound(gantry, passing, gaze, 0, times, 0).max() < 1 / np.sqrt(3)
     leaving = polynomial(gantry, [[0, 0, 0], [0, 0, 0], [2, 0, 0], [0, 0, 0]], times[[199, 201]])
     assert share_of_bound(gantry, leaving, gaze, 0, times[199:202], 0).max() == pytest.approx(1, abs=0.02)
+    close = curvature_of(gantry.world(), passing, maps.Gaze("body", point=(0, 0.01, 0)), 0)
+    assert close(np.array([0]), np.array([[-0.1, 0.1]])) >= (2 / 0.01) ** 2
     # Between two samples, the frame flies all but through the point.
     flying = polynomial(gantry, [[0, 0.0999, 0], [2, 0, 0], [0, 0, 0], [0, 0, 0]], [-0.21, 0.5])
     assert fault(gantry, flying, gaze, precision=[0, 1, 0], target=0.9, tolerance=1e-3)
@@ -175,6 +180,29 @@ def test_between_two_targets_is_no_miss_but_each_step_must_meet_its_own(gantry, 
             assert bool(fault(gantry, line, task_map, target=off)) == (sign < 0)
 
 
+def test_a_map_of_several_steps_meets_the_target_of_each_step(gantry):
+    rising = polynomial(gantry, [[0, 0, 0], [0, 0, 0], [1, 0, 0], [1, 0, 0]], np.linspace(0, 1, 11))
+    x, targets = maps.JointState(joints=["x"]), rising.accelerations[1:, :1].copy()
+    assert not fault(gantry, rising, x, "equality", order=2, target=targets, window=(0, 0.9))
+    targets[4] += 0.001
+    assert "by 0.001 at 0.5 s" in fault(gantry, rising, x, "equality", order=2, target=targets, window=(0, 0.9))
+    assert not fault(gantry, rising, x, order=2, target=1 + 0.1 / PARTS, window=(0, 0))
+
+
+def test_a_map_with_no_value_at_one_configuration_is_sampled_too(gantry, line):
+    said = [fault(gantry, line, maps.JointLimits(margin=margin), window=(0, 0.5)) for margin in (0.45, 0.55)]
+    assert not said[0] and said[1]
+
+
+def test_each_piece_has_its_own_bound(gantry):
+    """All is still until the last piece, whose peak lies between two samples."""
+    rows = np.zeros((3, 4, 3))
+    rows[1, -1, 0] = -1
+    late = komo.Trajectory(gantry.joint_names, np.arange(4.0), *rows)
+    peak = late.sample(2 + 2 / 3)[0]
+    assert [bool(fault(gantry, late, maps.Position("body"), target=peak - miss)) for miss in (0, 2e-6)] == [False, True]
+
+
 def test_a_bulge_between_two_targets_is_a_miss(gantry):
     arc = polynomial(gantry, [[0, 0, 0], [2.5, 0, 0], [-1, 0, 0], [0, 0, 0]], np.arange(6.0))
     assert "by 0.125 at 2.5 s" in fault(gantry, arc, maps.Position("body"), "equality", target=arc.positions[1:])
@@ -192,7 +220,7 @@ def test_a_quaternion_is_judged_with_the_sign_nearest_to_each_target():
     planner, arm = komo.Planner(komo.load_robot(urdf.pendulum(kind="continuous"))), maps.Orientation("arm")
     turn = polynomial(planner, [[3.5], [1], [0], [0]], np.linspace(0, 2, 11))
     half = turn.positions[1:] / 2
-    targets = np.hstack([0 * half, 0 * half, np.sin(half), np.cos(half)]) * (-1) ** np.arange(10)[:, None]
+    targets = np.hstack([0 * half, 0 * half, np.sin(half), np.cos(half)]) * np.c_[[1, 1, -1, -1, -1, 1, -1, 1, 1, -1]]
     assert not fault(planner, turn, arm, "equality", target=targets)
     assert fault(planner, turn, arm, "equality", target=np.roll(targets, 1, axis=0))
     # The arm passes half a turn for an instant between two samples, and there z flips from 1 to -1.
