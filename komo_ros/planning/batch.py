@@ -5,23 +5,28 @@ import itertools
 import pickle
 import queue
 import threading
+import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 from typing import NamedTuple
 
+from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common import checks
 from komo_ros.common.errors import Status
+from komo_ros.planning.parcels import Parcel, pack, unpack
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request, Result
 
 _TRIES = 4  # of a request whose worker fails
 _MOST_KEPT = 4
+_MANY_THINGS = 100  # a scene of primitives with more is worth keeping too
 _LOCK = threading.Lock()
 _planners: dict[str, Planner] = {}  # in a worker, by digest
 
 
-def _plan_in_worker(digest: str, pickled: bytes | None, request: Request) -> Result | None:
-    """Return None if this worker has yet to be sent the planner."""
+def _plan_in_worker(digest: str, pickled: bytes | None, request: Request, parcel: Parcel | None) -> Result | None:
+    """Return None if this worker has yet to be sent the planner, or a shape of the scene in the parcel."""
     with _LOCK:
         if digest not in _planners:
             if pickled is None:
@@ -30,14 +35,38 @@ def _plan_in_worker(digest: str, pickled: bytes | None, request: Request) -> Res
                 del _planners[next(iter(_planners))]
             _planners[digest] = pickle.loads(pickled)
         planner = _planners[digest]
-    return planner.plan(request)
+    if parcel is None:
+        return planner.plan(request)
+    scene = unpack(parcel)
+    return None if scene is None else planner.plan(replace(request, scene=scene))
 
 
 class _Sent(NamedTuple):
     number: int
     request: Request
     failures: int = 0
-    with_planner: bool = False
+    in_full: bool = False  # with the planner and all shapes
+
+
+class _Packing:
+    """Keeps the bulk of a scene out of its requests: a shape travels when it is new, or when a worker lacks it."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Scene, Parcel] | None = None
+        self._sent: weakref.WeakSet[object] = weakref.WeakSet()
+
+    def arguments(self, sent: _Sent) -> tuple[Request, Parcel | None]:
+        request = sent.request
+        if not isinstance(request, Request) or not (
+            (index := index_of(request.scene)).complex_shapes or len(index.names) > _MANY_THINGS
+        ):
+            return request, None
+        if self._last is None or self._last[0] is not request.scene:
+            self._last = request.scene, pack(request.scene)
+        parcel = self._last[1]
+        enclosed = {key: shape for key, shape in parcel.enclosed.items() if sent.in_full or shape not in self._sent}
+        self._sent.update(enclosed.values())
+        return replace(request, scene=Scene()), parcel._replace(enclosed=enclosed)
 
 
 def plan_batch(
@@ -55,12 +84,15 @@ def plan_batch(
     in_flight = checks.integer(in_flight, "in_flight", 1, 10**7)
     pickled = pickle.dumps(planner)
     digest = hashlib.sha256(pickled).hexdigest()
+    packing = _Packing()
     running: dict[Future[Result | None], _Sent] = {}
     finished: queue.SimpleQueue[Future[Result | None]] = queue.SimpleQueue()
 
     def send(sent: _Sent) -> None:
         try:
-            future = executor.submit(_plan_in_worker, digest, pickled if sent.with_planner else None, sent.request)
+            future = executor.submit(
+                _plan_in_worker, digest, pickled if sent.in_full else None, *packing.arguments(sent)
+            )
         except Exception as error:
             future = Future()
             future.set_exception(error)
@@ -70,7 +102,7 @@ def plan_batch(
     try:
         while True:
             for number, request in itertools.islice(numbered, in_flight - len(running)):
-                send(_Sent(number, request))
+                send(_Sent(number, request, in_full=number == 0))
             if not running:
                 return
             future = finished.get()
@@ -79,7 +111,7 @@ def plan_batch(
             if error is None and (result := future.result()) is not None:
                 yield sent.number, result
             elif sent.failures < _TRIES - 1 or error is None:
-                send(sent._replace(failures=sent.failures + (error is not None), with_planner=True))
+                send(sent._replace(failures=sent.failures + (error is not None), in_full=True))
             else:
                 yield (
                     sent.number,
