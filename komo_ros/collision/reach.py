@@ -8,8 +8,21 @@ import numpy as np
 
 from komo_ros.collision.geometry.outline import pose_of
 from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.common.jit import kernel
-from komo_ros.common.vectors import add_scaled, apply, apply_back, load, norm, row, set_row, sub, vector
+from komo_ros.common.jit import inline_kernel, kernel
+from komo_ros.common.vectors import (
+    ZERO,
+    Vector,
+    add_scaled,
+    apply,
+    apply_back,
+    load,
+    norm,
+    rotate,
+    row,
+    set_row,
+    sub,
+    vector,
+)
 from komo_ros.kinematics.chain import moved
 from komo_ros.kinematics.kinematics import Kinematics
 
@@ -18,6 +31,7 @@ EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])
 
 _OVERTRAVEL = 0.05  # past a limit, for a start that lies there and for the control points of a curve
 _ROUNDING = 1e-6
+_ENDLESS = 1e30  # metres; unlike infinity, it may be multiplied by zero
 
 
 def travel_of(kinematics: Kinematics) -> Array:
@@ -25,6 +39,11 @@ def travel_of(kinematics: Kinematics) -> Array:
     carriers, limits = kinematics.skeleton.carriers, kinematics.limits
     slides = np.isin(np.arange(len(limits.lower)), carriers["variable"][carriers["slides"]])
     return np.where(slides, [limits.lower - _OVERTRAVEL, limits.upper + _OVERTRAVEL], [[-np.inf], [np.inf]])
+
+
+@inline_kernel
+def _sizes(a: Vector) -> Vector:
+    return abs(a[0]), abs(a[1]), abs(a[2])
 
 
 @kernel
@@ -35,6 +54,7 @@ def reach_balls(carriers: Records, travel: Array, outlines: Records, mounts: Int
         shape, c = outlines[i], mounts[i]
         center = apply(pose_of(shape), vector(shape.center))
         radius = norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
+        slid = ZERO  # half lengths of a box that the ball's centre moves in
         while c > 0:
             carrier, T = carriers[c], load(carriers[c].origin)
             if carrier.variable < 0 or carrier.multiplier == 0.0:
@@ -43,10 +63,13 @@ def reach_balls(carriers: Records, travel: Array, outlines: Records, mounts: Int
                 low, high = travel[0, carrier.variable], travel[1, carrier.variable]
                 middle = 0.5 * (low + high) if high - low < np.inf else 0.0
                 center = add_scaled(center, (0.0, 0.0, 1.0), carrier.offset + carrier.multiplier * middle)
-                radius += 0.5 * abs(carrier.multiplier) * (high - low)
+                slid = add_scaled(slid, (0.0, 0.0, 1.0), 0.5 * abs(carrier.multiplier) * min(high - low, _ENDLESS))
             else:
-                center, radius = (0.0, 0.0, center[2]), radius + norm((center[0], center[1], 0.0))
+                radius += norm((center[0], center[1], 0.0)) + norm((slid[0], slid[1], 0.0))
+                center, slid = (0.0, 0.0, center[2]), (0.0, 0.0, slid[2])
             center, c = apply(T, center), carrier.parent
+            slid = rotate((_sizes(T[0]), _sizes(T[1]), _sizes(T[2]), ZERO), slid)
+        radius += norm(slid)
         kept, wanted = 0, True
         for b in range(count):  # a ball within another says nothing more
             apart = norm(sub(row(balls, b), center))

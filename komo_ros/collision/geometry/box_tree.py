@@ -23,11 +23,13 @@ from komo_ros.common.vectors import (
     scale,
     store,
     sub,
+    vector,
 )
 
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
 _SAMPLED = 256  # about this many elements decide a box's axes
+_FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
 
 
 class BoxTree(NamedTuple):
@@ -97,14 +99,31 @@ def _center(element: Array) -> Vector:
 
 
 @lean_kernel
+def _gain(node: Record, elements: Array, k: int) -> float:
+    """Estimate how much shorter a cut across axis k makes the two halves. Long triangles may reach into both."""
+    axis, low, high = row(node.box, k), 0.0, 0.0
+    middle = dot(row(node.box, 3), axis)
+    for e in range(0, len(elements), (len(elements) // _SAMPLED) | 1):
+        a, b, c = dot(row(elements[e], 0), axis), dot(row(elements[e], 1), axis), dot(row(elements[e], 2), axis)
+        if a + b + c < 3.0 * middle:
+            low = max(low, max(a, b, c) - middle)
+        else:
+            high = max(high, middle - min(a, b, c))
+    return node.half[k] - 0.5 * (low + high)
+
+
+@lean_kernel
 def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Array, keys: Array) -> int:
-    """Move the elements on the low side of the box's longest useful axis to the front. Return their count.
+    """Move the elements on the low side of the box's most useful axis to the front. Return their count.
 
     An element is taken to be at the centre of its piece, if those are given.
     """
-    longest = 0 if node.half[0] >= max(node.half[1], node.half[2]) else 1 if node.half[1] >= node.half[2] else 2
+    gains = vector(node.half)
+    if elements.shape[1] == 3 and not len(piece_centers):
+        gains = _gain(node, elements, 0), _gain(node, elements, 1), _gain(node, elements, 2)
+    best = 0 if gains[0] >= max(gains[1], gains[2]) else 1 if gains[1] >= gains[2] else 2
     for attempt in range(3):
-        axis, low, high = row(node.box, (longest + attempt) % 3), np.inf, -np.inf
+        axis, low, high = row(node.box, (best + attempt) % 3), np.inf, -np.inf
         for e in range(len(elements)):
             keys[e] = dot(row(piece_centers, order[e]) if len(piece_centers) else _center(elements[e]), axis)
             low, high = min(low, keys[e]), max(high, keys[e])
@@ -150,6 +169,8 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
                 front = _partition(node, elements, order, centers, keys)
         middle = begin + (front if 0 < front < end - begin else (end - begin) // 2)
         node.kind, node.child, node.slack = ORIENTED_BOX, used, max(node.radius - rounding, 1e-12)
+        if (end - begin) * corners <= _FEW_CORNERS:
+            node.kind, node.first, node.count = POINTS, begin * corners, (end - begin) * corners
         spans[used, 0], spans[used, 1], spans[used + 1, 0], spans[used + 1, 1] = begin, middle, middle, end
         for child in (used + 1, used):
             stack[size, 0], stack[size, 1], stack[size, 2], stack[size, 3] = child, i, depth + 1, len(centers)
