@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.safety.specification import Pause
 
 PARTS = 8  # into which a span is cut, and again each part that is not yet shown to hold
 _CHUNK = 64  # spans between two looks at the clock

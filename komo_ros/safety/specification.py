@@ -1,8 +1,8 @@
 """What was asked of a trajectory. The validator judges against this, and knows nothing else of a request."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.kinematics.kinematics import Limits
@@ -10,8 +10,6 @@ from komo_ros.motion.spline import Start
 from komo_ros.safety.trajectory import Trajectory
 
 MOST_CLEARANCE = 0.02  # metres; more is not looked for
-
-Pause = Callable[[], None]  # long work calls it every few milliseconds, and it may raise
 
 
 class Target(Protocol):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.motion.joint_maps import Time
@@ -14,7 +15,6 @@ from komo_ros.motion.task_map import Motion, is_pointwise, quaternion_in, reach_
 from komo_ros.safety.band import Band, excess
 from komo_ros.safety.between import PARTS, Breach, find_breach, higher_end, stray
 from komo_ros.safety.frame_rates import Curvature, curvature_of
-from komo_ros.safety.specification import Pause
 from komo_ros.safety.trajectory import Trajectory, start_of
 
 _CHUNK = 256  # samples between two looks at the clock

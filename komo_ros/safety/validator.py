@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import WORK_PER_CHECK
 from komo_ros.collision.proof import FINDING, prove
 from komo_ros.collision.world import Contact, World
@@ -11,7 +12,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.extremes import extremes
-from komo_ros.safety.specification import MOST_CLEARANCE, Pause, Specification
+from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.targets import POSITION_ROUNDING
 from komo_ros.safety.trajectory import Trajectory, pieces_of, start_of
 

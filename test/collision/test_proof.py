@@ -137,6 +137,11 @@ def test_a_pair_that_does_not_move_is_left_to_the_start():
     assert proven(planner, glide(planner, [0, 0, 0], [0.5, 0, 0]), near).clearance == 0.02
 
 
+def test_a_slide_far_past_its_limit_meets_what_is_otherwise_out_of_reach(gantry):
+    assert proven(gantry, glide(gantry, [0, 0, 0], [9, 0, 0]), plate(8)).kind == "collision"
+    assert 5 < proven(gantry, glide(gantry, [0, 0, 0], [0, 0.1, 0]), plate(8), enough=10).clearance <= 7.95 + 1e-9
+
+
 def test_a_long_proof_pauses_and_goes_on(pendulum):
     pauses, angles = [], np.linspace(-3, 0, 50_000)[:, None]
     verdict = prove_free(pendulum.world(komo.Scene([plate(0.55)])), glide(pendulum, *angles), lambda: pauses.append(1))
@@ -159,7 +164,9 @@ def test_fcl_may_veto_the_tightest_place(gantry, monkeypatch):
 
 
 def test_a_motion_wholly_inside_a_large_mesh_is_refused(gantry):
-    ring = trimesh.creation.torus(3.0, 1.0, major_sections=64, minor_sections=32)
-    scene = komo.Scene([komo.Obstacle("ring", komo.Mesh(ring.vertices, ring.faces), komo.Pose((3, 0, 0)))])
+    """So bumpy a ball is cut into parts, whose hulls are near its skin."""
+    ball = trimesh.creation.icosphere(3, 3.0)
+    bumps = np.random.default_rng(0).uniform(0.9, 1.1, (len(ball.vertices), 1))
+    scene = komo.Scene([komo.Obstacle("ball", komo.Mesh(ball.vertices * bumps, ball.faces))])
     result = gantry.validate(glide(gantry, [0, 0, 0], [0, 0.1, 0]), scene)
-    assert result.status == komo.Status.START_IN_COLLISION and set(result.contact) == {"body", "ring"}
+    assert result.status == komo.Status.START_IN_COLLISION and set(result.contact) == {"body", "ball"}

@@ -213,11 +213,15 @@ def test_a_map_that_raises_is_an_internal_error(planner):
 
 
 def test_nearly_the_same_request_gives_nearly_the_same_motion(planner):
-    goal, paths = PoseGoal("tool", pose_at(planner, RIGHT)), []
-    for noise in np.random.default_rng(0).normal(0, 5e-5, (12, 7)):
-        paths.append(dense(planner.plan(Request(LEFT + noise, goal, scene=WALLED)).trajectory, count=50))
-    spread = np.ptp(paths, axis=0)
-    assert spread[-1].max() < 0.01 and spread.max() < 0.02
+    ends, ways = [], []
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        goal = PoseGoal("tool", pose_at(planner, RIGHT + random.normal(0, 0.1, 7)))
+        results = [planner.plan(Request(LEFT + noise, goal, scene=WALLED)) for noise in random.normal(0, 5e-5, (4, 7))]
+        spread = np.ptp([dense(result.trajectory, count=50) for result in results], axis=0)
+        ends.append(spread[-1].max())
+        ways.append(spread.max())
+    assert max(ends) < 0.01 and np.median(ways) < 2e-3, (ends, ways)
 
 
 def test_a_lack_of_memory_is_named(planner):
