@@ -165,3 +165,14 @@ def test_the_stated_number_of_tasks_is_allowed_and_too_large_a_problem_is_refuse
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.status == Status.INVALID_REQUEST and "entries in the Jacobian" in result.message and peak < 2e8
+
+
+def test_nearly_the_same_constrained_request_gives_nearly_the_same_motion(planner):
+    upright = Task(maps.Axis("tool"), mode="equality", target=[0, 0, -1], tolerance=0.05)
+    scene = komo.Scene([komo.Obstacle("high wall", komo.Box((0.5, 0.04, 0.9)), komo.Pose((0.55, 0, 0.45)))])
+    request = Request(LEFT, JointGoal(RIGHT), tasks=[upright], scene=scene, parameters={"seed": 5})
+    paths = [
+        dense(planner.plan(replace(request, start=LEFT + noise)).trajectory)
+        for noise in np.random.default_rng(0).normal(0, 5e-5, (3, 7))
+    ]
+    assert np.ptp(paths, axis=0).max() < 0.3

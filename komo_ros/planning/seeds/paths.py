@@ -7,7 +7,7 @@ from komo_ros.collision.queries import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.projection import Demand, project
-from komo_ros.planning.seeds.rrt_kernel import grow, joined_path, plant, shorten
+from komo_ros.planning.seeds.rrt_kernel import RANGE, grow, joined_path, plant, shorten
 
 _CAPACITY = 4096
 _FIRST_BUDGET = 150_000  # of the layout's work; a search that spends it starts afresh with more
@@ -110,7 +110,7 @@ def constrained_path(
         parent = own.nearest(sample)
         way = sample - own.states[parent]
         states, _ = _walk(
-            job, probe, demands, own.states[parent], own.states[parent] + way / max(np.linalg.norm(way), 1.0)
+            job, probe, demands, own.states[parent], own.states[parent] + way / max(np.linalg.norm(way) / RANGE, 1.0)
         )
         if not len(states):
             continue

@@ -11,7 +11,7 @@ from komo_ros.common.jit import kernel, lean_kernel
 
 # The longest edge, in radians. Were it a whole number of strides, rounding would decide how an edge is cut up, and
 # the least change of a request would grow another tree.
-_RANGE = 0.99
+RANGE = 0.99
 _DOMAIN = 4.0  # a node that was blocked attracts only samples this near
 
 
@@ -93,7 +93,7 @@ def grow(layout: Layout, probe: Probe, forest: Forest, box: Array, seed: int, mo
         layout.work[0] += 1 + forest.sizes[tree] // 64
         if distance > forest.domains[tree, parent] and np.random.random() < 0.9:
             continue
-        length = _RANGE if np.random.random() < 0.7 else probe.stride * np.random.random()
+        length = RANGE if np.random.random() < 0.7 else probe.stride * np.random.random()
         _mix(forest.states[tree, parent], sample, min(1.0, length / distance) if distance > 0.0 else 0.0, sample)
         share = free_share(layout, probe, forest.states[tree, parent], sample, scratch)
         if share == 0.0:
@@ -106,7 +106,7 @@ def grow(layout: Layout, probe: Probe, forest: Forest, box: Array, seed: int, mo
         if share == 1.0:
             forest.meeting[tree], forest.meeting[other] = node, parent
             return True
-        if share * distance > 0.5 * _RANGE:
+        if share * distance > 0.5 * RANGE:
             _add_node(forest, other, parent, reached, share)
     return False
 
