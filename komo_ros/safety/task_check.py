@@ -21,7 +21,7 @@ _CHUNK = 256  # samples between two looks at the clock
 
 
 class TaskConstraint(NamedTuple):
-    """A task that must hold to within `tolerance`, in its map's units, on a trajectory with equal steps."""
+    """A task that must hold to within `tolerance`, in its map's units. The steps must be equal, from time zero."""
 
     task: Task
     tolerance: float

@@ -130,6 +130,12 @@ def test_a_hollow_is_not_filled_in(gantry, gap):
     assert proven(gantry, glide(gantry, [0, 0, -0.3], [0.01, 0, 0.2]), ring).kind == "collision"
 
 
+def test_a_dent_of_a_twentieth_of_a_millimetre_is_not_filled_in(gantry):
+    corners = [[0.05 + 5e-5, 0, 0], [0.05, 0.1, 0.1], [0.05, -0.1, 0.1], [0.05, -0.1, -0.1], [0.05, 0.1, -0.1]]
+    dent = komo.Obstacle("dent", komo.Mesh(corners, [[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 1]]))
+    assert 1e-5 < proven(gantry, glide(gantry, [-0.1, 0, 0], [2e-5, 0, 0]), dent).clearance <= 3e-5
+
+
 def test_a_pair_that_does_not_move_is_left_to_the_start():
     text = urdf.gantry().replace('<link name="base">', '<link name="base">' + urdf.collision(urdf.BALL, (0, 0, 0.5)))
     planner = komo.Planner(komo.load_robot(text))

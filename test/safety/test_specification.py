@@ -76,6 +76,10 @@ def test_it_must_end_at_the_pose_goal_in_the_axes_asked(planner, axes, about):
     assert kind(0, 2.001) == kind(0, np.pi) == ("" if axes in (0, 1 << about) else "goal")
 
 
+def test_a_goal_that_aligns_no_axis_has_no_error_of_angle(planner):
+    assert PoseTarget("tool", np.eye(4), 0, 1e-3, 1e-3).error(planner.world(), LEFT)[1] == 0
+
+
 def test_every_constraint_and_the_scene_are_judged(planner):
     below = [komo.Task(komo.maps.JointState(joints=["joint1"]), mode="inequality", target=at) for at in (2, 0.5)]
     constraints = tuple(TaskConstraint(task, 1e-3) for task in below)

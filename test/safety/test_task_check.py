@@ -230,6 +230,15 @@ def test_a_quaternion_is_judged_with_the_sign_nearest_to_each_target():
             assert bool(fault(planner, brief, task_map, precision=z, tolerance=0.1)) == passes
 
 
+def test_the_rate_of_a_quaternion_keeps_the_sign_of_its_target():
+    planner = komo.Planner(komo.load_robot(urdf.pendulum()))
+    swing = polynomial(planner, [[0], [-0.1], [0.1], [0]], np.linspace(0, 2, 11))
+    targets = np.outer(0.5 * swing.velocities[1:] + 0.005, [0, 0, 1, 0])
+    fields = {"order": 1, "window": (0.2, 0.9), "precision": [0, 0, 1, 0], "target": targets}
+    said = [fault(planner, swing, maps.Orientation("arm"), "equality", within, **fields) for within in (0.007, 0.004)]
+    assert not said[0] and said[1]
+
+
 def test_a_value_that_is_not_a_number_is_a_miss_where_it_counts(gantry, line):
     class Broken(maps.Position):
         def evaluate(self, engine, q):
