@@ -28,6 +28,7 @@ from komo_ros.common.vectors import (
 )
 
 _MOST_OVERLAPS = 6  # leaves whose depth is measured, of one pair
+_MIXER = 0x2545F4914F6CDD1D
 
 
 class Query(NamedTuple):
@@ -86,6 +87,30 @@ def relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
     return relative(load(b.pose), compose(T, load(a.pose)))
 
 
+@inline_kernel
+def _remembered_gap(
+    layout: Layout, numbers: tuple[int, int, int], convexes: Convexes, guess: Vector, bounds: Vector, splits: bool
+) -> tuple[float, Vector]:
+    """Return the `gap` of the nodes with these numbers (pair, first, second), starting from their last normal.
+
+    Shapes that stay close meet the same nodes again and again. Those that had to be split several times in a row
+    are mostly split again without a look.
+    """
+    code = ((numbers[0] * _MIXER + numbers[1]) * _MIXER + numbers[2] + 1) * _MIXER
+    memo, key = layout.memos[(code >> 48) & (len(layout.memos) - 1)], ((code >> 16) & 0x3FFFFFFF) + 1
+    if memo.key != key:
+        memo.key, memo.overlaps = key, 0
+    else:
+        guess = vector(memo.normal)
+        if splits and memo.overlaps >= 3 and memo.overlaps & 7:
+            memo.overlaps += 1
+            return -np.inf, guess
+    found, guess = gap(convexes, layout.simplex, guess, bounds)
+    memo.normal[0], memo.normal[1], memo.normal[2] = guess
+    memo.overlaps = memo.overlaps % 1024 + 1 if splits and found < bounds[1] else 0
+    return found, guess
+
+
 @lean_kernel
 def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance, and the slack of the nodes that set it.
@@ -111,9 +136,11 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
         loosest = max(node_a.slack, node_b.slack)
         splits = loosest > min(query.tolerance, pair.tolerance)
-        found, guess = gap(
-            convexes, layout.simplex, guess, (ceiling if splits else query.floor, ceiling, query.precision)
-        )
+        bounds = ceiling if splits else query.floor, ceiling, query.precision
+        if i == a.root and j == b.root:
+            found, guess = gap(convexes, layout.simplex, guess, bounds)
+        else:
+            found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, splits)
         if found >= ceiling:
             if best == query.ceiling:
                 pair.normal[0], pair.normal[1], pair.normal[2] = guess

@@ -13,6 +13,7 @@ from komo_ros.common.jit import kernel, lean_kernel
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
 _BATCH_SIZE = 8
+_MOST_MEMOS = 4096
 
 PAIR = np.dtype(
     [
@@ -35,6 +36,8 @@ BATCH = np.dtype(
     ],
     align=True,
 )
+# How the last comparison of two inner nodes went. It only saves work: any content gives true bounds.
+MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
 
 
 class Layout(NamedTuple):
@@ -49,6 +52,7 @@ class Layout(NamedTuple):
     witness: Array  # the simplex of the nearest leaves of the last distance
     stack: IntArray  # of pairs of nodes
     trail: IntArray  # the same memory, as a stack of single nodes
+    memos: Records  # a hash table, whose length is a power of two
     work: IntArray  # one counter of convex queries, by which long searches pace themselves
 
 
@@ -121,4 +125,5 @@ def make_layout(carriers: Records, bodies: Records, rows: IntArray, checked: NDA
     pairs, batches = make_pairs(carriers, bodies, morton_codes(bodies).argsort(kind="stable"), rows, checked)
     scratch = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
     stack, work = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64)
-    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *scratch, stack, stack.ravel(), work)
+    memos = np.zeros(_MOST_MEMOS if bodies["points"].any() else 1, MEMO)
+    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *scratch, stack, stack.ravel(), memos, work)
