@@ -1,6 +1,5 @@
 """Deciding whether pairs touch, on their true shapes. All of it reads the layout's first set of poses."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.members import Members
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.queries import near_pairs
 from komo_ros.common.jit import lean_kernel
 
 
@@ -35,9 +33,11 @@ def placed(layout: Layout, members: Members, shape: int) -> exact.Placed:
     return exact.Placed(members.shapes[shape], T_world_carrier @ members.outlines["matrix"][shape])
 
 
+@lean_kernel
 def leaves_touch(layout: Layout, index: int) -> bool:
     """Return whether the exact leaves of a pair touch."""
-    return pair_distance(layout, index, Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, False))[0] <= TOUCHING
+    query = Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, np.bool_(False))  # type: ignore[arg-type]
+    return pair_distance(layout, index, query)[0] <= TOUCHING
 
 
 def fcl_collides(layout: Layout, members: Members, index: int, pause: Pause) -> bool:
@@ -60,33 +60,25 @@ def is_nested(layout: Layout, index: int) -> bool:
 
 
 @lean_kernel
-def next_nested(layout: Layout, after: int, moving: bool) -> int:
-    """Return the first pair past `after` that is nested, or -1. It looks at the pairs that move, or at the others.
+def first_nested(layout: Layout) -> int:
+    """Return the first pair that moves and is nested, or -1.
 
     No distance is consulted: the hulls of a mesh's parts leave its middle empty.
     """
     for batch in layout.batches:
-        if batch.moves == moving and layout.bodies[batch.body].leads:
-            for index in range(max(batch.first, after + 1), batch.end):
+        if batch.moves and layout.bodies[batch.body].leads:
+            for index in range(batch.first, batch.end):
                 if layout.bodies[layout.pairs[index].b].leads and is_nested(layout, index):
                     return index
     return -1
 
 
-def fixed_pairs_touching(layout: Layout, pause: Pause) -> Iterator[int]:
-    """Yield the pairs that touch and do not move, some of them twice. It leaves other poses in the layout."""
-    if not len(fixed := layout.batches[~layout.batches["moves"]]):
-        return
-    anywhere, query = (
-        np.zeros((1, layout.carriers["variable"].max() + 1)),
-        Query(0.0, 2 * TOUCHING, np.inf, 1e-7, False),
-    )
-    near = near_pairs(layout._replace(batches=fixed), query, anywhere, np.arange(1), np.ones((1, 1)), True)
-    for index in near.pairs.tolist():
-        pause()
-        if leaves_touch(layout, index):
-            yield index
-    index = -1
-    while (index := next_nested(layout, index, False)) >= 0:
-        pause()
-        yield index
+@lean_kernel
+def next_fixed_contact(layout: Layout, after: int) -> int:
+    """Return the first pair past `after` that does not move, and touches or is nested, or -1."""
+    for batch in layout.batches:
+        for index in range(max(batch.first, after + 1), 0 if batch.moves else batch.end):
+            leads = layout.bodies[batch.body].leads and layout.bodies[layout.pairs[index].b].leads
+            if leaves_touch(layout, index) or (leads and is_nested(layout, index)):
+                return index
+    return -1

@@ -192,7 +192,7 @@ class World:
 
     def _enclosed(self) -> Contact | None:
         """Look for a body inside a closed mesh, at the poses of the last query."""
-        index = contacts.next_nested(self.layout, -1, True)
+        index = contacts.first_nested(self.layout)
         return None if index < 0 else self.pair_names(index)
 
     def _badly_held(self, pause: Pause) -> Contact | None:
@@ -203,5 +203,10 @@ class World:
     def fixed_contacts(self, pause: Pause = no_pause) -> list[Contact]:
         """Return the pairs that touch though no planned joint moves one against the other."""
         if self._fixed is None:
-            self._fixed = list(dict.fromkeys(map(self.pair_names, contacts.fixed_pairs_touching(self.layout, pause))))
+            place_carriers(self.skeleton.carriers, np.zeros(len(self.joint_names)), self.layout.poses[0])
+            found, index = dict[Contact, None](), -1
+            while (index := contacts.next_fixed_contact(self.layout, index)) >= 0:
+                pause()
+                found[self.pair_names(index)] = None
+            self._fixed = list(found)
         return self._fixed

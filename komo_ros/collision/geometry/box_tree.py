@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
 from komo_ros.common.arrays import Array, IntArray, Record, Records
@@ -36,7 +37,7 @@ class BoxTree(NamedTuple):
     """Node i covers `elements[spans[i, 0]:spans[i, 1]]`, and element e was number `order[e]` at first."""
 
     nodes: Records
-    spans: IntArray
+    spans: NDArray[np.int32]
     elements: Array  # (E, corners, 3)
     order: IntArray
 
@@ -158,7 +159,7 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding = rounding
-        _fit(node, elements, load(nodes[parent].box) if i and end - begin == 1 else _principal_axes(elements))
+        _fit(node, elements, load(nodes[parent].box) if i and end - begin <= 3 else _principal_axes(elements))
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners
             continue

@@ -15,14 +15,17 @@ from komo_ros.collision.geometry.hull import hull_of
 from komo_ros.collision.geometry.point_queries import furthest_sample
 from komo_ros.collision.geometry.walls import find_walls
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.memory import release_freed_memory
 
 _TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
 _HULLS_PER_METRE = 120
 _FEWEST_HULLS, _MOST_HULLS = 16, 192
-_MOST_POINTS, _BOXES = 6000, 128  # the hull of more points than this is taken over about so many boxes around them
+_MOST_POINTS, _BOXES = 4000, 256  # the hull of more points than this is taken over about so many boxes around them
+_BOXED_SLACK = 0.03  # of its radius; such a hull may have this much though the shape is convex
 _PART_SLACK = 0.02
 _WELD = 1e-8  # metres; corners that round to the same multiple are one
 _MOST_PROBES = 64
+_MANY_TRIANGLES = 200_000
 _WEIGHTS = np.random.default_rng(0).dirichlet(np.ones(3), 200)  # of a triangle's corners in each sample
 _SIGNS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 _NO_WALLS = np.zeros(0, np.int64)
@@ -47,30 +50,31 @@ def _surface_samples(facets: Array) -> Array:
 class _Builder:
     """Replaces boxes by hulls from the root down, the loosest first."""
 
-    def __init__(self, tree: BoxTree, corners: IntArray, walls: IntArray) -> None:
-        self.tree, self.corners, self.walls = tree, corners, walls
+    def __init__(self, tree: BoxTree, room: Array, corners: IntArray, walls: IntArray) -> None:
+        self.tree, self.room, self.corners, self.walls = tree, room, corners, walls
         self.boxes = Pool(tree.nodes, tree.elements.reshape(-1, 3), np.zeros(0, np.int32))
         self.points, self.links = [self.boxes.points], [np.zeros(0, np.int64)]
 
-    def _outline(self, index: int) -> Array:
-        """Return points whose hull holds the core of a node, and not too many."""
+    def _outline(self, index: int) -> tuple[Array, bool]:
+        """Return points whose hull holds the core of a node, and whether they are only the corners of boxes."""
         nodes, spans, (begin, end) = self.tree.nodes, self.tree.spans, self.tree.spans[index]
         if end - begin <= 2 * _MOST_POINTS:
             firsts = first_equal(self.corners[self.tree.order[begin:end]].reshape(-1, 1))
             points = self.tree.elements[begin:end].reshape(-1, 3)[firsts == np.arange(len(firsts))]
             if len(points) <= _MOST_POINTS:
-                return points
+                return points, False
         below = np.array([index])
         while (large := spans[below, 1] - spans[below, 0] > 1.5 * (end - begin) / _BOXES).any():
             children = nodes["child"][below[large]]
             below = np.concatenate([below[~large], children, children + 1])
         boxes = nodes["box"][below]
-        return ((_SIGNS * nodes["half"][below, None]) @ boxes[:, :3] + boxes[:, 3:]).reshape(-1, 3)
+        return ((_SIGNS * nodes["half"][below, None]) @ boxes[:, :3] + boxes[:, 3:]).reshape(-1, 3), True
 
     def _wrap(self, index: int) -> float:
-        """Make a node its hull, and return its slack."""
+        """Make a node its hull, and return the slack that more hulls might take up."""
         node = self.tree.nodes[index]
-        if not node["child"] or len(points := self._outline(index)) < 4 or (hull := hull_of(points)) is None:
+        points, boxed = self._outline(index)
+        if len(points) < 4 or (hull := hull_of(points)) is None:
             return 0.0
         samples, middle = _surface_samples(hull.vertices[hull.facets]), hull.vertices.mean(axis=0)
         slack = furthest_sample(self.boxes, index, samples, _NO_WALLS)
@@ -84,7 +88,7 @@ class _Builder:
         node["first"], node["links"] = sum(map(len, self.points)), sum(map(len, self.links))
         self.points.append(hull.vertices)
         self.links.append(hull.links)
-        return slack
+        return 0.0 if boxed and slack < _BOXED_SLACK * node["radius"] else slack
 
     def build(self, probes: Array, pause: Callable[[], None]) -> HullTree:
         nodes, parts, frontier = self.tree.nodes, [0], [(-self._wrap(0), 0)]
@@ -98,28 +102,38 @@ class _Builder:
                 heapq.heappush(frontier, (-self._wrap(child), child))
             if -negative_slack > _PART_SLACK and len(parts) < MOST_PARTS and index in parts:
                 parts = [part for part in parts if part != index] + children
-        pool = Pool(nodes, np.concatenate([*self.points, probes]), np.concatenate(self.links).astype(np.int32))
+        used, count = len(self.boxes.points), sum(map(len, self.points)) + len(probes)
+        if count <= len(self.room):
+            points = self.room[:count]
+            points[used:] = np.concatenate([*self.points[1:], probes])
+        else:
+            points = np.concatenate([*self.points, probes])
+        pool = Pool(nodes, points, np.concatenate(self.links).astype(np.int32))
         addresses = [*(array.ctypes.data for array in pool), self.walls.ctypes.data if len(self.walls) else 0]
         handle = [*addresses, len(pool.points) - len(probes), len(probes), len(parts), *parts]
         return HullTree(
             pool,
-            pool.points[: len(self.boxes.points)].reshape(self.tree.elements.shape),
+            points[:used].reshape(self.tree.elements.shape),
             self.walls,
             np.array(handle + [0] * (MOST_PARTS - len(parts)), np.int64).tobytes(),
         )
 
 
-def _box_tree(elements: Array, piece_centers: Array, rounding: float) -> BoxTree:
-    count = 2 * len(elements) - 1
-    tree = BoxTree(np.zeros(count, NODE), np.zeros((count, 2), np.int64), elements, np.arange(len(elements)))
+def _box_tree(vertices: Array, faces: IntArray, piece_centers: Array, rounding: float) -> tuple[BoxTree, Array]:
+    """Return the tree, and an array that begins with its elements. Its room for hulls spares a large shape a copy."""
+    count, room = 2 * len(faces) - 1, np.empty((faces.size + faces.size // 4, 3))
+    elements = vertices.take(faces, axis=0, out=room[: faces.size].reshape(*faces.shape, 3), mode="clip")
+    tree = BoxTree(np.zeros(count, NODE), np.zeros((count, 2), np.int32), elements, np.arange(len(elements)))
     grow_box_tree(tree, piece_centers, rounding)
-    return tree
+    return tree, room
 
 
 def cloud_tree(points: Array, radius: float, pause: Callable[[], None]) -> HullTree:
     """Prepare balls around points. `pause` is called between stages, and may raise."""
-    tree = _box_tree(points.reshape(-1, 1, 3).copy(), np.zeros((0, 3)), radius)
-    return _Builder(tree, np.arange(len(points))[:, None], _NO_WALLS).build(np.zeros((0, 3)), pause)
+    corners = np.arange(len(points))[:, None]
+    return _Builder(*_box_tree(points, corners, np.zeros((0, 3)), radius), corners, _NO_WALLS).build(
+        np.zeros((0, 3)), pause
+    )
 
 
 def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
@@ -139,5 +153,8 @@ def mesh_tree(vertices: Array, faces: IntArray, pause: Callable[[], None]) -> Hu
     walls = find_walls(vertices, corners, pause)
     probes, centers = _pieces(vertices, corners)
     pause()
-    tree = _box_tree(vertices.take(faces, axis=0), centers, 0.0)
-    return _Builder(tree, corners, walls[tree.order] if walls.any() else _NO_WALLS).build(probes, pause)
+    if len(faces) > _MANY_TRIANGLES:
+        release_freed_memory()
+    tree, room = _box_tree(vertices, faces, centers, 0.0)
+    walls = walls[tree.order] if walls.any() else _NO_WALLS
+    return _Builder(tree, room, corners, walls).build(probes, pause)
