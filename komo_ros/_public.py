@@ -19,17 +19,21 @@ from komo_ros.motion.problem import MotionProblem, MotionSolution
 from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import TaskMap
 from komo_ros.planning.batch import plan_batch
+from komo_ros.planning.goal_kinds import JointGoal, NamedGoal, PoseGoal, Straight
 from komo_ros.planning.move_to import move_to
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import JointGoal, NamedGoal, PoseGoal, Request, Result
+from komo_ros.planning.request import Request, Result
+from komo_ros.planning.steps import Attach, Detach, Move
 from komo_ros.safety.trajectory import Trajectory
 
 __all__ = [
     "DEMO_FILE",
+    "Attach",
     "Box",
     "Capsule",
     "Cylinder",
+    "Detach",
     "FrameStates",
     "InvalidInput",
     "InvalidRobot",
@@ -41,6 +45,7 @@ __all__ = [
     "Mesh",
     "MotionProblem",
     "MotionSolution",
+    "Move",
     "NamedGoal",
     "Obstacle",
     "Parameters",
@@ -54,6 +59,7 @@ __all__ = [
     "Scene",
     "Sphere",
     "Status",
+    "Straight",
     "Task",
     "TaskMap",
     "Trajectory",

@@ -11,16 +11,25 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.description.loading import load_robot
 from komo_ros.description.model import Robot
 from komo_ros.description.resources import resolve
-from komo_ros.files.scene_file import SCENE_KEYS, MeshFiles, entries, read_pose, read_scene, require_version
+from komo_ros.files.goal_entries import read_goal, read_sequence
+from komo_ros.files.scene_file import SCENE_KEYS, MeshFiles, entries, read_scene, require_version
 from komo_ros.motion.registry import make_map
 from komo_ros.motion.task import Task
-from komo_ros.planning.request import Goal, JointGoal, NamedGoal, PoseGoal, Request
+from komo_ros.planning.request import Request
 
 _FILE_KEYS = ("version", "robot", "parameters", "problems")
 _ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments")
-_PROBLEM_KEYS = ("id", "start", "start_velocity", "start_acceleration", "goal", "tasks", "parameters", *SCENE_KEYS)
-_POSE_OPTIONS = ("relative_to", "straight_line", "keep_orientation")
-_POSE_KEYS = ("frame", "position", "orientation", "align_axes", *_POSE_OPTIONS)
+_PROBLEM_KEYS = (
+    "id",
+    "start",
+    "start_velocity",
+    "start_acceleration",
+    "goal",
+    "sequence",
+    "tasks",
+    "parameters",
+    *SCENE_KEYS,
+)
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
 
@@ -37,20 +46,6 @@ def read_task(entry: object) -> Task:
     options: dict[str, Any] = {key: fields[key] for key in _TASK_OPTIONS if key in fields}
     options["name"] = options.get("name") or name
     return Task(task_map, **options)
-
-
-def _goal(entry: object) -> Goal:
-    fields = checks.mapping(entry, "the goal", ("joints", "named", *_POSE_KEYS))
-    if "joints" in fields:
-        return JointGoal(checks.mapping(fields, "a joint goal", ("joints",))["joints"])
-    if "named" in fields:
-        return NamedGoal(checks.mapping(fields, "a named goal", ("named",))["named"])
-    checks.mapping(fields, "the goal", required=("frame",) if "relative_to" in fields else ("frame", "position"))
-    oriented = "orientation" in fields or "position" not in fields
-    options = {key: fields[key] for key in _POSE_OPTIONS if key in fields}
-    return PoseGoal(
-        fields["frame"], read_pose(fields), align_axes=fields.get("align_axes", 7 if oriented else 0), **options
-    )
 
 
 def read_robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
@@ -83,8 +78,9 @@ class ProblemFile:
         fields = checks.mapping(self._entries[index], "the problem", _PROBLEM_KEYS, ("start",))
         return Request(
             fields["start"],
-            _goal(fields["goal"]) if "goal" in fields else None,
+            read_goal(fields["goal"]) if "goal" in fields else None,
             tasks=[read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
+            sequence=read_sequence(fields),
             scene=read_scene(fields, self._meshes),
             start_velocity=fields.get("start_velocity"),
             start_acceleration=fields.get("start_acceleration"),

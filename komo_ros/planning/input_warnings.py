@@ -13,7 +13,8 @@ from komo_ros.common.errors import Status
 from komo_ros.description.pose import Pose, odd_quaternion
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Shape, Sphere
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.request import JointGoal, JointValues, Request, Result
+from komo_ros.planning.goal_kinds import JointGoal, JointValues
+from komo_ros.planning.request import Request, Result
 
 _HUGE = 50.0  # metres across
 _THICK = 2.0  # metres; a huge primitive that is thinner is a floor or a wall

@@ -12,8 +12,9 @@ from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.kinematics.kinematics import Kinematics, Limits
 from komo_ros.motion.spline import Start
 from komo_ros.motion.task import Task
+from komo_ros.planning.goal_kinds import JointValues
 from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.request import JointValues, Request
+from komo_ros.planning.request import Request
 from komo_ros.planning.watch import Watch
 
 SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless

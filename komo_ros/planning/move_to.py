@@ -4,8 +4,9 @@ from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.model import Robot
 from komo_ros.description.pose import Pose
+from komo_ros.planning.goal_kinds import Goal, JointGoal, JointValues, PoseGoal
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Goal, JointGoal, JointValues, PoseGoal, Request, Result, failed
+from komo_ros.planning.request import Request, Result, failed
 
 
 def move_to(

@@ -14,13 +14,14 @@ from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.planning.goal_kinds import JointValues, PoseGoal
 from komo_ros.planning.goals.pose_goal import pose_destination
 from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
 from komo_ros.planning.job import Blocked, Job, make_job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
-from komo_ros.planning.request import JointValues, PoseGoal, Progress, Request, Result, failed
+from komo_ros.planning.request import Progress, Request, Result, failed
 from komo_ros.planning.search import search
 from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import OutOfTime, Watch

@@ -6,62 +6,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
 from komo_ros.collision.scene import Scene
-from komo_ros.common import checks, sizes
-from komo_ros.common.arrays import Array
+from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, KomoError, Status
-from komo_ros.description.pose import Pose
 from komo_ros.motion.report import Report
 from komo_ros.motion.task import Task
 from komo_ros.optim.records import Iteration
+from komo_ros.planning.goal_kinds import Goal, JointValues
 from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.steps import MOST_STEPS, Step
 from komo_ros.safety.trajectory import Trajectory
-
-JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
-
-
-@dataclass(frozen=True)
-class PoseGoal:
-    """Bring `frame` to `pose`, which is given in the root frame, or in `relative_to` as that stands at the start.
-
-    `align_axes` are the frame's axes to align with the pose's: x 1, y 2, z 4. `straight_line` keeps the frame's
-    origin on a line. `keep_orientation` keeps the aligned axes aligned all the way; with none, it keeps the start's.
-    """
-
-    frame: str
-    pose: Pose = field(default_factory=Pose)
-    _: KW_ONLY
-    align_axes: int = 7
-    relative_to: str | None = None
-    straight_line: bool = False
-    keep_orientation: bool = False
-
-    def __post_init__(self) -> None:
-        checks.text(self.frame, "the goal's frame")
-        vars(self)["align_axes"] = checks.integer(self.align_axes, "align_axes", 0, 7)
-        if self.relative_to is not None:
-            checks.text(self.relative_to, "relative_to")
-        for name, kind in (("pose", Pose), ("straight_line", bool), ("keep_orientation", bool)):
-            if not isinstance(getattr(self, name), kind):
-                raise InvalidInput(
-                    f"the goal's {name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}"
-                )
-
-
-@dataclass(frozen=True, eq=False)
-class JointGoal:
-    """Bring joints to these values. Those left out end where they started; continuous ones go the short way."""
-
-    joints: JointValues
-
-
-@dataclass(frozen=True)
-class NamedGoal:
-    """Go to a `group_state` of the SRDF."""
-
-    name: str
-
-
-Goal = PoseGoal | JointGoal | NamedGoal
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +22,8 @@ class Request:
     """A start with a goal, with tasks, or with both. The planner adds the limits, collisions and a stop at the end.
 
     `start` needs every planned joint, and may give others, which are then held there. `initial` is an earlier
-    trajectory to try first as the seed. `parameters` override the planner's for this request.
+    trajectory to try first as the seed. `parameters` override the planner's for this request. A `sequence`
+    stands in place of a goal.
     """
 
     start: JointValues
@@ -81,14 +35,20 @@ class Request:
     start_acceleration: JointValues | None = None
     initial: Trajectory | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
+    sequence: Sequence[Step] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "sequence", tuple(self.sequence))
+        sizes.require_at_most(len(self.sequence), MOST_STEPS, "steps in a sequence")
+        if self.sequence and self.goal is not None:
+            raise InvalidInput("a request has either a goal or a sequence")
         object.__setattr__(self, "tasks", tuple(self.tasks))
         sizes.require_at_most(len(self.tasks), sizes.TASKS, "tasks")
         parts = [
             ("goal", self.goal, Goal | None),
             ("scene", self.scene, Scene),
             ("initial trajectory", self.initial, Trajectory | None),
+            *(("step", step, Step) for step in self.sequence),
         ]
         for what, value, kind in [*parts, *(("task", task, Task) for task in self.tasks)]:
             if not isinstance(value, kind):  # type: ignore[arg-type]
@@ -120,6 +80,9 @@ class Result:
     contact: tuple[str, str] | None = None  # the links or obstacles that were in the way
     state: Mapping[str, float] | None = None  # the planned joints at that contact, or an inverse-kinematics solution
     warnings: tuple[str, ...] = ()  # sentences about input that is legal, but probably not meant
+    chosen: int | None = None  # which of the goal's `any_of` the motion ends at
+    segments: tuple["Result", ...] = ()  # of a sequence, in place of a trajectory: one for each goal
+    step: int | None = None  # of a sequence that failed: the index of the step at fault
 
     @property
     def success(self) -> bool:

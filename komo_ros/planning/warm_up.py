@@ -13,7 +13,8 @@ from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Mesh, PointCloud, Sphere
-from komo_ros.planning.request import PoseGoal, Request
+from komo_ros.planning.goal_kinds import PoseGoal
+from komo_ros.planning.request import Request
 
 _LOCK = threading.RLock()
 _begun = False

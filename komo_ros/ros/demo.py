@@ -23,8 +23,9 @@ from komo_ros.files.demo import DEMO_FILE, DEMO_ROBOT
 from komo_ros.files.problem_file import ProblemFile, load_problems
 from komo_ros.motion.report import Report, TaskReport
 from komo_ros.optim.problem import Mode
+from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import PoseGoal, Result
+from komo_ros.planning.request import Result
 from komo_ros.ros import from_messages, to_messages
 from komo_ros.safety.trajectory import Trajectory
 from komo_ros.view.browser import show

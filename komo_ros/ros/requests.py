@@ -9,8 +9,9 @@ from komo_interfaces.action import MoveTo
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
+from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal, PoseGoal
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Goal, JointGoal, NamedGoal, PoseGoal, Request
+from komo_ros.planning.request import Request
 from komo_ros.ros import from_messages
 from komo_ros.ros.frames import Frames
 from komo_ros.ros.measured import Measured

@@ -12,9 +12,10 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError
 from komo_ros.description.shapes import Shape
+from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import PoseGoal, Request, Result
+from komo_ros.planning.request import Request, Result
 
 Color = tuple[float, float, float, float]
 

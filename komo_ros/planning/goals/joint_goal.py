@@ -6,9 +6,9 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
+from komo_ros.planning.goal_kinds import JointValues
 from komo_ros.planning.goals.destination import Ends, KnownEnds
 from komo_ros.planning.job import Job, require_free, require_within, split_values
-from komo_ros.planning.request import JointValues
 from komo_ros.safety.targets import JointTarget
 
 _ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it

@@ -8,8 +8,8 @@ from komo_ros.description.pose import Pose
 from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
+from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.job import Job
-from komo_ros.planning.request import PoseGoal
 from komo_ros.safety.targets import SINGLE_AXES, PoseTarget
 
 

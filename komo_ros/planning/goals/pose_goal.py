@@ -9,10 +9,10 @@ from komo_ros.common.arrays import Array
 from komo_ros.motion.frame_maps import Axis, Position
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
+from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.goal_set import GoalSet
 from komo_ros.planning.goals.path_tasks import path_tasks
 from komo_ros.planning.job import SLACK, Job
-from komo_ros.planning.request import PoseGoal
 from komo_ros.safety.targets import PoseTarget
 
 

@@ -2,15 +2,25 @@
 
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput
+from komo_ros.planning.goal_kinds import JointGoal, NamedGoal, PoseGoal
 from komo_ros.planning.goals.destination import Anywhere, Destination
 from komo_ros.planning.goals.joint_goal import joint_destination, named_state
 from komo_ros.planning.goals.pose_goal import pose_destination
 from komo_ros.planning.job import Job
-from komo_ros.planning.request import JointGoal, NamedGoal, PoseGoal, Request
+from komo_ros.planning.request import Request
 
 
 def resolve(job: Job, request: Request) -> Destination:
     """Return where a request goes, or say why it cannot."""
+    # Each of these is refused until it is planned for.
+    for key in ("any_of", "approach", "depart"):
+        if getattr(request.goal, key, None):
+            raise InvalidInput(f"{key} is not supported")
+
+    for key in ("cartesian", "through", "tool_speed"):
+        if getattr(request.goal, key, None):
+            raise InvalidInput(f"{key} is not supported")
+
     match request.goal:
         case NamedGoal(name):
             return joint_destination(job, named_state(job, checks.text(name, "the named goal")))
