@@ -7,6 +7,7 @@ import atexit
 import functools
 import os
 import threading
+import time
 import weakref
 from collections.abc import Callable
 
@@ -35,13 +36,14 @@ class _Preparation(threading.Thread):
         else:
             self._build = functools.partial(cloud_tree, shape.points, shape.radius)
 
-    def _require_wanted(self) -> None:
+    def _pause(self) -> None:
+        time.sleep(0)  # another thread may have the interpreter now, and need not wait for its turn
         if not self.wanted or self._shape() is None:
             raise _Unwanted
 
     def run(self) -> None:
         try:
-            self.tree = self._build(self._require_wanted)
+            self.tree = self._build(self._pause)
         except Exception as error:
             self.error = error.with_traceback(None)
 

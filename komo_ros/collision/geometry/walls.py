@@ -19,6 +19,7 @@ FRONT, BACK = 1, 2  # the low bits of a wall: the side of the triangle that the 
 
 _SEAM_WIDTH, _SEAM_ANGLE = 2e-6, 1e-3  # metres and radians within which loose edges count as joined
 _MOST_LOOSE = 100_000  # a mesh with more loose edges than this is not searched for seams
+_PER_PAUSE = 64  # equations
 
 
 def _distinct(faces: IntArray) -> tuple[IntArray, IntArray]:
@@ -57,7 +58,8 @@ def _draw(labels: IntArray, patches: IntArray, walls: IntArray, pause: Callable[
     patches, breaks = patches[order], np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
     pivots: dict[int, tuple[int, ...]] = {}
     for i in range(len(breaks) - 1):
-        pause()
+        if not i % _PER_PAUSE:
+            pause()
         equation: set[int] = set()
         for patch in patches[breaks[i] : breaks[i + 1]].tolist():
             equation ^= {patch}
