@@ -20,13 +20,15 @@ ROBOT = {
     "xacro_arguments": "As on xacro's command line: 'arm:=left prefix:=l_'.",
     "srdf": "Path of the SRDF.",
     "joint_limits": "Path of MoveIt's joint_limits.yaml.",
-    "group": "The SRDF group to plan. Empty means all movable joints.",
+    "group": "The SRDF group that a request means unless it names one. Empty means all movable joints.",
+    "controller": "The group's trajectory controller, such as arm_controller.",
+    "controllers_file": "Path of MoveIt's moveit_controllers.yaml.",
 }
 OTHERS = {
     "description_topic": "Take the URDF from this latched topic instead, such as /robot_description.",
     "scene": "Path of a scene file to start with.",
     "params_file": "Parameters for the node, laid out as config/planner.yaml. The arguments here override it.",
-    "controller_topic": "Where executed trajectories go, such as /arm_controller/joint_trajectory.",
+    "controller_topic": "With no controller named: the topic for executed trajectories.",
     "cloud_topic": "A PointCloud2 topic whose points become an obstacle.",
     "namespace": "Of all nodes.",
 }
@@ -81,7 +83,8 @@ def nodes(context: Any) -> list[Any]:
     robot = robot_in(read_document(params_file)) | {name: given[name] for name in ROBOT if given[name]}
     demo = not (robot.keys() & {"urdf", "robot_description"} or given["description_topic"])
     robot = DEMO_ROBOT | robot if demo else robot
-    fake = on["fake_hardware"] or (given["fake_hardware"] == "auto" and demo and not given["controller_topic"])
+    real = given["controller_topic"] or robot.keys() & {"controller", "controllers_file"}
+    fake = on["fake_hardware"] or (given["fake_hardware"] == "auto" and demo and not real)
     urdf = urdf_text(robot) if fake or on["rviz"] else ""
 
     common, clock = {"namespace": given["namespace"], "output": "screen"}, {"use_sim_time": on["use_sim_time"]}

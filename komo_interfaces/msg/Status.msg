@@ -15,3 +15,4 @@ uint8 INTERNAL_ERROR=13
 
 uint8 code
 string message  # names the joint, pair, frame or task at fault
+string[] warnings  # about input that is legal, but probably not meant

@@ -1,4 +1,4 @@
-"""The planner node's own parameters. It also has every planning parameter."""
+"""The parameters of the planner node, which also has every planning parameter, and of the fake hardware."""
 
 from komo_ros.planning.parameters import Declaration
 
@@ -10,7 +10,15 @@ ROBOT = {
     "xacro_arguments": Declaration("", (), "As on xacro's command line: 'arm:=left prefix:=l_'."),
     "srdf": Declaration("", (), "Path or text of the SRDF, with groups, named states and pairs to skip."),
     "joint_limits": Declaration("", (), "Path of MoveIt's joint_limits.yaml."),
-    "group": Declaration("", (), "The SRDF group to plan. Empty means all movable joints."),
+    "group": Declaration(
+        "", (), "The SRDF group that a request means unless it names one. Empty means all movable joints."
+    ),
+    "controller": Declaration(
+        "", (), "The group's trajectory controller, such as arm_controller. Empty means the topic ~/joint_trajectory."
+    ),
+    "controllers_file": Declaration(
+        "", (), "Path of MoveIt's moveit_controllers.yaml, for the controllers of all groups."
+    ),
 }
 FIXED = {
     **ROBOT,
@@ -28,11 +36,38 @@ CHANGEABLE = {
     "path_tolerance": Declaration(
         0.05, (1e-3, 10.0), "Radians or metres by which a joint may leave the path during execution."
     ),
-    "lag_tolerance": Declaration(0.5, (0.0, 10.0), "Seconds by which the robot may be behind on the path."),
+    "lag_tolerance": Declaration(0.5, (0.0, 10.0), "Seconds for which the robot may make no progress on the path."),
+    "jump_tolerance": Declaration(
+        0.03,
+        (0.0, 10.0),
+        "Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.",
+    ),
     "cloud_resolution": Declaration(
         0.02, (0.002, 1.0), "Metres along an edge of the cells that a point cloud is reduced to."
     ),
     "cloud_padding": Declaration(
-        0.02, (0.0, 1.0), "Metres around the robot within which points are taken for the robot itself."
+        0.02, (0.0, 1.0), "Metres around the robot and each known object within which points are taken to be on it."
+    ),
+    "cloud_timeout": Declaration(
+        2.0, (0.0, 1e6), "Seconds after which the diagnostics call the last cloud stale. Zero means never."
+    ),
+}
+FAKE_FIXED = {
+    **ROBOT,
+    "initial_state": Declaration("", (), "A named state to start in. Empty means the group's first, or zero."),
+}
+FAKE_TROUBLES = {
+    "speed_scaling": Declaration(1.0, (0.0, 1.0), "The pace of the controllers' clock, as a pendant's slider sets it."),
+    "inactive": Declaration("", (), "Controllers that are deactivated, parted by spaces, or 'all'."),
+    "command_delay": Declaration(0.0, (0.0, 10.0), "Seconds until a command takes effect."),
+    "lose_every": Declaration(
+        0, (0, 1000), "One in so many messages on a controller's topic is lost. Zero loses none."
+    ),
+    "state_delay": Declaration(0.0, (0.0, 10.0), "Seconds from a joint state's stamp until it is published."),
+    "state_noise": Declaration(0.0, (0.0, 0.1), "Standard deviation of the reported positions."),
+    "reports": Declaration(
+        "plain",
+        ("plain", "wrapped", "nothing"),
+        "'wrapped' keeps continuous joints within half a turn; 'nothing' makes a gap.",
     ),
 }

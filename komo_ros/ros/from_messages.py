@@ -1,5 +1,7 @@
 """ROS messages to the library's types, whose constructors do the checking."""
 
+import math
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,10 @@ from komo_ros.files.problem_file import read_task
 from komo_ros.files.scene_file import MeshFiles, primitive
 from komo_ros.motion.task import MODES, Task
 from komo_ros.planning.parameters import parse_assignments
+from komo_ros.safety.trajectory import Trajectory
 
 PRIMITIVES = {1: "box", 2: "sphere", 3: "cylinder"}  # the types of shape_msgs/SolidPrimitive
+_PIXELS = 20_000_000  # of a cloud as it is sent; the limit on an obstacle's points applies to its cells
 _FLOATS = {7: "f4", 8: "f8"}  # the types of sensor_msgs/PointField
 
 
@@ -38,6 +42,40 @@ def joint_values(state: Any, part: str, what: str) -> dict[str, float]:
     if len(set(state.name)) != len(state.name):
         raise InvalidInput(f"{what} names '{max(state.name, key=state.name.count)}' twice")
     return dict(zip(state.name, values, strict=True))
+
+
+def start_state(
+    state: Any, known: Collection[str], planned: Collection[str]
+) -> tuple[dict[str, float], dict[str, float] | None]:
+    """Return the positions and velocities of a JointState, which may be a real `joint_states` message.
+
+    Joints of other devices are passed over, as is a NaN anywhere but in a planned joint's position.
+    """
+    own = [(index, name) for index, name in enumerate(state.name) if name in known]
+    for part, values in (("position", state.position), ("velocity", state.velocity or state.position)):
+        if len(values) != len(state.name):
+            raise InvalidInput(f"the start has {len(state.name)} names and {len(values)} {part} values")
+    if len({name for _, name in own}) != len(own):
+        raise InvalidInput(f"the start names '{max((name for _, name in own), key=state.name.count)}' twice")
+    positions = {name: state.position[i] for i, name in own if name in planned or not math.isnan(state.position[i])}
+    if not state.velocity:
+        return positions, None
+    return positions, {name: state.velocity[i] for i, name in own if not math.isnan(state.velocity[i])}
+
+
+def trajectory(message: Any, joints: Sequence[str]) -> Trajectory:
+    """Return a JointTrajectory of exactly these joints, in their order, with its times counted from its first point."""
+    sizes.require_at_most(len(message.points), 10 * sizes.STEPS, "trajectory points")
+    order, rows = [message.joint_names.index(name) for name in joints], []
+    for part in ("positions", "velocities", "accelerations"):
+        for number, point in enumerate(message.points):
+            if len(getattr(point, part)) != len(joints):
+                raise InvalidInput(
+                    f"point {number} of the trajectory has {len(getattr(point, part))} {part}, not {len(joints)}"
+                )
+        rows.append(np.array([getattr(point, part) for point in message.points]).reshape(-1, len(joints))[:, order])
+    times = np.array([seconds(point.time_from_start) for point in message.points])
+    return Trajectory(tuple(joints), np.round(times - times[:1], 9), *rows)
 
 
 def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
@@ -101,7 +139,7 @@ def task(message: Any, steps: int) -> Task:
 
 def cloud_points(cloud: Any) -> Array:
     """Return the x, y and z of a PointCloud2, (P, 3), with the invalid ones."""
-    sizes.require_at_most(cloud.width * cloud.height, sizes.POINTS, "points")
+    sizes.require_at_most(cloud.width * cloud.height, _PIXELS, "points in one cloud")
     if not cloud.width * cloud.height:
         return np.zeros((0, 3))
     fields, columns = {field.name: field for field in cloud.fields}, []
@@ -117,5 +155,5 @@ def cloud_points(cloud: Any) -> Array:
             raise InvalidInput(
                 f"the cloud's {len(cloud.data)} bytes do not hold the {cloud.width} x {cloud.height} points"
             )
-        columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides).ravel())
-    return np.column_stack(columns).astype(float)
+        columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides))
+    return np.stack(columns, axis=-1, dtype=float).reshape(-1, 3)

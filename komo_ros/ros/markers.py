@@ -18,8 +18,8 @@ from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result
 from komo_ros.ros import to_messages
-from komo_ros.ros.lanes import Lane
-from komo_ros.ros.requests import Posed
+from komo_ros.ros.posed import Posed
+from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.view.drawing import HELD, ROBOT, Color, Outcome, Solid, obstacle_solids, robot_solids
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -92,7 +92,7 @@ class Markers:
         return MarkerArray(markers=[first] * delete_others + markers)
 
     def _draw(self, scene: Scene, planned: tuple[Posed, Result] | None) -> None:
-        outcome = None if planned is None else Outcome(self._planner, planned[0].request, planned[1])
+        outcome = None if planned is None else Outcome(planned[0].planner, planned[0].request, planned[1])
         own, touching = ((), None) if planned is None else (planned[0].own_obstacles, planned[1].contact)
         solids = obstacle_solids([*scene.obstacles, *own], touching or ()) + (outcome.robots() if outcome else [])
         markers = [marker for solid in solids for marker in _solid_markers(solid)]

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from komo_ros.ros.process import Process
+from komo_ros.ros.runtime.process import Process
 
 
 def _build(node: Any, process: Process) -> object:
-    from komo_ros.ros.planner_node import PlannerNode  # slow, so it waits until signals are taken care of
+    from komo_ros.ros.node.planner_node import PlannerNode  # slow, so it waits until signals are taken care of
 
     return PlannerNode(node, process)
 

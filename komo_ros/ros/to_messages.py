@@ -34,7 +34,13 @@ def key_values(pairs: Iterable[tuple[str, object]]) -> list[Any]:
 
 def status(result: Result) -> Any:
     """Return a Status."""
-    return interfaces.Status(code=int(result.status), message=result.message.encode(errors="replace").decode())
+    message, *warnings = (text.encode(errors="replace").decode() for text in (result.message, *result.warnings))
+    return interfaces.Status(code=int(result.status), message=message, warnings=warnings)
+
+
+def duration(seconds: float) -> Any:
+    """Return a Duration."""
+    return Duration(**_split(seconds))
 
 
 def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
@@ -47,7 +53,7 @@ def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
                 positions=_floats(q),
                 velocities=_floats(v),
                 accelerations=_floats(a),
-                time_from_start=Duration(**_split(t)),
+                time_from_start=duration(t),
             )
             for t, q, v, a in zip(
                 source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True

@@ -1,90 +1,138 @@
-"""Stopping a motion early, within the limits."""
+"""Stopping early without leaving the curve: only its clock slows down, so what was proven of the path still holds.
+
+The clock has a reading, a rate that falls from one to zero, and a bend, the rate's slope. A joint then has the
+acceleration q'' rate^2 + q' bend. Each step takes the hardest bend from which one more step can return to no bend
+within the limits. With no bend any rate up to one keeps them, so a step can always be taken. Nothing reads the scene.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
+from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.motion.spline import Start
+from komo_ros.safety.curve import APART, Curve, evaluate
 from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import limit_fault, prove_free
+from komo_ros.safety.validator import limit_fault
 
-_DELAYS = (0.0, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 1.0, 2.0, 4.0)  # seconds on the old path before leaving it
-_RAMPS = (0.08, 0.02)  # seconds from one acceleration to another
-_APART = 2e-3  # seconds between two points, at least
-_ENOUGH_CLEARANCE = 1e-4
+_SHORTEST_STEP = 0.04  # seconds from one bend to the next
+_USUAL_STEPS, _MOST_STEPS = 50, 2000
+_SAMPLES, _HALVINGS = 16, 8
+# A share of the limits, and seconds of delay. The next is tried if the points pass a limit between two samples.
+_TRIES = ((0.97, 0.0), (0.9, 0.005), (0.8, 0.011), (0.6, 0.023), (0.9, 0.05), (0.9, 0.1), (0.9, 0.2), (0.9, 0.4))
 
-_Point = tuple[float, Array, Array, Array]
-
-
-def _trajectory(names: tuple[str, ...], points: list[_Point]) -> Trajectory:
-    times, *rows = (np.array(part) for part in zip(*points, strict=True))
-    return Trajectory(names, np.round(times - times[0], 9), *rows)
+_Clock = tuple[float, float, float]
 
 
-def _stretch(trajectory: Trajectory, begin: float, end: float) -> list[_Point]:
-    """Return points that give the same curve from `begin` to `end`. Either may move a little to meet a point."""
-    knots = trajectory.times
-    begin, end = (
-        float(knots[at]) if abs(knots[at := np.abs(knots - t).argmin()] - t) < _APART else round(t, 9)
-        for t in (begin, end)
-    )
-    times = np.unique([begin, *knots[(knots > begin) & (knots < end)], end])
-    return list(zip(times.tolist(), *(trajectory.sample(times, order) for order in range(3)), strict=True))
+class Brake(NamedTuple):
+    """`trajectory` has the running curve's times until it slows. `places` are its points' times on that curve."""
+
+    trajectory: Trajectory
+    places: Array
 
 
-def _stopping(first: _Point, limits: Limits, ramp: float) -> list[_Point]:
-    """Return the points after `first`: all joints ramp to a steady deceleration, hold it, and come to rest together."""
-    time, position, velocity, acceleration = first
-    ramp = round(max(ramp, float(((np.abs(acceleration) + limits.acceleration) / limits.jerk).max())) + 1e-6, 6)
-    to_lose = velocity + acceleration * ramp / 2
-    hold = round(max(float((np.abs(to_lose) / limits.acceleration).max()) - ramp, 0.0) + _APART, 6)
-    steady, points = -to_lose / (ramp + hold), []
-    for span, reached in ((ramp, steady), (hold, steady), (ramp, np.zeros_like(steady))):
-        position = position + span * velocity + span**2 * (2 * acceleration + reached) / 6
-        time, velocity, acceleration = time + span, velocity + span * (acceleration + reached) / 2, reached
-        points.append((time, position, velocity, acceleration))
-    points[-1] = (time, position, acceleration, acceleration)
-    return points
+@lean_kernel
+def _after(clock: _Clock, slope: float, t: float) -> _Clock:
+    reading, rate, bend = clock
+    return reading + t * (rate + t * (bend / 2 + t * slope / 6)), rate + t * (bend + t * slope / 2), bend + t * slope
 
 
-def remainder(trajectory: Trajectory, time: float) -> Trajectory:
-    """Return the same curve from `time` on, with its times counted from there."""
-    time = min(max(time, 0.0), trajectory.duration - min(2 * _APART, trajectory.duration))
-    points = _stretch(trajectory, time, trajectory.duration)
-    return _trajectory(trajectory.joint_names, points) if len(points) > 1 else trajectory
+@lean_kernel
+def _keeps(curve: Curve, bounds: Array, clock: _Clock, slope: float, step: float, q: Array) -> bool:
+    """Return whether one step keeps `bounds` (2, n) on acceleration and jerk, or what the curve itself takes."""
+    for sample in range(_SAMPLES + 1):
+        reading, rate, bend = _after(clock, slope, step * sample / _SAMPLES)
+        evaluate(curve, reading, q)
+        for j in range(q.shape[1]):
+            acceleration, jerk = q[2, j] * rate**2, q[3, j] * rate**3
+            if abs(acceleration + q[1, j] * bend) > max(bounds[0, j], abs(acceleration)):
+                return False
+            if abs(jerk + 3 * q[2, j] * rate * bend + q[1, j] * slope) > max(bounds[1, j], abs(jerk)):
+                return False
+    return True
 
 
-def obstruction(world: World, trajectory: Trajectory) -> str:
-    """Return what a trajectory would hit, or nothing."""
-    if contact := world.contact(trajectory.positions[0]):
-        return str(contact)
-    return prove_free(world, trajectory, lambda: None, _ENOUGH_CLEARANCE).fault
+@kernel
+def _slow_down(curve: Curve, bounds: Array, begin: float, step: float, clocks: Array) -> int:
+    """Write the clock and the bend's slope at each step to `clocks` (K, 4). Return how many; zero if K is too few."""
+    clock, q = (begin, 1.0, 0.0), np.empty((4, bounds.shape[1]))
+    for count in range(len(clocks)):
+        clocks[count, 0], clocks[count, 1], clocks[count, 2] = clock
+        if clock[1] < 1e-12 or clock[0] >= curve.times[-1]:
+            return count + 1
+        # The hardest bend leaves no rate once it has returned to zero.
+        kept, broken = 0.0, min(-clock[1] / step - clock[2] / 2, 0.0)
+        for halving in range(_HALVINGS):
+            bend = (kept + broken) / 2 if halving else broken
+            slope = (bend - clock[2]) / step
+            if _keeps(curve, bounds, clock, slope, step, q) and _keeps(
+                curve, bounds, _after(clock, slope, step), -bend / step, step, q
+            ):
+                kept = bend
+            else:
+                broken = bend
+            if kept == broken:
+                break
+        clocks[count, 3] = (kept - clock[2]) / step
+        reading, rate, _ = _after(clock, clocks[count, 3], step)
+        clock = reading, rate, kept
+    return 0
 
 
-def stop_from(world: World, state: Start) -> Trajectory:
-    """Return the quickest smooth stop from any state. It is the only choice there, so it is not checked."""
-    first = (0.0, *state)
-    return _trajectory(world.joint_names, [first, *_stopping(first, world.limits, _RAMPS[0])])
+@kernel
+def _retimed(curve: Curve, clocks: Array, step: float, places: Array, times: Array) -> Array:
+    """Return the state (3, P, n) at each place on the curve, and write to `times` how long the brake takes to it."""
+    q, rows, k = np.empty((4, curve.powers.shape[2])), np.empty((3, len(places), curve.powers.shape[2])), 0
+    for p in range(len(places)):
+        while k + 1 < len(clocks) and clocks[k + 1, 0] <= places[p]:
+            k += 1
+        clock, low, high = (clocks[k, 0], clocks[k, 1], clocks[k, 2]), 0.0, step
+        for _ in range(48 if places[p] > clock[0] else 0):
+            middle = (low + high) / 2
+            low, high = (middle, high) if _after(clock, clocks[k, 3], middle)[0] < places[p] else (low, middle)
+        low = np.rint(1e9 * low) / 1e9  # a message has whole nanoseconds
+        times[p] = k * step + low + min(places[p] - clock[0], 0.0)
+        reading, rate, bend = _after(clock, clocks[k, 3], low)
+        evaluate(curve, reading if places[p] > clock[0] else places[p], q)
+        for j in range(q.shape[1]):
+            rows[0, p, j], rows[1, p, j], rows[2, p, j] = q[0, j], q[1, j] * rate, q[2, j] * rate**2 + q[1, j] * bend
+    return rows
 
 
-def brake(world: World, rest: Trajectory, lead: float) -> Trajectory:
-    """Return a motion that follows `rest` for at least `lead` seconds, and then stops within the limits.
+def _points(names: tuple[str, ...], curve: Curve, clocks: Array, step: float, since: float) -> Brake:
+    """Put a point wherever the jerk may change: at the curve's own, and at each of the clock's steps."""
+    knots, end = curve.times, min(clocks[-1, 0], curve.times[-1])
+    own = knots[max(np.searchsorted(knots, since, "right") - 1, 0) : np.searchsorted(knots, end)]
+    places = np.r_[own, clocks[(clocks[:, 0] < end) & (np.diff(clocks[:, 3], prepend=0.0) != 0), 0]]
+    order = places.argsort(kind="stable")
+    places, is_own = np.r_[places[order], end], np.r_[order < len(own), True]
+    rows = _retimed(curve, clocks, step, places, times := np.empty(len(places)))
+    crowded = np.diff(times) < APART
+    kept = is_own | ~(np.r_[False, crowded] | np.r_[crowded, False])
+    if end < knots[-1] and len(places) > 2:
+        kept[-2] &= not crowded[-1]
+    rows[1:, -1] = 0.0
+    return Brake(Trajectory(names, np.round(clocks[0, 0] + times[kept], 9), *rows[:, kept]), places[kept])
 
-    It is the earliest such stop that is proven free; at the latest that is `rest` itself. If all would hit
-    something, it is the earliest.
+
+def brake(names: tuple[str, ...], curve: Curve, limits: Limits, since: float, begin: float) -> Brake | None:
+    """Return a motion that is the curve from `since` or earlier until `begin`, and then stops on it within the limits.
+
+    Where the curve leaves no room to slow down it is followed, at the latest to its end.
     """
-    own = world.limits
-    limits = own._replace(
-        lower=np.minimum(own.lower, rest.positions[0]), upper=np.maximum(own.upper, rest.positions[0])
-    )
-    earliest = None
-    for branch in (lead + delay for delay in _DELAYS if lead + delay < rest.duration):
-        followed = _stretch(rest, 0.0, branch)
-        for ramp in _RAMPS:
-            stop = _trajectory(rest.joint_names, followed + _stopping(followed[-1], limits, ramp))
-            if stop.duration < rest.duration and not limit_fault(stop, limits):
-                if not obstruction(world, stop):
-                    return stop
-                earliest = earliest or stop
-    return earliest if earliest is not None and obstruction(world, rest) else rest
+    ramps = np.maximum(limits.acceleration / limits.jerk, limits.velocity / limits.acceleration / _USUAL_STEPS)
+    step, clocks = round(max(_SHORTEST_STEP, float(ramps.max())), 6), np.empty((_MOST_STEPS, 4))
+    # The path is the curve's, so only the rates are in question.
+    rates = limits._replace(lower=np.full(len(names), -np.inf), upper=np.full(len(names), np.inf))
+    for share, delay in _TRIES:
+        first, bounds = (
+            min(round(begin + delay, 6), curve.times[-1]),
+            share * np.array([limits.acceleration, limits.jerk]),
+        )
+        clocks[:] = 0.0
+        if count := _slow_down(curve, bounds, float(first), step, clocks):
+            stop = _points(names, curve, clocks[:count], step, min(since, first - 2 * APART))
+            if not limit_fault(stop.trajectory, rates):
+                return stop
+    return None

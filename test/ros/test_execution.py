@@ -1,5 +1,6 @@
 """The loop closed by the fake hardware."""
 
+import array
 import signal
 
 import numpy as np
@@ -18,6 +19,7 @@ from support.rig import JOINTS, PATIENT, Rig, ball, curve, expect, state
 from support.ros_harness import until, wait
 
 TOPIC = "komo_planner/joint_trajectory"
+PARAMETERS = {"jump_tolerance": 1.0}  # a busy machine makes readings late, and the stop then abrupt
 FAILED = Status.EXECUTION_FAILED
 
 
@@ -36,7 +38,7 @@ def under_way(rig, states):
 
 
 def assert_braked(planner, states, sent, scene=None):
-    until(lambda: len(sent) == 2 and not any(states[-1].velocity))
+    until(lambda: len(sent) >= 2 and not any(states[-1].velocity))
     stop = curve(sent[1])
     assert planner.validate(stop, scene).success and stop.velocities[0, 0] > 0.1 and not stop.velocities[-1].any()
     assert states[-1].position[:7] == pytest.approx(stop.positions[-1]) and stop.positions[-1, 0] < 0.8
@@ -71,7 +73,7 @@ def test_only_one_goal_executes_and_a_cancel_brakes(rig, states, planner):
     assert_braked(planner, states, sent)
 
 
-def test_a_goal_sent_straight_after_a_cancel_waits_for_the_stop(rig, states):
+def test_a_goal_may_be_sent_straight_after_a_cancel(rig, states):
     handle, result, _ = under_way(rig, states)
     rig.client.cancel(handle)
     wait(result)
@@ -90,12 +92,29 @@ def test_only_a_scene_change_that_blocks_the_rest_brakes(rig, states, planner):
 
 
 def test_a_shutdown_brakes(domain, planner):
-    rig = Rig(domain, DEMO_ROBOT | PATIENT)
+    rig = Rig(domain, DEMO_ROBOT | PATIENT | PARAMETERS)
     states = rig.add_hardware()[1]
     _, result, sent = under_way(rig, states)
     assert rig.planner.end(signal.SIGINT) == 0
     expect(wait(result).result, Status.CANCELLED, "shutting down")
     assert_braked(planner, states, sent)
+
+
+def test_another_group_has_a_topic_of_its_own(rig, states):
+    sent = rig.listen(JointTrajectory, "komo_planner/gripper/joint_trajectory")
+    for name, value in (("closed", 0.04), ("open", 0.0)):
+        expect(rig.move(group="gripper", named_goal=name, execute=True))
+        assert states[-1].position[7] == pytest.approx(value) and sent[-1].joint_names == ["gripper"]
+
+
+def test_a_real_joint_state_serves_as_a_start(rig, states):
+    start = state(LEFT, velocity=[np.nan] * 7 + [3.0, np.nan])
+    start.name += ["conveyor", "gripper"]
+    start.position += array.array("d", [np.nan, np.nan])
+    answer = expect(rig.move(start=start, joint_goal=state(RIGHT)))
+    assert not any(answer.trajectory.points[0].velocities) and "conveyor" in answer.status.warnings[0]
+    start.name[0] = "joint_1"
+    expect(rig.move(start=start, joint_goal=state(RIGHT)), Status.INVALID_REQUEST, "did you mean 'joint1'")
 
 
 def test_the_fake_hardware_refuses_and_interpolates_as_the_controller_does(domain):

@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 import pytest
-from action_msgs.msg import GoalStatus
+from action_msgs.msg import GoalStatus, GoalStatusArray
+from action_msgs.srv import CancelGoal
 from diagnostic_msgs.msg import DiagnosticArray
 from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import CostReport, NamedPose, Task
@@ -17,11 +18,10 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.planning.parameters import DECLARATIONS
 
-import node_load
-from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
+from support import LEFT, RIGHT, WALL, WALLED, dense, load, pose_at
 from support.oracle import Oracle
 from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state, swing
-from support.ros_harness import until, wait
+from support.ros_harness import LATCHED, until, wait
 
 PARAMETERS = {"queue_size": 2}
 
@@ -217,6 +217,20 @@ def test_a_result_can_be_asked_for_late(rig):
     assert wait(rig.client.result_of(handle)).result == first
 
 
+def test_the_action_protocol_beyond_one_goal(rig):
+    statuses = rig.listen(GoalStatusArray, "komo_planner/move_to/_action/status", LATCHED)
+    sent = [rig.client.send(endless()) for _ in range(2)]
+    cancelled = rig.client.ask(CancelGoal, "komo_planner/move_to/_action/cancel_goal")
+    assert [info.goal_id for info in cancelled.goals_canceling] == [handle.goal_id for handle, _ in sent]
+    assert [wait(result).status for _, result in sent] == [GoalStatus.STATUS_CANCELED] * 2
+    until(lambda: [each.status for each in statuses[-1].status_list[-2:]] == [GoalStatus.STATUS_CANCELED] * 2)
+    assert rig.client.cancel(sent[0][0]).return_code == CancelGoal.Response.ERROR_GOAL_TERMINATED
+    assert (
+        rig.client.ask(MoveTo.Impl.GetResultService, "komo_planner/move_to/_action/get_result").status
+        == GoalStatus.STATUS_UNKNOWN
+    )
+
+
 def test_parameters_are_described_checked_and_used(rig):
     described = rig.client.ask(
         DescribeParameters, "komo_planner/describe_parameters", names=list(DECLARATIONS)
@@ -253,4 +267,4 @@ def test_parameters_are_described_checked_and_used(rig):
 
 
 def test_mixed_requests_from_four_clients_each_get_their_answer():
-    assert node_load.run(80)[0] == {"right": 80}
+    assert load.run(80)[0] == {"right": 80}

@@ -5,7 +5,9 @@ import array
 import numpy as np
 import pytest
 import trimesh
+from diagnostic_msgs.msg import DiagnosticArray
 from komo_interfaces.msg import Attachment, NamedPose, Obstacle, Pair, SceneUpdate
+from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
@@ -140,6 +142,64 @@ def test_a_cloud_of_100000_points_less_the_robots_own(rig, planner):
     until(lambda: topic.publish(cloud(wall[:9], "lidar")) or "unknown frame 'lidar'" in rig.planner.output())
     assert names(rig.update()) == ["point_cloud"]
     until(lambda: topic.publish(cloud(wall[:0])) or not names(rig.update()))
+
+
+def camera_cloud(width, height):
+    """An organised cloud of a wall two metres away, with no return in its first row."""
+    y, z = np.meshgrid(np.linspace(-1, 1, width), np.linspace(0, 1, height))
+    points = np.stack([np.full_like(y, 2.0), y, z], axis=-1)
+    points[0] = np.nan
+    message = cloud(points.reshape(-1, 3))
+    message.width, message.height, message.row_step = width, height, 16 * width
+    return message
+
+
+def facts(heard):
+    return {pair.key: pair.value for pair in heard[-1].status[0].values} if heard else {}
+
+
+def test_a_cameras_clouds_all_arrive_and_a_stale_one_is_reported(rig):
+    heard, topic = (
+        rig.listen(DiagnosticArray, "/diagnostics"),
+        rig.client.publisher(PointCloud2, "komo_planner/point_cloud", 20),
+    )
+    before, message = int(until(lambda: facts(heard))["clouds_received"]), camera_cloud(640, 480)
+    for count in range(1, 4):  # each is sent once
+        topic.publish(message)
+        until(lambda count=count: int(facts(heard)["clouds_received"]) == before + count)
+    rig.update(clear=True)
+    topic.publish(camera_cloud(1920, 1080))
+    until(lambda: names(rig.update()) == ["point_cloud"])
+    until(lambda: "the cloud is stale" in heard[-1].status[0].message)
+
+
+def test_a_best_effort_camera_is_heard_too(rig):
+    topic = rig.client.publisher(PointCloud2, "komo_planner/point_cloud", qos_profile_sensor_data)
+    until(lambda: topic.publish(camera_cloud(20, 10)) or names(rig.update()) == ["point_cloud"])
+    rig.client.node.destroy_publisher(topic)
+
+
+@pytest.mark.parametrize("cloud_first", [False, True])
+def test_points_on_a_known_or_held_object_are_not_an_obstacle(rig, planner, cloud_first):
+    topic, middle = rig.client.publisher(PointCloud2, "komo_planner/point_cloud"), pose_at(planner, RIGHT).position
+    skin = np.random.default_rng(0).normal(size=(500, 3))
+    message = cloud(np.vstack([middle + 0.02 * skin / np.linalg.norm(skin, axis=1)[:, None], [(2, 0, 0)]]))
+    for step in ("cloud", "part") if cloud_first else ("part", "cloud"):
+        if step == "part":
+            rig.update(add=[ball("part", middle, 0.02)])
+        else:
+            topic.publish(message)
+            until(lambda: "point_cloud" in names(rig.update()))
+            expect(
+                rig.call("check_state", state=state(RIGHT)),
+                Status.START_IN_COLLISION if cloud_first else Status.SUCCESS,
+            )
+    expect(rig.move(joint_goal=state(RIGHT)))
+
+
+def test_a_doubtful_obstacle_earns_a_warning(rig):
+    (bar := ball("bar", (2, 0, 0), frame="hand")).pose.pose.orientation.w = 90.0
+    assert "'bar'" in expect(rig.move(joint_goal=state(RIGHT), obstacles=[bar])).status.warnings[0]
 
 
 def test_markers_show_the_plan_then_the_contact_and_drop_what_is_stale(rig, planner):

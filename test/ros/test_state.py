@@ -45,21 +45,26 @@ def test_robots_that_do_not_follow(rig):
         until(lambda: sent)
         return result
 
+    def assert_held(near):
+        assert len(sent) > 4 and all(len(each.points) == 1 for each in sent[1:])
+        point = sent[-1].points[0]
+        assert point.positions == pytest.approx(near) and point.time_from_start.sec > 1e7 and not point.velocities
+
     with rig.publishing(state(LEFT)) as measured:
         rig.await_state()
         expect(rig.move(named_goal="ready", execute=True), FAILED, "nothing listens")
         sent = rig.listen(JointTrajectory, "komo_planner/joint_trajectory")
         expect(wait(begin()).result, FAILED, "did not move")
-        assert until(lambda: sent[1:])[0].points[-1].positions == pytest.approx(LEFT)
+        assert_held(LEFT)
 
         result = begin()
         measured.position[3] += 0.3
         expect(wait(result).result, FAILED, "strayed")
         assert "'joint4'" in result.result().result.status.message
-        assert until(lambda: sent[1:])[0].points[-1].positions == pytest.approx(measured.position)
+        assert_held(measured.position)
 
         measured.position[3] -= 0.3
         rig.set(lag_tolerance=10, state_timeout=1)
         result = begin()
-    expect(wait(result).result, FAILED, "stale")
-    assert not any(until(lambda: sent[1:])[0].points[-1].velocities)
+    assert "NOT SEEN TO STOP" in expect(wait(result).result, FAILED, "stale").status.message
+    assert_held(LEFT)

@@ -69,10 +69,10 @@ def result_of(answer):
 
 
 class Rig:
-    def __init__(self, domain, parameters, **environment):
+    def __init__(self, domain, parameters, *arguments, **environment):
         self.domain, self.planner, self.client = (
             domain,
-            domain.start("planner_main", parameters, **environment),
+            domain.start("planner_main", parameters, *arguments, **environment),
             domain.client(),
         )
         self.client.await_planner(self.planner)
@@ -85,9 +85,9 @@ class Rig:
         self.update(clear=True)
         assert "Traceback" not in self.planner.output()
 
-    def set(self, **values):
+    def set(self, node="komo_planner", **values):
         parameters = [Parameter(name, value=value).to_parameter_msg() for name, value in values.items()]
-        return self.client.ask(SetParameters, "komo_planner/set_parameters", parameters=parameters).results[0]
+        return self.client.ask(SetParameters, f"{node}/set_parameters", parameters=parameters).results[0]
 
     def add_hardware(self, initial_state="aside"):
         """Start the fake hardware. Return it, and the list of its states."""

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 import rclpy
-from komo_interfaces.action import MoveTo
+from komo_interfaces.action import Execute, MoveTo
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK, UpdateScene
 from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
@@ -109,6 +109,10 @@ class Domain:
         """Start `planner_main` or `fake_hardware`."""
         flags = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
         command = [sys.executable, "-m", f"komo_ros.ros.{module}", "--ros-args", *flags, *arguments]
+        return self.run(command, **environment)
+
+    def run(self, command, **environment):
+        """Start any program."""
         self._running.append(Running(command, os.environ | self.environment | environment))
         return self._running[-1]
 
@@ -125,6 +129,7 @@ class Client:
         self._context.init(args=[], domain_id=domain_id)
         self.node = rclpy.create_node(f"client_{os.getpid()}_{id(self)}", namespace=namespace, context=self._context)
         self.action = ActionClient(self.node, MoveTo, "komo_planner/move_to")
+        self.stored = ActionClient(self.node, Execute, "komo_planner/execute")
         deep = QoSProfile(depth=100)
         self.services = {
             name: self.node.create_client(kind, f"komo_planner/{name}", qos_profile=deep)
@@ -144,6 +149,7 @@ class Client:
         self._executor.create_task(lambda: None)  # a wake alone does not end spin_once
         self._thread.join()
         self.action.destroy()
+        self.stored.destroy()
         self.node.destroy_node()
         self._context.shutdown()
 
@@ -155,7 +161,8 @@ class Client:
         def ready():
             if running is not None and running.process.poll() is not None:
                 raise RuntimeError(f"the planner has ended: {running.output()}")
-            return self.action.server_is_ready() and all(client.service_is_ready() for client in self.services.values())
+            actions = self.action.server_is_ready() and self.stored.server_is_ready()
+            return actions and all(client.service_is_ready() for client in self.services.values())
 
         until(ready, PATIENCE)
         return self
@@ -189,8 +196,9 @@ class Client:
         return wait(self.begin_call(name, **fields))
 
     def send(self, goal, feedback=None):
-        """Return the handle of a MoveTo goal, and the future of its result."""
-        handle = wait(self._in_executor(lambda: self.action.send_goal_async(goal, feedback)))
+        """Return the handle of a MoveTo or Execute goal, and the future of its result."""
+        action = self.stored if isinstance(goal, Execute.Goal) else self.action
+        handle = wait(self._in_executor(lambda: action.send_goal_async(goal, feedback)))
         return handle, self.result_of(handle)
 
     def result_of(self, handle):

@@ -7,32 +7,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from rclpy.clock import Clock, ClockType
-from rclpy.event_handler import EventHandler
 from std_msgs.msg import String
 
 from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import Failure, InvalidInput
+from komo_ros.execution.controllers import Controller
+from komo_ros.execution.warm_up import warm_up
 from komo_ros.planning.parameters import DECLARATIONS
 from komo_ros.planning.planner import Planner
+from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.controllers.runner import Runner
 from komo_ros.ros.declarations import CHANGEABLE, FIXED
-from komo_ros.ros.diagnostics import Diagnostics
-from komo_ros.ros.execution import Execution
 from komo_ros.ros.markers import LATCHED, Markers
-from komo_ros.ros.measured import Measured
-from komo_ros.ros.process import Process
-from komo_ros.ros.requests import Requests
-from komo_ros.ros.scene_server import SceneServer, first_scene
-from komo_ros.ros.servers import Servers
-from komo_ros.ros.settings import Settings
+from komo_ros.ros.node.diagnostics import Diagnostics
+from komo_ros.ros.node.groups import Groups
+from komo_ros.ros.node.motions import Motions
+from komo_ros.ros.node.requests import Requests
+from komo_ros.ros.node.servers import Servers
+from komo_ros.ros.node.watching import Watching
+from komo_ros.ros.runtime.calls import Calls
+from komo_ros.ros.runtime.events import drop_event_handlers
+from komo_ros.ros.runtime.process import Process
+from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.scene.server import SceneServer, first_scene
 
 _TICK = 0.1  # seconds between two feedbacks, and two frames of the preview
+_TO_ANSWER, _TO_STOP = 0.7, 3.5  # seconds of a shutdown; launch sends the next signal after five
 
 
 class _Parts(NamedTuple):
     measured: Measured
     scenes: SceneServer
+    runner: Runner
+    calls: Calls
     servers: Servers
+    motions: Motions
     markers: Markers
 
 
@@ -73,52 +83,65 @@ class PlannerNode:
             planner = Planner(
                 self._settings.robot(description), self._settings["group"] or None, self._settings.planning
             )
+            controllers = self._settings.controllers(planner.robot)
+            warm_up()
             scene = first_scene(self._settings, planner)
             points = cell_centers(np.zeros((1, 3)), 1.0)
             near_known(planner.world(), np.zeros(len(planner.joint_names)), points, 0.0)  # both are compiled now
-            self._process.executor.create_task(self._offer, planner, scene)
+            self._process.executor.create_task(self._offer, planner, scene, controllers)
         except Exception as error:
             self._process.fail(error)
 
-    def _offer(self, planner: Planner, scene: Scene) -> None:
-        node, settings, wake = self._node, self._settings, self._process.executor.wake
+    def _offer(self, planner: Planner, scene: Scene, controllers: tuple[Controller, ...]) -> None:
+        process, node, settings, wake = self._process, self._node, self._settings, self._process.executor.wake
         try:
-            measured = Measured(node, settings, planner)
+            measured, calls = Measured(process, settings, planner), Calls()
             scenes = SceneServer(node, settings, planner, measured, scene, wake)
-            execution, markers = Execution(node, settings, planner, measured, scenes), Markers(node, planner, wake)
+            runner, markers = Runner(process, settings, measured, controllers), Markers(node, planner, wake)
+            requests = Requests(Groups(settings, planner), measured, scenes)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
-            servers = Servers(node, settings, planner, Requests(planner, measured, scenes), execution, wake)
+            servers = Servers(process, settings, requests, calls)
+            motions = Motions(process, calls, requests, servers, Watching(settings, measured, scenes, runner))
         except Exception as error:
-            self._process.fail(error)
+            process.fail(error)
             return
-        # Each topic's default warning of mismatched QoS is waited on anew at every spin, which slows every answer.
-        for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
-            node.remove_waitable(handler)
-        self._parts, self._waiting_for, self._process.last_words = (
-            _Parts(measured, scenes, servers, markers),
-            "",
-            servers.close,
-        )
+        drop_event_handlers(node)
+        drop_event_handlers(process.reflex)
+        process.start_reflex()
+        self._parts = parts = _Parts(measured, scenes, runner, calls, servers, motions, markers)
+        self._waiting_for, process.last_words = "", lambda: self._shut_down(parts)
         node.get_logger().info(f"ready to plan for {', '.join(planner.joint_names)}")
 
+    def _shut_down(self, parts: _Parts) -> None:
+        """Cancel all, which stops the robot, and give the answers time to leave."""
+        if not parts.calls.shut_down(_TO_STOP if parts.motions.executing else _TO_ANSWER) and parts.motions.executing:
+            parts.runner.tell(lambda follower: follower.give_up("the node could not wait any longer"))
+            parts.calls.shut_down(_TO_ANSWER)
+
     def _tick(self) -> None:
-        if self._parts is None:
+        if (parts := self._parts) is None:
             self._diagnostics.update(self._waiting_for, {}, {}, None)
             return
-        measured, scenes, servers, markers = self._parts
-        servers.give_feedback()
-        markers.update(
+        scenes, servers, reflex = parts.scenes, parts.servers, self._process.reflex
+        parts.motions.give_feedback()
+        scenes.clouds.match_publishers()
+        if (wanted := self._node.get_parameter("use_sim_time")).value != reflex.get_parameter("use_sim_time").value:
+            reflex.executor.create_task(reflex.set_parameters, [wanted])
+        parts.markers.update(
             scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)) or servers.last is not self._seen
         )
         self._seen = servers.last
         faults = dict(scenes.faults)
+        faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
         try:
-            measured.positions()
+            parts.measured.positions()
         except Failure as error:
             faults["joint_states"] = str(error)
         facts = {
             "planning": len(servers.plans),
-            "executing": servers.executing,
+            "executing": parts.motions.executing,
             "obstacles": len(scenes.scene.obstacles),
+            "clouds_received": scenes.clouds.received,
+            "clouds_lost": scenes.clouds.lost,
         }
         self._diagnostics.update("", faults, facts, servers.last)

@@ -11,7 +11,7 @@ from rclpy.time import Time
 from komo_ros.collision.scene import Marker, Obstacle
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.pose import Pose
+from komo_ros.description.pose import Pose, compose
 from komo_ros.files.scene_file import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.job import split_values
@@ -89,7 +89,7 @@ class Frames:
         return (
             pose
             if stamped.header.frame_id in ("", self.root)
-            else Pose.from_matrix(self.transform(stamped.header) @ pose.matrix)
+            else compose(Pose.from_matrix(self.transform(stamped.header)), pose)
         )
 
     def obstacle(self, message: Any, meshes: MeshFiles) -> Obstacle:

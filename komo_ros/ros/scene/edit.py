@@ -9,10 +9,10 @@ import numpy as np
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.pose import Pose
+from komo_ros.description.pose import Pose, compose
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.ros import from_messages
-from komo_ros.ros.frames import Frames, Tf
+from komo_ros.ros.scene.frames import Frames, Tf
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
 
@@ -61,7 +61,8 @@ class SceneEdit:
 
     def _put(self, obstacle: Obstacle, pose_in_root: Pose) -> None:
         if obstacle.link is not None:
-            pose_in_root = Pose.from_matrix(np.linalg.inv(self._frames.known(obstacle.link)) @ pose_in_root.matrix)
+            T_link_root = np.linalg.inv(self._frames.known(obstacle.link)).astype(float)
+            pose_in_root = compose(Pose.from_matrix(T_link_root), pose_in_root)
         self.things[obstacle.name] = replace(obstacle, pose=pose_in_root)
 
     def _hand_over(self, name: str, link: str | None, touch_links: list[str]) -> None:
@@ -108,6 +109,13 @@ class SceneEdit:
             if name not in self._links and name not in self.things and name != CLOUD:
                 raise InvalidInput(unknown("link or obstacle", name, [*self._links, *self.things]))
         return min(message.first, message.second), max(message.first, message.second)
+
+    def placed(self, update: Any) -> Scene:
+        """Return the obstacles that an update has added or moved, as they stand in the root frame."""
+        names = dict.fromkeys(message.name for message in (*update.add, *update.move) if message.name != CLOUD)
+        return Scene(
+            [Obstacle(name, self._obstacle(name).shape, Pose.from_matrix(self._frames.known(name))) for name in names]
+        )
 
     def apply(self, update: Any) -> None:
         """Make the changes in the order of the message's fields."""

@@ -1,6 +1,7 @@
 """The life of a node's process. SIGINT or SIGTERM ends it with status 0, promptly, whatever it is doing."""
 
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -14,7 +15,7 @@ from typing import Any, NoReturn
 from komo_ros.common.errors import KomoError
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_GRACE = 0.7  # seconds for the node's last words, and as many again for leaving the network
+_GRACE = 0.7  # seconds for leaving the network
 
 
 class _ToRos(logging.Handler):
@@ -27,13 +28,15 @@ class _ToRos(logging.Handler):
 
 
 class Process:
-    """The main thread only waits for a signal. Another one imports, builds the node, and spins."""
+    """The main thread only waits for a signal. Another one imports, builds the `node`, and spins its `executor`."""
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.node: Any = None
         self.executor: Any = None
-        self.last_words: Callable[[float], None] = lambda _: None  # gets its seconds; the node still spins meanwhile
+        self.last_words: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
         self._status, self._ending = 0, False
+        self._others: list[tuple[Any, threading.Thread]] = []
 
     def fail(self, error: Exception) -> None:
         """End the process, from any thread: with status 2 for bad input, and 1 otherwise."""
@@ -42,7 +45,43 @@ class Process:
         self._status = 2 if expected else 1
         os.kill(os.getpid(), signal.SIGTERM)
 
-    def _spin(self, build: Callable[[Any, "Process"], object]) -> None:
+    @functools.cached_property
+    def reflex(self) -> Any:
+        """A second node with a thread of its own, for the small messages that must never wait behind a large one.
+
+        It knows no remapping, so give it names that `node` has resolved.
+        """
+        import rclpy
+        from rclpy.executors import SingleThreadedExecutor
+
+        reflex = rclpy.create_node(
+            f"{self.node.get_name()}_reflex",
+            namespace=self.node.get_namespace(),
+            cli_args=["--ros-args", "-r", f"/clock:={self.node.resolve_topic_name('/clock')}"],
+            use_global_arguments=False,
+            enable_rosout=False,
+            start_parameter_services=False,
+            parameter_overrides=[self.node.get_parameter("use_sim_time")],
+        )
+        (executor := SingleThreadedExecutor()).add_node(reflex)
+        self._others.append(
+            (executor, threading.Thread(target=self._spin, args=(executor,), name="reflex", daemon=True))
+        )
+        return reflex
+
+    def start_reflex(self) -> None:
+        """Let the second node spin, once all that it serves has been made."""
+        for _, thread in self._others:
+            thread.start()
+
+    def _spin(self, executor: Any) -> None:
+        while not self._ending:
+            try:
+                executor.spin_once()
+            except Exception as error:  # such as an answer to a client that has gone
+                self.node.get_logger().error(f"a callback failed: {error!r}", throttle_duration_sec=1.0)
+
+    def _serve(self, build: Callable[[Any, "Process"], object]) -> None:
         try:
             import rclpy
             from rclpy.executors import SingleThreadedExecutor
@@ -51,7 +90,7 @@ class Process:
             raise ImportError(f"{error}; source ROS 2, or start this through ./run") from None
         try:
             rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-            node = rclpy.create_node(self.name)
+            self.node = node = rclpy.create_node(self.name, automatically_declare_parameters_from_overrides=True)
         except Exception as error:
             raise KomoError(f"ROS cannot start with these arguments: {error}") from None
         logging.getLogger("komo_ros").addHandler(_ToRos(node.get_logger()))
@@ -62,11 +101,13 @@ class Process:
         except Exception as error:
             self.fail(error)
             self._ending = True
-        while not self._ending:
-            try:
-                self.executor.spin_once()
-            except Exception as error:  # such as an answer to a client that has gone
-                node.get_logger().error(f"a callback failed: {error!r}", throttle_duration_sec=1.0)
+        self._spin(self.executor)
+        for executor, thread in self._others:
+            if thread.is_alive():
+                executor.create_task(lambda: None)
+                thread.join()
+            for other in executor.get_nodes():
+                other.destroy_node()
         node.destroy_node()
         rclpy.shutdown()
 
@@ -75,18 +116,18 @@ class Process:
 
         def serve() -> None:
             try:
-                self._spin(build)
+                self._serve(build)
             except Exception as error:
                 if not self._ending:
                     self.fail(error)
 
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # every later thread inherits this
-        sys.setswitchinterval(1e-3)  # so that callbacks do not wait long for a thread that plans
+        sys.setswitchinterval(2e-4)  # a stop takes the interpreter's lock many times, and waits this long for each
         gc.set_threshold(10_000)  # a message is hundreds of objects, nearly all of which are freed without a collection
         thread = threading.Thread(target=serve, name="executor", daemon=True)
         thread.start()
         signal.sigwait(_SIGNALS)
-        self.last_words(_GRACE)
+        self.last_words()
         self._ending = True
         if self.executor is not None and thread.is_alive():
             with contextlib.suppress(Exception):  # it may be shutting down already

@@ -1,7 +1,7 @@
 """The node's scene, and the service and topics that change it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,11 @@ import numpy as np
 from komo_interfaces.msg import Attachment, NamedPose, Pair, SceneUpdate
 from komo_interfaces.srv import UpdateScene
 from rclpy.callback_groups import ReentrantCallbackGroup
-from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import PointCloud2
 
 from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.geometry.preparation import prepared
 from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.resources import resolve
 from komo_ros.description.shapes import PointCloud
@@ -23,11 +22,12 @@ from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result, failed
 from komo_ros.ros import from_messages, to_messages
-from komo_ros.ros.frames import Frames, Tf
-from komo_ros.ros.lanes import Lane
-from komo_ros.ros.measured import Measured
-from komo_ros.ros.scene_edit import CLOUD, SceneEdit, scene_of, things_of
-from komo_ros.ros.settings import Settings
+from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.runtime.lanes import Lane
+from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.scene.clouds import CloudTopic
+from komo_ros.ros.scene.edit import CLOUD, SceneEdit, scene_of, things_of
+from komo_ros.ros.scene.frames import Frames, Tf
 
 _MOST_WAITING = 1000
 
@@ -56,12 +56,10 @@ class SceneServer:
         self._logger, self._settings, self._planner, self._measured = node.get_logger(), settings, planner, measured
         self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
         self.faults = {"scene_update": "", "point_cloud": ""}  # why each topic's last message was refused
-        self._lock, self._latest_cloud = threading.Lock(), None
+        self._lock, self._seen_from = threading.Lock(), dict[str, float]()  # the state at which the cloud was taken
         self._updates, self._clouds = Lane("scene", _MOST_WAITING, wake), Lane("cloud", 1, wake)
         node.create_subscription(SceneUpdate, "~/scene_update", self._on_update, _MOST_WAITING)
-        node.create_subscription(
-            PointCloud2, "~/point_cloud", self._on_cloud, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-        )
+        self.clouds = CloudTopic(node, self._on_cloud)
         node.create_service(UpdateScene, "~/update_scene", self._serve, callback_group=ReentrantCallbackGroup())
 
     def snapshot(self) -> Scene:
@@ -81,6 +79,11 @@ class SceneServer:
         with self._lock:
             edit = SceneEdit(self._planner.kinematics, self.tf, self._measured.positions, self.scene, self._allowed)
             edit.apply(update)
+            if isinstance(cloud := getattr(edit.things.get(CLOUD), "shape", None), PointCloud) and (
+                update.add or update.move
+            ):
+                del edit.things[CLOUD]
+                edit.things.update(self._unexplained(cloud.points, cloud.radius, edit.placed(update), self._seen_from))
             scene, self._allowed = self._commit(scene_of(edit.things, edit.allowed)), list(edit.allowed)
         return scene
 
@@ -119,23 +122,35 @@ class SceneServer:
             self.faults["scene_update"] = str(error)
             self._logger.error(f"a message on ~/scene_update was dropped: {error}")
 
-    def _on_cloud(self, message: Any) -> None:
-        self._latest_cloud = message
+    def _on_cloud(self) -> None:
         if len(self._clouds) < 2:  # or the job that waits will take this one
-            self._clouds.submit(lambda: self._reporting("point_cloud", lambda: self._take_cloud(self._latest_cloud)))
+            self._clouds.submit(lambda: self._reporting("point_cloud", lambda: self._take_cloud(self.clouds.latest)))
+
+    def _unexplained(
+        self, points: Array, radius: float, known: Scene, state: Mapping[str, float]
+    ) -> dict[str, Obstacle]:
+        """Return, by its name, the cloud of the points that are neither on the robot nor on a known object, if any."""
+        if len(points):
+            q, outside = split_values(self._planner.kinematics, state, "the state")
+            world = self._planner.world(known, outside)
+            points = points[~near_known(world, q, points, radius + self._settings["cloud_padding"])]
+        if not len(points):
+            return {}
+        prepared(shape := PointCloud(points, radius))
+        return {CLOUD: Obstacle(CLOUD, shape)}
 
     def _take_cloud(self, message: Any) -> None:
-        size, padding, planner = self._settings["cloud_resolution"], self._settings["cloud_padding"], self._planner
-        points, radius, cloud = from_messages.cloud_points(message), size * 3**0.5 / 2, {}
+        size, points, known = self._settings["cloud_resolution"], from_messages.cloud_points(message), self.scene
+        state, radius = dict[str, float](), size * 3**0.5 / 2
         if len(points):
-            state, scene = self._measured.positions(from_messages.seconds(message.header.stamp)), self.scene
-            T = Frames(planner.kinematics, self.tf, things_of(scene), lambda: state).transform(message.header)
-            points = cell_centers(points[np.isfinite(points).all(axis=1)] @ T[:3, :3].T + T[:3, 3], size)
-            q, outside = split_values(planner.kinematics, state, "the state")
-            points = points[~near_known(planner.world(scene, outside), q, points, radius + padding)]
-        if len(points):
-            prepared(shape := PointCloud(points, radius))
-            cloud = {CLOUD: Obstacle(CLOUD, shape)}
+            state = self._measured.positions(from_messages.seconds(message.header.stamp))
+            T = Frames(self._planner.kinematics, self.tf, things_of(known), lambda: state).transform(message.header)
+            with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
+                points = cell_centers(points @ T[:3, :3].T + T[:3, 3], size)
+        cloud = self._unexplained(points, radius, known, state)
         with self._lock:
+            if self.scene is not known and cloud and isinstance(shape := cloud[CLOUD].shape, PointCloud):
+                cloud = self._unexplained(shape.points, radius, self.scene, state)  # an update came meanwhile
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}
             self._commit(scene_of({**others, **cloud}, self._allowed))
+            self._seen_from = state

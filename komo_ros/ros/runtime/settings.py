@@ -7,13 +7,18 @@ from typing import Any
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
 from rclpy.parameter import Parameter
 
-from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.errors import InvalidInput
 from komo_ros.description.loading import is_xml, load_robot
 from komo_ros.description.model import Robot
 from komo_ros.description.resources import resolve
 from komo_ros.description.xacro_file import split_arguments
+from komo_ros.execution.controllers import Controller, all_controllers
+from komo_ros.files.controllers_file import load_controllers
 from komo_ros.planning.parameters import DECLARATIONS as PLANNING
 from komo_ros.planning.parameters import Declaration, Parameters
+from komo_ros.ros.runtime.slips import refuse_slips
+
+_RCLPY = ("use_sim_time", "start_type_description_service")
 
 
 class Settings:
@@ -22,24 +27,20 @@ class Settings:
     def __init__(self, node: Any, fixed: Mapping[str, Declaration], changeable: Mapping[str, Declaration]) -> None:
         self._node, self._declared = node, {**fixed, **changeable}
         self._values = {name: declaration.default for name, declaration in self._declared.items()}
-        self.planning = Parameters()
-        given = {name: override.value for name, override in node._parameter_overrides.items()}  # noqa: SLF001
-        for name in [name for name in given if name not in self._declared]:
-            # A file may hold parameters for all nodes, so a stranger is an error only if it looks like a slip.
-            del given[name]
-            if not node.has_parameter(name) and not name.startswith(("qos_overrides.", "robot_description_")):
-                message = unknown("parameter", name, self._declared)
-                if "did you mean" in message:
-                    raise InvalidInput(message)
-                node.get_logger().warning(f"ignoring an {message}")
+        self.planning, self._showing = Parameters(), False
+        # The node has declared all that it was given. Take that back, and declare only what is its own.
+        given = {
+            name: parameter.value for name, parameter in node.get_parameters_by_prefix("").items() if name not in _RCLPY
+        }
+        for name in given:
+            node.undeclare_parameter(name)
+        refuse_slips(node, [name for name in given if name not in self._declared], self._declared)
         self._values, self.planning = self._with(given)
         for name, declaration in self._declared.items():
             node.declare_parameter(
                 name, self._values[name], _descriptor(declaration, name in fixed), ignore_override=True
             )
-        node.add_on_set_parameters_callback(self._check)
-        node.add_post_set_parameters_callback(self._apply)
-        self._following = False
+        node.add_on_set_parameters_callback(self._take)
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -55,29 +56,29 @@ class Settings:
             **{name: value for name, value in planning.values().items() if name in self._declared},
         }, planning
 
-    def _check(self, parameters: list[Any]) -> Any:
-        try:
-            self._with({parameter.name: parameter.value for parameter in parameters})
-        except InvalidInput as error:
-            return SetParametersResult(successful=False, reason=str(error))
+    def _take(self, parameters: list[Any]) -> Any:
+        """Check new values and use them. This is the node's last word on them: Humble has no callback after it."""
+        if not self._showing:
+            try:
+                self._values, self.planning = self._with({parameter.name: parameter.value for parameter in parameters})
+            except InvalidInput as error:
+                return SetParametersResult(successful=False, reason=str(error))
+            self._node.executor.create_task(self._show)
         return SetParametersResult(successful=True)
 
-    def _apply(self, parameters: list[Any]) -> None:
-        """Take the new values, and let those that a preset changes show in ROS too."""
-        if self._following:
-            return
-        self._values, self.planning = self._with({parameter.name: parameter.value for parameter in parameters})
-        self._following = True
+    def _show(self) -> None:
+        """Let the values that a preset has changed show in ROS too."""
+        changed = [name for name, value in self._values.items() if value != self._node.get_parameter(name).value]
+        self._showing = True
         try:
-            self._node.set_parameters(
-                [
-                    Parameter(name, value=value)
-                    for name, value in self._values.items()
-                    if value != self._node.get_parameter(name).value
-                ]
-            )
+            self._node.set_parameters([Parameter(name, value=self._values[name]) for name in changed])
         finally:
-            self._following = False
+            self._showing = False
+
+    def controllers(self, robot: Robot) -> tuple[Controller, ...]:
+        """Return the controllers that the parameters name."""
+        listed = load_controllers(resolve(self["controllers_file"], Path.cwd())) if self["controllers_file"] else []
+        return all_controllers(robot, self["group"], self["controller"], listed)
 
     def file(self, name: str) -> str | Path | None:
         """Return the file that a parameter names, or the XML that it holds."""

@@ -1,0 +1,207 @@
+"""Running one trajectory: all decisions, from readings and events to commands and an outcome."""
+
+import numpy as np
+
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, Status
+from komo_ros.execution.detour import Abandoned, leaves_room, up_to_fork
+from komo_ros.execution.orders import Command, Outcome, Tolerances
+from komo_ros.execution.readings import Reading, Readings, short_way
+from komo_ros.execution.stop import LEAD, Stop, may_reach
+from komo_ros.execution.tracker import Tracker
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.safety.curve import followed_by, stretch
+from komo_ros.safety.trajectory import Trajectory
+
+_SETTLING = 1.0  # seconds for the arm to come to rest at the end, beyond the lag tolerance
+_GRIPPING = 3.0  # seconds for a gripper to decide that it has stalled
+_AT_REST = 0.05  # share of a velocity limit that a trajectory may begin with, since a measured start has noise
+_FAILED = Status.EXECUTION_FAILED
+
+
+def _worst(names: tuple[str, ...], errors: Array) -> str:
+    return f"'{names[int(np.abs(errors).argmax())]}' is {np.abs(errors).max():.3g}"
+
+
+def from_here(trajectory: Trajectory, limits: Limits, readings: Readings, tolerance: float) -> Trajectory:
+    """Return a trajectory that begins where the arm rests: in the same turn, and led in if it is a little off."""
+    names, here = trajectory.joint_names, readings.recent[-1].positions
+    offset = short_way(here - trajectory.positions[0], readings.wraps)
+    if np.abs(offset).max() > tolerance:
+        raise Failure(_FAILED, f"the robot is not at the plan's start: {_worst(names, offset)} from it")
+    if np.abs(shares := trajectory.velocities[0] / limits.velocity).max() > _AT_REST:
+        raise Failure(_FAILED, f"execution must start at rest, but {_worst(names, shares)} of its velocity limit")
+    turns = 2 * np.pi * np.round((here - offset - trajectory.positions[0]) / (2 * np.pi))
+    times, rows = (
+        trajectory.times - trajectory.times[0],
+        [trajectory.positions + turns, trajectory.velocities, trajectory.accelerations],
+    )
+    if (np.abs(offset) > 1e-4 + 6 * readings.noise()).any():
+        # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its way over the powers of its time.
+        peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
+        lead = max(float((peak * np.abs(offset) / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1))
+        times = np.round(np.r_[0.0, times + max(lead, 0.02)], 9)
+        rows = [np.vstack([first, part]) for first, part in zip((here, 0 * here, 0 * here), rows, strict=True)]
+    return Trajectory(names, times, *rows)
+
+
+class Follower:
+    """Send `Command(trajectory)` at `now`, pass on what happens, and call `step` often, until there is an `outcome`.
+
+    It has no clock: each `now` is the caller's. `answers` says that the controller reports when it has finished, and
+    `timed` that it keeps to the trajectory's times or is slower. `split` says that several controllers share the
+    joints. With `replans`, a block may make `head` the part of the trajectory after which a new plan is wanted.
+    """
+
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        limits: Limits,
+        readings: Readings,
+        tolerances: Tolerances,
+        now: float,
+        *,
+        answers: bool = False,
+        timed: bool = True,
+        replans: bool = False,
+        split: bool = False,
+    ) -> None:
+        self._tolerances, self._answers, self._replans, self._offset = (
+            tolerances,
+            answers,
+            replans,
+            readings.clock_offset(),
+        )
+        self.tracker = Tracker(trajectory, limits, readings, now - self._offset, timed, split)
+        self.head: Trajectory | None = None
+        self.detours = 0
+        self._plan: Trajectory | None = None
+        self._abandoned: Abandoned | None = None
+        self._stop: Stop | None = None
+        self._arrived: Outcome | None = None
+        self._finished, self._blocked, self._blocker = False, np.inf, ""
+        self._pressing = False
+        self._measure_end()
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """How it ended, once it has."""
+        return self._arrived or (self._stop.outcome if self._stop else None)
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the arm will not be let arrive."""
+        return self._stop is not None
+
+    def _measure_end(self) -> None:
+        """Find the place from which on the curve stays near its end, and whether it leaves the noise at all."""
+        trajectory = self.tracker.trajectory
+        left = np.abs(trajectory.positions - trajectory.positions[-1]).max(axis=1)
+        self._last_stretch = trajectory.times[left > 2 * self._tolerances.arrival_tolerance].max(initial=0.0)
+        self._goes_nowhere = np.linalg.norm(np.ptp(trajectory.positions, axis=0)) <= 3 * self.tracker.margin
+
+    def read(self, reading: Reading) -> None:
+        """Take a reading that was just added to the readings."""
+        self.tracker.read(reading)
+        if self._abandoned is not None:
+            self._abandoned.read(reading)
+
+    def answered(self, now: float) -> None:
+        """Every controller has accepted or rejected the first command."""
+        self.tracker.transit = now - self._offset - self.tracker.sent
+
+    def finished(self, *, pressing: bool = False) -> None:
+        """Every controller says that the last trajectory is done; with `pressing`, a gripper against an object."""
+        self._finished, self._pressing = True, pressing
+
+    def stop(self, status: Status, why: str, *, abruptly: bool = False) -> None:
+        """Bring the arm to rest. The first reason given stands."""
+        self._stop, self.head = self._stop or Stop(self.tracker, self._tolerances, Outcome(status, why)), None
+        if abruptly:
+            self._stop.escalate()
+
+    def give_up(self, why: str) -> None:
+        """End a stop that cannot be waited for. The next step gives one last `HOLD`."""
+        if self._stop is not None:
+            self._stop.give_up(why)
+
+    def block(self, now: float, place: float, why: str) -> None:
+        """The tracked trajectory is not free from `place` on."""
+        self._blocked, self._blocker = min(self._blocked, place), f"the rest of the path is blocked: {why}"
+        if self._replans and not self.stopping and self._abandoned is None:
+            self.head = self.head or up_to_fork(self.tracker, now - self._offset, self._blocked)
+            if self.head is not None and leaves_room(self.tracker, self.head.times[-1], self._blocked):
+                return
+        self.stop(_FAILED, self._blocker + "; it is too near to replan" * self._replans)
+
+    def replanned(self, head: Trajectory, plan: Trajectory | None, why_not: str = "") -> None:
+        """Take the answer to a `head`: a plan from the state that it ends in, or why there is none."""
+        if head is self.head and plan is None:
+            self.stop(_FAILED, f"{self._blocker}; replanning failed: {why_not}")
+        elif head is self.head:
+            self._plan = plan
+
+    def _turn_off(self, head: Trajectory, now: float) -> Command | None:
+        tracker, fork = self.tracker, float(head.times[-1])
+        if tracker.place.high + tracker.blind_time(now) + LEAD >= fork:
+            why = "no new plan was ready in time" if self._plan is None else "the robot's state is too old to replan"
+            self.stop(_FAILED, f"{self._blocker}; {why}")
+        elif self._plan is not None and (handover := tracker.handover(now, self._tolerances.jump_tolerance)):
+            self._abandoned = Abandoned(tracker, fork, self._blocked)
+            tracker.follow(followed_by(head, self._plan))
+            self.head, self._plan, self._blocked, self._finished = None, None, np.inf, False
+            self.detours += 1
+            self._measure_end()
+            return Command(stretch(tracker.trajectory, handover.since, np.inf), handover.stamp, handover.slip)
+        return None
+
+    def _watch_abandoned(self, old: Abandoned, now: float) -> None:
+        if old.left:
+            self._abandoned = None
+        elif old.kept or may_reach(self.tracker, old.blocked_on_new(), now):
+            self.stop(_FAILED, f"{self._blocker}; the robot was not seen to take the new path", abruptly=True)
+        elif self._stop is not None and not self._stop.has_begun and may_reach(self.tracker, old.fork, now):
+            self._stop.escalate()  # it is not known which curve a brake should continue
+
+    def _watch(self, now: float) -> None:
+        tracker, tolerances, place = self.tracker, self._tolerances, self.tracker.place
+        trajectory, readings = tracker.trajectory, tracker.readings
+        if abs(age := now - place.stamp) > tolerances.state_timeout:
+            self.stop(_FAILED, f"the robot's state is stale: the last came {age:.3g} s ago", abruptly=True)
+            return
+        if np.abs(place.miss).max() > tolerances.path_tolerance:
+            off = _worst(trajectory.joint_names, place.miss)
+            self.stop(_FAILED, f"the robot strayed: at {place.at:.2f} s of its path, {off} from it", abruptly=True)
+            return
+        ran = tracker.has_moved or self._finished or self._goes_nowhere
+        ending = self._pressing or (ran and place.high >= self._last_stretch)
+        if ending:
+            left = short_way(readings.recent[-1].positions - trajectory.positions[-1], readings.wraps)
+            there = np.abs(left).max() <= tolerances.arrival_tolerance
+            done = self._finished if self._answers else place.stamp >= tracker.sent + trajectory.duration
+            if (there or self._pressing) and done and readings.at_rest(tracker.limits.velocity):
+                short = f"the gripper presses on something, and {_worst(trajectory.joint_names, left)} from the goal"
+                self._arrived = Outcome(Status.SUCCESS, "the robot has arrived" if there else short)
+                return
+        if tracker.stalled_for() <= tolerances.lag_tolerance + (_SETTLING * ending if tracker.timed else _GRIPPING):
+            return
+        if not ending:
+            why = f"stalled at {place.at:.2f} s of its path" if ran else "did not move; is its controller active?"
+        elif there and not done:
+            why = "is at the goal, but its controller does not report that it has finished"
+        else:
+            why = f"did not come to rest at the goal: {_worst(trajectory.joint_names, left)} from it"
+        self.stop(_FAILED, f"the robot {why}", abruptly=True)
+
+    def step(self, now: float) -> Command | None:
+        """Return what to send to the controller now, if anything."""
+        now -= self._offset
+        if self.outcome is not None:
+            return None
+        if self._abandoned is not None:
+            self._watch_abandoned(self._abandoned, now)
+        if self._stop is None:
+            self._watch(now)
+        if self.head is not None and (command := self._turn_off(self.head, now)):
+            return command
+        return None if self._stop is None else self._stop.step(now, self._blocked)

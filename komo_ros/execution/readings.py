@@ -1,0 +1,101 @@
+"""What the joints report, and whether that shows them at rest."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.common.arrays import Array
+
+RESTING_TIME = 0.1  # seconds for which readings must agree
+_STILL = 5e-4  # share of a velocity limit below which a joint is at rest
+_APART = 0.004  # seconds; a faster stream is thinned
+_KEPT = 128
+_MEDIAN_THIRD_DIFFERENCE = 3.02  # of white noise, in standard deviations
+
+
+class Reading(NamedTuple):
+    """Positions at a time on the controller's clock."""
+
+    stamp: float
+    positions: Array
+
+
+def short_way(turn: Array, wraps: NDArray[np.bool_]) -> Array:
+    """Return differences of positions, with whole turns taken off the joints that may be reported wrapped."""
+    return np.asarray(turn - wraps * 2 * np.pi * np.round(turn / (2 * np.pi)))
+
+
+class Readings:
+    """The recent positions of some joints, merged from messages that may each have only a few of them.
+
+    Reported velocities are never used: drivers leave them out, send NaN, or echo the command without its scaling.
+    """
+
+    def __init__(self, names: Sequence[str], wraps: NDArray[np.bool_]) -> None:
+        self.names, self.wraps = tuple(names), wraps
+        self.recent: deque[Reading] = deque(maxlen=_KEPT)
+        self._delays: deque[float] = deque(maxlen=_KEPT)
+        self._by_joint: dict[str, deque[tuple[float, float]]] = {name: deque(maxlen=_KEPT) for name in names}
+
+    def _merged(self, stamp: float, positions: Mapping[str, float]) -> Reading | None:
+        """Return all joints at the latest time that each has been reported for."""
+        for name in self._by_joint.keys() & positions.keys():
+            if not (history := self._by_joint[name]) or stamp > history[-1][0]:
+                history.append((stamp, positions[name]))
+        if not all(self._by_joint.values()):
+            return None
+        stamp, values = min(history[-1][0] for history in self._by_joint.values()), []
+        for history, wraps in zip(self._by_joint.values(), self.wraps, strict=True):
+            if history[-1][0] == stamp:
+                values.append(history[-1][1])
+            else:
+                stamps, row = np.array(history).T
+                values.append(np.interp(stamp, stamps, np.unwrap(row) if wraps else row))
+        return Reading(stamp, np.array(values))
+
+    def add(self, stamp: float, received: float, positions: Mapping[str, float]) -> Reading | None:
+        """Take a message, which came at `received` on our clock. Return the new reading, if it makes one."""
+        reading = self._merged(stamp, positions)
+        if reading is None or (self.recent and reading.stamp < self.recent[-1].stamp + _APART):
+            return None
+        self.recent.append(reading)
+        self._delays.append(received - stamp)
+        return reading
+
+    def clock_offset(self) -> float:
+        """Return by how much our clock is ahead of the stamps of the quickest messages."""
+        return min(self._delays)
+
+    def _window(self, seconds: float, fewest: int) -> tuple[Array, Array]:
+        """Return the stamps and positions that reach this far back, counted from the last reading's."""
+        last, chosen = self.recent[-1], []
+        for reading in reversed(self.recent):
+            chosen.append(reading)
+            if len(chosen) >= fewest and last.stamp - reading.stamp >= seconds:
+                break
+        stamps, positions = (np.array(part) for part in zip(*chosen, strict=True))
+        return stamps - last.stamp, short_way(positions - last.positions, self.wraps)
+
+    def noise(self, seconds: float = 3 * RESTING_TIME) -> Array:
+        """Return each joint's standard deviation, from differences that a smooth motion hardly shows in."""
+        positions = self._window(seconds, 8)[1]
+        if len(positions) < 8:
+            return np.zeros(len(self.names))
+        return np.asarray(np.median(np.abs(np.diff(positions, 3, axis=0)), axis=0) / _MEDIAN_THIRD_DIFFERENCE)
+
+    def at_rest(self, top_speeds: Array, since: float = -np.inf) -> bool:
+        """Return whether readings from after `since` show every joint standing, to within its noise."""
+        if len(self.recent) < 3:
+            return False
+        stamps, positions = self._window(RESTING_TIME, 3)
+        if stamps[-1] > -RESTING_TIME or self.recent[-1].stamp + stamps[-1] < since:
+            return False
+        half, noise, creep = len(stamps) // 2, self.noise(RESTING_TIME), _STILL * top_speeds * -stamps[-1]
+        drift = np.abs(positions[:half].mean(axis=0) - positions[-half:].mean(axis=0))
+        return bool(
+            (drift <= creep / 2 + 3 * noise / half**0.5).all()
+            and (np.ptp(positions, axis=0) <= creep + 8 * noise).all()
+        )

@@ -1,0 +1,64 @@
+"""MoveIt's `moveit_controllers.yaml`, read as its simple controller manager reads it."""
+
+from pathlib import Path
+from typing import Any
+
+from komo_ros.common import checks
+from komo_ros.common.documents import read_document
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.execution.controllers import FOLLOWS, KINDS, Controller
+
+
+def _section(document: Any) -> dict[str, Any] | None:
+    """Return the mapping that has `controller_names`. Packages put it at the top, or under one or more keys."""
+    if not isinstance(document, dict):
+        return None
+    return document if "controller_names" in document else next(filter(None, map(_section, document.values())), None)
+
+
+def _names(value: object, what: str) -> tuple[str, ...]:
+    if not isinstance(value, list) or not value:
+        raise InvalidInput(f"{what} must be a list of one or more names")
+    if len(set(names := tuple(checks.text(name, f"each of {what}") for name in value))) < len(names):
+        raise InvalidInput(f"{what} has '{max(names, key=names.count)}' twice")
+    return names
+
+
+def _flag(entry: dict[str, Any], key: str) -> bool:
+    """ROS reads YAML 1.1, in which more words are booleans."""
+    word = str(entry.get(key, False)).lower()
+    if word not in ("true", "yes", "on", "y", "false", "no", "off", "n"):
+        raise InvalidInput(f"{key} must be true or false, not '{word[:100]}'")
+    return word in ("true", "yes", "on", "y")
+
+
+def _controller(name: str, entry: dict[str, Any]) -> Controller:
+    if (kind := entry["type"]) not in KINDS:
+        raise InvalidInput(unknown("type", kind, KINDS))
+    joints, suffix = (
+        _names(entry["joints"], "its joints"),
+        entry.get("action_ns", "follow_joint_trajectory" if kind == FOLLOWS else "gripper_cmd"),
+    )
+    action = f"{name}/{checks.text(suffix, 'action_ns')}" if suffix else name
+    if kind == FOLLOWS:
+        return Controller(name, joints, f"{name}/joint_trajectory", action)
+    if not _flag(entry, "parallel"):
+        joints = (checks.text(entry.get("command_joint", joints[0]), "command_joint"),)
+    elif len(joints) != 2:
+        raise InvalidInput(f"a parallel gripper has two joints, not {len(joints)}")
+    effort, velocity = (checks.number(entry.get(key, 0.0), key, 0) for key in ("max_effort", "max_velocity"))
+    return Controller(name, joints, "", action, kind, effort, velocity, _flag(entry, "allow_failure"))
+
+
+def load_controllers(path: Path) -> list[Controller]:
+    """Return the controllers that a file names, those marked as default first."""
+    if (section := _section(read_document(path))) is None:
+        raise InvalidInput(f"{path} has no controller_names; it should be MoveIt's moveit_controllers.yaml")
+    found = []
+    for name in _names(section["controller_names"], f"controller_names in {path}"):
+        try:
+            entry = checks.mapping(section.get(name), "its entry", required=("type", "joints"))
+            found.append((not _flag(entry, "default"), _controller(name, entry)))
+        except InvalidInput as error:
+            raise InvalidInput(f"{path}, controller '{name}': {error}") from None
+    return [controller for _, controller in sorted(found, key=lambda pair: pair[0])]

@@ -1,0 +1,78 @@
+"""A robot behind the planner's controllers, with parameters that make it misbehave as real ones do."""
+
+import importlib.util
+from collections import deque
+from typing import Any
+
+import numpy as np
+from rclpy.clock import Clock, ClockType
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import JointTrajectory
+
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.execution.controllers import sharing_none
+from komo_ros.execution.readings import short_way
+from komo_ros.ros.declarations import FAKE_FIXED, FAKE_TROUBLES
+from komo_ros.ros.fake_hardware.drive import Drive
+from komo_ros.ros.runtime.settings import Settings
+
+_PERIOD = 0.01  # seconds
+
+
+class FakeRobot:
+    """Serves the controllers that a planner with the same parameters commands, and publishes all joints."""
+
+    def __init__(self, node: Any) -> None:
+        self._node, self._settings = node, (settings := Settings(node, FAKE_FIXED, FAKE_TROUBLES))
+        if not (description := settings.file("urdf") or settings["robot_description"]):
+            raise InvalidInput("set urdf or robot_description")
+        robot, wanted = settings.robot(description), settings["initial_state"]
+        states, joints = robot.states.get(settings["group"], {}), {joint.name: joint for joint in robot.joints}
+        if wanted and wanted not in states:
+            raise InvalidInput(unknown("named state of the group", wanted, states))
+        names = list(dict.fromkeys([*robot.group_joints(settings["group"]), *robot.group_joints()]))
+        self._values = {name: min(max(0.0, joints[name].lower), joints[name].upper) for name in names}
+        self._values |= states.get(wanted or next(iter(states), ""), {})
+        self._wraps = np.array([joints[name].kind == "continuous" for name in self._values])
+        self._drives, self._random = [], np.random.default_rng(0)
+        for controller in sharing_none(settings.controllers(robot), names):
+            self._drives.append(
+                drive := Drive(node, settings, controller, [self._values.get(name, 0.0) for name in controller.joints])
+            )
+            if controller.topic:
+                topic, qos = (
+                    controller.topic.replace("~", "komo_planner"),
+                    QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT),
+                )
+                node.create_subscription(JointTrajectory, topic, drive.hear, qos)
+            if controller.action and importlib.util.find_spec("control_msgs"):
+                from komo_ros.ros.fake_hardware.actions import FakeAction
+
+                FakeAction(node, drive)
+        self._unsent: deque[tuple[float, Any]] = deque()
+        self._publisher = node.create_publisher(JointState, "joint_states", 10)
+        node.create_timer(_PERIOD, self._cycle, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def _cycle(self) -> None:
+        settings, time, speeds = self._settings, self._node.get_clock().now(), dict[str, float]()
+        now = time.nanoseconds / 1e9
+        for drive in self._drives:
+            drive.cycle(now)
+            for name, position, speed in zip(
+                drive.controller.joints, drive.simulated.position, drive.simulated.velocity, strict=True
+            ):
+                if name in self._values:
+                    self._values[name], speeds[name] = position, float(speed)
+        positions = np.array([*self._values.values()]) + self._random.normal(
+            0, settings["state_noise"], len(self._values)
+        )
+        message = JointState(name=list(self._values), velocity=[speeds.get(name, 0.0) for name in self._values])
+        message.header.stamp = time.to_msg()
+        message.position = (
+            short_way(positions, self._wraps) if settings["reports"] == "wrapped" else positions
+        ).tolist()
+        if settings["reports"] != "nothing":
+            self._unsent.append((now + settings["state_delay"], message))
+        while self._unsent and self._unsent[0][0] <= now:
+            self._publisher.publish(self._unsent.popleft()[1])

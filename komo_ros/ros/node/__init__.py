@@ -1,0 +1,1 @@
+"""The planner node, and the requests that it serves."""

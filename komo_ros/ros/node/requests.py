@@ -1,0 +1,123 @@
+"""From the messages of MoveTo and the services to a `Request`, on one snapshot of the scene and the state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from komo_interfaces.action import MoveTo
+
+from komo_ros.common import sizes
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal, PoseGoal
+from komo_ros.planning.request import Request
+from komo_ros.ros import from_messages
+from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.node.groups import Groups
+from komo_ros.ros.posed import Posed, joined
+from komo_ros.ros.scene.edit import things_of
+from komo_ros.ros.scene.frames import Frames
+from komo_ros.ros.scene.server import SceneServer
+from komo_ros.safety.trajectory import Trajectory
+
+_KEEP, _LINE = MoveTo.Goal.KEEP_ORIENTATION, MoveTo.Goal.STRAIGHT_LINE
+
+
+def _move_goal(message: Any, frames: Frames) -> Goal:
+    kinds = {
+        "frame": message.frame,
+        "joint_goal": message.joint_goal.name or message.joint_goal.position,
+        "named_goal": message.named_goal,
+    }
+    if len(given := [name for name, value in kinds.items() if value]) != 1:
+        raise InvalidInput(
+            f"the goal needs exactly one of frame, joint_goal and named_goal, and has {' and '.join(given) or 'none'}"
+        )
+    bits = message.path_constraint
+    if bits & ~(_KEEP | _LINE) or (bits and not message.frame):
+        raise InvalidInput(
+            f"path_constraint is {bits}; it takes KEEP_ORIENTATION and STRAIGHT_LINE, and only with a frame"
+        )
+    if message.frame:
+        pose = frames.pose(message.target)
+        return PoseGoal(
+            message.frame,
+            pose,
+            align_axes=message.align_axes,
+            straight_line=bool(bits & _LINE),
+            keep_orientation=bool(bits & _KEEP),
+        )
+    return (
+        NamedGoal(message.named_goal)
+        if message.named_goal
+        else JointGoal(from_messages.joint_values(message.joint_goal, "position", "joint_goal"))
+    )
+
+
+class Requests:
+    """Its methods may block, so they run in a lane."""
+
+    def __init__(self, groups: Groups, measured: Measured, scenes: SceneServer) -> None:
+        self._groups, self._measured, self._scenes = groups, measured, scenes
+
+    def _start(
+        self, planner: Planner, message: Any
+    ) -> tuple[dict[str, float], dict[str, float] | None, tuple[str, ...]]:
+        """Return the positions and velocities to start from, and warnings."""
+        if message is None or not (message.name or message.position):
+            return self._measured.positions(also=planner.joint_names), None, ()
+        known = {joint.name for joint in planner.robot.joints}
+        state, velocity = from_messages.start_state(message, known, planner.joint_names)
+        strangers = [name for name in message.name if name not in known]
+        if strangers and not state.keys() >= set(planner.joint_names):
+            raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', strangers[0], known)}")
+        warning = f"the start has joints that are not the robot's, which were passed over: {', '.join(strangers[:10])}"
+        return self._measured.outside(planner) | state, velocity, (warning,) if strangers else ()
+
+    def _begin(self, planner: Planner, start: Any, obstacles: Sequence[Any]) -> tuple[Posed, Frames]:
+        sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
+        scene = self._scenes.snapshot()
+        state, velocity, warnings = self._start(planner, start)
+        things, meshes, own = things_of(scene), from_messages.mesh_files(), []
+        frames = Frames(planner.kinematics, self._scenes.tf, things, lambda: state)
+        for message in obstacles:
+            if message.name in things or message.name in planner.kinematics.skeleton.mounts:
+                raise InvalidInput(f"the name of obstacle '{message.name}' is taken")
+            own.append(frames.obstacle(message, meshes))
+            things[message.name] = own[-1]
+        return Posed(
+            planner, Request(state, scene=joined(scene, own), start_velocity=velocity), tuple(own), warnings
+        ), frames
+
+    def move_to(self, message: Any) -> Posed:
+        """Read a MoveTo goal."""
+        parameters = from_messages.parameters(
+            message, "velocity_scaling", "acceleration_scaling", "deadline", "duration"
+        )
+        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
+        return posed._replace(request=replace(posed.request, goal=_move_goal(message, frames), parameters=parameters))
+
+    def execute(self, message: Any) -> tuple[Posed, Trajectory]:
+        """Read an Execute goal. Its request has the measured state and the scene."""
+        planner = self._groups.with_joints(message.trajectory.joint_names)
+        trajectory = from_messages.trajectory(message.trajectory, planner.joint_names)
+        return self._begin(planner, None, message.obstacles)[0], trajectory
+
+    def plan_trajectory(self, message: Any) -> Posed:
+        """Read a PlanTrajectory request."""
+        sizes.require_at_most(len(message.tasks), sizes.TASKS, "tasks")
+        planner, parameters = self._groups.named(message.group), from_messages.parameters(message, "steps", "duration")
+        steps = planner.parameters.updated(parameters, "request").steps
+        tasks = [from_messages.task(task, steps) for task in message.tasks]
+        posed, _ = self._begin(planner, message.start, message.obstacles)
+        return posed._replace(request=replace(posed.request, tasks=tasks, parameters=parameters))
+
+    def solve_ik(self, message: Any) -> Posed:
+        """Read a SolveIK request."""
+        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
+        goal = PoseGoal(message.frame, frames.pose(message.target), align_axes=message.align_axes)
+        return posed._replace(request=replace(posed.request, goal=goal, parameters=from_messages.parameters(message)))
+
+    def check_state(self, message: Any) -> Posed:
+        """Read a CheckState request."""
+        return self._begin(self._groups.named(message.group), message.state, message.obstacles)[0]

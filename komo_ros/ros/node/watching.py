@@ -1,0 +1,82 @@
+"""Running a trajectory while the rest of it is watched against the scene, and replanned if it gets blocked."""
+
+from collections.abc import Callable
+
+from komo_ros.collision.scene import Scene
+from komo_ros.common.errors import Failure, Status
+from komo_ros.execution.follower import Follower
+from komo_ros.execution.guard import Block, first_block, from_fork
+from komo_ros.execution.orders import Outcome
+from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.controllers.run import Run
+from komo_ros.ros.controllers.runner import Runner
+from komo_ros.ros.posed import Posed, joined
+from komo_ros.ros.runtime.calls import Call
+from komo_ros.ros.runtime.lanes import Lane
+from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.scene.server import SceneServer
+from komo_ros.safety.trajectory import Trajectory
+
+_POLL = 0.005  # seconds
+
+
+class Watching:
+    """`execute` blocks, so it runs in a lane. The follower does not wait for it."""
+
+    def __init__(self, settings: Settings, measured: Measured, scenes: SceneServer, runner: Runner) -> None:
+        self._settings, self._measured, self._scenes, self._runner = settings, measured, scenes, runner
+        self._replanning = Lane("replanning", 8, lambda: None)
+        self._checked: tuple[Trajectory, Scene, dict[str, float]] | None = None
+
+    def _check(self, posed: Posed, trajectory: Trajectory, since: float, pause: Callable[[], None]) -> Block | None:
+        """Check a trajectory, unless neither it, the scene nor the joints outside its group have changed since."""
+        scene, held = self._scenes.scene, self._measured.outside(posed.planner)
+        if self._checked is not None and self._checked[0] is trajectory and self._checked[1] is scene:
+            drift = max((abs(value - self._checked[2].get(name, 0.0)) for name, value in held.items()), default=0.0)
+            if drift <= 0.1 * self._settings["arrival_tolerance"]:
+                return None
+        self._checked = trajectory, scene, held
+        return first_block(posed.planner.world(joined(scene, posed.own_obstacles), held), trajectory, since, pause)
+
+    def _report(self, trajectory: Trajectory, block: Block) -> None:
+        def tell(follower: Follower) -> None:
+            if follower.tracker.trajectory is trajectory:
+                follower.block(self._measured.now(), *block)
+
+        self._runner.tell(tell)
+
+    def _replan(self, posed: Posed, run: Run, head: Trajectory, running: Trajectory) -> None:
+        scene, held = joined(self._scenes.scene, posed.own_obstacles), self._measured.outside(posed.planner)
+        result = posed.planner.plan(from_fork(posed.request, head, running, scene, held), cancel=run.done)
+        self._runner.tell(lambda follower: follower.replanned(head, result.trajectory, result.message))
+
+    def _watch(self, posed: Posed, run: Run) -> None:
+        asked = None
+        while not run.done.wait(_POLL):
+            if (follower := run.follower) is None:
+                continue
+            head, trajectory = follower.head, follower.tracker.trajectory
+            if head is not None and head is not asked:
+                asked = head
+                self._replanning.submit(lambda h=head, t=trajectory: self._replan(posed, run, h, t))  # type: ignore[misc]
+            if block := self._check(posed, trajectory, follower.tracker.place.low, run.check):
+                self._report(trajectory, block)
+            try:
+                self._measured.positions()
+            except Failure as error:
+                run.post(lambda follower, why=str(error): follower.stop(Status.EXECUTION_FAILED, why))  # type: ignore[misc]
+
+    def execute(
+        self, posed: Posed, trajectory: Trajectory, call: Call, replans: bool
+    ) -> tuple[Outcome, Trajectory | None]:
+        """Return once the robot rests. With the outcome comes what was run, if a new plan took over on the way."""
+        links = self._runner.links_for(posed.planner, trajectory, call)
+        try:
+            if block := self._check(posed, trajectory, 0.0, call.check):
+                raise Failure(Status.EXECUTION_FAILED, f"the path is blocked: {block.why}")
+            with self._runner.running(posed.planner, links, trajectory, call, replans) as run:
+                self._watch(posed, run)
+        finally:
+            self._checked = None
+        assert run.outcome is not None
+        return run.outcome, run.follower.tracker.trajectory if run.follower and run.follower.detours else None

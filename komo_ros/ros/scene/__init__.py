@@ -1,0 +1,1 @@
+"""The node's scene, and the messages and sensors that change it."""

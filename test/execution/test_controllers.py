@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+import komo_ros as komo
+from komo_ros.execution.controllers import all_controllers, serving, share_of
+from komo_ros.execution.guard import first_block
+from komo_ros.files.controllers_file import load_controllers
+
+from support import LEFT, RIGHT, pose_at
+
+FILE = """
+moveit_controller_manager: moveit_simple_controller_manager/MoveItSimpleControllerManager
+moveit_simple_controller_manager:
+  controller_names: [plain, scaled, hand]
+  plain: {type: FollowJointTrajectory, action_ns: follow, default: false, joints: &arm [JOINTS]}
+  scaled: {type: FollowJointTrajectory, action_ns: "", default: yes, joints: *arm, tolerance: 1}
+  hand: {type: GripperCommand, action_ns: gripper_cmd, parallel: true, max_effort: 20, joints: [gripper, gripper_mimic]}
+""".replace("JOINTS", ", ".join(f"joint{i}" for i in range(7, 0, -1)))
+
+
+def load(folder, text=FILE):
+    (folder / "controllers.yaml").write_text(text)
+    return load_controllers(folder / "controllers.yaml")
+
+
+def moving(names, *goals):
+    rest = np.zeros((2, len(names)))
+    return komo.Trajectory(names, [0, 1], [rest[0], goals], rest, rest)
+
+
+def test_moveits_file_gives_the_default_controller_unless_another_is_named(tmp_path, demo, planner):
+    listed, swing = load(tmp_path), moving(planner.joint_names, *RIGHT)
+    assert [each.action for each in listed] == ["scaled", "plain/follow", "hand/gripper_cmd"]
+    for name, wanted in (("", "scaled"), ("plain", "plain")):
+        (chosen,) = serving(all_controllers(demo.robot, "arm", name, listed), swing)
+        assert chosen.name == wanted and share_of(chosen, demo.robot, swing, {}).positions[1] == pytest.approx(
+            RIGHT[::-1]
+        )
+    (hand,) = serving(listed, grip := moving(("gripper",), 0.03))
+    assert hand.max_effort == 20 and np.abs(share_of(hand, demo.robot, grip, {}).positions[1]) == pytest.approx(
+        [0.03] * 2
+    )
+
+
+def test_a_controller_with_more_joints_keeps_them_where_they_are(tmp_path, demo):
+    part, others = moving(("joint2",), 0.5), {f"joint{i}": 0.1 * i for i in (1, 3, 4, 5, 6, 7)}
+    share = share_of(load(tmp_path)[0], demo.robot, part, others)
+    assert share.positions[:, -3:].tolist() == [[others["joint3"], 0, 0.1], [others["joint3"], 0.5, 0.1]]
+
+
+def test_what_no_controller_can_run_is_refused(tmp_path):
+    listed, both = load(tmp_path), ("joint1", "gripper")
+    assert [each.name for each in serving(listed, moving(both, 1.0, 0.0))] == ["scaled"]
+    with pytest.raises(komo.KomoError, match="'hand' takes GripperCommand goals"):
+        serving(listed, moving(both, 1.0, 0.03))
+    with pytest.raises(komo.KomoError, match="no controller has gripper"):
+        serving(listed[:2], moving(both, 1.0, 0.03))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("controller_names", "names", "has no controller_names"),
+        ("GripperCommand", "GriperCommand", "controller 'hand': unknown type 'GriperCommand'; did you mean"),
+        ("scaled, hand]", "scaled, hands]", "controller 'hands': its entry must be a mapping"),
+        ("joint7,", "joint6,", "has 'joint6' twice"),
+        ("joint7,", "joint8,", "controller 'scaled' has an unknown joint 'joint8'"),
+        ("default: yes", "default: maybe", "default must be true or false"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, demo, old, new, words):
+    with pytest.raises(komo.InvalidInput, match=words):
+        all_controllers(demo.robot, "arm", "", load(tmp_path, FILE.replace(old, new)))
+
+
+def test_a_block_is_placed_just_before_the_first_touch(planner):
+    swing = komo.move_to(planner, LEFT, joints=RIGHT).trajectory
+    world = planner.world(komo.Scene([komo.Obstacle("ball", komo.Sphere(0.05), pose_at(planner, (LEFT + RIGHT) / 2))]))
+    touch = next(time for time in np.arange(0, swing.duration, 1e-3) if world.contact(swing.sample(time)))
+    place, why = first_block(world, swing, 0.1, lambda: None)
+    assert touch - 0.025 < place < touch and "'ball'" in why
+    assert first_block(world, swing, 0.8 * swing.duration, lambda: None) is None

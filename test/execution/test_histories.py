@@ -1,0 +1,116 @@
+"""Thousands of histories of a controller that runs slow, late or not at all."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from komo_ros import Status
+from komo_ros.execution.orders import HOLD, Command, Outcome
+from komo_ros.execution.progress import Place
+from komo_ros.safety.braking import brake
+from komo_ros.safety.curve import curve_of
+
+from support.histories import LIMITS, NAMES, TOLERANCES, History, Play, draw, motions
+
+
+@pytest.fixture(scope="module")
+def trajectories():
+    return list(motions())
+
+
+def is_undisturbed(history):
+    paused, long_gap = any(pace == 0 for _, pace in history.paces), np.ptp(history.gap) > 0.9
+    return not (
+        history.lost or history.obstacle or history.cancel_at < np.inf or history.inactive[1] or paused or long_gap
+    )
+
+
+@pytest.mark.parametrize("first", range(0, 2000, 500))
+def test_no_command_jumps_no_blocked_arm_goes_on_and_success_means_arrival(trajectories, first):
+    seen = Counter()
+    for seed in range(first, first + 500):
+        must_arrive = is_undisturbed(history := draw(seed, trajectories))
+        play = Play(history)
+        assert not play.faults, seed
+        assert play.outcome.status == Status.SUCCESS or not must_arrive, (seed, play.outcome)
+        seen.update(
+            [play.outcome.status.name] + ["detour"] * play.follower.detours + ["avoided"] * bool(play.avoidable)
+        )
+        seen.update(
+            word for word in ("braked", "holds", "stalled", "stale", "did not move") if word in play.outcome.message
+        )
+    assert len(seen) == 10 and min(seen.values()) >= 3, seen
+
+
+class WallClock:
+    """The rule that fails: the time since the start says where on the curve the arm is, and a stop is sent once."""
+
+    head, detours = None, 0
+
+    def __init__(self, trajectory, limits, readings, tolerances, now, **_):
+        self.trajectory, self.readings, self.offset = trajectory, readings, readings.clock_offset()
+        self.began, self.cause, self.outcome, self.tracker = now - self.offset + 0.06, None, None, self
+        self.start, self.place = Command(trajectory, self.began), Place(now - self.offset, 0.0, 0.0, 0.0, None)
+
+    def read(self, reading):
+        time = min(max(reading.stamp - self.began, 0.0), self.trajectory.duration)
+        self.place = Place(reading.stamp, time, time, time, None)
+
+    def answered(self, now):
+        pass
+
+    def finished(self):
+        pass
+
+    def stop(self, status, why, **_):
+        self.cause = self.cause or Outcome(status, why)
+
+    def block(self, now, place, why):
+        self.stop(Status.EXECUTION_FAILED, why)
+
+    def step(self, now):
+        time, trajectory = now - self.offset - self.began, self.trajectory
+        there = (
+            np.abs(self.readings.recent[-1].positions - trajectory.positions[-1]).max() <= TOLERANCES.arrival_tolerance
+        )
+        if self.cause and not self.outcome and time < trajectory.duration:
+            self.outcome = self.cause
+            stop = brake(NAMES, curve_of(trajectory), LIMITS, time, max(time, 0) + 0.06)
+            return stop and Command(stop.trajectory, self.began)
+        if time >= trajectory.duration and there:
+            self.outcome = Outcome(Status.SUCCESS, "")
+        elif time > trajectory.duration + 20:
+            self.outcome = Outcome(Status.EXECUTION_FAILED, "")
+        return None
+
+
+def test_the_histories_catch_a_follower_that_trusts_the_wall_clock(trajectories):
+    faults = Counter(kind for seed in range(250) for kind in Play(draw(seed, trajectories), WallClock).faults)
+    assert faults["jump"] > 10 and faults["moves on"] > 10 and faults["blocked"] and faults["false success"], faults
+
+
+@pytest.mark.parametrize("pace", [1.0, 0.9, 0.5, 0.1])
+@pytest.mark.parametrize("action", [False, True])
+def test_on_a_good_link_a_cancel_is_one_smooth_brake(trajectories, pace, action):
+    for trajectory in trajectories[:3]:
+        play = Play(
+            History(trajectory, paces=[(-9.0, pace)], action=action, cancel_at=0.3 * trajectory.duration / pace)
+        )
+        assert not play.faults and len(play.sent) == 2 and play.sent[1] is not HOLD and play.largest_jump < 0.01
+        assert play.outcome == (Status.CANCELLED, "cancelled; the robot braked on its path, and rests")
+
+
+def test_where_the_state_is_unknown_the_controller_holds(trajectories):
+    half = trajectories[0].duration / 2
+    for unknown in ({"gap": (half - 0.2, half + 0.2)}, {"state_delay": 0.3}, {"inactive": (half - 0.2, half - 0.1)}):
+        play = Play(History(trajectories[0], cancel_at=half, **unknown))
+        assert not play.faults and all(command is HOLD for command in play.sent[1:]) and len(play.sent) > 4
+
+
+def test_an_arm_that_hears_no_stop_is_reported(trajectories):
+    history = History(trajectories[4], paces=[(-9.0, 0.1)], cancel_at=2.0, lost=range(1, 999))
+    assert Play(history).outcome == (
+        Status.EXECUTION_FAILED,
+        "cancelled; THE ROBOT WAS NOT SEEN TO STOP: it goes on moving",
+    )

@@ -1,0 +1,164 @@
+"""Bad links and odd robots, which only the fake hardware can show."""
+
+import json
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from komo_interfaces.action import MoveTo
+from rosgraph_msgs.msg import Clock
+
+from komo_ros import Status
+from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.ros import to_messages
+
+from support import LEFT, RIGHT
+from support.cells import ARM, HAS_ACTIONS, NEEDS_ACTIONS, NEEDS_MANAGER, Cell
+from support.rig import JOINTS, PATIENT, Rig, expect, state
+from support.ros_harness import Domain, joint_state, until, wait
+
+FAILED = Status.EXECUTION_FAILED
+JUMP = 0.05  # radians; it allows for a busy machine, and the histories in test/execution hold the tight bound
+
+
+@pytest.fixture(scope="module")
+def _cell(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cell")
+    endless = Path(DEMO_ROBOT["urdf"]).read_text().replace('"joint1" type="revolute"', '"joint1" type="continuous"')
+    (folder / "arm.urdf").write_text(endless)
+    with Domain() as domain:
+        yield Cell(domain, folder, "fake topic", robot=DEMO_ROBOT | {"urdf": folder / "arm.urdf"})
+
+
+@pytest.fixture
+def cell(_cell):
+    yield _cell
+    _cell.trouble(reports="plain", command_delay=0.0, state_delay=0.0, state_noise=0.0, lose_every=0, speed_scaling=1.0)
+    _cell.set(state_timeout=PATIENT["state_timeout"])
+    time.sleep(0.5)
+
+
+def test_a_short_gap_in_the_states_is_ridden_out(cell):
+    result = cell.swing()[1]
+    cell.trouble(reports="nothing")
+    time.sleep(0.55)
+    cell.trouble(reports="plain")
+    expect(wait(result).result)
+    assert np.diff(cell.track()[1]).min() > -1e-9
+
+
+def test_a_long_gap_holds_the_arm_wherever_it_is(cell):
+    result = cell.swing(velocity_scaling=0.2)[1]
+    cell.set(state_timeout=0.4)
+    cell.trouble(reports="nothing")
+    time.sleep(1.0)
+    cell.trouble(reports="plain")
+    expect(wait(result).result, FAILED, "stale")
+    cell.assert_rests()
+    assert np.diff(cell.track()[1]).min() > -1e-6 and cell.position() < 0
+
+
+def test_a_stop_that_is_never_seen_says_so(cell):
+    handle, result = cell.swing()
+    cell.trouble(reports="nothing")
+    cell.client.cancel(handle)
+    expect(wait(result).result, FAILED, "NOT SEEN TO STOP: its state is not coming")
+
+
+@pytest.mark.parametrize("trouble", [{"command_delay": 0.3}, {"state_delay": 0.3}, {"state_noise": 1e-4}])
+def test_a_cancel_on_a_late_or_noisy_link(cell, trouble):
+    cell.trouble(**trouble)
+    handle, result = cell.swing(-0.9)
+    cell.slide(0.6)
+    cell.client.cancel(handle)
+    expect(wait(result).result, Status.CANCELLED, "rests")
+    cell.assert_rests()
+    assert cell.largest_jump() < JUMP and cell.position() < 0.9
+
+
+def test_a_stop_that_gets_lost_is_repeated(cell):
+    handle, result = cell.swing()
+    cell.trouble(lose_every=1)
+    cell.client.cancel(handle)
+    time.sleep(0.4)
+    assert not result.done()
+    cell.trouble(lose_every=0)
+    expect(wait(result).result, Status.CANCELLED, "the controller holds")
+    cell.assert_rests()
+    assert cell.position() < 0.9
+
+
+def test_a_continuous_joint_may_be_reported_wrapped(cell):
+    expect(cell.move(joint_goal=joint_state({"joint1": -2.8}), execute=True))
+    cell.trouble(reports="wrapped")
+    expect(cell.move(joint_goal=joint_state({"joint1": 2.8}), execute=True))
+    assert cell.position() == pytest.approx(2.8) and cell.track()[1].min() < -3
+
+
+def test_a_paused_simulator_aborts_nothing(domain):
+    rig, simulated = Rig(domain, DEMO_ROBOT | {"deadline": 120, "use_sim_time": True}), {"time": 100.0, "rate": 1.0}
+    domain.start("fake_hardware", DEMO_ROBOT | {"initial_state": "aside", "use_sim_time": True})
+    clock, done = rig.client.publisher(Clock, "/clock"), threading.Event()
+
+    def simulate():
+        while not done.wait(0.005):
+            simulated["time"] += 0.005 * simulated["rate"]
+            now = to_messages.duration(simulated["time"])
+            (message := Clock()).clock.sec, message.clock.nanosec = now.sec, now.nanosec
+            clock.publish(message)
+
+    threading.Thread(target=simulate, daemon=True).start()
+    try:
+        rig.await_state()
+        heard = []
+        result = rig.client.send(MoveTo.Goal(joint_goal=state(RIGHT), execute=True), heard.append)[1]
+        until(lambda: heard and heard[-1].feedback.progress > 0.1)
+        simulated["rate"] = 0.0
+        time.sleep(2.0)
+        assert not result.done()
+        simulated["rate"] = 1.0
+        expect(wait(result).result, words="arrived")
+    finally:
+        done.set()
+
+
+@pytest.mark.parametrize(
+    "kind", ["fake action" if HAS_ACTIONS else "fake topic", pytest.param("real action", marks=NEEDS_MANAGER)]
+)
+def test_groups_and_a_group_on_two_controllers(domain, tmp_path, kind):
+    halves = {"shoulder": JOINTS[:3], "wrist": JOINTS[:2:-1], "hand": ("gripper",)}
+    cell, goal = Cell(domain, tmp_path, kind, halves), RIGHT + np.eye(7)[4]
+    expect(cell.move(group="gripper", named_goal="closed", execute=True))
+    assert cell.position("gripper") == pytest.approx(0.04)
+    expect(cell.move(group="griper", named_goal="closed"), Status.INVALID_REQUEST, "did you mean 'gripper'")
+    expect(cell.move(joint_goal=state(LEFT), execute=True))
+    expect(cell.move(joint_goal=state(goal), execute=True, velocity_scaling=0.3))
+    assert [cell.position(joint) for joint in JOINTS] == pytest.approx(goal)
+    result = cell.swing(joint_goal=state(goal), velocity_scaling=0.3)[1]
+    cell.activate(False, "wrist")
+    expect(wait(result).result, FAILED, "'wrist' gave up the trajectory (INVALID_GOAL" if cell.action else "strayed")
+    here = cell.position()
+    time.sleep(0.3)
+    assert cell.position() == pytest.approx(here) and here < 0
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param("fake action", marks=NEEDS_ACTIONS), pytest.param("real action", marks=NEEDS_MANAGER)]
+)
+def test_a_gripper_behind_gripper_command(domain, tmp_path, kind):
+    cell = Cell(domain, tmp_path, kind, ARM, ["hand_controller"])
+    for name, value in (("closed", 0.04), ("open", 0.0)):
+        expect(cell.move(group="gripper", named_goal=name, execute=True))
+        assert cell.position("gripper") == pytest.approx(value)
+
+
+def test_parameters_of_other_nodes_are_no_slips(domain, tmp_path):
+    others = {"update_rate": 500, "robot_ip": "127.0.0.1", "speed": 0.5, "groups": ["a"], "controllers": ["b"]}
+    (tmp_path / "all.yaml").write_text(json.dumps({"/**": {"ros__parameters": others}}))
+    Rig(domain, DEMO_ROBOT, "--params-file", tmp_path / "all.yaml")
+    for section, slip in (("/**", "velocity_scalling"), ("komo_planner", "scen")):
+        (tmp_path / "slip.yaml").write_text(json.dumps({section: {"ros__parameters": {slip: 0.1}}}))
+        planner = domain.start("planner_main", DEMO_ROBOT, "--params-file", tmp_path / "slip.yaml")
+        assert planner.process.wait(600) == 2 and f"'{slip}'; did you mean" in planner.output()

@@ -1,0 +1,281 @@
+"""Seeded histories of an arm on a controller that misbehaves, played through a follower and judged from the outside."""
+
+import heapq
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import komo_ros as komo
+from komo_ros import Status
+from komo_ros.execution.follower import Follower
+from komo_ros.execution.orders import HOLD, HOLD_TIME, Command, Tolerances
+from komo_ros.execution.readings import Readings, short_way
+from komo_ros.execution.simulated import Points, SimulatedController
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.ros.declarations import CHANGEABLE
+from komo_ros.safety.validator import limit_fault
+
+NAMES = ("wrist", "elbow", "slide")
+WRAPS = np.array([True, False, False])
+LIMITS = Limits(
+    *np.array([[-np.inf] * 3, [np.inf] * 3, [2.5, 2, 0.5], [12, 6, 2], [np.inf, 500, np.inf], [np.inf] * 3])
+)
+TOLERANCES = Tolerances(*(CHANGEABLE[name].default for name in Tolerances._fields))
+CYCLE = 0.01
+JUMP = 0.02  # radians; less than the arm moves in one cycle at full speed
+BALL = 0.03  # the radius of an obstacle in joint space
+
+
+def through(points, velocity=(0, 0, 0), acceleration=(0, 0, 0), slower=1.0):
+    """The quickest even timing of some points that keeps the limits, or None."""
+    points = np.array(points, float)
+    for step in 0.1 * 1.15 ** np.arange(30):
+        step, rows = round(step * slower, 9), np.zeros((2, *points.shape))
+        rows[0, 1:-1] = (points[2:] - points[:-2]) / (2 * step)
+        rows[:, 0] = velocity, acceleration
+        trajectory = komo.Trajectory(NAMES, np.arange(len(points)) * step, points, *rows)
+        if not limit_fault(trajectory, LIMITS):
+            return trajectory
+    return None
+
+
+def motions(count=60):
+    """Long, short and slow ones, those that pause, and those that come back the way they went. Most cross pi."""
+    random = np.random.default_rng(0)
+    for kind in itertools.islice(itertools.cycle(["long", "long", "long", "short", "slow", "pause", "back"]), count):
+        size = {"short": 0.003, "slow": 0.08}.get(kind, 0.5) * np.array([1, 0.6, 0.15])
+        steps = size * (random.choice([-1, 1], 3) + random.normal(0, 0.4, (random.integers(2, 5), 3)))
+        points = np.cumsum([[np.pi - steps[0, 0], 0.3, 0.1], *steps], axis=0)
+        if kind == "pause":
+            points = [points[0], *[points[1]] * 4, points[2]]
+        if kind == "back":
+            points = [*points[:3], points[1], points[0]]
+        yield through(points, slower=4.0 if kind == "slow" else 1.0)
+
+
+@dataclass
+class History:
+    """Times are seconds after the start is sent."""
+
+    trajectory: komo.Trajectory
+    seed: int = 0
+    paces: list = field(default_factory=lambda: [(-9.0, 1.0)])  # the speed slider, from each time on
+    command_delay: float = 0.0
+    state_delay: float = 0.0
+    servo_lag: int = 0  # cycles
+    every: int = 1  # cycles between two readings
+    noise: float = 0.0
+    clock_offset: float = 0.0
+    wrapped: bool = False
+    action: bool = False
+    lost: tuple = ()  # commands by number; the start is 0
+    gap: tuple = (0.0, 0.0)
+    inactive: tuple = (0.0, 0.0)
+    frozen_at: float = np.inf  # a simulator pauses: no clock, no readings
+    cancel_at: float = np.inf
+    obstacle: tuple | None = None  # when it appears, and at which share of the trajectory
+    replan_time: float | None = None
+
+
+def draw(seed, trajectories):
+    random = np.random.default_rng(seed)
+
+    def chance(share):
+        return bool(random.random() < share)
+
+    def delay():
+        return random.choice([0.0, random.uniform(0, 0.03), random.uniform(0, 0.5)], p=[0.55, 0.3, 0.15])
+
+    pace = 1.0 if chance(0.35) else random.uniform(0.1, 1)
+    history = History(trajectories[seed % len(trajectories)], seed, [(-9.0, pace)], delay(), delay())
+    span = history.trajectory.duration / pace + history.command_delay
+
+    def moment():
+        return random.uniform(0, 1.05 * span)
+
+    history.every, history.noise = random.choice([1, 1, 1, 2, 5]), random.choice([0, 0, 2e-5, 2e-4])
+    history.clock_offset, history.wrapped, history.action = random.choice([0, 0, -0.3, 7]), chance(0.5), chance(0.5)
+    history.servo_lag = random.choice([0, 0, 0, 3])
+    history.paces += [(t, random.uniform(0.1, 1)) for t in sorted(moment() for _ in range(random.choice([0, 0, 1, 3])))]
+    if chance(0.15):
+        t = moment()
+        history.paces = sorted([*history.paces, (t, 0.0), (t + random.choice([0.3, 3.0]), pace)])
+    if chance(0.2):
+        history.gap = (t := moment()), t + random.choice([0.1, 0.55, 2.0])
+    if chance(0.1):
+        history.inactive = (t := moment() if chance(0.7) else -1.0), t + random.uniform(0.05, 3)
+    if chance(0.25) and not history.action:
+        history.lost = [(0,), (1,), (1,), (1, 2), (2,)][random.integers(5)]
+    history.frozen_at = moment() if chance(0.1) else np.inf
+    history.cancel_at = moment() if chance(0.45) else np.inf
+    if chance(0.45):
+        history.obstacle = 0.6 * moment(), random.uniform(0.3, 1)
+        history.replan_time = random.choice([0.0, 0.02, 0.3]) if chance(0.5) else None
+    return history
+
+
+class Play:
+    """Plays a history. `faults` then says what went wrong, by kind."""
+
+    def __init__(self, history, make=Follower):
+        self.history, self.make, self.random = history, make, np.random.default_rng(history.seed)
+        self.time, self.faults, self.sent, self.largest_jump = -0.8, {}, [], 0.0
+        self.controller = SimulatedController(history.trajectory.positions[0], self.stamp())
+        self.controller.pace = history.paces[0][1]
+        self.readings, self.follower, self.events, self.order = Readings(NAMES, WRAPS), None, [], itertools.count()
+        self.track = [self.controller.position] * 4
+        self.ball = self.checked = self.asked = self.goal = None
+        self.avoidable = False
+        self.run()
+
+    def stamp(self):
+        return 100.0 + self.time
+
+    def now(self):
+        return self.stamp() + self.history.clock_offset
+
+    def later(self, delay, work):
+        heapq.heappush(self.events, (self.time + delay, next(self.order), work))
+
+    def send(self, command):
+        history, number = self.history, len(self.sent)
+        self.sent.append(command)
+        if command is not HOLD and (fault := limit_fault(command.trajectory, LIMITS)):
+            self.faults["limit"] = fault
+        if number not in history.lost:
+            self.later(history.command_delay, lambda: self.arrive(command, number))
+
+    def arrive(self, command, number):
+        controller, history = self.controller, self.history
+        before, speed, arm = controller.position, controller.velocity, self.track[-1 - history.servo_lag]
+        if command is HOLD and history.action:
+            controller.hold()
+            self.goal = None
+            return
+        if command is HOLD:
+            points = Points(0.0, np.array([HOLD_TIME]), self.readings.recent[-1].positions[None, None])
+        else:
+            t = command.trajectory
+            points = Points(command.stamp or 0.0, t.times, np.stack([t.positions, t.velocities, t.accelerations], 1))
+        refused = controller.accept(points)
+        if history.action:
+            self.goal = None if refused else number
+            if number == 0:
+                self.later(history.state_delay, lambda: self.follower.answered(self.now()))
+            if refused:
+                self.tell_failure()
+        # A command may take over anywhere from where the controller wants the arm to where the arm lags.
+        jump = min(np.abs(controller.position - at).max() for at in np.linspace(before, arm, 12))
+        self.largest_jump = max(self.largest_jump, jump)
+        if jump > JUMP:
+            self.faults["jump"] = f"command {number} jumps by {jump:.3g}"
+        # Another place on the curve has another speed, by as much as the acceleration makes it.
+        step = np.abs(controller.velocity - speed) - 0.04 * LIMITS.acceleration * (1 + history.servo_lag / 3)
+        if command is not HOLD and step.max() > 0:
+            self.faults["speed"] = f"command {number} changes the speed at once, from {speed} to {controller.velocity}"
+
+    def tell_failure(self):
+        self.later(self.history.state_delay, lambda: self.follower.stop(Status.EXECUTION_FAILED, "no", abruptly=True))
+
+    def cycle(self, count):
+        history, controller = self.history, self.controller
+        self.time += CYCLE
+        wanted = next(pace for t, pace in reversed(history.paces) if t <= self.time)
+        controller.pace += np.clip(wanted - controller.pace, -3 * CYCLE, 3 * CYCLE)  # as fast as the joints can follow
+        controller.active = not history.inactive[0] < self.time < history.inactive[1]
+        controller.advance(self.stamp())
+        self.track.append(controller.position)
+        if self.goal is not None and not controller.running:
+            ended, self.goal = self.goal, None
+            if controller.active:
+                self.later(history.state_delay, lambda: ended == len(self.sent) - 1 and self.follower.finished())
+            else:
+                self.tell_failure()
+        if count % history.every == 0 and not history.gap[0] < self.time < history.gap[1]:
+            q = self.track[-1 - history.servo_lag] + (self.random.normal(0, history.noise, 3) if history.noise else 0)
+            q, stamp = short_way(q, WRAPS) if history.wrapped else q, self.stamp()
+            self.later(history.state_delay, lambda: self.hear(stamp, q))
+        while self.events and self.events[0][0] <= self.time + 1e-9:
+            heapq.heappop(self.events)[2]()
+
+    def hear(self, stamp, q):
+        if (
+            reading := self.readings.add(stamp, self.now(), dict(zip(NAMES, q.tolist(), strict=True)))
+        ) and self.follower:
+            self.follower.read(reading)
+
+    def guard(self):
+        """Do as the node does: check the rest of each new trajectory, and replan if asked."""
+        history, follower = self.history, self.follower
+        if (trajectory := follower.tracker.trajectory) is not self.checked:
+            times = np.arange(follower.tracker.place.low, trajectory.duration, 0.002)
+            hits = times[np.linalg.norm(trajectory.sample(times) - self.ball, axis=1) < BALL + 0.006]
+            if len(hits):
+                follower.block(self.now(), hits[0], "ball")
+            if self.checked is None:  # no planner can help if the arm gets there before two repeats of a command do
+                delays = history.command_delay + history.state_delay + (history.every + history.servo_lag) * CYCLE
+                blind = follower.tracker.place.stamp < self.stamp() - history.state_delay - 0.06
+                self.blocked = bool(len(hits))
+                self.avoidable = len(hits) and not blind and hits[0] > follower.tracker.place.high + delays + 0.12
+            self.checked = trajectory
+        if (head := follower.head) is not None and head is not self.asked:
+            self.asked, q, end = head, head.positions[-1], history.trajectory.positions[-1]
+            aside = self.ball + 0.3 * np.cross(way := end - q, [0, 0, 1]) / max(np.linalg.norm(way), 1e-9)
+            plan = through([q, aside, end], head.velocities[-1], head.accelerations[-1])
+            self.later(history.replan_time, lambda: follower.replanned(head, plan, "none"))
+
+    def run(self):
+        history, cycles = self.history, itertools.count()
+        while self.time < 0:
+            self.cycle(next(cycles))
+        trajectory = history.trajectory
+        self.follower = follower = self.make(
+            trajectory, LIMITS, self.readings, TOLERANCES, self.now(), answers=history.action,
+            replans=history.replan_time is not None,
+        )  # fmt: skip
+        self.send(getattr(follower, "start", Command(trajectory)))
+        while follower.outcome is None and self.time < 200:
+            self.cycle(next(cycles))
+            if self.time >= history.cancel_at:
+                follower.stop(Status.CANCELLED, "cancelled")
+            if history.obstacle and self.time >= history.obstacle[0]:
+                self.ball = (
+                    trajectory.sample(history.obstacle[1] * trajectory.duration) if self.ball is None else self.ball
+                )
+                self.guard()
+            for _ in range(200 if 0 <= self.time - history.frozen_at < CYCLE else 1):
+                if command := follower.step(self.now()):
+                    self.send(command)
+        self.outcome, self.ended = follower.outcome, len(self.track) - 1 - history.servo_lag
+        # Whatever was in flight arrives, and whatever held the arm back lets go.
+        history.paces, history.inactive, self.follower = [(-9.0, 1.0)], (0.0, 0.0), _Deaf()
+        for _ in range(80):
+            self.cycle(next(cycles))
+        self.follower = follower
+        self.judge()
+
+    def judge(self):
+        track, trajectory, status = np.array(self.track), self.history.trajectory, self.outcome and self.outcome.status
+        if self.outcome is None or "NOT SEEN" in self.outcome.message:
+            self.faults["unverified"] = self.outcome
+        after = np.abs(track[self.ended :] - track[self.ended]).max()
+        if after > (TOLERANCES.arrival_tolerance if status == Status.SUCCESS else 1e-3 + 5 * self.history.noise):
+            self.faults["moves on"] = f"it moves by {after:.3g} after '{self.outcome}'"
+        if status == Status.SUCCESS:
+            left, way = np.abs(track[self.ended] - trajectory.positions[-1]).max(), np.ptp(track, axis=0).max()
+            if left > TOLERANCES.arrival_tolerance + 5 * self.history.noise or (not way and not self.history.noise):
+                self.faults["false success"] = f"it is {left:.3g} from the goal, and moved by {way:.3g}"
+            if not self.follower.detours and way < np.ptp(trajectory.positions, axis=0).max() - 0.03:
+                self.faults["false success"] = "it left out a part"
+            if self.ball is not None and self.blocked and not self.follower.detours:
+                self.faults["blocked"] = "it was let arrive"
+        if self.avoidable:
+            since = track[4 + round((self.history.obstacle[0] + 0.8) / CYCLE) :]
+            if np.linalg.norm(since - self.ball, axis=1).min() < BALL:
+                self.faults["blocked"] = "it ran into the obstacle"
+
+
+class _Deaf:
+    def __getattr__(self, _):
+        return lambda *_, **__: None
