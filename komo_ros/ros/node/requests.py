@@ -8,8 +8,8 @@ from komo_interfaces.action import MoveTo
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.planning.planner import Planner
 from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal, PoseGoal
+from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
 from komo_ros.ros import from_messages
 from komo_ros.ros.controllers.measured import Measured
