@@ -22,6 +22,12 @@ KNOT = np.array([1.0, 4.0, 1.0]) / 6
 FEWEST_STEPS = 4
 
 
+def basis(shares: Array) -> Array:
+    """Return the weights (M, 4) of a step's control points at `shares` (M,) of that step."""
+    s, r = shares[:, None], 1 - shares[:, None]
+    return np.hstack([r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3]) / 6
+
+
 class Start(NamedTuple):
     """The state that a motion continues from."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from komo_ros.common.arrays import IntArray
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.joint_maps import Time
-from komo_ros.motion.spline import KNOT, Spline
+from komo_ros.motion.spline import KNOT, Spline, basis
 from komo_ros.motion.task import ScheduledTask, Task
 from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_pointwise, quaternion_in, reach_of, rows_of
 
@@ -17,8 +17,8 @@ class _Earlier(TaskMap):
     """Another map, `lag` steps before the end of each step."""
 
     def __init__(self, task_map: TaskMap, lag: float) -> None:
-        self._map, self._lag, self._quaternion, s = task_map, lag, quaternion_in(task_map), 1 - lag
-        self._weights = np.array([lag**3, 4 - 3 * s * s * (1 + lag), 4 - 3 * lag * lag * (1 + s), s**3]) / 6
+        self._map, self._lag, self._quaternion = task_map, lag, quaternion_in(task_map)
+        self._weights = basis(np.array([1 - lag]))[0]
 
     def _reach(self, knot: int, order: int) -> int:
         return len(self._weights) - 1

@@ -11,6 +11,7 @@ from komo_ros.planning.refinement.rounds import Candidate, polish, refine
 from komo_ros.planning.request import Result
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.shortcuts import require_enough_time, require_room_to_stop, stand_still
+from komo_ros.planning.tool_paths.follow import follow, is_binding
 from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.trajectory import Trajectory
 from komo_ros.safety.validator import validate
@@ -22,6 +23,11 @@ def search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
         return still
     require_enough_time(job, problem)
     require_room_to_stop(job)
+    followed = follow(job, problem) if initial is None or is_binding(problem) else None
+    if isinstance(followed, Candidate):
+        return success(followed)
+    if followed and is_binding(problem):
+        return followed
 
     def run(this: Round) -> Candidate:
         draft = optimize(job, problem, this)
@@ -39,4 +45,4 @@ def search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
                 break
         for _ in range(job.parameters.iterate):
             tally = tally._replace(best=tally.best and polish(job, problem, tally.best, run))
-    return success(tally.best) if tally.best else no_solution(job, problem, seeds, tally.last)
+    return success(tally.best) if tally.best else followed or no_solution(job, problem, seeds, tally.last)

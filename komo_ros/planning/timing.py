@@ -1,14 +1,21 @@
 """From paths to a first spline, and from an optimized spline to the quickest one that keeps the limits."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion.task import Task
+from komo_ros.motion.tool_maps import FrameSpeed
 from komo_ros.planning.job import Job
+from komo_ros.safety.speed_check import speeds
+from komo_ros.safety.trajectory import from_spline
 
 SHORTEST_STEP = 1e-4  # seconds; below this, rounding shows in the accelerations
+TOOL_SPEED_SHARE = 0.996  # the rest is room for the proof
+_SPEED_SAMPLES = 12  # of each step
 _STRIDE = 0.3  # radians of path for each step
 _FEWEST, _MOST = 16, 48
 _EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
@@ -93,9 +100,25 @@ def quickest_tau(job: Job, spline: Spline) -> float:
     return tau
 
 
-def tidied(job: Job, spline: Spline, retime: bool) -> Spline:
+def tool_tau(job: Job, spline: Spline, tasks: Sequence[Task]) -> float:
+    """Return the shortest step at which the spline keeps the tool speeds among `tasks`, which is zero if none."""
+    tau = 0.0
+    for speed in (task.map for task in tasks if isinstance(task.map, FrameSpeed)):
+        trajectory = from_spline(job.world.joint_names, spline)
+        times = np.linspace(0, trajectory.duration, _SPEED_SAMPLES * len(spline.controls) + 1)
+        fastest = float(speeds(job.world, trajectory, speed.frame, times).max())
+        tau = max(tau, spline.tau * fastest / (TOOL_SPEED_SHARE * speed.limit))
+    return tau
+
+
+def at_task_pace(job: Job, seed: Spline, tasks: Sequence[Task]) -> Spline:
+    """Return a seed slowed down to what the tasks ask of speeds."""
+    return seed._replace(tau=max(seed.tau, tool_tau(job, seed, tasks)))
+
+
+def tidied(job: Job, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
     """Clip the control points to the position limits, and give the spline a step of whole nanoseconds."""
     spline = spline._replace(controls=np.clip(spline.controls, job.limits.lower, job.limits.upper))
     # Where the limits cannot be kept, the optimizer may shrink the duration without end.
-    tau = quickest_tau(job, spline) if retime else max(spline.tau, SHORTEST_STEP)
+    tau = max(quickest_tau(job, spline), tool_tau(job, spline, tasks)) if retime else max(spline.tau, SHORTEST_STEP)
     return spline._replace(tau=math.ceil(1e9 * tau) / 1e9)

@@ -12,9 +12,12 @@ from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.spline import KNOT
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
 from komo_ros.motion.task_map import Motion, is_pointwise, quaternion_in, reach_of, rows_of, values_of
+from komo_ros.motion.tool_maps import FrameSpeed, OnRoute
 from komo_ros.safety.band import Band, excess
 from komo_ros.safety.between import PARTS, Breach, find_breach, higher_end, stray
 from komo_ros.safety.frame_rates import Curvature, curvature_of
+from komo_ros.safety.route_check import RouteConstraint
+from komo_ros.safety.speed_check import speed_fault
 from komo_ros.safety.trajectory import Trajectory, start_of
 
 _CHUNK = 256  # samples between two looks at the clock
@@ -29,6 +32,10 @@ class TaskConstraint(NamedTuple):
     def fault(self, world: World, trajectory: Trajectory, pause: Pause) -> str:
         """Return by how much and when it is missed, or nothing."""
         task, tolerance = self
+        if isinstance(task.map, OnRoute):
+            return RouteConstraint(task.map).fault(world, trajectory, pause)
+        if isinstance(task.map, FrameSpeed):
+            return speed_fault(world, trajectory, task.map, pause)
         scheduled = ScheduledTask(task, len(trajectory.times) - 1)
         curvature = curvature_of(world, trajectory, task.map, task.order)
         if curvature or (task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time))):

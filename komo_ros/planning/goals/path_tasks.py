@@ -9,6 +9,7 @@ from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
+from komo_ros.planning.goals.tool_tasks import tool_tasks
 from komo_ros.planning.job import Job
 from komo_ros.safety.targets import SINGLE_AXES, PoseTarget
 
@@ -34,7 +35,7 @@ def _keep_orientation(target: PoseTarget, T_root_kept: Array) -> Task:
 
 
 def path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
-    """Return the constraints of `straight_line` and `keep_orientation`."""
+    """Return the constraints of `straight_line`, `keep_orientation`, a Cartesian path and a tool speed."""
     world, start, tasks = job.world, job.start.position, []
     if goal.straight_line:
         tasks.append(_straight_line(target, world.transform(goal.frame, start)[:3, 3]))
@@ -45,4 +46,4 @@ def path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
             )
         kept = target.T_root_target if target.axes else world.transform(goal.frame, start)
         tasks.append(_keep_orientation(target, kept))
-    return tasks
+    return tasks + tool_tasks(job, goal, target)

@@ -17,10 +17,6 @@ def resolve(job: Job, request: Request) -> Destination:
         if getattr(request.goal, key, None):
             raise InvalidInput(f"{key} is not supported")
 
-    for key in ("cartesian", "through", "tool_speed"):
-        if getattr(request.goal, key, None):
-            raise InvalidInput(f"{key} is not supported")
-
     match request.goal:
         case NamedGoal(name):
             return joint_destination(job, named_state(job, checks.text(name, "the named goal")))

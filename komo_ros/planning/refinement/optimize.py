@@ -60,5 +60,5 @@ def optimize(job: Job, problem: Problem, this: Round) -> Draft:
         job.world, tasks, guess, free_end=problem.free_end, free_duration=not duration, pause=job.watch.check
     )
     solution = solve(posed.k_order, posed.initial, options, watch)
-    spline = tidied(job, posed.spline(solution.x), problem.can_retime)
+    spline = tidied(job, posed.spline(solution.x), problem.can_retime, problem.tasks)
     return Draft(spline, from_spline(job.world.joint_names, spline), this.trace + solution.trace, this, posed)

@@ -13,7 +13,7 @@ from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.formulation import MOST_STEP, Effort
 from komo_ros.planning.refinement.optimize import Draft, Round
 from komo_ros.planning.seeds.seeds import Seed
-from komo_ros.planning.timing import tidied
+from komo_ros.planning.timing import at_task_pace, tidied
 from komo_ros.safety.validator import Verdict
 
 _ROUNDS = 4
@@ -49,7 +49,8 @@ class Candidate(NamedTuple):
 Run = Callable[[Round], Candidate]
 
 
-def _options(job: Job, problem: Problem) -> SolverOptions:
+def options_for(job: Job, problem: Problem) -> SolverOptions:
+    """Return how hard the optimizer tries."""
     rough = problem.can_retime and not problem.tasks and not problem.free_end and job.parameters.method != "barrier"
     options = _ROUGH if rough else _THOROUGH
     return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
@@ -90,14 +91,17 @@ def _repaired(first: Round, steps_are_fixed: bool, run: Run) -> Candidate:
 
 def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
-    steps, options = problem.steps, _options(job, problem)
+    steps, options = problem.steps, options_for(job, problem)
+    seed = seed._replace(spline=at_task_pace(job, seed.spline, problem.tasks))
     if steps <= len(seed.spline.controls):
         return _repaired(_first_round(seed, options), bool(steps), run)
     coarse = _repaired(_first_round(seed, options), False, run)
     if coarse.verdict.kind:
         return coarse
     draft = coarse.draft
-    finer = Seed(tidied(job, draft.spline.resampled(steps), problem.can_retime), draft.round.effort.tolerance)
+    finer = Seed(
+        tidied(job, draft.spline.resampled(steps), problem.can_retime, problem.tasks), draft.round.effort.tolerance
+    )
     first = _first_round(finer, options, draft.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
     return _repaired(first, True, run) if unchanged.verdict.kind else unchanged
@@ -105,7 +109,9 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
 
 def polish(job: Job, problem: Problem, valid: Candidate, run: Run) -> Candidate:
     """Solve again from a valid result, to a tighter tolerance. Return the new one if it is valid and no costlier."""
-    options = replace(_options(job, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100)
+    options = replace(
+        options_for(job, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100
+    )
     old = valid.draft
     again = run(old.round._replace(guess=old.spline, options=options, trace=old.trace))
     better = again.draft.spline.duration <= old.spline.duration or again.draft.report().cost <= old.report().cost

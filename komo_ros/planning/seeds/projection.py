@@ -15,7 +15,7 @@ _COST_SHARE = 0.03  # of a constraint's weight
 
 
 class Demand(NamedTuple):
-    """A task of order zero at one step: its precision and target there, each (d,)."""
+    """A task of order zero at one step: its precision and target there, each (d,). A target may be (S, d)."""
 
     task: Task
     precision: Array
@@ -56,7 +56,7 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
     )
 
 
-def project(job: Job, demands: list[Demand], states: Array, iterations: int) -> Projected:
+def project(job: Job, demands: list[Demand], states: Array, iterations: int, least_damping: float = 1e-8) -> Projected:
     """Take damped least-squares steps within the joint limits. Costs count only in the first half of them."""
     hard = [demand for demand in demands if is_constraint(demand.task)]
     lower, upper, identity = job.limits.lower, job.limits.upper, np.eye(states.shape[1])
@@ -67,7 +67,7 @@ def project(job: Job, demands: list[Demand], states: Array, iterations: int) -> 
             return result
         gradients = np.nan_to_num((residuals[:, None] @ jacobians)[:, 0])
         pinned = ((states <= lower) & (gradients > 0)) | ((states >= upper) & (gradients < 0))
-        damping = 0.1 * np.square(residuals).sum(axis=1, keepdims=True) + 1e-8 + 1e6 * pinned
+        damping = 0.1 * np.square(residuals).sum(axis=1, keepdims=True) + least_damping + 1e6 * pinned
         matrices = (
             np.nan_to_num(jacobians.transpose(0, 2, 1) @ jacobians)
             + np.nan_to_num(damping, nan=1.0)[:, :, None] * identity

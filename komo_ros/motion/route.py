@@ -1,0 +1,117 @@
+"""The curve that a tool follows: straight legs between poses, with their corners rounded.
+
+A place is a distance along the legs, in metres; a leg that mostly turns counts its angle instead. Rounding averages
+the legs over a window of places. That changes nothing further than the window from a corner, and within it keeps the
+curve as near to the corner as the window is wide.
+"""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from komo_ros.common.arrays import Array, IntArray
+
+_TURN_LENGTH = 0.1  # metres that a leg's radian counts for
+_MOST_TURN = 0.05  # radians between two points, so that a straight line between their quaternions turns evenly
+_SHORTEST_LEG = 1e-7
+_ROUNDING_SHARE = 0.3  # of a tolerance, which rounding may use where no blend allows it
+_WIDEST, _SHARP = 0.02, 6.0  # metres; and position tolerances, the window in which a corner must round or be a stop
+_CELLS = 4  # of a window; each keeps two points at most
+
+
+def subdivided(marks: Array, counts: IntArray) -> Array:
+    """Return rising `marks` (K + 1,) with each gap cut into its count (K,) of equal parts."""
+    return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], marks)
+
+
+def along(marks: Array, rows: Array, places: Array) -> Array:
+    """Return what lies at `places` on the straight lines between `rows` (K, d), which are at `marks` (K,)."""
+    return np.column_stack([np.interp(places, marks, column) for column in rows.T])
+
+
+class _Rounded:
+    """Points (K, 7) at `marks`, averaged with a triangular weight whose reach shrinks to nothing at each stop."""
+
+    def __init__(self, marks: Array, points: Array, stops: Array, window: float) -> None:
+        change = np.diff(np.floor(marks * _CELLS / window)) != 0
+        kept = np.r_[True, change] | np.r_[change, True] | np.isin(marks, stops)
+        self.marks, self._points, self._stops, self.window = marks[kept], points[kept], stops, window
+        slopes = np.diff(self._points, axis=0) / np.diff(self.marks)[:, None]
+        self._bends = np.diff(slopes, axis=0, prepend=slopes[:1], append=slopes[-1:])
+
+    def at(self, places: Array) -> Array:
+        after = np.clip(self._stops.searchsorted(places), 1, len(self._stops) - 1)
+        room = np.clip(np.minimum(places - self._stops[after - 1], self._stops[after] - places) / self.window, 0, 2)
+        reach = np.maximum(self.window * (room - room**2 / 4), 1e-12)
+        points = along(self.marks, self._points, places)
+        first, end = self.marks.searchsorted(places - reach), self.marks.searchsorted(places + reach)
+        for offset in range(int((end - first).max(initial=0))):
+            corner = np.minimum(first + offset, len(self.marks) - 1)
+            depth = np.maximum(reach - np.abs(places - self.marks[corner]), 0) * (first + offset < end)
+            points += (depth**3 / (6 * reach**2))[:, None] * self._bends[corner]
+        return points
+
+
+class Route:
+    """Through `poses` (K, 4, 4), from the first to the last. It stays within the tolerances, or `blend` of a pose.
+
+    Without a blend, a corner that cannot be rounded within the tolerances is one of the `stops`, as both ends are.
+    """
+
+    def __init__(self, poses: Array, blend: float, position_tolerance: float, orientation_tolerance: float) -> None:
+        rotations = Rotation.from_matrix(poses[:, :3, :3])
+        turns = (rotations[:-1].inv() * rotations[1:]).as_rotvec()
+        angles = np.linalg.norm(turns, axis=1)
+        lengths = np.maximum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), _TURN_LENGTH * angles)
+        self.corners = np.r_[0.0, np.cumsum(lengths)]  # the place of each pose
+        self.length = float(self.corners[-1])
+        indices = subdivided(np.arange(len(poses), dtype=float), (angles / _MOST_TURN).astype(np.int64) + 1)
+        legs = np.minimum(indices.astype(np.int64), len(lengths) - 1)
+        quaternions = (rotations[legs] * Rotation.from_rotvec((indices - legs)[:, None] * turns[legs])).as_quat()
+        quaternions[1:] *= np.cumprod(np.sign((quaternions[1:] * quaternions[:-1]).sum(axis=1)))[:, None]
+        table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, poses[:, :3, 3]]), indices)
+        marks, points = table[:, 0], np.hstack([table[:, 1:], quaternions])
+        distinct = np.r_[np.diff(np.floor(marks / _SHORTEST_LEG)) > 0, True]
+        marks, points = marks[distinct], points[distinct]
+        marks[0] = 0.0
+        self.stops = marks[[0, -1]]
+        if len(marks) < 2:  # it goes nowhere
+            self.length = 0.0
+            return
+
+        def cuts(window: float) -> Array:
+            moved = _Rounded(marks, points, self.stops, window).at(marks) - points
+            metres, radians = np.linalg.norm(moved[:, :3], axis=1), 2 * np.linalg.norm(moved[:, 3:], axis=1)
+            return np.maximum(metres / position_tolerance, radians / orientation_tolerance) / _ROUNDING_SHARE
+
+        if not blend:
+            narrow = min(_SHARP * position_tolerance, _WIDEST)
+            cut, apart = cuts(narrow), np.diff(marks) > narrow / 2
+            peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
+            self.stops = np.union1d(self.stops, marks[peaks & (cut > 1)])
+        window = _WIDEST
+        while window > max(blend, _SHORTEST_LEG) and cuts(window).max() > 1:
+            window *= 0.7
+        self._curve = _Rounded(marks, points, self.stops, min(max(window, blend), self.length))
+
+    def at(self, places: Array) -> tuple[Array, Array]:
+        """Return the positions (S, 3) and rotations (S, 3, 3) at places."""
+        points = self._curve.at(places)
+        return points[:, :3], Rotation.from_quat(points[:, 3:]).as_matrix()
+
+    def outline(self, metres: float, radians: float) -> Array:
+        """Return places, the stops among them, between which the curve is straight to within these."""
+        marks, window = self._curve.marks, self._curve.window
+        flanks = np.round(np.r_[marks - window, marks + window] * _CELLS / window) * window / _CELLS
+        beside = np.minimum(
+            *(np.abs(flanks - marks[np.clip(marks.searchsorted(flanks) - k, 0, len(marks) - 1)]) for k in (0, 1))
+        )
+        places = np.union1d(marks, flanks[(flanks > 0) & (flanks < self.length) & (beside > window / 8)])
+        while True:
+            middles, points = (places[:-1] + places[1:]) / 2, self._curve.at(places)
+            sags = self._curve.at(middles) - (points[:-1] + points[1:]) / 2
+            # An axis leaves its chord by an eighth of the squared angle, even in an even turn.
+            turn = 2 * np.linalg.norm(sags[:, 3:], axis=1) + np.square(np.diff(points[:, 3:], axis=0)).sum(axis=1) / 2
+            bent = (np.linalg.norm(sags[:, :3], axis=1) > metres) | (turn > radians)
+            if not (bent := bent & (np.diff(places) > _SHORTEST_LEG)).any():
+                return places
+            places = np.union1d(places, middles[bent])

@@ -1,0 +1,83 @@
+"""A route as the arm meets it: what each place asks of a configuration."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.arrays import Array
+from komo_ros.motion.route import Route
+from komo_ros.motion.task import Task
+from komo_ros.motion.task_map import values_of
+from komo_ros.motion.tool_maps import LEVER, ToolPose
+from komo_ros.optim.problem import Mode
+from komo_ros.planning.job import Job
+from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
+from komo_ros.planning.seeds.projection import Demand, project
+from komo_ros.planning.seeds.waypoints import Waypoints
+
+_EXACT = 1e-8
+_NEAR_SHARE, _MOST_NEAR = 0.3, 2e-4  # of the tolerances, and in metres: how near to the route counts as on it
+
+
+class Postures(NamedTuple):
+    """Configurations (S, n) at rising places (S,) of a route."""
+
+    places: Array
+    states: Array
+
+
+class Course(NamedTuple):
+    """The tool on its route, with the request's own constraints that hold all the way."""
+
+    tool: ToolPose
+    route: Route
+    held: list[Demand]
+    near: float  # the largest miss, in the tool map's units, of a configuration that is on the route
+    rank: int  # how many ways the joints can move the tool, away from singularities
+
+    def targets(self, places: Array) -> Array:
+        """Return the tool's values (S, d) at places."""
+        return self.tool.of(*self.route.at(places))
+
+    def task(self, places: Array, tolerance: float) -> Task:
+        """Return the constraint that puts the tool at one place in each step."""
+        return Task(self.tool, mode=Mode.EQUALITY, target=self.targets(places), tolerance=tolerance, name="tool_path")
+
+    def settle(
+        self, job: Job, places: Array, states: Array, iterations: int, damping: float = 1e-8
+    ) -> tuple[Array, Array]:
+        """Move each state onto its place, or all onto one. Return them, and their misses over what is allowed."""
+        targets = self.targets(places)
+        own = Demand(Task(self.tool, mode=Mode.EQUALITY, tolerance=_EXACT), np.ones(targets.shape[1]), targets)
+        exact = [demand._replace(task=replace(demand.task, tolerance=_EXACT)) for demand in self.held]
+        states, misses, _ = project(job, [own, *exact], states, iterations, damping)
+        allowed = [self.near, *(job.tolerance_of(demand.task) for demand in self.held)]
+        return states, (misses * _EXACT / allowed).max(axis=1)
+
+
+def given_tasks(problem: Problem) -> tuple[Task, ...]:
+    """Return the request's own tasks."""
+    return problem.tasks[: len(problem.tasks) - len(problem.goal.path_tasks)]
+
+
+def _held(job: Job, problem: Problem) -> list[Demand]:
+    """An equality keeps the value that it has at the start, so that the first step has nothing to correct."""
+    steps, start = problem.steps or STEPS_WITH_TASKS, job.start.position
+    waypoints = Waypoints(job, given_tasks(problem), steps)
+    waypoints.require_met_at_start(start)
+    return [
+        demand._replace(target=values_of(demand.task.map, job.world, start[None])[0][0])
+        if demand.task.mode == Mode.EQUALITY
+        else demand
+        for demand in waypoints.along(0, steps - 1)
+    ]
+
+
+def make_course(job: Job, problem: Problem, tool: ToolPose, route: Route) -> Course:
+    """Join a route and the request's tasks."""
+    parameters, start = job.parameters, job.start.position
+    tolerance = min(parameters.position_tolerance, LEVER * parameters.orientation_tolerance)
+    jacobians = tool.evaluate(job.world, start + np.random.default_rng(0).uniform(-1, 1, (4, len(start))))[1]
+    rank = int((np.linalg.svd(jacobians, compute_uv=False) > 1e-6).sum(axis=1).max())
+    return Course(tool, route, _held(job, problem), min(_NEAR_SHARE * tolerance, _MOST_NEAR), rank)

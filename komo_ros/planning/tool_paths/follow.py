@@ -1,0 +1,91 @@
+"""The way of a tool path through the planner: walk it, optimize the postures, time them, validate."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from komo_ros.motion.frame_maps import Segment
+from komo_ros.motion.tool_maps import OnRoute, ToolPose
+from komo_ros.optim.records import Iteration
+from komo_ros.planning.goals.tool_tasks import route_to
+from komo_ros.planning.job import Job
+from komo_ros.planning.problem import Problem
+from komo_ros.planning.refinement.rounds import Candidate
+from komo_ros.planning.request import Result
+from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, make_course
+from komo_ros.planning.tool_paths.posture import filled_in, improved
+from komo_ros.planning.tool_paths.timed import timed
+from komo_ros.planning.tool_paths.trouble import Trouble
+from komo_ros.planning.tool_paths.walk import walk
+from komo_ros.planning.watch import OutOfTime
+from komo_ros.safety.targets import PoseTarget
+
+_BREADTHS = 5
+_AS_GOOD = 1.25  # times the joint motion with the turn about the tool left free
+
+
+def _length(postures: Postures) -> float:
+    return float(np.linalg.norm(np.diff(postures.states, axis=0), axis=1).sum())
+
+
+def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[tuple[Course, Postures | Trouble]]:
+    """Yield ever broader walks. A turn about the tool that the poses give is kept, where that costs little."""
+    least = walk(job, course, 0)
+    if len(course.tool.columns) == 1 and isinstance(least, Postures):
+        whole = make_course(job, problem, ToolPose(course.tool.frame, 7), course.route)
+        if isinstance(given := walk(job, whole, 0), Postures) and _length(given) <= _AS_GOOD * _length(least):
+            yield whole, given
+    yield course, least
+    for breadth in range(1, breadths if course.rank < len(job.start.position) else 0):
+        job.watch.enter("seed")
+        yield course, walk(job, course, breadth)
+
+
+def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[Candidate | Trouble]:
+    """Yield what comes of each walk: optimized, where there is anything to choose, and then as it is."""
+    for each, walked in _walks(job, problem, course, breadths):
+        if isinstance(walked, Trouble):
+            yield walked
+            continue
+        choices: list[tuple[Postures, tuple[Iteration, ...]]] = [(walked, ())]
+        if each.rank < len(job.start.position):
+            choices.insert(0, improved(job, problem, each, walked))
+        for coarse, trace in choices:
+            fine = filled_in(job, each, coarse)
+            yield fine if isinstance(fine, Trouble) else timed(job, problem, each, fine, trace)
+
+
+def _straight_line(job: Job, problem: Problem) -> OnRoute | None:
+    """Return one way to serve a plain `straight_line`: turning evenly."""
+    target, maps = problem.goal.target, [task.map for task in problem.goal.path_tasks]
+    if given_tasks(problem) or problem.steps or not problem.can_retime or not isinstance(target, PoseTarget):
+        return None
+    return route_to(job, target, [], 0.0) if any(isinstance(each, Segment) for each in maps) else None
+
+
+def _leaves_nothing_else(problem: Problem) -> bool:
+    return any(task.name == "keep_orientation" for task in problem.goal.path_tasks)
+
+
+def follow(job: Job, problem: Problem) -> Candidate | Result | None:
+    """Return a valid motion along the goal's path, or the failure of the furthest try. With no path, return None."""
+    path = next((task.map for task in problem.tasks if isinstance(task.map, OnRoute)), None)
+    breadths = _BREADTHS if path or _leaves_nothing_else(problem) else 1
+    if (path := path or _straight_line(job, problem)) is None:
+        return None
+    job.watch.enter("seed")
+    course, troubles = make_course(job, problem, path.tool, path.route), list[Trouble]()
+    with contextlib.suppress(OutOfTime):
+        for outcome in _outcomes(job, problem, course, breadths):
+            if isinstance(outcome, Candidate):
+                return outcome
+            troubles.append(outcome)
+    if not troubles:
+        raise OutOfTime
+    return max(troubles, key=lambda trouble: np.inf if trouble.place is None else trouble.place).result(job, course)
+
+
+def is_binding(problem: Problem) -> bool:
+    """Return whether the goal prescribes its path, so that no other motion will do."""
+    return any(isinstance(task.map, OnRoute) for task in problem.tasks)

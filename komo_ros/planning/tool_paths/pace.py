@@ -1,0 +1,109 @@
+"""From postures along a route to a spline that holds the tool's speed, and slows only where a limit asks for it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common import sizes
+from komo_ros.common.arrays import Array
+from komo_ros.motion.spline import FEWEST_STEPS, Spline
+from komo_ros.planning.job import Job
+from komo_ros.planning.timing import TOOL_SPEED_SHARE, rate_limits
+from komo_ros.planning.tool_paths.course import Course, Postures
+from komo_ros.planning.tool_paths.posture import at_knots
+from komo_ros.planning.tool_paths.profile import Curve, Profile, quickest
+
+_JOINT_LENGTH = 0.07  # metres that a radian counts for, where the joints move far and the tool does not
+_LIMIT_SHARE = 0.99
+_TAU, _USUAL_STEPS = 0.025, 1500  # a long motion takes longer steps, if they keep to the route
+_ROUNDS, _CLOSE = 10, 1.004
+_TAPS = 4  # samples of a moving average in each step
+
+
+class Paced(NamedTuple):
+    """A spline, and the place of the route at its start and after each step."""
+
+    spline: Spline
+    places: Array
+
+
+def _lowest_near(values: Array, times: Array, reach: float) -> Array:
+    """Return the least of `values` within `reach` of each of the rising `times`."""
+    bounds = np.column_stack([times.searchsorted(times - reach), times.searchsorted(times + reach, "right")])
+    return np.minimum.reduceat(np.r_[values, np.inf], bounds.ravel())[::2]
+
+
+def _levelled(profile: Profile, caps: Array, ramp: float) -> Array:
+    """Return caps that keep the speed level for `ramp` at each dip and peak, so that an average keeps them too."""
+    times, stops = profile.arrivals, profile.curve.stops
+    peaks = -_lowest_near(-_lowest_near(profile.speeds, times, ramp / 2), times, ramp / 2)
+    near_stop = _lowest_near(np.where(stops, 0.0, 1.0), times, ramp) == 0
+    return np.minimum(_lowest_near(np.where(stops, np.inf, caps), times, ramp / 2), np.where(near_stop, np.inf, peaks))
+
+
+def _sampled(profile: Profile, ramp: float, tau: float, steps: int) -> tuple[Array, Array, float]:
+    """Return the distances of all control points, averaged over `ramp` to bound the jerk, their times, and the step."""
+    total = profile.arrivals[-1] + ramp
+    steps = steps or min(max(math.ceil(total / tau) + 2, 4 * FEWEST_STEPS), sizes.STEPS)
+    times = np.arange(-2, steps + 1) * total / (steps - 2) - ramp / 2
+    count = int(_TAPS * steps * ramp / total) + 1
+    taps = (np.arange(count) + 0.5) / count - 0.5
+    return profile.distances(times[:, None] + ramp * taps).mean(axis=1), times, total / (steps - 2)
+
+
+def _haste(job: Job, points: Array, tau: float) -> Array:
+    """Return, around each control point, by what factor the rate limits ask for more time."""
+    haste = np.zeros(len(points))
+    for order, limit in enumerate(rate_limits(job), 1):
+        shares = (np.abs(np.diff(points, order, axis=0)) / limit).max(axis=1) ** (1 / order) / tau
+        haste = np.maximum(haste, np.pad(shares, (order // 2, order - order // 2)))
+    return haste
+
+
+def _finer_tau(job: Job, course: Course, curve: Curve, distances: Array, tau: float) -> float:
+    """Return a step at which the spline, which cuts inside its control points, stays near enough to the curve."""
+    made, meant = (
+        course.tool.evaluate(job.world, q)[0] for q in (at_knots(curve.at(distances)), curve.at(at_knots(distances)))
+    )
+    return tau * min(math.sqrt(0.8 * course.near / max(np.linalg.norm(made - meant, axis=1).max(), 1e-12)), 1.0)
+
+
+def paced(job: Job, course: Course, postures: Postures, speed: float | None, steps: int, care: float) -> Paced:
+    """Time the postures. `steps` may be zero; the steps are then shorter by the factor `care` than seems needed."""
+    (places, states), (velocity, acceleration, jerk) = postures, rate_limits(job)
+    travel = np.linalg.norm(np.diff(course.route.at(places)[0], axis=0), axis=1)
+    swing = _JOINT_LENGTH * np.linalg.norm(np.diff(states, axis=0), axis=1)
+    gaps = np.maximum((travel**4 + swing**4) ** 0.25, 0.01 * np.diff(places))
+    curve = Curve(np.r_[0.0, np.cumsum(gaps)], states, np.isin(places, course.route.stops))
+    caps = curve.most_speed(_LIMIT_SHARE * velocity, _LIMIT_SHARE * acceleration)
+    if speed is not None:
+        share = np.interp(curve.marks, curve.marks[:-1] + gaps / 2, travel / gaps)
+        caps = np.minimum(caps, TOOL_SPEED_SHARE * speed / np.maximum(share, 1e-9))
+    allowed, ramp = np.tile(_LIMIT_SHARE * acceleration, (len(gaps), 1)), float((acceleration / jerk).max())
+    profile = quickest(curve, caps, allowed, ramp)
+    tau = max(_TAU, profile.arrivals[-1] / _USUAL_STEPS)
+    for _ in range(2):
+        distances, _, tau = _sampled(profile, ramp, tau, steps)
+        tau = _finer_tau(job, course, curve, distances, tau)
+    tau = max(tau / care, profile.arrivals[-1] / sizes.STEPS)
+    best, least = None, np.inf
+    for _ in range(_ROUNDS):
+        job.watch.check()
+        profile = quickest(curve, caps, allowed, ramp + tau)
+        profile = quickest(curve, _levelled(profile, caps, ramp), allowed, ramp + tau)
+        distances, times, step = _sampled(profile, ramp, tau, steps)
+        points = curve.at(distances)
+        haste = _haste(job, points, step)
+        if (duration := len(points) * step * max(haste.max(), 1.0)) < least or best is None:
+            reached = np.interp(at_knots(distances), curve.marks, places)
+            best, least = Paced(Spline(job.start, points[3:], step), reached), duration
+        if haste.max() <= _CLOSE:
+            break
+        ease = _lowest_near(np.where(haste > 1, 0.99 / np.maximum(haste, 1), 1.0), times, ramp / 2 + 1.5 * step)
+        ease = np.interp(profile.arrivals, times, ease)
+        fastest = -_lowest_near(-profile.speeds, profile.arrivals, ramp)
+        caps = np.where(ease < 1, np.minimum(caps, ease * fastest), caps)
+        allowed = allowed * np.minimum(ease[:-1], ease[1:])[:, None]
+    assert best is not None
+    return best

@@ -1,0 +1,66 @@
+"""From postures along a route to a trajectory that the validator passes."""
+
+import math
+
+import numpy as np
+
+from komo_ros.common.errors import Failure, Status
+from komo_ros.motion.spline import Spline, SplineProblem
+from komo_ros.motion.tool_maps import FrameSpeed, OnRoute
+from komo_ros.optim.records import Iteration
+from komo_ros.planning.job import Job
+from komo_ros.planning.problem import Problem
+from komo_ros.planning.refinement.formulation import Effort, formulate
+from komo_ros.planning.refinement.optimize import Draft, Round, optimize
+from komo_ros.planning.refinement.rounds import Candidate, options_for
+from komo_ros.planning.timing import tidied
+from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
+from komo_ros.planning.tool_paths.pace import paced
+from komo_ros.planning.tool_paths.trouble import Trouble, collision
+from komo_ros.safety.trajectory import from_spline
+from komo_ros.safety.validator import validate
+
+_EFFORT = Effort(1, 0.002, 1.0)
+
+
+def _stretched(job: Job, spline: Spline) -> Spline:
+    """Return the spline in the duration that was asked for, if any."""
+    if not (duration := job.parameters.duration):
+        return spline
+    if duration < spline.duration:
+        message = f"the duration of {duration:g} s is too short: the path needs {spline.duration:.3g} s"
+        raise Failure(Status.NO_SOLUTION, message)
+    return spline._replace(tau=math.ceil(1e9 * duration / len(spline.controls)) / 1e9)
+
+
+def _judged(job: Job, problem: Problem, draft: Draft) -> Candidate:
+    job.watch.enter("validate")
+    return Candidate(draft, validate(problem.specification, draft.trajectory, job.watch.check))
+
+
+def timed(
+    job: Job, problem: Problem, course: Course, postures: Postures, trace: tuple[Iteration, ...]
+) -> Candidate | Trouble:
+    """Pace the postures, with shorter steps if the curve strays. If a task is missed, optimize at that pace."""
+    speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), None)
+    for care in (1.0,) if problem.steps else (1.0, 2.0):
+        spline, places = paced(job, course, postures, speed, problem.steps, care)
+        spline = _stretched(job, tidied(job, spline, True, problem.tasks))
+        follows = course.task(places[1:], course.near)
+        tasks = tuple(follows if isinstance(task.map, OnRoute) else task for task in problem.tasks)
+        at_pace = problem._replace(tasks=tasks)
+        this = Round(spline, _EFFORT, spline.tau, options_for(job, at_pace), trace)
+        all_tasks = formulate(job, at_pace, spline, _EFFORT, spline.tau)
+        posed = SplineProblem(job.world, all_tasks, spline, free_end=False, free_duration=False)
+        candidate = _judged(job, problem, Draft(spline, from_spline(job.world.joint_names, spline), trace, this, posed))
+        if candidate.verdict.kind and given_tasks(problem):
+            candidate = _judged(job, problem, optimize(job, at_pace, this))
+        if not candidate.verdict.kind:
+            return candidate
+        if candidate.verdict.kind == "collision":
+            break
+    verdict, states = candidate.verdict, candidate.draft.trajectory.positions
+    if verdict.q is not None and verdict.contact is not None:
+        return collision(places[np.square(states - verdict.q).sum(axis=1).argmin()], verdict.q, verdict.contact)
+    hint = f"; it has {problem.steps} steps, and more may help" if problem.steps else ""
+    return Trouble(None, states[0], verdict.fault + hint)
