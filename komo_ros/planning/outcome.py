@@ -61,6 +61,8 @@ def _is_good(job: Job, problem: Problem, candidate: Candidate) -> bool:
 def no_solution(job: Job, problem: Problem, seeds: Seeds, last: Candidate | None) -> Result:
     """Say what was in the way."""
     opening = f"no valid trajectory was found in {job.watch.elapsed():.3g} s"
+    if job.watch.elapsed() >= job.parameters.deadline:
+        opening += ", which is the deadline"
     if last is not None:
         verdict = last.verdict
         state = None if verdict.q is None else job.by_name(verdict.q)

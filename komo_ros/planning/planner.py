@@ -15,7 +15,7 @@ from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import JointValues, PoseGoal
-from komo_ros.planning.goals.pose_goal import pose_destination
+from komo_ros.planning.goals.pose_goal import chosen, pose_destination
 from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
 from komo_ros.planning.job import Blocked, Job, make_job, split_values
@@ -103,9 +103,12 @@ class Planner:
         def work(job: Job) -> Result:
             if not isinstance(request.goal, PoseGoal):
                 raise InvalidInput("inverse kinematics needs a pose goal")
-            state = pose_destination(job, request.goal).ends(job, None).quickest()
+            goal = pose_destination(job, request.goal)
+            state = goal.goal_set(job).quickest()
             message = f"a free state for '{request.goal.frame}'"
-            return Result(status=Status.SUCCESS, message=message, state=job.by_name(state))
+            return Result(
+                status=Status.SUCCESS, message=message, state=job.by_name(state), chosen=chosen(job, goal, state)
+            )
 
         return self._answer(request, Watch(cancel), work)
 

@@ -12,6 +12,7 @@ from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.spline import FEWEST_STEPS, KNOT
 from komo_ros.motion.task import Task, is_constraint
 from komo_ros.planning.goals.destination import Destination
+from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.job import Job
 from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.task_check import TaskConstraint
@@ -28,6 +29,7 @@ class Problem(NamedTuple):
     steps: int  # zero unless the parameters or a task's values by step fix them
     can_retime: bool  # whether the duration may be scaled after optimizing, with only the rate limits to mind
     specification: Specification
+    straight: tuple[float, float] = (0.0, 0.0)  # the shares of the duration that a depart and an approach take
 
     @property
     def free_end(self) -> bool:
@@ -53,12 +55,13 @@ def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Pr
     if steps:
         TaskTerms(job.world, tasks, steps, 1.0, KNOT, job.watch.check).require_room(job.start.position)
     timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
+    constraints = tuple(TaskConstraint(task, job.tolerance_of(task)) for task in tasks if is_constraint(task))
     specification = Specification(
         job.world,
         job.start,
         job.limits,
         goal.target,
-        tuple(TaskConstraint(task, job.tolerance_of(task)) for task in tasks if is_constraint(task)),
+        (*constraints, *(goal.stretches if isinstance(goal, PoseDestination) else ())),
         parameters.duration,
         max(MOST_CLEARANCE, parameters.collision_margin),
     )

@@ -1,8 +1,11 @@
 """The way of one motion through the planner: goal, seed, optimize, validate."""
 
 import contextlib
+import functools
 import itertools
+from dataclasses import replace
 
+from komo_ros.planning.goals.pose_goal import chosen
 from komo_ros.planning.job import Job
 from komo_ros.planning.outcome import Tally, no_solution, success
 from komo_ros.planning.problem import Problem
@@ -10,6 +13,7 @@ from komo_ros.planning.refinement.optimize import Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, polish, refine
 from komo_ros.planning.request import Result
 from komo_ros.planning.seeds.seeds import Seeds
+from komo_ros.planning.seeds.stretches import posed_for
 from komo_ros.planning.shortcuts import require_enough_time, require_room_to_stop, stand_still
 from komo_ros.planning.tool_paths.follow import follow, is_binding
 from komo_ros.planning.watch import OutOfTime
@@ -19,6 +23,13 @@ from komo_ros.safety.validator import validate
 
 def search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
     """Return the best valid trajectory, as soon as it is good or at the deadline."""
+    result = _search(job, problem, initial)
+    if result.trajectory is None:
+        return result
+    return replace(result, chosen=chosen(job, problem.goal, result.trajectory.positions[-1]))
+
+
+def _search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
     if still := stand_still(job, problem):
         return still
     require_enough_time(job, problem)
@@ -29,20 +40,25 @@ def search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
     if followed and is_binding(problem):
         return followed
 
-    def run(this: Round) -> Candidate:
-        draft = optimize(job, problem, this)
+    def run(posed: Problem, this: Round) -> Candidate:
+        draft = optimize(job, posed, this)
         job.watch.enter("validate")
         return Candidate(draft, validate(problem.specification, draft.trajectory, job.watch.check))
 
-    seeds, tally = Seeds(job, problem, initial), Tally()
+    seeds, tally, solved = Seeds(job, problem, initial), Tally(), problem
     ends = problem.goal.ends(job, None if initial is None else initial.positions[-1])
     with contextlib.suppress(OutOfTime):
         for attempt in itertools.count():
             goals = ends.states(attempt, only_best=not (attempt or problem.tasks or initial))
-            seed = seeds.seed(attempt, goals, ends.confirm)
-            tally = tally.after(job, refine(job, problem, seed, run) if seed else None)
+            candidate = None
+            if seed := seeds.seed(attempt, goals, ends):
+                posed = posed_for(job, problem, seed.spline, seed.straight)
+                candidate = refine(job, posed, seed, functools.partial(run, posed))
+            tally = tally.after(job, candidate)
+            if candidate and tally.best is candidate:
+                solved = posed
             if tally.is_final(job, problem):
                 break
         for _ in range(job.parameters.iterate):
-            tally = tally._replace(best=tally.best and polish(job, problem, tally.best, run))
+            tally = tally._replace(best=tally.best and polish(job, solved, tally.best, functools.partial(run, solved)))
     return success(tally.best) if tally.best else followed or no_solution(job, problem, seeds, tally.last)

@@ -1,4 +1,4 @@
-"""The ends that a motion may be asked to reach: a configuration, or a pose of a frame."""
+"""The ends that a motion may be asked to reach: a configuration, a pose of a frame, or any of several."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,14 @@ from komo_ros.common.arrays import Array
 
 POSITION_ROUNDING = 1e-9
 SINGLE_AXES = {1: 0, 2: 1, 4: 2}  # any two aligned axes align the third
+
+
+def pose_errors(T_a: Array, T_b: Array, axes: int) -> tuple[Array, Array]:
+    """Return the metres between poses (..., 4, 4), and the radians between their `axes`."""
+    chords = np.linalg.norm(T_a[..., :3, :] - T_b[..., :3, :], axis=-2)
+    single = SINGLE_AXES.get(axes)
+    chord = np.linalg.norm(chords[..., :3], axis=-1) / np.sqrt(2) if single is None else chords[..., single]
+    return chords[..., 3], 2 * np.arcsin(np.minimum(chord / 2, 1.0)) * bool(axes)
 
 
 class JointTarget(NamedTuple):
@@ -35,9 +43,8 @@ class PoseTarget(NamedTuple):
 
     def error(self, world: World, q: Array) -> tuple[float, float]:
         """Return the metres and radians by which a configuration misses it."""
-        chords = np.linalg.norm(world.transform(self.frame, q)[:3] - self.T_root_target[:3], axis=0)
-        chord = chords[SINGLE_AXES[self.axes]] if self.axes in SINGLE_AXES else np.linalg.norm(chords[:3]) / np.sqrt(2)
-        return float(chords[3]), float(2 * np.arcsin(min(chord / 2, 1.0))) if self.axes else 0.0
+        metres, radians = pose_errors(world.transform(self.frame, q), self.T_root_target, self.axes)
+        return float(metres), float(radians)
 
     def fault(self, world: World, q: Array) -> str:
         """Return by how much the frame misses it, if by more than a tolerance."""
@@ -45,3 +52,26 @@ class PoseTarget(NamedTuple):
         if metres <= self.position_tolerance and radians <= self.orientation_tolerance:
             return ""
         return f"'{self.frame}' ends {metres:.3g} m and {radians:.3g} rad from the goal"
+
+
+class PoseChoices(NamedTuple):
+    """Poses (m, 4, 4), any of which will do. The other fields are as in `PoseTarget`."""
+
+    frame: str
+    poses: Array
+    axes: int
+    position_tolerance: float
+    orientation_tolerance: float
+
+    def one(self, index: int) -> PoseTarget:
+        """Return one of them."""
+        return PoseTarget(self.frame, self.poses[index], self.axes, self.position_tolerance, self.orientation_tolerance)
+
+    def nearest(self, world: World, q: Array) -> int:
+        """Return the one that a configuration misses by the least share of the tolerances."""
+        metres, radians = pose_errors(world.transform(self.frame, q), self.poses, self.axes)
+        return int(np.maximum(metres / self.position_tolerance, radians / self.orientation_tolerance).argmin())
+
+    def fault(self, world: World, q: Array) -> str:
+        """Return by how much the frame misses the nearest, if by more than a tolerance."""
+        return self.one(self.nearest(world, q)).fault(world, q)

@@ -29,17 +29,16 @@ from komo_ros.optim.banded import Banded, factorize, substitute, zeros
 
 NO_AXIS, ALL_AXES = -1, 3
 EXACT = 1e-8
-_LEVER = 0.3  # metres that a radian of error counts for
+LEVER = 0.3  # metres that a radian of error counts for
 _MOST_STEP = 0.6
 _STEPS, _PUSHES, _MOST_NEAR = 60, 6, 32
 
 
 class Aim(NamedTuple):
-    """The goal, and the space to look in."""
+    """The frame, and the space to look in."""
 
     carrier: int
     offset: Array  # (4, 3), of the frame on its carrier
-    target: Array  # (4, 3)
     axis: int  # the one to align, NO_AXIS or ALL_AXES
     home: Array  # whole turns are chosen to end near this
     lower: Array
@@ -48,7 +47,16 @@ class Aim(NamedTuple):
     margin: float  # to push to
 
 
+class Wanted(NamedTuple):
+    """One pose for each start."""
+
+    poses: Array  # (count, 4, 3)
+    slacks: Array  # (count, 2): the metres and radians around it that are as good
+
+
 class _Scratch(NamedTuple):
+    target: Array  # of the start that is being solved
+    slack: Array
     jacobian: Array
     matrix: Banded
     step: Array
@@ -83,12 +91,29 @@ def _add_row(scratch: _Scratch, row: Array, wanted: float) -> None:
 
 
 @lean_kernel
+def _add_error(scratch: _Scratch, rows: Array, error: Vector, slack: float) -> float:
+    """Add what an error has beyond its slack, and return that. Sliding around the ball of slack costs little."""
+    length = norm(error)
+    if slack > 0.0:
+        if length <= slack:
+            return 0.0
+        unit, across = scale(error, 1.0 / length), np.sqrt(1.0 - slack / length)
+        error = scale(unit, length - slack)
+        for j in range(rows.shape[1]):
+            rate = (rows[0, j], rows[1, j], rows[2, j])
+            rows[0, j], rows[1, j], rows[2, j] = add_scaled(scale(rate, across), unit, (1.0 - across) * dot(rate, unit))
+    for k in range(3):
+        _add_row(scratch, rows[k], error[k])
+    return length - slack
+
+
+@lean_kernel
 def _linearize(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
     """Fill the normal equations of the pose error, and return its size."""
     jacobian, n = scratch.jacobian, len(q)
     place_carriers(layout.carriers, q, layout.poses[0])
-    T, target = compose(load(layout.poses[0, aim.carrier]), load(aim.offset)), load(aim.target)
-    shift, turn = sub(target[3], T[3]), scale(_turn(T, target, aim.axis), _LEVER)
+    T, target = compose(load(layout.poses[0, aim.carrier]), load(aim.offset)), load(scratch.target)
+    shift, turn = sub(target[3], T[3]), scale(_turn(T, target, aim.axis), LEVER)
     for j in range(n):
         scratch.step[j] = 0.0
         for k in range(n):
@@ -97,14 +122,13 @@ def _linearize(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
             jacobian[k, j] = 0.0
     add_jacobian(layout.carriers, layout.poses[0], aim.carrier, T[3], jacobian)
     for j in range(n):
-        spin = scale((jacobian[3, j], jacobian[4, j], jacobian[5, j]), 0.0 if aim.axis == NO_AXIS else _LEVER)
+        spin = scale((jacobian[3, j], jacobian[4, j], jacobian[5, j]), 0.0 if aim.axis == NO_AXIS else LEVER)
         if NO_AXIS < aim.axis < ALL_AXES:  # a turn about the aligned axis is free
             spin = add_scaled(spin, T[aim.axis], -dot(spin, T[aim.axis]))
         jacobian[3, j], jacobian[4, j], jacobian[5, j] = spin
-    for k in range(3):
-        _add_row(scratch, jacobian[k], shift[k])
-        _add_row(scratch, jacobian[3 + k], turn[k])
-    return float(np.sqrt(dot(shift, shift) + dot(turn, turn)))
+    apart = _add_error(scratch, jacobian[:3], shift, scratch.slack[0])
+    turned = _add_error(scratch, jacobian[3:], turn, LEVER * scratch.slack[1])
+    return float(np.sqrt(apart * apart + turned * turned))
 
 
 @lean_kernel
@@ -162,16 +186,16 @@ def _push_free(layout: Layout, aim: Aim, probe: Probe, q: Array, scratch: _Scrat
 
 @kernel
 def solve_from(
-    layout: Layout, aim: Aim, probe: Probe, states: Array, near_enough: float
+    layout: Layout, aim: Aim, probe: Probe, states: Array, wanted: Wanted, near_enough: float
 ) -> tuple[Array, NDArray[np.bool_]]:
-    """Move each row of `states` to the goal, in place. Return each one's error, and whether it looks free."""
+    """Move each row of `states` to its pose, in place. Return each one's error, and whether it looks free."""
     count, n = states.shape
     rows = np.empty(_MOST_NEAR, np.int64)
     near = NearPairs(rows, rows, np.empty(_MOST_NEAR), np.empty((_MOST_NEAR, 1, n)))
-    scratch = _Scratch(np.empty((6, n)), zeros(n, n, 0), np.empty(n), near, np.ones((1, 1)))
+    room = np.empty((6, n)), zeros(n, n, 0), np.empty(n), near, np.ones((1, 1))
     errors, free = np.empty(count), np.zeros(count, np.bool_)
     for i in range(count):
-        q = states[i]
+        q, scratch = states[i], _Scratch(wanted.poses[i], wanted.slacks[i], *room)
         errors[i] = _converge(layout, aim, q, scratch)
         if errors[i] > near_enough:
             continue

@@ -1,17 +1,20 @@
 """What a pose goal asks of the way there, as tasks."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.pose import Pose
+from komo_ros.kinematics.engine import FrameStates, KinematicEngine
 from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.tool_tasks import tool_tasks
 from komo_ros.planning.job import Job
-from komo_ros.safety.targets import SINGLE_AXES, PoseTarget
+from komo_ros.safety.targets import SINGLE_AXES, PoseChoices, PoseTarget, pose_errors
+
+_ALIKE = 0.02  # share of the tolerance within which two orientations count as one
 
 
 def _straight_line(target: PoseTarget, here: Array) -> Task:
@@ -22,28 +25,78 @@ def _straight_line(target: PoseTarget, here: Array) -> Task:
     return Task(segment, mode=Mode.EQUALITY, tolerance=tolerance, name="straight_line")
 
 
-def _keep_orientation(target: PoseTarget, T_root_kept: Array) -> Task:
-    """A tolerance holds for each entry, so it is the chord of the angle over the root of their number."""
-    held: Axis | Orientation
-    angle = min(target.orientation_tolerance, np.pi)
+def _onto_diagonal(offset: Array) -> Array:
+    """Return a rotation that takes a vector to the direction (1, 1, 1)."""
+    if np.linalg.norm(offset) < 1e-9:
+        return np.eye(3)
+    return np.asarray(Rotation.align_vectors([np.ones(3)], [offset / np.linalg.norm(offset)])[0].as_matrix())
+
+
+class _Turned:
+    """Makes a frame map read the rotation `before @ R @ after`. That changes no bound on its rates."""
+
+    frame: str
+    before: Array = np.eye(3)
+    after: Array = np.eye(3)
+
+    def _states(self, engine: KinematicEngine, q: Array) -> FrameStates:
+        states = engine.frame(self.frame, q)
+        rotation = self.before @ states.rotation @ self.after
+        return states._replace(rotation=rotation, angular=self.before @ states.angular)
+
+
+class _TurnedAxis(_Turned, Axis):
+    pass
+
+
+class _TurnedOrientation(_Turned, Orientation):
+    pass
+
+
+def _keep_orientation(target: PoseTarget, start: Array) -> Task:
+    """A tolerance holds for each entry, so it allows a cube within the ball that the angle allows.
+
+    The cube is turned to have a corner towards the `start`'s rotation, so that it holds any start in the ball.
+    """
+    held: _TurnedAxis | _TurnedOrientation
+    angle, kept = min(target.orientation_tolerance, np.pi), target.T_root_target[:3, :3]
     if (axis := SINGLE_AXES.get(target.axes)) is not None:
-        held, value = Axis(target.frame, axis=np.eye(3)[axis].tolist()), T_root_kept[:3, axis].tolist()
-        tolerance = 2 * np.sin(angle / 2) / np.sqrt(3)
+        held = _TurnedAxis(target.frame, axis=np.eye(3)[axis].tolist())
+        held.before = _onto_diagonal(start[:, axis] - kept[:, axis])
+        value, tolerance = held.before @ kept[:, axis], 2 * np.sin(angle / 2) / np.sqrt(3)
     else:
-        held, value, tolerance = Orientation(target.frame), Pose.from_matrix(T_root_kept).orientation, np.sin(angle / 4)
-    return Task(held, mode=Mode.EQUALITY, target=value, tolerance=tolerance, name="keep_orientation")
+        held = _TurnedOrientation(target.frame)
+        held.before = _onto_diagonal(Rotation.from_matrix(start @ kept.T).as_rotvec())
+        held.after = (held.before @ kept).T
+        value, tolerance = np.array([0.0, 0.0, 0.0, 1.0]), np.sin(angle / 2) / np.sqrt(3)
+    entries = np.arange(len(value)) < 3  # a quaternion's scalar follows from the rest
+    return Task(
+        held, mode=Mode.EQUALITY, precision=1.0 * entries, target=value, tolerance=tolerance, name="keep_orientation"
+    )
+
+
+def keepable(job: Job, goal: PoseChoices) -> IntArray:
+    """Return the choices whose orientation can be kept from the start, the one nearest to it first.
+
+    That one's is kept, so the others must be near to it.
+    """
+    angles = pose_errors(job.world.transform(goal.frame, job.start.position), goal.poses, goal.axes)[1]
+    if angles.min() >= goal.orientation_tolerance:
+        whose = "the goal's" if len(angles) == 1 else "the nearest in any_of"
+        raise InvalidInput(
+            f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angles.min():.3g} rad from "
+            f"{whose}, and orientation_tolerance is {goal.orientation_tolerance:g}"
+        )
+    order = angles.argsort(kind="stable")
+    apart = pose_errors(goal.poses[order[0]], goal.poses[order], goal.axes)[1]
+    return np.asarray(order[apart <= _ALIKE * goal.orientation_tolerance])
 
 
 def path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
     """Return the constraints of `straight_line`, `keep_orientation`, a Cartesian path and a tool speed."""
-    world, start, tasks = job.world, job.start.position, []
+    tasks = []
     if goal.straight_line:
-        tasks.append(_straight_line(target, world.transform(goal.frame, start)[:3, 3]))
+        tasks.append(_straight_line(target, job.world.transform(goal.frame, job.start.position)[:3, 3]))
     if goal.keep_orientation:
-        if (angle := target.error(world, start)[1]) > target.orientation_tolerance / 2:
-            raise InvalidInput(
-                f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angle:.3g} rad from the goal's"
-            )
-        kept = target.T_root_target if target.axes else world.transform(goal.frame, start)
-        tasks.append(_keep_orientation(target, kept))
+        tasks.append(_keep_orientation(target, job.world.transform(goal.frame, job.start.position)[:3, :3]))
     return tasks + tool_tasks(job, goal, target)

@@ -12,11 +12,6 @@ from komo_ros.planning.request import Request
 
 def resolve(job: Job, request: Request) -> Destination:
     """Return where a request goes, or say why it cannot."""
-    # Each of these is refused until it is planned for.
-    for key in ("any_of", "approach", "depart"):
-        if getattr(request.goal, key, None):
-            raise InvalidInput(f"{key} is not supported")
-
     match request.goal:
         case NamedGoal(name):
             return joint_destination(job, named_state(job, checks.text(name, "the named goal")))

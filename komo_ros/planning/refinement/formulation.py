@@ -20,6 +20,7 @@ from komo_ros.motion.window_edges import with_edges
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
+from komo_ros.planning.refinement.easing import eased
 from komo_ros.planning.timing import rate_limits
 
 MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
@@ -41,25 +42,31 @@ class Effort(NamedTuple):
 
 
 class _TaperedCollisions(Collisions):
-    """The margin shrinks towards a start or an end that lies inside it."""
+    """The margin shrinks towards a start or an end that lies inside it, and along a straight stretch that does."""
 
     _precision = 1e-4
 
-    def __init__(self, job: Job, guess: Spline, effort: Effort) -> None:
+    def __init__(self, job: Job, guess: Spline, effort: Effort, straight: tuple[float, float]) -> None:
         margin, layout = max(job.parameters.collision_margin, 1e-3), job.world.layout
         super().__init__(margin=margin, substeps=effort.substeps, tolerance=effort.tolerance)
-        ends = job.start.position, guess.controls[-1]
-        self._first, self._last = (0.9 * sharpen(layout, q, margin / 0.9, effort.tolerance) for q in ends)
+        count, path = len(guess.controls), np.vstack([job.start.position, guess.controls])
+        leaving, arriving = (round(share * count) for share in straight)
+        self._first, self._last = (
+            0.9 * np.min([sharpen(layout, q, margin / 0.9, effort.tolerance) for q in states], axis=0)
+            for states in (path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :])
+        )
         # Two links that are near at an end may be so at all times, so their margin does not grow back.
         between_links = ~layout.bodies["in_scene"][layout.pairs["b"]]
         self._widest = np.where(between_links, np.minimum(np.minimum(self._first, self._last), margin / 2), margin)
-        self._growth = margin * (np.arange(len(guess.controls)) / _TAPER_STEPS) ** 2
+        self._after, self._before = (
+            margin * (np.maximum(np.arange(count) - held, 0) / _TAPER_STEPS) ** 2 for held in (leaving, arriving)
+        )
 
     def _layout(self, engine: Any) -> Layout:
         return engine.layout
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array:
-        tapered = np.minimum(self._first[pairs] + self._growth[steps], self._last[pairs] + self._growth[-1 - steps])
+        tapered = np.minimum(self._first[pairs] + self._after[steps], self._last[pairs] + self._before[-1 - steps])
         return np.asarray(np.minimum(tapered, self._widest[pairs]))
 
 
@@ -105,9 +112,8 @@ def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural
     if weight := parameters.collision_precision:
         precision = effort.stiffness * _PER_METRE if weight < 0 else math.sqrt(weight)
         mode = Mode.INEQUALITY if weight < 0 else Mode.COST
-        tasks.append(
-            Task(_TaperedCollisions(job, guess, effort), mode=mode, precision=precision, name="collision_margin")
-        )
+        collisions = _TaperedCollisions(job, guess, effort, problem.straight)
+        tasks.append(Task(collisions, mode=mode, precision=precision, name="collision_margin"))
     if weight := parameters.final_velocity_precision:
         last = (steps - 2) / steps  # the two steps after this one only bring the acceleration to zero
         tasks.append(
@@ -115,9 +121,11 @@ def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural
         )
     tasks += problem.end_tasks or ()
     for task in problem.tasks:
-        if is_constraint(task):
+        if not is_constraint(task):
+            tasks.append(task)
+        elif band := eased(job, task, guess, effort.inset, problem.goal.target is not None):
+            tasks += with_edges(band, job.world, guess)
+        else:
             parts = with_edges(task, job.world, guess)
             tasks += [_scaled(part, job.tolerance_of(task), effort.inset) for part in parts]
-        else:
-            tasks.append(task)
     return tasks

@@ -95,10 +95,34 @@ def _shorten_along(job: Job, probe: Probe, demands: list[Demand], path: Array) -
     return path
 
 
+def _settled(job: Job, probe: Probe, demands: list[Demand], ends: Array) -> Array:
+    """Return the ends, moved onto the demands where they meet those too loosely for a walk to begin or arrive."""
+    loose = project(job, demands, ends, 0).misses.max(axis=1)
+    settled = ends.copy()
+    for row in np.flatnonzero((loose > 0.1) & (loose <= 1)):
+        moved = project(job, demands, ends[row, None], 8).states[0]
+        if np.linalg.norm(moved - ends[row]) > 0.5 * _SHORT_STRIDE and share_free(job, probe, ends[row], moved) == 1:
+            settled[row] = moved
+    return settled
+
+
 def constrained_path(
     job: Job, probe: Probe, demands: list[Demand], start: Array, goals: Array, attempt: int
 ) -> Array | None:
-    """Return a free path on which the demands hold. Task maps are Python, so this search is too, an edge at a time."""
+    """Return a free path on which the demands hold, to within their tolerances at its two ends."""
+    settled = _settled(job, probe, demands, np.vstack([start, goals]))
+    if (path := _search_along(job, probe, demands, settled[0], settled[1:], attempt)) is None:
+        return None
+    goal = goals[np.abs(settled[1:] - path[-1]).max(axis=1).argmin()]
+    return np.vstack(
+        [start, path[int(np.array_equal(start, path[0])) : len(path) - np.array_equal(goal, path[-1])], goal]
+    )
+
+
+def _search_along(
+    job: Job, probe: Probe, demands: list[Demand], start: Array, goals: Array, attempt: int
+) -> Array | None:
+    """Task maps are Python, so this search is too, an edge at a time."""
     for goal in goals if attempt % 4 == 0 else ():
         states, arrived = _approach(job, probe, demands, start, goal)
         if arrived:

@@ -1,6 +1,5 @@
 """First guesses for the optimizer. Each attempt gives another, from a finer search."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,11 @@ from komo_ros.collision.queries import Probe, sharpen
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.spline import Spline
+from komo_ros.planning.goals.destination import Ends
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.seeds.paths import constrained_path, free_path, share_free
+from komo_ros.planning.seeds.stretches import Stretches
 from komo_ros.planning.seeds.waypoints import Waypoints
 from komo_ros.planning.timing import braking_time, first_spline, steps_for
 from komo_ros.safety.trajectory import Trajectory
@@ -33,6 +34,7 @@ class Seed(NamedTuple):
 
     spline: Spline
     tolerance: float
+    straight: tuple[int, int] = (0, 0)  # the steps of its depart and of its approach
 
 
 class Seeds:
@@ -46,6 +48,9 @@ class Seeds:
         self._waypoints = Waypoints(job, problem.tasks, self._steps) if problem.tasks else None
         if self._waypoints is not None:
             self._waypoints.require_met_at_start(job.start.position)
+        self._stretches = Stretches(job, problem.goal)
+        if self._stretches.any:  # an earlier trajectory does not say where these begin and end
+            self._initial = None
         if initial is not None and initial.joint_names != job.world.joint_names:
             raise InvalidInput(f"the initial trajectory must have the joints {', '.join(job.world.joint_names)}")
         self.found = False
@@ -101,10 +106,11 @@ class Seeds:
             legs.append((path, last - done if self._steps else steps_for(path)))
         return legs
 
-    def seed(self, attempt: int, goals: Array | None, confirm: Callable[[Array], bool]) -> Seed | None:
+    def seed(self, attempt: int, goals: Array | None, ends: Ends) -> Seed | None:
         """Return a guess that ends at one of `goals` that is confirmed, or None if this attempt found no path."""
-        job, here = self._job, self._job.start.position
+        job, stretches = self._job, self._stretches
         job.watch.enter("seed")
+        here, goals = stretches.free_part(goals, ends)
         probe = self._probe(attempt, here[None] if goals is None else np.vstack([here, goals]))
         legs: list[tuple[Array, int]] | None
         if self._initial is not None:
@@ -115,7 +121,10 @@ class Seeds:
                 stop = np.clip(here + 0.5 * braking_time(job) * job.start.velocity, job.limits.lower, job.limits.upper)
                 here = here + share_free(job, probe, here, stop) * (stop - here)
             legs = self._legs(probe, here, goals, attempt)
-        if legs is None or not confirm(legs[-1][0][-1]):
+        if legs is None:
+            return None
+        legs, straight = stretches.around(legs, steps_are_fixed=bool(self._steps))
+        if not ends.confirm(legs[-1][0][-1]):
             return None
         self.found = True
-        return Seed(first_spline(job, legs, brake_first=attempt % 2 == 1), probe.tolerance)
+        return Seed(first_spline(job, legs, brake_first=attempt % 2 == 1), probe.tolerance, straight)

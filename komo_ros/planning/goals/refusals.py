@@ -1,0 +1,89 @@
+"""Why no state serves a pose goal: what stopped each of its choices, and the parameter that would help."""
+
+import numpy as np
+
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import Failure, Status
+from komo_ros.planning.goals.inverse import Followed, Solved
+from komo_ros.planning.job import Blocked, Job
+from komo_ros.safety.stretch import Stretch
+from komo_ros.safety.targets import PoseChoices
+
+_UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far a choice has got
+_WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach")
+
+
+def stretch_failure(job: Job, stretch: Stretch, followed: Followed, row: int, opening: str = "") -> Failure:
+    """Say how far along a stretch one state got, and what stopped it."""
+    way, good = followed.ways[row], int(followed.good[row])
+    q, metres = way[good + 1], stretch.distance * (good + 1) / (len(way) - 1)
+    end = "before the goal" if stretch.arrives else "from the start"
+    opening += f"the {stretch.name} of '{stretch.frame}' fails within {metres:.3g} m {end}: "
+    if followed.blocked[row] and (contact := job.world.contact(q)):
+        status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
+        return Blocked(status, f"{opening}{contact}", contact, q)
+    limits = job.world.limits
+    if followed.blocked[row]:
+        cause = "it passes too near to something"
+    elif (pinned := (q <= limits.lower) | (q >= limits.upper)).any():
+        cause = f"'{job.world.joint_names[pinned.argmax()]}' is at its limit"
+    else:
+        cause = "the line leaves the arm's reach, or meets a singularity"
+    return Failure(Status.GOAL_UNREACHABLE if stretch.arrives else Status.NO_SOLUTION, opening + cause)
+
+
+class Setbacks:
+    """What the search for goal states has met so far."""
+
+    def __init__(self, job: Job, goal: PoseChoices) -> None:
+        self._job, self._goal, self._tried = job, goal, 0
+        self._stages = np.full(len(goal.poses), _UNTRIED)
+        self._nearest = np.inf, job.start.position, 0
+        self._touching: list[tuple[Array, int]] = []
+        self._stuck: tuple[Stretch, Followed, int, int] | None = None
+
+    def solved(self, solved: Solved, choices: IntArray) -> None:
+        """Note a batch of starts."""
+        self._tried += len(choices)
+        np.maximum.at(self._stages, choices, np.where(solved.reached, _TOUCHING, _FAR))
+        if solved.errors[row := solved.errors.argmin()] < self._nearest[0]:
+            self._nearest = solved.errors[row], solved.states[row], int(choices[row])
+        if len(self._touching) < 8 and (blocked := solved.reached & ~solved.free).any():
+            self._touching.append((solved.states[blocked.argmax()], int(choices[blocked.argmax()])))
+
+    def touched(self, q: Array, choice: int) -> None:
+        """Note a state that looked free, and is not."""
+        self._touching.insert(0, (q, choice))
+
+    def followed(self, approach: Stretch, followed: Followed, choices: IntArray) -> None:
+        """Note the approaches to some free states, and keep the longest that failed."""
+        if len(rows := np.flatnonzero(~followed.whole)):
+            self._stages[choices[rows]], row = _STUCK, int(rows[followed.good[rows].argmax()])
+            if self._stuck is None or followed.good[row] >= self._stuck[1].good[self._stuck[2]]:
+                self._stuck = approach, followed, row, int(choices[row])
+
+    def _opening(self, choice: int) -> str:
+        if len(self._stages) == 1:
+            return ""
+        counts = zip(np.bincount(self._stages, minlength=len(_WORDS)), _WORDS, strict=True)
+        tally = ", ".join(f"{count} {words}" for count, words in counts if count)
+        return f"none of the {len(self._stages)} poses of any_of serves ({tally}); at pose {choice}, "
+
+    def failure(self) -> Failure:
+        """Return the refusal, told by the choice that got furthest."""
+        job, frame = self._job, self._goal.frame
+        if self._stuck is not None:
+            return stretch_failure(job, *self._stuck[:3], self._opening(self._stuck[3]))
+        for q, choice in self._touching:
+            if contact := job.world.contact(q):
+                message = f"every state found for the goal of '{frame}' is in collision: {contact}"
+                hint = "; a wider position_tolerance or orientation_tolerance would let it end nearby"
+                return Blocked(Status.GOAL_IN_COLLISION, self._opening(choice) + message + hint, contact, q)
+        _, q, choice = self._nearest
+        metres, radians = self._goal.one(choice).error(job.world, q)
+        return Failure(
+            Status.GOAL_UNREACHABLE,
+            f"{self._opening(choice)}'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, "
+            f"from {self._tried} starts; position_tolerance is {self._goal.position_tolerance:g} "
+            f"and orientation_tolerance is {self._goal.orientation_tolerance:g}",
+        )

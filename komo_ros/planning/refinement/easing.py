@@ -1,0 +1,64 @@
+"""Constraints that an end of the motion meets only to within their tolerance.
+
+Held exactly from the first step on, such a constraint asks for a jump. A spline that jumps in one step swings wider in
+each next one, and the duration that fits those swings is absurd. So the optimizer gets a band that holds the end, and
+narrows away from it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.spline import Spline
+from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
+from komo_ros.motion.task_map import TaskMap, is_pointwise, values_of
+from komo_ros.optim.problem import Mode
+from komo_ros.planning.job import SLACK, Job
+
+_NEGLIGIBLE = 0.02  # share of the tolerance, which the optimizer's own slack absorbs
+_INNER = 0.4  # share of the tolerance that an equality's band keeps away from the ends
+_FADE = 0.4  # share of the duration over which the band narrows
+_LEAST_ROOM = 0.02
+
+
+class _Excess(TaskMap):
+    """Entries of another map less their target, each with a sign."""
+
+    def __init__(self, task_map: TaskMap, target: Array, entries: IntArray, signs: Array) -> None:
+        self._map, self._target, self._entries, self._signs = task_map, target, entries, signs
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        values, jacobian = values_of(self._map, engine, q)
+        flips = nearest_signs(self._map, values, self._target)
+        rates = (flips[:, :, None] * jacobian)[:, self._entries]
+        return self._signs * (flips * values - self._target)[:, self._entries], self._signs[:, None] * rates
+
+
+def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool) -> Task | None:
+    """Return the band that stands in for a constraint, scaled for the optimizer, or None if it needs none."""
+    covered = np.array([task.window[0] == 0, task.window[1] == 1 and end_is_given])
+    if task.order or not is_pointwise(task.map) or not covered.any() or task.window[0] == task.window[1]:
+        return None
+    steps, tolerance = len(guess.controls), job.tolerance_of(task)
+    ends, scheduled = np.array([job.start.position, guess.controls[-1]]), ScheduledTask(task, steps)
+    size = values_of(task.map, job.world, ends)[0].shape[1]
+    precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
+    if np.diff(np.hstack([np.sign(precisions), targets]), axis=0).any():
+        return None
+    entries = np.flatnonzero(precisions[0])
+    signs, inner = np.sign(precisions[0, entries]), -inset
+    if task.mode == Mode.EQUALITY:
+        entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), _INNER / (1 + inset)
+    excess = _Excess(task.map, targets[0], entries, signs)
+    misses = np.where(covered[:, None], values_of(excess, job.world, ends)[0] / tolerance, -np.inf)
+    misses[misses.max(axis=1, initial=0) > 1] = -np.inf  # an end that the optimizer has yet to move
+    if misses.max(initial=-np.inf) <= min(inner, 0) + _NEGLIGIBLE:
+        return None
+    done = np.arange(1, steps + 1) / steps
+    away = np.minimum(np.array([done, 1 - done]) / _FADE, 1.0)
+    fades = 1 - away**2 * (3 - 2 * away)
+    band = inner + (fades[:, :, None] * np.maximum(misses - inner, 0)[:, None]).max(axis=0)
+    room = np.clip(1 - band, _LEAST_ROOM, 1.0) * tolerance
+    return replace(task, map=excess, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=band * tolerance)

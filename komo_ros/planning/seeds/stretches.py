@@ -1,0 +1,87 @@
+"""The straight stretches at the two ends of a seed, and the tasks that hold them while the optimizer blends them in."""
+
+import numpy as np
+
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
+from komo_ros.motion.spline import Spline
+from komo_ros.planning.goals.destination import Destination, Ends
+from komo_ros.planning.goals.goal_set import GoalSet
+from komo_ros.planning.goals.inverse import FINEST, Inverse
+from komo_ros.planning.goals.pose_goal import PoseDestination
+from komo_ros.planning.goals.refusals import stretch_failure
+from komo_ros.planning.goals.stretch_tasks import stretch_tasks
+from komo_ros.planning.job import Job
+from komo_ros.planning.problem import Problem
+from komo_ros.planning.timing import traverse
+from komo_ros.safety.stretch import Stretch
+
+Legs = list[tuple[Array, int]]  # paths, each with its number of steps
+
+_STEPS = 28  # at least, of a motion with a stretch
+_FEWEST = 3  # of each part
+_UNSTOPPED = 0.75  # share of a stretch's time from rest to rest that it takes when one end is passed at speed
+
+
+def _departure(job: Job, depart: Stretch) -> Array:
+    followed = Inverse(job, depart.frame, 7).follow(FINEST, job.start.position[None], depart)
+    if not followed.whole[0]:
+        raise stretch_failure(job, depart, followed, 0)
+    return np.asarray(followed.ways[0])
+
+
+class Stretches:
+    """The free part of a seed runs from the end of the depart to the beginning of an approach."""
+
+    def __init__(self, job: Job, goal: Destination) -> None:
+        self._job, self._goal = job, goal if isinstance(goal, PoseDestination) and goal.stretches else None
+        self.any = self._goal is not None
+        depart = self._goal and self._goal.depart
+        self._out = _departure(job, depart) if depart else job.start.position[None]
+        self._ways: list[Array] = []
+
+    def free_part(self, goals: Array | None, ends: Ends) -> tuple[Array, Array | None]:
+        """Return where it begins, and where it may end so as to go on to one of `goals`."""
+        if self._goal is None or goals is None:
+            return self._out[-1], goals
+        known = ends.found if isinstance(ends, GoalSet) else [self._goal.end]
+        self._ways = [end.way for end in known if end is not None and (end.q == goals).all(axis=1).any()]
+        return self._out[-1], np.array([way[0] for way in self._ways])
+
+    def around(self, legs: Legs, steps_are_fixed: bool) -> tuple[Legs, tuple[int, int]]:
+        """Add the stretches to the free legs. Also return their steps, which are their shares of the time."""
+        if self._goal is None:
+            return legs, (0, 0)
+        job, out = self._job, self._out
+        into = min(self._ways, key=lambda way: float(np.abs(way[0] - legs[-1][0][-1]).max()))
+        steps = sum(count for _, count in legs)
+        total = steps if steps_are_fixed else max(steps + 2 * _FEWEST, _STEPS)
+        times = [_UNSTOPPED * traverse(job, way, 1)[1] if len(way) > 1 else 0.0 for way in (out, into)]
+        whole = sum(times) + sum(traverse(job, path, 1)[1] for path, _ in legs)
+        first, last = (max(round(total * time / whole), _FEWEST) if time else 0 for time in times)
+        counts = [count for _, count in legs]
+        counts[0] += total - steps
+        first = min(first, counts[0] - 1 - (len(legs) == 1) * min(last, counts[0] // 2))
+        counts[0] -= first
+        last = min(last, counts[-1] - 1)
+        counts[-1] -= last
+        if any(time and count < _FEWEST for time, count in zip(times, (first, last), strict=True)):
+            raise InvalidInput(f"approach and depart need {_FEWEST} steps each, clear of the tasks; raise steps")
+        free = [(path, count) for (path, _), count in zip(legs, counts, strict=True)]
+        return [leg for leg in ((out, first), *free, (into, last)) if leg[1]], (first, last)
+
+
+def posed_for(job: Job, problem: Problem, seed: Spline, straight: tuple[int, int]) -> Problem:
+    """Return the problem with the tasks that depend on where a seed ends, and on the steps of its stretches."""
+    goal, steps, end = problem.goal, len(seed.controls), seed.controls[-1]
+    if not isinstance(goal, PoseDestination):
+        return problem
+    tasks = list(problem.tasks)
+    for stretch, q, count in zip((goal.depart, goal.approach), (job.start.position, end), straight, strict=True):
+        if stretch is not None:
+            tasks += stretch_tasks(stretch, job.world.transform(stretch.frame, q), count, steps)
+    return problem._replace(
+        tasks=tuple(tasks),
+        end_tasks=goal.tasks_at(job, end) if problem.free_end else None,
+        straight=(straight[0] / steps, straight[1] / steps),
+    )
