@@ -7,10 +7,12 @@ import numpy as np
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.body_maps import Torque
+from komo_ros.motion.finer_tables import finer, parts_needed
 from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.spline import FEWEST_STEPS, KNOT
 from komo_ros.motion.task import Task, is_constraint
+from komo_ros.optim.problem import Mode
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.job import Job
@@ -48,14 +50,24 @@ def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
     return steps
 
 
+def _parts(job: Job, tasks: Sequence[Task], steps: int) -> int:
+    """Return how many steps the trajectory takes for each of those that the tasks' values are given by."""
+    if not steps or job.parameters.steps:
+        return 1
+    equalities = [(task, job.tolerance_of(task)) for task in tasks if task.mode == Mode.EQUALITY]
+    return parts_needed(equalities, tasks, job.world, job.start.position, steps)
+
+
 def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Problem:
     """Join a goal and a request's tasks."""
     parameters, tasks = job.parameters, (*given_tasks, *goal.path_tasks)
     steps = _fixed_steps(parameters.steps, tasks)
+    parts, start = _parts(job, tasks, steps), job.start.position
+    posed = tuple(finer(task, job.world, start, steps, parts) for task in tasks) if parts > 1 else tasks
     if steps:
-        TaskTerms(job.world, tasks, steps, 1.0, KNOT, job.watch.check).require_room(job.start.position)
+        TaskTerms(job.world, posed, parts * steps, 1.0, KNOT, job.watch.check).require_room(start)
     timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
-    constraints = tuple(TaskConstraint(task, job.tolerance_of(task)) for task in tasks if is_constraint(task))
+    constraints = tuple(TaskConstraint(task, job.tolerance_of(task), parts) for task in tasks if is_constraint(task))
     specification = Specification(
         job.world,
         job.start,
@@ -67,9 +79,9 @@ def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Pr
     )
     return Problem(
         goal,
-        tasks,
+        posed,
         goal.end_tasks(job, bool(given_tasks)),
-        steps,
+        parts * steps,
         not (timed or job.start.moving or parameters.duration),
         specification,
     )

@@ -7,8 +7,10 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.spline import Spline, Start
-from komo_ros.motion.task import Task
+from komo_ros.motion.task import ScheduledTask, Task
+from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.motion.tool_maps import FrameSpeed
+from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 from komo_ros.safety.speed_check import speeds
 from komo_ros.safety.trajectory import from_spline
@@ -111,9 +113,22 @@ def tool_tau(job: Job, spline: Spline, tasks: Sequence[Task]) -> float:
     return tau
 
 
+def sets_pace(task: Task) -> bool:
+    """Return whether a task holds a speed for half the motion or more. The rest is then no place for a dash."""
+    holds = task.order == 1 and task.mode == Mode.EQUALITY and task.target is not None and is_pointwise(task.map)
+    return bool(holds and task.window[1] - task.window[0] >= 0.5 and np.any(task.target))
+
+
 def at_task_pace(job: Job, seed: Spline, tasks: Sequence[Task]) -> Spline:
-    """Return a seed slowed down to what the tasks ask of speeds."""
-    return seed._replace(tau=max(seed.tau, tool_tau(job, seed, tasks)))
+    """Return a seed slowed down to the speeds that the tasks allow or hold."""
+    tau = max(seed.tau, tool_tau(job, seed, tasks))
+    for task in filter(sets_pace, tasks):
+        scheduled = ScheduledTask(task, len(seed.controls))
+        values = values_of(task.map, job.world, from_spline(job.world.joint_names, seed).positions)[0]
+        precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
+        way = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
+        tau = max(tau, float(way / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)))
+    return seed._replace(tau=tau)
 
 
 def tidied(job: Job, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:

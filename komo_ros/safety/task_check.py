@@ -28,15 +28,16 @@ class TaskConstraint(NamedTuple):
 
     task: Task
     tolerance: float
+    parts: int = 1  # of the trajectory's steps to each of the task's
 
     def fault(self, world: World, trajectory: Trajectory, pause: Pause) -> str:
         """Return by how much and when it is missed, or nothing."""
-        task, tolerance = self
+        task, tolerance, parts = self
         if isinstance(task.map, OnRoute):
             return RouteConstraint(task.map).fault(world, trajectory, pause)
         if isinstance(task.map, FrameSpeed):
             return speed_fault(world, trajectory, task.map, pause)
-        scheduled = ScheduledTask(task, len(trajectory.times) - 1)
+        scheduled = ScheduledTask(task, max((len(trajectory.times) - 1) // parts, 1))
         curvature = curvature_of(world, trajectory, task.map, task.order)
         if curvature or (task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time))):
             misses = _Misses(world, trajectory, scheduled, curvature)
@@ -57,14 +58,16 @@ class _Misses:
         size = self._values(trajectory.times[:1]).shape[1]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
         (begin, end), knots = scheduled.span, scheduled.steps + 1.0
-        marks = np.concatenate([[begin], knots[(begin < knots) & (knots < end)], [end]])
+        points = np.arange(len(trajectory.times)) * scheduled.count / (len(trajectory.times) - 1)
+        inner = np.union1d(points, knots)
+        marks = np.concatenate([[begin], inner[(begin < inner) & (inner < end)], [end]])
         spans = np.column_stack([marks[:-1], marks[1:]])
         if np.diff(np.hstack([np.sign(precisions), targets]), axis=0).any():  # a step asks more than its two sides
             spans = np.vstack([spans, np.column_stack([knots, knots])])
         places, band = spans.mean(axis=1), Band(scheduled, size)
-        self._pieces, self._targets = np.minimum(places.astype(np.int64), scheduled.count - 1), band.target(places)
+        self._pieces, self._targets = points[1:-1].searchsorted(places, "right"), band.target(places)
         self._low, self._high = band.bounds(places[:, None], np.arange(size))
-        self.spans = np.interp(spans, np.arange(scheduled.count + 1), trajectory.times)
+        self.spans = np.interp(spans, points, trajectory.times)
 
     def _values(self, times: Array) -> Array:
         if isinstance(self._task.map, Time):
@@ -107,11 +110,12 @@ def _worst_sample(world: World, trajectory: Trajectory, scheduled: ScheduledTask
     """Return the largest miss of a map that reads several steps, at samples that cover the window."""
     task, (begin, end), worst = scheduled.task, scheduled.span, Breach(0.0, 0.0)
     motion = _resampled(world, trajectory, reach_of(task.map, len(KNOT), task.order) + len(KNOT))
-    samples = np.arange(max(math.floor(begin * PARTS), 1) - 1, max(math.ceil(end * PARTS), 1))
+    each = PARTS * (len(trajectory.times) - 1) / scheduled.count  # samples to a step of the task
+    samples = np.arange(max(math.floor(begin * each), 1) - 1, max(math.ceil(end * each), 1))
     for chunk in np.split(samples, range(_CHUNK, len(samples), _CHUNK)):
         pause()
         rows = rows_of(task.map, motion, chunk, task.order)
-        misses = excess(rows.values, *Band(scheduled, rows.size).bounds((rows.steps + 1) / PARTS, rows.dimensions))
+        misses = excess(rows.values, *Band(scheduled, rows.size).bounds((rows.steps + 1) / each, rows.dimensions))
         misses[np.isnan(misses)] = np.inf
         if misses.max(initial=0) > worst.value:
             worst = Breach(float(misses.max()), float(rows.steps[misses.argmax()] + 1) * motion.tau)

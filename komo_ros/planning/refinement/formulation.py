@@ -21,7 +21,7 @@ from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.easing import eased
-from komo_ros.planning.timing import rate_limits
+from komo_ros.planning.timing import rate_limits, sets_pace
 
 MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
 _TIME = 0.5  # the residual of the seed's duration
@@ -107,7 +107,7 @@ def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural
                 name=f"{name}_limits",
             )
         )
-    if not parameters.duration:
+    if not (parameters.duration or any(map(sets_pace, problem.tasks))):
         tasks.append(Task(Time(), window=_END, precision=_TIME / (natural_tau * steps), name="duration"))
     if weight := parameters.collision_precision:
         precision = effort.stiffness * _PER_METRE if weight < 0 else math.sqrt(weight)

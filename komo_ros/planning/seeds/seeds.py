@@ -41,7 +41,7 @@ class Seeds:
     """Paths from the start, through whatever the tasks pin down, to the goal."""
 
     def __init__(self, job: Job, problem: Problem, initial: Trajectory | None) -> None:
-        self._job, self._initial = job, initial
+        self._job, self._initial, self._target = job, initial, problem.goal.target
         self._steps = problem.steps or (STEPS_WITH_TASKS if problem.tasks else 0)
         if self._steps > _MOST_FIRST_STEPS and not problem.tasks:
             self._steps = 0  # a solution with few steps comes first
@@ -96,6 +96,8 @@ class Seeds:
             legs.append((path, step - done))
             here, done = path[-1], step
         if done < last or not legs:
+            if waypoints is not None and goals is not None:
+                goals = waypoints.arrivals(self._target, goals, here, probe)
             path = (
                 np.array([here, here])
                 if goals is None

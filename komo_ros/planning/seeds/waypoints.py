@@ -9,10 +9,14 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.motion.task import ScheduledTask, Task, is_constraint
 from komo_ros.motion.task_map import is_pointwise, values_of
+from komo_ros.motion.tool_maps import ToolPose
+from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Blocked, Job
 from komo_ros.planning.seeds.projection import Demand, project
+from komo_ros.safety.specification import Target
 
 _STARTS, _ITERATIONS, _KEPT = 32, 30, 6
+_STAGES, _SCATTER, _EXACT = 8, 0.2, 1e-6
 _PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
 
 
@@ -20,7 +24,7 @@ class Waypoints:
     """A key step is one at which a task begins alone, or its target changes."""
 
     def __init__(self, job: Job, tasks: Sequence[Task], steps: int) -> None:
-        self._job, self._misses = job, 0
+        self._job, self._misses, self._last = job, 0, steps - 1
         self._tables: list[tuple[ScheduledTask, Array, Array]] = []
         keys: set[int] = set()
         for task in tasks:
@@ -65,6 +69,32 @@ class Waypoints:
             task = demands[misses.argmax()].task
             miss = misses.max() * self._job.tolerance_of(task)
             raise Failure(Status.NO_SOLUTION, f"task '{task.name}' covers the start, and is missed there by {miss:.3g}")
+
+    def arrivals(self, target: Target | None, goals: Array, here: Array, probe: Probe) -> Array:
+        """Return ends of a pose goal that meet the last step's constraints too, such as a second hand's grip.
+
+        Each goal's frame stays where it is. The joints come from `here`, drawn along in stages, or from the goal.
+        """
+        job, demands = self._job, [demand for demand in self.at(self._last) if is_constraint(demand.task)]
+        frame, axes = getattr(target, "frame", None), getattr(target, "axes", 0)
+        if frame is None or not demands or (met := project(job, demands, goals, 0).misses.max(axis=1) <= 1).all():
+            return goals
+        tool, lacking = ToolPose(frame, axes), goals[~met]
+        own, first = Task(tool, mode=Mode.EQUALITY, tolerance=_EXACT), tool.evaluate(job.world, here[None])[0]
+        wanted, states = tool.evaluate(job.world, lacking)[0], np.tile(here, (len(lacking), 1))
+        states[1:] += job.random.normal(0, _SCATTER, states[1:].shape)
+        for share in np.linspace(0, 1, _STAGES + 1)[1:]:
+            drawn = Demand(own, np.ones(first.shape[1]), first + share * (wanted - first))
+            states = project(job, [drawn, *demands], states, 2).states
+        both = [drawn._replace(target=np.vstack([wanted, wanted])), *demands]
+        states, misses, _ = project(job, both, np.vstack([states, lacking]), _ITERATIONS)
+        free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(job.world.layout, probe, q)]
+        states = np.vstack([goals[met], *free])
+        return (
+            states[np.square((states - here) / job.limits.velocity).sum(axis=1).argsort()[:_KEPT]]
+            if len(states)
+            else goals
+        )
 
     def follow(self, step: int, previous: Array) -> Array:
         """Return the state near `previous` that best serves a step."""

@@ -15,7 +15,7 @@ from komo_ros.planning.refinement.rounds import Candidate
 from komo_ros.planning.request import Result
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, make_course
 from komo_ros.planning.tool_paths.posture import filled_in, improved
-from komo_ros.planning.tool_paths.timed import timed
+from komo_ros.planning.tool_paths.timed import quickened, timed
 from komo_ros.planning.tool_paths.trouble import Trouble
 from komo_ros.planning.tool_paths.walk import walk
 from komo_ros.planning.watch import OutOfTime
@@ -79,7 +79,7 @@ def follow(job: Job, problem: Problem) -> Candidate | Result | None:
     with contextlib.suppress(OutOfTime):
         for outcome in _outcomes(job, problem, course, breadths):
             if isinstance(outcome, Candidate):
-                return outcome
+                return outcome if is_binding(problem) else quickened(job, problem, outcome)
             troubles.append(outcome)
     if not troubles:
         raise OutOfTime

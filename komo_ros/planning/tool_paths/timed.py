@@ -1,6 +1,8 @@
 """From postures along a route to a trajectory that the validator passes."""
 
+import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,9 +19,11 @@ from komo_ros.planning.timing import tidied
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.pace import paced
 from komo_ros.planning.tool_paths.trouble import Trouble, collision
+from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
+_POLISH = 8  # evaluations
 _EFFORT = Effort(1, 0.002, 1.0)
 
 
@@ -36,6 +40,21 @@ def _stretched(job: Job, spline: Spline) -> Spline:
 def _judged(job: Job, problem: Problem, draft: Draft) -> Candidate:
     job.watch.enter("validate")
     return Candidate(draft, validate(problem.specification, draft.trajectory, job.watch.check))
+
+
+def quickened(job: Job, problem: Problem, valid: Candidate) -> Candidate:
+    """Let the optimizer choose the pace too, where the tasks alone hold the path. Keep that if valid and quicker."""
+    old = valid.draft
+    options = replace(old.round.options, max_evaluations=_POLISH, penalty=1.0)
+    with contextlib.suppress(OutOfTime):
+        new = _judged(job, problem, optimize(job, problem, old.round._replace(options=options)))
+        if not new.verdict.kind and new.draft.spline.duration < old.spline.duration:
+            return (
+                new
+                if new.verdict.clearance >= 0.5 * min(valid.verdict.clearance, job.parameters.collision_margin)
+                else valid
+            )
+    return valid
 
 
 def timed(
