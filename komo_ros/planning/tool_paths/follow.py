@@ -15,7 +15,7 @@ from komo_ros.planning.refinement.rounds import Candidate
 from komo_ros.planning.request import Result
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, make_course
 from komo_ros.planning.tool_paths.posture import filled_in, improved
-from komo_ros.planning.tool_paths.timed import quickened, timed
+from komo_ros.planning.tool_paths.timed import at_once, quickened, timed
 from komo_ros.planning.tool_paths.trouble import Trouble
 from komo_ros.planning.tool_paths.walk import walk
 from komo_ros.planning.watch import OutOfTime
@@ -32,7 +32,7 @@ def _length(postures: Postures) -> float:
 def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[tuple[Course, Postures | Trouble]]:
     """Yield ever broader walks. A turn about the tool that the poses give is kept, where that costs little."""
     least = walk(job, course, 0)
-    if len(course.tool.columns) == 1 and isinstance(least, Postures):
+    if is_binding(problem) and len(course.tool.columns) == 1 and isinstance(least, Postures):
         whole = make_course(job, problem, ToolPose(course.tool.frame, 7), course.route)
         if isinstance(given := walk(job, whole, 0), Postures) and _length(given) <= _AS_GOOD * _length(least):
             yield whole, given
@@ -48,12 +48,15 @@ def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iter
         if isinstance(walked, Trouble):
             yield walked
             continue
+        if not is_binding(problem) and (quick := at_once(job, problem, each, walked)):
+            yield quick
         choices: list[tuple[Postures, tuple[Iteration, ...]]] = [(walked, ())]
         if each.rank < len(job.start.position):
             choices.insert(0, improved(job, problem, each, walked))
         for coarse, trace in choices:
             fine = filled_in(job, each, coarse)
-            yield fine if isinstance(fine, Trouble) else timed(job, problem, each, fine, trace)
+            made = fine if isinstance(fine, Trouble) else timed(job, problem, each, fine, trace)
+            yield made if isinstance(made, Trouble) or is_binding(problem) else quickened(job, problem, made)
 
 
 def _straight_line(job: Job, problem: Problem) -> OnRoute | None:
@@ -79,7 +82,7 @@ def follow(job: Job, problem: Problem) -> Candidate | Result | None:
     with contextlib.suppress(OutOfTime):
         for outcome in _outcomes(job, problem, course, breadths):
             if isinstance(outcome, Candidate):
-                return outcome if is_binding(problem) else quickened(job, problem, outcome)
+                return outcome
             troubles.append(outcome)
     if not troubles:
         raise OutOfTime

@@ -11,11 +11,11 @@ from komo_ros.motion.spline import Spline, SplineProblem
 from komo_ros.motion.tool_maps import FrameSpeed, OnRoute
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.job import Job
-from komo_ros.planning.problem import Problem
+from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.refinement.formulation import Effort, formulate
 from komo_ros.planning.refinement.optimize import Draft, Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, options_for
-from komo_ros.planning.timing import tidied
+from komo_ros.planning.timing import at_task_pace, first_spline, tidied
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.pace import paced
 from komo_ros.planning.tool_paths.trouble import Trouble, collision
@@ -24,6 +24,7 @@ from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
 _POLISH = 8  # evaluations
+_USUAL = 1.3  # times the duration of the seed
 _EFFORT = Effort(1, 0.002, 1.0)
 
 
@@ -40,6 +41,17 @@ def _stretched(job: Job, spline: Spline) -> Spline:
 def _judged(job: Job, problem: Problem, draft: Draft) -> Candidate:
     job.watch.enter("validate")
     return Candidate(draft, validate(problem.specification, draft.trajectory, job.watch.check))
+
+
+def at_once(job: Job, problem: Problem, course: Course, walked: Postures) -> Candidate | None:
+    """Optimize straight from a walk, where the tasks alone hold the path. Return None unless that is soon valid."""
+    seed = at_task_pace(job, first_spline(job, [(walked.states, STEPS_WITH_TASKS)]), problem.tasks)
+    if course.rank < len(job.start.position):
+        problem = problem._replace(end_tasks=problem.goal.end_tasks(job, True))
+    options = replace(options_for(job, problem), max_evaluations=_POLISH)
+    new = _judged(job, problem, optimize(job, problem, Round(seed, _EFFORT, seed.tau, options)))
+    usual = new.draft.spline.duration <= _USUAL * seed.duration + 2 * job.parameters.ramp_time
+    return new if usual and not new.verdict.kind and len(new.draft.trace) < _POLISH - 1 else None
 
 
 def quickened(job: Job, problem: Problem, valid: Candidate) -> Candidate:

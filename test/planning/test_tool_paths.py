@@ -1,0 +1,222 @@
+"""Cartesian paths, blends and tool speeds, against Pinocchio and Coal."""
+
+import re
+
+import numpy as np
+import pytest
+
+import komo_ros as komo
+from komo_ros import Box, Obstacle, Pose, PoseGoal, Request, Scene, Sphere, Status, Task, maps
+
+from support import LEFT, RIGHT, WALLED, pose_at, urdf
+from support.oracle import Oracle
+from support.tool_paths import BENT, assert_follows, shifted, six_axes, traced
+
+DOWN = np.array([0, 0.5, 0, 1.5, 0, np.pi - 2.0, 0])
+SQUARE = [(0, 0.15, 0), (-0.15, 0.15, 0), (-0.15, 0, 0)]
+
+
+def rig(text):
+    planner = komo.Planner(komo.load_robot(text), parameters={"deadline": 120})
+    return planner, Oracle(planner, text)
+
+
+@pytest.fixture(scope="module")
+def seven(planner):
+    return planner, Oracle(planner)
+
+
+@pytest.fixture(scope="module")
+def six():
+    return rig(six_axes())
+
+
+def followed(arm, start, goal, scene=None, **more):
+    """Plan, check the path and the safety, and return the result with what `traced` gives."""
+    planner, oracle = arm
+    result = planner.plan(Request(start, goal, scene=scene or Scene(), **more))
+    times, poses, speeds = traced(oracle, result, goal.frame)
+    oracle.assert_safe(result, scene, samples=60)
+    assert_follows(poses, goal)
+    assert speeds.max() <= (goal.tool_speed or np.inf)
+    return result, times, poses, speeds
+
+
+def between_ramps(times, speeds, ramp=0.35):
+    return speeds[(times[1:] > ramp) & (times[1:] < times[-1] - ramp)]
+
+
+def share_named(result):
+    assert result.trajectory is None
+    return int(re.search(r"past (\d+) %", result.message)[1])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_legs_are_followed_among_obstacles(seed, seven, six):
+    random, (arm, start) = np.random.default_rng(seed), ((seven, DOWN), (six, BENT))[seed % 2]
+    here = pose_at(arm[0], start)
+    *through, last = (
+        shifted(here, random.uniform(-0.1, 0.1, 3), random.normal(0, 0.15, 3)) for _ in range(1 + seed // 2)
+    )
+    scene = Scene([Obstacle("ball", Sphere(0.05), shifted(here, (0, random.choice([-0.27, 0.27]), 0)))])
+    options = {"blend": random.choice([0, 0.01, 0.05]), "align_axes": random.choice([0, 4, 7, 7])}
+    followed(arm, start, PoseGoal("tool", last, cartesian=True, through=through, **options), scene)
+
+
+def test_a_corner_is_a_stop_without_a_blend_and_is_passed_at_speed_with_one(seven):
+    here = pose_at(seven[0], DOWN)
+    corners = [shifted(here, offset) for offset in SQUARE]
+    _, times, _, speeds = followed(seven, DOWN, PoseGoal("tool", here, through=corners, tool_speed=0.1))
+    assert between_ramps(times, speeds).min() < 0.003 and np.median(speeds) > 0.099
+    _, times, _, speeds = followed(seven, DOWN, PoseGoal("tool", here, through=corners, tool_speed=0.1, blend=0.02))
+    assert between_ramps(times, speeds).min() > 0.095
+
+
+@pytest.mark.parametrize(("count", "blend", "noise"), [(80, 0, 0), (5000, 0, 1e-6), (5000, 0.005, 5e-5)])
+def test_a_curve_of_many_poses_is_run_at_an_even_speed(count, blend, noise, seven):
+    here, angles = pose_at(seven[0], DOWN), np.linspace(0, 2 * np.pi, count + 2)[1:-1]
+    offsets = 0.08 * np.column_stack([np.cos(angles) - 1, np.sin(angles), 0.2 * np.sin(2 * angles)])
+    offsets += np.random.default_rng(0).normal(0, noise, offsets.shape)
+    through = [Pose(here.position + offset, here.orientation) for offset in offsets]
+    result, times, _, speeds = followed(
+        seven, DOWN, PoseGoal("tool", here, through=through, blend=blend, tool_speed=0.05)
+    )
+    assert between_ramps(times, speeds).min() > 0.0475 and len(result.trajectory.times) < 600
+
+
+def test_a_turn_on_the_spot_is_a_leg_too(six):
+    here = pose_at(six[0], BENT)
+    turned = shifted(here, (0, 0, 0), (0, 0, 1))
+    goal = PoseGoal("tool", shifted(turned, (0, 0.1, 0)), through=[here, turned, turned])
+    _, poses, _ = traced(six[1], six[0].plan(Request(BENT, goal)))
+    moved = np.linalg.norm(poses[:, :3, 3] - here.position, axis=1) > 1e-3
+    assert moved.any() and np.abs(poses[moved, :3, :3] - turned.matrix[:3, :3]).max() < 5e-3
+
+
+@pytest.mark.parametrize("miss", [0.05, 0.01, 1e-3, 0])
+@pytest.mark.parametrize("kind", [{"cartesian": True}, {"straight_line": True, "keep_orientation": True}])
+def test_near_a_singularity_the_path_is_kept_and_the_motion_slows(miss, kind, six):
+    planner, singular = six[0], np.array([0, 0.3, 1.3, 0, 0, 0])
+    middle = shifted(pose_at(planner, singular), (0, 0.4 * miss, 0))
+    near = planner.inverse_kinematics(
+        Request([0, 0.3, 1.1, 0, 0.2, 0], PoseGoal("tool", shifted(middle, (0, 0, 0.08))))
+    )
+    goal = PoseGoal("tool", shifted(middle, (0, 0, -0.08)), tool_speed=0.1, **kind)
+    result, times, _, speeds = followed(six, near.state, goal)
+    assert result.trajectory.duration < 5 and speeds.max() > 0.095
+    assert miss != 0.01 or between_ramps(times, speeds).min() < 0.02
+
+
+def test_the_free_turn_keeps_a_joint_from_its_limit():
+    arm = rig(six_axes(last_span=(-0.3, 0.3)))
+    there = shifted(pose_at(arm[0], BENT), (0, 0.3, 0))
+    refused = arm[0].plan(Request(BENT, PoseGoal("tool", there, cartesian=True)))
+    assert "'j6' is at its limit" in refused.message and 48 <= share_named(refused) <= 54
+    followed(arm, BENT, PoseGoal("tool", there, cartesian=True, align_axes=4))
+
+
+def test_the_free_turn_is_made_in_time_for_a_gap(six):
+    """A bar across the tool passes between two posts only lengthwise, and meets them square on."""
+    here = pose_at(six[0], BENT)
+    bar = Obstacle("bar", Box((0.24, 0.02, 0.02)), link="tool", touch_links=["l6"])
+    posts = [
+        Obstacle(f"post{x}", Box((0.1, 0.02, 0.04)), Pose(np.add(here.position, (x, 0.2, 0)))) for x in (-0.1, 0.1)
+    ]
+    scene, there = Scene([bar, *posts]), shifted(here, (0, 0.35, 0))
+    refused = six[0].plan(Request(BENT, PoseGoal("tool", there, cartesian=True), scene=scene))
+    assert "bar" in refused.contact and "post" in refused.message and 50 <= share_named(refused) <= 53
+    result, times, _, speeds = followed(
+        six, BENT, PoseGoal("tool", there, cartesian=True, align_axes=4, tool_speed=0.05), scene
+    )
+    assert between_ramps(times, speeds).min() > 0.0475 and result.clearance > 0.004
+
+
+def test_the_seventh_joint_takes_the_elbow_around_an_obstacle(seven):
+    planner, oracle = seven
+    goal = PoseGoal("tool", shifted(pose_at(planner, DOWN), (0, 0.35, 0)), cartesian=True)
+    plain = planner.plan(Request(DOWN, goal)).trajectory
+    elbow = oracle.frames(plain.positions[-1])["forearm"][:3, 3]
+    scene = Scene([Obstacle("lamp", Sphere(0.04), Pose(elbow + np.array([-0.04, 0.06, 0])))])
+    assert not planner.validate(plain, scene).success
+    assert followed(seven, DOWN, goal, scene)[0].clearance > 0.004
+
+
+def test_a_path_out_of_reach_says_where(six):
+    here = pose_at(six[0], BENT)
+    result = six[0].plan(Request(BENT, PoseGoal("tool", here, through=[shifted(here, (0.5, 0, 0))])))
+    assert result.status == Status.GOAL_UNREACHABLE and "reach" in result.message and "leg 1 of 2" in result.message
+    wrist = np.add(here.position, (0, 0, 0.16 - 0.25))
+    assert share_named(result) == pytest.approx(100 * (np.sqrt(0.8**2 - wrist[2] ** 2) - wrist[0]), abs=1)
+
+
+def test_a_path_that_needs_another_posture_names_the_singularity():
+    """The shoulder stands beside the first axis, so the arm reaches further one way round than the other."""
+    text = urdf.robot(
+        *(urdf.link(name) for name in ("base", "turret", "upper", "lower")),
+        urdf.link("tool", urdf.collision(urdf.BALL)),
+        urdf.joint("pan", "base", "turret", "continuous"),
+        urdf.joint("lift", "turret", "upper", "continuous", (-0.2, 0, 0), (0, 1, 0)),
+        urdf.joint("elbow", "upper", "lower", "continuous", (0.3, 0, 0), (0, 1, 0)),
+        urdf.joint("mount", "lower", "tool", "fixed", (0.3, 0, 0)),
+    )
+    result = rig(text)[0].plan(
+        Request([0, 0.6, -1.2], PoseGoal("tool", Pose((0.6, 0, 0)), align_axes=0, cartesian=True))
+    )
+    assert "singularity" in result.message and share_named(result) == pytest.approx(34, abs=1)
+
+
+def test_a_tool_speed_holds_on_a_free_motion(seven):
+    planner, oracle = seven
+    goal = PoseGoal("tool", pose_at(planner, RIGHT), tool_speed=0.3)
+    result = planner.plan(Request(LEFT, goal, scene=WALLED))
+    oracle.assert_safe(result, WALLED, samples=60)
+    speeds = traced(oracle, result)[2]
+    assert speeds.max() <= 0.3 and np.median(speeds) > 0.28
+
+
+def test_a_duration_slows_a_path_evenly_and_a_short_one_is_refused(six):
+    goal = PoseGoal("tool", shifted(pose_at(six[0], BENT), (0, 0.2, 0)), cartesian=True)
+    assert followed(six, BENT, goal, parameters={"duration": 4})[0].trajectory.duration == pytest.approx(4)
+    assert "too short" in six[0].plan(Request(BENT, goal, parameters={"duration": 0.1})).message
+
+
+def test_a_task_holds_along_a_path(seven):
+    goal = PoseGoal("tool", shifted(pose_at(seven[0], DOWN), (0, 0.25, 0)), cartesian=True)
+    locked = Task(maps.JointState(joints=["joint1"]), mode="equality", target=0)
+    assert np.abs(followed(seven, DOWN, goal, tasks=[locked])[0].trajectory.positions[:, 0]).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("goal", "request_keys", "words"),
+    [
+        ({"cartesian": True, "approach": komo.Straight((0, 0, 1), 0.05)}, {}, "approach"),
+        ({"through": [Pose()], "straight_line": True}, {}, "straight_line"),
+        ({"cartesian": True}, {"start_velocity": [0.1] * 7}, "at rest"),
+        ({"tool_speed": 0.01}, {"start_velocity": [0.5] * 7}, "tool_speed is 0.01"),
+        ({"through": [Pose((0.01 * k, 0.02 * (k % 2), 0)) for k in range(3000)]}, {}, "blend"),
+    ],
+)
+def test_what_cannot_be_planned_is_refused_by_name(goal, request_keys, words, planner):
+    result = planner.plan(Request(LEFT, PoseGoal("tool", pose_at(planner, RIGHT), **goal), **request_keys))
+    assert result.status == Status.INVALID_REQUEST and words in result.message
+
+
+@pytest.mark.parametrize("shape", ["circle", "square"])
+def test_targets_by_step_that_begin_at_speed_are_met(shape, seven):
+    planner, oracle = seven
+    here, shares = pose_at(planner, DOWN).position, np.arange(1, 41) / 40
+    offsets = 0.08 * np.column_stack([np.cos(2 * np.pi * shares) - 1, np.sin(2 * np.pi * shares), 0 * shares])
+    if shape == "square":
+        offsets = np.column_stack([np.interp(shares, np.linspace(0, 1, 5), [0, *x, 0]) for x in np.transpose(SQUARE)])
+    result = planner.plan(Request(DOWN, tasks=[Task(maps.Position("tool"), mode="equality", target=here + offsets)]))
+    oracle.assert_safe(result, samples=60)
+    assert np.abs(traced(oracle, result, count=41)[1][1:, :3, 3] - here - offsets).max() <= 1e-3
+    assert result.trajectory.duration < 15
+
+
+def test_a_task_that_holds_a_speed_sets_the_pace_of_the_whole_motion(seven):
+    planner, oracle = seven
+    goal = PoseGoal("tool", shifted(pose_at(planner, DOWN), (0, 0.3, 0)), straight_line=True, keep_orientation=True)
+    feed = Task(maps.Position("tool"), order=1, mode="equality", target=[0, 0.03, 0], window=(0.1, 0.9))
+    times, _, speeds = traced(oracle, planner.plan(Request(DOWN, goal, tasks=[feed])))
+    assert np.abs(between_ramps(times, speeds, 0.101 * times[-1]) - 0.03).max() < 1.1e-3 and speeds.max() < 0.04
