@@ -1,6 +1,9 @@
 """Cartesian paths, blends and tool speeds, against Pinocchio and Coal."""
 
+import json
 import re
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +20,12 @@ SQUARE = [(0, 0.15, 0), (-0.15, 0.15, 0), (-0.15, 0, 0)]
 
 
 def rig(text):
-    planner = komo.Planner(komo.load_robot(text), parameters={"deadline": 120})
+    names = komo.load_robot(text).group_joints(None)
+    limits = {"joint_limits": {name: {"has_acceleration_limits": True, "max_acceleration": 8.0} for name in names}}
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "limits.json")).write_text(json.dumps(limits))
+        robot = komo.load_robot(text, joint_limits=path)
+    planner = komo.Planner(robot, parameters={"deadline": 120})
     return planner, Oracle(planner, text)
 
 

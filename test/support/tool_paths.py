@@ -54,12 +54,13 @@ def _on_leg(T, a, b, axes):
 def assert_follows(poses, goal):
     """Each pose is on a leg or within the blend of its corners, the legs come in order, and no corner is left out."""
     corners, leg = [poses[0], *(pose.matrix for pose in (*goal.through, goal.pose))], 0
-    stride = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).max()
+    points, stride = np.array(corners)[:, :3, 3], np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).max()
+    passed = 0  # the corners up to this one have been come near, in order
     for T in poses:
-        while not _on_leg(T, *corners[leg : leg + 2], goal.align_axes):
-            behind, ahead = (np.linalg.norm(T[:3, 3] - corner[:3, 3]) for corner in corners[leg : leg + 2])
-            if leg and behind <= goal.blend:
-                break
-            assert leg < len(corners) - 2 and ahead <= goal.blend + stride + 5e-4, f"it leaves leg {leg}"
+        gaps = np.linalg.norm(points - T[:3, 3], axis=1)
+        while passed < len(corners) - 1 and gaps[passed + 1] <= goal.blend + stride + 5e-4:
+            passed += 1
+        while not (leg and gaps[leg] <= goal.blend) and not _on_leg(T, *corners[leg : leg + 2], goal.align_axes):
             leg += 1
-    assert all(np.linalg.norm(T[:3, 3] - corner[:3, 3]) <= goal.blend + 5e-4 for corner in corners[leg + 1 :])
+            assert leg <= min(passed, len(corners) - 2), f"it leaves leg {leg}"
+    assert passed == len(corners) - 1

@@ -8,6 +8,7 @@ import numpy as np
 from komo_ros.motion.frame_maps import Segment
 from komo_ros.motion.tool_maps import OnRoute, ToolPose
 from komo_ros.optim.records import Iteration
+from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.goals.tool_tasks import route_to
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
@@ -19,7 +20,6 @@ from komo_ros.planning.tool_paths.timed import at_once, quickened, timed
 from komo_ros.planning.tool_paths.trouble import Trouble
 from komo_ros.planning.tool_paths.walk import walk
 from komo_ros.planning.watch import OutOfTime
-from komo_ros.safety.targets import PoseTarget
 
 _BREADTHS = 5
 _AS_GOOD = 1.25  # times the joint motion with the turn about the tool left free
@@ -61,10 +61,12 @@ def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iter
 
 def _straight_line(job: Job, problem: Problem) -> OnRoute | None:
     """Return one way to serve a plain `straight_line`: turning evenly."""
-    target, maps = problem.goal.target, [task.map for task in problem.goal.path_tasks]
-    if given_tasks(problem) or problem.steps or not problem.can_retime or not isinstance(target, PoseTarget):
+    goal = problem.goal
+    if given_tasks(problem) or problem.steps or not problem.can_retime or not isinstance(goal, PoseDestination):
         return None
-    return route_to(job, target, [], 0.0) if any(isinstance(each, Segment) for each in maps) else None
+    if goal.end is not None or not any(isinstance(task.map, Segment) for task in goal.path_tasks):
+        return None
+    return route_to(job, goal.choices.one(0), [], 0.0)
 
 
 def _leaves_nothing_else(problem: Problem) -> bool:

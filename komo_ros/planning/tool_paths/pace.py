@@ -76,13 +76,19 @@ def paced(job: Job, course: Course, postures: Postures, speed: float | None, ste
     swing = _JOINT_LENGTH * np.linalg.norm(np.diff(states, axis=0), axis=1)
     gaps = np.maximum((travel**4 + swing**4) ** 0.25, 0.01 * np.diff(places))
     curve = Curve(np.r_[0.0, np.cumsum(gaps)], states, np.isin(places, course.route.stops))
-    caps = curve.most_speed(_LIMIT_SHARE * velocity, _LIMIT_SHARE * acceleration)
-    if speed is not None:
-        share = np.interp(curve.marks, curve.marks[:-1] + gaps / 2, travel / gaps)
-        caps = np.minimum(caps, TOOL_SPEED_SHARE * speed / np.maximum(share, 1e-9))
-    allowed, ramp = np.tile(_LIMIT_SHARE * acceleration, (len(gaps), 1)), float((acceleration / jerk).max())
-    profile = quickest(curve, caps, allowed, ramp)
+    ramp, shares = float((acceleration / jerk).max()), travel / gaps
+
+    def limits_on(nodes: Curve) -> tuple[Array, Array]:
+        caps = nodes.most_speed(_LIMIT_SHARE * velocity, _LIMIT_SHARE * acceleration)
+        share = np.maximum(np.interp(nodes.marks, curve.marks[:-1] + gaps / 2, shares), 1e-9)
+        caps = np.minimum(caps, TOOL_SPEED_SHARE * (speed or np.inf) / share)
+        return caps, np.tile(_LIMIT_SHARE * acceleration, (len(nodes.gaps), 1))
+
+    profile = quickest(curve, *limits_on(curve), ramp)
     tau = max(_TAU, profile.arrivals[-1] / _USUAL_STEPS)
+    spans = profile.arrivals[1:] - profile.departures[:-1]
+    grid = curve.refined((spans / max(ramp / 4, tau / 2)).astype(np.int64) + 1)
+    caps, allowed = limits_on(grid)
     for _ in range(2):
         distances, _, tau = _sampled(profile, ramp, tau, steps)
         tau = _finer_tau(job, course, curve, distances, tau)
@@ -90,8 +96,8 @@ def paced(job: Job, course: Course, postures: Postures, speed: float | None, ste
     best, least = None, np.inf
     for _ in range(_ROUNDS):
         job.watch.check()
-        profile = quickest(curve, caps, allowed, ramp + tau)
-        profile = quickest(curve, _levelled(profile, caps, ramp), allowed, ramp + tau)
+        profile = quickest(grid, caps, allowed, ramp + tau)
+        profile = quickest(grid, _levelled(profile, caps, ramp), allowed, ramp + tau)
         distances, times, step = _sampled(profile, ramp, tau, steps)
         points = curve.at(distances)
         haste = _haste(job, points, step)
@@ -104,6 +110,6 @@ def paced(job: Job, course: Course, postures: Postures, speed: float | None, ste
         ease = np.interp(profile.arrivals, times, ease)
         fastest = -_lowest_near(-profile.speeds, profile.arrivals, ramp)
         caps = np.where(ease < 1, np.minimum(caps, ease * fastest), caps)
-        allowed = allowed * np.minimum(ease[:-1], ease[1:])[:, None]
+        allowed = allowed * np.minimum(ease[:-1], ease[1:])[:, None] ** 3
     assert best is not None
     return best

@@ -21,6 +21,7 @@ from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.trouble import Trouble, stuck
 
 _STRIDE, _FEWEST, _MOST = 0.08, 16, 1000  # radians of a step, and steps
+_SMOOTHINGS = 4
 _PER_METRE = 2.0  # radians that a metre of the route counts for
 _COLLISION_WEIGHT = 400.0  # a cost, since a tool path may run nearer to its work than the margin
 _LIMIT_ROOM, _LIMIT_PRECISION = 0.1, 0.3
@@ -34,7 +35,7 @@ _OPTIONS = SolverOptions(
     constraint_tolerance=SLACK,
     inner_steps=4,
     step_passes=12,
-    damping=3e-3,
+    damping=1e-4,
     penalty=0.3,
     max_penalty=50.0,
 )
@@ -52,14 +53,24 @@ def _is_timeless(task: Task) -> bool:
     return not task.order and tuple(task.window) == (0, 1) and not isinstance(task.map, Torque | Time)
 
 
+def _spread(job: Job, course: Course, walked: Postures) -> Array:
+    """Return the places of a spline's control points: evenly by the joint motion that the route itself calls for."""
+    ways = np.linalg.svd(course.tool.evaluate(job.world, walked.states[1:])[1])[2][:, : course.rank]
+    needed = np.linalg.norm(ways @ np.diff(walked.states, axis=0)[:, :, None], axis=(1, 2))
+    marks = np.r_[0.0, np.cumsum(needed + _PER_METRE * np.diff(walked.places))]
+    travel = np.linalg.norm(np.diff(walked.states, axis=0), axis=1).sum()
+    steps = min(max(math.ceil(max(marks[-1], travel) / _STRIDE), _FEWEST), _MOST)
+    places = np.asarray(np.interp(np.linspace(0, marks[-1], steps - 1), marks, walked.places))
+    for _ in range(_SMOOTHINGS):
+        places[1:-1] = (places[:-2] + 2 * places[1:-1] + places[2:]) / 4
+    return np.pad(places, 2, mode="edge")
+
+
 def improved(job: Job, problem: Problem, course: Course, walked: Postures) -> tuple[Postures, tuple[Iteration, ...]]:
     """Return postures that are smooth, and clear of obstacles, limits and singularities, with the optimizer's trace."""
-    lengths = np.linalg.norm(np.diff(walked.states, axis=0), axis=1) + _PER_METRE * np.diff(walked.places)
-    marks = np.r_[0.0, np.cumsum(lengths)]
-    steps = min(max(math.ceil(marks[-1] / _STRIDE), _FEWEST), _MOST)
-    even = np.r_[0.0, 0.0, np.linspace(0, marks[-1], steps - 1), marks[-1], marks[-1]]
-    guess = Spline(job.start, along(marks, walked.states, even[3:]), 1.0)
-    places, tau = at_knots(np.asarray(np.interp(even, marks, walked.places))), quickest_tau(job, guess)
+    controls = _spread(job, course, walked)
+    guess, steps = Spline(job.start, along(walked.places, walked.states, controls[3:]), 1.0), len(controls) - 3
+    places, tau = at_knots(controls), quickest_tau(job, guess)
     room = np.minimum(_LIMIT_ROOM, (job.limits.upper - job.limits.lower) / 10)
     inside = Bounds(job.limits.lower + room, job.limits.upper - room, _OPTIONS.max_step)
     tasks = (

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.motion.route import along, subdivided
 
 _PASSES = 3
 _CURVING = 0.8  # share of an acceleration limit that following the curve may take
@@ -28,6 +29,14 @@ class Curve:
         last = np.where(self.stops[k + 1, None], self.bends[k], self.bends[k + 1])
         sag = gap**2 / 2 * share * (1 - share) * ((1 - share) * first + share * last)
         return np.asarray(self.states[k] + share * gap * self.slopes[k] - sag)
+
+    def refined(self, counts: IntArray) -> "Curve":
+        """Return the curve with each gap cut into its count of parts."""
+        marks, stops = subdivided(self.marks, counts), np.zeros(counts.sum() + 1, bool)
+        stops[np.r_[0, np.cumsum(counts)]] = self.stops
+        finer = Curve(marks, self.at(marks), stops)
+        finer.bends = along(self.marks, self.bends, marks)
+        return finer
 
     def most_speed(self, velocity: Array, acceleration: Array) -> Array:
         """Return the speed at each node that these limits allow, were it steady."""

@@ -15,6 +15,7 @@ from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.refinement.formulation import Effort, formulate
 from komo_ros.planning.refinement.optimize import Draft, Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, options_for
+from komo_ros.planning.seeds.stretches import posed_for
 from komo_ros.planning.timing import at_task_pace, first_spline, tidied
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.pace import paced
@@ -47,7 +48,8 @@ def at_once(job: Job, problem: Problem, course: Course, walked: Postures) -> Can
     """Optimize straight from a walk, where the tasks alone hold the path. Return None unless that is soon valid."""
     seed = at_task_pace(job, first_spline(job, [(walked.states, STEPS_WITH_TASKS)]), problem.tasks)
     if course.rank < len(job.start.position):
-        problem = problem._replace(end_tasks=problem.goal.end_tasks(job, True))
+        problem = problem._replace(end_tasks=())
+    problem = posed_for(job, problem, seed, (0, 0))
     options = replace(options_for(job, problem), max_evaluations=_POLISH)
     new = _judged(job, problem, optimize(job, problem, Round(seed, _EFFORT, seed.tau, options)))
     usual = new.draft.spline.duration <= _USUAL * seed.duration + 2 * job.parameters.ramp_time
@@ -59,7 +61,11 @@ def quickened(job: Job, problem: Problem, valid: Candidate) -> Candidate:
     old = valid.draft
     options = replace(old.round.options, max_evaluations=_POLISH, penalty=1.0)
     with contextlib.suppress(OutOfTime):
-        new = _judged(job, problem, optimize(job, problem, old.round._replace(options=options)))
+        new = _judged(
+            job,
+            problem,
+            optimize(job, posed_for(job, problem, old.spline, (0, 0)), old.round._replace(options=options)),
+        )
         if not new.verdict.kind and new.draft.spline.duration < old.spline.duration:
             return (
                 new
