@@ -7,16 +7,25 @@ from typing import Any
 from komo_ros.common.errors import InvalidInput
 from komo_ros.files.scene_file import FORMAT_VERSION
 from komo_ros.planning.request import Result
+from komo_ros.safety.trajectory import Trajectory
+
+
+def _points(trajectory: Trajectory | None) -> dict[str, Any]:
+    if trajectory is None:
+        return {}
+    parts = {name: getattr(trajectory, name).tolist() for name in ("times", "positions", "velocities", "accelerations")}
+    return {"joint_names": trajectory.joint_names, **parts}
+
+
+def _report(result: Result) -> list[dict[str, Any]]:
+    return [
+        {"name": t.name, "mode": t.mode.name.lower(), "cost": t.cost, "violation": t.violation}
+        for t in result.report.tasks
+    ]
 
 
 def result_line(problem_id: str | int, result: Result) -> str:
     """Return one line of a result file, with its line end."""
-    trajectory, points = result.trajectory, None
-    if trajectory is not None:
-        parts = {
-            name: getattr(trajectory, name).tolist() for name in ("times", "positions", "velocities", "accelerations")
-        }
-        points = {"joint_names": trajectory.joint_names, **parts}
     record: dict[str, Any] = {
         "id": problem_id,
         "success": result.success,
@@ -24,13 +33,16 @@ def result_line(problem_id: str | int, result: Result) -> str:
         "message": result.message,
         "warnings": result.warnings,
         "planning_time": result.planning_time,
-        "trajectory": points,
+        "trajectory": _points(result.trajectory) or None,
+        "segments": [
+            _points(part.trajectory) | {"clearance": part.clearance, "chosen": part.chosen, "report": _report(part)}
+            for part in result.segments
+        ],
+        "step": result.step,
+        "chosen": result.chosen,
         "clearance": result.clearance,
         "phase_times": result.phase_times,
-        "report": [
-            {"name": t.name, "mode": t.mode.name.lower(), "cost": t.cost, "violation": t.violation}
-            for t in result.report.tasks
-        ],
+        "report": _report(result),
         "parameters": result.parameters.values(),
         "parameter_sources": result.parameters.sources,
         "version": FORMAT_VERSION,

@@ -4,27 +4,30 @@ import logging
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from komo_ros.collision.geometry.preparation import Pause, no_pause
+from komo_ros.collision.geometry.preparation import no_pause
 from komo_ros.collision.scene import Scene, index_of
 from komo_ros.collision.skipped_pairs import skipped_pairs
-from komo_ros.collision.world import RobotBodies, World
+from komo_ros.collision.world import World
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import JointValues, PoseGoal
 from komo_ros.planning.goals.pose_goal import chosen, pose_destination
 from komo_ros.planning.goals.resolve import resolve
+from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
-from komo_ros.planning.job import Blocked, Job, make_job, split_values
+from komo_ros.planning.job import Job
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
-from komo_ros.planning.request import Progress, Request, Result, failed
+from komo_ros.planning.request import Progress, Request, Result
 from komo_ros.planning.search import search
+from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
-from komo_ros.planning.watch import OutOfTime, Watch
+from komo_ros.planning.watch import Watch
 from komo_ros.safety.specification import Specification
 from komo_ros.safety.trajectory import Trajectory, start_of
 from komo_ros.safety.validator import validate
@@ -47,7 +50,7 @@ class Planner:
         )
         self.kinematics = Kinematics(robot, group)
         warm_up(robot, Planner)
-        self._bodies = RobotBodies(self.kinematics, skipped_pairs(robot))
+        self._groups = Groups(self.kinematics, skipped_pairs(robot))
         if always := sorted(
             " and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"
         ):
@@ -66,19 +69,16 @@ class Planner:
     @property
     def skipped_pairs(self) -> Mapping[frozenset[str], str]:
         """The pairs of links that are never checked against each other, each with the reason."""
-        return self._bodies.skipped
+        return self._groups.own.bodies.skipped
 
     def world(self, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> World:
         """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group.
 
         It prepares all the scene's meshes and clouds, so that no later request waits for them.
         """
-        world = self._world(scene or Scene(), held, no_pause)
+        world = self._groups.own.world(scene or Scene(), held, no_pause)
         index_of(world.scene).prepare()
         return world
-
-    def _world(self, scene: Scene, held: Mapping[str, float] | None, pause: Pause) -> World:
-        return World(self.kinematics.holding(held) if held else self.kinematics, self._bodies, scene, pause)
 
     def plan(
         self,
@@ -89,13 +89,17 @@ class Planner:
     ) -> Result:
         """Return a validated trajectory, or a status that says why there is none. It never raises.
 
+        A sequence gives `segments` in place of the trajectory.
         Setting `cancel` from another thread ends the plan. `progress` is called at each phase and iteration.
         """
 
         def work(job: Job) -> Result:
             return search(job, make_problem(job, resolve(job, request), request.tasks), request.initial)
 
-        return self._answer(request, Watch(cancel, progress), work)
+        watch = Watch(cancel, progress)
+        if isinstance(request, Request) and request.sequence:
+            return self._guarded(request, watch, partial(plan_sequence, self._groups, request, watch))
+        return self._answer(request, watch, work)
 
     def inverse_kinematics(self, request: Request, *, cancel: threading.Event | None = None) -> Result:
         """Return, as the result's `state`, a free state at the request's `PoseGoal` that is quick to reach."""
@@ -142,24 +146,27 @@ class Planner:
 
     def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result], *, timed: bool = True) -> Result:
         """Check the request's start and scene, do the work, and turn whatever it raises into a status."""
+
+        def one_motion(parameters: Parameters, warnings: list[str]) -> Result:
+            job = self._groups.own.job(request, parameters, watch)
+            warnings += fixed_contact_warnings(job.world.fixed_contacts(watch.check))
+            return work(job)
+
+        return self._guarded(request, watch, one_motion, timed=timed)
+
+    def _guarded(
+        self, request: Request, watch: Watch, work: Callable[[Parameters, list[str]], Result], *, timed: bool = True
+    ) -> Result:
+        """Give the work the request's parameters and a list for its warnings, which a failure keeps too."""
         parameters, warnings = self.parameters, list[str]()
         try:
             if not isinstance(request, Request):
                 raise InvalidInput(f"expected a Request, not {type(request).__name__}")
             parameters = parameters.updated(request.parameters, "request")
             watch.deadline = parameters.deadline if timed else np.inf
-            position, held = split_values(self.kinematics, request.start, "the start")
-            world = self._world(request.scene, held, watch.check).covering(position, 2 * parameters.collision_margin)
-            job = make_job(world, position, request, parameters, watch)
-            warnings = fixed_contact_warnings(world.fixed_contacts(watch.check))
-            result = work(job)
-        except Blocked as error:
-            state = dict(zip(self.joint_names, error.q.tolist(), strict=True))
-            result = Result(status=error.status, message=str(error), contact=error.contact, state=state)
-        except OutOfTime:
-            result = Result(status=Status.NO_SOLUTION, message=f"the deadline of {parameters.deadline:g} s came first")
+            result = work(parameters, warnings)
         except Exception as error:
-            result = failed(error)
+            result = self._groups.own.failure(error, watch)
         result = with_warnings(result, self.kinematics, request)
         result = replace(result, warnings=(*result.warnings, *warnings)) if warnings else result
         return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())

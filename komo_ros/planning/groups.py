@@ -1,0 +1,58 @@
+"""A robot's groups, each ready to be put into a scene, and the way from a request to a `Job`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from komo_ros.collision.geometry.preparation import Pause
+from komo_ros.collision.scene import Scene
+from komo_ros.collision.world import RobotBodies, World
+from komo_ros.common.errors import Status
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.planning.job import Blocked, Job, make_job, split_values
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.request import Request, Result, failed
+from komo_ros.planning.watch import OutOfTime, Watch
+
+
+class Group(NamedTuple):
+    """The robot as a function of some of its joints."""
+
+    kinematics: Kinematics
+    bodies: RobotBodies
+
+    def world(self, scene: Scene, held: Mapping[str, float] | None, pause: Pause) -> World:
+        """Return the robot in a scene, with joints outside the group at `held`."""
+        return World(self.kinematics.holding(held) if held else self.kinematics, self.bodies, scene, pause)
+
+    def job(self, request: Request, parameters: Parameters, watch: Watch) -> Job:
+        """Check a request's start and scene."""
+        position, held = split_values(self.kinematics, request.start, "the start")
+        world = self.world(request.scene, held, watch.check).covering(position, 2 * parameters.collision_margin)
+        return make_job(world, position, request, parameters, watch)
+
+    def failure(self, error: Exception, watch: Watch) -> Result:
+        """Return the result of work for this group that raised."""
+        if isinstance(error, Blocked):
+            state = dict(zip(self.kinematics.joint_names, error.q.tolist(), strict=True))
+            return Result(status=error.status, message=str(error), contact=error.contact, state=state)
+        if isinstance(error, OutOfTime):
+            return Result(status=Status.NO_SOLUTION, message=f"the deadline of {watch.deadline:g} s came first")
+        return failed(error)
+
+
+class Groups:
+    """A planner's `own` group, and the others as its sequences come to need them."""
+
+    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str]) -> None:
+        self.own = Group(kinematics, RobotBodies(kinematics, skipped))
+        self._others: dict[str, Group] = {}
+
+    def named(self, name: str) -> Group:
+        """Return a group of the robot, or refuse the name."""
+        if name not in self._others:
+            kinematics = Kinematics(self.own.kinematics.robot, name)
+            same = kinematics.joint_names == self.own.kinematics.joint_names
+            self._others[name] = (
+                self.own if same else Group(kinematics, RobotBodies(kinematics, self.own.bodies.skipped))
+            )
+        return self._others[name]

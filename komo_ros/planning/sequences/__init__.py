@@ -1,0 +1,1 @@
+"""Several goals, with what the robot picks up and puts down between them, as one plan."""

@@ -1,0 +1,49 @@
+"""What the steps of a sequence do to its scene."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from komo_ros.collision.frames import SceneFrames
+from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.pose import Pose
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.planning.job import split_values
+from komo_ros.planning.steps import Attach, Detach
+
+
+def obstacle_named(scene: Scene, name: str) -> Obstacle:
+    """Return an obstacle, held or not, or refuse the name."""
+    for obstacle in scene.obstacles:
+        if obstacle.name == name:
+            return obstacle
+    raise InvalidInput(unknown("object", name, [obstacle.name for obstacle in scene.obstacles]))
+
+
+def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, float], step: Attach | Detach) -> Scene:
+    """Return the scene after an attach or a detach with the joints at `state`. The object does not move.
+
+    Attaching a held object hands it over. A detached one is an obstacle like any other, to the fingers too: leave to
+    touch it would outlive the grasp. What lets them close on it and let go of it is `with_grips`, for one motion.
+    """
+    q, held = split_values(kinematics, state, "the state")
+    placed, old = kinematics.holding(held), obstacle_named(scene, step.object)
+    T_root_object = old.pose.matrix if old.link is None else placed.transform(old.link, q) @ old.pose.matrix
+    if isinstance(step, Attach):
+        pose = Pose.from_matrix(np.linalg.inv(placed.transform(step.link, q)) @ T_root_object)
+        new = Obstacle(old.name, old.shape, pose, step.link, step.touch_links)
+    elif old.link is None:
+        raise InvalidInput(f"'{old.name}' cannot be detached, since nothing holds it")
+    else:
+        new = Obstacle(old.name, old.shape, Pose.from_matrix(T_root_object))
+    changed = replace(scene, obstacles=[new if obstacle is old else obstacle for obstacle in scene.obstacles])
+    SceneFrames(kinematics.skeleton.mounts, changed)  # refuses unknown touch links
+    return changed
+
+
+def with_grips(scene: Scene, grips: Sequence[Attach]) -> Scene:
+    """Return the scene of a motion in which fingers close on these objects, or let go of them, and so may touch."""
+    pairs = [(grip.object, link) for grip in grips for link in (grip.link, *grip.touch_links)]
+    return replace(scene, allowed=[*scene.allowed, *pairs]) if pairs else scene

@@ -1,0 +1,163 @@
+"""A sequence once its names are checked: its motions, and the state and scene in which each begins."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from komo_ros.collision.frames import SceneFrames
+from komo_ros.collision.scene import Scene
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.planning.goal_kinds import Goal, NamedGoal, PoseGoal
+from komo_ros.planning.groups import Group, Groups
+from komo_ros.planning.job import Job, split_values
+from komo_ros.planning.parameters import Parameters
+from komo_ros.planning.request import Request, Result
+from komo_ros.planning.sequences.scenes import changed_scene, obstacle_named, with_grips
+from komo_ros.planning.steps import Attach, Detach, Move, Step
+from komo_ros.planning.watch import Watch
+
+
+class StepFailed(Exception):
+    """One step cannot be done. Its `result` says why, as it would of that step alone."""
+
+    def __init__(self, step: int, result: Result) -> None:
+        super().__init__(result.message)
+        self.step, self.result = step, result
+
+
+class Stand(NamedTuple):
+    """Where all joints and objects are between two motions."""
+
+    state: Mapping[str, float]
+    scene: Scene
+
+
+class Leg(NamedTuple):
+    """One goal of a sequence."""
+
+    step: int
+    goal: Goal
+    group: Group
+    changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
+    grips: tuple[Attach, ...] = ()  # that its fingers close on or let go of, while the hand stands still
+    after_release: bool = False  # whether it may begin in touch with an object that was put down
+
+    def scene_from(self, stand: Stand) -> Scene:
+        """Return the scene in which its motion is valid."""
+        return with_grips(stand.scene, self.grips)
+
+
+def describe(step: Step) -> str:
+    """Return a few words for a step."""
+    match step:
+        case Attach() | Detach():
+            return f"{type(step).__name__.lower()} '{step.object}'"
+        case Move():
+            return f"move the group '{step.group}'"
+        case PoseGoal():
+            return f"move '{step.frame}'"
+        case NamedGoal():
+            return f"go to '{step.name}'"
+    return "go to joint values"
+
+
+@contextlib.contextmanager
+def blaming(step: int, group: Group, watch: Watch) -> Iterator[None]:
+    """Turn whatever is raised into the failure of one step."""
+    try:
+        yield
+    except StepFailed:
+        raise
+    except Exception as error:
+        raise StepFailed(step, group.failure(error, watch)) from error
+
+
+def _grips(group: Group, holds: Mapping[int, Attach], legs: Mapping[int, Leg], way: Iterable[int]) -> Iterator[Attach]:
+    """Yield the `holds` at the steps along `way` whose link neither `group` nor a goal on the way there moves."""
+    groups = [group]
+    for step in way:
+        if step in legs:
+            groups.append(legs[step].group)
+        elif step in holds:
+            skeletons = [each.kinematics.skeleton for each in groups]
+            if not any(each.moves(each.mount(holds[step].link).carrier) for each in skeletons):
+                yield holds[step]
+
+
+class Script:
+    """Making one refuses every name that is wrong, before any motion is planned."""
+
+    def __init__(self, groups: Groups, request: Request, parameters: Parameters, watch: Watch) -> None:
+        self._own, self._request, self.parameters, self.watch = groups.own, request, parameters, watch
+        kinematics = groups.own.kinematics
+        if request.tasks or request.initial is not None:
+            raise InvalidInput(f"a sequence takes no {'tasks' if request.tasks else 'initial trajectory'}")
+        position, held = split_values(kinematics, request.start, "the start")
+        state = {
+            **kinematics.skeleton.held,
+            **held,
+            **dict(zip(kinematics.joint_names, position.tolist(), strict=True)),
+        }
+        SceneFrames(kinematics.skeleton.mounts, request.scene)
+        self.first = Stand(state, request.scene)
+        self.legs = self._read(groups)
+        if not self.legs or self.legs[0].step or self.legs[0].group is not groups.own:
+            for rates in (request.start_velocity, request.start_acceleration):
+                if rates is not None and split_values(kinematics, rates, "the start's rates", 0 * position)[0].any():
+                    raise InvalidInput("a sequence that starts in motion must begin with a goal of the planned group")
+
+    def _read(self, groups: Groups) -> list[Leg]:
+        (state, scene), kinematics = self.first, groups.own.kinematics
+        legs, taken, released = dict[int, Leg](), dict[int, Attach](), dict[int, Attach]()
+        for number, step in enumerate(self._request.sequence):
+            with blaming(number, groups.own, self.watch):
+                self.watch.check()
+                if isinstance(step, Attach | Detach):
+                    old, scene = obstacle_named(scene, step.object), changed_scene(kinematics, scene, state, step)
+                    if old.link is not None:
+                        released[number] = Attach(old.name, old.link, old.touch_links)
+                    if isinstance(step, Attach):
+                        taken[number] = step
+                    if legs:
+                        last = legs[max(legs)]
+                        legs[last.step] = last._replace(changes=(*last.changes, step))
+                    else:
+                        self.first = Stand(state, scene)
+                    continue
+                goal, group = (step.goal, groups.named(step.group)) if isinstance(step, Move) else (step, groups.own)
+                if isinstance(goal, PoseGoal):
+                    frames = SceneFrames(kinematics.skeleton.mounts, scene)
+                    for name in (goal.frame, goal.relative_to):
+                        if name is not None and name not in frames:
+                            raise InvalidInput(unknown("frame", name, frames))
+                legs[number] = Leg(number, goal, group, after_release=bool(released))
+        ahead = len(self._request.sequence)
+        return [
+            leg._replace(
+                grips=(
+                    *_grips(leg.group, taken, legs, range(number + 1, ahead)),
+                    *_grips(leg.group, released, legs, range(number - 1, -1, -1)),
+                )
+            )
+            for number, leg in legs.items()
+        ]
+
+    def request(self, leg: Leg, stand: Stand) -> Request:
+        """Return one motion as a request of its own."""
+        if leg.step or leg.group is not self._own:
+            return Request(stand.state, leg.goal, scene=leg.scene_from(stand))
+        return replace(self._request, goal=leg.goal, sequence=(), scene=leg.scene_from(stand))
+
+    def job(self, leg: Leg, stand: Stand) -> Job:
+        """Check that a motion can begin here."""
+        return leg.group.job(self.request(leg, stand), self.parameters, self.watch)
+
+    def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
+        """Return how things stand for the next goal, once a motion has ended at `end`."""
+        state = {**stand.state, **dict(zip(leg.group.kinematics.joint_names, end.tolist(), strict=True))}
+        scene = stand.scene
+        for change in leg.changes:
+            scene = changed_scene(self._own.kinematics, scene, state, change)
+        return Stand(state, scene)
