@@ -68,7 +68,8 @@ def first_nested(layout: Layout) -> int:
     for batch in layout.batches:
         if batch.moves and layout.bodies[batch.body].leads:
             for index in range(batch.first, batch.end):
-                if layout.bodies[layout.pairs[index].b].leads and is_nested(layout, index):
+                pair = layout.pairs[index]
+                if pair.padding >= 0.0 and layout.bodies[pair.b].leads and is_nested(layout, index):
                     return index
     return -1
 

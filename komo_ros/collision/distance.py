@@ -75,7 +75,7 @@ def pair_is_near(layout: Layout, index: int, ball: Ball, reach: float) -> bool:
     center, total = apply_back(load(other.box), ball.center), 0.0
     for k in range(3):
         total += max(abs(center[k]) - other.half[k], 0.0) ** 2
-    return total <= (ball.radius + reach) ** 2
+    return total <= (ball.radius + reach + max(layout.pairs[index].padding, 0.0)) ** 2
 
 
 @inline_kernel
@@ -113,17 +113,20 @@ def _remembered_gap(
 
 @lean_kernel
 def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
-    """Return a lower bound on a pair's signed distance, and the slack of the nodes that set it.
+    """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
 
     Between the query's floor and ceiling the bound is the distance of the nodes within its tolerance. The pair's
     normal and the layout's witness then describe the nearest points. A body wholly inside a mesh is not seen.
     """
     pair, stack = layout.pairs[index], layout.stack
+    if pair.padding < 0.0:
+        return query.ceiling, 0.0
+    floor, most = query.floor + pair.padding, query.ceiling + pair.padding
     a, b = layout.bodies[pair.a], layout.bodies[pair.b]
     pool_a, pool_b = pool_at(a), pool_at(b)
     T_from = relative_pose(layout, a, b, 0)
     T_to = relative_pose(layout, a, b, 1) if query.sweeps else T_from
-    best, slack, guess, size, overlaps = query.ceiling, 0.0, vector(pair.normal), 1, 0
+    best, slack, guess, size, overlaps = most, 0.0, vector(pair.normal), 1, 0
     stack[0, 0], stack[0, 1] = a.root, b.root
     while size:
         size -= 1
@@ -136,13 +139,13 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
         loosest = max(node_a.slack, node_b.slack)
         splits = loosest > min(query.tolerance, pair.tolerance)
-        bounds = ceiling if splits else query.floor, ceiling, query.precision
+        bounds = ceiling if splits else floor, ceiling, query.precision
         if i == a.root and j == b.root:
             found, guess = gap(convexes, layout.simplex, guess, bounds)
         else:
             found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, splits)
         if found >= ceiling:
-            if best == query.ceiling:
+            if best == most:
                 pair.normal[0], pair.normal[1], pair.normal[2] = guess
         elif splits:
             if node_a.slack > node_b.slack:
@@ -173,6 +176,6 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
                 for r in range(SIMPLEX_SHAPE[0]):
                     for k in range(SIMPLEX_SHAPE[1]):
                         layout.witness[r, k] = layout.simplex[r, k]
-            if best < query.floor or overlaps >= _MOST_OVERLAPS:
+            if best < floor or overlaps >= _MOST_OVERLAPS:
                 break
-    return best, slack
+    return (query.ceiling if best == most else best - pair.padding), slack

@@ -19,6 +19,9 @@ PAIR = np.dtype(
     [
         ("normal", "f8", (3,)),  # the last one found, from which the next search starts
         ("tolerance", "f8"),  # overrides a query's where it is finer
+        ("padding", "f8"),  # is taken off every distance: a clearance to keep. Minus infinity leaves the pair out
+        ("resting", "f8"),  # the depth that a state may have and still look like a place to stop
+        ("give", "f8"),  # is added to the distances that a search sees, since an end touches; no proof reads it
         ("a", "i8"),
         ("b", "i8"),
     ]
@@ -115,7 +118,7 @@ def make_pairs(
                 batch.high[k] = max(batch.high[k], other.box[3, k] + extent)
             pair = pairs[count]
             pair.a, pair.b, pair.normal[0], pair.normal[1], pair.normal[2] = a, order[j], 0.0, 0.0, 1.0
-            pair.tolerance = np.inf
+            pair.tolerance, pair.padding, pair.resting, pair.give = np.inf, 0.0, 0.0, 0.0
             batch.end = count = count + 1
     return pairs[:count], batches[:used]
 

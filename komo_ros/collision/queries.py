@@ -7,12 +7,13 @@ import numpy as np
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.geometry.gjk import END, POINT, WEIGHT
 from komo_ros.collision.layout import Layout
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, Record
 from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import apply, compose, load, rotate, scale, vector
 from komo_ros.kinematics.chain import add_point_gradient, place_carriers
 
 _ROOM = 3e-3  # metres; a pair this far apart needs no finer nodes
+_FINE = 5e-4  # metres; the slack of nodes that are fine enough to show a depth
 
 
 class Probe(NamedTuple):
@@ -21,6 +22,27 @@ class Probe(NamedTuple):
     clearance: float  # metres; must be positive
     tolerance: float  # as in a distance query
     stride: float  # the joint-space length of one sweep
+
+
+@lean_kernel
+def _signed_distance(layout: Layout, index: int, reach: float, sweeps: bool) -> float:
+    return pair_distance(layout, index, Query(-np.inf, reach, _FINE, 1e-6, sweeps))[0]
+
+
+@lean_kernel
+def rests(pair: Record, distance: float) -> bool:
+    """Return whether a pair that is too near, at this padded distance, may be so at an end."""
+    return bool(pair.resting > 0.0 and (distance > 0.0 or abs(distance + pair.padding) <= pair.resting + 1e-5))
+
+
+@lean_kernel
+def _is_excused(layout: Layout, index: int, clearance: float, sweeps: bool) -> bool:
+    """Return whether a pair that lacks the clearance looks free all the same."""
+    pair = layout.pairs[index]
+    if (pair.give if sweeps else pair.resting) == 0.0:
+        return False
+    distance = _signed_distance(layout, index, clearance, sweeps)
+    return bool(distance + pair.give >= clearance) if sweeps else rests(pair, distance)
 
 
 @lean_kernel
@@ -35,6 +57,7 @@ def _is_free(layout: Layout, probe: Probe, sweeps: bool) -> bool:
                 if (
                     pair_is_near(layout, index, ball, probe.clearance)
                     and pair_distance(layout, index, query)[0] < probe.clearance
+                    and not _is_excused(layout, index, probe.clearance, sweeps)
                 ):
                     return False
     return True
@@ -42,7 +65,7 @@ def _is_free(layout: Layout, probe: Probe, sweeps: bool) -> bool:
 
 @lean_kernel
 def state_is_free(layout: Layout, probe: Probe, q: Array) -> bool:
-    """Return whether all pairs that can move keep the probe's clearance at `q`."""
+    """Return whether all pairs that can move keep the probe's clearance at `q`, or rest."""
     place_carriers(layout.carriers, q, layout.poses[0])
     return _is_free(layout, probe, np.bool_(False))  # type: ignore[arg-type]
 
@@ -66,10 +89,10 @@ def free_share(layout: Layout, probe: Probe, start: Array, end: Array, scratch: 
 
 @kernel
 def sharpen(layout: Layout, q: Array, reach: float, tolerance: float) -> Array:
-    """Return each pair's distance at `q`, up to `reach`.
+    """Return each pair's distance at `q`, up to `reach`, plus its give.
 
     A pair whose coarse nodes hide much of its distance there is given a finer tolerance from now on, so that a
-    free start or goal looks free to the search and to the optimizer.
+    free start or goal looks free to the search and to the optimizer. Likewise a pair that rests there gets give.
     """
     distances = np.full(len(layout.pairs), reach)
     place_carriers(layout.carriers, q, layout.poses[0])
@@ -78,11 +101,20 @@ def sharpen(layout: Layout, q: Array, reach: float, tolerance: float) -> Array:
         batch = layout.batches[i]
         ball = swept_ball(layout, batch, query.sweeps)
         for index in range(batch.first, batch.end if batch.moves and batch_is_near(batch, ball, reach) else 0):
+            pair = layout.pairs[index]
+            if pair.resting + pair.give > 0.0 and pair_is_near(layout, index, ball, _FINE):
+                distance = _signed_distance(layout, index, _FINE, query.sweeps)
+                if distance < _FINE and (pair.give > 0.0 or rests(pair, distance)):
+                    pair.give, pair.tolerance = max(pair.give, _ROOM - distance), min(pair.tolerance, _FINE)
+                    distances[index] = distance
+                    continue
             while pair_is_near(layout, index, ball, reach):
                 distances[index], slack = pair_distance(layout, index, query)
                 if slack == 0.0 or distances[index] >= min(slack, _ROOM):
                     break
                 layout.pairs[index].tolerance = 0.5 * slack if slack > 1e-4 else 0.0
+    for index in range(len(distances)):
+        distances[index] += layout.pairs[index].give
     return distances
 
 

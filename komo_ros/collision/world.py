@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.collision import contacts
 from komo_ros.collision.bodies import make_bodies
 from komo_ros.collision.contacts import Contact
+from komo_ros.collision.depth import PLAY
 from komo_ros.collision.distance import Query
 from komo_ros.collision.frames import SceneFrames
 from komo_ros.collision.geometry.exact import Placed
@@ -17,7 +18,9 @@ from komo_ros.collision.members import Members, RobotBodies
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
+from komo_ros.collision.rules import ContactRules, ruled
 from komo_ros.collision.scene import Scene, index_of
+from komo_ros.collision.touches import Touch, refusal, survey
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
@@ -37,6 +40,8 @@ class World:
     Its `layout` leaves out what the robot cannot come near, so a verdict must rest on the layout of `covering`.
     `pause` is called while a shape is waited for.
     """
+
+    rules = ContactRules()
 
     def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene, pause: Pause = no_pause) -> None:
         self.kinematics = kinematics.holding({})  # a copy, which also gets the scene's frames
@@ -63,11 +68,49 @@ class World:
         rows[carried:] = -1
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
         checked = self._robot.checked(self._members, self._index.allowed)
-        self.layout = make_layout(self.skeleton.carriers, bodies, rows, checked)
+        self.plain_layout = make_layout(self.skeleton.carriers, bodies, rows, checked)
+        self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
         self._whole: World | None = None
         self._fixed: list[Contact] | None = None
         self._is_whole = all_there or balls is EVERYWHERE
+
+    def _copy(self, **changes: object) -> "World":
+        world = object.__new__(World)
+        vars(world).update(vars(self), **changes)
+        return world
+
+    def under(self, rules: ContactRules) -> "World":
+        """Return this world under a request's rules. Its distances are then less the clearance that is required."""
+        layout = ruled(self.plain_layout, rules, len(self._robot.members.names), len(self._carried.names))
+        return self._copy(rules=rules, layout=layout, _whole=None)
+
+    def without(self, left_out: NDArray[np.bool_]) -> "World":
+        """Return this world with some of its layout's pairs left out. It must cover all that it is asked about."""
+        pairs = self.layout.pairs.copy()
+        pairs["padding"][left_out] = -np.inf
+        return self._copy(layout=self.layout._replace(pairs=pairs), _is_whole=True)
+
+    def pairs_of(self, named: Sequence[Contact]) -> NDArray[np.bool_]:
+        """Mark the layout's pairs that have these names."""
+        names, marked = np.array(self._members.names, dtype=object), np.zeros(len(self.layout.pairs), bool)
+        first, second = (self.layout.bodies["owner"][self.layout.pairs[side]] for side in "ab")
+        for a, b in [*named, *(pair[::-1] for pair in named)]:
+            marked |= (names == a)[first] & (names == b)[second]
+        return marked
+
+    def is_link(self, name: str) -> bool:
+        """Return whether a name is that of a link with a shape."""
+        return name in self._robot.members.names
+
+    def clearance_of(self, pair: Contact) -> float:
+        """Return the metres that the rules require between a pair that moves."""
+        return self.rules.required_clearance if any(name in self._index.numbers for name in pair) else 0.0
+
+    @property
+    def allows_touches(self) -> bool:
+        """Whether the rules could excuse any pair."""
+        return bool(self.rules.escape_depth or (self.rules.resting_depth and self._index.held))
 
     def covering(self, states: Array | None, distance: float) -> "World":
         """Return a world whose layout has all that is within `distance` of the robot, in the box around `states`.
@@ -77,13 +120,12 @@ class World:
         """
         low, high = self._robot.travel
         if self._is_whole or (
-            distance <= HORIZON
+            distance + self.rules.required_clearance <= HORIZON
             and (not self._robot.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
         ):
             return self
         if self._whole is None:
-            whole = object.__new__(World)
-            vars(whole).update(vars(self))
+            whole = self._copy()
             World._arrange(whole, EVERYWHERE)
             self._whole = whole
         return self._whole
@@ -105,7 +147,7 @@ class World:
 
     def holding(self, values: Mapping[str, float]) -> "World":
         """Return the same robot and scene, with joints outside the group at `values`."""
-        return World(self._bare.holding(values), self._robot, self.scene, self._pause)
+        return World(self._bare.holding(values), self._robot, self.scene, self._pause).under(self.rules)
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
         """As in `Kinematics`, and also for obstacles and markers."""
@@ -173,27 +215,30 @@ class World:
             or contacts.fcl_collides(self.layout, self._members, index, pause)
         )
 
-    def unproven(self, q: Array) -> list[int]:
-        """Return the pairs that move and whose outermost hulls touch at `q`, the deepest first."""
-        near = self.near(q, 2 * TOUCHING, np.inf)
+    def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
+        """Return the pairs that move and whose outermost hulls are within `reach` at `q`, the deepest first."""
+        near = self.near(q, reach, np.inf)
         return list(near.pairs[near.distances.argsort()].tolist())
 
-    def contact(self, q: Array, pause: Pause = no_pause) -> Contact | None:
+    def contact(self, q: Array, pause: Pause = no_pause, *, at_start: bool = False) -> Contact | None:
         """Return a pair that touches at one configuration, on the true shapes, or None if it is free.
 
         A pair counts if a planned joint moves one against the other, or carries a held object that is in it.
+        Under rules, `q` is judged as the goal of a motion, or as its start.
         """
-        if (world := self.covering(self.skeleton.batch(q), 2 * TOUCHING)) is not self:
-            return world.contact(q, pause)
-        for index in self.unproven(q):
-            if self.touches(index, pause):
-                return self.pair_names(index)
-        return self._enclosed() or self._badly_held(pause)
+        if (world := self.covering(self.skeleton.batch(q), PLAY)) is not self:
+            return world.contact(q, pause, at_start=at_start)
+        touches, refused = survey(self, q, at_start, pause)
+        if refused:
+            return refused
+        rest = self.without(self.pairs_of([touch.pair for touch in touches])) if touches else self
+        if (index := contacts.first_nested(rest.layout)) >= 0:
+            return refusal(self, self.pair_names(index), q, at_start)
+        return self._badly_held(pause)
 
-    def _enclosed(self) -> Contact | None:
-        """Look for a body inside a closed mesh, at the poses of the last query."""
-        index = contacts.first_nested(self.layout)
-        return None if index < 0 else self.pair_names(index)
+    def allowed_touches(self, q: Array, pause: Pause = no_pause, *, at_start: bool = False) -> list[Touch]:
+        """Return the pairs that are too near at an end of a motion, but that the rules let be so."""
+        return survey(self.covering(self.skeleton.batch(q), PLAY), q, at_start, pause)[0] if self.allows_touches else []
 
     def _badly_held(self, pause: Pause) -> Contact | None:
         """Look for a carried object that is in a link which it may not touch, and keeps its place in it."""

@@ -7,12 +7,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import World
 from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
+from komo_ros.planning.job import rules_of
+from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request
 from komo_ros.safety.curve import stretch
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.safety.parting import Excuse, excuses_for
+from komo_ros.safety.trajectory import Trajectory, pieces_of
 from komo_ros.safety.validator import prove_free
 
 _ENOUGH_CLEARANCE = 1e-4
@@ -27,17 +31,49 @@ class Block(NamedTuple):
     why: str
 
 
-def first_block(world: World, trajectory: Trajectory, since: float, pause: Callable[[], None]) -> Block | None:
-    """Return where a trajectory, from the place `since` on, first touches something."""
-    rest = stretch(trajectory, since, trajectory.times[-1])
-    if contact := world.contact(rest.positions[0]):
+class Terms(NamedTuple):
+    """What a motion was accepted under: the request's rules, and the pairs that touch at its ends."""
+
+    rules: ContactRules = ContactRules()
+    touching: frozenset[frozenset[str]] = frozenset()
+    lead_in: float = 0.0  # seconds that were put before it, to reach its start from where the arm stood
+
+
+_NO_TERMS = Terms()
+
+
+def terms_of(planned: World, parameters: Parameters, trajectory: Trajectory) -> Terms:
+    """Return the terms of a trajectory that is valid in the world `planned`."""
+    world, (first, last) = planned.under(rules_of(parameters)), trajectory.positions[[0, -1]]
+    touches = world.allowed_touches(first, at_start=True) + world.allowed_touches(last)
+    return Terms(world.rules, frozenset(frozenset(touch.pair) for touch in touches))
+
+
+def _excuses(world: World, trajectory: Trajectory, terms: Terms, pause: Callable[[], None]) -> list[Excuse]:
+    """Prove the known touches anew, since what is touched may have moved. No other touch is excused."""
+    if not terms.touching:
+        return []
+    planned = stretch(trajectory, terms.lead_in, trajectory.times[-1])
+    known = [excuse for excuse in excuses_for(world, planned, pause) if frozenset(excuse.pair) in terms.touching]
+    return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
+
+
+def first_block(
+    world: World, trajectory: Trajectory, since: float, pause: Callable[[], None], terms: Terms = _NO_TERMS
+) -> Block | None:
+    """Return where a trajectory, from the place `since` on, first comes nearer to something than its terms allow."""
+    world = world.under(terms.rules).covering(pieces_of(trajectory), _ENOUGH_CLEARANCE)
+    rest, excuses = stretch(trajectory, since, trajectory.times[-1]), _excuses(world, trajectory, terms, pause)
+    others = world.without(world.pairs_of([excuse.pair for excuse in excuses])) if excuses else world
+    if contact := others.contact(rest.positions[0], pause):
         return Block(since, str(contact))
-    if not (why := prove_free(world, rest, pause, _ENOUGH_CLEARANCE).fault):
+    if not (why := prove_free(world, rest, pause, _ENOUGH_CLEARANCE, excuses=excuses).fault):
         return None
     free, blocked = float(rest.times[0]), float(rest.times[-1])
     while blocked - free > _PRECISION:
         middle = (free + blocked) / 2
-        if fault := prove_free(world, stretch(trajectory, free, middle), pause, _ENOUGH_CLEARANCE).fault:
+        part = stretch(trajectory, free, middle)
+        if fault := prove_free(world, part, pause, _ENOUGH_CLEARANCE, excuses=excuses).fault:
             blocked, why = middle, fault
         else:
             free = middle

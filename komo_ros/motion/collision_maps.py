@@ -7,7 +7,7 @@ import numpy as np
 
 from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
-from komo_ros.collision.queries import near_pairs
+from komo_ros.collision.queries import near_pairs, sharpen
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
@@ -16,6 +16,8 @@ from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability
 
 _LOOKAHEAD = 0.03  # metres past the margin within which a pair has a row, so that a step can foresee it
 _FAR = 1e9
+_KEPT = 0.9  # share of its distance at an end that a pair is asked to keep there
+_STRICTNESS = 30.0
 _PRECISION = 1e-13  # metres; on a round shape, the gradient's error is about the root of this
 
 
@@ -49,6 +51,18 @@ def _marks(knot: int, substeps: int) -> Array:
     return np.hstack([(1 - s) ** 3, 3 * s**3 - 6 * s**2 + 4, 3 * (s + s**2 - s**3) + 1, s**3]) / 6
 
 
+def margins_at(layout: Layout, q: Array, margin: float, tolerance: float) -> Array:
+    """Return how much of a margin each pair can keep at an end of a motion. It is negative where one rests."""
+    distances = sharpen(layout, q, margin / _KEPT, tolerance) - layout.pairs["give"]
+    return np.minimum(_KEPT * distances, distances)
+
+
+def strict_where_resting(rows: Rows, give: Array, grown: Array) -> Rows:
+    """Weigh up the rows of pairs that rest at an end, while their margin has `grown` by only a small share."""
+    weights = np.where(give > 0, 1 + _STRICTNESS / (1 + 16 * grown) ** 2, 1.0)
+    return rows._replace(values=weights * rows.values, jacobian=weights[:, None, None] * rows.jacobian)
+
+
 class Collisions(TaskMap):
     """`margin` less the signed distance, in metres: one entry for each checked pair that is near.
 
@@ -70,10 +84,13 @@ class Collisions(TaskMap):
     def _layout(self, engine: Any) -> Layout:
         """Return the pairs to look at: the same throughout a solve, which may stray past any limit."""
         ability(engine, "layout", self)
-        return engine.covering(None, self.margin + _LOOKAHEAD).layout
+        return engine.covering(None, self.margin + _LOOKAHEAD).plain_layout
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array | float:
         return self.margin
+
+    def _weighed(self, rows: Rows, pairs: IntArray) -> Rows:
+        return rows
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         layout, marks = self._layout(motion.engine), _marks(len(motion.knot), self.substeps)
@@ -82,6 +99,5 @@ class Collisions(TaskMap):
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)
         at = steps[near.sweeps // sweeps]
         values = self._margins(at, near.pairs) - near.distances
-        return Rows(
-            at, near.sweeps % sweeps * pairs + near.pairs, values, -near.gradients, np.zeros(len(at)), sweeps * pairs
-        )
+        entries = near.sweeps % sweeps * pairs + near.pairs
+        return self._weighed(Rows(at, entries, values, -near.gradients, np.zeros(len(at)), sweeps * pairs), near.pairs)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from komo_ros.collision.depth import PLAY
+from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.world import Contact, World
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
@@ -25,7 +27,7 @@ class Blocked(Failure):
 
     def __init__(self, status: Status, message: str, contact: Contact, q: Array) -> None:
         super().__init__(status, message)
-        self.contact, self.q = contact, q
+        self.contact, self.q = Contact(*contact), q
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +105,23 @@ def require_within(
 
 
 def require_free(world: World, q: Array, status: Status, what: str, watch: Watch) -> None:
-    """Name a pair that touches."""
-    if contact := world.contact(q, watch.check):
+    """Name a pair that is nearer than the world's rules let it be at this end."""
+    if contact := world.contact(q, watch.check, at_start=status == Status.START_IN_COLLISION):
         raise Blocked(status, f"at {what}, {contact}", contact, q)
+
+
+def rules_of(parameters: Parameters) -> ContactRules:
+    """Return what the parameters say about contact."""
+    return ContactRules(parameters.resting_depth, parameters.escape_depth, parameters.required_clearance)
+
+
+def _ruled_world(world: World, position: Array, parameters: Parameters, watch: Watch) -> World:
+    """Return the world under the request's rules, in which a link that backs out does not block the search."""
+    world = world.under(rules_of(parameters)).covering(position, 2 * parameters.collision_margin)
+    require_free(world, position, Status.START_IN_COLLISION, "the start", watch)
+    if parameters.escape_depth and (touches := world.allowed_touches(position, watch.check, at_start=True)):
+        world.layout.pairs["give"][world.pairs_of([touch.pair for touch in touches])] = PLAY
+    return world
 
 
 def make_job(world: World, position: Array, request: Request, parameters: Parameters, watch: Watch) -> Job:
@@ -125,7 +141,7 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
     require_within(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
-    require_free(world, position, Status.START_IN_COLLISION, "the start", watch)
+    world = _ruled_world(world, position, parameters, watch)
     # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
     acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))
     overshoot = np.abs(rates[1]) * parameters.ramp_time

@@ -87,10 +87,15 @@ def no_solution(job: Job, problem: Problem, seeds: Seeds, last: Candidate | None
     )
 
 
+def clearance_words(clearance: float) -> str:
+    """Say what a valid motion keeps from things. It has no clearance only if an end touches."""
+    return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance else "with a touch at an end only"
+
+
 def success(valid: Candidate) -> Result:
     """Return the result of a candidate that the validator passed."""
     draft, clearance = valid.draft, valid.verdict.clearance
-    message = f"a motion of {draft.trajectory.duration:.3g} s with a clearance of at least {1e3 * clearance:.3g} mm"
+    message = f"a motion of {draft.trajectory.duration:.3g} s {clearance_words(clearance)}"
     return Result(
         status=Status.SUCCESS,
         message=message,

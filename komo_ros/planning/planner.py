@@ -116,15 +116,26 @@ class Planner:
 
         return self._answer(request, Watch(cancel), work)
 
-    def check_state(self, state: JointValues, scene: Scene | None = None) -> Result:
-        """Return SUCCESS if a plan could start from `state`, and otherwise why not."""
+    def check_state(
+        self, state: JointValues, scene: Scene | None = None, *, parameters: Mapping[str, object] | None = None
+    ) -> Result:
+        """Return SUCCESS if a plan with these `parameters` could start from `state`, and otherwise why not."""
         free = Result(status=Status.SUCCESS, message="the state is free and within the limits")
-        return self._answer(Request(state, scene=scene or Scene()), Watch(), lambda _: free, timed=False)
+        request = Request(state, scene=scene or Scene(), parameters=parameters or {})
+        return self._answer(request, Watch(), lambda _: free, timed=False)
 
     def validate(
-        self, trajectory: Trajectory, scene: Scene | None = None, held: Mapping[str, float] | None = None
+        self,
+        trajectory: Trajectory,
+        scene: Scene | None = None,
+        held: Mapping[str, float] | None = None,
+        *,
+        parameters: Mapping[str, object] | None = None,
     ) -> Result:
-        """Return SUCCESS, with the clearance, if any trajectory is proven free, keeps the limits and ends at rest."""
+        """Return SUCCESS, with the clearance, if any trajectory is proven free, keeps the limits and ends at rest.
+
+        Of the `parameters`, those about contact count: the resting depth, escape depth and required clearance.
+        """
 
         def work(job: Job) -> Result:
             if trajectory.joint_names != self.joint_names:
@@ -142,7 +153,8 @@ class Planner:
             )
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
-        return self._answer(Request(start, scene=scene or Scene()), Watch(), work, timed=False)
+        request = Request(start, scene=scene or Scene(), parameters=parameters or {})
+        return self._answer(request, Watch(), work, timed=False)
 
     def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result], *, timed: bool = True) -> Result:
         """Check the request's start and scene, do the work, and turn whatever it raises into a status."""

@@ -13,7 +13,7 @@ from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Mesh, PointCloud, Sphere
-from komo_ros.planning.goal_kinds import PoseGoal
+from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
 from komo_ros.planning.request import Request
 
 _LOCK = threading.RLock()
@@ -44,6 +44,10 @@ def _exercise(planner: Any) -> None:
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
     planner.check_state([0.0, 0.0], scene)
+    stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
+    planner.plan(
+        Request([0.0, 0.0], JointGoal([0.5, 0.0]), scene=stop, parameters={"deadline": 3600, "escape_depth": 0.002})
+    )
     world = planner.world(scene)
     for pair in range(len(world.layout.pairs)):
         world.touches(pair)

@@ -1,5 +1,6 @@
 """The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.extremes import extremes
+from komo_ros.safety.parting import Excuse, excuses_for, unproven_time
 from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.targets import POSITION_ROUNDING
 from komo_ros.safety.trajectory import Trajectory, pieces_of, start_of
@@ -33,7 +35,7 @@ class Verdict(NamedTuple):
 
 
 def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verdict:
-    """Judge a trajectory against all that was asked, given that the start is free."""
+    """Judge a trajectory against all that was asked, given that the world's rules accept its start."""
     if fault := _end_fault(asked, trajectory):
         return Verdict("goal", fault)
     if fault := limit_fault(trajectory, asked.limits):
@@ -43,7 +45,8 @@ def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verd
     for constraint in asked.constraints:
         if fault := constraint.fault(asked.world, trajectory, pause):
             return Verdict("task", fault)
-    return prove_free(asked.world, trajectory, pause, asked.enough_clearance)
+    excuses = excuses_for(asked.world, trajectory, pause)
+    return prove_free(asked.world, trajectory, pause, asked.enough_clearance, excuses=excuses)
 
 
 def _end_fault(asked: Specification, trajectory: Trajectory) -> str:
@@ -86,19 +89,42 @@ def prove_free(
     pause: Pause,
     enough: float = MOST_CLEARANCE,
     first_piece: int = 0,
+    excuses: Sequence[Excuse] = (),
 ) -> Verdict:
     """Prove that no moving pair touches, given that the first state is free. FCL may veto the tightest place.
 
-    `pause` is called every few milliseconds, and may raise.
+    Pairs keep the clearance that the world's rules require, except while they are excused. `pause` is called every
+    few milliseconds, and may raise.
     """
     pieces = pieces_of(trajectory)
     world = world.covering(pieces, enough)  # a curve stays in the box of its control points
-    findings, layout = np.zeros(1, FINDING), world.layout
     travel = np.abs(np.diff(pieces, axis=1)).sum(axis=1).max(initial=0, where=world.skeleton.periodic)
     if travel > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
+    for excuse in excuses:
+        if (time := unproven_time(world, trajectory, excuse, pause)) is not None:
+            return _collision(world, trajectory, excuse.pair, time, excuse.fault)
+    if excuses:
+        world = world.without(world.pairs_of([excuse.pair for excuse in excuses]))
+    if required := world.rules.required_clearance:
+        keeps = world.layout.pairs["padding"] > 0
+        verdict = _prove(world.without(~keeps), trajectory, first_piece, enough, pause)
+        if not verdict.kind:  # the robot's own pairs may be nearer than the scene must stay
+            verdict = _prove(world.without(keeps), trajectory, first_piece, verdict.clearance + required, pause)
+    else:
+        verdict = _prove(world, trajectory, first_piece, enough, pause)
+    return verdict._replace(clearance=0.0) if excuses else verdict
+
+
+def _collision(world: World, trajectory: Trajectory, pair: Contact, time: float, fault: str = "") -> Verdict:
+    required = world.clearance_of(pair)
+    near = f"'{pair.first}' comes within required_clearance, {required:g} m, of '{pair.second}'" if required else pair
+    return Verdict("collision", fault or f"{near} at {time:.3g} s", 0.0, pair, trajectory.sample(time))
+
+
+def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float, pause: Pause) -> Verdict:
+    pieces, findings, layout, free = pieces_of(trajectory), np.zeros(1, FINDING), world.layout, True
     findings[0] = (enough, 0.0, -1, first_piece)
-    free = True
     while free and findings["piece"][0] < len(pieces):
         pause()
         free = prove(layout, pieces, findings, layout.work[0] + WORK_PER_CHECK)
@@ -106,8 +132,6 @@ def prove_free(
     if pair < 0:
         return Verdict(clearance=clearance)
     time = float(np.interp(where, np.arange(len(trajectory.times)), trajectory.times))
-    q = trajectory.sample(time)
-    if free and not world.fcl_objects_to(pair, q, pause):
+    if free and not world.fcl_objects_to(pair, trajectory.sample(time), pause):
         return Verdict(clearance=clearance)
-    contact = world.pair_names(pair)
-    return Verdict("collision", f"{contact} at {time:.3g} s", 0.0, contact, q)
+    return _collision(world, trajectory, world.pair_names(pair), time)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
-from komo_ros.collision.queries import NearPairs, Probe, append_near, state_is_free
+from komo_ros.collision.queries import NearPairs, Probe, append_near, rests, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import (
@@ -171,6 +171,8 @@ def _push_free(layout: Layout, aim: Aim, probe: Probe, q: Array, scratch: _Scrat
         error, worst = _linearize(layout, aim, q, scratch), 0.0
         for r in range(min(append_near(layout, query, scratch.ones, scratch.near, 0, np.bool_(False)), _MOST_NEAR)):  # type: ignore[arg-type]
             gradient, depth = scratch.near.gradients[r, 0], aim.margin - scratch.near.distances[r]
+            if rests(layout.pairs[scratch.near.pairs[r]], scratch.near.distances[r]) and depth > aim.margin - 1e-3:
+                continue  # the goal holds it there
             worst = max(worst, depth)
             for j in range(len(q)):
                 gradient[j] *= 0.3

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.collision.layout import Layout
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import Probe
+from komo_ros.collision.rules import strictest_first
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack
 from komo_ros.planning.goals.ik_kernel import ALL_AXES, LEVER, NO_AXIS, Aim, Wanted, solve_from
@@ -54,6 +56,10 @@ class Followed(NamedTuple):
         return np.asarray(self.good == self.ways.shape[1] - 1)
 
 
+def _wanted(poses: Array, slacks: Array | None = None) -> Wanted:
+    return Wanted(pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks)
+
+
 class Inverse:
     """Solves for one frame. A goal keeps the robot's own limits, even if the start is past them."""
 
@@ -66,16 +72,22 @@ class Inverse:
         self._aim = Aim(carrier, pack(T_carrier_frame).copy(), axis, *space, margin)
         metres, radians = tight_tolerances(job)
         self._exact = min(metres, LEVER * radians)
+        self._layouts = strictest_first(world.layout)
 
-    def _solve(self, aim: Aim, probe: Probe, starts: Array, poses: Array, slacks: Array, near_enough: float) -> Solved:
-        states = np.clip(starts, aim.lower, aim.upper)
-        wanted = Wanted(pack(poses).copy(), slacks)
-        errors, free = solve_from(self._job.world.layout, aim, probe, states, wanted, near_enough)
-        return Solved(states, errors, errors <= near_enough, free)
+    def _solve(
+        self, layouts: list[Layout], aim: Aim, probe: Probe, starts: Array, wanted: Wanted, near_enough: float
+    ) -> tuple[Solved, Layout]:
+        """Return what the first layout gives in which any state is free, or else the last."""
+        for layout in layouts:
+            states = np.clip(starts, aim.lower, aim.upper)
+            errors, free = solve_from(layout, aim, probe, states, wanted, near_enough)
+            if free.any() or errors.min(initial=np.inf) > near_enough:
+                break
+        return Solved(states, errors, errors <= near_enough, free), layout
 
     def exactly(self, probe: Probe, starts: Array, poses: Array) -> Solved:
         """Move each start (K, n) to its pose (K, 4, 4)."""
-        return self._solve(self._aim, probe, starts, poses, np.zeros((len(starts), 2)), 0.5 * self._exact)
+        return self._solve(self._layouts, self._aim, probe, starts, _wanted(poses), 0.5 * self._exact)[0]
 
     def within(self, probe: Probe, starts: Array, poses: Array, goal: PoseChoices, turn: float) -> tuple[Solved, Array]:
         """Move each start to within the goal's tolerances, and then as near to its pose as it stays free.
@@ -84,16 +96,16 @@ class Inverse:
         """
         tolerances = np.array([goal.position_tolerance, turn * goal.orientation_tolerance])
         shares, near_enough = np.full((len(starts), 2), _WIDEST), 0.5 * (1 - _WIDEST) * self._exact
-        solved = self._solve(self._aim, probe, starts, poses, shares * tolerances, near_enough)
+        wanted = _wanted(poses, shares * tolerances)
+        solved, layout = self._solve(self._layouts, self._aim, probe, starts, wanted, near_enough)
         roomy = probe._replace(clearance=max(min(2e-3, 0.1 * goal.position_tolerance), probe.clearance))
         for part in (1, 0):
             for share in _NARROWER:
                 rows = np.flatnonzero(solved.free & (shares[:, part] > share))
                 tried = shares[rows]
                 tried[:, part] = share
-                nearer = self._solve(
-                    self._aim, roomy, solved.states[rows], poses[rows], tried * tolerances, near_enough
-                )
+                wanted = _wanted(poses[rows], tried * tolerances)
+                nearer, _ = self._solve([layout], self._aim, roomy, solved.states[rows], wanted, near_enough)
                 solved.states[rows[nearer.free]], shares[rows[nearer.free]] = (
                     nearer.states[nearer.free],
                     tried[nearer.free],
@@ -112,7 +124,7 @@ class Inverse:
         good, blocked = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
         for point in range(1, count + 1):
             poses[:, :3, 3], last = at.position + point * stride, ways[rows, point - 1]
-            solved = self._solve(aim, probe, last, poses[rows], np.zeros((len(rows), 2)), 0.25 * self._exact)
+            solved, _ = self._solve(self._layouts[-1:], aim, probe, last, _wanted(poses[rows]), 0.25 * self._exact)
             ways[rows, point], blocked[rows] = solved.states, solved.reached & ~solved.free
             rows = rows[solved.free & (np.abs(solved.states - last).max(axis=1) < _JUMP)]
             good[rows] = point

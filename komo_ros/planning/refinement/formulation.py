@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from komo_ros.collision.layout import Layout
-from komo_ros.collision.queries import sharpen
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.motion.collision_maps import Collisions
+from komo_ros.motion.collision_maps import Collisions, margins_at, strict_where_resting
 from komo_ros.motion.joint_maps import Bounds, JointState, Roughness, Time
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import Task, is_constraint
+from komo_ros.motion.task_map import Rows
 from komo_ros.motion.window_edges import with_edges
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
@@ -52,12 +52,14 @@ class _TaperedCollisions(Collisions):
         count, path = len(guess.controls), np.vstack([job.start.position, guess.controls])
         leaving, arriving = (round(share * count) for share in straight)
         self._first, self._last = (
-            0.9 * np.min([sharpen(layout, q, margin / 0.9, effort.tolerance) for q in states], axis=0)
+            np.min([margins_at(layout, q, margin, effort.tolerance) for q in states], axis=0)
             for states in (path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :])
         )
         # Two links that are near at an end may be so at all times, so their margin does not grow back.
         between_links = ~layout.bodies["in_scene"][layout.pairs["b"]]
+        self._give = layout.pairs["give"].copy()
         self._widest = np.where(between_links, np.minimum(np.minimum(self._first, self._last), margin / 2), margin)
+        self._widest[between_links & (self._give > 0)] = margin / 2
         self._after, self._before = (
             margin * (np.maximum(np.arange(count) - held, 0) / _TAPER_STEPS) ** 2 for held in (leaving, arriving)
         )
@@ -66,8 +68,16 @@ class _TaperedCollisions(Collisions):
         return engine.layout
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array:
-        tapered = np.minimum(self._first[pairs] + self._after[steps], self._last[pairs] + self._before[-1 - steps])
+        rise = 1 + self._give[pairs] / self.margin  # a pair that rests has further to go
+        after, before = rise * self._after[steps], rise * self._before[-1 - steps]
+        tapered = np.minimum(self._first[pairs] + after, self._last[pairs] + before)
         return np.asarray(np.minimum(tapered, self._widest[pairs]))
+
+    def _weighed(self, rows: Rows, pairs: IntArray) -> Rows:
+        if not self._give.any():
+            return rows
+        grown = np.minimum(self._after[rows.steps], self._before[-1 - rows.steps]) / self.margin
+        return strict_where_resting(rows, self._give[pairs], grown)
 
 
 def _scaled(task: Task, tolerance: float, inset: float) -> Task:

@@ -6,6 +6,7 @@ from komo_ros.common.errors import Status
 from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings
+from komo_ros.planning.outcome import clearance_words
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.request import Request, Result
@@ -35,7 +36,7 @@ def _success(segments: list[Result]) -> Result:
     duration = sum(segment.trajectory.duration for segment in segments if segment.trajectory)
     clearance = min(segment.clearance or 0.0 for segment in segments)
     count = f"{len(segments)} motions" if len(segments) > 1 else "1 motion"
-    message = f"{count} of {duration:.3g} s in all, with a clearance of at least {1e3 * clearance:.3g} mm"
+    message = f"{count} of {duration:.3g} s in all, {clearance_words(clearance)}"
     return Result(status=Status.SUCCESS, message=message, clearance=clearance, segments=tuple(segments))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.follower import Follower
-from komo_ros.execution.guard import Block, first_block, from_fork
+from komo_ros.execution.guard import Block, Terms, first_block, from_fork, terms_of
 from komo_ros.execution.orders import Outcome
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.controllers.run import Run
@@ -28,7 +28,9 @@ class Watching:
         self._replanning = Lane("replanning", 8, lambda: None)
         self._checked: tuple[Trajectory, Scene, dict[str, float]] | None = None
 
-    def _check(self, posed: Posed, trajectory: Trajectory, since: float, pause: Callable[[], None]) -> Block | None:
+    def _check(
+        self, posed: Posed, terms: Terms, trajectory: Trajectory, since: float, pause: Callable[[], None]
+    ) -> Block | None:
         """Check a trajectory, unless neither it, the scene nor the joints outside its group have changed since."""
         scene, held = self._scenes.scene, self._measured.outside(posed.planner)
         if self._checked is not None and self._checked[0] is trajectory and self._checked[1] is scene:
@@ -36,7 +38,8 @@ class Watching:
             if drift <= 0.1 * self._settings["arrival_tolerance"]:
                 return None
         self._checked = trajectory, scene, held
-        return first_block(posed.planner.world(joined(scene, posed.own_obstacles), held), trajectory, since, pause)
+        world = posed.planner.world(joined(scene, posed.own_obstacles), held)
+        return first_block(world, trajectory, since, pause, terms)
 
     def _report(self, trajectory: Trajectory, block: Block) -> None:
         def tell(follower: Follower) -> None:
@@ -50,16 +53,18 @@ class Watching:
         result = posed.planner.plan(from_fork(posed.request, head, running, scene, held), cancel=run.done)
         self._runner.tell(lambda follower: follower.replanned(head, result.trajectory, result.message))
 
-    def _watch(self, posed: Posed, run: Run) -> None:
+    def _watch(self, posed: Posed, terms: Terms, planned: Trajectory, run: Run) -> None:
         asked = None
         while not run.done.wait(_POLL):
             if (follower := run.follower) is None:
                 continue
             head, trajectory = follower.head, follower.tracker.trajectory
+            if not follower.detours:
+                terms = terms._replace(lead_in=trajectory.duration - planned.duration)
             if head is not None and head is not asked:
                 asked = head
                 self._replanning.submit(lambda h=head, t=trajectory: self._replan(posed, run, h, t))  # type: ignore[misc]
-            if block := self._check(posed, trajectory, follower.tracker.place.low, run.check):
+            if block := self._check(posed, terms, trajectory, follower.tracker.place.low, run.check):
                 self._report(trajectory, block)
             try:
                 self._measured.positions()
@@ -71,11 +76,14 @@ class Watching:
     ) -> tuple[Outcome, Trajectory | None]:
         """Return once the robot rests. With the outcome comes what was run, if a new plan took over on the way."""
         links = self._runner.links_for(posed.planner, trajectory, call)
+        planner, request = posed.planner, posed.request
+        planned = planner.world(request.scene, self._measured.outside(planner))
+        terms = terms_of(planned, planner.parameters.updated(request.parameters, "request"), trajectory)
         try:
-            if block := self._check(posed, trajectory, 0.0, call.check):
+            if block := self._check(posed, terms, trajectory, 0.0, call.check):
                 raise Failure(Status.EXECUTION_FAILED, f"the path is blocked: {block.why}")
             with self._runner.running(posed.planner, links, trajectory, call, replans) as run:
-                self._watch(posed, run)
+                self._watch(posed, terms, trajectory, run)
         finally:
             self._checked = None
         assert run.outcome is not None

@@ -1,0 +1,135 @@
+"""How deep two things are in each other: the length of a shift that sets them free.
+
+This means the same for primitives, meshes and clouds. A shift is only ever accepted because the true shapes are
+apart under it, so a depth may be found too large, but never too small.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.contacts import first_nested
+from komo_ros.collision.distance import Query
+from komo_ros.collision.geometry.preparation import Pause
+from komo_ros.collision.layout import Layout
+from komo_ros.collision.queries import near_pairs
+from komo_ros.collision.rules import padded
+from komo_ros.common.arrays import Array, IntArray
+
+PLAY = 5e-5  # metres; a way out leaves this gap, so a depth is held to within it
+
+_ENOUGH = 0.7 * PLAY
+_REFINEMENTS, _SWEEPS = 12, 30
+_TOLERANCES = (np.inf, 5e-4)  # of the nodes that suggest a direction
+_AROUND = np.array([way for way in itertools.product((0.0, 1.0, -1.0), repeat=3) if any(way)])
+_AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)
+_FIRST, _ONE = np.zeros(1, np.int64), np.ones((1, 1))
+
+
+def _bodies_of(layout: Layout) -> IntArray:
+    return np.concatenate([layout.pairs["a"], layout.pairs["b"]])
+
+
+class ShiftedPair:
+    """The pairs of two things, the first of which can be shifted in the frame that carries the second."""
+
+    def __init__(self, between: Layout) -> None:
+        self._plain, self._second = between, np.unique(between.pairs["b"])  # the plain one keeps the trees alive
+        self.layout = padded(between, 0.0)._replace(bodies=between.bodies.copy())
+        self.layout.batches["low"], self.layout.batches["high"] = -np.inf, np.inf
+        self.is_convex = len(between.pairs) == 1 and not between.bodies["points"][_bodies_of(between)].any()
+
+    def shift(self, by: Array) -> None:
+        """Set the first thing off its true place, for all queries until the next call."""
+        for field in ("pose", "box"):
+            self.layout.bodies[field][self._second, 3] = self._plain.bodies[field][self._second, 3] - by
+
+    def nearest(self, q: Array, query: Query) -> tuple[float, Array]:
+        """Return the least distance up to the query's ceiling, and the direction that raises it, or zeros."""
+        near = near_pairs(self.layout, query, np.array([q]), _FIRST, _ONE, True)
+        if not len(near.pairs):
+            return query.ceiling, np.zeros(3)
+        pair = self.layout.pairs[near.pairs[near.distances.argmin()]]
+        return float(near.distances.min()), pair["normal"] @ self.layout.bodies["pose"][pair["b"], :3]
+
+    def gap(self, q: Array, reach: float) -> tuple[float, Array]:
+        """As `nearest`, on the true shapes. If they touch, the distance is not positive and means no more."""
+        return self.nearest(q, Query(0.0, float(reach), 0.0, 1e-8, False))
+
+    def frees(self, q: Array, by: Array) -> bool:
+        """Return whether a shift leaves a gap, with neither thing inside the other."""
+        self.shift(by)
+        return self.gap(q, PLAY)[0] >= _ENOUGH and first_nested(self.layout) < 0
+
+    def directions(self) -> Array:
+        """Return unit vectors all around, which include the axes of the second thing."""
+        return np.asarray(_AROUND @ self.layout.bodies["pose"][self._second[0], :3])
+
+
+class WayOut(NamedTuple):
+    """A shift that leaves about `PLAY` of room, and the depth that it shows."""
+
+    shift: Array
+    depth: float
+
+
+def _shortest(normals: list[Array], heights: Array) -> Array:
+    """Return the shortest vector that has at least each height along its normal, by Hildreth's method."""
+    vector, weights = np.zeros(3), np.zeros(len(normals))
+    for _ in range(_SWEEPS if len(normals) > 1 else 1):
+        for i, normal in enumerate(normals):
+            change = max(heights[i] - normal @ vector, -weights[i])
+            vector, weights[i] = vector + change * normal, weights[i] + change
+    return vector
+
+
+def _tightened(pair: ShiftedPair, q: Array, shift: Array) -> WayOut:
+    """Shorten a shift that frees. Each nearest feature gives a plane that the next shift stays above."""
+    normals, heights = list[Array](), list[float]()
+
+    def note_plane(at: Array) -> None:
+        pair.shift(at)
+        gap, normal = pair.gap(q, np.linalg.norm(at) + 2 * PLAY)
+        if normal.any():
+            normals.append(normal)
+            heights.append(float(normal @ at - gap))
+
+    for _ in range(_REFINEMENTS):
+        note_plane(shift)
+        aim = _shortest(normals, np.array(heights) + PLAY)
+        if np.linalg.norm(aim - shift) < 0.1 * PLAY:
+            break
+        tries = (shift + 0.5**k * (aim - shift) for k in range(6))
+        if (better := next((one for one in tries if pair.frees(q, one)), None)) is None:
+            break
+        shift = better
+    length = float(np.linalg.norm(shift))
+    touching = float(np.linalg.norm(_shortest(normals, np.array(heights))))
+    return WayOut(shift, max(touching, length - 2 * PLAY))
+
+
+def way_out(pair: ShiftedPair, q: Array, most: float, pause: Pause) -> WayOut | None:
+    """Return the shortest way out that was found, or None. Ways much longer than `most` are not looked for."""
+    best: WayOut | None = None
+
+    def consider(shift: Array) -> None:
+        nonlocal best
+        pause()
+        if pair.frees(q, shift):
+            found = _tightened(pair, q, shift)
+            best = found if best is None or found.depth < best.depth else best
+
+    for tolerance in _TOLERANCES:
+        pair.shift(np.zeros(3))
+        distance, normal = pair.nearest(q, Query(-np.inf, 2 * PLAY, tolerance, 1e-7, False))
+        if best is None or -distance < best.depth - PLAY:
+            consider(normal * max(PLAY - distance, 0.0))
+    if best is not None and (pair.is_convex or best.depth < PLAY):
+        return best
+    for length in np.array([0.1, 0.5, 1.0, 1.5]) * most + 2 * PLAY:
+        for direction in pair.directions():
+            consider(direction * (length if best is None else min(length, 0.9 * best.depth)))
+        if best is not None and best.depth < length:
+            break
+    return best

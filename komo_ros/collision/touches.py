@@ -1,0 +1,107 @@
+"""Which touches the rules allow at an end of a motion, and what to say of those that they do not."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.depth import PLAY, ShiftedPair, way_out
+from komo_ros.collision.geometry.preparation import Pause, no_pause
+from komo_ros.collision.proof import TOUCHING
+from komo_ros.common.arrays import Array
+
+if TYPE_CHECKING:
+    from komo_ros.collision.world import World
+
+_DEEPEST = 0.05  # metres; no parameter allows more
+_ROUNDING = 1e-5
+
+
+class Touch(NamedTuple):
+    """A pair that may be too near at an end. With the first thing shifted by `shift`, the two are apart."""
+
+    pair: Contact
+    shift: Array
+
+
+class Refusal(Contact):
+    """A contact that words itself with its depth and the parameter at fault. They are worked out only if read."""
+
+    words: Callable[[], str]
+
+    def __str__(self) -> str:
+        return self.words()
+
+    def __reduce__(self) -> tuple[type[Contact], tuple[str, str]]:
+        return Contact, (self.first, self.second)
+
+
+def _depth_parameter(world: "World", pair: Contact) -> str:
+    return "escape_depth" if any(map(world.is_link, pair)) else "resting_depth"
+
+
+def _allowance(world: "World", pair: Contact, at_start: bool) -> float:
+    name = _depth_parameter(world, pair)
+    return float(getattr(world.rules, name)) if at_start or name == "resting_depth" else 0.0
+
+
+def _words(world: "World", pair: Contact, q: Array, at_start: bool) -> str:
+    shifted, required = ShiftedPair(world.between(*pair)), world.clearance_of(pair)
+    if required and 2 * TOUCHING < (gap := shifted.gap(q, required + PLAY)[0]) < required + PLAY:
+        return f"'{pair.first}' is {1e3 * gap:.4g} mm from '{pair.second}', and required_clearance is {required:g} m"
+    way, name = way_out(shifted, q, _DEEPEST, no_pause), _depth_parameter(world, pair)
+    if way is None or way.depth > _DEEPEST:
+        return f"{pair}, deeper than the {1e3 * _DEEPEST:g} mm that {name} can allow"
+    opening = f"{pair}, {round(1e3 * way.depth, 2):g} mm deep"
+    if not at_start and name == "escape_depth":
+        return f"{opening}; escape_depth lets a link touch only at the start"
+    needed = min(np.floor(1e4 * way.depth + 1.5) / 1e4, _DEEPEST)
+    return f"{opening}; {name} is {getattr(world.rules, name):g} m, and {needed:g} would allow it"
+
+
+def refusal(world: "World", pair: Contact, q: Array, at_start: bool) -> Refusal:
+    """Return a pair that is too near at `q`, able to say by how much."""
+    refused = Refusal(*pair)
+    refused.words = functools.cache(functools.partial(_words, world, pair, np.array(q, float), at_start))
+    return refused
+
+
+def _judged(world: "World", pair: Contact, q: Array, allowance: float, pause: Pause) -> Touch | bool:
+    """Return the touch of a pair that has an allowance, or else whether it is free."""
+    shifted, required = ShiftedPair(world.between(*pair)), world.clearance_of(pair)
+    gap = shifted.gap(q, required + PLAY)[0]
+    if gap >= required + PLAY:
+        return True
+    if gap > PLAY:  # a part that was set down a hair above its support rests on it
+        return Touch(pair, np.zeros(3)) if gap <= allowance else gap > required + TOUCHING
+    way = way_out(shifted, q, allowance, pause)
+    if way is None or way.depth > allowance + _ROUNDING:
+        return gap > required + TOUCHING
+    return Touch(pair, way.shift)
+
+
+def survey(world: "World", q: Array, at_start: bool, pause: Pause) -> tuple[list[Touch], Refusal | None]:
+    """Return the touches that the world's rules allow at an end, and a pair that they do not allow, if any.
+
+    The world must cover `q`. A body inside a mesh whose surface it does not touch is not seen.
+    """
+    touches, seen, refused = list[Touch](), set[Contact](), None
+    for index in world.unproven(q, PLAY if world.allows_touches else 2 * TOUCHING):
+        pair = world.pair_names(index)
+        if pair in seen:
+            continue
+        verdict: Touch | bool
+        if allowance := _allowance(world, pair, at_start):
+            seen.add(pair)
+            verdict = _judged(world, pair, q, allowance, pause)
+        else:
+            verdict = not world.touches(index, pause)
+        if isinstance(verdict, Touch):
+            touches.append(verdict)
+        elif not verdict:
+            refused = refused or refusal(world, pair, q, at_start)
+            if not world.allows_touches:
+                break
+    return touches, refused

@@ -1,0 +1,137 @@
+"""Proving that a pair which touches at an end of a motion only ever parts from there.
+
+The first thing is shifted out of the second, and the ordinary proof shows the shifted pair to be free. So the depth
+is never more than the shift, and nothing passes through anything, however thin. The shift shrinks whenever there is
+room, only across free space, and never grows again. An arrival is proven as a departure, backwards.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.depth import PLAY, ShiftedPair
+from komo_ros.collision.geometry.preparation import Pause
+from komo_ros.collision.layout import WORK_PER_CHECK, Layout
+from komo_ros.collision.proof import FINDING, TOUCHING, prove
+from komo_ros.collision.rates import piece_bounds
+from komo_ros.collision.rules import padded
+from komo_ros.collision.touches import Touch
+from komo_ros.collision.world import World
+from komo_ros.common.arrays import Array
+from komo_ros.safety.trajectory import Trajectory, pieces_of
+
+_STRIDE = 2e-3  # metres that any point moves, at most, between two looks at the depth
+_STILL = 1e-9
+_NODES = np.linspace(0, 1, 6)
+
+
+class Excuse(NamedTuple):
+    """A pair that is proven to be leaving a touch until `begin`, and arriving at one from `end` on, in seconds.
+
+    Between the two it must be proven free like any other. A `fault` says why a touch earned it no time.
+    """
+
+    pair: Contact
+    begin: float
+    end: float
+    fault: str = ""
+
+
+def _basis(s: Array) -> Array:
+    k = np.arange(6)
+    return np.asarray(np.array([1, 5, 10, 10, 5, 1]) * s[:, None] ** k * (1 - s[:, None]) ** (5 - k))
+
+
+_FROM_NODES = np.linalg.inv(_basis(_NODES))
+
+
+def _part(controls: Array, low: float, high: float) -> Array:
+    """Return the control points of a quintic between two shares of it."""
+    return np.asarray(controls[0] + _FROM_NODES @ _basis(low + (high - low) * _NODES) @ (controls - controls[0]))
+
+
+def _unproven(layout: Layout, pieces: Array, pause: Pause) -> float | None:
+    """Return a place, as piece plus fraction, that cannot be proven free."""
+    findings = np.array([(10 * TOUCHING, 0.0, -1, 0)], FINDING)
+    while findings["piece"][0] < len(pieces):
+        pause()
+        if not prove(layout, pieces, findings, layout.work[0] + WORK_PER_CHECK):
+            return float(findings["where"][0])
+    return None
+
+
+def _strides(layout: Layout, pieces: Array) -> Iterator[tuple[float, Array]]:
+    """Cut the curve into parts that are short and nearly straight. Yield the place where each ends, and the part."""
+    first, second = layout.bodies[layout.pairs["a"]], layout.bodies[layout.pairs["b"][0]]
+    lever = float((np.linalg.norm(first["box"][:, 3], axis=1) + first["radius"]).max())
+    bounds = piece_bounds(layout.carriers, (int(first["carrier"][0]), int(second["carrier"])), lever, 1.0, pieces)
+    for number, (speed, acceleration, _) in enumerate(bounds):
+        count = int(max(speed / _STRIDE, math.sqrt(acceleration / (4 * PLAY)))) + 1
+        for k in range(count):
+            yield number + (k + 1) / count, _part(pieces[number], k / count, (k + 1) / count)
+
+
+def _leave(world: World, touch: Touch, pieces: Array, pause: Pause) -> tuple[float, str]:
+    """Return the place from which a pair is clear, or else where it goes wrong and how."""
+    pair, shift = ShiftedPair(world.between(*touch.pair)), touch.shift
+    clear = world.clearance_of(touch.pair) + PLAY
+    pair.shift(shift)
+    for place, part in _strides(pair.layout, pieces):
+        length = float(np.linalg.norm(shift))
+        if _unproven(pair.layout, part[None], pause) is not None:
+            return place, "deeper" if length else "again"
+        gap = pair.gap(part[-1], length + 2 * clear)[0]
+        if gap - length >= clear:
+            return place, ""
+        if length and gap > PLAY:
+            pair.shift(shift := shift * max(1 - (gap - PLAY) / length, 0.0))
+    stays = np.ptp(pieces, axis=(0, 1)).max() < _STILL and not any(map(world.is_link, touch.pair))
+    return len(pieces), "" if stays else "never"
+
+
+def _fault(world: World, pair: Contact, how: str, time: float, leaving: bool) -> str:
+    required = world.clearance_of(pair)
+    if how == "never" or (how == "again" and required):
+        wanted = f"get required_clearance, {required:g} m, away from" if required else "part from"
+        return f"'{pair.first}' does not {wanted} '{pair.second}'" + (" between touches" if how == "again" else "")
+    if how == "again":
+        return f"{pair} at {time:.3g} s, and is free between then and the {'start' if leaving else 'end'}"
+    verb = "goes deeper into" if leaving else "is deeper than later in"
+    return f"'{pair.first}' {verb} '{pair.second}' at {time:.3g} s"
+
+
+def excuses_for(world: World, trajectory: Trajectory, pause: Pause) -> list[Excuse]:
+    """Follow each touch that the world's rules allow at an end of a trajectory, until the pair is clear."""
+    if not world.allows_touches:
+        return []
+    times, pieces, found = trajectory.times, pieces_of(trajectory), dict[Contact, Excuse]()
+    for leaving, way in ((True, 1), (False, -1)):
+        for touch in world.allowed_touches(trajectory.positions[0 if leaving else -1], pause, at_start=leaving):
+            place, how = _leave(world, touch, pieces[::way, ::way].copy(), pause)
+            time = float(np.interp(place, np.arange(len(times)), times[::way]))
+            excuse = found.get(touch.pair, Excuse(touch.pair, times[0], times[-1]))
+            if how:
+                excuse = excuse._replace(fault=excuse.fault or _fault(world, touch.pair, how, time, leaving))
+            else:
+                excuse = excuse._replace(begin=time) if leaving else excuse._replace(end=time)
+            found[touch.pair] = excuse
+    return list(found.values())
+
+
+def unproven_time(world: World, trajectory: Trajectory, excuse: Excuse, pause: Pause) -> float | None:
+    """Return a time of the trajectory at which a pair is not excused, and cannot be proven clear."""
+    times = trajectory.times
+    begin, end = max(excuse.begin, times[0]), min(excuse.end, times[-1])
+    if begin >= end:
+        return None
+    marks = np.array([begin, *times[(begin < times) & (times < end)], end])
+    numbers, pieces = np.searchsorted(times, marks[:-1], "right") - 1, pieces_of(trajectory)
+    parts = pieces[numbers]
+    for at in (0, len(parts) - 1):
+        shares = (marks[at : at + 2] - times[numbers[at]]) / (times[numbers[at] + 1] - times[numbers[at]])
+        parts[at] = _part(pieces[numbers[at]], *shares)
+    place = _unproven(padded(world.between(*excuse.pair), world.clearance_of(excuse.pair)), parts, pause)
+    return None if place is None else float(np.interp(place, np.arange(len(marks)), marks))
