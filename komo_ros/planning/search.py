@@ -4,12 +4,13 @@ import contextlib
 import functools
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 from komo_ros.planning.goals.pose_goal import chosen
 from komo_ros.planning.job import Job
 from komo_ros.planning.outcome import Tally, no_solution, success
 from komo_ros.planning.problem import Problem
-from komo_ros.planning.refinement.optimize import Round, optimize
+from komo_ros.planning.refinement.optimize import Draft, Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, polish, refine
 from komo_ros.planning.request import Result
 from komo_ros.planning.seeds.seeds import Seeds
@@ -21,24 +22,43 @@ from komo_ros.safety.trajectory import Trajectory
 from komo_ros.safety.validator import validate
 
 
+class Solved(NamedTuple):
+    """A valid draft, and the problem as the optimizer had it."""
+
+    problem: Problem
+    draft: Draft
+
+
+class Found(NamedTuple):
+    """A result, and what the optimizer needs to go on from it, if it was seeded and optimized."""
+
+    result: Result
+    solved: Solved | None = None
+
+
 def search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
     """Return the best valid trajectory, as soon as it is good or at the deadline."""
-    result = _search(job, problem, initial)
-    if result.trajectory is None:
-        return result
-    return replace(result, chosen=chosen(job, problem.goal, result.trajectory.positions[-1]))
+    return find(job, problem, initial, None).result
 
 
-def _search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
+def find(job: Job, problem: Problem, initial: Trajectory | None, attempts: int | None) -> Found:
+    """As `search`, but with no more seeds than `attempts`."""
+    result, solved = _search(job, problem, initial, attempts)
+    if result.trajectory is not None:
+        result = replace(result, chosen=chosen(job, problem.goal, result.trajectory.positions[-1]))
+    return Found(result, solved)
+
+
+def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: int | None) -> Found:
     if still := stand_still(job, problem):
-        return still
+        return Found(still)
     require_enough_time(job, problem)
     require_room_to_stop(job)
     followed = follow(job, problem) if initial is None or is_binding(problem) else None
     if isinstance(followed, Candidate):
-        return success(followed)
+        return Found(success(followed))
     if followed and is_binding(problem):
-        return followed
+        return Found(followed)
 
     def run(posed: Problem, this: Round) -> Candidate:
         draft = optimize(job, posed, this)
@@ -48,7 +68,7 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
     seeds, tally, solved = Seeds(job, problem, initial), Tally(), problem
     ends = problem.goal.ends(job, None if initial is None else initial.positions[-1])
     with contextlib.suppress(OutOfTime):
-        for attempt in itertools.count():
+        for attempt in itertools.islice(itertools.count(), attempts):
             goals = ends.states(attempt, only_best=not (attempt or problem.tasks or initial))
             candidate = None
             if seed := seeds.seed(attempt, goals, ends):
@@ -61,4 +81,6 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None) -> Result:
                 break
         for _ in range(job.parameters.iterate):
             tally = tally._replace(best=tally.best and polish(job, solved, tally.best, functools.partial(run, solved)))
-    return success(tally.best) if tally.best else followed or no_solution(job, problem, seeds, tally.last)
+    if tally.best:
+        return Found(success(tally.best), Solved(solved, tally.best.draft))
+    return Found(followed or no_solution(job, problem, seeds, tally.last))

@@ -143,22 +143,22 @@ class GoalSet:
             if self.confirm(q := self.found[0].q):
                 return q
 
-    def listed(self, batches: int, most: int) -> list[End]:
+    def listed(self, batches: int, most: int, patience: int | None = None) -> list[End]:
         """Try more batches, and return up to `most` solutions, the quickest first. Raise if there is none.
 
-        They look free, and `confirm` decides.
+        They look free, and `confirm` decides. While there is none, it goes on to `patience` batches in all.
         """
         self._room = max(most, _KEPT + 1)
         for _ in range(batches):
             self._extend()
             self._job.watch.check()
-        self._find()
+        self._find(patience or _MOST_BATCHES)
         return self.found[:most]
 
-    def _find(self) -> None:
+    def _find(self, patience: int = _MOST_BATCHES) -> None:
         """Extend until there is a solution, or raise a failure that says how near it got or what blocks it."""
         try:
-            while not self.found and self._batches < _MOST_BATCHES:
+            while not self.found and self._batches < patience:
                 self._extend()
                 self._job.watch.check()
         except OutOfTime:

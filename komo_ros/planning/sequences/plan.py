@@ -3,31 +3,23 @@
 from dataclasses import replace
 
 from komo_ros.common.errors import Status
-from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings
 from komo_ros.planning.outcome import clearance_words
 from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.problem import make_problem
 from komo_ros.planning.request import Request, Result
-from komo_ros.planning.search import search
-from komo_ros.planning.sequences.script import Script, StepFailed, blaming, describe
+from komo_ros.planning.sequences.chain import chained
+from komo_ros.planning.sequences.script import Script, StepFailed, describe
+from komo_ros.planning.sequences.together import together
 from komo_ros.planning.watch import Watch
 
 
-def _chained(script: Script, warnings: list[str]) -> list[Result]:
-    stand, segments = script.first, []
-    for leg in script.legs:
-        with blaming(leg.step, leg.group, script.watch):
-            job = script.job(leg, stand)
-            if leg is script.legs[0]:
-                warnings += fixed_contact_warnings(job.world.fixed_contacts(script.watch.check))
-            result = search(job, make_problem(job, resolve(job, script.request(leg, stand)), ()), None)
-            if result.trajectory is None:
-                raise StepFailed(leg.step, result)
-            segments.append(replace(result, parameters=job.parameters))
-            stand = script.after(leg, stand, result.trajectory.positions[-1])
-    return segments
+def _segments(script: Script, warnings: list[str]) -> list[Result]:
+    if not script.legs:
+        return []
+    chain = chained(script)
+    warnings += fixed_contact_warnings(chain[0].job.world.fixed_contacts()) if chain[0].leg.group is script.own else []
+    return [replace(found.result, parameters=script.parameters) for found in together(script, chain)]
 
 
 def _success(segments: list[Result]) -> Result:
@@ -45,7 +37,7 @@ def plan_sequence(
 ) -> Result:
     """Return a validated motion for each goal, or the failure of one step."""
     try:
-        return _success(_chained(Script(groups, request, parameters, watch), warnings))
+        return _success(_segments(Script(groups, request, parameters, watch), warnings))
     except StepFailed as error:
         message = f"step {error.step} ({describe(request.sequence[error.step])}): {error.result.message}"
         return replace(error.result, message=message, step=error.step)

@@ -8,15 +8,17 @@ from typing import NamedTuple
 from komo_ros.collision.frames import SceneFrames
 from komo_ros.collision.scene import Scene
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.planning.goal_kinds import Goal, NamedGoal, PoseGoal
+from komo_ros.planning.goals.destination import Destination
+from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Group, Groups
 from komo_ros.planning.job import Job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request, Result
 from komo_ros.planning.sequences.scenes import changed_scene, obstacle_named, with_grips
 from komo_ros.planning.steps import Attach, Detach, Move, Step
-from komo_ros.planning.watch import Watch
+from komo_ros.planning.watch import OutOfTime, Watch
 
 
 class StepFailed(Exception):
@@ -25,6 +27,16 @@ class StepFailed(Exception):
     def __init__(self, step: int, result: Result) -> None:
         super().__init__(result.message)
         self.step, self.result = step, result
+
+    @property
+    def is_late(self) -> bool:
+        """Whether nothing but the deadline is at fault."""
+        return isinstance(self.__cause__, OutOfTime)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no other choice is to be tried."""
+        return self.is_late or self.result.status in (Status.CANCELLED, Status.INTERNAL_ERROR)
 
 
 class Stand(NamedTuple):
@@ -90,7 +102,7 @@ class Script:
     """Making one refuses every name that is wrong, before any motion is planned."""
 
     def __init__(self, groups: Groups, request: Request, parameters: Parameters, watch: Watch) -> None:
-        self._own, self._request, self.parameters, self.watch = groups.own, request, parameters, watch
+        self.own, self._request, self.parameters, self.watch = groups.own, request, parameters, watch
         kinematics = groups.own.kinematics
         if request.tasks or request.initial is not None:
             raise InvalidInput(f"a sequence takes no {'tasks' if request.tasks else 'initial trajectory'}")
@@ -102,6 +114,7 @@ class Script:
         }
         SceneFrames(kinematics.skeleton.mounts, request.scene)
         self.first = Stand(state, request.scene)
+        self.objects = {step.object for step in request.sequence if isinstance(step, Attach | Detach)}
         self.legs = self._read(groups)
         if not self.legs or self.legs[0].step or self.legs[0].group is not groups.own:
             for rates in (request.start_velocity, request.start_acceleration):
@@ -144,20 +157,22 @@ class Script:
             for number, leg in legs.items()
         ]
 
-    def request(self, leg: Leg, stand: Stand) -> Request:
+    def _alone(self, leg: Leg, stand: Stand) -> Request:
         """Return one motion as a request of its own."""
-        if leg.step or leg.group is not self._own:
+        if leg.step or leg.group is not self.own:
             return Request(stand.state, leg.goal, scene=leg.scene_from(stand))
         return replace(self._request, goal=leg.goal, sequence=(), scene=leg.scene_from(stand))
 
-    def job(self, leg: Leg, stand: Stand) -> Job:
-        """Check that a motion can begin here."""
-        return leg.group.job(self.request(leg, stand), self.parameters, self.watch)
+    def posed(self, leg: Leg, stand: Stand) -> tuple[Job, Destination]:
+        """Check that a motion can begin here, and resolve its goal."""
+        request, parameters = self._alone(leg, stand), self.parameters
+        job = leg.group.job(request, parameters, self.watch)
+        return job, resolve(job, request)
 
     def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
         """Return how things stand for the next goal, once a motion has ended at `end`."""
         state = {**stand.state, **dict(zip(leg.group.kinematics.joint_names, end.tolist(), strict=True))}
         scene = stand.scene
         for change in leg.changes:
-            scene = changed_scene(self._own.kinematics, scene, state, change)
+            scene = changed_scene(self.own.kinematics, scene, state, change)
         return Stand(state, scene)

@@ -1,0 +1,58 @@
+"""One motion after the other through the best stops, and through others where a motion is not found."""
+
+import itertools
+from dataclasses import replace
+
+from komo_ros.common.errors import Status
+from komo_ros.planning.problem import make_problem
+from komo_ros.planning.search import Found, find
+from komo_ros.planning.sequences.script import Script, StepFailed, blaming
+from komo_ros.planning.sequences.stops import Breadth, Stop, Stops
+
+_CHAINS = 6  # tried in one round
+_ROUNDS = 3  # unless more seeds may help, which go on until the deadline
+
+
+def _connect(stop: Stop, attempts: int) -> Found:
+    """Look for the motion to a stop, once."""
+    if stop.found is None:
+        try:
+            with blaming(stop.leg.step, stop.leg.group, stop.job.watch):
+                stop.found = find(stop.job, make_problem(stop.job, stop.goal, ()), None, attempts)
+        except StepFailed as error:
+            if error.is_final:
+                raise
+            stop.found = Found(error.result)
+    return stop.found
+
+
+def _cut_short(reason: StepFailed, deadline: float) -> StepFailed:
+    if "deadline" in (message := reason.result.message):
+        return reason
+    message += f"; the deadline of {deadline:g} s ended the search for another way"
+    return StepFailed(reason.step, replace(reason.result, message=message))
+
+
+def chained(script: Script) -> list[Stop]:
+    """Return a stop for each goal, each with a valid motion, or raise the failure of the step that is in the way."""
+    lost: StepFailed | None = None  # the last motion that was not found, between stops that are sound
+    setback: StepFailed | None = None
+    number = 0
+    while True:
+        stops, breadth = Stops(script, Breadth(number)), Breadth(number)
+        try:
+            for last in itertools.islice(stops.ends(), _CHAINS):
+                for stop in (chain := last.chain()):
+                    if not (result := _connect(stop, breadth.attempts).result).success:
+                        lost = StepFailed(stop.leg.step, result)
+                        break
+                else:
+                    return chain
+        except StepFailed as error:
+            if error.is_late and (reason := lost or (setback if stops.is_short_of(setback) else stops.setback)):
+                raise _cut_short(reason, script.watch.deadline) from None
+            raise
+        setback, number = setback if stops.is_short_of(setback) else stops.setback, number + 1
+        reason, seeds_may_help = lost or setback, lost and lost.result.status == Status.NO_SOLUTION
+        if reason and not seeds_may_help and (number >= _ROUNDS or reason.step <= stops.first_choice):
+            raise reason
