@@ -31,8 +31,11 @@ def _signed_distance(layout: Layout, index: int, reach: float, sweeps: bool) -> 
 
 @lean_kernel
 def rests(pair: Record, distance: float) -> bool:
-    """Return whether a pair that is too near, at this padded distance, may be so at an end."""
-    return bool(pair.resting > 0.0 and (distance > 0.0 or abs(distance + pair.padding) <= pair.resting + 1e-5))
+    """Return whether a pair that is too near, at this padded distance, could be so at or near an end.
+
+    Within the padding any distance will do, since it may be another body of the same two things that rests.
+    """
+    return bool(pair.resting > 0.0 and distance + pair.padding >= -pair.resting - 1e-5)
 
 
 @lean_kernel

@@ -8,7 +8,7 @@ import komo_ros as komo
 
 from support import LEFT, RIGHT, WALLED, dense, pose_at, urdf
 from support.oracle import Oracle, curve, distance, solid
-from support.resting import assert_parts_and_arrives, gantry, part, table
+from support.resting import as_mesh, assert_parts_and_arrives, gantry, part, table
 
 
 def planned(planner, request):
@@ -102,3 +102,20 @@ def test_a_widened_goal_ends_free_if_it_can():
         gantry(), komo.Request([0, 0, 0.1], goal, scene=scene, parameters={"position_tolerance": 0.02})
     )
     assert 0 < trajectory.positions[-1, 2] < 0.009
+
+
+def test_a_part_rests_in_a_tray_of_many_bodies_under_a_clearance():
+    tiles = [((0.1, 0.6, 0.01), (x, 0, -0.005)) for x in (-0.16, -0.05, 0.05, 0.16)]
+    tray = komo.Obstacle("tray", as_mesh(*tiles, ((0.01, 0.6, 0.1), (0, 0, 0.05)), divisions=1))
+    scene, parameters = komo.Scene([part(), tray]), {"required_clearance": 0.03, "deadline": 10}
+    goal = komo.PoseGoal("body", komo.Pose((0.14, 0, 0)), approach=komo.Straight((0, 0, -1), 0.05))
+    trajectory = planned(gantry(), komo.Request([-0.14, 0, 0], goal, scene=scene, parameters=parameters))
+    assert trajectory.positions[:, 2].max() > 0.13
+
+
+def test_a_part_that_hovers_within_the_clearance_does_not_rest():
+    goal, scene = komo.PoseGoal("body", komo.Pose((0, 0, 0.01))), komo.Scene([part(), table()])
+    result = gantry().plan(
+        komo.Request([0, 0, 0.1], goal, scene=scene, parameters={"required_clearance": 0.03, "deadline": 1})
+    )
+    assert result.status == komo.Status.GOAL_IN_COLLISION and "'part' is 10 mm from 'table'" in result.message

@@ -83,6 +83,8 @@ class Inverse:
             errors, free = solve_from(layout, aim, probe, states, wanted, near_enough)
             if free.any() or errors.min(initial=np.inf) > near_enough:
                 break
+        if len(layouts) > 1 and layout is layouts[-1] and self._job.parameters.required_clearance:
+            free[free] = [not self._job.world.contact(q) for q in states[free]]  # too near is not yet resting
         return Solved(states, errors, errors <= near_enough, free), layout
 
     def exactly(self, probe: Probe, starts: Array, poses: Array) -> Solved:
