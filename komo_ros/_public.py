@@ -9,7 +9,7 @@ from komo_ros.description.mesh_file import load_mesh
 from komo_ros.description.model import Robot
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
-from komo_ros.files.demo import DEMO_FILE
+from komo_ros.files.demo import DEMO_FILE, PICK_FILE
 from komo_ros.files.problem_file import load_problems
 from komo_ros.files.scene_file import load_scene
 from komo_ros.kinematics.engine import FrameStates, KinematicEngine
@@ -29,6 +29,7 @@ from komo_ros.safety.trajectory import Trajectory
 
 __all__ = [
     "DEMO_FILE",
+    "PICK_FILE",
     "Attach",
     "Box",
     "Capsule",

@@ -1,8 +1,9 @@
-"""Where the demo arm and its shelf are."""
+"""Where the demo arm, its reach and its pick and place are."""
 
 from pathlib import Path
 
 DEMO_FILE = Path(__file__).parents[1] / "data" / "demo.yaml"
+PICK_FILE = DEMO_FILE.with_name("pick.yaml")
 DEMO_ROBOT = {  # as the nodes' parameters
     "urdf": str(DEMO_FILE.with_name("demo_arm.urdf")),
     "srdf": str(DEMO_FILE.with_name("demo_arm.srdf")),

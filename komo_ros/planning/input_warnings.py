@@ -13,8 +13,9 @@ from komo_ros.common.errors import Status
 from komo_ros.description.pose import Pose, odd_quaternion
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Shape, Sphere
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.goal_kinds import JointGoal, JointValues
+from komo_ros.planning.goal_kinds import JointGoal, JointValues, PoseGoal
 from komo_ros.planning.request import Request, Result
+from komo_ros.planning.steps import Move
 
 _HUGE = 50.0  # metres across
 _THICK = 2.0  # metres; a huge primitive that is thinner is a floor or a wall
@@ -75,6 +76,21 @@ def _scene_doubts(scene: Scene) -> list[str]:
     return doubts
 
 
+def _goal_doubts(request: Request) -> list[str]:
+    goals: list[tuple[str, object]] = [("the goal", request.goal)]
+    goals += [(f"the goal of step {n}", s.goal if isinstance(s, Move) else s) for n, s in enumerate(request.sequence)]
+    doubts = [
+        f"{name} {doubt}"
+        for name, goal in goals
+        if isinstance(goal, PoseGoal)
+        for pose in (goal.pose, *goal.any_of, *goal.through)
+        for doubt in _pose_doubts(pose)
+    ]
+    if len(doubts) > _MOST_LISTED:
+        doubts[_MOST_LISTED:] = [f"the goals have {len(doubts) - _MOST_LISTED:,} more such doubts"]
+    return doubts
+
+
 def _by_name(names: tuple[str, ...], values: JointValues) -> Mapping[str, Any]:
     if isinstance(values, Mapping):
         return values
@@ -131,9 +147,7 @@ def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> R
     planned, message = set(kinematics.joint_names), result.message
     doubts = [text for text, joints in kinematics.robot.doubts if joints is None or not planned.isdisjoint(joints)]
     doubts += _once(request.scene, _scene_doubts)
-    for value in vars(request.goal).values() if request.goal else ():
-        for pose in value if isinstance(value, tuple) else (value,):
-            doubts += [f"the goal {doubt}" for doubt in _pose_doubts(pose)] if isinstance(pose, Pose) else []
+    doubts += _goal_doubts(request)
     try:
         doubts += _degree_doubts(kinematics, request)
         if result.status in (Status.NO_SOLUTION, Status.GOAL_OUT_OF_LIMITS) and (

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from komo_ros.common.arrays import Array
 from komo_ros.common.extras import optional
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
-from komo_ros.view.drawing import ROBOT, Outcome, Solid, obstacle_solids, robot_solids
+from komo_ros.view.drawing import Outcome, Solid
 
 _FRAME_TIME, _PAUSE = 1 / 30, 1.0  # seconds
 
@@ -49,23 +49,17 @@ def _add(scene: Any, index: int, solid: Solid) -> Any:
 
 
 def _draw(scene: Any, outcome: Outcome) -> list[Any]:
-    """Replace what is shown. Return the handles of the robot that moves."""
-    world, start = outcome.setting
+    """Replace what is shown. Return the handles of what moves."""
+    start = outcome.setting[1]
     scene.reset()
-    for index, solid in enumerate(
-        obstacle_solids(world.scene.obstacles, outcome.result.contact or ()) + outcome.robots()
-    ):
+    for index, solid in enumerate(outcome.obstacles() + outcome.robots()):
         _add(scene, index, solid)
     for index, (group, points, color) in enumerate(outcome.lines()):
         scene.add_line_segments(
             f"/{group}/{index}", np.stack([points[:-1], points[1:]], axis=1), np.array(color[:3]), line_width=4
         )
     blocked_at_start = outcome.result.state is not None and list(outcome.result.state.values()) == start.tolist()
-    return (
-        []
-        if blocked_at_start
-        else [_add(scene, index, solid) for index, solid in enumerate(robot_solids(world, start, "preview", ROBOT))]
-    )
+    return [] if blocked_at_start else [_add(scene, index, solid) for index, solid in enumerate(outcome.moving(0.0))]
 
 
 def show(outcomes: Mapping[str, Outcome]) -> None:
@@ -90,9 +84,9 @@ def show(outcomes: Mapping[str, Outcome]) -> None:
         if outcome is not shown:
             shown, handles, began = outcome, _draw(server.scene, outcome), time.monotonic()
             text.content = f"**{outcome.result.status.name}** `{outcome.result.message.replace('`', ' ')}`"
-        if (trajectory := outcome.result.trajectory) is not None:
-            q = trajectory.sample((time.monotonic() - began) % (trajectory.duration + _PAUSE))
+        if outcome.segments:
+            solids = outcome.moving((time.monotonic() - began) % (outcome.duration + _PAUSE))
             with server.atomic():
-                for handle, solid in zip(handles, robot_solids(outcome.setting[0], q, "preview", ROBOT), strict=True):
+                for handle, solid in zip(handles, solids, strict=True):
                     _place(handle, solid.pose)
     server.stop()

@@ -16,6 +16,8 @@ from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.job import split_values
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request, Result
+from komo_ros.planning.steps import Attach, Detach
+from komo_ros.view.segments import Segment, segments_of
 
 Color = tuple[float, float, float, float]
 
@@ -27,6 +29,7 @@ _CONTACT: Color = (1.0, 0.0, 0.0, 1.0)
 _PATH: Color = (1.0, 0.55, 0.0, 1.0)
 _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
 _GHOSTS, _PATH_POINTS, _AXIS_LENGTH = 5, 60, 0.1
+_PART_GHOSTS, _MOST_TARGETS = 9, 24
 
 
 class Solid(NamedTuple):
@@ -72,6 +75,19 @@ def _last_frame(world: World) -> str:
     return [link.name for link in world.robot.links if world.skeleton.mount(link.name).carrier == carrier][-1]
 
 
+def _axes(T_root_frame: Array) -> list[Polyline]:
+    origin = T_root_frame[:3, 3]
+    tips = origin + _AXIS_LENGTH * T_root_frame[:3, :3].T
+    return [Polyline("target", np.array([origin, tip]), color) for tip, color in zip(tips, _AXES, strict=True)]
+
+
+def _target(world: World, start: Array, goal: PoseGoal, chosen: int | None) -> list[Polyline]:
+    """Return the axes of the pose that was chosen, or else of the first few."""
+    poses = (goal.any_of[:_MOST_TARGETS] or [goal.pose]) if chosen is None else [goal.any_of[chosen]]
+    T_root_base = world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)
+    return [line for pose in poses for line in _axes(T_root_base @ pose.matrix)]
+
+
 class Outcome:
     """A request with its result. Of a bad request, as much is drawn as can be."""
 
@@ -89,34 +105,78 @@ class Outcome:
             return self.planner.world(self.request.scene, held), start
         return self.planner.world(), start
 
+    @functools.cached_property
+    def segments(self) -> list[Segment]:
+        """The motions: one for each goal of a sequence, and none after a failure."""
+        if self.result.trajectory is not None:
+            return [Segment(self.setting[0], self.request.goal, self.result, self.result.trajectory)]
+        return segments_of(self.planner, self.request, self.result) if self.result.segments else []
+
+    @property
+    def duration(self) -> float:
+        """Of all motions, in seconds."""
+        return sum(segment.trajectory.duration for segment in self.segments)
+
+    @functools.cached_property
+    def _parts(self) -> set[str]:
+        """The objects that a planned sequence picks up or puts down."""
+        return {step.object for step in self.request.sequence if isinstance(step, Attach | Detach) and self.segments}
+
+    def _arm_segments(self) -> list[Segment]:
+        """Return the motions of the planned group, and those of others to a pose."""
+        names = self.planner.joint_names
+        return [each for each in self.segments if each.world.joint_names == names or isinstance(each.goal, PoseGoal)]
+
+    def obstacles(self) -> list[Solid]:
+        """Return what stands still throughout."""
+        still = [obstacle for obstacle in self.setting[0].scene.obstacles if obstacle.name not in self._parts]
+        return obstacle_solids(still, self.result.contact or ())
+
+    def moving(self, time: float) -> list[Solid]:
+        """Return the robot and the parts that it handles at an instant, always in the same order."""
+        world, q = self.setting
+        if self.segments:
+            now = next((each for each in self.segments[::-1] if each.begins <= time), self.segments[0])
+            world, q = now.world, now.trajectory.sample(time - now.begins)
+        solids = [solid for solid in robot_solids(world, q, "preview", ROBOT) if solid.name not in self._parts]
+        parts = [obstacle for obstacle in world.scene.obstacles if obstacle.name in self._parts]
+        return solids + [Solid("preview", o.name, o.shape, world.transform(o.name, q), HELD) for o in parts]
+
     def lines(self) -> list[Polyline]:
-        """Return the target's axes and the tool's path."""
-        (world, start), goal, trajectory = self.setting, self.request.goal, self.result.trajectory
-        tool, target, lines = goal.frame if isinstance(goal, PoseGoal) else _last_frame(world), None, []
-        if trajectory is not None:
+        """Return each target's axes and the tool's paths."""
+        lines = []
+        for world, goal, result, trajectory, _ in self._arm_segments():
+            tool = goal.frame if isinstance(goal, PoseGoal) else _last_frame(world)
             path = world.frame(tool, trajectory.sample(np.linspace(0, trajectory.duration, _PATH_POINTS))).position
-            target = world.transform(tool, trajectory.positions[-1])
             lines.append(Polyline("tool_path", path, _PATH))
-        if isinstance(goal, PoseGoal):
+            if isinstance(goal, PoseGoal):
+                lines += _target(world, trajectory.positions[0], goal, result.chosen)
+            else:
+                lines += _axes(world.transform(tool, trajectory.positions[-1]))
+        step = self.request.goal if self.result.step is None else self.request.sequence[self.result.step]
+        # A later step's pose may be given in a frame that has moved by then.
+        if not self.segments and isinstance(step, PoseGoal) and not (self.result.step and step.relative_to):
             with contextlib.suppress(KomoError):
-                target = (
-                    world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)
-                ) @ goal.pose.matrix
-        if target is not None:
-            tips = target[:3, 3] + _AXIS_LENGTH * target[:3, :3].T
-            lines += [
-                Polyline("target", np.array([target[:3, 3], tip]), color)
-                for tip, color in zip(tips, _AXES, strict=True)
-            ]
+                lines += _target(*self.setting, step, None)
         return lines
 
     def robots(self) -> list[Solid]:
-        """Return see-through robots along the plan, or the robot where it is blocked, with the link at fault in red."""
+        """Return see-through robots along the plan, or the robot where it is blocked, with the link at fault in red.
+
+        Of a sequence, they stand at the goals, and a part that is carried is shown all along its way.
+        """
         world, result = self.setting[0], self.result
         if result.trajectory is not None:
-            states = result.trajectory.sample(np.linspace(0, result.trajectory.duration, _GHOSTS))
-            return [solid for q in states for solid in robot_solids(world, q, "plan", _GHOST)]
-        if result.contact is None or result.state is None:
+            return [solid for q in self.segments[0].states(_GHOSTS) for solid in robot_solids(world, q, "plan", _GHOST)]
+        if self.segments:
+            return [
+                solid
+                for segment in self._arm_segments()
+                for index, q in enumerate(segment.states(_PART_GHOSTS), 1)
+                for solid in robot_solids(segment.world, q, "plan", _GHOST)
+                if index == _PART_GHOSTS or solid.name in self._parts
+            ]
+        if result.contact is None or result.state is None or tuple(result.state) != world.joint_names:
             return []
-        solids = robot_solids(world, np.array([result.state[name] for name in world.joint_names]), "contact", _GHOST)
+        solids = robot_solids(world, np.array(list(result.state.values())), "contact", _GHOST)
         return [solid._replace(color=_CONTACT) if solid.name in result.contact else solid for solid in solids]

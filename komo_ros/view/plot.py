@@ -9,8 +9,10 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.extras import optional
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.optim.records import Iteration
+from komo_ros.planning.request import Result
 from komo_ros.view.drawing import Outcome
+from komo_ros.view.segments import Segment
 
 _FORMATS = ("png", "pdf", "svg", "jpg")
 _SAMPLES = 300
@@ -25,38 +27,44 @@ def require_format(path: Path) -> None:
         raise InvalidInput(f"{path}: {unknown('picture format', kind, _FORMATS)}")
 
 
-def _tasks(costs: Any, violations: Any, outcome: Outcome) -> None:
-    trajectory = outcome.result.trajectory
-    for task in outcome.result.report.tasks:
-        steps = np.arange(1, len(task.step_costs) + 1)
-        times = steps if trajectory is None else steps * trajectory.duration / len(steps)
+def _curve(axes: Any, name: str, x: Array, y: Array, style: str = "-") -> None:
+    """Draw one segment's piece of a named curve, in the colour of the earlier pieces."""
+    earlier = next((line for line in axes.lines if line.get_label() == name), None)
+    axes.plot(x, y, style, **({"label": name} if earlier is None else {"color": earlier.get_color()}))
+
+
+def _tasks(costs: Any, violations: Any, result: Result, begins: float) -> None:
+    trajectory = result.trajectory
+    for task in result.report.tasks:
+        steps = np.arange(1.0, len(task.step_costs) + 1)
+        times = steps if trajectory is None else begins + steps * trajectory.duration / len(steps)
         if task.mode.name == "COST":
-            costs.plot(times, np.where(task.step_costs > 0, task.step_costs, np.nan), ".-", label=task.name)
+            _curve(costs, task.name, times, np.where(task.step_costs > 0, task.step_costs, np.nan), ".-")
         else:
-            violations.plot(times, task.step_violations, ".-", label=task.name)
+            _curve(violations, task.name, times, task.step_violations, ".-")
     unit = "step" if trajectory is None else "s"
     costs.set(title="Cost by task", xlabel=unit, yscale="log")
     violations.set(title="Violation by task", xlabel=unit)
 
 
-def _convergence(axes: Any, outcome: Outcome) -> None:
-    trace = outcome.result.trace
+def _convergence(axes: Any, trace: list[Iteration]) -> None:
     for name in ("cost", "violation"):
         axes.plot(np.arange(1, len(trace) + 1), [getattr(step, name) or np.nan for step in trace], ".-", label=name)
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def _clearance(axes: Any, outcome: Outcome, trajectory: Trajectory, times: Array) -> None:
-    near, least = outcome.setting[0].near(trajectory.sample(times), _REACH, 1e-3), np.full(len(times), _REACH)
+def _clearance(axes: Any, segment: Segment) -> None:
+    times, least = segment.begins + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
+    near = segment.world.near(segment.states(_SAMPLES), _REACH, 1e-3)
     np.minimum.at(least, near.sweeps, near.distances)
-    axes.plot(times, 1e3 * least, label="nearest pair")
-    axes.axhline(1e3 * (outcome.result.clearance or 0), color="black", linestyle="--", label="guaranteed")
-    axes.set(title="Clearance", xlabel="s", ylabel="mm", ylim=(0, None))
+    _curve(axes, "nearest pair", times, 1e3 * least)
+    _curve(axes, "guaranteed", times[[0, -1]], np.full(2, 1e3 * (segment.result.clearance or 0)), "--")
+    axes.set(title="Clearance", xlabel="s", ylabel="mm", ylim=(0, 1050 * _REACH))
 
 
-def _joints(row: Any, outcome: Outcome, trajectory: Trajectory, times: Array) -> None:
-    limits = outcome.planner.kinematics.limits
+def _joints(row: Any, segment: Segment) -> None:
+    limits, trajectory, times = segment.world.limits, segment.trajectory, segment.times(_SAMPLES)
     bounded = np.isfinite(limits.upper - limits.lower) & (limits.upper > limits.lower)
     lower, upper = np.where(bounded, limits.lower, -np.pi), np.where(bounded, limits.upper, np.pi)
     shares = {
@@ -66,7 +74,7 @@ def _joints(row: Any, outcome: Outcome, trajectory: Trajectory, times: Array) ->
     }
     for axes, (title, share) in zip(row, shares.items(), strict=False):
         for name, curve in zip(trajectory.joint_names, share.T, strict=True):
-            axes.plot(times, curve, label=name if axes is row[0] else None)
+            _curve(axes, name, segment.begins + times, curve)
         for limit in (-1, 1):
             axes.axhline(limit, color="black", linestyle="--")
         axes.set(title=title, xlabel="s")
@@ -74,24 +82,28 @@ def _joints(row: Any, outcome: Outcome, trajectory: Trajectory, times: Array) ->
 
 def plot(outcome: Outcome, name: str, path: Path) -> None:
     """Write the figure. Without a trajectory it shows the last attempt's tasks and convergence."""
-    result, trajectory = outcome.result, outcome.result.trajectory
-    rows = 1 if trajectory is None else 2
+    result, segments = outcome.result, outcome.segments
+    rows = 2 if segments else 1
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"
     figure.suptitle(textwrap.fill(title, 180), parse_math=False)
     top, *bottom = (
         part.subplots(1, 3 + index) for index, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0])
     )
-    if result.report.tasks:
-        _tasks(top[0], top[1], outcome)
-    if result.trace:
-        _convergence(top[2], outcome)
-    if trajectory is not None:
-        times = np.linspace(0, trajectory.duration, _SAMPLES)
-        _joints(bottom[0], outcome, trajectory, times)
-        _clearance(bottom[0][3], outcome, trajectory, times)
+    parts = [(segment.result, segment.begins) for segment in segments] or [(result, 0.0)]
+    for part, begins in parts:
+        if part.report.tasks:
+            _tasks(top[0], top[1], part, begins)
+    if trace := [step for part, _ in parts for step in part.trace]:
+        _convergence(top[2], trace)
+    for segment in segments:
+        _joints(bottom[0], segment)
+        _clearance(bottom[0][3], segment)
+    for segment in segments[1:]:
+        for axes in (*top[:2], *bottom[0]):
+            axes.axvline(segment.begins, color="gray", linestyle=":")
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
-        if handles:
+        if handles and not (bottom and axes in list(bottom[0][1:3])):  # the joints are named once
             axes.legend(handles[:_MOST_LABELS], labels[:_MOST_LABELS], fontsize="small")
     figure.savefig(path, dpi=90)

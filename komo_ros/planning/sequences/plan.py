@@ -1,8 +1,10 @@
 """The way of a sequence through the planner."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from komo_ros.common.errors import Status
+from komo_ros.motion.collision_maps import Distance
 from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings
 from komo_ros.planning.outcome import clearance_words
@@ -10,8 +12,22 @@ from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request, Result
 from komo_ros.planning.sequences.chain import chained
 from komo_ros.planning.sequences.script import Script, StepFailed, describe
+from komo_ros.planning.sequences.stops import Stop
 from komo_ros.planning.sequences.together import together
+from komo_ros.planning.steps import Attach
 from komo_ros.planning.watch import Watch
+
+_GRASPED = 0.05  # metres
+
+
+def _far_holds(stop: Stop) -> Iterator[str]:
+    """Yield a sentence for each object that is attached after a motion, to links that are nowhere near it."""
+    world, shaped = stop.job.world, {link.name for link in stop.job.world.robot.links if link.collisions}
+    for step in (change for change in stop.leg.changes if isinstance(change, Attach)):
+        links = shaped & {step.link, *step.touch_links}
+        gaps = [Distance(link, step.object).evaluate(world, stop.q[None])[0].min() for link in links]
+        if (gap := min(gaps, default=0.0)) > _GRASPED:
+            yield f"'{step.object}' is attached to '{step.link}' from {gap:.2g} m away"
 
 
 def _segments(script: Script, warnings: list[str]) -> list[Result]:
@@ -19,6 +35,7 @@ def _segments(script: Script, warnings: list[str]) -> list[Result]:
         return []
     chain = chained(script)
     warnings += fixed_contact_warnings(chain[0].job.world.fixed_contacts()) if chain[0].leg.group is script.own else []
+    warnings += [doubt for stop in chain for doubt in _far_holds(stop)]
     return [replace(found.result, parameters=script.parameters) for found in together(script, chain)]
 
 

@@ -166,6 +166,8 @@ class Script:
     def posed(self, leg: Leg, stand: Stand) -> tuple[Job, Destination]:
         """Check that a motion can begin here, and resolve its goal."""
         request, parameters = self._alone(leg, stand), self.parameters
+        if leg.after_release and parameters.escape_depth < parameters.resting_depth:
+            parameters = parameters.updated({"escape_depth": parameters.resting_depth}, "sequence")
         job = leg.group.job(request, parameters, self.watch)
         return job, resolve(job, request)
 

@@ -1,0 +1,155 @@
+"""Choices that only the whole sequence decides, and the optimization of all its motions together."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import komo_ros as komo
+from komo_ros import Attach, Detach, Move, Status
+from komo_ros.motion.problem import TaskTerms
+from komo_ros.motion.spline import KNOT, Spline, Start
+from komo_ros.planning.sequences import chain, plan, together
+from komo_ros.planning.sequences.joined import JoinedSplines, Part
+from komo_ros.safety.validator import Verdict
+
+from support import LEFT
+from support.replay import assert_sequence_is_safe
+from support.urdf import gantry
+
+GANTRY = gantry(axes=2)
+RESTING = [("can", "table"), ("can", "lower_board")]
+
+
+@pytest.fixture(scope="module")
+def pick():
+    return komo.load_problems(komo.PICK_FILE).request(0)
+
+
+def duration(result):
+    return sum(segment.trajectory.duration for segment in result.segments)
+
+
+def moved(pick, seed):
+    """The can stands elsewhere, and goes elsewhere."""
+    (dx, dy, ex, ey), (*rest, can) = np.random.default_rng(seed).uniform(-0.06, 0.06, 4), pick.scene.obstacles
+    can = replace(can, pose=komo.Pose(np.add(can.pose.position, (dx, dy, 0))))
+    steps = list(pick.sequence)
+    steps[3] = replace(steps[3], pose=komo.Pose(np.add(steps[3].pose.position, (ex, ey, 0))))
+    return replace(pick, scene=komo.Scene([*rest, can]), sequence=steps, parameters={"seed": seed})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_part_goes_from_a_table_into_a_shelf(planner, pick, seed):
+    request = moved(pick, seed)
+    result = planner.plan(request)
+    assert_sequence_is_safe(planner, request, result, resting=RESTING)
+    assert result.segments[0].chosen >= 2 and not result.warnings
+
+
+def test_the_quickest_grasp_is_passed_over_if_it_cannot_be_put_down(planner, pick):
+    reach, *rest = pick.sequence
+    assert planner.plan(replace(pick, sequence=[reach])).segments[0].chosen < 2
+    result = planner.plan(replace(pick, sequence=[replace(reach, any_of=reach.any_of[:2]), *rest]))
+    assert (result.success, result.step) == (False, 3)
+
+
+def test_one_good_grasp_is_found_behind_many_quicker_ones(planner, pick):
+    reach, *rest = pick.sequence
+    turns = np.linspace(0, np.pi, 80, endpoint=False)
+    above = [komo.Pose((0, 0, 0.04), (np.sin(turn), np.cos(turn), 0, 0)) for turn in turns]
+    result = planner.plan(replace(pick, sequence=[replace(reach, any_of=[*above, reach.any_of[3]]), *rest]))
+    assert result.success and result.segments[0].chosen == 80
+
+
+def test_another_stop_is_taken_when_no_motion_leads_to_the_nearest():
+    planner = komo.Planner(komo.load_robot(GANTRY), parameters={"deadline": 120})
+    wall = komo.Obstacle("wall", komo.Box((0.02, 3, 3)), komo.Pose((0.2, 0, 0)))
+    places = [komo.Pose((0.4, 0, 0)), komo.Pose((-0.8, 0, 0))]
+    steps = [
+        komo.PoseGoal("body", any_of=places, align_axes=0),
+        komo.PoseGoal("body", relative_to="body", align_axes=0),
+    ]
+    request = komo.Request([0, 0], sequence=steps, scene=komo.Scene([wall]))
+    result = planner.plan(request)
+    assert result.segments[0].chosen == 1
+    assert_sequence_is_safe(planner, request, result, GANTRY)
+    steps[0] = replace(steps[0], any_of=places[:1])
+    result = planner.plan(replace(request, sequence=steps, parameters={"deadline": 1}))
+    assert (result.status, result.step, result.segments) == (Status.NO_SOLUTION, 0, ())
+
+
+def chained_only(planner, request, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "together", lambda _, stops: [stop.found for stop in stops])
+        return planner.plan(request)
+
+
+def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pick, monkeypatch):
+    apart, joint = chained_only(planner, pick, monkeypatch), planner.plan(pick)
+    assert duration(joint) < 0.995 * duration(apart)
+    ends = [result.segments[0].trajectory.positions[-1] for result in (apart, joint)]
+    assert np.abs(ends[0] - ends[1]).max() > 0.01
+    assert planner.kinematics.transform("tool", ends[0]) == pytest.approx(
+        planner.kinematics.transform("tool", ends[1]), abs=1e-6
+    )
+
+
+def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, monkeypatch):
+    apart = chained_only(planner, pick, monkeypatch)
+    monkeypatch.setattr(together, "validate", lambda *_: Verdict("collision", "refused", clearance=1.0))
+    assert duration(planner.plan(pick)) == duration(apart)
+
+
+def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
+    def then_late(script):
+        stops, script.watch.deadline = chain.chained(script), 0.0
+        return stops
+
+    apart = chained_only(planner, pick, monkeypatch)
+    monkeypatch.setattr(plan, "chained", then_late)
+    assert duration(planner.plan(pick)) == duration(apart)
+
+
+@pytest.mark.parametrize("free_end", [False, True])
+def test_the_joined_jacobian_is_that_of_finite_differences(planner, free_end):
+    random, rest, parts = np.random.default_rng(0), np.zeros(7), []
+    tasks = [komo.Task(komo.maps.Position("tool"), order=order) for order in (0, 1)]
+    tasks += [komo.Task(komo.maps.JointState(), order=order) for order in (0, 2, 3)]
+    for steps in (4, 7, 5):
+        guess = Spline(Start(LEFT, rest, rest), LEFT + random.normal(0, 0.2, (steps, 7)), 0.5)
+        parts.append(Part(guess, TaskTerms(planner.world(), tasks, steps, guess.tau, KNOT)))
+    joined = JoinedSplines(parts, free_end=free_end)
+    x, evaluate = joined.initial, joined.k_order.evaluate
+    slopes = [(evaluate(x + 1e-6 * e).values - evaluate(x - 1e-6 * e).values) / 2e-6 for e in np.eye(len(x))]
+    assert evaluate(x).jacobian.to_dense() == pytest.approx(np.transpose(slopes), abs=1e-6)
+
+
+def test_the_hand_backs_out_of_a_part_that_it_still_touches(planner, pick):
+    reach, _, take, carry, drop, _, home = pick.sequence
+
+    def squeezed(by):
+        close = Move(komo.JointGoal({"gripper": 0.013 + by}), "gripper")
+        return planner.plan(replace(pick, sequence=[reach, close, take, carry, drop, home]))
+
+    result = squeezed(0.0005)
+    assert result.success, result.message
+    assert result.segments[-1].clearance == 0
+    result = squeezed(0.008)
+    assert result.step == 5 and "escape_depth" in result.message
+
+
+def test_a_tool_path_and_a_kept_orientation_are_steps_too(planner, pick):
+    reach, close, take, carry, *rest = pick.sequence
+    lift = komo.PoseGoal("can", komo.Pose((0, 0, 0.08)), relative_to="can", cartesian=True, tool_speed=0.1)
+    upright = replace(carry, depart=None, keep_orientation=True)
+    request = replace(pick, sequence=[reach, close, take, lift, upright, *rest])
+    result = planner.plan(request)
+    assert_sequence_is_safe(planner, request, result, resting=RESTING)
+    assert result.segments[2].trajectory.duration > 0.8
+
+
+def test_an_attach_from_afar_and_an_odd_quaternion_earn_warnings(planner, pick):
+    odd = komo.PoseGoal("tool", komo.Pose((0.3, -0.3, 0.6), (0, 2, 0, 0)))
+    result = planner.plan(replace(pick, sequence=[odd, Attach("can", "hand"), Detach("can")]))
+    assert result.success and "the goal of step 0 has" in result.warnings[0] and "m away" in result.warnings[1]
