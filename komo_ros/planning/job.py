@@ -45,6 +45,10 @@ class Job:
         """Return by how much, in the map's units, a constraint may be missed."""
         return task.tolerance or self.parameters.constraint_tolerance
 
+    def allowance(self, task: Task) -> str:
+        """Return a clause that names what sets a constraint's tolerance."""
+        return f"{'its tolerance' if task.tolerance else 'constraint_tolerance'} is {self.tolerance_of(task):.3g}"
+
     def by_name(self, q: Array) -> dict[str, float]:
         """Return a configuration with its joints' names."""
         return dict(zip(self.world.joint_names, q.tolist(), strict=True))
@@ -99,6 +103,7 @@ def require_within(
     if excess.max() > tolerance:
         j = int(excess.argmax())
         span = f"[{lower[j]:.6g}, {upper[j]:.6g}]"
+        span += f", and start_tolerance is {tolerance:g}" if status == Status.START_OUT_OF_LIMITS else ""
         raise Failure(
             status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
         )

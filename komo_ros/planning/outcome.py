@@ -12,6 +12,7 @@ from komo_ros.planning.request import Result
 from komo_ros.planning.seeds.seeds import Seeds
 
 _SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
+_ABSURD, _MORE_THOUGHTS = 3.0, 6  # times its seed's duration, and the attempts after such a result
 _MOST_GOAL_MISSES = 3  # a goal that is only a cost is missed by every seed alike
 _GRAZING = 0.1  # share of the margin
 
@@ -35,6 +36,8 @@ class Tally(NamedTuple):
 
     def is_final(self, job: Job, problem: Problem) -> bool:
         """Return whether more attempts are not worth their time."""
+        if self.best and _is_absurd(problem, self.best):
+            return self.since_valid > _MORE_THOUGHTS
         if self.best and (_is_good(job, problem, self.best) or self.since_valid > _SECOND_THOUGHTS):
             return True
         return self.goal_misses >= _MOST_GOAL_MISSES
@@ -47,6 +50,11 @@ def _grazes(job: Job, candidate: Candidate) -> bool:
         return False
     near = job.world.near(candidate.draft.trajectory.positions[[0, -1]], margin, 0.0)
     return bool(clearance < _GRAZING * near.distances.min(initial=margin))
+
+
+def _is_absurd(problem: Problem, candidate: Candidate) -> bool:
+    """Return whether fitting the duration to the optimized curve made it far slower than the seed that it came from."""
+    return problem.can_retime and candidate.draft.spline.tau > _ABSURD * candidate.draft.round.natural_tau
 
 
 def _is_good(job: Job, problem: Problem, candidate: Candidate) -> bool:

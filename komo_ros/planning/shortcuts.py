@@ -28,6 +28,13 @@ def stand_still(job: Job, problem: Problem) -> Result | None:
     )
 
 
+def _scalings(job: Job, *names: str) -> str:
+    """Return a clause that names those of these parameters that lower a limit."""
+    values = job.parameters.values()
+    lowered = " and ".join(f"{name} {values[name]:g}" for name in names if values[name] < 1)
+    return f", at {lowered}" if lowered else ""
+
+
 def require_enough_time(job: Job, problem: Problem) -> None:
     """Refuse a duration that is too short for the steps or for the limits."""
     duration, steps = job.parameters.duration, problem.steps or FEWEST_STEPS
@@ -38,7 +45,8 @@ def require_enough_time(job: Job, problem: Problem) -> None:
     if duration and not job.start.moving and duration < (bound := problem.goal.least_time(job)):
         raise Failure(
             Status.NO_SOLUTION,
-            f"the duration of {duration:g} s is too short: the joint limits need more than {bound:.3g} s",
+            f"the duration of {duration:g} s is too short: the joint limits need more than {bound:.3g} s"
+            + _scalings(job, "velocity_scaling", "acceleration_scaling"),
         )
 
 
@@ -51,5 +59,5 @@ def require_room_to_stop(job: Job) -> None:
         raise Failure(
             Status.START_OUT_OF_LIMITS,
             f"'{job.world.joint_names[j]}' starts too fast: braking at {limits.acceleration[j]:.3g}, "
-            f"it stops {excess[j]:.2g} past its position limit",
+            f"it stops {excess[j]:.2g} past its position limit" + _scalings(job, "acceleration_scaling"),
         )

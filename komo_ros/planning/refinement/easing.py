@@ -13,7 +13,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
-from komo_ros.motion.task_map import TaskMap, is_pointwise, values_of
+from komo_ros.motion.task_map import TaskMap, is_pointwise, quaternion_in, values_of
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 
@@ -23,8 +23,8 @@ _FADE = 0.4  # share of the duration over which the band narrows
 _LEAST_ROOM = 0.02
 
 
-class _Excess(TaskMap):
-    """Entries of another map less their target, each with a sign."""
+class _Signed(TaskMap):
+    """Entries of another map, each with a sign. A quaternion takes the sign nearest to `target`."""
 
     def __init__(self, task_map: TaskMap, target: Array, entries: IntArray, signs: Array) -> None:
         self._map, self._target, self._entries, self._signs = task_map, target, entries, signs
@@ -33,7 +33,7 @@ class _Excess(TaskMap):
         values, jacobian = values_of(self._map, engine, q)
         flips = nearest_signs(self._map, values, self._target)
         rates = (flips[:, :, None] * jacobian)[:, self._entries]
-        return self._signs * (flips * values - self._target)[:, self._entries], self._signs[:, None] * rates
+        return self._signs * (flips * values)[:, self._entries], self._signs[:, None] * rates
 
 
 def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool) -> Task | None:
@@ -45,20 +45,24 @@ def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool)
     ends, scheduled = np.array([job.start.position, guess.controls[-1]]), ScheduledTask(task, steps)
     size = values_of(task.map, job.world, ends)[0].shape[1]
     precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
-    if np.diff(np.hstack([np.sign(precisions), targets]), axis=0).any():
+    moves = np.diff(targets, axis=0).any()
+    if np.diff(np.sign(precisions), axis=0).any() or (moves and quaternion_in(task.map) is not None):
         return None
     entries = np.flatnonzero(precisions[0])
     signs, inner = np.sign(precisions[0, entries]), -inset
     if task.mode == Mode.EQUALITY:
         entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), _INNER / (1 + inset)
-    excess = _Excess(task.map, targets[0], entries, signs)
-    misses = np.where(covered[:, None], values_of(excess, job.world, ends)[0] / tolerance, -np.inf)
+    signed = _Signed(task.map, targets[0], entries, signs)
+    centres = signs * targets[np.clip(np.arange(steps) - scheduled.steps[0], 0, len(targets) - 1)][:, entries]
+    misses = np.where(covered[:, None], (values_of(signed, job.world, ends)[0] - centres[[0, -1]]) / tolerance, -np.inf)
     misses[misses.max(axis=1, initial=0) > 1] = -np.inf  # an end that the optimizer has yet to move
-    if misses.max(initial=-np.inf) <= min(inner, 0) + _NEGLIGIBLE:
+    if misses.max(initial=-np.inf) <= (_INNER if moves else min(inner, 0) + _NEGLIGIBLE):
         return None
     done = np.arange(1, steps + 1) / steps
     away = np.minimum(np.array([done, 1 - done]) / _FADE, 1.0)
     fades = 1 - away**2 * (3 - 2 * away)
     band = inner + (fades[:, :, None] * np.maximum(misses - inner, 0)[:, None]).max(axis=0)
     room = np.clip(1 - band, _LEAST_ROOM, 1.0) * tolerance
-    return replace(task, map=excess, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=band * tolerance)
+    return replace(
+        task, map=signed, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=centres + band * tolerance
+    )

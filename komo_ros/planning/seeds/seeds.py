@@ -112,6 +112,9 @@ class Seeds:
         """Return a guess that ends at one of `goals` that is confirmed, or None if this attempt found no path."""
         job, stretches = self._job, self._stretches
         job.watch.enter("seed")
+        if attempt == 0 and (way := stretches.in_one()) is not None:
+            steps = self._steps or steps_for(way)
+            return Seed(first_spline(job, [(way, steps)]), 0.0, (steps, steps))
         here, goals = stretches.free_part(goals, ends)
         probe = self._probe(attempt, here[None] if goals is None else np.vstack([here, goals]))
         legs: list[tuple[Array, int]] | None
@@ -125,7 +128,7 @@ class Seeds:
             legs = self._legs(probe, here, goals, attempt)
         if legs is None:
             return None
-        legs, straight = stretches.around(legs, steps_are_fixed=bool(self._steps))
+        legs, straight = stretches.around(legs, attempt, steps_are_fixed=bool(self._steps))
         if not ends.confirm(legs[-1][0][-1]):
             return None
         self.found = True

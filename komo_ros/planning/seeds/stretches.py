@@ -5,6 +5,7 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.spline import Spline
+from komo_ros.motion.tool_maps import FrameSpeed
 from komo_ros.planning.goals.destination import Destination, Ends
 from komo_ros.planning.goals.goal_set import GoalSet
 from komo_ros.planning.goals.inverse import FINEST, Inverse
@@ -15,12 +16,14 @@ from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.timing import traverse
 from komo_ros.safety.stretch import Stretch
+from komo_ros.safety.targets import pose_errors
 
 Legs = list[tuple[Array, int]]  # paths, each with its number of steps
 
 _STEPS = 28  # at least, of a motion with a stretch
 _FEWEST = 3  # of each part
-_UNSTOPPED = 0.75  # share of a stretch's time from rest to rest that it takes when one end is passed at speed
+# Too little time for a stretch slows the whole motion, and too much only that stretch.
+_GENEROSITY = (1.0, 1.25)  # times its time from rest to rest that a stretch is given, by turns
 
 
 def _departure(job: Job, depart: Stretch) -> Array:
@@ -39,6 +42,7 @@ class Stretches:
         depart = self._goal and self._goal.depart
         self._out = _departure(job, depart) if depart else job.start.position[None]
         self._ways: list[Array] = []
+        self._speeds = [task.map for task in goal.path_tasks if isinstance(task.map, FrameSpeed)]
 
     def free_part(self, goals: Array | None, ends: Ends) -> tuple[Array, Array | None]:
         """Return where it begins, and where it may end so as to go on to one of `goals`."""
@@ -48,7 +52,42 @@ class Stretches:
         self._ways = [end.way for end in known if end is not None and (end.q == goals).all(axis=1).any()]
         return self._out[-1], np.array([way[0] for way in self._ways])
 
-    def around(self, legs: Legs, steps_are_fixed: bool) -> tuple[Legs, tuple[int, int]]:
+    def _seconds(self, path: Array) -> float:
+        """Return about how long a path takes from rest to rest."""
+        seconds = traverse(self._job, path, 1)[1]
+        for speed in self._speeds:
+            points = self._job.world.frame(speed.frame, traverse(self._job, path, _STEPS)[0]).position
+            seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
+        return seconds
+
+    def in_one(self) -> Array | None:
+        """Return the way to a goal that lies so near along the depart that its approach overlaps it, or None."""
+        job, goal = self._job, self._goal
+        if goal is None or goal.depart is None or goal.approach is None:
+            return None
+        depart, approach, poses = goal.depart, goal.approach, goal.choices.poses
+        here = job.world.transform(depart.frame, job.start.position)
+        outward, tolerance = depart.outward(here[:3, :3]), 0.2 * depart.position_tolerance
+        if goal.end is not None:
+            poses = job.world.transform(depart.frame, goal.end.q)[None]
+        lengths, there = (poses[:, :3, 3] - here[:3, 3]) @ outward, np.tile(here, (len(poses), 1, 1))
+        there[:, :3, 3] += lengths[:, None] * outward
+        metres, radians = pose_errors(there, poses, goal.choices.axes if goal.end is None else 7)
+        fits = (metres <= tolerance) & (radians <= 0.2 * depart.orientation_tolerance)
+        fits &= (lengths >= max(depart.distance, approach.distance) - tolerance) & (
+            lengths <= depart.distance + approach.distance
+        )
+        if not fits.any() or np.linalg.norm(outward + approach.outward(here[:3, :3])) * approach.distance > tolerance:
+            return None
+        whole = depart._replace(distance=float(lengths[fits].min()))
+        followed = Inverse(job, depart.frame, 7).follow(FINEST, job.start.position[None], whole)
+        way = np.asarray(followed.ways[0])
+        if goal.end is not None:
+            way = way + np.linspace(0, 1, len(way))[:, None] * (goal.end.q - way[-1])
+            way[-1] = goal.end.q
+        return way if followed.whole[0] else None
+
+    def around(self, legs: Legs, attempt: int, steps_are_fixed: bool) -> tuple[Legs, tuple[int, int]]:
         """Add the stretches to the free legs. Also return their steps, which are their shares of the time."""
         if self._goal is None:
             return legs, (0, 0)
@@ -56,8 +95,10 @@ class Stretches:
         into = min(self._ways, key=lambda way: float(np.abs(way[0] - legs[-1][0][-1]).max()))
         steps = sum(count for _, count in legs)
         total = steps if steps_are_fixed else max(steps + 2 * _FEWEST, _STEPS)
-        times = [_UNSTOPPED * traverse(job, way, 1)[1] if len(way) > 1 else 0.0 for way in (out, into)]
-        whole = sum(times) + sum(traverse(job, path, 1)[1] for path, _ in legs)
+        times = [
+            _GENEROSITY[attempt % len(_GENEROSITY)] * self._seconds(way) if len(way) > 1 else 0.0 for way in (out, into)
+        ]
+        whole = sum(times) + sum(self._seconds(path) for path, _ in legs)
         first, last = (max(round(total * time / whole), _FEWEST) if time else 0 for time in times)
         counts = [count for _, count in legs]
         counts[0] += total - steps

@@ -68,7 +68,8 @@ class Waypoints:
         if demands and (misses := project(self._job, demands, start[None], 0).misses[0]).max() > 1:
             task = demands[misses.argmax()].task
             miss = misses.max() * self._job.tolerance_of(task)
-            raise Failure(Status.NO_SOLUTION, f"task '{task.name}' covers the start, and is missed there by {miss:.3g}")
+            message = f"task '{task.name}' covers the start, and is missed there by {miss:.3g}"
+            raise Failure(Status.NO_SOLUTION, f"{message}; {self._job.allowance(task)}")
 
     def arrivals(self, target: Target | None, goals: Array, here: Array, probe: Probe) -> Array:
         """Return ends of a pose goal that meet the last step's constraints too, such as a second hand's grip.
@@ -125,5 +126,6 @@ class Waypoints:
         miss = misses[nearest].max() * job.tolerance_of(task)
         raise Failure(
             Status.GOAL_UNREACHABLE,
-            f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}",
+            f"no state was found that meets task '{task.name}' at step {step}; the nearest misses by {miss:.3g}, "
+            f"and {job.allowance(task)}",
         )
