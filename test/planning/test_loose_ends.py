@@ -15,9 +15,9 @@ def tilted(q, angle):
     return q + angle * np.eye(7)[5]
 
 
-def assert_like(result, exact):
+def assert_like(result, exact, slower=1.25):
     assert result.success, result.message
-    assert result.trajectory.duration < 1.25 * exact.trajectory.duration
+    assert result.trajectory.duration < slower * exact.trajectory.duration
     assert len(result.trace) <= 3 * len(exact.trace) + 10
 
 
@@ -40,14 +40,23 @@ def test_a_start_off_a_kept_orientation(planner, axes, tolerance, share):
 
 
 @pytest.mark.parametrize("offs", [(0.09, 0), (0, 0.09), (0.09, -0.09)])
-@pytest.mark.parametrize("target", [[0, 0, -1], np.linspace([0, 0, -1], [1e-3, 0, -1], 40)])
-def test_either_end_off_a_task(planner, offs, target):
-    upright = Task(maps.Axis("tool"), mode="equality", target=target, tolerance=0.1)
+def test_either_end_off_a_task(planner, offs):
+    upright = Task(maps.Axis("tool"), mode="equality", target=[0, 0, -1], tolerance=0.1)
     exact, result = (
-        planner.plan(Request(tilted(LEFT, first), JointGoal(tilted(RIGHT, last)), tasks=[upright]))
+        planner.plan(Request(tilted(LEFT, first), JointGoal(tilted(RIGHT, last)), tasks=[upright], scene=WALLED))
         for first, last in ((0, 0), offs)
     )
     assert_like(result, exact)
+
+
+def test_a_start_off_a_curve(planner):
+    shares = np.linspace(0, 1, 41)[1:, None]
+    curve = pose_at(planner, LEFT).position + shares**2 * (3 - 2 * shares) * [0, 0.3, 0]
+    exact, result = (
+        planner.plan(Request(LEFT, tasks=[Task(maps.Position("tool"), mode="equality", target=each, tolerance=0.05)]))
+        for each in (curve, np.add(curve, [0, 0, 0.045]))
+    )
+    assert_like(result, exact, 1.5)  # it also has to rise to the curve
 
 
 def test_a_start_just_past_an_inequality(planner):

@@ -48,8 +48,13 @@ def shifted(pose, by):
 
 @pytest.mark.parametrize(
     "more",
-    [{}, {"parameters": {"steps": 100}}, {"parameters": {"duration": 4}}, {"parameters": {"iterate": 1}}]
-    + [{"tasks": [Task(maps.Axis("tool"), mode="equality", target=[0, 0, -1], tolerance=0.05)]}],
+    [
+        {},
+        {"parameters": {"steps": 100}},
+        {"parameters": {"duration": 4}},
+        {"parameters": {"iterate": 1}},
+        {"tasks": [Task(maps.Axis("tool"), mode="equality", target=[0, 0, -1], tolerance=0.05)]},
+    ],
 )
 def test_both_are_straight_and_passed_without_a_stop(planner, more):
     goal = PoseGoal("tool", pose_at(planner, RIGHT), approach=IN, depart=UP)
@@ -62,6 +67,12 @@ def test_a_held_object_with_free_axes(planner, axes):
     pose = Pose.from_matrix(pose_at(planner, RIGHT).matrix @ rod.pose.matrix)
     goal = PoseGoal("rod", pose, align_axes=axes, approach=Straight((1, 0, 2), 0.05), depart=UP)
     judged(Oracle(planner), Request(LEFT, goal, scene=Scene([WALL, rod])), "tool", rod.pose.matrix)
+
+
+def test_a_task_decides_the_axes_that_the_goal_leaves_free(planner):
+    goal = PoseGoal("tool", shifted(pose_at(planner, RIGHT), (0, 0, 0.1)), align_axes=0, approach=IN)
+    upright = Task(maps.Axis("tool"), mode="equality", target=[0, 0, -1], tolerance=0.01)
+    judged(Oracle(planner), Request(LEFT, goal, tasks=[upright]))
 
 
 @pytest.mark.parametrize("by", [(0, 0, -0.15), (0, 0, -0.1), (0.002, 0, -0.1), (0, 0, -0.04), (0, 0, 0), (0, 0, 0.03)])

@@ -130,4 +130,6 @@ class Inverse:
             ways[rows, point], blocked[rows] = solved.states, solved.reached & ~solved.free
             rows = rows[solved.free & (np.abs(solved.states - last).max(axis=1) < _JUMP)]
             good[rows] = point
+            if not len(rows):
+                break
         return Followed(ways, good, blocked)

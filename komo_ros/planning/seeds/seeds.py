@@ -10,6 +10,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.spline import Spline
 from komo_ros.planning.goals.destination import Ends
+from komo_ros.planning.goals.inverse import FINEST
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.seeds.paths import constrained_path, free_path, share_free
@@ -96,7 +97,7 @@ class Seeds:
             legs.append((path, step - done))
             here, done = path[-1], step
         if done < last or not legs:
-            if waypoints is not None and goals is not None:
+            if waypoints is not None and goals is not None and not self._stretches.any:
                 goals = waypoints.arrivals(self._target, goals, here, probe)
             path = (
                 np.array([here, here])
@@ -115,7 +116,11 @@ class Seeds:
         if attempt == 0 and (way := stretches.in_one()) is not None:
             steps = self._steps or steps_for(way)
             return Seed(first_spline(job, [(way, steps)]), 0.0, (steps, steps))
+        if stretches.any and self._waypoints is not None and goals is not None:
+            goals = self._waypoints.arrivals(self._target, goals, job.start.position, FINEST)
         here, goals = stretches.free_part(goals, ends)
+        if goals is not None and not len(goals):
+            return None
         probe = self._probe(attempt, here[None] if goals is None else np.vstack([here, goals]))
         legs: list[tuple[Array, int]] | None
         if self._initial is not None:

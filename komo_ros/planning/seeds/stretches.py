@@ -23,7 +23,7 @@ Legs = list[tuple[Array, int]]  # paths, each with its number of steps
 _STEPS = 28  # at least, of a motion with a stretch
 _FEWEST = 3  # of each part
 # Too little time for a stretch slows the whole motion, and too much only that stretch.
-_GENEROSITY = (1.0, 1.25)  # times its time from rest to rest that a stretch is given, by turns
+_GENEROSITY = (0.85, 1.15)  # times its time from rest to rest that a stretch is given, by turns
 
 
 def _departure(job: Job, depart: Stretch) -> Array:
@@ -49,7 +49,14 @@ class Stretches:
         if self._goal is None or goals is None:
             return self._out[-1], goals
         known = ends.found if isinstance(ends, GoalSet) else [self._goal.end]
-        self._ways = [end.way for end in known if end is not None and (end.q == goals).all(axis=1).any()]
+        ways = {end.q.tobytes(): end.way for end in known if end is not None}
+        self._ways = [ways[q.tobytes()] for q in goals if q.tobytes() in ways]
+        moved, approach = goals[[q.tobytes() not in ways for q in goals]], self._goal.approach  # to serve a task too
+        if len(moved) and approach is not None:
+            followed = Inverse(self._job, approach.frame, 7).follow(FINEST, moved, approach)
+            self._ways += list(followed.ways[followed.whole, ::-1])
+        else:
+            self._ways += list(moved[:, None])
         return self._out[-1], np.array([way[0] for way in self._ways])
 
     def _seconds(self, path: Array) -> float:
@@ -91,7 +98,7 @@ class Stretches:
         """Add the stretches to the free legs. Also return their steps, which are their shares of the time."""
         if self._goal is None:
             return legs, (0, 0)
-        job, out = self._job, self._out
+        out = self._out
         into = min(self._ways, key=lambda way: float(np.abs(way[0] - legs[-1][0][-1]).max()))
         steps = sum(count for _, count in legs)
         total = steps if steps_are_fixed else max(steps + 2 * _FEWEST, _STEPS)
