@@ -24,6 +24,7 @@ _STEPS = 28  # at least, of a motion with a stretch
 _FEWEST = 3  # of each part
 # Too little time for a stretch slows the whole motion, and too much only that stretch.
 _GENEROSITY = (0.85, 1.15)  # times its time from rest to rest that a stretch is given, by turns
+_MOST_UNSTOPPED = 0.7  # share of the time; even a very short free part needs some to turn onto a stretch
 
 
 def _departure(job: Job, depart: Stretch) -> Array:
@@ -67,6 +68,18 @@ class Stretches:
             seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
         return seconds
 
+    def _shares_unstopped(self, parts: list[Array]) -> tuple[float, float]:
+        """Return the shares of the time that the first and the last of three paths take, if run as one.
+
+        They are zero under a tool speed, which sets the pace itself.
+        """
+        lengths = np.cumsum([np.linalg.norm(np.diff(part, axis=0), axis=1).sum() for part in parts])
+        states = np.vstack([parts[0][:1], traverse(self._job, np.vstack(parts), 4 * _STEPS)[0]])
+        covered = np.cumsum(np.linalg.norm(np.diff(states, axis=0), axis=1))
+        first, last = np.searchsorted(covered * lengths[2], lengths[:2] * covered[-1]) / len(covered)
+        scale = 0.0 if self._speeds else _MOST_UNSTOPPED / max(first + 1 - last, _MOST_UNSTOPPED)
+        return float(scale * first), float(scale * (1 - last))
+
     def in_one(self) -> Array | None:
         """Return the way to a goal that lies so near along the depart that its approach overlaps it, or None."""
         job, goal = self._job, self._goal
@@ -106,7 +119,11 @@ class Stretches:
             _GENEROSITY[attempt % len(_GENEROSITY)] * self._seconds(way) if len(way) > 1 else 0.0 for way in (out, into)
         ]
         whole = sum(times) + sum(self._seconds(path) for path, _ in legs)
-        first, last = (max(round(total * time / whole), _FEWEST) if time else 0 for time in times)
+        unstopped = self._shares_unstopped([out, np.vstack([path for path, _ in legs]), into])
+        first, last = (
+            max(round(total * max(time / whole, least)), _FEWEST) if time else 0
+            for time, least in zip(times, unstopped, strict=True)
+        )
         counts = [count for _, count in legs]
         counts[0] += total - steps
         first = min(first, counts[0] - 1 - (len(legs) == 1) * min(last, counts[0] // 2))
