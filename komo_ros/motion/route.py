@@ -15,6 +15,7 @@ _MOST_TURN = 0.05  # radians between two points, so that a straight line between
 _SHORTEST_LEG = 1e-7
 _ROUNDING_SHARE = 0.3  # of a tolerance, which rounding may use where no blend allows it
 _WIDEST, _SHARP = 0.02, 6.0  # metres; and position tolerances, the window in which a corner must round or be a stop
+_KINK = 0.3  # radians at one pose; a tight curve of lesser bends is no corner
 _CELLS = 4  # of a window; each keeps two points at most
 
 
@@ -40,8 +41,8 @@ class _Rounded:
 
     def at(self, places: Array) -> Array:
         after = np.clip(self._stops.searchsorted(places), 1, len(self._stops) - 1)
-        room = np.clip(np.minimum(places - self._stops[after - 1], self._stops[after] - places) / self.window, 0, 2)
-        reach = np.maximum(self.window * (room - room**2 / 4), 1e-12)
+        room = np.clip(np.array([places - self._stops[after - 1], self._stops[after] - places]) / self.window, 0, 2)
+        reach = np.maximum(self.window * (room - room**2 / 4).prod(axis=0), 1e-12)
         points = along(self.marks, self._points, places)
         first, end = self.marks.searchsorted(places - reach), self.marks.searchsorted(places + reach)
         for offset in range(int((end - first).max(initial=0))):
@@ -85,13 +86,15 @@ class Route:
 
         if not blend:
             narrow = min(_SHARP * position_tolerance, _WIDEST)
-            cut, apart = cuts(narrow), np.diff(marks) > narrow / 2
+            slopes = np.diff(points * ([1] * 3 + [2 * _TURN_LENGTH] * 4), axis=0) / np.diff(marks)[:, None]
+            kinked = np.pad(np.linalg.norm(np.diff(slopes, axis=0), axis=1) > _KINK, 1)
+            cut, apart = cuts(narrow) * kinked, np.diff(marks) > narrow / 2
             peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
             self.stops = np.union1d(self.stops, marks[peaks & (cut > 1)])
-        window = _WIDEST
+        window = min(max(_WIDEST, blend), self.length / 2)
         while window > max(blend, _SHORTEST_LEG) and cuts(window).max() > 1:
-            window *= 0.7
-        self._curve = _Rounded(marks, points, self.stops, min(max(window, blend), self.length))
+            window = max(0.7 * window, blend)
+        self._curve = _Rounded(marks, points, self.stops, window)
 
     def at(self, places: Array) -> tuple[Array, Array]:
         """Return the positions (S, 3) and rotations (S, 3, 3) at places."""

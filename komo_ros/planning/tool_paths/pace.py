@@ -17,7 +17,7 @@ from komo_ros.planning.tool_paths.profile import Curve, Profile, quickest
 _JOINT_LENGTH = 0.07  # metres that a radian counts for, where the joints move far and the tool does not
 _LIMIT_SHARE = 0.99
 _TAU, _USUAL_STEPS = 0.025, 1500  # a long motion takes longer steps, if they keep to the route
-_ROUNDS, _CLOSE = 10, 1.004
+_ROUNDS, _STEP_ROUNDS, _CLOSE = 20, 3, 1.006
 _TAPS = 4  # samples of a moving average in each step
 
 
@@ -61,12 +61,12 @@ def _haste(job: Job, points: Array, tau: float) -> Array:
     return haste
 
 
-def _finer_tau(job: Job, course: Course, curve: Curve, distances: Array, tau: float) -> float:
-    """Return a step at which the spline, which cuts inside its control points, stays near enough to the curve."""
+def _room_for_steps(job: Job, course: Course, curve: Curve, distances: Array) -> float:
+    """Return by what factor the steps may grow before the spline cuts too far inside its control points."""
     made, meant = (
         course.tool.evaluate(job.world, q)[0] for q in (at_knots(curve.at(distances)), curve.at(at_knots(distances)))
     )
-    return tau * min(math.sqrt(0.8 * course.near / max(np.linalg.norm(made - meant, axis=1).max(), 1e-12)), 1.0)
+    return math.sqrt(0.8 * course.near / max(np.linalg.norm(made - meant, axis=1).max(), 1e-12))
 
 
 def paced(job: Job, course: Course, postures: Postures, speed: float | None, steps: int, care: float) -> Paced:
@@ -89,15 +89,15 @@ def paced(job: Job, course: Course, postures: Postures, speed: float | None, ste
     spans = profile.arrivals[1:] - profile.departures[:-1]
     grid = curve.refined((spans / max(ramp / 4, tau / 2)).astype(np.int64) + 1)
     caps, allowed = limits_on(grid)
-    for _ in range(2):
-        distances, _, tau = _sampled(profile, ramp, tau, steps)
-        tau = _finer_tau(job, course, curve, distances, tau)
-    tau = max(tau / care, profile.arrivals[-1] / sizes.STEPS)
-    best, least = None, np.inf
-    for _ in range(_ROUNDS):
+    best, least, longest = None, np.inf, tau
+    for count in range(_ROUNDS):
         job.watch.check()
         profile = quickest(grid, caps, allowed, ramp + tau)
         profile = quickest(grid, _levelled(profile, caps, ramp), allowed, ramp + tau)
+        for _ in range(2 if count < _STEP_ROUNDS else 0):
+            distances, _, step = _sampled(profile, ramp, tau, steps)
+            tau = min(step * _room_for_steps(job, course, curve, distances), longest) / care
+            tau = max(tau, profile.arrivals[-1] / sizes.STEPS)
         distances, times, step = _sampled(profile, ramp, tau, steps)
         points = curve.at(distances)
         haste = _haste(job, points, step)
@@ -106,10 +106,14 @@ def paced(job: Job, course: Course, postures: Postures, speed: float | None, ste
             best, least = Paced(Spline(job.start, points[3:], step), reached), duration
         if haste.max() <= _CLOSE:
             break
-        ease = _lowest_near(np.where(haste > 1, 0.99 / np.maximum(haste, 1), 1.0), times, ramp / 2 + 1.5 * step)
-        ease = np.interp(profile.arrivals, times, ease)
-        fastest = -_lowest_near(-profile.speeds, profile.arrivals, ramp)
-        caps = np.where(ease < 1, np.minimum(caps, ease * fastest), caps)
+        ease = np.where(haste > 1, (0.99 - 0.003 * count) / np.maximum(haste, 1), 1.0)
+        stopped = np.interp(
+            times, profile.arrivals, _lowest_near(np.where(grid.stops, 0.0, 1.0), profile.arrivals, ramp)
+        )
+        slower = np.where((ease < 1) & (stopped == 1), ease * np.gradient(distances) / step, np.inf)
+        nearest = np.minimum(times.searchsorted(profile.arrivals - step / 2), len(times) - 1)
+        caps = np.minimum(caps, np.maximum(_lowest_near(slower, times, 1.5 * step)[nearest], 0.3 * profile.speeds))
+        ease = _lowest_near(ease, times, ramp / 2 + 1.5 * step)[nearest]
         allowed = allowed * np.minimum(ease[:-1], ease[1:])[:, None] ** 3
     assert best is not None
     return best
