@@ -4,12 +4,13 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.motion.route import Route
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import FrameSpeed, OnRoute, ToolPose
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
+from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.job import Job
 from komo_ros.safety.targets import PoseTarget
 
@@ -32,7 +33,7 @@ def route_to(job: Job, target: PoseTarget, through: list[Array], blend: float) -
     poses = np.array([job.world.transform(target.frame, job.start.position), *through, target.T_root_target])
     if not target.axes:
         poses[:, :3, :3] = np.eye(3)
-    tolerances = target.position_tolerance, target.orientation_tolerance
+    tolerances = tight_tolerances(job)  # those that widen a goal do not widen its path
     return OnRoute(ToolPose(target.frame, target.axes), Route(poses, blend, *tolerances), *tolerances)
 
 
@@ -59,6 +60,11 @@ def tool_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
         speed = np.linalg.norm(job.world.frame(goal.frame, job.start.position).linear[0] @ job.start.velocity)
         if speed > goal.tool_speed:
             raise InvalidInput(f"'{goal.frame}' starts at {speed:.3g} m/s, and tool_speed is {goal.tool_speed:g}")
+        way = np.linalg.norm(job.world.transform(goal.frame, job.start.position)[:3, 3] - target.T_root_target[:3, 3])
+        least = 0.0 if goal.any_of else (way - target.position_tolerance) / goal.tool_speed
+        if 0 < (duration := job.parameters.duration) < least:
+            message = f"the duration of {duration:g} s is too short: tool_speed needs more than {least:.3g} s"
+            raise Failure(Status.NO_SOLUTION, message)
         limit = FrameSpeed(goal.frame, goal.tool_speed)
         tasks.append(Task(limit, mode=Mode.INEQUALITY, tolerance=_SPEED_SLACK, name="tool_speed"))
     return tasks

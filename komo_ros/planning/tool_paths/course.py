@@ -11,13 +11,14 @@ from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import values_of
 from komo_ros.motion.tool_maps import LEVER, ToolPose
 from komo_ros.optim.problem import Mode
+from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.seeds.projection import Demand, project
 from komo_ros.planning.seeds.waypoints import Waypoints
 
 _EXACT = 1e-8
-_NEAR_SHARE, _MOST_NEAR = 0.3, 2e-4  # of the tolerances, and in metres: how near to the route counts as on it
+_NEAR_SHARE = 0.3  # of the tolerances: how near to the route counts as on it
 
 
 class Postures(NamedTuple):
@@ -76,8 +77,7 @@ def _held(job: Job, problem: Problem) -> list[Demand]:
 
 def make_course(job: Job, problem: Problem, tool: ToolPose, route: Route) -> Course:
     """Join a route and the request's tasks."""
-    parameters, start = job.parameters, job.start.position
-    tolerance = min(parameters.position_tolerance, LEVER * parameters.orientation_tolerance)
+    start, (metres, radians) = job.start.position, tight_tolerances(job)
     jacobians = tool.evaluate(job.world, start + np.random.default_rng(0).uniform(-1, 1, (4, len(start))))[1]
     rank = int((np.linalg.svd(jacobians, compute_uv=False) > 1e-6).sum(axis=1).max())
-    return Course(tool, route, _held(job, problem), min(_NEAR_SHARE * tolerance, _MOST_NEAR), rank)
+    return Course(tool, route, _held(job, problem), _NEAR_SHARE * min(metres, LEVER * radians), rank)
