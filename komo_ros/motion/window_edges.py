@@ -36,7 +36,7 @@ def _halfway(task: Task, scheduled: ScheduledTask) -> list[Task]:
     steady = all(np.ndim(table) < 2 and np.size(table) != scheduled.count for table in (task.precision, task.target))
     if not (task.order == 1 and task.mode == Mode.EQUALITY and steady and is_pointwise(task.map)):
         return []
-    window = (scheduled.steps[0] + 2) / scheduled.count, (scheduled.steps[-1] + 1) / scheduled.count
+    window = (scheduled.steps[0] + 2) / scheduled.count, min((scheduled.steps[-1] + 2) / scheduled.count, 1.0)
     halfway = _Earlier(task.map, 0.5)
     return [replace(task, map=halfway, window=window, name=f"{task.name} (halfway)")] if window[0] <= window[1] else []
 

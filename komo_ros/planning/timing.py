@@ -17,6 +17,7 @@ from komo_ros.safety.trajectory import from_spline
 
 SHORTEST_STEP = 1e-4  # seconds; below this, rounding shows in the accelerations
 TOOL_SPEED_SHARE = 0.996  # the rest is room for the proof
+_PACED = 1.0  # seconds, at least, of a seed whose pace a task sets; it may stand still
 _SPEED_SAMPLES = 12  # of each step
 _STRIDE = 0.3  # radians of path for each step
 _FEWEST, _MOST = 16, 48
@@ -127,7 +128,11 @@ def at_task_pace(job: Job, seed: Spline, tasks: Sequence[Task]) -> Spline:
         values = values_of(task.map, job.world, from_spline(job.world.joint_names, seed).positions)[0]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
         way = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
-        tau = max(tau, float(way / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)))
+        tau = max(
+            tau,
+            _PACED / len(seed.controls),
+            float(way / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)),
+        )
     return seed._replace(tau=tau)
 
 

@@ -13,10 +13,9 @@ from komo_ros import Box, Obstacle, Pose, PoseGoal, Request, Scene, Sphere, Stat
 
 from support import LEFT, RIGHT, WALLED, pose_at, urdf
 from support.oracle import Oracle
-from support.tool_paths import BENT, assert_follows, shifted, six_axes, traced
+from support.tool_paths import BENT, DOWN, SQUARE, assert_follows, shifted, six_axes, traced
 
-DOWN = np.array([0, 0.5, 0, 1.5, 0, np.pi - 2.0, 0])
-SQUARE = [(0, 0.15, 0), (-0.15, 0.15, 0), (-0.15, 0, 0)]
+FINGERS = ["hand", "left_finger", "right_finger"]
 
 
 def rig(text):
@@ -209,22 +208,36 @@ def test_what_cannot_be_planned_is_refused_by_name(goal, request_keys, words, pl
     assert result.status == Status.INVALID_REQUEST and words in result.message
 
 
-@pytest.mark.parametrize("shape", ["circle", "square"])
-def test_targets_by_step_that_begin_at_speed_are_met(shape, seven):
-    planner, oracle = seven
-    here, shares = pose_at(planner, DOWN).position, np.arange(1, 41) / 40
-    offsets = 0.08 * np.column_stack([np.cos(2 * np.pi * shares) - 1, np.sin(2 * np.pi * shares), 0 * shares])
-    if shape == "square":
-        offsets = np.column_stack([np.interp(shares, np.linspace(0, 1, 5), [0, *x, 0]) for x in np.transpose(SQUARE)])
-    result = planner.plan(Request(DOWN, tasks=[Task(maps.Position("tool"), mode="equality", target=here + offsets)]))
-    oracle.assert_safe(result, samples=60)
-    assert np.abs(traced(oracle, result, count=41)[1][1:, :3, 3] - here - offsets).max() <= 1e-3
-    assert result.trajectory.duration < 15
+def resting_part(planner, depth):
+    """Return a held block that is `depth` deep in a table at the start."""
+    part = Obstacle("part", Box((0.03, 0.03, 0.08)), Pose((0, 0, 0.04)), link="tool", touch_links=FINGERS)
+    return [
+        part,
+        Obstacle("table", Box((0.3, 0.6, 0.04)), Pose(np.add(pose_at(planner, DOWN).position, (0, 0, depth - 0.1)))),
+    ]
 
 
-def test_a_task_that_holds_a_speed_sets_the_pace_of_the_whole_motion(seven):
+@pytest.mark.parametrize(("depth", "blend", "axes"), [(0, 0, 7), (0.001, 0.03, 7), (0.0015, 0.03, 4)])
+def test_a_resting_part_is_lifted_and_put_down_along_a_path(depth, blend, axes, seven):
     planner, oracle = seven
-    goal = PoseGoal("tool", shifted(pose_at(planner, DOWN), (0, 0.3, 0)), straight_line=True, keep_orientation=True)
-    feed = Task(maps.Position("tool"), order=1, mode="equality", target=[0, 0.03, 0], window=(0.1, 0.9))
-    times, _, speeds = traced(oracle, planner.plan(Request(DOWN, goal, tasks=[feed])))
-    assert np.abs(between_ramps(times, speeds, 0.101 * times[-1]) - 0.03).max() < 1.1e-3 and speeds.max() < 0.04
+    here, scene = pose_at(planner, DOWN), Scene(resting_part(planner, depth))
+    through = [shifted(here, (0, y, 0.06)) for y in (0, 0.2)]
+    goal = PoseGoal("tool", shifted(here, (0, 0.2, 0)), through=through, blend=blend, align_axes=axes)
+    poses = traced(oracle, planner.plan(Request(DOWN, goal, scene=scene)))[1]
+    assert_follows(poses, goal)
+    assert poses[:, 2, 3].min() > here.position[2] - 1e-5
+
+
+def test_a_resting_part_is_not_dragged_along_its_table(planner):
+    goal = PoseGoal("tool", shifted(pose_at(planner, DOWN), (0, 0.2, 0)), cartesian=True)
+    result = planner.plan(Request(DOWN, goal, scene=Scene(resting_part(planner, 0.001))))
+    assert not result.success and set(result.contact) == {"part", "table"}
+
+
+def test_a_required_clearance_holds_on_a_path_or_names_its_pair(seven):
+    here = pose_at(seven[0], DOWN)
+    scene = Scene([Obstacle("rib", Box((0.1, 0.02, 0.02)), shifted(here, (0, 0.15, -0.05)))])
+    goal = PoseGoal("tool", shifted(here, (0, 0.3, 0)), cartesian=True, tool_speed=0.2)
+    assert followed(seven, DOWN, goal, scene, parameters={"required_clearance": 0.015})[0].clearance >= 0.015
+    refused = seven[0].plan(Request(DOWN, goal, scene=scene, parameters={"required_clearance": 0.05}))
+    assert "required_clearance" in refused.message and 10 < share_named(refused) < 50

@@ -11,6 +11,8 @@ from support.oracle import curve
 # A six-axis arm with a spherical wrist, and a posture with its tool pointing down.
 _LINKS = [((0, 0, 1), 0.25), ((0, 1, 0), 0.4), ((0, 1, 0), 0.2), ((0, 0, 1), 0.2), ((0, 1, 0), 0.06), ((0, 0, 1), 0.1)]
 BENT = np.array([0, 0.3, 1.6, 0, np.pi - 1.9, 0])
+DOWN = np.array([0, 0.5, 0, 1.5, 0, np.pi - 2.0, 0])  # the same for the demo arm
+SQUARE = [(0, 0.15, 0), (-0.15, 0.15, 0), (-0.15, 0, 0)]
 
 
 def six_axes(last_span=(-6, 6)):

@@ -99,6 +99,8 @@ class Seeds:
         if done < last or not legs:
             if waypoints is not None and goals is not None and not self._stretches.any:
                 goals = waypoints.arrivals(self._target, goals, here, probe)
+                if not len(goals):
+                    return None
             path = (
                 np.array([here, here])
                 if goals is None

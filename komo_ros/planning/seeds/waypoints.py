@@ -10,13 +10,13 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.motion.task import ScheduledTask, Task, is_constraint
 from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.motion.tool_maps import ToolPose
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Blocked, Job
+from komo_ros.planning.seeds.arrivals import arrivals
 from komo_ros.planning.seeds.projection import Demand, project
 from komo_ros.safety.specification import Target
+from komo_ros.safety.targets import PoseChoices, PoseTarget
 
 _STARTS, _ITERATIONS, _KEPT = 32, 30, 6
-_STAGES, _SCATTER, _EXACT = 8, 0.2, 1e-6
 _PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
 
 
@@ -25,6 +25,7 @@ class Waypoints:
 
     def __init__(self, job: Job, tasks: Sequence[Task], steps: int) -> None:
         self._job, self._misses, self._last = job, 0, steps - 1
+        self._failed_arrivals = 0.0  # minus infinity once one has been found
         self._tables: list[tuple[ScheduledTask, Array, Array]] = []
         keys: set[int] = set()
         for task in tasks:
@@ -72,30 +73,19 @@ class Waypoints:
             raise Failure(Status.NO_SOLUTION, f"{message}; {self._job.allowance(task)}")
 
     def arrivals(self, target: Target | None, goals: Array, here: Array, probe: Probe) -> Array:
-        """Return ends of a pose goal that meet the last step's constraints too, such as a second hand's grip.
-
-        Each goal's frame stays where it is. The joints come from `here`, drawn along in stages, or from the goal.
-        """
+        """Return ends of a pose goal that meet the last step's constraints too. There may be none this time."""
         job, demands = self._job, [demand for demand in self.at(self._last) if is_constraint(demand.task)]
-        frame, axes = getattr(target, "frame", None), getattr(target, "axes", 0)
-        if frame is None or not demands or (met := project(job, demands, goals, 0).misses.max(axis=1) <= 1).all():
+        if not demands or not isinstance(target, PoseTarget | PoseChoices):
             return goals
-        tool, lacking = ToolPose(frame, axes), goals[~met]
-        own, first = Task(tool, mode=Mode.EQUALITY, tolerance=_EXACT), tool.evaluate(job.world, here[None])[0]
-        wanted, states = tool.evaluate(job.world, lacking)[0], np.tile(here, (len(lacking), 1))
-        states[1:] += job.random.normal(0, _SCATTER, states[1:].shape)
-        for share in np.linspace(0, 1, _STAGES + 1)[1:]:
-            drawn = Demand(own, np.ones(first.shape[1]), first + share * (wanted - first))
-            states = project(job, [drawn, *demands], states, 2).states
-        both = [drawn._replace(target=np.vstack([wanted, wanted])), *demands]
-        states, misses, _ = project(job, both, np.vstack([states, lacking]), _ITERATIONS)
-        free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(job.world.layout, probe, q)]
-        states = np.vstack([goals[met], *free])
-        return (
-            states[np.square((states - here) / job.limits.velocity).sum(axis=1).argsort()[:_KEPT]]
-            if len(states)
-            else goals
-        )
+        if len(states := arrivals(job, ToolPose(target.frame, target.axes), demands, goals, here, probe)):
+            self._failed_arrivals = -np.inf
+        elif (failed := self._failed_arrivals + 1) < _PATIENCE:
+            self._failed_arrivals = failed
+        else:
+            task = demands[project(job, demands, goals, 0).misses.min(axis=0).argmax()].task
+            message = f"no free state was found at the goal of '{target.frame}' that also meets task '{task.name}'"
+            raise Failure(Status.GOAL_UNREACHABLE, message)
+        return states
 
     def follow(self, step: int, previous: Array) -> Array:
         """Return the state near `previous` that best serves a step."""

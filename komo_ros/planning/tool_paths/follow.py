@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from komo_ros.common.errors import InvalidInput
 from komo_ros.motion.frame_maps import Segment
 from komo_ros.motion.tool_maps import OnRoute, ToolPose
 from komo_ros.optim.records import Iteration
@@ -14,6 +15,7 @@ from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.rounds import Candidate
 from komo_ros.planning.request import Result
+from komo_ros.planning.timing import sets_pace
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, make_course
 from komo_ros.planning.tool_paths.posture import filled_in, improved
 from komo_ros.planning.tool_paths.timed import at_once, quickened, timed
@@ -69,23 +71,25 @@ def _straight_line(job: Job, problem: Problem) -> OnRoute | None:
     return route_to(job, goal.choices.one(0), [], 0.0)
 
 
-def _leaves_nothing_else(problem: Problem) -> bool:
-    return any(task.name == "keep_orientation" for task in problem.goal.path_tasks)
-
-
 def follow(job: Job, problem: Problem) -> Candidate | Result | None:
     """Return a valid motion along the goal's path, or the failure of the furthest try. With no path, return None."""
     path = next((task.map for task in problem.tasks if isinstance(task.map, OnRoute)), None)
-    breadths = _BREADTHS if path or _leaves_nothing_else(problem) else 1
     if (path := path or _straight_line(job, problem)) is None:
         return None
+    # On a straight line whose orientation is free between its ends, an even turn is only a first try.
+    kept = any(task.name == "keep_orientation" for task in problem.goal.path_tasks)
+    conclusive = is_binding(problem) or kept or not path.tool.columns
+    for task in filter(sets_pace, problem.tasks):
+        raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
     job.watch.enter("seed")
     course, troubles = make_course(job, problem, path.tool, path.route), list[Trouble]()
     with contextlib.suppress(OutOfTime):
-        for outcome in _outcomes(job, problem, course, breadths):
+        for outcome in _outcomes(job, problem, course, _BREADTHS if conclusive else 1):
             if isinstance(outcome, Candidate):
                 return outcome
             troubles.append(outcome)
+    if not conclusive:
+        return None
     if not troubles:
         raise OutOfTime
     return max(troubles, key=lambda trouble: np.inf if trouble.place is None else trouble.place).result(job, course)

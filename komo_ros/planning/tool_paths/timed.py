@@ -98,6 +98,8 @@ def timed(
             break
     verdict, states = candidate.verdict, candidate.draft.trajectory.positions
     if verdict.q is not None and verdict.contact is not None:
-        return collision(places[np.square(states - verdict.q).sum(axis=1).argmin()], verdict.q, verdict.contact)
+        return collision(
+            places[np.square(states - verdict.q).sum(axis=1).argmin()], verdict.q, verdict.contact, verdict.fault
+        )
     hint = f"; it has {problem.steps} steps, and more may help" if problem.steps else ""
     return Trouble(None, states[0], verdict.fault + hint)

@@ -41,9 +41,9 @@ def _where(route: Route, place: float) -> str:
     return f"{100 * place / route.length:.0f} % of the way ({leg}at [{x:.3f}, {y:.3f}, {z:.3f}])"
 
 
-def collision(place: float, q: Array, contact: Contact) -> Trouble:
+def collision(place: float, q: Array, contact: Contact, words: str = "") -> Trouble:
     """Return the trouble of a pair."""
-    return Trouble(place, q, f"a pair is in collision there: {contact}", contact)
+    return Trouble(place, q, f"a pair is in the way: {words or contact}", Contact(*contact))
 
 
 def stuck(job: Job, course: Course, place: float, q: Array) -> Trouble:
