@@ -16,6 +16,9 @@ class ContactRules(NamedTuple):
     required_clearance: float = 0.0
 
 
+NO_RULES = ContactRules()  # of a world that serves no request, and so has no parameter to blame
+
+
 def padded(layout: Layout, padding: float | Array) -> Layout:
     """Return a layout with pairs of its own, which have this padding."""
     pairs, batches = layout.pairs.copy(), layout.batches.copy()

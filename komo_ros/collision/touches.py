@@ -10,6 +10,7 @@ from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY, ShiftedPair, way_out
 from komo_ros.collision.geometry.preparation import Pause, no_pause
 from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.rules import NO_RULES
 from komo_ros.common.arrays import Array
 
 if TYPE_CHECKING:
@@ -47,6 +48,13 @@ def _allowance(world: "World", pair: Contact, at_start: bool) -> float:
     return float(getattr(world.rules, name)) if at_start or name == "resting_depth" else 0.0
 
 
+def too_near(world: "World", pair: Contact) -> str:
+    """Say what a pair breaks, without measuring anything."""
+    if required := world.clearance_of(pair):
+        return f"'{pair.first}' comes within required_clearance, {required:g} m, of '{pair.second}'"
+    return str(Contact(*pair))
+
+
 def _words(world: "World", pair: Contact, q: Array, at_start: bool) -> str:
     shifted, required = ShiftedPair(world.between(*pair)), world.clearance_of(pair)
     if required and 2 * TOUCHING < (gap := shifted.gap(q, required + PLAY)[0]) < required + PLAY:
@@ -61,8 +69,10 @@ def _words(world: "World", pair: Contact, q: Array, at_start: bool) -> str:
     return f"{opening}; {name} is {getattr(world.rules, name):g} m, and {needed:g} would allow it"
 
 
-def refusal(world: "World", pair: Contact, q: Array, at_start: bool) -> Refusal:
-    """Return a pair that is too near at `q`, able to say by how much."""
+def refusal(world: "World", pair: Contact, q: Array, at_start: bool) -> Contact:
+    """Return a pair that is too near at `q`. Under a request's rules it can say by how much."""
+    if world.rules is NO_RULES:
+        return pair
     refused = Refusal(*pair)
     refused.words = functools.cache(functools.partial(_words, world, pair, np.array(q, float), at_start))
     return refused
@@ -82,7 +92,7 @@ def _judged(world: "World", pair: Contact, q: Array, allowance: float, pause: Pa
     return Touch(pair, way.shift)
 
 
-def survey(world: "World", q: Array, at_start: bool, pause: Pause) -> tuple[list[Touch], Refusal | None]:
+def survey(world: "World", q: Array, at_start: bool, pause: Pause) -> tuple[list[Touch], Contact | None]:
     """Return the touches that the world's rules allow at an end, and a pair that they do not allow, if any.
 
     The world must cover `q`. A body inside a mesh whose surface it does not touch is not seen.

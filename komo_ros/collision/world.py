@@ -18,7 +18,7 @@ from komo_ros.collision.members import Members, RobotBodies
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
-from komo_ros.collision.rules import ContactRules, ruled
+from komo_ros.collision.rules import NO_RULES, ContactRules, ruled
 from komo_ros.collision.scene import Scene, index_of
 from komo_ros.collision.touches import Touch, refusal, survey
 from komo_ros.common import sizes
@@ -41,7 +41,7 @@ class World:
     `pause` is called while a shape is waited for.
     """
 
-    rules = ContactRules()
+    rules = NO_RULES
 
     def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene, pause: Pause = no_pause) -> None:
         self.kinematics = kinematics.holding({})  # a copy, which also gets the scene's frames

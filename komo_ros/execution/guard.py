@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.scene import Scene
+from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import World
 from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
 from komo_ros.planning.job import rules_of
@@ -21,6 +22,7 @@ from komo_ros.safety.validator import prove_free
 
 _ENOUGH_CLEARANCE = 1e-4
 _PRECISION = 0.02  # seconds
+_ROUNDING = 1e-6  # seconds
 _REPLANNING = 2.0  # seconds; no fork is further ahead
 
 
@@ -53,7 +55,7 @@ def _excuses(world: World, trajectory: Trajectory, terms: Terms, pause: Callable
     """Prove the known touches anew, since what is touched may have moved. No other touch is excused."""
     if not terms.touching:
         return []
-    planned = stretch(trajectory, terms.lead_in, trajectory.times[-1])
+    planned = stretch(trajectory, terms.lead_in + _ROUNDING, trajectory.times[-1])
     known = [excuse for excuse in excuses_for(world, planned, pause) if frozenset(excuse.pair) in terms.touching]
     return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
 
@@ -66,7 +68,7 @@ def first_block(
     rest, excuses = stretch(trajectory, since, trajectory.times[-1]), _excuses(world, trajectory, terms, pause)
     others = world.without(world.pairs_of([excuse.pair for excuse in excuses])) if excuses else world
     if contact := others.contact(rest.positions[0], pause):
-        return Block(since, str(contact))
+        return Block(since, too_near(world, contact))
     if not (why := prove_free(world, rest, pause, _ENOUGH_CLEARANCE, excuses=excuses).fault):
         return None
     free, blocked = float(rest.times[0]), float(rest.times[-1])

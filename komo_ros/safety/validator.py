@@ -8,6 +8,7 @@ import numpy as np
 from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import WORK_PER_CHECK
 from komo_ros.collision.proof import FINDING, prove
+from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import Contact, World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
@@ -117,9 +118,7 @@ def prove_free(
 
 
 def _collision(world: World, trajectory: Trajectory, pair: Contact, time: float, fault: str = "") -> Verdict:
-    required = world.clearance_of(pair)
-    near = f"'{pair.first}' comes within required_clearance, {required:g} m, of '{pair.second}'" if required else pair
-    return Verdict("collision", fault or f"{near} at {time:.3g} s", 0.0, pair, trajectory.sample(time))
+    return Verdict("collision", fault or f"{too_near(world, pair)} at {time:.3g} s", 0.0, pair, trajectory.sample(time))
 
 
 def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float, pause: Pause) -> Verdict:

@@ -15,7 +15,7 @@ def block(points, now, since=0.0, planned=None, lead_in=None, **parameters):
     world = planner.world(komo.Scene(planned or [part(), table()]))
     terms = terms_of(world, komo.Parameters(**parameters), trajectory)
     if lead_in:
-        trajectory, terms = glide(lead_in, *points), terms._replace(lead_in=10.0)
+        trajectory, terms = glide(lead_in, *points), terms._replace(lead_in=10.0 - 1e-9)
     return first_block(planner.world(komo.Scene(now)), trajectory, since, lambda: None, terms)
 
 

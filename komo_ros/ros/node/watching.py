@@ -59,7 +59,7 @@ class Watching:
             if (follower := run.follower) is None:
                 continue
             head, trajectory = follower.head, follower.tracker.trajectory
-            if not follower.detours:
+            if asked is None:  # no detour has changed the duration yet
                 terms = terms._replace(lead_in=trajectory.duration - planned.duration)
             if head is not None and head is not asked:
                 asked = head
