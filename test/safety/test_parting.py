@@ -140,3 +140,19 @@ def test_a_resting_part_must_reach_the_clearance_and_then_keep_it():
 def test_an_allowed_pair_needs_no_clearance():
     scene = komo.Scene([part(), table()], allowed=[("part", "table")])
     assert gantry().validate(up(0.01, -0.01), scene, parameters={"required_clearance": 0.05}).success
+
+
+def test_a_start_that_is_moving_deeper_is_refused():
+    def ramp(change):
+        speed = (0, 0, change / 10)
+        rows = [(0, 0, -1e-3), (0, 0, -1e-3 + change), (0, 0, 0.1)], [speed, speed, (0, 0, 0)], np.zeros((3, 3))
+        return komo.Trajectory(gantry().joint_names, [0, 10, 20], *rows)
+
+    assert judged(ramp(3e-4)).success
+    assert judged(ramp(-3e-4)).contact == ("part", "table")
+
+
+def test_the_way_out_of_a_closed_mesh_does_not_lead_into_it():
+    grain = komo.Obstacle("grain", komo.Box((1e-3, 1e-3, 1e-3)), komo.Pose((0.01, 0.03, 5e-4)), "body")
+    assert judged(up(-8e-4, 0.1), grain, table("mesh")).success
+    assert "0.8 mm deep" in judged(up(-8e-4, -0.01), grain, table("mesh"), resting_depth=5e-4).message
