@@ -96,7 +96,8 @@ def _fault(world: World, pair: Contact, how: str, time: float, leaving: bool) ->
     required = world.clearance_of(pair)
     if how == "never" or (how == "again" and required):
         wanted = f"get required_clearance, {required:g} m, away from" if required else "part from"
-        return f"'{pair.first}' does not {wanted} '{pair.second}'" + (" between touches" if how == "again" else "")
+        ending = " between touches" if how == "again" else ", and only an allowed pair may stay so near"
+        return f"'{pair.first}' does not {wanted} '{pair.second}'{ending}"
     if how == "again":
         return f"{pair} at {time:.3g} s, and is free between then and the {'start' if leaving else 'end'}"
     verb = "goes deeper into" if leaving else "is deeper than later in"

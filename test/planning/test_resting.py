@@ -119,3 +119,11 @@ def test_a_part_that_hovers_within_the_clearance_does_not_rest():
         komo.Request([0, 0, 0.1], goal, scene=scene, parameters={"required_clearance": 0.03, "deadline": 1})
     )
     assert result.status == komo.Status.GOAL_IN_COLLISION and "'part' is 10 mm from 'table'" in result.message
+
+
+def test_a_tool_path_that_drags_a_part_says_so():
+    goal = komo.PoseGoal("body", komo.Pose((0.05, 0, -1e-3)), cartesian=True)
+    result = gantry().plan(
+        komo.Request([0, 0, -1e-3], goal, scene=komo.Scene([part(), table()]), parameters={"deadline": 3})
+    )
+    assert result.status == komo.Status.NO_SOLUTION and "'part' does not part from 'table'" in result.message
