@@ -13,7 +13,8 @@ from komo_ros.planning.goals.destination import Ends
 from komo_ros.planning.goals.inverse import FINEST
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
-from komo_ros.planning.seeds.paths import constrained_path, free_path, share_free
+from komo_ros.planning.seeds.constrained import constrained_path
+from komo_ros.planning.seeds.paths import free_path, share_free
 from komo_ros.planning.seeds.stretches import Stretches
 from komo_ros.planning.seeds.waypoints import Waypoints
 from komo_ros.planning.timing import braking_time, first_spline, steps_for
