@@ -114,6 +114,18 @@ def test_near_a_singularity_the_path_is_kept_and_the_motion_slows(miss, kind, si
     assert miss != 0.01 or between_ramps(times, speeds).min() < 0.02
 
 
+def test_the_free_turn_of_an_angled_nozzle_avoids_a_singularity():
+    arm = rig(six_axes(nozzle_angle=0.7))
+    middle = shifted(pose_at(arm[0], [0, 0.3, 1.3, 0, 0, 0]), (0, 0.004, 0))
+    above = PoseGoal("tool", shifted(middle, (0, 0, 0.15)))
+    start, slowest = arm[0].inverse_kinematics(Request([0, 0.3, 1.0, 0, 0.3, 0], above)).state, {}
+    for axes in (7, 4):
+        goal = PoseGoal("tool", shifted(middle, (0, 0, -0.15)), cartesian=True, align_axes=axes, tool_speed=0.08)
+        _, times, _, speeds = followed(arm, start, goal)
+        slowest[axes] = between_ramps(times, speeds).min()
+    assert slowest[7] < 0.02 and slowest[4] > 0.076
+
+
 def test_the_free_turn_keeps_a_joint_from_its_limit():
     arm = rig(six_axes(last_span=(-0.3, 0.3)))
     there = shifted(pose_at(arm[0], BENT), (0, 0.3, 0))

@@ -15,7 +15,7 @@ DOWN = np.array([0, 0.5, 0, 1.5, 0, np.pi - 2.0, 0])  # the same for the demo ar
 SQUARE = [(0, 0.15, 0), (-0.15, 0.15, 0), (-0.15, 0, 0)]
 
 
-def six_axes(last_span=(-6, 6)):
+def six_axes(last_span=(-6, 6), nozzle_angle=0.0):
     parts, offset = [urdf.link("l0"), urdf.link("tool")], 0.0
     for i, (axis, length) in enumerate(_LINKS, 1):
         rod = urdf.collision(f'<cylinder radius="0.02" length="{0.6 * length}"/>', (0, 0, length / 2))
@@ -25,7 +25,7 @@ def six_axes(last_span=(-6, 6)):
             urdf.joint(f"j{i}", f"l{i - 1}", f"l{i}", "revolute", (0, 0, offset), axis, span),
         ]
         offset = length
-    return urdf.robot(*parts, urdf.joint("mount", "l6", "tool", "fixed", (0, 0, offset)))
+    return urdf.robot(*parts, urdf.joint("mount", "l6", "tool", "fixed", (0, 0, offset), rpy=(0, nozzle_angle, 0)))
 
 
 def shifted(pose, offset, turn=(0, 0, 0)):

@@ -17,7 +17,8 @@ from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.seeds.projection import Demand, project
 from komo_ros.planning.seeds.waypoints import Waypoints
 
-_EXACT = 1e-8
+_FINE = 1e-8, 1e-5  # a tolerance and a damping
+_ROUGH = 0.1  # share of what counts as on the route
 _NEAR_SHARE = 0.3  # of the tolerances: how near to the route counts as on it
 
 
@@ -46,15 +47,18 @@ class Course(NamedTuple):
         return Task(self.tool, mode=Mode.EQUALITY, target=self.targets(places), tolerance=tolerance, name="tool_path")
 
     def settle(
-        self, job: Job, places: Array, states: Array, iterations: int, damping: float = 1e-8
+        self, job: Job, places: Array, states: Array, iterations: int, fine: bool = False
     ) -> tuple[Array, Array]:
-        """Move each state onto its place, or all onto one. Return them, and their misses over what is allowed."""
-        targets = self.targets(places)
-        own = Demand(Task(self.tool, mode=Mode.EQUALITY, tolerance=_EXACT), np.ones(targets.shape[1]), targets)
-        exact = [demand._replace(task=replace(demand.task, tolerance=_EXACT)) for demand in self.held]
+        """Move each state onto its place, or all onto one. Return them, and their misses over what is allowed.
+
+        If `fine`, the result is exact enough to be differentiated, and damped so as to be smooth at a singularity too.
+        """
+        targets, (tolerance, damping) = self.targets(places), _FINE if fine else (_ROUGH * self.near, 1e-8)
+        own = Demand(Task(self.tool, mode=Mode.EQUALITY, tolerance=tolerance), np.ones(targets.shape[1]), targets)
+        exact = [demand._replace(task=replace(demand.task, tolerance=tolerance)) for demand in self.held]
         states, misses, _ = project(job, [own, *exact], states, iterations, damping)
         allowed = [self.near, *(job.tolerance_of(demand.task) for demand in self.held)]
-        return states, (misses * _EXACT / allowed).max(axis=1)
+        return states, (misses * tolerance / allowed).max(axis=1)
 
 
 def given_tasks(problem: Problem) -> tuple[Task, ...]:

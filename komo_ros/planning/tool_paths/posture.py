@@ -40,7 +40,7 @@ _OPTIONS = SolverOptions(
     max_penalty=50.0,
 )
 _PARTS = 4  # of the gap between two postures
-_FINE_DAMPING, _FINE_ITERATIONS = 1e-5, 5  # the same for all places, so that the result is smooth at a singularity too
+_FINE_ITERATIONS = 5
 _CHUNK = 4096
 
 
@@ -101,7 +101,7 @@ def filled_in(job: Job, course: Course, coarse: Postures) -> Postures | Trouble:
     places = np.union1d(outline, between[apart])
     guesses = np.clip(CubicSpline(coarse.places, coarse.states)(places), job.limits.lower, job.limits.upper)
     parts = [
-        course.settle(job, places[k : k + _CHUNK], guesses[k : k + _CHUNK], _FINE_ITERATIONS, _FINE_DAMPING)
+        course.settle(job, places[k : k + _CHUNK], guesses[k : k + _CHUNK], _FINE_ITERATIONS, fine=True)
         for k in range(0, len(places), _CHUNK)
     ]
     states, misses = (np.concatenate(each) for each in zip(*parts, strict=True))

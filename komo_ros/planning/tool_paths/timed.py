@@ -26,7 +26,7 @@ from komo_ros.safety.validator import validate
 
 _POLISH = 8  # evaluations
 _USUAL = 1.3  # times the duration of the seed
-_EFFORT = Effort(1, 0.002, 1.0)
+_COARSE, _EFFORT = Effort(1, 0.02, 1.0), Effort(1, 0.002, 1.0)
 
 
 def _stretched(job: Job, spline: Spline) -> Spline:
@@ -51,7 +51,7 @@ def at_once(job: Job, problem: Problem, course: Course, walked: Postures) -> Can
         problem = problem._replace(end_tasks=())
     problem = posed_for(job, problem, seed, (0, 0))
     options = replace(options_for(job, problem), max_evaluations=_POLISH)
-    new = _judged(job, problem, optimize(job, problem, Round(seed, _EFFORT, seed.tau, options)))
+    new = _judged(job, problem, optimize(job, problem, Round(seed, _COARSE, seed.tau, options)))
     usual = new.draft.spline.duration <= _USUAL * seed.duration + 2 * job.parameters.ramp_time
     return new if usual and not new.verdict.kind and len(new.draft.trace) < _POLISH - 1 else None
 
