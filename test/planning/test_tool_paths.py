@@ -253,3 +253,9 @@ def test_a_required_clearance_holds_on_a_path_or_names_its_pair(seven):
     assert followed(seven, DOWN, goal, scene, parameters={"required_clearance": 0.015})[0].clearance >= 0.015
     refused = seven[0].plan(Request(DOWN, goal, scene=scene, parameters={"required_clearance": 0.05}))
     assert "required_clearance" in refused.message and 10 < share_named(refused) < 50
+
+
+def test_a_part_that_is_put_down_too_deep_names_the_parameter(planner):
+    goal = PoseGoal("tool", shifted(pose_at(planner, DOWN), (0, 0, -0.108)), cartesian=True)
+    result = planner.plan(Request(DOWN, goal, scene=Scene(resting_part(planner, -0.1))))
+    assert "resting_depth" in result.message and 92 <= share_named(result) <= 97

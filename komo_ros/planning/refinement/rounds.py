@@ -21,7 +21,7 @@ _SWEEP = 0.35  # radians that one sweep may cover
 _MOST_STEPS = 400  # past these a repair does not double them
 
 # A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
-_ROUGH = SolverOptions(
+ROUGH = SolverOptions(
     method="aula",
     max_evaluations=14,
     max_step=MOST_STEP,
@@ -35,7 +35,7 @@ _ROUGH = SolverOptions(
     max_penalty=5.0,
 )
 _THOROUGH = replace(
-    _ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
+    ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
 )
 
 
@@ -52,7 +52,7 @@ Run = Callable[[Round], Candidate]
 def options_for(job: Job, problem: Problem) -> SolverOptions:
     """Return how hard the optimizer tries."""
     rough = problem.can_retime and not problem.tasks and not problem.free_end and job.parameters.method != "barrier"
-    options = _ROUGH if rough else _THOROUGH
+    options = ROUGH if rough else _THOROUGH
     return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
 
 

@@ -20,7 +20,7 @@ from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, m
 from komo_ros.planning.tool_paths.posture import filled_in, improved
 from komo_ros.planning.tool_paths.timed import at_once, quickened, timed
 from komo_ros.planning.tool_paths.trouble import Trouble
-from komo_ros.planning.tool_paths.walk import walk
+from komo_ros.planning.tool_paths.walk import leap, walk
 from komo_ros.planning.watch import OutOfTime
 
 _BREADTHS = 5
@@ -46,12 +46,12 @@ def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterato
 
 def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[Candidate | Trouble]:
     """Yield what comes of each walk: optimized, where there is anything to choose, and then as it is."""
+    if not is_binding(problem) and (rough := leap(job, course)) and (quick := at_once(job, problem, course, rough)):
+        yield quick
     for each, walked in _walks(job, problem, course, breadths):
         if isinstance(walked, Trouble):
             yield walked
             continue
-        if not is_binding(problem) and (quick := at_once(job, problem, each, walked)):
-            yield quick
         choices: list[tuple[Postures, tuple[Iteration, ...]]] = [(walked, ())]
         if each.rank < len(job.start.position):
             choices.insert(0, improved(job, problem, each, walked))

@@ -7,15 +7,17 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.body_maps import Torque
+from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.joint_maps import Bounds, Time
 from komo_ros.motion.route import along, subdivided
 from komo_ros.motion.spline import KNOT, Spline
 from komo_ros.motion.task import Task
-from komo_ros.optim.records import Iteration, SolverOptions
-from komo_ros.planning.job import SLACK, Job
+from komo_ros.optim.records import Iteration
+from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
-from komo_ros.planning.refinement.formulation import Effort
+from komo_ros.planning.refinement.formulation import MOST_STEP, Effort
 from komo_ros.planning.refinement.optimize import Round, optimize
+from komo_ros.planning.refinement.rounds import ROUGH
 from komo_ros.planning.timing import quickest_tau
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.trouble import Trouble, stuck
@@ -24,21 +26,11 @@ _STRIDE, _FEWEST, _MOST = 0.08, 16, 1000  # radians of a step, and steps
 _SMOOTHINGS = 4
 _PER_METRE = 2.0  # radians that a metre of the route counts for
 _COLLISION_WEIGHT = 400.0  # a cost, since a tool path may run nearer to its work than the margin
+_EFFORT, _END_STEPS = Effort(1, 0.002, 1.0), 4
 _LIMIT_ROOM, _LIMIT_PRECISION = 0.1, 0.3
 _FOLLOWING = 1e-3  # metres; projection does the rest
 _UNHURRIED = 4.0  # times the duration that the limits ask for, so that only the shape counts
-_OPTIONS = SolverOptions(
-    method="aula",
-    max_evaluations=20,
-    max_step=0.3,
-    cost_tolerance=1e-2,
-    constraint_tolerance=SLACK,
-    inner_steps=4,
-    step_passes=12,
-    damping=1e-4,
-    penalty=0.3,
-    max_penalty=50.0,
-)
+_EVALUATIONS, _DAMPING = 20, 1e-4
 _PARTS = 4  # of the gap between two postures
 _FINE_ITERATIONS = 5
 _CHUNK = 4096
@@ -72,19 +64,25 @@ def improved(job: Job, problem: Problem, course: Course, walked: Postures) -> tu
     guess, steps = Spline(job.start, along(walked.places, walked.states, controls[3:]), 1.0), len(controls) - 3
     places, tau = at_knots(controls), quickest_tau(job, guess)
     room = np.minimum(_LIMIT_ROOM, (job.limits.upper - job.limits.lower) / 10)
-    inside = Bounds(job.limits.lower + room, job.limits.upper - room, _OPTIONS.max_step)
+    inside = Bounds(job.limits.lower + room, job.limits.upper - room, MOST_STEP)
+    # The usual margin shrinks towards the seed's end, which here is free to move away.
+    clear = Collisions(margin=job.parameters.collision_margin, substeps=0, tolerance=_EFFORT.tolerance)
     tasks = (
         *(task for task in given_tasks(problem) if _is_timeless(task) and not problem.steps),
         course.task(places[1:], _FOLLOWING),
+        Task(clear, window=(1 - _END_STEPS / steps, 1), precision=math.sqrt(_COLLISION_WEIGHT), name="end_margin"),
         Task(inside, precision=_LIMIT_PRECISION, name="limit_room"),
     )
     changes = {"duration": min(_UNHURRIED * tau * steps, 3600.0), "ramp_time": 0.0, "final_velocity_precision": 0.0}
     if job.parameters.collision_precision < 0:
         changes["collision_precision"] = _COLLISION_WEIGHT
+    options = replace(
+        ROUGH, max_evaluations=_EVALUATIONS, max_step=0.3, damping=_DAMPING, penalty=0.3, max_penalty=50.0
+    )
     draft = optimize(
         replace(job, parameters=job.parameters.updated(changes, "request")),
         problem._replace(tasks=tasks, end_tasks=(), can_retime=True),
-        Round(guess, Effort(1, 0.002, 1.0), tau, _OPTIONS),
+        Round(guess, _EFFORT, tau, options),
     )
     return Postures(places, draft.trajectory.positions), draft.trace
 

@@ -15,6 +15,7 @@ from komo_ros.planning.tool_paths.course import Course
 
 _AHEAD = np.array([0.002, 0.01, 0.03, 0.1])  # metres past the trouble at which reach is tested
 _STARTS, _ITERATIONS = 24, 60
+_ARRIVING = 0.05  # metres before the end, which is the most that resting_depth can be
 _AT_LIMIT = 1e-6
 
 
@@ -44,6 +45,16 @@ def _where(route: Route, place: float) -> str:
 def collision(place: float, q: Array, contact: Contact, words: str = "") -> Trouble:
     """Return the trouble of a pair."""
     return Trouble(place, q, f"a pair is in the way: {words or contact}", Contact(*contact))
+
+
+def blocked(job: Job, course: Course, place: float, q: Array, refused: Contact) -> Trouble:
+    """Return the trouble of a pair that a walk ran into. The depths that an end may have do not count on the way."""
+    pair, words = Contact(*refused), ""
+    if job.world.clearance_of(pair):
+        words = str(refused)
+    elif course.route.length - place < _ARRIVING and not any(map(job.world.is_link, pair)):
+        words = f"{pair}, and at the end resting_depth allows {job.parameters.resting_depth:g} m"
+    return collision(place, q, pair, words)
 
 
 def stuck(job: Job, course: Course, place: float, q: Array) -> Trouble:

@@ -6,12 +6,12 @@ from komo_ros.collision.queries import Probe, state_is_free
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.planning.job import Job
 from komo_ros.planning.tool_paths.course import Course, Postures
-from komo_ros.planning.tool_paths.trouble import Trouble, collision, stuck
+from komo_ros.planning.tool_paths.trouble import Trouble, blocked, stuck
 
 _STRIDE, _SHORTEST = 0.02, 2e-5  # metres of the route
 _NEAR_SINGULAR = 5e-4  # the stride at which a singularity is passed through, and no longer gone around
 _MOST_MOVE = 0.15  # radians or metres of any joint in one stride
-_ITERATIONS = 8
+_ITERATIONS, _MOST_LEAPS = 8, 64
 _KEPT, _KICKS, _KICK, _ALIKE = 16, 3, 0.12, 0.04
 _PROBE = Probe(2e-5, 0.0, 0.04)
 
@@ -46,6 +46,15 @@ def _traced_back(places: list[float], layers: list[tuple[Array, IntArray]]) -> P
     return Postures(np.array(places), np.array(states[::-1]))
 
 
+def leap(job: Job, course: Course) -> Postures | None:
+    """Return postures for a short route, all found at once from the start, if they join up. They may collide."""
+    places = np.linspace(0, course.route.length, min(int(course.route.length / _STRIDE) + 3, _MOST_LEAPS))
+    states, misses = course.settle(job, places, np.tile(job.start.position, (len(places), 1)), 2 * _ITERATIONS)
+    return (
+        Postures(places, states) if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= _MOST_MOVE else None
+    )
+
+
 def walk(job: Job, course: Course, breadth: int) -> Postures | Trouble:
     """Return free postures from the start to the end of the route, or what stopped the last of them.
 
@@ -67,7 +76,7 @@ def walk(job: Job, course: Course, breadth: int) -> Postures | Trouble:
         free = np.array([i for i in reached if state_is_free(job.world.layout, _PROBE, moved[i])], np.int64)
         contact = job.world.contact(moved[reached[0]]) if len(reached) and not len(free) else None
         if contact and stride <= longest / 8:
-            return collision(place, moved[reached[0]], contact)
+            return blocked(job, course, place, moved[reached[0]], contact)
         if contact or not len(reached):
             if (stride := stride / 2) < _SHORTEST:
                 return stuck(job, course, here, states[0])
