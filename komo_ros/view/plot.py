@@ -94,8 +94,9 @@ def plot(outcome: Outcome, name: str, path: Path) -> None:
     for part, begins in parts:
         if part.report.tasks:
             _tasks(top[0], top[1], part, begins)
-    if trace := [step for part, _ in parts for step in part.trace]:
-        _convergence(top[2], trace)
+    # Motions that were optimized together share those iterations, which come after the last one's own.
+    if trace := {id(step): step for part, _ in parts[::-1] for step in part.trace[::-1]}:
+        _convergence(top[2], list(trace.values())[::-1])
     for segment in segments:
         _joints(bottom[0], segment)
         _clearance(bottom[0][3], segment)

@@ -1,9 +1,11 @@
 """Consecutive motions as one banded problem. Where two meet, both are at rest, and that state is one variable."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.problem import TaskTerms
@@ -18,16 +20,22 @@ class Part(NamedTuple):
     terms: TaskTerms
 
 
-def _folded(terms: Terms, last: int) -> Terms:
-    """Return terms that read each repeated control point once: those before the first, and those after `last`."""
-    width, steps, jacobian = terms.jacobian.shape[1], np.minimum(terms.steps, last), terms.jacobian
-    rows = np.flatnonzero((terms.steps < width - 2) | (terms.steps > last))
-    if len(rows):
-        read = np.clip(terms.steps[rows, None] + np.arange(1 - width, 1), -1, last)
-        slots = width - 1 - (steps[rows, None] - read)
-        jacobian = np.array(jacobian)
-        jacobian[rows] = (slots[:, None] == np.arange(width)[:, None]) @ jacobian[rows]
-    return terms._replace(steps=steps, jacobian=jacobian)
+@functools.lru_cache(maxsize=256)
+def _folds(width: int, last: int) -> tuple[NDArray[np.bool_], Array]:
+    """Return which steps read a control point twice, and for each step the matrix that sums those readings."""
+    steps = np.arange(last + 3)[:, None]
+    slots = width - 1 - (np.minimum(steps, last) - np.clip(steps + np.arange(1 - width, 1), -1, last))
+    return (slots != np.arange(width)).any(axis=1), 1.0 * (slots[:, None] == np.arange(width)[:, None])
+
+
+def _folded(terms: Terms, last: int) -> Array:
+    """Return the Jacobian by the variables: the control points before the first are one, as are those from `last`."""
+    repeats, sums = _folds(terms.jacobian.shape[1], last)
+    if not len(rows := repeats[terms.steps].nonzero()[0]):
+        return terms.jacobian
+    jacobian = terms.jacobian.copy()
+    jacobian[rows] = sums[terms.steps[rows]] @ jacobian[rows]
+    return jacobian
 
 
 class JoinedSplines:
@@ -61,11 +69,12 @@ class JoinedSplines:
         blocks = []
         for index, part in enumerate(self._parts):
             for terms in part.terms(self._own_path(path, index)):
-                folded, by_durations = _folded(terms, len(part.guess.controls) - 3), None
+                last, by_durations = len(part.guess.controls) - 3, None
                 if terms.shared_jacobian is not None:
                     by_durations = np.zeros((len(terms.steps), len(self._parts)))
                     by_durations[:, index] = terms.shared_jacobian[:, 0]
-                blocks.append(folded._replace(steps=folded.steps + self._firsts[index], shared_jacobian=by_durations))
+                steps = np.minimum(terms.steps, last) + self._firsts[index]
+                blocks.append(Terms(terms.mode, steps, terms.values, _folded(terms, last), terms.keys, by_durations))
         return blocks
 
     def controls(self, x: Array) -> list[Array]:

@@ -110,8 +110,8 @@ class Stops:
         while left:
             reached: list[list[Stop]] = []
             for before in starts:
-                if self._misses[self._situation(leg, before)] <= self._breadth.number:
-                    reached, left = [*reached, *filter(None, [self._tried(leg, before)])], left - 1
+                if (some := self._tried(leg, before)) is not None:
+                    reached, left = [*reached, some] if some else reached, left - 1
                 if len(reached) == _WIDTH or not left:
                     break
             if not reached:
@@ -125,9 +125,13 @@ class Stops:
         poses = [o.pose.matrix for o in scene.obstacles if o.name in self._script.objects]
         return leg.step, np.rint(1e3 * np.array(poses)).astype(np.int64).tobytes()
 
-    def _tried(self, leg: Leg, before: Stop | None) -> list[Stop]:
+    def _tried(self, leg: Leg, before: Stop | None) -> list[Stop] | None:
+        """Return the stops that follow one, or None if the goal was missed too often in the same situation."""
         try:
             with blaming(leg.step, leg.group, self._script.watch):
+                self._script.watch.check()
+                if self._misses[self._situation(leg, before)] > self._breadth.number:
+                    return None
                 stops = self._stops(leg, before)
         except StepFailed as error:
             if error.is_final:
