@@ -15,7 +15,7 @@ from komo_ros.safety.validator import Verdict
 
 from support import LEFT
 from support.replay import assert_sequence_is_safe
-from support.urdf import gantry
+from support.urdf import BALL, collision, gantry, joint, link, robot
 
 GANTRY = gantry(axes=2)
 RESTING = [("can", "table"), ("can", "lower_board")]
@@ -52,6 +52,39 @@ def test_the_quickest_grasp_is_passed_over_if_it_cannot_be_put_down(planner, pic
     assert planner.plan(replace(pick, sequence=[reach])).segments[0].chosen < 2
     result = planner.plan(replace(pick, sequence=[replace(reach, any_of=reach.any_of[:2]), *rest]))
     assert (result.success, result.step) == (False, 3)
+
+
+def test_a_failure_tells_of_the_part_rather_than_of_a_bad_grasp(planner, pick):
+    steps = list(pick.sequence)
+    steps[3] = replace(steps[3], pose=komo.Pose((0.7, 0.22, 0.46)))
+    result = planner.plan(replace(pick, sequence=steps))
+    assert (result.status, result.step, set(result.contact)) == (Status.GOAL_IN_COLLISION, 3, set(RESTING[1]))
+
+
+def test_one_arm_hands_a_part_to_another():
+    parts, groups = [link("base")], ""
+    for name, x in (("a", -0.6), ("b", 0.6)):
+        parts += [link(f"{name}1"), link(f"{name}2"), link(f"{name}3"), link(name, collision(BALL))]
+        parts += [joint(f"{name}_x", "base", f"{name}1", "prismatic", (x, 0, 0), (1, 0, 0), (-0.6, 0.6))]
+        parts += [joint(f"{name}_y", f"{name}1", f"{name}2", "prismatic", axis=(0, 1, 0), span=(-1, 1))]
+        parts += [joint(f"{name}_z", f"{name}2", f"{name}3", "prismatic", span=(-1, 1))]
+        parts += [joint(f"{name}_turn", f"{name}3", name, "continuous")]
+        groups += f'<group name="{name}"><chain base_link="base" tip_link="{name}"/></group>'
+    urdf = robot(*parts)
+    planner = komo.Planner(komo.load_robot(urdf, robot(groups)), "a", {"deadline": 120})
+
+    def at(frame, *position, **more):
+        return komo.PoseGoal(frame, komo.Pose(position), align_axes=0, **more)
+
+    steps = [at("a", -0.12, 0, 0, relative_to="puck"), Attach("puck", "a"), at("puck", 0, 0, 0.2)]
+    steps += [Move(at("b", 0, 0, 0.12, relative_to="puck"), "b"), Attach("puck", "b")]
+    steps += [Move(at("puck", 1, 0.5, 0), "b"), Detach("puck"), at("a", -0.6, 0, 0)]
+    puck = komo.Obstacle("puck", komo.Sphere(0.05), komo.Pose((-0.8, -0.5, 0)))
+    request = komo.Request([0, 0, 0, 0], sequence=steps, scene=komo.Scene([puck]))
+    result = planner.plan(request)
+    left = assert_sequence_is_safe(planner, request, result, urdf)
+    assert [part.trajectory.joint_names[0] for part in result.segments] == ["a_x", "a_x", "b_x", "b_x", "a_x"]
+    assert left.obstacles[0].pose.position == pytest.approx((1, 0.5, 0), abs=1e-5)
 
 
 def test_one_good_grasp_is_found_behind_many_quicker_ones(planner, pick):

@@ -26,11 +26,8 @@ def _connect(stop: Stop, attempts: int) -> Found:
     return stop.found
 
 
-def _cut_short(reason: StepFailed, deadline: float) -> StepFailed:
-    if "deadline" in (message := reason.result.message):
-        return reason
-    message += f"; the deadline of {deadline:g} s ended the search for another way"
-    return StepFailed(reason.step, replace(reason.result, message=message))
+def _noting(reason: StepFailed, note: str) -> StepFailed:
+    return StepFailed(reason.step, replace(reason.result, message=f"{reason.result.message}; {note}"))
 
 
 def chained(script: Script) -> list[Stop]:
@@ -50,9 +47,10 @@ def chained(script: Script) -> list[Stop]:
                     return chain
         except StepFailed as error:
             if error.is_late and (reason := lost or (setback if stops.is_short_of(setback) else stops.setback)):
-                raise _cut_short(reason, script.watch.deadline) from None
+                raise _noting(reason, f"no other way was found within {script.watch.deadline:g} s") from None
             raise
         setback, number = setback if stops.is_short_of(setback) else stops.setback, number + 1
         reason, seeds_may_help = lost or setback, lost and lost.result.status == Status.NO_SOLUTION
-        if reason and not seeds_may_help and (number >= _ROUNDS or reason.step <= stops.first_choice):
-            raise reason
+        had_choice = reason is not None and reason.step > stops.first_choice
+        if reason and not seeds_may_help and (number >= _ROUNDS or not had_choice):
+            raise _noting(reason, "other postures and grasps before it were tried too") if had_choice else reason

@@ -136,7 +136,7 @@ class Stops:
         except StepFailed as error:
             if error.is_final:
                 raise
-            if leg.step > self._passed and self.setback is None:
+            if leg.step > self._passed and (self.setback is None or _telling(leg, error) > _telling(leg, self.setback)):
                 self.setback = error
             return []
         if stops and leg.step > self._passed:
@@ -177,6 +177,12 @@ class Stops:
             end = next(end for end in goal_set.found if (end.q == q).all())
             stops.append(stop(goal.ending_at(end), q, so_far + _seconds(job, start, q)))
         return stops
+
+
+def _telling(leg: Leg, failure: StepFailed) -> int:
+    """Rank why a goal was missed from one stop. A part that touches there most likely does so with any grasp."""
+    contact = failure.result.contact
+    return 0 if contact is None else 1 + (isinstance(leg.goal, PoseGoal) and leg.goal.frame in contact)
 
 
 def _has_path(leg: Leg) -> bool:

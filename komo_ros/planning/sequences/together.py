@@ -15,7 +15,7 @@ from komo_ros.optim.solver import solve
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.inverse import FINEST, Inverse
 from komo_ros.planning.goals.pose_goal import PoseDestination
-from komo_ros.planning.outcome import success
+from komo_ros.planning.outcome import clearance_words, success
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.refinement.formulation import formulate
 from komo_ros.planning.refinement.rounds import Candidate, options_for
@@ -29,7 +29,7 @@ from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
 _MOST_PARTS = 8  # of one problem; a refusal of any part loses the gain of all
-_EVALUATIONS, _PENALTY = 25, 1.0  # it starts from valid motions, and should stay near them
+_EVALUATIONS, _PENALTY = 12, 1.0  # it starts from valid motions, and should stay near them
 _GAIN = 1e-2  # share of the cost below which a step is the last
 _NEARER = 0.25  # share of its clearance, up to the margin, that a motion must keep
 _NUDGE = 0.01  # radians or metres by which a joint may move to meet a goal exactly
@@ -129,7 +129,8 @@ def _judged(
                 return None
             if verdict.clearance < _NEARER * min(found.result.clearance or 0.0, job.parameters.collision_margin):
                 return None
-            result = found.result
+            words = clearance_words(found.result.clearance or 0.0), clearance_words(verdict.clearance)
+            result = replace(found.result, message=found.result.message.replace(*words))
             if solved and leg.step in controls:
                 result = replace(success(Candidate(solved.draft, verdict)), chosen=result.chosen)
             found = Found(replace(result, clearance=verdict.clearance), solved)
