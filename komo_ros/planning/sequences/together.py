@@ -29,7 +29,7 @@ from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
 _MOST_PARTS = 8  # of one problem; a refusal of any part loses the gain of all
-_EVALUATIONS, _PENALTY = 12, 1.0  # it starts from valid motions, and should stay near them
+_EVALUATIONS, _PENALTY = 25, 1.0  # it starts from valid motions, and should stay near them
 _GAIN = 1e-2  # share of the cost below which a step is the last
 _NEARER = 0.25  # share of its clearance, up to the margin, that a motion must keep
 _NUDGE = 0.01  # radians or metres by which a joint may move to meet a goal exactly
