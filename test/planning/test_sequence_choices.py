@@ -9,6 +9,7 @@ import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.spline import KNOT, Spline, Start
+from komo_ros.planning.search import find
 from komo_ros.planning.sequences import chain, plan, together
 from komo_ros.planning.sequences.joined import JoinedSplines, Part
 from komo_ros.safety.validator import Verdict
@@ -142,6 +143,16 @@ def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
     apart = chained_only(planner, pick, monkeypatch)
     monkeypatch.setattr(plan, "chained", then_late)
     assert duration(planner.plan(pick)) == duration(apart)
+
+
+def test_a_motion_that_takes_all_its_time_leaves_some_to_the_next(planner, pick, monkeypatch):
+    def using_it_up(job, *more):
+        found = find(job, *more)
+        monkeypatch.setattr(job.watch, "elapsed", lambda now=job.watch.deadline + 1e-6: now)
+        return found
+
+    monkeypatch.setattr(chain, "find", using_it_up)
+    assert len(planner.plan(pick).segments) == 5
 
 
 @pytest.mark.parametrize("free_end", [False, True])

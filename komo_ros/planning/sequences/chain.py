@@ -1,23 +1,43 @@
 """One motion after the other through the best stops, and through others where a motion is not found."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
-from komo_ros.common.errors import Status
+from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.search import Found, find
 from komo_ros.planning.sequences.script import Script, StepFailed, blaming
 from komo_ros.planning.sequences.stops import Breadth, Stop, Stops
+from komo_ros.planning.watch import OutOfTime, Watch
 
+_SPARED = 0.3  # share of the time left that a motion leaves to those after it
 _CHAINS = 6  # tried in one round
 _ROUNDS = 3  # unless more seeds may help, which go on until the deadline
+
+
+@contextlib.contextmanager
+def _sparing(watch: Watch, share: float) -> Iterator[None]:
+    """Hold back a share of the time that is left, so that bettering one valid motion cannot cost the whole sequence."""
+    deadline = watch.deadline
+    watch.deadline -= share * max(deadline - watch.elapsed(), 0.0)
+    try:
+        yield
+    except OutOfTime:
+        if watch.elapsed() > deadline:
+            raise
+        raise Failure(Status.NO_SOLUTION, f"no valid trajectory was found in {watch.elapsed():.3g} s") from None
+    finally:
+        watch.deadline = deadline
 
 
 def _connect(stop: Stop, attempts: int) -> Found:
     """Look for the motion to a stop, once."""
     if stop.found is None:
+        watch, is_last = stop.job.watch, stop.leg is stop.script.legs[-1]
         try:
-            with blaming(stop.leg.step, stop.leg.group, stop.job.watch):
+            with blaming(stop.leg.step, stop.leg.group, watch), _sparing(watch, 0.0 if is_last else _SPARED):
                 stop.found = find(stop.job, make_problem(stop.job, stop.goal, ()), None, attempts)
         except StepFailed as error:
             if error.is_final:
