@@ -6,7 +6,9 @@
   <maintainer email="maintainers@komo-ros.invalid">komo_ros maintainers</maintainer>
   <license>Not yet chosen</license>
 
+  <exec_depend>action_msgs</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
+  <exec_depend>control_msgs</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
   <exec_depend>komo_interfaces</exec_depend>
@@ -24,14 +26,9 @@
   <exec_depend>urdfdom_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
   <exec_depend>xacro</exec_depend>
-  <exec_depend>python3-collada</exec_depend>
-  <exec_depend>python-fcl-pip</exec_depend>
-  <exec_depend>python3-numba</exec_depend>
-  <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-pil</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-trimesh-pip</exec_depend>
-  <exec_depend>python3-yaml</exec_depend>
+
+  <!-- The Python dependencies are in setup.py, for a virtual environment: not all have a rosdep key that resolves. -->
+  <build_depend>python3-venv</build_depend>
 
   <test_depend>launch_testing</test_depend>
   <test_depend>python3-pytest</test_depend>

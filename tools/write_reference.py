@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from komo_ros.planning.parameters import DECLARATIONS, Declaration
-from komo_ros.ros.declarations import CHANGEABLE, FIXED
+from komo_ros.ros.declarations import CHANGEABLE, FAKE_TROUBLES, FIXED
 
 ROOT = Path(__file__).parents[1]
 GROUPS = {"Planning": DECLARATIONS, "Node, read at the start": FIXED, "Node, changeable": CHANGEABLE}
@@ -33,7 +33,7 @@ def sample_file() -> str:
 def reference(page: str) -> str:
     """Return docs/parameters.md with its tables written anew."""
     lines = [f"{page.partition(f'<!-- {NOTE}')[0]}<!-- {NOTE} -->"]
-    for title, declarations in GROUPS.items():
+    for title, declarations in (GROUPS | {"Fake hardware": FAKE_TROUBLES}).items():
         lines += ["", f"## {title}", "", "| name | default | allowed | meaning |", "| --- | --- | --- | --- |"]
         lines += [f"| `{name}` | {d.default} | {allowed(d)} | {d.description} |" for name, d in declarations.items()]
     return "\n".join(lines) + "\n"

@@ -42,6 +42,11 @@ CHANGEABLE = {
         (0.0, 10.0),
         "Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.",
     ),
+    "limit_headroom": Declaration(
+        0.03,
+        (0.0, 0.5),
+        "Share of the velocity and acceleration limits that plans leave unused, unless their duration is fixed.",
+    ),
     "cloud_resolution": Declaration(
         0.02, (0.002, 1.0), "Metres along an edge of the cells that a point cloud is reduced to."
     ),

@@ -14,7 +14,7 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 
-from support import LEFT, RIGHT, pose_at, scenarios
+from support import LEFT, RIGHT, dense, pose_at, scenarios
 from support.rig import JOINTS, PATIENT, Rig, ball, curve, expect, state
 from support.ros_harness import until, wait
 
@@ -98,6 +98,17 @@ def test_a_shutdown_brakes(domain, planner):
     assert rig.planner.end(signal.SIGINT) == 0
     expect(wait(result).result, Status.CANCELLED, "shutting down")
     assert_braked(planner, states, sent)
+
+
+def test_plans_leave_headroom_below_the_limits(rig, planner):
+    def top_speed():
+        far = rig.move(start=state(LEFT * [2.5, 1, 1, 1, 1, 1, 1]), joint_goal=state(RIGHT))
+        return dense(curve(far.trajectory), 1)[:, 0].max() / planner.kinematics.limits.velocity[0]
+
+    assert 0.96 < top_speed() < 0.97001
+    rig.set(limit_headroom=0.0)
+    assert top_speed() > 0.99
+    rig.set(limit_headroom=0.03)
 
 
 def test_another_group_has_a_topic_of_its_own(rig, states):

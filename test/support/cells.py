@@ -146,9 +146,13 @@ class Cell(Rig):
         around = np.sort([speeds[:-2], speeds[2:]], axis=0)
         return (np.abs(speeds[1:-1] - np.clip(speeds[1:-1], *around)) * times[1:-1]).max()
 
-    def swing(self, passing=-0.8, feedback=None, **fields):
-        """Go to LEFT, and return the handle and result of a swing to RIGHT once joint1 is `passing` a value."""
+    def go_left(self):
         expect(self.move(joint_goal=state(LEFT), execute=True))
+
+    def swing(self, passing=-0.8, feedback=None, home=True, **fields):
+        """Go to LEFT, and return the handle and result of a swing to RIGHT once joint1 is `passing` a value."""
+        if home:
+            self.go_left()
         del self.states[:-1]
         sent = self.client.send(
             MoveTo.Goal(**{"joint_goal": state(RIGHT), "execute": True, "velocity_scaling": 0.4} | fields), feedback

@@ -98,7 +98,7 @@ class PlannerNode:
             measured, calls = Measured(process, settings, planner), Calls()
             scenes = SceneServer(node, settings, planner, measured, scene, wake)
             runner, markers = Runner(process, settings, measured, controllers), Markers(node, planner, wake)
-            requests = Requests(Groups(settings, planner), measured, scenes)
+            requests = Requests(settings, Groups(settings, planner), measured, scenes)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
             servers = Servers(process, settings, requests, calls)
             motions = Motions(process, calls, requests, servers, Watching(settings, measured, scenes, runner))

@@ -15,6 +15,7 @@ from komo_ros.ros import from_messages
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.posed import Posed, joined
+from komo_ros.ros.runtime.settings import Settings
 from komo_ros.ros.scene.edit import things_of
 from komo_ros.ros.scene.frames import Frames
 from komo_ros.ros.scene.server import SceneServer
@@ -57,8 +58,15 @@ def _move_goal(message: Any, frames: Frames) -> Goal:
 class Requests:
     """Its methods may block, so they run in a lane."""
 
-    def __init__(self, groups: Groups, measured: Measured, scenes: SceneServer) -> None:
+    def __init__(self, settings: Settings, groups: Groups, measured: Measured, scenes: SceneServer) -> None:
+        self._settings = settings
         self._groups, self._measured, self._scenes = groups, measured, scenes
+
+    def _with_headroom(self, parameters: dict[str, object]) -> dict[str, object]:
+        """Cap the scalings. A controller manager that enforces limits clips a command at them whenever its cycle jitters."""
+        asked, most = self._settings.planning.updated(parameters, "request"), 1 - self._settings["limit_headroom"]
+        names = () if asked.duration else ("velocity_scaling", "acceleration_scaling")
+        return parameters | {name: most for name in names if getattr(asked, name) > most}
 
     def _start(
         self, planner: Planner, message: Any
@@ -95,7 +103,9 @@ class Requests:
             message, "velocity_scaling", "acceleration_scaling", "deadline", "duration"
         )
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
-        return posed._replace(request=replace(posed.request, goal=_move_goal(message, frames), parameters=parameters))
+        return posed._replace(
+            request=replace(posed.request, goal=_move_goal(message, frames), parameters=self._with_headroom(parameters))
+        )
 
     def execute(self, message: Any) -> tuple[Posed, Trajectory]:
         """Read an Execute goal. Its request has the measured state and the scene."""
@@ -110,7 +120,7 @@ class Requests:
         steps = planner.parameters.updated(parameters, "request").steps
         tasks = [from_messages.task(task, steps) for task in message.tasks]
         posed, _ = self._begin(planner, message.start, message.obstacles)
-        return posed._replace(request=replace(posed.request, tasks=tasks, parameters=parameters))
+        return posed._replace(request=replace(posed.request, tasks=tasks, parameters=self._with_headroom(parameters)))
 
     def solve_ik(self, message: Any) -> Posed:
         """Read a SolveIK request."""
