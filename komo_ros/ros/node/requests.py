@@ -63,7 +63,7 @@ class Requests:
         self._groups, self._measured, self._scenes = groups, measured, scenes
 
     def _with_headroom(self, parameters: dict[str, object]) -> dict[str, object]:
-        """Cap the scalings. A controller manager that enforces limits clips a command at them whenever its cycle jitters."""
+        """Cap the scalings. A controller manager that enforces limits clips at them whenever its cycle jitters."""
         asked, most = self._settings.planning.updated(parameters, "request"), 1 - self._settings["limit_headroom"]
         names = () if asked.duration else ("velocity_scaling", "acceleration_scaling")
         return parameters | {name: most for name in names if getattr(asked, name) > most}
