@@ -11,7 +11,7 @@ EXTRAS = {
     "pinocchio": ["pin>=3.0"],
 }
 TESTS = ["pytest>=7,<9", "example-robot-data>=4.0", "wheel"]  # pytest 9 refuses Jazzy's launch_testing plugin
-CHECKS = ["ruff==0.17.8", "mypy==2.5.0", "import-linter>=2.0", "types-PyYAML"]
+CHECKS = ["ruff==0.17.8", "mypy==2.5.0", "import-linter>=2.0", "pytest-xdist", "types-PyYAML"]
 
 setup(
     name="komo_ros",

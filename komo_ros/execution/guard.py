@@ -3,14 +3,17 @@
 This takes time that grows with the scene, so it runs beside the follower, and no stop waits for it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import World
+from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
 from komo_ros.planning.job import rules_of
 from komo_ros.planning.parameters import Parameters
@@ -82,17 +85,28 @@ def first_block(
     return Block(free, why)
 
 
-def from_fork(
-    request: Request, head: Trajectory, running: Trajectory, scene: Scene, held: Mapping[str, float]
-) -> Request:
+def _rest_of(goal: PoseGoal, kinematics: Kinematics, head: Trajectory) -> PoseGoal:
+    """Return a goal less the part of its depart that `head` has done."""
+    if goal.depart is None:
+        return goal
+    way = kinematics.frame(goal.frame, head.positions).position
+    left = goal.depart.distance - float(np.linalg.norm(way - way[0], axis=1).max())
+    return replace(goal, depart=replace(goal.depart, distance=left) if left > 0 else None)
+
+
+def from_fork(world: World, request: Request, head: Trajectory, running: Trajectory) -> Request:
     """Return the request for the same goal, from the moving state that `head` ends in."""
     # A joint goal may leave joints out, which then end where the first plan started.
-    goal = request.goal if isinstance(request.goal, PoseGoal) else JointGoal(running.positions[-1])
+    goal = (
+        _rest_of(request.goal, world.kinematics, head)
+        if isinstance(request.goal, PoseGoal)
+        else JointGoal(running.positions[-1])
+    )
     return replace(
         request,
-        start={**held, **dict(zip(head.joint_names, head.positions[-1].tolist(), strict=True))},
+        start={**world.skeleton.held, **dict(zip(head.joint_names, head.positions[-1].tolist(), strict=True))},
         goal=goal,
-        scene=scene,
+        scene=world.scene,
         start_velocity=head.velocities[-1],
         start_acceleration=head.accelerations[-1],
         parameters={**request.parameters, "duration": 0.0, "deadline": _REPLANNING},

@@ -13,21 +13,19 @@ from typing import Any
 
 import numpy as np
 import rclpy
-from komo_interfaces.action import MoveTo
+from komo_interfaces.action import RunSequence
 from rclpy.action import ActionClient
 from rclpy.signals import SignalHandlerOptions
 
 from komo_ros.common.errors import KomoError, Status
 from komo_ros.common.extras import optional
-from komo_ros.files.demo import DEMO_FILE, DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT, PICK_FILE
 from komo_ros.files.problem_file import ProblemFile, load_problems
 from komo_ros.motion.report import Report, TaskReport
 from komo_ros.optim.problem import Mode
-from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result
 from komo_ros.ros import from_messages, to_messages
-from komo_ros.safety.trajectory import Trajectory
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import Outcome
 
@@ -56,44 +54,47 @@ def _ask(node: Any, goal: Any, alive: Callable[[], bool]) -> Any:
                 raise KomoError("the planner or the fake hardware has stopped, or does not answer")
             rclpy.spin_once(node, timeout_sec=0.05)
 
-    client = ActionClient(node, MoveTo, "komo_planner/move_to")
+    def tell(message: Any) -> None:
+        if message.feedback.doing and message.feedback.step not in told:
+            told.add(message.feedback.step)
+            print(f"step {message.feedback.step}: {message.feedback.doing}", flush=True)
+
+    told: set[int] = set()
+    client = ActionClient(node, RunSequence, "komo_planner/run_sequence")
     wait_until(client.server_is_ready)
     for _ in range(50):  # the planner may not have heard from the hardware yet
         time.sleep(0.2)
-        wait_until((sent := client.send_goal_async(goal)).done)
+        wait_until((sent := client.send_goal_async(goal, tell)).done)
         wait_until((answered := sent.result().get_result_async()).done)
         if answered.result().result.status.code != Status.NO_ROBOT_STATE:
             break
     return answered.result().result
 
 
-def _result(answer: Any) -> Result:
-    points, trajectory = answer.trajectory.points, None
-    if points:
-        rows = [
-            np.array([getattr(point, part) for point in points])
-            for part in ("positions", "velocities", "accelerations")
-        ]
-        trajectory = Trajectory(
-            answer.trajectory.joint_names, np.array([from_messages.seconds(p.time_from_start) for p in points]), *rows
-        )
+def _segment(points: Any, report: Any, chosen: int) -> Result:
     tasks = tuple(
-        TaskReport(t.name, Mode(t.mode), np.array(t.step_costs), np.array(t.step_violations))
-        for t in answer.report.tasks
+        TaskReport(t.name, Mode(t.mode), np.array(t.step_costs), np.array(t.step_violations)) for t in report.tasks
     )
+    trajectory = from_messages.trajectory(points, points.joint_names)
     return Result(
-        status=Status(answer.status.code),
-        message=answer.status.message,
+        status=Status.SUCCESS,
+        message="",
         trajectory=trajectory,
         report=Report(tasks),
-        planning_time=answer.report.planning_time,
+        chosen=None if chosen < 0 else chosen,
     )
+
+
+def _longest(result: Result) -> Report:
+    """Return the report of the motion with the most tasks."""
+    return max((segment.report for segment in result.segments), key=lambda report: len(report.tasks), default=Report())
 
 
 def _move(problems: ProblemFile) -> Result:
     request, root = problems.request(0), problems.robot.links[0].name
-    assert isinstance(request.goal, PoseGoal)
-    goal = MoveTo.Goal(frame=request.goal.frame, target=to_messages.stamped(request.goal.pose, root), execute=True)
+    goal = RunSequence.Goal(
+        sequence=[to_messages.step(step, root) for step in request.sequence], execute=True, deadline=60.0
+    )
     goal.obstacles = [to_messages.obstacle(obstacle, root) for obstacle in request.scene.obstacles]
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
@@ -101,19 +102,23 @@ def _move(problems: ProblemFile) -> Result:
             _started("planner_main", DEMO_ROBOT) as planner,
             _started("fake_hardware", DEMO_ROBOT | {"initial_state": "aside"}) as hardware,
         ):
-            return _result(
-                _ask(
-                    rclpy.create_node("client", namespace=_NAMESPACE),
-                    goal,
-                    lambda: planner.poll() is hardware.poll() is None,
-                )
+            answer = _ask(
+                rclpy.create_node("client", namespace=_NAMESPACE),
+                goal,
+                lambda: planner.poll() is hardware.poll() is None,
             )
     finally:
         rclpy.shutdown()
+    return Result(
+        status=Status(answer.status.code),
+        message=answer.status.message,
+        segments=tuple(map(_segment, answer.segments, answer.reports, answer.chosen)),
+        planning_time=answer.reports[0].planning_time if answer.reports else 0.0,
+    )
 
 
 def main() -> int:
-    """Move the demo arm around a pillar into a shelf, and print the outcome and the cost report."""
+    """Have the demo arm take a part from a table to a shelf, and print the outcome and a cost report."""
     parser = argparse.ArgumentParser(prog="./run demo", description=main.__doc__)
     parser.add_argument("--view", action="store_true", help="show the motion in a browser, until Ctrl-C")
     view = parser.parse_args().view
@@ -124,19 +129,20 @@ def main() -> int:
     try:
         if view:
             optional("viser", "view")
-        problems = load_problems(DEMO_FILE)
+        problems = load_problems(PICK_FILE)
         result = _move(problems)
     except KomoError as error:
         print(f"demo: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
+    report = _longest(result)
     print(
-        f"\n{result.status.name}, planned in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{result.report}",
+        f"\n{result.status.name}, planned in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{report}",
         flush=True,
     )
     if view:
-        show({"shelf": Outcome(Planner(problems.robot, problems.group), problems.request(0), result)})
+        show({"pick and place": Outcome(Planner(problems.robot, problems.group), problems.request(0), result)})
     return int(not result.success)
 
 

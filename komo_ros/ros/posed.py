@@ -7,6 +7,8 @@ from typing import NamedTuple
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
+from komo_ros.planning.sequences.scenes import with_grips
+from komo_ros.planning.steps import Attach
 
 
 class Posed(NamedTuple):
@@ -16,6 +18,11 @@ class Posed(NamedTuple):
     request: Request
     own_obstacles: tuple[Obstacle, ...]
     warnings: tuple[str, ...] = ()
+    grips: tuple[Attach, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
+
+    def within(self, scene: Scene) -> Scene:
+        """Return the node's scene as this request sees it."""
+        return with_grips(joined(scene, self.own_obstacles), self.grips)
 
 
 def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:

@@ -1,7 +1,7 @@
 """The library's types to ROS messages."""
 
 import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import geometry_msgs.msg as geometry
@@ -9,13 +9,17 @@ import komo_interfaces.msg as interfaces
 import shape_msgs.msg as shapes
 from builtin_interfaces.msg import Duration, Time
 from diagnostic_msgs.msg import KeyValue
+from komo_interfaces.action import MoveTo
+from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Sphere, mesh_source
+from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal
 from komo_ros.planning.request import Result
+from komo_ros.planning.steps import Attach, Detach, Move, Step
 from komo_ros.safety.trajectory import Trajectory
 
 
@@ -105,6 +109,38 @@ def stamped(source: Pose, frame: str) -> Any:
     message = geometry.PoseStamped(pose=pose(source))
     message.header.frame_id = frame
     return message
+
+
+def _goal_fields(goal: Goal, root: str) -> dict[str, Any]:
+    if isinstance(goal, NamedGoal):
+        return {"named_goal": goal.name}
+    if isinstance(goal, JointGoal):
+        assert isinstance(goal.joints, Mapping)
+        return {
+            "joint_goal": JointState(name=list(goal.joints), position=[float(value) for value in goal.joints.values()])
+        }
+    frame = goal.relative_to or root
+    fields = {name: getattr(goal, name) for name in ("frame", "align_axes", "cartesian", "blend")}
+    fields |= {name: [stamped(each, frame) for each in getattr(goal, name)] for name in ("any_of", "through")}
+    for name in ("approach", "depart"):
+        if (way := getattr(goal, name)) is not None:
+            direction = geometry.Vector3(**dict(zip("xyz", way.direction, strict=True)))
+            fields[name] = interfaces.Straight(direction=direction, distance=way.distance, axes=way.axes)
+    bits = goal.keep_orientation * MoveTo.Goal.KEEP_ORIENTATION | goal.straight_line * MoveTo.Goal.STRAIGHT_LINE
+    return fields | {"target": stamped(goal.pose, frame), "tool_speed": goal.tool_speed or 0.0, "path_constraint": bits}
+
+
+def step(source: Step, root: str) -> Any:
+    """Return a Step. A joint goal must name its joints."""
+    if isinstance(source, Attach):
+        return interfaces.Step(
+            attach=interfaces.Attachment(name=source.object, link=source.link, touch_links=list(source.touch_links))
+        )
+    if isinstance(source, Detach):
+        return interfaces.Step(detach=source.object)
+    if isinstance(source, Move):
+        return interfaces.Step(group=source.group, **_goal_fields(source.goal, root))
+    return interfaces.Step(**_goal_fields(source, root))
 
 
 def obstacle(source: Obstacle, root: str) -> Any:

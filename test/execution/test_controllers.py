@@ -3,8 +3,9 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.execution.controllers import all_controllers, serving, share_of
-from komo_ros.execution.guard import first_block
+from komo_ros.execution.guard import first_block, from_fork
 from komo_ros.files.controllers_file import load_controllers
+from komo_ros.safety.curve import stretch
 
 from support import LEFT, RIGHT, pose_at
 
@@ -80,3 +81,14 @@ def test_a_block_is_placed_just_before_the_first_touch(planner):
     place, why = first_block(world, swing, 0.1, lambda: None)
     assert touch - 0.025 < place < touch and "'ball'" in why
     assert first_block(world, swing, 0.8 * swing.duration, lambda: None) is None
+
+
+def test_a_replan_keeps_only_what_is_left_of_a_depart(planner):
+    up = komo.Straight((0, 0, 1), 0.1, "world")
+    request = komo.Request(LEFT, komo.PoseGoal("tool", pose_at(planner, RIGHT), depart=up))
+    running = planner.plan(request).trajectory
+    early, late = (stretch(running, 0, share * running.duration) for share in (0.1, 0.6))
+    risen = pose_at(planner, early.positions[-1]).position[2] - pose_at(planner, LEFT).position[2]
+    rests = [from_fork(planner.world(), request, head, running) for head in (early, late)]
+    assert 0 < risen < 0.1 and rests[0].goal.depart.distance == pytest.approx(0.1 - risen, abs=1e-4)
+    assert rests[1].goal.depart is None and planner.plan(rests[1]).success

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 import rclpy
-from komo_interfaces.action import Execute, MoveTo
+from komo_interfaces.action import Execute, MoveTo, RunSequence
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK, UpdateScene
 from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
@@ -129,7 +129,11 @@ class Client:
         self._context.init(args=[], domain_id=domain_id)
         self.node = rclpy.create_node(f"client_{os.getpid()}_{id(self)}", namespace=namespace, context=self._context)
         self.action = ActionClient(self.node, MoveTo, "komo_planner/move_to")
-        self.stored = ActionClient(self.node, Execute, "komo_planner/execute")
+        self._actions = {
+            MoveTo.Goal: self.action,
+            Execute.Goal: ActionClient(self.node, Execute, "komo_planner/execute"),
+            RunSequence.Goal: ActionClient(self.node, RunSequence, "komo_planner/run_sequence"),
+        }
         deep = QoSProfile(depth=100)
         self.services = {
             name: self.node.create_client(kind, f"komo_planner/{name}", qos_profile=deep)
@@ -148,8 +152,8 @@ class Client:
         self._closing = True
         self._executor.create_task(lambda: None)  # a wake alone does not end spin_once
         self._thread.join()
-        self.action.destroy()
-        self.stored.destroy()
+        for action in self._actions.values():
+            action.destroy()
         self.node.destroy_node()
         self._context.shutdown()
 
@@ -161,7 +165,7 @@ class Client:
         def ready():
             if running is not None and running.process.poll() is not None:
                 raise RuntimeError(f"the planner has ended: {running.output()}")
-            actions = self.action.server_is_ready() and self.stored.server_is_ready()
+            actions = all(action.server_is_ready() for action in self._actions.values())
             return actions and all(client.service_is_ready() for client in self.services.values())
 
         until(ready, PATIENCE)
@@ -196,8 +200,8 @@ class Client:
         return wait(self.begin_call(name, **fields))
 
     def send(self, goal, feedback=None):
-        """Return the handle of a MoveTo or Execute goal, and the future of its result."""
-        action = self.stored if isinstance(goal, Execute.Goal) else self.action
+        """Return the handle of any action's goal, and the future of its result."""
+        action = self._actions[type(goal)]
         handle = wait(self._in_executor(lambda: action.send_goal_async(goal, feedback)))
         return handle, self.result_of(handle)
 

@@ -9,6 +9,7 @@ from komo_ros.collision.frames import SceneFrames
 from komo_ros.collision.scene import Scene
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
+from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import Goal, NamedGoal, PoseGoal
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.resolve import resolve
@@ -178,3 +179,10 @@ class Script:
         for change in leg.changes:
             scene = changed_scene(self.own.kinematics, scene, state, change)
         return Stand(state, scene)
+
+
+def grips_by_step(
+    kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request
+) -> dict[int, tuple[Attach, ...]]:
+    """Return, for each goal of a sequence, what its fingers close on or let go of."""
+    return {leg.step: leg.grips for leg in Script(Groups(kinematics, skipped), request, Parameters(), Watch()).legs}

@@ -5,12 +5,13 @@ from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from komo_interfaces.action import Execute, MoveTo
+from komo_interfaces.action import Execute, MoveTo, RunSequence
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.request import Result, failed
 from komo_ros.ros import to_messages
 from komo_ros.ros.node.requests import Requests
+from komo_ros.ros.node.sequences import Sequences
 from komo_ros.ros.node.servers import Servers
 from komo_ros.ros.node.watching import Watching
 from komo_ros.ros.posed import Posed
@@ -24,7 +25,13 @@ class Motions:
     """A goal that executes is answered only once the robot rests."""
 
     def __init__(
-        self, process: Process, calls: Calls, requests: Requests, servers: Servers, watching: Watching
+        self,
+        process: Process,
+        calls: Calls,
+        requests: Requests,
+        servers: Servers,
+        watching: Watching,
+        sequences: Sequences,
     ) -> None:
         self._logger, self._requests, self._servers, self._watching = (
             process.node.get_logger(),
@@ -32,10 +39,15 @@ class Motions:
             servers,
             watching,
         )
+        self._sequences = sequences
         self._lane, self.executing = Lane("execution", 1, process.executor.wake), False
         self._actions = [
             ActionServer(process, calls, kind, name, self._answering(kind, serve))
-            for kind, name, serve in ((Execute, "~/execute", self._execute), (MoveTo, "~/move_to", self._move_to))
+            for kind, name, serve in (
+                (RunSequence, "~/run_sequence", self._run_sequence),
+                (Execute, "~/execute", self._execute),
+                (MoveTo, "~/move_to", self._move_to),
+            )
         ]
 
     def give_feedback(self) -> None:
@@ -92,6 +104,15 @@ class Motions:
             if goal.execute:
                 await self._run(posed, result, call, answer, goal.replan)
 
+    async def _run_sequence(self, goal: Any, call: Call, answer: Any) -> None:
+        with self._alone() if goal.execute else contextlib.nullcontext():
+            posed, plan = await self._servers.plan(lambda: self._requests.run_sequence(goal), call, answer)
+            if goal.execute and plan.success:
+                call.note(call.progress._replace(phase="execute"))
+                (status, message), step = await self._lane.run(lambda: self._sequences.execute(posed, plan, call))
+                self._servers.conclude(answer, replace(plan, status=status, message=message))
+                answer.step = -1 if step is None else step
+
     async def _execute(self, goal: Any, call: Call, answer: Any) -> None:
         def validate() -> tuple[Posed, Result]:
             call.note(call.progress._replace(phase="validate"))
@@ -99,7 +120,7 @@ class Motions:
             state = posed.request.start
             assert isinstance(state, dict)
             held = {name: value for name, value in state.items() if name not in trajectory.joint_names}
-            result = posed.planner.validate(trajectory, posed.request.scene, held)
+            result = posed.planner.validate(trajectory, posed.request.scene, held, parameters=posed.request.parameters)
             return posed, replace(
                 result, message=f"a stored motion of {trajectory.duration:.3g} s"
             ) if result.success else result

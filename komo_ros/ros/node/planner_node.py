@@ -24,6 +24,7 @@ from komo_ros.ros.node.diagnostics import Diagnostics
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.node.motions import Motions
 from komo_ros.ros.node.requests import Requests
+from komo_ros.ros.node.sequences import Sequences
 from komo_ros.ros.node.servers import Servers
 from komo_ros.ros.node.watching import Watching
 from komo_ros.ros.runtime.calls import Calls
@@ -98,10 +99,11 @@ class PlannerNode:
             measured, calls = Measured(process, settings, planner), Calls()
             scenes = SceneServer(node, settings, planner, measured, scene, wake)
             runner, markers = Runner(process, settings, measured, controllers), Markers(node, planner, wake)
-            requests = Requests(settings, Groups(settings, planner), measured, scenes)
+            groups, watching = Groups(settings, planner), Watching(settings, measured, scenes, runner)
+            requests = Requests(settings, groups, measured, scenes)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
             servers = Servers(process, settings, requests, calls)
-            motions = Motions(process, calls, requests, servers, Watching(settings, measured, scenes, runner))
+            motions = Motions(process, calls, requests, servers, watching, Sequences(groups, scenes, watching))
         except Exception as error:
             process.fail(error)
             return

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from komo_interfaces.action import MoveTo
-
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal, PoseGoal
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
 from komo_ros.ros import from_messages
 from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.node import goals
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.posed import Posed, joined
 from komo_ros.ros.runtime.settings import Settings
@@ -20,39 +18,6 @@ from komo_ros.ros.scene.edit import things_of
 from komo_ros.ros.scene.frames import Frames
 from komo_ros.ros.scene.server import SceneServer
 from komo_ros.safety.trajectory import Trajectory
-
-_KEEP, _LINE = MoveTo.Goal.KEEP_ORIENTATION, MoveTo.Goal.STRAIGHT_LINE
-
-
-def _move_goal(message: Any, frames: Frames) -> Goal:
-    kinds = {
-        "frame": message.frame,
-        "joint_goal": message.joint_goal.name or message.joint_goal.position,
-        "named_goal": message.named_goal,
-    }
-    if len(given := [name for name, value in kinds.items() if value]) != 1:
-        raise InvalidInput(
-            f"the goal needs exactly one of frame, joint_goal and named_goal, and has {' and '.join(given) or 'none'}"
-        )
-    bits = message.path_constraint
-    if bits & ~(_KEEP | _LINE) or (bits and not message.frame):
-        raise InvalidInput(
-            f"path_constraint is {bits}; it takes KEEP_ORIENTATION and STRAIGHT_LINE, and only with a frame"
-        )
-    if message.frame:
-        pose = frames.pose(message.target)
-        return PoseGoal(
-            message.frame,
-            pose,
-            align_axes=message.align_axes,
-            straight_line=bool(bits & _LINE),
-            keep_orientation=bool(bits & _KEEP),
-        )
-    return (
-        NamedGoal(message.named_goal)
-        if message.named_goal
-        else JointGoal(from_messages.joint_values(message.joint_goal, "position", "joint_goal"))
-    )
 
 
 class Requests:
@@ -102,16 +67,30 @@ class Requests:
         parameters = from_messages.parameters(
             message, "velocity_scaling", "acceleration_scaling", "deadline", "duration"
         )
+        if message.replan and (message.cartesian or message.through):
+            raise InvalidInput("replan cannot go with cartesian or through, since a Cartesian path is never left")
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
         return posed._replace(
-            request=replace(posed.request, goal=_move_goal(message, frames), parameters=self._with_headroom(parameters))
+            request=replace(
+                posed.request, goal=goals.goal(message, frames.pose), parameters=self._with_headroom(parameters)
+            )
+        )
+
+    def run_sequence(self, message: Any) -> Posed:
+        """Read a RunSequence goal."""
+        parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
+        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
+        steps = goals.sequence(message.sequence, frames)
+        return posed._replace(
+            request=replace(posed.request, sequence=steps, parameters=self._with_headroom(parameters))
         )
 
     def execute(self, message: Any) -> tuple[Posed, Trajectory]:
         """Read an Execute goal. Its request has the measured state and the scene."""
         planner = self._groups.with_joints(message.trajectory.joint_names)
         trajectory = from_messages.trajectory(message.trajectory, planner.joint_names)
-        return self._begin(planner, None, message.obstacles)[0], trajectory
+        posed, _ = self._begin(planner, None, message.obstacles)
+        return posed._replace(request=replace(posed.request, parameters=from_messages.parameters(message))), trajectory
 
     def plan_trajectory(self, message: Any) -> Posed:
         """Read a PlanTrajectory request."""
@@ -125,7 +104,7 @@ class Requests:
     def solve_ik(self, message: Any) -> Posed:
         """Read a SolveIK request."""
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
-        goal = PoseGoal(message.frame, frames.pose(message.target), align_axes=message.align_axes)
+        goal = goals.pose_goal(message, frames.pose)
         return posed._replace(request=replace(posed.request, goal=goal, parameters=from_messages.parameters(message)))
 
     def check_state(self, message: Any) -> Posed:

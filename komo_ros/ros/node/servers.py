@@ -25,6 +25,10 @@ def _with_warnings(result: Result, posed: Posed) -> Result:
     return replace(result, warnings=(*posed.warnings, *result.warnings))
 
 
+def _index(value: int | None) -> int:
+    return -1 if value is None else value
+
+
 class Servers:
     """Callbacks run on the executor and only await; the work is done in lanes. `last` is the latest plan's result."""
 
@@ -57,12 +61,34 @@ class Servers:
         call.check()
         self.last_planned = posed, result
         self.conclude(answer, result)
-        answer.trajectory = to_messages.trajectory(result.trajectory)
-        answer.report = to_messages.report(result, self._node.get_clock().now().to_msg())
-        if result.success and self._planned.get_subscription_count():
-            self._planned.publish(answer.trajectory)
-        if self._reports.get_subscription_count():
-            self._reports.publish(answer.report)
+        motions, stamp = result.segments if posed.request.sequence else [result], self._node.get_clock().now().to_msg()
+        whole = {
+            "planning_time": result.planning_time,
+            "phase_times": result.phase_times,
+            "parameters": result.parameters,
+        }
+        motions = [replace(motion, **whole) for motion in motions]  # type: ignore[arg-type]
+        trajectories = [to_messages.trajectory(motion.trajectory) for motion in motions]
+        reports, chosen = (
+            [to_messages.report(motion, stamp) for motion in motions],
+            [_index(motion.chosen) for motion in motions],
+        )
+        if posed.request.sequence:
+            answer.segments, answer.reports, answer.chosen, answer.step = (
+                trajectories,
+                reports,
+                chosen,
+                _index(result.step),
+            )
+        else:
+            answer.trajectory, answer.report = trajectories[0], reports[0]
+            if result.chosen is not None:
+                answer.chosen = result.chosen
+        for trajectory, report in zip(trajectories, reports, strict=True):
+            if result.success and self._planned.get_subscription_count():
+                self._planned.publish(trajectory)
+            if self._reports.get_subscription_count():
+                self._reports.publish(report)
         return posed, result
 
     def conclude(self, answer: Any, result: Result) -> None:
@@ -95,6 +121,7 @@ class Servers:
         result = await self._query(lambda: self._requests.solve_ik(request), solve, response)
         if result.success and result.state is not None:
             response.solution.name, response.solution.position = list(result.state), list(result.state.values())
+            response.chosen = _index(result.chosen)
         return response
 
     async def _check_state(self, request: Any, response: Any) -> Any:

@@ -10,7 +10,7 @@ from komo_ros.execution.orders import Outcome
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.controllers.run import Run
 from komo_ros.ros.controllers.runner import Runner
-from komo_ros.ros.posed import Posed, joined
+from komo_ros.ros.posed import Posed
 from komo_ros.ros.runtime.calls import Call
 from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.settings import Settings
@@ -38,7 +38,7 @@ class Watching:
             if drift <= 0.1 * self._settings["arrival_tolerance"]:
                 return None
         self._checked = trajectory, scene, held
-        world = posed.planner.world(joined(scene, posed.own_obstacles), held)
+        world = posed.planner.world(posed.within(scene), held)
         return first_block(world, trajectory, since, pause, terms)
 
     def _report(self, trajectory: Trajectory, block: Block) -> None:
@@ -49,8 +49,10 @@ class Watching:
         self._runner.tell(tell)
 
     def _replan(self, posed: Posed, run: Run, head: Trajectory, running: Trajectory) -> None:
-        scene, held = joined(self._scenes.scene, posed.own_obstacles), self._measured.outside(posed.planner)
-        result = posed.planner.plan(from_fork(posed.request, head, running, scene, held), cancel=run.done)
+        scene, held = posed.within(self._scenes.scene), self._measured.outside(posed.planner)
+        result = posed.planner.plan(
+            from_fork(posed.planner.world(scene, held), posed.request, head, running), cancel=run.done
+        )
         self._runner.tell(lambda follower: follower.replanned(head, result.trajectory, result.message))
 
     def _watch(self, posed: Posed, terms: Terms, planned: Trajectory, run: Run) -> None:

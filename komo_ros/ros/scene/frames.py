@@ -74,6 +74,10 @@ class Frames:
         except InvalidInput as error:
             raise InvalidInput(f"{unknown('frame', name, [*links, *self._things])} ({error})") from None
 
+    def has(self, name: str) -> bool:
+        """Return whether a frame is a link, an obstacle or a marker."""
+        return name in self._things or name in self._kinematics.skeleton.mounts
+
     def known(self, name: str) -> Array:
         """Return T_root_frame of a link, an obstacle or a marker."""
         T = np.eye(4)

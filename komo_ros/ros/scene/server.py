@@ -87,6 +87,11 @@ class SceneServer:
             scene, self._allowed = self._commit(scene_of(edit.things, edit.allowed)), list(edit.allowed)
         return scene
 
+    def change(self, changed: Callable[[Scene], Scene]) -> None:
+        """Replace the scene by one with the same things in it. It may block."""
+        with self._lock:
+            self._commit(changed(self.scene))
+
     def _listing(self, scene: Scene, response: Any) -> None:
         response.obstacles = [
             to_messages.obstacle(obstacle, self._planner.robot.links[0].name) for obstacle in scene.obstacles

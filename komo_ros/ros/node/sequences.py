@@ -1,0 +1,66 @@
+"""Running a planned sequence: its motions one by one, and between them its changes to the node's scene."""
+
+from collections.abc import Mapping
+
+from komo_ros.common.errors import Status
+from komo_ros.execution.orders import Outcome
+from komo_ros.planning.request import Request, Result, failed
+from komo_ros.planning.sequences.scenes import changed_scene, with_grips
+from komo_ros.planning.sequences.script import describe, grips_by_step
+from komo_ros.planning.steps import Attach, Detach, Move
+from komo_ros.ros.node.groups import Groups
+from komo_ros.ros.node.watching import Watching
+from komo_ros.ros.posed import Posed
+from komo_ros.ros.runtime.calls import Call
+from komo_ros.ros.scene.server import SceneServer
+
+
+class Sequences:
+    """`execute` blocks, so it runs in a lane."""
+
+    def __init__(self, groups: Groups, scenes: SceneServer, watching: Watching) -> None:
+        self._groups, self._scenes, self._watching = groups, scenes, watching
+
+    def _change(self, posed: Posed, state: Mapping[str, float], step: Attach | Detach) -> Posed:
+        """Attach or detach at the planned state, which the robot has arrived at and the next motion was proven from."""
+        kinematics = posed.planner.kinematics
+        if all(obstacle.name != step.object for obstacle in posed.own_obstacles):
+            self._scenes.change(lambda scene: changed_scene(kinematics, scene, state, step))
+            return posed
+        whole = changed_scene(kinematics, posed._replace(grips=()).within(self._scenes.scene), state, step)
+        return posed._replace(own_obstacles=tuple(whole.obstacles[-len(posed.own_obstacles) :]))
+
+    def execute(self, posed: Posed, plan: Result, call: Call) -> tuple[Outcome, int | None]:
+        """Return how it ended, and unless it succeeded at which step. The scene shows all steps before that."""
+        request, segments, own = posed.request, iter(plan.segments), posed.planner
+        assert isinstance(request.start, dict)
+        state, grips = dict(request.start), grips_by_step(own.kinematics, own.skipped_pairs, request)
+        planned = request.scene  # as the plan has it at each step
+        for number, step in enumerate(request.sequence):
+            call.motion = {"step": number, "doing": describe(step)}
+            try:
+                call.check()
+                if isinstance(step, Attach | Detach):
+                    posed, planned = (
+                        self._change(posed, state, step),
+                        changed_scene(own.kinematics, planned, state, step),
+                    )
+                    continue
+                planner, goal = (self._groups.named(step.group), step.goal) if isinstance(step, Move) else (own, step)
+                segment, scene = next(segments), with_grips(planned, grips[number])
+                trajectory, alone = (
+                    segment.trajectory,
+                    Request(state, goal, scene=scene, parameters=segment.parameters.values()),
+                )
+                assert trajectory is not None
+                motion = posed._replace(planner=planner, request=alone, grips=grips[number])
+                status, message = self._watching.execute(motion, trajectory, call, False)[0]
+                state.update(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
+            except Exception as error:
+                status, message = (result := failed(error)).status, result.message
+                status = (
+                    Status.EXECUTION_FAILED if status == Status.INVALID_REQUEST else status
+                )  # the scene has changed
+            if status != Status.SUCCESS:
+                return Outcome(status, f"step {number} ({describe(step)}): {message}"), number
+        return Outcome(Status.SUCCESS, f"the sequence is done, after {plan.message}"), None
