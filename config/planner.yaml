@@ -62,6 +62,15 @@
     # Radians or metres by which a start may lie past a joint limit.
     # start_tolerance: 0.0001
 
+    # Metres that the robot and what it holds provably keep from the scene.
+    # required_clearance: 0.0
+
+    # Metres that a held object may be in an obstacle at the start or the goal.
+    # resting_depth: 0.002
+
+    # Metres that a link may be in something at the start, to back out of it.
+    # escape_depth: 0.0
+
     ## Node, read at the start
 
     # Path or package:// name of the URDF or xacro file.
@@ -79,8 +88,14 @@
     # Path of MoveIt's joint_limits.yaml.
     # joint_limits: ""
 
-    # The SRDF group to plan. Empty means all movable joints.
+    # The SRDF group that a request means unless it names one. Empty means all movable joints.
     # group: ""
+
+    # The group's trajectory controller, such as arm_controller. Empty means the topic ~/joint_trajectory.
+    # controller: ""
+
+    # Path of MoveIt's moveit_controllers.yaml, for the controllers of all groups.
+    # controllers_file: ""
 
     # Path of a scene file to start with.
     # scene: ""
@@ -102,11 +117,20 @@
     # Radians or metres by which a joint may leave the path during execution.
     # path_tolerance: 0.05
 
-    # Seconds by which the robot may be behind on the path.
+    # Seconds for which the robot may make no progress on the path.
     # lag_tolerance: 0.5
+
+    # Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.
+    # jump_tolerance: 0.03
+
+    # Share of the velocity and acceleration limits that plans leave unused, unless their duration is fixed.
+    # limit_headroom: 0.03
 
     # Metres along an edge of the cells that a point cloud is reduced to.
     # cloud_resolution: 0.02
 
-    # Metres around the robot within which points are taken for the robot itself.
+    # Metres around the robot and each known object within which points are taken to be on it.
     # cloud_padding: 0.02
+
+    # Seconds after which the diagnostics call the last cloud stale. Zero means never.
+    # cloud_timeout: 2.0

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.collision.rules import ContactRules
-from komo_ros.collision.scene import Scene
 from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import World
 from komo_ros.kinematics.kinematics import Kinematics

@@ -86,15 +86,6 @@ class Parameters:
     collision_margin: float = _declare(
         0.01, (0.0, 1.0), "Metres to keep from obstacles where there is room. Half applies between links."
     )
-    required_clearance: float = _declare(
-        0.0, (0.0, 1.0), "Metres that the robot and what it holds provably keep from the scene."
-    )
-    resting_depth: float = _declare(
-        0.002, (0.0, 0.05), "Metres that a held object may be in an obstacle at the start or the goal."
-    )
-    escape_depth: float = _declare(
-        0.0, (0.0, 0.05), "Metres that a link may be in something at the start, to back out of it."
-    )
     final_velocity_precision: float = _declare(
         0.0, (0.0, 1e9), "Weight of the squared joint speed just before the stop. Raising it softens the arrival."
     )
@@ -111,6 +102,16 @@ class Parameters:
         1e-4, (0.0, 0.5), "Radians or metres by which a start may lie past a joint limit."
     )
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
+    # New parameters go at the end, since the others may be given by position.
+    required_clearance: float = _declare(
+        0.0, (0.0, 1.0), "Metres that the robot and what it holds provably keep from the scene."
+    )
+    resting_depth: float = _declare(
+        0.002, (0.0, 0.05), "Metres that a held object may be in an obstacle at the start or the goal."
+    )
+    escape_depth: float = _declare(
+        0.0, (0.0, 0.05), "Metres that a link may be in something at the start, to back out of it."
+    )
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self.values().items() if value != DECLARATIONS[name].default}
