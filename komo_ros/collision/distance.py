@@ -75,7 +75,7 @@ def pair_is_near(layout: Layout, index: int, ball: Ball, reach: float) -> bool:
     center, total = apply_back(load(other.box), ball.center), 0.0
     for k in range(3):
         total += max(abs(center[k]) - other.half[k], 0.0) ** 2
-    return total <= (ball.radius + reach + max(layout.pairs[index].padding, 0.0)) ** 2
+    return total <= max(ball.radius + reach + layout.pairs[index].padding, 0.0) ** 2
 
 
 @inline_kernel
@@ -119,7 +119,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
     normal and the layout's witness then describe the nearest points. A body wholly inside a mesh is not seen.
     """
     pair, stack = layout.pairs[index], layout.stack
-    if pair.padding < 0.0:
+    if pair.padding == -np.inf:
         return query.ceiling, 0.0
     floor, most = query.floor + pair.padding, query.ceiling + pair.padding
     a, b = layout.bodies[pair.a], layout.bodies[pair.b]

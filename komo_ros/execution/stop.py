@@ -20,6 +20,7 @@ _QUICK_HOLDS, _QUICK, _SLOW = (
     0.25,
 )  # so many are sent in any case; seconds between those, and between later ones
 _PATIENCE = 3.0  # seconds for the arm to come to rest under the controller's own stop
+_UNSEEN = 1.0  # seconds without a reading, after which a brake is not trusted to have taken
 _OVERRUN = 0.01  # radians or metres ahead of the brake, at which it has not taken
 _RESERVE = 3 * _QUICK  # seconds before an obstacle for holds that get lost
 
@@ -74,7 +75,10 @@ class Stop:
 
     def _brake_has_failed(self, stop: Brake, handover: Handover, now: float) -> bool:
         tracker, tolerances, place = self._tracker, self._tolerances, self._tracker.place
-        if now - place.stamp > tolerances.state_timeout or np.abs(place.miss).max() > tolerances.path_tolerance:
+        if (
+            now - place.stamp > min(tolerances.state_timeout, _UNSEEN)
+            or np.abs(place.miss).max() > tolerances.path_tolerance
+        ):
             return True
         if place.stamp <= self._began:
             return False

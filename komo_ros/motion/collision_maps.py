@@ -14,7 +14,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.task_map import Motion, Rows, TaskMap, ability
 
-_LOOKAHEAD = 0.03  # metres past the margin within which a pair has a row, so that a step can foresee it
+LOOKAHEAD = 0.03  # metres past the margin within which a pair has a row, so that a step can foresee it
 _FAR = 1e9
 _KEPT = 0.9  # share of its distance at an end that a pair is asked to keep there
 _STRICTNESS = 30.0
@@ -84,7 +84,7 @@ class Collisions(TaskMap):
     def _layout(self, engine: Any) -> Layout:
         """Return the pairs to look at: the same throughout a solve, which may stray past any limit."""
         ability(engine, "layout", self)
-        return engine.covering(None, self.margin + _LOOKAHEAD).plain_layout
+        return engine.covering(None, self.margin + LOOKAHEAD).plain_layout
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array | float:
         return self.margin
@@ -94,7 +94,7 @@ class Collisions(TaskMap):
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         layout, marks = self._layout(motion.engine), _marks(len(motion.knot), self.substeps)
-        query = Query(-np.inf, self.margin + _LOOKAHEAD, self.tolerance, self._precision, self.substeps > 0)
+        query = Query(-np.inf, self.margin + LOOKAHEAD, self.tolerance, self._precision, self.substeps > 0)
         near = near_pairs(layout, query, motion.controls, steps + (motion.lead - len(motion.knot)), marks, False)
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)
         at = steps[near.sweeps // sweeps]

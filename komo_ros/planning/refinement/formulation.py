@@ -11,7 +11,7 @@ import numpy as np
 
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.motion.collision_maps import Collisions, margins_at, strict_where_resting
+from komo_ros.motion.collision_maps import LOOKAHEAD, Collisions, margins_at, strict_where_resting
 from komo_ros.motion.joint_maps import Bounds, JointState, Roughness, Time
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import Task, is_constraint
@@ -29,6 +29,7 @@ _SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throu
 _PER_METRE, _PER_RADIAN = 20.0, 10.0
 _BACKED_OFF, _STRICT = 0.985, 4.0  # where the duration cannot be stretched afterwards
 _TAPER_STEPS = 4
+_LINK_LOOKAHEAD = 0.005  # metres
 _END = (1.0, 1.0)
 
 
@@ -60,18 +61,24 @@ class _TaperedCollisions(Collisions):
         self._give = layout.pairs["give"].copy()
         self._widest = np.where(between_links, np.minimum(np.minimum(self._first, self._last), margin / 2), margin)
         self._widest[between_links & (self._give > 0)] = margin / 2
+        # Many links are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
+        self._further = np.where(
+            between_links, margin + LOOKAHEAD - np.maximum(self._widest, 0.0) - _LINK_LOOKAHEAD, 0.0
+        )
+        self._pairs = layout._replace(pairs=layout.pairs.copy())
+        self._pairs.pairs["padding"] -= self._further
         self._after, self._before = (
             margin * (np.maximum(np.arange(count) - held, 0) / _TAPER_STEPS) ** 2 for held in (leaving, arriving)
         )
 
     def _layout(self, engine: Any) -> Layout:
-        return engine.layout
+        return self._pairs
 
     def _margins(self, steps: IntArray, pairs: IntArray) -> Array:
         rise = 1 + self._give[pairs] / self.margin  # a pair that rests has further to go
         after, before = rise * self._after[steps], rise * self._before[-1 - steps]
         tapered = np.minimum(self._first[pairs] + after, self._last[pairs] + before)
-        return np.asarray(np.minimum(tapered, self._widest[pairs]))
+        return np.asarray(np.minimum(tapered, self._widest[pairs]) + self._further[pairs])
 
     def _weighed(self, rows: Rows, pairs: IntArray) -> Rows:
         if not self._give.any():

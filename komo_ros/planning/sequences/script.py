@@ -57,6 +57,12 @@ class Leg(NamedTuple):
     grips: tuple[Attach, ...] = ()  # that its fingers close on or let go of, while the hand stands still
     after_release: bool = False  # whether it may begin in touch with an object that was put down
 
+    def parameters_from(self, parameters: Parameters) -> Parameters:
+        """Return the parameters under which its motion is valid."""
+        if self.after_release and parameters.escape_depth < parameters.resting_depth:
+            return parameters.updated({"escape_depth": parameters.resting_depth}, "sequence")
+        return parameters
+
     def scene_from(self, stand: Stand) -> Scene:
         """Return the scene in which its motion is valid."""
         return with_grips(stand.scene, self.grips)
@@ -166,10 +172,8 @@ class Script:
 
     def posed(self, leg: Leg, stand: Stand) -> tuple[Job, Destination]:
         """Check that a motion can begin here, and resolve its goal."""
-        request, parameters = self._alone(leg, stand), self.parameters
-        if leg.after_release and parameters.escape_depth < parameters.resting_depth:
-            parameters = parameters.updated({"escape_depth": parameters.resting_depth}, "sequence")
-        job = leg.group.job(request, parameters, self.watch)
+        request = self._alone(leg, stand)
+        job = leg.group.job(request, leg.parameters_from(self.parameters), self.watch)
         return job, resolve(job, request)
 
     def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
@@ -181,8 +185,6 @@ class Script:
         return Stand(state, scene)
 
 
-def grips_by_step(
-    kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request
-) -> dict[int, tuple[Attach, ...]]:
-    """Return, for each goal of a sequence, what its fingers close on or let go of."""
-    return {leg.step: leg.grips for leg in Script(Groups(kinematics, skipped), request, Parameters(), Watch()).legs}
+def legs_by_step(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request) -> dict[int, Leg]:
+    """Return each goal of a sequence, for whoever runs its motions."""
+    return {leg.step: leg for leg in Script(Groups(kinematics, skipped), request, Parameters(), Watch()).legs}

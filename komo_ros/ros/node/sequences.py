@@ -6,7 +6,7 @@ from komo_ros.common.errors import Status
 from komo_ros.execution.orders import Outcome
 from komo_ros.planning.request import Request, Result, failed
 from komo_ros.planning.sequences.scenes import changed_scene, with_grips
-from komo_ros.planning.sequences.script import describe, grips_by_step
+from komo_ros.planning.sequences.script import describe, legs_by_step
 from komo_ros.planning.steps import Attach, Detach, Move
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.node.watching import Watching
@@ -34,7 +34,7 @@ class Sequences:
         """Return how it ended, and unless it succeeded at which step. The scene shows all steps before that."""
         request, segments, own = posed.request, iter(plan.segments), posed.planner
         assert isinstance(request.start, dict)
-        state, grips = dict(request.start), grips_by_step(own.kinematics, own.skipped_pairs, request)
+        state, legs = dict(request.start), legs_by_step(own.kinematics, own.skipped_pairs, request)
         planned = request.scene  # as the plan has it at each step
         for number, step in enumerate(request.sequence):
             call.motion = {"step": number, "doing": describe(step)}
@@ -47,13 +47,15 @@ class Sequences:
                     )
                     continue
                 planner, goal = (self._groups.named(step.group), step.goal) if isinstance(step, Move) else (own, step)
-                segment, scene = next(segments), with_grips(planned, grips[number])
+                segment, scene = next(segments), with_grips(planned, legs[number].grips)
                 trajectory, alone = (
                     segment.trajectory,
-                    Request(state, goal, scene=scene, parameters=segment.parameters.values()),
+                    Request(
+                        state, goal, scene=scene, parameters=legs[number].parameters_from(segment.parameters).values()
+                    ),
                 )
                 assert trajectory is not None
-                motion = posed._replace(planner=planner, request=alone, grips=grips[number])
+                motion = posed._replace(planner=planner, request=alone, grips=legs[number].grips)
                 status, message = self._watching.execute(motion, trajectory, call, False)[0]
                 state.update(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
             except Exception as error:
