@@ -97,12 +97,12 @@ def no_solution(job: Job, problem: Problem, seeds: Seeds, last: Candidate | None
 
 def clearance_words(clearance: float) -> str:
     """Say what a valid motion keeps from things. It has no clearance only if an end touches."""
-    return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance else "with a touch at an end only"
+    return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance > 0 else "with a touch at an end only"
 
 
 def success(valid: Candidate) -> Result:
     """Return the result of a candidate that the validator passed."""
-    draft, clearance = valid.draft, valid.verdict.clearance
+    draft, clearance = valid.draft, valid.verdict.signed_clearance
     message = f"a motion of {draft.trajectory.duration:.3g} s {clearance_words(clearance)}"
     return Result(
         status=Status.SUCCESS,

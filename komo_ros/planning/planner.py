@@ -149,7 +149,7 @@ class Planner:
                 status=Status.SUCCESS,
                 message="the trajectory is valid",
                 trajectory=trajectory,
-                clearance=verdict.clearance,
+                clearance=verdict.signed_clearance,
             )
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}

@@ -71,7 +71,7 @@ class Result:
     status: Status
     message: str
     trajectory: Trajectory | None = None
-    clearance: float | None = None  # metres between all checked pairs that move, guaranteed at every instant
+    clearance: float | None = None  # metres that all moving pairs provably keep; negative if an end may touch
     report: Report = field(default_factory=Report)
     trace: tuple[Iteration, ...] = ()
     planning_time: float = 0.0  # seconds

@@ -38,6 +38,7 @@ class Excuse(NamedTuple):
     begin: float
     end: float
     fault: str = ""
+    depth: float = 0.0  # metres that it is proven never to exceed
 
 
 def _basis(s: Array) -> Array:
@@ -114,6 +115,7 @@ def excuses_for(world: World, trajectory: Trajectory, pause: Pause) -> list[Excu
             place, how = _leave(world, touch, pieces[::way, ::way].copy(), pause)
             time = float(np.interp(place, np.arange(len(times)), times[::way]))
             excuse = found.get(touch.pair, Excuse(touch.pair, times[0], times[-1]))
+            excuse = excuse._replace(depth=max(excuse.depth, float(np.linalg.norm(touch.shift)) + PLAY))
             if how:
                 excuse = excuse._replace(fault=excuse.fault or _fault(world, touch.pair, how, time, leaving))
             else:

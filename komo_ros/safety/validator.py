@@ -33,6 +33,12 @@ class Verdict(NamedTuple):
     clearance: float = 0.0
     contact: Contact | None = None
     q: Array | None = None
+    depth: float = 0.0  # of the deepest pair that may touch at an end
+
+    @property
+    def signed_clearance(self) -> float:
+        """The least distance of any pair, which is negative where one may overlap."""
+        return -self.depth if self.depth else self.clearance
 
 
 def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verdict:
@@ -114,7 +120,7 @@ def prove_free(
             verdict = _prove(world.without(keeps), trajectory, first_piece, verdict.clearance + required, pause)
     else:
         verdict = _prove(world, trajectory, first_piece, enough, pause)
-    return verdict._replace(clearance=0.0) if excuses else verdict
+    return verdict._replace(clearance=0.0, depth=max(excuse.depth for excuse in excuses)) if excuses else verdict
 
 
 def _collision(world: World, trajectory: Trajectory, pair: Contact, time: float, fault: str = "") -> Verdict:

@@ -26,6 +26,13 @@ def test_a_part_is_lifted_from_one_rest_to_the_next(held, support):
     assert_parts_and_arrives(dense(trajectory)[:, 2])
 
 
+def test_the_clearance_of_a_motion_from_a_touch_is_minus_its_depth():
+    scene = komo.Scene([part(), table()])
+    result = gantry().plan(komo.Request([0, 0, -1e-3], komo.JointGoal([0.1, 0, 0.1]), scene=scene))
+    assert -1.2e-3 < result.clearance < -1e-3 and "a touch at an end only" in result.message
+    assert gantry().validate(result.trajectory, scene).clearance == result.clearance
+
+
 def slab_under(oracle, q, held, depth, name, normal=(0, 0, 1)):
     """Return a box that the held thing is `depth` into at `q`."""
     T_part, shape, T = oracle.frames(q)[held.link] @ held.pose.matrix, komo.Box((0.12, 0.12, 0.02)), np.eye(4)

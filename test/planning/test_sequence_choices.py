@@ -178,7 +178,7 @@ def test_the_hand_backs_out_of_a_part_that_it_still_touches(planner, pick):
 
     result = squeezed(0.0005)
     assert result.success, result.message
-    assert result.segments[-1].clearance == 0
+    assert result.segments[-1].clearance < 0
     result = squeezed(0.008)
     assert result.step == 5 and "escape_depth" in result.message
 

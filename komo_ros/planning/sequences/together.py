@@ -133,7 +133,7 @@ def _judged(
             result = replace(found.result, message=found.result.message.replace(*words))
             if solved and leg.step in controls:
                 result = replace(success(Candidate(solved.draft, verdict)), chosen=result.chosen)
-            found = Found(replace(result, clearance=verdict.clearance), solved)
+            found = Found(replace(result, clearance=verdict.signed_clearance), solved)
         if found.result.trajectory is not None:
             stand = script.after(leg, stand, found.result.trajectory.positions[-1])
         judged.append(found)
