@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
-from komo_ros.common.errors import Failure, Status
+from komo_ros.common.errors import Status
 from komo_ros.execution.detour import Abandoned, leaves_room, up_to_fork
 from komo_ros.execution.orders import Command, Outcome, Tolerances
 from komo_ros.execution.readings import Reading, Readings, short_way
+from komo_ros.execution.start import worst
 from komo_ros.execution.stop import LEAD, Stop, may_reach
 from komo_ros.execution.tracker import Tracker
 from komo_ros.kinematics.kinematics import Limits
@@ -15,34 +15,7 @@ from komo_ros.safety.trajectory import Trajectory
 
 _SETTLING = 1.0  # seconds for the arm to come to rest at the end, beyond the lag tolerance
 _GRIPPING = 3.0  # seconds for a gripper to decide that it has stalled
-_AT_REST = 0.05  # share of a velocity limit that a trajectory may begin with, since a measured start has noise
 _FAILED = Status.EXECUTION_FAILED
-
-
-def _worst(names: tuple[str, ...], errors: Array) -> str:
-    return f"'{names[int(np.abs(errors).argmax())]}' is {np.abs(errors).max():.3g}"
-
-
-def from_here(trajectory: Trajectory, limits: Limits, readings: Readings, tolerance: float) -> Trajectory:
-    """Return a trajectory that begins where the arm rests: in the same turn, and led in if it is a little off."""
-    names, here = trajectory.joint_names, readings.recent[-1].positions
-    offset = short_way(here - trajectory.positions[0], readings.wraps)
-    if np.abs(offset).max() > tolerance:
-        raise Failure(_FAILED, f"the robot is not at the plan's start: {_worst(names, offset)} from it")
-    if np.abs(shares := trajectory.velocities[0] / limits.velocity).max() > _AT_REST:
-        raise Failure(_FAILED, f"execution must start at rest, but {_worst(names, shares)} of its velocity limit")
-    turns = 2 * np.pi * np.round((here - offset - trajectory.positions[0]) / (2 * np.pi))
-    times, rows = (
-        trajectory.times - trajectory.times[0],
-        [trajectory.positions + turns, trajectory.velocities, trajectory.accelerations],
-    )
-    if (np.abs(offset) > 1e-4 + 6 * readings.noise()).any():
-        # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its way over the powers of its time.
-        peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
-        lead = max(float((peak * np.abs(offset) / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1))
-        times = np.round(np.r_[0.0, times + max(lead, 0.02)], 9)
-        rows = [np.vstack([first, part]) for first, part in zip((here, 0 * here, 0 * here), rows, strict=True)]
-    return Trajectory(names, times, *rows)
 
 
 class Follower:
@@ -170,7 +143,7 @@ class Follower:
             self.stop(_FAILED, f"the robot's state is stale: the last came {age:.3g} s ago", abruptly=True)
             return
         if np.abs(place.miss).max() > tolerances.path_tolerance:
-            off = _worst(trajectory.joint_names, place.miss)
+            off = worst(trajectory.joint_names, place.miss)
             self.stop(_FAILED, f"the robot strayed: at {place.at:.2f} s of its path, {off} from it", abruptly=True)
             return
         ran = tracker.has_moved or self._finished or self._goes_nowhere
@@ -180,7 +153,7 @@ class Follower:
             there = np.abs(left).max() <= tolerances.arrival_tolerance
             done = self._finished if self._answers else place.stamp >= tracker.sent + trajectory.duration
             if (there or self._pressing) and done and readings.at_rest(tracker.limits.velocity):
-                short = f"the gripper presses on something, and {_worst(trajectory.joint_names, left)} from the goal"
+                short = f"the gripper presses on something, and {worst(trajectory.joint_names, left)} from the goal"
                 self._arrived = Outcome(Status.SUCCESS, "the robot has arrived" if there else short)
                 return
         if tracker.stalled_for() <= tolerances.lag_tolerance + (_SETTLING * ending if tracker.timed else _GRIPPING):
@@ -190,7 +163,7 @@ class Follower:
         elif there and not done:
             why = "is at the goal, but its controller does not report that it has finished"
         else:
-            why = f"did not come to rest at the goal: {_worst(trajectory.joint_names, left)} from it"
+            why = f"did not come to rest at the goal: {worst(trajectory.joint_names, left)} from it"
         self.stop(_FAILED, f"the robot {why}", abruptly=True)
 
     def step(self, now: float) -> Command | None:

@@ -24,7 +24,10 @@ def stand_still(job: Job, problem: Problem) -> Result | None:
     if verdict.kind:
         return None
     return Result(
-        status=Status.SUCCESS, message="the start is the goal", trajectory=trajectory, clearance=verdict.signed_clearance
+        status=Status.SUCCESS,
+        message="the start is the goal",
+        trajectory=trajectory,
+        clearance=verdict.signed_clearance,
     )
 
 

@@ -3,8 +3,8 @@ import pytest
 
 from komo_ros import Status
 from komo_ros.common.errors import Failure
-from komo_ros.execution.follower import from_here
 from komo_ros.execution.readings import Readings
+from komo_ros.execution.start import from_here, from_within
 from komo_ros.safety.validator import limit_fault
 
 from support.histories import LIMITS, NAMES, WRAPS, through
@@ -51,3 +51,9 @@ def test_a_plan_is_led_in_from_where_the_arm_rests_and_in_its_turn():
     with pytest.raises(Failure, match=r"'elbow' is 0\.009 from it") as refusal:
         from_here(plan, LIMITS, heard(lambda _: here), 0.008)
     assert refusal.value.status == Status.EXECUTION_FAILED
+
+
+def test_a_gripper_that_closed_on_a_part_opens_from_there():
+    opening = through([(0, 0, 0.04), (0, 0, 0.02), (0, 0, 0)])
+    assert from_within(opening, heard(lambda _: np.array([0, 0, 0.0125]))).positions[:, 2].tolist() == [0.0125, 0]
+    assert from_within(opening, heard(lambda _: np.array([0, 0, 0.06]))) is opening

@@ -105,5 +105,8 @@ def test_a_sequence_that_cannot_be_done_whole_moves_nothing(rig, states, pick):
     goal.sequence[carry].target.pose.position.x = 3.0
     answer = expect(wait(rig.client.send(goal)[1]).result, Status.GOAL_UNREACHABLE, f"step {carry}")
     assert answer.step == carry and not answer.segments and list(states[-1].position) == here
+    elsewhere = RunSequence.Goal(sequence=[goal.sequence[carry - 1]], start=state(LEFT), execute=True)
+    expect(wait(rig.client.send(elsewhere)[1]).result, Status.EXECUTION_FAILED, "not at the start")
+    assert not rig.update().attached
     goal.sequence[1] = Step()
     expect(wait(rig.client.send(goal)[1]).result, Status.INVALID_REQUEST, "step 1: it needs exactly one")

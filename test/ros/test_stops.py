@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pytest
+import trimesh
 from komo_interfaces.action import Execute
 
 import komo_ros as komo
@@ -11,7 +12,7 @@ from komo_ros import Status
 
 from support import LEFT, RIGHT, dense, pose_at
 from support.cells import KINDS, Cell
-from support.rig import JOINTS, ball, curve, expect, state
+from support.rig import JOINTS, ball, curve, expect, obstacle, state
 from support.ros_harness import Domain, until, wait
 
 FAILED = Status.EXECUTION_FAILED
@@ -51,6 +52,15 @@ def test_a_slow_controller_is_normal(cell):
     cell.slide(0.4)
     expect(wait(result).result, words="arrived")
     assert cell.position() == pytest.approx(RIGHT[0], abs=0.002)
+
+
+def test_a_large_mesh_that_arrives_on_the_way_disturbs_nothing(cell):
+    sphere = trimesh.creation.icosphere(6, 0.1)
+    mesh = obstacle(komo.Obstacle("mesh", komo.Mesh(sphere.vertices, sphere.faces), komo.Pose((-0.6, 0, 0.5))))
+    result = cell.swing(-0.97, velocity_scaling=0.25)[1]
+    cell.update(add=[mesh])
+    expect(wait(result).result, words="arrived")
+    assert np.diff(cell.track()[1]).min() > -1e-9
 
 
 def test_the_path_is_watched_past_its_nominal_duration(cell, planner):

@@ -1,5 +1,6 @@
 """One trajectory on its controllers: a follower, wired to messages. All but `post` runs on the reflex thread."""
 
+import contextlib
 import queue
 import threading
 import time
@@ -9,8 +10,9 @@ import numpy as np
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.controllers import FOLLOWS, share_of
-from komo_ros.execution.follower import Follower, from_here
+from komo_ros.execution.follower import Follower
 from komo_ros.execution.orders import HOLD, Command, Outcome, Tolerances
+from komo_ros.execution.start import from_here, from_within
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import failed
 from komo_ros.ros.controllers.links import Link
@@ -40,9 +42,10 @@ class Run:
         try:
             self._call.check()
             readings = self._measured.readings(self._planner)
+            timed, answers = all(link.controller.kind == FOLLOWS for link in links), all(link.answers for link in links)
+            trajectory = trajectory if timed else from_within(trajectory, readings)
             trajectory = from_here(trajectory, limits, readings, tolerances.arrival_tolerance)
             shares = [share_of(link.controller, self._planner.robot, trajectory, self._others) for link in links]
-            timed, answers = all(link.controller.kind == FOLLOWS for link in links), all(link.answers for link in links)
             self.follower = Follower(
                 trajectory,
                 limits,
@@ -135,7 +138,8 @@ class Run:
             outcome = follower.outcome
         except Exception as error:
             outcome = Outcome(Status.INTERNAL_ERROR, f"the controller was told to hold, after {failed(error).message}")
-            self._send(follower, HOLD, 0.0)
+            with contextlib.suppress(Exception):  # the goal must get its answer even so
+                self._send(follower, HOLD, 0.0)
         if outcome is not None:
             self._end(outcome)
 

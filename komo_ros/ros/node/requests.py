@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from komo_ros.common import sizes
-from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
 from komo_ros.ros import from_messages
@@ -81,6 +81,13 @@ class Requests:
         parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
         steps = goals.sequence(message.sequence, frames)
+        if message.execute and message.start.name:  # an attach may come before the motion that would notice
+            measured = self._measured.positions()
+            for name, value in zip(message.start.name, message.start.position, strict=True):
+                if (offset := abs(measured.get(name, value) - value)) > self._settings["arrival_tolerance"]:
+                    raise Failure(
+                        Status.EXECUTION_FAILED, f"the robot is not at the start: '{name}' is {offset:.3g} from it"
+                    )
         return posed._replace(
             request=replace(posed.request, sequence=steps, parameters=self._with_headroom(parameters))
         )
