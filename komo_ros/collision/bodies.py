@@ -11,7 +11,7 @@ from komo_ros.collision.geometry.outline import pose_of
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
 from komo_ros.collision.geometry.preparation import Pause, prepared
 from komo_ros.common.arrays import Array, IntArray, Record, Records
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.vectors import Transform, apply_back, compose, load, row, store
 from komo_ros.description.shapes import Mesh, PointCloud, Shape
 
@@ -40,7 +40,7 @@ class _Memory(bytearray):
     pointed_to: object
 
 
-@lean_kernel
+@inner_kernel
 def _fill_primitive(node: Record, shape: Record) -> None:
     node.kind, node.rounding = shape.kind, shape.rounding
     for k in range(3):
@@ -49,7 +49,7 @@ def _fill_primitive(node: Record, shape: Record) -> None:
     node.radius = np.sqrt(across + node.half[2] ** 2) + node.rounding
 
 
-@lean_kernel
+@inner_kernel
 def _matters(handle: Record, part: int, T: Transform, balls: Array, stack: IntArray) -> bool:
     """Return whether a part of a fixed mesh or cloud meets a ball, or may help to enclose one."""
     for b in range(len(balls)):

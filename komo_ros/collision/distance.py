@@ -9,7 +9,7 @@ from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Convexes, gap, penetr
 from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Record
-from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, shared_kernel
 from komo_ros.common.vectors import (
     Transform,
     Vector,
@@ -111,7 +111,7 @@ def _remembered_gap(
     return found, guess
 
 
-@lean_kernel
+@shared_kernel
 def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
 

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 from komo_ros.collision.geometry.box_tree import MOST_DEPTH
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
 from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.tracing import LANES
+from komo_ros.kinematics.skeleton import Skeleton
 
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
 _BATCH_SIZE = 8
-_MOST_MEMOS = 4096
+_MEMOS = 2048
 
 PAIR = np.dtype(
     [
@@ -57,9 +59,15 @@ class Layout(NamedTuple):
     trail: IntArray  # the same memory, as a stack of single nodes
     memos: Records  # a hash table, whose length is a power of two
     work: IntArray  # one counter of convex queries, by which long searches pace themselves
+    covers: Records  # of the first shapes, which are those on the robot
+    state: Array
+    lane_states: NDArray[np.float32]  # (n, LANES)
+    lane_poses: NDArray[np.float32]  # (C, 4, 3, LANES)
+    lane_shares: NDArray[np.float32]  # (1, LANES)
+    suspects: IntArray  # (pairs, 2)
 
 
-@lean_kernel
+@inner_kernel
 def _moves(carriers: Records, a: int, b: int) -> bool:
     """Return whether a planned joint lies between two carriers."""
     while a != b:
@@ -123,10 +131,29 @@ def make_pairs(
     return pairs[:count], batches[:used]
 
 
-def make_layout(carriers: Records, bodies: Records, rows: IntArray, checked: NDArray[np.bool_]) -> Layout:
+def _with_scratch(
+    carriers: Records, bodies: Records, pairs: Records, batches: Records, covers: Records, n: int
+) -> Layout:
+    doubles = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
+    stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64), np.zeros(_MEMOS, MEMO)
+    lanes = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
+    lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
+    in_lanes = lanes[:n], lanes[n:-1].reshape(-1, 4, 3, LANES), lanes[-1:], np.empty((len(pairs), 2), np.int64)
+    return Layout(
+        carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, covers, np.empty(n), *in_lanes
+    )
+
+
+def make_layout(
+    skeleton: Skeleton, bodies: Records, rows: IntArray, checked: NDArray[np.bool_], covers: Records
+) -> Layout:
     """Pair the bodies, and add scratch space."""
-    pairs, batches = make_pairs(carriers, bodies, morton_codes(bodies).argsort(kind="stable"), rows, checked)
-    scratch = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
-    stack, work = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64)
-    memos = np.zeros(_MOST_MEMOS if bodies["points"].any() else 1, MEMO)
-    return Layout(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), *scratch, stack, stack.ravel(), memos, work)
+    carriers, order = skeleton.carriers, morton_codes(bodies).argsort(kind="stable")
+    pairs, batches = make_pairs(carriers, bodies, order, rows, checked)
+    return _with_scratch(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), covers, len(skeleton.periodic))
+
+
+def for_another_thread(layout: Layout) -> Layout:
+    """Return the same layout with pairs and scratch space of its own."""
+    carriers, bodies, pairs, batches = layout[:4]
+    return _with_scratch(carriers, bodies, pairs.copy(), batches, layout.covers, len(layout.state))

@@ -11,7 +11,7 @@ from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pai
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.rates import JOINT_BOUNDS, chain_bounds, joint_bounds
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel, lean_kernel
 from komo_ros.common.vectors import norm, row
 from komo_ros.kinematics.chain import place_carriers
 
@@ -30,7 +30,7 @@ def acceleration_bound(carriers: Records, body: Record, seen_from: int, bounds: 
     return chain_bounds(carriers, (body.carrier, seen_from), lever, 1.0, bounds, descent)[1]
 
 
-@lean_kernel
+@inner_kernel
 def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: int) -> None:
     r = 1.0 - s
     weights = r**5, 5.0 * r**4 * s, 10.0 * r**3 * s**2, 10.0 * r**2 * s**3, 5.0 * r * s**4, s**5
@@ -41,7 +41,7 @@ def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: 
     place_carriers(layout.carriers, q, layout.poses[end])
 
 
-@lean_kernel
+@inner_kernel
 def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, last_try: bool) -> float:
     """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do."""
     tolerance = _COARSEST
@@ -55,7 +55,7 @@ def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, la
         tolerance = 0.25 * slack if slack > 1e-4 else 0.0
 
 
-@lean_kernel
+@inner_kernel
 def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Array, finding: Record) -> bool:
     """Prove one pair free over one piece, or record where it cannot be. Leaves other poses in the layout."""
     level, number = 0, 0  # the interval is [number, number + 1] / 2^level

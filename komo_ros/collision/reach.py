@@ -8,7 +8,9 @@ import numpy as np
 
 from komo_ros.collision.geometry.outline import pose_of
 from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.common.jit import inline_kernel, kernel
+from komo_ros.common.jit import kernel
+from komo_ros.common.lanes import size
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
     ZERO,
     Vector,
@@ -41,9 +43,9 @@ def travel_of(kinematics: Kinematics) -> Array:
     return np.where(slides, [limits.lower - _OVERTRAVEL, limits.upper + _OVERTRAVEL], [[-np.inf], [np.inf]])
 
 
-@inline_kernel
+@formula
 def _sizes(a: Vector) -> Vector:
-    return abs(a[0]), abs(a[1]), abs(a[2])
+    return size(a[0]), size(a[1]), size(a[2])
 
 
 @kernel

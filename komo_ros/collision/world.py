@@ -11,6 +11,7 @@ from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY
 from komo_ros.collision.distance import Query
 from komo_ros.collision.frames import SceneFrames
+from komo_ros.collision.geometry.cover import COVER, cover_of
 from komo_ros.collision.geometry.exact import Placed
 from komo_ros.collision.geometry.preparation import Pause, no_pause
 from komo_ros.collision.layout import Layout, make_layout
@@ -49,6 +50,9 @@ class World:
         self.skeleton.mounts = SceneFrames(kinematics.skeleton.mounts, scene)
         self._index, self._pause, self._between = index_of(scene), pause, dict[tuple[str, str], Layout]()
         self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
+        self._covers = np.frombuffer(
+            bytearray().join([cover_of(shape, pause) for shape in self._carried.shapes]), COVER
+        )
         self._arrange(reach_balls(self.skeleton.carriers, robot.travel, self._carried.outlines, self._carried.mounts))
 
     def __reduce__(self) -> tuple[type["World"], tuple[object, ...]]:
@@ -68,7 +72,7 @@ class World:
         rows[carried:] = -1
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
         checked = self._robot.checked(self._members, self._index.allowed)
-        self.plain_layout = make_layout(self.skeleton.carriers, bodies, rows, checked)
+        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._covers)
         self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
         self._whole: World | None = None
@@ -181,7 +185,7 @@ class World:
             names = np.array(members.names, dtype=object)
             rows = np.where(names == first, 0, -1)
             checked = (names == second)[None] & (rows < 0)
-            self._between[first, second] = make_layout(self.skeleton.carriers, bodies, rows, checked)
+            self._between[first, second] = make_layout(self.skeleton, bodies, rows, checked, self._covers)
         return self._between[first, second]
 
     def pair_names(self, index: int) -> Contact:

@@ -1,94 +1,155 @@
-"""The decorators that compile kernels, and the place where their machine code is kept.
+"""The decorators that compile kernels.
 
-Numba notices a change to a kernel's own file, but not to a kernel that it calls in another. So each
-module's cache lives in a folder named after its source and the source of all that it imports from here.
+Numba copies a callee into each caller and optimizes it again there, and gives every function a costly entrance for
+Python. So a kernel says who calls it: Python, only other kernels, or many of both.
 """
 
+import ctypes
 import functools
-import hashlib
+import inspect
 import logging
-import os
-import re
-import tempfile
+import pickle
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from llvmlite import binding, ir
+from numba.core import cgutils, event, types
+from numba.extending import lower_builtin, type_callable
+
+from komo_ros.common.kernel_cache import cache_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_IMPORT = re.compile(rb"^from (komo_ros[\w.]*) import", re.MULTILINE)
-_PACKAGE_PARENT = Path(__file__).parents[2]
+FAST_MATH = ("contract", "reassoc")  # only fusing and reordering: infinities must keep their meaning
 
-
-@functools.cache
-def _cache_root() -> Path:
-    """Return the user's cache folder, or one that lasts for this process where that is not writable."""
-    home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(home) / "komo_ros"
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        return Path(_scratch_folder().name)
-    return root
-
-
-@functools.cache
-def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":
-    return tempfile.TemporaryDirectory(prefix="komo_ros-")
-
-
-@functools.cache
-def _digest(module: str) -> str:
-    path = _PACKAGE_PARENT.joinpath(*module.split(".")).with_suffix(".py")
-    source = path.read_bytes() if path.exists() else b""
-    if b"kernel" not in source:
-        return ""
-    imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
-    return hashlib.sha256(source + imported.encode()).hexdigest()[:16]
+_RESOLVE = "komo_ros_resolve"
+_shared: dict[str, Any] = {}
 
 
 class _Notice(event.Listener):
     """Says once that kernels are being compiled. Numba sends no such event when it loads one from the cache."""
 
-    _given = False
+    given = False
+
+    def __init__(self) -> None:
+        self.listeners: list[Callable[[], object]] = []
 
     def on_start(self, compilation: Any) -> None:
-        if not self._given and compilation.data["dispatcher"].py_func.__module__.startswith("komo_ros."):
-            self._given = True
-            logging.getLogger("komo_ros").warning("compiling kernels; this takes a minute or two, once")
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("komo_ros."):
+            self.given = True
+            logging.getLogger("komo_ros").warning("compiling kernels; this takes about a minute, once")
+            for listener in self.listeners:
+                listener()
 
     def on_end(self, compilation: Any) -> None:
         """Do nothing."""
 
 
-event.register("numba:compile", _Notice())
+NOTICE = _Notice()
+event.register("numba:compile", NOTICE)
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
     config: Any = numba.config
-    configured = config.CACHE_DIR
-    config.CACHE_DIR = str(_cache_root() / _digest(function.__module__))
+    configured, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
     try:
-        # Only reordering and fusing are allowed: infinities must keep their meaning.
-        common = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
-        return cast(_Function, numba.njit(function, cache=True, **common, **options))
+        common = {"nogil": True, "error_model": "numpy", "fastmath": set(FAST_MATH), "no_cfunc_wrapper": True}
+        return numba.njit(function, **common, **options)
     finally:
         config.CACHE_DIR = configured
 
 
+def known_to_kernels(function: Callable[..., Any], result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Let kernels call a function, given how to find its result's type and how to emit the call."""
+
+    def typer(*arguments: Any) -> Any:
+        return result(arguments)
+
+    vars(typer)["pysig"] = inspect.signature(function)
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
+    dispatcher.compile(tuple(arguments))
+    return dispatcher.overloads[tuple(arguments)]
+
+
+def _linked(function: _Function, **options: Any) -> _Function:
+    dispatcher = _compile(function, no_cpython_wrapper=True, _nrt=False, **options)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        callee = _compiled(dispatcher, signature.args)
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, arguments)
+
+    known_to_kernels(function, lambda arguments: _compiled(dispatcher, arguments).signature.return_type, emit)
+    return function
+
+
+@functools.cache
+def _address(pickled: bytes) -> int:
+    name, arguments = pickle.loads(pickled)
+    callee = _compiled(_shared[name], arguments)
+    return int(callee.library.get_pointer_to_function(callee.fndesc.llvm_func_name))
+
+
+_resolve = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
+    lambda start, size: _address(ctypes.string_at(start, size))
+)
+binding.add_symbol(_RESOLVE, cast(int, ctypes.cast(_resolve, ctypes.c_void_p).value))
+
+
+def _call_by_address(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a call that asks Python for the callee's address the first time, as a dynamic linker's stub does."""
+    module, pointer, pickled = builder.module, cgutils.voidptr_t, pickle.dumps((name, tuple(signature.args)))
+    slot = cgutils.add_global_variable(module, pointer, "address")
+    slot.linkage, slot.initializer = "internal", pointer(None)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+        resolve = cgutils.get_or_insert_function(module, ir.FunctionType(pointer, [pointer, cgutils.intp_t]), _RESOLVE)
+        text = cgutils.global_constant(module, "callee", cgutils.make_bytearray(pickled))
+        builder.store(builder.call(resolve, [builder.bitcast(text, pointer), cgutils.intp_t(len(pickled))]), slot)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+            context.call_conv.return_user_exc(builder, RuntimeError, (f"the kernel {name} could not be loaded",))
+    kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+    callee = builder.bitcast(builder.load(slot), kind.as_pointer())
+    status, result = context.call_conv.call_function(builder, callee, signature.return_type, signature.args, arguments)
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return result
+
+
 def kernel(function: _Function) -> _Function:
-    """Compile a function that may allocate arrays."""
-    return _compile(function, _nrt=True)
+    """Compile a function that Python calls, and that may allocate arrays."""
+    return cast(_Function, _compile(function, cache=True, _nrt=True))
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """Compile a function that neither allocates nor returns arrays, and so needs no reference counts."""
-    return _compile(function, _nrt=False)
+    """Compile a function that Python calls. It neither allocates nor returns arrays, so it counts no references."""
+    return cast(_Function, _compile(function, cache=True, _nrt=False))
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """Compile a lean function that only kernels call."""
+    return _linked(function)
 
 
 def inline_kernel(function: _Function) -> _Function:
-    """Compile a lean kernel so small that it is always merged into its caller."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """Compile an inner kernel so small that it is always merged into its caller."""
+    return _linked(function, forceinline=True)
+
+
+def shared_kernel(function: _Function) -> _Function:
+    """Compile a lean kernel so large that its callers share one copy of it."""
+    name = f"{function.__module__}.{function.__name__}"
+    dispatcher = _shared[name] = lean_kernel(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return dispatcher(*arguments)
+
+    emit = functools.partial(_call_by_address, name)
+    known_to_kernels(
+        call, lambda arguments: _compiled(dispatcher, arguments).signature.return_type, lambda *parts: emit(*parts)
+    )
+    return cast(_Function, call)

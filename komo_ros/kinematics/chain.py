@@ -7,7 +7,9 @@ Carrier 0 is the world, and parents come before their children.
 import numpy as np
 
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, shared_kernel
+from komo_ros.common.lanes import cosine_and_sine, item, plus_times
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -37,24 +39,33 @@ CARRIER = np.dtype(
 )
 
 
+@formula
+def _turned(T: Transform, angle: float) -> Transform:
+    cosine, sine = cosine_and_sine(angle)
+    return add_scaled(scale(T[0], cosine), T[1], sine), add_scaled(scale(T[1], cosine), T[0], -sine), T[2], T[3]
+
+
+@formula
+def _slid(T: Transform, travel: float) -> Transform:
+    return T[0], T[1], T[2], add_scaled(T[3], T[2], travel)
+
+
 @inline_kernel
 def joint_value(carrier: Record, q: Array) -> float:
     """Return the angle or travel of a carrier's joint."""
-    return carrier.offset + carrier.multiplier * q[carrier.variable] if carrier.variable >= 0 else carrier.offset
+    factor = carrier.multiplier if carrier.variable >= 0 else 0.0
+    return plus_times(carrier.offset, factor, item(q, max(carrier.variable, 0)))
 
 
 @inline_kernel
 def moved(T: Transform, slides: bool, value: float) -> Transform:
     """Return `T` moved along, or turned about, its own z axis."""
-    if slides:
-        return T[0], T[1], T[2], add_scaled(T[3], T[2], value)
-    cosine, sine = np.cos(value), np.sin(value)
-    return add_scaled(scale(T[0], cosine), T[1], sine), add_scaled(scale(T[1], cosine), T[0], -sine), T[2], T[3]
+    return _slid(T, value) if slides else _turned(T, value)
 
 
-@lean_kernel
+@shared_kernel
 def place_carriers(carriers: Records, q: Array, poses: Array) -> None:
-    """Write every carrier's world pose to `poses` (C, 4, 3)."""
+    """Write every carrier's world pose to `poses` (C, 4, 3). Both arrays may have a last axis of lanes."""
     store(poses[0], load(carriers[0].origin))
     for c in range(1, len(carriers)):
         carrier = carriers[c]
@@ -69,7 +80,7 @@ def twist(carrier: Record, pose: Array, point: Vector) -> tuple[Vector, Vector]:
     return (axis, ZERO) if carrier.slides else (cross(axis, sub(point, row(pose, 3))), axis)
 
 
-@lean_kernel
+@inner_kernel
 def add_point_gradient(carriers: Records, poses: Array, c: int, point: Vector, direction: Vector, out: Array) -> None:
     """Add to `out` (n,) the gradient of `direction . point`, for a world point that moves with carrier `c`."""
     while c > 0:
@@ -78,7 +89,7 @@ def add_point_gradient(carriers: Records, poses: Array, c: int, point: Vector, d
         c = carriers[c].parent
 
 
-@lean_kernel
+@inner_kernel
 def add_jacobian(carriers: Records, poses: Array, c: int, point: Vector, out: Array) -> None:
     """Add to `out` (6, n) the linear, then the angular Jacobian at a world point on carrier `c`."""
     while c > 0:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from komo_ros.common.arrays import Array, Records
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.vectors import (
     add,
     add_scaled,
@@ -37,7 +37,7 @@ _STEP = 1e-30
 _SPIN, _SPIN_RATE, _ACCELERATION, _FORCE, _TORQUE = range(4, 9)  # rows 0 to 3 of a carrier's scratch hold its pose
 
 
-@lean_kernel
+@inner_kernel
 def _newton_euler(carriers: Records, masses: Records, state: Any, scratch: Any, out: Any) -> None:
     """Add the torques for `state` (3, n): position, velocity and acceleration. All is in world axes."""
     store(scratch[0], load(carriers[0].origin))

@@ -1,5 +1,6 @@
 """What each task costs, and how far it is from holding."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,15 +22,24 @@ class TaskReport:
     step_costs: Array
     step_violations: Array
 
-    @property
+    @functools.cached_property
     def cost(self) -> float:
         """The sum over the steps."""
         return float(self.step_costs.sum())
 
-    @property
+    @functools.cached_property
     def violation(self) -> float:
         """The largest over the steps."""
         return float(self.step_violations.max())
+
+
+def summed_report(name: str, mode: Mode, costs: Array, violations: Array, cost: float, violation: float) -> TaskReport:
+    """Return a report whose sum and maximum are known."""
+    report = object.__new__(TaskReport)
+    vars(report).update(
+        name=name, mode=mode, step_costs=costs, step_violations=violations, cost=cost, violation=violation
+    )
+    return report
 
 
 def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:

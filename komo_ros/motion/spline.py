@@ -1,22 +1,17 @@
-"""Motion problems whose variables are the control points of a uniform cubic B-spline.
+"""The uniform cubic B-spline that the planner optimizes.
 
 The spline is exactly the curve that a controller draws through its knots, and differences of its control points
 bound its derivatives at all times. A spline of N steps has N + 3 control points. The first three state how it
 starts, and the last three are equal, so that it ends at rest.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.problem import TaskTerms
-from komo_ros.motion.report import Report
-from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import Motion
-from komo_ros.optim.k_order import KOrderProblem
 
 KNOT = np.array([1.0, 4.0, 1.0]) / 6
 FEWEST_STEPS = 4
@@ -38,7 +33,7 @@ class Start(NamedTuple):
     @property
     def moving(self) -> bool:
         """Whether it is not at rest."""
-        return bool(self.velocity.any() or self.acceleration.any())
+        return any(self.velocity.tolist()) or any(self.acceleration.tolist())
 
     def prefix(self, count: int, tau: float) -> tuple[Array, Array]:
         """Return the `count` control points up to the third, and their derivative by tau."""
@@ -61,6 +56,8 @@ class Spline(NamedTuple):
 
     def points(self, lead: int = 3) -> Array:
         """Return all control points, `lead` of them from the start."""
+        if not self.start.moving:
+            return np.concatenate([*[self.start.position[None]] * lead, self.controls])
         return np.concatenate([self.start.prefix(lead, self.tau)[0], self.controls])
 
     def halved(self) -> "Spline":
@@ -84,44 +81,3 @@ class Spline(NamedTuple):
     def motion(self, engine: KinematicEngine, lead: int) -> Motion:
         """Return the spline as task maps read it."""
         return Motion(engine, self.points(lead), lead, self.tau, self.tau, KNOT)
-
-
-class SplineProblem:
-    """Improves `guess`. Its end stays where it is unless `free_end`, and its duration unless `free_duration`."""
-
-    def __init__(
-        self,
-        engine: KinematicEngine,
-        tasks: Sequence[Task],
-        guess: Spline,
-        *,
-        free_end: bool,
-        free_duration: bool,
-        pause: Callable[[], None] = lambda: None,
-    ) -> None:
-        steps, n = guess.controls.shape
-        self._guess, self._terms = guess, TaskTerms(engine, tasks, steps, guess.tau, KNOT, pause)
-        free, order = steps - (2 if free_end else 3), self._terms.order
-        self.initial = np.concatenate([guess.controls[:free].ravel(), np.ones(int(free_duration))])
-        self.k_order = KOrderProblem(
-            free,
-            n,
-            order,
-            self._terms,
-            prefix=self._prefix if guess.start.moving and free_duration else guess.start.prefix(order, guess.tau)[0],
-            postfix=2 if free_end else guess.controls[free:],
-            shared=int(free_duration),
-        )
-
-    def _prefix(self, shared: Array) -> tuple[Array, Array]:
-        points, by_tau = self._guess.start.prefix(self._terms.order, self._terms.tau(shared))
-        return points, by_tau[:, :, None] * self._guess.tau
-
-    def spline(self, x: Array) -> Spline:
-        """Return the curve that the variables stand for."""
-        path = self.k_order.path(x)
-        return Spline(self._guess.start, path.states[path.order :], self._terms.tau(path.shared))
-
-    def report(self, spline: Spline) -> Report:
-        """Return each task's cost and violation on a curve with these steps, at its own duration."""
-        return self._terms.report(spline.motion(self._terms.engine, self._terms.order))

@@ -9,35 +9,45 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, shared_kernel
+from komo_ros.common.lanes import item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times
+from komo_ros.common.states import inner
+from komo_ros.common.tracing import LANES
 
 
 class Banded(NamedTuple):
-    """The upper triangle of a symmetric matrix of N + B rows."""
+    """The upper triangle of a symmetric matrix of N + B rows.
+
+    One that is to be factorised comes from `zeros`, which ends each row with `LANES` more zeros and adds the scratch.
+    """
 
     band: Array  # (N, W): band[i, k] is entry (i, i + k)
     border: Array  # (B, N + B): border[b, j] is entry (j, N + b), for j <= N + b
+    scratch: Array = np.zeros(0)
 
 
-@kernel
 def zeros(columns: int, width: int, shared: int) -> Banded:
     """Return a zero matrix of `columns + shared` rows."""
-    return Banded(np.zeros((columns, width)), np.zeros((shared, columns + shared)))
+    length = columns + shared + LANES
+    return Banded(np.zeros((columns, width + LANES)), np.zeros((shared, length)), np.zeros(length))
 
 
-@lean_kernel
-def add_diagonal(matrix: Banded, value: float) -> None:
-    """Add `value` times the identity."""
+@shared_kernel
+def reset(matrix: Banded, diagonal: float) -> None:
+    """Make the matrix a multiple of the identity."""
     for i in range(len(matrix.band)):
-        matrix.band[i, 0] += value
+        for k in range(matrix.band.shape[1]):
+            matrix.band[i, k] = 0.0
+        matrix.band[i, 0] = diagonal
     for b in range(len(matrix.border)):
-        matrix.border[b, len(matrix.band) + b] += value
+        for j in range(matrix.border.shape[1]):
+            matrix.border[b, j] = 0.0
+        matrix.border[b, len(matrix.band) + b] = diagonal
 
 
-@lean_kernel
-def multiply(matrix: Banded, x: Array, out: Array) -> None:
-    """Write `matrix @ x` to `out`."""
-    band, border = matrix
+@shared_kernel
+def multiply(band: Array, x: Array, out: Array) -> None:
+    """Write the product of a matrix that has no border with `x` to `out`."""
     size, width = band.shape
     for i in range(len(out)):
         out[i] = 0.0
@@ -47,72 +57,67 @@ def multiply(matrix: Banded, x: Array, out: Array) -> None:
             total += band[i, k] * x[i + k]
             out[i + k] += band[i, k] * x[i]
         out[i] += total
-    for b in range(len(border)):
-        out[size + b] += border[b, size + b] * x[size + b]
-        for j in range(size + b):
-            out[size + b] += border[b, j] * x[j]
-            out[j] += border[b, j] * x[size + b]
 
 
-@inline_kernel
-def _subtract_scaled(target: Array, factor: float, source: Array) -> None:
-    for k in range(len(source)):
-        target[k] -= factor * source[k]
-
-
-@inline_kernel
-def dot(a: Array, b: Array) -> float:
-    """Return the scalar product over the length of `a`."""
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
-
-
-@lean_kernel
+@inner_kernel
 def _forward(factor: Banded, x: Array, count: int) -> None:
-    """Solve with the transposed factor's first `count` rows, in place."""
-    band, border = factor
-    size, width = band.shape
+    """Solve with the transposed factor's first `count` rows, in place. `x` is as long as the scratch."""
+    band, border, _ = factor
+    size, width = len(band), band.shape[1] - LANES
     for i in range(size):
-        x[i] /= band[i, 0]
-        _subtract_scaled(x[i + 1 :], x[i], band[i, 1 : min(width, size - i)])
+        value = item(x, i) * item(band, (i, 0))
+        set_item(x, i, value)
+        for k in range(1, min(width, size - i), LANES):
+            set_lanes_from(x, i + k, plus_times(lanes_from(x, i + k), -value, lanes_from(band, (i, k))))
     for i in range(size, count):
-        x[i] = (x[i] - dot(x[:i], border[i - size])) / border[i - size, i]
+        x[i] = (x[i] - inner(x[:i], border[i - size])) * border[i - size, i]
 
 
-@lean_kernel
-def factorize(matrix: Banded) -> bool:
-    """Overwrite the matrix with its Cholesky factor. Return False if it is not positive definite."""
-    band, border = matrix
-    size, width = band.shape
+@shared_kernel
+def factorize(matrix: Banded, factor: Banded) -> bool:
+    """Write the Cholesky factor, with its diagonal inverted. Return False if the matrix is not positive definite.
+
+    The two may be the same. Each row gathers what the rows above take from it, so that its sums stay in registers.
+    """
+    band, border, _ = factor
+    size, width = len(band), band.shape[1] - LANES
     for i in range(size):
-        if not band[i, 0] > 0.0:
+        for k in range(0, width, LANES):
+            total = lanes_from(matrix.band, (i, k))
+            for up in range(min(i, width - 1 - k), 0, -1):
+                total = plus_times(total, -item(band, (i - up, up)), lanes_from(band, (i - up, up + k)))
+            set_lanes_from(band, (i, k), total)
+        if not item(band, (i, 0)) > 0.0:
             return False
-        row = band[i, : min(width, size - i)]
-        scale = 1.0 / np.sqrt(row[0])
-        for k in range(len(row)):
-            row[k] *= scale
-        for k in range(1, len(row)):
-            if row[k] != 0.0:
-                _subtract_scaled(band[i + k], row[k], row[k:])
+        inverse = 1.0 / np.sqrt(item(band, (i, 0)))
+        for k in range(0, width, LANES):
+            set_lanes_from(band, (i, k), times(lanes_from(band, (i, k)), inverse))
+        set_item(band, (i, 0), inverse)
     for b in range(len(border)):
-        _forward(matrix, border[b], size + b)
-        pivot = border[b, size + b] - dot(border[b, : size + b], border[b])
+        for j in range(border.shape[1]):
+            border[b, j] = matrix.border[b, j]
+        _forward(factor, border[b], size + b)
+        pivot = border[b, size + b] - inner(border[b, : size + b], border[b])
         if not pivot > 0.0:
             return False
-        border[b, size + b] = np.sqrt(pivot)
+        border[b, size + b] = 1.0 / np.sqrt(pivot)
     return True
 
 
-@lean_kernel
-def substitute(factor: Banded, x: Array) -> None:
-    """Overwrite the right-hand side `x` with the solution, given the factor from `factorize`."""
-    band, border = factor
-    size, width = band.shape
-    _forward(factor, x, len(x))
-    for i in range(len(x) - 1, size - 1, -1):
-        x[i] /= border[i - size, i]
-        _subtract_scaled(x, x[i], border[i - size, :i])
+@shared_kernel
+def substitute(factor: Banded, right: Array) -> None:
+    """Overwrite a right-hand side with the solution, given the factor from `factorize`."""
+    band, border, x = factor
+    size, width = len(band), band.shape[1] - LANES
+    for i in range(len(x)):
+        x[i] = right[i] if i < len(right) else 0.0
+    _forward(factor, x, len(right))
+    for i in range(len(right) - 1, size - 1, -1):
+        right[i] = x[i] * border[i - size, i]
+        for j in range(i):
+            x[j] -= right[i] * border[i - size, j]
     for i in range(size - 1, -1, -1):
-        x[i] = (x[i] - dot(band[i, 1 : min(width, size - i)], x[i + 1 :])) / band[i, 0]
+        total = times(lanes_from(band, (i, 1)), lanes_from(x, i + 1))
+        for k in range(1 + LANES, min(width, size - i), LANES):
+            total = plus_times(total, lanes_from(band, (i, k)), lanes_from(x, i + k))
+        right[i] = x[i] = (item(x, i) - lane_sum(total)) * item(band, (i, 0))

@@ -2,9 +2,8 @@
 
 import functools
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +12,9 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import lean_kernel
+from komo_ros.optim.linear import Linear, Places, Source, gathered, put
 from komo_ros.optim.problem import Evaluation, Mode
-from komo_ros.optim.row_shifted import RowShifted
-
-_KEY_BITS = 44
+from komo_ros.optim.row_shifted import expanded
 
 
 class Terms(NamedTuple):
@@ -55,33 +53,46 @@ class Path(NamedTuple):
         return Terms(Mode.COST, np.repeat(np.arange(count), dimension), values, np.tile(block, (count, 1, 1)))
 
 
-class _Layout(NamedTuple):
-    steps: int
-    held: int  # states past the last that repeat it
-    prefix_slope: Array  # (order, n, B)
-
-
 @lean_kernel
-def _place(steps: IntArray, jacobian: Array, layout: _Layout, out: RowShifted, first: int) -> bool:
-    """Copy Jacobian blocks to the rows from `first` on, leaving out the states that are given."""
-    order, dimension, shared = layout.prefix_slope.shape
+def _put_terms(out: Linear, places: Places, key: int, terms: Any) -> bool:
+    mode, steps, values, jacobian, keys, by_shared = terms
     for r in range(len(steps)):
-        oldest = steps[r] - jacobian.shape[1] + 1
-        if oldest < -order:
+        if places.lead + steps[r] < jacobian.shape[1] - 1:
             return False
-        shift = min(max(oldest, 0), layout.steps - 1)
-        out.shifts[first + r] = max(shift, 0) * dimension
-        for w in range(jacobian.shape[1]):
-            step, block = oldest + w, jacobian[r, w]
-            if step < 0:
-                for b in range(shared):
-                    for j in range(dimension):
-                        out.border[first + r, b] += block[j] * layout.prefix_slope[order + step, j, b]
-            elif step < layout.steps + layout.held:
-                row = out.values[first + r, (min(step, layout.steps - 1) - shift) * dimension :]
-                for j in range(dimension):
-                    row[j] += block[j]
+        for b in range(min(by_shared.shape[1], out.border.shape[1])):
+            out.border[out.filled[0], places.shared + b] = by_shared[r, b]
+        row = put(out, places, steps[r], jacobian[r], 0, 1.0)
+        row.value, row.key, row.mode = values[r], key + keys[r], mode
     return True
+
+
+def _plain(array: ArrayLike, kind: type) -> Any:
+    array = np.ascontiguousarray(array, kind)
+    return array if array.flags.writeable else array.copy()
+
+
+def source_of(terms: Terms, index: int, dimension: int, shared: int) -> Source:
+    """Check the shapes of the terms at `index` of a list, which read `shared` shared variables."""
+    jacobian, count = terms.jacobian, len(terms.values)
+    if jacobian.ndim != 3 or jacobian.shape[::2] != (count, dimension) or len(terms.steps) != count:
+        raise InvalidInput(f"terms {index} need R steps, R values and a Jacobian of shape (R, W, {dimension})")
+    keys, by_shared = np.arange(count) if terms.keys is None else terms.keys, terms.shared_jacobian
+    if by_shared is None or not shared:
+        by_shared = np.zeros((count, 0))
+    elif np.shape(by_shared) != (count, shared):
+        by_shared = np.broadcast_to(by_shared, (count, shared))
+    if np.shape(keys) != (count,):
+        raise InvalidInput(f"terms {index} need a key for each of their {count} values")
+    arrays = map(
+        _plain, (terms.steps, terms.values, jacobian, keys, by_shared), (np.int64, float, float, np.int64, float)
+    )
+    plain = (int(terms.mode), *arrays)
+
+    def write(out: Linear, places: Places, key: int) -> None:
+        if not _put_terms(out, places, key, plain):
+            raise InvalidInput(f"terms {index} read further back than the order, {places.lead}")
+
+    return Source(count, jacobian.size, jacobian.shape[1], write)
 
 
 def _kernel_band(kernel: ArrayLike, steps: int, dimension: int) -> Array:
@@ -154,35 +165,15 @@ class KOrderProblem:
     def evaluate(self, x: Array) -> Evaluation:
         """Return the residuals of all terms, in their order."""
         path = self.path(x)
-        blocks = deque(self._terms(path))
-        rows = sum(len(block.values) for block in blocks)
-        width = min(max([1, *(block.jacobian.shape[1] for block in blocks)]), self.steps) * self.dimension
-        sizes.require_at_most(rows * width, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
-        jacobian = RowShifted(
-            np.zeros((rows, width)),
-            np.empty(rows, np.int64),
-            self.steps * self.dimension,
-            np.zeros((rows, self._shared)),
+        variables = np.concatenate(
+            [np.full(self.order, -1), np.arange(self.steps), np.full(self._held, self.steps - 1)]
         )
-        values, modes, keys = np.empty(rows), np.empty(rows, np.int64), np.arange(rows)
-        layout, first = _Layout(self.steps, self._held, self._prefix(path.shared)[1]), 0
-        for index in range(len(blocks)):
-            block = blocks.popleft()  # so that its memory is freed as the Jacobian's is filled
-            span = slice(first, first + len(block.values))
-            if (
-                block.jacobian.ndim != 3
-                or block.jacobian.shape[::2] != (len(block.steps), self.dimension)
-                or len(block.steps) != len(block.values)
-            ):
-                raise InvalidInput(
-                    f"terms {index} need R steps, R values and a Jacobian of shape (R, W, {self.dimension})"
-                )
-            if block.shared_jacobian is not None and self._shared:
-                jacobian.border[span] = block.shared_jacobian
-            steps, entries = np.ascontiguousarray(block.steps, np.int64), np.ascontiguousarray(block.jacobian, float)
-            if not _place(steps, entries, layout, jacobian, first):
-                raise InvalidInput(f"terms {index} read further back than the order, {self.order}")
-            values[span], modes[span] = block.values, int(block.mode)
-            keys[span] = (index << _KEY_BITS) + (keys[span] - first if block.keys is None else block.keys)
-            first = span.stop
-        return Evaluation(values, jacobian, modes, keys, self._quadratic)
+        places = Places(variables, _plain(self._prefix(path.shared)[1], float), self.order)
+        sources = [
+            (source_of(terms, index, self.dimension, self._shared), places)
+            for index, terms in enumerate(self._terms(path))
+        ]
+        linear = gathered(sources, self.steps, self.dimension, self._shared)
+        sources.clear()  # their memory is not needed beside the result's
+        values, modes, keys = (linear.rows[name] for name in ("value", "mode", "key"))
+        return Evaluation(values.copy(), expanded(linear), modes.astype(np.int64), keys.copy(), self._quadratic)

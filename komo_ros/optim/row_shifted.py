@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import lean_kernel
 from komo_ros.optim.banded import Banded, zeros
+from komo_ros.optim.linear import ROW, Linear, add_gram, add_rows, multiply_rows
 
 
 class RowShifted(NamedTuple):
@@ -41,93 +43,68 @@ class RowShifted(NamedTuple):
     def dot(self, x: Array) -> Array:
         """Return J x."""
         out = np.empty(len(self.values))
-        multiply_rows(compress(self), _sized(x, self.columns + self.border.shape[1]), out)
+        multiply_rows(compressed(self), _sized(x, self.columns + self.border.shape[1]), out)
         return out
 
     def transpose_dot(self, y: Array) -> Array:
         """Return J' y."""
-        return _transpose_dot(self, _sized(y, len(self.values)))
+        out = np.zeros(self.columns + self.border.shape[1])
+        add_rows(compressed(self), _sized(y, len(self.values)), out)
+        return out
 
     def gram(self, weights: Array | None = None) -> Banded:
         """Return J' diag(weights) J."""
-        return _gram(self, np.ones(len(self.values)) if weights is None else _sized(weights, len(self.values)))
+        (rows, width), shared = self.values.shape, self.border.shape[1]
+        out = zeros(self.columns, width, shared)
+        add_gram(compressed(self), np.ones(rows) if weights is None else _sized(weights, rows), out)
+        return Banded(out.band[:, :width].copy(), out.border[:, : self.columns + shared].copy())
 
 
 def _sized(vector: Array, length: int) -> Array:
     return np.array(vector, dtype=float).reshape(length)
 
 
-class Compressed(NamedTuple):
-    """The entries of a `RowShifted` that are not zero. Most rows are limits that touch one joint."""
-
-    starts: IntArray
-    columns: IntArray
-    entries: Array
-
-
-@kernel
-def compress(matrix: RowShifted) -> Compressed:
-    """Drop the zeros."""
-    values, shifts, size, border = matrix
-    starts = np.empty(len(values) + 1, np.int64)
-    columns = np.empty(values.size + border.size + 1, np.int64)
-    entries = np.empty(len(columns))
-    count = starts[0] = 0
+@lean_kernel
+def _compress(values: Array, shifts: IntArray, out: Linear) -> int:
+    at = 0
     for i in range(len(values)):
-        for k in range(min(values.shape[1], size - shifts[i])):
+        first, last, stride = -1, -1, 0
+        for k in range(min(values.shape[1], out.columns - shifts[i])):
             if values[i, k] != 0.0:
-                columns[count], entries[count] = shifts[i] + k, values[i, k]
-                count += 1
-        for b in range(border.shape[1]):
-            if border[i, b] != 0.0:
-                columns[count], entries[count] = size + b, border[i, b]
-                count += 1
-        starts[i + 1] = count
-    return Compressed(starts, columns, entries)
+                first, last = k if first < 0 else first, k
+                gap = k - first
+                while gap and stride != 1:  # Euclid
+                    stride, gap = gap, stride % gap
+        row, stride = out.rows[i], max(stride, 1)
+        row.start, row.first, row.stride = at, shifts[i] + first if first >= 0 else 0, stride
+        for k in range(max(first, 0), last + 1, stride):
+            out.entries[at], at = values[i, k], at + 1
+        row.count = at - row.start
+    return at
+
+
+def compressed(matrix: RowShifted) -> Linear:
+    """Drop the zeros. The rows still lack their values, keys and modes."""
+    values, shifts, border = (
+        np.require(part, kind, ["C", "W"])
+        for part, kind in ((matrix.values, float), (matrix.shifts, np.int64), (matrix.border, float))
+    )
+    rows, filled = np.zeros(len(values), ROW), np.zeros(2, np.int64)
+    out = Linear(rows, np.empty(values.size), border, int(matrix.columns), values.shape[1], filled)
+    return out._replace(entries=out.entries[: _compress(values, shifts, out)])
 
 
 @lean_kernel
-def multiply_rows(rows: Compressed, x: Array, out: Array) -> None:
-    """Write J x to `out`."""
-    for i in range(len(out)):
-        total = 0.0
-        for k in range(np.uint64(rows.starts[i]), np.uint64(rows.starts[i + 1])):
-            total += rows.entries[k] * x[np.uint64(rows.columns[k])]
-        out[i] = total
+def _expand(linear: Linear, values: Array) -> None:
+    for i in range(len(values)):
+        row = linear.rows[i]
+        for k in range(row.count):
+            values[i, k * row.stride] = linear.entries[row.start + k]
 
 
-@inline_kernel
-def add_row(rows: Compressed, i: int, factor: float, out: Array) -> None:
-    """Add `factor` times row i to `out`."""
-    for k in range(rows.starts[i], rows.starts[i + 1]):
-        out[rows.columns[k]] += factor * rows.entries[k]
-
-
-@inline_kernel
-def add_outer_product(rows: Compressed, i: int, weight: float, matrix: Banded) -> None:
-    """Add `weight` times the outer product of row i to `matrix`."""
-    size, first = len(matrix.band), rows.starts[i]
-    for k in range(first, rows.starts[i + 1]):
-        column, scaled = rows.columns[k], weight * rows.entries[k]
-        if column < size:
-            for j in range(first, k + 1):
-                matrix.band[rows.columns[j], column - rows.columns[j]] += scaled * rows.entries[j]
-        else:
-            for j in range(first, k + 1):
-                matrix.border[column - size, rows.columns[j]] += scaled * rows.entries[j]
-
-
-@kernel
-def _transpose_dot(matrix: RowShifted, y: Array) -> Array:
-    rows, out = compress(matrix), np.zeros(matrix.columns + matrix.border.shape[1])
-    for i in range(len(y)):
-        add_row(rows, i, y[i], out)
-    return out
-
-
-@kernel
-def _gram(matrix: RowShifted, weights: Array) -> Banded:
-    rows, out = compress(matrix), zeros(matrix.columns, matrix.values.shape[1], matrix.border.shape[1])
-    for i in range(len(weights)):
-        add_outer_product(rows, i, weights[i], out)
-    return out
+def expanded(linear: Linear) -> RowShifted:
+    """Return the Jacobian with its zeros."""
+    count = len(linear.rows)
+    sizes.require_at_most(count * linear.width, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
+    _expand(linear, values := np.zeros((count, linear.width)))
+    return RowShifted(values, linear.rows["first"].astype(np.int64), linear.columns, linear.border[:count])

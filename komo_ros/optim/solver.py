@@ -1,5 +1,6 @@
 """The outer loops: Augmented Lagrangian, its any-time version, squared penalty and log barrier."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
-from komo_ros.optim.banded import add_diagonal, factorize, substitute
-from komo_ros.optim.merit import Merit, Point, Score, score
+from komo_ros.optim.banded import factorize, reset, substitute, zeros
+from komo_ros.optim.linear import add_gram, add_rows, multiply_rows
+from komo_ros.optim.merit import Merit, Point, Score, evaluate_at, forces_of, score
 from komo_ros.optim.newton import Callback, Newton
 from komo_ros.optim.problem import ConstrainedProblem, Mode
 from komo_ros.optim.records import KKTResiduals, Solution, SolverOptions
@@ -17,15 +19,22 @@ _ANYTIME_STEPS = 2
 _ANYTIME_RIDGE = 1e-6
 _BARRIER_GAP = 1e-5  # the barrier ends when the cost is within this share of the optimum
 _MOST_IDLE_ROUNDS = 30
+_NO_MULTIPLIERS = np.zeros(0, np.int64), np.zeros(0)
 
 
 def _constraints(point: Point) -> NDArray[np.bool_]:
-    modes = point.evaluation.modes
+    modes = point.linear.rows["mode"]
     return (modes == Mode.INEQUALITY.value) | (modes == Mode.EQUALITY.value)
 
 
+def _forces(point: Point, current: Score) -> Array:
+    return forces_of(point.linear.rows, current.squares)[0]
+
+
 def _gradient(point: Point, forces: Array) -> Array:
-    return point.evaluation.jacobian.transpose_dot(forces) + 2 * point.pull
+    gradient = 2 * point.quadratic[1] if len(point.quadratic[1]) else np.zeros(len(point.x))
+    add_rows(point.linear, forces, gradient)
+    return gradient
 
 
 def _anytime_multipliers(point: Point, current: Score) -> Array:
@@ -33,28 +42,28 @@ def _anytime_multipliers(point: Point, current: Score) -> Array:
 
     (A A' + e I)^-1 A equals A (A' A + e I)^-1, which is banded, and defined when rows depend on each other.
     """
-    forces, jacobian = current.forces(), point.evaluation.jacobian
+    forces, linear = _forces(point, current), point.linear
     active = _constraints(point) & ((forces > 0) | ~current.squares.one_sided)
-    gram, gradient = jacobian.gram(active.astype(float)), _gradient(point, forces)
-    add_diagonal(gram, _ANYTIME_RIDGE)
-    if factorize(gram):
+    gram, gradient = zeros(linear.columns, linear.width, linear.border.shape[1]), _gradient(point, forces)
+    reset(gram, _ANYTIME_RIDGE)
+    add_gram(linear, active.astype(float), gram)
+    if factorize(gram, gram):
         substitute(gram, gradient)
-        forces -= active * jacobian.dot(gradient)
+        multiply_rows(linear, gradient, rates := np.empty(len(forces)))
+        forces -= active * rates
     return np.where(current.squares.one_sided, np.maximum(forces, 0), forces)
 
 
 def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
     options = run.options
-    merit = Merit(float(options.penalty), run.point.keys[:0], np.zeros(0))
+    merit = Merit(float(options.penalty), *_NO_MULTIPLIERS)
     steps = min(options.inner_steps, _ANYTIME_STEPS) if options.method == "anytime" else options.inner_steps
     last_violation, idle = math.inf, 0
     while True:
         before = run.point
         current, settled = run.descend(merit, steps)
         idle = idle + 1 if run.point is before else 0
-        multipliers = current.forces()
-        # An inequality that still pushes must also be tight.
-        slack = -run.point.evaluation.values[(multipliers > 0) & _constraints(run.point)].min(initial=0)
+        multipliers, keys, slack = forces_of(run.point.linear.rows, current.squares)
         if settled and max(current.violation, slack) <= options.constraint_tolerance:
             return current, True
         if run.stopped or idle > _MOST_IDLE_ROUNDS:
@@ -62,7 +71,7 @@ def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
         if options.method == "anytime":
             multipliers = _anytime_multipliers(run.point, current)
         if options.method != "penalty":
-            merit = merit._replace(keys=run.point.keys, multipliers=multipliers)
+            merit = Merit(merit.penalty, keys, multipliers)
         error = max(current.violation, slack)
         if error > options.constraint_tolerance and (options.method == "penalty" or error > 0.25 * last_violation):
             merit = merit._replace(penalty=min((10.0 if settled else 2.0) * merit.penalty, float(options.max_penalty)))
@@ -73,10 +82,10 @@ def _find_interior(run: Newton) -> None:
     """Move to where every inequality holds strictly, if there is such a place."""
     for inset in 10.0 ** -np.arange(1, 8):
         for _ in range(10):
-            evaluation = run.point.evaluation
-            if run.stopped or (evaluation.values[evaluation.modes == Mode.INEQUALITY] < 0).all():
+            rows = run.point.linear.rows
+            if run.stopped or (rows["value"][rows["mode"] == Mode.INEQUALITY] < 0).all():
                 return
-            if run.descend(Merit(1.0, run.point.keys[:0], np.zeros(0), cost_weight=1e-3 * inset, inset=inset), 2)[1]:
+            if run.descend(Merit(1.0, *_NO_MULTIPLIERS, cost_weight=1e-3 * inset, inset=inset), 2)[1]:
                 break
 
 
@@ -84,8 +93,8 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
     """Equalities keep their multipliers. So does an inequality that has no interior, such as a locked joint's."""
     options = run.options
     _find_interior(run)
-    values, modes = run.point.evaluation.values, run.point.evaluation.modes
-    keys = run.point.keys[(modes == Mode.EQUALITY) | ((modes == Mode.INEQUALITY) & (values >= 0))]
+    values, modes = run.point.linear.rows["value"], run.point.linear.rows["mode"]
+    keys = run.point.linear.rows["key"][(modes == Mode.EQUALITY) | ((modes == Mode.INEQUALITY) & (values >= 0))]
     merit = Merit(float(options.penalty), keys, np.zeros(len(keys)))
     count = max(1, int((modes == Mode.INEQUALITY).sum()))
     # Unmet equalities count: a barrier that is weak beside their pull lets the point jam against a curved wall.
@@ -98,14 +107,19 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
             return current, True
         if run.stopped or (closed and settled and merit.penalty >= options.max_penalty):
             break
-        kept = np.isin(run.point.keys, keys)
+        forces, present, _ = forces_of(run.point.linear.rows, current.squares)
         multipliers = np.zeros(len(keys))
-        multipliers[np.isin(keys, run.point.keys)] = current.forces()[kept]
+        multipliers[np.isin(keys, present)] = forces[np.isin(present, keys)]
         slow = current.violation > max(options.constraint_tolerance, 0.25 * last_violation)
         penalty = min(merit.penalty * (10.0 if slow else 1.0), float(options.max_penalty))
         merit = Merit(penalty, keys, multipliers, merit.barrier * (1.0 if closed else 0.1))
         last_violation = current.violation
     return current, False
+
+
+def minimize(run: Newton) -> tuple[Score, bool]:
+    """Carry a run through to its end. Return its last score, and whether it met its tolerances."""
+    return (_barrier if run.options.method == "barrier" else _multiplier_methods)(run)
 
 
 def solve(
@@ -119,19 +133,16 @@ def solve(
     `callback(iteration, x)` is called after each accepted step, and stops the run by returning True.
     """
     x = checks.array(initial, "the initial point", largest=1e100)
-    run = Newton(problem, x.reshape(-1), options or SolverOptions(), callback)
-    current, converged = (_barrier if run.options.method == "barrier" else _multiplier_methods)(run)
-    point, forces = run.point, current.forces()
+    run = Newton(functools.partial(evaluate_at, problem), x.reshape(-1), options or SolverOptions(), callback)
+    current, converged = minimize(run)
+    point, forces, rows = run.point, _forces(run.point, current), run.point.linear.rows
     multipliers = np.where(_constraints(point), forces, 0.0)
     kkt = KKTResiduals(
         float(np.abs(_gradient(point, forces)).max(initial=0)),
         current.violation,
-        float(
-            np.abs(multipliers * point.evaluation.values)[point.evaluation.modes == Mode.INEQUALITY.value].max(
-                initial=0
-            )
-        ),
+        float(np.abs(multipliers * rows["value"])[rows["mode"] == Mode.INEQUALITY.value].max(initial=0)),
     )
+    assert point.evaluation is not None
     return Solution(
         point.x.reshape(x.shape),
         current.cost,

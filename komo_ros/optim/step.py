@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import kernel, lean_kernel
-from komo_ros.optim.banded import Banded, add_diagonal, dot, factorize, multiply, substitute, zeros
-from komo_ros.optim.row_shifted import RowShifted, add_outer_product, add_row, compress, multiply_rows
+from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.states import inner
+from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
+from komo_ros.optim.linear import Linear, add_gram, add_rows, multiply_rows
 
 _ENOUGH = 1e-2  # a pass that adds less than this share of the decrease is the last
 
@@ -25,7 +26,7 @@ class Squares(NamedTuple):
     one_sided: NDArray[np.bool_]
 
 
-@lean_kernel
+@inner_kernel
 def _sum(squares: Squares, residuals: Array) -> float:
     total = 0.0
     for i in range(len(residuals)):
@@ -34,7 +35,7 @@ def _sum(squares: Squares, residuals: Array) -> float:
     return total
 
 
-@lean_kernel
+@inner_kernel
 def _line_search(squares: Squares, residuals: Array, rates: Array, slope: float, curvature: float) -> float:
     """Minimise along a direction. `slope` and `curvature` are those of the part that is not in `squares`."""
     low, high, length = 0.0, np.inf, 1.0
@@ -54,58 +55,85 @@ def _line_search(squares: Squares, residuals: Array, rates: Array, slope: float,
     return length
 
 
-@kernel
-def minimize_squares(
-    jacobian: RowShifted, squares: Squares, quadratic: Banded, linear: Array, damping: float, passes: int
-) -> tuple[Array, float]:
-    """Minimise squares + d'Qd + 2 linear'd + damping |d|^2.
+class Step(NamedTuple):
+    """A direction, with its largest entry and its squared length, and how much less the model is at its end."""
 
-    Return d and the decrease of that sum, which is NaN if the damping is too small to make it convex.
-    """
-    size, shared = jacobian.columns, jacobian.border.shape[1]
-    width = max(jacobian.values.shape[1], quadratic.band.shape[1])
-    rows, residuals = compress(jacobian), squares.residuals.copy()
-    hessian, factor = zeros(size, width, shared), zeros(size, width, shared)
-    for i in range(len(quadratic.band)):
-        for k in range(quadratic.band.shape[1]):
-            hessian.band[i, k] = quadratic.band[i, k]
-    add_diagonal(hessian, damping)
-    active = np.zeros(len(residuals), np.bool_)
-    step, direction, bent = np.zeros(size + shared), np.zeros(size + shared), np.zeros(size + shared)
-    pull, rates = linear.copy(), np.empty(len(residuals))  # pull: half the gradient of all but the squares
-    initial, rest, decrease = _sum(squares, residuals), 0.0, 0.0
-    length = 0.0
+    direction: Array
+    size: float
+    squared: float
+    promised: float  # NaN if the damping is too small to make the model convex
+
+
+class Workspace(NamedTuple):
+    """The matrices of one run's steps."""
+
+    hessian: Banded
+    factor: Banded
+
+
+@kernel
+def _minimize(
+    linear: Linear, squares: Squares, quadratic: tuple[Array, Array], damping: float, passes: int, room: Workspace
+) -> tuple[Array, float, float, float]:
+    (hessian, factor), count, size = room, len(linear.rows), linear.columns + linear.border.shape[1]
+    by_row, by_column = np.zeros((5, count)), np.zeros((4, size))
+    residuals, rates, counted, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3], by_row[4]
+    step, direction, bent, pull = by_column[0], by_column[1], by_column[2], by_column[3]
+    reset(hessian, damping)
+    for i in range(len(quadratic[0])):
+        pull[i] = quadratic[1][i]  # half the gradient of all but the squares
+        for k in range(quadratic[0].shape[1]):
+            hessian.band[i, k] += quadratic[0][i, k]
+    for i in range(count):
+        residuals[i] = squares.residuals[i]
+    initial, rest, decrease, length = _sum(squares, residuals), 0.0, 0.0, 0.0
     for _ in range(passes):
-        changed = False
-        for j in range(len(step)):
-            direction[j] = -pull[j]
-        for i in range(len(residuals)):
-            counts = squares.weights[i] > 0.0 and (residuals[i] > 0.0 or not squares.one_sided[i])
-            if counts:
-                add_row(rows, i, -squares.weights[i] * residuals[i], direction)
-            if counts != active[i]:
-                add_outer_product(rows, i, squares.weights[i] if counts else -squares.weights[i], hessian)
-                active[i] = counts
-                changed = True
+        changed = 0
+        for i in range(count):
+            weight = squares.weights[i] if (residuals[i] > 0.0) | (not squares.one_sided[i]) else 0.0
+            changed += weight != counted[i]
+            changes[i], counted[i], forces[i] = weight - counted[i], weight, -weight * residuals[i]
         if length > 0.0 and not changed:
             break
-        factor = Banded(hessian.band.copy(), hessian.border.copy())
-        if not factorize(factor):
-            return step, decrease if decrease > 0.0 else np.nan
+        add_gram(linear, changes, hessian)
+        if not factorize(hessian, factor):
+            decrease = decrease if decrease > 0.0 else np.nan
+            break
+        for j in range(size):
+            direction[j] = -pull[j]
+        add_rows(linear, forces, direction)
         substitute(factor, direction)
-        multiply_rows(rows, direction, rates)
-        multiply(quadratic, direction, bent)
-        for j in range(len(step)):
+        multiply_rows(linear, direction, rates)
+        multiply(quadratic[0], direction, bent)
+        for j in range(size):
             bent[j] += damping * direction[j]
-        slope, curvature = dot(pull, direction), dot(bent, direction)
+        slope, curvature = inner(pull, direction), inner(bent, direction)
         length = _line_search(squares, residuals, rates, slope, curvature)
-        for j in range(len(step)):
+        for j in range(size):
             step[j] += length * direction[j]
             pull[j] += length * bent[j]
-        for i in range(len(residuals)):
+        for i in range(count):
             residuals[i] += length * rates[i]
         rest += length * (2.0 * slope + length * curvature)
         before, decrease = decrease, initial - _sum(squares, residuals) - rest
         if length > 0.5 and decrease - before < _ENOUGH * decrease:
             break
-    return step, decrease
+    largest = 0.0
+    for j in range(size):
+        largest = max(largest, abs(step[j]))
+    return step, largest, inner(step, step), decrease
+
+
+class Stepper:
+    """Finds the steps of one run, and keeps its matrices between them."""
+
+    def __init__(self, passes: int) -> None:
+        self._passes, self._shape = passes, (0, 0, 0)
+        self._room: Workspace | None = None
+
+    def step(self, linear: Linear, squares: Squares, quadratic: tuple[Array, Array], damping: float) -> Step:
+        """Minimise squares + d'Qd + 2 p'd + damping |d|^2, given the band of Q and p, which may have no rows."""
+        shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
+        if self._room is None or shape != self._shape:
+            self._shape, self._room = shape, Workspace(zeros(*shape), zeros(*shape))
+        return Step(*_minimize(linear, squares, quadratic, float(damping), self._passes, self._room))

@@ -17,6 +17,7 @@ from komo_ros.common.errors import Status
 from komo_ros.planning.parcels import Parcel, pack, unpack
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request, Result
+from komo_ros.planning.watch import in_batch
 
 _TRIES = 4  # of a request whose worker fails
 _MOST_KEPT = 4
@@ -35,10 +36,15 @@ def _plan_in_worker(digest: str, pickled: bytes | None, request: Request, parcel
                 del _planners[next(iter(_planners))]
             _planners[digest] = pickle.loads(pickled)
         planner = _planners[digest]
-    if parcel is None:
+    if parcel is not None:
+        if (scene := unpack(parcel)) is None:
+            return None
+        request = replace(request, scene=scene)
+    before = in_batch.set(True)
+    try:
         return planner.plan(request)
-    scene = unpack(parcel)
-    return None if scene is None else planner.plan(replace(request, scene=scene))
+    finally:
+        in_batch.reset(before)
 
 
 class _Sent(NamedTuple):

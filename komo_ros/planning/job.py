@@ -1,5 +1,6 @@
 """A request once its names are resolved and its start is checked."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -41,6 +42,13 @@ class Job:
     watch: Watch
     random: np.random.Generator
 
+    @functools.cached_property
+    def bounds(self) -> Array:
+        """The least and greatest position, and the three rates to plan within, (5, n). `ramp_time` may lower the last."""
+        limits, ramp = self.limits, self.parameters.ramp_time
+        jerk = np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
+        return np.array([limits.lower, limits.upper, limits.velocity, limits.acceleration, jerk])
+
     def tolerance_of(self, task: Task) -> float:
         """Return by how much, in the map's units, a constraint may be missed."""
         return task.tolerance or self.parameters.constraint_tolerance
@@ -61,7 +69,7 @@ class Job:
         """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
         return self.limits.time_bound(ends - self.start.position)
 
-    def sampling_box(self, ends: Array, room: float) -> tuple[Array, Array]:
+    def sampling_box(self, ends: Array, room: float | Array) -> tuple[Array, Array]:
         """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""
         states = np.vstack([self.start.position, ends])
         return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(

@@ -112,6 +112,11 @@ class Parameters:
     escape_depth: float = _declare(
         0.0, (0.0, 0.05), "Metres that a link may be in something at the start, to back out of it."
     )
+    threads: int = _declare(
+        0,
+        (0, 1024),
+        "Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.",
+    )
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self.values().items() if value != DECLARATIONS[name].default}

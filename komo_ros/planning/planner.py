@@ -27,7 +27,7 @@ from komo_ros.planning.request import Progress, Request, Result
 from komo_ros.planning.search import search
 from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
-from komo_ros.planning.watch import Watch
+from komo_ros.planning.watch import Watch, in_batch
 from komo_ros.safety.specification import Specification
 from komo_ros.safety.trajectory import Trajectory, start_of
 from komo_ros.safety.validator import validate
@@ -176,6 +176,7 @@ class Planner:
                 raise InvalidInput(f"expected a Request, not {type(request).__name__}")
             parameters = parameters.updated(request.parameters, "request")
             watch.deadline = parameters.deadline if timed else np.inf
+            watch.threads = 1 if in_batch.get() else parameters.threads
             result = work(parameters, warnings)
         except Exception as error:
             result = self._groups.own.failure(error, watch)

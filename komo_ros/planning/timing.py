@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.motion.spline import Spline, Start
+from komo_ros.common.jit import inner_kernel, lean_kernel
+from komo_ros.common.states import assign, mix
+from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task
 from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.motion.tool_maps import FrameSpeed
@@ -24,38 +26,62 @@ _FEWEST, _MOST = 16, 48
 _EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
 
 
-def rate_limits(job: Job) -> tuple[Array, Array, Array]:
-    """Return the limits of velocity, acceleration and jerk to plan within. `ramp_time` may lower the last."""
-    limits, ramp = job.limits, job.parameters.ramp_time
-    return (
-        limits.velocity,
-        limits.acceleration,
-        np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk,
-    )
+def rate_limits(job: Job) -> Array:
+    """Return the limits (3, n) of velocity, acceleration and jerk to plan within."""
+    return job.bounds[2:]
+
+
+@lean_kernel
+def longest_and_whole(path: Array) -> tuple[float, float]:
+    """Return the length of a path's longest edge, and of all."""
+    longest, whole = 0.0, 0.0
+    for i in range(1, len(path)):
+        total = 0.0
+        for j in range(path.shape[1]):
+            total += (path[i, j] - path[i - 1, j]) ** 2
+        longest, whole = max(longest, np.sqrt(total)), whole + np.sqrt(total)
+    return longest, whole
 
 
 def steps_for(path: Array) -> int:
     """Return a number of steps that suits a path's length."""
-    return min(max(math.ceil(np.linalg.norm(np.diff(path, axis=0), axis=1).sum() / _STRIDE), _FEWEST), _MOST)
+    return min(max(math.ceil(longest_and_whole(np.array(path, order="C"))[1] / _STRIDE), _FEWEST), _MOST)
+
+
+@inner_kernel
+def _seconds(path: Array, edge: int, limits: Array) -> float:
+    most = 0.0
+    for j in range(len(limits)):
+        most = max(most, abs(path[edge + 1, j] - path[edge, j]) / limits[j])
+    return most
+
+
+@lean_kernel
+def _traverse(path: Array, rates: Array, states: Array) -> float:
+    cruise, push, ease = 0.0, 0.0, 0.0  # the first is the seconds at full speed
+    for edge in range(len(path) - 1):
+        cruise += _seconds(path, edge, rates[0])
+        push, ease = push + _seconds(path, edge, rates[1]), ease + _seconds(path, edge, rates[2])
+    ramp = min(push / cruise, np.sqrt(push))
+    duration, edge, passed = push / ramp + ramp, 0, 0.0
+    for i in range(len(states)):
+        if i == len(states) - 1 or cruise < 1e-12:
+            assign(states[i], path[-1])
+            continue
+        t, blend = (i + 1) / len(states), ramp / duration
+        covered = (min(t, blend) ** 2 - max(t - 1 + blend, 0.0) ** 2) / (2 * blend) + max(t - blend, 0.0)
+        covered *= cruise / (1 - blend)
+        while edge < len(path) - 2 and passed + _seconds(path, edge, rates[0]) <= covered:
+            edge, passed = edge + 1, passed + _seconds(path, edge, rates[0])
+        share = (covered - passed) / (_seconds(path, edge, rates[0]) + 1e-300)
+        mix(path[edge], path[edge + 1], min(share, 1.0), states[i])
+    return max(duration, (32 * ease) ** (1 / 3)) if cruise >= 1e-12 else 0.0
 
 
 def traverse(job: Job, path: Array, intervals: int) -> tuple[Array, float]:
     """Run along a path from rest to rest. Return the states after each of equal intervals, and the time it takes."""
-    velocity, acceleration, jerk = rate_limits(job)
-    edges = np.abs(np.diff(path, axis=0))
-    marks = np.concatenate([[0.0], np.cumsum((edges / velocity).max(axis=1))])  # seconds at full speed
-    cruise, push, ease = marks[-1], (edges / acceleration).max(axis=1).sum(), (edges / jerk).max(axis=1).sum()
-    if cruise < 1e-12:
-        return np.repeat(path[-1:], intervals, axis=0), 0.0
-    ramp = min(push / cruise, math.sqrt(push))
-    duration = push / ramp + ramp
-    t, blend = np.arange(1, intervals + 1) / intervals, ramp / duration
-    covered = (np.minimum(t, blend) ** 2 - np.maximum(t - 1 + blend, 0) ** 2) / (2 * blend) + np.maximum(t - blend, 0)
-    place = np.interp(covered / (1 - blend) * cruise, marks, np.arange(len(path)))
-    edge = np.minimum(place.astype(np.int64), len(path) - 2)
-    states = path[edge] + (place - edge)[:, None] * (path[edge + 1] - path[edge])
-    states[-1] = path[-1]
-    return states, max(duration, (32 * ease) ** (1 / 3))
+    states = np.empty((intervals, path.shape[1]))
+    return states, _traverse(np.array(path, order="C"), rate_limits(job), states)
 
 
 def braking_time(job: Job) -> float:
@@ -93,14 +119,24 @@ def first_spline(job: Job, legs: list[tuple[Array, int]], brake_first: bool = Fa
     return Spline(job.start, controls, _EASED * tau)
 
 
+@lean_kernel
+def _quickest_tau(start: Array, controls: Array, rates: Array) -> float:
+    velocity, acceleration, jerk = 0.0, 0.0, 0.0
+    for j in range(len(start)):
+        last, first, second = start[j], 0.0, 0.0
+        for point in controls[:, j]:
+            jerk = max(jerk, abs(point - last - first - second) / rates[2, j])
+            last, first, second = point, point - last, point - last - first
+            velocity, acceleration = (
+                max(velocity, abs(first) / rates[0, j]),
+                max(acceleration, abs(second) / rates[1, j]),
+            )
+    return max(SHORTEST_STEP, velocity, np.sqrt(acceleration), jerk ** (1 / 3))
+
+
 def quickest_tau(job: Job, spline: Spline) -> float:
     """Return the shortest step at which the spline's control points, started at rest, keep the rate limits."""
-    rest = np.zeros_like(spline.start.position)
-    points, tau = spline._replace(start=Start(spline.start.position, rest, rest)).points(), SHORTEST_STEP
-    for order, limit in enumerate(rate_limits(job), 1):
-        points = points[1:] - points[:-1]
-        tau = max(tau, float((np.abs(points) / limit).max()) ** (1 / order))
-    return tau
+    return _quickest_tau(np.array(spline.start.position), np.array(spline.controls, order="C"), rate_limits(job))
 
 
 def tool_tau(job: Job, spline: Spline, tasks: Sequence[Task]) -> float:
@@ -138,7 +174,7 @@ def at_task_pace(job: Job, seed: Spline, tasks: Sequence[Task]) -> Spline:
 
 def tidied(job: Job, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
     """Clip the control points to the position limits, and give the spline a step of whole nanoseconds."""
-    spline = spline._replace(controls=np.clip(spline.controls, job.limits.lower, job.limits.upper))
+    spline = spline._replace(controls=np.minimum(np.maximum(spline.controls, job.limits.lower), job.limits.upper))
     # Where the limits cannot be kept, the optimizer may shrink the duration without end.
     tau = max(quickest_tau(job, spline), tool_tau(job, spline, tasks)) if retime else max(spline.tau, SHORTEST_STEP)
     return spline._replace(tau=math.ceil(1e9 * tau) / 1e9)

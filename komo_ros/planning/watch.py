@@ -3,10 +3,13 @@
 import threading
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.request import Progress
+
+in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
 
 
 class OutOfTime(Exception):
@@ -24,6 +27,7 @@ class Watch:
         self._state = Progress("scene", 0, 0.0, 0.0)
         self._times: dict[str, float] = {}
         self.deadline = float("inf")
+        self.threads = 1  # that the work may use; zero is as many as help
 
     def elapsed(self) -> float:
         """Return the seconds since the request came."""

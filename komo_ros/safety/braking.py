@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.curve import APART, Curve, evaluate
 from komo_ros.safety.trajectory import Trajectory
@@ -32,13 +32,13 @@ class Brake(NamedTuple):
     places: Array
 
 
-@lean_kernel
+@inner_kernel
 def _after(clock: _Clock, slope: float, t: float) -> _Clock:
     reading, rate, bend = clock
     return reading + t * (rate + t * (bend / 2 + t * slope / 6)), rate + t * (bend + t * slope / 2), bend + t * slope
 
 
-@lean_kernel
+@inner_kernel
 def _keeps(curve: Curve, bounds: Array, clock: _Clock, slope: float, step: float, q: Array) -> bool:
     """Return whether one step keeps `bounds` (2, n) on acceleration and jerk, or what the curve itself takes."""
     for sample in range(_SAMPLES + 1):

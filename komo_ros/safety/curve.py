@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import lean_kernel
+from komo_ros.common.jit import shared_kernel
 from komo_ros.safety.trajectory import Trajectory
 
 APART = 2e-3  # seconds; a point that is added keeps this far from the others, or rounding shows in the accelerations
@@ -36,7 +36,7 @@ def curve_of(trajectory: Trajectory) -> Curve:
     return Curve(trajectory.times.copy(), np.stack([p[:-1], v[:-1], a[:-1] / 2, *higher], axis=1))
 
 
-@lean_kernel
+@shared_kernel
 def evaluate(curve: Curve, time: float, out: Array) -> None:
     """Write position, velocity, acceleration and jerk to `out` (4, n). Outside the curve's span its ends hold."""
     low, high = 0, len(curve.times) - 1

@@ -3,12 +3,12 @@
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
 
 _MOST_HALVINGS = 40
 
 
-@lean_kernel
+@inner_kernel
 def _peak(stack: Array, degree: int, floor: float, precision: float) -> float:
     """Return the larger of `floor` and the maximum of the curve in `stack[0]`, too high by `precision` at most.
 

@@ -1,15 +1,17 @@
 """Timed points, and the curve that a controller draws through them."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from komo_ros.common import checks
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
 from komo_ros.motion.spline import Spline, Start
+
+Points = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +49,78 @@ class Trajectory:
 
     def sample(self, times: ArrayLike, order: int = 0) -> Array:
         """Return the position, or its `order`-th derivative, at `times`. Outside its span the ends hold."""
-        t = np.clip(np.asarray(times, dtype=float), self.times[0], self.times[-1])
-        piece = np.minimum(np.searchsorted(self.times, t, side="right") - 1, len(self.times) - 2)
-        order = checks.integer(order, "the order", 0, 5)
-        h, degree = (self.times[piece + 1] - self.times[piece])[..., None], 5 - order
-        s, k = (t - self.times[piece])[..., None] / h, np.arange(degree + 1)
-        basis = np.array([math.comb(degree, i) for i in k]) * s**k * (1 - s) ** (degree - k)
-        controls = np.diff(_controls(self, piece), order, axis=-2)
-        return np.asarray(math.perm(5, order) * np.einsum("...k,...kn->...n", basis, controls) / h**order)
+        at = np.array(times, dtype=float, order="C")
+        out = np.empty((*at.shape, len(self.joint_names)))
+        _sample(
+            _points(self), at.reshape(-1), checks.integer(order, "the order", 0, 5), out.reshape(at.size, out.shape[-1])
+        )
+        return out
+
+
+def _points(trajectory: Trajectory) -> Points:
+    return trajectory.times, trajectory.positions, trajectory.velocities, trajectory.accelerations
+
+
+@inline_kernel
+def _controls(points: Points, piece: int, j: int) -> tuple[float, float, float, float, float, float]:
+    """Nothing is cached, so the curve is always that of the points as they are."""
+    (times, p, v, a), after = points, piece + 1
+    h = times[after] - times[piece]
+    first, last, out, back, bend = p[piece, j], p[after, j], h * v[piece, j] / 5, h * v[after, j] / 5, h * h / 20
+    return (
+        first,
+        first + out,
+        first + 2 * out + bend * a[piece, j],
+        last - 2 * back + bend * a[after, j],
+        last - back,
+        last,
+    )
+
+
+@kernel
+def _sample(points: Points, at: Array, order: int, out: Array) -> None:
+    times, controls = points[0], np.empty(6)
+    for i in range(len(at)):
+        piece, high, t = 0, len(times) - 1, min(max(at[i], times[0]), times[-1]) if at[i] == at[i] else np.nan
+        while high - piece > 1:
+            middle = (piece + high) // 2
+            piece, high = (middle, high) if times[middle] <= t else (piece, middle)
+        h = times[high] - times[piece]
+        s = (t - times[piece]) / h
+        for j in range(out.shape[1]):
+            for k, control in enumerate(_controls(points, piece, j)):
+                controls[k] = control
+            for degree in range(5, 0, -1):  # differences first, then de Casteljau
+                for k in range(degree):
+                    change = controls[k + 1] - controls[k]
+                    if 5 - degree < order:
+                        controls[k] = degree * change / h
+                    else:
+                        controls[k] = controls[k + 1] if s == 1.0 else controls[k] + s * change
+            out[i, j] = controls[0]
+
+
+@lean_kernel
+def _write_knots(points: Array, tau: float, knots: Array) -> None:
+    for i in range(knots.shape[1]):
+        for j in range(points.shape[1]):
+            before, after = points[i + 1, j] - points[i, j], points[i + 2, j] - points[i + 1, j]
+            knots[0, i, j], knots[1, i, j] = points[i + 1, j] + (after - before) / 6, (after + before) / (2 * tau)
+            knots[2, i, j] = (after - before) / tau**2
 
 
 def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
-    """Return the spline's knots. The first is exactly the start, and the last exactly at rest."""
-    points, tau = spline.points(), spline.tau
-    bends = np.diff(points, 2, axis=0)
-    positions, velocities, accelerations = (
-        points[1:-1] + bends / 6,
-        (points[2:] - points[:-2]) / (2 * tau),
-        bends / tau**2,
+    """Return the spline's knots, which only the validator checks. The first is exactly the start, the last at rest."""
+    points, tau = spline.points(), float(spline.tau)
+    times, knots = (np.arange(len(points) - 2) * tau).round(9), np.empty((3, len(points) - 2, points.shape[1]))
+    _write_knots(points, tau, knots)
+    knots[:, 0] = spline.start
+    times.flags.writeable = knots.flags.writeable = False
+    trajectory = object.__new__(Trajectory)
+    vars(trajectory).update(
+        joint_names=joint_names, times=times, positions=knots[0], velocities=knots[1], accelerations=knots[2]
     )
-    positions[0], velocities[0], accelerations[0] = spline.start
-    return Trajectory(joint_names, np.round(np.arange(len(positions)) * tau, 9), positions, velocities, accelerations)
+    return trajectory
 
 
 def start_of(trajectory: Trajectory) -> Start:
@@ -75,17 +128,15 @@ def start_of(trajectory: Trajectory) -> Start:
     return Start(trajectory.positions[0], trajectory.velocities[0], trajectory.accelerations[0])
 
 
+@lean_kernel
+def _write_pieces(points: Points, pieces: Array) -> None:
+    for piece in range(len(pieces)):
+        for j in range(pieces.shape[2]):
+            for k, control in enumerate(_controls(points, piece, j)):
+                pieces[piece, k, j] = control
+
+
 def pieces_of(trajectory: Trajectory) -> Array:
     """Return the Bezier control points (P - 1, 6, n) of the quintics."""
-    return _controls(trajectory, np.arange(len(trajectory.times) - 1))
-
-
-def _controls(trajectory: Trajectory, piece: IntArray) -> Array:
-    """Nothing is cached, so the curve is always that of the points as they are."""
-    p, v, a, after = trajectory.positions, trajectory.velocities, trajectory.accelerations, piece + 1
-    h = (trajectory.times[after] - trajectory.times[piece])[..., None]
-    first, last, out, back, bend = p[piece], p[after], h * v[piece] / 5, h * v[after] / 5, h * h / 20
-    return np.stack(
-        [first, first + out, first + 2 * out + bend * a[piece], last - 2 * back + bend * a[after], last - back, last],
-        axis=-2,
-    )
+    _write_pieces(_points(trajectory), pieces := np.empty((len(trajectory.times) - 1, 6, len(trajectory.joint_names))))
+    return pieces

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
 from komo_ros.common.arrays import Array, IntArray, Record, Records
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -42,7 +42,7 @@ class BoxTree(NamedTuple):
     order: IntArray
 
 
-@lean_kernel
+@inner_kernel
 def _main_direction(spread: Transform, across: Vector) -> Vector:
     """Return the direction of most spread among those at right angles to `across`, by power iteration."""
     seed = (0.9, 0.3, 0.2) if abs(across[0]) < 0.7 else (0.2, 0.9, 0.3)
@@ -57,7 +57,7 @@ def _main_direction(spread: Transform, across: Vector) -> Vector:
     return scale(direction, 1.0 / norm(direction))
 
 
-@lean_kernel
+@inner_kernel
 def _principal_axes(elements: Array) -> Transform:
     stride = (len(elements) // _SAMPLED) | 1
     mean, x, y, z, count = ZERO, ZERO, ZERO, ZERO, 0
@@ -76,7 +76,7 @@ def _principal_axes(elements: Array) -> Transform:
     return x, y, cross(x, y), ZERO
 
 
-@lean_kernel
+@inner_kernel
 def _fit(node: Record, elements: Array, axes: Transform) -> None:
     """Set the node's box to the smallest with these axes that holds the elements."""
     low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
@@ -99,7 +99,7 @@ def _center(element: Array) -> Vector:
     return scale(total, 1.0 / len(element))
 
 
-@lean_kernel
+@inner_kernel
 def _gain(node: Record, elements: Array, k: int) -> float:
     """Estimate how much shorter a cut across axis k makes the two halves. Long triangles may reach into both."""
     axis, low, high = row(node.box, k), 0.0, 0.0
@@ -113,7 +113,7 @@ def _gain(node: Record, elements: Array, k: int) -> float:
     return node.half[k] - 0.5 * (low + high)
 
 
-@lean_kernel
+@inner_kernel
 def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Array, keys: Array) -> int:
     """Move the elements on the low side of the box's most useful axis to the front. Return their count.
 
@@ -158,7 +158,7 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         i, parent, depth, centers = stack[size, 0], stack[size, 1], stack[size, 2], piece_centers[: stack[size, 3]]
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
-        node.rounding = rounding
+        node.rounding, node.witness = rounding, begin * corners
         _fit(node, elements, load(nodes[parent].box) if i and end - begin <= 3 else _principal_axes(elements))
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners

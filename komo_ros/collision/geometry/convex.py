@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel
 from komo_ros.common.vectors import Vector, apply, apply_back, dot, load, norm, rotate_back, row
 
 BOX, CYLINDER, ORIENTED_BOX, POINTS, HULL = range(5)
@@ -30,6 +30,7 @@ NODE = np.dtype(
         ("first", "i4"),  # POINTS and HULL: the vertices in the pool
         ("count", "i4"),
         ("links", "i4"),  # HULL: where the table of directions, each vertex's offset and the neighbours start
+        ("witness", "i4"),  # in a tree: a point of the pool that is on the shape, beneath this node
     ],
     align=True,
 )
@@ -82,7 +83,7 @@ def _neighbours(links: NDArray[np.int32], vertex: Any) -> range:
     return range(np.uint64(links[np.uint64(TABLE) + vertex]), np.uint64(links[np.uint64(TABLE + 1) + vertex]))
 
 
-@lean_kernel
+@inner_kernel
 def _is_summit(links: NDArray[np.int32], points: Array, top: Any, d: Vector, level: float) -> bool:
     """Return whether `top` and at most two of its neighbours reach `level`, and no vertex next to those does."""
     second = third = top
@@ -129,7 +130,7 @@ def _corner(half: Array, d: Vector) -> Vector:
     return math.copysign(half[0], d[0]), math.copysign(half[1], d[1]), math.copysign(half[2], d[2])
 
 
-@lean_kernel
+@inner_kernel
 def support(pool: Pool, node: Record, d: Vector) -> Vector:
     """Return the point of the node's core that is furthest along the unit vector `d`, in the shape's frame."""
     if node.kind == HULL:

@@ -11,7 +11,7 @@ import numpy as np
 from komo_ros.collision.geometry.convex import Pool, support
 from komo_ros.collision.geometry.simplex import on_segment, on_tetrahedron, on_triangle
 from komo_ros.common.arrays import Array, Record
-from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -86,7 +86,7 @@ def _reduce(simplex: Array, count: int) -> tuple[int, Vector]:
     return kept, nearest
 
 
-@lean_kernel
+@inner_kernel
 def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, bounds: Vector) -> tuple[float, Vector]:
     """Return the gap between the cores with the first shifted, and the unit normal that it is measured along.
 
@@ -126,7 +126,7 @@ def gap(pair: Convexes, simplex: Array, guess: Vector, bounds: Vector) -> tuple[
     return found - rounding, normal
 
 
-@lean_kernel
+@inner_kernel
 def penetration(pair: Convexes, simplex: Array, guess: Vector, precision: float) -> tuple[float, Vector]:
     """Return minus the depth of overlapping nodes along a locally shortest way out, and that way.
 

@@ -14,7 +14,7 @@ from komo_ros.collision.geometry.handle import MOST_PARTS
 from komo_ros.collision.geometry.hull import hull_of
 from komo_ros.collision.geometry.point_queries import furthest_sample
 from komo_ros.collision.geometry.walls import find_walls
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.memory import release_freed_memory
 
 _TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
@@ -38,6 +38,12 @@ class HullTree(NamedTuple):
     elements: Array  # (E, corners, 3): the triangles or points, with neighbours next to each other
     walls: IntArray  # of each triangle, or none if no volume is enclosed
     handle: bytes  # a HANDLE. Its parts are subtrees that cover the shape; an obstacle is that many bodies
+
+
+def box_corners(nodes: Records, which: IntArray) -> Array:
+    """Return the corners (K, 8, 3) of some nodes' boxes."""
+    boxes = nodes["box"][which]
+    return np.asarray((_SIGNS * nodes["half"][which, None]) @ boxes[:, :3] + boxes[:, 3:])
 
 
 def _surface_samples(facets: Array) -> Array:
@@ -67,8 +73,7 @@ class _Builder:
         while (large := spans[below, 1] - spans[below, 0] > 1.5 * (end - begin) / _BOXES).any():
             children = nodes["child"][below[large]]
             below = np.concatenate([below[~large], children, children + 1])
-        boxes = nodes["box"][below]
-        return ((_SIGNS * nodes["half"][below, None]) @ boxes[:, :3] + boxes[:, 3:]).reshape(-1, 3), True
+        return box_corners(nodes, below).reshape(-1, 3), True
 
     def _wrap(self, index: int) -> float:
         """Make a node its hull, and return the slack that more hulls might take up."""

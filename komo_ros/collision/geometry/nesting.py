@@ -5,11 +5,11 @@ from komo_ros.collision.geometry.convex import POINTS, box_distance
 from komo_ros.collision.geometry.handle import pool_at, walls_at
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
 from komo_ros.common.arrays import IntArray, Record
-from komo_ros.common.jit import lean_kernel
+from komo_ros.common.jit import inner_kernel
 from komo_ros.common.vectors import Transform, apply, row
 
 
-@lean_kernel
+@inner_kernel
 def lies_inside(inner: Record, outer: Record, T_outer_inner: Transform, stack: IntArray) -> bool:
     """Return whether any piece of one shape is within another, given their handles and that their surfaces are apart.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from komo_ros.collision.geometry.convex import BOX, CYLINDER, ORIENTED_BOX
 from komo_ros.common.arrays import Array, Record
-from komo_ros.common.jit import inline_kernel
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import Transform
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
 
@@ -43,7 +43,7 @@ def outline(shape: Shape, T_carrier_shape: Array) -> bytes:
     return _core(shape) + np.asarray(T_carrier_shape, np.float64).tobytes()
 
 
-@inline_kernel
+@formula
 def pose_of(record: Record) -> Transform:
     """Return the pose in an OUTLINE."""
     T = record.matrix

@@ -7,7 +7,7 @@ from komo_ros.collision.geometry.convex import CYLINDER, POINTS, Pool, box_dista
 from komo_ros.collision.geometry.simplex import blend, on_triangle
 from komo_ros.collision.geometry.walls import BACK, FRONT
 from komo_ros.common.arrays import Array, IntArray, Record
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.common.vectors import Vector, apply_back, cross, dot, load, norm, rotate_back, row, scale, sub
 
 _RAYS = 24
@@ -15,7 +15,7 @@ _CLOSE = 1e-7  # metres; a ray this near to an edge tells nothing, and walls thi
 _ROUGHLY = 1.1
 
 
-@lean_kernel
+@inner_kernel
 def _leaf_distance(pool: Pool, node: Record, point: Vector) -> float:
     if node.kind == CYLINDER:
         across = max(norm((point[0], point[1], 0.0)) - node.half[0], 0.0)
@@ -35,7 +35,7 @@ def _push_children(pool: Pool, node: Record, point: Vector, stack: IntArray, siz
     return size + 2
 
 
-@lean_kernel
+@inner_kernel
 def is_within(pool: Pool, root: int, point: Vector, distance: float, stack: IntArray) -> bool:
     """Return whether a leaf under `root` is within `distance` of a point. `stack` has room for `MOST_DEPTH`."""
     stack[0], size = root, 1
@@ -62,7 +62,7 @@ def _ray_meets_box(node: Record, point: Vector, way: Vector) -> bool:
     return enter <= leave
 
 
-@lean_kernel
+@inner_kernel
 def _cast(pool: Pool, walls: IntArray, point: Vector, way: Vector, stack: IntArray) -> tuple[bool, bool, int, int]:
     """Follow a ray through the walls.
 
@@ -96,7 +96,7 @@ def _cast(pool: Pool, walls: IntArray, point: Vector, way: Vector, stack: IntArr
     return True, crossed & ~(FRONT | BACK) != 0, winding * sided, side * sided
 
 
-@lean_kernel
+@shared_kernel
 def is_inside(pool: Pool, walls: IntArray, point: Vector, stack: IntArray) -> bool:
     """Return whether a point is in the solid that a mesh's walls bound. In doubt, it is.
 
@@ -119,21 +119,36 @@ def is_inside(pool: Pool, walls: IntArray, point: Vector, stack: IntArray) -> bo
     return seen == 0
 
 
+@shared_kernel
+def distance_to(pool: Pool, root: int, point: Vector, enough: float, stack: IntArray) -> float:
+    """Estimate the distance to the elements under `root`: at most a tenth too large, unless it is below `enough`."""
+    stack[0], size, nearest = root, 1, np.inf
+    while size and nearest > enough:
+        size -= 1
+        node = pool.nodes[stack[size]]
+        if _ROUGHLY * box_distance(node, point) < nearest:
+            if node.child:
+                size = _push_children(pool, node, point, stack, size)
+            else:
+                nearest = min(nearest, _leaf_distance(pool, node, point))
+    return nearest
+
+
 @kernel
 def furthest_sample(pool: Pool, root: int, samples: Array, walls: IntArray) -> float:
     """Estimate the largest distance from any sample that is not inside the walls to the elements under `root`."""
     stack, furthest = np.empty(MOST_DEPTH, np.int64), 0.0
     for s in range(len(samples)):
-        point = row(samples, s)
-        nearest, size = np.inf, 0 if is_inside(pool, walls, point, stack) else 1
-        stack[0] = root
-        while size and nearest > max(furthest, 1e-6):
-            size -= 1
-            node = pool.nodes[stack[size]]
-            if _ROUGHLY * box_distance(node, point) < nearest:
-                if node.child:
-                    size = _push_children(pool, node, point, stack, size)
-                else:
-                    nearest = min(nearest, _leaf_distance(pool, node, point))
-        furthest = max(furthest, nearest if nearest < np.inf else 0.0)
+        if not is_inside(pool, walls, row(samples, s), stack):
+            furthest = max(furthest, distance_to(pool, root, row(samples, s), max(furthest, 1e-6), stack))
     return furthest
+
+
+@kernel
+def depths(pool: Pool, walls: IntArray, points: Array) -> Array:
+    """Return at least how far each point is from the surface, as a negative number unless it is inside the walls."""
+    stack, out = np.empty(MOST_DEPTH, np.int64), np.empty(len(points))
+    for s in range(len(points)):
+        distance = distance_to(pool, np.int64(0), row(points, s), 1e-7, stack) / _ROUGHLY
+        out[s] = distance if is_inside(pool, walls, row(points, s), stack) else -distance
+    return out

@@ -1,6 +1,7 @@
 """The point of a segment, triangle or tetrahedron that is nearest to the origin, as weights of its corners."""
 
-from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import Vector, add_scaled, cross, dot, scale, sub
 
 
@@ -12,13 +13,13 @@ def on_segment(a: Vector, b: Vector) -> float:
     return min(max(-dot(a, edge) / length, 0.0), 1.0) if length > 0.0 else 0.0
 
 
-@inline_kernel
+@formula
 def blend(a: Vector, b: Vector, c: Vector, weights: Vector) -> Vector:
     """Return the point with these weights."""
     return add_scaled(add_scaled(scale(a, weights[0]), b, weights[1]), c, weights[2])
 
 
-@lean_kernel
+@inner_kernel
 def on_triangle(a: Vector, b: Vector, c: Vector) -> Vector:
     """Return the three weights. A triangle with no area is treated as its edges."""
     ab, ac = sub(b, a), sub(c, a)
@@ -41,7 +42,7 @@ def on_triangle(a: Vector, b: Vector, c: Vector) -> Vector:
     return best
 
 
-@lean_kernel
+@inner_kernel
 def on_tetrahedron(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[float, float, float, float]:
     """Return the four weights, given that the nearest point involves `d`. All are positive only around the origin."""
     da, db, dc = sub(a, d), sub(b, d), sub(c, d)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.probes import Probe
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.queries import Probe
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.planning.goals.ik_kernel import LEVER
 from komo_ros.planning.goals.inverse import Inverse

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
-from komo_ros.collision.queries import NearPairs, Probe, append_near, rests, state_is_free
+from komo_ros.collision.probes import Probe, rests, state_is_free
+from komo_ros.collision.queries import NearPairs, append_near
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.tracing import LANES
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -25,7 +27,7 @@ from komo_ros.common.vectors import (
     sub,
 )
 from komo_ros.kinematics.chain import add_jacobian, place_carriers
-from komo_ros.optim.banded import Banded, factorize, substitute, zeros
+from komo_ros.optim.banded import Banded, factorize, reset, substitute
 
 NO_AXIS, ALL_AXES = -1, 3
 EXACT = 1e-8
@@ -64,7 +66,7 @@ class _Scratch(NamedTuple):
     ones: Array
 
 
-@lean_kernel
+@inner_kernel
 def _turn(T: Transform, target: Transform, axis: int) -> Vector:
     """Return the rotation vector that aligns the frame. It is defined at a half turn too."""
     if axis == NO_AXIS:
@@ -82,7 +84,7 @@ def _turn(T: Transform, target: Transform, axis: int) -> Vector:
     return scale(sine, np.arctan2(norm(sine), cosine) / norm(sine))
 
 
-@lean_kernel
+@inner_kernel
 def _add_row(scratch: _Scratch, row: Array, wanted: float) -> None:
     for i in range(len(row)):
         scratch.step[i] += row[i] * wanted
@@ -90,7 +92,7 @@ def _add_row(scratch: _Scratch, row: Array, wanted: float) -> None:
             scratch.matrix.band[i, k] += row[i] * row[i + k]
 
 
-@lean_kernel
+@inner_kernel
 def _add_error(scratch: _Scratch, rows: Array, error: Vector, slack: float) -> float:
     """Add what an error has beyond its slack, and return that. Sliding around the ball of slack costs little."""
     length = norm(error)
@@ -107,17 +109,16 @@ def _add_error(scratch: _Scratch, rows: Array, error: Vector, slack: float) -> f
     return length - slack
 
 
-@lean_kernel
+@inner_kernel
 def _linearize(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
     """Fill the normal equations of the pose error, and return its size."""
     jacobian, n = scratch.jacobian, len(q)
     place_carriers(layout.carriers, q, layout.poses[0])
     T, target = compose(load(layout.poses[0, aim.carrier]), load(aim.offset)), load(scratch.target)
     shift, turn = sub(target[3], T[3]), scale(_turn(T, target, aim.axis), LEVER)
+    reset(scratch.matrix, 0.0)
     for j in range(n):
         scratch.step[j] = 0.0
-        for k in range(n):
-            scratch.matrix.band[j, k] = 0.0
         for k in range(6):
             jacobian[k, j] = 0.0
     add_jacobian(layout.carriers, layout.poses[0], aim.carrier, T[3], jacobian)
@@ -131,14 +132,14 @@ def _linearize(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
     return float(np.sqrt(apart * apart + turned * turned))
 
 
-@lean_kernel
+@inner_kernel
 def _advance(aim: Aim, q: Array, scratch: _Scratch, damping: float) -> None:
     """Solve the normal equations and move. A joint that pushes against its limit stays out of the step."""
     step, largest = scratch.step, _MOST_STEP
     for j in range(len(q)):
         pinned = (q[j] <= aim.lower[j] and step[j] < 0.0) or (q[j] >= aim.upper[j] and step[j] > 0.0)
         scratch.matrix.band[j, 0] += 1e9 if pinned else damping
-    if not factorize(scratch.matrix):
+    if not factorize(scratch.matrix, scratch.matrix):
         return
     substitute(scratch.matrix, step)
     for j in range(len(q)):
@@ -151,7 +152,7 @@ def _advance(aim: Aim, q: Array, scratch: _Scratch, damping: float) -> None:
         q[j] = min(max(value, aim.lower[j]), aim.upper[j])
 
 
-@lean_kernel
+@inner_kernel
 def _converge(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
     earlier = np.inf
     for count in range(_STEPS):
@@ -163,7 +164,7 @@ def _converge(layout: Layout, aim: Aim, q: Array, scratch: _Scratch) -> float:
     return _linearize(layout, aim, q, scratch)
 
 
-@lean_kernel
+@inner_kernel
 def _push_free(layout: Layout, aim: Aim, probe: Probe, q: Array, scratch: _Scratch) -> bool:
     """Trade the pose error against the depth of near pairs. Return whether that looks like it will succeed."""
     query, earlier = Query(-np.inf, aim.margin, probe.tolerance, 1e-4, np.bool_(False)), np.inf  # type: ignore[arg-type]
@@ -194,7 +195,8 @@ def solve_from(
     count, n = states.shape
     rows = np.empty(_MOST_NEAR, np.int64)
     near = NearPairs(rows, rows, np.empty(_MOST_NEAR), np.empty((_MOST_NEAR, 1, n)))
-    room = np.empty((6, n)), zeros(n, n, 0), np.empty(n), near, np.ones((1, 1))
+    matrix = Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
+    room = np.empty((6, n)), matrix, np.empty(n), near, np.ones((1, 1))
     errors, free = np.empty(count), np.zeros(count, np.bool_)
     for i in range(count):
         q, scratch = states[i], _Scratch(wanted.poses[i], wanted.slacks[i], *room)

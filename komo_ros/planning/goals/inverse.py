@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.layout import Layout
+from komo_ros.collision.probes import Probe
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.queries import Probe
 from komo_ros.collision.rules import strictest_first
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.report import Report
-from komo_ros.motion.spline import Spline, SplineProblem
+from komo_ros.motion.spline import Spline
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
+from komo_ros.optim.newton import Newton
 from komo_ros.optim.records import Iteration, SolverOptions
-from komo_ros.optim.solver import solve
+from komo_ros.optim.solver import minimize
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.formulation import Effort, formulate
@@ -35,11 +37,11 @@ class Draft(NamedTuple):
     trajectory: Trajectory
     trace: tuple[Iteration, ...]
     round: Round
-    posed: SplineProblem
+    terms: SplineTerms
 
     def report(self) -> Report:
         """Return the costs and violations of the timed curve."""
-        return self.posed.report(self.spline)
+        return self.terms.report(self.spline)
 
 
 def optimize(job: Job, problem: Problem, this: Round) -> Draft:
@@ -55,10 +57,8 @@ def optimize(job: Job, problem: Problem, this: Round) -> Draft:
     if share < 1:
         passes = min(options.step_passes, max(_PASS_BUDGET // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
-    tasks = formulate(job, problem, guess, this.effort, this.natural_tau)
-    posed = SplineProblem(
-        job.world, tasks, guess, free_end=problem.free_end, free_duration=not duration, pause=job.watch.check
-    )
-    solution = solve(posed.k_order, posed.initial, options, watch)
-    spline = tidied(job, posed.spline(solution.x), problem.can_retime, problem.tasks)
-    return Draft(spline, from_spline(job.world.joint_names, spline), this.trace + solution.trace, this, posed)
+    terms = formulate(job, problem, guess, this.effort, this.natural_tau)
+    posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
+    minimize(run := Newton(posed.at, posed.initial, options, watch))
+    spline = tidied(job, posed.spline(run.point.x), problem.can_retime, problem.tasks)
+    return Draft(spline, from_spline(job.world.joint_names, spline), (*this.trace, *run.trace), this, terms)

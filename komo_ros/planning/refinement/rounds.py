@@ -4,16 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from komo_ros.motion.spline import Spline
 from komo_ros.optim.records import Iteration, SolverOptions
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
-from komo_ros.planning.refinement.formulation import MOST_STEP, Effort
+from komo_ros.planning.refinement.formulation import Effort
 from komo_ros.planning.refinement.optimize import Draft, Round
+from komo_ros.planning.refinement.own_terms import MOST_STEP
 from komo_ros.planning.seeds.seeds import Seed
-from komo_ros.planning.timing import at_task_pace, tidied
+from komo_ros.planning.timing import at_task_pace, longest_and_whole, tidied
 from komo_ros.safety.validator import Verdict
 
 _ROUNDS = 4
@@ -57,7 +56,7 @@ def options_for(job: Job, problem: Problem) -> SolverOptions:
 
 
 def _first_round(seed: Seed, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> Round:
-    stride = float(np.linalg.norm(np.diff(seed.spline.points(), axis=0), axis=1).max())
+    stride = longest_and_whole(seed.spline.points())[0]
     effort = Effort(min(int(stride / _SWEEP) + 1, 8), seed.tolerance, 1.0)
     return Round(seed.spline, effort, seed.spline.tau, options, trace)
 

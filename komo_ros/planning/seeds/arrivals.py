@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from komo_ros.collision.queries import Probe, state_is_free
+from komo_ros.collision.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import ToolPose

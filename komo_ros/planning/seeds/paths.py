@@ -1,38 +1,83 @@
-"""Free paths in joint space, from one state to any of several."""
+"""Free paths in joint space, from one state to any of several.
+
+A search that turns out hard goes on as two growers, which exchange their new nodes after equal amounts of work. What
+they find does not depend on whether they run at once or in turn.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from komo_ros.collision.layout import WORK_PER_CHECK
-from komo_ros.collision.queries import Probe, free_share
+from komo_ros.collision.layout import for_another_thread
+from komo_ros.collision.probes import Probe, free_share
 from komo_ros.common.arrays import Array
+from komo_ros.common.chance import dice_from
 from komo_ros.planning.job import Job
-from komo_ros.planning.seeds.rrt_kernel import grow, joined_path, plant, shorten
+from komo_ros.planning.seeds.forest import Forest, copied, graft, joined_path, plant, with_room
+from komo_ros.planning.seeds.rrt_kernel import Grower, grow
+from komo_ros.planning.seeds.shortening import shorten
 
-_CAPACITY = 4096
-_FIRST_BUDGET = 150_000  # of the layout's work; a search that spends it starts afresh with more
+_ALONE, _TURN = 8_000, 5_000  # of the layout's work: before there is a second grower, and between two exchanges
+_NODES = 400  # that a grower may add in that time
+_TURNS = 30  # a search that takes more starts afresh, with more
 _SHORTCUTS = 16
 _SAMPLING_ROOM = 2 * np.pi
+TUNE = np.array([0.7, 0.3, 0.3, 0.0, 0.02, 0.0, 4.0, 0.0, 0.02, 0.01, 0.24, 0.5, 0.2, 0.01, 200, 16, 30.0])
 
 
-def share_free(job: Job, probe: Probe, start: Array, end: Array) -> float:
-    """Return the share of a straight motion that looks free."""
-    return free_share(job.world.layout, probe, start, end, np.empty(len(start)))
+def share_free(job: Job, probe: Probe, start: Array, end: Array, least: float = 0.0) -> float:
+    """Return the share of a straight motion that looks free. Below `least` it may be too low."""
+    return free_share(job.world.layout, probe, np.array(start), np.array(end), least)
+
+
+def _box(job: Job, goals: Array, attempt: int) -> Array:
+    """Return the limits, or where they are wide, what lies around the ends."""
+    if (spans := job.bounds[1] - job.bounds[0]).max() <= _SAMPLING_ROOM:
+        return job.bounds[:2]
+    room = np.where(np.isinf(spans), min(np.pi * (1 + attempt // 4), 30.0), _SAMPLING_ROOM)
+    return np.array(job.sampling_box(goals, room))
+
+
+def _in_pairs(job: Job, first: Grower, turn: Callable[[Grower], None], turns: int) -> Forest | None:
+    second = Grower(
+        for_another_thread(first.layout), copied(first.forest, 2 * _NODES), dice_from(int(first.dice[0]) ^ 1 << 63)
+    )
+    threads = job.watch.threads or len(os.sched_getaffinity(0))
+    with ThreadPoolExecutor(1, "komo-search") if threads > 1 else contextlib.nullcontext() as helper:
+        for _ in range(turns):
+            job.watch.check()
+            first, second = (each._replace(forest=with_room(each.forest, 2 * _NODES)) for each in (first, second))
+            common, other = first.forest.sizes.copy(), helper and helper.submit(turn, second)
+            turn(first)
+            if first.forest.meeting[0] >= 0:
+                return first.forest
+            other.result() if other else turn(second)
+            if second.forest.meeting[0] >= 0:
+                return second.forest
+            graft(first.forest, second.forest, common)
+            second.forest.sizes[:] = common
+            graft(second.forest, first.forest, common)
+    return None
 
 
 def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) -> Array | None:
     """Return the straight line to the first goal in sight, or else a shortened path of RRT-Connect."""
-    layout = job.world.layout
     for goal in goals if attempt == 0 else ():
-        if share_free(job, probe, start, goal) == 1:
+        if share_free(job, probe, start, goal, 1.0) == 1:
             return np.array([start, goal])
-    forest, box = plant(start, goals, _CAPACITY), np.array(job.sampling_box(goals, _SAMPLING_ROOM))
-    unbounded = np.isinf(job.limits.upper - job.limits.lower)
-    box[:, unbounded] = np.array(job.sampling_box(goals, min(np.pi * (1 + attempt // 4), 30.0)))[:, unbounded]
-    budget = layout.work[0] + _FIRST_BUDGET * (1 + min(attempt, 20))
-    seed = job.draw_seed()
-    while not grow(layout, probe, forest, box, seed, layout.work[0] + WORK_PER_CHECK):
-        seed = -1
-        job.watch.check()
-        if layout.work[0] > budget:
-            return None
-    return None if forest.meeting[0] < 0 else shorten(layout, probe, joined_path(forest), _SHORTCUTS, job.draw_seed())
+    first, box = (
+        Grower(job.world.layout, plant(start, goals, _NODES), dice_from(job.draw_seed())),
+        _box(job, goals, attempt),
+    )
+    grow(first, probe, box, _ALONE, _NODES, TUNE)
+    forest: Forest | None = first.forest
+    if first.forest.meeting[0] < 0:
+        turn = functools.partial(grow, probe=probe, box=box, most_work=_TURN, most_nodes=_NODES, tune=TUNE)
+        forest = _in_pairs(job, first, turn, int(TUNE[16]) * (1 + min(attempt, 20)))
+    if forest is None:
+        return None
+    return shorten(first.layout, probe, joined_path(forest), job.limits.velocity, int(TUNE[15]), first.dice, TUNE)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from komo_ros.collision.queries import Probe, state_is_free
+from komo_ros.collision.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.motion.task import ScheduledTask, Task, is_constraint

@@ -8,10 +8,10 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError, Status
-from komo_ros.motion.problem import TaskTerms
-from komo_ros.motion.spline import KNOT
+from komo_ros.motion.spline_problem import SplineTerms
+from komo_ros.optim.newton import Newton
 from komo_ros.optim.records import Iteration
-from komo_ros.optim.solver import solve
+from komo_ros.optim.solver import minimize
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.inverse import FINEST, Inverse
 from komo_ros.planning.goals.pose_goal import PoseDestination
@@ -20,7 +20,7 @@ from komo_ros.planning.problem import make_problem
 from komo_ros.planning.refinement.formulation import formulate
 from komo_ros.planning.refinement.rounds import Candidate, options_for
 from komo_ros.planning.search import Found, Solved
-from komo_ros.planning.sequences.joined import JoinedSplines, Part
+from komo_ros.planning.sequences.joined import JoinedSplines
 from komo_ros.planning.sequences.script import Script
 from komo_ros.planning.sequences.stops import Stop
 from komo_ros.planning.timing import tidied
@@ -73,15 +73,14 @@ def _runs(chain: list[Stop]) -> Iterator[list[tuple[Link, int | None]]]:
                 run = []
 
 
-def _part(link: Link, axes: int | None) -> Part:
+def _part(link: Link, axes: int | None) -> SplineTerms:
     stop, (problem, draft) = link
     job, guess = stop.job, draft.spline
     if axes is not None and isinstance(goal := stop.goal, PoseDestination):
         exact = job.parameters.updated({"position_precision": -1, "alignment_precision": -1}, "sequence")
         held = replace(goal, choices=goal.choices._replace(axes=axes)).tasks_at(replace(job, parameters=exact), stop.q)
         problem = problem._replace(end_tasks=held)
-    tasks = formulate(job, problem, guess, draft.round.effort, guess.tau)
-    return Part(guess, TaskTerms(job.world, tasks, len(guess.controls), guess.tau, KNOT, job.watch.check))
+    return formulate(job, problem, guess, draft.round.effort, guess.tau)
 
 
 def _exactly_at_goal(stop: Stop, axes: int, q: Array) -> Array:
@@ -100,13 +99,13 @@ def _optimized(run: list[tuple[Link, int | None]]) -> tuple[dict[int, Array], tu
     job.watch.enter("optimize")
     options = options_for(job, solved.problem._replace(end_tasks=()))
     options = replace(options, max_evaluations=_EVALUATIONS, penalty=_PENALTY, cost_tolerance=_GAIN)
-    solution = solve(joined.k_order, joined.initial, options, lambda iteration, _: job.watch.step(iteration))
+    minimize(newton := Newton(joined.at, joined.initial, options, lambda iteration, _: job.watch.step(iteration)))
     controls = {}
-    for ((stop, _), axes), points in zip(run, joined.controls(solution.x), strict=True):
+    for ((stop, _), axes), points in zip(run, joined.controls(newton.point.x), strict=True):
         if axes is not None:
             points[-3:] = _exactly_at_goal(stop, axes, points[-1])
         controls[stop.leg.step] = points
-    return controls, solution.trace
+    return controls, tuple(newton.trace)
 
 
 def _judged(

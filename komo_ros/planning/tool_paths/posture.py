@@ -15,8 +15,9 @@ from komo_ros.motion.task import Task
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
-from komo_ros.planning.refinement.formulation import MOST_STEP, Effort
+from komo_ros.planning.refinement.formulation import Effort
 from komo_ros.planning.refinement.optimize import Round, optimize
+from komo_ros.planning.refinement.own_terms import MOST_STEP
 from komo_ros.planning.refinement.rounds import ROUGH
 from komo_ros.planning.timing import quickest_tau
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.motion.spline import Spline, SplineProblem
+from komo_ros.motion.spline import Spline
 from komo_ros.motion.tool_maps import FrameSpeed, OnRoute
 from komo_ros.optim.records import Iteration
 from komo_ros.planning.job import Job
@@ -87,9 +87,8 @@ def timed(
         tasks = tuple(follows if isinstance(task.map, OnRoute) else task for task in problem.tasks)
         at_pace = problem._replace(tasks=tasks)
         this = Round(spline, _EFFORT, spline.tau, options_for(job, at_pace), trace)
-        all_tasks = formulate(job, at_pace, spline, _EFFORT, spline.tau)
-        posed = SplineProblem(job.world, all_tasks, spline, free_end=False, free_duration=False)
-        candidate = _judged(job, problem, Draft(spline, from_spline(job.world.joint_names, spline), trace, this, posed))
+        terms = formulate(job, at_pace, spline, _EFFORT, spline.tau)
+        candidate = _judged(job, problem, Draft(spline, from_spline(job.world.joint_names, spline), trace, this, terms))
         if candidate.verdict.kind and given_tasks(problem):
             candidate = _judged(job, problem, optimize(job, at_pace, this))
         if not candidate.verdict.kind:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from komo_ros.collision.queries import Probe, state_is_free
+from komo_ros.collision.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.planning.job import Job
 from komo_ros.planning.tool_paths.course import Course, Postures

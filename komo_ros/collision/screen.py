@@ -1,0 +1,137 @@
+"""Which pairs may come near on a way through 16 states, from the robot's balls, on vector instructions.
+
+Lane k stands for the sweep from state k to state k + 1. It is all in single precision, and only saves a search or the
+optimizer the pairs that are clearly apart or clearly in each other. The validator never uses it.
+"""
+
+from komo_ros.collision.geometry.convex import BOX, CYLINDER
+from komo_ros.collision.geometry.handle import pool_at
+from komo_ros.collision.layout import Layout
+from komo_ros.common.arrays import Array, Record
+from komo_ros.common.jit import inline_kernel, inner_kernel, shared_kernel
+from komo_ros.common.lanes import Number, below, first_lane, following, larger, root, size, smaller
+from komo_ros.common.tracing import LANES, formula
+from komo_ros.common.vectors import Transform, Vector, apply, apply_back, compose, dot, load, relative, row, vector
+from komo_ros.kinematics.chain import place_carriers
+
+SWEEPS = LANES - 1
+
+_ROUNDING = 1e-4  # metres
+_FINEST = 0.01  # metres; the balls are too loose for finer nodes to tell more
+
+
+@formula
+def _meets_box(center: Vector, low: Vector, high: Vector, reach: float) -> int:
+    """Return the lanes in which the box around a point's sweep is within `reach` of another box."""
+    gaps = []
+    for here, least, most in zip(center, low, high, strict=True):
+        there = following(here)
+        gaps.append(larger(larger(smaller(here, there) - most, least - larger(here, there)), 0.0))
+    return below(dot(gaps, gaps), reach * size(reach))  # type: ignore[arg-type]
+
+
+@formula
+def _meets(center: Vector, half: Array, reach: float) -> int:
+    return _meets_box(center, (-half[0], -half[1], -half[2]), vector(half), reach)
+
+
+def _within(beyond: list[Number], radius: float) -> int:
+    return below(sum(larger(each, 0.0) * larger(each, 0.0) for each in beyond), radius * size(radius))
+
+
+@formula
+def _in_box(center: Vector, half: Array, radius: float) -> int:
+    return _within([size(center[k]) - half[k] for k in range(3)], radius)
+
+
+@formula
+def _in_cylinder(center: Vector, half: Array, radius: float) -> int:
+    return _within([root(center[0] * center[0] + center[1] * center[1]) - half[0], size(center[2]) - half[2]], radius)
+
+
+@formula
+def _at_point(center: Vector, point: Vector, radius: float) -> int:
+    return _within([size(center[k] - point[k]) for k in range(3)], radius)
+
+
+@inline_kernel
+def _in_tree(layout: Layout, other: Record, center: Vector, radii: Vector, live: int) -> tuple[int, int]:
+    """Return the lanes in which a ball may meet a tree, and the states at which its core surely does.
+
+    `radii` are those of the ball and of its core, and the slack of the nodes that are taken for the shape.
+    """
+    pool, stack, count, near, hits = pool_at(other), layout.stack, 1, 0, 0
+    stack[0, 0], stack[0, 1] = other.root, live
+    while count:
+        count -= 1
+        node, lanes = pool.nodes[stack[count, 0]], stack[count, 1] & ~near
+        if lanes:
+            lanes &= _meets(apply_back(load(node.box), center), node.half, radii[0] + node.rounding)
+        if lanes and node.child and node.slack > radii[2]:
+            stack[count, 0], stack[count + 1, 0] = node.child, node.child + 1
+            stack[count, 1] = stack[count + 1, 1] = lanes
+            count += 2
+        elif lanes:
+            near |= lanes
+            hits |= _at_point(center, row(pool.points, node.witness), radii[1])
+    return near, hits
+
+
+@inner_kernel
+def _of_balls(layout: Layout, pair: Record, T_shape: Transform, reach: Vector, live: int) -> tuple[int, int]:
+    """As `_in_tree`, for all balls of a pair's first body, which is at `T_shape` in the frame of the second's shape."""
+    other, cover, near, hits = layout.bodies[pair.b], layout.covers[layout.bodies[pair.a].owner], 0, 0
+    node = pool_at(other).nodes[other.root]
+    for k in range(cover.count):
+        center, radius, core = apply(T_shape, row(cover.balls, k)), cover.balls[k, 3], cover.balls[k, 4] + reach[1]
+        if node.kind > CYLINDER:
+            lanes, states = _in_tree(layout, other, center, (radius + reach[0], core, reach[2]), live & ~near)
+            near, hits = near | lanes, hits | states
+            continue
+        lanes = _meets(center, node.half, radius + reach[0] + node.rounding) & live
+        if lanes:
+            near, core = near | lanes, core + node.rounding if core > 0.0 else 0.0
+            hits |= _in_box(center, node.half, core) if node.kind == BOX else _in_cylinder(center, node.half, core)
+    return near, hits
+
+
+@shared_kernel
+def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: int) -> tuple[int, int]:
+    """List in the layout's `suspects` the pairs that may come within `reach`, each with its lanes, the last first.
+
+    The way is through the layout's `lane_states`, for so many `sweeps`. Return the count of suspects, and the first
+    state that surely collides, or one past the last. The sweeps that lead to it and beyond are not looked at further,
+    and nothing is once it is one of the first `needed`. With a negative `needed`, all sweeps are looked at.
+    """
+    poses, count, blocked, live = layout.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
+    place_carriers(layout.carriers, layout.lane_states, poses)
+    layout.work[0] += 2 + len(layout.batches) // 8
+    for i in range(len(layout.batches) - 1, -1, -1):  # the outermost links hit things most often
+        batch = layout.batches[i]
+        if not batch.moves:
+            continue
+        body = layout.bodies[batch.body]
+        center, radius = apply(load(poses[body.carrier]), row(body.box, 3)), body.radius + reach + _ROUNDING
+        if batch.carrier:
+            center = apply_back(load(poses[batch.carrier]), center)
+        if not _meets_box(center, vector(batch.low), vector(batch.high), radius) & live:
+            continue
+        for index in range(batch.end - 1, batch.first - 1, -1):
+            pair = layout.pairs[index]
+            other = layout.bodies[pair.b]
+            lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
+            if lanes and body.owner < len(layout.covers):
+                T = compose(load(poses[body.carrier]), load(body.pose))
+                T = relative(load(other.pose), relative(load(poses[batch.carrier]), T) if batch.carrier else T)
+                sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else -1e9
+                limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, _FINEST)
+                lanes, hits = _of_balls(layout, pair, T, limits, lanes)
+                state = first_lane(hits & ~1)
+                if state < blocked:
+                    blocked, live = state, live & ((1 << (state - 1)) - 1)
+                    if blocked <= needed:
+                        return count, blocked
+            if lanes:
+                layout.suspects[count, 0], layout.suspects[count, 1] = index, lanes
+                count += 1
+    return count, blocked

@@ -1,0 +1,167 @@
+"""The terms that every motion has: for smoothness, the limits, time and collisions. One kernel writes them all.
+
+A rate is measured as a share of its limit at the nominal duration, which keeps a velocity limit linear while the
+duration is optimized. Roughness is in differences of the controls, which do not change with the duration.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.queries import NearPairs
+from komo_ros.common.arrays import Array
+from komo_ros.common.jit import inner_kernel, kernel, lean_kernel
+from komo_ros.motion.report import TaskReport, summed_report
+from komo_ros.optim.k_order import difference_weights
+from komo_ros.optim.linear import KEY_BITS, Linear, Places, Source, gathered, put
+from komo_ros.optim.problem import Mode
+from komo_ros.planning.refinement.margins import TAPER, Lookout, Margins, margin_at
+
+MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
+
+_NAMES = (
+    *("path_length", "smoothness", "position_limits", "velocity_limits", "acceleration_limits", "jerk_limits"),
+    *("duration", "collision_margin"),
+)
+_ROUGHNESS, _LIMITS, _DURATION, _COLLISIONS = 0, 2, 6, 7  # where in the names each kind begins
+_COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
+_STENCILS = np.array([np.pad(difference_weights(order), (0, 3 - order)) for order in range(4)])[:, :, None].copy()
+_NO_MARGINS = Margins(np.zeros(0, TAPER), 0.0, 0, 0)
+
+
+class Weights(NamedTuple):
+    """The precisions, and what they measure against. A zero precision leaves its term out."""
+
+    roughness: Array  # (2, n): of the first and second differences
+    bounds: Array  # (5, n): the least and greatest position, then the limits of the three rates
+    position: float
+    rate: float
+    duration: float
+    collision: float
+    collision_mode: int
+
+
+class _Curve(NamedTuple):
+    points: Array  # three before the first step
+    nominal_tau: float
+    stretch: float  # tau over the nominal tau
+
+
+@inner_kernel
+def _difference(points: Array, step: int, order: int, joint: int) -> float:
+    total = 0.0
+    for w in range(order + 1):
+        total += _STENCILS[order, w, 0] * points[3 + step - order + w, joint]
+    return total
+
+
+@inner_kernel
+def _put_limits(out: Linear, places: Places, key: int, curve: _Curve, weights: Weights, order: int) -> None:
+    steps, n = len(curve.points) - 3, curve.points.shape[1]
+    unit, allowed, precision = (
+        curve.nominal_tau**order,
+        curve.stretch**order,
+        weights.rate if order else weights.position,
+    )
+    for step in range(steps):
+        for entry in range(2 * n):
+            joint, sign = entry >> 1, 1.0 - 2.0 * (entry & 1)
+            bound = weights.bounds[order + 1, joint] if order else sign * weights.bounds[1 - (entry & 1), joint]
+            factor = sign / (bound * unit) if order else sign
+            value = factor * _difference(curve.points, step, order, joint) - (allowed if order else bound)
+            if bound == np.inf or (order == 0 and value < -MOST_STEP) or (order == 1 and value < -1.2 * allowed):
+                continue
+            if out.border.shape[1]:
+                out.border[out.filled[0], places.shared] = -precision * order * allowed / curve.stretch
+            row = put(out, places, step, _STENCILS[order, : order + 1], joint, precision * factor)
+            row.value, row.key, row.mode = precision * value, key + 2 * n * step + entry, _INEQUALITY
+
+
+@lean_kernel
+def _put_all(
+    out: Linear,
+    places: Places,
+    key: int,
+    curve: _Curve,
+    weights: Weights,
+    margins: Margins,
+    near: NearPairs,
+    sweeps: int,
+) -> None:
+    steps, n = len(curve.points) - 3, curve.points.shape[1]
+    for order in range(1, 3):
+        for step in range(steps):
+            for joint in range(n):
+                weight = weights.roughness[order - 1, joint]
+                row = put(out, places, step, _STENCILS[order, : order + 1], joint, weight)
+                row.value, row.mode = weight * _difference(curve.points, step, order, joint), _COST
+                row.key = key + ((_ROUGHNESS + order - 1) << KEY_BITS) + n * step + joint
+    for order in range(4):
+        _put_limits(out, places, key + ((_LIMITS + order) << KEY_BITS), curve, weights, order)
+    if weights.duration:
+        nominal = weights.duration * steps * curve.nominal_tau
+        if out.border.shape[1]:
+            out.border[out.filled[0], places.shared] = nominal
+        row = put(out, places, steps - 1, _STENCILS[0, :0], 0, 0.0)
+        row.value, row.key, row.mode = nominal * curve.stretch, key + (_DURATION << KEY_BITS), _COST
+    for r in range(len(near.pairs)):
+        step = near.sweeps[r] // sweeps
+        margin, weight = margin_at(margins, margins.tapers[near.pairs[r]], step, steps)
+        row = put(out, places, step, near.gradients[r], 0, -weight * weights.collision)
+        row.value, row.mode = weight * weights.collision * (margin - near.distances[r]), weights.collision_mode
+        row.key = key + (_COLLISIONS << KEY_BITS) + near.sweeps[r] * len(margins.tapers) + near.pairs[r]
+
+
+@kernel
+def _by_step(linear: Linear, weights: Weights, steps: int) -> tuple[Array, Array]:
+    """Return the costs and the violations (2, terms, steps), and their sums and maxima (2, terms)."""
+    table, totals = np.zeros((2, len(_NAMES), steps)), np.zeros((2, len(_NAMES)))
+    for row in linear.rows:
+        term, excess = row.key >> KEY_BITS, abs(row.value) if row.mode == _COST else max(row.value, 0.0)
+        if row.mode != _INEQUALITY:
+            table[0, term, row.step] += excess**2
+            totals[0, term] += excess**2
+        elif excess > 1e-12:
+            excess /= (
+                weights.collision if term == _COLLISIONS else weights.position if term == _LIMITS else weights.rate
+            )
+            table[1, term, row.step] = max(table[1, term, row.step], excess)
+            totals[1, term] = max(totals[1, term], excess)
+    return table, totals
+
+
+@functools.cache
+def _nothing_near(n: int) -> NearPairs:
+    return NearPairs(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 4, n)))
+
+
+class OwnTerms:
+    """Those of one run. With no `lookout`, collisions are left to the validator."""
+
+    def __init__(self, weights: Weights, lookout: Lookout | None) -> None:
+        self._weights, self._lookout = weights, lookout
+        self._last = b"", _nothing_near(weights.bounds.shape[1])
+
+    def source(self, points: Array, nominal_tau: float, stretch: float) -> Source:
+        """Return the rows, given the control points from three before the first step."""
+        lookout, curve, count = self._lookout, _Curve(points, nominal_tau, stretch), points.size
+        if lookout is not None and (seen := points.tobytes()) != self._last[0]:
+            self._last = seen, lookout.near(points)
+        near, (margins, sweeps) = self._last[1], (lookout.margins, lookout.substeps) if lookout else (_NO_MARGINS, 1)
+
+        def write(out: Linear, places: Places, key: int) -> None:
+            _put_all(out, places, key, curve, self._weights, margins, near, sweeps)
+
+        return Source(10 * count + len(near.pairs), 25 * count + near.gradients.size, 4, write, len(_NAMES))
+
+    def reports(self, points: Array, tau: float) -> list[TaskReport]:
+        """Return each term's costs and violations. The points are usually the last, whose near pairs are known."""
+        steps, n, weights = len(points) - 3, points.shape[1], self._weights
+        nowhere = Places(np.zeros(0, np.int64), np.zeros((0, n, 0)), 3)
+        table, totals = _by_step(gathered([(self.source(points, tau, 1.0), nowhere)], steps, n, 0), weights, steps)
+        modes = [Mode.COST] * 2 + [Mode.INEQUALITY] * 4 + [Mode.COST]
+        modes.append(Mode.INEQUALITY if weights.collision_mode == _INEQUALITY else Mode.COST)
+        present = [True] * _DURATION + [weights.duration, weights.collision]
+        rows = zip(present, _NAMES, modes, *table, *totals.tolist(), strict=True)
+        return [summed_report(*row[1:]) for row in rows if row[0]]

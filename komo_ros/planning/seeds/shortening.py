@@ -1,0 +1,88 @@
+"""Making a free path shorter, in the time that its joints take."""
+
+import numpy as np
+
+from komo_ros.collision.layout import Layout
+from komo_ros.collision.probes import Probe, free_share
+from komo_ros.common.arrays import Array
+from komo_ros.common.chance import Dice, uniform
+from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.states import assign, mix
+
+_SIGHT = 16  # corners ahead that are tried
+
+
+@inner_kernel
+def _skip_corners(layout: Layout, probe: Probe, path: Array, count: int) -> int:
+    """From each corner, go straight to the last one in sight. Return the number of corners left."""
+    kept, at = 1, 0
+    while at < count - 1:
+        last = min(count - 1, at + _SIGHT) - (at == 0 and 2 < count <= _SIGHT)  # the ends do not see each other
+        while last > at + 1 and free_share(layout, probe, path[kept - 1], path[last], 1.0) < 1.0:
+            last -= 1
+        assign(path[kept], path[last])
+        kept, at = kept + 1, last
+    return kept
+
+
+@inner_kernel
+def _measure(path: Array, count: int, speeds: Array, marks: Array) -> float:
+    """Write the length up to each corner, and return the whole."""
+    marks[0] = 0.0
+    for i in range(1, count):
+        total = 0.0
+        for j in range(len(speeds)):
+            total += ((path[i, j] - path[i - 1, j]) / speeds[j]) ** 2
+        marks[i] = marks[i - 1] + np.sqrt(total)
+    return float(marks[count - 1])
+
+
+@inner_kernel
+def _point_at(path: Array, marks: Array, place: float, out: Array) -> int:
+    """Write the state at a length short of the whole, and return the corner before it."""
+    i = 0
+    while marks[i + 1] <= place:
+        i += 1
+    mix(path[i], path[i + 1], (place - marks[i]) / (marks[i + 1] - marks[i]), out)
+    return i
+
+
+@kernel
+def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: int, dice: Dice, tune: Array) -> Array:
+    """Return a shorter path with the same ends. Between two random points, all joints or some are made to go straight."""
+    count, n = corners.shape
+    room = count + 2 * tries
+    path, cut, marks, cut_marks = np.empty((room, n)), np.empty((room, n)), np.empty(room), np.empty(room)
+    for i in range(count):
+        assign(path[i], corners[i])
+    count, most_work = _skip_corners(layout, probe, path, count), layout.work[0] + tune[14] * tries
+    for _ in range(8 * tries):
+        whole = _measure(path, count, speeds, marks)
+        if count < 3 or not tries or not whole > 0.0 or layout.work[0] > most_work:
+            break
+        one, other = (whole * min(max(1.2 * uniform(dice) - 0.1, 0.0), 0.999999), whole * uniform(dice) * 0.999999)
+        begin, end = min(one, other), max(one, other)
+        first, size = _point_at(path, marks, begin, cut[0]), 2
+        last = _point_at(path, marks, end, cut[1])
+        if first == last:
+            continue
+        if uniform(dice) < tune[11]:
+            size, sure = last - first + 2, int(n * uniform(dice))
+            assign(cut[size - 1], cut[1])
+            for j in range(n):
+                straight = j == sure or uniform(dice) < tune[12]
+                for k in range(1, size - 1):
+                    share = (marks[first + k] - begin) / (end - begin)
+                    cut[k, j] = cut[0, j] + share * (cut[size - 1, j] - cut[0, j]) if straight else path[first + k, j]
+        if end - begin - _measure(cut, size, speeds, cut_marks) < tune[13] * whole:
+            continue
+        tries, edge = tries - 1, 0
+        while edge < size - 1 and free_share(layout, probe, cut[edge], cut[edge + 1], 1.0) == 1.0:
+            edge += 1
+        if edge == size - 1:
+            for i in range(last + 1, count):
+                assign(cut[size + i - last - 1], path[i])
+            count += first + size - last
+            for i in range(first + 1, count):
+                assign(path[i], cut[i - first - 1])
+    return path[: _skip_corners(layout, probe, path, count)]
