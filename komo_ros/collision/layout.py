@@ -9,12 +9,12 @@ from komo_ros.collision.geometry.box_tree import MOST_DEPTH
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.lanes import set_item
 from komo_ros.common.tracing import LANES
 from komo_ros.kinematics.skeleton import Skeleton
 
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
-_BATCH_SIZE = 8
 _MEMOS = 2048
 
 PAIR = np.dtype(
@@ -33,6 +33,8 @@ BATCH = np.dtype(
     [
         ("low", "f8", (3,)),
         ("high", "f8", (3,)),
+        ("boxes", "f4", (2, 3, LANES)),  # the same for each pair, but without its padding
+        ("padding", "f8"),  # the most of any pair
         ("body", "i8"),
         ("carrier", "i8"),
         ("first", "i8"),
@@ -58,7 +60,7 @@ class Layout(NamedTuple):
     stack: IntArray  # of pairs of nodes
     trail: IntArray  # the same memory, as a stack of single nodes
     memos: Records  # a hash table, whose length is a power of two
-    work: IntArray  # one counter of convex queries, by which long searches pace themselves
+    work: IntArray  # a count of convex queries, by which searches pace themselves; the batch that last blocked one
     covers: Records  # of the first shapes, which are those on the robot
     state: Array
     lane_states: NDArray[np.float32]  # (n, LANES)
@@ -99,10 +101,16 @@ def make_pairs(
 
     Obstacles that nothing holds have no row. `order` sorts the bodies by carrier.
     """
-    most = 0
+    firsts = 0
     for a in order:
-        most += len(bodies) * (rows[bodies[a].owner] >= 0)
-    pairs, batches, count, used = np.empty(most, PAIR), np.empty(most, BATCH), 0, 0
+        firsts += rows[bodies[a].owner] >= 0
+    most = firsts * len(bodies)
+    pairs, batches, count, used = (
+        np.empty(most, PAIR),
+        np.empty(min(most, most // LANES + firsts * len(carriers)), BATCH),
+        0,
+        0,
+    )
     for i in range(len(order)):
         a = order[i]
         for j in range(len(order) if rows[bodies[a].owner] >= 0 else 0):
@@ -110,18 +118,22 @@ def make_pairs(
             if (j >= i and rows[other.owner] >= 0) or not checked[rows[bodies[a].owner], other.owner]:
                 continue
             batch = batches[max(used - 1, 0)]
-            if not used or batch.body != a or batch.carrier != other.carrier or count - batch.first == _BATCH_SIZE:
+            if not used or batch.body != a or batch.carrier != other.carrier or count - batch.first == LANES:
                 batch, used = batches[used], used + 1
-                batch.body, batch.carrier, batch.first = a, other.carrier, count
+                batch.body, batch.carrier, batch.first, batch.padding = a, other.carrier, count, 0.0
                 batch.moves = _moves(carriers, bodies[a].carrier, other.carrier)
                 for k in range(3):
                     batch.low[k], batch.high[k] = np.inf, -np.inf
+                    set_item(batch.boxes, (0, k), np.inf)
+                    set_item(batch.boxes, (1, k), -np.inf)
             for k in range(3):
                 extent = (
                     abs(other.box[0, k]) * other.half[0]
                     + abs(other.box[1, k]) * other.half[1]
                     + abs(other.box[2, k]) * other.half[2]
                 )
+                batch.boxes[0, k, count - batch.first] = other.box[3, k] - extent
+                batch.boxes[1, k, count - batch.first] = other.box[3, k] + extent
                 batch.low[k] = min(batch.low[k], other.box[3, k] - extent)
                 batch.high[k] = max(batch.high[k], other.box[3, k] + extent)
             pair = pairs[count]
@@ -135,7 +147,7 @@ def _with_scratch(
     carriers: Records, bodies: Records, pairs: Records, batches: Records, covers: Records, n: int
 ) -> Layout:
     doubles = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
-    stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(1, np.int64), np.zeros(_MEMOS, MEMO)
+    stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(2, np.int64), np.zeros(_MEMOS, MEMO)
     lanes = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
     in_lanes = lanes[:n], lanes[n:-1].reshape(-1, 4, 3, LANES), lanes[-1:], np.empty((len(pairs), 2), np.int64)

@@ -26,6 +26,7 @@ def padded(layout: Layout, padding: float | Array) -> Layout:
     most = pairs["padding"].max(initial=0.0)
     batches["low"] -= most
     batches["high"] += most
+    batches["padding"] += most
     return layout._replace(pairs=pairs, batches=batches)
 
 

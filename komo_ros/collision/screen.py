@@ -9,9 +9,20 @@ from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, inner_kernel, shared_kernel
-from komo_ros.common.lanes import Number, below, first_lane, following, larger, root, size, smaller
+from komo_ros.common.lanes import (
+    Number,
+    below,
+    first_lane,
+    following,
+    larger,
+    last_lane,
+    over_lanes,
+    root,
+    size,
+    smaller,
+)
 from komo_ros.common.tracing import LANES, formula
-from komo_ros.common.vectors import Transform, Vector, apply, apply_back, compose, dot, load, relative, row, vector
+from komo_ros.common.vectors import Transform, Vector, apply, apply_back, compose, load, relative, row
 from komo_ros.kinematics.chain import place_carriers
 
 SWEEPS = LANES - 1
@@ -21,18 +32,17 @@ _FINEST = 0.01  # metres; the balls are too loose for finer nodes to tell more
 
 
 @formula
-def _meets_box(center: Vector, low: Vector, high: Vector, reach: float) -> int:
-    """Return the lanes in which the box around a point's sweep is within `reach` of another box."""
-    gaps = []
-    for here, least, most in zip(center, low, high, strict=True):
-        there = following(here)
-        gaps.append(larger(larger(smaller(here, there) - most, least - larger(here, there)), 0.0))
-    return below(dot(gaps, gaps), reach * size(reach))  # type: ignore[arg-type]
+def _meets(center: Vector, half: Array, reach: float) -> int:
+    """Return the lanes in which the box around a point's sweep is within `reach` of a box around the origin."""
+    ends = [(here, following(here)) for here in center]
+    return _within([larger(smaller(*ends[k]), -larger(*ends[k])) - half[k] for k in range(3)], reach)
 
 
 @formula
-def _meets(center: Vector, half: Array, reach: float) -> int:
-    return _meets_box(center, (-half[0], -half[1], -half[2]), vector(half), reach)
+def _pairs_near(center: Vector, boxes: Array, reach: float) -> int:
+    """Return a bit for each box of a batch that is within `reach` of the box around a point's whole way."""
+    low, high = ([over_lanes(join, each) for each in center] for join in (smaller, larger))
+    return _within([larger(low[k] - boxes[1, k], boxes[0, k] - high[k]) for k in range(3)], reach)
 
 
 def _within(beyond: list[Number], radius: float) -> int:
@@ -106,17 +116,19 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
     poses, count, blocked, live = layout.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
     place_carriers(layout.carriers, layout.lane_states, poses)
     layout.work[0] += 2 + len(layout.batches) // 8
-    for i in range(len(layout.batches) - 1, -1, -1):  # the outermost links hit things most often
-        batch = layout.batches[i]
+    last, likeliest = len(layout.batches) - 1, layout.work[1] if needed >= 0 else len(layout.batches) - 1
+    for turn in range(last + 1):  # else the outermost links hit things most often
+        number = likeliest if turn == 0 else last - turn + (last - turn >= likeliest)
+        batch = layout.batches[number]
         if not batch.moves:
             continue
         body = layout.bodies[batch.body]
         center, radius = apply(load(poses[body.carrier]), row(body.box, 3)), body.radius + reach + _ROUNDING
         if batch.carrier:
             center = apply_back(load(poses[batch.carrier]), center)
-        if not _meets_box(center, vector(batch.low), vector(batch.high), radius) & live:
-            continue
-        for index in range(batch.end - 1, batch.first - 1, -1):
+        members = _pairs_near(center, batch.boxes, radius + batch.padding)
+        while members:
+            index, members = batch.first + last_lane(members), members ^ (1 << last_lane(members))
             pair = layout.pairs[index]
             other = layout.bodies[pair.b]
             lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
@@ -128,7 +140,7 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
                 lanes, hits = _of_balls(layout, pair, T, limits, lanes)
                 state = first_lane(hits & ~1)
                 if state < blocked:
-                    blocked, live = state, live & ((1 << (state - 1)) - 1)
+                    blocked, live, layout.work[1] = state, live & ((1 << (state - 1)) - 1), number
                     if blocked <= needed:
                         return count, blocked
             if lanes:

@@ -1,6 +1,8 @@
 """What formulas can do besides arithmetic. All of it takes single numbers or lanes, unless it is about lanes."""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -66,6 +68,7 @@ def cosine_and_sine(angle: Number) -> tuple[Number, Number]:
     return 1.0 - 2.0 * sine * sine, 2.0 * sine * cosine
 
 
+@formula
 def below(a: Number, b: Number) -> int:
     """Return a bit for each lane in which `a` is less than `b`."""
     bits = a.builder.bitcast(a.builder.fcmp_ordered("<", *a.alike(a, b)[1]), ir.IntType(LANES))
@@ -77,18 +80,29 @@ def following(a: Number) -> Number:
     return a.like(a.kind, picked(a.builder, a.value, [*range(1, LANES), LANES - 1]))
 
 
+def over_lanes(join: Callable[[Number, Number], Number], a: Number) -> Number:
+    """Return in every lane what comes of joining them all."""
+    for half in (8, 4, 2, 1):
+        a = join(a, a.like(a.kind, picked(a.builder, a.value, [lane ^ half for lane in range(LANES)])))
+    return a
+
+
 @formula
 def lane_sum(a: Number) -> float:
     """Return the sum of all lanes."""
-    for half in (8, 4, 2, 1):
-        a = a + a.like(a.kind, picked(a.builder, a.value, [lane ^ half for lane in range(LANES)]))
-    return a.like(a.kind.item, a.builder.extract_element(a.value, ir.IntType(32)(0)))
+    return a.like(a.kind.item, a.builder.extract_element(over_lanes(operator.add, a).value, ir.IntType(32)(0)))
 
 
 @formula
 def first_lane(bits: Any) -> int:
     """Return the number of the lowest bit that is set, or 64."""
     return bits.like(types.int64, bits.builder.cttz(bits.value, cgutils.false_bit))
+
+
+@formula
+def last_lane(bits: Any) -> int:
+    """Return the number of the highest bit that is set."""
+    return 63 - bits.like(types.int64, bits.builder.ctlz(bits.value, cgutils.false_bit))
 
 
 @formula

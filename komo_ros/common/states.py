@@ -1,5 +1,7 @@
 """Configurations in kernels, which have no array arithmetic without allocating."""
 
+import math
+
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inline_kernel
 
@@ -25,3 +27,12 @@ def inner(a: Array, b: Array) -> float:
     for k in range(len(a)):
         total += a[k] * b[k]
     return total
+
+
+@inline_kernel
+def apart(a: Array, b: Array) -> float:
+    """Return the distance between two states."""
+    total = 0.0
+    for j in range(len(a)):
+        total += (a[j] - b[j]) ** 2
+    return math.sqrt(total)

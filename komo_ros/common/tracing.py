@@ -94,7 +94,9 @@ class Traced:
         return self._apply("div", self, other)
 
     def __neg__(self) -> "Traced":
-        return self * -1
+        if self.kind == types.int64 or isinstance(self.kind, types.Complex):
+            return self * -1
+        return self.like(self.kind, self.builder.fneg(self.value, flags=FAST_MATH))
 
     def __bool__(self) -> bool:
         raise TypeError("a formula cannot branch")

@@ -11,7 +11,9 @@ import numpy as np
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, quaternion_in, rows_of
+from komo_ros.common.jit import kernel
+from komo_ros.motion.forms import Reader, reader_of
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, is_plain, quaternion_in, rows_of
 from komo_ros.optim.problem import Mode
 
 MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
@@ -88,6 +90,9 @@ class ScheduledTask:
             and quaternion_in(task.map) is None
         )
         self._tables: tuple[Array, Array] | None = None
+        self._plain = task.order == 0 and is_plain(task.map)
+        self._reader: tuple[object, Reader] | None = None
+        self._wanted: Array | None = None  # the two tables at the steps
 
     def _table(self, value: Array | float, size: int, what: str) -> Array:
         array = np.asarray(value)
@@ -129,10 +134,26 @@ class ScheduledTask:
             held.append((precisions[outer] * steady, targets[outer]))
         return held
 
+    def _plain_residuals(self, motion: Motion) -> Rows:
+        if self._reader is None or self._reader[0] is not motion.engine:
+            self._reader = motion.engine, reader_of(self.task.map, motion.engine)
+        values, jacobian = self._reader[1](motion.configurations(self.steps))
+        if self._wanted is None:
+            self._wanted = np.array(
+                [table[self.steps] for table in self.tables(values.shape[1])], dtype=float, order="C"
+            )
+        if values.shape != self._wanted.shape[1:]:
+            raise InvalidInput("its map's number of dimensions changes")
+        at = quaternion_in(self.task.map)
+        parts = _weighed(values, jacobian, self._wanted, self.steps, motion.knot, -1 if at is None else at)
+        return Rows(*parts, values.shape[1])
+
     def residuals(self, motion: Motion) -> Rows:
         """Return `precision * (y - target)` where the precision is not zero."""
         task = self.task
         try:
+            if self._plain:
+                return self._plain_residuals(motion)
             rows = rows_of(task.map, motion, self.steps, task.order)
         except InvalidInput as error:
             raise InvalidInput(f"task '{task.name}': {error}") from None
@@ -149,6 +170,33 @@ class ScheduledTask:
             precision[:, None, None],
         )
         return rows.only(precision != 0)
+
+
+@kernel
+def _weighed(
+    values: Array, jacobian: Array, wanted: Array, steps: IntArray, knot: Array, quaternion: int
+) -> tuple[IntArray, IntArray, Array, Array, Array]:
+    """Return the residuals of a map of one configuration, as the arrays of `Rows`."""
+    count, size, n = jacobian.shape
+    places, out, blocks = (
+        np.empty((2, count * size), np.int64),
+        np.zeros((2, count * size)),
+        np.empty((count * size, len(knot), n)),
+    )
+    r = 0
+    for s in range(count):
+        alike = 0.0
+        for d in range(quaternion, quaternion + 4 if quaternion >= 0 else -1):
+            alike += values[s, d] * wanted[1, s, d]
+        for d in range(size):
+            precision, sign = wanted[0, s, d], -1.0 if alike < 0.0 and quaternion <= d < quaternion + 4 else 1.0
+            if precision != 0.0:
+                places[0, r], places[1, r], out[0, r] = steps[s], d, precision * (sign * values[s, d] - wanted[1, s, d])
+                for w in range(len(knot)):
+                    for j in range(n):
+                        blocks[r, w, j] = precision * sign * knot[w] * jacobian[s, d, j]
+                r += 1
+    return places[0, :r], places[1, :r], out[0, :r], blocks[:r], out[1, :r]
 
 
 def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:

@@ -7,8 +7,19 @@ from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.jit import kernel
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.optim.k_order import difference_weights
+
+
+@kernel
+def _blended(controls: Array, firsts: IntArray, weights: Array) -> Array:
+    out = np.zeros((len(firsts), controls.shape[1]))
+    for s in range(len(firsts)):
+        for w in range(len(weights)):
+            for j in range(controls.shape[1]):
+                out[s, j] += weights[w] * controls[firsts[s] + w, j]
+    return out
 
 
 class Motion(NamedTuple):
@@ -27,7 +38,7 @@ class Motion(NamedTuple):
 
     def configurations(self, steps: IntArray) -> Array:
         """Return the configuration at each step, (S, n)."""
-        return self.knot @ self.windows(steps, len(self.knot))
+        return _blended(np.ascontiguousarray(self.controls), steps + (self.lead - len(self.knot) + 1), self.knot)
 
 
 class Rows(NamedTuple):
@@ -75,7 +86,7 @@ class TaskMap:
         raise InvalidInput(f"{type(self).__name__} does not define evaluate(engine, q)")
 
     def _checked(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        values, jacobian = (np.array(part, dtype=float) for part in self.evaluate(engine, q))
+        values, jacobian = (np.array(part, dtype=float, order="C") for part in self.evaluate(engine, q))
         if values.ndim != 2 or len(values) != len(q) or jacobian.shape != (*values.shape, q.shape[1]):
             raise InvalidInput(
                 f"{type(self).__name__}.evaluate must return shapes (S, d) and (S, d, n) for q of shape (S, n) = "
@@ -152,6 +163,11 @@ def quaternion_in(task_map: TaskMap) -> int | None:
 def is_pointwise(task_map: TaskMap) -> bool:
     """Return whether the map is a function of one configuration."""
     return type(task_map).evaluate is not TaskMap.evaluate
+
+
+def is_plain(task_map: TaskMap) -> bool:
+    """Return whether the map's value at a step is just what `evaluate` gives there."""
+    return is_pointwise(task_map) and type(task_map)._values is TaskMap._values
 
 
 def is_one_sided(task_map: TaskMap) -> bool:

@@ -19,6 +19,7 @@ Linearize = Callable[[Array], Point]
 
 _SUFFICIENT = 1e-3  # share of the promised decrease that a step must deliver
 _TO_BOUNDARY = 0.99
+_CURVED = 0.3  # share of the curvature along a poor step that becomes damping
 _CENTRED = 1e-6
 _MOST_DAMPING = 1e30
 
@@ -96,8 +97,7 @@ class Newton:
             gain = (current.merit - trial.merit) / (share * promised)
             if gain > _SUFFICIENT:
                 if capped * share / first < 1 or gain < 0.25:
-                    # The second term is damping of the size of the curvature along this direction.
-                    self.damping = max(2 * self.damping, 0.3 * promised / squared)
+                    self.damping = max(2 * self.damping, _CURVED * promised / squared)
                 else:
                     self.damping *= 0.2 if gain > 0.75 else 1.0
                 self.point = point

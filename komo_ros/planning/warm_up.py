@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from komo_ros.collision.geometry.preparation import prepared
+from komo_ros.collision.geometry.cover import cover_of
+from komo_ros.collision.geometry.exact import build_ahead
+from komo_ros.collision.geometry.preparation import no_pause, prepared
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.description.pose import Pose
@@ -74,3 +76,7 @@ def warm_up(robot: Robot, make_planner: Callable[[Robot], Any]) -> None:
         trees = threads.map(prepared, sorted(meshes, key=lambda mesh: -len(mesh.faces)))
         _compile_kernels(make_planner)
         list(trees)
+    for mesh in meshes:
+        build_ahead(mesh)
+    for shape in {part.shape for link in robot.links for part in link.collisions}:
+        cover_of(shape, no_pause)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.jit import inner_kernel, lean_kernel
 
 _MOST_HALVINGS = 40
 
@@ -33,23 +33,30 @@ def _peak(stack: Array, degree: int, floor: float, precision: float) -> float:
     return bound
 
 
-@kernel
-def extremes(pieces: Array, lengths: Array) -> Array:
-    """Return (4, 2, n): the least and greatest position, velocity, acceleration and jerk of quintics (S, 6, n)."""
-    count, _, n = pieces.shape
-    out, stack, controls = np.full((4, 2, n), -np.inf), np.empty((_MOST_HALVINGS + 2, 6)), np.empty(6)
-    for j in range(n):
-        for s in range(count):
+@lean_kernel
+def _widen(spans: Array, pieces: Array, times: Array, stack: Array) -> bool:
+    controls, widened = stack[-1], False
+    for j in range(pieces.shape[2]):
+        for s in range(len(pieces)):
             for k in range(6):
                 controls[k] = pieces[s, k, j]
             for order in range(4):
                 for side in range(2):
-                    size = 1.0
+                    sign, size, within = 2.0 * side - 1.0, 1.0, True
                     for k in range(6 - order):
-                        stack[0, k], size = (2 * side - 1) * controls[k], max(size, abs(controls[k]))
-                    out[order, side, j] = _peak(stack, 5 - order, out[order, side, j], 1e-12 * size)
+                        stack[0, k], size = sign * controls[k], max(size, abs(controls[k]))
+                        within &= stack[0, k] <= sign * spans[order, side, j]
+                    if not within:
+                        peak = _peak(stack, 5 - order, sign * spans[order, side, j], 1e-12 * size)
+                        spans[order, side, j], widened = sign * peak, widened or peak > sign * spans[order, side, j]
                 for k in range(5 - order):
-                    controls[k] = (5 - order) * (controls[k + 1] - controls[k]) / lengths[s]
-        for order in range(4):
-            out[order, 0, j] = -out[order, 0, j]
-    return out
+                    controls[k] = (5 - order) * (controls[k + 1] - controls[k]) / (times[s + 1] - times[s])
+    return widened
+
+
+def widen(spans: Array, pieces: Array, times: Array) -> bool:
+    """Widen `spans` (4, 2, n) to the least and greatest position, velocity, acceleration and jerk of a curve.
+
+    That is finite quintics (S, 6, n) between rising `times`. Return whether any span was too narrow.
+    """
+    return _widen(spans, pieces, times, np.empty((_MOST_HALVINGS + 3, 6)))

@@ -1,9 +1,11 @@
 """The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import WORK_PER_CHECK
@@ -12,14 +14,16 @@ from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import Contact, World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.jit import lean_kernel
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.safety.extremes import extremes
+from komo_ros.safety.extremes import widen
 from komo_ros.safety.parting import Excuse, excuses_for, unproven_time
 from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.targets import POSITION_ROUNDING
 from komo_ros.safety.trajectory import Trajectory, pieces_of, start_of
 
 _RATE_ROUNDING = 1 + 1e-6
+_SIDES = np.array([[1.0, 1.0], [-1.0, 1.0], [-1.0, 1.0], [-1.0, 1.0]])[:, :, None]
 _AT_REST = 1e-7  # joint_trajectory_controller drops a trajectory that ends faster than 1.2e-7
 _TICK = 0.999e-9  # seconds; a controller counts whole nanoseconds, and below one rounding hides the rates
 _MOST_TRAVEL = 1e3  # radians between two points, which the proof takes in one go
@@ -57,7 +61,7 @@ def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verd
 
 
 def _end_fault(asked: Specification, trajectory: Trajectory) -> str:
-    if not np.array_equal(start_of(trajectory), asked.start):
+    if [part.tolist() for part in start_of(trajectory)] != [part.tolist() for part in asked.start]:
         return "it does not begin with the start state"
     if asked.duration and abs(trajectory.duration - asked.duration) > 1e-4:
         return f"it takes {trajectory.duration:.6g} s instead of {asked.duration:.6g}"
@@ -66,19 +70,22 @@ def _end_fault(asked: Specification, trajectory: Trajectory) -> str:
 
 def _rest_fault(trajectory: Trajectory) -> str:
     for rate, last in (("velocity", trajectory.velocities[-1]), ("acceleration", trajectory.accelerations[-1])):
-        if abs(last[j := np.abs(last).argmax()]) > _AT_REST:
+        if any(last.tolist()) and abs(last[j := np.abs(last).argmax()]) > _AT_REST:
             return f"it does not end at rest: the last {rate} of '{trajectory.joint_names[j]}' is {last[j]:.3g}"
     return ""
 
 
 def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
     """Return which limit the curve breaks at any instant, or nothing."""
-    pieces, lengths = pieces_of(trajectory), np.diff(trajectory.times)
-    if lengths[first := lengths.argmin()] < _TICK:
+    pieces, lengths = pieces_of(trajectory), trajectory.times[1:] - trajectory.times[:-1]
+    if not lengths[first := lengths.argmin()] >= _TICK:
         return f"points {first} and {first + 1} are {lengths[first]:.2g} s apart, which is less than a nanosecond"
-    if not np.isfinite(pieces).all():
+    if not math.isfinite(pieces.sum()):
         return "its points are not all finite"
-    spans = extremes(pieces, lengths)
+    lower, upper, velocity, acceleration, jerk, _ = limits
+    spans = np.array([[lower, upper], [velocity, velocity], [acceleration, acceleration], [jerk, jerk]]) * _SIDES
+    if not widen(spans, pieces, trajectory.times):
+        return ""
     excess = np.maximum(limits.lower - spans[0, 0], spans[0, 1] - limits.upper)
     if not excess.max() <= POSITION_ROUNDING:
         return f"'{trajectory.joint_names[excess.argmax()]}' passes its position limit by {excess.max():.2g}"
@@ -88,6 +95,18 @@ def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
         rate = ("velocity", "acceleration", "jerk")[order]
         return f"'{trajectory.joint_names[joint]}' reaches {shares.max():.4g} times its {rate} limit"
     return ""
+
+
+@lean_kernel
+def _longest_turn(pieces: Array, turns: NDArray[np.bool_]) -> float:
+    longest = 0.0
+    for s in range(len(pieces)):
+        for j in range(len(turns)):
+            travel = 0.0
+            for k in range(5 * turns[j]):
+                travel += abs(pieces[s, k + 1, j] - pieces[s, k, j])
+            longest = max(longest, travel)
+    return longest
 
 
 def prove_free(
@@ -105,7 +124,7 @@ def prove_free(
     """
     pieces = pieces_of(trajectory)
     world = world.covering(pieces, enough)  # a curve stays in the box of its control points
-    travel = np.abs(np.diff(pieces, axis=1)).sum(axis=1).max(initial=0, where=world.skeleton.periodic)
+    travel = _longest_turn(pieces, world.skeleton.periodic)
     if travel > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
     for excuse in excuses:
@@ -136,7 +155,9 @@ def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float
     clearance, where, pair, _ = findings[0].tolist()
     if pair < 0:
         return Verdict(clearance=clearance)
-    time = float(np.interp(where, np.arange(len(trajectory.times)), trajectory.times))
+    piece = min(int(where), len(pieces) - 1)
+    begin, end = trajectory.times[piece : piece + 2].tolist()
+    time = begin + (where - piece) * (end - begin)
     if free and not world.fcl_objects_to(pair, trajectory.sample(time), pause):
         return Verdict(clearance=clearance)
     return _collision(world, trajectory, world.pair_names(pair), time)

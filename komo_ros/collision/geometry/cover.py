@@ -23,7 +23,7 @@ COVER = np.dtype([("count", "i4"), ("balls", "f4", (_MOST_BALLS, 5))])
 
 _TIGHT = 0.008  # metres by which a ball may stand out before one more is worth its time
 _PIECES_ACROSS, _MOST_PIECES, _JUDGED = 10, 3000, 500
-_PLACES = np.random.default_rng(0).uniform(-1, 1, (400, 3))  # in a box, at which balls are tried
+_PLACES = np.random.default_rng(0).triangular(-1, 0, 1, (400, 3))  # in a box, at which balls are tried
 _DIRECTIONS = cell_directions() / np.linalg.norm(cell_directions(), axis=1, keepdims=True)
 _COVERS: "weakref.WeakKeyDictionary[Shape, bytes]" = weakref.WeakKeyDictionary()
 
@@ -92,7 +92,7 @@ def _of_tree(tree: HullTree, rounding: float) -> bytes:
     places, deep, cores = (part[deep > -1e-6] for part in (places, deep, cores))
     badness, chosen = np.maximum(_distances(places, judged) - deep[:, None], 0.0) ** 4, list[int]()
     worst = np.full(len(judged), np.inf)
-    while len(chosen) < _MOST_BALLS and worst.max() > _TIGHT**4:
+    while len(chosen) < _MOST_BALLS and worst.max() > (2 * _TIGHT) ** 4:
         chosen.append(int(np.minimum(badness, worst).sum(axis=1).argmin()))
         worst = np.minimum(worst, badness[chosen[-1]])
     for k in range(len(chosen)):  # the first were placed as if they were alone

@@ -16,7 +16,8 @@ from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import dot, norm, row, sub, vector
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
 
-_PATCH = 256  # triangles
+_PATCH = 256  # triangles; a mesh of up to twice as many is one patch
+_BUILT_AHEAD = 8  # patches of a link
 _MOST_PATCHES = 128  # of one mesh that FCL is asked about: those nearest to where the shapes come closest
 
 
@@ -28,11 +29,11 @@ class Placed(NamedTuple):
 
 
 @kernel
-def _patch_balls(triangles: Array) -> Array:
+def _patch_balls(triangles: Array, size: int) -> Array:
     """Return the centre and the radius of a ball around each patch."""
-    balls = np.zeros(((len(triangles) + _PATCH - 1) // _PATCH, 4))
+    balls = np.zeros(((len(triangles) + size - 1) // size, 4))
     for i in range(len(balls)):
-        patch, ball = triangles[i * _PATCH : (i + 1) * _PATCH], balls[i]
+        patch, ball = triangles[i * size : (i + 1) * size], balls[i]
         for k in range(3):
             low, high = np.inf, -np.inf
             for corners in patch:
@@ -63,7 +64,9 @@ class _Patches:
 
     def __init__(self, mesh: Mesh) -> None:
         self._triangles, self._models = prepared(mesh).elements, dict[int, Any]()
-        self._balls = _patch_balls(self._triangles)
+        self._size = max(_PATCH, len(mesh.faces)) if len(mesh.faces) <= 2 * _PATCH else _PATCH
+        self._balls = _patch_balls(self._triangles, self._size)
+        self.count = len(self._balls)
 
     def around(self, T: Array, near: Array) -> tuple[IntArray, Array, Array]:
         """Return the numbers, world centres and radii of the patches to ask about."""
@@ -76,7 +79,7 @@ class _Patches:
     def model(self, index: int) -> Any:
         """Return FCL's model of a patch, or None if it has no area."""
         if index not in self._models:
-            corners, model = self._triangles[index * _PATCH : (index + 1) * _PATCH], None
+            corners, model = self._triangles[index * self._size : (index + 1) * self._size], None
             # FCL reports contact with a triangle of no area from any distance.
             areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
             if len(corners := corners[areas > 1e-14].reshape(-1, 3)):
@@ -95,6 +98,12 @@ def _patches(mesh: Mesh) -> _Patches:
     if mesh not in _PATCHES:
         _PATCHES[mesh] = _Patches(mesh)
     return _PATCHES[mesh]
+
+
+def build_ahead(mesh: Mesh) -> None:
+    """Build the models of a small mesh, so that no request waits for them."""
+    for index in range(count if (count := _patches(mesh).count) <= _BUILT_AHEAD else 0):
+        _patches(mesh).model(index)
 
 
 def is_asked_in_part(shape: Shape) -> bool:
@@ -130,11 +139,21 @@ def _patch_objects(placed: Placed, patches: _Patches, numbers: IntArray, pause: 
     return objects
 
 
+def _whole(placed: Placed, near: Array) -> Any:
+    """Return the object of a shape that is not cut into patches, or None if it has no area."""
+    if not isinstance(placed.shape, Mesh):
+        return _primitive(placed, near)[0]
+    model = _patches(placed.shape).model(0)
+    return None if model is None else _fcl_object(model, placed.pose)
+
+
 def _object_pairs(a: Placed, b: Placed, near: Array, pause: Pause) -> Iterator[tuple[Any, Any]]:
     """Yield the FCL objects of the two shapes that are near enough to touch."""
-    if not isinstance(a.shape, Mesh):
-        yield _primitive(a, near)[0], _primitive(b, near)[0]
+    if not any(isinstance(shape, Mesh) and _patches(shape).count > 1 for shape in (a.shape, b.shape)):
+        if None not in (pair := (_whole(a, near), _whole(b, near))):
+            yield pair
         return
+    assert isinstance(a.shape, Mesh)
     numbers, centers, radii = _patches(a.shape).around(a.pose, near)
     if isinstance(b.shape, Mesh):
         others, other_centers, other_radii = _patches(b.shape).around(b.pose, near)

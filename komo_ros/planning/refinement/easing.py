@@ -11,6 +11,8 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.kinematics.gauges import Form
+from komo_ros.motion.forms import FORMS, form_of
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
 from komo_ros.motion.task_map import TaskMap, is_pointwise, quaternion_in, values_of
@@ -29,11 +31,22 @@ class _Signed(TaskMap):
     def __init__(self, task_map: TaskMap, target: Array, entries: IntArray, signs: Array) -> None:
         self._map, self._target, self._entries, self._signs = task_map, target, entries, signs
 
+    def form(self) -> Form | None:
+        """Return the same entries of the other map's form."""
+        if (form := form_of(self._map)) is None:
+            return None
+        table, at = self._signs[:, None] * form.table[self._entries], quaternion_in(self._map)
+        table[:, -2:].sort()  # a dead zone's two ends change places with the sign
+        return form._replace(table=table, near=form.near if at is None else self._target[at : at + 4])
+
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         values, jacobian = values_of(self._map, engine, q)
         flips = nearest_signs(self._map, values, self._target)
         rates = (flips[:, :, None] * jacobian)[:, self._entries]
         return self._signs * (flips * values)[:, self._entries], self._signs[:, None] * rates
+
+
+FORMS[_Signed] = _Signed.form
 
 
 def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool) -> Task | None:

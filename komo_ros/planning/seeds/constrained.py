@@ -1,4 +1,4 @@
-"""Free paths on which constraints hold. Task maps are Python, so this search is too, many edges at a time."""
+"""Free paths on which constraints hold. A map that only Python can read needs this search, many edges at a time."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ import numpy as np
 from komo_ros.collision.probes import Probe
 from komo_ros.common.arrays import Array
 from komo_ros.planning.job import Job
+from komo_ros.planning.seeds.held_search import held_path
 from komo_ros.planning.seeds.paths import share_free
-from komo_ros.planning.seeds.projection import Demand, project
+from komo_ros.planning.seeds.projection import Demand, held_by, project
 from komo_ros.planning.seeds.rrt_kernel import RANGE
 
 _SHORT_STRIDE, _MOST_STRIDES = 0.1, 12
@@ -146,7 +147,11 @@ def constrained_path(
 ) -> Array | None:
     """Return a free path on which the demands hold, to within their tolerances at its two ends."""
     settled = _settled(job, probe, demands, np.vstack([start, goals]))
-    if (path := _connect(_Walker(job, probe, demands), settled[0], settled[1:], attempt)) is None:
+    if (held := held_by(job, demands)) is not None:
+        path = held_path(job, probe, held, settled[0], settled[1:], attempt)
+    else:
+        path = _connect(_Walker(job, probe, demands), settled[0], settled[1:], attempt)
+    if path is None:
         return None
     goal = goals[np.abs(settled[1:] - path[-1]).max(axis=1).argmin()]
     return np.vstack(

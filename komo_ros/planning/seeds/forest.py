@@ -5,89 +5,91 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.common.jit import kernel, lean_kernel, shared_kernel
-from komo_ros.common.lanes import Number, below, first_lane, item, set_item
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.jit import inline_kernel, kernel, lean_kernel, shared_kernel
+from komo_ros.common.lanes import Number, below, first_lane, lanes_from, set_lanes_from
 from komo_ros.common.states import assign
 from komo_ros.common.tracing import LANES, formula
 
-NODE = np.dtype(
-    [("parent", "i8"), ("domain", "f8")]
-)  # a root's parent is -1; only samples within the domain attract it
 _FAR = 1e15
+_WIDTH = 4 * LANES
 
 
 class Forest(NamedTuple):
-    """Room for a number of nodes in each tree that is a multiple of `LANES`."""
+    """A node has M marks: its state, and then whatever else it is looked up by."""
 
-    states: Array  # (2, capacity, n)
-    blocks: NDArray[np.float32]  # (2, capacity / LANES, n + 1, LANES): the states again, and a row of scratch
-    nodes: Records  # (2, capacity)
+    marks: Array  # (2, capacity, M)
+    blocks: NDArray[np.float32]  # (2, capacity / W, M + 2, W): the marks again, the weariness, and a row of scratch
+    parents: IntArray  # (2, capacity); a root's is -1
     sizes: IntArray  # (2,)
     meeting: IntArray  # (2,): the node of each tree where they met, or -1
 
 
 @shared_kernel
-def add_node(forest: Forest, tree: int, parent: int, q: Array) -> int:
+def add_node(forest: Forest, tree: int, parent: int, marks: Array) -> int:
     """Return the new node. There must be room for it."""
     node = forest.sizes[tree]
-    block, lane = forest.blocks[tree, node // LANES], node % LANES
-    for j in range(len(q)):
-        if lane == 0:
-            set_item(block, j, _FAR)
-        block[j, lane] = forest.states[tree, node, j] = q[j]
-    forest.nodes[tree, node].parent, forest.nodes[tree, node].domain = parent, np.inf
+    block, lane = forest.blocks[tree, node // _WIDTH], node % _WIDTH
+    for j in range(len(marks) + 1 if lane == 0 else 0):
+        for k in range(_WIDTH):
+            block[j, k] = _FAR
+    for j in range(len(marks)):
+        block[j, lane] = forest.marks[tree, node, j] = marks[j]
+    block[len(marks), lane], forest.parents[tree, node] = 0.0, parent
     forest.sizes[tree] += 1
     return int(node)
 
 
-@formula
-def _squared(a: Number, b: float) -> Number:
-    return (a - b) * (a - b)
+@inline_kernel
+def weary(forest: Forest, tree: int, node: int, amount: float) -> None:
+    """Make a node seem further from all samples."""
+    forest.blocks[tree, node // _WIDTH, forest.marks.shape[2], node % _WIDTH] += amount
 
 
 @formula
-def _plus_squared(total: Number, a: Number, b: float) -> Number:
-    return total + _squared(a, b)
+def _scaled_row(block: Array, j: int, factor: float) -> tuple[Number, ...]:
+    return tuple(factor * lanes_from(block, (j, k)) for k in range(0, _WIDTH, LANES))
 
 
 @formula
-def _nearer(total: Number, least: float) -> int:
-    return below(total, least)
+def _plus_squares(totals: tuple[Number, ...], block: Array, j: int, mark: float, weight: float) -> tuple[Number, ...]:
+    gaps = [lanes_from(block, (j, k)) - mark for k in range(0, _WIDTH, LANES)]
+    return tuple(total + weight * gap * gap for total, gap in zip(totals, gaps, strict=True))
+
+
+@formula
+def _note_nearer(totals: tuple[Number, ...], least: float, block: Array, j: int) -> int:
+    """Write the totals to a row, and return a bit for each that is below `least`."""
+    bits = 0
+    for k in reversed(range(len(totals))):
+        set_lanes_from(block, (j, k * LANES), totals[k])
+        bits = bits * (1 << LANES) + below(totals[k], least)
+    return bits
 
 
 @shared_kernel
-def nearest(forest: Forest, tree: int, q: Array) -> tuple[int, float]:
-    """Return the node that is nearest to `q`, and its distance."""
-    best, least, n = 0, np.inf, len(q)
-    for b in range((forest.sizes[tree] + LANES - 1) // LANES):
+def nearest(forest: Forest, tree: int, marks: Array, weights: Array, weariness: float) -> int:
+    """Return the node whose weighted squared differences from these marks, plus its weariness times this, are least."""
+    best, least, count = 0, np.inf, len(marks)
+    for b in range((forest.sizes[tree] + _WIDTH - 1) // _WIDTH):
         block = forest.blocks[tree, b]
-        total = _squared(item(block, 0), q[0])
-        for j in range(1, n):
-            total = _plus_squared(total, item(block, j), q[j])
-        lanes = _nearer(total, least)
-        if lanes:
-            set_item(block, n, total)
-            while lanes:
-                if block[n, first_lane(lanes)] < least:
-                    best, least = b * LANES + first_lane(lanes), block[n, first_lane(lanes)]
-                lanes &= lanes - 1
-    return best, np.sqrt(least)
+        totals = _scaled_row(block, count, weariness)
+        for j in range(count):
+            if weights[j] != 0.0:
+                totals = _plus_squares(totals, block, j, marks[j], weights[j])
+        lanes = _note_nearer(totals, least, block, count + 1)
+        while lanes:
+            if block[count + 1, first_lane(lanes)] < least:
+                best, least = b * _WIDTH + first_lane(lanes), block[count + 1, first_lane(lanes)]
+            lanes &= lanes - 1
+    return best
 
 
-def _bare(capacity: int, n: int) -> Forest:
-    blocks = capacity // LANES + 1
-    parts = np.empty((2, blocks * LANES, n)), np.empty((2, blocks, n + 1, LANES), np.float32)
-    return Forest(*parts, np.empty((2, blocks * LANES), NODE), np.zeros(2, np.int64), np.array([-1, -1]))
-
-
-def plant(start: Array, goals: Array, room: int) -> Forest:
-    """Return trees that hold only their roots, with room for so many more nodes."""
-    forest = _bare(len(goals) + room, len(start))
-    for tree, roots in enumerate(([start], goals)):
-        for q in roots:
-            add_node(forest, tree, -1, np.array(q))
-    return forest
+def bare_forest(capacity: int, marks: int) -> Forest:
+    """Return two trees with no nodes."""
+    blocks = capacity // _WIDTH + 1
+    parts = np.empty((2, blocks * _WIDTH, marks)), np.empty((2, blocks, marks + 2, _WIDTH), np.float32)
+    return Forest(*parts, np.empty((2, blocks * _WIDTH), np.int64), np.zeros(2, np.int64), np.array([-1, -1]))
 
 
 @lean_kernel
@@ -96,40 +98,40 @@ def graft(forest: Forest, other: Forest, common: IntArray) -> None:
     for tree in range(2):
         shift = forest.sizes[tree] - common[tree]
         for node in range(common[tree], other.sizes[tree]):
-            parent = other.nodes[tree, node].parent
-            new = add_node(forest, tree, parent + shift * (parent >= common[tree]), other.states[tree, node])
-            forest.nodes[tree, new].domain = other.nodes[tree, node].domain
+            parent = other.parents[tree, node]
+            new = add_node(forest, tree, parent + shift * (parent >= common[tree]), other.marks[tree, node])
+            weary(forest, tree, new, other.blocks[tree, node // _WIDTH, other.marks.shape[2], node % _WIDTH])
 
 
 def with_room(forest: Forest, room: int) -> Forest:
     """Return the same trees, with room for so many more nodes in each."""
     return (
         forest
-        if (size := max(forest.sizes.tolist())) + room <= forest.nodes.shape[1]
+        if (size := max(forest.sizes.tolist())) + room <= forest.parents.shape[1]
         else copied(forest, size + 2 * room)
     )
 
 
 def copied(forest: Forest, room: int) -> Forest:
     """Return a copy that has room for so many more nodes in each tree."""
-    copy = _bare(max(forest.sizes.tolist()) + room, forest.states.shape[2])
+    copy = bare_forest(max(forest.sizes.tolist()) + room, forest.marks.shape[2])
     graft(copy, forest, np.zeros(2, np.int64))
     return copy
 
 
 @kernel
-def joined_path(forest: Forest) -> Array:
+def joined_path(forest: Forest, n: int) -> Array:
     """Return the states from the start to a goal, once the trees have met."""
     depths = np.zeros(2, np.int64)
     for tree in range(2):
         node = forest.meeting[tree]
         while node >= 0:
-            node, depths[tree] = forest.nodes[tree, node].parent, depths[tree] + 1
-    path = np.empty((depths[0] + depths[1], forest.states.shape[2]))
+            node, depths[tree] = forest.parents[tree, node], depths[tree] + 1
+    path = np.empty((depths[0] + depths[1], n))
     for tree in range(2):
         node = forest.meeting[tree]
         for k in range(depths[tree]):
-            q = forest.states[tree, node]
+            q = forest.marks[tree, node]
             assign(path[depths[0] + k if tree else depths[0] - 1 - k], q)
-            node = forest.nodes[tree, node].parent
+            node = forest.parents[tree, node]
     return path

@@ -17,16 +17,16 @@ from komo_ros.collision.probes import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import dice_from
 from komo_ros.planning.job import Job
-from komo_ros.planning.seeds.forest import Forest, copied, graft, joined_path, plant, with_room
+from komo_ros.planning.seeds.forest import Forest, copied, graft, joined_path, with_room
 from komo_ros.planning.seeds.rrt_kernel import Grower, grow
 from komo_ros.planning.seeds.shortening import shorten
+from komo_ros.planning.seeds.spaces import planted, space_for
 
 _ALONE, _TURN = 8_000, 5_000  # of the layout's work: before there is a second grower, and between two exchanges
 _NODES = 400  # that a grower may add in that time
 _TURNS = 30  # a search that takes more starts afresh, with more
-_SHORTCUTS = 16
+_SHORTCUTS, _MOST_SHORTCUTS, _WORK_PER_SHORTCUT = 14, 120, 50  # a path that was hard to find has more to lose
 _SAMPLING_ROOM = 2 * np.pi
-TUNE = np.array([0.7, 0.3, 0.3, 0.0, 0.02, 0.0, 4.0, 0.0, 0.02, 0.01, 0.24, 0.5, 0.2, 0.01, 200, 16, 30.0])
 
 
 def share_free(job: Job, probe: Probe, start: Array, end: Array, least: float = 0.0) -> float:
@@ -69,15 +69,14 @@ def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) 
     for goal in goals if attempt == 0 else ():
         if share_free(job, probe, start, goal, 1.0) == 1:
             return np.array([start, goal])
-    first, box = (
-        Grower(job.world.layout, plant(start, goals, _NODES), dice_from(job.draw_seed())),
-        _box(job, goals, attempt),
-    )
-    grow(first, probe, box, _ALONE, _NODES, TUNE)
+    space, began = space_for(job, _box(job, goals, attempt)), int(job.world.layout.work[0])
+    first = planted(job, space, start, goals, _NODES)
+    grow(first, probe, space, _ALONE, _NODES)
     forest: Forest | None = first.forest
     if first.forest.meeting[0] < 0:
-        turn = functools.partial(grow, probe=probe, box=box, most_work=_TURN, most_nodes=_NODES, tune=TUNE)
-        forest = _in_pairs(job, first, turn, int(TUNE[16]) * (1 + min(attempt, 20)))
+        turn = functools.partial(grow, probe=probe, space=space, most_work=_TURN, most_nodes=_NODES)
+        forest = _in_pairs(job, first, turn, _TURNS * (1 + min(attempt, 20)))
     if forest is None:
         return None
-    return shorten(first.layout, probe, joined_path(forest), job.limits.velocity, int(TUNE[15]), first.dice, TUNE)
+    tries = min(_SHORTCUTS + (int(first.layout.work[0]) - began) // _WORK_PER_SHORTCUT, _MOST_SHORTCUTS)
+    return shorten(first.layout, probe, joined_path(forest, len(start)), job.limits.velocity, tries, first.dice)

@@ -1,17 +1,23 @@
-"""Moving many configurations at once onto what some tasks ask of a single configuration."""
+"""Moving configurations onto what some tasks ask of a single configuration."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, Records
+from komo_ros.common.jit import kernel, shared_kernel
+from komo_ros.common.tracing import LANES
+from komo_ros.kinematics.gauges import Gauges, gauges_of, read_gauges
+from komo_ros.motion.forms import form_of, reader_of
 from komo_ros.motion.task import Task, is_constraint, nearest_signs
-from komo_ros.motion.task_map import values_of
+from komo_ros.motion.task_map import quaternion_in
+from komo_ros.optim.banded import Banded, factorize, reset, substitute
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 
 _MOST_STEP = 0.4
 _COST_SHARE = 0.03  # of a constraint's weight
+_MET = 0.1  # share of its tolerance at which a constraint needs no more steps
 
 
 class Demand(NamedTuple):
@@ -30,10 +36,125 @@ class Projected(NamedTuple):
     costs: Array
 
 
+class Held(NamedTuple):
+    """Constraints of built-in maps, as kernels read them."""
+
+    gauges: Gauges
+    targets: Array  # (1 or S, d)
+    sides: Array  # (2, d): one where an entry must not be above its target, and then where not below
+    tolerances: Array  # of each constraint
+    limits: Array  # (2, n)
+    damping: float
+
+
+class Room(NamedTuple):
+    """The scratch of a projection."""
+
+    poses: Array
+    errors: Array
+    jacobian: Array
+    misses: Array
+    matrix: Banded
+    step: Array
+
+
+def held_by(job: Job, demands: list[Demand], damping: float = 1e-8) -> Held | None:
+    """Return the demands for a kernel, unless one is a cost or has a map that only Python can read."""
+    forms, targets, sides, count = [], [], [], max(len(d.target) if d.target.ndim == 2 else 1 for d in demands)
+    for task, precision, target in demands:
+        form, at = form_of(task.map), quaternion_in(task.map)
+        if form is None or not is_constraint(task) or (at is not None and target.ndim == 2):
+            return None
+        forms.append(form if at is None else form._replace(near=target[at : at + 4]))
+        targets.append(target if target.ndim == 2 and len(target) == count else np.tile(target, (count, 1)))
+        sides.append([precision > 0, precision < 0] if task.mode == Mode.INEQUALITY else [precision != 0] * 2)
+    tables = np.concatenate(targets, axis=1, dtype=float), np.concatenate(sides, axis=1, dtype=float)
+    tolerances = np.array([job.tolerance_of(demand.task) for demand in demands])
+    return Held(
+        gauges_of(job.world.skeleton, forms), *map(np.ascontiguousarray, tables), tolerances, job.bounds[:2], damping
+    )
+
+
+@kernel
+def room_for(carriers: int, entries: int, constraints: int, n: int) -> Room:
+    """Return the scratch for so many of each."""
+    matrix = Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
+    return Room(
+        np.empty((carriers, 4, 3)),
+        np.empty(entries),
+        np.empty((entries, n)),
+        np.empty(constraints),
+        matrix,
+        np.empty(n),
+    )
+
+
+@shared_kernel
+def _advance(q: Array, errors: Array, jacobian: Array, limits: Array, damping: float, room: Room) -> None:
+    """Take one damped least-squares step. A joint that pushes against its limit stays out of it."""
+    matrix, step, n, largest = room.matrix, room.step, len(q), _MOST_STEP
+    for error in errors:
+        damping += 0.1 * error * error
+    reset(matrix, damping)
+    for i in range(n):
+        step[i] = 0.0
+        for r in range(len(errors)):
+            step[i] -= jacobian[r, i] * errors[r]
+            for j in range(i, n):
+                matrix.band[i, j - i] += jacobian[r, i] * jacobian[r, j]
+        if (q[i] <= limits[0, i] and step[i] < 0.0) or (q[i] >= limits[1, i] and step[i] > 0.0):
+            matrix.band[i, 0] += 1e6
+    if factorize(matrix, matrix):
+        substitute(matrix, step)
+        for j in range(n):
+            largest = max(largest, abs(step[j]))
+        for j in range(n):
+            q[j] = min(max(q[j] + step[j] * _MOST_STEP / largest, limits[0, j]), limits[1, j])
+
+
+@shared_kernel
+def settle(carriers: Records, held: Held, q: Array, target: Array, iterations: int, room: Room) -> float:
+    """Move `q` onto the constraints. Return the largest miss over its tolerance; the room has each constraint's."""
+    errors, jacobian, worst = room.errors, room.jacobian, 0.0
+    for count in range(iterations + 1):
+        read_gauges(carriers, held.gauges, q, room.poses, errors, jacobian)
+        i, worst = 0, 0.0
+        for f in range(len(held.tolerances)):
+            room.misses[f] = 0.0
+            for _ in range(held.gauges.frames[f].count):
+                weight = held.sides[0 if errors[i] > target[i] else 1, i]
+                errors[i] = weight * (errors[i] - target[i])
+                for j in range(len(q)):
+                    jacobian[i, j] *= weight
+                room.misses[f], i = max(room.misses[f], abs(errors[i]) / held.tolerances[f]), i + 1
+            worst = max(worst, room.misses[f])
+        if worst < _MET or count == iterations:
+            break
+        _advance(q, errors, jacobian, held.limits, held.damping, room)
+    return worst
+
+
+@kernel
+def _settle_all(carriers: Records, held: Held, states: Array, iterations: int, misses: Array) -> None:
+    room = room_for(len(carriers), held.targets.shape[1], len(held.tolerances), states.shape[1])
+    for s in range(len(states)):
+        settle(carriers, held, states[s], held.targets[s % len(held.targets)], iterations, room)
+        for f in range(misses.shape[1]):
+            misses[s, f] = room.misses[f]
+
+
+@kernel
+def _advance_all(states: Array, errors: Array, jacobians: Array, limits: Array, damping: float) -> None:
+    room = room_for(len(states[:0]), errors.shape[1], errors.shape[1], states.shape[1])
+    for s in range(len(states)):
+        _advance(states[s], errors[s], jacobians[s], limits, damping, room)
+
+
 def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, Array, Projected]:
     residuals, jacobians, misses, costs = [], [], np.zeros((len(states), len(demands))), np.zeros(len(states))
+    share = _COST_SHARE if any(is_constraint(demand.task) for demand in demands) else 1.0
     for index, (task, precision, target) in enumerate(demands):
-        values, jacobian = values_of(task.map, job.world, states)
+        values, jacobian = reader_of(task.map, job.world)(states)
         signs = nearest_signs(task.map, values, target)
         error = (signs * values - target) * np.sign(precision)
         weights = np.where((error < 0) & (task.mode in (Mode.INEQUALITY, Mode.HINGE)), 0.0, np.abs(np.sign(precision)))
@@ -41,40 +162,27 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
             misses[:, index] = np.abs(error * weights).max(axis=1) / job.tolerance_of(task)
         else:
             costs += np.square(error * weights * precision).sum(axis=1)
-            weights = (
-                weights
-                * np.abs(precision)
-                / np.abs(precision).max()
-                * (_COST_SHARE if any(is_constraint(d.task) for d in demands) else 1)
-            )
+            weights = weights * np.abs(precision) / np.abs(precision).max() * share
         residuals.append(weights * error)
         jacobians.append((weights * signs * np.sign(precision))[:, :, None] * jacobian)
-    return (
-        np.hstack(residuals),
-        np.concatenate(jacobians, axis=1),
-        Projected(states, np.nan_to_num(misses, nan=np.inf), costs),
-    )
+    parts = (np.ascontiguousarray(np.nan_to_num(np.concatenate(each, axis=1))) for each in (residuals, jacobians))
+    return next(parts), next(parts), Projected(states, np.nan_to_num(misses, nan=np.inf), costs)
 
 
 def project(job: Job, demands: list[Demand], states: Array, iterations: int, least_damping: float = 1e-8) -> Projected:
     """Take damped least-squares steps within the joint limits. Costs count only in the first half of them."""
+    states = np.array(states, dtype=float, order="C")
+    if demands and (held := held_by(job, demands, least_damping)) is not None:
+        _settle_all(
+            job.world.layout.carriers, held, states, iterations, misses := np.empty((len(states), len(demands)))
+        )
+        job.watch.check()
+        return Projected(states, misses, np.zeros(len(states)))
     hard = [demand for demand in demands if is_constraint(demand.task)]
-    lower, upper, identity = job.limits.lower, job.limits.upper, np.eye(states.shape[1])
     for count in range(iterations):
-        current = hard if hard and 2 * count >= iterations else demands
-        residuals, jacobians, result = _linearize(job, current, states)
-        if len(hard) == len(demands) and result.misses.max(initial=0) < 0.1:
+        residuals, jacobians, result = _linearize(job, hard if hard and 2 * count >= iterations else demands, states)
+        if len(hard) == len(demands) and result.misses.max(initial=0) < _MET:
             return result
-        gradients = np.nan_to_num((residuals[:, None] @ jacobians)[:, 0])
-        pinned = ((states <= lower) & (gradients > 0)) | ((states >= upper) & (gradients < 0))
-        damping = 0.1 * np.square(residuals).sum(axis=1, keepdims=True) + least_damping + 1e6 * pinned
-        matrices = (
-            np.nan_to_num(jacobians.transpose(0, 2, 1) @ jacobians)
-            + np.nan_to_num(damping, nan=1.0)[:, :, None] * identity
-        )
-        steps = np.linalg.solve(matrices, -gradients[:, :, None])[:, :, 0]
-        states = np.clip(
-            states + steps * _MOST_STEP / np.abs(steps).max(axis=1, keepdims=True, initial=_MOST_STEP), lower, upper
-        )
+        _advance_all(states, residuals, jacobians, job.bounds[:2], least_damping)
         job.watch.check()
     return _linearize(job, demands, states)[2]

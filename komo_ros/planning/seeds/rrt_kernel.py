@@ -1,24 +1,49 @@
-"""RRT-Connect towards a set of goals, compiled."""
+"""RRT-Connect towards a set of goals, compiled.
+
+An arm in a shelf gets out by drawing its hand back, which a random move of the joints almost never does. So half of
+the moves carry the tip of a limb through space without turning it, and most begin at the node whose tip is nearest to
+the sample's. Many of the others move only some joints.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.probes import Probe, free_share
-from komo_ros.collision.queries import NearPairs, append_near
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.chance import Dice, uniform
-from komo_ros.common.jit import inner_kernel, kernel
-from komo_ros.common.states import inner, mix
-from komo_ros.kinematics.chain import place_carriers
-from komo_ros.planning.seeds.forest import Forest, add_node, nearest
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, lean_kernel, shared_kernel
+from komo_ros.common.states import assign, inner, mix
+from komo_ros.common.tracing import LANES
+from komo_ros.common.vectors import Vector, add_scaled, apply, load, norm, scale, sub, vector
+from komo_ros.kinematics.chain import add_jacobian, place_carriers
+from komo_ros.optim.banded import Banded, factorize, reset, substitute
+from komo_ros.planning.seeds.forest import Forest, add_node, nearest, weary
 
 # The longest edge, in radians. Were it a whole number of strides, rounding would decide how an edge is cut up, and
 # the least change of a request would grow another tree.
 RANGE = 0.99
-_MOST_NEAR = 12
+_CARRIES, _BY_TIP, _PARTIAL, _SHORT, _LARGER_TREE = 0.5, 0.75, 0.6, 0.08, 0.02  # the shares of these kinds of move
+_MOVING = 0.4  # share of the joints in a partial move
+_SHIFT, _SIDEWAYS = 0.35, 0.6  # metres that a tip is carried, and most radians of joint motion beside that
+_TURN_COST, _DAMPING = 0.1, 1e-3  # square metres for a square radian: of the tip, and of the quickest joint
+_JOINT_WEARINESS, _TIP_WEARINESS = (
+    0.3,
+    0.02,
+)  # square radians or metres that each blocked move adds to a node's distance
+_WORTH_KEEPING = 0.3  # share of the way to the other tree
+
+TIP = np.dtype([("point", "f8", (3,)), ("carrier", "i8")])
+
+
+class Space(NamedTuple):
+    """Where a search may go. A node's marks are its state, and then where each tip is."""
+
+    box: Array  # (2, n)
+    tips: Records
+    metrics: Array  # (1 + tips, marks): the weights of the marks for nearness in joints, and then at each tip
+    sloth: Array  # (n,): how many times as costly a move of each joint is as one of the quickest
 
 
 class Grower(NamedTuple):
@@ -29,80 +54,112 @@ class Grower(NamedTuple):
     dice: Dice
 
 
+@shared_kernel
+def mark(layout: Layout, tips: Records, marks: Array) -> None:
+    """Fill in the marks after the state."""
+    n, poses = len(layout.state), layout.poses[0]
+    place_carriers(layout.carriers, marks[:n], poses)
+    for t in range(len(tips)):
+        at = n + 3 * t
+        marks[at], marks[at + 1], marks[at + 2] = apply(load(poses[tips[t].carrier]), vector(tips[t].point))
+
+
+@lean_kernel
+def add_roots(grower: Grower, tips: Records, states: Array, marks: Array) -> None:
+    """Give the start's tree the first state, and the goals' tree the others."""
+    for i in range(len(states)):
+        assign(marks[: states.shape[1]], states[i])
+        mark(grower.layout, tips, marks)
+        add_node(grower.forest, min(i, 1), -1, marks)
+
+
 @inner_kernel
-def _slide(layout: Layout, probe: Probe, q: Array, way: Array, near: NearPairs, ones: Array, tune: Array) -> bool:
-    """Bend a move from `q` so that, to first order, it takes no near pair nearer. Return whether any of it is left."""
-    place_carriers(layout.carriers, q, layout.poses[0])
-    query, asked = Query(-np.inf, tune[8], probe.tolerance, 1e-3, np.bool_(False)), inner(way, way)  # type: ignore[arg-type]
-    count = min(append_near(layout, query, ones, near, np.int64(0), np.bool_(False)), _MOST_NEAR)  # type: ignore[arg-type]
-    for _ in range(4):
-        for r in range(count):
-            gradient = near.gradients[r, 0]
-            lacking = tune[9] - near.distances[r] - inner(gradient, way)
-            if lacking > 0.0:
-                lacking /= inner(gradient, gradient) + 1e-4
-                for j in range(len(way)):
-                    way[j] += lacking * gradient[j]
-    return count > 0 and 0.01 * asked < inner(way, way) < 4.0 * asked
+def _carry(layout: Layout, tip: Record, shift: Vector, way: Array, sloth: Array, room: tuple[Array, Banded]) -> None:
+    """Change a move from the layout's poses to the nearest one of its limb that shifts a tip, and hardly turns it."""
+    (jacobian, matrix), n, poses = room, len(way), layout.poses[0]
+    for k in range(6):
+        for j in range(n):
+            jacobian[k, j] = 0.0
+    add_jacobian(layout.carriers, poses, tip.carrier, apply(load(poses[tip.carrier]), vector(tip.point)), jacobian)
+    reset(matrix, 0.0)
+    for i in range(n):
+        for k in range(6):
+            for j in range(i, n):
+                matrix.band[i, j - i] += (1.0 if k < 3 else _TURN_COST) * jacobian[k, i] * jacobian[k, j]
+        way[i] *= _DAMPING * sloth[i] * (matrix.band[i, 0] > 0.0)
+        way[i] += jacobian[0, i] * shift[0] + jacobian[1, i] * shift[1] + jacobian[2, i] * shift[2]
+        matrix.band[i, 0] += _DAMPING * sloth[i]
+    if factorize(matrix, matrix):
+        substitute(matrix, way)
+
+
+@inline_kernel
+def _shorten_to(way: Array, length: float) -> None:
+    factor = min(1.0, length / (np.sqrt(inner(way, way)) + 1e-12))
+    for j in range(len(way)):
+        way[j] *= factor
+
+
+@shared_kernel
+def propose(
+    grower: Grower, space: Space, stride: float, marks: Array, way: Array, room: tuple[Array, Banded]
+) -> tuple[int, int]:
+    """Return a tree, mostly the smaller, and a node of it. Write to the start of `marks` a state to go to from there."""
+    (layout, forest, dice), box, n = grower, space.box, len(way)
+    tree = int(forest.sizes[1] < forest.sizes[0]) ^ int(uniform(dice) < _LARGER_TREE)
+    for j in range(n):
+        marks[j] = box[0, j] + uniform(dice) * (box[1, j] - box[0, j])
+    mark(layout, space.tips, marks)
+    t, by_tip = int(uniform(dice) * len(space.tips)), uniform(dice) < _BY_TIP
+    node = nearest(forest, tree, marks, space.metrics[by_tip * (1 + t)], _TIP_WEARINESS if by_tip else _JOINT_WEARINESS)
+    layout.work[0] += 2 + forest.sizes[tree] // 512
+    here, moving, sure = forest.marks[tree, node], _MOVING if uniform(dice) < _PARTIAL else 1.0, int(n * uniform(dice))
+    for j in range(n):
+        way[j] = marks[j] - here[j] if j == sure or uniform(dice) < moving else 0.0
+    if uniform(dice) < _CARRIES:
+        shift = sub(vector(marks[n + 3 * t :]), vector(here[n + 3 * t :]))
+        noise = uniform(dice) - 0.5, uniform(dice) - 0.5, uniform(dice) - 0.5
+        _shorten_to(way, _SIDEWAYS * uniform(dice))
+        place_carriers(layout.carriers, here[:n], layout.poses[0])
+        _carry(
+            layout,
+            space.tips[t],
+            scale(add_scaled(noise, shift, 1.0 / (norm(shift) + 1e-9)), _SHIFT),
+            way,
+            space.sloth,
+            room,
+        )
+    _shorten_to(way, stride * uniform(dice) if uniform(dice) < _SHORT else RANGE)
+    for j in range(n):
+        marks[j] = min(max(here[j] + way[j], box[0, j]), box[1, j])
+    return tree, node
 
 
 @kernel
-def grow(grower: Grower, probe: Probe, box: Array, most_work: int, most_nodes: int, tune: Array) -> None:
-    """Grow the smaller tree towards samples in `box` (2, n), and try to reach the other from what that added.
+def grow(grower: Grower, probe: Probe, space: Space, most_work: int, most_nodes: int) -> None:
+    """Extend a tree again and again, and try to reach each new node from the other.
 
     Stop once the trees have met, or after so much of the layout's work, or with so many nodes more.
     """
-    (layout, forest, dice), n = grower, box.shape[1]
-    sample, way, numbers = np.empty(n), np.empty(n), np.empty(_MOST_NEAR, np.int64)
-    near, ones = NearPairs(numbers, numbers, np.empty(_MOST_NEAR), np.empty((_MOST_NEAR, 1, n))), np.ones((1, 1))
+    layout, forest, n, marks = grower.layout, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
+    q, way = marks[:n], np.empty(n)
+    room = np.empty((6, n)), Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
     most_work, most_nodes = layout.work[0] + most_work, forest.sizes[0] + forest.sizes[1] + most_nodes
     while layout.work[0] < most_work and forest.sizes[0] + forest.sizes[1] + 2 <= most_nodes:
-        tree = int(forest.sizes[1] < forest.sizes[0]) ^ int(uniform(dice) < tune[4])
-        for j in range(n):
-            sample[j] = box[0, j] + uniform(dice) * (box[1, j] - box[0, j])
-        parent, distance = nearest(forest, tree, sample)
-        if uniform(dice) < tune[3]:
-            parent, distance = int(uniform(dice) * forest.sizes[tree]), 0.0
-        layout.work[0] += 1 + forest.sizes[tree] // 512
-        if distance > forest.nodes[tree, parent].domain and uniform(dice) < 0.9:
-            continue
-        here, moving, sure = (
-            forest.states[tree, parent],
-            tune[1] if uniform(dice) < tune[0] else 1.0,
-            int(n * uniform(dice)),
-        )
-        for j in range(n):
-            way[j] = sample[j] - here[j] if j == sure or uniform(dice) < moving else 0.0
-        length = RANGE if uniform(dice) > tune[2] else probe.stride * uniform(dice)
-        scale = min(1.0, length / (np.sqrt(inner(way, way)) + 1e-12))
-        for j in range(n):
-            sample[j] = here[j] + scale * way[j]
-        share = free_share(layout, probe, here, sample, 0.0)
-        if share == 0.0 and uniform(dice) < tune[7]:
-            scale = min(scale, tune[10] / (np.sqrt(inner(way, way)) + 1e-12))
-            for j in range(n):
-                way[j] *= scale
-            if _slide(layout, probe, here, way, near, ones, tune):
-                for j in range(n):
-                    sample[j] = min(max(here[j] + way[j], box[0, j]), box[1, j])
-                share = free_share(layout, probe, here, sample, 0.0)
+        tree, parent = propose(grower, space, probe.stride, marks, way, room)
+        share = free_share(layout, probe, forest.marks[tree, parent, :n], q, 0.0)
         if share == 0.0:
-            forest.nodes[tree, parent].domain = tune[6]
+            weary(forest, tree, parent, 1.0)
             continue
-        mix(here, sample, share, sample)
-        node, other = add_node(forest, tree, parent, sample), 1 - tree
-        parent, distance = nearest(forest, other, sample)
-        there = forest.states[other, parent]
-        if uniform(dice) < tune[5]:
-            share = free_share(layout, probe, sample, there, 0.0)
-            if 0.5 * RANGE < share * distance < distance:
-                mix(sample, there, share, sample)
-                add_node(forest, tree, node, sample)
-        else:
-            share = free_share(layout, probe, there, sample, 0.0)
-            if 0.5 * RANGE < share * distance < distance:
-                mix(there, sample, share, sample)
-                add_node(forest, other, parent, sample)
+        mix(forest.marks[tree, parent], q, share, q)
+        mark(layout, space.tips, marks)
+        node, other = add_node(forest, tree, parent, marks), 1 - tree
+        parent = nearest(forest, other, marks, space.metrics[0], _JOINT_WEARINESS)
+        share = free_share(layout, probe, forest.marks[other, parent, :n], q, _WORTH_KEEPING)
         if share == 1.0:
             forest.meeting[tree], forest.meeting[other] = node, parent
             return
+        if share > _WORTH_KEEPING:
+            mix(forest.marks[other, parent], q, share, q)
+            mark(layout, space.tips, marks)
+            add_node(forest, other, parent, marks)

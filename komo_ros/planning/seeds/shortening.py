@@ -10,6 +10,11 @@ from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.states import assign, mix
 
 _SIGHT = 16  # corners ahead that are tried
+_PARTIAL = 0.6  # share of the tries that keep the corners
+_GENTLE, _ALL_JOINTS = 0.3, 0.15  # shares of those that go only part of the way, and that move every joint
+_OTHER_JOINTS = 0.2  # share of the joints that the rest move, besides one
+_GAIN = 0.004  # share of the length for which a try is worth checking
+_WORK_PER_TRY = 200
 
 
 @inner_kernel
@@ -27,13 +32,14 @@ def _skip_corners(layout: Layout, probe: Probe, path: Array, count: int) -> int:
 
 @inner_kernel
 def _measure(path: Array, count: int, speeds: Array, marks: Array) -> float:
-    """Write the length up to each corner, and return the whole."""
+    """Write the length up to each corner, and return the whole. The slowest joint of an edge counts twice."""
     marks[0] = 0.0
     for i in range(1, count):
-        total = 0.0
+        total, most = 0.0, 0.0
         for j in range(len(speeds)):
-            total += ((path[i, j] - path[i - 1, j]) / speeds[j]) ** 2
-        marks[i] = marks[i - 1] + np.sqrt(total)
+            square = ((path[i, j] - path[i - 1, j]) / speeds[j]) ** 2
+            total, most = total + square, max(most, square)
+        marks[i] = marks[i - 1] + np.sqrt(most) + np.sqrt(total)
     return float(marks[count - 1])
 
 
@@ -47,34 +53,42 @@ def _point_at(path: Array, marks: Array, place: float, out: Array) -> int:
     return i
 
 
+@inner_kernel
+def _straighten_some(corners: Array, marks: Array, span: tuple[float, float], dice: Dice, cut: Array) -> None:
+    """Fill `cut` between its two ends with the corners at `marks`, some joints of which go straight, or straighter."""
+    n = cut.shape[1]
+    amount = 0.2 + 0.5 * uniform(dice) if uniform(dice) < _GENTLE else 1.0
+    share, sure = _OTHER_JOINTS if uniform(dice) > _ALL_JOINTS else 1.0, int(n * uniform(dice))
+    for j in range(n):
+        straight = amount * (j == sure or uniform(dice) < share)
+        for k in range(len(cut) - 2):
+            line = cut[0, j] + (marks[k] - span[0]) / (span[1] - span[0]) * (cut[-1, j] - cut[0, j])
+            cut[k + 1, j] = corners[k, j] + straight * (line - corners[k, j])
+
+
 @kernel
-def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: int, dice: Dice, tune: Array) -> Array:
-    """Return a shorter path with the same ends. Between two random points, all joints or some are made to go straight."""
+def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: int, dice: Dice) -> Array:
+    """Return a shorter path with the same ends. Between two random points, all joints or some go straight."""
     count, n = corners.shape
     room = count + 2 * tries
     path, cut, marks, cut_marks = np.empty((room, n)), np.empty((room, n)), np.empty(room), np.empty(room)
     for i in range(count):
         assign(path[i], corners[i])
-    count, most_work = _skip_corners(layout, probe, path, count), layout.work[0] + tune[14] * tries
+    count, most_work = _skip_corners(layout, probe, path, count), layout.work[0] + _WORK_PER_TRY * tries
     for _ in range(8 * tries):
         whole = _measure(path, count, speeds, marks)
         if count < 3 or not tries or not whole > 0.0 or layout.work[0] > most_work:
             break
-        one, other = (whole * min(max(1.2 * uniform(dice) - 0.1, 0.0), 0.999999), whole * uniform(dice) * 0.999999)
-        begin, end = min(one, other), max(one, other)
-        first, size = _point_at(path, marks, begin, cut[0]), 2
-        last = _point_at(path, marks, end, cut[1])
+        one, other = whole * min(max(1.2 * uniform(dice) - 0.1, 0.0), 0.999999), whole * uniform(dice) * 0.999999
+        begin, end, size = min(one, other), max(one, other), 2
+        first, last = _point_at(path, marks, begin, cut[0]), _point_at(path, marks, end, cut[1])
         if first == last:
             continue
-        if uniform(dice) < tune[11]:
-            size, sure = last - first + 2, int(n * uniform(dice))
+        if uniform(dice) < _PARTIAL:
+            size = last - first + 2
             assign(cut[size - 1], cut[1])
-            for j in range(n):
-                straight = j == sure or uniform(dice) < tune[12]
-                for k in range(1, size - 1):
-                    share = (marks[first + k] - begin) / (end - begin)
-                    cut[k, j] = cut[0, j] + share * (cut[size - 1, j] - cut[0, j]) if straight else path[first + k, j]
-        if end - begin - _measure(cut, size, speeds, cut_marks) < tune[13] * whole:
+            _straighten_some(path[first + 1 :], marks[first + 1 :], (begin, end), dice, cut[:size])
+        if end - begin - _measure(cut, size, speeds, cut_marks) < _GAIN * whole:
             continue
         tries, edge = tries - 1, 0
         while edge < size - 1 and free_share(layout, probe, cut[edge], cut[edge + 1], 1.0) == 1.0:

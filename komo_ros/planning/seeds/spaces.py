@@ -1,0 +1,57 @@
+"""Setting a search up: the tips of the robot's limbs, and trees that hold only their roots."""
+
+import weakref
+
+import numpy as np
+
+from komo_ros.collision.world import World
+from komo_ros.common.arrays import Array, Records
+from komo_ros.common.chance import dice_from
+from komo_ros.description.model import Robot
+from komo_ros.planning.job import Job
+from komo_ros.planning.seeds.forest import bare_forest
+from komo_ros.planning.seeds.rrt_kernel import TIP, Grower, Space, add_roots
+
+_MOST_TIPS = 4
+_SLOTH, _MOST_SLOTH = 1.5, 100.0  # the power of a joint's slowness that its moves cost, and the most that they do
+_LIMBS: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, Array, Array]]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def _limbs(world: World) -> tuple[Records, Array, Array]:
+    """A tip is the middle of the links on a planned joint that carries no other. The longest limbs count."""
+    carriers, links, n = (
+        world.layout.carriers,
+        world.layout.bodies[~world.layout.bodies["in_scene"]],
+        len(world.joint_names),
+    )
+    above: dict[int, list[int]] = {0: []}
+    for c, (parent, variable) in list(enumerate(carriers[["parent", "variable"]].tolist()))[1:]:
+        above[c] = [*above[parent], c] if variable >= 0 else above[parent]
+    inner = {c for chain in above.values() for c in chain[:-1]}
+    ends = sorted({chain[-1] for chain in above.values() if chain} - inner, key=lambda c: (-len(above[c]), c))[
+        :_MOST_TIPS
+    ]
+    tips, metrics = np.zeros(len(ends), TIP), np.zeros((1 + len(ends), n + 3 * len(ends)))
+    metrics[0, :n] = 1.0
+    for t, c in enumerate(ends):
+        centers = links["box"][links["carrier"] == c, 3]
+        tips[t], metrics[1 + t, n + 3 * t : n + 3 * t + 3] = (centers.mean(axis=0) if len(centers) else 0.0, c), 1.0
+    return tips, metrics, np.minimum((world.limits.velocity.max() / world.limits.velocity) ** _SLOTH, _MOST_SLOTH)
+
+
+def space_for(job: Job, box: Array) -> Space:
+    """Return the space of a search that samples in `box` (2, n)."""
+    known = _LIMBS.setdefault(job.world.robot, {})
+    if (names := job.world.joint_names) not in known:
+        known[names] = _limbs(job.world)
+    return Space(box, *known[names])
+
+
+def planted(job: Job, space: Space, start: Array, goals: Array, room: int) -> Grower:
+    """Return trees that hold only their roots, with room for so many more nodes."""
+    marks = space.metrics.shape[1]
+    grower = Grower(job.world.layout, bare_forest(len(goals) + room, marks), dice_from(job.draw_seed()))
+    add_roots(grower, space.tips, np.concatenate([start[None], goals]), np.empty(marks))
+    return grower
