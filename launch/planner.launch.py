@@ -1,8 +1,9 @@
 """Start the planner, and if asked fake hardware and RViz. With no argument it is the demo arm on fake hardware."""
 
+import shlex
+import sys
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
 from launch import LaunchDescription
@@ -10,7 +11,7 @@ from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutd
 from launch_ros.actions import Node
 
 from komo_ros.common.documents import read_document
-from komo_ros.description.loading import description_text
+from komo_ros.description.display import display_description
 from komo_ros.description.resources import resolve
 from komo_ros.description.xacro_file import split_arguments
 from komo_ros.files.demo import DEMO_ROBOT
@@ -35,33 +36,24 @@ OTHERS = {
 SWITCHES = {
     "fake_hardware": ("auto", "Start a robot that follows any trajectory. 'auto' does so for the demo arm only."),
     "rviz": ("false", "Start RViz."),
+    "rviz_execute": ("auto", "Let the menu in RViz move the robot. 'auto' does so for fake hardware only."),
     "use_sim_time": ("false", "Take the time from /clock."),
 }
 
 
-def robot_in(document: Any) -> dict[str, str]:
-    """Return the robot's parameters that a parameter file sets, at any depth."""
+def values_in(document: Any, names: list[str]) -> dict[str, Any]:
+    """Return those of these parameters that a parameter file sets, at any depth."""
     found = {}
     for key, value in document.items() if isinstance(document, dict) else ():
-        found |= (
-            {key: value}
-            if key in (*ROBOT, "robot_description") and value and isinstance(value, str)
-            else robot_in(value)
-        )
+        is_set = key in names and isinstance(value, str | bool) and value != ""
+        found |= {key: value} if is_set else values_in(value, names)
     return found
 
 
 def urdf_text(robot: dict[str, str]) -> str:
-    """Return the plain URDF, or nothing if it comes from a topic."""
+    """Return a URDF that robot_state_publisher can read, or nothing if it comes from a topic."""
     source = resolve(robot["urdf"], Path.cwd()) if "urdf" in robot else robot.get("robot_description")
-    return description_text(source, split_arguments(robot.get("xacro_arguments", ""))) if source else ""
-
-
-def root_link(urdf: str) -> str:
-    """Return the link that no joint carries."""
-    tree = ElementTree.fromstring(urdf)
-    children = {child.get("link") for child in tree.findall("joint/child")}
-    return next(link.get("name", "") for link in tree.findall("link") if link.get("name") not in children)
+    return display_description(source, split_arguments(robot.get("xacro_arguments", ""))) if source else ""
 
 
 def state_publisher(urdf: str, common: dict[str, Any], clock: dict[str, bool]) -> Any:
@@ -80,12 +72,13 @@ def nodes(context: Any) -> list[Any]:
     on = {name: given[name].lower() == "true" for name in SWITCHES}
     config = Path(get_package_share_directory("komo_ros")) / "config"
     params_file = Path(given["params_file"] or config / "planner.yaml")
-    robot = robot_in(read_document(params_file)) | {name: given[name] for name in ROBOT if given[name]}
+    document = read_document(params_file)
+    robot = values_in(document, [*ROBOT, "robot_description"]) | {name: given[name] for name in ROBOT if given[name]}
     demo = not (robot.keys() & {"urdf", "robot_description"} or given["description_topic"])
     robot = DEMO_ROBOT | robot if demo else robot
     real = given["controller_topic"] or robot.keys() & {"controller", "controllers_file"}
     fake = on["fake_hardware"] or (given["fake_hardware"] == "auto" and demo and not real)
-    urdf = urdf_text(robot) if fake or on["rviz"] else ""
+    urdf = urdf_text(robot) if fake else ""
 
     common, clock = {"namespace": given["namespace"], "output": "screen"}, {"use_sim_time": on["use_sim_time"]}
     topics = {
@@ -95,6 +88,8 @@ def nodes(context: Any) -> list[Any]:
     }
     remappings = [(topic, given[name]) for topic, name in topics.items() if given[name]]
     own = robot | ({"scene": given["scene"]} if given["scene"] else {}) | (clock if on["use_sim_time"] else {})
+    if given["rviz_execute"] != "auto" or (fake and not values_in(document, ["rviz_execute"])):
+        own["rviz_execute"] = on["rviz_execute"] or given["rviz_execute"] == "auto"
     parameters = [str(params_file), *([own] if own else [])]
     actions = [
         Node(
@@ -122,8 +117,9 @@ def nodes(context: Any) -> list[Any]:
         actions.append(state_publisher(urdf, common, clock))
     if on["rviz"]:
         get_package_prefix("rviz2")  # refuse now: if launch finds it missing later, the other nodes are left running
-        arguments = ["-d", str(config / "planner.rviz"), *(["-f", root_link(urdf)] if urdf else [])]
-        actions.append(Node(package="rviz2", executable="rviz2", arguments=arguments, parameters=[clock], **common))
+        start = shlex.join([sys.executable, "-m", "komo_ros.ros.rviz.start"])  # which adds the fixed frame
+        options = {"prefix": start, "arguments": ["-d", str(config / "planner.rviz")], "parameters": [clock]}
+        actions.append(Node(package="rviz2", executable="rviz2", **options, **common))
     return actions
 
 

@@ -13,6 +13,8 @@ NOTE = "The rest is written by tools/write_reference.py."
 
 def allowed(declaration: Declaration) -> str:
     """Return a parameter's range or choices."""
+    if isinstance(declaration.default, bool):
+        return "True, False"
     if isinstance(declaration.default, str):
         return ", ".join(declaration.allowed)
     return " to ".join(f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in declaration.allowed)

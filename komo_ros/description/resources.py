@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import decode, read_bytes
@@ -117,3 +117,14 @@ class Resolver:
 def resolve(uri: str, near: Path) -> Path:
     """Return the file that `uri` names, seen from the folder `near`. A URL is never fetched."""
     return Resolver(near).file(uri)
+
+
+def public_name(path: Path) -> str:
+    """Return a name by which other ROS programs find a file: on any machine, if it is in an installed package."""
+    plain = Path(os.path.abspath(path))
+    plain = plain if plain.exists() else path.resolve()  # '..' may have followed a link
+    for share in (prefix / "share" for prefix in _folders_in("AMENT_PREFIX_PATH")):
+        inside = plain.relative_to(share) if plain.is_relative_to(share) else None
+        if inside and inside.parts and (share / "ament_index/resource_index/packages" / inside.parts[0]).exists():
+            return f"package://{quote(inside.as_posix())}"
+    return plain.as_uri()

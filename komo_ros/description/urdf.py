@@ -42,7 +42,7 @@ _ATTRIBUTES: dict[str, dict[str, str | None]] = {
 }
 
 
-def _pruned(element: Element) -> Element:
+def pruned(element: Element) -> Element:
     """Return a copy that has exactly the known attributes, with their numbers checked."""
     copy = Element(element.tag)
     for name, default in _ATTRIBUTES[element.tag].items():
@@ -65,7 +65,7 @@ def _pruned(element: Element) -> Element:
 def _parse(kind: Any, element: Element, children: Sequence[str], **attributes: str) -> Any:
     """Return urdf-parser-py's object for `element`, of which only the `children` are read."""
     copy = Element(element.tag, attributes)
-    copy.extend([_pruned(child) for tag in children if (child := element.find(tag)) is not None])
+    copy.extend([pruned(child) for tag in children if (child := element.find(tag)) is not None])
     return kind.from_xml_string(tostring(copy))
 
 
@@ -88,7 +88,7 @@ def _shape(solid: Element, read_mesh: MeshReader) -> Shape | None:
     }
     if solid.tag not in kinds:
         raise InvalidInput(unknown("collision geometry", solid.tag, kinds))
-    parsed = kinds[solid.tag].from_xml_string(tostring(_pruned(solid)))
+    parsed = kinds[solid.tag].from_xml_string(tostring(pruned(solid)))
     if solid.tag == "mesh":
         return read_mesh(parsed.filename, tuple(parsed.scale))
     lengths = parsed.size if solid.tag == "box" else [getattr(parsed, "length", parsed.radius), parsed.radius]
@@ -116,7 +116,7 @@ def read_link(name: str, element: Element, read_mesh: MeshReader) -> Link:
     collisions = []
     for collision in element.findall("collision"):
         origin = collision.find("origin")
-        T_link_shape = _transform(None if origin is None else urdf.Pose.from_xml_string(tostring(_pruned(origin))))
+        T_link_shape = _transform(None if origin is None else urdf.Pose.from_xml_string(tostring(pruned(origin))))
         solids = collision.findall("geometry/*")
         if not solids:
             raise InvalidInput("a <collision> has no geometry")
@@ -171,6 +171,6 @@ def read_joint(name: str, element: Element, doubts: list[str]) -> list[Joint]:
     origins = [_transform(parsed.origin), *[np.eye(4)] * (len(parts) - 1)]
     joints = [Joint(n, k, links[i], links[i + 1], origins[i], a, **limits) for i, (n, k, a) in enumerate(parts)]
     if bounded and (safety := element.find("safety_controller")) is not None:
-        low, high = map(float, _pruned(safety).attrib.values())
+        low, high = map(float, pruned(safety).attrib.values())
         return [softened(joints[0], (low, high), doubts)]
     return joints

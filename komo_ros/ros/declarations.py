@@ -1,6 +1,20 @@
 """The parameters of the planner node, which also has every planning parameter, and of the fake hardware."""
 
+import reprlib
+
+from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.parameters import Declaration
+
+
+class Switch(Declaration):
+    """A parameter that is true or false."""
+
+    def check(self, name: str, value: object) -> bool:
+        """Return `value`, or refuse it."""
+        if not isinstance(value, bool):
+            raise InvalidInput(f"{name} must be true or false, not {reprlib.repr(value)}")
+        return value
+
 
 ROBOT = {
     "urdf": Declaration("", (), "Path or package:// name of the URDF or xacro file."),
@@ -55,6 +69,9 @@ CHANGEABLE = {
     ),
     "cloud_timeout": Declaration(
         2.0, (0.0, 1e6), "Seconds after which the diagnostics call the last cloud stale. Zero means never."
+    ),
+    "rviz_execute": Switch(
+        False, (), "Whether the menu in RViz may move the robot. The launch file sets it for fake hardware."
     ),
 }
 FAKE_FIXED = {

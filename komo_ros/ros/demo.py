@@ -120,7 +120,7 @@ def _move(problems: ProblemFile) -> Result:
 def main() -> int:
     """Have the demo arm take a part from a table to a shelf, and print the outcome and a cost report."""
     parser = argparse.ArgumentParser(prog="./run demo", description=main.__doc__)
-    parser.add_argument("--view", action="store_true", help="show the motion in a browser, until Ctrl-C")
+    parser.add_argument("--view", action="store_true", help="show the motion in a browser, with a goal to drag")
     view = parser.parse_args().view
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The demo executes, so it keeps to this machine and to a namespace of its own, where no real robot listens.

@@ -1,1 +1,1 @@
-"""Pictures of results: one drawing that RViz and the browser both show, and plots."""
+"""Pictures of results and of a live robot, which RViz and the browser both show; the dragged goal; plots."""

@@ -1,5 +1,6 @@
 """The motions of a result on one clock, each with the robot and scene that it runs in."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Segment(NamedTuple):
 
     def states(self, count: int) -> Array:
         """Return the configurations at those instants."""
-        return self.trajectory.sample(self.times(count))
+        return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
 
 
 def segments_of(planner: Planner, request: Request, result: Result) -> list[Segment]:
@@ -43,6 +44,7 @@ def segments_of(planner: Planner, request: Request, result: Result) -> list[Segm
         if (trajectory := part.trajectory) is not None:
             held = split_values(leg.group.kinematics, stand.state, "the start")[1]
             world = leg.group.world(leg.scene_from(stand), held, no_pause)
-            segments.append(Segment(world, leg.goal, part, trajectory, clock))
+            valid = replace(part, parameters=leg.parameters_from(result.parameters))
+            segments.append(Segment(world, leg.goal, valid, trajectory, clock))
             stand, clock = script.after(leg, stand, trajectory.positions[-1]), clock + trajectory.duration
     return segments

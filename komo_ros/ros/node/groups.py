@@ -17,10 +17,11 @@ class Groups:
 
     def named(self, group: str) -> Planner:
         """Return a group's planner. An empty name is the node's own group."""
-        with self._lock:
-            if group not in self._planners:
-                self._planners[group] = Planner(self.default.robot, group)
-            planner = self._planners[group]
+        if group not in self._planners:  # one that is there waits for no other to be made
+            with self._lock:
+                if group not in self._planners:
+                    self._planners[group] = Planner(self.default.robot, group)
+        planner = self._planners[group]
         planner.parameters = self._settings.planning
         return planner
 

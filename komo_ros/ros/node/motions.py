@@ -41,6 +41,7 @@ class Motions:
         )
         self._sequences = sequences
         self._lane, self.executing = Lane("execution", 1, process.executor.wake), False
+        self.moving: Call | None = None  # the goal that is executing
         self._actions = [
             ActionServer(process, calls, kind, name, self._answering(kind, serve))
             for kind, name, serve in (
@@ -54,6 +55,10 @@ class Motions:
         """Tell each client where its goal stands."""
         for action in self._actions:
             action.give_feedback()
+
+    async def execute_stored(self, goal: Any, call: Call) -> Any:
+        """Return the result of an Execute goal that came from within the node."""
+        return await self._answering(Execute, self._execute)(goal, call)
 
     def _answering(
         self, kind: Any, serve: Callable[[Any, Call, Any], Awaitable[None]]
@@ -75,14 +80,14 @@ class Motions:
         return answer
 
     @contextlib.contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _alone(self, call: Call | None = None) -> Iterator[None]:
         if self.executing:
             raise Failure(Status.BUSY, "another goal is executing; cancel it, or wait for its result")
-        self.executing = True
+        self.executing, self.moving = True, call
         try:
             yield
         finally:
-            self.executing = False
+            self.executing, self.moving = False, None
 
     async def _run(self, posed: Posed, valid: Result, call: Call, answer: Any, replans: bool) -> None:
         """Execute a result's trajectory, if it has one, and make the answer say how that ended."""
@@ -99,13 +104,13 @@ class Motions:
         self._servers.conclude(answer, replace(valid, status=status, message=message))
 
     async def _move_to(self, goal: Any, call: Call, answer: Any) -> None:
-        with self._alone() if goal.execute else contextlib.nullcontext():
+        with self._alone(call) if goal.execute else contextlib.nullcontext():
             posed, result = await self._servers.plan(lambda: self._requests.move_to(goal), call, answer)
             if goal.execute:
                 await self._run(posed, result, call, answer, goal.replan)
 
     async def _run_sequence(self, goal: Any, call: Call, answer: Any) -> None:
-        with self._alone() if goal.execute else contextlib.nullcontext():
+        with self._alone(call) if goal.execute else contextlib.nullcontext():
             posed, plan = await self._servers.plan(lambda: self._requests.run_sequence(goal), call, answer)
             if goal.execute and plan.success:
                 call.note(call.progress._replace(phase="execute"))
@@ -125,7 +130,7 @@ class Motions:
                 result, message=f"a stored motion of {trajectory.duration:.3g} s"
             ) if result.success else result
 
-        with self._alone():
+        with self._alone(call):
             self._servers.last_planned = posed, result = await self._servers.plans.run(validate, call)
             self._servers.conclude(answer, result)
             await self._run(posed, result, call, answer, False)

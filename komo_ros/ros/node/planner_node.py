@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from rclpy.clock import Clock, ClockType
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
 from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import Failure, InvalidInput
+from komo_ros.description.display import display_description
+from komo_ros.description.xacro_file import split_arguments
 from komo_ros.execution.controllers import Controller
 from komo_ros.execution.warm_up import warm_up
 from komo_ros.planning.parameters import DECLARATIONS
@@ -19,7 +22,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.controllers.runner import Runner
 from komo_ros.ros.declarations import CHANGEABLE, FIXED
-from komo_ros.ros.markers import LATCHED, Markers
+from komo_ros.ros.node.cell import NodeCell
 from komo_ros.ros.node.diagnostics import Diagnostics
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.node.motions import Motions
@@ -31,9 +34,11 @@ from komo_ros.ros.runtime.calls import Calls
 from komo_ros.ros.runtime.events import drop_event_handlers
 from komo_ros.ros.runtime.process import Process
 from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.rviz.display import Display
 from komo_ros.ros.scene.server import SceneServer, first_scene
 
-_TICK = 0.1  # seconds between two feedbacks, and two frames of the preview
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_TICK = 0.1  # seconds between two feedbacks
 _TO_ANSWER, _TO_STOP = 0.7, 3.5  # seconds of a shutdown; launch sends the next signal after five
 
 
@@ -44,7 +49,7 @@ class _Parts(NamedTuple):
     calls: Calls
     servers: Servers
     motions: Motions
-    markers: Markers
+    display: Display
 
 
 class PlannerNode:
@@ -54,7 +59,7 @@ class PlannerNode:
         self._node, self._process, self._diagnostics = node, process, Diagnostics(node)
         self._settings = settings = Settings(node, FIXED, {**CHANGEABLE, **DECLARATIONS})
         self._parts: _Parts | None = None
-        self._seen: object = None  # the last result at the tick before
+        self._description = node.create_publisher(String, "~/display_description", _LATCHED)
         self._waiting_for, self._loading = "", False
         node.create_timer(_TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         if settings["urdf"] and settings["robot_description"]:
@@ -63,7 +68,7 @@ class PlannerNode:
             self._begin_loading(description)
         else:
             topic = node.create_subscription(
-                String, "robot_description", lambda message: self._begin_loading(message.data), LATCHED
+                String, "robot_description", lambda message: self._begin_loading(message.data), _LATCHED
             ).topic_name
             self._wait(f"waiting for a description on {topic}, since neither urdf nor robot_description is set")
 
@@ -81,9 +86,9 @@ class PlannerNode:
 
     def _load(self, description: str | Path) -> None:
         try:
-            planner = Planner(
-                self._settings.robot(description), self._settings["group"] or None, self._settings.planning
-            )
+            robot, arguments = self._settings.robot(description), split_arguments(self._settings["xacro_arguments"])
+            self._description.publish(String(data=display_description(description, arguments)))
+            planner = Planner(robot, self._settings["group"] or None, self._settings.planning)
             controllers = self._settings.controllers(planner.robot)
             warm_up()
             scene = first_scene(self._settings, planner)
@@ -98,24 +103,28 @@ class PlannerNode:
         try:
             measured, calls = Measured(process, settings, planner), Calls()
             scenes = SceneServer(node, settings, planner, measured, scene, wake)
-            runner, markers = Runner(process, settings, measured, controllers), Markers(node, planner, wake)
+            runner = Runner(process, settings, measured, controllers)
             groups, watching = Groups(settings, planner), Watching(settings, measured, scenes, runner)
             requests = Requests(settings, groups, measured, scenes)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
             servers = Servers(process, settings, requests, calls)
             motions = Motions(process, calls, requests, servers, watching, Sequences(groups, scenes, watching))
+            cell = NodeCell(process, settings, calls, measured, scenes, requests, servers, watching, motions)
+            display = Display(process, cell, planner)
         except Exception as error:
             process.fail(error)
             return
         drop_event_handlers(node)
         drop_event_handlers(process.reflex)
         process.start_reflex()
-        self._parts = parts = _Parts(measured, scenes, runner, calls, servers, motions, markers)
+        display.start()
+        self._parts = parts = _Parts(measured, scenes, runner, calls, servers, motions, display)
         self._waiting_for, process.last_words = "", lambda: self._shut_down(parts)
         node.get_logger().info(f"ready to plan for {', '.join(planner.joint_names)}")
 
     def _shut_down(self, parts: _Parts) -> None:
         """Cancel all, which stops the robot, and give the answers time to leave."""
+        parts.display.end()
         if not parts.calls.shut_down(_TO_STOP if parts.motions.executing else _TO_ANSWER) and parts.motions.executing:
             parts.runner.tell(lambda follower: follower.give_up("the node could not wait any longer"))
             parts.calls.shut_down(_TO_ANSWER)
@@ -129,10 +138,6 @@ class PlannerNode:
         scenes.clouds.match_publishers()
         if (wanted := self._node.get_parameter("use_sim_time")).value != reflex.get_parameter("use_sim_time").value:
             reflex.executor.create_task(reflex.set_parameters, [wanted])
-        parts.markers.update(
-            scenes.scene, servers.last_planned, hurry=bool(len(servers.plans)) or servers.last is not self._seen
-        )
-        self._seen = servers.last
         faults = dict(scenes.faults)
         faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
         try:

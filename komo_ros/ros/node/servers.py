@@ -91,6 +91,10 @@ class Servers:
                 self._reports.publish(report)
         return posed, result
 
+    def last_work(self) -> float:
+        """Return when a plan or a query was last worked on, on the monotonic clock."""
+        return max(self.plans.last_work(), self._queries.last_work())
+
     def conclude(self, answer: Any, result: Result) -> None:
         """Give an answer its status, which the diagnostics then show."""
         self.last, answer.status = result, to_messages.status(result)

@@ -7,6 +7,7 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.follower import Follower
 from komo_ros.execution.guard import Block, Terms, first_block, from_fork, terms_of
 from komo_ros.execution.orders import Outcome
+from komo_ros.planning.request import failed
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.controllers.run import Run
 from komo_ros.ros.controllers.runner import Runner
@@ -16,6 +17,7 @@ from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.settings import Settings
 from komo_ros.ros.scene.server import SceneServer
 from komo_ros.safety.trajectory import Trajectory
+from komo_ros.view.cell import Motion
 
 _POLL = 0.005  # seconds
 
@@ -27,6 +29,8 @@ class Watching:
         self._settings, self._measured, self._scenes, self._runner = settings, measured, scenes, runner
         self._replanning = Lane("replanning", 8, lambda: None)
         self._checked: tuple[Trajectory, Scene, dict[str, float]] | None = None
+        self.motion: Motion | None = None  # the one that runs, or else the last
+        self.call: Call | None = None  # of the one that runs
 
     def _check(
         self, posed: Posed, terms: Terms, trajectory: Trajectory, since: float, pause: Callable[[], None]
@@ -61,6 +65,8 @@ class Watching:
             if (follower := run.follower) is None:
                 continue
             head, trajectory = follower.head, follower.tracker.trajectory
+            if follower.detours and self.motion is not None and self.motion.trajectory is not trajectory:
+                self.motion = Motion(posed, trajectory)
             if asked is None:  # no detour has changed the duration yet
                 terms = terms._replace(lead_in=trajectory.duration - planned.duration)
             if head is not None and head is not asked:
@@ -77,6 +83,21 @@ class Watching:
         self, posed: Posed, trajectory: Trajectory, call: Call, replans: bool
     ) -> tuple[Outcome, Trajectory | None]:
         """Return once the robot rests. With the outcome comes what was run, if a new plan took over on the way."""
+        self.motion, self.call = Motion(posed, trajectory), call
+        try:
+            ending, run = self._execute(posed, trajectory, call, replans)
+        except Exception as error:
+            result = failed(error)
+            self.motion = Motion(posed, trajectory, Outcome(result.status, result.message))
+            raise
+        finally:
+            self.call = None
+        self.motion = Motion(posed, run or trajectory, ending)
+        return ending, run
+
+    def _execute(
+        self, posed: Posed, trajectory: Trajectory, call: Call, replans: bool
+    ) -> tuple[Outcome, Trajectory | None]:
         links = self._runner.links_for(posed.planner, trajectory, call)
         planner, request = posed.planner, posed.request
         planned = planner.world(request.scene, self._measured.outside(planner))

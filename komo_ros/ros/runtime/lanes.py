@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator
 from typing import Any, Generic, TypeVar
@@ -52,11 +53,15 @@ class Lane:
     def __init__(self, name: str, capacity: int, wake: Callable[[], None]) -> None:
         self._name, self._capacity, self._wake = name, capacity, wake
         self._jobs: deque[tuple[Callable[[], Any], Any]] = deque()  # the first is running
-        self._changed = threading.Condition()
+        self._changed, self._ended = threading.Condition(), 0.0
         threading.Thread(target=self._work, name=name, daemon=True).start()
 
     def __len__(self) -> int:
         return len(self._jobs)
+
+    def last_work(self) -> float:
+        """Return when it last had work, on the monotonic clock. That is now if it has some."""
+        return time.monotonic() if self._jobs else self._ended
 
     def _work(self) -> None:
         while True:
@@ -69,6 +74,7 @@ class Lane:
             except BaseException as error:  # a plugin's map may even call exit()
                 outcome = None, error if isinstance(error, Exception) else RuntimeError(repr(error))
             with self._changed:
+                self._ended = time.monotonic()
                 self._jobs.popleft()
                 self._changed.notify_all()
                 if not future.done():

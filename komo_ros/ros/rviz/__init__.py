@@ -1,0 +1,1 @@
+"""RViz: the picture as markers, and the dragged goal as an interactive marker."""

@@ -1,0 +1,114 @@
+"""The handle as an interactive marker, served through the service and two topics that this protocol consists of."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from visualization_msgs.msg import (
+    InteractiveMarker,
+    InteractiveMarkerControl,
+    InteractiveMarkerFeedback,
+    InteractiveMarkerPose,
+    InteractiveMarkerUpdate,
+    Marker,
+    MenuEntry,
+)
+from visualization_msgs.srv import GetInteractiveMarkers
+
+from komo_ros.description.pose import Pose
+from komo_ros.ros import to_messages
+from komo_ros.ros.runtime.process import Process
+from komo_ros.ros.rviz.markers import plain
+from komo_ros.view.handle import Handle
+
+_NAME, _DEPTH = "goal", 100
+_SIZE, _BALL, _BALL_COLOR = 0.22, 0.07, (1.0, 1.0, 1.0, 0.35)  # metres
+_X_ONTO = {"x": (0, 0, 0, 1), "y": (0, 0, 0.5**0.5, 0.5**0.5), "z": (0, -(0.5**0.5), 0, 0.5**0.5)}
+_CHECKS = {None: "", True: "[x] ", False: "[ ] "}
+
+
+def _controls() -> list[Any]:
+    """Return a ball that moves freely, and an arrow and a ring for each axis, which RViz draws by itself."""
+    kind = InteractiveMarkerControl
+    ball = plain(Marker.SPHERE, _BALL_COLOR, (_BALL,) * 3)
+    controls = [kind(name="move", interaction_mode=kind.MOVE_3D, always_visible=True, markers=[ball])]
+    for axis, turn in _X_ONTO.items():
+        orientation = to_messages.pose(Pose(orientation=turn)).orientation
+        for name, mode in (("move", kind.MOVE_AXIS), ("rotate", kind.ROTATE_AXIS)):
+            controls.append(kind(name=f"{name}_{axis}", interaction_mode=mode, orientation=orientation))
+    return controls
+
+
+class InteractiveGoal:
+    """Feedback comes on the reflex thread, so that no large message holds up a Stop. `heard` is called after each."""
+
+    def __init__(self, process: Process, handle: Handle, frame: str, heard: Callable[[], None]) -> None:
+        node, self._handle, self._frame, self._heard = process.node, handle, frame, heard
+        self._server, self._lock, self._number = node.get_fully_qualified_name(), threading.Lock(), 0
+        self._ids: dict[tuple[str, str], int] = {}  # never reused, so an outdated menu cannot mean something else
+        self._menu: list[tuple[str, str, bool | None]] = []
+        self._pose = handle.pose()
+        self._updates = node.create_publisher(InteractiveMarkerUpdate, f"~/{_NAME}/update", _DEPTH)
+        node.create_service(GetInteractiveMarkers, f"~/{_NAME}/get_interactive_markers", self._serve)
+        topic = node.resolve_topic_name(f"~/{_NAME}/feedback")
+        process.reflex.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _DEPTH)
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether anybody subscribes."""
+        return bool(self._updates.get_subscription_count())
+
+    def _id(self, parent: str, title: str) -> int:
+        return self._ids.setdefault((parent, title), len(self._ids) + 1)
+
+    def _marker(self) -> Any:
+        marker = InteractiveMarker(name=_NAME, scale=_SIZE, pose=to_messages.pose(self._pose), controls=_controls())
+        marker.header.frame_id, entries = self._frame, dict[int, Any]()
+        for parent, title, checked in self._menu:
+            above, number = self._id("", parent) if parent else 0, self._id(parent, title)
+            if above:
+                entries.setdefault(above, MenuEntry(id=above, title=parent))
+            entries[number] = MenuEntry(id=number, parent_id=above, title=_CHECKS[checked] + title)
+        marker.menu_entries = list(entries.values())
+        return marker
+
+    def _serve(self, _: Any, response: Any) -> Any:
+        self.update()
+        with self._lock:
+            response.sequence_number, response.markers = self._number, [self._marker()]
+        return response
+
+    def update(self) -> None:
+        """Tell the viewers of a new menu or pose. While the mouse holds the handle, that would tear it away."""
+        with self._lock:
+            if self._handle.held and self._menu:
+                return
+            menu, pose = [(e.parent, e.title, e.checked) for e in self._handle.menu()], self._handle.pose()
+            if (menu, pose) == (self._menu, self._pose):
+                return
+            self._number += 1
+            message = InteractiveMarkerUpdate(
+                server_id=self._server, seq_num=self._number, type=InteractiveMarkerUpdate.UPDATE
+            )
+            same_menu, self._menu, self._pose = menu == self._menu, menu, pose
+            if same_menu:
+                message.poses = [InteractiveMarkerPose(name=_NAME, pose=to_messages.pose(pose))]
+                message.poses[0].header.frame_id = self._frame
+            else:
+                message.markers = [self._marker()]
+            self._updates.publish(message)
+
+    def _hear(self, feedback: Any) -> None:
+        handle, event, p, q = self._handle, feedback.event_type, feedback.pose.position, feedback.pose.orientation
+        if feedback.marker_name != _NAME or event == feedback.KEEP_ALIVE:
+            return
+        if event == feedback.MENU_SELECT:
+            line = next((line for line, number in list(self._ids.items()) if number == feedback.menu_entry_id), None)
+            handle.choose(*line or ("", f"entry {feedback.menu_entry_id}"))
+        elif feedback.header.frame_id not in ("", self._frame):
+            handle.refuse(f"the goal must be given in '{self._frame}', not in '{feedback.header.frame_id[:100]}'")
+        else:
+            if event in (feedback.MOUSE_DOWN, feedback.MOUSE_UP):
+                handle.held = event == feedback.MOUSE_DOWN
+            handle.drag((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
+        self._heard()
