@@ -119,7 +119,7 @@ def nodes(context: Any) -> list[Any]:
         get_package_prefix("rviz2")  # refuse now: if launch finds it missing later, the other nodes are left running
         start = shlex.join([sys.executable, "-m", "komo_ros.ros.rviz.start"])  # which adds the fixed frame
         options = {"prefix": start, "arguments": ["-d", str(config / "planner.rviz")], "parameters": [clock]}
-        actions.append(Node(package="rviz2", executable="rviz2", **options, **common))
+        actions.append(Node(package="rviz2", executable="rviz2", exec_name="rviz2", **options, **common))
     return actions
 
 

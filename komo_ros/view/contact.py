@@ -14,7 +14,7 @@ from komo_ros.view.items import RED, Color, Item, Polyline, Solid, faded
 from komo_ros.view.solids import GHOST_INSET, obstacle_solids, robot_solids
 
 _NEAR = 0.02  # metres beyond the required clearance, within which a pair has a place of contact
-_SPOT, _RAY, _RAY_WIDTH = Sphere(0.018), 0.09, 0.004
+_SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
 
 
 class Touch(NamedTuple):

@@ -51,8 +51,9 @@ class GoalPicture:
         if wish.target is None or now.executing or (answer is not None and answer.wish[:2] != wish[:2]):
             answer = None
         # While the goal is dragged its plan lags a little. But one that clients have kept waiting is not shown.
-        waiting = answer is None or (answer.wish is not wish and handle.live.waits)
-        if not waiting and answer is not None and answer.standing is not None:
+        if answer is not None and answer.wish is not wish and handle.live.waits:
+            answer = None
+        if answer is not None and answer.standing is not None:
             start = answer.standing.outcome.request.start
             assert isinstance(start, Mapping)
             sight = answer.standing.within(now.scene) if is_at(now.state, start) else GONE

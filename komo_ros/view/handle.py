@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,13 @@ class Handle:
     def _wish_for(self, group: str) -> Wish:
         return Wish(group, tool_frames(self._kinematics(group))[-1])
 
+    def _states(self, group: str) -> dict[str, Mapping[str, float]]:
+        """Return the named states of a group and of its parts. Of two of a name, the one with more joints counts."""
+        joints = set(self._kinematics(group).joint_names)
+        parts = [name for name in self._robot.states if joints.issuperset(self._robot.groups.get(name, ()))]
+        parts.sort(key=lambda name: len(self._robot.groups.get(name, ())))
+        return {name: state for part in parts for name, state in self._robot.states[part].items()}
+
     @property
     def notice(self) -> str:
         """Why the last thing that was asked for was not done."""
@@ -67,7 +74,7 @@ class Handle:
         elif not self.held:
             kinematics, state = self._kinematics(wish.group), dict(self._cell.situation().state)
             if wish.target is not None:
-                state |= self._robot.states[wish.group][wish.target.name]
+                state |= self._states(wish.group)[wish.target.name]
             q, outside = split_values(kinematics, state, "the state", np.clip(0.0, *kinematics.limits[:2]))
             found = Pose.from_matrix(kinematics.holding(outside).transform(wish.frame, q))
             self._pose = self._pose if _same(found, self._pose, 5e-4) else found
@@ -87,11 +94,11 @@ class Handle:
         """Return the menu as it is now."""
         wish, off = self.live.wish, " (off)" if self._cell.why_not_execute() else ""
         entries = [
+            Entry("", "Stop", self._cell.stop),  # first, since a menu opens with that line under the pointer
             Entry("", f"Execute{off}", self._execute),
-            Entry("", "Stop", self._cell.stop),
             Entry("", "Back to the tool", self._wishing(wish._replace(target=None))),
         ]
-        for name in self._robot.states.get(wish.group, ()):
+        for name in self._states(wish.group):
             entries.append(Entry("Plan to", name, self._wishing(wish._replace(target=NamedGoal(name)))))
         for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
             choose = functools.partial(self._choose_group, group)

@@ -15,11 +15,12 @@ Key = tuple[str, str, int]  # an item's group and name, and how many of both cam
 ROBOT: Color = (0.2, 0.45, 0.8, 1.0)
 PLAN: Color = (0.35, 0.6, 0.9, 1.0)
 OBSTACLE: Color = (0.72, 0.66, 0.56, 1.0)
+CLOUD: Color = (0.42, 0.39, 0.33, 1.0)  # darker, since points are drawn with no shade
 TOUCHED: Color = (1.0, 0.7, 0.2, 0.55)
 HELD: Color = (0.55, 0.3, 0.7, 1.0)
 PATH: Color = (1.0, 0.55, 0.0, 1.0)
 GREEN: Color = (0.1, 0.85, 0.25, 1.0)
-RED: Color = (1.0, 0.0, 0.0, 1.0)
+RED: Color = (1.0, 0.15, 0.12, 1.0)
 GREY: Color = (0.65, 0.65, 0.65, 1.0)
 
 _LEAST_SCALE = 0.8

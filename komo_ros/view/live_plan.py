@@ -59,6 +59,7 @@ class LivePlan:
     def __init__(self, cell: Cell, wish: Wish) -> None:
         self._cell, self.wish = cell, wish
         self.answer: Answer | None = None
+        self._answered: Wish | None = None
         self.waits = False  # for a client, with a wish that has no answer
 
     def work(self) -> None:
@@ -89,8 +90,7 @@ class LivePlan:
         return now.scene is then.scene or time.monotonic() < answer.since + _REST * result.planning_time
 
     def _plan(self, wish: Wish, planner: Planner, request: Request, last: Answer | None) -> None:
-        again = last is not None and last.wish is wish
-        patient = again and last is not None and not last.final
+        again, patient = self._answered is wish, last is not None and last.wish is wish and not last.final
         # Starting from the last plan keeps the arm in one posture while the goal moves.
         before = last.standing.outcome.result.trajectory if last and last.standing else None
         near = last is not None and isinstance(wish.target, Pose) and last.wish[:2] == wish[:2]
@@ -106,11 +106,10 @@ class LivePlan:
         if result.status == Status.CANCELLED:
             return
         if not (result.success or patient) and result.planning_time >= deadline:
-            self.answer = Answer(wish, remark="searching", final=False, unasked=again)
+            self.answer = Answer(wish, remark="searching", final=False)
             return
         standing = Standing(Outcome(planner, request, result, wish.frame), GREEN if result.success else RED, GREEN)
-        unasked = last.unasked if patient and last else again
-        self.answer = Answer(wish, standing, since=time.monotonic(), unasked=unasked)
+        self.answer, self._answered = Answer(wish, standing, since=time.monotonic(), unasked=again), wish
 
 
 def _goals(wish: Wish, planner: Planner) -> list[Goal]:

@@ -9,9 +9,9 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.description.shapes import PointCloud
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.view.items import HELD, OBSTACLE, TOUCHED, Color, Solid, faded
+from komo_ros.view.items import CLOUD, HELD, OBSTACLE, TOUCHED, Color, Solid, faded
 
-GHOST_INSET, PREVIEW_INSET = 0.003, 0.0015  # metres
+GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres
 
 
 def robot_solids(world: World, q: Array, group: str, color: Color, inset: float = 0.0) -> list[Solid]:
@@ -39,7 +39,7 @@ def obstacle_solids(obstacles: Iterable[Obstacle], touching: Collection[str] = (
         if each.link is not None:
             solids.append(Solid("held", each.name, each.shape, each.pose.matrix, HELD, link=each.link))
         else:
-            color = TOUCHED if each.name in touching and not isinstance(each.shape, PointCloud) else OBSTACLE
+            color = CLOUD if isinstance(each.shape, PointCloud) else TOUCHED if each.name in touching else OBSTACLE
             solids.append(Solid("obstacles", each.name, each.shape, each.pose.matrix, color))
     return solids
 

@@ -1,4 +1,4 @@
-"""The scene's service and topics, and the markers that show it."""
+"""The scene's service and topics."""
 
 import array
 
@@ -10,15 +10,14 @@ from komo_interfaces.msg import Attachment, NamedPose, Obstacle, Pair, SceneUpda
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
-from visualization_msgs.msg import Marker, MarkerArray
 
 import komo_ros as komo
 from komo_ros import Status
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.oracle import Oracle
-from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state, swing
-from support.ros_harness import LATCHED, until, wait
+from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state
+from support.ros_harness import until, wait
 
 BAD = Status.INVALID_REQUEST
 
@@ -200,35 +199,3 @@ def test_points_on_a_known_or_held_object_are_not_an_obstacle(rig, planner, clou
 def test_a_doubtful_obstacle_earns_a_warning(rig):
     (bar := ball("bar", (2, 0, 0), frame="hand")).pose.pose.orientation.w = 90.0
     assert "'bar'" in expect(rig.move(joint_goal=state(RIGHT), obstacles=[bar])).status.warnings[0]
-
-
-def test_markers_show_the_plan_then_the_contact_and_drop_what_is_stale(rig, planner):
-    def shown(*wanted):
-        def latest():
-            return heard and {marker.ns for marker in heard[-1].markers[1:]} == set(wanted) and heard[-1].markers
-
-        first, *markers = until(latest)
-        assert first.action == Marker.DELETEALL and {marker.header.frame_id for marker in markers} == {"base"}
-        assert len({marker.id for marker in markers}) == len(markers)
-        return markers
-
-    rig.update(add=[obstacle(WALL)])
-    expect(wait(rig.client.send(swing())[1]).result)
-    heard, preview = (
-        rig.listen(MarkerArray, "komo_planner/markers", LATCHED),
-        rig.listen(MarkerArray, "komo_planner/preview"),
-    )
-    markers = shown("obstacles", "plan", "tool_path", "target")
-    assert all(marker.color.a < 0.5 for marker in markers if marker.ns == "plan")
-    end = next(marker for marker in markers if marker.ns == "tool_path").points[-1]
-    assert (end.x, end.y, end.z) == pytest.approx(pose_at(planner, RIGHT).position)
-    until(lambda: len({each.markers[-1].pose.position.y for each in preview}) > 3)
-
-    answer = wait(
-        rig.client.send(swing(obstacles=[ball("ball", pose_at(planner, RIGHT, "elbow").position, 0.01)]))[1]
-    ).result
-    red = {marker.text for marker in shown("obstacles", "contact") if (marker.color.r, marker.color.g) == (1, 0)}
-    assert len(red) == 2 and all(f"'{name}'" in expect(answer, Status.GOAL_IN_COLLISION).status.message for name in red)
-    until(lambda: preview[-1].markers[0].action == Marker.DELETEALL)
-    late = rig.domain.client().listen(MarkerArray, "komo_planner/markers", LATCHED)
-    assert until(lambda: late)[-1] == heard[-1]

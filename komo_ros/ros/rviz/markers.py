@@ -18,7 +18,7 @@ from komo_ros.view.simplify import balls_of, triangles_of
 
 _MOST_POINTS, _FEWEST_POINTS, _ALL_POINTS = 15_000, 300, 120_000  # publishing blocks all threads
 _GHOST_POINTS = 1_500  # of a mesh that is sent again at each frame
-_LETTER, _SPACE, _ABOVE = 0.035, 0.012, 0.26  # metres
+_LETTER, _SPACE, _ABOVE = 0.04, 0.014, 0.24  # metres
 _COLUMNS, _ROWS = 44, 5
 _SIMPLE: "weakref.WeakKeyDictionary[Mesh | PointCloud, dict[int, tuple[list[Any], float]]]" = (
     weakref.WeakKeyDictionary()
@@ -84,7 +84,8 @@ def _label(label: Label) -> Any:
     marker = plain(Marker.TEXT_VIEW_FACING, label.color, (_SPACE, 0.0, _LETTER))
     text = "".join(letter if " " <= letter <= "~" else "?" for letter in label.text[:1000])  # RViz's font has no more
     marker.text = textwrap.fill(text, _COLUMNS, max_lines=_ROWS, break_on_hyphens=False) or "?"
-    marker.pose = to_messages.pose(Pose((label.place + np.array([0.0, 0.0, _ABOVE])).tolist()))
+    height = _ABOVE + _LETTER * marker.text.count("\n") / 2
+    marker.pose = to_messages.pose(Pose((label.place + np.array([0.0, 0.0, height])).tolist()))
     return marker
 
 
