@@ -20,6 +20,8 @@ from komo_ros.view.played import PlayedCell
 
 _FRAME_TIME = 1 / 30  # seconds
 _HANDLE_SIZE = 0.22  # metres
+_STATUS_STYLE = "margin: 0.5em 0.75em; font-size: 0.85em; height: 6.5em; overflow: auto"  # no text moves the buttons
+EYE, FOCUS, FIELD_OF_VIEW = (-0.85, -1.25, 1.2), (0.3, -0.05, 0.4), 1.0  # of the camera; in radians, up and down
 
 
 class _Visit:
@@ -78,7 +80,7 @@ class _Page:
 
     def _say(self, text: str, color: Color) -> None:
         rgb = ", ".join(str(round(180 * part)) for part in color[:3])
-        content = f'<p id="status" style="margin: 0.5em 0.75em; color: rgb({rgb})">{html.escape(text)}</p>'
+        content = f'<p id="status" style="{_STATUS_STYLE}; color: rgb({rgb})">{html.escape(text)}</p>'
         if content != self._text.content:
             self._text.content = content
 
@@ -114,7 +116,7 @@ def show(outcomes: Mapping[str, Outcome]) -> None:
     server.gui.configure_theme(show_share_button=False, show_logo=False)
 
     def aim(client: Any) -> None:
-        client.camera.position, client.camera.look_at = (-0.85, -1.25, 1.2), (0.3, -0.05, 0.4)
+        client.camera.position, client.camera.look_at, client.camera.fov = EYE, FOCUS, FIELD_OF_VIEW
 
     server.on_client_connect(aim)
     page = _Page(server, outcomes)
