@@ -1,6 +1,7 @@
 """The handle on the tool: what dragging it does, and what its menu may do."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -18,7 +19,10 @@ from komo_ros.view.cell import Cell
 from komo_ros.view.live_plan import Answer, LivePlan, Wish
 from komo_ros.view.solids import tool_frames
 
-_CLICK = 1e-5  # of a matrix's entries; a viewer rounds the pose that it sends back
+BACK = "Back to the tool"
+
+_CLICK = 1e-3  # of a matrix's entries; less than a pixel
+_NOISE, _AWAY = 5e-4, 0.1  # likewise, and metres
 _NOTICE, _TO_NOTICE = 5.0, 0.5  # seconds for which a refusal is shown, and which a person needs to see a new plan
 
 
@@ -45,7 +49,7 @@ class Handle:
         self.held = False  # by the mouse
         self.shown: Answer | None = None
         self._notice, self._notice_ends = "", 0.0
-        self._pose = Pose()
+        self._pose = self._home = Pose()
 
     def _wish_for(self, group: str) -> Wish:
         return Wish(group, tool_frames(self._kinematics(group))[-1])
@@ -53,9 +57,9 @@ class Handle:
     def _states(self, group: str) -> dict[str, Mapping[str, float]]:
         """Return the named states of a group and of its parts. Of two of a name, the one with more joints counts."""
         joints = set(self._kinematics(group).joint_names)
-        parts = [name for name in self._robot.states if joints.issuperset(self._robot.groups.get(name, ()))]
-        parts.sort(key=lambda name: len(self._robot.groups.get(name, ())))
-        return {name: state for part in parts for name, state in self._robot.states[part].items()}
+        parts = [name for name, own in self._robot.groups.items() if own and joints.issuperset(own)]
+        parts.sort(key=lambda name: len(self._robot.groups[name]))
+        return {name: state for part in parts for name, state in self._robot.states.get(part, {}).items()}
 
     @property
     def notice(self) -> str:
@@ -72,13 +76,21 @@ class Handle:
         if isinstance(wish.target, Pose):
             self._pose = wish.target
         elif not self.held:
-            kinematics, state = self._kinematics(wish.group), dict(self._cell.situation().state)
-            if wish.target is not None:
-                state |= self._states(wish.group)[wish.target.name]
-            q, outside = split_values(kinematics, state, "the state", np.clip(0.0, *kinematics.limits[:2]))
-            found = Pose.from_matrix(kinematics.holding(outside).transform(wish.frame, q))
-            self._pose = self._pose if _same(found, self._pose, 5e-4) else found
+            named = {} if wish.target is None else self._states(wish.group)[wish.target.name]
+            self._pose = self._tool(wish, {**self._cell.situation().state, **named}, self._pose)
         return self._pose
+
+    def home(self) -> Pose | None:
+        """Return where the tool rests while the handle is away. A handle inside an obstacle is called back there."""
+        wish, now = self.live.wish, self._cell.situation()
+        self._home = self._tool(wish, now.state, self._home)
+        return None if now.executing or math.dist(self._home.position, self._pose.position) < _AWAY else self._home
+
+    def _tool(self, wish: Wish, state: Mapping[str, float], last: Pose) -> Pose:
+        kinematics = self._kinematics(wish.group)
+        q, outside = split_values(kinematics, state, "the state", np.clip(0.0, *kinematics.limits[:2]))
+        found = Pose.from_matrix(kinematics.holding(outside).transform(wish.frame, q))
+        return last if _same(found, last, _NOISE) else found
 
     def drag(self, position: tuple[float, ...], orientation: tuple[float, ...]) -> None:
         """Move the goal, in the root frame. A click, which leaves the handle where it is, changes nothing."""
@@ -96,7 +108,7 @@ class Handle:
         entries = [
             Entry("", "Stop", self._cell.stop),  # first, since a menu opens with that line under the pointer
             Entry("", f"Execute{off}", self._execute),
-            Entry("", "Back to the tool", self._wishing(wish._replace(target=None))),
+            Entry("", BACK, self._wishing(wish._replace(target=None))),
         ]
         for name in self._states(wish.group):
             entries.append(Entry("Plan to", name, self._wishing(wish._replace(target=NamedGoal(name)))))

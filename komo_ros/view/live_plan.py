@@ -14,9 +14,9 @@ from komo_ros.planning.request import Request, Result
 from komo_ros.view.cell import Cell, is_at
 from komo_ros.view.drawing import Outcome
 from komo_ros.view.items import GREEN, RED
-from komo_ros.view.standing import Standing
+from komo_ros.view.standing import GONE, Standing
 
-_QUICK = 0.3  # seconds of a first attempt, which is finished even if the goal moves on meanwhile
+_QUICK = 0.1  # seconds of a first attempt, which is finished even if the goal moves on meanwhile
 _REST = 4  # times its planning time, for which a goal that failed is not tried in the next scene
 
 
@@ -59,7 +59,7 @@ class LivePlan:
     def __init__(self, cell: Cell, wish: Wish) -> None:
         self._cell, self.wish = cell, wish
         self.answer: Answer | None = None
-        self._answered: Wish | None = None
+        self._answered: Wish | None = None  # the last that had a valid plan
         self.waits = False  # for a client, with a wish that has no answer
 
     def work(self) -> None:
@@ -85,8 +85,8 @@ class LivePlan:
         wanted = planner.parameters.updated(now.parameters, "request").values()
         if not is_at(now.start, then.start) or wanted | {"deadline": 0} != result.parameters.values() | {"deadline": 0}:
             return False
-        if result.success:
-            return answer.standing.within(now.scene).valid
+        if (sight := answer.standing.within(now.scene)) is GONE or result.success:
+            return sight.valid
         return now.scene is then.scene or time.monotonic() < answer.since + _REST * result.planning_time
 
     def _plan(self, wish: Wish, planner: Planner, request: Request, last: Answer | None) -> None:
@@ -105,11 +105,13 @@ class LivePlan:
                 break
         if result.status == Status.CANCELLED:
             return
-        if not (result.success or patient) and result.planning_time >= deadline:
+        final = result.success or patient or result.planning_time < deadline
+        if not final and result.status == Status.NO_SOLUTION:
             self.answer = Answer(wish, remark="searching", final=False)
             return
         standing = Standing(Outcome(planner, request, result, wish.frame), GREEN if result.success else RED, GREEN)
-        self.answer, self._answered = Answer(wish, standing, since=time.monotonic(), unasked=again), wish
+        self.answer = Answer(wish, standing, final=final, since=time.monotonic(), unasked=again)
+        self._answered = wish if result.success else self._answered
 
 
 def _goals(wish: Wish, planner: Planner) -> list[Goal]:

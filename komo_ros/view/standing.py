@@ -13,6 +13,7 @@ from komo_ros.common.errors import KomoError
 from komo_ros.description.shapes import PointCloud
 from komo_ros.execution.guard import first_block, terms_of
 from komo_ros.planning.goal_kinds import PoseGoal
+from komo_ros.planning.parameters import DECLARATIONS
 from komo_ros.planning.sequences.script import StepFailed
 from komo_ros.planning.steps import Move
 from komo_ros.view.contact import contact_items, touch
@@ -52,6 +53,13 @@ def _solid_part(scene: Scene) -> list[object]:
     return [*(o for o in scene.obstacles if not isinstance(o.shape, PointCloud)), *scene.allowed]
 
 
+def _brief(message: str) -> str:
+    """Return a message less its advice on parameters, for which a picture has no room."""
+    first, *rest = message.split("; ")
+    advised = {name for name in DECLARATIONS if "_" in name}
+    return "; ".join([first, *(clause for clause in rest if advised.isdisjoint(clause.split()))])
+
+
 class Standing:
     """An outcome, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
 
@@ -79,7 +87,9 @@ class Standing:
     def _refused(self, outcome: Outcome) -> Sight:
         lines, world, start = outcome.lines(), *outcome.setting
         place = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
-        why = Label("reason", outcome.result.message, place if outcome.touch is None else outcome.touch.place, RED)
+        why = Label(
+            "reason", _brief(outcome.result.message), place if outcome.touch is None else outcome.touch.place, RED
+        )
         return Sight([*outcome.robots(self._color), *lines, why], outcome.result.contact or ())
 
     def _judged(self, scene: Scene) -> Sight:

@@ -4,6 +4,7 @@ import runpy
 import unittest
 
 import pytest
+from rcl_interfaces.srv import GetParameters
 
 from support import ROOT, scenarios
 from support.ros_harness import Domain
@@ -34,6 +35,8 @@ class WhileRunning(unittest.TestCase):
             client = domain.client(arguments.get("namespace", "")).await_planner()
             scenarios.await_robot(client)
             assert client.node.count_publishers(arguments.get("controller_topic", "komo_planner/joint_trajectory")) == 1
+            asked = client.ask(GetParameters, "komo_planner/get_parameters", names=["rviz_execute"])
+            assert asked.values[0].bool_value  # since the hardware is fake
             for scenario in scenarios.ALL:
                 scenario(client)
 

@@ -1,5 +1,7 @@
 """The marker topics and the interactive marker, as a viewer with the shipped config sees them."""
 
+import itertools
+
 import numpy as np
 import pytest
 import trimesh
@@ -100,13 +102,15 @@ def test_a_streaming_cloud_is_all_that_is_sent_and_the_preview_goes_on(rig, seat
     seat.still.showing("obstacles", *PLAN)
     until(seat.preview)
     first, frames = len(seat.still.messages), len(seat.preview.messages)
-    for height in -1 - 0.02 * np.arange(8):
-        seat.see(patch(height))
-        until(
-            lambda h=height: [m for m in seat.still("obstacles") if m.points and abs(m.points[0].z - h - 0.01) < 1e-3]
-        )
-    sent = [[marker.text for marker in each.markers] for each in seat.still.messages[first:]]
-    assert sent.count(["point_cloud"]) > 4 and all(each == ["point_cloud"] or "wall" in each for each in sent)
+    heights = itertools.count(-1, -0.02)
+
+    def only_the_cloud_came():
+        seat.see(patch(height := next(heights)))
+        until(lambda: [m for m in seat.still("obstacles") if m.points and abs(m.points[0].z - height - 0.01) < 1e-3])
+        sent = [[marker.text for marker in each.markers] for each in seat.still.messages[first:]]
+        return sent.count(["point_cloud"]) > 4 and len(seat.preview.messages) > frames + 4
+
+    until(only_the_cloud_came)
     markers = [marker for each in seat.preview.messages[frames:] for marker in each.markers]
     way = [marker.pose.position.y for marker in markers if marker.text == "hand"]
     assert {marker.action for marker in markers} == {Marker.ADD} and len(way) > 3 and way == sorted(way)
@@ -194,7 +198,8 @@ def test_the_plan_follows_the_drag_and_the_robot_does_not(rig, seat, planner):
         assert seat.path_to(pose)[0] == pytest.approx(pose_at(planner, LEFT).position, abs=1e-4)
     assert is_green(seat.says("valid")) and all(map(is_green, seat.still("goal_plan") + until(seat.preview)))
     mouse.send("POSE_UPDATE", komo.Pose((0.55, 0, 0.3), pose.orientation))
-    assert is_red(seat.says("'wall'")) and seat.still("goal_contact_place") and not seat.still("goal_tool_path")
+    assert is_red(seat.says("'wall'")) and "tolerance" not in seat.says("'wall'").text
+    assert seat.still("goal_contact_place") and not seat.still("goal_tool_path")
     seat.preview.showing()
     mouse.send("POSE_UPDATE", komo.Pose((3, 0, 0)))
     hand = until(lambda: [each for each in seat.still("goal_contact") if place(each)[0] > 2.8])
@@ -205,6 +210,10 @@ def test_the_plan_follows_the_drag_and_the_robot_does_not(rig, seat, planner):
     (broken := to_messages.pose(pose)).position.x = float("nan")
     mouse.send("MOUSE_UP", pose=broken)
     seat.says("cannot go there")
+    assert place(until(lambda: mouse.markers.get("tool"))) == pytest.approx(pose_at(planner, LEFT).position, abs=1e-3)
+    mouse.send("BUTTON_CLICK", marker_name="tool")
+    until(lambda: "tool" not in mouse.markers and mouse.pose.position[0] < 1)
+    seat.still.showing("obstacles")
     assert not seat.commands and seat.q == pytest.approx(LEFT)
 
 

@@ -75,17 +75,23 @@ class Mouse:
         self.updates = client.listen(InteractiveMarkerUpdate, f"{name}/update")
         self._feedback = client.publisher(InteractiveMarkerFeedback, f"{name}/feedback", 100)
         first = client.ask(GetInteractiveMarkers, f"{name}/get_interactive_markers")
-        (self._marker,), self._number = first.markers, first.sequence_number
+        self._markers, self._number = {each.name: each for each in first.markers}, first.sequence_number
+
+    @property
+    def markers(self):
+        for update in [each for each in self.updates if each.seq_num > self._number]:
+            assert update.seq_num == self._number + 1 and update.type == update.UPDATE
+            self._number, self._markers = update.seq_num, self._markers | {each.name: each for each in update.markers}
+            for moved in update.poses:
+                assert moved.header == self._markers[moved.name].header
+                self._markers[moved.name].pose = moved.pose
+            for name in update.erases:
+                del self._markers[name]
+        return self._markers
 
     @property
     def marker(self):
-        for update in [each for each in self.updates if each.seq_num > self._number]:
-            assert update.seq_num == self._number + 1 and update.type == update.UPDATE
-            self._number, self._marker = update.seq_num, (update.markers or [self._marker])[0]
-            for moved in update.poses:
-                assert (moved.name, moved.header) == (self._marker.name, self._marker.header)
-                self._marker.pose = moved.pose
-        return self._marker
+        return self.markers["goal"]
 
     @property
     def pose(self):
@@ -94,8 +100,8 @@ class Mouse:
     def send(self, event, to=None, **fields):
         marker, kind = self.marker, getattr(InteractiveMarkerFeedback, event)
         marker.pose = marker.pose if to is None else to_messages.pose(to)
-        fields = {"header": marker.header, "pose": marker.pose, **fields}
-        self._feedback.publish(InteractiveMarkerFeedback(marker_name=marker.name, event_type=kind, **fields))
+        fields = {"marker_name": marker.name, "header": marker.header, "pose": marker.pose, **fields}
+        self._feedback.publish(InteractiveMarkerFeedback(event_type=kind, **fields))
 
     def drag(self, pose):
         self.send("MOUSE_DOWN")

@@ -78,6 +78,20 @@ def test_a_gripper_is_not_taken_for_the_tool(planner):
     assert tool_frames(komo.Planner(planner.robot).kinematics) == ["hand", "tool"]
 
 
+def test_the_menu_has_the_states_and_groups_that_can_be_planned(planner):
+    robot = planner.robot
+    robot = replace(robot, groups={**robot.groups, "fixed": ()}, states={**robot.states, "fixed": {"shut": {}}})
+    menu = Desk(komo.Planner(robot)).handle.menu()
+    assert {entry.title for entry in menu if entry.parent == "Plan to"} == {
+        "ready",
+        "aside",
+        "upright",
+        "open",
+        "closed",
+    }
+    assert [entry.title for entry in menu if entry.parent == "Group"] == ["all joints", "arm", "gripper"]
+
+
 class Desk:
     """The board and the handle of a robot at LEFT, with no threads."""
 

@@ -11,11 +11,12 @@ from visualization_msgs.msg import Marker, MarkerArray
 from komo_ros.ros.rviz.markers import is_inline, markers_of, points_for_each
 from komo_ros.view.items import Changes, Item, Key
 
-_AGAIN = 3.0  # seconds; RViz forgets all at a Reset, and tells nobody
+_AGAIN = 2.0  # seconds; RViz forgets all at a Reset, and tells nobody
+_RECENT = 0.5  # seconds; RViz takes one message a frame, so a slow one skips some
 
 
 class Canvas:
-    """Sends what has changed, and all of it to a new viewer and every few seconds. One thread uses it."""
+    """Sends what has lately changed, and all of it to a new viewer and every few seconds. One thread uses it."""
 
     def __init__(self, publisher: Any, frame: str) -> None:
         self._publisher, self._frame, self._changes = publisher, frame, Changes()
@@ -23,6 +24,7 @@ class Canvas:
         self._numbers = itertools.count(1)
         self._viewers, self._most, self._due = 0, 0, 0.0
         self._deleted = False  # anything, since the whole picture was last sent
+        self._recent: dict[tuple[str, int], tuple[float, Any]] = {}
         self._whole: bytes | None = None
 
     @property
@@ -56,19 +58,25 @@ class Canvas:
         orders = [order for key in gone for order in self._replace(key, None)]
         return orders + [order for key, item in changed.items() for order in self._replace(key, item)]
 
+    def _with_recent(self, orders: list[Any]) -> list[Any]:
+        now = time.monotonic()
+        self._recent = {name: entry for name, entry in self._recent.items() if now < entry[0] + _RECENT}
+        self._recent |= {(order.ns, order.id): (now, order) for order in orders}
+        return [order for _, order in self._recent.values()]
+
     def show(self, items: Iterable[Item]) -> None:
         """Replace the picture."""
         try:
             orders = self._orders(items)
         except Exception:
-            self._changes, self._markers, self._viewers = Changes(), {}, 0  # the next picture starts from nothing
+            self._changes, self._markers, self._recent, self._viewers = Changes(), {}, {}, 0  # to start from nothing
             raise
+        orders = orders and self._with_recent(orders)
         viewers = self._publisher.get_subscription_count()
         joined, self._viewers, self._whole = viewers > self._viewers, viewers, None if orders else self._whole
         if not self._markers:
             if orders or joined:
                 self._publisher.publish(MarkerArray(markers=[self._order(Marker.DELETEALL)]))
-                self._deleted = False
         elif joined or time.monotonic() > self._due:
             everything = [marker for markers in self._markers.values() for marker in markers]
             if joined or self._deleted:  # which makes RViz build each marker anew

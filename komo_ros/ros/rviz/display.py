@@ -14,8 +14,8 @@ from komo_ros.view.cell import Cell
 from komo_ros.view.handle import Handle
 from komo_ros.view.loop import Loop
 
-_DEPTH = 5  # changes that a slow viewer may lag behind
-_PERIOD, _FRAME_TIME = 0.1, 0.05  # seconds
+_DEPTH = 5
+_PERIOD, _FRAME_TIME = 0.07, 0.05  # seconds
 _IN_A_HURRY = 1.0  # seconds between two pictures, while clients are served
 
 
@@ -46,10 +46,7 @@ class Display:
 
     def _plan(self) -> None:
         if self._watched:
-            before = (live := self._handle.live).answer
-            live.work()
-            if live.answer is not before:
-                self._drawing.wake()
+            self._handle.live.work()
 
     def _draw(self) -> None:
         self._board.note(self._cell.situation())

@@ -19,23 +19,25 @@ from komo_ros.description.pose import Pose
 from komo_ros.ros import to_messages
 from komo_ros.ros.runtime.process import Process
 from komo_ros.ros.rviz.markers import plain
-from komo_ros.view.handle import Handle
+from komo_ros.view.handle import BACK, Handle
 
-_NAME, _DEPTH = "goal", 100
+_NAME, _HOME, _DEPTH = "goal", "tool", 100
 _SIZE, _BALL, _BALL_COLOR = 0.22, 0.07, (1.0, 1.0, 1.0, 0.35)  # metres
 _X_ONTO = {"x": (0, 0, 0, 1), "y": (0, 0, 0.5**0.5, 0.5**0.5), "z": (0, -(0.5**0.5), 0, 0.5**0.5)}
 _CHECKS = {None: "", True: "[x] ", False: "[ ] "}
 
 
-def _controls() -> list[Any]:
-    """Return a ball that moves freely, and an arrow and a ring for each axis, which RViz draws by itself."""
+def _controls(name: str) -> list[Any]:
+    """Return a ball that moves freely, and an arrow and a ring for each axis, which RViz draws; or just a button."""
     kind = InteractiveMarkerControl
     ball = plain(Marker.SPHERE, _BALL_COLOR, (_BALL,) * 3)
+    if name == _HOME:
+        return [kind(name="back", interaction_mode=kind.BUTTON, markers=[ball], description=BACK)]
     controls = [kind(name="move", interaction_mode=kind.MOVE_3D, always_visible=True, markers=[ball])]
     for axis, turn in _X_ONTO.items():
         orientation = to_messages.pose(Pose(orientation=turn)).orientation
-        for name, mode in (("move", kind.MOVE_AXIS), ("rotate", kind.ROTATE_AXIS)):
-            controls.append(kind(name=f"{name}_{axis}", interaction_mode=mode, orientation=orientation))
+        for verb, mode in (("move", kind.MOVE_AXIS), ("rotate", kind.ROTATE_AXIS)):
+            controls.append(kind(name=f"{verb}_{axis}", interaction_mode=mode, orientation=orientation))
     return controls
 
 
@@ -47,7 +49,7 @@ class InteractiveGoal:
         self._server, self._lock, self._number = node.get_fully_qualified_name(), threading.Lock(), 0
         self._ids: dict[tuple[str, str], int] = {}  # never reused, so an outdated menu cannot mean something else
         self._menu: list[tuple[str, str, bool | None]] = []
-        self._pose = handle.pose()
+        self._poses: dict[str, Pose] = {}
         self._updates = node.create_publisher(InteractiveMarkerUpdate, f"~/{_NAME}/update", _DEPTH)
         node.create_service(GetInteractiveMarkers, f"~/{_NAME}/get_interactive_markers", self._serve)
         topic = node.resolve_topic_name(f"~/{_NAME}/feedback")
@@ -61,21 +63,21 @@ class InteractiveGoal:
     def _id(self, parent: str, title: str) -> int:
         return self._ids.setdefault((parent, title), len(self._ids) + 1)
 
-    def _marker(self) -> Any:
-        marker = InteractiveMarker(name=_NAME, scale=_SIZE, pose=to_messages.pose(self._pose), controls=_controls())
-        marker.header.frame_id, entries = self._frame, dict[int, Any]()
+    def _marker(self, name: str) -> Any:
+        pose, entries = to_messages.pose(self._poses[name]), dict[int, Any]()
+        marker = InteractiveMarker(name=name, scale=_SIZE, pose=pose, controls=_controls(name))
         for parent, title, checked in self._menu:
             above, number = self._id("", parent) if parent else 0, self._id(parent, title)
             if above:
                 entries.setdefault(above, MenuEntry(id=above, title=parent))
             entries[number] = MenuEntry(id=number, parent_id=above, title=_CHECKS[checked] + title)
-        marker.menu_entries = list(entries.values())
+        marker.header.frame_id, marker.menu_entries = self._frame, list(entries.values())
         return marker
 
     def _serve(self, _: Any, response: Any) -> Any:
         self.update()
         with self._lock:
-            response.sequence_number, response.markers = self._number, [self._marker()]
+            response.sequence_number, response.markers = self._number, [self._marker(name) for name in self._poses]
         return response
 
     def update(self) -> None:
@@ -83,28 +85,32 @@ class InteractiveGoal:
         with self._lock:
             if self._handle.held and self._menu:
                 return
-            menu, pose = [(e.parent, e.title, e.checked) for e in self._handle.menu()], self._handle.pose()
-            if (menu, pose) == (self._menu, self._pose):
+            menu = [(entry.parent, entry.title, entry.checked) for entry in self._handle.menu()]
+            poses = {_NAME: self._handle.pose()} | ({_HOME: home} if (home := self._handle.home()) else {})
+            if (menu, poses) == (self._menu, self._poses):
                 return
-            self._number += 1
-            message = InteractiveMarkerUpdate(
-                server_id=self._server, seq_num=self._number, type=InteractiveMarkerUpdate.UPDATE
-            )
-            same_menu, self._menu, self._pose = menu == self._menu, menu, pose
-            if same_menu:
-                message.poses = [InteractiveMarkerPose(name=_NAME, pose=to_messages.pose(pose))]
-                message.poses[0].header.frame_id = self._frame
-            else:
-                message.markers = [self._marker()]
+            before, same_menu = self._poses, menu == self._menu
+            self._number, self._menu, self._poses = self._number + 1, menu, poses
+            message = InteractiveMarkerUpdate(server_id=self._server, seq_num=self._number)
+            message.type, message.erases = message.UPDATE, [name for name in before if name not in poses]
+            for name, pose in poses.items():
+                if not same_menu or name not in before:
+                    message.markers.append(self._marker(name))
+                elif pose != before[name]:
+                    message.poses.append(InteractiveMarkerPose(name=name, pose=to_messages.pose(pose)))
+                    message.poses[-1].header.frame_id = self._frame
             self._updates.publish(message)
 
     def _hear(self, feedback: Any) -> None:
         handle, event, p, q = self._handle, feedback.event_type, feedback.pose.position, feedback.pose.orientation
-        if feedback.marker_name != _NAME or event == feedback.KEEP_ALIVE:
+        if feedback.marker_name not in (_NAME, _HOME) or event == feedback.KEEP_ALIVE:
             return
         if event == feedback.MENU_SELECT:
             line = next((line for line, number in list(self._ids.items()) if number == feedback.menu_entry_id), None)
             handle.choose(*line or ("", f"entry {feedback.menu_entry_id}"))
+        elif feedback.marker_name == _HOME:
+            if event == feedback.BUTTON_CLICK:
+                handle.choose("", BACK)
         elif feedback.header.frame_id not in ("", self._frame):
             handle.refuse(f"the goal must be given in '{self._frame}', not in '{feedback.header.frame_id[:100]}'")
         else:

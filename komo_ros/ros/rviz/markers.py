@@ -18,7 +18,7 @@ from komo_ros.view.simplify import balls_of, triangles_of
 
 _MOST_POINTS, _FEWEST_POINTS, _ALL_POINTS = 15_000, 300, 120_000  # publishing blocks all threads
 _GHOST_POINTS = 1_500  # of a mesh that is sent again at each frame
-_LETTER, _SPACE, _ABOVE = 0.04, 0.014, 0.24  # metres
+_LETTER, _SPACE, _ABOVE = 0.04, 0.014, 0.35  # metres
 _COLUMNS, _ROWS = 44, 5
 _SIMPLE: "weakref.WeakKeyDictionary[Mesh | PointCloud, dict[int, tuple[list[Any], float]]]" = (
     weakref.WeakKeyDictionary()
