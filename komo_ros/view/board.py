@@ -4,17 +4,16 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common.errors import Status
+from komo_ros.planning.job import split_values
 from komo_ros.planning.request import Result
 from komo_ros.view.cell import Asked, Motion, Situation, is_at
 from komo_ros.view.drawing import Outcome
 from komo_ros.view.goal_picture import GoalPicture
 from komo_ros.view.handle import Handle
 from komo_ros.view.items import GREEN, GREY, PLAN, RED, Color, Item, Label, Solid
-from komo_ros.view.solids import obstacle_solids
+from komo_ros.view.solids import obstacle_solids, tool_frames
 from komo_ros.view.standing import GONE, Sight, Standing
 
 PAUSE = 1.0  # seconds at the end of a preview
@@ -29,7 +28,7 @@ def _joined(scene: Scene, asked: Asked | None) -> Scene:
     return asked.request.scene if whole == asked.request.scene else whole
 
 
-def _of_motion(motion: Motion) -> Sight:
+def _of_motion(motion: Motion, state: Mapping[str, float]) -> Sight:
     """Return the path and the goal of a running motion. Afterwards there is only its trace, or why it stopped."""
     result = Result(status=Status.SUCCESS, message="", trajectory=motion.trajectory)
     outcome = Outcome(motion.asked.planner, motion.asked.request, result)
@@ -42,7 +41,11 @@ def _of_motion(motion: Motion) -> Sight:
         return Sight([*paths, *outcome.robots(on_the_way=False)])
     if motion.ending.status == Status.SUCCESS:
         return Sight(paths)
-    return Sight([Label("reason", motion.ending.message, np.array(outcome.lines()[0].points[-1]), RED)])
+    world, start = outcome.setting
+    q = split_values(world.kinematics, state, "the state", start)[0]
+    return Sight(
+        [Label("reason", motion.ending.message, world.transform(tool_frames(world.kinematics)[-1], q)[:3, 3], RED)]
+    )
 
 
 class Board:
@@ -102,7 +105,7 @@ class Board:
         if motion is None or not (running or self._news == "motion"):
             return now.scene, GONE
         if self._of_motion[0] is not motion:
-            self._of_motion = motion, _of_motion(motion)
+            self._of_motion = motion, _of_motion(motion, now.state)
         return self._scene_of(motion.asked) if running else now.scene, self._of_motion[1]
 
     def still(self) -> list[Item]:

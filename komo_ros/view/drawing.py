@@ -20,7 +20,7 @@ from komo_ros.view.solids import PREVIEW_INSET, ghost, obstacle_solids, robot_so
 from komo_ros.view.targets import axes, target_lines
 
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
-_ON_THE_WAY, _AT_THE_GOAL, _PREVIEW = 0.08, 0.25, 0.4  # opacities
+_ON_THE_WAY, _AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
 
 
