@@ -55,6 +55,7 @@ class _Page:
         handle = self._visit.handle
         handle.held = getattr(event, "phase", "end") != "end"
         handle.drag(tuple(self._gizmo.position.tolist()), tuple(np.roll(self._gizmo.wxyz, -1).tolist()))
+        self._placed = handle.pose()  # the page has it there already
         self.planning.wake()
 
     def _button(self, parent: str, title: str, checked: bool | None) -> Any:
