@@ -80,7 +80,7 @@ class Motions:
         return answer
 
     @contextlib.contextmanager
-    def _alone(self, call: Call | None = None) -> Iterator[None]:
+    def alone(self, call: Call) -> Iterator[None]:
         if self.executing:
             raise Failure(Status.BUSY, "another goal is executing; cancel it, or wait for its result")
         self.executing, self.moving = True, call
@@ -104,13 +104,13 @@ class Motions:
         self._servers.conclude(answer, replace(valid, status=status, message=message))
 
     async def _move_to(self, goal: Any, call: Call, answer: Any) -> None:
-        with self._alone(call) if goal.execute else contextlib.nullcontext():
+        with self.alone(call) if goal.execute else contextlib.nullcontext():
             posed, result = await self._servers.plan(lambda: self._requests.move_to(goal), call, answer)
             if goal.execute:
                 await self._run(posed, result, call, answer, goal.replan)
 
     async def _run_sequence(self, goal: Any, call: Call, answer: Any) -> None:
-        with self._alone(call) if goal.execute else contextlib.nullcontext():
+        with self.alone(call) if goal.execute else contextlib.nullcontext():
             posed, plan = await self._servers.plan(lambda: self._requests.run_sequence(goal), call, answer)
             if goal.execute and plan.success:
                 call.note(call.progress._replace(phase="execute"))
@@ -130,7 +130,7 @@ class Motions:
                 result, message=f"a stored motion of {trajectory.duration:.3g} s"
             ) if result.success else result
 
-        with self._alone(call):
+        with self.alone(call):
             self._servers.last_planned = posed, result = await self._servers.plans.run(validate, call)
             self._servers.conclude(answer, result)
             await self._run(posed, result, call, answer, False)

@@ -35,7 +35,7 @@ class Servers:
     def __init__(self, process: Process, settings: Settings, requests: Requests, calls: Calls) -> None:
         node, wake = process.node, process.executor.wake
         self._node, self._requests, self._calls = node, requests, calls
-        self.plans, self._queries = (Lane(name, settings["queue_size"], wake) for name in ("planning", "query"))
+        self.plans, self.queries = (Lane(name, settings["queue_size"], wake) for name in ("planning", "query"))
         self.last: Result | None = None
         self.last_planned: tuple[Posed, Result] | None = None
         self._planned = node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
@@ -93,7 +93,7 @@ class Servers:
 
     def last_work(self) -> float:
         """Return when a plan or a query was last worked on, on the monotonic clock."""
-        return max(self.plans.last_work(), self._queries.last_work())
+        return max(self.plans.last_work(), self.queries.last_work())
 
     def conclude(self, answer: Any, result: Result) -> None:
         """Give an answer its status, which the diagnostics then show."""
@@ -111,7 +111,7 @@ class Servers:
     async def _query(self, read: Callable[[], Posed], ask: Callable[[Posed, Call], Result], response: Any) -> Result:
         call = self._calls.open()
         try:
-            result = await self._queries.run(lambda: _with_warnings(ask(posed := read(), call), posed), call)
+            result = await self.queries.run(lambda: _with_warnings(ask(posed := read(), call), posed), call)
         except Exception as error:
             result = failed(error)
         self._calls.close(call)
