@@ -8,11 +8,14 @@ from komo_ros.collision.distance import Query, pair_distance, relative_pose
 from komo_ros.collision.geometry import exact
 from komo_ros.collision.geometry.gjk import POINT, WEIGHT
 from komo_ros.collision.geometry.nesting import lies_inside
+from komo_ros.collision.geometry.outline import pose_of
 from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.members import Members
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.common.jit import lean_kernel
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.jit import lean_kernel, shared_kernel
+from komo_ros.common.vectors import compose, load
 
 
 class Contact(NamedTuple):
@@ -25,19 +28,24 @@ class Contact(NamedTuple):
         return f"'{self.first}' touches '{self.second}'"
 
 
+@lean_kernel
+def _place_shape(poses: Array, outlines: Records, mounts: IntArray, shape: int, out: Array) -> None:
+    T = compose(load(poses[0, mounts[shape] if shape < len(mounts) else 0]), pose_of(outlines[shape]))
+    for k in range(4):
+        out[0, k], out[1, k], out[2, k] = T[k]
+    out[3, 3] = 1.0
+
+
 def placed(layout: Layout, members: Members, shape: int) -> exact.Placed:
     """Return one of the members where it is now."""
-    T_world_carrier = np.eye(4)
-    if shape < len(members.mounts):
-        T_world_carrier[:3] = layout.poses[0, members.mounts[shape]].T
-    return exact.Placed(members.shapes[shape], T_world_carrier @ members.outlines["matrix"][shape])
+    _place_shape(layout.poses, members.outlines, members.mounts, shape, T := np.zeros((4, 4)))
+    return exact.Placed(members.shapes[shape], T)
 
 
-@lean_kernel
-def leaves_touch(layout: Layout, index: int) -> bool:
-    """Return whether the exact leaves of a pair touch."""
-    query = Query(TOUCHING, 2 * TOUCHING, 0.0, 0.1 * TOUCHING, np.bool_(False))  # type: ignore[arg-type]
-    return pair_distance(layout, index, query)[0] <= TOUCHING
+@shared_kernel
+def leaves_gap(layout: Layout, index: int, reach: float) -> float:
+    """Return the distance of a pair's exact leaves, up to `reach`. It is at most `TOUCHING` if they touch."""
+    return pair_distance(layout, index, Query(TOUCHING, reach, 0.0, 0.1 * TOUCHING, np.bool_(False)))[0]  # type: ignore[arg-type]
 
 
 def fcl_collides(layout: Layout, members: Members, index: int, pause: Pause) -> bool:
@@ -50,7 +58,7 @@ def fcl_collides(layout: Layout, members: Members, index: int, pause: Pause) -> 
     return exact.collide(a, b, near, pause)
 
 
-@lean_kernel
+@shared_kernel
 def is_nested(layout: Layout, index: int) -> bool:
     """Return whether one shape of a pair lies inside the other, given that their surfaces are apart."""
     a, b = layout.bodies[layout.pairs[index].a], layout.bodies[layout.pairs[index].b]
@@ -80,6 +88,6 @@ def next_fixed_contact(layout: Layout, after: int) -> int:
     for batch in layout.batches:
         for index in range(max(batch.first, after + 1), 0 if batch.moves else batch.end):
             leads = layout.bodies[batch.body].leads and layout.bodies[layout.pairs[index].b].leads
-            if leaves_touch(layout, index) or (leads and is_nested(layout, index)):
+            if leaves_gap(layout, index, 2 * TOUCHING) <= TOUCHING or (leads and is_nested(layout, index)):
                 return index
     return -1

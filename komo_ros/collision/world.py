@@ -16,6 +16,7 @@ from komo_ros.collision.geometry.exact import Placed
 from komo_ros.collision.geometry.preparation import Pause, no_pause
 from komo_ros.collision.layout import Layout, make_layout
 from komo_ros.collision.members import Members, RobotBodies
+from komo_ros.collision.probes import Probe, state_is_free
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
@@ -33,6 +34,8 @@ from komo_ros.kinematics.kinematics import Kinematics, Limits
 __all__ = ["Contact", "RobotBodies", "World"]
 
 _ONE = np.ones((1, 1))
+_CLOSE = 1e-3  # metres
+_CLEAR = Probe(_CLOSE, 0.0, 0.0)
 
 
 class World:
@@ -209,14 +212,15 @@ class World:
         return contacts.fcl_collides(self.layout, self._members, index, pause)
 
     def touches(self, index: int, pause: Pause = no_pause) -> bool:
-        """Decide a pair at the poses of the last query. It is free only if the exact leaves and FCL both say so.
+        """Decide a pair at the poses of the last query. One whose exact leaves come close needs FCL's word too.
 
         The leaves go first, which keeps degenerate overlaps away from FCL.
         """
+        gap = contacts.leaves_gap(self.layout, index, _CLOSE)
         return (
-            contacts.leaves_touch(self.layout, index)
+            gap <= TOUCHING
             or contacts.is_nested(self.layout, index)
-            or contacts.fcl_collides(self.layout, self._members, index, pause)
+            or (gap < _CLOSE and contacts.fcl_collides(self.layout, self._members, index, pause))
         )
 
     def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
@@ -232,7 +236,10 @@ class World:
         """
         if (world := self.covering(self.skeleton.batch(q), PLAY)) is not self:
             return world.contact(q, pause, at_start=at_start)
-        touches, refused = survey(self, q, at_start, pause)
+        if not self.allows_touches and state_is_free(self.layout, _CLEAR, self.skeleton.batch(q)[0]):
+            touches, refused = list[Touch](), None
+        else:
+            touches, refused = survey(self, q, at_start, pause)
         if refused:
             return refused
         rest = self.without(self.pairs_of([touch.pair for touch in touches])) if touches else self

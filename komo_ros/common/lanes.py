@@ -39,10 +39,12 @@ def _chosen(comparison: str, a: Number, b: Number) -> Number:
     return a.like(kind, a.builder.select(a.builder.fcmp_ordered(comparison, *values), *values))
 
 
+@formula
 def larger(a: Number, b: Number) -> Number:
     return _chosen(">", a, b)
 
 
+@formula
 def smaller(a: Number, b: Number) -> Number:
     return _chosen("<", a, b)
 

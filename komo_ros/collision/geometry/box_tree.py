@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
+from komo_ros.common.lanes import item, larger, set_item, smaller
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -29,7 +31,7 @@ from komo_ros.common.vectors import (
 
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
-_SAMPLED = 256  # about this many elements decide a box's axes
+_SAMPLED = 128  # about this many elements decide a box's axes
 _FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
 
 
@@ -42,17 +44,32 @@ class BoxTree(NamedTuple):
     order: IntArray
 
 
+@formula
+def _corner(elements: Array, e: int, k: int) -> Vector:
+    return elements[e, k, 0], elements[e, k, 1], elements[e, k, 2]
+
+
+@formula
+def _set_corner(elements: Array, e: int, k: int, point: Vector) -> None:
+    elements[e, k, 0], elements[e, k, 1], elements[e, k, 2] = point
+
+
+@formula
+def _widened(low: Vector, high: Vector, point: Vector) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    return tuple(map(smaller, point, low)), tuple(map(larger, point, high))
+
+
 @inner_kernel
 def _main_direction(spread: Transform, across: Vector) -> Vector:
     """Return the direction of most spread among those at right angles to `across`, by power iteration."""
     seed = (0.9, 0.3, 0.2) if abs(across[0]) < 0.7 else (0.2, 0.9, 0.3)
     direction = candidate = seed
-    for _ in range(12):
+    for _ in range(7):
         candidate = add_scaled(candidate, across, -dot(candidate, across))
-        if not norm(candidate) > 1e-7:
+        if not norm(candidate) > 1e-12:
             break
         direction = scale(candidate, 1.0 / norm(candidate))
-        candidate = rotate(spread, direction)
+        candidate = rotate(spread, rotate(spread, direction))
     direction = add_scaled(direction, across, -dot(direction, across))
     return scale(direction, 1.0 / norm(direction))
 
@@ -63,11 +80,11 @@ def _principal_axes(elements: Array) -> Transform:
     mean, x, y, z, count = ZERO, ZERO, ZERO, ZERO, 0
     for e in range(0, len(elements), stride):
         for k in range(elements.shape[1]):
-            mean, count = add(mean, row(elements[e], k)), count + 1
+            mean, count = add(mean, _corner(elements, e, k)), count + 1
     mean = scale(mean, 1.0 / count)
     for e in range(0, len(elements), stride):
         for k in range(elements.shape[1]):
-            p = sub(row(elements[e], k), mean)
+            p = sub(_corner(elements, e, k), mean)
             x, y, z = add_scaled(x, p, p[0]), add_scaled(y, p, p[1]), add_scaled(z, p, p[2])
     size = 1.0 / max(x[0] + y[1] + z[2], 1e-300)
     spread = scale(x, size), scale(y, size), scale(z, size), ZERO
@@ -82,9 +99,8 @@ def _fit(node: Record, elements: Array, axes: Transform) -> None:
     low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
     for e in range(len(elements)):
         for k in range(elements.shape[1]):
-            p = rotate_back(axes, row(elements[e], k))
-            low = min(low[0], p[0]), min(low[1], p[1]), min(low[2], p[2])
-            high = max(high[0], p[0]), max(high[1], p[1]), max(high[2], p[2])
+            p = rotate_back(axes, _corner(elements, e, k))
+            low, high = _widened(low, high, p)
     half = scale(sub(high, low), 0.5)
     store(node.box, (axes[0], axes[1], axes[2], rotate(axes, scale(add(low, high), 0.5))))
     node.half[0], node.half[1], node.half[2] = half
@@ -92,11 +108,11 @@ def _fit(node: Record, elements: Array, axes: Transform) -> None:
 
 
 @inline_kernel
-def _center(element: Array) -> Vector:
-    total = row(element, 0)
-    for k in range(1, len(element)):
-        total = add(total, row(element, k))
-    return scale(total, 1.0 / len(element))
+def _center(elements: Array, e: int) -> Vector:
+    total = _corner(elements, e, 0)
+    if elements.shape[1] == 1:
+        return total
+    return scale(add(total, add(_corner(elements, e, 1), _corner(elements, e, 2))), 1.0 / 3.0)
 
 
 @inner_kernel
@@ -105,7 +121,11 @@ def _gain(node: Record, elements: Array, k: int) -> float:
     axis, low, high = row(node.box, k), 0.0, 0.0
     middle = dot(row(node.box, 3), axis)
     for e in range(0, len(elements), (len(elements) // _SAMPLED) | 1):
-        a, b, c = dot(row(elements[e], 0), axis), dot(row(elements[e], 1), axis), dot(row(elements[e], 2), axis)
+        a, b, c = (
+            dot(_corner(elements, e, 0), axis),
+            dot(_corner(elements, e, 1), axis),
+            dot(_corner(elements, e, 2), axis),
+        )
         if a + b + c < 3.0 * middle:
             low = max(low, max(a, b, c) - middle)
         else:
@@ -126,20 +146,19 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
     for attempt in range(3):
         axis, low, high = row(node.box, (best + attempt) % 3), np.inf, -np.inf
         for e in range(len(elements)):
-            keys[e] = dot(row(piece_centers, order[e]) if len(piece_centers) else _center(elements[e]), axis)
-            low, high = min(low, keys[e]), max(high, keys[e])
+            keys[e] = dot(row(piece_centers, order[e]) if len(piece_centers) else _center(elements, e), axis)
+            low, high = smaller(keys[e], low), larger(keys[e], high)
         if high - low > 1e-3 * node.radius:
-            front, back, middle = 0, len(elements) - 1, 0.5 * (low + high)
-            while front <= back:
-                if keys[front] < middle:
-                    front += 1
-                elif keys[back] >= middle:
-                    back -= 1
-                else:
-                    for k in range(elements.shape[1]):
-                        for i in range(3):
-                            elements[front, k, i], elements[back, k, i] = elements[back, k, i], elements[front, k, i]
-                    order[front], order[back], front, back = order[back], order[front], front + 1, back - 1
+            front, middle = 0, 0.5 * (low + high)
+            for e in range(len(elements)):  # swapping each costs less than a branch that cannot be foreseen
+                for k in range(elements.shape[1]):
+                    own, other = _corner(elements, e, k), _corner(elements, front, k)
+                    _set_corner(elements, e, k, other)
+                    _set_corner(elements, front, k, own)
+                number = item(order, e)
+                set_item(order, e, item(order, front))
+                set_item(order, front, number)
+                front += keys[e] < middle
             return front
     return 0
 
@@ -159,7 +178,8 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding, node.witness = rounding, begin * corners
-        _fit(node, elements, load(nodes[parent].box) if i and end - begin <= 3 else _principal_axes(elements))
+        inherits = i and end - begin <= (_FEW_CORNERS if corners == 1 else 4)
+        _fit(node, elements, load(nodes[parent].box) if inherits else _principal_axes(elements))
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners
             continue

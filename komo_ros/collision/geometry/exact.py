@@ -16,9 +16,9 @@ from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.vectors import dot, norm, row, sub, vector
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
 
-_PATCH = 256  # triangles; a mesh of up to twice as many is one patch
-_BUILT_AHEAD = 8  # patches of a link
-_MOST_PATCHES = 128  # of one mesh that FCL is asked about: those nearest to where the shapes come closest
+_PATCH, _ONE_PATCH = 64, 512  # triangles of a patch, and of a mesh that is not cut up
+_BUILT_AHEAD = 32  # patches of a link
+_MOST_PATCHES = 512  # of one mesh that FCL is asked about: those nearest to where the shapes come closest
 
 
 class Placed(NamedTuple):
@@ -64,7 +64,7 @@ class _Patches:
 
     def __init__(self, mesh: Mesh) -> None:
         self._triangles, self._models = prepared(mesh).elements, dict[int, Any]()
-        self._size = max(_PATCH, len(mesh.faces)) if len(mesh.faces) <= 2 * _PATCH else _PATCH
+        self._size = len(mesh.faces) if len(mesh.faces) <= _ONE_PATCH else _PATCH
         self._balls = _patch_balls(self._triangles, self._size)
         self.count = len(self._balls)
 
@@ -139,6 +139,13 @@ def _patch_objects(placed: Placed, patches: _Patches, numbers: IntArray, pause: 
     return objects
 
 
+def _box_gaps(mesh: Placed, points: Array) -> Array:
+    """Return how far world points are from the box around a mesh."""
+    root = prepared(mesh.shape).pool.nodes[0]  # type: ignore[arg-type]
+    inside = ((points - mesh.pose[:3, 3]) @ mesh.pose[:3, :3] - root["box"][3]) @ root["box"][:3].T
+    return np.linalg.norm(np.maximum(np.abs(inside) - root["half"], 0), axis=1)
+
+
 def _whole(placed: Placed, near: Array) -> Any:
     """Return the object of a shape that is not cut into patches, or None if it has no area."""
     if not isinstance(placed.shape, Mesh):
@@ -158,6 +165,8 @@ def _object_pairs(a: Placed, b: Placed, near: Array, pause: Pause) -> Iterator[t
     if isinstance(b.shape, Mesh):
         others, other_centers, other_radii = _patches(b.shape).around(b.pose, near)
         i, j = np.nonzero(np.linalg.norm(centers[:, None] - other_centers, axis=2) <= radii[:, None] + other_radii)
+        kept = (_box_gaps(b, centers) <= radii)[i] & (_box_gaps(a, other_centers) <= other_radii)[j]
+        i, j = i[kept], j[kept]
         firsts = _patch_objects(a, _patches(a.shape), numbers[i], pause)
         seconds = _patch_objects(b, _patches(b.shape), others[j], pause)
         for first, second in zip(numbers[i].tolist(), others[j].tolist(), strict=True):

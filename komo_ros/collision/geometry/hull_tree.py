@@ -19,7 +19,10 @@ from komo_ros.common.memory import release_freed_memory
 
 _TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
 _HULLS_PER_METRE = 120
-_FEWEST_HULLS, _MOST_HULLS = 16, 192
+_FEWEST_HULLS = 16
+_CELL_SIZED = (
+    0.6  # metres of radius. Such a shape comes with a request, and boxes hold its walls about as well as hulls
+)
 _MOST_POINTS, _BOXES = 4000, 256  # the hull of more points than this is taken over about so many boxes around them
 _BOXED_SLACK = 0.03  # of its radius; such a hull may have this much though the shape is convex
 _PART_SLACK = 0.02
@@ -48,7 +51,9 @@ def box_corners(nodes: Records, which: IntArray) -> Array:
 
 def _surface_samples(facets: Array) -> Array:
     """Return points spread over triangles (F, 3, 3) by area, the same on every call."""
-    areas = np.cumsum(np.linalg.norm(np.cross(facets[:, 1] - facets[:, 0], facets[:, 2] - facets[:, 0]), axis=1))
+    edges = facets[:, 1:] - facets[:, :1]
+    products = edges @ edges.transpose(0, 2, 1)
+    areas = np.sqrt(np.abs(products[:, 0, 0] * products[:, 1, 1] - products[:, 0, 1] ** 2)).cumsum()
     chosen = np.searchsorted(areas, (np.arange(len(_WEIGHTS)) + 0.5) / len(_WEIGHTS) * areas[-1])
     return np.einsum("sk,skd->sd", _WEIGHTS, facets[chosen])
 
@@ -56,8 +61,9 @@ def _surface_samples(facets: Array) -> Array:
 class _Builder:
     """Replaces boxes by hulls from the root down, the loosest first."""
 
-    def __init__(self, tree: BoxTree, room: Array, corners: IntArray, walls: IntArray) -> None:
+    def __init__(self, tree: BoxTree, room: Array, corners: IntArray, walls: IntArray, centers: Array) -> None:
         self.tree, self.room, self.corners, self.walls = tree, room, corners, walls
+        self.centers, self.is_large = centers, tree.nodes["radius"][0] > _CELL_SIZED  # of each element's piece
         self.boxes = Pool(tree.nodes, tree.elements.reshape(-1, 3), np.zeros(0, np.int32))
         self.points, self.links = [self.boxes.points], [np.zeros(0, np.int64)]
 
@@ -75,9 +81,17 @@ class _Builder:
             below = np.concatenate([below[~large], children, children + 1])
         return box_corners(nodes, below).reshape(-1, 3), True
 
+    def _has_pieces(self, index: int) -> bool:
+        begin, end = self.tree.spans[index]
+        return bool(
+            len(self.centers) and (self.centers[self.tree.order[begin]] != self.centers[self.tree.order[end - 1]]).any()
+        )
+
     def _wrap(self, index: int) -> float:
         """Make a node its hull, and return the slack that more hulls might take up."""
         node = self.tree.nodes[index]
+        if self.is_large and (self.corners.shape[1] == 1 or self._has_pieces(index)) and node["child"]:
+            return float(node["slack"])
         points, boxed = self._outline(index)
         if len(points) < 4 or (hull := hull_of(points)) is None:
             return 0.0
@@ -97,7 +111,11 @@ class _Builder:
 
     def build(self, probes: Array, pause: Callable[[], None]) -> HullTree:
         nodes, parts, frontier = self.tree.nodes, [0], [(-self._wrap(0), 0)]
-        for _ in range(int(np.clip(_HULLS_PER_METRE * nodes["radius"][0], _FEWEST_HULLS, _MOST_HULLS)) // 2):
+        for _ in range(
+            max(int(_HULLS_PER_METRE * nodes["radius"][0]) // 2, _FEWEST_HULLS // 2)
+            if not self.is_large
+            else MOST_PARTS - 1
+        ):
             pause()
             if -frontier[0][0] <= _TIGHT:
                 break
@@ -135,10 +153,8 @@ def _box_tree(vertices: Array, faces: IntArray, piece_centers: Array, rounding: 
 
 def cloud_tree(points: Array, radius: float, pause: Callable[[], None]) -> HullTree:
     """Prepare balls around points. `pause` is called between stages, and may raise."""
-    corners = np.arange(len(points))[:, None]
-    return _Builder(*_box_tree(points, corners, np.zeros((0, 3)), radius), corners, _NO_WALLS).build(
-        np.zeros((0, 3)), pause
-    )
+    corners, none = np.arange(len(points))[:, None], np.zeros((0, 3))
+    return _Builder(*_box_tree(points, corners, none, radius), corners, _NO_WALLS, none).build(none, pause)
 
 
 def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
@@ -162,4 +178,4 @@ def mesh_tree(vertices: Array, faces: IntArray, pause: Callable[[], None]) -> Hu
         release_freed_memory()
     tree, room = _box_tree(vertices, faces, centers, 0.0)
     walls = walls[tree.order] if walls.any() else _NO_WALLS
-    return _Builder(tree, room, corners, walls).build(probes, pause)
+    return _Builder(tree, room, corners, walls, centers).build(probes, pause)
