@@ -27,7 +27,9 @@ def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
     )
 
 
-class _FrameMap(TaskMap):
+class FrameMap(TaskMap):
+    """A map of where a frame is: in the world, seen from `relative_to`, or `minus` another frame."""
+
     def __init__(self, frame: str, *, relative_to: str | None = None, minus: str | None = None) -> None:
         if relative_to is not None and minus is not None:
             raise InvalidInput(f"{type(self).__name__} takes relative_to or minus, not both")
@@ -58,7 +60,7 @@ def _quaternion(states: FrameStates) -> tuple[Array, Array]:
     return quaternion, 0.5 * np.concatenate(rates, axis=1)
 
 
-class Position(_FrameMap):
+class Position(FrameMap):
     """A frame's origin, in metres: in the world, in the frame `relative_to`, or `minus` another's in world axes."""
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
@@ -66,7 +68,7 @@ class Position(_FrameMap):
         return states.position, states.linear
 
 
-class Orientation(_FrameMap):
+class Orientation(FrameMap):
     """A frame's quaternion (x, y, z, w), with the sign nearest to the target. A small error is half the angle.
 
     With `minus`, it is the turn in world axes that takes the other frame onto this one.
@@ -78,7 +80,7 @@ class Orientation(_FrameMap):
         return _quaternion(self._states(engine, q))
 
 
-class FramePose(_FrameMap):
+class FramePose(FrameMap):
     """`Position`, then `Orientation`: seven numbers."""
 
     _quaternion = 3
@@ -94,7 +96,7 @@ def _direction(states: FrameStates, axis: Sequence[float]) -> tuple[Array, Array
     return vectors, _turned(states.angular, vectors)
 
 
-class Axis(_FrameMap):
+class Axis(FrameMap):
     """The unit vector along `axis` of a frame. With `minus`, less the same axis of that frame."""
 
     def __init__(
@@ -130,7 +132,7 @@ class AxisProduct(Axis):
         return vectors @ other.T, other @ rates
 
 
-class Gaze(_FrameMap):
+class Gaze(FrameMap):
     """The unit vector from a frame to `point`, in that frame, less `axis`. It is zero when the axis looks at the point.
 
     The point is in the frame `at`, or in the world.

@@ -10,6 +10,7 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.motion.frame_maps import Axis, AxisProduct, FramePose, Gaze, Line, Orientation, Position, Segment
 from komo_ros.motion.joint_maps import JointState
+from komo_ros.motion.region_maps import JointWithin, PointWithin, TurnWithin
 from komo_ros.motion.task_map import TaskMap
 from komo_ros.safety.between import higher_end
 from komo_ros.safety.trajectory import Trajectory, pieces_of
@@ -74,6 +75,45 @@ def _gaze(world: World, trajectory: Trajectory, gaze: Any) -> Curvature:
     return curvature
 
 
+def _by_speed(speed: Array, times: Array) -> Array:
+    """Return the curvature that strays as far as a quantity of at most this speed can: half of a span's travel."""
+    return 4 * speed / np.maximum(np.diff(times), 1e-30)
+
+
+def _point_within(rates: FrameRates, region: Any) -> Curvature:
+    """Of a convex solid each entry is convex in the point and no steeper than 1, so it rises no more than that strays.
+
+    Of several solids it is the least of such entries, for which only the point's speed gives a bound.
+    """
+    bounds = rates.point(region.frame, region.relative_to, region.point)
+    if len(region.solids) == 1:
+        return lambda pieces, _: bounds[pieces, None, 1:2]
+    return lambda pieces, times: _by_speed(bounds[pieces, :1], times)[:, :, None]
+
+
+def _turn_within(world: World, trajectory: Trajectory, region: Any) -> Curvature:
+    """With a spin W and its rate A, the angles have a speed of at most k W and bend by at most k A + k^3 W^2.
+
+    k is pi / 2 for a rotation vector, and root 2 over the cosine of the middle one for Euler angles. Near a half turn
+    an angle may change its sign, and only the speed of its size is bounded.
+    """
+    rates = FrameRates(world, trajectory).direction(region.frame, region.relative_to)
+
+    def curvature(pieces: IntArray, times: Array) -> Array:
+        spin, push = rates[pieces, :1], rates[pieces, 1:2] + rates[pieces, :1] ** 2
+        angles = np.abs(region.angles(world, trajectory.sample(times.ravel()))[0]).reshape(*times.shape, 3)
+        turned = spin * np.diff(times)
+        if region.as_vector:
+            gain, largest = np.full(turned.shape, np.pi / 2), np.linalg.norm(angles, axis=2)
+        else:
+            gain = np.sqrt(2) / np.cos(np.minimum(higher_end(angles[:, :, 1]) + turned, np.pi / 2))
+            largest = angles[:, :, region.bounded].max(axis=2, initial=0.0)
+        smooth = higher_end(largest) + gain * turned < np.pi
+        return np.where(smooth, gain * push + gain**3 * spin**2, _by_speed(gain * spin, times))[:, :, None]
+
+    return curvature
+
+
 def curvature_of(world: World, trajectory: Trajectory, task_map: TaskMap, order: int) -> Curvature | None:
     """Return the bound for the map's `order`-th time derivative, or None if there is none.
 
@@ -92,8 +132,12 @@ def curvature_of(world: World, trajectory: Trajectory, task_map: TaskMap, order:
         bounds = _quaternion(rates, task_map)[:, None]
     elif kind is FramePose.evaluate:
         bounds = np.column_stack([_summed(rates.point, task_map)[:, 1]] * 3 + [_quaternion(rates, task_map)] * 4)
-    elif kind is JointState.evaluate:
+    elif kind in (JointState.evaluate, JointWithin.evaluate):
         bounds = rates.joints()[:, 1:2]
+    elif kind is PointWithin.evaluate:
+        return _point_within(rates, task_map)
+    elif kind is TurnWithin.evaluate:
+        return _turn_within(world, trajectory, task_map)
     else:
         return _gaze(world, trajectory, task_map) if kind is Gaze.evaluate else None
     return lambda pieces, _: bounds[pieces, None]

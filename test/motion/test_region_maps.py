@@ -1,0 +1,82 @@
+"""Regions: their values against independent ones, their Jacobians, and the validator's bounds between samples."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from komo_ros import Box, Cylinder, Pose, Sphere, Trajectory
+from komo_ros.description.shapes import cone
+from komo_ros.motion.region_maps import JointWithin, PointWithin, Solid, TurnWithin
+from komo_ros.safety.between import stray
+from komo_ros.safety.frame_rates import curvature_of
+from komo_ros.safety.task_check import TaskConstraint
+
+from support import LEFT, RIGHT
+
+TILTED = Pose((0.3, 0.1, 0.4), (0.1, 0.3, 0.2, 0.9)).matrix
+SOLIDS = [Solid(shape, TILTED) for shape in (Box((0.3, 0.5, 0.2)), Sphere(0.2), Cylinder(0.3, 0.2), cone(0.4, 0.3))]
+WANTED = Rotation.from_rotvec([0.4, 2.0, -0.3]).as_matrix()
+REGIONS = [
+    JointWithin("joint2", 0.2, 0.1, 0.3),
+    *(PointWithin("tool", (0.1, 0, 0.05), [solid], None) for solid in SOLIDS),
+    PointWithin("tool", (0, 0.1, 0), [SOLIDS[0], Solid(Sphere(0.1), Pose((-0.2, 0, 0.5)).matrix)], "upper_arm"),
+    TurnWithin("tool", WANTED, (0.1, 0.2, 0.3), None, None),
+    TurnWithin("tool", WANTED, (0.1, 0.2, 4.0), None, "upper_arm"),
+    TurnWithin("tool", WANTED, (0.1, 0.2, 0.3), TILTED[:3, :3], None),
+]
+
+
+def swing(planner, first, last):
+    rest = np.zeros((2, 7))
+    return Trajectory(planner.joint_names, [0.0, 1.0], np.array([first, last]), rest, rest)
+
+
+@pytest.mark.parametrize("region", REGIONS)
+def test_the_jacobian(planner, region):
+    world, states = planner.world(), np.random.default_rng(0).uniform(-1.5, 1.5, (20, 7))
+    values = [[region.evaluate(world, states + side * step)[0] for side in (1e-6, -1e-6)] for step in np.eye(7)]
+    differences = np.stack([(ahead - behind) / 2e-6 for ahead, behind in values], axis=2)
+    assert region.evaluate(world, states)[1] == pytest.approx(differences, abs=1e-5)
+
+
+def test_angles_are_intrinsic_euler_angles_or_a_rotation_vector_in_the_given_axes(planner):
+    states = np.random.default_rng(1).uniform(-2, 2, (50, 7))
+    turns = Rotation.from_matrix(WANTED.T @ planner.kinematics.frame("tool", states).rotation)
+    assert REGIONS[-3].angles(planner.world(), states)[0] == pytest.approx(turns.as_euler("XYZ"))
+    in_axes = turns.as_rotvec() @ (TILTED[:3, :3].T @ WANTED).T
+    assert REGIONS[-1].angles(planner.world(), states)[0] == pytest.approx(in_axes)
+
+
+def test_solids_hold_their_points_and_no_others():
+    local = np.random.default_rng(2).uniform(-0.3, 0.3, (2000, 3))
+    inside = [
+        (np.abs(local) <= (0.15, 0.25, 0.1)).all(axis=1),
+        np.linalg.norm(local, axis=1) <= 0.2,
+        (np.linalg.norm(local[:, :2], axis=1) <= 0.2) & (np.abs(local[:, 2]) <= 0.15),
+    ]
+    for solid, expected in zip(SOLIDS, inside, strict=False):
+        assert ((solid.heights(local @ TILTED[:3, :3].T + TILTED[:3, 3])[0].max(axis=1) <= 0) == expected).all()
+
+
+@pytest.mark.parametrize("region", REGIONS)
+def test_no_value_between_two_samples_passes_the_bound(planner, region):
+    world, random, times = planner.world(), np.random.default_rng(3), np.linspace(0, 1, 33)[None]
+    for _ in range(12):
+        motion = swing(planner, *random.uniform(-2, 2, (2, 7)))
+        values = region.evaluate(world, motion.sample(np.linspace(0, 1, 32 * 20 + 1)))[0].max(axis=1)
+        strays = stray(curvature_of(world, motion, region, 0)(np.zeros(1, int), times), times)[0, :, 0]
+        assert (values[:-1].reshape(32, 20).max(axis=1) <= np.maximum(values[:-1:20], values[20::20]) + strays).all()
+
+
+def test_the_validator_allows_no_excess_and_finds_a_gap_between_two_solids(planner):
+    world, motion = planner.world(), swing(planner, LEFT, RIGHT)
+    points = world.frame("tool", motion.sample(np.linspace(0, 1, 2001))).position
+    far = points[:, 0].max()
+
+    def fault(*boxes):
+        solids = [Solid(Box((2, 2, 2)), Pose(middle).matrix) for middle in boxes]
+        task = PointWithin("tool", (0, 0, 0), solids, None).task((0, 1))
+        return TaskConstraint(task, task.tolerance).fault(world, motion, lambda: None)
+
+    assert not fault((far - 1 + 1e-4, 0, 0)) and fault((far - 1 - 1e-5, 0, 0))
+    assert not fault((0, 1.06, 0), (0, -0.92, 0)) and fault((0, 1.0701, 0), (0, -0.93, 0))
