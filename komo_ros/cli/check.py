@@ -5,6 +5,7 @@ import logging
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -13,12 +14,16 @@ from komo_ros.collision.skipped_pairs import always_touching
 from komo_ros.description.loading import load_robot
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Mesh
-from komo_ros.description.xacro_file import parse_arguments
+from komo_ros.description.xacro_file import parse_arguments, split_arguments
+from komo_ros.execution.controllers import all_controllers
+from komo_ros.files.controllers_file import load_controllers
+from komo_ros.files.moveit_config import MoveItConfig, with_config
 from komo_ros.files.problem_file import load_problems
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.planning.planner import Planner
 
 _FASTEST = 100.0  # rad/s or m/s
+_ARGUMENT = "moveit_config:="  # as the launch file takes it
 
 
 def _mesh_doubts(robot: Robot) -> Iterator[str]:
@@ -86,17 +91,32 @@ def _section(title: str, lines: Iterable[str]) -> None:
         )
 
 
+def _config(flags: argparse.Namespace) -> MoveItConfig:
+    """Return the files that the flags name, over those of a MoveIt config package. A name with no suffix is one."""
+    name, given = str(flags.robot), {key: getattr(flags, key) for key in ("srdf", "joint_limits", "group")}
+    is_package = name.startswith(_ARGUMENT) or flags.robot.is_dir() or not (flags.robot.suffix or flags.robot.exists())
+    given = {key: str(value) for key, value in given.items() if value} | ({} if is_package else {"urdf": name})
+    package = name.removeprefix(_ARGUMENT) if is_package else flags.moveit_config
+    return with_config(package, given) if package else MoveItConfig(given, [])
+
+
+def _controllers(robot: Robot, path: str) -> Iterator[str]:
+    for each in all_controllers(robot, "", "", load_controllers(Path(path))):
+        yield f"{each.name} ({each.kind}): {', '.join(each.joints)}"
+
+
 def run(flags: argparse.Namespace) -> int:
     """Print the description. A robot that cannot be used raises."""
     logging.getLogger("komo_ros.robot").disabled = True  # its warnings are listed below
+    config = _config(flags)
+    given = config.parameters
     if flags.robot.suffix.lower() in (".yaml", ".yml", ".json"):
         problems = load_problems(flags.robot)
         robot, group = problems.robot, flags.group or problems.group
     else:
-        robot, group = (
-            load_robot(flags.robot, flags.srdf, flags.joint_limits, xacro_arguments=parse_arguments(flags.xacro_arg)),
-            flags.group,
-        )
+        arguments = split_arguments(given.get("xacro_arguments", "")) | parse_arguments(flags.xacro_arg)
+        robot = load_robot(given["urdf"], given.get("srdf"), given.get("joint_limits"), xacro_arguments=arguments)
+        group = given.get("group")
     planner, skipped = Planner(robot, group), defaultdict(list)
     for pair, why in planner.skipped_pairs.items():
         skipped[why].append("/".join(sorted(pair)))
@@ -110,5 +130,9 @@ def run(flags: argparse.Namespace) -> int:
         (f"{j.name} = {j.mimic.multiplier:g} * {j.mimic.source} + {j.mimic.offset:g}" for j in robot.joints if j.mimic),
     )
     _section("Skipped pairs", (f"{why}: {', '.join(sorted(pairs))}" for why, pairs in skipped.items()))
-    _section("Suspicious", _doubts(planner))
+    if config.parameters.keys() - {"urdf", *(key for key, value in vars(flags).items() if value)}:
+        _section("From the MoveIt config", (f"{name}: {value}" for name, value in given.items()))
+    if "controllers_file" in given:
+        _section("Controllers", _controllers(robot, given["controllers_file"]))
+    _section("Suspicious", [*config.notes, *_doubts(planner)])
     return 0

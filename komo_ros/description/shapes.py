@@ -10,6 +10,8 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 
+_CONE_SIDES = 64
+
 
 @dataclass(frozen=True)
 class Box:
@@ -109,3 +111,13 @@ Shape = Box | Sphere | Cylinder | Capsule | Mesh | PointCloud
 def mesh_source(mesh: Mesh) -> tuple[Path, tuple[float, ...]] | None:
     """Return the file that a mesh was read from and its scale, if there was one."""
     return mesh._source
+
+
+def cone(height: float, radius: float) -> Mesh:
+    """Return a pyramid around a cone whose tip is on +z, and whose origin is at half its height."""
+    radius, half = checks.positive(radius, "a cone's radius"), checks.positive(height, "a cone's height") / 2
+    angles, reach = np.linspace(0, 2 * np.pi, _CONE_SIDES, endpoint=False), radius / np.cos(np.pi / _CONE_SIDES)
+    rim = np.column_stack([reach * np.cos(angles), reach * np.sin(angles), np.full(_CONE_SIDES, -half)])
+    edges = [(i, (i + 1) % _CONE_SIDES) for i in range(_CONE_SIDES)]
+    faces = [face for a, b in edges for face in ((a, b, _CONE_SIDES), (b, a, _CONE_SIDES + 1))]
+    return Mesh(np.vstack([rim, (0, 0, half), (0, 0, -half)]), np.array(faces))

@@ -127,3 +127,9 @@ def apply_srdf(robot: Robot, root: Element, notes: list[Doubt]) -> Robot:
     for element in root.findall("group_state"):
         states.setdefault(element.get("group", ""), {})[element.get("name", "")] = reader.state(element)
     return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(robot, root, notes))
+
+
+def group_tips(robot: Robot, root: Element) -> dict[str, str]:
+    """Return each group's last link, which MoveIt means where a request names none."""
+    reader = _Groups(robot, root, [])
+    return {name: joint.child for name in reader.elements for joint in robot.joints if joint.name in reader.group(name)}

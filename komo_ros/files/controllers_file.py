@@ -1,4 +1,4 @@
-"""MoveIt's `moveit_controllers.yaml`, read as its simple controller manager reads it."""
+"""MoveIt's `moveit_controllers.yaml`, read as its simple controller manager reads it, or else ros2_control's file."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,13 @@ from typing import Any
 from komo_ros.common import checks
 from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.execution.controllers import FOLLOWS, KINDS, Controller
+from komo_ros.execution.controllers import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
+
+_PLUGINS = {  # by how the type of a controller of ros2_control ends
+    "JointTrajectoryController": FOLLOWS,
+    "parallel_gripper_action_controller/GripperActionController": GRIPS_PARALLEL,
+    "GripperActionController": GRIPS,
+}
 
 
 def _section(document: Any) -> dict[str, Any] | None:
@@ -14,6 +20,25 @@ def _section(document: Any) -> dict[str, Any] | None:
     if not isinstance(document, dict):
         return None
     return document if "controller_names" in document else next(filter(None, map(_section, document.values())), None)
+
+
+def _parameters(document: Any, node: str) -> dict[str, Any]:
+    """Return a node's section of a ROS parameter file, which may lie under a namespace."""
+    for key, value in document.items() if isinstance(document, dict) else ():
+        own = value.get("ros__parameters") if isinstance(value, dict) and str(key).split("/")[-1] == node else None
+        if isinstance(found := own or _parameters(value, node), dict) and found:
+            return found
+    return {}
+
+
+def _from_ros2_control(document: Any) -> dict[str, Any] | None:
+    """Return the section that MoveIt would have for the controllers of a controller manager that it can command."""
+    entries = {}
+    for name, entry in _parameters(document, "controller_manager").items():
+        plugin, own = str(entry.get("type")) if isinstance(entry, dict) else "", _parameters(document, name)
+        if kind := next((kind for end, kind in _PLUGINS.items() if plugin.endswith(end)), None):
+            entries[name] = {"type": kind, "joints": own.get("joints", [own.get("joint")])}
+    return {"controller_names": list(entries), **entries} if entries else None
 
 
 def _names(value: object, what: str) -> tuple[str, ...]:
@@ -52,8 +77,10 @@ def _controller(name: str, entry: dict[str, Any]) -> Controller:
 
 def load_controllers(path: Path) -> list[Controller]:
     """Return the controllers that a file names, those marked as default first."""
-    if (section := _section(read_document(path))) is None:
-        raise InvalidInput(f"{path} has no controller_names; it should be MoveIt's moveit_controllers.yaml")
+    if (section := _section(document := read_document(path)) or _from_ros2_control(document)) is None:
+        raise InvalidInput(
+            f"{path} has no controller_names; it should be MoveIt's moveit_controllers.yaml, or ros2_control's"
+        )
     found = []
     for name in _names(section["controller_names"], f"controller_names in {path}"):
         try:

@@ -1,6 +1,5 @@
 """The `.scene` files that MoveIt exports, with a pose for each object and in the older form without."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +9,7 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.text import decode, read_bytes, require_decoded
 from komo_ros.description.pose import Pose, compose
-from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape, Sphere
-
-_CONE_SIDES = 64
+from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape, Sphere, cone
 
 
 class _Lines:
@@ -55,16 +52,6 @@ class _Lines:
             raise InvalidInput("there is more after the closing '.'")
 
 
-def _cone(radius: float, height: float) -> Mesh:
-    """Return a pyramid around a cone whose tip is on +z, and whose origin is at half its height."""
-    radius, half = checks.positive(radius, "a cone's radius"), checks.positive(height, "a cone's height") / 2
-    angles, reach = np.linspace(0, 2 * np.pi, _CONE_SIDES, endpoint=False), radius / math.cos(math.pi / _CONE_SIDES)
-    rim = np.column_stack([reach * np.cos(angles), reach * np.sin(angles), np.full(_CONE_SIDES, -half)])
-    edges = [(i, (i + 1) % _CONE_SIDES) for i in range(_CONE_SIDES)]
-    faces = [face for a, b in edges for face in ((a, b, _CONE_SIDES), (b, a, _CONE_SIDES + 1))]
-    return Mesh(np.vstack([rim, (0, 0, half), (0, 0, -half)]), np.array(faces))
-
-
 def _mesh(lines: _Lines) -> Mesh:
     corners, faces = lines.numbers(2, "a mesh's counts")
     corners = checks.integer(corners, "the number of vertices", 1, 3 * sizes.TRIANGLES)
@@ -83,7 +70,7 @@ def _shape(lines: _Lines) -> Shape:
         return Sphere(*lines.numbers(1, "a sphere's radius"))
     if kind in ("cylinder", "cone"):
         radius, height = lines.numbers(2, f"a {kind}'s radius and height")
-        return Cylinder(height, radius) if kind == "cylinder" else _cone(radius, height)
+        return Cylinder(height, radius) if kind == "cylinder" else cone(height, radius)
     if kind == "mesh":
         return _mesh(lines)
     if kind == "plane":

@@ -1,0 +1,159 @@
+"""A MoveIt config package, as the Setup Assistant writes it."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from komo_ros.common import checks
+from komo_ros.common.documents import parse_document, read_document
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.text import decode, read_bytes
+from komo_ros.description.resources import Resolver
+
+_URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
+
+
+class MoveItConfig(NamedTuple):
+    """The node's parameters that a package gives, and sentences about what it holds that is not used."""
+
+    parameters: dict[str, str]
+    notes: list[str]
+
+
+class CartesianLimits(NamedTuple):
+    """Of the tool on a LIN: metres a second, metres a second squared, and radians a second."""
+
+    speed: float = math.inf
+    acceleration: float = math.inf
+    spin: float = math.inf
+
+
+def load_cartesian_limits(path: Path) -> CartesianLimits:
+    """Read `pilz_cartesian_limits.yaml`. As in Pilz's planner, the limit of the acceleration holds for braking too."""
+    document = checks.mapping(read_document(path), str(path), required=("cartesian_limits",))
+    given = checks.mapping(document["cartesian_limits"], f"cartesian_limits in {path}")
+    keys = ("max_trans_vel", "max_trans_acc", "max_rot_vel")
+    return CartesianLimits(
+        *(checks.positive(given[key], f"{key} in {path}") if key in given else math.inf for key in keys)
+    )
+
+
+def _document(path: Path) -> dict[str, Any]:
+    document = read_document(path) if path.is_file() else None
+    return document if isinstance(document, dict) else {}
+
+
+def _folder(name: str) -> Path:
+    if os.path.isdir(name):
+        folder = Path(os.path.abspath(name))
+    elif os.sep in name.removeprefix("package://").strip("/"):
+        raise InvalidInput(f"the MoveIt config '{name}' is no folder")
+    else:
+        folder = Resolver(Path.cwd()).package(name.removeprefix("package://").strip("/"))
+    return folder.parent if folder.name == "config" and not (folder / "config").is_dir() else folder
+
+
+def _recorded(folder: Path, kind: str) -> dict[str, Any]:
+    """Return what `.setup_assistant` says of the URDF or the SRDF. Older ones write the key in capitals.
+
+    The assistant writes its section `control_xacro` twice, which is no YAML, so that is left out.
+    """
+    if not (path := folder / ".setup_assistant").is_file():
+        return {}
+    text = re.sub(r"(?ms)^( +)control_xacro:.*?(?=^\1\S|\Z)", "", decode(read_bytes(path), str(path)))
+    document = parse_document(text, str(path))
+    config = document.get("moveit_setup_assistant_config") if isinstance(document, dict) else None
+    entry = config.get(kind, config.get(kind.upper())) if isinstance(config, dict) else None
+    return entry if isinstance(entry, dict) else {}
+
+
+def _only(folder: Path, patterns: tuple[str, ...], stem: str) -> Path | None:
+    """Return the file that is named after the robot, or else the only one of its kind that holds no macro."""
+    for pattern in patterns if stem else ():
+        if (named := folder / "config" / pattern.replace("*", stem)).is_file():
+            return named
+    for pattern in patterns:
+        found = [path for part in ("config", "urdf", "srdf") for path in sorted((folder / part).glob(pattern))]
+        if len(found := [path for path in found if "macro" not in path.name]) == 1:
+            return found[0]
+    return None
+
+
+def _urdf(folder: Path, stem: str, srdf: Path) -> Path | None:
+    """As in MoveIt, the package's own xacro file comes before the one that it was made from."""
+    recorded = _recorded(folder, "urdf")
+    for name in (stem, srdf.name.partition(".")[0]):
+        if (own := folder / "config" / f"{name}.urdf.xacro").is_file():
+            return own
+    if not recorded.get("relative_path"):
+        return _only(folder, _URDFS, stem)
+    package = f"package://{recorded['package']}/" if recorded.get("package") else ""
+    try:
+        return Resolver(folder).file(f"{package}{recorded['relative_path']}")
+    except InvalidInput:
+        if found := _only(folder, _URDFS, stem):
+            return found
+        raise
+
+
+def _controllers(config: Path) -> Path | None:
+    """Return the file that lists MoveIt's controllers. If MoveIt asks ros2_control for them, it is the one of that."""
+    usual = [config / f"{name}controllers.yaml" for name in ("moveit_", "moveit2_")]
+    others = [path for path in sorted(config.glob("*controllers.yaml")) if b"controller_names" in read_bytes(path)]
+    if not others and (own := config / "ros2_controllers.yaml").is_file():
+        return own
+    return next((path for path in usual if path in others), others[0] if len(others) == 1 else None)
+
+
+def _first_group(config: Path) -> str:
+    """Return the first group with a kinematics solver, which is an arm."""
+
+    def groups(document: Any) -> list[str]:
+        entries = document.items() if isinstance(document, dict) else ()
+        solved = [str(key) for key, value in entries if isinstance(value, dict) and "kinematics_solver" in value]
+        return solved or [name for _, value in entries for name in groups(value)]
+
+    return next(iter(groups(_document(config / "kinematics.yaml"))), "")
+
+
+def _notes(config: Path) -> list[str]:
+    notes = []
+    if _document(config / "sensors_3d.yaml").get("sensors"):
+        notes.append("sensors_3d.yaml is not used, and no octomap is built; give the sensor's points as cloud_topic")
+    limits = _document(config / "joint_limits.yaml")
+    if keys := [
+        key for key, value in limits.items() if ("padding" in str(key) or str(key).endswith("_scale")) and value
+    ]:
+        notes.append(f"joint_limits.yaml sets {', '.join(keys)}, which is not used; set required_clearance")
+    return notes
+
+
+def find_config(name: str, *, needs_urdf: bool = True) -> MoveItConfig:
+    """Return what a package gives. `name` is its name or its folder."""
+    folder = _folder(name)
+    config, stem = folder / "config", folder.name.removesuffix("_moveit_config")
+    srdf: Path | None = folder / str(_recorded(folder, "srdf").get("relative_path", ""))
+    if not (srdf := srdf if srdf and srdf.is_file() else _only(folder, _SRDFS, stem)):
+        raise InvalidInput(f"{folder} is no MoveIt config package: it has no SRDF, or several and no .setup_assistant")
+    if not (urdf := _urdf(folder, stem, srdf) if needs_urdf else None) and needs_urdf:
+        raise InvalidInput(f"{folder} does not say where its URDF is; name that too, with its xacro arguments")
+    limits, pilz = config / "joint_limits.yaml", config / "pilz_cartesian_limits.yaml"
+    parameters = {
+        "urdf": urdf,
+        "xacro_arguments": _recorded(folder, "urdf").get("xacro_args"),
+        "srdf": srdf,
+        "joint_limits": limits if limits.is_file() else None,
+        "controllers_file": _controllers(config),
+        "cartesian_limits": pilz if pilz.is_file() else None,
+        "group": _first_group(config),
+    }
+    return MoveItConfig({key: str(value) for key, value in parameters.items() if value}, _notes(config))
+
+
+def with_config(name: str, given: dict[str, str], *, has_description: bool = False) -> MoveItConfig:
+    """Return a package's parameters under those that are `given`. Xacro arguments are added to the package's own."""
+    own, notes = find_config(name, needs_urdf=not (has_description or given.keys() & {"urdf", "robot_description"}))
+    arguments = " ".join(each["xacro_arguments"] for each in (own, given) if "xacro_arguments" in each)
+    return MoveItConfig(own | given | ({"xacro_arguments": arguments} if arguments else {}), notes)

@@ -1,0 +1,109 @@
+"""Finding the files of a MoveIt config package, in the layouts that vendors ship."""
+
+import math
+import shutil
+
+import pytest
+
+import komo_ros as komo
+from komo_ros.files.controllers_file import load_controllers
+from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.files.moveit_config import find_config, load_cartesian_limits, with_config
+
+from support.command import komo as command
+
+ASSISTANT = """moveit_setup_assistant_config:
+  control_xacro:
+    command: [position]
+  urdf:
+    package: arm_description
+    relative_path: urdf/arm.urdf
+    xacro_args: "side:=left reach:=1"
+  control_xacro:
+    command: [position]
+  srdf:
+    relative_path: config/arm.srdf
+"""
+MOVEIT = """moveit_simple_controller_manager:
+  controller_names: [arm_controller]
+  arm_controller: {type: FollowJointTrajectory, joints: [joint1, joint2, joint3, joint4, joint5, joint6, joint7]}
+"""
+ROS2_CONTROL = """/**:
+  controller_manager:
+    ros__parameters:
+      update_rate: 100
+      states: {type: joint_state_broadcaster/JointStateBroadcaster}
+      arm: {type: joint_trajectory_controller/JointTrajectoryController}
+      hand: {type: position_controllers/GripperActionController}
+/**/arm:
+  ros__parameters: {joints: [joint1, joint2]}
+hand:
+  ros__parameters: {joint: gripper}
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    (description := tmp_path / "vendor/checkout/urdf").mkdir(parents=True)
+    (description.parent / "package.xml").write_text("<package><name>arm_description</name></package>")
+    shutil.copy(DEMO_ROBOT["urdf"], description / "arm.urdf")
+    (config := tmp_path / "arm_moveit_config/config").mkdir(parents=True)
+    shutil.copy(DEMO_ROBOT["srdf"], config / "arm.srdf")
+    shutil.copy(DEMO_ROBOT["joint_limits"], config / "joint_limits.yaml")
+    (config.parent / ".setup_assistant").write_text(ASSISTANT)
+    (config / "moveit_controllers.yaml").write_text(MOVEIT)
+    (config / "ros2_controllers.yaml").write_text(ROS2_CONTROL)
+    (config / "kinematics.yaml").write_text("/**:\n  ros__parameters:\n    arm: {kinematics_solver: kdl}\n")
+    (config / "sensors_3d.yaml").write_text("sensors: [camera]\n")
+    (config / "pilz_cartesian_limits.yaml").write_text("cartesian_limits: {max_trans_vel: 1, max_rot_vel: 1.5}\n")
+    return config.parent
+
+
+def test_a_package_by_its_folder_or_its_name(package, monkeypatch):
+    found, config = find_config(str(package)), package / "config"
+    assert found.parameters == {
+        "urdf": str(package.parent / "vendor/checkout/urdf/arm.urdf"),
+        "xacro_arguments": "side:=left reach:=1",
+        "srdf": str(config / "arm.srdf"),
+        "joint_limits": str(config / "joint_limits.yaml"),
+        "controllers_file": str(config / "moveit_controllers.yaml"),
+        "cartesian_limits": str(config / "pilz_cartesian_limits.yaml"),
+        "group": "arm",
+    }
+    assert load_cartesian_limits(config / "pilz_cartesian_limits.yaml") == (1, math.inf, 1.5)
+    assert len(found.notes) == 1 and "sensors_3d.yaml" in found.notes[0]
+    monkeypatch.setenv("ROS_PACKAGE_PATH", str(package.parent))
+    assert find_config("arm_moveit_config") == find_config(str(config)) == found
+
+
+def test_its_own_xacro_file_comes_first_and_arguments_come_before_all(package):
+    (own := package / "config/arm.urdf.xacro").write_text("")
+    assert find_config(str(package)).parameters["urdf"] == str(own)
+    found = with_config(str(package), {"urdf": "mine.urdf", "group": "gripper", "xacro_arguments": "reach:=2"})[0]
+    assert (found["urdf"], found["group"]) == ("mine.urdf", "gripper")
+    assert found["xacro_arguments"] == "side:=left reach:=1 reach:=2"
+
+
+def test_controllers_come_from_ros2_control_where_moveit_lists_none(package):
+    (package / "config/moveit_controllers.yaml").write_text("moveit_controller_manager: Ros2ControlManager\n")
+    arm, hand = load_controllers(package / find_config(str(package)).parameters["controllers_file"])
+    assert (arm.joints, arm.action) == (("joint1", "joint2"), "arm/follow_joint_trajectory")
+    assert (hand.joints, hand.action, hand.kind) == (("gripper",), "hand/gripper_cmd", "GripperCommand")
+
+
+def test_what_is_missing_is_named(package):
+    (package / ".setup_assistant").write_text(ASSISTANT.replace("arm_description", "lost_description"))
+    with pytest.raises(komo.InvalidInput, match="lost_description"):
+        find_config(str(package))
+    (package / ".setup_assistant").unlink()
+    with pytest.raises(komo.InvalidInput, match="where its URDF is"):
+        find_config(str(package))
+    assert "urdf" not in with_config(str(package), {}, has_description=True).parameters
+    for name, words in ((package.parent, "no SRDF"), (package / "none", "no folder"), ("nowhere", "'nowhere'")):
+        with pytest.raises(komo.InvalidInput, match=words):
+            find_config(str(name))
+
+
+def test_komo_check_takes_a_package(package):
+    said = command("check", f"moveit_config:={package}").stdout
+    assert "planned joints of 'arm'" in said and "arm_controller (Follow" in said and "sensors_3d.yaml" in said
