@@ -10,7 +10,7 @@ import numpy as np
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.documents import parse_document
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Mesh, Shape
 from komo_ros.files.problem_file import read_task
@@ -63,19 +63,38 @@ def start_state(
     return positions, {name: state.velocity[i] for i, name in own if not math.isnan(state.velocity[i])}
 
 
+def strangers(state: Any, known: Collection[str], is_whole: bool) -> tuple[str, ...]:
+    """Return a warning of a start's joints that are not the robot's. If it lacks planned ones, they may be slips."""
+    names = [name for name in state.name if name not in known]
+    if names and not is_whole:
+        raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', names[0], known)}")
+    warning = f"the start has joints that are not the robot's, which were passed over: {', '.join(names[:10])}"
+    return (warning,) if names else ()
+
+
+def point_rows(message: Any, part: str) -> Array:
+    """Return the positions, velocities or accelerations (P, n) of a JointTrajectory, in its own order."""
+    sizes.require_at_most(len(message.points), 10 * sizes.STEPS, "trajectory points")
+    count = len(message.joint_names)
+    for number, point in enumerate(message.points):
+        if len(getattr(point, part)) != count:
+            raise InvalidInput(f"point {number} of the trajectory has {len(getattr(point, part))} {part}, not {count}")
+    return np.array([getattr(point, part) for point in message.points]).reshape(-1, count)
+
+
 def trajectory(message: Any, joints: Sequence[str]) -> Trajectory:
     """Return a JointTrajectory of exactly these joints, in their order, with its times counted from its first point."""
-    sizes.require_at_most(len(message.points), 10 * sizes.STEPS, "trajectory points")
-    order, rows = [message.joint_names.index(name) for name in joints], []
-    for part in ("positions", "velocities", "accelerations"):
-        for number, point in enumerate(message.points):
-            if len(getattr(point, part)) != len(joints):
-                raise InvalidInput(
-                    f"point {number} of the trajectory has {len(getattr(point, part))} {part}, not {len(joints)}"
-                )
-        rows.append(np.array([getattr(point, part) for point in message.points]).reshape(-1, len(joints))[:, order])
+    order = [message.joint_names.index(name) for name in joints]
+    rows = [point_rows(message, part)[:, order] for part in ("positions", "velocities", "accelerations")]
     times = np.array([seconds(point.time_from_start) for point in message.points])
     return Trajectory(tuple(joints), np.round(times - times[:1], 9), *rows)
+
+
+def triangles(mesh: Any, scale: Array | float = 1.0) -> Mesh:
+    """Return a shape_msgs/Mesh."""
+    sizes.require_at_most(len(mesh.triangles), sizes.TRIANGLES, "triangles")
+    vertices = np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * scale
+    return Mesh(vertices, np.array([triangle.vertex_indices for triangle in mesh.triangles]))
 
 
 def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
@@ -86,11 +105,7 @@ def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
     if obstacle.mesh_uri:
         return meshes(obstacle.mesh_uri, obstacle.mesh_scale.tolist())
     if mesh.vertices or mesh.triangles:
-        sizes.require_at_most(len(mesh.triangles), sizes.TRIANGLES, "triangles")
-        vertices = (
-            np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * obstacle.mesh_scale
-        )
-        return Mesh(vertices, np.array([triangle.vertex_indices for triangle in mesh.triangles]))
+        return triangles(mesh, obstacle.mesh_scale)
     if solid.type not in PRIMITIVES:
         raise InvalidInput(f"the primitive's type must be BOX, SPHERE or CYLINDER, not {solid.type}")
     return primitive(PRIMITIVES[solid.type], solid.dimensions.tolist())

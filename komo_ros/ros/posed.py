@@ -1,6 +1,6 @@
 """A request as the node has understood it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ class Posed(NamedTuple):
     own_obstacles: tuple[Obstacle, ...]
     warnings: tuple[str, ...] = ()
     grips: tuple[Attach, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
+    view: Callable[[Scene], Scene] = lambda scene: scene  # what else the request changes in the node's scene
 
     def within(self, scene: Scene) -> Scene:
         """Return the node's scene as this request sees it."""
-        return with_grips(joined(scene, self.own_obstacles), self.grips)
+        return with_grips(joined(self.view(scene), self.own_obstacles), self.grips)
 
 
 def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:

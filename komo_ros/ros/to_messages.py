@@ -47,6 +47,11 @@ def duration(seconds: float) -> Any:
     return Duration(**_split(seconds))
 
 
+def joint_state(positions: Mapping[str, float]) -> Any:
+    """Return a JointState."""
+    return JointState(name=list(positions), position=[float(value) for value in positions.values()])
+
+
 def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
     """Return a JointTrajectory, which is empty for None. A zero stamp means that it starts when it is received."""
     message = JointTrajectory()
@@ -116,9 +121,7 @@ def _goal_fields(goal: Goal, root: str) -> dict[str, Any]:
         return {"named_goal": goal.name}
     if isinstance(goal, JointGoal):
         assert isinstance(goal.joints, Mapping)
-        return {
-            "joint_goal": JointState(name=list(goal.joints), position=[float(value) for value in goal.joints.values()])
-        }
+        return {"joint_goal": joint_state(goal.joints)}
     frame = goal.relative_to or root
     fields = {name: getattr(goal, name) for name in ("frame", "align_axes", "cartesian", "blend")}
     fields |= {name: [stamped(each, frame) for each in getattr(goal, name)] for name in ("any_of", "through")}
@@ -143,22 +146,28 @@ def step(source: Step, root: str) -> Any:
     return interfaces.Step(**_goal_fields(source, root))
 
 
+def primitive(shape: Box | Sphere | Cylinder) -> Any:
+    """Return a shape_msgs/SolidPrimitive."""
+    if isinstance(shape, Box):
+        return shapes.SolidPrimitive(type=shapes.SolidPrimitive.BOX, dimensions=list(shape.size))
+    if isinstance(shape, Sphere):
+        return shapes.SolidPrimitive(type=shapes.SolidPrimitive.SPHERE, dimensions=[shape.radius])
+    return shapes.SolidPrimitive(type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius])
+
+
+def triangles(mesh: Mesh) -> Any:
+    """Return a shape_msgs/Mesh."""
+    faces = [shapes.MeshTriangle(vertex_indices=face) for face in mesh.faces.tolist()]
+    return shapes.Mesh(vertices=points(mesh.vertices), triangles=faces)
+
+
 def obstacle(source: Obstacle, root: str) -> Any:
     """Return an Obstacle. A cloud or a capsule has no shape in it."""
     message, shape = interfaces.Obstacle(name=source.name, pose=stamped(source.pose, source.link or root)), source.shape
-    if isinstance(shape, Box):
-        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.BOX, dimensions=list(shape.size))
-    elif isinstance(shape, Sphere):
-        message.primitive = shapes.SolidPrimitive(type=shapes.SolidPrimitive.SPHERE, dimensions=[shape.radius])
-    elif isinstance(shape, Cylinder):
-        message.primitive = shapes.SolidPrimitive(
-            type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius]
-        )
+    if isinstance(shape, Box | Sphere | Cylinder):
+        message.primitive = primitive(shape)
     elif isinstance(shape, Mesh) and (file := mesh_source(shape)):
         message.mesh_uri, message.mesh_scale = file[0].as_uri(), list(file[1])
     elif isinstance(shape, Mesh):
-        message.mesh = shapes.Mesh(
-            vertices=points(shape.vertices),
-            triangles=[shapes.MeshTriangle(vertex_indices=face) for face in shape.faces.tolist()],
-        )
+        message.mesh = triangles(shape)
     return message

@@ -121,9 +121,13 @@ class Measured:
             joints = joints | min(history, key=lambda message: abs(message.stamp - stamp)).all_joints
         return {name: joint.position for name, joint in joints.items()}
 
+    def last(self) -> dict[str, float]:
+        """Return the last position of each joint, however old."""
+        return {name: joint.position for name, joint in self._joints.items()}
+
     def outside(self, planner: Planner) -> dict[str, float]:
         """Return the last positions of the joints outside a group, however old."""
-        return {name: joint.position for name, joint in self._joints.items() if name not in planner.joint_names}
+        return {name: value for name, value in self.last().items() if name not in planner.joint_names}
 
     def readings(self, planner: Planner) -> Readings:
         """Return the recent positions of a group."""

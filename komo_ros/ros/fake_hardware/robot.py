@@ -35,6 +35,7 @@ class FakeRobot:
         self._values = {name: min(max(0.0, joints[name].lower), joints[name].upper) for name in names}
         self._values |= states.get(wanted or next(iter(states), ""), {})
         self._wraps = np.array([joints[name].kind == "continuous" for name in self._values])
+        self._mimics = {joint.name: joint.mimic for joint in robot.joints if joint.mimic and joint.kind != "fixed"}
         self._drives, self._random = [], np.random.default_rng(0)
         for controller in sharing_none(settings.controllers(robot), names):
             self._drives.append(
@@ -72,6 +73,11 @@ class FakeRobot:
         message.position = (
             short_way(positions, self._wraps) if settings["reports"] == "wrapped" else positions
         ).tolist()
+        for name, mimic in self._mimics.items():  # a driver reports these too, and some clients wait for them
+            source = message.name.index(mimic.source)
+            message.name.append(name)
+            message.position.append(mimic.multiplier * message.position[source] + mimic.offset)
+            message.velocity.append(mimic.multiplier * message.velocity[source])
         if settings["reports"] != "nothing":
             self._unsent.append((now + settings["state_delay"], message))
         while self._unsent and self._unsent[0][0] <= now:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from komo_ros.common import sizes
-from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
 from komo_ros.ros import from_messages
@@ -27,12 +27,6 @@ class Requests:
         self._settings = settings
         self._groups, self._measured, self._scenes = groups, measured, scenes
 
-    def _with_headroom(self, parameters: dict[str, object]) -> dict[str, object]:
-        """Cap the scalings. A controller manager that enforces limits clips at them whenever its cycle jitters."""
-        asked, most = self._settings.planning.updated(parameters, "request"), 1 - self._settings["limit_headroom"]
-        names = () if asked.duration else ("velocity_scaling", "acceleration_scaling")
-        return parameters | {name: most for name in names if getattr(asked, name) > most}
-
     def _start(
         self, planner: Planner, message: Any
     ) -> tuple[dict[str, float], dict[str, float] | None, tuple[str, ...]]:
@@ -41,11 +35,8 @@ class Requests:
             return self._measured.positions(also=planner.joint_names), None, ()
         known = {joint.name for joint in planner.robot.joints}
         state, velocity = from_messages.start_state(message, known, planner.joint_names)
-        strangers = [name for name in message.name if name not in known]
-        if strangers and not state.keys() >= set(planner.joint_names):
-            raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', strangers[0], known)}")
-        warning = f"the start has joints that are not the robot's, which were passed over: {', '.join(strangers[:10])}"
-        return self._measured.outside(planner) | state, velocity, (warning,) if strangers else ()
+        warnings = from_messages.strangers(message, known, state.keys() >= set(planner.joint_names))
+        return self._measured.outside(planner) | state, velocity, warnings
 
     def _begin(self, planner: Planner, start: Any, obstacles: Sequence[Any]) -> tuple[Posed, Frames]:
         sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
@@ -72,7 +63,9 @@ class Requests:
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
         return posed._replace(
             request=replace(
-                posed.request, goal=goals.goal(message, frames.pose), parameters=self._with_headroom(parameters)
+                posed.request,
+                goal=goals.goal(message, frames.pose),
+                parameters=self._settings.with_headroom(parameters),
             )
         )
 
@@ -89,7 +82,7 @@ class Requests:
                         Status.EXECUTION_FAILED, f"the robot is not at the start: '{name}' is {offset:.3g} from it"
                     )
         return posed._replace(
-            request=replace(posed.request, sequence=steps, parameters=self._with_headroom(parameters))
+            request=replace(posed.request, sequence=steps, parameters=self._settings.with_headroom(parameters))
         )
 
     def execute(self, message: Any) -> tuple[Posed, Trajectory]:
@@ -106,7 +99,9 @@ class Requests:
         steps = planner.parameters.updated(parameters, "request").steps
         tasks = [from_messages.task(task, steps) for task in message.tasks]
         posed, _ = self._begin(planner, message.start, message.obstacles)
-        return posed._replace(request=replace(posed.request, tasks=tasks, parameters=self._with_headroom(parameters)))
+        return posed._replace(
+            request=replace(posed.request, tasks=tasks, parameters=self._settings.with_headroom(parameters))
+        )
 
     def solve_ik(self, message: Any) -> Posed:
         """Read a SolveIK request."""

@@ -8,7 +8,7 @@ message, which every client reads three times a goal: 12 ms, with ten seconds of
 import threading
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from action_msgs.msg import GoalInfo, GoalStatus, GoalStatusArray
 from action_msgs.srv import CancelGoal
@@ -30,12 +30,29 @@ class _Goal:
         self.info, self.call, self.status, self.answer = info, call, GoalStatus.STATUS_EXECUTING, Future()
 
 
+class Dialect(NamedTuple):
+    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback."""
+
+    status: Callable[[Any], int] = lambda result: result.status.code
+    feedback: Callable[[Call], dict[str, Any]] = lambda call: call.progress._asdict() | call.motion
+
+
+_OWN = Dialect()
+
+
 class ActionServer:
-    """Accepts every goal, since only a result can say what is wrong. `serve` must return a result with a `status`."""
+    """Accepts every goal, since only a result can say what is wrong. So `serve` must always return one."""
 
     def __init__(
-        self, process: Process, calls: Calls, kind: Any, name: str, serve: Callable[[Any, Call], Awaitable[Any]]
+        self,
+        process: Process,
+        calls: Calls,
+        kind: Any,
+        name: str,
+        serve: Callable[[Any, Call], Awaitable[Any]],
+        dialect: Dialect = _OWN,
     ) -> None:
+        self._dialect = dialect
         self._process, self._calls, self._kind, self._serve = process, calls, kind, serve
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
@@ -75,10 +92,11 @@ class ActionServer:
     async def _run(self, key: bytes, goal: _Goal, request: Any) -> None:
         result = await self._serve(request, goal.call)
         self._give_feedback(goal)
+        status = self._dialect.status(result)
         with self._lock:
-            cancelled = result.status.code == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
+            cancelled = status == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
             failure = GoalStatus.STATUS_CANCELED if cancelled else GoalStatus.STATUS_ABORTED
-            goal.status = GoalStatus.STATUS_SUCCEEDED if result.status.code == Status.SUCCESS else failure
+            goal.status = GoalStatus.STATUS_SUCCEEDED if status == Status.SUCCESS else failure
             self._ended[key] = self._running.pop(key)
             self._listed.append(goal)
             if len(self._ended) > _KEPT:
@@ -113,10 +131,7 @@ class ActionServer:
         return response
 
     def _give_feedback(self, goal: _Goal) -> None:
-        known, fields = (
-            goal.call.progress._asdict() | goal.call.motion,
-            self._kind.Feedback.get_fields_and_field_types(),
-        )
+        known, fields = self._dialect.feedback(goal.call), self._kind.Feedback.get_fields_and_field_types()
         feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
         self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
 

@@ -16,6 +16,7 @@ class Call(Ticket):
         super().__init__()
         self.progress = Progress("queued", 0, 0.0, 0.0)
         self.motion: dict[str, Any] = {}
+        self.will_move = False  # whether it is known to execute once it is planned
 
     def note(self, progress: Progress) -> None:
         """Take the planner's progress."""
@@ -39,6 +40,12 @@ class Calls:
     def close(self, call: Call) -> None:
         """The call has its answer."""
         self._open.remove(call)
+
+    def stop_motions(self, reason: str) -> None:
+        """From any thread: cancel what moves the robot, or is about to."""
+        for call in list(self._open):
+            if call.will_move or call.progress.phase == "execute":
+                call.cancel(reason)
 
     def shut_down(self, seconds: float) -> bool:
         """From another thread: cancel all, and wait this long for their answers to leave. Return whether they have."""

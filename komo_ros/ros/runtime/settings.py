@@ -8,7 +8,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.parameter import Parameter
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.loading import is_xml, load_robot
+from komo_ros.description.loading import description_text, is_xml, load_robot
 from komo_ros.description.model import Robot
 from komo_ros.description.resources import resolve
 from komo_ros.description.xacro_file import split_arguments
@@ -28,6 +28,7 @@ class Settings:
         self._node, self._declared = node, {**fixed, **changeable}
         self._values = {name: declaration.default for name, declaration in self._declared.items()}
         self.planning, self._showing = Parameters(), False
+        self._description: str | Path = ""
         # The node has declared all that it was given. Take that back, and declare only what is its own.
         given = {
             name: parameter.value for name, parameter in node.get_parameters_by_prefix("").items() if name not in _RCLPY
@@ -75,6 +76,12 @@ class Settings:
         finally:
             self._showing = False
 
+    def with_headroom(self, parameters: dict[str, object]) -> dict[str, object]:
+        """Cap the scalings. A controller manager that enforces limits clips at them whenever its cycle jitters."""
+        asked, most = self.planning.updated(parameters, "request"), 1 - self["limit_headroom"]
+        names = () if asked.duration else ("velocity_scaling", "acceleration_scaling")
+        return parameters | {name: most for name in names if getattr(asked, name) > most}
+
     def controllers(self, robot: Robot) -> tuple[Controller, ...]:
         """Return the controllers that the parameters name."""
         listed = load_controllers(resolve(self["controllers_file"], Path.cwd())) if self["controllers_file"] else []
@@ -87,8 +94,13 @@ class Settings:
 
     def robot(self, description: str | Path) -> Robot:
         """Load a description with the SRDF, limits and xacro arguments that the parameters give."""
-        arguments = split_arguments(self["xacro_arguments"])
+        arguments, self._description = split_arguments(self["xacro_arguments"]), description
         return load_robot(description, self.file("srdf"), self.file("joint_limits"), xacro_arguments=arguments)
+
+    def descriptions(self) -> tuple[str, str]:
+        """Return the URDF that was loaded and the SRDF, as plain XML. The second is empty if there is none."""
+        arguments, srdf = split_arguments(self["xacro_arguments"]), self.file("srdf")
+        return description_text(self._description, arguments), description_text(srdf, arguments) if srdf else ""
 
 
 def _descriptor(declaration: Declaration, read_only: bool) -> Any:
@@ -97,6 +109,8 @@ def _descriptor(declaration: Declaration, read_only: bool) -> Any:
     default, allowed = declaration.default, declaration.allowed
     if isinstance(default, str):
         descriptor.additional_constraints = f"one of: {', '.join(allowed)}" if allowed else ""
+    elif isinstance(default, bool):
+        descriptor.additional_constraints = "true or false"
     elif isinstance(default, int):
         descriptor.integer_range = [IntegerRange(from_value=allowed[0], to_value=allowed[1], step=0)]
     else:

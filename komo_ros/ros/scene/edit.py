@@ -110,15 +110,15 @@ class SceneEdit:
                 raise InvalidInput(unknown("link or obstacle", name, [*self._links, *self.things]))
         return min(message.first, message.second), max(message.first, message.second)
 
-    def placed(self, update: Any) -> Scene:
-        """Return the obstacles that an update has added or moved, as they stand in the root frame."""
-        names = dict.fromkeys(message.name for message in (*update.add, *update.move) if message.name != CLOUD)
+    def placed(self, names: Iterable[str]) -> Scene:
+        """Return some obstacles as they stand in the root frame."""
+        names = dict.fromkeys(name for name in names if name != CLOUD)
         return Scene(
             [Obstacle(name, self._obstacle(name).shape, Pose.from_matrix(self._frames.known(name))) for name in names]
         )
 
-    def apply(self, update: Any) -> None:
-        """Make the changes in the order of the message's fields."""
+    def apply(self, update: Any) -> list[str]:
+        """Make the changes in the order of the message's fields. Return the obstacles that were added or moved."""
         sizes.require_at_most(max(len(update.add), len(update.markers)), sizes.OBSTACLES, "obstacles or markers")
         if update.clear:
             self.things.clear()
@@ -142,3 +142,4 @@ class SceneEdit:
         self.allowed.update(dict.fromkeys(map(self._pair, update.allow)))
         for message in update.disallow:
             self.allowed.pop(self._pair(message), None)
+        return [message.name for message in (*update.add, *update.move)]

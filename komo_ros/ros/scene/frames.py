@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from rclpy.duration import Duration
@@ -20,6 +20,13 @@ from komo_ros.ros import from_messages
 _PATIENCE = 0.2  # seconds for a transform to arrive
 
 
+class Transforms(Protocol):
+    """A source of the frames that are neither links nor in the scene."""
+
+    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
+        """Return T_root_frame, or raise InvalidInput."""
+
+
 class Tf:
     """tf2's view of the frames that the planner does not know itself."""
 
@@ -32,13 +39,13 @@ class Tf:
             self._buffer, self._error = tf2_ros.Buffer(), tf2_ros.TransformException
             self._listener = tf2_ros.TransformListener(self._buffer, node)
 
-    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
+    def lookup(self, root: str, frame: str, stamp: Any, patience: float = _PATIENCE) -> Array:
         """Return T_root_frame at `stamp`, or the latest for zero. It blocks, so the executor must not call it."""
         if self._buffer is None:
             raise InvalidInput("tf2_ros is not installed")
         try:
             found = self._buffer.lookup_transform(
-                root, frame, Time.from_msg(stamp), Duration(seconds=_PATIENCE)
+                root, frame, Time.from_msg(stamp), Duration(seconds=patience)
             ).transform
         except self._error as error:
             raise InvalidInput(f"tf2: {error}") from None
@@ -51,7 +58,7 @@ class Frames:
     def __init__(
         self,
         kinematics: Kinematics,
-        tf: Tf,
+        tf: Transforms,
         things: Mapping[str, Obstacle | Marker],
         state: Callable[[], Mapping[str, float]],
     ) -> None:

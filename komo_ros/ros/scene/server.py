@@ -1,7 +1,7 @@
 """The node's scene, and the service and topics that change it."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,14 +57,14 @@ class SceneServer:
         self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
         self.faults = {"scene_update": "", "point_cloud": ""}  # why each topic's last message was refused
         self._lock, self._seen_from = threading.Lock(), dict[str, float]()  # the state at which the cloud was taken
-        self._updates, self._clouds = Lane("scene", _MOST_WAITING, wake), Lane("cloud", 1, wake)
+        self.updates, self._clouds = Lane("scene", _MOST_WAITING, wake), Lane("cloud", 1, wake)
         node.create_subscription(SceneUpdate, "~/scene_update", self._on_update, _MOST_WAITING)
         self.clouds = CloudTopic(node, self._on_cloud)
         node.create_service(UpdateScene, "~/update_scene", self._serve, callback_group=ReentrantCallbackGroup())
 
     def snapshot(self) -> Scene:
         """Return the scene with every update and cloud that has been received. It may block."""
-        self._updates.catch_up()
+        self.updates.catch_up()
         self._clouds.catch_up()
         return self.scene
 
@@ -74,16 +74,16 @@ class SceneServer:
         return scene
 
     def _update(self, update: Any) -> Scene:
-        if update == SceneUpdate():
-            return self.scene
+        return self.scene if update == SceneUpdate() else self.edit(lambda edit: edit.apply(update))
+
+    def edit(self, apply: Callable[[SceneEdit], Sequence[str]]) -> Scene:
+        """Change the scene, whole or not at all. `apply` returns the obstacles that it added or moved. It may block."""
         with self._lock:
             edit = SceneEdit(self._planner.kinematics, self.tf, self._measured.positions, self.scene, self._allowed)
-            edit.apply(update)
-            if isinstance(cloud := getattr(edit.things.get(CLOUD), "shape", None), PointCloud) and (
-                update.add or update.move
-            ):
+            placed = apply(edit)
+            if isinstance(cloud := getattr(edit.things.get(CLOUD), "shape", None), PointCloud) and placed:
                 del edit.things[CLOUD]
-                edit.things.update(self._unexplained(cloud.points, cloud.radius, edit.placed(update), self._seen_from))
+                edit.things.update(self._unexplained(cloud.points, cloud.radius, edit.placed(placed), self._seen_from))
             scene, self._allowed = self._commit(scene_of(edit.things, edit.allowed)), list(edit.allowed)
         return scene
 
@@ -104,32 +104,37 @@ class SceneServer:
 
     async def _serve(self, request: Any, response: Any) -> Any:
         try:
-            await self._updates.run(lambda: self._listing(self._update(request.update), response))
+            await self.updates.run(lambda: self._listing(self._update(request.update), response))
             result = Result(status=Status.SUCCESS, message=f"the scene has {len(response.obstacles)} obstacle(s)")
         except Exception as error:
             result = failed(error)
         response.status = to_messages.status(result)
         return response
 
-    def _reporting(self, topic: str, work: Callable[[], object]) -> None:
+    def _reporting(self, name: str, work: Callable[[], object]) -> None:
         """A topic cannot answer, so a refusal goes to the log and to the diagnostics."""
+        topic = name.removeprefix("~/")
         try:
             work()
             self.faults[topic] = ""
         except Exception as error:
             self.faults[topic] = failed(error).message
-            self._logger.error(f"a message on ~/{topic} was refused: {self.faults[topic]}", throttle_duration_sec=1.0)
+            self._logger.error(f"a message on {name} was refused: {self.faults[topic]}", throttle_duration_sec=1.0)
+
+    def hear(self, name: str, work: Callable[[], object]) -> None:
+        """Queue what a message on the topic `name` asks for."""
+        try:
+            self.updates.submit(lambda: self._reporting(name, work))
+        except Failure as error:
+            self.faults[name.removeprefix("~/")] = str(error)
+            self._logger.error(f"a message on {name} was dropped: {error}")
 
     def _on_update(self, update: Any) -> None:
-        try:
-            self._updates.submit(lambda: self._reporting("scene_update", lambda: self._update(update)))
-        except Failure as error:
-            self.faults["scene_update"] = str(error)
-            self._logger.error(f"a message on ~/scene_update was dropped: {error}")
+        self.hear("~/scene_update", lambda: self._update(update))
 
     def _on_cloud(self) -> None:
         if len(self._clouds) < 2:  # or the job that waits will take this one
-            self._clouds.submit(lambda: self._reporting("point_cloud", lambda: self._take_cloud(self.clouds.latest)))
+            self._clouds.submit(lambda: self._reporting("~/point_cloud", lambda: self._take_cloud(self.clouds.latest)))
 
     def _unexplained(
         self, points: Array, radius: float, known: Scene, state: Mapping[str, float]

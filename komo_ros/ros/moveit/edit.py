@@ -1,0 +1,207 @@
+"""Applying MoveIt's changes to a copy of the scene."""
+
+import functools
+from collections.abc import Iterable, Mapping
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.pose import Pose, compose
+from komo_ros.ros import from_messages
+from komo_ros.ros.moveit.cell import Cell, Places
+from komo_ros.ros.moveit.matrix import read_matrix
+from komo_ros.ros.moveit.objects import Body, Things, body_of, objects_in, obstacles_of, settled, things_for
+from komo_ros.ros.moveit.records import ADD, APPEND, MOVE, REMOVE, Change, Grip, Pair, SceneChange
+from komo_ros.ros.moveit.solids import Part, inverse, pose_of, read_parts, write_parts
+from komo_ros.ros.moveit.terms import Terms, pair, pairs_between
+from komo_ros.ros.scene.edit import CLOUD
+
+_MOST_PADDING = 1.0  # metres
+
+
+class Edit:
+    """`things`, `allowed` and `terms` after the changes so far. `missing` are objects that were not there to remove.
+
+    `joints` place the links, and the measured state places those that they leave out.
+    """
+
+    def __init__(
+        self, cell: Cell, things: Things, allowed: Iterable[Pair], terms: Terms, joints: Mapping[str, float]
+    ) -> None:
+        self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, terms
+        self.missing: list[str] = []
+        self._cell, self._planner = cell, cell.groups("")
+        self._links = self._planner.kinematics.skeleton.mounts
+        self._state = functools.cache(lambda: cell.completed(self._planner, joints))
+
+    def _pose(self, frame: str) -> Pose:
+        return Places(self._cell, self.things, self.terms.fixed_frames, self._state).pose(frame)
+
+    def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
+        """Return a pose that is given in `frame` as a link has it, or the root."""
+        if frame == link:
+            return pose
+        pose = compose(self._pose(frame), pose)
+        return pose if link is None else compose(inverse(self._pose(link)), pose)
+
+    def _take(self, name: str) -> Body | None:
+        """Take an object out, and let what it may touch wait for its return."""
+        if (body := body_of(self.things, name)) is None:
+            return None
+        parts = [part.name for part in obstacles_of(self.things, name)]
+        others = {other for names in self.allowed if parts[0] in names for other in names}.difference(parts)
+        kept = {pair(name, other) for other in others if self.allowed.issuperset(pair(other, own) for own in parts)}
+        self.allowed = {names for names in self.allowed if names[0] not in parts and names[1] not in parts}
+        self.terms = self.terms._replace(waiting=self.terms.waiting | kept)
+        for own in (*parts, name, *(f"{name}/{subframe}" for subframe in body.subframes)):
+            self.things.pop(own, None)
+        return body
+
+    def _put(self, name: str, body: Body) -> None:
+        self._take(checks.text(name, "an object's id"))
+        new, (stem, _, number) = things_for(name, body), name.rpartition("#")
+        clashes = [own for own in (*new, f"{name}#{len(body.parts) + 1}") if own in self.things or own in self._links]
+        if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
+            raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
+        self.things.update(new)
+        self._admit()
+
+    def _admit(self) -> None:
+        """Allow the waiting pairs whose names are both there."""
+        found = {names: pairs_between(self.things, self._links, *names) for names in self.terms.waiting}
+        self.allowed.update(*found.values())
+        self.terms = self.terms._replace(waiting=frozenset(names for names, pairs in found.items() if not pairs))
+
+    def _forget(self, name: str) -> None:
+        self._take(name)
+        waiting, denied = (frozenset(p for p in pairs if name not in p) for pairs in self.terms[:2])
+        self.terms = self.terms._replace(waiting=waiting, denied=denied)
+
+    def _names(self, *, held: bool) -> list[str]:
+        return [name for name, parts in objects_in(self.things).items() if bool(parts[0].link) == held]
+
+    def _described(self, change: Change, link: str | None) -> Body:
+        """Return the object that a message describes. One shape with no pose of the object gives it its own."""
+        pose, parts = pose_of(change.pose), read_parts(change.geometry)
+        if not parts:
+            raise InvalidInput("it has no shape")
+        if len(change.subframe_names) != len(change.subframe_poses):
+            raise InvalidInput("it needs one pose for each subframe")
+        if len(parts) == 1 and pose == Pose():
+            pose, parts = parts[0].pose, [Part(parts[0].shape, Pose())]
+        subframes = dict(zip(change.subframe_names, map(pose_of, change.subframe_poses), strict=True))
+        return Body(self._in(link, change.frame, pose), parts, subframes, link)
+
+    def _moved(self, change: Change, body: Body) -> Body:
+        poses, parts = [pose_of(each) for kind in change.geometry for each in kind.poses], list(body.parts)
+        if poses and len(poses) != len(parts):
+            raise InvalidInput(f"it has {len(parts)} shape(s), and MOVE gives {len(poses)} pose(s)")
+        if poses:  # they are meant in the order in which the object is listed
+            parts.sort(key=lambda part: [len(kind.shapes) for kind in write_parts([part])], reverse=True)
+            parts = [part._replace(pose=pose) for part, pose in zip(parts, poses, strict=True)]
+        return body._replace(pose=self._in(None, change.frame, pose_of(change.pose)), parts=parts)
+
+    def _change(self, change: Change) -> None:
+        name, old = change.name, body_of(self.things, change.name)
+        if old is not None and old.link:
+            raise InvalidInput(f"'{old.link}' holds it; detach it first")
+        if change.operation == REMOVE:
+            self.missing += [name] if name and old is None else []
+            for each in [name] if name else self._names(held=False):
+                self._forget(each)
+        elif change.operation == MOVE:
+            if old is None:
+                raise InvalidInput(f"it cannot be moved: {unknown('object', name, self._names(held=False))}")
+            self._put(name, self._moved(change, old))
+        elif change.operation in (ADD, APPEND):
+            new = self._described(change, None)
+            self._put(name, _joined(old, new, change) if old and change.operation == APPEND else new)
+        else:
+            raise InvalidInput(f"there is no operation {change.operation}")
+
+    def _release(self, grip: Grip, *, discard: bool) -> None:
+        name = grip.change.name
+        for each in [name] if name else self._names(held=True):
+            if (body := body_of(self.things, each)) is None or body.link is None:
+                self.missing.append(each)
+            elif grip.link not in ("", body.link):
+                if name:
+                    raise InvalidInput(f"it is held by '{body.link}', not by '{grip.link}'")
+            elif discard:
+                self._forget(each)
+            else:
+                self._put(each, body._replace(pose=self._in(None, body.link, body.pose), link=None, touch_links=()))
+
+    def _hold(self, grip: Grip) -> None:
+        link, change, old = grip.link, grip.change, body_of(self.things, grip.change.name)
+        if change.operation not in (ADD, APPEND):
+            raise InvalidInput(f"an attached object takes ADD, APPEND and REMOVE, not operation {change.operation}")
+        if link not in self._links:
+            raise InvalidInput(f"it cannot be held by an {unknown('link', link, self._links)}")
+        touched = [name for name in grip.touch_links if name in self._links]
+        if change.operation == ADD and not any(kind.shapes for kind in change.geometry):
+            if old is None:
+                raise InvalidInput("it has no shape, and is not in the scene")
+            body = old._replace(pose=self._in(link, old.link or "", old.pose), link=link)
+        else:
+            body = self._described(change, link)
+            if change.operation == APPEND and old is not None and old.link:
+                body = _joined(old._replace(pose=self._in(link, old.link, old.pose), link=link), body, change)
+                touched += old.touch_links
+        self._put(change.name, body._replace(touch_links=list(dict.fromkeys(touched))))
+
+    def _settings(self, scene: SceneChange) -> None:
+        if scene.has_octomap:
+            raise InvalidInput("an octomap is not supported; give its points to the node's cloud_topic")
+        for link, scale in scene.scales.items():
+            if scale != 1:
+                raise InvalidInput(f"link_scale is not supported, and is {scale:g} for '{link}'; give it link_padding")
+        padding, frames = dict(self.terms.padding), dict(self.terms.fixed_frames)
+        for link, metres in scene.padding.items():
+            if link not in self._links:
+                raise InvalidInput(f"link_padding names an {unknown('link', link, self._links)}")
+            padding[link] = checks.number(metres, f"the padding of '{link}'", 0, _MOST_PADDING)
+        for each in scene.fixed_frames:  # MoveIt reads these the other way round from tf2
+            pose = from_messages.pose(each.transform.translation, each.transform.rotation)
+            frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
+        self.terms = self.terms._replace(padding=padding, fixed_frames=frames)
+        if scene.matrix.names or scene.matrix.default_names or not scene.is_diff:
+            self.terms = read_matrix(scene.matrix, self._planner, self.terms)
+            self.allowed = {names for names in self.allowed if CLOUD in names}
+
+    def apply(self, scene: SceneChange, *, is_start: bool = False) -> None:
+        """Make the changes in MoveIt's order. What a start state removes from a link is gone, and not put down."""
+        sizes.require_at_most(len(scene.changes) + len(scene.state.grips), sizes.OBSTACLES, "objects")
+        state = scene.state
+        if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
+            listed = {grip.change.name for grip in state.grips}
+            for name in (name for name in self._names(held=True) if name not in listed):
+                self._take(name)
+        for name in () if scene.is_diff else self._names(held=False):
+            if all(grip.change.name != name for grip in state.grips):
+                self._take(name)
+        self._settings(scene)
+        steps: list[Grip | Change] = [*state.grips, *scene.changes]
+        for each in steps:
+            try:
+                if not isinstance(each, Grip):
+                    self._change(each)
+                elif each.change.operation == REMOVE:
+                    self._release(each, discard=is_start)
+                else:
+                    self._hold(each)
+            except InvalidInput as error:
+                error.args = (f"object '{(each.change if isinstance(each, Grip) else each).name}': {error}",)
+                raise
+        self._admit()
+        self.things = settled(self.things, self._links)
+        known = {*self.things, *self._links, CLOUD}
+        self.allowed = {names for names in self.allowed if known.issuperset(names)}
+
+
+def _joined(old: Body, new: Body, change: Change) -> Body:
+    """Return an object with more shapes and subframes. Several that come with no pose are in the object's frame."""
+    in_object = len(new.parts) > 1 and pose_of(change.pose) == Pose()
+    offset = Pose() if in_object else compose(inverse(old.pose), new.pose)
+    parts = [Part(shape, compose(offset, pose)) for shape, pose in new.parts]
+    subframes = {name: compose(offset, pose) for name, pose in new.subframes.items()}
+    return old._replace(parts=[*old.parts, *parts], subframes={**old.subframes, **subframes})

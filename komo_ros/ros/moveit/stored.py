@@ -1,0 +1,108 @@
+"""A trajectory that is handed to execute_trajectory: completed if it must be, and validated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Status, unknown
+from komo_ros.execution.controllers import Controller, serving
+from komo_ros.execution.retiming import retimed
+from komo_ros.motion.route import subdivided
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.request import Result
+from komo_ros.ros import from_messages
+from komo_ros.ros.moveit.cell import Cell
+from komo_ros.ros.moveit.codes import Code, Refusal
+from komo_ros.ros.moveit.pace import limits_of, validated
+from komo_ros.ros.moveit.records import Stored
+from komo_ros.ros.moveit.situation import Situation
+from komo_ros.safety.trajectory import Trajectory
+
+_ALIKE, _AT_REST = 1e-4, 1e-7
+_OF_CUBIC, _MOST_CUBICS = 4, 5000  # points that stand for each
+
+
+def _refusal(message: str) -> Refusal:
+    return Refusal(Code.INVALID_MOTION_PLAN, message)
+
+
+def planner_for(cell: Cell, stored: Stored) -> Planner:
+    """Return the planner of the smallest group that has a trajectory's joints, or those that they mimic."""
+    robot, names = cell.groups("").robot, stored.trajectory.joint_names
+    if stored.bases:
+        raise _refusal(f"a multi_dof_joint_trajectory is not supported, and this one moves '{stored.bases[0]}'")
+    sources = {j.name: j.mimic.source if j.mimic else j.name for j in robot.joints if j.kind != "fixed"}
+    if strangers := [name for name in names if name not in sources]:
+        raise _refusal(f"the trajectory names an {unknown('joint', strangers[0], sources)}")
+    if not names or len(set(names)) < len(names):
+        raise _refusal("the trajectory must name one or more joints, and each once")
+    wanted = {sources[name] for name in names}
+    groups = {"": cell.groups("").joint_names, **robot.groups}
+    fitting = [name for name, joints in groups.items() if wanted <= set(joints)]
+    return cell.groups(min(fitting, key=lambda name: len(groups[name]))) if fitting else cell.whole
+
+
+def _columns(here: Situation, message: Any, part: str) -> Array | None:
+    """Return a part for the planned joints, or None if the points lack it. Joints that are not named stand still."""
+    if part != "positions" and not all(getattr(point, part) for point in message.points):
+        return None
+    given = checks.array(from_messages.point_rows(message, part), f"the trajectory's {part}", 1e12)
+    names, is_place = here.planner.joint_names, part == "positions"
+    rows, seen = np.tile(here.q * is_place, (len(given), 1)), set()
+    mimics = {joint.name: joint.mimic for joint in here.planner.robot.joints if joint.mimic}
+    for name, column in sorted(zip(message.joint_names, given.T, strict=True), key=lambda each: each[0] in mimics):
+        source = mimic.source if (mimic := mimics.get(name)) else name
+        own = rows[:, names.index(source)]
+        if mimic and (source in seen or not mimic.multiplier):
+            if is_place and np.abs(mimic.multiplier * own + mimic.offset - column).max() > _ALIKE:
+                raise _refusal(f"'{name}' mimics '{source}', and the trajectory moves it otherwise")
+        else:
+            own[:] = (column - mimic.offset * is_place) / mimic.multiplier if mimic else column
+            seen.add(source)
+    return rows
+
+
+def runnable(here: Situation, message: Any) -> Trajectory:
+    """Return a JointTrajectory as it is if it is whole, and else timed on its own path.
+
+    A single point is a straight motion from where the robot is. An acceleration that lasts to the very end, as
+    MoveIt's own timing leaves it, counts as none given.
+    """
+    if not message.points:
+        raise _refusal("the trajectory has no point")
+    names, parts = here.planner.joint_names, ("positions", "velocities", "accelerations")
+    points, velocities, accelerations = (_columns(here, message, part) for part in parts)
+    times = np.array([from_messages.seconds(point.time_from_start) for point in message.points])
+    assert points is not None
+    if len(points) == 1:
+        points, times, velocities = np.vstack([here.q, points]), np.r_[0.0, times], None
+    times = np.round(times - times[0], 9)
+    if times.any() and (np.diff(times) <= 0).any():
+        raise _refusal(f"the time of point {(np.diff(times) <= 0).argmax() + 1} is not later than that before it")
+    if times.any() and velocities is not None:
+        if accelerations is not None and np.abs(accelerations[-1]).max() <= _AT_REST:
+            return Trajectory(names, times, points, velocities, accelerations)
+        if velocities.any() and len(times) <= _MOST_CUBICS:  # a controller would draw cubics
+            cubics, times = (
+                CubicHermiteSpline(times, points, velocities),
+                subdivided(times, np.full(len(times) - 1, _OF_CUBIC)),
+            )
+            points = np.vstack([cubics(times[:-1]), points[-1]])
+    return retimed(names, points, times if times.any() else None, limits_of(here, here.request()))
+
+
+def checked(here: Situation, stored: Stored, controllers: Sequence[Controller]) -> Result:
+    """Return the valid trajectory to run. If controllers are named, it must need no others."""
+    motion, named = runnable(here, stored.trajectory), stored.controllers
+    if named and (others := [each.name for each in serving(controllers, motion) if each.name not in named]):
+        message = f"controller_names is {', '.join(named)}, but this node runs these joints on '{others[0]}'"
+        raise Refusal(Code.CONTROL_FAILED, message)
+    result = validated(here, Result(status=Status.SUCCESS, message=""), motion)
+    if result.status == Status.NO_SOLUTION:
+        raise _refusal(f"the trajectory is not valid: {result.message}")
+    return replace(result, message=f"a stored motion of {motion.duration:.3g} s") if result.success else result

@@ -1,0 +1,212 @@
+"""MoveIt's scenes in the node's own. No test here needs moveit_msgs."""
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import Transform, TransformStamped, Vector3
+from shape_msgs.msg import Plane
+from std_msgs.msg import Header
+
+import komo_ros as komo
+from komo_ros.ros import to_messages
+from komo_ros.ros.moveit import keeper
+from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, Change, Grip, Matrix, SceneChange, Shapes, State
+from komo_ros.ros.moveit.terms import grown
+
+from support import LEFT, RIGHT
+from support.moveit import Bench, joints, pose, solid, state, thing
+
+FAR, QUARTER = (0.0, 0.9, 0.9), (0, 0, 0.5**0.5, 0.5**0.5)
+BALL = solid("SPHERE", 0.03)
+DUMBBELL = Change(
+    "bell",
+    pose=pose(FAR, QUARTER),
+    geometry=[Shapes([BALL, BALL], [pose((0.02, 0, 0)), pose((-0.02, 0, 0))])],
+    subframe_names=["tip"],
+    subframe_poses=[pose((0.2, 0, 0))],
+)
+
+
+@pytest.fixture
+def bench(planner):
+    return Bench(planner)
+
+
+def where(bench, frame):
+    return bench.here().places.pose(frame).position
+
+
+def names(bench):
+    return sorted(change.name for change in bench.listing(keeper.NAMES).changes)
+
+
+def on_hand(bench, name="ball"):
+    return thing(name, (bench.planner.kinematics.transform("hand", LEFT) @ (0, 0, 0.03, 1))[:3], solid("SPHERE", 0.005))
+
+
+def allowing(bench, name, allowed=True):
+    """Return the scene's matrix with a row for a name, as clients make it."""
+    matrix = bench.listing(keeper.MATRIX).matrix
+    rows = [[*row, allowed] for row in matrix.rows] + [[allowed] * (len(matrix.rows) + 1)]
+    return matrix._replace(names=[*matrix.names, name], rows=rows)
+
+
+def test_the_four_operations_on_an_object_of_several_shapes(bench):
+    bench.apply(DUMBBELL)
+    assert where(bench, "bell") == pytest.approx(FAR) and where(bench, "bell/tip") == pytest.approx((0, 1.1, 0.9))
+    assert where(bench, "bell#2") == pytest.approx((0, 0.88, 0.9))
+    bench.apply(thing("bell", (0.0, 0.9, 1.2), operation=APPEND))
+    bench.apply(Change("bell", MOVE, pose=pose((1, 1, 1))))
+    assert where(bench, "bell/tip") == pytest.approx((1.2, 1, 1)) and where(bench, "bell#3") == pytest.approx(
+        (1, 1, 1.3)
+    )
+    bench.apply(Change("bell", MOVE, pose=pose((1, 1, 1)), geometry=[Shapes([], [pose((0, 0, z)) for z in (1, 2, 3)])]))
+    assert where(bench, "bell#3") == pytest.approx((1, 1, 4))
+    bench.apply(thing("bell", FAR), thing("other", (1, 1, 1)))
+    assert [each.name for each in bench.scene.obstacles] == ["bell", "other"] and not bench.scene.markers
+    assert bench.apply(Change("bell", REMOVE), Change("ghost", REMOVE)) == ["ghost"] and names(bench) == ["other"]
+    assert not bench.apply(Change("", REMOVE)) and not names(bench)
+
+
+def test_one_shape_with_no_pose_of_its_object_gives_that_its_own(bench):
+    bench.apply(Change("ball", geometry=[Shapes([BALL], [pose(FAR)])]), thing("near", (0, 0, 0.3), frame="ball"))
+    assert where(bench, "ball") == pytest.approx(FAR) and where(bench, "near") == pytest.approx((0, 0.9, 1.2))
+
+
+def test_planes_and_cones_block_where_they_are(bench):
+    y = bench.tool(LEFT)[1, 3]
+
+    def plane(offset):
+        return Change("plane", geometry=[Shapes([Plane(coef=[0.0, 2.0, 0.0, 2 * offset])])])
+
+    assert "plane#1" in bench.contact(diff=SceneChange([plane(-y)])) and not bench.contact(
+        diff=SceneChange([plane(0.9)])
+    )
+    below = bench.tool(LEFT)[:3, 3] - (0, 0, 0.25)
+    upright = thing("cone", np.add(below, (0.15, -0.2, 0.2)), solid("CONE", 0.6, 0.25))
+    assert not bench.contact(diff=SceneChange([upright]))
+    flipped = upright._replace(pose=pose(np.add(below, (0.15, -0.2, 0.2)), (1, 0, 0, 0)))
+    assert "cone" in bench.contact(diff=SceneChange([flipped]))
+
+
+def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
+    mesh = to_messages.triangles(komo.Mesh(np.eye(3), np.array([[0, 1, 2]])))
+    kinds = [
+        Shapes([solid("CONE", 0.1, 0.2)]),
+        Shapes([mesh], [pose((1, 0, 0))]),
+        Shapes([Plane(coef=[1.0, 0, 0, 2.0])]),
+    ]
+    frame = TransformStamped(header=Header(frame_id="bin"), transform=Transform(translation=Vector3(x=2.0)))
+    bench.apply(DUMBBELL, Change("mix", pose=pose(FAR), geometry=kinds), padding={"hand": 0.01}, fixed_frames=[frame])
+    bench.apply(grips=[Grip("hand", Change("bell"), ["left_finger"])], matrix=allowing(bench, "mix"))
+    listed, other = bench.listing(), Bench(planner)
+    assert (
+        listed.changes[0].geometry[0].shapes == kinds[0].shapes
+        and listed.changes[0].geometry[2].shapes == kinds[2].shapes
+    )
+    assert where(bench, "bin") == (2, 0, 0)
+    other.apply(thing("old", FAR))
+    other.apply(*listed.changes, grips=listed.grips, matrix=listed.matrix, padding=listed.padding, is_diff=False)
+    assert set(other.scene.allowed) == set(bench.scene.allowed) and other.listing().padding == listed.padding
+    theirs = {each.name: each for each in other.scene.obstacles}
+    for own in bench.scene.obstacles:
+        twin = theirs.pop(own.name)
+        assert twin.pose.matrix == pytest.approx(own.pose.matrix) and twin.touch_links == own.touch_links
+    assert not theirs and not bench.listing(keeper.STATE).changes
+
+
+def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
+    grasp = bench.tool(LEFT)[:3, 3] - (0, 0, 0.1)
+    bench.apply(DUMBBELL._replace(pose=pose(grasp)))
+    bench.apply(grips=[Grip("hand", Change("bell"), ["left_finger", "no_link"])])
+    assert not names(bench) and bench.plan(joints(RIGHT)).success
+    with pytest.raises(komo.InvalidInput, match="detach it first"):
+        bench.apply(Change("bell", REMOVE))
+    with pytest.raises(komo.InvalidInput, match="held by 'hand'"):
+        bench.apply(grips=[Grip("base", Change("bell", REMOVE))])
+    bench.measured["joint1"] = RIGHT[0]
+    bench.apply(grips=[Grip("", Change("", REMOVE))])
+    assert names(bench) == ["bell"] and where(bench, "bell") == pytest.approx(bench.tool(RIGHT)[:3, 3] - (0, 0, 0.1))
+
+
+def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench):
+    bench.apply(thing("block", bench.tool(LEFT)[:3, 3] - (0, 0, 0.12)))
+    rod = Grip("hand", thing("rod", (0, 0, 0.12), frame="tool"))
+    assert bench.contact(State(grips=[rod], is_diff=True)) == {"rod", "block"} and not bench.contact()
+    bench.apply(grips=[rod])
+    assert bench.contact(state(LEFT, is_diff=False)) == {"rod", "block"}
+    assert not bench.contact(State(grips=[Grip("hand", Change("rod", REMOVE))], is_diff=True))
+    without = SceneChange([Change("block", REMOVE)], is_diff=False)
+    posed = bench.here(diff=without).posed
+    bench.apply(thing("later", FAR))
+    assert {each.name for each in posed.within(bench.scene).obstacles} == {"rod", "later"}
+    bench.apply(state=state(LEFT, is_diff=False))
+    assert not bench.listing().grips
+
+
+def test_the_matrix_allows_pairs_also_before_their_object_comes(bench):
+    bench.apply(matrix=allowing(bench, "ball"))
+    bench.apply(on_hand(bench))
+    bench.apply(on_hand(bench)._replace(operation=APPEND))
+    assert not bench.contact() and ("ball#2", "hand") in bench.scene.allowed
+    bench.apply(Change("ball", REMOVE), on_hand(bench))
+    assert bench.contact() == {"hand", "ball"}
+
+
+def test_defaults_of_the_matrix_yield_to_its_entries(bench):
+    bench.apply(on_hand(bench))
+    for matrix, contact in [
+        (Matrix(default_names=["ball"], defaults=[True]), set()),
+        (Matrix(default_names=["hand"], defaults=[True]), set()),
+        (Matrix(default_names=["ball", "hand"], defaults=[True, False]), {"hand", "ball"}),
+        (Matrix(["ball", "hand"], [[False] * 2] * 2, ["ball"], [True]), {"hand", "ball"}),
+    ]:
+        bench.apply(matrix=matrix)
+        assert bench.contact() == contact
+
+
+def test_padding_keeps_one_link_from_the_world_and_not_from_the_robot(bench):
+    T = bench.planner.kinematics.transform("hand", LEFT)
+    bench.apply(thing("ball", (T @ (0.12, 0, 0.02, 1))[:3], solid("SPHERE", 0.01)))
+    bench.apply(padding={"hand": 0.01, "upper_arm": 0.15})
+    assert not bench.contact()
+    bench.apply(padding={"hand": 0.1, "upper_arm": 0.0})
+    assert bench.contact() == {"hand (padded)", "ball"}
+    bench.apply(matrix=Matrix(["ball", "hand"], [[True] * 2] * 2))
+    assert not bench.contact() and bench.plan(joints(RIGHT)).success
+
+
+def test_a_grown_mesh_holds_all_within_the_padding():
+    corners = np.random.default_rng(0).normal(size=(30, 3)) * (0.3, 0.02, 0.02)
+    bigger = grown(komo.Mesh(corners, np.arange(30).reshape(10, 3)), 0.05)
+    ways = np.random.default_rng(1).normal(size=(500, 3))
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    gained = (bigger.vertices @ ways.T).max(axis=0) - (corners @ ways.T).max(axis=0)
+    assert gained.min() >= 0.05 and gained.max() <= 0.054
+
+
+@pytest.mark.parametrize(
+    ("change", "fields", "words"),
+    [
+        (None, {"has_octomap": True}, "octomap"),
+        (None, {"scales": {"hand": 1.1}}, "link_scale"),
+        (None, {"padding": {"foot": 0.1}}, "'foot'"),
+        (None, {"padding": {"hand": -0.1}}, "padding of 'hand'"),
+        (None, {"matrix": Matrix(["base", "shoulder"], [[False] * 2] * 2)}, "enable it in the SRDF"),
+        (None, {"matrix": Matrix(["base", "shoulder"], [[True]])}, "a row and a column"),
+        (None, {"grips": [Grip("hand", Change("ghost"))]}, "'ghost': it has no shape"),
+        (None, {"grips": [Grip("foot", thing("a", FAR))]}, "'foot'"),
+        (None, {"grips": [Grip("hand", Change("a", MOVE))]}, "not operation 3"),
+        (Change("a", MOVE), {}, "cannot be moved"),
+        (Change("a", 9), {}, "no operation 9"),
+        (Change("a"), {}, "no shape"),
+        (thing("hand", FAR), {}, "is taken"),
+        (thing("first#2", FAR), {}, "is taken"),
+        (thing("a", FAR, frame="moon"), {}, "'moon'"),
+        (thing("a", FAR, solid("PRISM", 1)), {}, "type 5 is not supported"),
+        (thing("a", FAR, solid("BOX", 1, 1)), {}, "dimensions"),
+        (thing("a", FAR, subframe_names=["tip"]), {}, "each subframe"),
+    ],
+)
+def test_a_change_is_refused_by_name(bench, change, fields, words):
+    with pytest.raises(komo.InvalidInput, match=words):
+        bench.apply(thing("first", FAR), *filter(None, [change]), **fields)

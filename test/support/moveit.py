@@ -1,0 +1,119 @@
+"""Requests in MoveIt's terms, on a planner with no node. They need the common messages, but not moveit_msgs."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import shape_msgs.msg as shapes
+from scipy.spatial.transform import Rotation
+
+import komo_ros as komo
+from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.ros import to_messages
+from komo_ros.ros.moveit import keeper
+from komo_ros.ros.moveit.cell import Cell
+from komo_ros.ros.moveit.plans import plan
+from komo_ros.ros.moveit.records import (
+    Bands,
+    Change,
+    JointBand,
+    OrientationBand,
+    PlanQuery,
+    PositionBand,
+    SceneChange,
+    Shapes,
+    State,
+)
+from komo_ros.ros.moveit.situation import situation
+from komo_ros.ros.moveit.terms import Terms
+from komo_ros.ros.runtime.calls import Call
+from komo_ros.ros.scene.edit import SceneEdit, scene_of
+from komo_ros.ros.scene.frames import Tf
+
+from support import LEFT
+
+JOINTS = tuple(f"joint{i}" for i in range(1, 8))
+NO_STATE = State()
+
+
+class NoTf(Tf):
+    """As where tf2_ros is not installed."""
+
+    def __init__(self):
+        self._buffer = None
+
+
+def pose(position=(0, 0, 0), orientation=(0, 0, 0, 1)):
+    return to_messages.pose(komo.Pose(position, orientation))
+
+
+def solid(kind, *dimensions):
+    return shapes.SolidPrimitive(type=getattr(shapes.SolidPrimitive, kind), dimensions=list(map(float, dimensions)))
+
+
+def thing(name, position, shape=None, **fields):
+    return Change(name, pose=pose(position), geometry=[Shapes([shape or solid("SPHERE", 0.03)])], **fields)
+
+
+def joints(q, tolerance=1e-4, names=JOINTS):
+    return Bands([JointBand(name, float(value), tolerance, tolerance) for name, value in zip(names, q, strict=True)])
+
+
+def point(position, shape=None, link="tool", frame="", **fields):
+    return PositionBand(link, frame, [Shapes([shape or solid("SPHERE", 1e-4)], [pose(position)])], **fields)
+
+
+def turn(T, tolerances=(1e-3,) * 3, parameterization=0, link="tool", frame=""):
+    return OrientationBand(
+        link, frame, Rotation.from_matrix(T[:3, :3]).as_quat().tolist(), tolerances, parameterization
+    )
+
+
+def at(T, **fields):
+    return Bands(positions=[point(T[:3, 3], **fields)], orientations=[turn(T)])
+
+
+def state(q, **fields):
+    return State(to_messages.joint_state(dict(zip(JOINTS, q, strict=True))), **fields)
+
+
+class Bench:
+    """A scene, and a robot that stands at `measured`."""
+
+    def __init__(self, planner, srdf=None):
+        self.planner, self.scene, self.terms, self._planners = planner, komo.Scene(), Terms(), {}
+        self.measured = dict.fromkeys(planner.robot.group_joints(), 0.0) | dict(
+            zip(planner.joint_names, LEFT, strict=False)
+        )
+        srdf = ElementTree.fromstring(srdf) if srdf else ElementTree.parse(DEMO_ROBOT["srdf"]).getroot()
+        self.cell = Cell(self._group, srdf, NoTf(), lambda: self.measured, lambda: self.measured, lambda given: given)
+
+    def _group(self, name):
+        if name in ("", self.planner.group):
+            return self.planner
+        return komo.Planner(self.planner.robot, name, self.planner.parameters)
+
+    def apply(self, *changes, grips=(), **fields):
+        """Change the scene as the node does, and return the objects that were missing."""
+        edit = SceneEdit(self.planner.kinematics, self.cell.tf, self.cell.measured, self.scene, self.scene.allowed)
+        change = SceneChange(changes, **{"state": State(grips=grips), **fields})
+        applied = keeper.apply_to(edit, self.cell, self.terms, change)
+        self.planner.world(scene := scene_of(edit.things, edit.allowed))
+        self.scene, self.terms = scene, applied.terms
+        return applied.missing
+
+    def listing(self, components=0):
+        return keeper.listing(self.cell, self.scene, self.terms, components, self.measured)
+
+    def here(self, start=NO_STATE, diff=None, group=""):
+        return situation(self.cell, self.cell.planner(group), (self.scene, self.terms), start, diff)
+
+    def plan(self, *goals, group="", diff=None, **fields):
+        query = PlanQuery(group, goals, **fields)
+        return plan(self.here(query.start, diff, group), query, Call()).result
+
+    def contact(self, start=NO_STATE, diff=None):
+        here = self.here(start, diff)
+        return set(self.planner.check_state(here.start, here.posed.request.scene).contact or ())
+
+    def tool(self, q):
+        return self.planner.kinematics.transform("tool", np.asarray(q))
