@@ -9,6 +9,7 @@ from std_msgs.msg import Header
 import komo_ros as komo
 from komo_ros.ros import to_messages
 from komo_ros.ros.moveit import keeper
+from komo_ros.ros.moveit.mover import from_the_robot
 from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, Change, Grip, Matrix, SceneChange, Shapes, State
 from komo_ros.ros.moveit.terms import grown
 
@@ -141,6 +142,13 @@ def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench
     assert {each.name for each in posed.within(bench.scene).obstacles} == {"rod", "later"}
     bench.apply(state=state(LEFT, is_diff=False))
     assert not bench.listing().grips
+
+
+def test_a_goal_that_executes_starts_where_the_robot_is_and_lets_go_of_nothing(bench):
+    bench.apply(grips=[Grip("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
+    start = state(RIGHT, grips=[Grip("hand", thing("rod", (0, 0, 0.2), frame="tool"))])
+    here = bench.here(*from_the_robot(start, SceneChange(state=state(RIGHT, grips=[Grip("", Change("cup", REMOVE))]))))
+    assert np.array_equal(here.q, LEFT) and [each.link for each in here.things.values()] == ["hand", "hand"]
 
 
 def test_the_matrix_allows_pairs_also_before_their_object_comes(bench):

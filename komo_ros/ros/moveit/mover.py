@@ -11,7 +11,7 @@ from komo_ros.planning.request import Result
 from komo_ros.ros.moveit import stored
 from komo_ros.ros.moveit.desk import Desk, Parts
 from komo_ros.ros.moveit.plans import Planned, plan
-from komo_ros.ros.moveit.records import PlanQuery, SceneChange, State, Stored
+from komo_ros.ros.moveit.records import REMOVE, PlanQuery, SceneChange, State, Stored
 from komo_ros.ros.moveit.situation import Situation
 from komo_ros.ros.posed import Posed
 from komo_ros.ros.runtime.calls import Call
@@ -31,6 +31,18 @@ class Moved(NamedTuple):
 def state_of(call: Call) -> str:
     """Return MoveIt's word for what a goal is doing."""
     return "MONITOR" if call.progress.phase == "execute" else "PLANNING"
+
+
+def from_the_robot(start: State, diff: SceneChange) -> tuple[State, SceneChange]:
+    """Return the start and the diff of a motion to execute. As in MoveIt, the measured joints replace those given.
+
+    MoveIt also forgets what they attach. Here that is kept, and only what they would let go of stays held.
+    """
+
+    def holding(state: State) -> State:
+        return State(grips=[grip for grip in state.grips if grip.change.operation != REMOVE], is_diff=True)
+
+    return holding(start), diff._replace(state=holding(diff.state))
 
 
 class Mover:
@@ -64,8 +76,8 @@ class Mover:
         return replace(valid, message=f"{message}, after {valid.message}"), run or motion
 
     async def move(self, query: PlanQuery, diff: SceneChange, call: Call, *, executes: bool, replans: bool) -> Moved:
-        """Plan, and execute if asked. As in MoveIt, a motion to execute starts from the robot's own state."""
-        start, diff = (State(), diff._replace(state=State())) if executes else (query.start, diff)
+        """Plan, and execute if asked."""
+        start, diff = from_the_robot(query.start, diff) if executes else (query.start, diff)
 
         def work() -> tuple[Situation, Planned]:
             planned = plan(here := self._desk.situation(query.group, start, diff), query, call)
