@@ -107,10 +107,8 @@ def _descriptor(declaration: Declaration, read_only: bool) -> Any:
     # Typing is dynamic so that `deadline: 2` is as good as `2.0`; the declaration's own check refuses the rest.
     descriptor = ParameterDescriptor(description=declaration.description, read_only=read_only, dynamic_typing=True)
     default, allowed = declaration.default, declaration.allowed
-    if isinstance(default, str):
+    if isinstance(default, str | bool):
         descriptor.additional_constraints = f"one of: {', '.join(allowed)}" if allowed else ""
-    elif isinstance(default, bool):
-        descriptor.additional_constraints = "true or false"
     elif isinstance(default, int):
         descriptor.integer_range = [IntegerRange(from_value=allowed[0], to_value=allowed[1], step=0)]
     else:
