@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from komo_ros.common import checks
 from komo_ros.common.documents import parse_document, read_document
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.text import decode, read_bytes
+from komo_ros.common.text import UNDECODED, decode, read_bytes
 from komo_ros.description.resources import Resolver
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
@@ -40,6 +40,11 @@ def load_cartesian_limits(path: Path) -> CartesianLimits:
     )
 
 
+def _text(path: Path) -> str:
+    """Its author's name may be in any code page."""
+    return UNDECODED.sub("_", decode(read_bytes(path), str(path)))
+
+
 def _document(path: Path) -> dict[str, Any]:
     document = read_document(path) if path.is_file() else None
     return document if isinstance(document, dict) else {}
@@ -62,7 +67,7 @@ def _recorded(folder: Path, kind: str) -> dict[str, Any]:
     """
     if not (path := folder / ".setup_assistant").is_file():
         return {}
-    text = re.sub(r"(?ms)^( +)control_xacro:.*?(?=^\1\S|\Z)", "", decode(read_bytes(path), str(path)))
+    text = re.sub(r"(?ms)^( +)control_xacro:.*?(?=^\1\S|\Z)", "", _text(path))
     document = parse_document(text, str(path))
     config = document.get("moveit_setup_assistant_config") if isinstance(document, dict) else None
     entry = config.get(kind, config.get(kind.upper())) if isinstance(config, dict) else None
@@ -101,7 +106,7 @@ def _urdf(folder: Path, stem: str, srdf: Path) -> Path | None:
 def _controllers(config: Path) -> Path | None:
     """Return the file that lists MoveIt's controllers. If MoveIt asks ros2_control for them, it is the one of that."""
     usual = [config / f"{name}controllers.yaml" for name in ("moveit_", "moveit2_")]
-    others = [path for path in sorted(config.glob("*controllers.yaml")) if b"controller_names" in read_bytes(path)]
+    others = [path for path in sorted(config.glob("*controllers.yaml")) if "controller_names" in _text(path)]
     if not others and (own := config / "ros2_controllers.yaml").is_file():
         return own
     return next((path for path in usual if path in others), others[0] if len(others) == 1 else None)

@@ -50,7 +50,7 @@ def package(tmp_path):
     (config := tmp_path / "arm_moveit_config/config").mkdir(parents=True)
     shutil.copy(DEMO_ROBOT["srdf"], config / "arm.srdf")
     shutil.copy(DEMO_ROBOT["joint_limits"], config / "joint_limits.yaml")
-    (config.parent / ".setup_assistant").write_text(ASSISTANT)
+    (config.parent / ".setup_assistant").write_bytes(f"{ASSISTANT}  author_name: Zo\xeb\n".encode("cp1252"))
     (config / "moveit_controllers.yaml").write_text(MOVEIT)
     (config / "ros2_controllers.yaml").write_text(ROS2_CONTROL)
     (config / "kinematics.yaml").write_text("/**:\n  ros__parameters:\n    arm: {kinematics_solver: kdl}\n")
