@@ -6,6 +6,7 @@ message, which every client reads three times a goal: 12 ms, with ten seconds of
 """
 
 import threading
+import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from rclpy.task import Future
 from komo_ros.common.errors import Status
 from komo_ros.ros.from_messages import seconds
 from komo_ros.ros.runtime.calls import Call, Calls
+from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.process import Process
 
 DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; the lanes' own answer BUSY
@@ -31,10 +33,15 @@ class _Goal:
 
 
 class Dialect(NamedTuple):
-    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback."""
+    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback.
+
+    rclpy's client loses an acceptance that comes while another of its threads is still sending the goal, and then
+    waits for ever. For programs that send like that, it is held back by `hesitation` seconds. The work is not.
+    """
 
     status: Callable[[Any], int] = lambda result: result.status.code
     feedback: Callable[[Call], dict[str, Any]] = lambda call: call.progress._asdict() | call.motion
+    hesitation: float = 0.0
 
 
 _OWN = Dialect()
@@ -53,6 +60,7 @@ class ActionServer:
         dialect: Dialect = _OWN,
     ) -> None:
         self._dialect = dialect
+        self._waits = Lane("acceptance", DEEP.depth, process.executor.wake) if dialect.hesitation else None
         self._process, self._calls, self._kind, self._serve = process, calls, kind, serve
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
@@ -77,7 +85,7 @@ class ActionServer:
             GoalStatusArray(status_list=[GoalStatus(goal_info=g.info, status=g.status) for g in goals])
         )
 
-    def _accept(self, request: Any, response: Any) -> Any:
+    async def _accept(self, request: Any, response: Any) -> Any:
         key, response.stamp = bytes(request.goal_id.uuid), self._process.node.get_clock().now().to_msg()
         with self._lock:
             response.accepted = key not in self._running and key not in self._ended
@@ -87,6 +95,9 @@ class ActionServer:
                 )
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
+        if self._waits is not None and len(self._waits) < DEEP.depth:
+            due = time.monotonic() + self._dialect.hesitation
+            await self._waits.run(lambda: time.sleep(max(due - time.monotonic(), 0.0)))
         return response
 
     async def _run(self, key: bytes, goal: _Goal, request: Any) -> None:
