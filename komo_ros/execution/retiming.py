@@ -10,7 +10,6 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.motion.route import subdivided
 from komo_ros.safety.curve import APART, followed_by
-from komo_ros.safety.extremes import extremes
 from komo_ros.safety.trajectory import Trajectory, pieces_of
 
 STRAY = 5e-3  # radians or metres by which the curve may leave the straight line between two points
@@ -64,7 +63,10 @@ def _sweep(names: tuple[str, ...], marks: Array, points: Array, limits: Limits) 
     velocities, accelerations = slopes * pace, bends * pace**2 + slopes * push
     positions[[0, -1]], velocities[[0, -1]], accelerations[[0, -1]] = points[[0, -1]], 0.0, 0.0
     draft = Trajectory(names, times, positions, velocities, accelerations)
-    peaks = np.abs(extremes(pieces_of(draft), np.diff(times))[1:]).max(axis=1)
+    controls, peaks = pieces_of(draft), np.zeros((3, len(names)))
+    for order in range(3):  # each rate is a Bezier curve too, and keeps within its control points
+        controls = (5 - order) * np.diff(controls, axis=1) / np.diff(times)[:, None, None]
+        peaks[order] = np.abs(controls).max(axis=(0, 1))
     shares = (peaks / (limits.velocity, limits.acceleration, limits.jerk)).max(axis=1)
     return slowed(draft, _SPARE * max(1.0, float((shares ** (1 / np.arange(1, 4))).max())))
 
