@@ -6,9 +6,10 @@ message, which every client reads three times a goal: 12 ms, with ten seconds of
 """
 
 import threading
+import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from action_msgs.msg import GoalInfo, GoalStatus, GoalStatusArray
 from action_msgs.srv import CancelGoal
@@ -19,6 +20,7 @@ from rclpy.task import Future
 from komo_ros.common.errors import Status
 from komo_ros.ros.from_messages import seconds
 from komo_ros.ros.runtime.calls import Call, Calls
+from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.process import Process
 
 DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; the lanes' own answer BUSY
@@ -30,12 +32,35 @@ class _Goal:
         self.info, self.call, self.status, self.answer = info, call, GoalStatus.STATUS_EXECUTING, Future()
 
 
+class Dialect(NamedTuple):
+    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback.
+
+    rclpy's client loses an acceptance that comes while another of its threads is still sending the goal, and then
+    waits for ever. For programs that send like that, it is held back by `hesitation` seconds. The work is not.
+    """
+
+    status: Callable[[Any], int] = lambda result: result.status.code
+    feedback: Callable[[Call], dict[str, Any]] = lambda call: call.progress._asdict() | call.motion
+    hesitation: float = 0.0
+
+
+_OWN = Dialect()
+
+
 class ActionServer:
-    """Accepts every goal, since only a result can say what is wrong. `serve` must return a result with a `status`."""
+    """Accepts every goal, since only a result can say what is wrong. So `serve` must always return one."""
 
     def __init__(
-        self, process: Process, calls: Calls, kind: Any, name: str, serve: Callable[[Any, Call], Awaitable[Any]]
+        self,
+        process: Process,
+        calls: Calls,
+        kind: Any,
+        name: str,
+        serve: Callable[[Any, Call], Awaitable[Any]],
+        dialect: Dialect = _OWN,
     ) -> None:
+        self._dialect = dialect
+        self._waits = Lane("acceptance", DEEP.depth, process.executor.wake) if dialect.hesitation else None
         self._process, self._calls, self._kind, self._serve = process, calls, kind, serve
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
@@ -60,7 +85,7 @@ class ActionServer:
             GoalStatusArray(status_list=[GoalStatus(goal_info=g.info, status=g.status) for g in goals])
         )
 
-    def _accept(self, request: Any, response: Any) -> Any:
+    async def _accept(self, request: Any, response: Any) -> Any:
         key, response.stamp = bytes(request.goal_id.uuid), self._process.node.get_clock().now().to_msg()
         with self._lock:
             response.accepted = key not in self._running and key not in self._ended
@@ -70,15 +95,19 @@ class ActionServer:
                 )
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
+        if self._waits is not None and len(self._waits) < DEEP.depth:
+            due = time.monotonic() + self._dialect.hesitation
+            await self._waits.run(lambda: time.sleep(max(due - time.monotonic(), 0.0)))
         return response
 
     async def _run(self, key: bytes, goal: _Goal, request: Any) -> None:
         result = await self._serve(request, goal.call)
         self._give_feedback(goal)
+        status = self._dialect.status(result)
         with self._lock:
-            cancelled = result.status.code == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
+            cancelled = status == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
             failure = GoalStatus.STATUS_CANCELED if cancelled else GoalStatus.STATUS_ABORTED
-            goal.status = GoalStatus.STATUS_SUCCEEDED if result.status.code == Status.SUCCESS else failure
+            goal.status = GoalStatus.STATUS_SUCCEEDED if status == Status.SUCCESS else failure
             self._ended[key] = self._running.pop(key)
             self._listed.append(goal)
             if len(self._ended) > _KEPT:
@@ -113,10 +142,7 @@ class ActionServer:
         return response
 
     def _give_feedback(self, goal: _Goal) -> None:
-        known, fields = (
-            goal.call.progress._asdict() | goal.call.motion,
-            self._kind.Feedback.get_fields_and_field_types(),
-        )
+        known, fields = self._dialect.feedback(goal.call), self._kind.Feedback.get_fields_and_field_types()
         feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
         self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
 
