@@ -15,17 +15,20 @@ from komo_ros.description.display import display_description
 from komo_ros.description.resources import resolve
 from komo_ros.description.xacro_file import split_arguments
 from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.files.moveit_config import with_config
 
 ROBOT = {
     "urdf": "Path or package:// name of the URDF or xacro file. Empty means the demo arm.",
     "xacro_arguments": "As on xacro's command line: 'arm:=left prefix:=l_'.",
     "srdf": "Path of the SRDF.",
     "joint_limits": "Path of MoveIt's joint_limits.yaml.",
+    "cartesian_limits": "Path of pilz_cartesian_limits.yaml.",
     "group": "The SRDF group that a request means unless it names one. Empty means all movable joints.",
     "controller": "The group's trajectory controller, such as arm_controller.",
     "controllers_file": "Path of MoveIt's moveit_controllers.yaml.",
 }
 OTHERS = {
+    "moveit_config": "Name or folder of a MoveIt config package, which gives the robot's arguments that are not set.",
     "description_topic": "Take the URDF from this latched topic instead, such as /robot_description.",
     "scene": "Path of a scene file to start with.",
     "params_file": "Parameters for the node, laid out as config/planner.yaml. The arguments here override it.",
@@ -37,6 +40,7 @@ SWITCHES = {
     "fake_hardware": ("auto", "Start a robot that follows any trajectory. 'auto' does so for the demo arm only."),
     "rviz": ("false", "Start RViz."),
     "rviz_execute": ("auto", "Let the menu in RViz move the robot. 'auto' does so for fake hardware only."),
+    "moveit_interface": ("false", "Also serve the interface of MoveIt's move_group."),
     "use_sim_time": ("false", "Take the time from /clock."),
 }
 
@@ -74,6 +78,9 @@ def nodes(context: Any) -> list[Any]:
     params_file = Path(given["params_file"] or config / "planner.yaml")
     document = read_document(params_file)
     robot = values_in(document, [*ROBOT, "robot_description"]) | {name: given[name] for name in ROBOT if given[name]}
+    notes: list[str] = []
+    if given["moveit_config"]:
+        robot, notes = with_config(given["moveit_config"], robot, has_description=bool(given["description_topic"]))
     demo = not (robot.keys() & {"urdf", "robot_description"} or given["description_topic"])
     robot = DEMO_ROBOT | robot if demo else robot
     real = given["controller_topic"] or robot.keys() & {"controller", "controllers_file"}
@@ -90,6 +97,7 @@ def nodes(context: Any) -> list[Any]:
     own = robot | ({"scene": given["scene"]} if given["scene"] else {}) | (clock if on["use_sim_time"] else {})
     if given["rviz_execute"] != "auto" or (fake and not values_in(document, ["rviz_execute"])):
         own["rviz_execute"] = on["rviz_execute"] or given["rviz_execute"] == "auto"
+    own |= {"moveit_interface": True} if on["moveit_interface"] else {}
     parameters = [str(params_file), *([own] if own else [])]
     actions = [
         Node(
@@ -120,7 +128,7 @@ def nodes(context: Any) -> list[Any]:
         start = shlex.join([sys.executable, "-m", "komo_ros.ros.rviz.start"])  # which adds the fixed frame
         options = {"prefix": start, "arguments": ["-d", str(config / "planner.rviz")], "parameters": [clock]}
         actions.append(Node(package="rviz2", executable="rviz2", exec_name="rviz2", **options, **common))
-    return actions
+    return [*(LogInfo(msg=note) for note in notes), *actions]
 
 
 def generate_launch_description() -> LaunchDescription:

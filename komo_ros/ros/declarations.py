@@ -24,6 +24,7 @@ ROBOT = {
     "xacro_arguments": Declaration("", (), "As on xacro's command line: 'arm:=left prefix:=l_'."),
     "srdf": Declaration("", (), "Path or text of the SRDF, with groups, named states and pairs to skip."),
     "joint_limits": Declaration("", (), "Path of MoveIt's joint_limits.yaml."),
+    "cartesian_limits": Declaration("", (), "Path of pilz_cartesian_limits.yaml, for MoveIt's planner id LIN."),
     "group": Declaration(
         "", (), "The SRDF group that a request means unless it names one. Empty means all movable joints."
     ),
@@ -41,6 +42,7 @@ FIXED = {
         "", (), "Joints outside the group that nothing publishes, parted by spaces. They are taken as zero."
     ),
     "queue_size": Declaration(8, (0, 1000), "Requests that may wait for the one being planned. More get BUSY."),
+    "moveit_interface": Switch(False, (), "Also serve the interface of MoveIt's move_group. It needs moveit_msgs."),
 }
 CHANGEABLE = {
     "state_timeout": Declaration(1.0, (0.01, 3600.0), "Seconds after which a joint's last reading is stale."),

@@ -23,7 +23,6 @@ from komo_ros.ros.moveit.situation import Situation, situation
 from komo_ros.ros.moveit.terms import Terms
 from komo_ros.ros.posed import Posed
 from komo_ros.ros.runtime.calls import Call, Calls
-from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.process import Process
 from komo_ros.ros.runtime.settings import Settings
 from komo_ros.ros.scene.edit import SceneEdit
@@ -56,7 +55,7 @@ class Desk:
         self._parts, self._logger, self._terms = parts, process.node.get_logger(), Terms()
         self.calls, self.scenes, self.robot = parts.calls, parts.scenes, parts.groups.default.robot
         self.plans = parts.servers.plans
-        self.queries = Lane("query", parts.settings["queue_size"], process.executor.wake)
+        self.queries = parts.servers.queries
         measured, root = parts.measured, parse_xml(srdf, "the SRDF")
         self.cell = Cell(
             parts.groups.named, root, parts.scenes.tf, measured.positions, measured.last, parts.settings.with_headroom

@@ -22,6 +22,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.controllers.runner import Runner
 from komo_ros.ros.declarations import CHANGEABLE, FIXED
+from komo_ros.ros.moveit import interface as moveit
 from komo_ros.ros.node.cell import NodeCell
 from komo_ros.ros.node.diagnostics import Diagnostics
 from komo_ros.ros.node.groups import Groups
@@ -62,6 +63,8 @@ class PlannerNode:
         self._description = node.create_publisher(String, "~/display_description", _LATCHED)
         self._waiting_for, self._loading = "", False
         node.create_timer(_TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        if settings["moveit_interface"]:
+            moveit.require_messages()
         if settings["urdf"] and settings["robot_description"]:
             raise InvalidInput("set either urdf or robot_description, not both")
         if description := settings.file("urdf") or settings["robot_description"]:
@@ -111,6 +114,9 @@ class PlannerNode:
             motions = Motions(process, calls, requests, servers, watching, Sequences(groups, scenes, watching))
             cell = NodeCell(process, settings, calls, measured, scenes, requests, servers, watching, motions)
             display = Display(process, cell, planner)
+            if settings["moveit_interface"]:
+                shared = settings, calls, groups, measured, scenes, servers, watching, motions.alone, controllers
+                moveit.offer(process, moveit.Parts(*shared))
         except Exception as error:
             process.fail(error)
             return
