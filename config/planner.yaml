@@ -71,6 +71,9 @@
     # Metres that a link may be in something at the start, to back out of it.
     # escape_depth: 0.0
 
+    # Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.
+    # threads: 0
+
     ## Node, read at the start
 
     # Path or package:// name of the URDF or xacro file.
@@ -87,6 +90,9 @@
 
     # Path of MoveIt's joint_limits.yaml.
     # joint_limits: ""
+
+    # Path of pilz_cartesian_limits.yaml, for MoveIt's planner id LIN.
+    # cartesian_limits: ""
 
     # The SRDF group that a request means unless it names one. Empty means all movable joints.
     # group: ""
@@ -105,6 +111,9 @@
 
     # Requests that may wait for the one being planned. More get BUSY.
     # queue_size: 8
+
+    # Also serve the interface of MoveIt's move_group. It needs moveit_msgs.
+    # moveit_interface: false
 
     ## Node, changeable
 
@@ -134,3 +143,6 @@
 
     # Seconds after which the diagnostics call the last cloud stale. Zero means never.
     # cloud_timeout: 2.0
+
+    # Whether the menu in RViz may move the robot. The launch file sets it for fake hardware.
+    # rviz_execute: false

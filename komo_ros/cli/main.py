@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--joint-limits", type=Path)
     check.add_argument("--group")
     check.add_argument("--xacro-arg", action="append", default=[], metavar="NAME:=VALUE")
+    commands.add_parser("compile", help="compile the kernels now, as when building an image, and say where they are")
     return parser
 
 

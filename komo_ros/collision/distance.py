@@ -10,6 +10,8 @@ from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, shared_kernel
+from komo_ros.common.lanes import larger, size, smaller
+from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
     Transform,
     Vector,
@@ -21,6 +23,8 @@ from komo_ros.common.vectors import (
     load,
     norm,
     relative,
+    rotate,
+    rotate_back,
     row,
     scale,
     sub,
@@ -111,6 +115,23 @@ def _remembered_gap(
     return found, guess
 
 
+@formula
+def _extent(node: Record, direction: Vector) -> float:
+    along = rotate_back(load(node.box), direction)
+    return size(along[0]) * node.half[0] + size(along[1]) * node.half[1] + size(along[2]) * node.half[2] + node.rounding
+
+
+@formula
+def _box_gap(a: Record, b: Record, T_from: Transform, T_to: Transform) -> tuple[float, Vector]:
+    """Return the gap between two nodes' boxes along the way from the second's to the first's middle, and that way."""
+    first, last = (apply(T, row(a.box, 3)) for T in (T_from, T_to))
+    inside = apply_back(load(b.box), scale(add(first, last), 0.5))
+    beyond = tuple(inside[k] - larger(smaller(inside[k], b.half[k]), -b.half[k]) for k in range(3))
+    way = rotate(load(b.box), scale(beyond, 1.0 / larger(norm(beyond), 1e-30)))  # type: ignore[arg-type]
+    lowest = [dot(center, way) - _extent(a, rotate_back(T, way)) for center, T in ((first, T_from), (last, T_to))]
+    return smaller(*lowest) - dot(row(b.box, 3), way) - _extent(b, way), way
+
+
 @shared_kernel
 def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
@@ -126,14 +147,17 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
     pool_a, pool_b = pool_at(a), pool_at(b)
     T_from = relative_pose(layout, a, b, 0)
     T_to = relative_pose(layout, a, b, 1) if query.sweeps else T_from
-    best, slack, guess, size, overlaps = most, 0.0, vector(pair.normal), 1, 0
+    best, slack, guess, count, overlaps = most, 0.0, vector(pair.normal), 1, 0
     stack[0, 0], stack[0, 1] = a.root, b.root
-    while size:
-        size -= 1
-        i, j = stack[size, 0], stack[size, 1]
+    while count:
+        count -= 1
+        i, j = stack[count, 0], stack[count, 1]
         node_a, node_b = pool_a.nodes[i], pool_b.nodes[j]
         first, last, ceiling = apply(T_from, row(node_a.box, 3)), apply(T_to, row(node_a.box, 3)), max(best, 1e-9)
         if box_distance(node_b, scale(add(first, last), 0.5)) - node_a.radius - 0.5 * norm(sub(last, first)) >= ceiling:
+            continue
+        apart, way = _box_gap(node_a, node_b, T_from, T_to)
+        if apart >= ceiling:
             continue
         layout.work[0] += 1
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
@@ -141,7 +165,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         splits = loosest > min(query.tolerance, pair.tolerance)
         bounds = ceiling if splits else floor, ceiling, query.precision
         if i == a.root and j == b.root:
-            found, guess = gap(convexes, layout.simplex, guess, bounds)
+            found, guess = gap(convexes, layout.simplex, way if b.in_scene and dot(way, way) > 0.5 else guess, bounds)
         else:
             found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, splits)
         if found >= ceiling:
@@ -151,7 +175,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
             if node_a.slack > node_b.slack:
                 step = sub(row(pool_a.nodes[node_a.child].box, 3), row(pool_a.nodes[node_a.child + 1].box, 3))
                 swap = dot(sub(apply(T_from, step), T_from[3]), guess) > 0.0
-                stack[size, 0], stack[size + 1, 0], stack[size + 1, 1] = (
+                stack[count, 0], stack[count + 1, 0], stack[count + 1, 1] = (
                     node_a.child + (not swap),
                     node_a.child + swap,
                     j,
@@ -160,12 +184,12 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
                 swap = box_distance(pool_b.nodes[node_b.child], first) > box_distance(
                     pool_b.nodes[node_b.child + 1], first
                 )
-                stack[size, 1], stack[size + 1, 1], stack[size + 1, 0] = (
+                stack[count, 1], stack[count + 1, 1], stack[count + 1, 0] = (
                     node_b.child + (not swap),
                     node_b.child + swap,
                     i,
                 )
-            size += 2
+            count += 2
         else:
             if query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0:
                 found, guess = penetration(convexes, layout.simplex, guess, query.precision)

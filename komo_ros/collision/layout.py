@@ -15,7 +15,7 @@ from komo_ros.kinematics.skeleton import Skeleton
 
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
-_MEMOS = 2048
+_MEMOS = 1024
 
 PAIR = np.dtype(
     [
@@ -45,6 +45,26 @@ BATCH = np.dtype(
 )
 # How the last comparison of two inner nodes went. It only saves work: any content gives true bounds.
 MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
+CELLS = 32
+# How far apart two links are in each cell of a grid over the joints between them.
+CHART = np.dtype(
+    [
+        ("gaps", "f4", (CELLS + 1, CELLS + 1)),
+        ("low", "f8", (2,)),
+        ("scale", "f8", (2,)),  # cells in a radian or a metre
+        ("joints", "i8", (2,)),
+        ("wraps", "i8", (2,)),
+    ],
+    align=True,
+)
+
+
+class Proxies(NamedTuple):
+    """What stands for the robot's shapes where a guess will do. Those come first among all shapes."""
+
+    covers: Records  # of each
+    charts: Records
+    chart_numbers: NDArray[np.int32]  # for each two of the links' shapes, or -1
 
 
 class Layout(NamedTuple):
@@ -61,7 +81,7 @@ class Layout(NamedTuple):
     trail: IntArray  # the same memory, as a stack of single nodes
     memos: Records  # a hash table, whose length is a power of two
     work: IntArray  # a count of convex queries, by which searches pace themselves; the batch that last blocked one
-    covers: Records  # of the first shapes, which are those on the robot
+    proxies: Proxies
     state: Array
     lane_states: NDArray[np.float32]  # (n, LANES)
     lane_poses: NDArray[np.float32]  # (C, 4, 3, LANES)
@@ -144,7 +164,7 @@ def make_pairs(
 
 
 def _with_scratch(
-    carriers: Records, bodies: Records, pairs: Records, batches: Records, covers: Records, n: int
+    carriers: Records, bodies: Records, pairs: Records, batches: Records, proxies: Proxies, n: int
 ) -> Layout:
     doubles = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
     stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(2, np.int64), np.zeros(_MEMOS, MEMO)
@@ -152,20 +172,20 @@ def _with_scratch(
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
     in_lanes = lanes[:n], lanes[n:-1].reshape(-1, 4, 3, LANES), lanes[-1:], np.empty((len(pairs), 2), np.int64)
     return Layout(
-        carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, covers, np.empty(n), *in_lanes
+        carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, proxies, np.empty(n), *in_lanes
     )
 
 
 def make_layout(
-    skeleton: Skeleton, bodies: Records, rows: IntArray, checked: NDArray[np.bool_], covers: Records
+    skeleton: Skeleton, bodies: Records, rows: IntArray, checked: NDArray[np.bool_], proxies: Proxies
 ) -> Layout:
     """Pair the bodies, and add scratch space."""
     carriers, order = skeleton.carriers, morton_codes(bodies).argsort(kind="stable")
     pairs, batches = make_pairs(carriers, bodies, order, rows, checked)
-    return _with_scratch(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), covers, len(skeleton.periodic))
+    return _with_scratch(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), proxies, len(skeleton.periodic))
 
 
 def for_another_thread(layout: Layout) -> Layout:
     """Return the same layout with pairs and scratch space of its own."""
     carriers, bodies, pairs, batches = layout[:4]
-    return _with_scratch(carriers, bodies, pairs.copy(), batches, layout.covers, len(layout.state))
+    return _with_scratch(carriers, bodies, pairs.copy(), batches, layout.proxies, len(layout.state))

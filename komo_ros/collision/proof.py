@@ -11,7 +11,7 @@ from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pai
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.rates import JOINT_BOUNDS, chain_bounds, joint_bounds
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.common.jit import inner_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
 from komo_ros.common.vectors import norm, row
 from komo_ros.kinematics.chain import place_carriers
 
@@ -23,7 +23,7 @@ _LOOSENESS = 2.0  # a bound is refined while the slack behind it is more than th
 FINDING = np.dtype([("clearance", "f8"), ("where", "f8"), ("pair", "i8"), ("piece", "i8")])
 
 
-@lean_kernel
+@inner_kernel
 def acceleration_bound(carriers: Records, body: Record, seen_from: int, bounds: Array, descent: Array) -> float:
     """Bound the acceleration of any point of `body` in the frame of carrier `seen_from`."""
     lever = norm(row(body.box, 3)) + body.radius
@@ -41,7 +41,7 @@ def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: 
     place_carriers(layout.carriers, q, layout.poses[end])
 
 
-@inner_kernel
+@inline_kernel
 def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, last_try: bool) -> float:
     """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do."""
     tolerance = _COARSEST
@@ -55,14 +55,14 @@ def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, la
         tolerance = 0.25 * slack if slack > 1e-4 else 0.0
 
 
-@inner_kernel
+@inline_kernel
 def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Array, finding: Record) -> bool:
-    """Prove one pair free over one piece, or record where it cannot be. Leaves other poses in the layout."""
+    """Prove one pair free over one piece, or record where it cannot be. The layout's poses are the piece's ends."""
     level, number = 0, 0  # the interval is [number, number + 1] / 2^level
     while True:
         length = 0.5**level
         stray = bound * length * length / 8.0
-        for end in range(2):
+        for end in range(2 if level else 0):
             _place_on_quintic(layout, controls, (number + end) * length, q, end)
         last_try = level >= _MOST_HALVINGS or stray < 1e-4 * TOUCHING
         clearance = _swept_clearance(layout, index, stray, finding.clearance, last_try)
@@ -75,9 +75,13 @@ def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Ar
                 )
             if not clearance > TOUCHING:
                 return False
+            if level == 0:
+                return True
             while number & 1:
                 level, number = level - 1, number >> 1
             if level == 0:
+                for end in range(2):
+                    _place_on_quintic(layout, controls, float(end), q, end)
                 return True
             number += 1
         else:
@@ -94,28 +98,21 @@ def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> b
     finding, q = findings[0], np.empty(pieces.shape[2])
     bounds, descent = np.empty((len(layout.carriers), JOINT_BOUNDS)), np.empty(len(layout.carriers))
     while finding.piece < len(pieces) and layout.work[0] <= most_work:
-        controls, placed = pieces[finding.piece], False
+        controls = pieces[finding.piece]
         joint_bounds(layout.carriers, controls, bounds)
         layout.work[0] += 1 + len(layout.batches) // 4
+        for end in range(2):
+            _place_on_quintic(layout, controls, float(end), q, end)
         for i in range(len(layout.batches)):
             batch = layout.batches[i]
             if not batch.moves:
                 continue
-            for end in range(0 if placed else 2):
-                _place_on_quintic(layout, controls, float(end), q, end)
             bound = acceleration_bound(layout.carriers, layout.bodies[batch.body], batch.carrier, bounds, descent)
-            ball, reach, placed = swept_ball(layout, batch, np.bool_(True)), finding.clearance + bound / 8.0, True  # type: ignore[arg-type]
+            ball, reach = swept_ball(layout, batch, True), finding.clearance + bound / 8.0
             for index in range(batch.first, batch.end if batch_is_near(batch, ball, reach) else 0):
-                if not pair_is_near(layout, index, ball, reach):
-                    continue
-                if (
-                    placed
-                    and _swept_clearance(layout, index, bound / 8.0, finding.clearance, np.bool_(False))  # type: ignore[arg-type]
-                    >= finding.clearance
-                ):  # type: ignore[arg-type]
-                    continue
-                placed = False
-                if not _prove_pair(layout, index, controls, bound, q, finding):
+                if pair_is_near(layout, index, ball, reach) and not _prove_pair(
+                    layout, index, controls, bound, q, finding
+                ):
                     return False
         finding.piece += 1
     return True

@@ -127,7 +127,7 @@ def near_pairs(
     """
     count, room = 0, -1
     while count > room:
-        room = 2 * count or 8 * len(firsts) * len(weights) + 64
+        room = 2 * count or 16 * len(firsts) * len(weights) + 64
         gradients = np.empty((room, weights.shape[1], states.shape[1]))
         rows = NearPairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), gradients)
         if query.sweeps:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from komo_ros.common.arrays import Array, Records
-from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
+from komo_ros.common.jit import inline_kernel, kernel, shared_kernel
 from komo_ros.common.vectors import norm, row
 
 JOINT_BOUNDS = 4  # the value and three derivatives
 
 
-@lean_kernel
+@shared_kernel
 def joint_bounds(carriers: Records, controls: Array, out: Array) -> None:
     """Write to `out` (C, 4) bounds on each joint's |value| and derivatives over a quintic with these `controls`."""
     for c in range(len(carriers)):

@@ -4,6 +4,7 @@ Lane k stands for the sweep from state k to state k + 1. It is all in single pre
 optimizer the pairs that are clearly apart or clearly in each other. The validator never uses it.
 """
 
+from komo_ros.collision.charts import uncleared
 from komo_ros.collision.geometry.convex import BOX, CYLINDER
 from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
@@ -90,7 +91,7 @@ def _in_tree(layout: Layout, other: Record, center: Vector, radii: Vector, live:
 @inner_kernel
 def _of_balls(layout: Layout, pair: Record, T_shape: Transform, reach: Vector, live: int) -> tuple[int, int]:
     """As `_in_tree`, for all balls of a pair's first body, which is at `T_shape` in the frame of the second's shape."""
-    other, cover, near, hits = layout.bodies[pair.b], layout.covers[layout.bodies[pair.a].owner], 0, 0
+    other, cover, near, hits = layout.bodies[pair.b], layout.proxies.covers[layout.bodies[pair.a].owner], 0, 0
     node = pool_at(other).nodes[other.root]
     for k in range(cover.count):
         center, radius, core = apply(T_shape, row(cover.balls, k)), cover.balls[k, 3], cover.balls[k, 4] + reach[1]
@@ -114,6 +115,7 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
     and nothing is once it is one of the first `needed`. With a negative `needed`, all sweeps are looked at.
     """
     poses, count, blocked, live = layout.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
+    numbers = layout.proxies.chart_numbers
     place_carriers(layout.carriers, layout.lane_states, poses)
     layout.work[0] += 2 + len(layout.batches) // 8
     last, likeliest = len(layout.batches) - 1, layout.work[1] if needed >= 0 else len(layout.batches) - 1
@@ -132,7 +134,10 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
             pair = layout.pairs[index]
             other = layout.bodies[pair.b]
             lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
-            if lanes and body.owner < len(layout.covers):
+            if lanes and max(body.owner, other.owner) < len(numbers) and numbers[body.owner, other.owner] >= 0:
+                chart = layout.proxies.charts[numbers[body.owner, other.owner]]
+                lanes &= uncleared(chart, layout.lane_states, reach + pair.padding)
+            if lanes and body.owner < len(layout.proxies.covers):
                 T = compose(load(poses[body.carrier]), load(body.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.carrier]), T) if batch.carrier else T)
                 sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else -1e9

@@ -11,13 +11,13 @@ from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY
 from komo_ros.collision.distance import Query
 from komo_ros.collision.frames import SceneFrames
-from komo_ros.collision.geometry.cover import COVER, cover_of
 from komo_ros.collision.geometry.exact import Placed
 from komo_ros.collision.geometry.preparation import Pause, no_pause
 from komo_ros.collision.layout import Layout, make_layout
 from komo_ros.collision.members import Members, RobotBodies
 from komo_ros.collision.probes import Probe, state_is_free
 from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.proxies import NO_PROXIES, holding
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
 from komo_ros.collision.rules import NO_RULES, ContactRules, ruled
@@ -53,9 +53,9 @@ class World:
         self.skeleton.mounts = SceneFrames(kinematics.skeleton.mounts, scene)
         self._index, self._pause, self._between = index_of(scene), pause, dict[tuple[str, str], Layout]()
         self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
-        self._covers = np.frombuffer(
-            bytearray().join([cover_of(shape, pause) for shape in self._carried.shapes]), COVER
-        )
+        self._proxies = robot.proxies or NO_PROXIES
+        if robot.proxies and self._index.held:
+            self._proxies = holding(robot.proxies, [obstacle.shape for obstacle in self._index.held], pause)
         self._arrange(reach_balls(self.skeleton.carriers, robot.travel, self._carried.outlines, self._carried.mounts))
 
     def __reduce__(self) -> tuple[type["World"], tuple[object, ...]]:
@@ -75,7 +75,7 @@ class World:
         rows[carried:] = -1
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
         checked = self._robot.checked(self._members, self._index.allowed)
-        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._covers)
+        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._proxies)
         self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
         self._whole: World | None = None
@@ -188,7 +188,7 @@ class World:
             names = np.array(members.names, dtype=object)
             rows = np.where(names == first, 0, -1)
             checked = (names == second)[None] & (rows < 0)
-            self._between[first, second] = make_layout(self.skeleton, bodies, rows, checked, self._covers)
+            self._between[first, second] = make_layout(self.skeleton, bodies, rows, checked, self._proxies)
         return self._between[first, second]
 
     def pair_names(self, index: int) -> Contact:
@@ -234,9 +234,9 @@ class World:
         A pair counts if a planned joint moves one against the other, or carries a held object that is in it.
         Under rules, `q` is judged as the goal of a motion, or as its start.
         """
-        if (world := self.covering(self.skeleton.batch(q), PLAY)) is not self:
+        if (world := self.covering(states := self.skeleton.batch(q), PLAY)) is not self:
             return world.contact(q, pause, at_start=at_start)
-        if not self.allows_touches and state_is_free(self.layout, _CLEAR, self.skeleton.batch(q)[0]):
+        if not self.allows_touches and state_is_free(self.layout, _CLEAR, states[0]):
             touches, refused = list[Touch](), None
         else:
             touches, refused = survey(self, q, at_start, pause)

@@ -1,5 +1,6 @@
 """Random numbers for kernels. The state is one number in an array, so a search can pause or change its thread."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,23 @@ from numpy.typing import NDArray
 from komo_ros.common.jit import inline_kernel
 
 Dice = NDArray[np.uint64]
+
+
+class Chance:
+    """All of a request's random choices. NumPy's generator is slow to make, and a plain move needs none."""
+
+    def __init__(self, seed: int, round_number: int = 0) -> None:
+        self._seeds, self._drawn = (seed, round_number), 0
+
+    @functools.cached_property
+    def generator(self) -> np.random.Generator:
+        """For Python."""
+        return np.random.default_rng(self._seeds)
+
+    def draw_seed(self) -> int:
+        """Return another seed for a kernel's dice."""
+        self._drawn += 1
+        return hash((*self._seeds, self._drawn)) % 2**63
 
 
 def dice_from(seed: int) -> Dice:

@@ -12,6 +12,8 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 
+_MOST = sizes.MAGNITUDE
+
 
 def number(value: object, what: str, low: float = -sizes.MAGNITUDE, high: float = sizes.MAGNITUDE) -> float:
     """Return `value` as a float in [low, high]. Text, booleans and NaN are refused."""
@@ -26,6 +28,8 @@ def number(value: object, what: str, low: float = -sizes.MAGNITUDE, high: float 
 def integer(value: object, what: str, low: int, high: int) -> int:
     """Return `value` as an int in [low, high]. A whole float will do, as YAML and JSON read `1e3` or `4.0`."""
     value = int(value) if isinstance(value, float) and value.is_integer() else value
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InvalidInput(f"{what} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}")
     return int(value)
@@ -49,9 +53,12 @@ def text(value: object, what: str) -> str:
 def vector(value: object, length: int, what: str) -> tuple[float, ...]:
     """Return `value` as a tuple of `length` finite floats."""
     items = value.tolist() if isinstance(value, np.ndarray) else value
-    if not isinstance(items, list | tuple) or len(items) != length:
+    if not isinstance(items, (list, tuple)) or len(items) != length:
         raise InvalidInput(f"{what} must be a list of {length} numbers, not {reprlib.repr(value)}")
-    return tuple([number(item, what) for item in items])
+    for item in items:
+        if type(item) is not float or not -_MOST <= item <= _MOST:
+            return tuple([number(item, what) for item in items])
+    return tuple(items)
 
 
 def unit(value: object, length: int, what: str) -> tuple[float, ...]:
@@ -81,12 +88,13 @@ def mapping(
     value: object, what: str, keys: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
     """Return `value` as a dict that has the `required` keys, and none outside `keys` if given."""
-    if not isinstance(value, Mapping):
+    if type(value) is not dict and not isinstance(value, Mapping):
         raise InvalidInput(f"{what} must be a mapping of names to values, not {reprlib.repr(value)}")
     for key in value:
-        if keys is not None and key not in keys:
+        if keys is None:
+            text(key, f"a key of {what}")
+        elif key not in keys:
             raise InvalidInput(f"{what}: {unknown('key', key, keys)}")
-        text(key, f"a key of {what}")
     for key in required:
         if key not in value:
             raise InvalidInput(f"{what} lacks '{key}'")

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, event, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, type_callable
 
 from komo_ros.common.kernel_cache import cache_folder
@@ -22,6 +23,8 @@ from komo_ros.common.kernel_cache import cache_folder
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 FAST_MATH = ("contract", "reassoc")  # only fusing and reordering: infinities must keep their meaning
 
+_FULL = numba.config.OPT  # type: ignore[attr-defined]
+_LIGHT = type(_FULL)(1)
 _RESOLVE = "komo_ros_resolve"
 _shared: dict[str, Any] = {}
 
@@ -71,7 +74,14 @@ def known_to_kernels(function: Callable[..., Any], result: Callable[..., Any], e
 
 
 def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
-    dispatcher.compile(tuple(arguments))
+    """An inner kernel is optimized only lightly, since it is optimized again within each caller."""
+    config: Any = numba.config
+    with global_compiler_lock:
+        configured, config.OPT = config.OPT, _LIGHT if dispatcher.targetoptions.get("no_cpython_wrapper") else _FULL
+        try:
+            dispatcher.compile(tuple(arguments))
+        finally:
+            config.OPT = configured
     return dispatcher.overloads[tuple(arguments)]
 
 

@@ -93,6 +93,9 @@ class Traced:
     def __truediv__(self, other: Any) -> "Traced":
         return self._apply("div", self, other)
 
+    def __rtruediv__(self, other: Any) -> "Traced":
+        return self._apply("div", other, self)
+
     def __neg__(self) -> "Traced":
         if self.kind == types.int64 or isinstance(self.kind, types.Complex):
             return self * -1

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
+from komo_ros.common.rotations import matrices_of, quaternions_of
 
 _NORM_SLACK = 0.02  # more than rounding a unit quaternion to two digits does to its norm
 _GIVEN = "_odd_quaternion"
@@ -35,17 +36,21 @@ class Pose:
         px, py, pz = self.position
         return np.array(
             (
-                (1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), px),
-                (2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), py),
-                (2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), pz),
-                (0.0, 0.0, 0.0, 1.0),
+                *(1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), px),
+                *(2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), py),
+                *(2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), pz),
+                *(0.0, 0.0, 0.0, 1.0),
             )
-        )
+        ).reshape(4, 4)
 
     @staticmethod
     def from_matrix(transform: Array) -> "Pose":
         """Return the pose of a homogeneous transform."""
-        return Pose(transform[:3, 3].tolist(), Rotation.from_matrix(np.array(transform[:3, :3])).as_quat().tolist())
+        rotation = np.array(transform[:3, :3], dtype=float)
+        quaternions = quaternions_of(rotation)
+        if not np.abs(matrices_of(quaternions) - rotation).max() < 1e-12:  # the nearest rotation, or a refusal
+            quaternions = Rotation.from_matrix(rotation[None]).as_quat()
+        return Pose(transform[:3, 3].tolist(), quaternions[0].tolist())
 
 
 def odd_quaternion(pose: Pose) -> tuple[float, ...] | None:

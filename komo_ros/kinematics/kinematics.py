@@ -1,6 +1,5 @@
 """The built-in engine: a robot with a chosen set of planned joints."""
 
-import copy
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -29,8 +28,9 @@ class Limits(NamedTuple):
 
     def time_bound(self, travel: Array) -> Array:
         """Return the seconds that no motion from rest to rest over each `travel` (..., n) can beat."""
-        distance, v, a = np.abs(travel), self.velocity, self.acceleration
-        return np.asarray(np.where(distance > v * v / a, distance / v + v / a, 2 * np.sqrt(distance / a)).max(axis=-1))
+        distance, a = np.abs(travel), self.acceleration
+        peak = np.minimum(np.sqrt(distance * a) + 1e-300, self.velocity)
+        return np.asarray((distance / peak + peak / a).max(axis=-1))
 
 
 class Kinematics:
@@ -51,8 +51,8 @@ class Kinematics:
 
     def holding(self, values: Mapping[str, float]) -> "Kinematics":
         """Return a copy that holds joints outside the group at `values`."""
-        other = copy.copy(self)
-        other.skeleton = self.skeleton.holding(values)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), skeleton=self.skeleton.holding(values))
         return other
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:

@@ -1,6 +1,5 @@
 """A robot as the kernels read it: one carrier for each movable joint, and the frames that are fixed to them."""
 
-import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -80,7 +79,8 @@ class Skeleton:
         for name in values:
             if name not in self.held:
                 raise InvalidInput(unknown("joint outside the group", name, self.held))
-        other = copy.copy(self)
+        other = object.__new__(Skeleton)
+        vars(other).update(vars(self))
         if values:
             other.held, other.carriers = {**self.held, **values}, self.carriers.copy()
             other.carriers["offset"][1:] = self._offsets(other.held)

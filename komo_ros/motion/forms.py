@@ -21,7 +21,7 @@ from komo_ros.motion.tool_maps import ToolPose
 Reader = Callable[[Array], tuple[Array, Array]]
 
 FORMS: dict[type, Callable[[Any], Form | None]] = {}  # the planner's own maps add theirs
-_EYE = np.eye(FEATURES, FEATURES + 3)
+ENTRIES = np.eye(FEATURES, FEATURES + 3)  # the table of the features themselves
 
 
 def _form(task_map: Any, table: Array) -> Form | None:
@@ -30,34 +30,35 @@ def _form(task_map: Any, table: Array) -> Form | None:
 
 def axis_table(axis: Any) -> Array:
     """Return the table of a direction that is fixed in the frame."""
-    return np.asarray((np.array(axis) @ _EYE[AXES].reshape(3, -1)).reshape(3, -1))
+    return np.asarray((np.array(axis) @ ENTRIES[AXES].reshape(3, -1)).reshape(3, -1))
 
 
-def _offsets_from(point: Any, directions: Array) -> Array:
+def offsets_table(point: Any, directions: Array) -> Array:
+    """Return the table of how far the origin is past a point, along each of some directions."""
     table = blank_table(len(directions))
     table[:, ORIGIN], table[:, FEATURES] = directions, -directions @ point
     return table
 
 
 def _segment(segment: Segment) -> Form | None:
-    table = _offsets_from(vars(segment)["_first"], vars(segment)["_axes"])
-    table[0, -1] = vars(segment)["_length"]
+    table = offsets_table(segment.first, segment.axes)
+    table[0, -1] = segment.length
     return _form(segment, table)
 
 
 @functools.cache
 def _tool_table(columns: tuple[int, ...], scale: float) -> Array:
-    return np.vstack([_EYE[ORIGIN], *(scale * _EYE[AXES][3 * k : 3 * k + 3] for k in columns)])
+    return np.vstack([ENTRIES[ORIGIN], *(scale * ENTRIES[AXES][3 * k : 3 * k + 3] for k in columns)])
 
 
 FORMS.update(
     {
-        Position: lambda each: _form(each, _EYE[ORIGIN]),
-        Orientation: lambda each: _form(each, _EYE[QUATERNION]),
-        FramePose: lambda each: _form(each, np.vstack([_EYE[ORIGIN], _EYE[QUATERNION]])),
+        Position: lambda each: _form(each, ENTRIES[ORIGIN]),
+        Orientation: lambda each: _form(each, ENTRIES[QUATERNION]),
+        FramePose: lambda each: _form(each, np.vstack([ENTRIES[ORIGIN], ENTRIES[QUATERNION]])),
         Axis: lambda each: _form(each, axis_table(each.axis)),
         AxisProduct: lambda each: _form(each, np.array([each.other_axis]) @ axis_table(each.axis)),
-        Line: lambda each: _form(each, _offsets_from(each.point, vars(each)["_across"])),
+        Line: lambda each: _form(each, offsets_table(each.point, each.across)),
         Segment: _segment,
         ToolPose: lambda each: Form(each.frame, None, _tool_table(tuple(each.columns), each.scale)),
     }

@@ -3,25 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.rotations import axes_around, quaternions_of, turned
 from komo_ros.kinematics.engine import FrameStates, KinematicEngine
 from komo_ros.motion.task_map import TaskMap
 
 Z_AXIS = (0.0, 0.0, 1.0)
 
 
-def _turned(angular: Array, vectors: Array) -> Array:
-    """Return the Jacobian (S, 3, n) of vectors (S, 3) that turn with an angular Jacobian."""
-    return np.cross(angular, vectors[:, :, None], axis=1)
-
-
 def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
     back, offset = base.rotation.transpose(0, 2, 1), frame.position - base.position
-    linear = back @ (frame.linear - base.linear - _turned(base.angular, offset))
+    linear = back @ (frame.linear - base.linear - turned(base.angular, offset))
     return FrameStates(
         (back @ offset[:, :, None])[:, :, 0], back @ frame.rotation, linear, back @ (frame.angular - base.angular)
     )
@@ -54,9 +49,9 @@ class FrameMap(TaskMap):
 
 
 def _quaternion(states: FrameStates) -> tuple[Array, Array]:
-    quaternion = Rotation.from_matrix(states.rotation).as_quat()
+    quaternion = quaternions_of(states.rotation)
     vector, scalar = quaternion[:, :3], quaternion[:, 3, None, None]
-    rates = [scalar * states.angular + _turned(states.angular, vector), -vector[:, None] @ states.angular]
+    rates = [scalar * states.angular + turned(states.angular, vector), -vector[:, None] @ states.angular]
     return quaternion, 0.5 * np.concatenate(rates, axis=1)
 
 
@@ -93,7 +88,7 @@ class FramePose(FrameMap):
 
 def _direction(states: FrameStates, axis: Sequence[float]) -> tuple[Array, Array]:
     vectors = states.rotation @ np.array(axis)
-    return vectors, _turned(states.angular, vectors)
+    return vectors, turned(states.angular, vectors)
 
 
 class Axis(FrameMap):
@@ -166,11 +161,11 @@ class Line(Position):
     ) -> None:
         super().__init__(frame, relative_to=relative_to)
         self.point = checks.vector(point, 3, "the point")
-        self._across = np.linalg.svd(np.array([checks.unit(direction, 3, "the direction")]))[2][1:]
+        self.across = np.linalg.svd(np.array([checks.unit(direction, 3, "the direction")]))[2][1:]
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         position, linear = super().evaluate(engine, q)
-        return (position - self.point) @ self._across.T, self._across @ linear
+        return (position - self.point) @ self.across.T, self.across @ linear
 
 
 class Segment(Position):
@@ -178,12 +173,12 @@ class Segment(Position):
 
     def __init__(self, frame: str, *, first: Array, last: Array) -> None:
         super().__init__(frame)
-        self._first, self._length = first, float(np.linalg.norm(last - first))
-        self._axes = np.vstack([(last - first) / self._length, np.linalg.svd([last - first])[2][1:]])
+        self.first, self.length = first, float(np.linalg.norm(last - first))
+        self.axes = axes_around((last - first) / self.length)
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         position, linear = super().evaluate(engine, q)
-        values, jacobian = (position - self._first) @ self._axes.T, self._axes @ linear
-        values[:, 0] -= np.clip(values[:, 0], 0.0, self._length)
+        values, jacobian = (position - self.first) @ self.axes.T, self.axes @ linear
+        values[:, 0] -= np.clip(values[:, 0], 0.0, self.length)
         jacobian[values[:, 0] == 0, 0] = 0.0
         return values, jacobian

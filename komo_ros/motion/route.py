@@ -6,9 +6,9 @@ curve as near to the corner as the window is wide.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.rotations import matrices_of, quaternions_of
 
 _TURN_LENGTH = 0.1  # metres that a leg's radian counts for
 _MOST_TURN = 0.05  # radians between two points, so that a straight line between their quaternions turns evenly
@@ -21,7 +21,7 @@ _CELLS = 4  # of a window; each keeps two points at most
 
 def subdivided(marks: Array, counts: IntArray) -> Array:
     """Return rising `marks` (K + 1,) with each gap cut into its count (K,) of equal parts."""
-    return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], marks)
+    return np.interp(np.arange(counts.sum() + 1), np.concatenate([[0], counts.cumsum()]), marks)
 
 
 def along(marks: Array, rows: Array, places: Array) -> Array:
@@ -59,16 +59,17 @@ class Route:
     """
 
     def __init__(self, poses: Array, blend: float, position_tolerance: float, orientation_tolerance: float) -> None:
-        rotations = Rotation.from_matrix(poses[:, :3, :3])
-        turns = (rotations[:-1].inv() * rotations[1:]).as_rotvec()
-        angles = np.linalg.norm(turns, axis=1)
+        turns = quaternions_of(poses[:, :3, :3])
+        turns[1:] *= np.cumprod(np.copysign(1.0, (turns[1:] * turns[:-1]).sum(axis=1)))[:, None]
+        angles = 4 * np.arcsin(np.linalg.norm(turns[1:] - turns[:-1], axis=1) / 2)
         lengths = np.maximum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), _TURN_LENGTH * angles)
         self.corners = np.r_[0.0, np.cumsum(lengths)]  # the place of each pose
         self.length = float(self.corners[-1])
         indices = subdivided(np.arange(len(poses), dtype=float), (angles / _MOST_TURN).astype(np.int64) + 1)
         legs = np.minimum(indices.astype(np.int64), len(lengths) - 1)
-        quaternions = (rotations[legs] * Rotation.from_rotvec((indices - legs)[:, None] * turns[legs])).as_quat()
-        quaternions[1:] *= np.cumprod(np.sign((quaternions[1:] * quaternions[:-1]).sum(axis=1)))[:, None]
+        shares = np.array([1 - (indices - legs), indices - legs])
+        shares = shares * np.sinc(shares * angles[legs] / (2 * np.pi)) / np.sinc(angles[legs] / (2 * np.pi))
+        quaternions = shares[0, :, None] * turns[legs] + shares[1, :, None] * turns[legs + 1]
         table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, poses[:, :3, 3]]), indices)
         marks, points = table[:, 0], np.hstack([table[:, 1:], quaternions])
         distinct = np.r_[np.diff(np.floor(marks / _SHORTEST_LEG)) > 0, True]
@@ -84,7 +85,7 @@ class Route:
             metres, radians = np.linalg.norm(moved[:, :3], axis=1), 2 * np.linalg.norm(moved[:, 3:], axis=1)
             return np.maximum(metres / position_tolerance, radians / orientation_tolerance) / _ROUNDING_SHARE
 
-        if not blend:
+        if not blend and len(poses) > 2:
             narrow = min(_SHARP * position_tolerance, _WIDEST)
             slopes = np.diff(points * ([1] * 3 + [2 * _TURN_LENGTH] * 4), axis=0) / np.diff(marks)[:, None]
             kinked = np.pad(np.linalg.norm(np.diff(slopes, axis=0), axis=1) > _KINK, 1)
@@ -99,7 +100,7 @@ class Route:
     def at(self, places: Array) -> tuple[Array, Array]:
         """Return the positions (S, 3) and rotations (S, 3, 3) at places."""
         points = self._curve.at(places)
-        return points[:, :3], Rotation.from_quat(points[:, 3:]).as_matrix()
+        return points[:, :3], matrices_of(points[:, 3:])
 
     def outline(self, metres: float, radians: float) -> Array:
         """Return places, the stops among them, between which the curve is straight to within these."""

@@ -13,10 +13,11 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.jit import kernel
 from komo_ros.motion.forms import Reader, reader_of
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, is_plain, quaternion_in, rows_of
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, plain_part, quaternion_in, rows_of
 from komo_ros.optim.problem import Mode
 
 MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
+_SMALL = 1000  # entries of a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class ScheduledTask:
             and quaternion_in(task.map) is None
         )
         self._tables: tuple[Array, Array] | None = None
-        self._plain = task.order == 0 and is_plain(task.map)
+        self._plain = None if task.order else plain_part(task.map)
         self._reader: tuple[object, Reader] | None = None
         self._wanted: Array | None = None  # the two tables at the steps
 
@@ -99,6 +100,8 @@ class ScheduledTask:
         if array.ndim == 1 and len(array) == self.count != size:
             array = array[:, None]
         try:
+            if array.ndim <= 2 and self.count * size <= _SMALL:  # filling is quicker than making a view
+                return np.full((self.count, size), array)
             return np.broadcast_to(array, (self.count, size))
         except ValueError:
             raise InvalidInput(
@@ -134,9 +137,10 @@ class ScheduledTask:
             held.append((precisions[outer] * steady, targets[outer]))
         return held
 
-    def _plain_residuals(self, motion: Motion) -> Rows:
+    def _plain_residuals(self, motion: Motion, task_map: TaskMap, weights: Array | None) -> Rows:
+        motion = motion if weights is None else motion._replace(knot=weights)
         if self._reader is None or self._reader[0] is not motion.engine:
-            self._reader = motion.engine, reader_of(self.task.map, motion.engine)
+            self._reader = motion.engine, reader_of(task_map, motion.engine)
         values, jacobian = self._reader[1](motion.configurations(self.steps))
         if self._wanted is None:
             self._wanted = np.array(
@@ -153,7 +157,7 @@ class ScheduledTask:
         task = self.task
         try:
             if self._plain:
-                return self._plain_residuals(motion)
+                return self._plain_residuals(motion, *self._plain)
             rows = rows_of(task.map, motion, self.steps, task.order)
         except InvalidInput as error:
             raise InvalidInput(f"task '{task.name}': {error}") from None

@@ -98,6 +98,9 @@ class TaskMap:
         """Return how many controls before its own a step reads, given how many make a configuration."""
         return knot - 1 + order
 
+    def _plain(self) -> "tuple[TaskMap, Array | None] | None":
+        return (self, None) if is_pointwise(self) and type(self)._values is TaskMap._values else None
+
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         values, jacobian = self._checked(motion.engine, motion.configurations(steps))
         return dense_rows(steps, values, jacobian[:, :, None] * motion.knot[:, None])
@@ -165,9 +168,9 @@ def is_pointwise(task_map: TaskMap) -> bool:
     return type(task_map).evaluate is not TaskMap.evaluate
 
 
-def is_plain(task_map: TaskMap) -> bool:
-    """Return whether the map's value at a step is just what `evaluate` gives there."""
-    return is_pointwise(task_map) and type(task_map)._values is TaskMap._values
+def plain_part(task_map: TaskMap) -> tuple[TaskMap, Array | None] | None:
+    """Return a map whose `evaluate` gives this one's value, and the weights of its controls unless a knot's."""
+    return task_map._plain()
 
 
 def is_one_sided(task_map: TaskMap) -> bool:

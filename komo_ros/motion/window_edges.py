@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from komo_ros.common.arrays import IntArray
+from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.spline import KNOT, Spline, basis
 from komo_ros.motion.task import ScheduledTask, Task
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_pointwise, quaternion_in, reach_of, rows_of
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_pointwise, plain_part, quaternion_in, reach_of, rows_of
 from komo_ros.optim.problem import Mode
 
 
@@ -23,6 +23,9 @@ class _Earlier(TaskMap):
 
     def _reach(self, knot: int, order: int) -> int:
         return len(self._weights) - 1 + order
+
+    def _plain(self) -> tuple[TaskMap, Array | None] | None:
+        return (self._map, self._weights) if plain_part(self._map) == (self._map, None) else None
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         rows = rows_of(self._map, motion._replace(knot=self._weights), steps, 0)

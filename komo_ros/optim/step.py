@@ -15,7 +15,7 @@ from komo_ros.common.states import inner
 from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
 from komo_ros.optim.linear import Linear, add_gram, add_rows, multiply_rows
 
-_ENOUGH = 1e-2  # a pass that adds less than this share of the decrease is the last
+_ENOUGH = 2e-2  # a pass that adds less than this share of the decrease is the last
 
 
 class Squares(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from komo_ros.collision.geometry.preparation import Pause
+from komo_ros.collision.proxies import robot_proxies
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import Status
@@ -40,11 +41,17 @@ class Group(NamedTuple):
         return failed(error)
 
 
-class Groups:
-    """A planner's `own` group, and the others as its sequences come to need them."""
+def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool) -> Group:
+    bodies = RobotBodies(kinematics, skipped)
+    bodies.proxies = robot_proxies(kinematics, bodies) if searches else None
+    return Group(kinematics, bodies)
 
-    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str]) -> None:
-        self.own = Group(kinematics, RobotBodies(kinematics, skipped))
+
+class Groups:
+    """A planner's `own` group, and the others as its sequences come to need them. Those that plan have proxies."""
+
+    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
+        self.own, self._searches = _group(kinematics, skipped, searches), searches
         self._others: dict[str, Group] = {}
 
     def named(self, name: str) -> Group:
@@ -52,7 +59,5 @@ class Groups:
         if name not in self._others:
             kinematics = Kinematics(self.own.kinematics.robot, name)
             same = kinematics.joint_names == self.own.kinematics.joint_names
-            self._others[name] = (
-                self.own if same else Group(kinematics, RobotBodies(kinematics, self.own.bodies.skipped))
-            )
+            self._others[name] = self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches)
         return self._others[name]

@@ -36,7 +36,7 @@ def _once(owner: _Owner, work_out: Callable[[_Owner], _Value]) -> _Value:
 
 
 def _size_doubt(shape: Shape) -> str:
-    if isinstance(shape, Mesh | PointCloud):
+    if isinstance(shape, (Mesh, PointCloud)):
         points = shape.vertices if isinstance(shape, Mesh) else shape.points
         if points.max() - points.min() < _HUGE or (size := max(np.ptp(points[:, i]) for i in range(3))) < _HUGE:
             return ""
@@ -64,7 +64,8 @@ def _pose_doubts(pose: Pose) -> list[str]:
 
 def _part_doubts(part: Obstacle | Marker) -> tuple[str, ...]:
     kind, size = ("obstacle", _once(part.shape, _size_doubt)) if isinstance(part, Obstacle) else ("marker", "")
-    return tuple([f"{kind} '{part.name}' {doubt}" for doubt in (size, *_pose_doubts(part.pose)) if doubt])
+    doubts = [size, *_pose_doubts(part.pose)] if size else _pose_doubts(part.pose)
+    return tuple([f"{kind} '{part.name}' {doubt}" for doubt in doubts]) if doubts else ()
 
 
 def _scene_doubts(scene: Scene) -> list[str]:
@@ -110,7 +111,7 @@ def _turning(kinematics: Kinematics, request: Request) -> Iterator[tuple[int, fl
 
 def _degree_doubts(kinematics: Kinematics, request: Request) -> Iterator[str]:
     limits = kinematics.limits
-    for j, start, goal in _turning(kinematics, request):
+    for j, start, goal in _turning(kinematics, request) if -math.inf in limits.lower.tolist() else ():
         if min(abs(goal), abs(goal - start)) > _TURN + 0.01 and limits.lower[j] == -limits.upper[j] == -math.inf:
             yield (
                 f"the goal of {goal:g} for the continuous joint '{kinematics.joint_names[j]}' looks like degrees; "

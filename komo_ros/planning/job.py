@@ -9,8 +9,9 @@ import numpy as np
 from komo_ros.collision.depth import PLAY
 from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.world import Contact, World
-from komo_ros.common import checks
+from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
+from komo_ros.common.chance import Chance
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.kinematics.kinematics import Kinematics, Limits
 from komo_ros.motion.spline import Start
@@ -40,14 +41,19 @@ class Job:
     start: Start
     limits: Limits  # scaled, and widened to hold the start
     watch: Watch
-    random: np.random.Generator
+    chance: Chance
 
     @functools.cached_property
     def bounds(self) -> Array:
-        """The least and greatest position, and the three rates to plan within, (5, n). `ramp_time` may lower the last."""
+        """The least and greatest position and the rates to plan within, (5, n). `ramp_time` may lower the jerk."""
         limits, ramp = self.limits, self.parameters.ramp_time
         jerk = np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
         return np.array([limits.lower, limits.upper, limits.velocity, limits.acceleration, jerk])
+
+    @property
+    def random(self) -> np.random.Generator:
+        """The request's generator."""
+        return self.chance.generator
 
     def tolerance_of(self, task: Task) -> float:
         """Return by how much, in the map's units, a constraint may be missed."""
@@ -63,7 +69,7 @@ class Job:
 
     def draw_seed(self) -> int:
         """Return a seed for a kernel's own generator."""
-        return int(self.random.integers(2**31))
+        return self.chance.draw_seed()
 
     def time_bound(self, ends: Array) -> Array:
         """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
@@ -87,6 +93,10 @@ def split_values(
     names = kinematics.joint_names
     if not isinstance(values, Mapping):
         return np.array(checks.vector(values, len(names), what)), {}
+    if tuple(values) == names and all(
+        type(value) is float and abs(value) <= sizes.MAGNITUDE for value in values.values()
+    ):
+        return np.array(list(values.values())), {}
     numbers = {name: checks.number(value, f"'{name}' in {what}") for name, value in values.items()}
     for name in [name for name in numbers if name not in names]:
         known = [joint.name for joint in kinematics.robot.joints]
@@ -98,11 +108,19 @@ def split_values(
     return planned, {name: value for name, value in numbers.items() if name in kinematics.skeleton.held}
 
 
+def is_within(limits: Limits, q: Array) -> bool:
+    """Return whether a configuration keeps the position limits."""
+    each = zip(limits.lower.tolist(), q.tolist(), limits.upper.tolist(), strict=True)
+    return all(lower <= value <= upper for lower, value, upper in each)
+
+
 def require_within(
     kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str, *, hard: bool = False
 ) -> None:
     """Name the joint that is furthest past its limits, if by more than `tolerance`. With `hard`, soft ones yield."""
     lower, upper = kinematics.limits.lower, kinematics.limits.upper
+    if is_within(kinematics.limits, q):
+        return
     excess = np.maximum(lower - q, q - upper)
     if hard and excess.max() > tolerance:
         spans = {joint.name: joint.hard_limits for joint in kinematics.robot.joints}
@@ -155,14 +173,13 @@ def make_job(world: World, position: Array, request: Request, parameters: Parame
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
     world = _ruled_world(world, position, parameters, watch)
-    # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
-    acceleration = np.maximum(own.acceleration * parameters.acceleration_scaling, np.abs(rates[1]))
-    overshoot = np.abs(rates[1]) * parameters.ramp_time
-    velocity = np.clip(np.abs(rates[0]) + overshoot, own.velocity * parameters.velocity_scaling, own.velocity)
-    limits = own._replace(
-        lower=np.minimum(own.lower, position),
-        upper=np.maximum(own.upper, position),
-        velocity=velocity,
-        acceleration=acceleration,
+    acceleration, velocity = (
+        own.acceleration * parameters.acceleration_scaling,
+        own.velocity * parameters.velocity_scaling,
     )
-    return Job(world, parameters, Start(position, *rates), limits, watch, np.random.default_rng(parameters.seed))
+    if rates[0] is not rest or rates[1] is not rest:
+        # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
+        acceleration = np.maximum(acceleration, np.abs(rates[1]))
+        velocity = np.clip(np.abs(rates[0]) + np.abs(rates[1]) * parameters.ramp_time, velocity, own.velocity)
+    limits = Limits(np.minimum(own.lower, position), np.maximum(own.upper, position), velocity, acceleration, *own[4:])
+    return Job(world, parameters, Start(position, *rates), limits, watch, Chance(parameters.seed))

@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +22,7 @@ from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnin
 from komo_ros.planning.job import Job
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
-from komo_ros.planning.request import Progress, Request, Result
+from komo_ros.planning.request import Progress, Request, Result, amended
 from komo_ros.planning.search import search
 from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
@@ -50,7 +49,7 @@ class Planner:
         )
         self.kinematics = Kinematics(robot, group)
         warm_up(robot, Planner)
-        self._groups = Groups(self.kinematics, skipped_pairs(robot))
+        self._groups = Groups(self.kinematics, skipped_pairs(robot), searches=True)
         if always := sorted(
             " and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"
         ):
@@ -181,5 +180,5 @@ class Planner:
         except Exception as error:
             result = self._groups.own.failure(error, watch)
         result = with_warnings(result, self.kinematics, request)
-        result = replace(result, warnings=(*result.warnings, *warnings)) if warnings else result
-        return replace(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())
+        result = amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
+        return amended(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())

@@ -12,6 +12,7 @@ from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.spline import FEWEST_STEPS, KNOT
 from komo_ros.motion.task import Task, is_constraint
+from komo_ros.motion.task_map import is_pointwise
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.pose_goal import PoseDestination
@@ -20,6 +21,7 @@ from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.task_check import TaskConstraint
 
 STEPS_WITH_TASKS = 40
+_LOOSE = 0.01
 
 
 class Problem(NamedTuple):
@@ -37,6 +39,19 @@ class Problem(NamedTuple):
     def free_end(self) -> bool:
         """Whether the optimizer moves the last configuration."""
         return self.end_tasks is not None
+
+
+def is_held_throughout(problem: Problem) -> bool:
+    """Return whether all that is asked of the way is constraints on each configuration, the same at all times."""
+    same = all(
+        is_constraint(t) and not t.order and tuple(t.window) == (0, 1) and is_pointwise(t.map) for t in problem.tasks
+    )
+    return same and bool(problem.tasks) and not problem.steps and all(map(is_constraint, problem.end_tasks or ()))
+
+
+def is_loosely_held(job: Job, problem: Problem) -> bool:
+    """Return whether such constraints are so wide, as for a cup that stays upright, that it is nearly a plain move."""
+    return is_held_throughout(problem) and min(map(job.tolerance_of, problem.tasks)) >= _LOOSE
 
 
 def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:

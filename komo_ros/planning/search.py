@@ -3,16 +3,15 @@
 import contextlib
 import functools
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.planning.goals.pose_goal import chosen
 from komo_ros.planning.job import Job
 from komo_ros.planning.outcome import Tally, no_solution, success
-from komo_ros.planning.problem import Problem
+from komo_ros.planning.problem import Problem, is_loosely_held
 from komo_ros.planning.refinement.optimize import Draft, Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, polish, refine
-from komo_ros.planning.request import Result
+from komo_ros.planning.request import Result, amended
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.seeds.stretches import posed_for
 from komo_ros.planning.shortcuts import require_enough_time, require_room_to_stop, stand_still
@@ -45,7 +44,7 @@ def find(job: Job, problem: Problem, initial: Trajectory | None, attempts: int |
     """As `search`, but with no more seeds than `attempts`."""
     result, solved = _search(job, problem, initial, attempts)
     if result.trajectory is not None:
-        result = replace(result, chosen=chosen(job, problem.goal, result.trajectory.positions[-1]))
+        result = amended(result, chosen=chosen(job, problem.goal, result.trajectory.positions[-1]))
     return Found(result, solved)
 
 
@@ -73,6 +72,8 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: in
             candidate = None
             if seed := seeds.seed(attempt, goals, ends):
                 posed = posed_for(job, problem, seed.spline, seed.straight)
+                if not attempt and is_loosely_held(job, posed) and problem.goal.end_tasks(job, False) is None:
+                    posed = posed._replace(end_tasks=None)  # the end stays put, as it does with no task
                 candidate = refine(job, posed, seed, functools.partial(run, posed))
             tally = tally.after(job, candidate)
             if candidate and tally.best is candidate:

@@ -55,6 +55,8 @@ def require_enough_time(job: Job, problem: Problem) -> None:
 
 def require_room_to_stop(job: Job) -> None:
     """Refuse a start that runs past a position limit however hard it brakes."""
+    if not job.start.moving:
+        return
     (position, velocity, _), limits = job.start, job.limits
     stop = position + velocity * np.abs(velocity) / (2 * limits.acceleration)
     excess = np.maximum(limits.lower - stop, stop - limits.upper)

@@ -1,82 +1,92 @@
-"""Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts."""
+"""Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts.
 
+Numba compiles on one core. So if there is anything to compile, a second process takes half of the exercises.
+"""
+
+import contextlib
+import gc
 import os
+import subprocess
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
-
-from komo_ros.collision.geometry.cover import cover_of
 from komo_ros.collision.geometry.exact import build_ahead
-from komo_ros.collision.geometry.preparation import no_pause, prepared
-from komo_ros.collision.scene import Obstacle, Scene
-from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
-from komo_ros.description.pose import Pose
-from komo_ros.description.shapes import Mesh, PointCloud, Sphere
-from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
-from komo_ros.planning.request import Request
+from komo_ros.collision.geometry.preparation import prepared
+from komo_ros.common.jit import NOTICE
+from komo_ros.common.kernel_cache import PACKAGE_PARENT, cache_home
+from komo_ros.description.model import Robot
+from komo_ros.description.shapes import Mesh
+from komo_ros.planning import exercises
+
+MakePlanner = Callable[[Robot], Any]
 
 _LOCK = threading.RLock()
 _begun = False
+_HELPER = "from komo_ros.planning import planner, warm_up; warm_up.help_out(planner.Planner)"
 
 
-def _slider() -> Robot:
-    """Return a ball that slides in a plane."""
-    limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0}
-    x, y, _ = np.eye(3)
-    ball = Link("ball", (Collision(Sphere(0.05), np.eye(4)),), Inertia(1.0, np.zeros(3), np.eye(3)))
-    joints = (
-        Joint("x", "prismatic", "floor", "rail", np.eye(4), x, **limits),
-        Joint("y", "prismatic", "rail", "ball", np.eye(4), y, **limits),
-    )
-    return Robot("slider", (Link("floor"), Link("rail"), ball), joints, disabled_pairs=frozenset())
+def help_out(make_planner: MakePlanner) -> None:
+    """Do the second process's exercises."""
+    global _begun
+    _begun = NOTICE.given = True
+    gc.disable()
+    exercises.second_half(make_planner)
 
 
-def _exercise(planner: Any) -> None:
-    corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-    block = Obstacle("block", Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]])))
-    cloud = Obstacle("cloud", PointCloud(np.random.default_rng(0).normal(0, 1e-4, (200, 3))), Pose((0, 0, 1)))
-    scene = Scene([block, cloud])
-    parameters = {"deadline": 3600, "method": "anytime"}
-    result = planner.plan(
-        Request([-0.7, 0.0], PoseGoal("ball", Pose((0.7, 0, 0)), align_axes=0), scene=scene, parameters=parameters)
-    )
-    if not result.success:
-        raise RuntimeError(f"the planner does not work on this machine: {result.message}")
-    planner.check_state([0.0, 0.0], scene)
-    stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
-    planner.plan(
-        Request([0.0, 0.0], JointGoal([0.5, 0.0]), scene=stop, parameters={"deadline": 3600, "escape_depth": 0.002})
-    )
-    world = planner.world(scene)
-    for pair in range(len(world.layout.pairs)):
-        world.touches(pair)
-        world.fcl_objects_to(pair, np.zeros(2))
-    planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
-    planner.kinematics.center_of_mass([0, 0])
-    planner.kinematics.jacobian_derivatives("ball", [0, 0])
+@contextlib.contextmanager
+def _with_helper() -> Iterator[None]:
+    """Start the second process at the first compilation, and wait for it. Whatever it fails to do is done here."""
+    helpers: list[subprocess.Popen[bytes]] = []
+
+    def start() -> None:
+        path = os.pathsep.join([str(PACKAGE_PARENT), *filter(None, sys.path)])
+        variables = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(cache_home())}
+        with contextlib.suppress(OSError):
+            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            helpers.append(subprocess.Popen([sys.executable, "-c", _HELPER], env=variables, **quiet))
+
+    if len(os.sched_getaffinity(0)) > 1 and os.path.basename(sys.executable).startswith("python"):
+        NOTICE.listeners.append(start)
+    try:
+        yield
+        for helper in helpers:
+            helper.wait()
+    finally:
+        NOTICE.listeners.clear()
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
 
 
-def _compile_kernels(make_planner: Callable[[Robot], Any]) -> None:
-    """Plan one small motion that passes through all kernels. Only the first call in a process does anything."""
+def _exercise(make_planner: MakePlanner) -> None:
+    with _with_helper():
+        exercises.first_half(make_planner)
+    exercises.second_half(make_planner)
+
+
+def _compile_kernels(make_planner: MakePlanner) -> None:
+    """Pass through all kernels. Only the first call in a process does anything."""
     global _begun
     with _LOCK:
         if _begun:
             return
-        _begun = True
-        _exercise(make_planner(_slider()))
+        _begun, collecting = True, gc.isenabled()
+        gc.disable()  # the compiler's objects last, and walking them again and again takes a tenth of its time
+        try:
+            _exercise(make_planner)
+        finally:
+            if collecting:
+                gc.enable()
 
 
-def warm_up(robot: Robot, make_planner: Callable[[Robot], Any]) -> None:
-    """Do both at once, since most work on meshes is outside the interpreter's lock."""
+def warm_up(robot: Robot, make_planner: MakePlanner) -> None:
+    """Have the kernels, and then the robot's meshes on several cores, since most of that work needs no interpreter."""
+    _compile_kernels(make_planner)
     meshes = {part.shape for link in robot.links for part in link.collisions if isinstance(part.shape, Mesh)}
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-        trees = threads.map(prepared, sorted(meshes, key=lambda mesh: -len(mesh.faces)))
-        _compile_kernels(make_planner)
-        list(trees)
+        list(threads.map(prepared, sorted(meshes, key=lambda mesh: -len(mesh.faces))))
     for mesh in meshes:
         build_ahead(mesh)
-    for shape in {part.shape for link in robot.links for part in link.collisions}:
-        cover_of(shape, no_pause)

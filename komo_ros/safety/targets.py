@@ -13,10 +13,9 @@ SINGLE_AXES = {1: 0, 2: 1, 4: 2}  # any two aligned axes align the third
 
 def pose_errors(T_a: Array, T_b: Array, axes: int) -> tuple[Array, Array]:
     """Return the metres between poses (..., 4, 4), and the radians between their `axes`."""
-    chords = np.linalg.norm(T_a[..., :3, :] - T_b[..., :3, :], axis=-2)
-    single = SINGLE_AXES.get(axes)
-    chord = np.linalg.norm(chords[..., :3], axis=-1) / np.sqrt(2) if single is None else chords[..., single]
-    return chords[..., 3], 2 * np.arcsin(np.minimum(chord / 2, 1.0)) * bool(axes)
+    squares, single = np.square(T_a[..., :3, :] - T_b[..., :3, :]).sum(axis=-2), SINGLE_AXES.get(axes)
+    chord = np.sqrt(squares[..., :3].sum(axis=-1) / 2 if single is None else squares[..., single])
+    return np.sqrt(squares[..., 3]), 2 * np.arcsin(np.minimum(chord / 2, 1.0)) * bool(axes)
 
 
 class JointTarget(NamedTuple):
@@ -26,8 +25,7 @@ class JointTarget(NamedTuple):
 
     def fault(self, world: World, q: Array) -> str:
         """Return which joint misses it most, or nothing."""
-        miss = np.abs(q - self.q)
-        if miss.max() <= POSITION_ROUNDING:
+        if q.tolist() == self.q.tolist() or (miss := np.abs(q - self.q)).max() <= POSITION_ROUNDING:
             return ""
         return f"'{world.joint_names[miss.argmax()]}' ends {miss.max():.3g} from the goal"
 
@@ -69,6 +67,8 @@ class PoseChoices(NamedTuple):
 
     def nearest(self, world: World, q: Array) -> int:
         """Return the one that a configuration misses by the least share of the tolerances."""
+        if len(self.poses) == 1:
+            return 0
         metres, radians = pose_errors(world.transform(self.frame, q), self.poses, self.axes)
         return int(np.maximum(metres / self.position_tolerance, radians / self.orientation_tolerance).argmin())
 

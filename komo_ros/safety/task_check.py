@@ -59,11 +59,11 @@ class _Misses:
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
         (begin, end), knots = scheduled.span, scheduled.steps + 1.0
         points = np.arange(len(trajectory.times)) * scheduled.count / (len(trajectory.times) - 1)
-        inner = np.union1d(points, knots)
+        inner = points if len(points) == scheduled.count + 1 else np.union1d(points, knots)
         marks = np.concatenate([[begin], inner[(begin < inner) & (inner < end)], [end]])
         spans = np.column_stack([marks[:-1], marks[1:]])
-        if np.diff(np.hstack([np.sign(precisions), targets]), axis=0).any():  # a step asks more than its two sides
-            spans = np.vstack([spans, np.column_stack([knots, knots])])
+        if (np.sign(precisions) != np.sign(precisions[0])).any() or (targets != targets[0]).any():
+            spans = np.vstack([spans, np.column_stack([knots, knots])])  # a step asks more than its two sides
         places, band = spans.mean(axis=1), Band(scheduled, size)
         self._pieces, self._targets = points[1:-1].searchsorted(places, "right"), band.target(places)
         self._low, self._high = band.bounds(places[:, None], np.arange(size))

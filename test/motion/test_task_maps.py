@@ -76,7 +76,9 @@ def test_jacobians_equal_finite_differences(world, name, order):
 @pytest.mark.parametrize("name", MAPS)
 def test_jacobians_on_a_spline_with_a_moving_start_and_a_free_end_and_duration(world, name, order):
     guess = Spline(Start(LEFT, np.full(7, 0.1), np.full(7, -0.2)), PATH, 0.2)
-    problem = SplineProblem(world, [Task(MAPS[name], order=order)], guess, free_end=True, free_duration=True)
+    problem = SplineProblem(
+        SplineTerms(world, [Task(MAPS[name], order=order)], guess), free_end=True, free_duration=True
+    )
     assert len(problem.k_order.evaluate(problem.initial).values)
     assert jacobian_error(problem.k_order, problem.initial) < 1e-5
 

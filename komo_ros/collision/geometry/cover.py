@@ -88,8 +88,9 @@ def _of_tree(tree: HullTree, rounding: float) -> bytes:
     places = np.vstack([root["box"][3] + (_PLACES * root["half"]) @ root["box"][:3], judged[:: len(judged) // 40 + 1]])
     cores = depths(tree.pool, tree.walls, places)
     in_hull = np.einsum("pk,dk->pd", judged, _DIRECTIONS).max(axis=0) - np.einsum("pk,dk->pd", places, _DIRECTIONS)
-    deep = cores if len(tree.walls) else np.minimum(-cores, in_hull.min(axis=1))
-    places, deep, cores = (part[deep > -1e-6] for part in (places, deep, cores))
+    deep = cores if len(tree.walls) else np.minimum(np.abs(cores), in_hull.min(axis=1))
+    usable = (deep > 0) | (np.arange(len(places)) >= len(_PLACES))  # those on the surface serve a thin shape
+    places, deep, cores = places[usable], np.maximum(deep[usable], 0.0), cores[usable]
     badness, chosen = np.maximum(_distances(places, judged) - deep[:, None], 0.0) ** 4, list[int]()
     worst = np.full(len(judged), np.inf)
     while len(chosen) < _MOST_BALLS and worst.max() > (2 * _TIGHT) ** 4:

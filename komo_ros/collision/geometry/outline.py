@@ -29,7 +29,7 @@ def _core(shape: Shape) -> bytes:
         return _CORE.pack(BOX, shape.size[0] / 2, shape.size[1] / 2, shape.size[2] / 2, 0, 0, 0, 0)
     if isinstance(shape, Cylinder):
         return _CORE.pack(CYLINDER, shape.radius, shape.radius, shape.height / 2, 0, 0, 0, 0)
-    if isinstance(shape, Sphere | Capsule):
+    if isinstance(shape, (Sphere, Capsule)):
         return _CORE.pack(BOX, 0, 0, shape.height / 2 if isinstance(shape, Capsule) else 0, shape.radius, 0, 0, 0)
     if shape not in _BOUNDS:
         points, rounding = (shape.vertices, 0.0) if isinstance(shape, Mesh) else (shape.points, shape.radius)

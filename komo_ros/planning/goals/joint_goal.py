@@ -8,7 +8,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.planning.goal_kinds import JointValues
 from komo_ros.planning.goals.destination import Ends, KnownEnds
-from komo_ros.planning.job import Job, require_free, require_within, split_values
+from komo_ros.planning.job import Job, is_within, require_free, require_within, split_values
 from komo_ros.safety.targets import JointTarget
 
 _ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it
@@ -28,7 +28,7 @@ class JointDestination:
         return KnownEnds(self.target.q[None])
 
     def is_reached(self, job: Job) -> bool:
-        return np.array_equal(self.target.q, job.start.position)
+        return self.target.q.tolist() == job.start.position.tolist()
 
     def least_time(self, job: Job) -> float:
         return float(job.time_bound(self.target.q))
@@ -59,21 +59,20 @@ def joint_destination(job: Job, values: JointValues) -> JointDestination:
     for name, value in held.items():
         if abs(value - world.skeleton.held[name]) > _ROUNDING:
             raise InvalidInput(f"the goal moves '{name}', which is not in the planned group")
-    for joint in world.robot.joints:
+    for joint in world.robot.joints if isinstance(values, dict) and tuple(values) != world.joint_names else ():
         if isinstance(values, dict) and joint.mimic and joint.name in values and joint.mimic.source not in values:
             raise InvalidInput(
                 f"the goal moves '{joint.name}', which mimics '{joint.mimic.source}'; give that joint instead"
             )
-    turns = world.skeleton.periodic & np.isinf(world.limits.lower) & np.isinf(world.limits.upper)
-    goal = goal - turns * 2 * np.pi * np.round((goal - start) / (2 * np.pi))
-    moved = goal != start
-    require_within(
-        world.kinematics,
-        np.where(moved, goal, np.clip(goal, world.limits.lower, world.limits.upper)),
-        _ROUNDING,
-        Status.GOAL_OUT_OF_LIMITS,
-        "the goal",
-    )
-    goal = np.where(moved, np.clip(goal, world.limits.lower, world.limits.upper), start)
+    limits = world.limits
+    if -np.inf in limits.lower.tolist():
+        turns = world.skeleton.periodic & np.isinf(limits.lower) & np.isinf(limits.upper)
+        goal = goal - turns * 2 * np.pi * np.round((goal - start) / (2 * np.pi))
+    if not is_within(limits, goal):
+        moved, clipped = goal != start, np.clip(goal, limits.lower, limits.upper)
+        require_within(
+            world.kinematics, np.where(moved, goal, clipped), _ROUNDING, Status.GOAL_OUT_OF_LIMITS, "the goal"
+        )
+        goal = np.where(moved, clipped, start)
     require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal", job.watch)
     return JointDestination(JointTarget(goal))

@@ -1,11 +1,13 @@
 """What a pose goal asks of the way there, as tasks."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.rotations import axes_around, rotation_vector
 from komo_ros.kinematics.engine import FrameStates, KinematicEngine
+from komo_ros.kinematics.gauges import QUATERNION, Form
+from komo_ros.motion.forms import ENTRIES, FORMS, axis_table
 from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
 from komo_ros.optim.problem import Mode
@@ -15,6 +17,7 @@ from komo_ros.planning.job import Job
 from komo_ros.safety.targets import SINGLE_AXES, PoseChoices, PoseTarget, pose_errors
 
 _ALIKE = 0.02  # share of the tolerance within which two orientations count as one
+_DIAGONAL = axes_around(np.ones(3) / np.sqrt(3))
 
 
 def _straight_line(target: PoseTarget, here: Array) -> Task:
@@ -27,9 +30,8 @@ def _straight_line(target: PoseTarget, here: Array) -> Task:
 
 def _onto_diagonal(offset: Array) -> Array:
     """Return a rotation that takes a vector to the direction (1, 1, 1)."""
-    if np.linalg.norm(offset) < 1e-9:
-        return np.eye(3)
-    return np.asarray(Rotation.align_vectors([np.ones(3)], [offset / np.linalg.norm(offset)])[0].as_matrix())
+    length = np.linalg.norm(offset)
+    return np.eye(3) if length < 1e-9 else np.asarray(_DIAGONAL.T @ axes_around(offset / length))
 
 
 class _Turned:
@@ -53,6 +55,10 @@ class _TurnedOrientation(_Turned, Orientation):
     pass
 
 
+FORMS[_TurnedAxis] = lambda each: Form(each.frame, None, axis_table(each.axis), each.before)
+FORMS[_TurnedOrientation] = lambda each: Form(each.frame, None, ENTRIES[QUATERNION], each.before, each.after)
+
+
 def _keep_orientation(target: PoseTarget, start: Array) -> Task:
     """A tolerance holds for each entry, so it allows a cube within the ball that the angle allows.
 
@@ -66,7 +72,7 @@ def _keep_orientation(target: PoseTarget, start: Array) -> Task:
         value, tolerance = held.before @ kept[:, axis], 2 * np.sin(angle / 2) / np.sqrt(3)
     else:
         held = _TurnedOrientation(target.frame)
-        held.before = _onto_diagonal(Rotation.from_matrix(start @ kept.T).as_rotvec())
+        held.before = _onto_diagonal(rotation_vector(start @ kept.T))
         held.after = (held.before @ kept).T
         value, tolerance = np.array([0.0, 0.0, 0.0, 1.0]), np.sin(angle / 2) / np.sqrt(3)
     entries = np.arange(len(value)) < 3  # a quaternion's scalar follows from the rest

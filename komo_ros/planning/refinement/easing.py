@@ -12,7 +12,7 @@ import numpy as np
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.kinematics.gauges import Form
-from komo_ros.motion.forms import FORMS, form_of
+from komo_ros.motion.forms import FORMS, form_of, reader_of
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
 from komo_ros.motion.task_map import TaskMap, is_pointwise, quaternion_in, values_of
@@ -39,11 +39,15 @@ class _Signed(TaskMap):
         table[:, -2:].sort()  # a dead zone's two ends change places with the sign
         return form._replace(table=table, near=form.near if at is None else self._target[at : at + 4])
 
+    def of(self, values: Array) -> Array:
+        """Return this map's values, given the other's."""
+        return self._signs * (nearest_signs(self._map, values, self._target) * values)[:, self._entries]
+
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         values, jacobian = values_of(self._map, engine, q)
         flips = nearest_signs(self._map, values, self._target)
         rates = (flips[:, :, None] * jacobian)[:, self._entries]
-        return self._signs * (flips * values)[:, self._entries], self._signs[:, None] * rates
+        return self.of(values), self._signs[:, None] * rates
 
 
 FORMS[_Signed] = _Signed.form
@@ -56,10 +60,11 @@ def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool)
         return None
     steps, tolerance = len(guess.controls), job.tolerance_of(task)
     ends, scheduled = np.array([job.start.position, guess.controls[-1]]), ScheduledTask(task, steps)
-    size = values_of(task.map, job.world, ends)[0].shape[1]
+    values = reader_of(task.map, job.world)(ends)[0]
+    size = values.shape[1]
     precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
-    moves = np.diff(targets, axis=0).any()
-    if np.diff(np.sign(precisions), axis=0).any() or (moves and quaternion_in(task.map) is not None):
+    moves = (targets != targets[0]).any()
+    if (np.sign(precisions) != np.sign(precisions[0])).any() or (moves and quaternion_in(task.map) is not None):
         return None
     entries = np.flatnonzero(precisions[0])
     signs, inner = np.sign(precisions[0, entries]), -inset
@@ -67,7 +72,7 @@ def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool)
         entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), _INNER / (1 + inset)
     signed = _Signed(task.map, targets[0], entries, signs)
     centres = signs * targets[np.clip(np.arange(steps) - scheduled.steps[0], 0, len(targets) - 1)][:, entries]
-    misses = np.where(covered[:, None], (values_of(signed, job.world, ends)[0] - centres[[0, -1]]) / tolerance, -np.inf)
+    misses = np.where(covered[:, None], (signed.of(values) - centres[[0, -1]]) / tolerance, -np.inf)
     misses[misses.max(axis=1, initial=0) > 1] = -np.inf  # an end that the optimizer has yet to move
     if misses.max(initial=-np.inf) <= (_INNER if moves else min(inner, 0) + _NEGLIGIBLE):
         return None

@@ -20,7 +20,7 @@ _KEPT = 0.9  # share of its distance at an end that a pair is asked to keep ther
 _TAPER_STEPS = 4
 _STRICTNESS = 30.0
 _LINK_LOOKAHEAD = 0.005  # metres
-_PRECISION = 1e-4
+_PRECISION = 5e-4
 
 # The margins at the two ends, which are negative where the pair rests, and between them. The optimizer sees the pair
 # as `further` apart than it is.
@@ -49,7 +49,7 @@ def _tapers(layout: Layout, ends: tuple[Array, Array], margin: float, tolerance:
         if not layout.bodies[pair.b].in_scene:
             # Two links that are near at an end may be so at all times, so their margin does not grow back.
             taper.widest = margin / 2 if pair.give > 0.0 else min(taper.first, taper.last, margin / 2)
-            # Many links are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
+            # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
             taper.further = margin + LOOKAHEAD - max(taper.widest, 0.0) - _LINK_LOOKAHEAD
         seen[i] = pair
         seen[i].padding -= taper.further
@@ -78,7 +78,7 @@ class Lookout:
         ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
         self._layout = layout._replace(pairs=np.empty_like(layout.pairs))
         self.margins = Margins(_tapers(layout, ends, margin, tolerance, self._layout.pairs), margin, leaving, arriving)
-        self._query = Query(-np.inf, margin + LOOKAHEAD, tolerance, _PRECISION, True)
+        self._query = Query(-np.inf, margin + LOOKAHEAD, tolerance, min(_PRECISION, 0.2 * tolerance + 1e-4), True)
         self._marks, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
 
     def near(self, points: Array) -> NearPairs:

@@ -27,6 +27,8 @@ _NAMES = (
 _ROUGHNESS, _LIMITS, _DURATION, _COLLISIONS = 0, 2, 6, 7  # where in the names each kind begins
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
 _STENCILS = np.array([np.pad(difference_weights(order), (0, 3 - order)) for order in range(4)])[:, :, None].copy()
+# A limit has a row only this near: in radians, then as shares of the rates. The next step corrects one that goes past.
+_REACHES = np.array([MOST_STEP, 0.8, 1.5, 0.8])
 _NO_MARGINS = Margins(np.zeros(0, TAPER), 0.0, 0, 0)
 
 
@@ -40,6 +42,7 @@ class Weights(NamedTuple):
     duration: float
     collision: float
     collision_mode: int
+    reaches: Array = _REACHES
 
 
 class _Curve(NamedTuple):
@@ -70,7 +73,7 @@ def _put_limits(out: Linear, places: Places, key: int, curve: _Curve, weights: W
             bound = weights.bounds[order + 1, joint] if order else sign * weights.bounds[1 - (entry & 1), joint]
             factor = sign / (bound * unit) if order else sign
             value = factor * _difference(curve.points, step, order, joint) - (allowed if order else bound)
-            if bound == np.inf or (order == 0 and value < -MOST_STEP) or (order == 1 and value < -1.2 * allowed):
+            if bound == np.inf or value < -weights.reaches[order] * allowed:
                 continue
             if out.border.shape[1]:
                 out.border[out.filled[0], places.shared] = -precision * order * allowed / curve.stretch

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from komo_ros.motion.spline import Spline
 from komo_ros.optim.records import Iteration, SolverOptions
 from komo_ros.planning.job import SLACK, Job
-from komo_ros.planning.problem import Problem
+from komo_ros.planning.problem import Problem, is_held_throughout
 from komo_ros.planning.refinement.formulation import Effort
 from komo_ros.planning.refinement.optimize import Draft, Round
 from komo_ros.planning.refinement.own_terms import MOST_STEP
@@ -36,6 +36,8 @@ ROUGH = SolverOptions(
 _THOROUGH = replace(
     ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
 )
+# So does one under constraints that hold unchanged throughout, but those must be met in the end.
+_HELD = replace(ROUGH, max_evaluations=60, step_passes=12, max_penalty=1e8)
 
 
 class Candidate(NamedTuple):
@@ -50,8 +52,9 @@ Run = Callable[[Round], Candidate]
 
 def options_for(job: Job, problem: Problem) -> SolverOptions:
     """Return how hard the optimizer tries."""
-    rough = problem.can_retime and not problem.tasks and not problem.free_end and job.parameters.method != "barrier"
-    options = ROUGH if rough else _THOROUGH
+    plain = problem.can_retime and job.parameters.method != "barrier"
+    rough = plain and not problem.tasks and not problem.free_end
+    options = ROUGH if rough else _HELD if is_held_throughout(problem) and plain else _THOROUGH
     return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
 
 

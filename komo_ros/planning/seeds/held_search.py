@@ -30,7 +30,7 @@ class _Walker(NamedTuple):
 
 @shared_kernel
 def _walk(layout: Layout, walker: _Walker, start: Array, end: Array, most: float) -> tuple[int, bool]:
-    """Go towards `end` for at most this length, while that gets nearer. Return the count of steps, and if it arrived."""
+    """Go towards `end` for at most this length, while that gets nearer. Return its steps, and whether it arrived."""
     (probe, held, room, steps), here, left = walker, start, apart(start, end)
     for count in range(len(steps)):
         q, arrives = steps[count], left <= probe.stride

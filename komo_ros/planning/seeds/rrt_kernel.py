@@ -104,7 +104,7 @@ def _shorten_to(way: Array, length: float) -> None:
 def propose(
     grower: Grower, space: Space, stride: float, marks: Array, way: Array, room: tuple[Array, Banded]
 ) -> tuple[int, int]:
-    """Return a tree, mostly the smaller, and a node of it. Write to the start of `marks` a state to go to from there."""
+    """Return a tree, mostly the smaller, and a node of it. Begin `marks` with a state to go to from there."""
     (layout, forest, dice), box, n = grower, space.box, len(way)
     tree = int(forest.sizes[1] < forest.sizes[0]) ^ int(uniform(dice) < _LARGER_TREE)
     for j in range(n):

@@ -12,7 +12,7 @@ from komo_ros.motion.spline import Spline
 from komo_ros.planning.goals.destination import Ends
 from komo_ros.planning.goals.inverse import FINEST
 from komo_ros.planning.job import Job
-from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem
+from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem, is_loosely_held
 from komo_ros.planning.seeds.constrained import constrained_path
 from komo_ros.planning.seeds.paths import free_path, share_free
 from komo_ros.planning.seeds.stretches import Stretches
@@ -29,6 +29,7 @@ _PROBES = (
     Probe(2e-5, 0.0, 0.04),
 )
 _MOST_FIRST_STEPS = 64
+_LOOSE_STEPS = 24
 
 
 class Seed(NamedTuple):
@@ -45,6 +46,8 @@ class Seeds:
     def __init__(self, job: Job, problem: Problem, initial: Trajectory | None) -> None:
         self._job, self._initial, self._target = job, initial, problem.goal.target
         self._steps = problem.steps or (STEPS_WITH_TASKS if problem.tasks else 0)
+        if is_loosely_held(job, problem):
+            self._steps = _LOOSE_STEPS
         if self._steps > _MOST_FIRST_STEPS and not problem.tasks:
             self._steps = 0  # a solution with few steps comes first
         self._waypoints = Waypoints(job, problem.tasks, self._steps) if problem.tasks else None

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.chance import Chance
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.joint_goal import JointDestination
@@ -147,7 +148,7 @@ class Stops:
         script, breadth, so_far = self._script, self._breadth, before.seconds if before else 0.0
         job, goal = script.posed(leg, before.stand if before else script.first)
         if breadth.number:
-            job = replace(job, random=np.random.default_rng([job.parameters.seed, breadth.number]))
+            job = replace(job, chance=Chance(job.parameters.seed, breadth.number))
         stop, start = functools.partial(Stop, script, leg, before, job), job.start.position
         if isinstance(goal, JointDestination):
             require_enough_time(job, make_problem(job, goal, ()))

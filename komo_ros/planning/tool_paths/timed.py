@@ -16,7 +16,7 @@ from komo_ros.planning.refinement.formulation import Effort, formulate
 from komo_ros.planning.refinement.optimize import Draft, Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, options_for
 from komo_ros.planning.seeds.stretches import posed_for
-from komo_ros.planning.timing import at_task_pace, first_spline, tidied
+from komo_ros.planning.timing import at_task_pace, first_spline, longest_and_whole, tidied
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks
 from komo_ros.planning.tool_paths.pace import paced
 from komo_ros.planning.tool_paths.trouble import Trouble, collision
@@ -25,6 +25,7 @@ from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
 _POLISH = 8  # evaluations
+_STRIDE, _FEWEST = 0.1, 20  # radians of a step, and steps
 _USUAL = 1.3  # times the duration of the seed
 _COARSE, _EFFORT = Effort(1, 0.02, 1.0), Effort(1, 0.002, 1.0)
 
@@ -46,7 +47,8 @@ def _judged(job: Job, problem: Problem, draft: Draft) -> Candidate:
 
 def at_once(job: Job, problem: Problem, course: Course, walked: Postures) -> Candidate | None:
     """Optimize straight from a walk, where the tasks alone hold the path. Return None unless that is soon valid."""
-    seed = at_task_pace(job, first_spline(job, [(walked.states, STEPS_WITH_TASKS)]), problem.tasks)
+    steps = min(max(math.ceil(longest_and_whole(walked.states)[1] / _STRIDE), _FEWEST), STEPS_WITH_TASKS)
+    seed = at_task_pace(job, first_spline(job, [(walked.states, steps)]), problem.tasks)
     if course.rank < len(job.start.position):
         problem = problem._replace(end_tasks=())
     problem = posed_for(job, problem, seed, (0, 0))

@@ -1,0 +1,96 @@
+"""Where two links that one or two joints connect are clear of each other, measured once for the robot.
+
+Such links are often built a centimetre or two apart, too near for their balls to part them. A chart is a sample, not a
+proof, so it only spares a search and the optimizer the hulls. The validator never reads it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.collision.distance import Query, pair_distance
+from komo_ros.collision.layout import CELLS, CHART, Layout
+from komo_ros.common.arrays import Array, Record, Records
+from komo_ros.common.jit import inline_kernel, lean_kernel
+from komo_ros.common.lanes import item
+from komo_ros.common.tracing import LANES
+from komo_ros.kinematics.chain import place_carriers
+from komo_ros.kinematics.kinematics import Kinematics
+
+_NEAR, _FINE = 0.03, 1e-3  # metres: the most that is measured, and how exactly
+_SAMPLES, _NEAR_SHARE = 12, 0.4  # a pair gets a chart if it is near in this share of samples
+_MOST_WORK = 1_500_000  # for all charts of a robot
+
+
+@inline_kernel
+def _cell(chart: Record, axis: int, value: float) -> int:
+    place = (value - chart.low[axis]) * chart.scale[axis]
+    place = place - CELLS * np.floor(place / CELLS) if chart.wraps[axis] else place
+    return int(place) if 0.0 <= place < CELLS else CELLS
+
+
+@inline_kernel
+def uncleared(chart: Record, states: Array, reach: float) -> int:
+    """Return the lanes in which a pair may come within `reach`, on the sweeps between `states` (n, LANES)."""
+    bits = 0
+    for lane in range(LANES):
+        i, j = _cell(chart, 0, states[chart.joints[0], lane]), _cell(chart, 1, states[chart.joints[1], lane])
+        bits |= (item(chart.gaps, (i, j)) <= reach) << lane
+    return bits | bits >> 1
+
+
+@lean_kernel
+def _measure(layout: Layout, index: int, states: Array, distances: Array) -> None:
+    for s in range(len(states)):
+        place_carriers(layout.carriers, states[s], layout.poses[0])
+        distances[s] = pair_distance(layout, index, Query(0.0, _NEAR, _FINE, _FINE, np.bool_(False)))[0]  # type: ignore[arg-type]
+
+
+def _joints_between(carriers: list[tuple[int, int]], a: int, b: int) -> set[int]:
+    joints = set()
+    while a != b:
+        a, b = max(a, b), min(a, b)
+        joints.add(carriers[a][1])
+        a = carriers[a][0]
+    return joints
+
+
+def _chart(layout: Layout, index: int, joints: list[int], spans: Array, wraps: Array) -> Record:
+    """Each cell holds the least distance at the corners of the cells around it, which covers a sweep's ends too."""
+    chart, (low, high) = np.zeros((), CHART), spans[:, [joints[0], joints[-1]]]
+    chart["joints"], chart["wraps"] = (joints[0], joints[-1]), wraps[[joints[0], joints[-1]]]
+    chart["low"], chart["scale"] = low, CELLS / (high - low)
+    marks = np.meshgrid(*(np.linspace(low[k], high[k], CELLS + 1) for k in range(len(joints))), indexing="ij")
+    states = np.zeros((marks[0].size, spans.shape[1]))
+    states[:, joints] = np.reshape(marks, (len(joints), -1)).T
+    _measure(layout, index, states, gaps := np.empty(len(states)))
+    gaps = np.broadcast_to(gaps.reshape(CELLS + 1, -1), (CELLS + 1, CELLS + 1))
+    for axis in range(2):
+        around = np.arange(CELLS)[:, None] + np.arange(-1, 3)
+        around = around % CELLS if chart["wraps"][axis] else around.clip(0, CELLS)
+        gaps = gaps.take(around, axis).min(axis=axis + 1)
+    chart["gaps"], chart["gaps"][:CELLS, :CELLS] = -np.inf, gaps  # the last row and column are all that lies outside
+    return chart
+
+
+def make_charts(kinematics: Kinematics, layout: Layout) -> tuple[Records, NDArray[np.int32]]:
+    """Chart the pairs that are mostly near, given the layout of the robot alone. Joints that are held get none."""
+    lower, upper = kinematics.limits[:2]
+    wraps = kinematics.skeleton.periodic & (upper - lower > 2 * np.pi)
+    spans = np.where(wraps, [[-np.pi], [np.pi]], [lower - 1e-3, upper + 1e-3])
+    samples = np.random.default_rng(0).uniform(*np.clip(spans, -10, 10), (_SAMPLES, len(lower)))
+    carriers, bodies, charts = layout.carriers[["parent", "variable"]].tolist(), layout.bodies, []
+    numbers, distances = np.full((len(bodies), len(bodies)), -1, np.int32), np.empty(_SAMPLES)
+    ends = bodies["carrier"][layout.pairs["a"]].tolist(), bodies["carrier"][layout.pairs["b"]].tolist()
+    for index, (a, b) in enumerate(zip(*ends, strict=True)):
+        joints = sorted(_joints_between(carriers, a, b))
+        if (
+            0 < len(joints) <= 2
+            and joints[0] >= 0
+            and np.isfinite(spans[:, joints]).all()
+            and layout.work[0] < _MOST_WORK
+        ):
+            _measure(layout, index, samples, distances)
+            if (distances < _NEAR).mean() >= _NEAR_SHARE:
+                numbers[layout.pairs["a"][index], layout.pairs["b"][index]] = len(charts)
+                charts.append(_chart(layout, index, joints, spans, wraps).tobytes())
+    return np.frombuffer(bytearray().join(charts), CHART), numbers
