@@ -77,8 +77,8 @@ def make_charts(kinematics: Kinematics, layout: Layout) -> tuple[Records, NDArra
     lower, upper = kinematics.limits[:2]
     wraps = kinematics.skeleton.periodic & (upper - lower > 2 * np.pi)
     spans = np.where(wraps, [[-np.pi], [np.pi]], [lower - 1e-3, upper + 1e-3])
-    samples = np.random.default_rng(0).uniform(*np.clip(spans, -10, 10), (_SAMPLES, len(lower)))
-    carriers, bodies, charts = layout.carriers[["parent", "variable"]].tolist(), layout.bodies, []
+    samples = np.random.default_rng(0).uniform(spans[0].clip(-10, 10), spans[1].clip(-10, 10), (_SAMPLES, len(lower)))
+    carriers, bodies, charts = layout.carriers[["parent", "variable"]].tolist(), layout.bodies, list[bytes]()
     numbers, distances = np.full((len(bodies), len(bodies)), -1, np.int32), np.empty(_SAMPLES)
     ends = bodies["carrier"][layout.pairs["a"]].tolist(), bodies["carrier"][layout.pairs["b"]].tolist()
     for index, (a, b) in enumerate(zip(*ends, strict=True)):

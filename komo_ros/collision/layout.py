@@ -1,13 +1,13 @@
 """The arrays that collision kernels read: bodies, the pairs to check, and batches of pairs for the broad phase."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.box_tree import MOST_DEPTH
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
-from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.arrays import Array, IntArray, LaneArray, Records
 from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.lanes import set_item
 from komo_ros.common.tracing import LANES
@@ -83,9 +83,9 @@ class Layout(NamedTuple):
     work: IntArray  # a count of convex queries, by which searches pace themselves; the batch that last blocked one
     proxies: Proxies
     state: Array
-    lane_states: NDArray[np.float32]  # (n, LANES)
-    lane_poses: NDArray[np.float32]  # (C, 4, 3, LANES)
-    lane_shares: NDArray[np.float32]  # (1, LANES)
+    lane_states: LaneArray  # (n, LANES)
+    lane_poses: LaneArray  # (C, 4, 3, LANES)
+    lane_shares: LaneArray  # (1, LANES)
     suspects: IntArray  # (pairs, 2)
 
 
@@ -166,11 +166,17 @@ def make_pairs(
 def _with_scratch(
     carriers: Records, bodies: Records, pairs: Records, batches: Records, proxies: Proxies, n: int
 ) -> Layout:
-    doubles = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
+    doubles: tuple[Any, Any, Any] = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
     stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(2, np.int64), np.zeros(_MEMOS, MEMO)
-    lanes = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
+    lanes: LaneArray = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
+    # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
-    in_lanes = lanes[:n], lanes[n:-1].reshape(-1, 4, 3, LANES), lanes[-1:], np.empty((len(pairs), 2), np.int64)
+    in_lanes: tuple[Any, Any, Any, Any] = (
+        lanes[:n],
+        lanes[n:-1].reshape(-1, 4, 3, LANES),
+        lanes[-1:],
+        np.empty((len(pairs), 2), np.int64),
+    )
     return Layout(
         carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, proxies, np.empty(n), *in_lanes
     )

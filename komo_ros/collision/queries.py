@@ -103,7 +103,7 @@ def _on_sweeps(layout: Layout, query: Query, states: Array, firsts: IntArray, we
             _blend(layout, weights[s % parts + (lane >= batch)], states[firsts[s // parts] :])
             for j in range(len(layout.state)):
                 layout.lane_states[j, lane] = layout.state[j]
-        suspects = screen(layout, query.ceiling, query.tolerance, batch, np.int64(-1))[0]
+        suspects = screen(layout, query.ceiling, query.tolerance, batch, -1)[0]
         for s in range(begin, begin + batch):
             marks, before, placed = weights[s % parts :], count, False
             for k in range(suspects - 1, -1, -1):

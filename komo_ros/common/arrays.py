@@ -7,5 +7,6 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 IntArray = NDArray[np.int64]
+LaneArray = NDArray[Any]  # of single precision, whose last axis is lanes
 Records = NDArray[Any]  # a structured array, whose fields a kernel reads by name
 Record = Any  # one element of such an array

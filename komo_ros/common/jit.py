@@ -70,7 +70,7 @@ def known_to_kernels(function: Callable[..., Any], result: Callable[..., Any], e
 
     vars(typer)["pysig"] = inspect.signature(function)
     type_callable(function)(lambda context: typer)
-    lower_builtin(function, types.VarArg(types.Any))(emit)
+    lower_builtin(function, types.VarArg(types.Any))(emit)  # type: ignore[attr-defined]
 
 
 def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:

@@ -16,6 +16,7 @@ from numba.extending import models, register_model
 from komo_ros.common.jit import FAST_MATH, known_to_kernels
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Tuple: Any = types.BaseTuple  # type: ignore[attr-defined]
 LANES = 16
 
 
@@ -137,7 +138,7 @@ class Traced:
 
 
 def _traced(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, _Tuple):
         return tuple(_traced(context, builder, part, builder.extract_value(value, i)) for i, part in enumerate(kind))
     return Traced(context, builder, kind, value)
 
@@ -145,7 +146,7 @@ def _traced(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 def _emitted(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
     if isinstance(result, tuple):
         kinds, values = zip(*(_emitted(context, builder, part) for part in result), strict=True)
-        kind = types.BaseTuple.from_types(kinds)
+        kind = _Tuple.from_types(kinds)
         return kind, context.make_tuple(builder, kind, values)
     if isinstance(result, Traced):
         return result.kind, result.value

@@ -52,7 +52,7 @@ class Form(NamedTuple):
     table: Array  # (d, 19): the weights, then the bias, low and high
     before: Array | None = None
     after: Array | None = None
-    near: Sequence[float] = (0.0, 0.0, 0.0, 1.0)
+    near: Sequence[float] | Array = (0.0, 0.0, 0.0, 1.0)
 
 
 class Gauges(NamedTuple):

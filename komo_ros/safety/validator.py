@@ -86,10 +86,11 @@ def limit_fault(trajectory: Trajectory, limits: Limits) -> str:
     spans = np.array([[lower, upper], [velocity, velocity], [acceleration, acceleration], [jerk, jerk]]) * _SIDES
     if not widen(spans, pieces, trajectory.times):
         return ""
-    excess = np.maximum(limits.lower - spans[0, 0], spans[0, 1] - limits.upper)
+    with np.errstate(invalid="ignore"):  # an endless limit leaves its span endless
+        excess = np.nan_to_num(np.maximum(lower - spans[0, 0], spans[0, 1] - upper))
+        shares = np.nan_to_num(np.abs(spans[1:]).max(axis=1) / (velocity, acceleration, jerk), posinf=np.inf)
     if not excess.max() <= POSITION_ROUNDING:
         return f"'{trajectory.joint_names[excess.argmax()]}' passes its position limit by {excess.max():.2g}"
-    shares = np.abs(spans[1:]).max(axis=1) / (limits.velocity, limits.acceleration, limits.jerk)
     if not shares.max() <= _RATE_ROUNDING:
         order, joint = divmod(int(shares.argmax()), shares.shape[1])
         rate = ("velocity", "acceleration", "jerk")[order]

@@ -1,5 +1,6 @@
 """Every node of a tree reaches at least as far, in any direction, as the triangles beneath it."""
 
+import numba
 import numpy as np
 import pytest
 import trimesh
@@ -16,6 +17,11 @@ SOLIDS = {
     "needle": lambda: trimesh.creation.cone(1e-4, 3.0, sections=100),
     "ring with too many vertices for one hull": lambda: trimesh.creation.torus(0.3, 0.1, 130, 60),
 }
+
+
+@numba.njit
+def furthest(pool, node, way):
+    return support(pool, node, way)
 
 
 def corners_beneath(pool, index):
@@ -41,6 +47,6 @@ def test_no_support_stops_short(kind, angles):
     ways /= np.linalg.norm(ways, axis=1)[:, None]
     for index in {0, *np.flatnonzero(pool.nodes["kind"] == HULL)[:3].tolist()}:
         node = pool.nodes[index]
-        reached = np.array([np.dot(support(pool, node, tuple(way)), way) for way in ways.tolist()]) + node["rounding"]
+        reached = np.array([np.dot(furthest(pool, node, tuple(way)), way) for way in ways.tolist()]) + node["rounding"]
         assert (reached >= (corners_beneath(pool, index) @ ways.T).max(axis=0) - 1e-12).all()
         assert node["rounding"] <= 2e-5

@@ -6,12 +6,13 @@ import sys
 
 SLOW_START = """
 import time
-from komo_ros.common.vectors import norm
+import numpy as np
+from komo_ros.optim.banded import multiply
 from komo_ros.planning import warm_up
 
 def exercise(planner):
     time.sleep({seconds})
-    assert norm((3.0, 4.0, 0.0)) == 5
+    multiply(np.ones((1, 1)), np.ones(1), np.ones(1))
 
 warm_up._exercise = exercise
 warm_up._compile_kernels(lambda robot: None)

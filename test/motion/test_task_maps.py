@@ -10,9 +10,11 @@ import komo_ros as komo
 from komo_ros import Task, maps, special_cases
 from komo_ros.motion.gradient_check import jacobian_error
 from komo_ros.motion.registry import BUILT_IN
-from komo_ros.motion.spline import Spline, SplineProblem, Start
+from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
 
 from support import LEFT, RIGHT, pose_at
+from support.linearized import Evaluated
 
 SCENE = komo.Scene(
     [komo.Obstacle("ball", komo.Sphere(0.08), komo.Pose((0.36, -0.45, 0.33), (0.1, 0.2, 0.3, 0.9)))],
@@ -79,8 +81,8 @@ def test_jacobians_on_a_spline_with_a_moving_start_and_a_free_end_and_duration(w
     problem = SplineProblem(
         SplineTerms(world, [Task(MAPS[name], order=order)], guess), free_end=True, free_duration=True
     )
-    assert len(problem.k_order.evaluate(problem.initial).values)
-    assert jacobian_error(problem.k_order, problem.initial) < 1e-5
+    assert len(Evaluated(problem).evaluate(problem.initial).values)
+    assert jacobian_error(Evaluated(problem), problem.initial) < 1e-5
 
 
 def test_the_checker_notices_a_wrong_jacobian_and_a_wrong_shape(world):

@@ -3,16 +3,30 @@ import pytest
 from scipy.optimize import minimize
 
 from komo_ros.optim import RowShifted
-from komo_ros.optim.banded import Banded, add_diagonal, factorize, multiply, substitute
-from komo_ros.optim.step import Squares, minimize_squares
+from komo_ros.optim.banded import factorize, multiply, reset, substitute, zeros
+from komo_ros.optim.linear import add_gram
+from komo_ros.optim.row_shifted import compressed
+from komo_ros.optim.step import Squares, Stepper
 
-SHAPES = [(1, 1, 0), (12, 3, 0), (12, 12, 0), (30, 7, 1), (30, 7, 3)]
+SHAPES = [
+    (1, 1, 0),
+    (12, 3, 0),
+    (12, 12, 0),
+    (30, 7, 1),
+    (30, 7, 3),
+    (40, 16, 1),
+    (40, 17, 0),
+    (70, 33, 2),
+    (90, 56, 1),
+]
 
 
 def random_rows(columns, width, shared):
     random = np.random.default_rng(columns + width + shared)
     rows = 3 * columns
     shifts, values = random.integers(columns, size=rows), random.normal(size=(rows, width))
+    for row, stride in zip(values, random.integers(1, 4, rows), strict=True):  # evenly spaced entries, as limits have
+        row[np.arange(width) % stride != stride - 1] = 0
     values[shifts[:, None] + np.arange(width) >= columns] = 0
     matrix, full = (
         RowShifted(values, shifts, columns, random.normal(size=(rows, shared))),
@@ -32,20 +46,26 @@ def test_products_and_solve_equal_dense(shape):
     assert matrix.dot(x) == pytest.approx(full @ x)
     assert matrix.transpose_dot(y) == pytest.approx(full.T @ y)
 
-    gram, product, expected = matrix.gram(weights), np.empty(len(x)), full.T * weights @ full + 0.1 * np.eye(len(x))
-    assert gram.band.shape == shape[:2]
-    add_diagonal(gram, 0.1)
-    multiply(gram, x, product)
-    assert product == pytest.approx(expected @ x)
-    assert factorize(gram)
-    substitute(gram, product)
-    assert product == pytest.approx(x)
+    band, product, expected = matrix.gram(weights).band, np.empty(shape[0]), full.T * weights @ full
+    assert band.shape == shape[:2]
+    multiply(band, x, product)
+    assert product == pytest.approx(expected[: shape[0], : shape[0]] @ x[: shape[0]])
+
+    gram, factor, right = zeros(*shape), zeros(*shape), expected @ x + 0.1 * x
+    reset(gram, 0.1)
+    add_gram(compressed(matrix), weights, gram)
+    assert factorize(gram, factor)
+    substitute(factor, right)
+    assert right == pytest.approx(x)
 
 
 @pytest.mark.parametrize("corner", [-1.0, np.nan])
 def test_a_matrix_that_is_not_positive_definite_is_noticed(corner):
-    assert not factorize(Banded(np.array([[1.0, 0.0], [corner, 0.0]]), np.zeros((0, 2))))
-    assert not factorize(Banded(np.ones((1, 1)), np.array([[0.0, corner]])))
+    banded, bordered = zeros(2, 2, 0), zeros(1, 1, 1)
+    for matrix in (banded, bordered):
+        reset(matrix, 1.0)
+    banded.band[1, 0] = bordered.border[0, 1] = corner
+    assert not factorize(banded, banded) and not factorize(bordered, bordered)
 
 
 def test_the_step_minimises_one_sided_squares():
@@ -56,8 +76,6 @@ def test_the_step_minimises_one_sided_squares():
         values = squares.residuals + full @ step
         return squares.weights @ np.where(squares.one_sided, np.maximum(values, 0), values) ** 2 + 0.1 * step @ step
 
-    step, decrease = minimize_squares(
-        matrix, squares, Banded(np.zeros((0, 1)), np.zeros((0, 0))), np.zeros(31), 0.1, 100
-    )
+    step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (np.zeros((0, 1)), np.zeros(0)), 0.1)
     assert decrease == pytest.approx(model(np.zeros(31)) - model(step))
     assert decrease == pytest.approx(model(np.zeros(31)) - minimize(model, np.zeros(31)).fun, rel=1e-2)

@@ -110,7 +110,7 @@ def test_the_anytime_update_equals_the_dense_formula():
     point = evaluate_at(problem(lambda x: {"cost": (x, np.eye(5)), "equality": (A @ x - 1, A)}), x)
     standard = 2 * 10 * (A @ x - 1)
     expected = standard - np.linalg.solve(A @ A.T + 1e-6 * np.eye(3), A @ (2 * x + A.T @ standard))
-    assert _anytime_multipliers(point, score(point, Merit(10.0, point.keys[:0], np.zeros(0))))[5:] == pytest.approx(
+    assert _anytime_multipliers(point, score(point, Merit(10.0, np.zeros(0, int), np.zeros(0))))[5:] == pytest.approx(
         expected, abs=1e-5
     )
 

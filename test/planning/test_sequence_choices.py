@@ -7,14 +7,15 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
-from komo_ros.motion.problem import TaskTerms
-from komo_ros.motion.spline import KNOT, Spline, Start
+from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion.spline_problem import SplineTerms
 from komo_ros.planning.search import find
 from komo_ros.planning.sequences import chain, plan, together
-from komo_ros.planning.sequences.joined import JoinedSplines, Part
+from komo_ros.planning.sequences.joined import JoinedSplines
 from komo_ros.safety.validator import Verdict
 
 from support import LEFT
+from support.linearized import Evaluated
 from support.replay import assert_sequence_is_safe
 from support.urdf import BALL, collision, gantry, joint, link, robot
 
@@ -162,9 +163,9 @@ def test_the_joined_jacobian_is_that_of_finite_differences(planner, free_end):
     tasks += [komo.Task(komo.maps.JointState(), order=order) for order in (0, 2, 3)]
     for steps in (4, 7, 5):
         guess = Spline(Start(LEFT, rest, rest), LEFT + random.normal(0, 0.2, (steps, 7)), 0.5)
-        parts.append(Part(guess, TaskTerms(planner.world(), tasks, steps, guess.tau, KNOT)))
+        parts.append(SplineTerms(planner.world(), tasks, guess))
     joined = JoinedSplines(parts, free_end=free_end)
-    x, evaluate = joined.initial, joined.k_order.evaluate
+    x, evaluate = joined.initial, Evaluated(joined).evaluate
     slopes = [(evaluate(x + 1e-6 * e).values - evaluate(x - 1e-6 * e).values) / 2e-6 for e in np.eye(len(x))]
     assert evaluate(x).jacobian.to_dense() == pytest.approx(np.transpose(slopes), abs=1e-6)
 

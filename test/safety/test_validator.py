@@ -7,7 +7,7 @@ import komo_ros as komo
 from komo_ros.planning.refinement import optimize
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.watch import OutOfTime
-from komo_ros.safety.extremes import extremes
+from komo_ros.safety.extremes import widen
 from komo_ros.safety.trajectory import pieces_of
 
 from support import LEFT, RIGHT, WALLED, urdf
@@ -80,7 +80,9 @@ def test_a_swing_is_judged_on_its_arc_and_not_its_chord(gap, free):
 
 def test_extremes_equal_dense_sampling(planner):
     trajectory = wild_trajectory(planner, np.random.default_rng(0), 5)
-    spans, times = extremes(pieces_of(trajectory), np.diff(trajectory.times)), np.linspace(0, 80, 40001)
+    spans, times = np.ones((4, 2, 7)) * [[np.inf], [-np.inf]], np.linspace(0, 80, 40001)
+    assert widen(spans, pieces_of(trajectory), trajectory.times)
+    assert not widen(spans + np.array([[-1e-9], [1e-9]]), pieces_of(trajectory), trajectory.times)
     for order in range(4):
         values = curve(trajectory)(np.r_[times, trajectory.times[1:] - 1e-9], order)
         assert spans[order] == pytest.approx(np.array([values.min(axis=0), values.max(axis=0)]), rel=1e-5, abs=1e-7)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
-from komo_ros.common.lanes import item, larger, set_item, smaller
+from komo_ros.common.lanes import Number, item, larger, set_item, smaller
 from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
     ZERO,
@@ -55,7 +55,7 @@ def _set_corner(elements: Array, e: int, k: int, point: Vector) -> None:
 
 
 @formula
-def _widened(low: Vector, high: Vector, point: Vector) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _widened(low: Vector, high: Vector, point: Vector) -> tuple[Number, Number]:
     return tuple(map(smaller, point, low)), tuple(map(larger, point, high))
 
 

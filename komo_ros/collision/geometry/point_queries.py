@@ -149,6 +149,6 @@ def depths(pool: Pool, walls: IntArray, points: Array) -> Array:
     """Return at least how far each point is from the surface, as a negative number unless it is inside the walls."""
     stack, out = np.empty(MOST_DEPTH, np.int64), np.empty(len(points))
     for s in range(len(points)):
-        distance = distance_to(pool, np.int64(0), row(points, s), 1e-7, stack) / _ROUGHLY
+        distance = distance_to(pool, 0, row(points, s), 1e-7, stack) / _ROUGHLY
         out[s] = distance if is_inside(pool, walls, row(points, s), stack) else -distance
     return out

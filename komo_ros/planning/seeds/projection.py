@@ -70,9 +70,8 @@ def held_by(job: Job, demands: list[Demand], damping: float = 1e-8) -> Held | No
         sides.append([precision > 0, precision < 0] if task.mode == Mode.INEQUALITY else [precision != 0] * 2)
     tables = np.concatenate(targets, axis=1, dtype=float), np.concatenate(sides, axis=1, dtype=float)
     tolerances = np.array([job.tolerance_of(demand.task) for demand in demands])
-    return Held(
-        gauges_of(job.world.skeleton, forms), *map(np.ascontiguousarray, tables), tolerances, job.bounds[:2], damping
-    )
+    wanted, bound = map(np.ascontiguousarray, tables)
+    return Held(gauges_of(job.world.skeleton, forms), wanted, bound, tolerances, job.bounds[:2], damping)
 
 
 @kernel
