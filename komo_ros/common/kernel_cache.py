@@ -5,6 +5,7 @@ lives in a folder named after its source and the source of all that it imports f
 folders of its own, so that machines which share a home never read or overwrite each other's code.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -23,13 +24,18 @@ _COMPILED = re.compile(rb"kernel|formula")
 
 @functools.cache
 def cache_home() -> Path:
-    """Return the user's cache folder, or one that lasts for this process where that is not writable."""
+    """Return the user's cache folder, or where that is not writable a copy of it, which lasts for this process."""
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     try:
         (root := Path(home) / "komo_ros").mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=root).close()
     except OSError:
-        return Path(_scratch_folder().name)
+        copy = Path(_scratch_folder().name)  # Numba reads no cache that it cannot write
+        with contextlib.suppress(OSError):
+            for path in Path(home, "komo_ros", processor()).rglob("*.nb?"):
+                (target := copy / path.relative_to(home)).parent.mkdir(parents=True, exist_ok=True)
+                target.write_bytes(path.read_bytes())
+        return copy
     return Path(home)
 
 

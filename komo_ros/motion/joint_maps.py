@@ -139,19 +139,6 @@ class JointLimits(TaskMap):
         return rows_of(Bounds(-bound, bound), motion, steps, order)
 
 
-class Roughness(TaskMap):
-    """Weighted differences of the controls. Unlike a derivative, they do not change with the duration."""
-
-    def __init__(self, weights: Array) -> None:
-        self._arguments = np.arange(len(weights)), weights, np.zeros(len(weights))
-
-    def _reach(self, knot: int, order: int) -> int:
-        return order
-
-    def _rows(self, motion: Motion, steps: IntArray, order: int) -> Rows:
-        return difference_rows(motion, steps, order, *self._arguments)
-
-
 class Time(TaskMap):
     """The time of the step, in seconds. As a cost on the last step, it shortens a duration that is optimized."""
 

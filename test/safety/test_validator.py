@@ -141,3 +141,15 @@ def test_a_result_that_the_validator_refuses_is_repaired(planner, monkeypatch):
     monkeypatch.setattr(optimize, "tidied", too_fast_at_first)
     Oracle(planner).assert_safe(komo.move_to(planner, LEFT, joints=RIGHT))
     assert len(calls) > 1
+
+
+def test_a_joint_without_limits_hides_no_other_joint_s_fault():
+    text = urdf.robot(
+        *map(urdf.link, "abc"),
+        urdf.joint("endless", "a", "b", "continuous"),
+        urdf.joint("bound", "b", "c", span=(-1, 1)),
+    )
+    planner, rest = komo.Planner(komo.load_robot(text)), np.zeros((2, 2))
+    for end, seconds, words in ((1.1, 50.0, "position limit"), (0.9, 0.1, "acceleration limit")):
+        result = planner.validate(komo.Trajectory(planner.joint_names, [0, seconds], [[0, 0], [0, end]], rest, rest))
+        assert "'bound'" in result.message and words in result.message

@@ -1,0 +1,132 @@
+"""The balls and charts save a search its time, and change none of its answers."""
+
+import numpy as np
+import pytest
+import trimesh
+
+import komo_ros as komo
+from komo_ros.collision.geometry.cover import COVER, cover_of
+from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.collision.probes import Probe, free_share
+
+from support import urdf
+from support.trees import tree_with_mimic
+
+PROBE = Probe(1e-3, 0.0, 0.1)
+RING = trimesh.creation.torus(0.2, 0.05, 24, 12)
+SOLIDS = {
+    "box": (komo.Box((0.1, 0.5, 0.2)), trimesh.creation.box((0.1, 0.5, 0.2))),
+    "plate": (komo.Box((0.5, 0.004, 0.4)), trimesh.creation.box((0.5, 0.004, 0.4))),
+    "rod": (komo.Cylinder(0.6, 0.03), trimesh.creation.cylinder(0.03, 0.6, 64)),
+    "disc": (komo.Cylinder(0.05, 0.3), trimesh.creation.cylinder(0.3, 0.05, 256)),
+    "capsule": (komo.Capsule(0.3, 0.05), trimesh.creation.capsule(0.3, 0.05, (64, 64))),
+    "ball": (komo.Sphere(0.1), trimesh.creation.icosphere(4, 0.1)),
+    "ring": (komo.Mesh(RING.vertices, RING.faces), RING),
+}
+
+
+def balls_of(shape):
+    cover = np.frombuffer(cover_of(shape, no_pause), COVER)[0]
+    balls = cover["balls"][: cover["count"]].astype(float)
+    return balls[:, :3], balls[:, 3], balls[:, 4]
+
+
+def winding(mesh, point):
+    a, b, c = (
+        corners / np.linalg.norm(corners, axis=1)[:, None] for corners in (mesh.triangles - point).swapaxes(0, 1)
+    )
+    return np.arctan2((a * np.cross(b, c)).sum(axis=1), 1 + (a * b + b * c + c * a).sum(axis=1)).sum() / (2 * np.pi)
+
+
+@pytest.mark.parametrize("name", SOLIDS)
+def test_the_balls_hold_the_surface_and_their_cores_are_inside(name):
+    shape, mesh = SOLIDS[name]
+    centers, radii, cores = balls_of(shape)
+    surface = np.vstack([mesh.vertices, trimesh.sample.sample_surface(mesh, 20_000, seed=0)[0]])
+    distances = np.linalg.norm(surface[:, None] - centers, axis=2)
+    assert (distances - radii).min(axis=1).max() < 1e-6
+    assert (distances.min(axis=0) > cores - 3e-4).all()  # the faces cut that far into a round shape
+    assert cores.max() > 0 and all(winding(mesh, center) > 0.5 for center in centers[cores > 1e-3])
+
+
+def test_the_balls_hold_a_cloud_s_own():
+    points = np.random.default_rng(0).normal(0, (0.1, 0.02, 0.05), (3000, 3))
+    centers, radii, _ = balls_of(komo.PointCloud(points, 0.01))
+    assert (np.linalg.norm(points[:, None] - centers, axis=2) + 0.01 - radii).min(axis=1).max() < 1e-6
+
+
+def clutter(random):
+    cloud = komo.PointCloud(random.normal(0, 0.04, (300, 3)), 0.004)
+    shapes = [cloud, *(shape for shape, _ in SOLIDS.values())]
+    poses = [komo.Pose(random.normal(0, 0.35, 3), random.normal(size=4)) for _ in shapes]
+    return komo.Scene([komo.Obstacle(f"thing{i}", *each) for i, each in enumerate(zip(shapes, poses, strict=True))])
+
+
+def least_distance(world, states):
+    return world.near(states, 0.02, 0.0).distances.min(initial=0.02)
+
+
+def test_a_motion_looks_free_as_far_as_the_true_shapes_are(planner):
+    counts = {"free": 0, "blocked": 0}
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        each = planner if seed % 3 == 0 else komo.Planner(komo.load_robot(tree_with_mimic(random), "<robot/>"))
+        world = each.world(clutter(random)).covering(None, np.inf)
+        states = random.uniform(*np.clip(world.limits[:2], -3, 3), (60, len(world.joint_names)))
+        for start in (q for q in states if least_distance(world, q) > 0.005):
+            end = start + random.uniform(0.1, 0.7) * (states[random.integers(60)] - start)
+            share = free_share(world.layout, PROBE, start, end, 0.0)
+            assert least_distance(world, np.linspace(start, start + share * (end - start), 100)) > -1e-3
+            if share < 1:
+                ahead = min(1.0, share + PROBE.stride / np.linalg.norm(end - start))
+                assert least_distance(world, start + np.linspace(share, ahead, 30)[:, None] * (end - start)) < 0.01
+            counts["free" if share == 1 else "blocked"] += 1
+    assert min(counts.values()) > 30
+
+
+@pytest.fixture(scope="module")
+def cube():
+    return komo.Planner(komo.load_robot(urdf.gantry(urdf.collision('<box size="0.1 0.1 0.1"/>'))))
+
+
+def share_across(planner, *obstacles):
+    layout = planner.world(komo.Scene(obstacles)).layout
+    return free_share(layout, Probe(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
+
+
+def test_a_thin_wall_blocks_wherever_it_stands_between_two_states(cube):
+    for x in np.linspace(-0.5, 0.5, 41):
+        assert share_across(cube, komo.Obstacle("wall", komo.Box((0.001, 1, 1)), komo.Pose((x, 0, 0)))) == 0
+
+
+@pytest.mark.parametrize(("gap", "share"), [(0.002, 1), (0.0005, 0)])
+def test_a_gap_too_narrow_for_the_balls_stays_open(cube, gap, share):
+    sides = [komo.Obstacle(f"side{y}", komo.Box((0.5, 0.2, 1)), komo.Pose((0, y * (0.15 + gap), 0))) for y in (-1, 1)]
+    assert share_across(cube, *sides) == share
+
+
+@pytest.mark.parametrize("kind", ["revolute", "continuous"])
+def test_two_links_that_are_always_close_are_charted_and_still_seen_to_touch(kind):
+    disc, pin = '<cylinder radius="0.3" length="0.05"/>', '<box size="0.02 0.02 0.03"/>'
+    mesh = urdf.collision(disc, (0, 0, -0.055)), urdf.collision(pin, (0.25, 0, -0.025))
+    arm = urdf.link("arm", urdf.collision('<box size="0.3 0.04 0.04"/>', (0.15, 0, 0)))
+    text = urdf.robot(urdf.link("base", *mesh), arm, urdf.joint("swing", "base", "arm", kind, rpy=(0, 0, 2)))
+    world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
+    assert len(world.layout.proxies.charts)
+    for turn in (0, 2 * np.pi) if kind == "continuous" else (0,):
+        assert free_share(world.layout, PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
+        share = free_share(world.layout, PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
+        assert -1.89 < 1 - 4 * share < -1.75
+
+
+def test_a_chart_hides_no_touch_of_its_own_pair():
+    """A long lid passes a centimetre over a bar, but for the angles at which its slant dips into it."""
+    bar = urdf.link("base", urdf.collision('<box size="0.6 0.1 0.05"/>', (0.25, 0, -0.055)))
+    lid = urdf.link("lid", urdf.collision('<box size="0.4 0.1 0.04"/>', (0.15, 0, 0), (0, 0.08, 0)))
+    text = urdf.robot(bar, lid, urdf.joint("swing", "base", "lid"))
+    world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
+    assert len(world.layout.proxies.charts) == 1
+    angles = np.linspace(2.5, 0, 500)[:, None]
+    touch = next(q[0] for q in angles if least_distance(world, q) < PROBE.clearance)
+    reached = 2.5 - 5 * free_share(world.layout, PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
+    assert touch - 0.01 < reached < touch + 0.12

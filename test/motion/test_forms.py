@@ -1,0 +1,53 @@
+"""Kernels read a built-in map as the map itself does."""
+
+import numpy as np
+import pytest
+
+from komo_ros import maps
+from komo_ros.motion.forms import form_of, reader_of
+from komo_ros.motion.frame_maps import Segment
+from komo_ros.motion.task import nearest_signs
+from komo_ros.motion.task_map import values_of
+from komo_ros.motion.tool_maps import ToolPose
+
+from support.trees import tree_with_mimic, unchecked
+
+
+def formed(frame, base):
+    kinds = (maps.Position, maps.Orientation, maps.FramePose, maps.Axis)
+    return [
+        *(kind(frame, **against) for kind in kinds for against in ({}, {"relative_to": base})),
+        maps.AxisProduct(frame, other_axis=(1, 2, 3)),
+        maps.AxisProduct(frame, base, axis=(1, 0, 0)),
+        maps.Line(frame, point=(0.1, 0, 0), direction=(1, 2, 3)),
+        Segment(frame, first=np.array([0.1, 0, 0]), last=np.array([-0.1, 0.2, 0.1])),
+        *(ToolPose(frame, axes) for axes in (0, 4, 7)),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_form_has_its_map_s_values_and_jacobian(seed):
+    random = np.random.default_rng(seed)
+    kinematics = unchecked(tree_with_mimic(random)).kinematics
+    states = random.uniform(-2, 2, (30, len(kinematics.joint_names)))
+    for task_map in formed("twin", "link2"):
+        assert form_of(task_map) is not None
+        values, jacobian = reader_of(task_map, kinematics)(states)
+        wanted, rates = values_of(task_map, kinematics, states)
+        signs = nearest_signs(task_map, values, wanted) * np.ones_like(values)
+        assert signs * values == pytest.approx(wanted, abs=1e-9), task_map
+        assert signs[:, :, None] * jacobian == pytest.approx(rates, abs=1e-9), task_map
+
+
+class Lifted(maps.Position):
+    def evaluate(self, engine, q):
+        values, jacobian = super().evaluate(engine, q)
+        return values + 1, jacobian
+
+
+def test_a_user_s_subclass_and_a_difference_are_read_through_their_own_code(planner):
+    states = np.random.default_rng(0).uniform(-1, 1, (3, 7))
+    for task_map in (Lifted("tool"), maps.Position("tool", minus="elbow")):
+        assert np.array_equal(
+            reader_of(task_map, planner.kinematics)(states)[0], task_map.evaluate(planner.kinematics, states)[0]
+        )

@@ -1,0 +1,30 @@
+"""The problems that the planner poses, with its own compiled terms, have the Jacobians of their values."""
+
+import numpy as np
+import pytest
+
+import komo_ros as komo
+from komo_ros.motion.gradient_check import jacobian_error
+from komo_ros.motion.spline_problem import SplineProblem
+from komo_ros.planning.refinement import margins, optimize
+
+from support import LEFT, RIGHT, pose_at
+from support.linearized import Evaluated
+
+BALL = komo.Scene([komo.Obstacle("ball", komo.Sphere(0.1), komo.Pose((0.55, 0, 0.3)))])
+JOBS = {
+    "plain": lambda pose: {"goal": komo.JointGoal(RIGHT), "scene": BALL},
+    "moving": lambda pose: {"goal": komo.JointGoal(RIGHT), "start_velocity": np.full(7, 0.2)},
+    "upright": lambda pose: {"goal": komo.PoseGoal("tool", pose, align_axes=4, keep_orientation=True)},
+    "approach": lambda pose: {"goal": komo.PoseGoal("tool", pose, approach=komo.Straight((0, 0, 1), 0.08))},
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_jacobians_equal_finite_differences(planner, monkeypatch, name):
+    posed = []
+    monkeypatch.setattr(margins, "_PRECISION", 1e-10)  # a distance is usually left rougher than a difference can bear
+    monkeypatch.setattr(optimize, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
+    assert planner.plan(komo.Request(LEFT, **JOBS[name](pose_at(planner, RIGHT)))).success
+    x = posed[0].initial + np.random.default_rng(0).normal(0, 0.01, len(posed[0].initial))
+    assert jacobian_error(Evaluated(posed[0]), x) < 1e-5
