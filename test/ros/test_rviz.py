@@ -220,11 +220,11 @@ def test_the_plan_follows_the_drag_and_the_robot_does_not(rig, seat, planner):
 def test_a_client_neither_waits_for_the_drag_nor_yields_to_it(rig, seat, planner):
     seat.mouse.drag(pose := pose_at(planner, RIGHT))
     seat.path_to(pose)
-    assert rig.set(iterate=1000, steps=2000).successful  # the goal's plan is now endless, and the queue holds nothing
+    assert rig.set(duration=0.05).successful  # the goal's search is now endless, and the queue holds nothing
     seat.says("searching")
-    expect(wait(rig.client.send(swing(parameters=["iterate=0", "steps=0"]))[1]).result)
+    expect(wait(rig.client.send(swing(parameters=["duration=0"]))[1]).result)
+    assert rig.set(duration=0.0).successful
     handle, answer = rig.client.send(endless())
-    assert rig.set(iterate=0, steps=0).successful
     seat.mouse.drag(pose := pose_at(planner, RIGHT + 0.1))
     seat.says("waiting")
     assert not answer.done() and not seat.still("goal_tool_path")
