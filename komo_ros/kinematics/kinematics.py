@@ -14,6 +14,7 @@ from komo_ros.description.model import Robot
 from komo_ros.kinematics import chain, dynamics
 from komo_ros.kinematics.engine import FrameStates
 from komo_ros.kinematics.skeleton import Skeleton
+from komo_ros.kinematics.travel_time import write_seconds
 
 
 class Limits(NamedTuple):
@@ -28,9 +29,10 @@ class Limits(NamedTuple):
 
     def time_bound(self, travel: Array) -> Array:
         """Return the seconds that no motion from rest to rest over each `travel` (..., n) can beat."""
-        distance, a = np.abs(travel), self.acceleration
-        peak = np.minimum(np.sqrt(distance * a) + 1e-300, self.velocity)
-        return np.asarray((distance / peak + peak / a).max(axis=-1))
+        travels = np.array(travel, float, order="C")
+        seconds = np.empty(travels.shape[:-1])
+        write_seconds(travels.reshape(seconds.size, len(self.velocity)), self[2:4], seconds.reshape(-1))
+        return seconds
 
 
 class Kinematics:
@@ -57,15 +59,18 @@ class Kinematics:
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
         """Return a frame and its Jacobians at each row of `q` (S, n), from one compiled call."""
-        carrier, T = self.skeleton.mount(name)
-        poses, jacobians = chain.frame_states(self.skeleton.carriers, carrier, pack(T).copy(), self.skeleton.batch(q))
+        poses, jacobians = self._frame_states(name, q)
         return FrameStates(poses[:, 3], poses[:, :3].transpose(0, 2, 1), jacobians[:, :3], jacobians[:, 3:])
 
     def transform(self, name: str, q: ArrayLike) -> Array:
         """Return T_root_frame (4, 4) at one configuration."""
-        states, T = self.frame(name, q), np.eye(4)
-        T[:3, :3], T[:3, 3] = states.rotation[0], states.position[0]
+        T = np.zeros((4, 4))
+        T[:3], T[3, 3] = self._frame_states(name, q)[0][0].T, 1.0
         return T
+
+    def _frame_states(self, name: str, q: ArrayLike) -> tuple[Array, Array]:
+        carrier, T = self.skeleton.mount(name)
+        return chain.frame_states(self.skeleton.carriers, carrier, pack(T).copy(), self.skeleton.batch(q))
 
     def jacobian_derivatives(self, name: str, q: ArrayLike) -> Array:
         """Return (S, 6, n, n): how the frame's linear and angular Jacobian changes with each joint (last axis)."""

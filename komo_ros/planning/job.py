@@ -14,6 +14,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.chance import Chance
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.kinematics.kinematics import Kinematics, Limits
+from komo_ros.kinematics.travel_time import Rates
 from komo_ros.motion.spline import Start
 from komo_ros.motion.task import Task
 from komo_ros.planning.goal_kinds import JointValues
@@ -49,6 +50,11 @@ class Job:
         limits, ramp = self.limits, self.parameters.ramp_time
         jerk = np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
         return np.array([limits.lower, limits.upper, limits.velocity, limits.acceleration, jerk])
+
+    @property
+    def rates(self) -> Rates:
+        """The limits of velocity and acceleration."""
+        return self.limits.velocity, self.limits.acceleration
 
     @property
     def random(self) -> np.random.Generator:

@@ -22,7 +22,7 @@ TOOL_SPEED_SHARE = 0.996  # the rest is room for the proof
 _PACED = 1.0  # seconds, at least, of a seed whose pace a task sets; it may stand still
 _SPEED_SAMPLES = 12  # of each step
 _STRIDE = 0.3  # radians of path for each step
-_FEWEST, _MOST = 16, 48
+_FEWEST, _CRUISING, _MOST = 16, 21, 48
 _EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
 
 
@@ -43,9 +43,14 @@ def longest_and_whole(path: Array) -> tuple[float, float]:
     return longest, whole
 
 
-def steps_for(path: Array) -> int:
-    """Return a number of steps that suits a path's length."""
-    return min(max(math.ceil(longest_and_whole(np.array(path, order="C"))[1] / _STRIDE), _FEWEST), _MOST)
+def steps_for(job: Job, path: Array) -> int:
+    """Return a number of steps that suits a path's length.
+
+    A spline loses two steps in starting and stopping, so a motion that mostly cruises gets a few more.
+    """
+    path, rates = np.array(path, order="C"), rate_limits(job)
+    ramps = _ramps(path, rates, job.parameters.ramp_time)
+    return min(max(math.ceil(longest_and_whole(path)[1] / _STRIDE), _FEWEST, int(min(ramps, _CRUISING))), _MOST)
 
 
 @inner_kernel
@@ -54,6 +59,15 @@ def _seconds(path: Array, edge: int, limits: Array) -> float:
     for j in range(len(limits)):
         most = max(most, abs(path[edge + 1, j] - path[edge, j]) / limits[j])
     return most
+
+
+@lean_kernel
+def _ramps(path: Array, rates: Array, ramp_time: float) -> float:
+    """Return how many times as long as it takes to gather speed the path takes at full speed."""
+    cruise, push = 0.0, 0.0
+    for edge in range(len(path) - 1):
+        cruise, push = cruise + _seconds(path, edge, rates[0]), push + _seconds(path, edge, rates[1])
+    return cruise / (push / cruise + ramp_time) if cruise > 0.0 else 0.0
 
 
 @lean_kernel

@@ -8,7 +8,10 @@ import numpy as np
 from komo_ros.collision.probes import Probe
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.planning.goals.ik_kernel import LEVER
+from komo_ros.common.chance import dice_from
+from komo_ros.planning.goals.candidates import keep_distinct, scatter, write_times
+from komo_ros.planning.goals.ik_kernel import ANY_SPREAD
+from komo_ros.planning.goals.ik_steps import LEVER
 from komo_ros.planning.goals.inverse import Inverse
 from komo_ros.planning.goals.refusals import Setbacks
 from komo_ros.planning.job import Job
@@ -21,7 +24,6 @@ _MOST_BATCHES = 400
 _EXACT_BATCHES = 40  # that must fail before every third one may use the tolerances
 _KEPT = 24
 _BEST, _SPREAD = 4, 1.25  # how many count as the best, and how much slower than the first they may be
-_DISTINCT = 0.2  # radians or metres in some joint
 _AS_NEAR = 0.3  # share of the tolerances by which a kept solution may be further off than the nearest
 _TOLERANCES = (0.02, 0.004, 0.0)
 
@@ -32,6 +34,7 @@ class End(NamedTuple):
     way: Array  # (M, n): along the approach to the state, which is the last row, and without one the only row
     choice: int  # the index into `any_of`, or zero
     miss: float = 0.0  # the shares of the two tolerances that it uses, summed
+    seconds: float = 0.0  # about what the motion to it takes, if nothing is in the way
 
     @property
     def q(self) -> Array:
@@ -50,12 +53,6 @@ class GoalSet:
     ) -> None:
         self._job, self._goal, self._approach, self._turn, world = job, goal, approach, turn, job.world
         self._inverse, self._setbacks = Inverse(job, goal.frame, goal.axes), Setbacks(job, goal)
-        self._moving = np.zeros(len(job.start.position), bool)  # the joints that carry the frame
-        carrier = world.skeleton.mount(goal.frame).carrier
-        while carrier:
-            variable = world.skeleton.carriers["variable"][carrier]
-            self._moving[variable] |= variable >= 0
-            carrier = world.skeleton.carriers["parent"][carrier]
         self._order, self._hint = np.zeros(1, np.int64), hint  # the hint is one more start
         if len(goal.poses) > 1:
             metres, radians = pose_errors(world.transform(goal.frame, job.start.position), goal.poses, goal.axes)
@@ -66,19 +63,19 @@ class GoalSet:
 
     def _starts(self) -> tuple[Array, IntArray]:
         job, start, size, count = self._job, self._job.start.position, self._size, len(self._order)
-        states = job.random.uniform(*job.sampling_box(start[None], 2 * np.pi), (size, len(start)))
-        states[: size // 2] += 0.5 * (start - states[: size // 2])
-        if self._batches % 4 != 3:  # now and then the other joints move too, since they may be what is in the way
-            states = np.where(self._moving, states, start)
-        turns = self._batches * size + np.arange(size)
-        choices, states[turns < count] = self._order[turns % count], start
+        states, skeleton, done = np.empty((size, len(start))), job.world.skeleton, self._batches * size
+        # Now and then the other joints move too, since they may be what is in the way.
+        carrier = -1 if self._batches % 4 == 3 else int(skeleton.mount(self._goal.frame).carrier)
+        scatter(states, start, job.bounds, skeleton.carriers, carrier, dice_from(job.draw_seed()))
+        states[: max(count - done, 0)] = start
+        choices = self._order.take(np.arange(done, done + size), mode="wrap")
         if self._batches == 0 and self._hint is not None:
             row = min(count, size - 1)
             states[row], choices[row] = self._hint, self._goal.nearest(job.world, self._hint)
         return states, choices
 
-    def _extend(self) -> None:
-        """Try one more batch of starts."""
+    def _extend(self, spread: float = ANY_SPREAD) -> None:
+        """Try one more batch of starts. `spread` is as in `Wanted`."""
         (starts, choices), found = self._starts(), self.found
         level = min(self._batches, len(_TOLERANCES) - 1) if not found else 1
         probe = Probe(2e-3 if self._batches == 0 else 2 * TOUCHING, _TOLERANCES[level], 0.0)
@@ -86,45 +83,39 @@ class GoalSet:
         if self._batches >= _EXACT_BATCHES and self._batches % 3 == 1 and (not found or found[0].miss):
             solved, misses = self._inverse.within(probe, starts, poses, self._goal, self._turn)
         else:
-            solved = self._inverse.exactly(probe, starts, poses)
+            solved = self._inverse.exactly(probe, starts, poses, spread)
             self._setbacks.solved(solved, choices)
         self._batches += 1
-        rows, ways = np.flatnonzero(solved.free), solved.states[solved.free, None]
+        rows = solved.free.nonzero()[0]
+        ways = solved.states[rows, None]
         if self._approach is not None and len(rows):
             followed = self._inverse.follow(probe._replace(clearance=2 * TOUCHING), ways[:, 0], self._approach)
             self._setbacks.followed(self._approach, followed, choices[rows])
             rows, ways = rows[followed.whole], followed.ways[followed.whole, ::-1]
         if len(rows):
-            self._keep([*found, *map(End, ways, choices[rows].tolist(), misses[rows].tolist())])
+            self._keep(np.ascontiguousarray(ways), choices[rows], misses[rows])
 
-    def _seconds(self, ends: list[End]) -> Array:
-        """Return about how long the motion to each takes, if nothing is in the way."""
-        job, ways = self._job, np.array([end.way for end in ends])
-        return job.time_bound(ways[:, 0]) + 0.5 * job.limits.time_bound(np.abs(np.diff(ways, axis=1)).sum(axis=1))
-
-    def _keep(self, ends: list[End]) -> None:
-        least = min(end.miss for end in ends)
-        ends = [end for end in ends if end.miss <= (least and least + _AS_NEAR)]
-        job, states = self._job, np.array([end.q for end in ends])
-        lengths = np.linalg.norm((states - job.start.position) / job.limits.velocity, axis=1)
-        order = (self._seconds(ends) + 0.1 * lengths).argsort(kind="stable")
-        alike = np.abs(states[order, None] - states[order]).max(axis=2) < _DISTINCT
-        if self._room > _KEPT:  # a listing wants every choice
-            choices = np.array([ends[i].choice for i in order])
-            alike &= choices[:, None] == choices
-        self.found = [ends[i] for i in order[~np.tril(alike, -1).any(axis=1)][: self._room]]
+    def _keep(self, ways: Array, choices: IntArray, misses: Array) -> None:
+        """Add solutions, and rank them all."""
+        if self.found:
+            old = list(zip(*self.found, strict=True))
+            ways, choices, misses = (np.concatenate(both) for both in zip(old, (ways, choices, misses), strict=False))
+        write_times(ways, self._job.start.position, self._job.rates, times := np.empty((2, len(ways))))
+        order, shares, seconds = times[1].argsort(kind="stable"), misses.tolist(), times[0].tolist()
+        if max(shares):
+            order = order[misses[order] <= (min(shares) and min(shares) + _AS_NEAR)]
+        count = keep_distinct(order, ways, choices * (self._room > _KEPT))  # a listing wants every choice
+        kept = order[: min(count, self._room)].tolist()
+        self.found = [End(ways[i], int(choices[i]), shares[i], seconds[i]) for i in kept]
 
     def states(self, attempt: int, only_best: bool) -> Array:
         """Return the solutions so far. Each attempt after the first adds a batch."""
         self._job.watch.enter("goal")
-        if attempt:
-            self._extend()
+        if attempt or not self._batches:
+            self._extend(_SPREAD if only_best and not attempt and self._approach is None else ANY_SPREAD)
         self._find()
-        states = np.array([end.q for end in self.found])
-        if not only_best:
-            return states
-        seconds = self._seconds(self.found)
-        return np.asarray(states[seconds <= _SPREAD * seconds[0]][:_BEST])
+        best = [end for end in self.found if end.seconds <= _SPREAD * self.found[0].seconds][:_BEST]
+        return np.array([end.q for end in (best if only_best else self.found)])
 
     def confirm(self, q: Array) -> bool:
         """Return whether a solution is free on the true shapes, and drop it if not."""

@@ -12,7 +12,8 @@ from komo_ros.collision.proof import TOUCHING
 from komo_ros.collision.rules import strictest_first
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack
-from komo_ros.planning.goals.ik_kernel import ALL_AXES, LEVER, NO_AXIS, Aim, Wanted, solve_from
+from komo_ros.planning.goals.ik_kernel import ANY_SPREAD, Wanted, solve_from
+from komo_ros.planning.goals.ik_steps import ALL_AXES, LEVER, NO_AXIS, Aim
 from komo_ros.planning.job import Job
 from komo_ros.planning.parameters import DECLARATIONS
 from komo_ros.safety.stretch import Stretch
@@ -56,8 +57,8 @@ class Followed(NamedTuple):
         return np.asarray(self.good == self.ways.shape[1] - 1)
 
 
-def _wanted(poses: Array, slacks: Array | None = None) -> Wanted:
-    return Wanted(pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks)
+def _wanted(poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> Wanted:
+    return Wanted(pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks, spread)
 
 
 class Inverse:
@@ -69,7 +70,7 @@ class Inverse:
         axis = SINGLE_AXES.get(axes, ALL_AXES if axes else NO_AXIS)
         margin = min(max(job.parameters.collision_margin, 1e-3), 0.01)
         space = job.start.position, world.limits.lower, world.limits.upper, world.skeleton.periodic
-        self._aim = Aim(carrier, pack(T_carrier_frame).copy(), axis, *space, margin)
+        self._aim = Aim(carrier, pack(T_carrier_frame).copy(), axis, *space, job.rates, margin)
         metres, radians = tight_tolerances(job)
         self._exact = min(metres, LEVER * radians)
         self._layouts = strictest_first(world.layout)
@@ -79,17 +80,18 @@ class Inverse:
     ) -> tuple[Solved, Layout]:
         """Return what the first layout gives in which any state is free, or else the last."""
         for layout in layouts:
-            states = np.clip(starts, aim.lower, aim.upper)
+            states = np.minimum(np.maximum(starts, aim.lower), aim.upper)
             errors, free = solve_from(layout, aim, probe, states, wanted, near_enough)
-            if free.any() or errors.min(initial=np.inf) > near_enough:
+            if True in free.tolist() or errors.min(initial=np.inf) > near_enough:
                 break
         if len(layouts) > 1 and layout is layouts[-1] and self._job.parameters.required_clearance:
             free[free] = [not self._job.world.contact(q) for q in states[free]]  # too near is not yet resting
         return Solved(states, errors, errors <= near_enough, free), layout
 
-    def exactly(self, probe: Probe, starts: Array, poses: Array) -> Solved:
-        """Move each start (K, n) to its pose (K, 4, 4)."""
-        return self._solve(self._layouts, self._aim, probe, starts, _wanted(poses), 0.5 * self._exact)[0]
+    def exactly(self, probe: Probe, starts: Array, poses: Array, spread: float = ANY_SPREAD) -> Solved:
+        """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `Wanted`."""
+        spread = spread if len(self._layouts) == 1 or not self._job.parameters.required_clearance else ANY_SPREAD
+        return self._solve(self._layouts, self._aim, probe, starts, _wanted(poses, None, spread), 0.5 * self._exact)[0]
 
     def within(self, probe: Probe, starts: Array, poses: Array, goal: PoseChoices, turn: float) -> tuple[Solved, Array]:
         """Move each start to within the goal's tolerances, and then as near to its pose as it stays free.

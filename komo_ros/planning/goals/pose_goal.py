@@ -21,6 +21,7 @@ from komo_ros.safety.stretch import Stretch
 from komo_ros.safety.targets import PoseChoices, PoseTarget
 
 _END = (1.0, 1.0)
+_SAME_PLACE = 1e-4  # metres
 _HELD = 0.25  # share of a stretch's tolerances by which the optimizer may move the pose that it is measured from
 _KEPT_TURN = 0.5  # share of the tolerance that a widened goal may use of an orientation that is kept
 _PER_RADIAN, _INSIDE = 1e3, 1e-4  # of the limits at the end, and how far inside them it aims
@@ -84,8 +85,11 @@ class PoseDestination:
         start = job.start.position
         if self.end is not None:
             return np.array_equal(self.end.q, start)
-        metres, radians = self.choices.one(self.choices.nearest(job.world, start)).error(job.world, start)
-        near = metres <= min(0.1 * self.choices.position_tolerance, 1e-4)
+        target = self.choices.one(self.choices.nearest(job.world, start))
+        if math.dist(job.world.transform(target.frame, start)[:3, 3], target.T_root_target[:3, 3]) > _SAME_PLACE:
+            return False
+        metres, radians = target.error(job.world, start)
+        near = metres <= min(0.1 * self.choices.position_tolerance, _SAME_PLACE)
         return near and radians <= min(0.1 * self.choices.orientation_tolerance, 1e-3) and not _past_limits(job)
 
     def least_time(self, job: Job) -> float:

@@ -45,7 +45,8 @@ class Setbacks:
     def solved(self, solved: Solved, choices: IntArray) -> None:
         """Note a batch of starts."""
         self._tried += len(choices)
-        np.maximum.at(self._stages, choices, np.where(solved.reached, _TOUCHING, _FAR))
+        if len(self._stages) > 1:
+            np.maximum.at(self._stages, choices, np.where(solved.reached, _TOUCHING, _FAR))
         if solved.errors[row := solved.errors.argmin()] < self._nearest[0]:
             self._nearest = solved.errors[row], solved.states[row], int(choices[row])
         if len(self._touching) < 8 and (blocked := solved.reached & ~solved.free).any():

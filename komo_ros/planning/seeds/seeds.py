@@ -112,7 +112,7 @@ class Seeds:
             )
             if path is None:
                 return None
-            legs.append((path, last - done if self._steps else steps_for(path)))
+            legs.append((path, last - done if self._steps else steps_for(self._job, path)))
         return legs
 
     def seed(self, attempt: int, goals: Array | None, ends: Ends) -> Seed | None:
@@ -120,7 +120,7 @@ class Seeds:
         job, stretches = self._job, self._stretches
         job.watch.enter("seed")
         if attempt == 0 and (way := stretches.in_one()) is not None:
-            steps = self._steps or steps_for(way)
+            steps = self._steps or steps_for(job, way)
             return Seed(first_spline(job, [(way, steps)]), 0.0, (steps, steps))
         if stretches.any and self._waypoints is not None and goals is not None:
             goals = self._waypoints.arrivals(self._target, goals, job.start.position, FINEST)
@@ -131,7 +131,7 @@ class Seeds:
         legs: list[tuple[Array, int]] | None
         if self._initial is not None:
             path, self._initial = self._warm(self._initial, goals), None
-            legs = [(path, self._steps or steps_for(path))]
+            legs = [(path, self._steps or steps_for(self._job, path))]
         else:
             if job.start.moving:
                 stop = np.clip(here + 0.5 * braking_time(job) * job.start.velocity, job.limits.lower, job.limits.upper)

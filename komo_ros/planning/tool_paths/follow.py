@@ -46,12 +46,15 @@ def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterato
 
 def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[Candidate | Trouble]:
     """Yield what comes of each walk: optimized, where there is anything to choose, and then as it is."""
-    if not is_binding(problem) and (rough := leap(job, course)) and (quick := at_once(job, problem, course, rough)):
+    rough = None if is_binding(problem) else leap(job, course)
+    if rough and (quick := at_once(job, problem, course, rough)):
         yield quick
     for each, walked in _walks(job, problem, course, breadths):
         if isinstance(walked, Trouble):
             yield walked
             continue
+        if not (is_binding(problem) or rough) and (quick := at_once(job, problem, each, rough := walked)):
+            yield quick
         choices: list[tuple[Postures, tuple[Iteration, ...]]] = [(walked, ())]
         if each.rank < len(job.start.position):
             choices.insert(0, improved(job, problem, each, walked))
