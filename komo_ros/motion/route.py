@@ -33,11 +33,13 @@ class _Rounded:
     """Points (K, 7) at `marks`, averaged with a triangular weight whose reach shrinks to nothing at each stop."""
 
     def __init__(self, marks: Array, points: Array, stops: Array, window: float) -> None:
-        change = np.diff(np.floor(marks * _CELLS / window)) != 0
-        kept = np.r_[True, change] | np.r_[change, True] | np.isin(marks, stops)
+        cells, kept = np.floor(marks * _CELLS / window), np.ones(len(marks), bool)
+        kept[1:-1] = cells[2:] != cells[:-2]
+        kept[marks.searchsorted(stops)] = True
         self.marks, self._points, self._stops, self.window = marks[kept], points[kept], stops, window
-        slopes = np.diff(self._points, axis=0) / np.diff(self.marks)[:, None]
-        self._bends = np.diff(slopes, axis=0, prepend=slopes[:1], append=slopes[-1:])
+        slopes = (self._points[1:] - self._points[:-1]) / (self.marks[1:] - self.marks[:-1])[:, None]
+        self._bends = np.zeros(self._points.shape)
+        self._bends[1:-1] = slopes[1:] - slopes[:-1]
 
     def at(self, places: Array) -> Array:
         after = np.clip(self._stops.searchsorted(places), 1, len(self._stops) - 1)
@@ -63,7 +65,7 @@ class Route:
         turns[1:] *= np.cumprod(np.copysign(1.0, (turns[1:] * turns[:-1]).sum(axis=1)))[:, None]
         angles = 4 * np.arcsin(np.linalg.norm(turns[1:] - turns[:-1], axis=1) / 2)
         lengths = np.maximum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), _TURN_LENGTH * angles)
-        self.corners = np.r_[0.0, np.cumsum(lengths)]  # the place of each pose
+        self.corners = np.concatenate([[0.0], lengths.cumsum()])  # the place of each pose
         self.length = float(self.corners[-1])
         indices = subdivided(np.arange(len(poses), dtype=float), (angles / _MOST_TURN).astype(np.int64) + 1)
         legs = np.minimum(indices.astype(np.int64), len(lengths) - 1)
@@ -72,7 +74,7 @@ class Route:
         quaternions = shares[0, :, None] * turns[legs] + shares[1, :, None] * turns[legs + 1]
         table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, poses[:, :3, 3]]), indices)
         marks, points = table[:, 0], np.hstack([table[:, 1:], quaternions])
-        distinct = np.r_[np.diff(np.floor(marks / _SHORTEST_LEG)) > 0, True]
+        distinct = np.append(np.diff(np.floor(marks / _SHORTEST_LEG)) > 0, True)
         marks, points = marks[distinct], points[distinct]
         marks[0] = 0.0
         self.stops = marks[[0, -1]]
@@ -80,8 +82,8 @@ class Route:
             self.length = 0.0
             return
 
-        def cuts(window: float) -> Array:
-            moved = _Rounded(marks, points, self.stops, window).at(marks) - points
+        def cuts(curve: _Rounded) -> Array:
+            moved = curve.at(marks) - points
             metres, radians = np.linalg.norm(moved[:, :3], axis=1), 2 * np.linalg.norm(moved[:, 3:], axis=1)
             return np.maximum(metres / position_tolerance, radians / orientation_tolerance) / _ROUNDING_SHARE
 
@@ -89,13 +91,12 @@ class Route:
             narrow = min(_SHARP * position_tolerance, _WIDEST)
             slopes = np.diff(points * ([1] * 3 + [2 * _TURN_LENGTH] * 4), axis=0) / np.diff(marks)[:, None]
             kinked = np.pad(np.linalg.norm(np.diff(slopes, axis=0), axis=1) > _KINK, 1)
-            cut, apart = cuts(narrow) * kinked, np.diff(marks) > narrow / 2
+            cut, apart = cuts(_Rounded(marks, points, self.stops, narrow)) * kinked, np.diff(marks) > narrow / 2
             peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
             self.stops = np.union1d(self.stops, marks[peaks & (cut > 1)])
-        window = min(max(_WIDEST, blend), self.length / 2)
-        while window > max(blend, _SHORTEST_LEG) and cuts(window).max() > 1:
-            window = max(0.7 * window, blend)
-        self._curve = _Rounded(marks, points, self.stops, window)
+        self._curve = _Rounded(marks, points, self.stops, min(max(_WIDEST, blend), self.length / 2))
+        while (window := self._curve.window) > max(blend, _SHORTEST_LEG) and cuts(self._curve).max() > 1:
+            self._curve = _Rounded(marks, points, self.stops, max(0.7 * window, blend))
 
     def at(self, places: Array) -> tuple[Array, Array]:
         """Return the positions (S, 3) and rotations (S, 3, 3) at places."""

@@ -22,7 +22,7 @@ class Band:
             self._precisions, self._targets = signs * self._precisions, signs * self._targets
 
     def _step(self, places: Array) -> IntArray:
-        return np.clip(places.astype(np.int64) - 1, self._first, self._last)
+        return np.minimum(np.maximum(places.astype(np.int64) - 1, self._first), self._last)
 
     def target(self, places: Array) -> Array:
         """Return the target (K, d) of the step before each place."""

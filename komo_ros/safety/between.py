@@ -9,6 +9,7 @@ from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.common.arrays import Array, IntArray
 
 PARTS = 8  # into which a span is cut, and again each part that is not yet shown to hold
+_SHARES = np.linspace(0, 1, PARTS + 1)
 _CHUNK = 64  # spans between two looks at the clock
 _MOST_CUTS = 10
 _NEGLIGIBLE = 1e-3  # share of the limit; a bound this near to the samples is not refined
@@ -43,7 +44,8 @@ def find_breach(spans: Array, look: Look, limit: float, pause: Pause) -> Breach 
         which, spans, cuts = waiting.pop()
         if len(spans) > _CHUNK:
             waiting.append((which[_CHUNK:], spans[_CHUNK:], cuts))
-        which, times = which[:_CHUNK], np.linspace(spans[:_CHUNK, 0], spans[:_CHUNK, 1], PARTS + 1, axis=1)
+        which, times = which[:_CHUNK], spans[:_CHUNK, :1] + _SHARES * (spans[:_CHUNK, 1:] - spans[:_CHUNK, :1])
+        times[:, -1] = spans[:_CHUNK, 1]
         values, bounds = (np.where(np.isnan(part), np.inf, part) for part in look(which, times))
         if values.max() > limit:
             return Breach(float(values.max()), float(times.flat[values.argmax()]))

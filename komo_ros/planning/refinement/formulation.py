@@ -24,7 +24,8 @@ from komo_ros.planning.timing import sets_pace
 
 _TIME = 0.5  # the residual of the seed's duration
 _SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throughout
-_PER_METRE, _PER_RADIAN = 20.0, 10.0
+_PER_RADIAN = 10.0
+_SPARE, _DEPTHS = 0.4, (2e-3, 4e-3)  # the share of the margin that may be missed, and its range in metres
 _BACKED_OFF, _STRICT = 0.985, 4.0  # where the duration cannot be stretched afterwards
 
 
@@ -50,6 +51,12 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
     return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
 
 
+def _per_metre(job: Job, problem: Problem) -> float:
+    """A plain move may use some of its margin. Its steps then get further, since an overshoot counts for less."""
+    is_plain = problem.can_retime and not (problem.tasks or problem.free_end)
+    return SLACK / min(max(is_plain * _SPARE * job.parameters.collision_margin, _DEPTHS[0]), _DEPTHS[1])
+
+
 def _own_terms(job: Job, problem: Problem, guess: Spline, effort: Effort, natural_tau: float) -> OwnTerms:
     parameters, steps, bounds = job.parameters, len(guess.controls), job.bounds
     share, strictness = (1.0, 1.0) if problem.can_retime else (_BACKED_OFF, _STRICT)
@@ -66,7 +73,7 @@ def _own_terms(job: Job, problem: Problem, guess: Spline, effort: Effort, natura
             max(parameters.collision_margin, 1e-3),
         )
         lookout = Lookout(job.world.layout, path, margin, problem.straight, (effort.substeps, effort.tolerance))
-    collision = effort.stiffness * _PER_METRE if weight < 0 else math.sqrt(weight)
+    collision = effort.stiffness * _per_metre(job, problem) if weight < 0 else math.sqrt(weight)
     mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * _TIME / (natural_tau * steps)
     return OwnTerms(
         Weights(roughness, bounds, _PER_RADIAN * strictness, strictness, duration, collision, int(mode)), lookout

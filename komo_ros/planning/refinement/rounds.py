@@ -22,7 +22,7 @@ _MOST_STEPS = 400  # past these a repair does not double them
 # A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
 ROUGH = SolverOptions(
     method="aula",
-    max_evaluations=14,
+    max_evaluations=20,
     max_step=MOST_STEP,
     step_tolerance=1e-9,
     cost_tolerance=1e-2,

@@ -25,7 +25,7 @@ from komo_ros.planning.seeds.spaces import planted, space_for
 _ALONE, _TURN = 8_000, 5_000  # of the layout's work: before there is a second grower, and between two exchanges
 _NODES = 400  # that a grower may add in that time
 _TURNS = 30  # a search that takes more starts afresh, with more
-_SHORTCUTS, _MOST_SHORTCUTS, _WORK_PER_SHORTCUT = 14, 120, 50  # a path that was hard to find has more to lose
+_SHORTCUTS, _MOST_SHORTCUTS, _WORK_PER_SHORTCUT = 8, 120, 25  # a path that was hard to find has more to lose
 _SAMPLING_ROOM = 2 * np.pi
 
 

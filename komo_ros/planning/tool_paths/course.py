@@ -82,6 +82,7 @@ def _held(job: Job, problem: Problem) -> list[Demand]:
 def make_course(job: Job, problem: Problem, tool: ToolPose, route: Route) -> Course:
     """Join a route and the request's tasks."""
     start, (metres, radians) = job.start.position, tight_tolerances(job)
-    jacobians = tool.evaluate(job.world, start + np.random.default_rng(0).uniform(-1, 1, (4, len(start))))[1]
+    # The sines of squares are offsets with no pattern, so that not all four states are singular.
+    jacobians = tool.evaluate(job.world, start + np.sin(np.arange(1, 4 * len(start) + 1) ** 2).reshape(4, -1))[1]
     rank = int((np.linalg.svd(jacobians, compute_uv=False) > 1e-6).sum(axis=1).max())
     return Course(tool, route, _held(job, problem), _NEAR_SHARE * min(metres, LEVER * radians), rank)
