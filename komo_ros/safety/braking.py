@@ -19,6 +19,7 @@ from komo_ros.safety.validator import limit_fault
 _SHORTEST_STEP = 0.04  # seconds from one bend to the next
 _USUAL_STEPS, _MOST_STEPS = 50, 2000
 _SAMPLES, _HALVINGS = 16, 8
+_STRAY = 1e-6  # radians or metres off the curve, halfway between two points
 # A share of the limits, and seconds of delay. The next is tried if the points pass a limit between two samples.
 _TRIES = ((0.97, 0.0), (0.9, 0.005), (0.8, 0.011), (0.6, 0.023), (0.9, 0.05), (0.9, 0.1), (0.9, 0.2), (0.9, 0.4))
 
@@ -113,7 +114,16 @@ def _points(names: tuple[str, ...], curve: Curve, clocks: Array, step: float, si
     if end < knots[-1] and len(places) > 2:
         kept[-2] &= not crowded[-1]
     rows[1:, -1] = 0.0
-    return Brake(Trajectory(names, np.round(clocks[0, 0] + times[kept], 9), *rows[:, kept]), places[kept])
+    places, times, rows = places[kept], times[kept], rows[:, kept]
+    while True:  # the slowed curve is no quintic, so a long piece needs points between
+        trajectory = Trajectory(names, np.round(clocks[0, 0] + times, 9), *rows)
+        middles = (places[:-1] + places[1:]) / 2
+        exact = _retimed(curve, clocks, step, middles, when := np.empty(len(middles)))
+        strays = np.abs(trajectory.sample(clocks[0, 0] + when) - exact[0]).max(axis=1) > _STRAY
+        if not len(after := np.flatnonzero(strays & (np.minimum(when - times[:-1], times[1:] - when) > APART))):
+            return Brake(trajectory, places)
+        places, times = np.insert(places, after + 1, middles[after]), np.insert(times, after + 1, when[after])
+        rows = np.insert(rows, after + 1, exact[:, after], axis=1)
 
 
 def brake(names: tuple[str, ...], curve: Curve, limits: Limits, since: float, begin: float) -> Brake | None:

@@ -50,7 +50,7 @@ def test_a_brake_at_full_speed_takes_little_more_than_the_limits_demand(planner)
     assert velocity > 0.95 * limits.velocity[0] and 1 < way / (velocity**2 / 2 / limits.acceleration[0]) < 1.25
 
 
-@pytest.mark.parametrize("jerk", [np.inf, 400.0, 15.0])
+@pytest.mark.parametrize("jerk", [np.inf, 400.0, 15.0, 2.0])
 def test_there_is_a_brake_wherever_a_random_motion_is(demo, jerk):
     robot = replace(demo.robot, joints=tuple(replace(joint, jerk=jerk) for joint in demo.robot.joints))
     planner, random = komo.Planner(robot, demo.group, {"deadline": 120}), np.random.default_rng(0)
