@@ -2,13 +2,17 @@
 
 Such links are often built a centimetre or two apart, too near for their balls to part them. A chart is a sample, not a
 proof, so it only spares a search and the optimizer the hulls. The validator never reads it.
+
+Links that stay closer still, like a shaft in its housing, have no room to gain and cost the most to measure. A first,
+coarse try leaves them to the validator.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.distance import Query, pair_distance
-from komo_ros.collision.layout import CELLS, CHART, Layout
+from komo_ros.collision.layout import BUILT_CLOSE, CELLS, CHART, Layout
+from komo_ros.collision.proof import TOUCHING
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import inline_kernel, lean_kernel
 from komo_ros.common.lanes import item
@@ -18,6 +22,8 @@ from komo_ros.kinematics.kinematics import Kinematics
 
 _NEAR, _FINE = 0.03, 1e-3  # metres: the most that is measured, and how exactly
 _SAMPLES, _NEAR_SHARE = 12, 0.4  # a pair gets a chart if it is near in this share of samples
+_CLOSE, _CLOSE_SAMPLES = 0.015, 32  # metres, and the samples in which a pair is within them if it is built close
+_COARSE = 0.02  # the least tolerance of a first try
 _MOST_WORK = 1_500_000  # for all charts of a robot
 
 
@@ -38,11 +44,19 @@ def uncleared(chart: Record, states: Array, reach: float) -> int:
     return bits | bits >> 1
 
 
+@inline_kernel
+def is_passed_over(layout: Layout, pair: Record, tolerance: float) -> bool:
+    """Return whether a search or an optimizer with this tolerance leaves a pair to the validator."""
+    a, b, numbers = layout.bodies[pair.a].owner, layout.bodies[pair.b].owner, layout.proxies.chart_numbers
+    return bool(tolerance >= _COARSE and max(a, b) < len(numbers) and numbers[a, b] == BUILT_CLOSE)
+
+
 @lean_kernel
-def _measure(layout: Layout, index: int, states: Array, distances: Array) -> None:
+def _measure(layout: Layout, index: int, states: Array, tolerance: float, distances: Array) -> None:
     for s in range(len(states)):
         place_carriers(layout.carriers, states[s], layout.poses[0])
-        distances[s] = pair_distance(layout, index, Query(0.0, _NEAR, _FINE, _FINE, np.bool_(False)))[0]  # type: ignore[arg-type]
+        query = Query(0.0, _NEAR, tolerance, max(tolerance, 1e-5), np.bool_(False))  # type: ignore[arg-type]
+        distances[s] = pair_distance(layout, index, query)[0]
 
 
 def _joints_between(carriers: list[tuple[int, int]], a: int, b: int) -> set[int]:
@@ -62,7 +76,7 @@ def _chart(layout: Layout, index: int, joints: list[int], spans: Array, wraps: A
     marks = np.meshgrid(*(np.linspace(low[k], high[k], CELLS + 1) for k in range(len(joints))), indexing="ij")
     states = np.zeros((marks[0].size, spans.shape[1]))
     states[:, joints] = np.reshape(marks, (len(joints), -1)).T
-    _measure(layout, index, states, gaps := np.empty(len(states)))
+    _measure(layout, index, states, _FINE, gaps := np.empty(len(states)))
     gaps = np.broadcast_to(gaps.reshape(CELLS + 1, -1), (CELLS + 1, CELLS + 1))
     for axis in range(2):
         around = np.arange(CELLS)[:, None] + np.arange(-1, 3)
@@ -77,20 +91,26 @@ def make_charts(kinematics: Kinematics, layout: Layout) -> tuple[Records, NDArra
     lower, upper = kinematics.limits[:2]
     wraps = kinematics.skeleton.periodic & (upper - lower > 2 * np.pi)
     spans = np.where(wraps, [[-np.pi], [np.pi]], [lower - 1e-3, upper + 1e-3])
-    samples = np.random.default_rng(0).uniform(spans[0].clip(-10, 10), spans[1].clip(-10, 10), (_SAMPLES, len(lower)))
+    samples = np.random.default_rng(0).uniform(
+        spans[0].clip(-10, 10), spans[1].clip(-10, 10), (_CLOSE_SAMPLES, len(lower))
+    )
     carriers, bodies, charts = layout.carriers[["parent", "variable"]].tolist(), layout.bodies, list[bytes]()
-    numbers, distances = np.full((len(bodies), len(bodies)), -1, np.int32), np.empty(_SAMPLES)
+    numbers, distances = np.full((len(bodies), len(bodies)), -1, np.int32), np.empty(_CLOSE_SAMPLES)
     ends = bodies["carrier"][layout.pairs["a"]].tolist(), bodies["carrier"][layout.pairs["b"]].tolist()
     for index, (a, b) in enumerate(zip(*ends, strict=True)):
-        joints = sorted(_joints_between(carriers, a, b))
-        if (
-            0 < len(joints) <= 2
-            and joints[0] >= 0
-            and np.isfinite(spans[:, joints]).all()
-            and layout.work[0] < _MOST_WORK
-        ):
-            _measure(layout, index, samples, distances)
-            if (distances < _NEAR).mean() >= _NEAR_SHARE:
-                numbers[layout.pairs["a"][index], layout.pairs["b"][index]] = len(charts)
-                charts.append(_chart(layout, index, joints, spans, wraps).tobytes())
+        joints, place = sorted(_joints_between(carriers, a, b)), (layout.pairs["a"][index], layout.pairs["b"][index])
+        if not 0 < len(joints) <= 2 or joints[0] < 0 or not np.isfinite(spans[:, joints]).all():
+            continue
+        if layout.work[0] > _MOST_WORK:
+            break
+        _measure(layout, index, samples[:_SAMPLES], _FINE, some := distances[:_SAMPLES])
+        is_near = (some < _NEAR).mean() >= _NEAR_SHARE
+        if some.max() < _CLOSE:
+            _measure(layout, index, samples, 0.0, distances)
+            if distances.min() > TOUCHING and distances.max() < _CLOSE:
+                numbers[place] = BUILT_CLOSE
+                continue
+        if is_near:
+            numbers[place] = len(charts)
+            charts.append(_chart(layout, index, joints, spans, wraps).tobytes())
     return np.frombuffer(bytearray().join(charts), CHART), numbers

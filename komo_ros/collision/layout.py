@@ -46,6 +46,7 @@ BATCH = np.dtype(
 # How the last comparison of two inner nodes went. It only saves work: any content gives true bounds.
 MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
 CELLS = 32
+BUILT_CLOSE = -2  # two links that were very near in every sample, and touched in none
 # How far apart two links are in each cell of a grid over the joints between them.
 CHART = np.dtype(
     [
@@ -64,7 +65,7 @@ class Proxies(NamedTuple):
 
     covers: Records  # of each
     charts: Records
-    chart_numbers: NDArray[np.int32]  # for each two of the links' shapes, or -1
+    chart_numbers: NDArray[np.int32]  # for each two of the links' shapes, or -1, or `BUILT_CLOSE`
 
 
 class Layout(NamedTuple):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.charts import is_passed_over
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.screen import SWEEPS, screen
@@ -39,7 +40,7 @@ def rests(pair: Record, distance: float) -> bool:
 def _is_blocked(layout: Layout, probe: Probe, index: int, sweeps: bool) -> bool:
     """Return whether a pair lacks the clearance at the layout's poses, and nothing excuses that."""
     pair, clearance = layout.pairs[index], probe.clearance
-    if (
+    if is_passed_over(layout, pair, probe.tolerance) or (
         pair_distance(layout, index, Query(clearance, clearance, probe.tolerance, 0.1 * clearance, sweeps))[0]
         >= clearance
     ):
@@ -138,7 +139,9 @@ def sharpen(layout: Layout, states: Array, reach: float, tolerance: float, dista
             batch = layout.batches[i]
             ball = swept_ball(layout, batch, False)
             for index in range(batch.first, batch.end if batch.moves and batch_is_near(batch, ball, reach) else 0):
-                if pair_is_near(layout, index, ball, reach):
+                if pair_is_near(layout, index, ball, reach) and not is_passed_over(
+                    layout, layout.pairs[index], tolerance
+                ):
                     distance = _sharpened(layout, index, reach, tolerance)
                     distances[index], least = (
                         min(distances[index], distance),

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +49,9 @@ class Obstacle:
             checks.text(self.link, f"the link of '{self.name}'")
         if self.touch_links != ():
             object.__setattr__(self, "touch_links", _names(self.touch_links, f"the touch links of '{self.name}'"))
-        vars(self)["_outline"] = outline(self.shape, self.pose.matrix)
+        triangles = len(self.shape.faces) if isinstance(self.shape, Mesh) else 0
+        points = len(self.shape.points) if isinstance(self.shape, PointCloud) else 0
+        vars(self)["_entry"] = self.name, outline(self.shape, self.pose.matrix), self.link, triangles, points
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,11 @@ class Scene:
         return Scene, (self.obstacles, self.markers, self.allowed)
 
 
+def _columns(obstacles: Sequence[Obstacle]) -> list[tuple[Any, ...]]:
+    """Return the names, outlines, links, and counts of triangles and points. One pass over many objects is quickest."""
+    return list(zip(*map(attrgetter("_entry"), obstacles), strict=True)) or [()] * 5
+
+
 class SceneIndex:
     """A scene arranged so that a request need not go through it. It is the same for every robot and group.
 
@@ -97,13 +106,16 @@ class SceneIndex:
     """
 
     def __init__(self, scene: Scene) -> None:
-        self.held = [obstacle for obstacle in scene.obstacles if obstacle.link is not None]
-        self.fixed = [o for o in scene.obstacles if o.link is None] if self.held else scene.obstacles
-        self.fixed_outlines: list[bytes] = [vars(obstacle)["_outline"] for obstacle in self.fixed]
-        self.outlines = np.frombuffer(bytearray().join(self.fixed_outlines), OUTLINE)
-        names = [obstacle.name for obstacle in self.fixed]
+        self._obstacles, self.fixed, self.held = scene.obstacles, scene.obstacles, list[Obstacle]()
+        names, outlines, links, triangles, points = _columns(scene.obstacles)
+        if any(links):
+            self.held = [obstacle for obstacle in scene.obstacles if obstacle.link is not None]
+            self.fixed = [obstacle for obstacle in scene.obstacles if obstacle.link is None]
+            names, outlines, *_ = _columns(self.fixed)
+        self.fixed_outlines: Sequence[bytes] = outlines
+        self.outlines = np.frombuffer(bytearray().join(outlines), OUTLINE)
         self.numbers = dict(zip(names, range(len(names)), strict=True))  # of the fixed obstacles
-        names += [thing.name for things in (self.held, scene.markers) for thing in things]
+        names += tuple(thing.name for things in (self.held, scene.markers) for thing in things)
         self.names = set(names) if len(names) > len(self.fixed) else self.numbers.keys()
         if len(self.names) < len(names):
             raise InvalidInput(f"the scene has two things named '{Counter(names).most_common(1)[0][0]}'")
@@ -111,17 +123,19 @@ class SceneIndex:
         self.allowed += [(o.name, other) for o in self.held for other in (o.name, str(o.link), *o.touch_links)]
         # The names in allowed pairs that must be links, each with the name that it is paired with.
         self.outsiders = {a: b for pair in self.allowed for a, b in (pair, pair[::-1]) if a not in self.names}
-        self.complex_shapes = {o.shape for o in scene.obstacles if isinstance(o.shape, (Mesh, PointCloud))}
-        meshes = [shape for shape in self.complex_shapes if isinstance(shape, Mesh)]
-        clouds = [shape for shape in self.complex_shapes if isinstance(shape, PointCloud)]
-        sizes.require_at_most(sum([len(mesh.faces) for mesh in meshes]), sizes.TRIANGLES, "triangles")
-        sizes.require_at_most(sum([len(cloud.points) for cloud in clouds]), sizes.POINTS, "points")
-        self._prepared = False
+        self.has_complex_shapes, self._prepared = any(triangles) or any(points), False
+        for what, counts, most in (("triangles", triangles, sizes.TRIANGLES), ("points", points, sizes.POINTS)):
+            if sum(counts) > most:  # a shape that several obstacles share counts once
+                by_shape = {
+                    obstacle.shape: count for obstacle, count in zip(scene.obstacles, counts, strict=True) if count
+                }
+                sizes.require_at_most(sum(by_shape.values()), most, what)
 
     def prepare(self) -> None:
         """Prepare every mesh and cloud, in reach or not, so that no request of any planner waits for one."""
-        for shape in () if self._prepared else self.complex_shapes:
-            prepared(shape)
+        for obstacle in () if self._prepared else self._obstacles:
+            if isinstance(obstacle.shape, (Mesh, PointCloud)):
+                prepared(obstacle.shape)
         self._prepared = True
 
 

@@ -77,7 +77,7 @@ class World:
         checked = self._robot.checked(self._members, self._index.allowed)
         self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._proxies)
         self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
-        all_there = len(rows) - carried == len(self._index.fixed) and not self._index.complex_shapes
+        all_there = len(rows) - carried == len(self._index.fixed) and not self._index.has_complex_shapes
         self._whole: World | None = None
         self._fixed: list[Contact] | None = None
         self._is_whole = all_there or balls is EVERYWHERE

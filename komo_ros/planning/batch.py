@@ -64,7 +64,7 @@ class _Packing:
     def arguments(self, sent: _Sent) -> tuple[Request, Parcel | None]:
         request = sent.request
         if not isinstance(request, Request) or not (
-            (index := index_of(request.scene)).complex_shapes or len(index.names) > _MANY_THINGS
+            (index := index_of(request.scene)).has_complex_shapes or len(index.names) > _MANY_THINGS
         ):
             return request, None
         if self._last is None or self._last[0] is not request.scene:

@@ -7,6 +7,7 @@ import trimesh
 import komo_ros as komo
 from komo_ros.collision.geometry.cover import COVER, cover_of
 from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.collision.layout import BUILT_CLOSE
 from komo_ros.collision.probes import Probe, free_share
 
 from support import urdf
@@ -108,7 +109,7 @@ def test_a_gap_too_narrow_for_the_balls_stays_open(cube, gap, share):
 @pytest.mark.parametrize("kind", ["revolute", "continuous"])
 def test_two_links_that_are_always_close_are_charted_and_still_seen_to_touch(kind):
     disc, pin = '<cylinder radius="0.3" length="0.05"/>', '<box size="0.02 0.02 0.03"/>'
-    mesh = urdf.collision(disc, (0, 0, -0.055)), urdf.collision(pin, (0.25, 0, -0.025))
+    mesh = urdf.collision(disc, (0, 0, -0.065)), urdf.collision(pin, (0.25, 0, -0.025))
     arm = urdf.link("arm", urdf.collision('<box size="0.3 0.04 0.04"/>', (0.15, 0, 0)))
     text = urdf.robot(urdf.link("base", *mesh), arm, urdf.joint("swing", "base", "arm", kind, rpy=(0, 0, 2)))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
@@ -130,3 +131,23 @@ def test_a_chart_hides_no_touch_of_its_own_pair():
     touch = next(q[0] for q in angles if least_distance(world, q) < PROBE.clearance)
     reached = 2.5 - 5 * free_share(world.layout, PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
     assert touch - 0.01 < reached < touch + 0.12
+
+
+def test_a_pin_that_the_samples_miss_between_close_links_is_still_gone_around(tmp_path):
+    """A slider circles 5 mm over a disc, on which one thin pin stands."""
+    pin = trimesh.creation.box((0.004, 0.004, 0.04)).apply_translation((0.3, 0, 0.03))
+    trimesh.util.concatenate([trimesh.creation.cylinder(0.6, 0.02), pin]).export(path := tmp_path / "disc.stl")
+    text = urdf.robot(
+        urdf.link("base", urdf.collision(f'<mesh filename="{path}"/>')),
+        urdf.link("arm"),
+        urdf.link("slider", urdf.collision('<box size="0.01 0.01 0.01"/>', (0, 0, 0.02))),
+        urdf.joint("swing", "base", "arm"),
+        urdf.joint("reach", "arm", "slider", "prismatic", axis=(1, 0, 0), span=(0.1, 0.5)),
+    )
+    planner, ends = komo.Planner(komo.load_robot(text, "<robot/>")), np.array([[-1, 0.3], [1, 0.3]])
+    layout = planner.world().layout
+    assert BUILT_CLOSE in layout.proxies.chart_numbers
+    assert free_share(layout, Probe(1e-3, 0.02, 0.1), *ends, 0.0) == 1 > free_share(layout, PROBE, *ends, 0.0)
+    result = komo.move_to(planner, ends[0], joints=ends[1])
+    swing, reach = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 5000)).T
+    assert np.abs(reach[np.abs(swing) < 0.01] - 0.3).min() > 0.007

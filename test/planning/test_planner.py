@@ -231,3 +231,8 @@ def test_a_lack_of_memory_is_named(planner):
 
     result = planner.plan(Request(LEFT, JointGoal(RIGHT), tasks=[komo.Task(Greedy())]))
     assert result.status == Status.INVALID_REQUEST and "more memory" in result.message
+
+
+def test_a_motion_that_mostly_cruises_loses_about_a_tenth_to_its_ends(planner):
+    bound = np.abs(RIGHT - LEFT).max() / (0.05 * planner.kinematics.limits.velocity[0])
+    assert bound < komo.move_to(planner, LEFT, joints=RIGHT, velocity_scaling=0.05).trajectory.duration < 1.11 * bound

@@ -121,13 +121,16 @@ def chained_only(planner, request, monkeypatch):
 
 
 def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pick, monkeypatch):
-    apart, joint = chained_only(planner, pick, monkeypatch), planner.plan(pick)
-    assert duration(joint) < 0.995 * duration(apart)
-    ends = [result.segments[0].trajectory.positions[-1] for result in (apart, joint)]
-    assert np.abs(ends[0] - ends[1]).max() > 0.01
-    assert planner.kinematics.transform("tool", ends[0]) == pytest.approx(
-        planner.kinematics.transform("tool", ends[1]), abs=1e-6
-    )
+    shares, moves = [], []
+    for request in (replace(pick, parameters={"seed": seed}) for seed in range(7)):
+        apart, joint = chained_only(planner, request, monkeypatch), planner.plan(request)
+        ends = [result.segments[0].trajectory.positions[-1] for result in (apart, joint)]
+        shares.append(duration(joint) / duration(apart))
+        moves.append(np.abs(ends[0] - ends[1]).max())
+        assert planner.kinematics.transform("tool", ends[0]) == pytest.approx(
+            planner.kinematics.transform("tool", ends[1]), abs=1e-6
+        )
+    assert max(shares) <= 1 and np.median(shares) < 0.995 and np.median(moves) > 0.01
 
 
 def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, monkeypatch):

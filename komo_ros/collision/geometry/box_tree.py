@@ -31,7 +31,8 @@ from komo_ros.common.vectors import (
 
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
-_SAMPLED = 128  # about this many elements decide a box's axes
+_SAMPLED = 64  # about this many elements decide a box's axes
+_FEW_TRIANGLES = 16  # keep their parent's axes
 _FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
 
 
@@ -140,7 +141,7 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
     An element is taken to be at the centre of its piece, if those are given.
     """
     gains = vector(node.half)
-    if elements.shape[1] == 3 and not len(piece_centers):
+    if elements.shape[1] == 3 and 3 * len(elements) > _FEW_CORNERS and not len(piece_centers):
         gains = _gain(node, elements, 0), _gain(node, elements, 1), _gain(node, elements, 2)
     best = 0 if gains[0] >= max(gains[1], gains[2]) else 1 if gains[1] >= gains[2] else 2
     for attempt in range(3):
@@ -178,7 +179,7 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding, node.witness = rounding, begin * corners
-        inherits = i and end - begin <= (_FEW_CORNERS if corners == 1 else 4)
+        inherits = i and end - begin <= (_FEW_CORNERS if corners == 1 else _FEW_TRIANGLES)
         _fit(node, elements, load(nodes[parent].box) if inherits else _principal_axes(elements))
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.charts import is_passed_over
 from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.probes import sharpen
@@ -52,7 +53,7 @@ def _tapers(layout: Layout, ends: tuple[Array, Array], margin: float, tolerance:
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
             taper.further = margin + LOOKAHEAD - max(taper.widest, 0.0) - _LINK_LOOKAHEAD
         seen[i] = pair
-        seen[i].padding -= taper.further
+        seen[i].padding -= np.inf if is_passed_over(layout, pair, tolerance) else taper.further
     return tapers
 
 
