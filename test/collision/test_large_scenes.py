@@ -189,3 +189,10 @@ def test_a_pair_that_no_planned_joint_moves_earns_a_warning_and_no_refusal():
     touches = [warning.partition(",")[0] for warning in result.warnings if "touches" in warning]
     assert result.success and sorted(touches) == ["'base' touches 'floor'", "'finger' touches 'right'"]
     assert set(komo.Planner(robot, "finger").check_state([0], komo.Scene([floor])).contact) == {"finger", "right"}
+
+
+def test_a_scene_s_points_are_limited_in_all_and_a_shared_cloud_counts_once():
+    clouds = [komo.PointCloud(np.zeros((1_100_000, 3))) for _ in range(2)]
+    assert len(komo.Scene([komo.Obstacle(name, clouds[0]) for name in "ab"]).obstacles) == 2
+    with pytest.raises(komo.InvalidInput, match="too many points: 2,200,000"):
+        komo.Scene([komo.Obstacle(name, cloud) for name, cloud in zip("ab", clouds, strict=True)])
