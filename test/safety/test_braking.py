@@ -59,7 +59,7 @@ def test_there_is_a_brake_wherever_a_random_motion_is(demo, jerk):
         running = komo.move_to(planner, LEFT, joints=goal, velocity_scaling=float(scaling)).trajectory
         for at in random.uniform(0, running.duration, 20):
             stop = braked(running, planner.kinematics.limits, at)
-            assert not limit_fault(stop.trajectory, planner.kinematics.limits) and off_the_path(stop, running) < 1e-5
+            assert not limit_fault(stop.trajectory, planner.kinematics.limits) and off_the_path(stop, running) < 4e-6
             assert not stop.trajectory.velocities[-1].any()
 
 
