@@ -43,9 +43,10 @@ def placed(layout: Layout, members: Members, shape: int) -> exact.Placed:
 
 
 @shared_kernel
-def leaves_gap(layout: Layout, index: int, reach: float) -> float:
-    """Return the distance of a pair's exact leaves, up to `reach`. It is at most `TOUCHING` if they touch."""
-    return pair_distance(layout, index, Query(TOUCHING, reach, 0.0, 0.1 * TOUCHING, np.bool_(False)))[0]  # type: ignore[arg-type]
+def are_within(layout: Layout, index: int, reach: float) -> bool:
+    """Return whether a pair's exact leaves are at most `reach` apart."""
+    query = Query(reach, reach + TOUCHING, 0.0, 0.1 * TOUCHING, np.bool_(False))  # type: ignore[arg-type]
+    return pair_distance(layout, index, query)[0] <= reach
 
 
 def fcl_collides(layout: Layout, members: Members, index: int, pause: Pause) -> bool:
@@ -88,6 +89,6 @@ def next_fixed_contact(layout: Layout, after: int) -> int:
     for batch in layout.batches:
         for index in range(max(batch.first, after + 1), 0 if batch.moves else batch.end):
             leads = layout.bodies[batch.body].leads and layout.bodies[layout.pairs[index].b].leads
-            if leaves_gap(layout, index, 2 * TOUCHING) <= TOUCHING or (leads and is_nested(layout, index)):
+            if are_within(layout, index, TOUCHING) or (leads and is_nested(layout, index)):
                 return index
     return -1

@@ -216,11 +216,11 @@ class World:
 
         The leaves go first, which keeps degenerate overlaps away from FCL.
         """
-        gap = contacts.leaves_gap(self.layout, index, _CLOSE)
+        is_close = contacts.are_within(self.layout, index, _CLOSE)
         return (
-            gap <= TOUCHING
+            (is_close and contacts.are_within(self.layout, index, TOUCHING))
             or contacts.is_nested(self.layout, index)
-            or (gap < _CLOSE and contacts.fcl_collides(self.layout, self._members, index, pause))
+            or (is_close and contacts.fcl_collides(self.layout, self._members, index, pause))
         )
 
     def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:

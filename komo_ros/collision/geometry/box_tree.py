@@ -32,7 +32,6 @@ from komo_ros.common.vectors import (
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
 _SAMPLED = 64  # about this many elements decide a box's axes
-_FEW_TRIANGLES = 16  # keep their parent's axes
 _FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
 
 
@@ -179,7 +178,7 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding, node.witness = rounding, begin * corners
-        inherits = i and end - begin <= (_FEW_CORNERS if corners == 1 else _FEW_TRIANGLES)
+        inherits = i and (end - begin) * corners <= _FEW_CORNERS
         _fit(node, elements, load(nodes[parent].box) if inherits else _principal_axes(elements))
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners
