@@ -40,6 +40,11 @@ class Problem(NamedTuple):
         """Whether the optimizer moves the last configuration."""
         return self.end_tasks is not None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether any free curve between its two fixed ends will do, once the duration is fitted to it."""
+        return self.can_retime and not (self.tasks or self.free_end)
+
 
 def is_held_throughout(problem: Problem) -> bool:
     """Return whether all that is asked of the way is constraints on each configuration, the same at all times."""

@@ -19,7 +19,7 @@ from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.easing import eased
 from komo_ros.planning.refinement.margins import Lookout
-from komo_ros.planning.refinement.own_terms import OwnTerms, Weights
+from komo_ros.planning.refinement.own_terms import ALL_RATES, NEAR_RATES, OwnTerms, Weights
 from komo_ros.planning.timing import sets_pace
 
 _TIME = 0.5  # the residual of the seed's duration
@@ -53,8 +53,7 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
 
 def _per_metre(job: Job, problem: Problem) -> float:
     """A plain move may use some of its margin. Its steps then get further, since an overshoot counts for less."""
-    is_plain = problem.can_retime and not (problem.tasks or problem.free_end)
-    return SLACK / min(max(is_plain * _SPARE * job.parameters.collision_margin, _DEPTHS[0]), _DEPTHS[1])
+    return SLACK / min(max(problem.is_plain * _SPARE * job.parameters.collision_margin, _DEPTHS[0]), _DEPTHS[1])
 
 
 def _own_terms(job: Job, problem: Problem, guess: Spline, effort: Effort, natural_tau: float) -> OwnTerms:
@@ -75,9 +74,9 @@ def _own_terms(job: Job, problem: Problem, guess: Spline, effort: Effort, natura
         lookout = Lookout(job.world.layout, path, margin, problem.straight, (effort.substeps, effort.tolerance))
     collision = effort.stiffness * _per_metre(job, problem) if weight < 0 else math.sqrt(weight)
     mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * _TIME / (natural_tau * steps)
-    return OwnTerms(
-        Weights(roughness, bounds, _PER_RADIAN * strictness, strictness, duration, collision, int(mode)), lookout
-    )
+    reaches = NEAR_RATES if problem.is_plain else ALL_RATES
+    weights = Weights(roughness, bounds, _PER_RADIAN * strictness, strictness, duration, collision, int(mode), reaches)
+    return OwnTerms(weights, lookout)
 
 
 def formulate(job: Job, problem: Problem, guess: Spline, effort: Effort, natural_tau: float) -> SplineTerms:

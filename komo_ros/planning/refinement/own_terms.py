@@ -19,6 +19,10 @@ from komo_ros.optim.problem import Mode
 from komo_ros.planning.refinement.margins import TAPER, Lookout, Margins, margin_at
 
 MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
+# A limit has a row only this near: in radians, then as shares of the rates. Fewer rows are quicker, but a step may go
+# far past a limit that has none, and in a short motion the run then stalls. Only a plain move can afford that.
+NEAR_RATES = np.array([MOST_STEP, 0.8, 1.5, 0.8])
+ALL_RATES = np.array([MOST_STEP, np.inf, np.inf, np.inf])
 
 _NAMES = (
     *("path_length", "smoothness", "position_limits", "velocity_limits", "acceleration_limits", "jerk_limits"),
@@ -27,8 +31,6 @@ _NAMES = (
 _ROUGHNESS, _LIMITS, _DURATION, _COLLISIONS = 0, 2, 6, 7  # where in the names each kind begins
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
 _STENCILS = np.array([np.pad(difference_weights(order), (0, 3 - order)) for order in range(4)])[:, :, None].copy()
-# A limit has a row only this near: in radians, then as shares of the rates. The next step corrects one that goes past.
-_REACHES = np.array([MOST_STEP, 0.8, 1.5, 0.8])
 _NO_MARGINS = Margins(np.zeros(0, TAPER), 0.0, 0, 0)
 
 
@@ -42,7 +44,7 @@ class Weights(NamedTuple):
     duration: float
     collision: float
     collision_mode: int
-    reaches: Array = _REACHES
+    reaches: Array
 
 
 class _Curve(NamedTuple):

@@ -52,9 +52,9 @@ Run = Callable[[Round], Candidate]
 
 def options_for(job: Job, problem: Problem) -> SolverOptions:
     """Return how hard the optimizer tries."""
-    plain = problem.can_retime and job.parameters.method != "barrier"
-    rough = plain and not problem.tasks and not problem.free_end
-    options = ROUGH if rough else _HELD if is_held_throughout(problem) and plain else _THOROUGH
+    held = problem.can_retime and is_held_throughout(problem)
+    quickest = ROUGH if problem.is_plain else _HELD if held else _THOROUGH
+    options = _THOROUGH if job.parameters.method == "barrier" else quickest
     return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
 
 
