@@ -52,10 +52,14 @@ Run = Callable[[Round], Candidate]
 
 def options_for(job: Job, problem: Problem) -> SolverOptions:
     """Return how hard the optimizer tries."""
-    held = problem.can_retime and is_held_throughout(problem)
-    quickest = ROUGH if problem.is_plain else _HELD if held else _THOROUGH
-    options = _THOROUGH if job.parameters.method == "barrier" else quickest
-    return options if job.parameters.method == options.method else replace(options, method=job.parameters.method)
+    method = job.parameters.method
+    if method == "barrier" or not problem.can_retime:
+        options = _THOROUGH
+    elif problem.is_plain:
+        options = ROUGH
+    else:
+        options = _HELD if is_held_throughout(problem) else _THOROUGH
+    return options if method == options.method else replace(options, method=method)
 
 
 def _first_round(seed: Seed, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> Round:
