@@ -10,7 +10,7 @@ from komo_ros.collision.layout import Layout
 from komo_ros.collision.screen import SWEEPS, screen
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.jit import inline_kernel, inner_kernel, lean_kernel, shared_kernel
-from komo_ros.common.vectors import apply, compose, load, rotate, scale, vector
+from komo_ros.common.vectors import apply, compose, load, rotate, scale, store, vector
 from komo_ros.kinematics.chain import add_point_gradient, place_carriers
 
 
@@ -95,7 +95,7 @@ def _at_marks(
 
 @lean_kernel
 def _on_sweeps(layout: Layout, query: Query, states: Array, firsts: IntArray, weights: Array, rows: NearPairs) -> int:
-    count, parts = 0, len(weights) - 1
+    count, parts, placed = 0, len(weights) - 1, -2  # the last is the sweep whose ends the poses are
     for begin in range(0, len(firsts) * parts, SWEEPS):
         batch = min(len(firsts) * parts - begin, SWEEPS)
         for lane in range(SWEEPS + 1):
@@ -105,13 +105,15 @@ def _on_sweeps(layout: Layout, query: Query, states: Array, firsts: IntArray, we
                 layout.lane_states[j, lane] = layout.state[j]
         suspects = screen(layout, query.ceiling, query.tolerance, batch, -1)[0]
         for s in range(begin, begin + batch):
-            marks, before, placed = weights[s % parts :], count, False
+            marks, before = weights[s % parts :], count
             for k in range(suspects - 1, -1, -1):
                 if (layout.suspects[k, 1] >> (s - begin)) & 1:
-                    for end in range(0 if placed else 2):
+                    for c in range(len(layout.carriers) if placed == s - 1 else 0):
+                        store(layout.poses[0, c], load(layout.poses[1, c]))
+                    for end in range(max(placed - s + 2, 0), 2):
                         _blend(layout, marks[end], states[firsts[s // parts] :])
                         place_carriers(layout.carriers, layout.state, layout.poses[end])
-                    count, placed = _append(layout, query, layout.suspects[k, 0], marks, rows, count), True
+                    count, placed = _append(layout, query, layout.suspects[k, 0], marks, rows, count), s
             for r in range(before, min(count, len(rows.pairs))):
                 rows.sweeps[r] = s
     return count

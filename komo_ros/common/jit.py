@@ -18,7 +18,8 @@ from numba.core import cgutils, event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, type_callable
 
-from komo_ros.common.kernel_cache import cache_folder
+from komo_ros.common.dispatch import quickly
+from komo_ros.common.kernel_cache import jitted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 FAST_MATH = ("contract", "reassoc")  # only fusing and reordering: infinities must keep their meaning
@@ -53,13 +54,7 @@ event.register("numba:compile", NOTICE)
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    config: Any = numba.config
-    configured, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
-    try:
-        common = {"nogil": True, "error_model": "numpy", "fastmath": set(FAST_MATH), "no_cfunc_wrapper": True}
-        return numba.njit(function, **common, **options)
-    finally:
-        config.CACHE_DIR = configured
+    return jitted(function, nogil=True, error_model="numpy", fastmath=set(FAST_MATH), **options)
 
 
 def known_to_kernels(function: Callable[..., Any], result: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -129,14 +124,20 @@ def _call_by_address(name: str, context: Any, builder: Any, signature: Any, argu
     return result
 
 
+def _for_python(function: _Function, *, allocates: bool) -> _Function:
+    call = quickly(dispatcher := _compile(function, cache=True, _nrt=allocates))
+    vars(call)["_numba_type_"] = numba.typeof(dispatcher)  # so that another kernel may still call it
+    return cast(_Function, call)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and that may allocate arrays."""
-    return cast(_Function, _compile(function, cache=True, _nrt=True))
+    return _for_python(function, allocates=True)
 
 
 def lean_kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It neither allocates nor returns arrays, so it counts no references."""
-    return cast(_Function, _compile(function, cache=True, _nrt=False))
+    return _for_python(function, allocates=False)
 
 
 def inner_kernel(function: _Function) -> _Function:
@@ -152,13 +153,8 @@ def inline_kernel(function: _Function) -> _Function:
 def shared_kernel(function: _Function) -> _Function:
     """Compile a lean kernel so large that its callers share one copy of it."""
     name = f"{function.__module__}.{function.__name__}"
-    dispatcher = _shared[name] = lean_kernel(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return dispatcher(*arguments)
-
-    emit = functools.partial(_call_by_address, name)
+    dispatcher = _shared[name] = _compile(function, cache=True, _nrt=False)
+    call, emit = quickly(dispatcher), functools.partial(_call_by_address, name)
     known_to_kernels(
         call, lambda arguments: _compiled(dispatcher, arguments).signature.return_type, lambda *parts: emit(*parts)
     )

@@ -11,7 +11,9 @@ import hashlib
 import os
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numba
 from llvmlite import binding
@@ -70,3 +72,13 @@ def _digest(module: str) -> str:
 def cache_folder(module: str | None = None) -> Path:
     """Return the folder of this processor's kernels, or of those of one module."""
     return cache_home() / "komo_ros" / processor() / (_digest(module) if module else "")
+
+
+def jitted(function: Callable[..., Any], **options: Any) -> Any:
+    """Return Numba's dispatcher for a function. If it has a cache, that is in the folder of its module."""
+    config: Any = numba.config
+    configured, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
+    try:
+        return numba.njit(function, no_cfunc_wrapper=True, **options)
+    finally:
+        config.CACHE_DIR = configured

@@ -96,6 +96,12 @@ def lane_sum(a: Number) -> float:
 
 
 @formula
+def two_lanes(a: Number) -> tuple[float, ...]:
+    """Return the first two lanes."""
+    return tuple(a.like(a.kind.item, a.builder.extract_element(a.value, ir.IntType(32)(lane))) for lane in (0, 1))
+
+
+@formula
 def first_lane(bits: Any) -> int:
     """Return the number of the lowest bit that is set, or 64."""
     return bits.like(types.int64, bits.builder.cttz(bits.value, cgutils.false_bit))

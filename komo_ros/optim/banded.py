@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import inner_kernel, shared_kernel
-from komo_ros.common.lanes import item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times
+from komo_ros.common.jit import inline_kernel, inner_kernel, lean_kernel, shared_kernel
+from komo_ros.common.lanes import item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times, two_lanes
 from komo_ros.common.states import inner
 from komo_ros.common.tracing import LANES
 
@@ -45,7 +45,7 @@ def reset(matrix: Banded, diagonal: float) -> None:
         matrix.border[b, len(matrix.band) + b] = diagonal
 
 
-@shared_kernel
+@lean_kernel
 def multiply(band: Array, x: Array, out: Array) -> None:
     """Write the product of a matrix that has no border with `x` to `out`."""
     size, width = band.shape
@@ -64,35 +64,58 @@ def _forward(factor: Banded, x: Array, count: int) -> None:
     """Solve with the transposed factor's first `count` rows, in place. `x` is as long as the scratch."""
     band, border, _ = factor
     size, width = len(band), band.shape[1] - LANES
-    for i in range(size):
-        value = item(x, i) * item(band, (i, 0))
-        set_item(x, i, value)
-        for k in range(1, min(width, size - i), LANES):
-            set_lanes_from(x, i + k, plus_times(lanes_from(x, i + k), -value, lanes_from(band, (i, k))))
+    for i in range(0, size - 1, 2):  # each step waits for the stores of the last, so it takes two rows
+        first = item(x, i) * item(band, (i, 0))
+        second = (item(x, i + 1) - first * item(band, (i, 1))) * item(band, (i + 1, 0))
+        for k in range(1, min(width, size - i - 1), LANES):
+            rest = plus_times(lanes_from(x, i + 1 + k), -first, lanes_from(band, (i, k + 1)))
+            set_lanes_from(x, i + 1 + k, plus_times(rest, -second, lanes_from(band, (i + 1, k))))
+        x[i], x[i + 1] = first, second
+    if size & 1:
+        x[size - 1] *= band[size - 1, 0]
     for i in range(size, count):
         x[i] = (x[i] - inner(x[:i], border[i - size])) * border[i - size, i]
 
 
+@inline_kernel
+def _factorize_two(matrix: Array, band: Array, i: int) -> bool:
+    """Write rows `i` and `i + 1` of the factor, if there is a second. Return whether their pivots are positive.
+
+    They gather what the rows above take from them, so that their sums stay in registers. The second is held one lane
+    later than it is stored, which lets both use the same loads. Its first lane is then the zero that ends row `i`.
+    """
+    stride, has_second = band.shape[1], i + 1 < len(band)
+    width, second_at, first_scale, second_scale, between = stride - LANES, has_second * (stride - 1), 0.0, 0.0, 0.0
+    for k in range(0, width + 1, LANES):
+        first, second = lanes_from(matrix, (i, k)), lanes_from(matrix, (i, second_at + k))
+        for up in range(min(i, width - 1 - k), 0, -1):
+            above = lanes_from(band, (i - up, up + k))
+            first = plus_times(first, -item(band, (i - up, up)), above)
+            second = plus_times(second, -item(band, (i - up, up + 1)), above)
+        if k == 0:
+            first_scale = 1.0 / np.sqrt(two_lanes(first)[0])
+            between = first_scale * two_lanes(first)[1]
+            second_scale = 1.0 / np.sqrt(two_lanes(second)[1] - between * between) if has_second else 1.0
+        first = times(first, first_scale)
+        set_lanes_from(band, (i, second_at + k), times(plus_times(second, -between, first), second_scale))
+        set_lanes_from(band, (i, k), first)
+        set_item(band, (i, stride - 1), 0.0)
+    set_item(band, (i + has_second, 0), second_scale)
+    set_item(band, (i, 0), first_scale)
+    return bool(first_scale < np.inf and second_scale < np.inf)
+
+
 @shared_kernel
-def factorize(matrix: Banded, factor: Banded) -> bool:
+def factorize(matrix: Banded, factor: Banded, first: int) -> bool:
     """Write the Cholesky factor, with its diagonal inverted. Return False if the matrix is not positive definite.
 
-    The two may be the same. Each row gathers what the rows above take from it, so that its sums stay in registers.
+    The two may be the same. If they are not, the band's rows before `first` may be kept from the last call.
     """
     band, border, _ = factor
-    size, width = len(band), band.shape[1] - LANES
-    for i in range(size):
-        for k in range(0, width, LANES):
-            total = lanes_from(matrix.band, (i, k))
-            for up in range(min(i, width - 1 - k), 0, -1):
-                total = plus_times(total, -item(band, (i - up, up)), lanes_from(band, (i - up, up + k)))
-            set_lanes_from(band, (i, k), total)
-        if not item(band, (i, 0)) > 0.0:
+    size = len(band)
+    for i in range(first & ~1, size, 2):
+        if not _factorize_two(matrix.band, band, i):
             return False
-        inverse = 1.0 / np.sqrt(item(band, (i, 0)))
-        for k in range(0, width, LANES):
-            set_lanes_from(band, (i, k), times(lanes_from(band, (i, k)), inverse))
-        set_item(band, (i, 0), inverse)
     for b in range(len(border)):
         for j in range(border.shape[1]):
             border[b, j] = matrix.border[b, j]
@@ -121,3 +144,12 @@ def substitute(factor: Banded, right: Array) -> None:
         for k in range(1 + LANES, min(width, size - i), LANES):
             total = plus_times(total, lanes_from(band, (i, k)), lanes_from(x, i + k))
         right[i] = x[i] = (item(x, i) - lane_sum(total)) * item(band, (i, 0))
+
+
+@shared_kernel
+def solve_in_place(matrix: Banded, right: Array) -> bool:
+    """Overwrite the matrix with its factor and a right-hand side with the solution, if it is positive definite."""
+    is_definite = factorize(matrix, matrix, np.int64(0))  # type: ignore[arg-type]
+    if is_definite:
+        substitute(matrix, right)
+    return is_definite

@@ -10,8 +10,9 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray, Record, Records
-from komo_ros.common.jit import inline_kernel, shared_kernel
+from komo_ros.common.jit import inline_kernel, lean_kernel, shared_kernel
 from komo_ros.common.lanes import item, set_item
+from komo_ros.common.states import inner
 from komo_ros.optim.banded import Banded
 
 KEY_BITS = 44  # of the names within one block of rows
@@ -111,17 +112,23 @@ def put(out: Linear, places: Places, step: int, block: Array, joint: int, factor
     return row
 
 
-@shared_kernel
+@inline_kernel
+def row_product(linear: Linear, i: int, x: Array) -> float:
+    """Return one entry of J x."""
+    row, total = linear.rows[i], 0.0
+    at, column = row.start, row.first
+    for _ in range(row.count):
+        total, at, column = total + item(linear.entries, at) * item(x, column), at + 1, column + row.stride
+    if linear.border.shape[1] == 1:
+        return float(total + item(linear.border, (i, 0)) * item(x, linear.columns))
+    return total + inner(linear.border[i], x[linear.columns :])
+
+
+@lean_kernel
 def multiply_rows(linear: Linear, x: Array, out: Array) -> None:
     """Write J x to `out`."""
     for i in range(len(out)):
-        row, total = linear.rows[i], 0.0
-        for k in range(row.count):
-            total += item(linear.entries, row.start + k) * item(x, row.first + k * row.stride)
-        out[i] = total
-    for b in range(linear.border.shape[1]):
-        for i in range(len(out)):
-            out[i] += linear.border[i, b] * item(x, linear.columns + b)
+        out[i] = row_product(linear, i, x)
 
 
 @shared_kernel

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
-from komo_ros.optim.banded import factorize, reset, substitute, zeros
+from komo_ros.optim.banded import reset, solve_in_place, zeros
 from komo_ros.optim.linear import add_gram, add_rows, multiply_rows
 from komo_ros.optim.merit import Merit, Point, Score, evaluate_at, forces_of, score
 from komo_ros.optim.newton import Callback, Newton
@@ -47,8 +47,7 @@ def _anytime_multipliers(point: Point, current: Score) -> Array:
     gram, gradient = zeros(linear.columns, linear.width, linear.border.shape[1]), _gradient(point, forces)
     reset(gram, _ANYTIME_RIDGE)
     add_gram(linear, active.astype(float), gram)
-    if factorize(gram, gram):
-        substitute(gram, gradient)
+    if solve_in_place(gram, gradient):
         multiply_rows(linear, gradient, rates := np.empty(len(forces)))
         forces -= active * rates
     return np.where(current.squares.one_sided, np.maximum(forces, 0), forces)

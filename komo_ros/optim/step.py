@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.common.arrays import Array
-from komo_ros.common.jit import inner_kernel, kernel
-from komo_ros.common.states import inner
-from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
-from komo_ros.optim.linear import Linear, add_gram, add_rows, multiply_rows
+from komo_ros.common.arrays import Array, Record, Records
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
+from komo_ros.common.states import assign, inner
+from komo_ros.optim.banded import Banded, factorize, reset, substitute, zeros
+from komo_ros.optim.linear import Linear, add_gram, add_rows, row_product
 
 _ENOUGH = 2e-2  # a pass that adds less than this share of the decrease is the last
+_LONGEST = 2.0  # of one pass, as a share of its full step
 
 
 class Squares(NamedTuple):
@@ -26,32 +27,32 @@ class Squares(NamedTuple):
     one_sided: NDArray[np.bool_]
 
 
-@inner_kernel
-def _sum(squares: Squares, residuals: Array) -> float:
-    total = 0.0
-    for i in range(len(residuals)):
-        if residuals[i] > 0.0 or not squares.one_sided[i]:
-            total += squares.weights[i] * residuals[i] ** 2
-    return total
+# A one-sided row that may change sides within a pass. Its weight is negative if it counts now.
+_CROSSING = np.dtype([("residual", "f8"), ("rate", "f8"), ("weight", "f8"), ("row", "i8")])
+
+
+@inline_kernel
+def _crossed(crossing: Record, length: float) -> float:
+    """Return the weight that a row has gained at this length."""
+    return float(crossing.weight * ((crossing.residual + length * crossing.rate > 0.0) != (crossing.residual > 0.0)))
 
 
 @inner_kernel
-def _line_search(squares: Squares, residuals: Array, rates: Array, slope: float, curvature: float) -> float:
-    """Minimise along a direction. `slope` and `curvature` are those of the part that is not in `squares`."""
-    low, high, length = 0.0, np.inf, 1.0
+def _line_search(crossings: Records, decrease: float) -> float:
+    """Minimise along a direction. Were no row to change sides, a length of one would bring this decrease."""
+    low, high, length = 0.0, _LONGEST, 1.0
     for _ in range(20):
-        first, second = slope + length * curvature, curvature
-        for i in range(len(residuals)):
-            value = residuals[i] + length * rates[i]
-            weighted = squares.weights[i] * rates[i] * ((value > 0.0) | (not squares.one_sided[i]))
-            first += weighted * value
-            second += weighted * rates[i]
+        first, second = (length - 1.0) * decrease, decrease
+        for crossing in crossings:
+            weighted = _crossed(crossing, length) * crossing.rate
+            first += weighted * (crossing.residual + length * crossing.rate)
+            second += weighted * crossing.rate
         if not abs(first) > 1e-3 * length * second:
             break
         low, high = (low, length) if first > 0.0 else (length, high)
         length -= first / second
         if not low < length < high:
-            length = 0.5 * (low + min(high, 4.0 * low + 1.0))
+            length = 0.5 * (low + high)
     return length
 
 
@@ -75,48 +76,51 @@ class Workspace(NamedTuple):
 def _minimize(
     linear: Linear, squares: Squares, quadratic: tuple[Array, Array], damping: float, passes: int, room: Workspace
 ) -> tuple[Array, float, float, float]:
+    """Each pass solves for the rows that count now. The matrix and the gradient then change only by those that cross."""
     (hessian, factor), count, size = room, len(linear.rows), linear.columns + linear.border.shape[1]
-    by_row, by_column = np.zeros((5, count)), np.zeros((4, size))
-    residuals, rates, counted, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3], by_row[4]
-    step, direction, bent, pull = by_column[0], by_column[1], by_column[2], by_column[3]
+    by_row, by_column, crossings = np.empty((4, count)), np.zeros((3, size)), np.empty(count, _CROSSING)
+    residuals, rates, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3]
+    step, direction, descent = by_column[0], by_column[1], by_column[2]  # the last is minus half the gradient
     reset(hessian, damping)
     for i in range(len(quadratic[0])):
-        pull[i] = quadratic[1][i]  # half the gradient of all but the squares
+        descent[i] = -quadratic[1][i]
         for k in range(quadratic[0].shape[1]):
             hessian.band[i, k] += quadratic[0][i, k]
     for i in range(count):
-        residuals[i] = squares.residuals[i]
-    initial, rest, decrease, length = _sum(squares, residuals), 0.0, 0.0, 0.0
+        changes[i] = squares.weights[i] if (squares.residuals[i] > 0.0) | (not squares.one_sided[i]) else 0.0
+        residuals[i], forces[i], rates[i] = squares.residuals[i], -changes[i] * squares.residuals[i], 0.0
+    decrease, length, unchanged = 0.0, 0.0, np.int64(0)
     for _ in range(passes):
-        changed = 0
-        for i in range(count):
-            weight = squares.weights[i] if (residuals[i] > 0.0) | (not squares.one_sided[i]) else 0.0
-            changed += weight != counted[i]
-            changes[i], counted[i], forces[i] = weight - counted[i], weight, -weight * residuals[i]
-        if length > 0.0 and not changed:
-            break
         add_gram(linear, changes, hessian)
-        if not factorize(hessian, factor):
+        add_rows(linear, forces, descent)
+        if not factorize(hessian, factor, unchanged):
             decrease = decrease if decrease > 0.0 else np.nan
             break
-        for j in range(size):
-            direction[j] = -pull[j]
-        add_rows(linear, forces, direction)
+        assign(direction, descent)
         substitute(factor, direction)
-        multiply_rows(linear, direction, rates)
-        multiply(quadratic[0], direction, bent)
-        for j in range(size):
-            bent[j] += damping * direction[j]
-        slope, curvature = inner(pull, direction), inner(bent, direction)
-        length = _line_search(squares, residuals, rates, slope, curvature)
+        promised, found = inner(descent, direction), 0
+        for i in range(count):
+            changes[i] = forces[i] = 0.0
+            if squares.one_sided[i]:
+                residual = residuals[i] = residuals[i] + length * rates[i]
+                rate = rates[i] = row_product(linear, i, direction)
+                crossing = crossings[found]
+                crossing.residual, crossing.rate, crossing.row = residual, rate, i
+                crossing.weight = -squares.weights[i] if residual > 0.0 else squares.weights[i]
+                found += (residual > 0.0) != (residual + _LONGEST * rate > 0.0)
+        length, unchanged = _line_search(crossings[:found], promised), size
+        gain = promised * length * (2.0 - length)
+        for crossing in crossings[:found]:
+            weight = _crossed(crossing, length)
+            if weight:
+                residual = crossing.residual + length * crossing.rate
+                changes[crossing.row], forces[crossing.row] = weight, -weight * residual
+                gain, unchanged = gain - weight * residual**2, min(unchanged, linear.rows[crossing.row].first)
         for j in range(size):
             step[j] += length * direction[j]
-            pull[j] += length * bent[j]
-        for i in range(count):
-            residuals[i] += length * rates[i]
-        rest += length * (2.0 * slope + length * curvature)
-        before, decrease = decrease, initial - _sum(squares, residuals) - rest
-        if length > 0.5 and decrease - before < _ENOUGH * decrease:
+            descent[j] *= 1.0 - length
+        decrease += gain
+        if unchanged == size or (length > 0.5 and gain < _ENOUGH * decrease):
             break
     largest = 0.0
     for j in range(size):

@@ -54,7 +54,7 @@ def test_products_and_solve_equal_dense(shape):
     gram, factor, right = zeros(*shape), zeros(*shape), expected @ x + 0.1 * x
     reset(gram, 0.1)
     add_gram(compressed(matrix), weights, gram)
-    assert factorize(gram, factor)
+    assert factorize(gram, factor, 0)
     substitute(factor, right)
     assert right == pytest.approx(x)
 
@@ -65,7 +65,7 @@ def test_a_matrix_that_is_not_positive_definite_is_noticed(corner):
     for matrix in (banded, bordered):
         reset(matrix, 1.0)
     banded.band[1, 0] = bordered.border[0, 1] = corner
-    assert not factorize(banded, banded) and not factorize(bordered, bordered)
+    assert not factorize(banded, banded, 0) and not factorize(bordered, bordered, 0)
 
 
 def test_the_step_minimises_one_sided_squares():

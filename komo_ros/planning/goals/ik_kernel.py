@@ -44,8 +44,8 @@ def _push_free(
                 continue  # the goal holds it there
             worst = max(worst, depth)
             for j in range(len(q)):
-                gradient[j] *= 0.3
-            add_row(scratch, gradient, 0.3 * depth)
+                scratch.jacobian[0, j] = 0.3 * gradient[j]
+            add_row(scratch, scratch.jacobian[0], 0.3 * depth)
         if worst < 0.5 * aim.margin and error < 0.2 * aim.margin:
             return True
         if worst > 0.9 * earlier and worst > aim.margin:
@@ -74,7 +74,8 @@ def solve_from(
     count, n = states.shape
     rows = np.empty(_MOST_NEAR, np.int64)
     near = NearPairs(rows, rows, np.empty(_MOST_NEAR), np.empty((_MOST_NEAR, 1, n))), np.ones((1, 1))
-    room = np.empty((6, n)), Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES)), np.empty(n)
+    matrix = Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
+    room = np.zeros((6, n + LANES)), matrix, np.empty(n)
     errors, free, waiting, pushed = np.empty(count), np.zeros(count, np.bool_), np.empty(count), np.empty(n)
     for i in range(count):
         errors[i] = converge(layout, aim, states[i], Scratch(wanted.poses[i], wanted.slacks[i], *room))

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel
+from komo_ros.common.lanes import item, lanes_from, plus_times, set_lanes_from
+from komo_ros.common.tracing import LANES
 from komo_ros.common.vectors import (
     ZERO,
     Transform,
@@ -24,7 +26,7 @@ from komo_ros.common.vectors import (
 )
 from komo_ros.kinematics.chain import add_jacobian, place_carriers
 from komo_ros.kinematics.travel_time import Rates
-from komo_ros.optim.banded import Banded, factorize, reset, substitute
+from komo_ros.optim.banded import Banded, reset, solve_in_place
 
 NO_AXIS, ALL_AXES = -1, 3
 EXACT = 1e-8
@@ -52,7 +54,7 @@ class Scratch(NamedTuple):
 
     target: Array
     slack: Array
-    jacobian: Array
+    jacobian: Array  # (6, n + LANES), ending in zeros
     matrix: Banded
     step: Array
 
@@ -77,11 +79,12 @@ def _turn(T: Transform, target: Transform, axis: int) -> Vector:
 
 @inner_kernel
 def add_row(scratch: Scratch, row: Array, wanted: float) -> None:
-    """Ask that the step times `row` be as wanted."""
-    for i in range(len(row)):
-        scratch.step[i] += row[i] * wanted
-        for k in range(len(row) - i if row[i] != 0.0 else 0):
-            scratch.matrix.band[i, k] += row[i] * row[i + k]
+    """Ask that the step times `row`, which is one of the scratch's, be as wanted."""
+    n, band = len(scratch.step), scratch.matrix.band
+    for i in range(n):
+        scratch.step[i] += item(row, i) * wanted
+        for k in range(0, n - i, LANES):
+            set_lanes_from(band, (i, k), plus_times(lanes_from(band, (i, k)), item(row, i), lanes_from(row, i + k)))
 
 
 @inner_kernel
@@ -93,7 +96,7 @@ def _add_error(scratch: Scratch, rows: Array, error: Vector, slack: float) -> fl
             return 0.0
         unit, across = scale(error, 1.0 / length), np.sqrt(1.0 - slack / length)
         error = scale(unit, length - slack)
-        for j in range(rows.shape[1]):
+        for j in range(len(scratch.step)):
             rate = (rows[0, j], rows[1, j], rows[2, j])
             rows[0, j], rows[1, j], rows[2, j] = add_scaled(scale(rate, across), unit, (1.0 - across) * dot(rate, unit))
     for k in range(3):
@@ -131,9 +134,8 @@ def advance(aim: Aim, q: Array, scratch: Scratch, damping: float) -> None:
     for j in range(len(q)):
         pinned = (q[j] <= aim.lower[j] and step[j] < 0.0) or (q[j] >= aim.upper[j] and step[j] > 0.0)
         scratch.matrix.band[j, 0] += 1e9 if pinned else damping
-    if not factorize(scratch.matrix, scratch.matrix):
+    if not solve_in_place(scratch.matrix, step):
         return
-    substitute(scratch.matrix, step)
     for j in range(len(q)):
         largest = max(largest, abs(step[j]))
     for j in range(len(q)):

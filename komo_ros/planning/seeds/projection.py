@@ -11,7 +11,7 @@ from komo_ros.kinematics.gauges import Gauges, gauges_of, read_gauges
 from komo_ros.motion.forms import form_of, reader_of
 from komo_ros.motion.task import Task, is_constraint, nearest_signs
 from komo_ros.motion.task_map import quaternion_in
-from komo_ros.optim.banded import Banded, factorize, reset, substitute
+from komo_ros.optim.banded import Banded, reset, solve_in_place
 from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 
@@ -103,8 +103,7 @@ def _advance(q: Array, errors: Array, jacobian: Array, limits: Array, damping: f
                 matrix.band[i, j - i] += jacobian[r, i] * jacobian[r, j]
         if (q[i] <= limits[0, i] and step[i] < 0.0) or (q[i] >= limits[1, i] and step[i] > 0.0):
             matrix.band[i, 0] += 1e6
-    if factorize(matrix, matrix):
-        substitute(matrix, step)
+    if solve_in_place(matrix, step):
         for j in range(n):
             largest = max(largest, abs(step[j]))
         for j in range(n):

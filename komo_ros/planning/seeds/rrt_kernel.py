@@ -18,7 +18,7 @@ from komo_ros.common.states import assign, inner, mix
 from komo_ros.common.tracing import LANES
 from komo_ros.common.vectors import Vector, add_scaled, apply, load, norm, scale, sub, vector
 from komo_ros.kinematics.chain import add_jacobian, place_carriers
-from komo_ros.optim.banded import Banded, factorize, reset, substitute
+from komo_ros.optim.banded import Banded, reset, solve_in_place
 from komo_ros.planning.seeds.forest import Forest, add_node, nearest, weary
 
 # The longest edge, in radians. Were it a whole number of strides, rounding would decide how an edge is cut up, and
@@ -89,8 +89,7 @@ def _carry(layout: Layout, tip: Record, shift: Vector, way: Array, sloth: Array,
         way[i] *= _DAMPING * sloth[i] * (matrix.band[i, 0] > 0.0)
         way[i] += jacobian[0, i] * shift[0] + jacobian[1, i] * shift[1] + jacobian[2, i] * shift[2]
         matrix.band[i, 0] += _DAMPING * sloth[i]
-    if factorize(matrix, matrix):
-        substitute(matrix, way)
+    solve_in_place(matrix, way)
 
 
 @inline_kernel
