@@ -75,7 +75,9 @@ def quickly(dispatcher: Any) -> Callable[..., Any]:
         return compiled.entry_point if compiled else dispatcher
 
     @functools.wraps(dispatcher.py_func)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **named: Any) -> Any:
+        if named:
+            return dispatcher(*arguments, **named)
         code = _fingerprint(id(arguments), _NDARRAY)
         if code in entries:
             return entries[code](*arguments)

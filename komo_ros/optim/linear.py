@@ -113,12 +113,25 @@ def put(out: Linear, places: Places, step: int, block: Array, joint: int, factor
 
 
 @inline_kernel
+def _short_product(entries: Array, row: Record, x: Array) -> float:
+    total = item(entries, row.start) * item(x, row.first)
+    for k in range(1, 4):
+        if k < row.count:
+            total += item(entries, row.start + k) * item(x, row.first + k * row.stride)
+    return float(total)
+
+
+@inline_kernel
 def row_product(linear: Linear, i: int, x: Array) -> float:
     """Return one entry of J x."""
     row, total = linear.rows[i], 0.0
-    at, column = row.start, row.first
-    for _ in range(row.count):
-        total, at, column = total + item(linear.entries, at) * item(x, column), at + 1, column + row.stride
+    if 0 < row.count <= 4:  # as a limit's is; a loop would take longer to start than to run
+        total = _short_product(linear.entries, row, x)
+    elif row.stride == 1:
+        total = inner(linear.entries[row.start : row.start + row.count], x[row.first :])
+    else:
+        for k in range(row.count):
+            total += item(linear.entries, row.start + k) * item(x, row.first + k * row.stride)
     if linear.border.shape[1] == 1:
         return float(total + item(linear.border, (i, 0)) * item(x, linear.columns))
     return total + inner(linear.border[i], x[linear.columns :])
