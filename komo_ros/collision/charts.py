@@ -55,7 +55,7 @@ def is_passed_over(layout: Layout, pair: Record, tolerance: float) -> bool:
 def _measure(layout: Layout, index: int, states: Array, tolerance: float, distances: Array) -> None:
     for s in range(len(states)):
         place_carriers(layout.carriers, states[s], layout.poses[0])
-        query = Query(0.0, _NEAR, tolerance, max(tolerance, 1e-5), np.bool_(False))  # type: ignore[arg-type]
+        query = Query(0.0, _NEAR, tolerance, max(tolerance, 1e-5), np.bool_(False), 0.0)  # type: ignore[arg-type]
         distances[s] = pair_distance(layout, index, query)[0]
 
 

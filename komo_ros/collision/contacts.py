@@ -45,7 +45,7 @@ def placed(layout: Layout, members: Members, shape: int) -> exact.Placed:
 @shared_kernel
 def are_within(layout: Layout, index: int, reach: float) -> bool:
     """Return whether a pair's exact leaves are at most `reach` apart."""
-    query = Query(reach, reach + TOUCHING, 0.0, 0.1 * TOUCHING, np.bool_(False))  # type: ignore[arg-type]
+    query = Query(reach, reach + TOUCHING, 0.0, 0.1 * TOUCHING, np.bool_(False), 0.0)  # type: ignore[arg-type]
     return pair_distance(layout, index, query)[0] <= reach
 
 
@@ -54,7 +54,7 @@ def fcl_collides(layout: Layout, members: Members, index: int, pause: Pause) -> 
     a, b = (placed(layout, members, layout.bodies["owner"][layout.pairs[side][index]]) for side in "ab")
     near = np.zeros(3)
     if exact.is_asked_in_part(a.shape) or exact.is_asked_in_part(b.shape):
-        pair_distance(layout, index, Query(0.0, np.inf, 0.0, 1e-4, False))
+        pair_distance(layout, index, Query(0.0, np.inf, 0.0, 1e-4, False, 0.0))
         near = b.pose[:3, :3] @ (layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3]) + b.pose[:3, 3]
     return exact.collide(a, b, near, pause)
 

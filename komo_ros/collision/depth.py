@@ -55,7 +55,7 @@ class ShiftedPair:
 
     def gap(self, q: Array, reach: float) -> tuple[float, Array]:
         """As `nearest`, on the true shapes. If they touch, the distance is not positive and means no more."""
-        return self.nearest(q, Query(0.0, float(reach), 0.0, 1e-8, False))
+        return self.nearest(q, Query(0.0, float(reach), 0.0, 1e-8, False, 0.0))
 
     def frees(self, q: Array, by: Array) -> bool:
         """Return whether a shift leaves a gap, with neither thing inside the other."""
@@ -122,7 +122,7 @@ def way_out(pair: ShiftedPair, q: Array, most: float, pause: Pause) -> WayOut | 
 
     for tolerance in _TOLERANCES:
         pair.shift(np.zeros(3))
-        distance, normal = pair.nearest(q, Query(-np.inf, 2 * PLAY, tolerance, 1e-7, False))
+        distance, normal = pair.nearest(q, Query(-np.inf, 2 * PLAY, tolerance, 1e-7, False, 0.0))
         if best is None or -distance < best.depth - PLAY:
             consider(normal * max(PLAY - distance, 0.0))
     if best is not None and (pair.is_convex or best.depth < PLAY):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.collision.geometry.convex import box_distance
-from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Convexes, gap, penetration
+from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Bounds, Convexes, gap, penetration, point_on_first
 from komo_ros.collision.geometry.handle import pool_at
+from komo_ros.collision.geometry.point_queries import is_within
 from komo_ros.collision.layout import Layout
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, shared_kernel
@@ -32,6 +33,9 @@ from komo_ros.common.vectors import (
 )
 
 _MOST_OVERLAPS = 6  # leaves whose depth is measured, of one pair
+_FLAT = 0.25  # of a node, its least half length over its radius
+_WALL_SLACK = 0.2  # share of the tolerance; a node with all of it as its slack mostly stands out no further
+_RIVAL = 3.0
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -43,6 +47,7 @@ class Query(NamedTuple):
     tolerance: float  # a node with no more slack than this is taken for the shape; zero is exact
     precision: float
     sweeps: bool  # whether the second set of poses counts
+    leeway: float  # the share of a distance by which it may be too low, besides the precision
 
 
 class Ball(NamedTuple):
@@ -93,7 +98,7 @@ def relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
 
 @inline_kernel
 def _remembered_gap(
-    layout: Layout, numbers: tuple[int, int, int], convexes: Convexes, guess: Vector, bounds: Vector, splits: bool
+    layout: Layout, numbers: tuple[int, int, int], convexes: Convexes, guess: Vector, bounds: Bounds, splits: bool
 ) -> tuple[float, Vector]:
     """Return the `gap` of the nodes with these numbers (pair, first, second), starting from their last normal.
 
@@ -132,6 +137,11 @@ def _box_gap(a: Record, b: Record, T_from: Transform, T_to: Transform) -> tuple[
     return smaller(*lowest) - dot(row(b.box, 3), way) - _extent(b, way), way
 
 
+@formula
+def _thickness(node: Record) -> float:
+    return smaller(node.half[0], smaller(node.half[1], node.half[2]))
+
+
 @shared_kernel
 def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
@@ -153,7 +163,8 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         count -= 1
         i, j = stack[count, 0], stack[count, 1]
         node_a, node_b = pool_a.nodes[i], pool_b.nodes[j]
-        first, last, ceiling = apply(T_from, row(node_a.box, 3)), apply(T_to, row(node_a.box, 3)), max(best, 1e-9)
+        first, last = apply(T_from, row(node_a.box, 3)), apply(T_to, row(node_a.box, 3))
+        ceiling = max(best if best == most else best - _RIVAL * query.leeway * abs(best), 1e-9)
         if box_distance(node_b, scale(add(first, last), 0.5)) - node_a.radius - 0.5 * norm(sub(last, first)) >= ceiling:
             continue
         apart, way = _box_gap(node_a, node_b, T_from, T_to)
@@ -161,13 +172,20 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
             continue
         layout.work[0] += 1
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
-        loosest = max(node_a.slack, node_b.slack)
-        splits = loosest > min(query.tolerance, pair.tolerance)
-        bounds = ceiling if splits else floor, ceiling, query.precision
+        loosest, allowed = max(node_a.slack, node_b.slack), min(query.tolerance, pair.tolerance)
+        splits = loosest > allowed
+        is_wall = splits and b.in_scene and node_a.slack <= allowed and _thickness(node_b) <= _FLAT * node_b.radius
+        decides = is_wall or not splits
+        bounds = floor if decides else ceiling, ceiling, query.precision, query.leeway
         if i == a.root and j == b.root:
             found, guess = gap(convexes, layout.simplex, way if b.in_scene and dot(way, way) > 0.5 else guess, bounds)
         else:
-            found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, splits)
+            found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, not decides)
+        is_sunk = query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0
+        if is_wall and found < ceiling and not is_sunk:  # it is as good as the shape, if that is at the nearest point
+            loosest = max(node_a.slack, _WALL_SLACK * allowed)
+            reach = max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.leeway * max(found, 0.0)
+            splits = not is_within(pool_b, j, point_on_first(layout.simplex), reach, layout.trail[2 * count + 2 :])
         if found >= ceiling:
             if best == most:
                 pair.normal[0], pair.normal[1], pair.normal[2] = guess
@@ -191,7 +209,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
                 )
             count += 2
         else:
-            if query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0:
+            if is_sunk:
                 found, guess = penetration(convexes, layout.simplex, guess, query.precision)
             overlaps += found <= 0.0
             if found < best:

@@ -41,13 +41,13 @@ def _is_blocked(layout: Layout, probe: Probe, index: int, sweeps: bool) -> bool:
     """Return whether a pair lacks the clearance at the layout's poses, and nothing excuses that."""
     pair, clearance = layout.pairs[index], probe.clearance
     if is_passed_over(layout, pair, probe.tolerance) or (
-        pair_distance(layout, index, Query(clearance, clearance, probe.tolerance, 0.1 * clearance, sweeps))[0]
+        pair_distance(layout, index, Query(clearance, clearance, probe.tolerance, 0.1 * clearance, sweeps, 0.0))[0]
         >= clearance
     ):
         return False
     if (pair.give if sweeps else pair.resting) == 0.0:
         return True
-    distance = pair_distance(layout, index, Query(-np.inf, clearance, _FINE, 1e-6, sweeps))[0]
+    distance = pair_distance(layout, index, Query(-np.inf, clearance, _FINE, 1e-6, sweeps, 0.0))[0]
     return bool(distance + pair.give < clearance) if sweeps else not rests(pair, distance)
 
 
@@ -112,12 +112,12 @@ def free_share(layout: Layout, probe: Probe, start: Array, end: Array, least: fl
 def _sharpened(layout: Layout, index: int, reach: float, tolerance: float) -> float:
     pair, still = layout.pairs[index], np.bool_(False)
     if pair.resting + pair.give > 0.0:
-        distance = pair_distance(layout, index, Query(-np.inf, _FINE, _FINE, 1e-6, still))[0]  # type: ignore[arg-type]
+        distance = pair_distance(layout, index, Query(-np.inf, _FINE, _FINE, 1e-6, still, 0.0))[0]  # type: ignore[arg-type]
         if distance < _FINE and (pair.give > 0.0 or rests(pair, distance)):
             pair.give, pair.tolerance = max(pair.give, _ROOM - distance), min(pair.tolerance, _FINE)
             return distance
     while True:
-        distance, slack = pair_distance(layout, index, Query(0.0, reach, tolerance, 1e-7, still))  # type: ignore[arg-type]
+        distance, slack = pair_distance(layout, index, Query(0.0, reach, tolerance, 1e-7, still, 0.0))  # type: ignore[arg-type]
         if slack == 0.0 or distance >= min(slack, _ROOM):
             return distance
         pair.tolerance = 0.5 * slack if slack > 1e-4 else 0.0

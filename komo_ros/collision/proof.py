@@ -47,7 +47,7 @@ def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, la
     """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do."""
     tolerance = _COARSEST
     while True:
-        query = Query(0.0, enough + stray, tolerance, max(0.05 * stray, 0.1 * TOUCHING), np.bool_(True))  # type: ignore[arg-type]
+        query = Query(0.0, enough + stray, tolerance, max(0.05 * stray, 0.1 * TOUCHING), np.bool_(True), 0.0)  # type: ignore[arg-type]
         distance, slack = pair_distance(layout, index, query)
         if distance >= enough + stray:
             return enough

@@ -141,7 +141,7 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
                 T = compose(load(poses[body.carrier]), load(body.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.carrier]), T) if batch.carrier else T)
                 sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else -1e9
-                limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, _FINEST)
+                limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, _FINEST) + 2.0 * reach
                 lanes, hits = _of_balls(layout, pair, T, limits, lanes)
                 state = first_lane(hits & ~1)
                 if state < blocked:

@@ -198,7 +198,7 @@ class World:
     def near(self, q: Array, reach: float, tolerance: float) -> NearPairs:
         """Return the pairs that move and are within `reach` at each row of `q`, as `covering` numbers them."""
         path = self.skeleton.batch(q)
-        query = Query(-np.inf, float(reach), float(tolerance), 1e-7, False)
+        query = Query(-np.inf, float(reach), float(tolerance), 1e-7, False, 0.0)
         return near_pairs(self.covering(path, reach).layout, query, path, np.arange(len(path)), _ONE, False)
 
     def robot_shapes(self, q: Array) -> list[tuple[str, Placed]]:

@@ -33,7 +33,7 @@ class Distance(TaskMap):
             ability(engine, "skeleton", self).batch(q),
         )
         near = near_pairs(
-            layout, Query(-np.inf, _FAR, 0.0, _PRECISION, False), path, np.arange(len(path)), np.ones((1, 1)), True
+            layout, Query(-np.inf, _FAR, 0.0, _PRECISION, False, 0.0), path, np.arange(len(path)), np.ones((1, 1)), True
         )
         nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(layout.pairs)
         return near.distances[nearest, None], near.gradients[nearest]
@@ -67,7 +67,7 @@ class Collisions(TaskMap):
         ability(motion.engine, "layout", self)
         # The pairs are the same throughout a solve, which may stray past any limit.
         layout, knot = motion.engine.covering(None, self.margin + LOOKAHEAD).plain_layout, len(motion.knot)
-        query = Query(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0)
+        query = Query(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0, 0.0)
         firsts = steps + (motion.lead - knot)
         near = near_pairs(layout, query, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
         sweeps, pairs = max(self.substeps, 1), len(layout.pairs)

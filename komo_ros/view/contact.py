@@ -33,7 +33,7 @@ def _matrix(packed: Array) -> Array:
 
 def touch(world: World, q: Array, pair: tuple[str, str]) -> Touch:
     """Measure a pair. The place is on the second's surface, where the first is nearest to it or deepest in it."""
-    layout, query = world.between(*pair), Query(-np.inf, 1e3, 0.0, 1e-5, False)
+    layout, query = world.between(*pair), Query(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
     place_carriers(layout.carriers, world.skeleton.batch(q)[0], layout.poses[0])
     index = min(range(len(layout.pairs)), key=lambda index: pair_distance(layout, index, query)[0])
     gap, nearest = float(pair_distance(layout, index, query)[0]), layout.pairs[index]

@@ -26,6 +26,7 @@ from komo_ros.common.vectors import (
     scale,
     set_row,
     sub,
+    vector,
 )
 
 _MOST_ITERATIONS = 60
@@ -36,6 +37,10 @@ _LIFT = 2e-3  # how far apart overlapping nodes are set, to find the way out
 # which end of the sweep that came from (0 or 1), and its weight in the nearest point. Unused rows weigh nothing.
 SIMPLEX_SHAPE = (4, 8)
 POINT, END, WEIGHT = 3, 6, 7
+
+# A floor, a ceiling, a precision and a leeway. A search stops once the distance is known to be below the floor, or above
+# the ceiling, or to within the precision plus the leeway's share of the distance.
+Bounds = tuple[float, float, float, float]
 
 
 class Convexes(NamedTuple):
@@ -87,13 +92,12 @@ def _reduce(simplex: Array, count: int) -> tuple[int, Vector]:
 
 
 @inner_kernel
-def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, bounds: Vector) -> tuple[float, Vector]:
+def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, bounds: Bounds) -> tuple[float, Vector]:
     """Return the gap between the cores with the first shifted, and the unit normal that it is measured along.
 
-    `bounds` are (floor, ceiling, precision): stop once the distance is known to be below the floor, or above the
-    ceiling, or to within the precision. A gap that is not positive means that no separating plane was found.
+    A gap that is not positive means that no separating plane was found.
     """
-    floor, ceiling, precision = bounds
+    floor, ceiling, precision, leeway = bounds
     best, best_normal, distance, count = -np.inf, normal, np.inf, 0
     for i in range(4):
         simplex[i, WEIGHT] = 0.0
@@ -102,7 +106,7 @@ def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, b
         difference = add(difference, shift)
         if dot(difference, normal) > best:
             best, best_normal = dot(difference, normal), normal
-        if best >= ceiling or (distance - best <= precision and best > 0.0):
+        if best >= ceiling or (distance - best <= precision + leeway * best and best > 0.0):
             break
         set_row(simplex, count, difference)
         simplex[count, POINT], simplex[count, POINT + 1], simplex[count, POINT + 2] = point
@@ -116,14 +120,25 @@ def _separation(pair: Convexes, simplex: Array, normal: Vector, shift: Vector, b
 
 
 @inline_kernel
-def gap(pair: Convexes, simplex: Array, guess: Vector, bounds: Vector) -> tuple[float, Vector]:
+def gap(pair: Convexes, simplex: Array, guess: Vector, bounds: Bounds) -> tuple[float, Vector]:
     """Return a lower bound on the signed distance, and a unit normal that points to the first node.
 
     It is exact, to the precision, between the floor and the ceiling while the cores do not overlap.
     """
     rounding = pair.a.rounding + pair.b.rounding
-    found, normal = _separation(pair, simplex, guess, ZERO, (bounds[0] + rounding, bounds[1] + rounding, bounds[2]))
+    of_cores = bounds[0] + rounding, bounds[1] + rounding, bounds[2], bounds[3]
+    found, normal = _separation(pair, simplex, guess, ZERO, of_cores)
     return found - rounding, normal
+
+
+@inline_kernel
+def point_on_first(simplex: Array) -> Vector:
+    """Return the point of the first core that the last search found nearest to the second."""
+    point = ZERO
+    for corner in simplex:
+        if corner[WEIGHT] > 0.0:
+            point = add_scaled(point, vector(corner[POINT:]), corner[WEIGHT])
+    return point
 
 
 @inner_kernel
@@ -141,7 +156,7 @@ def penetration(pair: Convexes, simplex: Array, guess: Vector, precision: float)
             best, normal = height, way
     for _ in range(8):
         shift = scale(normal, _LIFT - best)
-        found, way = _separation(pair, simplex, normal, shift, (-1.0, np.inf, 0.1 * precision))
+        found, way = _separation(pair, simplex, normal, shift, (-1.0, np.inf, 0.1 * precision, 0.0))
         gain = found - dot(shift, way) - best
         if gain > 0.0:
             best, normal = best + gain, way

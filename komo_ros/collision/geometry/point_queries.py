@@ -35,7 +35,7 @@ def _push_children(pool: Pool, node: Record, point: Vector, stack: IntArray, siz
     return size + 2
 
 
-@inner_kernel
+@shared_kernel
 def is_within(pool: Pool, root: int, point: Vector, distance: float, stack: IntArray) -> bool:
     """Return whether a leaf under `root` is within `distance` of a point. `stack` has room for `MOST_DEPTH`."""
     stack[0], size = root, 1

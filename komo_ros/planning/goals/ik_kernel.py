@@ -35,7 +35,7 @@ def _push_free(
 ) -> bool:
     """Trade the pose error against the depth of near pairs. Return whether that looks like it will succeed."""
     near, ones = room
-    query, earlier = Query(-np.inf, aim.margin, probe.tolerance, 1e-4, np.bool_(False)), np.inf  # type: ignore[arg-type]
+    query, earlier = Query(-np.inf, aim.margin, probe.tolerance, 1e-4, np.bool_(False), 0.0), np.inf  # type: ignore[arg-type]
     for _ in range(_PUSHES):
         error, worst = linearize(layout, aim, q, scratch), 0.0
         for r in range(min(append_near(layout, query, ones, near, 0, np.bool_(False)), _MOST_NEAR)):  # type: ignore[arg-type]
