@@ -184,7 +184,9 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         is_sunk = query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0
         if is_wall and found < ceiling and not is_sunk:  # it is as good as the shape, if that is at the nearest point
             loosest = max(node_a.slack, _WALL_SLACK * allowed)
-            reach = max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.leeway * max(found, 0.0)
+            reach = (
+                max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.leeway * max(found, 0.0)
+            )
             splits = not is_within(pool_b, j, point_on_first(layout.simplex), reach, layout.trail[2 * count + 2 :])
         if found >= ceiling:
             if best == most:

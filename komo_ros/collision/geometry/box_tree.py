@@ -5,34 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.collision.geometry.box_fit import SAMPLED, corner, fit, tight_axes
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
-from komo_ros.common.lanes import Number, item, larger, set_item, smaller
+from komo_ros.common.lanes import item, larger, set_item, smaller
 from komo_ros.common.tracing import formula
-from komo_ros.common.vectors import (
-    ZERO,
-    Transform,
-    Vector,
-    add,
-    add_scaled,
-    cross,
-    dot,
-    load,
-    norm,
-    rotate,
-    rotate_back,
-    row,
-    scale,
-    store,
-    sub,
-    vector,
-)
+from komo_ros.common.vectors import ZERO, Vector, add, dot, load, row, scale, vector
 
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
-_SAMPLED = 64  # about this many elements decide a box's axes
+_MANY_CORNERS = 2000  # a node with fewer does not search for its axes
+_SOME_CORNERS = 200  # a node with no more takes its parent's axes unseen, if the parent kept them too
 _FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
+_UPRIGHT = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), ZERO
 
 
 class BoxTree(NamedTuple):
@@ -45,74 +31,16 @@ class BoxTree(NamedTuple):
 
 
 @formula
-def _corner(elements: Array, e: int, k: int) -> Vector:
-    return elements[e, k, 0], elements[e, k, 1], elements[e, k, 2]
-
-
-@formula
 def _set_corner(elements: Array, e: int, k: int, point: Vector) -> None:
     elements[e, k, 0], elements[e, k, 1], elements[e, k, 2] = point
 
 
-@formula
-def _widened(low: Vector, high: Vector, point: Vector) -> tuple[Number, Number]:
-    return tuple(map(smaller, point, low)), tuple(map(larger, point, high))
-
-
-@inner_kernel
-def _main_direction(spread: Transform, across: Vector) -> Vector:
-    """Return the direction of most spread among those at right angles to `across`, by power iteration."""
-    seed = (0.9, 0.3, 0.2) if abs(across[0]) < 0.7 else (0.2, 0.9, 0.3)
-    direction = candidate = seed
-    for _ in range(7):
-        candidate = add_scaled(candidate, across, -dot(candidate, across))
-        if not norm(candidate) > 1e-12:
-            break
-        direction = scale(candidate, 1.0 / norm(candidate))
-        candidate = rotate(spread, rotate(spread, direction))
-    direction = add_scaled(direction, across, -dot(direction, across))
-    return scale(direction, 1.0 / norm(direction))
-
-
-@inner_kernel
-def _principal_axes(elements: Array) -> Transform:
-    stride = (len(elements) // _SAMPLED) | 1
-    mean, x, y, z, count = ZERO, ZERO, ZERO, ZERO, 0
-    for e in range(0, len(elements), stride):
-        for k in range(elements.shape[1]):
-            mean, count = add(mean, _corner(elements, e, k)), count + 1
-    mean = scale(mean, 1.0 / count)
-    for e in range(0, len(elements), stride):
-        for k in range(elements.shape[1]):
-            p = sub(_corner(elements, e, k), mean)
-            x, y, z = add_scaled(x, p, p[0]), add_scaled(y, p, p[1]), add_scaled(z, p, p[2])
-    size = 1.0 / max(x[0] + y[1] + z[2], 1e-300)
-    spread = scale(x, size), scale(y, size), scale(z, size), ZERO
-    x = _main_direction(spread, ZERO)
-    y = _main_direction(spread, x)
-    return x, y, cross(x, y), ZERO
-
-
-@inner_kernel
-def _fit(node: Record, elements: Array, axes: Transform) -> None:
-    """Set the node's box to the smallest with these axes that holds the elements."""
-    low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
-    for e in range(len(elements)):
-        for k in range(elements.shape[1]):
-            p = rotate_back(axes, _corner(elements, e, k))
-            low, high = _widened(low, high, p)
-    half = scale(sub(high, low), 0.5)
-    store(node.box, (axes[0], axes[1], axes[2], rotate(axes, scale(add(low, high), 0.5))))
-    node.half[0], node.half[1], node.half[2] = half
-    node.radius = norm(half) + node.rounding
-
-
 @inline_kernel
 def _center(elements: Array, e: int) -> Vector:
-    total = _corner(elements, e, 0)
+    total = corner(elements, e, 0)
     if elements.shape[1] == 1:
         return total
-    return scale(add(total, add(_corner(elements, e, 1), _corner(elements, e, 2))), 1.0 / 3.0)
+    return scale(add(total, add(corner(elements, e, 1), corner(elements, e, 2))), 1.0 / 3.0)
 
 
 @inner_kernel
@@ -120,11 +48,11 @@ def _gain(node: Record, elements: Array, k: int) -> float:
     """Estimate how much shorter a cut across axis k makes the two halves. Long triangles may reach into both."""
     axis, low, high = row(node.box, k), 0.0, 0.0
     middle = dot(row(node.box, 3), axis)
-    for e in range(0, len(elements), (len(elements) // _SAMPLED) | 1):
+    for e in range(0, len(elements), (len(elements) // SAMPLED) | 1):
         a, b, c = (
-            dot(_corner(elements, e, 0), axis),
-            dot(_corner(elements, e, 1), axis),
-            dot(_corner(elements, e, 2), axis),
+            dot(corner(elements, e, 0), axis),
+            dot(corner(elements, e, 1), axis),
+            dot(corner(elements, e, 2), axis),
         )
         if a + b + c < 3.0 * middle:
             low = max(low, max(a, b, c) - middle)
@@ -152,7 +80,7 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
             front, middle = 0, 0.5 * (low + high)
             for e in range(len(elements)):  # swapping each costs less than a branch that cannot be foreseen
                 for k in range(elements.shape[1]):
-                    own, other = _corner(elements, e, k), _corner(elements, front, k)
+                    own, other = corner(elements, e, k), corner(elements, front, k)
                     _set_corner(elements, e, k, other)
                     _set_corner(elements, front, k, own)
                 number = item(order, e)
@@ -170,7 +98,7 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
     `piece_centers` has a row for each element, or none if there is one piece.
     """
     nodes, spans, corners = tree.nodes, tree.spans, tree.elements.shape[1]
-    keys, stack = np.empty(len(tree.order)), np.zeros((MOST_DEPTH, 4), np.int64)
+    keys, stack = np.empty(len(tree.order)), np.zeros((MOST_DEPTH, 5), np.int64)
     spans[0, 1], stack[0, 3], size, used = len(tree.order), len(piece_centers), 1, 1
     while size:
         size -= 1
@@ -178,8 +106,10 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding, node.witness = rounding, begin * corners
-        inherits = i and (end - begin) * corners <= _FEW_CORNERS
-        _fit(node, elements, load(nodes[parent].box) if inherits else _principal_axes(elements))
+        axes, kept, count = load(nodes[parent].box) if i else _UPRIGHT, stack[size, 4] > 0, (end - begin) * corners
+        if not i or count > (_SOME_CORNERS if kept else _FEW_CORNERS):
+            axes, kept = tight_axes(elements, axes, count >= _MANY_CORNERS)
+        fit(node, elements, axes)
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners
             continue
@@ -190,10 +120,10 @@ def grow_box_tree(tree: BoxTree, piece_centers: Array, rounding: float) -> None:
                 front = _partition(node, elements, order, centers, keys)
         middle = begin + (front if 0 < front < end - begin else (end - begin) // 2)
         node.kind, node.child, node.slack = ORIENTED_BOX, used, max(node.radius - rounding, 1e-12)
-        if (end - begin) * corners <= _FEW_CORNERS:
-            node.kind, node.first, node.count = POINTS, begin * corners, (end - begin) * corners
+        if count <= _FEW_CORNERS:
+            node.kind, node.first, node.count = POINTS, begin * corners, count
         spans[used, 0], spans[used, 1], spans[used + 1, 0], spans[used + 1, 1] = begin, middle, middle, end
         for child in (used + 1, used):
             stack[size, 0], stack[size, 1], stack[size, 2], stack[size, 3] = child, i, depth + 1, len(centers)
-            size += 1
+            stack[size, 4], size = kept, size + 1
         used += 2

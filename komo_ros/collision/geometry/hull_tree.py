@@ -163,8 +163,10 @@ def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
     sizes = np.bincount(pieces)
     firsts, centers = np.flatnonzero(sizes), np.zeros((0, 3))
     if len(firsts) > 1:
-        sums = [np.bincount(pieces, axis[corners].sum(axis=1))[pieces] for axis in vertices.T]
-        centers = np.column_stack(sums) / (3 * sizes[pieces, None])
+        sums = [
+            np.bincount(pieces, axis[corners[:, 0]] + axis[corners[:, 1]] + axis[corners[:, 2]]) for axis in vertices.T
+        ]
+        centers = (np.column_stack(sums) / np.maximum(3 * sizes, 1)[:, None]).take(pieces, axis=0)
     return vertices[firsts if len(firsts) <= _MOST_PROBES else firsts[:0]], centers
 
 
