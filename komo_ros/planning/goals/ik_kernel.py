@@ -26,6 +26,7 @@ class Wanted(NamedTuple):
 
     poses: Array  # (count, 4, 3)
     slacks: Array  # (count, 2): the metres and radians around it that are as good
+    hopeful: NDArray[np.bool_]  # a start that is not stays where it is
     spread: float = ANY_SPREAD  # a state that takes this many times as long to reach as a free one is not checked
 
 
@@ -78,7 +79,8 @@ def solve_from(
     room = np.zeros((6, n + LANES)), matrix, np.empty(n)
     errors, free, waiting, pushed = np.empty(count), np.zeros(count, np.bool_), np.empty(count), np.empty(n)
     for i in range(count):
-        errors[i] = converge(layout, aim, states[i], Scratch(wanted.poses[i], wanted.slacks[i], *room))
+        q, scratch = states[i], Scratch(wanted.poses[i], wanted.slacks[i], *room)
+        errors[i] = converge(layout, aim, q, scratch) if wanted.hopeful[i] else linearize(layout, aim, q, scratch)
         waiting[i] = _unwind(aim, states[i]) if errors[i] <= near_enough else np.inf
     slowest = np.inf
     for _ in range(count):

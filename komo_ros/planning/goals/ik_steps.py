@@ -31,7 +31,7 @@ from komo_ros.optim.banded import Banded, reset, solve_in_place
 NO_AXIS, ALL_AXES = -1, 3
 EXACT = 1e-8
 LEVER = 0.3  # metres that a radian of error counts for
-_MOST_STEP = 0.6
+MOST_STEP = 0.6
 _STEPS = 60
 
 
@@ -130,7 +130,7 @@ def linearize(layout: Layout, aim: Aim, q: Array, scratch: Scratch) -> float:
 @inner_kernel
 def advance(aim: Aim, q: Array, scratch: Scratch, damping: float) -> None:
     """Solve the normal equations and move. A joint that pushes against its limit stays out of the step."""
-    step, largest = scratch.step, _MOST_STEP
+    step, largest = scratch.step, MOST_STEP
     for j in range(len(q)):
         pinned = (q[j] <= aim.lower[j] and step[j] < 0.0) or (q[j] >= aim.upper[j] and step[j] > 0.0)
         scratch.matrix.band[j, 0] += 1e9 if pinned else damping
@@ -139,7 +139,7 @@ def advance(aim: Aim, q: Array, scratch: Scratch, damping: float) -> None:
     for j in range(len(q)):
         largest = max(largest, abs(step[j]))
     for j in range(len(q)):
-        value = q[j] + step[j] * _MOST_STEP / largest
+        value = q[j] + step[j] * MOST_STEP / largest
         if aim.periodic[j] and not aim.lower[j] <= value <= aim.upper[j]:
             around = value + (2.0 * np.pi if value < aim.lower[j] else -2.0 * np.pi)
             value = around if aim.lower[j] <= around <= aim.upper[j] else value

@@ -13,6 +13,7 @@ from komo_ros.collision.rules import strictest_first
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack
 from komo_ros.planning.goals.ik_kernel import ANY_SPREAD, Wanted, solve_from
+from komo_ros.planning.goals.ik_lanes import bring_near
 from komo_ros.planning.goals.ik_steps import ALL_AXES, LEVER, NO_AXIS, Aim
 from komo_ros.planning.job import Job
 from komo_ros.planning.parameters import DECLARATIONS
@@ -57,8 +58,10 @@ class Followed(NamedTuple):
         return np.asarray(self.good == self.ways.shape[1] - 1)
 
 
-def _wanted(poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> Wanted:
-    return Wanted(pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks, spread)
+def _wanted(poses: Array, slacks: Array | None = None) -> Wanted:
+    return Wanted(
+        pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks, np.ones(len(poses), bool)
+    )
 
 
 class Inverse:
@@ -91,7 +94,13 @@ class Inverse:
     def exactly(self, probe: Probe, starts: Array, poses: Array, spread: float = ANY_SPREAD) -> Solved:
         """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `Wanted`."""
         spread = spread if len(self._layouts) == 1 or not self._job.parameters.required_clearance else ANY_SPREAD
-        return self._solve(self._layouts, self._aim, probe, starts, _wanted(poses, None, spread), 0.5 * self._exact)[0]
+        aim, wanted = self._aim, _wanted(poses)
+        hopeful, starts = wanted.hopeful, np.minimum(np.maximum(starts, aim.lower), aim.upper)
+        if len(starts) > 1:
+            hopeful = bring_near(self._layouts[0], aim, starts, wanted.poses)
+        return self._solve(self._layouts, aim, probe, starts, Wanted(*wanted[:2], hopeful, spread), 0.5 * self._exact)[
+            0
+        ]
 
     def within(self, probe: Probe, starts: Array, poses: Array, goal: PoseChoices, turn: float) -> tuple[Solved, Array]:
         """Move each start to within the goal's tolerances, and then as near to its pose as it stays free.
