@@ -19,7 +19,6 @@ from komo_ros.common.vectors import (
     cross,
     dot,
     load,
-    pack,
     relative,
     rotate,
     scale,
@@ -39,6 +38,7 @@ FRAME = np.dtype(
     ]
 )
 _BIAS, _LOW, _HIGH = range(FEATURES, FEATURES + 3)
+_ROOT = 0, np.eye(4)
 
 
 class Form(NamedTuple):
@@ -71,15 +71,14 @@ def gauges_of(skeleton: Skeleton, forms: Sequence[Form]) -> Gauges:
     """Resolve the names."""
     frames = np.empty(len(forms), FRAME)
     for i, form in enumerate(forms):
-        (carrier, T), (base, T_base) = (
-            skeleton.mount(form.frame),
-            skeleton.mount(form.base) if form.base else (0, np.eye(4)),
-        )
-        offsets = pack(np.array([T, T_base]))
-        for offset, turn in zip(offsets, (form.after, None if form.before is None else form.before.T), strict=True):
-            if turn is not None:
-                offset[:3] = turn.T @ offset[:3]
-        frames[i] = offsets, (carrier, base), form.near, len(form.table)
+        (carrier, T), (base, T_base) = skeleton.mount(form.frame), skeleton.mount(form.base) if form.base else _ROOT
+        offsets = frames["offsets"][i]
+        offsets[0], offsets[1] = T[:3].T, T_base[:3].T
+        if form.after is not None:
+            offsets[0, :3] = form.after.T @ offsets[0, :3]
+        if form.before is not None:
+            offsets[1, :3] = form.before @ offsets[1, :3]
+        frames["carriers"][i], frames["near"][i], frames["count"][i] = (carrier, base), form.near, len(form.table)
     return Gauges(frames, np.concatenate([form.table for form in forms]))
 
 

@@ -10,9 +10,19 @@ from typing import Any
 import numpy as np
 
 from komo_ros.collision.world import World
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, Records
 from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.kinematics.gauges import AXES, FEATURES, ORIGIN, QUATERNION, Form, blank_table, gauges_of, read_along
+from komo_ros.kinematics.gauges import (
+    AXES,
+    FEATURES,
+    ORIGIN,
+    QUATERNION,
+    Form,
+    Gauges,
+    blank_table,
+    gauges_of,
+    read_along,
+)
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.motion.frame_maps import Axis, AxisProduct, FramePose, Line, Orientation, Position, Segment
 from komo_ros.motion.task_map import TaskMap, values_of
@@ -71,9 +81,15 @@ def form_of(task_map: TaskMap) -> Form | None:
     return make(task_map) if make else None
 
 
-def reader_of(task_map: TaskMap, engine: KinematicEngine) -> Reader:
-    """Return the quickest way to `values_of` a map at configurations (S, n) in C order."""
+def gauges_for(task_map: TaskMap, engine: KinematicEngine) -> tuple[Records, Gauges] | None:
+    """Return the carriers and the gauges from which kernels can read a map, if there are any."""
     if type(engine) in (World, Kinematics) and (form := form_of(task_map)):
         skeleton = engine.skeleton  # type: ignore[attr-defined]
-        return functools.partial(read_along, skeleton.carriers, gauges_of(skeleton, [form]))
-    return functools.partial(values_of, task_map, engine)
+        return skeleton.carriers, gauges_of(skeleton, [form])
+    return None
+
+
+def reader_of(task_map: TaskMap, engine: KinematicEngine) -> Reader:
+    """Return the quickest way to `values_of` a map at configurations (S, n) in C order."""
+    read = gauges_for(task_map, engine)
+    return functools.partial(read_along, *read) if read else functools.partial(values_of, task_map, engine)

@@ -80,14 +80,18 @@ class TaskTerms:
         return Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
 
     def __call__(self, path: Path) -> list[Terms]:
+        return self.terms(path, self.tasks)
+
+    def terms(self, path: Path, tasks: Sequence[ScheduledTask]) -> list[Terms]:
+        """Return those of some of the tasks."""
         motion, residuals, entries = self.motion(path), [], 0
-        for task in self.tasks:
+        for task in tasks:
             self._pause()
             residuals.append(task.residuals(motion))
             sizes.require_at_most(entries := entries + residuals[-1].jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
         costly = {
             task: rows
-            for task, rows in zip(self.tasks, residuals, strict=True)
+            for task, rows in zip(tasks, residuals, strict=True)
             if isinstance(task.task.map, Collisions) and not task.task.order
         }
         self._last = path.states, costly
@@ -100,7 +104,7 @@ class TaskTerms:
                 rows.steps * rows.size + rows.dimensions,
                 rows.by_tau[:, None] * self.nominal_tau,
             )
-            for task, rows in zip(self.tasks, residuals, strict=True)
+            for task, rows in zip(tasks, residuals, strict=True)
         ]
 
     def report(self, motion: Motion) -> Report:

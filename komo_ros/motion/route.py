@@ -42,6 +42,8 @@ class _Rounded:
         self._bends[1:-1] = slopes[1:] - slopes[:-1]
 
     def at(self, places: Array) -> Array:
+        if len(self.marks) == 2:
+            return along(self.marks, self._points, places)
         after = np.clip(self._stops.searchsorted(places), 1, len(self._stops) - 1)
         room = np.clip(np.array([places - self._stops[after - 1], self._stops[after] - places]) / self.window, 0, 2)
         reach = np.maximum(self.window * (room - room**2 / 4).prod(axis=0), 1e-12)
@@ -95,7 +97,8 @@ class Route:
             peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
             self.stops = np.union1d(self.stops, marks[peaks & (cut > 1)])
         self._curve = _Rounded(marks, points, self.stops, min(max(_WIDEST, blend), self.length / 2))
-        while (window := self._curve.window) > max(blend, _SHORTEST_LEG) and cuts(self._curve).max() > 1:
+        narrowest = max(blend, _SHORTEST_LEG) if len(marks) > 2 else np.inf
+        while (window := self._curve.window) > narrowest and cuts(self._curve).max() > 1:
             self._curve = _Rounded(marks, points, self.stops, max(0.7 * window, blend))
 
     def at(self, places: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.motion.gauge_rows import gauge_rows
 from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.report import Report, TaskReport
 from komo_ros.motion.spline import KNOT, Spline
@@ -39,6 +40,8 @@ class SplineTerms:
     ) -> None:
         self._tasks, self._compiled = TaskTerms(engine, tasks, len(guess.controls), guess.tau, KNOT, pause), compiled
         self.guess, self.lead, self.tau, self._pause = guess, self._tasks.order, self._tasks.tau, pause
+        self._gauges = [gauge_rows(task, engine, KNOT) for task in self._tasks.tasks]
+        self._others = [task for task, rows in zip(self._tasks.tasks, self._gauges, strict=True) if rows is None]
 
     def sources(self, path: Path) -> list[Source]:
         """Return the rows of a path, whose one shared variable, if any, is tau over the nominal tau."""
@@ -48,8 +51,9 @@ class SplineTerms:
             sources.append(
                 self._compiled.source(path.states[path.order - 3 :], nominal, self.tau(path.shared) / nominal)
             )
-        for index, terms in enumerate(self._tasks(path) if self._tasks.tasks else ()):
-            sources.append(source_of(terms, index, n, len(path.shared)))
+        others = iter(self._tasks.terms(path, self._others) if self._others else ())
+        for index, rows in enumerate(self._gauges):
+            sources.append(rows.source(path.states) if rows else source_of(next(others), index, n, len(path.shared)))
         return sources
 
     def report(self, spline: Spline) -> Report:

@@ -93,7 +93,7 @@ class ScheduledTask:
         self._tables: tuple[Array, Array] | None = None
         self._plain = None if task.order else plain_part(task.map)
         self._reader: tuple[object, Reader] | None = None
-        self._wanted: Array | None = None  # the two tables at the steps
+        self._wanted: Array | None = None
 
     def _table(self, value: Array | float, size: int, what: str) -> Array:
         array = np.asarray(value)
@@ -125,6 +125,13 @@ class ScheduledTask:
             self._tables = self._table(task.precision, size, "precision"), target
         return self._tables
 
+    def wanted(self, size: int) -> Array:
+        """Return both tables at the task's own steps, (2, S, size)."""
+        if self._wanted is None:
+            own = slice(self.steps[0], self.steps[-1] + 1)
+            self._wanted = np.array([table[own] for table in self.tables(size)], dtype=float, order="C")
+        return self._wanted
+
     def held_at_edges(self, size: int) -> list[tuple[Array, Array]]:
         """Return the precision and target (size,) that hold before the first step, and after the last.
 
@@ -142,14 +149,11 @@ class ScheduledTask:
         if self._reader is None or self._reader[0] is not motion.engine:
             self._reader = motion.engine, reader_of(task_map, motion.engine)
         values, jacobian = self._reader[1](motion.configurations(self.steps))
-        if self._wanted is None:
-            self._wanted = np.array(
-                [table[self.steps] for table in self.tables(values.shape[1])], dtype=float, order="C"
-            )
-        if values.shape != self._wanted.shape[1:]:
+        wanted = self.wanted(values.shape[1])
+        if values.shape != wanted.shape[1:]:
             raise InvalidInput("its map's number of dimensions changes")
         at = quaternion_in(self.task.map)
-        parts = _weighed(values, jacobian, self._wanted, self.steps, motion.knot, -1 if at is None else at)
+        parts = _weighed(values, jacobian, wanted, self.steps, motion.knot, -1 if at is None else at)
         return Rows(*parts, values.shape[1])
 
     def residuals(self, motion: Motion) -> Rows:

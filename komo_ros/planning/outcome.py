@@ -12,6 +12,7 @@ from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.rounds import Candidate
 from komo_ros.planning.request import Result
 from komo_ros.planning.seeds.seeds import Seeds
+from komo_ros.planning.timing import unobstructed
 
 _SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
 _ABSURD, _MORE_THOUGHTS = 3.0, 6  # times its seed's duration, and the attempts after such a result
@@ -64,8 +65,7 @@ def _is_good(job: Job, problem: Problem, candidate: Candidate) -> bool:
         return False
     if problem.tasks or job.start.moving or job.parameters.duration:
         return True
-    bound = float(job.time_bound(candidate.draft.spline.controls[-1])) + 2 * job.parameters.ramp_time
-    return candidate.draft.spline.duration <= job.parameters.good_enough * bound
+    return candidate.draft.spline.duration <= job.parameters.good_enough * unobstructed(job, candidate.draft.spline)
 
 
 def no_solution(job: Job, problem: Problem, seeds: Seeds, last: Candidate | None) -> Result:

@@ -98,6 +98,11 @@ def traverse(job: Job, path: Array, intervals: int) -> tuple[Array, float]:
     return states, _traverse(np.array(path, order="C"), rate_limits(job), states)
 
 
+def unobstructed(job: Job, spline: Spline) -> float:
+    """Return about the seconds in which a spline's end could be reached from rest, were nothing in the way."""
+    return float(job.time_bound(spline.controls[-1])) + 2 * job.parameters.ramp_time
+
+
 def braking_time(job: Job) -> float:
     """Return the seconds in which all joints stop together, with some to spare."""
     return (

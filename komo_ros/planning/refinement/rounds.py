@@ -12,32 +12,33 @@ from komo_ros.planning.refinement.formulation import Effort
 from komo_ros.planning.refinement.optimize import Draft, Round
 from komo_ros.planning.refinement.own_terms import MOST_STEP
 from komo_ros.planning.seeds.seeds import Seed
-from komo_ros.planning.timing import at_task_pace, longest_and_whole, tidied
+from komo_ros.planning.timing import at_task_pace, longest_and_whole, tidied, unobstructed
 from komo_ros.safety.validator import Verdict
 
 _ROUNDS = 4
 _SWEEP = 0.35  # radians that one sweep may cover
 _MOST_STEPS = 400  # past these a repair does not double them
 
-# A plain move needs only a rough optimum: the margin absorbs what is left, and the duration is fitted afterwards.
-ROUGH = SolverOptions(
+_THOROUGH = SolverOptions(
     method="aula",
-    max_evaluations=20,
+    max_evaluations=100,
     max_step=MOST_STEP,
     step_tolerance=1e-9,
-    cost_tolerance=1e-2,
+    cost_tolerance=1e-3,
     constraint_tolerance=SLACK,
-    inner_steps=4,
-    step_passes=12,
+    inner_steps=10,
+    step_passes=30,
     damping=3e-3,
-    penalty=0.5,
-    max_penalty=5.0,
+    penalty=0.1,
+    max_penalty=1e8,
 )
-_THOROUGH = replace(
-    ROUGH, max_evaluations=100, cost_tolerance=1e-3, inner_steps=10, step_passes=30, penalty=0.1, max_penalty=1e8
-)
-# So does one under constraints that hold unchanged throughout, but those must be met in the end.
-_HELD = replace(ROUGH, max_evaluations=60, step_passes=12, max_penalty=1e8)
+# Under constraints that hold unchanged throughout, a rough optimum will do, but those must be met in the end.
+_HELD = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
+# In a plain move the margin absorbs what is left, and the duration is fitted afterwards.
+ROUGH = replace(_HELD, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
+# A seed that goes far round has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
+_ROUNDABOUT = {"penalty": 0.03, "cost_tolerance": 0.015, "inner_steps": 3}
+_DIRECT = 1.3  # times the unobstructed duration that any other seed takes
 
 
 class Candidate(NamedTuple):
@@ -99,6 +100,10 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
     steps, options = problem.steps, options_for(job, problem)
     seed = seed._replace(spline=at_task_pace(job, seed.spline, problem.tasks))
+    if options.cost_tolerance == ROUGH.cost_tolerance and seed.spline.duration > _DIRECT * unobstructed(
+        job, seed.spline
+    ):
+        options = replace(options, **_ROUNDABOUT)  # type: ignore[arg-type]
     if steps <= len(seed.spline.controls):
         return _repaired(_first_round(seed, options), bool(steps), run)
     coarse = _repaired(_first_round(seed, options), False, run)

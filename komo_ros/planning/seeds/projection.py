@@ -6,6 +6,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.jit import kernel, shared_kernel
+from komo_ros.common.states import assign
 from komo_ros.common.tracing import LANES
 from komo_ros.kinematics.gauges import Gauges, gauges_of, read_gauges
 from komo_ros.motion.forms import form_of, reader_of
@@ -133,9 +134,11 @@ def settle(carriers: Records, held: Held, q: Array, target: Array, iterations: i
 
 
 @kernel
-def _settle_all(carriers: Records, held: Held, states: Array, iterations: int, misses: Array) -> None:
+def _settle_all(carriers: Records, held: Held, states: Array, iterations: int, chained: bool, misses: Array) -> None:
     room = room_for(len(carriers), held.targets.shape[1], len(held.tolerances), states.shape[1])
     for s in range(len(states)):
+        if chained and s:
+            assign(states[s], states[s - 1])
         settle(carriers, held, states[s], held.targets[s % len(held.targets)], iterations, room)
         for f in range(misses.shape[1]):
             misses[s, f] = room.misses[f]
@@ -167,13 +170,17 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
     return next(parts), next(parts), Projected(states, np.nan_to_num(misses, nan=np.inf), costs)
 
 
-def project(job: Job, demands: list[Demand], states: Array, iterations: int, least_damping: float = 1e-8) -> Projected:
-    """Take damped least-squares steps within the joint limits. Costs count only in the first half of them."""
+def project(
+    job: Job, demands: list[Demand], states: Array, iterations: int, least_damping: float = 1e-8, chained: bool = False
+) -> Projected:
+    """Take damped least-squares steps within the joint limits. Costs count only in the first half of them.
+
+    If they are `chained`, a kernel starts each state from the result of the one before, which suits places on a route.
+    """
     states = np.array(states, dtype=float, order="C")
     if demands and (held := held_by(job, demands, least_damping)) is not None:
-        _settle_all(
-            job.world.layout.carriers, held, states, iterations, misses := np.empty((len(states), len(demands)))
-        )
+        misses = np.empty((len(states), len(demands)))
+        _settle_all(job.world.layout.carriers, held, states, iterations, chained, misses)
         job.watch.check()
         return Projected(states, misses, np.zeros(len(states)))
     hard = [demand for demand in demands if is_constraint(demand.task)]

@@ -47,16 +47,17 @@ class Course(NamedTuple):
         return Task(self.tool, mode=Mode.EQUALITY, target=self.targets(places), tolerance=tolerance, name="tool_path")
 
     def settle(
-        self, job: Job, places: Array, states: Array, iterations: int, fine: bool = False
+        self, job: Job, places: Array, states: Array, iterations: int, fine: bool = False, chained: bool = False
     ) -> tuple[Array, Array]:
         """Move each state onto its place, or all onto one. Return them, and their misses over what is allowed.
 
         If `fine`, the result is exact enough to be differentiated, and damped so as to be smooth at a singularity too.
+        `chained` is as in `project`.
         """
         targets, (tolerance, damping) = self.targets(places), _FINE if fine else (_ROUGH * self.near, 1e-8)
         own = Demand(Task(self.tool, mode=Mode.EQUALITY, tolerance=tolerance), np.ones(targets.shape[1]), targets)
         exact = [demand._replace(task=replace(demand.task, tolerance=tolerance)) for demand in self.held]
-        states, misses, _ = project(job, [own, *exact], states, iterations, damping)
+        states, misses, _ = project(job, [own, *exact], states, iterations, damping, chained)
         allowed = [self.near, *(job.tolerance_of(demand.task) for demand in self.held)]
         return states, (misses * tolerance / allowed).max(axis=1)
 

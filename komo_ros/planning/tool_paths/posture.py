@@ -78,7 +78,13 @@ def improved(job: Job, problem: Problem, course: Course, walked: Postures) -> tu
     if job.parameters.collision_precision < 0:
         changes["collision_precision"] = _COLLISION_WEIGHT
     options = replace(
-        ROUGH, max_evaluations=_EVALUATIONS, max_step=0.3, damping=_DAMPING, penalty=0.3, max_penalty=50.0
+        ROUGH,
+        cost_tolerance=1e-2,
+        max_evaluations=_EVALUATIONS,
+        max_step=0.3,
+        damping=_DAMPING,
+        penalty=0.3,
+        max_penalty=50.0,
     )
     draft = optimize(
         replace(job, parameters=job.parameters.updated(changes, "request")),

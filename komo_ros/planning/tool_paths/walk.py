@@ -47,9 +47,11 @@ def _traced_back(places: list[float], layers: list[tuple[Array, IntArray]]) -> P
 
 
 def leap(job: Job, course: Course) -> Postures | None:
-    """Return postures for a short route, all found at once from the start, if they join up. They may collide."""
+    """Return postures for a short route, all found in one call, if they join up. They may collide."""
     places = np.linspace(0, course.route.length, min(int(course.route.length / _STRIDE) + 3, _MOST_LEAPS))
-    states, misses = course.settle(job, places, np.tile(job.start.position, (len(places), 1)), 2 * _ITERATIONS)
+    states, misses = course.settle(
+        job, places, np.tile(job.start.position, (len(places), 1)), _ITERATIONS, chained=True
+    )
     return (
         Postures(places, states) if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= _MOST_MOVE else None
     )
