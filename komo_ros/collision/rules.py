@@ -32,7 +32,7 @@ def padded(layout: Layout, padding: float | Array) -> Layout:
 
 def strictest_first(layout: Layout) -> list[Layout]:
     """Return the layouts to look for an end in. One at which a part rests is only a second choice."""
-    if not layout.pairs["resting"].any():
+    if not np.count_nonzero(layout.pairs["resting"]):
         return [layout]
     pairs = layout.pairs.copy()
     pairs["resting"] = 0.0

@@ -9,7 +9,6 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import lean_kernel
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.kinematics.gauges import Gauges, read_gauges
-from komo_ros.motion.forms import gauges_for
 from komo_ros.motion.task import ScheduledTask
 from komo_ros.motion.task_map import plain_part, quaternion_in
 from komo_ros.optim.linear import Linear, Places, Source, put
@@ -60,9 +59,8 @@ def _put_rows(out: Linear, places: Places, key: int, task: GaugeRows, states: Ar
 def gauge_rows(scheduled: ScheduledTask, engine: KinematicEngine, knot: Array) -> GaugeRows | None:
     """Return None unless the task is on a gauge, and any quaternion in it has one target throughout."""
     task, n = scheduled.task, len(engine.joint_names)
-    plain = None if task.order else plain_part(task.map)
     try:
-        if plain is None or (read := gauges_for(plain[0], engine)) is None:
+        if (read := scheduled.gauges(engine)) is None or (plain := plain_part(task.map)) is None:
             return None
         (carriers, gauges), weights = read, knot if plain[1] is None else plain[1]
         wanted = scheduled.wanted(size := len(gauges.table))

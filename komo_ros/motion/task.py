@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from komo_ros.common import checks, sizes
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.jit import kernel
-from komo_ros.motion.forms import Reader, reader_of
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, plain_part, quaternion_in, rows_of
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.kinematics.gauges import Gauges, read_along
+from komo_ros.motion.forms import gauges_for
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_one_sided, plain_part, quaternion_in, rows_of, values_of
 from komo_ros.optim.problem import Mode
 
 MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
@@ -92,7 +94,7 @@ class ScheduledTask:
         )
         self._tables: tuple[Array, Array] | None = None
         self._plain = None if task.order else plain_part(task.map)
-        self._reader: tuple[object, Reader] | None = None
+        self._gauges: tuple[object, tuple[Records, Gauges] | None] = None, None  # with their engine
         self._wanted: Array | None = None
 
     def _table(self, value: Array | float, size: int, what: str) -> Array:
@@ -132,6 +134,12 @@ class ScheduledTask:
             self._wanted = np.array([table[own] for table in self.tables(size)], dtype=float, order="C")
         return self._wanted
 
+    def gauges(self, engine: KinematicEngine) -> tuple[Records, Gauges] | None:
+        """Return the carriers and gauges from which kernels can read the task, if it has order zero and there are any."""
+        if self._plain and self._gauges[0] is not engine:
+            self._gauges = engine, gauges_for(self._plain[0], engine)
+        return self._gauges[1]
+
     def held_at_edges(self, size: int) -> list[tuple[Array, Array]]:
         """Return the precision and target (size,) that hold before the first step, and after the last.
 
@@ -146,9 +154,8 @@ class ScheduledTask:
 
     def _plain_residuals(self, motion: Motion, task_map: TaskMap, weights: Array | None) -> Rows:
         motion = motion if weights is None else motion._replace(knot=weights)
-        if self._reader is None or self._reader[0] is not motion.engine:
-            self._reader = motion.engine, reader_of(task_map, motion.engine)
-        values, jacobian = self._reader[1](motion.configurations(self.steps))
+        read, path = self.gauges(motion.engine), motion.configurations(self.steps)
+        values, jacobian = read_along(*read, path) if read else values_of(task_map, motion.engine, path)
         wanted = self.wanted(values.shape[1])
         if values.shape != wanted.shape[1:]:
             raise InvalidInput("its map's number of dimensions changes")

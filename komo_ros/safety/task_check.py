@@ -56,7 +56,7 @@ class _Misses:
     def __init__(self, world: World, trajectory: Trajectory, scheduled: ScheduledTask, curvature: Curvature | None):
         self._world, self._trajectory, self._task, self._curvature = world, trajectory, scheduled.task, curvature
         size = self._values(trajectory.times[:1]).shape[1]
-        precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
+        precisions, targets = scheduled.wanted(size)
         (begin, end), knots = scheduled.span, scheduled.steps + 1.0
         points = np.arange(len(trajectory.times)) * scheduled.count / (len(trajectory.times) - 1)
         inner = points if len(points) == scheduled.count + 1 else np.union1d(points, knots)
@@ -64,7 +64,7 @@ class _Misses:
         spans = np.column_stack([marks[:-1], marks[1:]])
         if (np.sign(precisions) != np.sign(precisions[0])).any() or (targets != targets[0]).any():
             spans = np.vstack([spans, np.column_stack([knots, knots])])  # a step asks more than its two sides
-        places, band = spans.mean(axis=1), Band(scheduled, size)
+        places, band = (spans[:, 0] + spans[:, 1]) / 2, Band(scheduled, size)
         self._pieces, self._targets = points[1:-1].searchsorted(places, "right"), band.target(places)
         self._low, self._high = band.bounds(places[:, None], np.arange(size))
         self.spans = np.interp(spans, points, trajectory.times)

@@ -62,7 +62,9 @@ def eased(job: Job, task: Task, guess: Spline, inset: float, end_is_given: bool)
     ends, scheduled = np.array([job.start.position, guess.controls[-1]]), ScheduledTask(task, steps)
     values = reader_of(task.map, job.world)(ends)[0]
     size = values.shape[1]
-    precisions, targets = (table[scheduled.steps] for table in scheduled.tables(size))
+    precisions, targets = scheduled.wanted(size)
+    if task.mode == Mode.EQUALITY and np.abs(values - targets[[0, -1]]).max(initial=0) <= _NEGLIGIBLE * tolerance:
+        return None
     moves = (targets != targets[0]).any()
     if (np.sign(precisions) != np.sign(precisions[0])).any() or (moves and quaternion_in(task.map) is not None):
         return None

@@ -1,6 +1,7 @@
 """A route as the arm meets it: what each place asks of a configuration."""
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,14 +30,29 @@ class Postures(NamedTuple):
     states: Array
 
 
-class Course(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Course:
     """The tool on its route, with the request's own constraints that hold all the way."""
 
     tool: ToolPose
     route: Route
     held: list[Demand]
     near: float  # the largest miss, in the tool map's units, of a configuration that is on the route
-    rank: int  # how many ways the joints can move the tool, away from singularities
+    job: Job
+
+    @functools.cached_property
+    def rank(self) -> int:
+        """How many ways the joints can move the tool, away from singularities."""
+        start = self.job.start.position
+        # The sines of squares are offsets with no pattern, so that not all four states are singular.
+        states = start + np.sin(np.arange(1, 4 * len(start) + 1) ** 2).reshape(4, -1)
+        gains = np.linalg.svd(self.tool.evaluate(self.job.world, states)[1], compute_uv=False)
+        return int((gains > 1e-6).sum(axis=1).max())
+
+    @property
+    def is_redundant(self) -> bool:
+        """Whether the joints can move while the tool stays."""
+        return (n := len(self.job.start.position)) > 6 or self.rank < n
 
     def targets(self, places: Array) -> Array:
         """Return the tool's values (S, d) at places."""
@@ -69,6 +85,8 @@ def given_tasks(problem: Problem) -> tuple[Task, ...]:
 
 def _held(job: Job, problem: Problem) -> list[Demand]:
     """An equality keeps the value that it has at the start, so that the first step has nothing to correct."""
+    if not given_tasks(problem):
+        return []
     steps, start = problem.steps or STEPS_WITH_TASKS, job.start.position
     waypoints = Waypoints(job, given_tasks(problem), steps)
     waypoints.require_met_at_start(start)
@@ -82,8 +100,5 @@ def _held(job: Job, problem: Problem) -> list[Demand]:
 
 def make_course(job: Job, problem: Problem, tool: ToolPose, route: Route) -> Course:
     """Join a route and the request's tasks."""
-    start, (metres, radians) = job.start.position, tight_tolerances(job)
-    # The sines of squares are offsets with no pattern, so that not all four states are singular.
-    jacobians = tool.evaluate(job.world, start + np.sin(np.arange(1, 4 * len(start) + 1) ** 2).reshape(4, -1))[1]
-    rank = int((np.linalg.svd(jacobians, compute_uv=False) > 1e-6).sum(axis=1).max())
-    return Course(tool, route, _held(job, problem), _NEAR_SHARE * min(metres, LEVER * radians), rank)
+    metres, radians = tight_tolerances(job)
+    return Course(tool, route, _held(job, problem), _NEAR_SHARE * min(metres, LEVER * radians), job)

@@ -39,7 +39,7 @@ def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterato
         if isinstance(given := walk(job, whole, 0), Postures) and _length(given) <= _AS_GOOD * _length(least):
             yield whole, given
     yield course, least
-    for breadth in range(1, breadths if course.rank < len(job.start.position) else 0):
+    for breadth in range(1, breadths if course.is_redundant else 0):
         job.watch.enter("seed")
         yield course, walk(job, course, breadth)
 
@@ -56,7 +56,7 @@ def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iter
         if not (is_binding(problem) or rough) and (quick := at_once(job, problem, each, rough := walked)):
             yield quick
         choices: list[tuple[Postures, tuple[Iteration, ...]]] = [(walked, ())]
-        if each.rank < len(job.start.position):
+        if each.is_redundant:
             choices.insert(0, improved(job, problem, each, walked))
         for coarse, trace in choices:
             fine = filled_in(job, each, coarse)

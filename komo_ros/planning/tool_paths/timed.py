@@ -24,7 +24,7 @@ from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.trajectory import from_spline
 from komo_ros.safety.validator import validate
 
-_POLISH = 8  # evaluations
+_POLISH, _AT_ONCE = 8, 12  # evaluations
 _STRIDE, _FEWEST = 0.1, 20  # radians of a step, and steps
 _USUAL = 1.3  # times the duration of the seed
 _COARSE, _EFFORT = Effort(1, 0.02, 1.0), Effort(1, 0.002, 1.0)
@@ -49,13 +49,13 @@ def at_once(job: Job, problem: Problem, course: Course, walked: Postures) -> Can
     """Optimize straight from a walk, where the tasks alone hold the path. Return None unless that is soon valid."""
     steps = min(max(math.ceil(longest_and_whole(walked.states)[1] / _STRIDE), _FEWEST), STEPS_WITH_TASKS)
     seed = at_task_pace(job, first_spline(job, [(walked.states, steps)]), problem.tasks)
-    if course.rank < len(job.start.position):
+    if course.is_redundant:
         problem = problem._replace(end_tasks=())
     problem = posed_for(job, problem, seed, (0, 0))
-    options = replace(options_for(job, problem), max_evaluations=_POLISH)
+    options = replace(options_for(job, problem), max_evaluations=_AT_ONCE)
     new = _judged(job, problem, optimize(job, problem, Round(seed, _COARSE, seed.tau, options)))
     usual = new.draft.spline.duration <= _USUAL * seed.duration + 2 * job.parameters.ramp_time
-    return new if usual and not new.verdict.kind and len(new.draft.trace) < _POLISH - 1 else None
+    return new if usual and not new.verdict.kind and len(new.draft.trace) < _AT_ONCE - 1 else None
 
 
 def quickened(job: Job, problem: Problem, valid: Candidate) -> Candidate:

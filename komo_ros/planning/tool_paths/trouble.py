@@ -61,7 +61,7 @@ def stuck(job: Job, course: Course, place: float, q: Array) -> Trouble:
     """Tell reach, a limit, a task and a singularity apart, given the last configuration that was on the route."""
     everywhere = np.full(len(q), np.inf)
     unlimited = replace(job, limits=job.limits._replace(lower=-everywhere, upper=everywhere))
-    ahead, bare = np.minimum(place + _AHEAD, course.route.length), course._replace(held=[])
+    ahead, bare = np.minimum(place + _AHEAD, course.route.length), replace(course, held=[])
     starts = q + np.linspace(0, np.pi, _STARTS)[:, None] * job.random.uniform(-1, 1, (_STARTS, len(q)))
     misses = bare.settle(unlimited, np.repeat(ahead, _STARTS), np.tile(starts, (len(ahead), 1)), _ITERATIONS)[1]
     if (misses.reshape(len(ahead), -1).min(axis=1) > 1).any():

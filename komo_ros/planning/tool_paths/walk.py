@@ -11,7 +11,7 @@ from komo_ros.planning.tool_paths.trouble import Trouble, blocked, stuck
 _STRIDE, _SHORTEST = 0.02, 2e-5  # metres of the route
 _NEAR_SINGULAR = 5e-4  # the stride at which a singularity is passed through, and no longer gone around
 _MOST_MOVE = 0.15  # radians or metres of any joint in one stride
-_ITERATIONS, _MOST_LEAPS = 8, 64
+_ITERATIONS, _MOST_LEAPS = 8, 256
 _KEPT, _KICKS, _KICK, _ALIKE = 16, 3, 0.12, 0.04
 _PROBE = Probe(2e-5, 0.0, 0.04)
 
@@ -48,13 +48,13 @@ def _traced_back(places: list[float], layers: list[tuple[Array, IntArray]]) -> P
 
 def leap(job: Job, course: Course) -> Postures | None:
     """Return postures for a short route, all found in one call, if they join up. They may collide."""
-    places = np.linspace(0, course.route.length, min(int(course.route.length / _STRIDE) + 3, _MOST_LEAPS))
-    states, misses = course.settle(
-        job, places, np.tile(job.start.position, (len(places), 1)), _ITERATIONS, chained=True
-    )
-    return (
-        Postures(places, states) if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= _MOST_MOVE else None
-    )
+    for stride in (_STRIDE, _STRIDE / 8):
+        places = np.linspace(0, course.route.length, min(int(course.route.length / stride) + 3, _MOST_LEAPS))
+        starts = np.tile(job.start.position, (len(places), 1))
+        states, misses = course.settle(job, places, starts, _ITERATIONS, chained=True)
+        if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= _MOST_MOVE:
+            return Postures(places, states)
+    return None
 
 
 def walk(job: Job, course: Course, breadth: int) -> Postures | Trouble:
