@@ -35,7 +35,7 @@ from komo_ros.common.vectors import (
 _MOST_OVERLAPS = 6  # leaves whose depth is measured, of one pair
 _FLAT = 0.25  # of a node, its least half length over its radius
 _WALL_SLACK = 0.2  # share of the tolerance; a node with all of it as its slack mostly stands out no further
-_RIVAL = 3.0
+_RIVAL = 3.0  # times the leeway: the share by which other nodes may be nearer than those that are taken
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -47,7 +47,7 @@ class Query(NamedTuple):
     tolerance: float  # a node with no more slack than this is taken for the shape; zero is exact
     precision: float
     sweeps: bool  # whether the second set of poses counts
-    leeway: float  # the share of a distance by which it may be too low, besides the precision
+    leeway: float  # a share of the distance by which it may be off, either way. A proof must ask with none
 
 
 class Ball(NamedTuple):
@@ -148,6 +148,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
 
     Between the query's floor and ceiling the bound is the distance of the nodes within its tolerance. The pair's
     normal and the layout's witness then describe the nearest points. A body wholly inside a mesh is not seen.
+    With a leeway it is an estimate, and no bound.
     """
     pair, stack = layout.pairs[index], layout.stack
     if pair.padding == -np.inf:

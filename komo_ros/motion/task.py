@@ -135,7 +135,7 @@ class ScheduledTask:
         return self._wanted
 
     def gauges(self, engine: KinematicEngine) -> tuple[Records, Gauges] | None:
-        """Return the carriers and gauges from which kernels can read the task, if it has order zero and there are any."""
+        """Return the carriers and gauges from which kernels can read a task of order zero, if there are any."""
         if self._plain and self._gauges[0] is not engine:
             self._gauges = engine, gauges_for(self._plain[0], engine)
         return self._gauges[1]

@@ -76,7 +76,7 @@ class Workspace(NamedTuple):
 def _minimize(
     linear: Linear, squares: Squares, quadratic: tuple[Array, Array], damping: float, passes: int, room: Workspace
 ) -> tuple[Array, float, float, float]:
-    """Each pass solves for the rows that count now. The matrix and the gradient then change only by those that cross."""
+    """Each pass solves for the rows that count now. The matrix and gradient then change only by those that cross."""
     (hessian, factor), count, size = room, len(linear.rows), linear.columns + linear.border.shape[1]
     by_row, by_column, crossings = np.empty((4, count)), np.zeros((3, size)), np.empty(count, _CROSSING)
     residuals, rates, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3]

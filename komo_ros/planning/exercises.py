@@ -20,6 +20,7 @@ from komo_ros.motion.task import Task
 from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
 from komo_ros.planning.request import Request, Result
 from komo_ros.planning.seeds.forest import bare_forest, copied
+from komo_ros.safety.trajectory import Trajectory
 
 _PATIENT = {"deadline": 3600}
 _LEFT, _RIGHT = [-0.7, 0.0], [0.7, 0.0]
@@ -44,17 +45,20 @@ def _require(result: Result) -> None:
 
 
 def first_half(make_planner: Callable[[Robot], Any]) -> None:
-    """Distances, the search and the proof."""
+    """Distances, the search and dynamics."""
     planner, scene = make_planner(_slider()), Scene([Obstacle("block", Box((0.3, 0.3, 0.3)))])
     _require(planner.plan(Request(_LEFT, JointGoal(_RIGHT), scene=scene, parameters=_PATIENT)))
     copied(bare_forest(1, 1), 1)
     planner.check_state([0.0, 0.0], scene)
     stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
     planner.plan(Request([0.0, 0.0], JointGoal(_RIGHT), scene=stop, parameters=_PATIENT | {"escape_depth": 0.002}))
+    planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
+    planner.kinematics.center_of_mass([0, 0])
+    planner.kinematics.jacobian_derivatives("ball", [0, 0])
 
 
 def second_half(make_planner: Callable[[Robot], Any]) -> None:
-    """The optimizer, meshes and clouds, dynamics, inverse kinematics and constraints."""
+    """The optimizer, meshes and clouds, the proof, inverse kinematics and constraints."""
     kinematics = Kinematics(_slider())
     tasks = [Task(Position("ball"), mode="equality", window=(1, 1)), Task(JointState(), order=1)]
     MotionProblem(kinematics, tasks, _LEFT, 4, kernel=np.eye(4)).solve()
@@ -64,13 +68,14 @@ def second_half(make_planner: Callable[[Robot], Any]) -> None:
     for shape in (cloud, block):
         cover_of(shape, no_pause)
     build_ahead(block)
-    kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
-    kinematics.center_of_mass([0, 0])
-    kinematics.jacobian_derivatives("ball", [0, 0])
 
     planner, scene = (
         make_planner(_slider()),
         Scene([Obstacle("block", block), Obstacle("cloud", cloud, Pose((0, 0, 1)))]),
+    )
+    still = np.zeros((2, 2))
+    _require(
+        planner.validate(Trajectory(planner.joint_names, np.array([0.0, 1.0]), still + _LEFT, still, still), scene)
     )
     goal = PoseGoal("ball", Pose((*_RIGHT, 0)), align_axes=0)
     below = Task(Position("ball"), mode="inequality", target=0.9)

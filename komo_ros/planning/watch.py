@@ -24,7 +24,7 @@ class Watch:
     ) -> None:
         self._began = self._since = time.perf_counter()
         self._cancel, self._progress = cancel, progress
-        self._state = Progress("scene", 0, 0.0, 0.0)
+        self._phase, self._steps, self._standing = "scene", 0, (0.0, 0.0)  # the last is the cost and the violation
         self._times: dict[str, float] = {}
         self.deadline = float("inf")
         self.threads = 1  # that the work may use; zero is as many as help
@@ -36,27 +36,28 @@ class Watch:
     def check(self) -> None:
         """Raise if the request was cancelled or is out of time."""
         if self._cancel is not None and self._cancel.is_set():
-            raise Failure(Status.CANCELLED, f"the request was cancelled in the {self._state.phase} phase")
-        if self.elapsed() > self.deadline:
+            raise Failure(Status.CANCELLED, f"the request was cancelled in the {self._phase} phase")
+        if time.perf_counter() - self._began > self.deadline:
             raise OutOfTime
 
     def phase_times(self) -> dict[str, float]:
         """Return the seconds spent in each phase so far."""
-        now, phase = time.perf_counter(), self._state.phase
+        now, phase = time.perf_counter(), self._phase
         self._times[phase], self._since = self._times.get(phase, 0.0) + now - self._since, now
         return self._times
 
     def enter(self, phase: str) -> None:
         """Begin a phase."""
         self.phase_times()
-        self._tell(self._state._replace(phase=phase))
+        self._phase = phase
+        self._tell()
 
     def step(self, iteration: Iteration) -> None:
         """Count one step of the optimizer."""
-        self._tell(Progress(self._state.phase, self._state.iteration + 1, iteration.cost, iteration.violation))
+        self._steps, self._standing = self._steps + 1, (iteration.cost, iteration.violation)
+        self._tell()
 
-    def _tell(self, state: Progress) -> None:
-        self._state = state
+    def _tell(self) -> None:
         if self._progress is not None:
-            self._progress(state)
+            self._progress(Progress(self._phase, self._steps, *self._standing))
         self.check()

@@ -101,8 +101,9 @@ def _sample(points: Points, at: Array, order: int, out: Array) -> None:
 
 
 @lean_kernel
-def _write_knots(points: Array, tau: float, knots: Array) -> None:
-    for i in range(knots.shape[1]):
+def _write_knots(points: Array, tau: float, times: Array, knots: Array) -> None:
+    for i in range(len(times)):
+        times[i] = np.rint(i * tau * 1e9) / 1e9
         for j in range(points.shape[1]):
             before, after = points[i + 1, j] - points[i, j], points[i + 2, j] - points[i + 1, j]
             knots[0, i, j], knots[1, i, j] = points[i + 1, j] + (after - before) / 6, (after + before) / (2 * tau)
@@ -112,9 +113,9 @@ def _write_knots(points: Array, tau: float, knots: Array) -> None:
 def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
     """Return the spline's knots, which only the validator checks. The first is exactly the start, the last at rest."""
     points, tau = spline.points(), float(spline.tau)
-    times, knots = (np.arange(len(points) - 2) * tau).round(9), np.empty((3, len(points) - 2, points.shape[1]))
-    _write_knots(points, tau, knots)
-    knots[:, 0] = spline.start
+    times, knots = np.empty(len(points) - 2), np.empty((3, len(points) - 2, points.shape[1]))
+    _write_knots(points, tau, times, knots)
+    knots[0, 0], knots[1, 0], knots[2, 0] = spline.start
     times.flags.writeable = knots.flags.writeable = False
     trajectory = object.__new__(Trajectory)
     vars(trajectory).update(

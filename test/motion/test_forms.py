@@ -3,13 +3,18 @@
 import numpy as np
 import pytest
 
-from komo_ros import maps
+from komo_ros import Task, maps
+from komo_ros.motion import forms
 from komo_ros.motion.forms import form_of, reader_of
 from komo_ros.motion.frame_maps import Segment
+from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
 from komo_ros.motion.task import nearest_signs
 from komo_ros.motion.task_map import values_of
 from komo_ros.motion.tool_maps import ToolPose
+from komo_ros.motion.window_edges import with_edges
 
+from support.linearized import Evaluated
 from support.trees import tree_with_mimic, unchecked
 
 
@@ -51,3 +56,28 @@ def test_a_user_s_subclass_and_a_difference_are_read_through_their_own_code(plan
         assert np.array_equal(
             reader_of(task_map, planner.kinematics)(states)[0], task_map.evaluate(planner.kinematics, states)[0]
         )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_task_on_a_form_has_the_rows_that_its_map_gives(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    kinematics = unchecked(tree_with_mimic(random)).kinematics
+    controls, tasks = random.uniform(-2, 2, (7, len(kinematics.joint_names))), []
+    guess = Spline(Start(controls[0], controls[1], controls[2]), controls[1:], 0.1)
+    for task_map in formed("twin", "link2"):
+        size = values_of(task_map, kinematics, controls)[0].shape[1]
+        precision = random.normal(size=(6, size)) * (random.random((6, size)) < 0.8)
+        for target in (random.normal(size=size), random.normal(size=(6, size))):
+            task = Task(task_map, mode="equality", window=(0.4, 1), precision=precision, target=target)
+            tasks += with_edges(task, kinematics, guess)
+
+    def rows():
+        problem = SplineProblem(SplineTerms(kinematics, tasks, guess), free_end=True, free_duration=True)
+        return Evaluated(problem).evaluate(problem.initial)
+
+    compiled = rows()
+    monkeypatch.setattr(forms, "FORMS", {})
+    general = rows()
+    assert np.array_equal(compiled.keys, general.keys) and np.array_equal(compiled.modes, general.modes)
+    assert compiled.values == pytest.approx(general.values, abs=1e-9)
+    assert compiled.jacobian.to_dense() == pytest.approx(general.jacobian.to_dense(), abs=1e-9)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from komo_ros.optim import RowShifted
-from komo_ros.optim.banded import factorize, multiply, reset, substitute, zeros
+from komo_ros.optim.banded import factorize, multiply, reset, solve_in_place, substitute, zeros
 from komo_ros.optim.linear import add_gram
 from komo_ros.optim.row_shifted import compressed
 from komo_ros.optim.step import Squares, Stepper
@@ -15,6 +15,7 @@ SHAPES = [
     (30, 7, 1),
     (30, 7, 3),
     (40, 16, 1),
+    (41, 32, 0),
     (40, 17, 0),
     (70, 33, 2),
     (90, 56, 1),
@@ -58,6 +59,14 @@ def test_products_and_solve_equal_dense(shape):
     substitute(factor, right)
     assert right == pytest.approx(x)
 
+    for first in (shape[0] - 1, shape[0] // 2, shape[0] // 3):
+        gram.band[first, 0] += 1.0
+        expected[first, first] += 1.0
+        assert factorize(gram, factor, first)
+        substitute(factor, right := expected @ x + 0.1 * x)
+        assert right == pytest.approx(x)
+    assert solve_in_place(gram, right := expected @ x + 0.1 * x) and right == pytest.approx(x)
+
 
 @pytest.mark.parametrize("corner", [-1.0, np.nan])
 def test_a_matrix_that_is_not_positive_definite_is_noticed(corner):
@@ -79,3 +88,23 @@ def test_the_step_minimises_one_sided_squares():
     step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (np.zeros((0, 1)), np.zeros(0)), 0.1)
     assert decrease == pytest.approx(model(np.zeros(31)) - model(step))
     assert decrease == pytest.approx(model(np.zeros(31)) - minimize(model, np.zeros(31)).fun, rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_few_rows_far_along_the_step_is_still_the_minimum_and_its_decrease_true(seed):
+    """The rows that change sides then leave most of the factor as it is."""
+    random = np.random.default_rng(seed)
+    matrix, full, _ = random_rows(41, 16, 2)
+    one_sided, band = (matrix.shifts > 3 * seed) & (random.random(123) < 0.8), np.tile([2.0, -0.7], (41, 1))
+    band[-1, 1], squares = 0.0, Squares(random.normal(size=123), random.random(123), one_sided)
+    kernel, pull = np.zeros((43, 43)), np.append(random.normal(size=41), [0, 0])
+    kernel[:41, :41] = 2 * np.eye(41) - 0.7 * (np.eye(41, k=1) + np.eye(41, k=-1))
+
+    def model(step):
+        values = squares.residuals + full @ step
+        values = np.where(one_sided, np.maximum(values, 0), values)
+        return squares.weights @ values**2 + step @ (kernel @ step + 2 * pull + 0.1 * step)
+
+    step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (band, pull), 0.1)
+    assert decrease == pytest.approx(model(np.zeros(43)) - model(step), rel=1e-9)
+    assert decrease == pytest.approx(model(np.zeros(43)) - minimize(model, np.zeros(43)).fun, rel=1e-2)

@@ -5,9 +5,14 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.common.chance import dice_from
+from komo_ros.common.vectors import pack
 from komo_ros.planning.goals import candidates, inverse
+from komo_ros.planning.goals.ik_lanes import bring_near
+from komo_ros.planning.goals.ik_steps import ALL_AXES, LEVER, NO_AXIS, Aim
+from komo_ros.safety.targets import pose_errors
 
 from support import LEFT, RIGHT, WALLED, pose_at
+from support.trees import tree_with_mimic, unchecked
 
 
 def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
@@ -41,3 +46,24 @@ def test_the_states_that_are_left_unchecked_are_slow_ones(planner, monkeypatch):
         goal = komo.PoseGoal("tool", pose_at(planner, RIGHT))
         assert planner.plan(komo.Request(LEFT, goal, scene=WALLED, parameters={"seed": seed})).success
     assert len(gaps) > 10 and min(gaps) > 1.2
+
+
+@pytest.mark.parametrize("axis", [NO_AXIS, 0, 2, ALL_AXES])
+@pytest.mark.parametrize("seed", range(4))
+def test_lanes_bring_nearby_starts_to_their_own_poses_and_say_truly_which_came_near(seed, axis):
+    random = np.random.default_rng(seed)
+    world = unchecked(tree_with_mimic(random)).world()
+    frame, (lower, upper) = ("twin", "link2")[seed % 2], world.limits[:2]
+    goals = random.uniform(lower.clip(-2), upper.clip(max=2), (40, len(lower)))
+    starts = (goals + random.normal(0, 0.1, goals.shape)).clip(lower, upper)
+    poses, (carrier, T) = np.array([world.transform(frame, q) for q in goals]), world.skeleton.mount(frame)
+    poses[-3:, :3, 3] += 100
+    aim = Aim(carrier, pack(T).copy(), axis, goals[0], lower, upper, world.skeleton.periodic, world.limits[2:4], 0.01)
+    near = bring_near(world.layout, aim, states := starts.copy(), pack(poses).copy())
+    axes = {NO_AXIS: 0, ALL_AXES: 7}.get(axis, 1 << max(axis, 0))
+    metres, radians = pose_errors(np.array([world.transform(frame, q) for q in states]), poses, axes)
+    errors = np.hypot(metres, LEVER * radians)
+    assert near[:-3].all() and not near[-3:].any() and np.median(errors) < 1e-3 and errors[near].max() < 0.03
+    assert ((lower - 1e-6 <= states) & (states <= upper + 1e-6)).all()
+    idle = ~np.concatenate(world.frame(frame, starts)[2:], axis=1).any(axis=(0, 1))
+    assert np.array_equal(states[:, idle], starts[:, idle])

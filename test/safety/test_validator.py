@@ -5,6 +5,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.planning.refinement import optimize
+from komo_ros.planning.seeds import seeds
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.extremes import widen
@@ -113,12 +114,12 @@ def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkey
     seed = Seeds.seed
 
     def only_three(self, attempt, *more):
-        """Given enough seeds, one misses the wall by luck."""
         if attempt == 3:
             raise OutOfTime
         return seed(self, attempt, *more)
 
     monkeypatch.setattr(Seeds, "seed", only_three)
+    monkeypatch.setattr(seeds, "free_path", lambda job, probe, start, goals, attempt: np.array([start, goals[0]]))
     result = komo.move_to(planner, LEFT, joints=RIGHT, scene=WALLED, collision_precision=0)
     assert result.status == komo.Status.NO_SOLUTION and result.trajectory is None
     assert "in the last one tried" in result.message and "'wall'" in result.message

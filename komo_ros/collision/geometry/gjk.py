@@ -38,8 +38,8 @@ _LIFT = 2e-3  # how far apart overlapping nodes are set, to find the way out
 SIMPLEX_SHAPE = (4, 8)
 POINT, END, WEIGHT = 3, 6, 7
 
-# A floor, a ceiling, a precision and a leeway. A search stops once the distance is known to be below the floor, or above
-# the ceiling, or to within the precision plus the leeway's share of the distance.
+# A floor, a ceiling, a precision and a leeway. A search stops once the distance is known to be below the floor, or
+# above the ceiling, or to within the precision plus the leeway's share of the distance.
 Bounds = tuple[float, float, float, float]
 
 

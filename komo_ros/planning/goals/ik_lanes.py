@@ -1,7 +1,7 @@
 """Bringing 16 starts near to their poses at once, on vector instructions and in single precision.
 
-It only steers: `ik_steps` finishes those that come near. Its steps are the same damped least squares, but solved for the
-six entries of the error, so that their size does not depend on the robot.
+It only steers: `ik_steps` finishes those that come near. Its steps are the same damped least squares, but solved for
+the six entries of the error, so that their size does not depend on the robot.
 """
 
 import numpy as np
@@ -52,7 +52,7 @@ def _error(T: Transform, target: Transform, aligned: Vector) -> tuple[Six, Numbe
 def _add_twist(
     jacobian: Array, carrier: Record, pose: Array, T: Transform, weights: tuple[float, float, Vector]
 ) -> None:
-    """`weights` are one for a joint that turns, what a turn of the frame counts for, and the axis that it is free about."""
+    """`weights` are one if the joint turns, what a turn of the frame counts for, and the axis that it is free about."""
     (turns, lever, free), axis = weights, scale(row(pose, 2), carrier.multiplier)
     linear, free = add_scaled(scale(axis, 1.0 - turns), cross(axis, sub(T[3], row(pose, 3))), turns), rotate(T, free)
     for k, value in enumerate((*linear, *scale(add_scaled(axis, free, -dot(axis, free)), turns * lever))):

@@ -86,7 +86,8 @@ class PoseDestination:
         if self.end is not None:
             return np.array_equal(self.end.q, start)
         target = self.choices.one(self.choices.nearest(job.world, start))
-        if math.dist(job.world.transform(target.frame, start)[:3, 3], target.T_root_target[:3, 3]) > _SAME_PLACE:
+        here = job.world.transform(target.frame, start)[:3, 3].tolist()
+        if math.dist(here, target.T_root_target[:3, 3].tolist()) > _SAME_PLACE:
             return False
         metres, radians = target.error(job.world, start)
         near = metres <= min(0.1 * self.choices.position_tolerance, _SAME_PLACE)

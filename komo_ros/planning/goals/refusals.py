@@ -11,6 +11,7 @@ from komo_ros.safety.targets import PoseChoices
 
 _UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far a choice has got
 _WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach")
+_MOST_BLAMED = 8  # states that looked blocked, in which a contact is sought
 
 
 def stretch_failure(job: Job, stretch: Stretch, followed: Followed, row: int, opening: str = "") -> Failure:
@@ -36,21 +37,17 @@ class Setbacks:
     """What the search for goal states has met so far."""
 
     def __init__(self, job: Job, goal: PoseChoices) -> None:
-        self._job, self._goal, self._tried = job, goal, 0
+        self._job, self._goal = job, goal
         self._stages = np.full(len(goal.poses), _UNTRIED)
-        self._nearest = np.inf, job.start.position, 0
+        self._batches: list[tuple[Solved, IntArray]] = []
         self._touching: list[tuple[Array, int]] = []
         self._stuck: tuple[Stretch, Followed, int, int] | None = None
 
     def solved(self, solved: Solved, choices: IntArray) -> None:
         """Note a batch of starts."""
-        self._tried += len(choices)
         if len(self._stages) > 1:
             np.maximum.at(self._stages, choices, np.where(solved.reached, _TOUCHING, _FAR))
-        if solved.errors[row := solved.errors.argmin()] < self._nearest[0]:
-            self._nearest = solved.errors[row], solved.states[row], int(choices[row])
-        if len(self._touching) < 8 and (blocked := solved.reached & ~solved.free).any():
-            self._touching.append((solved.states[blocked.argmax()], int(choices[blocked.argmax()])))
+        self._batches.append((solved, choices))
 
     def touched(self, q: Array, choice: int) -> None:
         """Note a state that looked free, and is not."""
@@ -75,16 +72,24 @@ class Setbacks:
         job, frame = self._job, self._goal.frame
         if self._stuck is not None:
             return stretch_failure(job, *self._stuck[:3], self._opening(self._stuck[3]))
-        for q, choice in self._touching:
+        blocked = [
+            (solved.states[row], int(choices[row]))
+            for solved, choices in self._batches
+            for row in np.flatnonzero(solved.reached & ~solved.free)[:1]
+        ]
+        for q, choice in self._touching + blocked[:_MOST_BLAMED]:
             if contact := job.world.contact(q):
                 message = f"every state found for the goal of '{frame}' is in collision: {contact}"
                 hint = "; a wider position_tolerance or orientation_tolerance would let it end nearby"
                 return Blocked(Status.GOAL_IN_COLLISION, self._opening(choice) + message + hint, contact, q)
-        _, q, choice = self._nearest
+        least, q, choice = np.inf, job.start.position, 0
+        for solved, choices in self._batches:
+            if solved.errors[row := solved.errors.argmin()] < least:
+                least, q, choice = solved.errors[row], solved.states[row], int(choices[row])
         metres, radians = self._goal.one(choice).error(job.world, q)
         return Failure(
             Status.GOAL_UNREACHABLE,
             f"{self._opening(choice)}'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, "
-            f"from {self._tried} starts; position_tolerance is {self._goal.position_tolerance:g} "
+            f"from {sum(len(choices) for _, choices in self._batches)} starts; position_tolerance is {self._goal.position_tolerance:g} "
             f"and orientation_tolerance is {self._goal.orientation_tolerance:g}",
         )
