@@ -31,12 +31,14 @@ _tuple_size = _External("PyTuple_Size", types.int64(types.int64))
 _tuple_item = _External("PyTuple_GetItem", types.int64(types.int64, types.int64))
 
 
-@intrinsic
-def _word(_: Any, address: Any) -> Any:
+def _word_typer(_: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(builder.inttoptr(values[0], values[0].type.as_pointer()))
 
     return types.int64(types.int64), emit
+
+
+_word: Any = intrinsic(_word_typer)  # the eight bytes at an address
 
 
 @functools.partial(jitted, cache=True, _nrt=False, nogil=False)

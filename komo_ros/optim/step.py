@@ -93,7 +93,7 @@ def _minimize(
     for _ in range(passes):
         add_gram(linear, changes, hessian)
         add_rows(linear, forces, descent)
-        if not factorize(hessian, factor, unchanged):
+        if not factorize(hessian, factor, unchanged):  # type: ignore[arg-type]
             decrease = decrease if decrease > 0.0 else np.nan
             break
         assign(direction, descent)

@@ -65,7 +65,8 @@ def test_products_and_solve_equal_dense(shape):
         assert factorize(gram, factor, first)
         substitute(factor, right := expected @ x + 0.1 * x)
         assert right == pytest.approx(x)
-    assert solve_in_place(gram, right := expected @ x + 0.1 * x) and right == pytest.approx(x)
+    right = expected @ x + 0.1 * x
+    assert solve_in_place(gram, right) and right == pytest.approx(x)
 
 
 @pytest.mark.parametrize("corner", [-1.0, np.nan])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.layout import Layout
-from komo_ros.common.arrays import Array, Record
+from komo_ros.common.arrays import Array, LaneArray, Record
 from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.lanes import ALL_LANES, Number, below, item, larger, root, set_item, size, smaller, times
 from komo_ros.common.tracing import LANES, formula
@@ -115,7 +115,7 @@ def _moved(q: Number, step: Number, longest: Number, limits: tuple[float, float]
 
 
 @inner_kernel
-def _descend(layout: Layout, aim: Aim, targets: Array, jacobian: Array) -> int:
+def _descend(layout: Layout, aim: Aim, targets: LaneArray, jacobian: LaneArray) -> int:
     """Move the layout's lane states towards the targets, and return a bit for each that came near."""
     q, poses, carriers, hopeful = layout.lane_states, layout.lane_poses, layout.carriers, 0
     free, whole = (1.0 * (aim.axis == 0), 1.0 * (aim.axis == 1), 1.0 * (aim.axis == 2)), 0.5 * (aim.axis == ALL_AXES)

@@ -86,10 +86,11 @@ class Setbacks:
         for solved, choices in self._batches:
             if solved.errors[row := solved.errors.argmin()] < least:
                 least, q, choice = solved.errors[row], solved.states[row], int(choices[row])
+        tried = sum(len(choices) for _, choices in self._batches)
         metres, radians = self._goal.one(choice).error(job.world, q)
         return Failure(
             Status.GOAL_UNREACHABLE,
             f"{self._opening(choice)}'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, "
-            f"from {sum(len(choices) for _, choices in self._batches)} starts; position_tolerance is {self._goal.position_tolerance:g} "
+            f"from {tried} starts; position_tolerance is {self._goal.position_tolerance:g} "
             f"and orientation_tolerance is {self._goal.orientation_tolerance:g}",
         )
