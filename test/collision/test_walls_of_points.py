@@ -26,7 +26,8 @@ def corner():
 
 
 def test_the_outermost_box_mostly_lies_along_the_walls(corner):
-    clouds = [komo.PointCloud(turn.apply(corner.points[::3].copy()), POINT) for turn in Rotation.random(15, random_state=0)]
+    points = corner.points[::3].copy()
+    clouds = [komo.PointCloud(turn.apply(points), POINT) for turn in Rotation.random(15, random_state=0)]
     assert np.median([prepared(cloud).pool.nodes["half"][0].prod() for cloud in clouds]) < 1.12 * 0.4 * 0.4 * 0.6
 
 

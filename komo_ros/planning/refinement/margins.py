@@ -21,7 +21,8 @@ _KEPT = 0.9  # share of its distance at an end that a pair is asked to keep ther
 _TAPER_STEPS = 4
 _STRICTNESS = 30.0
 _LINK_LOOKAHEAD = 0.005  # metres
-_PRECISION, _LEEWAY = 5e-4, 0.08  # of a first try's distances, most of which only warn of what a step may meet
+_PRECISION = 5e-4
+_LEEWAY = 6.0  # for each metre of tolerance; most of a coarse try's distances only warn of what a step may meet
 
 # The margins at the two ends, which are negative where the pair rests, and between them. The optimizer sees the pair
 # as `further` apart than it is.
@@ -79,7 +80,7 @@ class Lookout:
         ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
         self._layout = layout._replace(pairs=np.empty_like(layout.pairs))
         self.margins = Margins(_tapers(layout, ends, margin, tolerance, self._layout.pairs), margin, leaving, arriving)
-        precision, leeway = min(_PRECISION, 0.2 * tolerance + 1e-4), min(_LEEWAY, 4 * tolerance)
+        precision, leeway = min(_PRECISION, 0.2 * tolerance + 1e-4), _LEEWAY * tolerance
         self._query = Query(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, leeway)
         self._marks, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
 

@@ -16,7 +16,7 @@ from komo_ros.planning.timing import at_task_pace, longest_and_whole, tidied, un
 from komo_ros.safety.validator import Verdict
 
 _ROUNDS = 4
-_SWEEP = 0.35  # radians that one sweep may cover
+_SWEEP = 0.6  # radians that one sweep may cover
 _MOST_STEPS = 400  # past these a repair does not double them
 
 _THOROUGH = SolverOptions(
@@ -37,8 +37,8 @@ _HELD = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=
 # In a plain move the margin absorbs what is left, and the duration is fitted afterwards.
 ROUGH = replace(_HELD, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
 # A seed that goes far round has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
-_ROUNDABOUT = {"penalty": 0.03, "cost_tolerance": 0.015, "inner_steps": 3}
-_DIRECT = 1.3  # times the unobstructed duration that any other seed takes
+_ROUNDABOUT = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
+_DIRECT = 1.3  # times the unobstructed duration, up to which a seed does not go far round
 
 
 class Candidate(NamedTuple):
@@ -51,13 +51,13 @@ class Candidate(NamedTuple):
 Run = Callable[[Round], Candidate]
 
 
-def options_for(job: Job, problem: Problem) -> SolverOptions:
+def options_for(job: Job, problem: Problem, goes_far_round: bool = False) -> SolverOptions:
     """Return how hard the optimizer tries."""
     method = job.parameters.method
     if method == "barrier" or not problem.can_retime:
         options = _THOROUGH
     elif problem.is_plain:
-        options = ROUGH
+        options = _ROUNDABOUT if goes_far_round else ROUGH
     else:
         options = _HELD if is_held_throughout(problem) else _THOROUGH
     return options if method == options.method else replace(options, method=method)
@@ -98,12 +98,9 @@ def _repaired(first: Round, steps_are_fixed: bool, run: Run) -> Candidate:
 
 def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
-    steps, options = problem.steps, options_for(job, problem)
     seed = seed._replace(spline=at_task_pace(job, seed.spline, problem.tasks))
-    if options.cost_tolerance == ROUGH.cost_tolerance and seed.spline.duration > _DIRECT * unobstructed(
-        job, seed.spline
-    ):
-        options = replace(options, **_ROUNDABOUT)  # type: ignore[arg-type]
+    goes_far_round = problem.is_plain and seed.spline.duration > _DIRECT * unobstructed(job, seed.spline)
+    steps, options = problem.steps, options_for(job, problem, goes_far_round)
     if steps <= len(seed.spline.controls):
         return _repaired(_first_round(seed, options), bool(steps), run)
     coarse = _repaired(_first_round(seed, options), False, run)
