@@ -176,3 +176,20 @@ def test_nearly_the_same_constrained_request_gives_nearly_the_same_motion(planne
         for noise in np.random.default_rng(0).normal(0, 5e-5, (3, 7))
     ]
     assert np.ptp(paths, axis=0).max() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_position_at_the_bottom_of_a_well_is_reached_though_few_states_there_are_free(planner, seed):
+    bottom, half = planner.kinematics.transform("tool", RIGHT)[:3, 3], 0.06
+    walls = [
+        komo.Obstacle(f"wall{x}{y}", komo.Box((0.01 if x else 0.2, 0.01 if y else 0.2, 0.2)), komo.Pose(place))
+        for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))
+        for place in [bottom + np.array([x * half, y * half, 0.05])]
+    ]
+    there = Task(maps.Position("tool"), mode="equality", window=(1, 1), target=bottom)
+    request = Request(LEFT, tasks=[there], scene=komo.Scene(walls), parameters={"seed": seed, "deadline": 30})
+    result = planner.plan(request)
+    assert result.success, result.message
+    assert tool(planner, result).position[-1] == pytest.approx(bottom, abs=1e-3)
+    filled = komo.Scene([komo.Obstacle("plug", komo.Sphere(0.15), komo.Pose(bottom))])
+    assert planner.plan(replace(request, scene=filled)).status == Status.GOAL_IN_COLLISION

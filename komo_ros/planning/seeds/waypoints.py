@@ -18,6 +18,8 @@ from komo_ros.safety.targets import PoseChoices, PoseTarget
 
 _STARTS, _ITERATIONS, _KEPT = 32, 30, 6
 _PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
+# If states meet them but collide, a free one may be rare, as in a cage: so many rounds, in this share of the deadline.
+_LONG_PATIENCE, _TIME_SHARE = 400, 0.2
 
 
 class Waypoints:
@@ -106,7 +108,8 @@ class Waypoints:
         if not any(is_constraint(demand.task) for demand in demands):
             return previous[None]
         self._misses += 1
-        if self._misses < _PATIENCE:
+        is_hopeful = met.any() and job.watch.elapsed() < _TIME_SHARE * job.parameters.deadline
+        if self._misses < (_LONG_PATIENCE if is_hopeful else _PATIENCE):
             return states[:0]
         nearest = misses.max(axis=1).argmin()
         task = demands[misses[nearest].argmax()].task
