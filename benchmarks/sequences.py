@@ -2,7 +2,7 @@
 
     ./run python benchmarks/sequences.py SEQUENCES.json POSES.json [COUNT]
 
-Both files are for the same robot. Times are CPU time, and COUNT problems are spread over each file.
+Both files are for the same robot. Times are CPU time. COUNT sequences take turns with all the pose goals.
 """
 
 import sys
@@ -15,15 +15,11 @@ import komo_ros as komo
 from komo_ros.planning.sequences import plan
 
 
-def timed(path: str, count: int) -> tuple[float, list[komo.Result]]:
-    """Return the median seconds of a plan, and the results."""
-    problems = komo.load_problems(path)
-    planner, seconds, results = komo.Planner(problems.robot, problems.group, {"deadline": 30}), [], []
-    for index in np.unique(np.linspace(0, len(problems.ids) - 1, count).astype(int)):
-        began = time.process_time()
-        results.append(planner.plan(problems.request(index)))
-        seconds.append(time.process_time() - began)
-    return float(np.median(seconds)), results
+def timed(planner: komo.Planner, request: komo.Request) -> tuple[float, komo.Result]:
+    """Return the seconds of a plan, and its result."""
+    began = time.process_time()
+    result = planner.plan(request)
+    return time.process_time() - began, result
 
 
 def duration(result: komo.Result) -> float:
@@ -33,10 +29,18 @@ def duration(result: komo.Result) -> float:
 
 def main() -> None:
     """Print the ratios."""
-    sequences, poses, count = *sys.argv[1:3], int(sys.argv[3]) if sys.argv[3:] else 70
-    (pose_time, _), (joint_time, joint) = timed(poses, count), timed(sequences, count)
-    with mock.patch.object(plan, "together", lambda _, chain: [stop.found for stop in chain]):
-        chain_time, chained = timed(sequences, count)
+    sequences, poses = map(komo.load_problems, sys.argv[1:3])
+    planner, reacher = (komo.Planner(file.robot, file.group, {"deadline": 30}) for file in (sequences, poses))
+    count = int(sys.argv[3]) if sys.argv[3:] else 70
+    numbers = np.unique(np.linspace(0, len(sequences.ids) - 1, count).astype(int))
+    pose_times, both = [], []
+    for index, some in zip(numbers, np.array_split(range(len(poses.ids)), len(numbers)), strict=True):  # in turns
+        pose_times += [timed(reacher, poses.request(i))[0] for i in some]
+        first = timed(planner, sequences.request(index))
+        with mock.patch.object(plan, "together", lambda _, chain: [stop.found for stop in chain]):
+            both.append((*first, *timed(planner, sequences.request(index))))
+    joint_times, joint, chain_times, chained = zip(*both, strict=True)
+    pose_time, joint_time, chain_time = map(np.median, (pose_times, joint_times, chain_times))
     shares = [duration(a) / duration(b) for a, b in zip(joint, chained, strict=True) if a.success and b.success]
     print(f"solved {sum(result.success for result in joint)} of {len(joint)}")
     print(f"a pose goal takes {1e3 * pose_time:.3g} ms, and a sequence {joint_time / pose_time:.3g} times that")

@@ -1,7 +1,7 @@
 """A request once its names are resolved and its start is checked."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,11 +26,17 @@ SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of thi
 
 
 class Blocked(Failure):
-    """A failure that one pair causes at one state."""
+    """A failure that one pair causes at one state.
 
-    def __init__(self, status: Status, message: str, contact: Contact, q: Array) -> None:
-        super().__init__(status, message)
-        self.contact, self.q = Contact(*contact), q
+    Putting a contact into words measures its depth. So a message that may never be read is given as a function.
+    """
+
+    def __init__(self, status: Status, message: str | Callable[[], str], contact: Contact, q: Array) -> None:
+        super().__init__(status, message if isinstance(message, str) else "")
+        self.contact, self.q, self._message = Contact(*contact), q, message
+
+    def __str__(self) -> str:
+        return self._message if isinstance(self._message, str) else self._message()
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,10 @@
 """Why no state serves a pose goal: what stopped each of its choices, and the parameter that would help."""
 
+import functools
+
 import numpy as np
 
+from komo_ros.collision.world import Contact
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.goals.inverse import Followed, Solved
@@ -67,6 +70,12 @@ class Setbacks:
         tally = ", ".join(f"{count} {words}" for count, words in counts if count)
         return f"none of the {len(self._stages)} poses of any_of serves ({tally}); at pose {choice}, "
 
+    def _touching_words(self, contact: Contact, choice: int) -> str:
+        return (
+            f"{self._opening(choice)}every state found for the goal of '{self._goal.frame}' is in collision: "
+            f"{contact}; a wider position_tolerance or orientation_tolerance would let it end nearby"
+        )
+
     def failure(self) -> Failure:
         """Return the refusal, told by the choice that got furthest."""
         job, frame = self._job, self._goal.frame
@@ -79,9 +88,8 @@ class Setbacks:
         ]
         for q, choice in self._touching + blocked[:_MOST_BLAMED]:
             if contact := job.world.contact(q):
-                message = f"every state found for the goal of '{frame}' is in collision: {contact}"
-                hint = "; a wider position_tolerance or orientation_tolerance would let it end nearby"
-                return Blocked(Status.GOAL_IN_COLLISION, self._opening(choice) + message + hint, contact, q)
+                words = functools.partial(self._touching_words, contact, choice)
+                return Blocked(Status.GOAL_IN_COLLISION, words, contact, q)
         least, q, choice = np.inf, job.start.position, 0
         for solved, choices in self._batches:
             if solved.errors[row := solved.errors.argmin()] < least:

@@ -1,7 +1,8 @@
 """A sequence once its names are checked: its motions, and the state and scene in which each begins."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from komo_ros.planning.goal_kinds import Goal, NamedGoal, PoseGoal
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Group, Groups
-from komo_ros.planning.job import Job, split_values
+from komo_ros.planning.job import Blocked, Job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request, Result
 from komo_ros.planning.sequences.scenes import changed_scene, obstacle_named, with_grips
@@ -25,9 +26,21 @@ from komo_ros.planning.watch import OutOfTime, Watch
 class StepFailed(Exception):
     """One step cannot be done. Its `result` says why, as it would of that step alone."""
 
-    def __init__(self, step: int, result: Result) -> None:
-        super().__init__(result.message)
-        self.step, self.result = step, result
+    def __init__(self, step: int, result: Result | Callable[[], Result]) -> None:
+        self.step, self._result = step, result
+
+    def __str__(self) -> str:
+        return self.result.message
+
+    @functools.cached_property
+    def result(self) -> Result:
+        """It is worded only now, since most failures only make the search try another choice."""
+        return self._result if isinstance(self._result, Result) else self._result()
+
+    @property
+    def contact(self) -> tuple[str, str] | None:
+        """The pair that is in the way, if any."""
+        return self.__cause__.contact if isinstance(self.__cause__, Blocked) else self.result.contact
 
     @property
     def is_late(self) -> bool:
@@ -37,6 +50,8 @@ class StepFailed(Exception):
     @property
     def is_final(self) -> bool:
         """Whether no other choice is to be tried."""
+        if isinstance(self.__cause__, Blocked):
+            return False
         return self.is_late or self.result.status in (Status.CANCELLED, Status.INTERNAL_ERROR)
 
 
@@ -89,6 +104,8 @@ def blaming(step: int, group: Group, watch: Watch) -> Iterator[None]:
         yield
     except StepFailed:
         raise
+    except Blocked as error:
+        raise StepFailed(step, functools.partial(group.failure, error, watch)) from error
     except Exception as error:
         raise StepFailed(step, group.failure(error, watch)) from error
 

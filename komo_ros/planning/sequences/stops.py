@@ -182,7 +182,7 @@ class Stops:
 
 def _telling(leg: Leg, failure: StepFailed) -> int:
     """Rank why a goal was missed from one stop. A part that touches there most likely does so with any grasp."""
-    contact = failure.result.contact
+    contact = failure.contact
     return 0 if contact is None else 1 + (isinstance(leg.goal, PoseGoal) and leg.goal.frame in contact)
 
 
