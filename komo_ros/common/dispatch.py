@@ -1,10 +1,11 @@
 """Calling a kernel without waiting for Numba to work out the types of its arguments.
 
-For a named tuple of arrays that takes Numba several microseconds, a tenth of a whole plan. A fingerprint takes a tenth
-of that. Arguments with a fingerprint that was seen before go straight to the machine code that Numba chose then.
+For a named tuple of arrays that takes Numba several microseconds, which adds up to a twelfth of a plan. Arguments with
+a fingerprint that was seen before go straight to the machine code that Numba chose then.
 """
 
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,6 +23,7 @@ _MIXER = 0x2545F4914F6CDD1D
 # Where an object keeps its class, and an array its rank, dtype and flags. C extensions have these compiled in.
 _HEAD, _NDARRAY = object.__basicsize__, id(np.ndarray)
 _CLASS, _RANK, _DTYPE, _FLAGS = _HEAD - 8, _HEAD + 8, _HEAD + 40, _HEAD + 48
+_IS_KNOWN_MACHINE = sys.maxsize == 2**63 - 1 and sys.byteorder == "little"
 _TYPED_FLAGS = 0x0503  # both kinds of contiguous, aligned and writeable
 _IS_TUPLE = 1 << 26
 
@@ -78,7 +80,7 @@ def quickly(dispatcher: Any) -> Callable[..., Any]:
 
     @functools.wraps(dispatcher.py_func)
     def call(*arguments: Any, **named: Any) -> Any:
-        if named:
+        if named or not _IS_KNOWN_MACHINE:
             return dispatcher(*arguments, **named)
         code = _fingerprint(id(arguments), _NDARRAY)
         if code in entries:
