@@ -97,8 +97,7 @@ class Route:
             peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
             self.stops = np.union1d(self.stops, marks[peaks & (cut > 1)])
         self._curve = _Rounded(marks, points, self.stops, min(max(_WIDEST, blend), self.length / 2))
-        narrowest = max(blend, _SHORTEST_LEG) if len(marks) > 2 else np.inf
-        while (window := self._curve.window) > narrowest and cuts(self._curve).max() > 1:
+        while (window := self._curve.window) > max(blend, _SHORTEST_LEG) and cuts(self._curve).max() > 1:
             self._curve = _Rounded(marks, points, self.stops, max(0.7 * window, blend))
 
     def at(self, places: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ class Watch:
         """Raise if the request was cancelled or is out of time."""
         if self._cancel is not None and self._cancel.is_set():
             raise Failure(Status.CANCELLED, f"the request was cancelled in the {self._phase} phase")
-        if time.perf_counter() - self._began > self.deadline:
+        if self.elapsed() > self.deadline:
             raise OutOfTime
 
     def phase_times(self) -> dict[str, float]:

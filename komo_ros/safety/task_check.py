@@ -64,7 +64,7 @@ class _Misses:
         spans = np.column_stack([marks[:-1], marks[1:]])
         if (np.sign(precisions) != np.sign(precisions[0])).any() or (targets != targets[0]).any():
             spans = np.vstack([spans, np.column_stack([knots, knots])])  # a step asks more than its two sides
-        places, band = (spans[:, 0] + spans[:, 1]) / 2, Band(scheduled, size)
+        places, band = spans.mean(axis=1), Band(scheduled, size)
         self._pieces, self._targets = points[1:-1].searchsorted(places, "right"), band.target(places)
         self._low, self._high = band.bounds(places[:, None], np.arange(size))
         self.spans = np.interp(spans, points, trajectory.times)

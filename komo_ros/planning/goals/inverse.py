@@ -58,10 +58,9 @@ class Followed(NamedTuple):
         return np.asarray(self.good == self.ways.shape[1] - 1)
 
 
-def _wanted(poses: Array, slacks: Array | None = None) -> Wanted:
-    return Wanted(
-        pack(poses).copy(), np.zeros((len(poses), 2)) if slacks is None else slacks, np.ones(len(poses), bool)
-    )
+def _wanted(poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> Wanted:
+    slacks = np.zeros((len(poses), 2)) if slacks is None else slacks
+    return Wanted(pack(poses).copy(), slacks, np.ones(len(poses), bool), spread)
 
 
 class Inverse:
@@ -94,13 +93,11 @@ class Inverse:
     def exactly(self, probe: Probe, starts: Array, poses: Array, spread: float = ANY_SPREAD) -> Solved:
         """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `Wanted`."""
         spread = spread if len(self._layouts) == 1 or not self._job.parameters.required_clearance else ANY_SPREAD
-        aim, wanted = self._aim, _wanted(poses)
-        hopeful, starts = wanted.hopeful, np.minimum(np.maximum(starts, aim.lower), aim.upper)
+        aim, wanted = self._aim, _wanted(poses, None, spread)
         if len(starts) > 1:
-            hopeful = bring_near(self._layouts[0], aim, starts, wanted.poses)
-        return self._solve(self._layouts, aim, probe, starts, Wanted(*wanted[:2], hopeful, spread), 0.5 * self._exact)[
-            0
-        ]
+            starts = np.minimum(np.maximum(starts, aim.lower), aim.upper)
+            wanted.hopeful[:] = bring_near(self._layouts[0], aim, starts, wanted.poses)
+        return self._solve(self._layouts, aim, probe, starts, wanted, 0.5 * self._exact)[0]
 
     def within(self, probe: Probe, starts: Array, poses: Array, goal: PoseChoices, turn: float) -> tuple[Solved, Array]:
         """Move each start to within the goal's tolerances, and then as near to its pose as it stays free.
