@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.distance import Query, pair_distance, relative_pose
+from komo_ros.collision.distance import Query, pair_distance, pair_is_near, relative_pose, swept_ball
 from komo_ros.collision.geometry import exact
 from komo_ros.collision.geometry.gjk import POINT, WEIGHT
 from komo_ros.collision.geometry.nesting import lies_inside
@@ -72,13 +72,17 @@ def is_nested(layout: Layout, index: int) -> bool:
 def first_nested(layout: Layout) -> int:
     """Return the first pair that moves and is nested, or -1.
 
-    No distance is consulted: the hulls of a mesh's parts leave its middle empty.
+    Only two links may be parted by their distance: an obstacle is cut into parts, whose hulls leave its middle empty.
     """
     for batch in layout.batches:
-        if batch.moves and layout.bodies[batch.body].leads:
+        body = layout.bodies[batch.body]
+        if batch.moves and body.leads:
+            ball = swept_ball(layout, batch, False)
             for index in range(batch.first, batch.end):
                 pair = layout.pairs[index]
-                if pair.padding >= 0.0 and layout.bodies[pair.b].leads and is_nested(layout, index):
+                other = layout.bodies[pair.b]
+                may_be = body.in_scene or other.in_scene or pair_is_near(layout, index, ball, 0.0)
+                if may_be and pair.padding >= 0.0 and other.leads and is_nested(layout, index):
                     return index
     return -1
 

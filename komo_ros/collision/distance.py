@@ -172,7 +172,7 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         if apart >= ceiling:
             continue
         layout.work[0] += 1
-        convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, T_to, query.sweeps)
+        convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, (T_to,), query.sweeps)
         loosest, allowed = max(node_a.slack, node_b.slack), min(query.tolerance, pair.tolerance)
         splits = loosest > allowed
         is_wall = splits and b.in_scene and node_a.slack <= allowed and _thickness(node_b) <= _FLAT * node_b.radius

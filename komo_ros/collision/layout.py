@@ -15,6 +15,8 @@ from komo_ros.kinematics.skeleton import Skeleton
 
 WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
 
+COARSE = 0.02  # metres; the least tolerance of a first try
+
 _MEMOS = 1024
 
 PAIR = np.dtype(
@@ -26,6 +28,7 @@ PAIR = np.dtype(
         ("give", "f8"),  # is added to the distances that a search sees, since an end touches; no proof reads it
         ("a", "i8"),
         ("b", "i8"),
+        ("atlas", "i8"),  # its number, or -1
     ]
 )
 # Pairs that share their first body and the carrier of their second, with a box around the second bodies.
@@ -45,6 +48,8 @@ BATCH = np.dtype(
 )
 # How the last comparison of two inner nodes went. It only saves work: any content gives true bounds.
 MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
+# A box around a body's way through the lanes, which holds while the layout's work is what it was then.
+WAY = np.dtype([("low", "f4", (3,)), ("high", "f4", (3,)), ("work", "i8")])
 CELLS = 32
 BUILT_CLOSE = -2  # two links that were very near in every sample, and touched in none
 # How far apart two links are in each cell of a grid over the joints between them.
@@ -58,6 +63,31 @@ CHART = np.dtype(
     ],
     align=True,
 )
+ATLAS_CELLS = 128
+# The same kind of grid, with distances that are proven. If one joint moves the pair, only the first column counts.
+ATLAS = np.dtype(
+    [
+        ("gaps", "f4", (ATLAS_CELLS, ATLAS_CELLS)),
+        ("relief", "f4", (ATLAS_CELLS + 1, ATLAS_CELLS + 1)),
+        ("low", "f8", (2,)),
+        ("scale", "f8", (2,)),  # the second is zero if there is one joint
+        ("joints", "i8", (2,)),
+        ("wraps", "i8", (2,)),
+        ("is_whole", "?"),  # whether all cells are proven
+        ("has_relief", "?"),
+    ],
+    align=True,
+)
+
+
+class Atlases(NamedTuple):
+    """Those of a robot. They hold only while its links' shapes are in their true places."""
+
+    records: Records
+    numbers: NDArray[np.int32]  # for each two of the links' shapes, or -1
+
+
+NO_ATLASES = Atlases(np.zeros(0, ATLAS), np.zeros((0, 0), np.int32))
 
 
 class Proxies(NamedTuple):
@@ -83,11 +113,13 @@ class Layout(NamedTuple):
     memos: Records  # a hash table, whose length is a power of two
     work: IntArray  # a count of convex queries, by which searches pace themselves; the batch that last blocked one
     proxies: Proxies
+    atlases: Records
     state: Array
     lane_states: LaneArray  # (n, LANES)
     lane_poses: LaneArray  # (C, 4, 3, LANES)
     lane_shares: LaneArray  # (1, LANES)
     suspects: IntArray  # (pairs, 2)
+    ways: Records  # of each body
 
 
 @inner_kernel
@@ -116,7 +148,12 @@ def morton_codes(bodies: Records) -> IntArray:
 
 @kernel
 def make_pairs(
-    carriers: Records, bodies: Records, order: IntArray, rows: IntArray, checked: NDArray[np.bool_]
+    carriers: Records,
+    bodies: Records,
+    order: IntArray,
+    rows: IntArray,
+    checked: NDArray[np.bool_],
+    atlases: NDArray[np.int32],
 ) -> tuple[Records, Records]:
     """List the pairs, in batches. `checked[rows[s], t]` says whether shape s is checked against shape t.
 
@@ -160,39 +197,50 @@ def make_pairs(
             pair = pairs[count]
             pair.a, pair.b, pair.normal[0], pair.normal[1], pair.normal[2] = a, order[j], 0.0, 0.0, 1.0
             pair.tolerance, pair.padding, pair.resting, pair.give = np.inf, 0.0, 0.0, 0.0
+            pair.atlas = (
+                atlases[bodies[a].owner, other.owner] if max(bodies[a].owner, other.owner) < len(atlases) else -1
+            )
             batch.end = count = count + 1
     return pairs[:count], batches[:used]
 
 
 def _with_scratch(
-    carriers: Records, bodies: Records, pairs: Records, batches: Records, proxies: Proxies, n: int
+    carriers: Records, bodies: Records, pairs: Records, batches: Records, shared: tuple[Proxies, Records], n: int
 ) -> Layout:
     doubles: tuple[Any, Any, Any] = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
     stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(2, np.int64), np.zeros(_MEMOS, MEMO)
     lanes: LaneArray = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
     # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
-    in_lanes: tuple[Any, Any, Any, Any] = (
+    in_lanes: tuple[Any, Any, Any, Any, Any] = (
         lanes[:n],
         lanes[n:-1].reshape(-1, 4, 3, LANES),
         lanes[-1:],
         np.empty((len(pairs), 2), np.int64),
+        np.zeros(len(bodies), WAY),
     )
     return Layout(
-        carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, proxies, np.empty(n), *in_lanes
+        carriers, bodies, pairs, batches, *doubles, stack, stack.ravel(), memos, work, *shared, np.empty(n), *in_lanes
     )
 
 
 def make_layout(
-    skeleton: Skeleton, bodies: Records, rows: IntArray, checked: NDArray[np.bool_], proxies: Proxies
+    skeleton: Skeleton,
+    bodies: Records,
+    rows: IntArray,
+    checked: NDArray[np.bool_],
+    proxies: Proxies,
+    atlases: Atlases = NO_ATLASES,
 ) -> Layout:
     """Pair the bodies, and add scratch space."""
     carriers, order = skeleton.carriers, morton_codes(bodies).argsort(kind="stable")
-    pairs, batches = make_pairs(carriers, bodies, order, rows, checked)
-    return _with_scratch(carriers, bodies, pairs.view(PAIR), batches.view(BATCH), proxies, len(skeleton.periodic))
+    pairs, batches = make_pairs(carriers, bodies, order, rows, checked, atlases.numbers)
+    return _with_scratch(
+        carriers, bodies, pairs.view(PAIR), batches.view(BATCH), (proxies, atlases.records), len(skeleton.periodic)
+    )
 
 
 def for_another_thread(layout: Layout) -> Layout:
     """Return the same layout with pairs and scratch space of its own."""
     carriers, bodies, pairs, batches = layout[:4]
-    return _with_scratch(carriers, bodies, pairs.copy(), batches, layout.proxies, len(layout.state))
+    return _with_scratch(carriers, bodies, pairs.copy(), batches, (layout.proxies, layout.atlases), len(layout.state))

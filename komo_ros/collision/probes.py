@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.atlas import is_proven_apart
 from komo_ros.collision.charts import is_passed_over
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.layout import COARSE, Layout
+from komo_ros.collision.relief import DOUBT, goes_by_relief, height
 from komo_ros.collision.screen import SWEEPS, screen
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, inner_kernel, shared_kernel
@@ -53,7 +55,7 @@ def _is_blocked(layout: Layout, probe: Probe, index: int, sweeps: bool) -> bool:
 
 @shared_kernel
 def state_is_free(layout: Layout, probe: Probe, q: Array) -> bool:
-    """Return whether all pairs that can move keep the probe's clearance at `q`, or rest."""
+    """Return whether all pairs that can move keep the probe's clearance at `q`, rest, or are apart by their atlas."""
     place_carriers(layout.carriers, q, layout.poses[0])
     layout.work[0] += 1 + len(layout.batches) // 16
     for i in range(len(layout.batches) - 1, -1, -1):  # the outermost links hit things most often
@@ -61,7 +63,11 @@ def state_is_free(layout: Layout, probe: Probe, q: Array) -> bool:
         ball = swept_ball(layout, batch, False)
         if batch.moves and batch_is_near(batch, ball, probe.clearance):
             for index in range(batch.first, batch.end):
-                if pair_is_near(layout, index, ball, probe.clearance) and _is_blocked(layout, probe, index, False):
+                if (
+                    pair_is_near(layout, index, ball, probe.clearance)
+                    and not is_proven_apart(layout, index, q)
+                    and _is_blocked(layout, probe, index, False)
+                ):
                     return False
     return True
 
@@ -129,6 +135,7 @@ def sharpen(layout: Layout, states: Array, reach: float, tolerance: float, dista
 
     A pair whose coarse nodes hide much of its distance there is given a finer tolerance from now on, so that a
     free start or goal looks free to the search and to the optimizer. Likewise a pair that rests there gets give.
+    A pair that goes by its relief gets that as its distance, and no part in the least.
     """
     least = reach
     for index in range(len(distances)):
@@ -139,12 +146,16 @@ def sharpen(layout: Layout, states: Array, reach: float, tolerance: float, dista
             batch = layout.batches[i]
             ball = swept_ball(layout, batch, False)
             for index in range(batch.first, batch.end if batch.moves and batch_is_near(batch, ball, reach) else 0):
-                if pair_is_near(layout, index, ball, reach) and not is_passed_over(
-                    layout, layout.pairs[index], tolerance
-                ):
-                    distance = _sharpened(layout, index, reach, tolerance)
-                    distances[index], least = (
-                        min(distances[index], distance),
-                        min(least, distance + layout.pairs[index].give),
-                    )
+                pair = layout.pairs[index]
+                if not pair_is_near(layout, index, ball, reach) or is_passed_over(layout, pair, tolerance):
+                    continue
+                if goes_by_relief(layout, pair, tolerance):
+                    atlas = layout.atlases[pair.atlas]
+                    distance = height(atlas, states[s, atlas.joints[0]], states[s, atlas.joints[1]])[0]
+                    if distance >= DOUBT:
+                        distances[index] = min(distances[index], distance)
+                        continue
+                    pair.tolerance = 0.5 * COARSE  # the state is in a gap too narrow for the atlas
+                distance = _sharpened(layout, index, reach, tolerance)
+                distances[index], least = min(distances[index], distance), min(least, distance + pair.give)
     return least

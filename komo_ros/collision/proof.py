@@ -7,12 +7,13 @@ stray, is a clearance that holds throughout. Intervals are halved until it is po
 
 import numpy as np
 
+from komo_ros.collision.atlas import bernstein, gap_along, has_atlas
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.layout import Layout
-from komo_ros.collision.rates import JOINT_BOUNDS, chain_bounds, joint_bounds
+from komo_ros.collision.rates import JOINT_BOUNDS, acceleration_bound, joint_bounds
+from komo_ros.collision.spheres import SPHERE, enclose, spheres_part
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
-from komo_ros.common.vectors import norm, row
 from komo_ros.kinematics.chain import place_carriers
 
 TOUCHING = 1e-6  # metres; anything nearer counts as contact, which also covers rounding
@@ -25,16 +26,8 @@ FINDING = np.dtype([("clearance", "f8"), ("where", "f8"), ("pair", "i8"), ("piec
 
 
 @inner_kernel
-def acceleration_bound(carriers: Records, body: Record, seen_from: int, bounds: Array, descent: Array) -> float:
-    """Bound the acceleration of any point of `body` in the frame of carrier `seen_from`."""
-    lever = norm(row(body.box, 3)) + body.radius
-    return chain_bounds(carriers, (body.carrier, seen_from), lever, 1.0, bounds, descent)[1]
-
-
-@inner_kernel
 def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: int) -> None:
-    r = 1.0 - s
-    weights = r**5, 5.0 * r**4 * s, 10.0 * r**3 * s**2, 10.0 * r**2 * s**3, 5.0 * r * s**4, s**5
+    weights = bernstein(s)
     for j in range(len(q)):
         q[j] = 0.0
         for k in range(6):
@@ -44,10 +37,13 @@ def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: 
 
 @inline_kernel
 def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, last_try: bool) -> float:
-    """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do."""
+    """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do.
+
+    One that is not positive means no more than that.
+    """
     tolerance = _COARSEST
     while True:
-        query = Query(0.0, enough + stray, tolerance, max(0.05 * stray, 0.1 * TOUCHING), np.bool_(True), 0.0)  # type: ignore[arg-type]
+        query = Query(stray, enough + stray, tolerance, max(0.05 * stray, 0.1 * TOUCHING), np.bool_(True), 0.0)  # type: ignore[arg-type]
         distance, slack = pair_distance(layout, index, query)
         if distance >= enough + stray:
             return enough
@@ -89,6 +85,17 @@ def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Ar
             level, number = level + 1, 2 * number
 
 
+@inline_kernel
+def _is_on_atlas(layout: Layout, index: int, controls: Array, finding: Record) -> bool:
+    """Return whether a pair's atlas proves it free over one piece."""
+    if not has_atlas(layout.pairs[index]):
+        return False
+    clearance, share = gap_along(layout, index, controls)
+    if TOUCHING < clearance < finding.clearance:
+        finding.clearance, finding.where, finding.pair = clearance, finding.piece + share, index
+    return clearance > TOUCHING
+
+
 @kernel
 def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> bool:
     """Prove quintic Bezier `pieces` (S, 6, n) free for the pairs that move, from piece `findings[0].piece` on.
@@ -98,22 +105,27 @@ def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> b
     """
     finding, q = findings[0], np.empty(pieces.shape[2])
     bounds, descent = np.empty((len(layout.carriers), JOINT_BOUNDS)), np.empty(len(layout.carriers))
+    spheres = np.empty(len(layout.bodies), SPHERE)
     while finding.piece < len(pieces) and layout.work[0] <= most_work:
         controls = pieces[finding.piece]
         joint_bounds(layout.carriers, controls, bounds)
         layout.work[0] += 1 + len(layout.batches) // 4
         for end in range(2):
             _place_on_quintic(layout, controls, float(end), q, end)
+        enclose(layout, bounds, descent, spheres)
         for i in range(len(layout.batches)):
             batch = layout.batches[i]
-            if not batch.moves:
+            if not batch.moves or spheres_part(layout, batch, spheres, finding.clearance):
                 continue
-            bound = acceleration_bound(layout.carriers, layout.bodies[batch.body], batch.carrier, bounds, descent)
+            if batch.carrier:
+                bound = acceleration_bound(layout.carriers, layout.bodies[batch.body], batch.carrier, bounds, descent)
+            else:
+                bound = spheres[batch.body].acceleration
             ball, reach = swept_ball(layout, batch, True), finding.clearance + bound / 8.0
             for index in range(batch.first, batch.end if batch_is_near(batch, ball, reach) else 0):
-                if pair_is_near(layout, index, ball, reach) and not _prove_pair(
-                    layout, index, controls, bound, q, finding
-                ):
+                if not pair_is_near(layout, index, ball, reach) or _is_on_atlas(layout, index, controls, finding):
+                    continue
+                if not _prove_pair(layout, index, controls, bound, q, finding):
                     return False
         finding.piece += 1
     return True

@@ -1,9 +1,10 @@
-"""Making a robot's proxies, once, and adding those of what it holds."""
+"""Making a robot's proxies and atlases, once, and adding those of what it holds."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from komo_ros.collision.atlases import make_atlases
 from komo_ros.collision.bodies import make_bodies
 from komo_ros.collision.charts import make_charts
 from komo_ros.collision.geometry.cover import COVER, cover_of
@@ -23,11 +24,13 @@ def holding(proxies: Proxies, shapes: Sequence[Shape], pause: Pause) -> Proxies:
     return proxies._replace(covers=np.frombuffer(bytearray().join(covers), COVER))
 
 
-def robot_proxies(kinematics: Kinematics, robot: RobotBodies) -> Proxies:
-    """Return those of the links."""
+def equip(kinematics: Kinematics, robot: RobotBodies, *, with_atlases: bool) -> None:
+    """Give a robot the proxies of its links, and perhaps atlases, which may take seconds."""
     members, count = robot.members, len(robot.members.names)
     bodies = make_bodies(
         members.shapes, members.outlines, members.mounts, links=count, balls=EVERYWHERE, pause=no_pause
     )
     layout = make_layout(kinematics.skeleton, bodies, np.arange(count), robot.checked(members, ()), NO_PROXIES)
-    return holding(Proxies(NO_PROXIES.covers, *make_charts(kinematics, layout)), members.shapes, no_pause)
+    charts, numbers, snug = make_charts(kinematics, layout)
+    robot.proxies = holding(Proxies(NO_PROXIES.covers, charts, numbers), members.shapes, no_pause)
+    robot.atlases = make_atlases(layout, snug if with_atlases else [])

@@ -7,6 +7,7 @@ import numpy as np
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.geometry.gjk import END, POINT, WEIGHT
 from komo_ros.collision.layout import Layout
+from komo_ros.collision.relief import goes_by_relief, height_in_lane
 from komo_ros.collision.screen import SWEEPS, screen
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.jit import inline_kernel, inner_kernel, lean_kernel, shared_kernel
@@ -51,6 +52,24 @@ def _append(layout: Layout, query: Query, index: int, weights: Array, rows: Near
             for j in range(rows.gradients.shape[2]):
                 rows.gradients[count, w, j] = 0.0
         _add_gradient(layout, index, weights, rows.gradients[count])
+    return count + (distance < query.ceiling)
+
+
+@inner_kernel
+def _append_relief(
+    layout: Layout, query: Query, place: tuple[int, int], weights: Array, rows: NearPairs, count: int
+) -> int:
+    """As `_append`, by the relief at the lower end of a sweep. `place` is the pair, and the lane of the sweep."""
+    pair = layout.pairs[place[0]]
+    ends = height_in_lane(layout, pair, place[1]), height_in_lane(layout, pair, place[1] + 1)
+    end = int(ends[1][0] < ends[0][0])
+    distance, joints = ends[end][0] - pair.padding, layout.atlases[pair.atlas].joints
+    if distance < query.ceiling and count < len(rows.pairs):
+        rows.pairs[count], rows.distances[count] = place[0], distance
+        for w in range(rows.gradients.shape[1]):
+            for j in range(rows.gradients.shape[2]):
+                slope = (j == joints[0]) * ends[end][1] + (j == joints[1]) * ends[end][2]
+                rows.gradients[count, w, j] = weights[end, w] * slope
     return count + (distance < query.ceiling)
 
 
@@ -107,13 +126,18 @@ def _on_sweeps(layout: Layout, query: Query, states: Array, firsts: IntArray, we
         for s in range(begin, begin + batch):
             marks, before = weights[s % parts :], count
             for k in range(suspects - 1, -1, -1):
-                if (layout.suspects[k, 1] >> (s - begin)) & 1:
-                    for c in range(len(layout.carriers) if placed == s - 1 else 0):
-                        store(layout.poses[0, c], load(layout.poses[1, c]))
-                    for end in range(max(placed - s + 2, 0), 2):
-                        _blend(layout, marks[end], states[firsts[s // parts] :])
-                        place_carriers(layout.carriers, layout.state, layout.poses[end])
-                    count, placed = _append(layout, query, layout.suspects[k, 0], marks, rows, count), s
+                index = layout.suspects[k, 0]
+                if not (layout.suspects[k, 1] >> (s - begin)) & 1:
+                    continue
+                if query.leeway and goes_by_relief(layout, layout.pairs[index], query.tolerance):
+                    count = _append_relief(layout, query, (index, s - begin), marks, rows, count)
+                    continue
+                for c in range(len(layout.carriers) if placed == s - 1 else 0):
+                    store(layout.poses[0, c], load(layout.poses[1, c]))
+                for end in range(max(placed - s + 2, 0), 2):
+                    _blend(layout, marks[end], states[firsts[s // parts] :])
+                    place_carriers(layout.carriers, layout.state, layout.poses[end])
+                count, placed = _append(layout, query, index, marks, rows, count), s
             for r in range(before, min(count, len(rows.pairs))):
                 rows.sweeps[r] = s
     return count

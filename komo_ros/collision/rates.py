@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from komo_ros.common.arrays import Array, Records
-from komo_ros.common.jit import inline_kernel, kernel, shared_kernel
+from komo_ros.common.arrays import Array, Record, Records
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.common.vectors import norm, row
 
 JOINT_BOUNDS = 4  # the value and three derivatives
@@ -64,6 +64,13 @@ def chain_bounds(
             speed += rate * lever
         lever += offset if rising else 0.0
     return speed, acceleration, jerk
+
+
+@inner_kernel
+def acceleration_bound(carriers: Records, body: Record, seen_from: int, bounds: Array, descent: Array) -> float:
+    """Bound the acceleration of any point of `body` in the frame of carrier `seen_from`."""
+    lever = norm(row(body.box, 3)) + body.radius
+    return chain_bounds(carriers, (body.carrier, seen_from), lever, 1.0, bounds, descent)[1]
 
 
 @kernel

@@ -4,10 +4,12 @@ Lane k stands for the sweep from state k to state k + 1. It is all in single pre
 optimizer the pairs that are clearly apart or clearly in each other. The validator never uses it.
 """
 
-from komo_ros.collision.charts import uncleared
+from komo_ros.collision.charts import is_passed_over, uncleared
 from komo_ros.collision.geometry.convex import BOX, CYLINDER
 from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.layout import Layout
+from komo_ros.collision.relief import goes_by_relief, sunken_lanes
+from komo_ros.collision.ways import ways_part
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, inner_kernel, shared_kernel
 from komo_ros.common.lanes import (
@@ -29,6 +31,7 @@ from komo_ros.kinematics.chain import place_carriers
 SWEEPS = LANES - 1
 
 _ROUNDING = 1e-4  # metres
+_NO_CORE = -1e9
 _FINEST = 0.01  # metres; the balls are too loose for finer nodes to tell more
 
 
@@ -122,7 +125,7 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
     for turn in range(last + 1):  # else the outermost links hit things most often
         number = likeliest if turn == 0 else last - turn + (last - turn >= likeliest)
         batch = layout.batches[number]
-        if not batch.moves:
+        if not batch.moves or (batch.carrier and ways_part(layout, batch, reach + _ROUNDING)):
             continue
         body = layout.bodies[batch.body]
         center, radius = apply(load(poses[body.carrier]), row(body.box, 3)), body.radius + reach + _ROUNDING
@@ -134,20 +137,30 @@ def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: 
             pair = layout.pairs[index]
             other = layout.bodies[pair.b]
             lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
-            if lanes and max(body.owner, other.owner) < len(numbers) and numbers[body.owner, other.owner] >= 0:
+            if not lanes or (needed >= 0 and is_passed_over(layout, pair, tolerance)):
+                continue
+            if max(body.owner, other.owner) < len(numbers) and numbers[body.owner, other.owner] >= 0:
                 chart = layout.proxies.charts[numbers[body.owner, other.owner]]
                 lanes &= uncleared(chart, layout.lane_states, reach + pair.padding)
-            if lanes and body.owner < len(layout.proxies.covers):
+            hits = 0
+            if lanes and goes_by_relief(layout, pair, tolerance):
+                lanes, hits = (0, sunken_lanes(layout, pair)) if needed >= 0 else (lanes, 0)
+            elif lanes and body.owner < len(layout.proxies.covers):
                 T = compose(load(poses[body.carrier]), load(body.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.carrier]), T) if batch.carrier else T)
-                sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else -1e9
+                sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else _NO_CORE
                 limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, _FINEST) + 2.0 * reach
-                lanes, hits = _of_balls(layout, pair, T, limits, lanes)
-                state = first_lane(hits & ~1)
-                if state < blocked:
-                    blocked, live, layout.work[1] = state, live & ((1 << (state - 1)) - 1), number
-                    if blocked <= needed:
-                        return count, blocked
+                if not other.in_scene and other.radius > 2.0 * body.radius and pool_at(other).nodes[0].child:
+                    # One ball around a small link mostly parts it from a large, hollow one.
+                    whole = radius + pair.padding, _NO_CORE, limits[2] + body.radius
+                    lanes = _in_tree(layout, other, apply_back(load(other.pose), center), whole, lanes)[0]
+                if lanes:
+                    lanes, hits = _of_balls(layout, pair, T, limits, lanes)
+            if hits and first_lane(hits & ~1) < blocked:
+                blocked, layout.work[1] = first_lane(hits & ~1), number
+                live &= (1 << (blocked - 1)) - 1
+                if blocked <= needed:
+                    return count, blocked
             if lanes:
                 layout.suspects[count, 0], layout.suspects[count, 1] = index, lanes
                 count += 1

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.collision import contacts
+from komo_ros.collision.atlas import drop_proven
 from komo_ros.collision.bodies import make_bodies
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY
@@ -75,7 +76,7 @@ class World:
         rows[carried:] = -1
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
         checked = self._robot.checked(self._members, self._index.allowed)
-        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._proxies)
+        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._proxies, self._robot.atlases)
         self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.has_complex_shapes
         self._whole: World | None = None
@@ -224,9 +225,13 @@ class World:
         )
 
     def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
-        """Return the pairs that move and whose outermost hulls are within `reach` at `q`, the deepest first."""
+        """Return the pairs that move and whose outermost hulls are within `reach` at `q`, the deepest first.
+
+        Those that an atlas proves apart are left out. The world must cover `q`.
+        """
         near = self.near(q, reach, np.inf)
-        return list(near.pairs[near.distances.argsort()].tolist())
+        pairs = near.pairs[near.distances.argsort()]
+        return list(pairs[: drop_proven(self.layout, pairs, self.skeleton.batch(q)[0])].tolist())
 
     def contact(self, q: Array, pause: Pause = no_pause, *, at_start: bool = False) -> Contact | None:
         """Return a pair that touches at one configuration, on the true shapes, or None if it is free.

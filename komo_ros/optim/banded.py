@@ -78,17 +78,25 @@ def _forward(factor: Banded, x: Array, count: int) -> None:
 
 
 @inline_kernel
-def _factorize_two(matrix: Array, band: Array, i: int) -> bool:
+def _factorize_two(matrix: Array, band: Array, i: int, ups: Array) -> bool:
     """Write rows `i` and `i + 1` of the factor, if there is a second. Return whether their pivots are positive.
 
     They gather what the rows above take from them, so that their sums stay in registers. The second is held one lane
     later than it is stored, which lets both use the same loads. Its first lane is then the zero that ends row `i`.
+    Joints that no collision couples take nothing from each other, so the rows that do are first listed in `ups`.
     """
     stride, has_second = band.shape[1], i + 1 < len(band)
     width, second_at, first_scale, second_scale, between = stride - LANES, has_second * (stride - 1), 0.0, 0.0, 0.0
+    begin = end = 0
+    for up in range(min(i, width - 1), 0, -1):
+        set_item(ups, end, float(up))
+        end += (item(band, (i - up, up)) != 0.0) | (item(band, (i - up, up + 1)) != 0.0)
     for k in range(0, width + 1, LANES):
+        while begin < end and item(ups, begin) > width - 1 - k:
+            begin += 1
         first, second = lanes_from(matrix, (i, k)), lanes_from(matrix, (i, second_at + k))
-        for up in range(min(i, width - 1 - k), 0, -1):
+        for listed in range(begin, end):
+            up = int(item(ups, listed))
             above = lanes_from(band, (i - up, up + k))
             first = plus_times(first, -item(band, (i - up, up)), above)
             second = plus_times(second, -item(band, (i - up, up + 1)), above)
@@ -111,10 +119,10 @@ def factorize(matrix: Banded, factor: Banded, first: int) -> bool:
 
     The two may be the same. If they are not, the band's rows before `first` may be kept from the last call.
     """
-    band, border, _ = factor
+    band, border, scratch = factor
     size = len(band)
     for i in range(first & ~1, size, 2):
-        if not _factorize_two(matrix.band, band, i):
+        if not _factorize_two(matrix.band, band, i, scratch):
             return False
     for b in range(len(border)):
         for j in range(border.shape[1]):

@@ -1,6 +1,10 @@
-"""Small jobs that between them pass through every kernel of planning. The two halves share few kernels."""
+"""Small jobs that between them pass through every kernel of planning. The two halves share few kernels.
+
+Few robots have snug links, so the kernel that only those need is in neither half. It never runs in a request.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +46,17 @@ def _slider() -> Robot:
 def _require(result: Result) -> None:
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
+
+
+def snug_robot() -> Robot:
+    """Return a shaft that turns in a tube. A planner for it proves an atlas."""
+    angles, here = np.linspace(0, 2 * np.pi, 16, endpoint=False), np.arange(16)
+    rims = [np.column_stack([np.cos(angles), np.sin(angles), np.full(16, end)]) for end in (-1.0, 1.0)]
+    after = (here + 1) % 16
+    faces = np.hstack([[here, after, here + 16], [after, after + 16, here + 16]]).T
+    tube, shaft = (Collision(Mesh(radius * np.vstack(rims), faces), np.eye(4)) for radius in (0.055, 0.05))
+    turn = replace(_slider().joints[0], kind="revolute", parent="tube", child="shaft", axis=np.eye(3)[2])
+    return Robot("snug", (Link("tube", (tube,)), Link("shaft", (shaft,))), (turn,), disabled_pairs=frozenset())
 
 
 def first_half(make_planner: Callable[[Robot], Any]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from komo_ros.collision.geometry.preparation import Pause
-from komo_ros.collision.proxies import robot_proxies
+from komo_ros.collision.proxies import equip
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import Status
@@ -41,9 +41,10 @@ class Group(NamedTuple):
         return failed(error)
 
 
-def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool) -> Group:
+def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool, is_own: bool) -> Group:
     bodies = RobotBodies(kinematics, skipped)
-    bodies.proxies = robot_proxies(kinematics, bodies) if searches else None
+    if searches:
+        equip(kinematics, bodies, with_atlases=is_own)  # any other group is made while a request waits
     return Group(kinematics, bodies)
 
 
@@ -51,7 +52,7 @@ class Groups:
     """A planner's `own` group, and the others as its sequences come to need them. Those that plan have proxies."""
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
-        self.own, self._searches = _group(kinematics, skipped, searches), searches
+        self.own, self._searches = _group(kinematics, skipped, searches, True), searches
         self._others: dict[str, Group] = {}
 
     def named(self, name: str) -> Group:
@@ -59,5 +60,7 @@ class Groups:
         if name not in self._others:
             kinematics = Kinematics(self.own.kinematics.robot, name)
             same = kinematics.joint_names == self.own.kinematics.joint_names
-            self._others[name] = self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches)
+            self._others[name] = (
+                self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches, False)
+            )
         return self._others[name]

@@ -49,7 +49,7 @@ class Tally(NamedTuple):
 def _grazes(job: Job, candidate: Candidate) -> bool:
     """Return whether a valid trajectory passes far nearer to something than its two ends make necessary."""
     clearance, margin = candidate.verdict.clearance, job.parameters.collision_margin
-    if not 0 < clearance < _GRAZING * margin or job.parameters.collision_precision >= 0:
+    if not 0 < clearance < _GRAZING * margin or job.parameters.collision_precision >= 0 or candidate.verdict.is_snug:
         return False
     layout, roomy = strictest_first(job.world.layout)[0], Probe(clearance / _GRAZING, 0.0, 0.0)
     return all(state_is_free(layout, roomy, q) for q in candidate.draft.trajectory.positions[[0, -1]])

@@ -38,6 +38,7 @@ class Verdict(NamedTuple):
     contact: Contact | None = None
     q: Array | None = None
     depth: float = 0.0  # of the deepest pair that may touch at an end
+    is_snug: bool = False  # whether the clearance is that of two links with an atlas, and so tells nothing of the rest
 
     @property
     def signed_clearance(self) -> float:
@@ -160,5 +161,5 @@ def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float
     begin, end = trajectory.times[piece : piece + 2].tolist()
     time = begin + (where - piece) * (end - begin)
     if free and not world.fcl_objects_to(pair, trajectory.sample(time), pause):
-        return Verdict(clearance=clearance)
+        return Verdict(clearance=clearance, is_snug=bool(layout.pairs["atlas"][pair] >= 0))
     return _collision(world, trajectory, world.pair_names(pair), time)

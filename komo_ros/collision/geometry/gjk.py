@@ -51,7 +51,7 @@ class Convexes(NamedTuple):
     pool_b: Pool
     b: Record
     T_from: Transform
-    T_to: Transform
+    later: tuple[Transform, ...]  # the end of a sweep, or the other three corners of a patch
     sweeps: bool
 
 
@@ -61,9 +61,10 @@ def _lowest(pair: Convexes, normal: Vector) -> tuple[Vector, Vector, float]:
     against, end = scale(normal, -1.0), 0.0
     point = apply(pair.T_from, support(pair.pool_a, pair.a, rotate_back(pair.T_from, against)))
     if pair.sweeps:
-        later = apply(pair.T_to, support(pair.pool_a, pair.a, rotate_back(pair.T_to, against)))
-        if dot(later, normal) < dot(point, normal):
-            point, end = later, 1.0
+        for T in pair.later:
+            other = apply(T, support(pair.pool_a, pair.a, rotate_back(T, against)))
+            if dot(other, normal) < dot(point, normal):
+                point, end = other, 1.0
     return sub(point, support(pair.pool_b, pair.b, normal)), point, end
 
 

@@ -12,6 +12,7 @@ from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.probes import sharpen
 from komo_ros.collision.queries import NearPairs, near_pairs
+from komo_ros.collision.relief import goes_by_relief
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import inline_kernel, kernel
 from komo_ros.motion.collision_maps import LOOKAHEAD, sweep_marks
@@ -50,7 +51,8 @@ def _tapers(layout: Layout, ends: tuple[Array, Array], margin: float, tolerance:
         taper.widest, taper.further = margin, 0.0
         if not layout.bodies[pair.b].in_scene:
             # Two links that are near at an end may be so at all times, so their margin does not grow back.
-            taper.widest = margin / 2 if pair.give > 0.0 else min(taper.first, taper.last, margin / 2)
+            has_room = pair.give > 0.0 or goes_by_relief(layout, pair, tolerance)
+            taper.widest = margin / 2 if has_room else min(taper.first, taper.last, margin / 2)
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
             taper.further = margin + LOOKAHEAD - max(taper.widest, 0.0) - _LINK_LOOKAHEAD
         seen[i] = pair
