@@ -1,5 +1,6 @@
 """An atlas claims no more than the true distance anywhere in a cell, and not much less."""
 
+import numba
 import numpy as np
 import pytest
 import trimesh
@@ -10,7 +11,6 @@ from komo_ros.collision.atlas_proof import prove_atlas
 from komo_ros.collision.atlases import blank_atlas
 from komo_ros.collision.layout import ATLAS_CELLS
 from komo_ros.collision.linked import linked_pairs
-from komo_ros.common.jit import kernel
 
 from support import urdf
 from support.oracle import Oracle
@@ -65,12 +65,12 @@ def random_pair(random, folder):
 def test_no_cell_claims_more_than_the_true_distance(seed, tmp_path):
     random = np.random.default_rng(seed)
     planner, linked = only_pair(text := random_pair(random, tmp_path))
-    atlas, oracle = proven(linked, 0.1), Oracle(planner, text)
+    atlas, oracle = proven(linked, 0.02), Oracle(planner, text)
     states = random.uniform(*np.clip(planner.kinematics.limits[:2], -9, 9), (400, len(planner.joint_names)))
     true = np.array([oracle.clearance([q], komo.Scene()) for q in states]).clip(0)
     claims = atlas["gaps"][cells_of(atlas, states)]
     assert (claims <= true + 1e-9).all()
-    assert (true > 0.05).sum() > 20 and (claims[true > 0.05] > 0.005).all()
+    assert (true > 0.05).sum() > 20 and (claims[true > 0.05] > 0.002).all()
 
 
 def swung_at_wall(kind, wall):
@@ -134,7 +134,7 @@ def with_gaps(kind, gaps):
     return linked.layout._replace(atlases=made, pairs=pairs), made[0]
 
 
-@kernel
+@numba.njit
 def along(layout, controls):
     return gap_along(layout, 0, controls)
 

@@ -119,7 +119,9 @@ def test_snug_links_that_can_collide_find_their_way(walled, goal):
 
 def rows_at(planner, q, leeway):
     query, marks = Query(-np.inf, 1.0, COARSE, 1e-4, True, leeway), np.eye(2)
-    return near_pairs(planner.world().layout, query, np.array([q, q + (0, 1e-3)]), np.zeros(1, np.int64), marks, False)
+    return near_pairs(
+        planner.world().layout, query, np.add(q, [[0, 0], [0, 1e-3]]), np.zeros(1, np.int64), marks, False
+    )
 
 
 def test_the_relief_rises_out_of_a_collision_and_has_its_own_slope(walled):
