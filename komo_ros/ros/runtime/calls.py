@@ -40,6 +40,7 @@ class Calls:
     def close(self, call: Call) -> None:
         """The call has its answer."""
         self._open.remove(call)
+        call.on_cancel = None  # it refers to the call and to the result, and full collections are rare
 
     def stop_motions(self, reason: str) -> None:
         """From any thread: cancel what moves the robot, or is about to."""

@@ -19,13 +19,14 @@ class Ticket:
 
     def __init__(self) -> None:
         self.event, self.reason = threading.Event(), ""
-        self.on_cancel: Callable[[], None] = lambda: None
+        self.on_cancel: Callable[[], None] | None = None
 
     def cancel(self, reason: str) -> None:
         """Ask the work to end, and answer whoever waits for it at once."""
         self.reason = reason
         self.event.set()
-        self.on_cancel()
+        if react := self.on_cancel:
+            react()
 
     def check(self) -> None:
         """Raise if the request was cancelled."""
@@ -34,15 +35,19 @@ class Ticket:
 
 
 class Pending(Generic[_T]):
-    """Work that is under way."""
+    """Work that is under way. It can be awaited once."""
 
     def __init__(self, future: Any) -> None:
         self._future = future
 
     def __await__(self) -> Generator[Any, None, _T]:
         value, error = yield from self._future.__await__()
+        del self._future
         if error is not None:
-            raise error
+            try:
+                raise error
+            finally:
+                del error  # its traceback holds this frame, and the cycle would keep all of the request
         result: _T = value
         return result
 

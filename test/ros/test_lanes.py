@@ -1,0 +1,53 @@
+"""What a request held is freed with its answer. The node's full collections are rare, so no cycle may wait for one."""
+
+import asyncio
+import gc
+import threading
+import weakref
+
+import pytest
+
+from komo_ros.common.errors import Failure, Status
+from komo_ros.ros.runtime.calls import Calls
+from komo_ros.ros.runtime.lanes import Lane
+
+
+class Payload:
+    pass
+
+
+@pytest.fixture
+def no_collections():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.parametrize("ending", [Status.SUCCESS, Status.INVALID_REQUEST, Status.CANCELLED])
+def test_an_answered_request_leaves_no_cycle(no_collections, ending):
+    calls, lane, go_on, idle = Calls(), Lane("test", 4, lambda: None), threading.Event(), threading.Event()
+
+    async def serve(payload):
+        def work():
+            go_on.wait()
+            if ending == Status.INVALID_REQUEST:
+                raise Failure(ending, "refused")
+            return payload
+
+        pending, status = lane.run(work, call := calls.open()), Status.SUCCESS
+        if ending == Status.CANCELLED:
+            call.cancel("not wanted")
+        go_on.set()
+        lane.submit(idle.set)
+        assert idle.wait(30)
+        try:
+            await pending
+        except Failure as error:
+            status = error.status
+        calls.close(call)
+        return status
+
+    watched = weakref.ref(payload := Payload())
+    assert asyncio.run(serve(payload)) == ending
+    del payload
+    assert watched() is None
