@@ -129,13 +129,14 @@ def answers(planner):
         row("the longest wait of another thread meanwhile", f"{1e3 * max(waits):.1f} ms")
 
 
-def median_plan(planner, count=15):
+def random_plans(planner, count=60):
+    """Return a function that makes plans between random free states, and gives the time of each."""
     random, states = np.random.default_rng(0), []
     lower, upper = np.clip(planner.kinematics.limits[:2], -3, 3)
     while len(states) <= count:
         states += [q] if planner.check_state(q := random.uniform(lower, upper)).success else []
     asked = [komo.Request(a, komo.JointGoal(b), parameters={"deadline": 5}) for a, b in itertools.pairwise(states)]
-    return np.median([cpu_time(planner.plan, each) for each in asked])
+    return lambda: [cpu_time(planner.plan, each) for each in asked]
 
 
 def close_meshes():
@@ -147,9 +148,10 @@ def close_meshes():
             komo.load_robot(folder / f"urdf/{name}.urdf", folder / f"srdf/{name}.srdf" if with_srdf else None)
         )
 
-    panda = median_plan(planner("panda", True))
+    pandas = random_plans(planner("panda", True))
     for what, with_srdf in (("with", True), ("without", False)):
-        pr2 = median_plan(planner("pr2", with_srdf))
+        pr2s = random_plans(planner("pr2", with_srdf))
+        panda, pr2 = np.median([(pandas(), pr2s()) for _ in range(5)], axis=(0, 2))
         times = f"{pr2 / panda:.1f} ({1e3 * pr2:.1f} ms over {1e3 * panda:.1f})"
         row(f"a plan of all the PR2's joints {what} its SRDF, over the Panda's", times, "5")
 

@@ -178,7 +178,7 @@ def test_a_motion_wholly_inside_a_large_mesh_is_refused(gantry):
     assert result.status == komo.Status.START_IN_COLLISION and set(result.contact) == {"body", "ball"}
 
 
-@pytest.mark.parametrize(("speed", "bend"), [(0.3, 0), (0, -0.6)])
+@pytest.mark.parametrize(("speed", "bend"), [(1, 0), (0, -0.6)])
 @pytest.mark.parametrize("gap", [0.0, 0.01])
 def test_two_links_that_both_move_meet_far_from_both_ends_of_a_piece(speed, bend, gap):
     """One ball passes the other, or comes to it and turns back."""
@@ -188,5 +188,6 @@ def test_two_links_that_both_move_meet_far_from_both_ends_of_a_piece(speed, bend
         for name, axis in (("left", (0, 1, 0) if speed else (1, 0, 0)), ("right", (1, 0, 0)))
     ]
     planner = komo.Planner(komo.load_robot(urdf.robot(urdf.link("base"), *balls, *slides), "<robot/>"))
-    verdict = proven(planner, polynomial(planner, [[0, 0.1 + gap], [speed, 0], [bend, 0], [0, 0]], [-1, 1]))
+    times = [-0.2, 1.8] if speed else [-1, 1]
+    verdict = proven(planner, polynomial(planner, [[0, 0.1 + gap], [speed, 0], [bend, 0], [0, 0]], times))
     assert bool(verdict.kind) == (gap == 0) and gap / 1.6 <= verdict.clearance <= gap + 1e-9

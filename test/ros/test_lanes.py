@@ -23,7 +23,7 @@ def no_collections():
     gc.enable()
 
 
-@pytest.mark.parametrize("ending", [Status.SUCCESS, Status.INVALID_REQUEST, Status.CANCELLED])
+@pytest.mark.parametrize("ending", [Status.SUCCESS, Status.INVALID_REQUEST, Status.CANCELLED, Status.BUSY])
 def test_an_answered_request_leaves_no_cycle(no_collections, ending):
     calls, lane, go_on, idle = Calls(), Lane("test", 4, lambda: None), threading.Event(), threading.Event()
 
@@ -34,11 +34,14 @@ def test_an_answered_request_leaves_no_cycle(no_collections, ending):
                 raise Failure(ending, "refused")
             return payload
 
+        for _ in range(5 * (ending == Status.BUSY)):
+            lane.submit(go_on.wait)
         pending, status = lane.run(work, call := calls.open()), Status.SUCCESS
         if ending == Status.CANCELLED:
             call.cancel("not wanted")
         go_on.set()
-        lane.submit(idle.set)
+        lane.catch_up()
+        lane.submit(idle.set)  # by then its thread has let go of the work
         assert idle.wait(30)
         try:
             await pending

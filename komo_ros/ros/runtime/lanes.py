@@ -111,7 +111,7 @@ class Lane:
                 ticket.check()
             future = self.submit(work)
         except Failure as error:
-            (future := Future()).set_result((None, error))
+            (future := Future()).set_result((None, error.with_traceback(None)))  # which would hold this future
         if ticket is not None:
             ticket.on_cancel = lambda: self._withdraw(future, ticket.reason)
         return Pending(future)
