@@ -1,6 +1,6 @@
 """Small jobs that between them pass through every kernel of planning. The two halves share few kernels.
 
-Few robots have snug links, so the kernel that only those need is in neither half. It never runs in a request.
+Few robots have snug links, so the kernel that only those need is in neither half. It runs only while a planner is made.
 """
 
 from collections.abc import Callable

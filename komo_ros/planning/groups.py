@@ -1,9 +1,10 @@
 """A robot's groups, each ready to be put into a scene, and the way from a request to a `Job`."""
 
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
-from komo_ros.collision.geometry.preparation import Pause
+from komo_ros.collision.geometry.preparation import POLL, Pause
 from komo_ros.collision.proxies import equip
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
@@ -44,7 +45,7 @@ class Group(NamedTuple):
 def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool, is_own: bool) -> Group:
     bodies = RobotBodies(kinematics, skipped)
     if searches:
-        equip(kinematics, bodies, with_atlases=is_own)  # any other group is made while a request waits
+        equip(kinematics, bodies, with_atlases=is_own)  # a request waits for any other group
     return Group(kinematics, bodies)
 
 
@@ -53,14 +54,19 @@ class Groups:
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
         self.own, self._searches = _group(kinematics, skipped, searches, True), searches
-        self._others: dict[str, Group] = {}
+        self._others: dict[str, Future[Group]] = {}
 
-    def named(self, name: str) -> Group:
-        """Return a group of the robot, or refuse the name."""
+    def _group_of(self, kinematics: Kinematics) -> Group:
+        same = kinematics.joint_names == self.own.kinematics.joint_names
+        return self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches, False)
+
+    def named(self, name: str, pause: Pause) -> Group:
+        """Return a group of the robot, or refuse the name. A thread makes it, so `pause` may end the wait."""
         if name not in self._others:
             kinematics = Kinematics(self.own.kinematics.robot, name)
-            same = kinematics.joint_names == self.own.kinematics.joint_names
-            self._others[name] = (
-                self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches, False)
-            )
-        return self._others[name]
+            maker = ThreadPoolExecutor(1, "komo-prepare")
+            self._others.setdefault(name, maker.submit(self._group_of, kinematics))
+            maker.shutdown(wait=False)
+        while wait([self._others[name]], POLL).not_done:
+            pause()
+        return self._others[name].result()

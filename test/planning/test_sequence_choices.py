@@ -1,5 +1,6 @@
 """Choices that only the whole sequence decides, and the optimization of all its motions together."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 from komo_ros.motion.spline import Spline, Start
 from komo_ros.motion.spline_problem import SplineTerms
+from komo_ros.planning import groups
 from komo_ros.planning.search import find
 from komo_ros.planning.sequences import chain, plan, together
 from komo_ros.planning.sequences.joined import JoinedSplines
@@ -64,16 +66,16 @@ def test_a_failure_tells_of_the_part_rather_than_of_a_bad_grasp(planner, pick):
 
 
 def test_one_arm_hands_a_part_to_another():
-    parts, groups = [link("base")], ""
+    parts, arms = [link("base")], ""
     for name, x in (("a", -0.6), ("b", 0.6)):
         parts += [link(f"{name}1"), link(f"{name}2"), link(f"{name}3"), link(name, collision(BALL))]
         parts += [joint(f"{name}_x", "base", f"{name}1", "prismatic", (x, 0, 0), (1, 0, 0), (-0.6, 0.6))]
         parts += [joint(f"{name}_y", f"{name}1", f"{name}2", "prismatic", axis=(0, 1, 0), span=(-1, 1))]
         parts += [joint(f"{name}_z", f"{name}2", f"{name}3", "prismatic", span=(-1, 1))]
         parts += [joint(f"{name}_turn", f"{name}3", name, "continuous")]
-        groups += f'<group name="{name}"><chain base_link="base" tip_link="{name}"/></group>'
+        arms += f'<group name="{name}"><chain base_link="base" tip_link="{name}"/></group>'
     urdf = robot(*parts)
-    planner = komo.Planner(komo.load_robot(urdf, robot(groups)), "a", {"deadline": 120})
+    planner = komo.Planner(komo.load_robot(urdf, robot(arms)), "a", {"deadline": 120})
 
     def at(frame, *position, **more):
         return komo.PoseGoal(frame, komo.Pose(position), align_axes=0, **more)
@@ -87,6 +89,17 @@ def test_one_arm_hands_a_part_to_another():
     left = assert_sequence_is_safe(planner, request, result, urdf)
     assert [part.trajectory.joint_names[0] for part in result.segments] == ["a_x", "a_x", "b_x", "b_x", "a_x"]
     assert left.obstacles[0].pose.position == pytest.approx((1, 0.5, 0), abs=1e-5)
+
+
+def test_the_deadline_does_not_wait_for_another_group_to_be_prepared(monkeypatch):
+    srdf = robot(*(f'<group name="{name}"><joint name="{name}"/></group>' for name in "xy"))
+    planner, go_on, made = komo.Planner(komo.load_robot(GANTRY, srdf), "x"), threading.Event(), []
+    equip = groups.equip
+    monkeypatch.setattr(groups, "equip", lambda *given, **more: made.append(go_on.wait(20)) or equip(*given, **more))
+    request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 0.05})
+    assert "deadline" in planner.plan(request).message and not made
+    go_on.set()
+    assert planner.plan(replace(request, parameters={"deadline": 60})).success and made == [True]
 
 
 def test_one_good_grasp_is_found_behind_many_quicker_ones(planner, pick):

@@ -16,7 +16,7 @@ from komo_ros.description.shapes import Mesh, PointCloud
 
 Pause = Callable[[], None]  # called every few milliseconds of a wait, which it may end by raising
 
-_POLL = 2e-3  # seconds
+POLL = 2e-3  # seconds
 
 
 class _Unwanted(Exception):
@@ -68,7 +68,7 @@ def prepared(shape: Mesh | PointCloud, pause: Pause = no_pause) -> HullTree:
             work = _preparations[shape] = _Preparation(shape)
             work.start()
     while work.is_alive():
-        work.join(None if pause is no_pause else _POLL)
+        work.join(None if pause is no_pause else POLL)
         pause()
     if work.tree is None:
         raise work.error

@@ -163,7 +163,8 @@ class Script:
                     else:
                         self.first = Stand(state, scene)
                     continue
-                goal, group = (step.goal, groups.named(step.group)) if isinstance(step, Move) else (step, groups.own)
+                goal = step.goal if isinstance(step, Move) else step
+                group = groups.named(step.group, self.watch.check) if isinstance(step, Move) else groups.own
                 if isinstance(goal, PoseGoal):
                     frames = SceneFrames(kinematics.skeleton.mounts, scene)
                     for name in (goal.frame, goal.relative_to):
