@@ -11,6 +11,7 @@ from komo_ros.collision.atlas_proof import prove_atlas
 from komo_ros.collision.atlases import blank_atlas
 from komo_ros.collision.layout import ATLAS_CELLS
 from komo_ros.collision.linked import linked_pairs
+from komo_ros.collision.proof import FINDING, prove
 
 from support import urdf
 from support.oracle import Oracle
@@ -188,6 +189,14 @@ def test_a_curve_that_leaves_the_grid_between_its_ends_is_not_known():
     for top, is_known in ((3.0, True), (3.3, False), (1e9, False)):  # it gets five eighths as far
         controls[2:4, 1] = top
         assert along(layout, controls)[0] == is_known
+
+
+def test_the_proof_reports_the_tightest_cell_and_where_the_curve_meets_it():
+    gaps, findings = np.full((ATLAS_CELLS, ATLAS_CELLS), 0.01), np.array([(0.02, 0.0, -1, 0)], FINDING)
+    gaps[112] = 2.0**-10  # at 2.25 to 2.3 rad
+    pieces = np.array([np.linspace((-3, 0), (0, 0), 6), np.linspace((0, 0), (2.9, 0), 6)])
+    assert prove(with_gaps("revolute", gaps)[0], pieces, findings, 10**9)
+    assert findings[0].tolist() == (2.0**-10, pytest.approx(1.78, abs=0.03), 0, 2)
 
 
 def test_an_atlas_does_not_answer_for_a_clearance():
