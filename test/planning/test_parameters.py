@@ -56,6 +56,12 @@ def test_iterate_solves_again_from_the_last_result(planner):
     assert again.trace[: len(once.trace)] == once.trace and again.trajectory.duration < once.trajectory.duration
 
 
+def test_the_margin_gives_way_to_a_goal_that_is_only_a_cost(planner, shelf):
+    """More steps would only let the margin push the end further off."""
+    result = komo.move_to(planner, shelf.start, "tool", shelf.goal.pose, scene=shelf.scene, preset="paper", seed=20)
+    assert result.success and len(result.trajectory.times) < 30
+
+
 def test_the_paper_preset(planner, shelf):
     result = komo.move_to(planner, shelf.start, "tool", shelf.goal.pose, scene=shelf.scene, preset="paper")
     Oracle(planner).assert_safe(result, shelf.scene)

@@ -69,10 +69,13 @@ def _first_round(seed: Seed, options: SolverOptions, trace: tuple[Iteration, ...
     return Round(seed.spline, effort, seed.spline.tau, options, trace)
 
 
-def _repair(seed: Spline, refused: Candidate, second: bool, steps_are_fixed: bool) -> Round:
+def _repair(job: Job, seed: Spline, refused: Candidate, second: bool, steps_are_fixed: bool) -> Round:
     """Return the round that answers a refusal. After the `second`, it changes more."""
     draft, kind = refused.draft, refused.verdict.kind
     guess, (_, effort, natural_tau, options, _) = draft.spline, draft.round
+    if kind == "goal" and max(job.parameters.position_precision, job.parameters.alignment_precision) >= 0:
+        # The margin outweighs a goal that is only a cost, and would do so all the more with finer steps.
+        return Round(guess, effort._replace(stiffness=effort.stiffness / 4), natural_tau, options, draft.trace)
     if kind == "collision":
         effort = Effort(min(2 * effort.substeps, 16), effort.tolerance / 2, 2 * effort.stiffness, effort.inset)
         if second:  # it went astray, so stay nearer to the seed, which is free
@@ -86,13 +89,13 @@ def _repair(seed: Spline, refused: Candidate, second: bool, steps_are_fixed: boo
     return Round(guess, effort, natural_tau, options, draft.trace)
 
 
-def _repaired(first: Round, steps_are_fixed: bool, run: Run) -> Candidate:
+def _repaired(job: Job, first: Round, steps_are_fixed: bool, run: Run) -> Candidate:
     """Return the first valid result of up to a few rounds, or the last invalid one."""
     candidate = run(first)
     for count in range(_ROUNDS - 1):
         if not candidate.verdict.kind:
             break
-        candidate = run(_repair(first.guess, candidate, count == 1, steps_are_fixed))
+        candidate = run(_repair(job, first.guess, candidate, count == 1, steps_are_fixed))
     return candidate
 
 
@@ -102,8 +105,8 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     goes_far_round = problem.is_plain and seed.spline.duration > _DIRECT * unobstructed(job, seed.spline)
     steps, options = problem.steps, options_for(job, problem, goes_far_round)
     if steps <= len(seed.spline.controls):
-        return _repaired(_first_round(seed, options), bool(steps), run)
-    coarse = _repaired(_first_round(seed, options), False, run)
+        return _repaired(job, _first_round(seed, options), bool(steps), run)
+    coarse = _repaired(job, _first_round(seed, options), False, run)
     if coarse.verdict.kind:
         return coarse
     draft = coarse.draft
@@ -112,7 +115,7 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     )
     first = _first_round(finer, options, draft.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
-    return _repaired(first, True, run) if unchanged.verdict.kind else unchanged
+    return _repaired(job, first, True, run) if unchanged.verdict.kind else unchanged
 
 
 def polish(job: Job, problem: Problem, valid: Candidate, run: Run) -> Candidate:
