@@ -113,3 +113,13 @@ def test_one_point_or_piece_of_thousands_inside_a_held_mesh_is_found(probe, as_m
     held = komo.Obstacle("ball", komo.Mesh(ball.vertices, ball.faces), link="body")
     result = probe.check_state([0, 0, 0], komo.Scene([held, komo.Obstacle("specks", shape)]))
     assert set(result.contact or ()) == ({"ball", "specks"} if intruder else set())
+
+
+@pytest.mark.parametrize("moving", ["shell", "pea"])
+def test_a_link_inside_another_is_found(tmp_path, moving):
+    trimesh.creation.icosphere(2, 0.5).export(path := tmp_path / "shell.stl")
+    shapes = {"shell": f'<mesh filename="{path}"/>', "pea": urdf.BALL}
+    links = [urdf.link(name, urdf.collision(shape)) for name, shape in shapes.items()]
+    slide = urdf.joint("slide", *({*shapes} - {moving}), moving, "prismatic")
+    planner = komo.Planner(komo.load_robot(urdf.robot(*links, slide), "<robot/>"))
+    assert [planner.check_state([q]).success for q in (0.0, 0.4, 0.6)] == [False, False, True]

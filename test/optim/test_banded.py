@@ -109,3 +109,20 @@ def test_with_few_rows_far_along_the_step_is_still_the_minimum_and_its_decrease_
     step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (band, pull), 0.1)
     assert decrease == pytest.approx(model(np.zeros(43)) - model(step), rel=1e-9)
     assert decrease == pytest.approx(model(np.zeros(43)) - minimize(model, np.zeros(43)).fun, rel=1e-2)
+
+
+@pytest.mark.parametrize("joints", [2, 7, 20])
+@pytest.mark.parametrize("couplings", [0, 1, 6])
+def test_joints_that_few_rows_couple_are_solved_as_if_dense(joints, couplings):
+    random, size = np.random.default_rng(joints + couplings), 9 * joints
+    steps = np.triu(np.tril(random.normal(size=(9, 9))), -3)
+    full = np.kron(steps.T @ steps + np.eye(9), np.eye(joints))
+    for first in random.integers(6 * joints, size=couplings):
+        row = np.zeros(size)
+        row[first + random.choice(3 * joints, 2, replace=False)] = random.normal(size=2)
+        full += np.outer(row, row)
+    matrix, right = zeros(size, 4 * joints, 0), random.normal(size=size)
+    for k in range(4 * joints):
+        matrix.band[: size - k, k] = full.diagonal(k)
+    expected = np.linalg.solve(full, right)
+    assert solve_in_place(matrix, right) and right == pytest.approx(expected)
