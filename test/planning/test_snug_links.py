@@ -8,6 +8,7 @@ import komo_ros as komo
 from komo_ros.collision import atlases
 from komo_ros.collision.distance import Query
 from komo_ros.collision.layout import COARSE
+from komo_ros.collision.linked import linked_pairs
 from komo_ros.collision.queries import near_pairs
 from komo_ros.planning.exercises import snug_robot
 from komo_ros.safety.validator import prove_free
@@ -91,7 +92,8 @@ def test_a_pair_that_may_be_shifted_has_no_atlas(tmp_path):
 def test_a_joint_outside_the_group_rules_an_atlas_out(tmp_path):
     srdf = '<robot><group name="turning"><joint name="turn"/></group></robot>'
     planner = komo.Planner(komo.load_robot(shaft_in_sleeve(tmp_path), srdf), "turning")
-    assert planner.check_state({"turn": 0, "slide": 0}).success and not len(planner.world().layout.atlases)
+    assert not list(linked_pairs(planner.kinematics, planner.world().layout))
+    assert [planner.check_state({"turn": 0, "slide": at}).success for at in (0, -0.05)] == [True, False]
 
 
 @pytest.fixture(scope="module")
