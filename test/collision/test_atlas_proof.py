@@ -113,6 +113,21 @@ def test_a_tip_that_bulges_between_the_corners_of_a_cell_is_allowed_for(kind, ga
     assert (claims > 0)[true[:, : claims.shape[1]] > 6e-4].all() and claims.max() == np.float32(0.05)
 
 
+def test_a_slide_that_mimics_lengthens_the_lever_by_its_offset_and_all_its_travel():
+    half, along_x = 1.0 / ATLAS_CELLS, {"kind": "prismatic", "axis": (1, 0, 0)}
+    mimic = '<mimic joint="second" multiplier="0.5" offset="1"/>'
+    text = urdf.robot(
+        urdf.link("base", urdf.collision('<box size="0.1 4 4"/>', (4.05 + 1e-5, 0, 0))),
+        *map(urdf.link, ("arm", "sleeve")),
+        urdf.link("tip", urdf.collision(SPECK)),
+        urdf.joint("first", "base", "arm", span=(-1 - half, 1 - half)),
+        urdf.joint("second", "arm", "sleeve", span=(1.5, 1.999), **along_x),
+        urdf.joint("third", "sleeve", "tip", span=(-9, 9), more=mimic, **along_x),
+    )
+    gaps = proven(only_pair(text)[1], 0.01)["gaps"]
+    assert gaps[ATLAS_CELLS // 2, -1] == 0 and gaps[:, :-1].all()
+
+
 def test_two_slides_are_split_though_they_never_stray():
     base = '<link name="base">' + urdf.collision(urdf.BALL)
     atlas = proven(only_pair(urdf.gantry(axes=2).replace('<link name="base">', base))[1], 0.05)

@@ -181,13 +181,12 @@ def test_a_motion_wholly_inside_a_large_mesh_is_refused(gantry):
 @pytest.mark.parametrize(("speed", "bend"), [(1, 0), (0, -0.6)])
 @pytest.mark.parametrize("gap", [0.0, 0.01])
 def test_two_links_that_both_move_meet_far_from_both_ends_of_a_piece(speed, bend, gap):
-    """One ball passes the other, or comes to it and turns back."""
+    """The balls pass each other, or come together and turn back."""
     balls = [urdf.link(name, urdf.collision(urdf.BALL)) for name in ("left", "right")]
+    axis, times = ((0, 1, 0), [-0.02, 1.98]) if speed else ((1, 0, 0), [-1, 1])
     slides = [
-        urdf.joint(name, "base", name, "prismatic", axis=axis)
-        for name, axis in (("left", (0, 1, 0) if speed else (1, 0, 0)), ("right", (1, 0, 0)))
+        urdf.joint(name, "base", name, "prismatic", (x, 0, 0), axis) for name, x in (("left", 0), ("right", 0.1 + gap))
     ]
     planner = komo.Planner(komo.load_robot(urdf.robot(urdf.link("base"), *balls, *slides), "<robot/>"))
-    times = [-0.2, 1.8] if speed else [-1, 1]
-    verdict = proven(planner, polynomial(planner, [[0, 0.1 + gap], [speed, 0], [bend, 0], [0, 0]], times))
+    verdict = proven(planner, polynomial(planner, [[0, 0], [speed, -speed], [bend, -bend], [0, 0]], times))
     assert bool(verdict.kind) == (gap == 0) and gap / 1.6 <= verdict.clearance <= gap + 1e-9
