@@ -85,7 +85,7 @@ def preparing(planner, mesh):
 def growth(planner):
     for name, make in SOLIDS.items():
         solids = [make(count) for count in (1_000, 10_000, 100_000, 1_000_000)]
-        times = np.array([min(preparing(planner, mesh_of(solid)) for _ in range(2)) for solid in solids])
+        times = np.median([[preparing(planner, mesh_of(solid)) for solid in solids] for _ in range(7)], axis=0)
         factors, seconds = (", ".join(f"{value:.3g}" for value in values) for values in (times[1:] / times[:-1], times))
         row(f"preparing ten times the triangles of a {name}, from 1,000", f"{factors} ({seconds} s)", "13")
 

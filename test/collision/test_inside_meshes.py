@@ -8,6 +8,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
+from komo_ros.collision.geometry.graphs import first_equal
 
 from support import urdf
 
@@ -123,3 +124,11 @@ def test_a_link_inside_another_is_found(tmp_path, moving):
     slide = urdf.joint("slide", *({*shapes} - {moving}), moving, "prismatic")
     planner = komo.Planner(komo.load_robot(urdf.robot(*links, slide), "<robot/>"))
     assert [planner.check_state([q]).success for q in (0.0, 0.4, 0.6)] == [False, False, True]
+
+
+@pytest.mark.parametrize("vertices", [3, 1000, 10**6])
+def test_equal_rows_are_found_though_many_end_with_one_vertex(vertices):
+    random = np.random.default_rng(0)
+    rows = np.c_[random.integers(500, size=3000), random.choice(random.integers(vertices, size=5), 3000)]
+    firsts, numbers = np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
+    assert first_equal(rows, vertices).tolist() == first_equal(rows).tolist() == firsts[numbers].tolist()

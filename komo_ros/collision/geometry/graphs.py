@@ -6,10 +6,15 @@ from numpy.typing import NDArray
 from komo_ros.common.arrays import IntArray
 from komo_ros.common.jit import inline_kernel, lean_kernel
 
+_AT_HOME = 8  # slots
+
 
 @lean_kernel
-def _first_equal(rows: IntArray, table: NDArray[np.int32], firsts: IntArray) -> None:
-    """`table` is a hash table of row numbers plus one, whose length is a power of two."""
+def _first_equal(rows: IntArray, spacing: int, table: NDArray[np.int32], firsts: IntArray) -> None:
+    """`table` is a hash table of row numbers plus one, whose length is a power of two.
+
+    With a `spacing`, a row first tries the slots from that times its last entry on.
+    """
     for i in range(len(rows)):
         code = 0
         for k in range(rows.shape[1]):
@@ -17,20 +22,25 @@ def _first_equal(rows: IntArray, table: NDArray[np.int32], firsts: IntArray) -> 
             code ^= code >> 32
         firsts[i] = code  # a loop of its own lets the processor wait for many slots at once
     for i in range(len(rows)):
-        slot, firsts[i] = firsts[i] & (len(table) - 1), -1
+        code, tries, firsts[i] = firsts[i], 0 if spacing else _AT_HOME, -1
         while firsts[i] < 0:
+            slot = spacing * rows[i, rows.shape[1] - 1] + tries if tries < _AT_HOME else code + tries * (code >> 32 | 1)
+            slot &= len(table) - 1
             if not table[slot]:
                 table[slot] = i + 1
             other, same = table[slot] - 1, True
             for k in range(rows.shape[1]):
                 same &= rows[other, k] == rows[i, k]
-            slot, firsts[i] = (slot + 1) & (len(table) - 1), other if same else -1
+            tries, firsts[i] = tries + 1, other if same else -1
 
 
-def first_equal(rows: IntArray) -> IntArray:
-    """Return for each row the number of the first that equals it."""
-    firsts = np.empty(len(rows), np.int64)
-    _first_equal(np.ascontiguousarray(rows), np.zeros(2 << len(rows).bit_length(), np.int32), firsts)
+def first_equal(rows: IntArray, vertices: int = 0) -> IntArray:
+    """Return for each row the number of the first that equals it.
+
+    If each row ends with the number of one of so many `vertices`, neighbours in a mesh stay neighbours in memory.
+    """
+    firsts, table = np.empty(len(rows), np.int64), np.zeros(2 << len(rows).bit_length(), np.int32)
+    _first_equal(np.ascontiguousarray(rows), len(table) // vertices if vertices else 0, table, firsts)
     return firsts
 
 

@@ -22,11 +22,11 @@ _MOST_LOOSE = 100_000  # a mesh with more loose edges than this is not searched 
 _PER_PAUSE = 64  # equations
 
 
-def _distinct(faces: IntArray) -> tuple[IntArray, IntArray]:
+def _distinct(faces: IntArray, vertices: int) -> tuple[IntArray, IntArray]:
     """Return one of each triangle that has three corners, and 1, -1 or 0: how most of its copies are wound."""
     a, b, c = faces.T
     low, high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
-    twins = first_equal(np.column_stack([low, a + b + c - low - high, high]))
+    twins = first_equal(np.column_stack([low, a + b + c - low - high, high]), vertices)
     winding = np.sign(a - b) * np.sign(b - c) * np.sign(c - a)
     kept = np.flatnonzero((twins == np.arange(len(faces))) & (winding != 0))
     return kept, np.sign(np.bincount(twins, winding)[kept]).astype(np.int64) * winding[kept]
@@ -74,9 +74,13 @@ def _draw(labels: IntArray, patches: IntArray, walls: IntArray, pause: Callable[
 
 def find_walls(vertices: Array, faces: IntArray, pause: Callable[[], None]) -> IntArray:
     """Return each triangle's wall, or zero if it encloses nothing. Corners at one place must have one number."""
-    (kept, windings), result = _distinct(faces), np.zeros(len(faces), np.int64)
-    starts, ends = faces[kept].ravel(), faces[kept][:, [1, 2, 0]].ravel()
-    edges = first_equal((np.minimum(starts, ends) * len(vertices) + np.maximum(starts, ends))[:, None])
+    (kept, windings), result = _distinct(faces, len(vertices)), np.zeros(len(faces), np.int64)
+    starts = faces.take(kept, axis=0)
+    starts, ends, sides = starts.ravel(), starts.take([1, 2, 0], axis=1).ravel(), np.empty((starts.size, 2), np.int64)
+    np.minimum(starts, ends, out=sides[:, 0])
+    np.maximum(starts, ends, out=sides[:, 1])
+    edges = first_equal(sides, len(vertices))
+    del sides
     uses = np.bincount(edges)[edges]
     # Two triangles that have an edge to themselves are in the same closed surfaces: they are in one patch.
     second = np.flatnonzero((uses == 2) & (edges != np.arange(len(edges))))
