@@ -4,6 +4,7 @@ This means the same for primitives, meshes and clouds. A shift is only ever acce
 apart under it, so a depth may be found too large, but never too small.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from komo_ros.collision.geometry.preparation import Pause
 from komo_ros.collision.layout import Layout
 from komo_ros.collision.queries import near_pairs
 from komo_ros.collision.rules import padded
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.kinematics.chain import place_carriers
 
 PLAY = 5e-5  # metres; a way out leaves this gap, so a depth is held to within it
 
@@ -24,11 +26,17 @@ _REFINEMENTS, _SWEEPS = 12, 30
 _TOLERANCES = (np.inf, 5e-4)  # of the nodes that suggest a direction
 _AROUND = np.array([way for way in itertools.product((0.0, 1.0, -1.0), repeat=3) if any(way)])
 _AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)
+_CORNERS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
 _FIRST, _ONE = np.zeros(1, np.int64), np.ones((1, 1))
 
 
 def _bodies_of(layout: Layout) -> IntArray:
     return np.concatenate([layout.pairs["a"], layout.pairs["b"]])
+
+
+def _corners(bodies: Records) -> Array:
+    """Return the corners (8 B, 3) of the bodies' bounding boxes, in their carrier's frame."""
+    return np.asarray((_CORNERS * bodies["half"][:, None]) @ bodies["box"][:, :3] + bodies["box"][:, 3:]).reshape(-1, 3)
 
 
 class ShiftedPair:
@@ -62,6 +70,24 @@ class ShiftedPair:
         self.shift(by)
         return self.gap(q, PLAY)[0] >= _ENOUGH and first_nested(self.layout) < 0
 
+    @functools.cached_property
+    def _boxes(self) -> list[tuple[int, Array]]:
+        sides = (self._plain.bodies[np.unique(self._plain.pairs[side])] for side in "ab")
+        return [(int(bodies["carrier"][0]), _corners(bodies)) for bodies in sides]
+
+    def travel(self, before: Array, after: Array) -> float:
+        """Bound how far a point that the two things share is moved against itself between two configurations."""
+        poses = self.layout.poses
+        for q, placed in zip((before, after), poses, strict=True):
+            place_carriers(self.layout.carriers, q, placed)
+        bounds = []
+        for (own, corners), (other, _) in itertools.permutations(self._boxes):
+            seen = (corners @ poses[:, own, :3] + poses[:, own, 3:] - poses[:, other, 3:]) @ poses[
+                :, other, :3
+            ].swapaxes(1, 2)
+            bounds.append(float(np.linalg.norm(seen[1] - seen[0], axis=1).max()))
+        return min(bounds)
+
     def directions(self) -> Array:
         """Return unit vectors all around, which include the axes of the second thing."""
         return np.asarray(_AROUND @ self.layout.bodies["pose"][self._second[0], :3])
@@ -82,6 +108,14 @@ def _shortest(normals: list[Array], heights: Array) -> Array:
             change = max(heights[i] - normal @ vector, -weights[i])
             vector, weights[i] = vector + change * normal, weights[i] + change
     return vector
+
+
+def is_wedged(ways: list[WayOut], most: float) -> bool:
+    """Return whether no one shift, of at most `most`, takes a thing out by all these ways."""
+    normals = [way.shift / np.linalg.norm(way.shift) for way in ways]
+    depths = np.array([way.depth for way in ways])
+    shift = _shortest(normals, depths)
+    return bool(np.linalg.norm(shift) > most or (np.array(normals) @ shift < depths - PLAY).any())
 
 
 def _tightened(pair: ShiftedPair, q: Array, shift: Array) -> WayOut:

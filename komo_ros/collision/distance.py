@@ -8,7 +8,7 @@ from komo_ros.collision.geometry.convex import box_distance
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Bounds, Convexes, gap, penetration, point_on_first
 from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.geometry.point_queries import is_within
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.layout import Layout, must_stop
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, shared_kernel
 from komo_ros.common.lanes import larger, size, smaller
@@ -172,6 +172,8 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         if apart >= ceiling:
             continue
         layout.work[0] += 1
+        if must_stop(layout):
+            return 0.0, 0.0
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, (T_to,), query.sweeps)
         loosest, allowed = max(node_a.slack, node_b.slack), min(query.tolerance, pair.tolerance)
         splits = loosest > allowed

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from komo_ros.collision.geometry.box_tree import MOST_DEPTH
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
 from komo_ros.common.arrays import Array, IntArray, LaneArray, Records
-from komo_ros.common.jit import inner_kernel, kernel
+from komo_ros.common.interrupt import is_interrupted
+from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
 from komo_ros.common.lanes import set_item
 from komo_ros.common.tracing import LANES
 from komo_ros.kinematics.skeleton import Skeleton
 
-WORK_PER_CHECK = 20_000  # convex queries between two looks at the clock, which is some milliseconds
+_WORK_PER_CHECK = 10_000  # convex queries between two looks at the clock, which is some milliseconds
 
 COARSE = 0.02  # metres; the least tolerance of a first try
 
@@ -111,7 +112,9 @@ class Layout(NamedTuple):
     stack: IntArray  # of pairs of nodes
     trail: IntArray  # the same memory, as a stack of single nodes
     memos: Records  # a hash table, whose length is a power of two
-    work: IntArray  # a count of convex queries, by which searches pace themselves; the batch that last blocked one
+    # A count of convex queries, by which searches pace themselves; the batch that last blocked one; the count at the
+    # last look at the clock.
+    work: IntArray
     proxies: Proxies
     atlases: Records
     state: Array
@@ -120,6 +123,17 @@ class Layout(NamedTuple):
     lane_shares: LaneArray  # (1, LANES)
     suspects: IntArray  # (pairs, 2)
     ways: Records  # of each body
+
+
+@inline_kernel
+def must_stop(layout: Layout) -> bool:
+    """Return whether the kernel has been interrupted, so that nothing will read its answer."""
+    if layout.work[0] - layout.work[2] < _WORK_PER_CHECK:
+        return False
+    if is_interrupted():
+        return True
+    layout.work[2] = layout.work[0]
+    return False
 
 
 @inner_kernel
@@ -208,7 +222,7 @@ def _with_scratch(
     carriers: Records, bodies: Records, pairs: Records, batches: Records, shared: tuple[Proxies, Records], n: int
 ) -> Layout:
     doubles: tuple[Any, Any, Any] = np.empty((2, len(carriers), 4, 3)), np.zeros(SIMPLEX_SHAPE), np.zeros(SIMPLEX_SHAPE)
-    stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(2, np.int64), np.zeros(_MEMOS, MEMO)
+    stack, work, memos = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros(3, np.int64), np.zeros(_MEMOS, MEMO)
     lanes: LaneArray = np.empty((n + 12 * len(carriers) + 2) * LANES, np.float32)
     # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)

@@ -42,7 +42,8 @@ def rests(pair: Record, distance: float) -> bool:
 def _is_blocked(layout: Layout, probe: Probe, index: int, sweeps: bool) -> bool:
     """Return whether a pair lacks the clearance at the layout's poses, and nothing excuses that."""
     pair, clearance = layout.pairs[index], probe.clearance
-    if is_passed_over(layout, pair, probe.tolerance) or (
+    is_exact = not sweeps and probe.tolerance == 0.0  # such a state may lie past a limit, and off the pair's atlas
+    if (not is_exact and is_passed_over(layout, pair, probe.tolerance)) or (
         pair_distance(layout, index, Query(clearance, clearance, probe.tolerance, 0.1 * clearance, sweeps, 0.0))[0]
         >= clearance
     ):

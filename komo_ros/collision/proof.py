@@ -9,7 +9,7 @@ import numpy as np
 
 from komo_ros.collision.atlas import bernstein, gap_along, has_atlas
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.layout import Layout, must_stop
 from komo_ros.collision.rates import JOINT_BOUNDS, acceleration_bound, joint_bounds
 from komo_ros.collision.spheres import SPHERE, enclose, spheres_part
 from komo_ros.common.arrays import Array, Record, Records
@@ -97,16 +97,18 @@ def _is_on_atlas(layout: Layout, index: int, controls: Array, finding: Record) -
 
 
 @kernel
-def prove(layout: Layout, pieces: Array, findings: Records, most_work: int) -> bool:
+def prove(layout: Layout, pieces: Array, findings: Records) -> bool:
     """Prove quintic Bezier `pieces` (S, 6, n) free for the pairs that move, from piece `findings[0].piece` on.
 
     The finding keeps the least clearance so far, its pair, and its place as piece plus fraction. Return False at
-    a place that cannot be proven free. Once the layout's work passes `most_work`, return early, to be called again.
+    a place that cannot be proven free.
     """
     finding, q = findings[0], np.empty(pieces.shape[2])
     bounds, descent = np.empty((len(layout.carriers), JOINT_BOUNDS)), np.empty(len(layout.carriers))
     spheres = np.empty(len(layout.bodies), SPHERE)
-    while finding.piece < len(pieces) and layout.work[0] <= most_work:
+    while finding.piece < len(pieces):
+        if must_stop(layout):
+            return False
         controls = pieces[finding.piece]
         joint_bounds(layout.carriers, controls, bounds)
         layout.work[0] += 1 + len(layout.batches) // 4

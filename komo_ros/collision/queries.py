@@ -6,9 +6,10 @@ import numpy as np
 
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
 from komo_ros.collision.geometry.gjk import END, POINT, WEIGHT
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.layout import Layout, must_stop
 from komo_ros.collision.relief import goes_by_relief, height_in_lane
 from komo_ros.collision.screen import SWEEPS, screen
+from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.jit import inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.common.vectors import apply, compose, load, rotate, scale, store, vector
@@ -82,7 +83,7 @@ def append_near(layout: Layout, query: Query, weights: Array, rows: NearPairs, c
     for i in range(len(layout.batches)):
         batch = layout.batches[i]
         ball = swept_ball(layout, batch, False)
-        if (batch.moves or fixed_too) and batch_is_near(batch, ball, query.ceiling):
+        if (batch.moves or fixed_too) and batch_is_near(batch, ball, query.ceiling) and not must_stop(layout):
             for index in range(batch.first, batch.end):
                 if pair_is_near(layout, index, ball, query.ceiling):
                     count = _append(layout, query, index, weights, rows, count)
@@ -97,6 +98,12 @@ def _blend(layout: Layout, weights: Array, window: Array) -> None:
             layout.state[j] += weights[w] * window[w, j]
 
 
+@inline_kernel
+def _is_in_vain(layout: Layout, rows: NearPairs, count: int) -> bool:
+    """Return whether looking on is of no use, since the kernel is interrupted or has found too many rows."""
+    return must_stop(layout) or count * rows.gradients.shape[1] * rows.gradients.shape[2] > sizes.MATRIX_ENTRIES
+
+
 @lean_kernel
 def _at_marks(
     layout: Layout, query: Query, states: Array, firsts: IntArray, weights: Array, rows: NearPairs, fixed_too: bool
@@ -109,6 +116,8 @@ def _at_marks(
         count = append_near(layout, query, marks, rows, count, fixed_too)
         for r in range(before, min(count, len(rows.pairs))):
             rows.sweeps[r] = s
+        if _is_in_vain(layout, rows, count):
+            break
     return count
 
 
@@ -138,6 +147,8 @@ def _on_sweeps(layout: Layout, query: Query, states: Array, firsts: IntArray, we
                     _blend(layout, marks[end], states[firsts[s // parts] :])
                     place_carriers(layout.carriers, layout.state, layout.poses[end])
                 count, placed = _append(layout, query, index, marks, rows, count), s
+                if _is_in_vain(layout, rows, count):
+                    return count
             for r in range(before, min(count, len(rows.pairs))):
                 rows.sweeps[r] = s
     return count
@@ -151,9 +162,10 @@ def near_pairs(
     If the query sweeps, each sweep runs from one mark to the next, each window begins where the one before ends, and
     only pairs that move count. If not, each mark is a state on its own.
     """
-    count, room = 0, -1
+    count, room, width = 0, -1, weights.shape[1] * states.shape[1]
     while count > room:
-        room = 2 * count or 16 * len(firsts) * len(weights) + 64
+        sizes.require_at_most(count * width, sizes.MATRIX_ENTRIES, "entries in the gradients of near pairs")
+        room = count + count // 8 or 16 * len(firsts) * len(weights) + 64
         gradients = np.empty((room, weights.shape[1], states.shape[1]))
         rows = NearPairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), gradients)
         if query.sweeps:

@@ -19,6 +19,14 @@ class ContactRules(NamedTuple):
 NO_RULES = ContactRules()  # of a world that serves no request, and so has no parameter to blame
 
 
+_SLIDE = 5e-3  # metres
+
+
+def travel_in_contact(depth: float) -> float:
+    """Return the metres that two things may move against each other while they touch, given their depth at the end."""
+    return _SLIDE + 2 * depth
+
+
 def padded(layout: Layout, padding: float | Array) -> Layout:
     """Return a layout with pairs of its own, which have this padding."""
     pairs, batches = layout.pairs.copy(), layout.batches.copy()

@@ -94,6 +94,13 @@ class Scene:
         return Scene, (self.obstacles, self.markers, self.allowed)
 
 
+@dataclass(frozen=True)
+class SceneAfterRelease(Scene):
+    """The scene of a motion of a sequence that may begin with a hand still in touch with what it has let go of."""
+
+    released: frozenset[frozenset[str]] = frozenset()  # pairs of an object and a link
+
+
 def _columns(obstacles: Sequence[Obstacle]) -> list[tuple[Any, ...]]:
     """Return the names, outlines, links, and counts of triangles and points. One pass over many objects is quickest."""
     return list(zip(*map(attrgetter("_entry"), obstacles), strict=True)) or [()] * 5

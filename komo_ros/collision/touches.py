@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.depth import PLAY, ShiftedPair, way_out
+from komo_ros.collision.depth import PLAY, ShiftedPair, WayOut, is_wedged, way_out
 from komo_ros.collision.geometry.preparation import Pause, no_pause
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.rules import NO_RULES
+from komo_ros.collision.rules import NO_RULES, travel_in_contact
 from komo_ros.common.arrays import Array
 
 if TYPE_CHECKING:
@@ -21,10 +21,10 @@ _ROUNDING = 1e-5
 
 
 class Touch(NamedTuple):
-    """A pair that may be too near at an end. With the first thing shifted by `shift`, the two are apart."""
+    """A pair that may be too near at an end. With the first thing shifted by the `way`, the two are apart."""
 
     pair: Contact
-    shift: Array
+    way: WayOut
 
 
 class Refusal(Contact):
@@ -39,13 +39,23 @@ class Refusal(Contact):
         return Contact, (self.first, self.second)
 
 
+def _has_link(world: "World", pair: Contact) -> bool:
+    return any(map(world.is_link, pair))
+
+
 def _depth_parameter(world: "World", pair: Contact) -> str:
-    return "escape_depth" if any(map(world.is_link, pair)) else "resting_depth"
+    is_released = frozenset(pair) in world.released and world.rules.resting_depth > world.rules.escape_depth
+    return "escape_depth" if _has_link(world, pair) and not is_released else "resting_depth"
 
 
 def _allowance(world: "World", pair: Contact, at_start: bool) -> float:
-    name = _depth_parameter(world, pair)
-    return float(getattr(world.rules, name)) if at_start or name == "resting_depth" else 0.0
+    return float(getattr(world.rules, _depth_parameter(world, pair))) if at_start or not _has_link(world, pair) else 0.0
+
+
+def slides(pair: Contact, depth: float, leaving: bool) -> str:
+    """Say that a pair travels too far while it touches."""
+    where = f"{1e3 * travel_in_contact(depth):.2g} mm of the {'start' if leaving else 'end'}"
+    return f"'{pair.first}' does not part from '{pair.second}' within {where}, and only an allowed pair may slide"
 
 
 def too_near(world: "World", pair: Contact) -> str:
@@ -63,8 +73,8 @@ def _words(world: "World", pair: Contact, q: Array, at_start: bool) -> str:
     if way is None or way.depth > _DEEPEST:
         return f"{pair}, deeper than the {1e3 * _DEEPEST:g} mm that {name} can allow"
     opening = f"{pair}, {round(1e3 * way.depth, 2):g} mm deep"
-    if not at_start and name == "escape_depth":
-        return f"{opening}; escape_depth lets a link touch only at the start"
+    if not at_start and _has_link(world, pair):
+        return f"{opening}; {name} lets a link touch only at the start"
     needed = min(np.floor(1e4 * way.depth + 1.5) / 1e4, _DEEPEST)
     return f"{opening}; {name} is {getattr(world.rules, name):g} m, and {needed:g} would allow it"
 
@@ -85,11 +95,36 @@ def _judged(world: "World", pair: Contact, q: Array, allowance: float, pause: Pa
     if gap >= required + PLAY:
         return True
     if gap > PLAY:  # a part that was set down a hair above its support rests on it
-        return Touch(pair, np.zeros(3)) if gap <= allowance else gap > required + TOUCHING
+        return Touch(pair, WayOut(np.zeros(3), 0.0)) if gap <= allowance else gap > required + TOUCHING
     way = way_out(shifted, q, allowance, pause)
     if way is None or way.depth > allowance + _ROUNDING:
         return gap > required + TOUCHING
-    return Touch(pair, way.shift)
+    return Touch(pair, way)
+
+
+def _wedged(world: "World", touches: list[Touch], at_start: bool) -> list[Touch]:
+    """Return the touches of two rigid bodies that no one shift sets apart, as of a part between jaws that are too narrow.
+
+    The layout's first poses must be those of the touches.
+    """
+    skeleton, between = world.skeleton, dict[frozenset[int], list[Touch]]()
+    for pair, way in touches:
+        carriers = [skeleton.mount(name).carrier for name in pair]
+        first, second = map(skeleton.driven, carriers)
+        if way.shift.any():
+            in_root = np.sign(first - second) * way.shift @ world.layout.poses[0, carriers[1], :3]
+            between.setdefault(frozenset((first, second)), []).append(Touch(pair, way._replace(shift=in_root)))
+    for some in between.values():
+        most = 2 * max(_allowance(world, touch.pair, at_start) for touch in some)
+        if len(some) > 1 and is_wedged([touch.way for touch in some], most):
+            return some
+    return []
+
+
+def _press_fit(pairs: list[Contact]) -> Contact:
+    refused = Refusal(*pairs[0])
+    refused.words = lambda: f"{' and '.join(map(str, pairs))} from opposite sides; a press fit needs an allowed pair"
+    return refused
 
 
 def survey(world: "World", q: Array, at_start: bool, pause: Pause) -> tuple[list[Touch], Contact | None]:
@@ -114,4 +149,6 @@ def survey(world: "World", q: Array, at_start: bool, pause: Pause) -> tuple[list
             refused = refused or refusal(world, pair, q, at_start)
             if not world.allows_touches:
                 break
+    if len(touches) > 1 and (wedged := [touch.pair for touch in _wedged(world, touches, at_start)]):
+        return [touch for touch in touches if touch.pair not in wedged], refused or _press_fit(wedged)
     return touches, refused

@@ -22,11 +22,12 @@ from komo_ros.collision.proxies import NO_PROXIES, holding
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
 from komo_ros.collision.rules import NO_RULES, ContactRules, ruled
-from komo_ros.collision.scene import Scene, index_of
+from komo_ros.collision.scene import Scene, SceneAfterRelease, index_of
 from komo_ros.collision.touches import Touch, refusal, survey
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.chain import place_carriers
 from komo_ros.kinematics.engine import FrameStates
@@ -54,6 +55,7 @@ class World:
         self.skeleton.mounts = SceneFrames(kinematics.skeleton.mounts, scene)
         self._index, self._pause, self._between = index_of(scene), pause, dict[tuple[str, str], Layout]()
         self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
+        self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
         self._proxies = robot.proxies or NO_PROXIES
         if robot.proxies and self._index.held:
             self._proxies = holding(robot.proxies, [obstacle.shape for obstacle in self._index.held], pause)
@@ -118,7 +120,7 @@ class World:
     @property
     def allows_touches(self) -> bool:
         """Whether the rules could excuse any pair."""
-        return bool(self.rules.escape_depth or (self.rules.resting_depth and self._index.held))
+        return bool(self.rules.escape_depth or (self.rules.resting_depth and (self._index.held or self.released)))
 
     def covering(self, states: Array | None, distance: float) -> "World":
         """Return a world whose layout has all that is within `distance` of the robot, in the box around `states`.
@@ -241,10 +243,9 @@ class World:
         """
         if (world := self.covering(states := self.skeleton.batch(q), PLAY)) is not self:
             return world.contact(q, pause, at_start=at_start)
-        if not self.allows_touches and state_is_free(self.layout, _CLEAR, states[0]):
-            touches, refused = list[Touch](), None
-        else:
-            touches, refused = survey(self, q, at_start, pause)
+        with Interruptible(pause):
+            is_clear = not self.allows_touches and state_is_free(self.layout, _CLEAR, states[0])
+            touches, refused = ([], None) if is_clear else survey(self, q, at_start, pause)
         if refused:
             return refused
         rest = self.without(self.pairs_of([touch.pair for touch in touches])) if touches else self
@@ -254,7 +255,10 @@ class World:
 
     def allowed_touches(self, q: Array, pause: Pause = no_pause, *, at_start: bool = False) -> list[Touch]:
         """Return the pairs that are too near at an end of a motion, but that the rules let be so."""
-        return survey(self.covering(self.skeleton.batch(q), PLAY), q, at_start, pause)[0] if self.allows_touches else []
+        if not self.allows_touches:
+            return []
+        with Interruptible(pause):
+            return survey(self.covering(self.skeleton.batch(q), PLAY), q, at_start, pause)[0]
 
     def _badly_held(self, pause: Pause) -> Contact | None:
         """Look for a carried object that is in a link which it may not touch, and keeps its place in it."""
@@ -266,8 +270,9 @@ class World:
         if self._fixed is None:
             place_carriers(self.skeleton.carriers, np.zeros(len(self.joint_names)), self.layout.poses[0])
             found, index = dict[Contact, None](), -1
-            while (index := contacts.next_fixed_contact(self.layout, index)) >= 0:
-                pause()
-                found[self.pair_names(index)] = None
+            with Interruptible(pause):
+                while (index := contacts.next_fixed_contact(self.layout, index)) >= 0:
+                    pause()
+                    found[self.pair_names(index)] = None
             self._fixed = list(found)
         return self._fixed

@@ -92,11 +92,15 @@ class Skeleton:
             raise InvalidInput(unknown("frame", name, self.mounts))
         return self.mounts[name]
 
-    def moves(self, carrier: int) -> bool:
-        """Return whether a planned joint moves a carrier."""
+    def driven(self, carrier: int) -> int:
+        """Return the nearest carrier, from this one to the root, whose joint is planned; zero if there is none."""
         while carrier and self.carriers["variable"][carrier] < 0:
             carrier = self.carriers["parent"][carrier]
-        return bool(carrier)
+        return int(carrier)
+
+    def moves(self, carrier: int, against: int = 0) -> bool:
+        """Return whether a planned joint moves a carrier against another, which by default is the root."""
+        return self.driven(carrier) != self.driven(against)
 
     def batch(self, q: ArrayLike) -> Array:
         """Return one or more configurations as an array (S, n) that a kernel takes."""

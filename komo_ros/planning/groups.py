@@ -1,5 +1,6 @@
 """A robot's groups, each ready to be put into a scene, and the way from a request to a `Job`."""
 
+import os
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
@@ -54,7 +55,7 @@ class Groups:
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
         self.own, self._searches = _group(kinematics, skipped, searches, True), searches
-        self._others: dict[str, Future[Group]] = {}
+        self._others: dict[str, tuple[Future[Group], int]] = {}  # each with the process that began to make it
 
     def _group_of(self, kinematics: Kinematics) -> Group:
         same = kinematics.joint_names == self.own.kinematics.joint_names
@@ -62,11 +63,13 @@ class Groups:
 
     def named(self, name: str, pause: Pause) -> Group:
         """Return a group of the robot, or refuse the name. A thread makes it, so `pause` may end the wait."""
-        if name not in self._others:
+        making, process = self._others.get(name, (None, 0))
+        # Begin anew if it failed, or if a fork left its thread behind.
+        if making is None or (making.exception() if making.done() else process != os.getpid()):
             kinematics = Kinematics(self.own.kinematics.robot, name)
             maker = ThreadPoolExecutor(1, "komo-prepare")
-            self._others.setdefault(name, maker.submit(self._group_of, kinematics))
+            self._others[name] = (making := maker.submit(self._group_of, kinematics)), os.getpid()
             maker.shutdown(wait=False)
-        while wait([self._others[name]], POLL).not_done:
+        while wait([making], POLL).not_done:
             pause()
-        return self._others[name].result()
+        return making.result()

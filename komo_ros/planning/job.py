@@ -162,7 +162,8 @@ def _ruled_world(world: World, position: Array, parameters: Parameters, watch: W
     """Return the world under the request's rules, in which a link that backs out does not block the search."""
     world = world.under(rules_of(parameters)).covering(position, 2 * parameters.collision_margin)
     require_free(world, position, Status.START_IN_COLLISION, "the start", watch)
-    if parameters.escape_depth and (touches := world.allowed_touches(position, watch.check, at_start=True)):
+    backs_out = parameters.escape_depth or world.released
+    if backs_out and (touches := world.allowed_touches(position, watch.check, at_start=True)):
         world.layout.pairs["give"][world.pairs_of([touch.pair for touch in touches])] = PLAY
     return world
 

@@ -2,7 +2,8 @@
 
 The first thing is shifted out of the second, and the ordinary proof shows the shifted pair to be free. So the depth
 is never more than the shift, and nothing passes through anything, however thin. The shift shrinks whenever there is
-room, only across free space, and never grows again. An arrival is proven as a departure, backwards.
+room, only across free space, and never grows again. While any of it is left the pair touches, and may travel only a
+few millimetres. An arrival is proven as a departure, backwards.
 """
 
 import math
@@ -14,16 +15,18 @@ import numpy as np
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY, ShiftedPair
 from komo_ros.collision.geometry.preparation import Pause
-from komo_ros.collision.layout import WORK_PER_CHECK, Layout
+from komo_ros.collision.layout import Layout
 from komo_ros.collision.proof import FINDING, TOUCHING, prove
 from komo_ros.collision.rates import piece_bounds
-from komo_ros.collision.rules import padded
-from komo_ros.collision.touches import Touch
+from komo_ros.collision.rules import padded, travel_in_contact
+from komo_ros.collision.touches import Touch, slides
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.safety.trajectory import Trajectory, pieces_of
 
 _STRIDE = 2e-3  # metres that any point moves, at most, between two looks at the depth
+_ROOMY = 1.02 * PLAY  # the gap of the shifted pair above which the shift shrinks
 _STILL = 1e-9
 _NODES = np.linspace(0, 1, 6)
 
@@ -57,11 +60,9 @@ def _part(controls: Array, low: float, high: float) -> Array:
 def _unproven(layout: Layout, pieces: Array, pause: Pause) -> float | None:
     """Return a place, as piece plus fraction, that cannot be proven free."""
     findings = np.array([(10 * TOUCHING, 0.0, -1, 0)], FINDING)
-    while findings["piece"][0] < len(pieces):
-        pause()
-        if not prove(layout, pieces, findings, layout.work[0] + WORK_PER_CHECK):
-            return float(findings["where"][0])
-    return None
+    pause()
+    with Interruptible(pause):
+        return None if prove(layout, pieces, findings) else float(findings["where"][0])
 
 
 def _strides(layout: Layout, pieces: Array) -> Iterator[tuple[float, Array]]:
@@ -77,24 +78,30 @@ def _strides(layout: Layout, pieces: Array) -> Iterator[tuple[float, Array]]:
 
 def _leave(world: World, touch: Touch, pieces: Array, pause: Pause) -> tuple[float, str]:
     """Return the place from which a pair is clear, or else where it goes wrong and how."""
-    pair, shift = ShiftedPair(world.between(*touch.pair)), touch.shift
-    clear = world.clearance_of(touch.pair) + PLAY
+    pair, shift = ShiftedPair(world.between(*touch.pair)), touch.way.shift
+    clear, left = world.clearance_of(touch.pair) + PLAY, travel_in_contact(touch.way.depth)
     pair.shift(shift)
     for place, part in _strides(pair.layout, pieces):
         length = float(np.linalg.norm(shift))
         if _unproven(pair.layout, part[None], pause) is not None:
             return place, "deeper" if length else "again"
-        gap = pair.gap(part[-1], length + 2 * clear)[0]
-        if gap - length >= clear:
-            return place, ""
-        if length and gap > PLAY:
+        if length and (left := left - pair.travel(part[0], part[-1])) < 0:
+            return place, "slides"
+        while (gap := pair.gap(part[-1], length + 2 * clear)[0]) - length < clear:
+            if not length or gap <= _ROOMY:
+                break
             pair.shift(shift := shift * max(1 - (gap - PLAY) / length, 0.0))
+            length = float(np.linalg.norm(shift))
+        else:
+            return place, ""
     stays = np.ptp(pieces, axis=(0, 1)).max() < _STILL and not any(map(world.is_link, touch.pair))
     return len(pieces), "" if stays else "never"
 
 
-def _fault(world: World, pair: Contact, how: str, time: float, leaving: bool) -> str:
-    required = world.clearance_of(pair)
+def _fault(world: World, touch: Touch, how: str, time: float, leaving: bool) -> str:
+    pair, required = touch.pair, world.clearance_of(touch.pair)
+    if how == "slides":
+        return slides(pair, touch.way.depth, leaving)
     if how == "never" or (how == "again" and required):
         wanted = f"get required_clearance, {required:g} m, away from" if required else "part from"
         ending = " between touches" if how == "again" else ", and only an allowed pair may stay so near"
@@ -112,12 +119,13 @@ def excuses_for(world: World, trajectory: Trajectory, pause: Pause) -> list[Excu
     times, pieces, found = trajectory.times, pieces_of(trajectory), dict[Contact, Excuse]()
     for leaving, way in ((True, 1), (False, -1)):
         for touch in world.allowed_touches(trajectory.positions[0 if leaving else -1], pause, at_start=leaving):
-            place, how = _leave(world, touch, pieces[::way, ::way].copy(), pause)
+            with Interruptible(pause):
+                place, how = _leave(world, touch, pieces[::way, ::way].copy(), pause)
             time = float(np.interp(place, np.arange(len(times)), times[::way]))
             excuse = found.get(touch.pair, Excuse(touch.pair, times[0], times[-1]))
-            excuse = excuse._replace(depth=max(excuse.depth, float(np.linalg.norm(touch.shift)) + PLAY))
+            excuse = excuse._replace(depth=max(excuse.depth, float(np.linalg.norm(touch.way.shift)) + PLAY))
             if how:
-                excuse = excuse._replace(fault=excuse.fault or _fault(world, touch.pair, how, time, leaving))
+                excuse = excuse._replace(fault=excuse.fault or _fault(world, touch, how, time, leaving))
             else:
                 excuse = excuse._replace(begin=time) if leaving else excuse._replace(end=time)
             found[touch.pair] = excuse

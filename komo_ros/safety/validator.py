@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.preparation import Pause
-from komo_ros.collision.layout import WORK_PER_CHECK
 from komo_ros.collision.proof import FINDING, prove
 from komo_ros.collision.touches import too_near
 from komo_ros.collision.world import Contact, World
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.common.jit import lean_kernel
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.extremes import widen
@@ -55,7 +55,9 @@ def validate(asked: Specification, trajectory: Trajectory, pause: Pause) -> Verd
     if fault := _rest_fault(trajectory):
         return Verdict("goal", fault)
     for constraint in asked.constraints:
-        if fault := constraint.fault(asked.world, trajectory, pause):
+        with Interruptible(pause):
+            fault = constraint.fault(asked.world, trajectory, pause)
+        if fault:
             return Verdict("task", fault)
     excuses = excuses_for(asked.world, trajectory, pause)
     return prove_free(asked.world, trajectory, pause, asked.enough_clearance, excuses=excuses)
@@ -149,11 +151,11 @@ def _collision(world: World, trajectory: Trajectory, pair: Contact, time: float,
 
 
 def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float, pause: Pause) -> Verdict:
-    pieces, findings, layout, free = pieces_of(trajectory), np.zeros(1, FINDING), world.layout, True
+    pieces, findings, layout = pieces_of(trajectory), np.zeros(1, FINDING), world.layout
     findings[0] = (enough, 0.0, -1, first_piece)
-    while free and findings["piece"][0] < len(pieces):
-        pause()
-        free = prove(layout, pieces, findings, layout.work[0] + WORK_PER_CHECK)
+    pause()
+    with Interruptible(pause):
+        free = prove(layout, pieces, findings)
     clearance, where, pair, _ = findings[0].tolist()
     if pair < 0:
         return Verdict(clearance=clearance)

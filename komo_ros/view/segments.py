@@ -1,6 +1,5 @@
 """The motions of a result on one clock, each with the robot and scene that it runs in."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +43,6 @@ def segments_of(planner: Planner, request: Request, result: Result) -> list[Segm
         if (trajectory := part.trajectory) is not None:
             held = split_values(leg.group.kinematics, stand.state, "the start")[1]
             world = leg.group.world(leg.scene_from(stand), held, no_pause)
-            valid = replace(part, parameters=leg.parameters_from(result.parameters))
-            segments.append(Segment(world, leg.goal, valid, trajectory, clock))
+            segments.append(Segment(world, leg.goal, part, trajectory, clock))
             stand, clock = script.after(leg, stand, trajectory.positions[-1]), clock + trajectory.duration
     return segments

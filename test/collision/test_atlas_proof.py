@@ -210,7 +210,7 @@ def test_the_proof_reports_the_tightest_cell_and_where_the_curve_meets_it():
     gaps, findings = np.full((ATLAS_CELLS, ATLAS_CELLS), 0.01), np.array([(0.02, 0.0, -1, 0)], FINDING)
     gaps[112] = 2.0**-10  # at 2.25 to 2.3 rad
     pieces = np.array([np.linspace((-3, 0), (0, 0), 6), np.linspace((0, 0), (2.9, 0), 6)])
-    assert prove(with_gaps("revolute", gaps)[0], pieces, findings, 10**9)
+    assert prove(with_gaps("revolute", gaps)[0], pieces, findings)
     assert findings[0].tolist() == (2.0**-10, pytest.approx(1.78, abs=0.03), 0, 2)
 
 

@@ -1,5 +1,6 @@
 """Choices that only the whole sequence decides, and the optimization of all its motions together."""
 
+import os
 import threading
 from dataclasses import replace
 
@@ -102,6 +103,22 @@ def test_the_deadline_does_not_wait_for_another_group_to_be_prepared(monkeypatch
     assert planner.plan(replace(request, parameters={"deadline": 60})).success and made == [True]
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_group_is_prepared_anew_after_a_fork_or_a_failure(monkeypatch):
+    srdf = robot(*(f'<group name="{name}"><joint name="{name}"/></group>' for name in "xy"))
+    planner, go_on = komo.Planner(komo.load_robot(GANTRY, srdf), "x"), threading.Event()
+    request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 20})
+    with monkeypatch.context() as patch:
+        patch.setattr(groups, "equip", lambda *given, **more: 1 / 0)
+        assert planner.plan(request).status == Status.INTERNAL_ERROR
+        patch.setattr(groups, "equip", lambda *given, **more: (began.set(), go_on.wait(60)))
+        assert planner.plan(request, cancel=(began := threading.Event())).status == Status.CANCELLED
+    if not (child := os.fork()):
+        os._exit(planner.plan(request).status)
+    go_on.set()
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == Status.SUCCESS
+
+
 def test_one_good_grasp_is_found_behind_many_quicker_ones(planner, pick):
     reach, *rest = pick.sequence
     turns = np.linspace(0, np.pi, 80, endpoint=False)
@@ -186,18 +203,17 @@ def test_the_joined_jacobian_is_that_of_finite_differences(planner, free_end):
     assert evaluate(x).jacobian.to_dense() == pytest.approx(np.transpose(slopes), abs=1e-6)
 
 
-def test_the_hand_backs_out_of_a_part_that_it_still_touches(planner, pick):
+def test_fingers_that_still_squeeze_a_part_are_not_pulled_off_it(planner, pick):
     reach, _, take, carry, drop, _, home = pick.sequence
 
     def squeezed(by):
         close = Move(komo.JointGoal({"gripper": 0.013 + by}), "gripper")
         return planner.plan(replace(pick, sequence=[reach, close, take, carry, drop, home]))
 
-    result = squeezed(0.0005)
-    assert result.success, result.message
-    assert result.segments[-1].clearance < 0
-    result = squeezed(0.008)
-    assert result.step == 5 and "escape_depth" in result.message
+    assert squeezed(-0.001).success
+    for by, words in ((0.0005, "from opposite sides"), (0.008, "resting_depth is 0.002")):
+        result = squeezed(by)
+        assert (result.status, result.step) == (Status.START_IN_COLLISION, 5) and words in result.message
 
 
 def test_a_tool_path_and_a_kept_orientation_are_steps_too(planner, pick):

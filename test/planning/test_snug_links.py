@@ -83,6 +83,12 @@ def test_past_a_limit_the_meshes_decide(tmp_path):
     assert proof_and_work(planner, glide(planner, [0, 0], [0, -0.05]))[0].kind == "collision"
 
 
+def test_a_state_past_a_limit_is_judged_on_the_meshes(tmp_path):
+    planner, lenient = planner_of(shaft_in_sleeve(tmp_path)), {"start_tolerance": 0.03}
+    assert planner.check_state([0, -0.048], parameters=lenient).success
+    assert planner.check_state([0, -0.055], parameters=lenient).status == komo.Status.START_IN_COLLISION
+
+
 def test_a_pair_that_may_be_shifted_has_no_atlas(tmp_path):
     world = planner_of(shaft_in_sleeve(tmp_path)).world()
     assert world.layout.pairs["atlas"].tolist() == [0]

@@ -4,9 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 
+from support import urdf
 from support.resting import HALF, as_mesh, gantry, glide, part, table
 
 KINDS = [
@@ -17,6 +19,12 @@ KINDS = [
     ("mesh", "box"),
     ("cylinder", "cloud"),
     ("mesh", "cloud"),
+]
+SPINDLE = [
+    *map(urdf.link, ("base", "hub")),
+    urdf.link("body", urdf.collision(urdf.BALL, (0, 0, 0.2))),
+    urdf.joint("turn", "base", "hub"),
+    urdf.joint("z", "hub", "body", "prismatic", span=(-1, 1)),
 ]
 
 
@@ -62,6 +70,57 @@ def test_a_part_is_not_dragged_from_one_rest_to_the_next():
     assert judged(up(-1e-3, -1e-3)).success
 
 
+@pytest.mark.parametrize(("held", "support"), KINDS)
+@pytest.mark.parametrize("depth", [0, 1.5e-3])
+def test_a_part_travels_five_millimetres_and_twice_its_depth_at_most_while_it_touches(held, support, depth):
+    things, most = (part(held), table(support)), 5e-3 + 2 * depth
+    for way, end in ((1, "start"), (-1, "end")):
+
+        def drag(*xs, way=way):
+            return judged(glide(*[*[(x, 0, -depth) for x in (0, *xs)], (xs[-1], 0, 0.1)][::way]), *things)
+
+        assert drag(most - depth - 2e-3).success
+        assert f"'part' does not part from 'table' within {1e3 * most:g} mm of the {end}" in drag(most + 1e-4).message
+        assert not drag(0.3 * most, 0, 0.3 * most, 0).success
+
+
+def test_a_part_is_not_turned_on_the_spot():
+    planner = komo.Planner(komo.load_robot(urdf.robot(*SPINDLE)))
+
+    def turned(angle):
+        points, rest = [(0, -1e-3), (angle, -1e-3), (angle, 0.1)], np.zeros((3, 2))
+        trajectory = komo.Trajectory(planner.joint_names, [0, 10, 20], points, rest, rest)
+        return planner.validate(trajectory, komo.Scene([part(), table()]))
+
+    assert turned(0.1).success and "may slide" in turned(0.3).message  # its corners are 28 mm from the axis
+
+
+def test_a_link_does_not_scrape_along_what_it_backs_out_of():
+    def scraped(x):
+        return judged(glide((0, 0, 0), (x, 0, 0), (x, 0, 0.1)), table(top=0.151), escape_depth=0.002)
+
+    assert scraped(0.003).success and scraped(0.01).contact == ("body", "table")
+
+
+def test_a_part_that_rests_in_a_narrow_pocket_does_not_touch_its_walls_on_the_way_out():
+    walls = [((0.02, 0.1, 0.06), (side * (HALF + 0.0102), 0, 0.03)) for side in (1, -1)]
+    pocket = komo.Obstacle("pocket", as_mesh(((0.1, 0.1, 0.02), (0, 0, -0.01)), *walls))
+    assert judged(up(-1.9e-3, 0.1), part(), pocket).success
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_part_is_not_forced_between_jaws_even_by_a_little(count):
+    def between(overlap):
+        turns = [Rotation.from_rotvec((0, 0, 2 * np.pi * k / count)) for k in range(count)]
+        poses = [komo.Pose(turn.apply((HALF + 0.005 - overlap, 0, -0.007)), turn.as_quat()) for turn in turns]
+        jaws = [komo.Obstacle(f"jaw{k}", komo.Box((0.01, 0.01, 0.02)), pose) for k, pose in enumerate(poses)]
+        return part("cylinder"), *jaws  # they reach 3 mm up the part
+
+    assert judged(up(0.1, 0), *between(0)).success and not judged(up(0.1, 0), *between(5e-4)).success
+    result = gantry().plan(komo.Request([0, 0, 0.1], komo.JointGoal([0, 0, 0]), scene=komo.Scene(between(5e-4))))
+    assert result.status == komo.Status.GOAL_IN_COLLISION and "from opposite sides" in result.message
+
+
 def test_a_bounce_within_one_piece_is_seen():
     # z = -0.001 + 0.08 s (0.5 - s)^2: up by 1.5 mm, and back to the first depth half way.
     z = np.polynomial.Polynomial([0, 0.08]) * np.polynomial.Polynomial([0.5, -1]) ** 2 - 1e-3
@@ -85,7 +144,7 @@ def test_a_part_in_a_corner_must_leave_both_sides(one_mesh):
     boxes = [komo.Obstacle(f"box{i}", komo.Box(size), komo.Pose(at)) for i, (size, at) in enumerate((floor, wall))]
     things, corner = [part(), *([komo.Obstacle("bin", as_mesh(floor, wall))] if one_mesh else boxes)], (-1e-3, 0, -1e-3)
     assert judged(glide(corner, (0.1, 0, 0.1)), *things).success
-    assert judged(glide(corner, (-1e-3, 0, 0.2)), *things).success
+    assert "only an allowed pair may slide" in judged(glide(corner, (-1e-3, 0, 0.2)), *things).message
     assert not judged(glide(corner, (-2e-3, 0, 0.2)), *things).success
     assert not judged(glide(corner, (0.1, 0, -1.3e-3), (0.1, 0, 0.1)), *things).success
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.motion.report import Report
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
@@ -57,8 +58,9 @@ def optimize(job: Job, problem: Problem, this: Round) -> Draft:
     if share < 1:
         passes = min(options.step_passes, max(_PASS_BUDGET // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
-    terms = formulate(job, problem, guess, this.effort, this.natural_tau)
-    posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
-    minimize(run := Newton(posed.at, posed.initial, options, watch))
+    with Interruptible(job.watch.check):
+        terms = formulate(job, problem, guess, this.effort, this.natural_tau)
+        posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
+        minimize(run := Newton(posed.at, posed.initial, options, watch))
     spline = tidied(job, posed.spline(run.point.x), problem.can_retime, problem.tasks)
     return Draft(spline, from_spline(job.world.joint_names, spline), (*this.trace, *run.trace), this, terms)

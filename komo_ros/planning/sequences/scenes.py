@@ -2,16 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.collision.frames import SceneFrames
-from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.collision.scene import Obstacle, Scene, SceneAfterRelease
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.pose import Pose
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.job import split_values
 from komo_ros.planning.steps import Attach, Detach
+
+
+class Grip(NamedTuple):
+    """The links of a hand that may touch an object which it does not hold, in one motion."""
+
+    object: str
+    links: tuple[str, ...]
+    throughout: bool  # as fingers close or open; or else only at the start, as the two move apart
 
 
 def obstacle_named(scene: Scene, name: str) -> Obstacle:
@@ -43,7 +52,10 @@ def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, floa
     return changed
 
 
-def with_grips(scene: Scene, grips: Sequence[Attach]) -> Scene:
-    """Return the scene of a motion in which fingers close on these objects, or let go of them, and so may touch."""
-    pairs = [(grip.object, link) for grip in grips for link in (grip.link, *grip.touch_links)]
-    return replace(scene, allowed=[*scene.allowed, *pairs]) if pairs else scene
+def with_grips(scene: Scene, grips: Sequence[Grip]) -> Scene:
+    """Return the scene of a motion in which hands close on objects, let go of them or leave them, and so may touch."""
+    if not grips:
+        return scene
+    allowed = [(grip.object, link) for grip in grips if grip.throughout for link in grip.links]
+    released = frozenset(frozenset((grip.object, link)) for grip in grips if not grip.throughout for link in grip.links)
+    return SceneAfterRelease(scene.obstacles, scene.markers, [*scene.allowed, *allowed], released)

@@ -2,15 +2,17 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.collision.frames import SceneFrames
-from komo_ros.collision.scene import Scene
+from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.skeleton import Skeleton
 from komo_ros.planning.goal_kinds import Goal, NamedGoal, PoseGoal
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.resolve import resolve
@@ -18,7 +20,7 @@ from komo_ros.planning.groups import Group, Groups
 from komo_ros.planning.job import Blocked, Job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request, Result
-from komo_ros.planning.sequences.scenes import changed_scene, obstacle_named, with_grips
+from komo_ros.planning.sequences.scenes import Grip, changed_scene, obstacle_named, with_grips
 from komo_ros.planning.steps import Attach, Detach, Move, Step
 from komo_ros.planning.watch import OutOfTime, Watch
 
@@ -69,14 +71,7 @@ class Leg(NamedTuple):
     goal: Goal
     group: Group
     changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
-    grips: tuple[Attach, ...] = ()  # that its fingers close on or let go of, while the hand stands still
-    after_release: bool = False  # whether it may begin in touch with an object that was put down
-
-    def parameters_from(self, parameters: Parameters) -> Parameters:
-        """Return the parameters under which its motion is valid."""
-        if self.after_release and parameters.escape_depth < parameters.resting_depth:
-            return parameters.updated({"escape_depth": parameters.resting_depth}, "sequence")
-        return parameters
+    grips: tuple[Grip, ...] = ()
 
     def scene_from(self, stand: Stand) -> Scene:
         """Return the scene in which its motion is valid."""
@@ -110,16 +105,32 @@ def blaming(step: int, group: Group, watch: Watch) -> Iterator[None]:
         raise StepFailed(step, group.failure(error, watch)) from error
 
 
-def _grips(group: Group, holds: Mapping[int, Attach], legs: Mapping[int, Leg], way: Iterable[int]) -> Iterator[Attach]:
-    """Yield the `holds` at the steps along `way` whose link neither `group` nor a goal on the way there moves."""
-    groups = [group]
-    for step in way:
-        if step in legs:
-            groups.append(legs[step].group)
-        elif step in holds:
-            skeletons = [each.kinematics.skeleton for each in groups]
-            if not any(each.moves(each.mount(holds[step].link).carrier) for each in skeletons):
-                yield holds[step]
+class _Moving(NamedTuple):
+    """What one motion moves: its group's joints, and the objects that links hold meanwhile."""
+
+    skeleton: Skeleton
+    holders: Mapping[str, str]
+
+    def shifts(self, hold: Attach) -> bool:
+        """Return whether it moves an object against a link."""
+        holder = self.skeleton.mount(self.holders[hold.object]).carrier if hold.object in self.holders else 0
+        return self.skeleton.moves(self.skeleton.mount(hold.link).carrier, holder)
+
+
+def _grips(hold: Attach, motions: Iterable[tuple[int, _Moving]], is_release: bool) -> Iterator[tuple[int, Grip]]:
+    """Yield the steps in which a hand may touch an object, given the motions from where it takes or leaves it outwards.
+
+    That lasts while the object keeps its place in the hand. The motion that ends it after a release may start in touch.
+    """
+    links = (hold.link, *hold.touch_links)
+    for step, motion in motions:
+        if motion.shifts(hold):
+            if is_release:
+                mounts = motion.skeleton.mounts
+                rigid = [name for name in mounts if mounts[name].carrier == mounts[hold.link].carrier]
+                yield step, Grip(hold.object, (*links, *rigid), False)
+            return
+        yield step, Grip(hold.object, links, True)
 
 
 class Script:
@@ -148,6 +159,7 @@ class Script:
     def _read(self, groups: Groups) -> list[Leg]:
         (state, scene), kinematics = self.first, groups.own.kinematics
         legs, taken, released = dict[int, Leg](), dict[int, Attach](), dict[int, Attach]()
+        motions: list[tuple[int, _Moving]] = []
         for number, step in enumerate(self._request.sequence):
             with blaming(number, groups.own, self.watch):
                 self.watch.check()
@@ -170,17 +182,14 @@ class Script:
                     for name in (goal.frame, goal.relative_to):
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
-                legs[number] = Leg(number, goal, group, after_release=bool(released))
-        ahead = len(self._request.sequence)
-        return [
-            leg._replace(
-                grips=(
-                    *_grips(leg.group, taken, legs, range(number + 1, ahead)),
-                    *_grips(leg.group, released, legs, range(number - 1, -1, -1)),
-                )
-            )
-            for number, leg in legs.items()
-        ]
+                legs[number] = Leg(number, goal, group)
+                holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
+                motions.append((number, _Moving(group.kinematics.skeleton, holders)))
+        grips = [_grips(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
+        grips += [_grips(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
+        for at, grip in itertools.chain(*grips):
+            legs[at] = legs[at]._replace(grips=(*legs[at].grips, grip))
+        return list(legs.values())
 
     def _alone(self, leg: Leg, stand: Stand) -> Request:
         """Return one motion as a request of its own."""
@@ -191,7 +200,7 @@ class Script:
     def posed(self, leg: Leg, stand: Stand) -> tuple[Job, Destination]:
         """Check that a motion can begin here, and resolve its goal."""
         request = self._alone(leg, stand)
-        job = leg.group.job(request, leg.parameters_from(self.parameters), self.watch)
+        job = leg.group.job(request, self.parameters, self.watch)
         return job, resolve(job, request)
 
     def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
