@@ -9,14 +9,12 @@ from komo_ros.common.kernel_cache import cache_folder
 from komo_ros.execution.warm_up import warm_up
 from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problem_file import load_problems
-from komo_ros.planning.exercises import snug_robot
 from komo_ros.planning.planner import Planner
 
 
 def run(flags: argparse.Namespace) -> int:
     """Compile the kernels of planning and of the node."""
     planner = Planner(load_problems(DEMO_FILE).robot)
-    Planner(snug_robot())
     warm_up()
     near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
     print(f"the kernels are in {cache_folder()}")

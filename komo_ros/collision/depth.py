@@ -13,10 +13,9 @@ import numpy as np
 from komo_ros.collision.contacts import first_nested
 from komo_ros.collision.distance import Query
 from komo_ros.collision.geometry.preparation import Pause
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.model import CollisionModel, make_data
 from komo_ros.collision.queries import near_pairs
-from komo_ros.collision.rules import padded
-from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.arrays import Array, IntArray, Records, read_only
 from komo_ros.kinematics.chain import place_carriers
 
 PLAY = 5e-5  # metres; a way out leaves this gap, so a depth is held to within it
@@ -30,8 +29,8 @@ _CORNERS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
 _FIRST, _ONE = np.zeros(1, np.int64), np.ones((1, 1))
 
 
-def _bodies_of(layout: Layout) -> IntArray:
-    return np.concatenate([layout.pairs["a"], layout.pairs["b"]])
+def _bodies_of(model: CollisionModel) -> IntArray:
+    return np.concatenate([model.pairs["a"], model.pairs["b"]])
 
 
 def _corners(bodies: Records) -> Array:
@@ -42,24 +41,26 @@ def _corners(bodies: Records) -> Array:
 class ShiftedPair:
     """The pairs of two things, the first of which can be shifted in the frame that carries the second."""
 
-    def __init__(self, between: Layout) -> None:
+    def __init__(self, between: CollisionModel) -> None:
         self._plain, self._second = between, np.unique(between.pairs["b"])  # the plain one keeps the trees alive
-        self.layout = padded(between, 0.0)._replace(bodies=between.bodies.copy())
-        self.layout.batches["low"], self.layout.batches["high"] = -np.inf, np.inf
+        self._shifted, batches = between.bodies.copy(), between.batches.copy()
+        batches["low"], batches["high"] = -np.inf, np.inf
+        self.data = make_data(between._replace(bodies=read_only(self._shifted.view()), batches=read_only(batches)))
         self.is_convex = len(between.pairs) == 1 and not between.bodies["points"][_bodies_of(between)].any()
 
     def shift(self, by: Array) -> None:
         """Set the first thing off its true place, for all queries until the next call."""
         for field in ("pose", "box"):
-            self.layout.bodies[field][self._second, 3] = self._plain.bodies[field][self._second, 3] - by
+            self._shifted[field][self._second, 3] = self._plain.bodies[field][self._second, 3] - by
 
     def nearest(self, q: Array, query: Query) -> tuple[float, Array]:
         """Return the least distance up to the query's ceiling, and the direction that raises it, or zeros."""
-        near = near_pairs(self.layout, query, np.array([q]), _FIRST, _ONE, True)
+        near = near_pairs(self.data, query, np.array([q]), _FIRST, _ONE, True)
         if not len(near.pairs):
             return query.ceiling, np.zeros(3)
-        pair = self.layout.pairs[near.pairs[near.distances.argmin()]]
-        return float(near.distances.min()), pair["normal"] @ self.layout.bodies["pose"][pair["b"], :3]
+        index = near.pairs[near.distances.argmin()]
+        axes = self.data.bodies["pose"][self.data.pairs["b"][index], :3]
+        return float(near.distances.min()), self.data.hints["normal"][index] @ axes
 
     def gap(self, q: Array, reach: float) -> tuple[float, Array]:
         """As `nearest`, on the true shapes. If they touch, the distance is not positive and means no more."""
@@ -68,7 +69,7 @@ class ShiftedPair:
     def frees(self, q: Array, by: Array) -> bool:
         """Return whether a shift leaves a gap, with neither thing inside the other."""
         self.shift(by)
-        return self.gap(q, PLAY)[0] >= _ENOUGH and first_nested(self.layout) < 0
+        return self.gap(q, PLAY)[0] >= _ENOUGH and first_nested(self.data) < 0
 
     @functools.cached_property
     def _boxes(self) -> list[tuple[int, Array]]:
@@ -77,9 +78,9 @@ class ShiftedPair:
 
     def travel(self, before: Array, after: Array) -> float:
         """Bound how far a point that the two things share is moved against itself between two configurations."""
-        poses = self.layout.poses
+        poses = self.data.poses
         for q, placed in zip((before, after), poses, strict=True):
-            place_carriers(self.layout.carriers, q, placed)
+            place_carriers(self.data.carriers, q, placed)
         bounds = []
         for (own, corners), (other, _) in itertools.permutations(self._boxes):
             seen = (corners @ poses[:, own, :3] + poses[:, own, 3:] - poses[:, other, 3:]) @ poses[
@@ -90,7 +91,7 @@ class ShiftedPair:
 
     def directions(self) -> Array:
         """Return unit vectors all around, which include the axes of the second thing."""
-        return np.asarray(_AROUND @ self.layout.bodies["pose"][self._second[0], :3])
+        return np.asarray(_AROUND @ self.data.bodies["pose"][self._second[0], :3])
 
 
 class WayOut(NamedTuple):

@@ -1,4 +1,4 @@
-"""The broad phase, and the distance of one pair of bodies. Both read the two sets of poses in the layout."""
+"""The broad phase, and the distance of one pair of bodies. Both read the two sets of poses in the data."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from komo_ros.collision.geometry.convex import box_distance
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Bounds, Convexes, gap, penetration, point_on_first
 from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.geometry.point_queries import is_within
-from komo_ros.collision.layout import Layout, must_stop
+from komo_ros.collision.model import CollisionData, must_stop
 from komo_ros.common.arrays import Record
 from komo_ros.common.jit import inline_kernel, shared_kernel
 from komo_ros.common.lanes import larger, size, smaller
@@ -58,9 +58,9 @@ class Ball(NamedTuple):
 
 
 @inline_kernel
-def swept_ball(layout: Layout, batch: Record, sweeps: bool) -> Ball:
+def swept_ball(data: CollisionData, batch: Record, sweeps: bool) -> Ball:
     """Return the ball around the batch's first body."""
-    body, poses = layout.bodies[batch.body], layout.poses
+    body, poses = data.bodies[batch.body], data.poses
     first = apply_back(load(poses[0, batch.carrier]), apply(load(poses[0, body.carrier]), row(body.box, 3)))
     if not sweeps:
         return Ball(first, body.radius)
@@ -78,27 +78,27 @@ def batch_is_near(batch: Record, ball: Ball, reach: float) -> bool:
 
 
 @inline_kernel
-def pair_is_near(layout: Layout, index: int, ball: Ball, reach: float) -> bool:
+def pair_is_near(data: CollisionData, index: int, ball: Ball, reach: float) -> bool:
     """Return False only if the pair is further apart than `reach`."""
-    other = layout.bodies[layout.pairs[index].b]
+    other = data.bodies[data.pairs[index].b]
     center, total = apply_back(load(other.box), ball.center), 0.0
     for k in range(3):
         total += max(abs(center[k]) - other.half[k], 0.0) ** 2
-    return total <= max(ball.radius + reach + layout.pairs[index].padding, 0.0) ** 2
+    return total <= max(ball.radius + reach + data.pairs[index].padding, 0.0) ** 2
 
 
 @inline_kernel
-def relative_pose(layout: Layout, a: Record, b: Record, end: int) -> Transform:
+def relative_pose(data: CollisionData, a: Record, b: Record, end: int) -> Transform:
     """Return the pose of the first body's shape in the frame of the second's."""
-    T = load(layout.poses[end, a.carrier])
+    T = load(data.poses[end, a.carrier])
     if b.carrier:
-        T = relative(load(layout.poses[end, b.carrier]), T)
+        T = relative(load(data.poses[end, b.carrier]), T)
     return relative(load(b.pose), compose(T, load(a.pose)))
 
 
 @inline_kernel
 def _remembered_gap(
-    layout: Layout, numbers: tuple[int, int, int], convexes: Convexes, guess: Vector, bounds: Bounds, splits: bool
+    data: CollisionData, numbers: tuple[int, int, int], convexes: Convexes, guess: Vector, bounds: Bounds, splits: bool
 ) -> tuple[float, Vector]:
     """Return the `gap` of the nodes with these numbers (pair, first, second), starting from their last normal.
 
@@ -106,7 +106,7 @@ def _remembered_gap(
     are mostly split again without a look.
     """
     code = ((numbers[0] * _MIXER + numbers[1]) * _MIXER + numbers[2] + 1) * _MIXER
-    memo, key = layout.memos[(code >> 48) & (len(layout.memos) - 1)], ((code >> 16) & 0x3FFFFFFF) + 1
+    memo, key = data.memos[(code >> 48) & (len(data.memos) - 1)], ((code >> 16) & 0x3FFFFFFF) + 1
     if memo.key != key:
         memo.key, memo.overlaps = key, 0
     else:
@@ -114,7 +114,7 @@ def _remembered_gap(
         if splits and memo.overlaps >= 3 and memo.overlaps & 7:
             memo.overlaps += 1
             return -np.inf, guess
-    found, guess = gap(convexes, layout.simplex, guess, bounds)
+    found, guess = gap(convexes, data.simplex, guess, bounds)
     memo.normal[0], memo.normal[1], memo.normal[2] = guess
     memo.overlaps = memo.overlaps % 1024 + 1 if splits and found < bounds[1] else 0
     return found, guess
@@ -143,22 +143,22 @@ def _thickness(node: Record) -> float:
 
 
 @shared_kernel
-def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, float]:
+def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
 
     Between the query's floor and ceiling the bound is the distance of the nodes within its tolerance. The pair's
-    normal and the layout's witness then describe the nearest points. A body wholly inside a mesh is not seen.
+    normal and the data's witness then describe the nearest points. A body wholly inside a mesh is not seen.
     With a leeway it is an estimate, and no bound.
     """
-    pair, stack = layout.pairs[index], layout.stack
+    pair, hint, stack = data.pairs[index], data.hints[index], data.stack
     if pair.padding == -np.inf:
         return query.ceiling, 0.0
     floor, most = query.floor + pair.padding, query.ceiling + pair.padding
-    a, b = layout.bodies[pair.a], layout.bodies[pair.b]
+    a, b = data.bodies[pair.a], data.bodies[pair.b]
     pool_a, pool_b = pool_at(a), pool_at(b)
-    T_from = relative_pose(layout, a, b, 0)
-    T_to = relative_pose(layout, a, b, 1) if query.sweeps else T_from
-    best, slack, guess, count, overlaps = most, 0.0, vector(pair.normal), 1, 0
+    T_from = relative_pose(data, a, b, 0)
+    T_to = relative_pose(data, a, b, 1) if query.sweeps else T_from
+    best, slack, guess, count, overlaps = most, 0.0, vector(hint.normal), 1, 0
     stack[0, 0], stack[0, 1] = a.root, b.root
     while count:
         count -= 1
@@ -171,29 +171,29 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
         apart, way = _box_gap(node_a, node_b, T_from, T_to)
         if apart >= ceiling:
             continue
-        layout.work[0] += 1
-        if must_stop(layout):
+        data.work[0] += 1
+        if must_stop(data):
             return 0.0, 0.0
         convexes = Convexes(pool_a, node_a, pool_b, node_b, T_from, (T_to,), query.sweeps)
-        loosest, allowed = max(node_a.slack, node_b.slack), min(query.tolerance, pair.tolerance)
+        loosest, allowed = max(node_a.slack, node_b.slack), min(query.tolerance, hint.tolerance)
         splits = loosest > allowed
         is_wall = splits and b.in_scene and node_a.slack <= allowed and _thickness(node_b) <= _FLAT * node_b.radius
         decides = is_wall or not splits
         bounds = floor if decides else ceiling, ceiling, query.precision, query.leeway
         if i == a.root and j == b.root:
-            found, guess = gap(convexes, layout.simplex, way if b.in_scene and dot(way, way) > 0.5 else guess, bounds)
+            found, guess = gap(convexes, data.simplex, way if b.in_scene and dot(way, way) > 0.5 else guess, bounds)
         else:
-            found, guess = _remembered_gap(layout, (index, i, j), convexes, guess, bounds, not decides)
+            found, guess = _remembered_gap(data, (index, i, j), convexes, guess, bounds, not decides)
         is_sunk = query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0
         if is_wall and found < ceiling and not is_sunk:  # it is as good as the shape, if that is at the nearest point
             loosest = max(node_a.slack, _WALL_SLACK * allowed)
             reach = (
                 max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.leeway * max(found, 0.0)
             )
-            splits = not is_within(pool_b, j, point_on_first(layout.simplex), reach, layout.trail[2 * count + 2 :])
+            splits = not is_within(pool_b, j, point_on_first(data.simplex), reach, data.trail[2 * count + 2 :])
         if found >= ceiling:
             if best == most:
-                pair.normal[0], pair.normal[1], pair.normal[2] = guess
+                hint.normal[0], hint.normal[1], hint.normal[2] = guess
         elif splits:
             if node_a.slack > node_b.slack:
                 step = sub(row(pool_a.nodes[node_a.child].box, 3), row(pool_a.nodes[node_a.child + 1].box, 3))
@@ -215,14 +215,14 @@ def pair_distance(layout: Layout, index: int, query: Query) -> tuple[float, floa
             count += 2
         else:
             if is_sunk:
-                found, guess = penetration(convexes, layout.simplex, guess, query.precision)
+                found, guess = penetration(convexes, data.simplex, guess, query.precision)
             overlaps += found <= 0.0
             if found < best:
                 best, slack = found, loosest
-                pair.normal[0], pair.normal[1], pair.normal[2] = guess
+                hint.normal[0], hint.normal[1], hint.normal[2] = guess
                 for r in range(SIMPLEX_SHAPE[0]):
                     for k in range(SIMPLEX_SHAPE[1]):
-                        layout.witness[r, k] = layout.simplex[r, k]
+                        data.witness[r, k] = data.simplex[r, k]
             if best < floor or overlaps >= _MOST_OVERLAPS:
                 break
     return (query.ceiling if best == most else best - pair.padding), slack

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.outline import OUTLINE, outline
-from komo_ros.collision.layout import NO_ATLASES, Proxies
 from komo_ros.collision.reach import travel_of
 from komo_ros.collision.scene import Obstacle, SceneIndex
 from komo_ros.common import sizes
@@ -66,13 +65,11 @@ class RobotBodies:
             np.frombuffer(bytearray().join(outlines), OUTLINE),
             np.array([mount.carrier for mount in mounts], np.int64),
         )
-        self.proxies: Proxies | None = None  # a search needs them; without any, every near pair goes to the hulls
-        self.atlases = NO_ATLASES
         self._checked = self.members.mounts[:, None] != self.members.mounts
         _uncheck(self._checked, self.members.names, [(min(pair), max(pair)) for pair in skipped])
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, proxies=None, atlases=NO_ATLASES)
+        vars(self).update(state)
         self.members = self.members._replace(outlines=self.members.outlines.view(OUTLINE).copy())
 
     def checked(self, members: Members, allowed: Sequence[tuple[str, str]]) -> NDArray[np.bool_]:

@@ -7,9 +7,8 @@ stray, is a clearance that holds throughout. Intervals are halved until it is po
 
 import numpy as np
 
-from komo_ros.collision.atlas import bernstein, gap_along, has_atlas
 from komo_ros.collision.distance import Query, batch_is_near, pair_distance, pair_is_near, swept_ball
-from komo_ros.collision.layout import Layout, must_stop
+from komo_ros.collision.model import CollisionData, must_stop
 from komo_ros.collision.rates import JOINT_BOUNDS, acceleration_bound, joint_bounds
 from komo_ros.collision.spheres import SPHERE, enclose, spheres_part
 from komo_ros.common.arrays import Array, Record, Records
@@ -26,25 +25,26 @@ FINDING = np.dtype([("clearance", "f8"), ("where", "f8"), ("pair", "i8"), ("piec
 
 
 @inner_kernel
-def _place_on_quintic(layout: Layout, controls: Array, s: float, q: Array, end: int) -> None:
-    weights = bernstein(s)
+def _place_on_quintic(data: CollisionData, controls: Array, s: float, q: Array, end: int) -> None:
+    r = 1.0 - s
+    weights = r**5, 5.0 * r**4 * s, 10.0 * r**3 * s**2, 10.0 * r**2 * s**3, 5.0 * r * s**4, s**5
     for j in range(len(q)):
         q[j] = 0.0
         for k in range(6):
             q[j] += weights[k] * controls[k, j]
-    place_carriers(layout.carriers, q, layout.poses[end])
+    place_carriers(data.carriers, q, data.poses[end])
 
 
 @inline_kernel
-def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, last_try: bool) -> float:
-    """Return a clearance that holds over the interval at the layout's poses, from the coarsest nodes that will do.
+def _swept_clearance(data: CollisionData, index: int, stray: float, enough: float, last_try: bool) -> float:
+    """Return a clearance that holds over the interval at the data's poses, from the coarsest nodes that will do.
 
     One that is not positive means no more than that.
     """
     tolerance = _COARSEST
     while True:
         query = Query(stray, enough + stray, tolerance, max(0.05 * stray, 0.1 * TOUCHING), np.bool_(True), 0.0)  # type: ignore[arg-type]
-        distance, slack = pair_distance(layout, index, query)
+        distance, slack = pair_distance(data, index, query)
         if distance >= enough + stray:
             return enough
         if slack <= _LOOSENESS * (distance - stray) or slack == 0.0 or (slack <= stray and not last_try):
@@ -53,21 +53,21 @@ def _swept_clearance(layout: Layout, index: int, stray: float, enough: float, la
 
 
 @inline_kernel
-def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Array, finding: Record) -> bool:
-    """Prove one pair free over one piece, or record where it cannot be. The layout's poses are the piece's ends."""
+def _prove_pair(data: CollisionData, index: int, controls: Array, bound: float, q: Array, finding: Record) -> bool:
+    """Prove one pair free over one piece, or record where it cannot be. The data's poses are the piece's ends."""
     level, number = 0, 0  # the interval is [number, number + 1] / 2^level
     while True:
         length = 0.5**level
         stray = bound * length * length / 8.0
         for end in range(2 if level else 0):
-            _place_on_quintic(layout, controls, (number + end) * length, q, end)
+            _place_on_quintic(data, controls, (number + end) * length, q, end)
         last_try = level >= _MOST_HALVINGS or stray < 1e-4 * TOUCHING
-        before = layout.work[0]
-        clearance = _swept_clearance(layout, index, stray, finding.clearance, last_try)
+        before = data.work[0]
+        clearance = _swept_clearance(data, index, stray, finding.clearance, last_try)
         if clearance >= finding.clearance or clearance > max(TOUCHING, 2.0 * stray) or last_try:
             if clearance < finding.clearance:
                 # Two links that are as near at many places stay so, and claiming less spares measuring those again.
-                is_snug = layout.work[0] - before > _SNUG and not layout.bodies[layout.pairs[index].b].in_scene
+                is_snug = data.work[0] - before > _SNUG and not data.bodies[data.pairs[index].b].in_scene
                 finding.clearance = 0.25 * clearance if is_snug and clearance > 100 * TOUCHING else clearance
                 finding.where, finding.pair = finding.piece + (number + 0.5) * length, index
             if not clearance > TOUCHING:
@@ -78,56 +78,45 @@ def _prove_pair(layout: Layout, index: int, controls: Array, bound: float, q: Ar
                 level, number = level - 1, number >> 1
             if level == 0:
                 for end in range(2):
-                    _place_on_quintic(layout, controls, float(end), q, end)
+                    _place_on_quintic(data, controls, float(end), q, end)
                 return True
             number += 1
         else:
             level, number = level + 1, 2 * number
 
 
-@inline_kernel
-def _is_on_atlas(layout: Layout, index: int, controls: Array, finding: Record) -> bool:
-    """Return whether a pair's atlas proves it free over one piece."""
-    if not has_atlas(layout.pairs[index]):
-        return False
-    clearance, share = gap_along(layout, index, controls)
-    if TOUCHING < clearance < finding.clearance:
-        finding.clearance, finding.where, finding.pair = clearance, finding.piece + share, index
-    return clearance > TOUCHING
-
-
 @kernel
-def prove(layout: Layout, pieces: Array, findings: Records) -> bool:
+def prove(data: CollisionData, pieces: Array, findings: Records) -> bool:
     """Prove quintic Bezier `pieces` (S, 6, n) free for the pairs that move, from piece `findings[0].piece` on.
 
     The finding keeps the least clearance so far, its pair, and its place as piece plus fraction. Return False at
     a place that cannot be proven free.
     """
     finding, q = findings[0], np.empty(pieces.shape[2])
-    bounds, descent = np.empty((len(layout.carriers), JOINT_BOUNDS)), np.empty(len(layout.carriers))
-    spheres = np.empty(len(layout.bodies), SPHERE)
+    bounds, descent = np.empty((len(data.carriers), JOINT_BOUNDS)), np.empty(len(data.carriers))
+    spheres = np.empty(len(data.bodies), SPHERE)
     while finding.piece < len(pieces):
-        if must_stop(layout):
+        if must_stop(data):
             return False
         controls = pieces[finding.piece]
-        joint_bounds(layout.carriers, controls, bounds)
-        layout.work[0] += 1 + len(layout.batches) // 4
+        joint_bounds(data.carriers, controls, bounds)
+        data.work[0] += 1 + len(data.batches) // 4
         for end in range(2):
-            _place_on_quintic(layout, controls, float(end), q, end)
-        enclose(layout, bounds, descent, spheres)
-        for i in range(len(layout.batches)):
-            batch = layout.batches[i]
-            if not batch.moves or spheres_part(layout, batch, spheres, finding.clearance):
+            _place_on_quintic(data, controls, float(end), q, end)
+        enclose(data, bounds, descent, spheres)
+        for i in range(len(data.batches)):
+            batch = data.batches[i]
+            if not batch.moves or spheres_part(data, batch, spheres, finding.clearance):
                 continue
             if batch.carrier:
-                bound = acceleration_bound(layout.carriers, layout.bodies[batch.body], batch.carrier, bounds, descent)
+                bound = acceleration_bound(data.carriers, data.bodies[batch.body], batch.carrier, bounds, descent)
             else:
                 bound = spheres[batch.body].acceleration
-            ball, reach = swept_ball(layout, batch, True), finding.clearance + bound / 8.0
+            ball, reach = swept_ball(data, batch, True), finding.clearance + bound / 8.0
             for index in range(batch.first, batch.end if batch_is_near(batch, ball, reach) else 0):
-                if not pair_is_near(layout, index, ball, reach) or _is_on_atlas(layout, index, controls, finding):
+                if not pair_is_near(data, index, ball, reach):
                     continue
-                if not _prove_pair(layout, index, controls, bound, q, finding):
+                if not _prove_pair(data, index, controls, bound, q, finding):
                     return False
         finding.piece += 1
     return True

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.layout import Layout
-from komo_ros.common.arrays import Array
+from komo_ros.collision.model import CollisionModel, with_padding
+from komo_ros.common.arrays import Array, read_only
 
 
 class ContactRules(NamedTuple):
@@ -27,32 +27,18 @@ def travel_in_contact(depth: float) -> float:
     return _SLIDE + 2 * depth
 
 
-def padded(layout: Layout, padding: float | Array) -> Layout:
-    """Return a layout with pairs of its own, which have this padding."""
-    pairs, batches = layout.pairs.copy(), layout.batches.copy()
-    pairs["padding"] = padding
-    most = pairs["padding"].max(initial=0.0)
+def padded(model: CollisionModel, padding: float | Array) -> CollisionModel:
+    """Return a model whose pairs have this padding, given one whose pairs have none."""
+    batches, most = model.batches.copy(), np.max(padding, initial=0.0)
     batches["low"] -= most
     batches["high"] += most
     batches["padding"] += most
-    return layout._replace(pairs=pairs, batches=batches)
+    return model._replace(pairs=with_padding(model.pairs, padding), batches=read_only(batches))
 
 
-def strictest_first(layout: Layout) -> list[Layout]:
-    """Return the layouts to look for an end in. One at which a part rests is only a second choice."""
-    if not np.count_nonzero(layout.pairs["resting"]):
-        return [layout]
-    pairs = layout.pairs.copy()
-    pairs["resting"] = 0.0
-    return [layout._replace(pairs=pairs), layout]
-
-
-def ruled(layout: Layout, rules: ContactRules, links: int, carried: int) -> Layout:
-    """Return a plain layout under the rules. Its first shapes are `links`, and up to `carried` they are held."""
-    if not (rules.required_clearance or rules.escape_depth or (rules.resting_depth and carried > links)):
-        return layout
-    first, second = (layout.bodies["owner"][layout.pairs[side]] for side in "ab")
-    moves = np.repeat(layout.batches["moves"], layout.batches["end"] - layout.batches["first"])
-    layout = padded(layout, rules.required_clearance * (moves & (second >= carried)))
-    layout.pairs["resting"] = rules.resting_depth * ((first >= links) & (second >= links))
-    return layout
+def ruled(model: CollisionModel, rules: ContactRules, carried: int) -> CollisionModel:
+    """Return a plain model with the required clearance as padding. Its first `carried` shapes are on the robot."""
+    if not rules.required_clearance:
+        return model
+    moves = np.repeat(model.batches["moves"], model.batches["end"] - model.batches["first"])
+    return padded(model, rules.required_clearance * (moves & (model.bodies["owner"][model.pairs["b"]] >= carried)))

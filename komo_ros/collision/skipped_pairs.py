@@ -32,17 +32,17 @@ def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[
     """Return the other pairs of links that touch in the zero state, and in nearly all random states."""
     kinematics = Kinematics(robot)
     world = World(kinematics, RobotBodies(kinematics, skipped), Scene())
-    layout, limits = world.layout, kinematics.limits
+    data, limits = world.data, kinematics.limits
     lower = np.where(np.isfinite(limits.lower), limits.lower, np.minimum(limits.upper, np.pi) - 2 * np.pi)
     upper = np.where(np.isfinite(limits.upper), limits.upper, lower + 2 * np.pi)
     rest = np.clip(0.0, limits.lower, limits.upper)
     suspects = {frozenset(world.pair_names(index)) for index in world.unproven(rest)}
     shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
-    for index in range(len(layout.pairs) if suspects else 0):
+    for index in range(len(data.pairs) if suspects else 0):
         shape_pairs.get(frozenset(world.pair_names(index)), []).append(index)
 
     def apart(q: Array) -> set[frozenset[str]]:
-        place_carriers(layout.carriers, q, layout.poses[0])
+        place_carriers(data.carriers, q, data.poses[0])
         return {links for links in suspects if not any(map(world.touches, shape_pairs[links]))}
 
     suspects -= apart(rest)

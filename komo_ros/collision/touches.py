@@ -103,16 +103,16 @@ def _judged(world: "World", pair: Contact, q: Array, allowance: float, pause: Pa
 
 
 def _wedged(world: "World", touches: list[Touch], at_start: bool) -> list[Touch]:
-    """Return the touches of two rigid bodies that no one shift sets apart, as of a part between jaws that are too narrow.
+    """Return the touches of two rigid bodies that no one shift sets apart, as of a part between narrow jaws.
 
-    The layout's first poses must be those of the touches.
+    The data's first poses must be those of the touches.
     """
     skeleton, between = world.skeleton, dict[frozenset[int], list[Touch]]()
     for pair, way in touches:
         carriers = [skeleton.mount(name).carrier for name in pair]
         first, second = map(skeleton.driven, carriers)
         if way.shift.any():
-            in_root = np.sign(first - second) * way.shift @ world.layout.poses[0, carriers[1], :3]
+            in_root = np.sign(first - second) * way.shift @ world.data.poses[0, carriers[1], :3]
             between.setdefault(frozenset((first, second)), []).append(Touch(pair, way._replace(shift=in_root)))
     for some in between.values():
         most = 2 * max(_allowance(world, touch.pair, at_start) for touch in some)

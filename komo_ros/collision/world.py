@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.collision import contacts
-from komo_ros.collision.atlas import drop_proven
 from komo_ros.collision.bodies import make_bodies
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY
@@ -14,11 +13,9 @@ from komo_ros.collision.distance import Query
 from komo_ros.collision.frames import SceneFrames
 from komo_ros.collision.geometry.exact import Placed
 from komo_ros.collision.geometry.preparation import Pause, no_pause
-from komo_ros.collision.layout import Layout, make_layout
 from komo_ros.collision.members import Members, RobotBodies
-from komo_ros.collision.probes import Probe, state_is_free
+from komo_ros.collision.model import CollisionData, CollisionModel, make_data, make_model, with_padding
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.proxies import NO_PROXIES, holding
 from komo_ros.collision.queries import NearPairs, near_pairs
 from komo_ros.collision.reach import EVERYWHERE, HORIZON, in_reach, reach_balls
 from komo_ros.collision.rules import NO_RULES, ContactRules, ruled
@@ -37,13 +34,12 @@ __all__ = ["Contact", "RobotBodies", "World"]
 
 _ONE = np.ones((1, 1))
 _CLOSE = 1e-3  # metres
-_CLEAR = Probe(_CLOSE, 0.0, 0.0)
 
 
 class World:
     """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread.
 
-    Its `layout` leaves out what the robot cannot come near, so a verdict must rest on the layout of `covering`.
+    Its `model` leaves out what the robot cannot come near, so a verdict must rest on the model of `covering`.
     `pause` is called while a shape is waited for.
     """
 
@@ -51,35 +47,33 @@ class World:
 
     def __init__(self, kinematics: Kinematics, robot: RobotBodies, scene: Scene, pause: Pause = no_pause) -> None:
         self.kinematics = kinematics.holding({})  # a copy, which also gets the scene's frames
-        self.skeleton, self.scene, self._bare, self._robot = self.kinematics.skeleton, scene, kinematics, robot
+        self.skeleton, self.scene, self._bare, self.robot_bodies = self.kinematics.skeleton, scene, kinematics, robot
         self.skeleton.mounts = SceneFrames(kinematics.skeleton.mounts, scene)
-        self._index, self._pause, self._between = index_of(scene), pause, dict[tuple[str, str], Layout]()
+        self._index, self.pause, self._between = index_of(scene), pause, dict[tuple[str, str], CollisionModel]()
         self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
         self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
-        self._proxies = robot.proxies or NO_PROXIES
-        if robot.proxies and self._index.held:
-            self._proxies = holding(robot.proxies, [obstacle.shape for obstacle in self._index.held], pause)
         self._arrange(reach_balls(self.skeleton.carriers, robot.travel, self._carried.outlines, self._carried.mounts))
 
     def __reduce__(self) -> tuple[type["World"], tuple[object, ...]]:
-        return World, (self._bare, self._robot, self.scene)  # a layout's addresses mean nothing elsewhere
+        return World, (self._bare, self.robot_bodies, self.scene)  # a model's addresses mean nothing elsewhere
 
     def _bodies(self, numbers: Sequence[int], balls: Array) -> tuple[Members, Records]:
-        members, links = self._carried.among(self._index, numbers), len(self._robot.members.names)
+        members, links = self._carried.among(self._index, numbers), len(self.robot_bodies.members.names)
         bodies = make_bodies(
-            members.shapes, members.outlines, members.mounts, links=links, balls=balls, pause=self._pause
+            members.shapes, members.outlines, members.mounts, links=links, balls=balls, pause=self.pause
         )
         return members, bodies
 
     def _arrange(self, balls: Array) -> None:
-        """Make the layout of the robot and the obstacles that meet the balls."""
+        """Make the model of the robot and the obstacles that meet the balls."""
         self._members, bodies = self._bodies(in_reach(self._index.outlines, balls).tolist(), balls)
         rows, carried = np.arange(len(self._members.names)), len(self._carried.names)
         rows[carried:] = -1
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
-        checked = self._robot.checked(self._members, self._index.allowed)
-        self.plain_layout = make_layout(self.skeleton, bodies, rows, checked, self._proxies, self._robot.atlases)
-        self.layout = ruled(self.plain_layout, self.rules, len(self._robot.members.names), carried)
+        checked = self.robot_bodies.checked(self._members, self._index.allowed)
+        self.plain_model = make_model(self.skeleton, bodies, rows, checked)
+        self.model = ruled(self.plain_model, self.rules, carried)
+        self._data: CollisionData | None = None
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.has_complex_shapes
         self._whole: World | None = None
         self._fixed: list[Contact] | None = None
@@ -90,28 +84,39 @@ class World:
         vars(world).update(vars(self), **changes)
         return world
 
+    @property
+    def data(self) -> CollisionData:
+        """The scratch space of this world's own queries."""
+        if self._data is None:
+            self._data = make_data(self.model)
+        return self._data
+
+    def with_fresh_data(self) -> "World":
+        """Return the same world, with scratch space that no query has used."""
+        return self._copy(_data=None, _whole=None)
+
     def under(self, rules: ContactRules) -> "World":
         """Return this world under a request's rules. Its distances are then less the clearance that is required."""
-        layout = ruled(self.plain_layout, rules, len(self._robot.members.names), len(self._carried.names))
-        return self._copy(rules=rules, layout=layout, _whole=None)
+        model = ruled(self.plain_model, rules, len(self._carried.names))
+        return self._copy(rules=rules, model=model, _data=None, _whole=None)
 
     def without(self, left_out: NDArray[np.bool_]) -> "World":
-        """Return this world with some of its layout's pairs left out. It must cover all that it is asked about."""
-        pairs = self.layout.pairs.copy()
-        pairs["padding"][left_out] = -np.inf
-        return self._copy(layout=self.layout._replace(pairs=pairs), _is_whole=True)
+        """Return this world with some of its model's pairs left out. It must cover all that it is asked about."""
+        pairs = with_padding(self.model.pairs, np.where(left_out, -np.inf, self.model.pairs["padding"]))
+        model, data = self.model._replace(pairs=pairs), self.data._replace(pairs=pairs)
+        return self._copy(model=model, _data=data, _is_whole=True)
 
     def pairs_of(self, named: Sequence[Contact]) -> NDArray[np.bool_]:
-        """Mark the layout's pairs that have these names."""
-        names, marked = np.array(self._members.names, dtype=object), np.zeros(len(self.layout.pairs), bool)
-        first, second = (self.layout.bodies["owner"][self.layout.pairs[side]] for side in "ab")
+        """Mark the model's pairs that have these names."""
+        names, marked = np.array(self._members.names, dtype=object), np.zeros(len(self.model.pairs), bool)
+        first, second = (self.model.bodies["owner"][self.model.pairs[side]] for side in "ab")
         for a, b in [*named, *(pair[::-1] for pair in named)]:
             marked |= (names == a)[first] & (names == b)[second]
         return marked
 
     def is_link(self, name: str) -> bool:
         """Return whether a name is that of a link with a shape."""
-        return name in self._robot.members.names
+        return name in self.robot_bodies.members.names
 
     def clearance_of(self, pair: Contact) -> float:
         """Return the metres that the rules require between a pair that moves."""
@@ -123,15 +128,15 @@ class World:
         return bool(self.rules.escape_depth or (self.rules.resting_depth and (self._index.held or self.released)))
 
     def covering(self, states: Array | None, distance: float) -> "World":
-        """Return a world whose layout has all that is within `distance` of the robot, in the box around `states`.
+        """Return a world whose model has all that is within `distance` of the robot, in the box around `states`.
 
         With no states, that is in any state at all. It is this world, unless the distance is large or a sliding joint
         is well past its limits. Pairs are numbered by the world that is returned.
         """
-        low, high = self._robot.travel
+        low, high = self.robot_bodies.travel
         if self._is_whole or (
             distance + self.rules.required_clearance <= HORIZON
-            and (not self._robot.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
+            and (not self.robot_bodies.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
         ):
             return self
         if self._whole is None:
@@ -157,7 +162,7 @@ class World:
 
     def holding(self, values: Mapping[str, float]) -> "World":
         """Return the same robot and scene, with joints outside the group at `values`."""
-        return World(self._bare.holding(values), self._robot, self.scene, self._pause).under(self.rules)
+        return World(self._bare.holding(values), self.robot_bodies, self.scene, self.pause).under(self.rules)
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
         """As in `Kinematics`, and also for obstacles and markers."""
@@ -179,8 +184,8 @@ class World:
         """As in `Kinematics`."""
         return self.kinematics.inverse_dynamics(q, velocity, acceleration)
 
-    def between(self, first: str, second: str) -> Layout:
-        """Return a layout with only the pairs of these two links or obstacles, even if they may touch or are far."""
+    def between(self, first: str, second: str) -> CollisionModel:
+        """Return a model with only the pairs of these two links or obstacles, even if they may touch or are far."""
         if (first, second) not in self._between:
             for name in (first, second):
                 if name not in self._index.numbers and name not in self._carried.names:
@@ -191,49 +196,48 @@ class World:
             names = np.array(members.names, dtype=object)
             rows = np.where(names == first, 0, -1)
             checked = (names == second)[None] & (rows < 0)
-            self._between[first, second] = make_layout(self.skeleton, bodies, rows, checked, self._proxies)
+            self._between[first, second] = make_model(self.skeleton, bodies, rows, checked)
         return self._between[first, second]
 
     def pair_names(self, index: int) -> Contact:
-        pair, owners, names = self.layout.pairs[index], self.layout.bodies["owner"], self._members.names
+        pair, owners, names = self.model.pairs[index], self.model.bodies["owner"], self._members.names
         return Contact(names[owners[pair["a"]]], names[owners[pair["b"]]])
 
     def near(self, q: Array, reach: float, tolerance: float) -> NearPairs:
         """Return the pairs that move and are within `reach` at each row of `q`, as `covering` numbers them."""
         path = self.skeleton.batch(q)
         query = Query(-np.inf, float(reach), float(tolerance), 1e-7, False, 0.0)
-        return near_pairs(self.covering(path, reach).layout, query, path, np.arange(len(path)), _ONE, False)
+        return near_pairs(self.covering(path, reach).data, query, path, np.arange(len(path)), _ONE, False)
 
     def robot_shapes(self, q: Array) -> list[tuple[str, Placed]]:
         """Return each shape that is part of the robot or held by it, with its link's or object's name."""
-        place_carriers(self.skeleton.carriers, self.skeleton.batch(q)[0], self.layout.poses[0])
-        return [(name, contacts.placed(self.layout, self._carried, i)) for i, name in enumerate(self._carried.names)]
+        place_carriers(self.skeleton.carriers, self.skeleton.batch(q)[0], self.data.poses[0])
+        return [(name, contacts.placed(self.data, self._carried, i)) for i, name in enumerate(self._carried.names)]
 
     def fcl_objects_to(self, index: int, q: Array, pause: Pause = no_pause) -> bool:
         """Return whether FCL finds a pair in contact at `q`."""
-        place_carriers(self.skeleton.carriers, q, self.layout.poses[0])
-        return contacts.fcl_collides(self.layout, self._members, index, pause)
+        place_carriers(self.skeleton.carriers, q, self.data.poses[0])
+        return contacts.fcl_collides(self.data, self._members, index, pause)
 
     def touches(self, index: int, pause: Pause = no_pause) -> bool:
         """Decide a pair at the poses of the last query. One whose exact leaves come close needs FCL's word too.
 
         The leaves go first, which keeps degenerate overlaps away from FCL.
         """
-        is_close = contacts.are_within(self.layout, index, _CLOSE)
+        is_close = contacts.are_within(self.data, index, _CLOSE)
         return (
-            (is_close and contacts.are_within(self.layout, index, TOUCHING))
-            or contacts.is_nested(self.layout, index)
-            or (is_close and contacts.fcl_collides(self.layout, self._members, index, pause))
+            (is_close and contacts.are_within(self.data, index, TOUCHING))
+            or contacts.is_nested(self.data, index)
+            or (is_close and contacts.fcl_collides(self.data, self._members, index, pause))
         )
 
     def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
         """Return the pairs that move and whose outermost hulls are within `reach` at `q`, the deepest first.
 
-        Those that an atlas proves apart are left out. The world must cover `q`.
+        The world must cover `q`.
         """
         near = self.near(q, reach, np.inf)
-        pairs = near.pairs[near.distances.argsort()]
-        return list(pairs[: drop_proven(self.layout, pairs, self.skeleton.batch(q)[0])].tolist())
+        return list(near.pairs[near.distances.argsort()].tolist())
 
     def contact(self, q: Array, pause: Pause = no_pause, *, at_start: bool = False) -> Contact | None:
         """Return a pair that touches at one configuration, on the true shapes, or None if it is free.
@@ -244,12 +248,12 @@ class World:
         if (world := self.covering(states := self.skeleton.batch(q), PLAY)) is not self:
             return world.contact(q, pause, at_start=at_start)
         with Interruptible(pause):
-            is_clear = not self.allows_touches and state_is_free(self.layout, _CLEAR, states[0])
+            is_clear = not self.allows_touches and contacts.all_apart(self.data, states[0], _CLOSE)
             touches, refused = ([], None) if is_clear else survey(self, q, at_start, pause)
         if refused:
             return refused
         rest = self.without(self.pairs_of([touch.pair for touch in touches])) if touches else self
-        if (index := contacts.first_nested(rest.layout)) >= 0:
+        if (index := contacts.first_nested(rest.data)) >= 0:
             return refusal(self, self.pair_names(index), q, at_start)
         return self._badly_held(pause)
 
@@ -268,10 +272,10 @@ class World:
     def fixed_contacts(self, pause: Pause = no_pause) -> list[Contact]:
         """Return the pairs that touch though no planned joint moves one against the other."""
         if self._fixed is None:
-            place_carriers(self.skeleton.carriers, np.zeros(len(self.joint_names)), self.layout.poses[0])
+            place_carriers(self.skeleton.carriers, np.zeros(len(self.joint_names)), self.data.poses[0])
             found, index = dict[Contact, None](), -1
             with Interruptible(pause):
-                while (index := contacts.next_fixed_contact(self.layout, index)) >= 0:
+                while (index := contacts.next_fixed_contact(self.data, index)) >= 0:
                     pause()
                     found[self.pair_names(index)] = None
             self._fixed = list(found)

@@ -18,7 +18,6 @@ from numba.core import cgutils, event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, type_callable
 
-from komo_ros.common.dispatch import quickly
 from komo_ros.common.kernel_cache import jitted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -125,9 +124,7 @@ def _call_by_address(name: str, context: Any, builder: Any, signature: Any, argu
 
 
 def _for_python(function: _Function, *, allocates: bool) -> _Function:
-    call = quickly(dispatcher := _compile(function, cache=True, _nrt=allocates))
-    vars(call)["_numba_type_"] = numba.typeof(dispatcher)  # so that another kernel may still call it
-    return cast(_Function, call)
+    return cast(_Function, _compile(function, cache=True, _nrt=allocates))
 
 
 def kernel(function: _Function) -> _Function:
@@ -154,7 +151,12 @@ def shared_kernel(function: _Function) -> _Function:
     """Compile a lean kernel so large that its callers share one copy of it."""
     name = f"{function.__module__}.{function.__name__}"
     dispatcher = _shared[name] = _compile(function, cache=True, _nrt=False)
-    call, emit = quickly(dispatcher), functools.partial(_call_by_address, name)
+    emit = functools.partial(_call_by_address, name)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:  # Numba would copy a bare dispatcher into each caller
+        return dispatcher(*arguments)
+
     known_to_kernels(
         call, lambda arguments: _compiled(dispatcher, arguments).signature.return_type, lambda *parts: emit(*parts)
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from komo_ros.common.arrays import Array, Records
+from komo_ros.common.arrays import Array, Records, read_only
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.vectors import pack
 from komo_ros.description.model import Robot
@@ -45,6 +45,7 @@ class Skeleton:
         self.carriers: Records = np.zeros(len(self._joints) + 1, chain.CARRIER)
         self.mounts = self._build_carriers(robot, {name: index for index, name in enumerate(joint_names)})
         self.carriers["offset"][1:] = self._offsets(self.held)
+        read_only(self.carriers)
 
     def _build_carriers(self, robot: Robot, variables: Mapping[str, int]) -> Mapping[str, Mount]:
         """Fill the carriers, and return where each link is fixed."""
@@ -72,7 +73,7 @@ class Skeleton:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self.carriers = self.carriers.view(chain.CARRIER)  # Numba dispatches on the identity of a record type
+        self.carriers = read_only(self.carriers.view(chain.CARRIER))  # Numba dispatches on a record type's identity
 
     def holding(self, values: Mapping[str, float]) -> "Skeleton":
         """Return a copy that holds joints outside the group at `values`."""
@@ -84,6 +85,7 @@ class Skeleton:
         if values:
             other.held, other.carriers = {**self.held, **values}, self.carriers.copy()
             other.carriers["offset"][1:] = self._offsets(other.held)
+            read_only(other.carriers)
         return other
 
     def mount(self, name: str) -> Mount:

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from komo_ros.collision.distance import Query
+from komo_ros.collision.model import make_data
 from komo_ros.collision.queries import near_pairs
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
@@ -27,15 +28,15 @@ class Distance(TaskMap):
             raise InvalidInput(f"a distance needs two different names, not '{first}' twice")
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        ability(engine, "layout", self)
-        layout, path = (
-            ability(engine, "between", self)(self.first, self.second),
+        ability(engine, "plain_model", self)
+        data, path = (
+            make_data(ability(engine, "between", self)(self.first, self.second)),
             ability(engine, "skeleton", self).batch(q),
         )
         near = near_pairs(
-            layout, Query(-np.inf, _FAR, 0.0, _PRECISION, False, 0.0), path, np.arange(len(path)), np.ones((1, 1)), True
+            data, Query(-np.inf, _FAR, 0.0, _PRECISION, False, 0.0), path, np.arange(len(path)), np.ones((1, 1)), True
         )
-        nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(layout.pairs)
+        nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(data.pairs)
         return near.distances[nearest, None], near.gradients[nearest]
 
 
@@ -64,12 +65,12 @@ class Collisions(TaskMap):
         return knot + order
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        ability(motion.engine, "layout", self)
+        ability(motion.engine, "plain_model", self)
         # The pairs are the same throughout a solve, which may stray past any limit.
-        layout, knot = motion.engine.covering(None, self.margin + LOOKAHEAD).plain_layout, len(motion.knot)
+        data, knot = make_data(motion.engine.covering(None, self.margin + LOOKAHEAD).plain_model), len(motion.knot)
         query = Query(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0, 0.0)
         firsts = steps + (motion.lead - knot)
-        near = near_pairs(layout, query, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
-        sweeps, pairs = max(self.substeps, 1), len(layout.pairs)
+        near = near_pairs(data, query, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
+        sweeps, pairs = max(self.substeps, 1), len(data.pairs)
         at, entries = steps[near.sweeps // sweeps], near.sweeps % sweeps * pairs + near.pairs
         return Rows(at, entries, self.margin - near.distances, -near.gradients, np.zeros(len(at)), sweeps * pairs)

@@ -9,7 +9,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import lean_kernel
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.kinematics.gauges import Gauges, read_gauges
-from komo_ros.motion.task import ScheduledTask
+from komo_ros.motion.residuals import TaskResiduals
 from komo_ros.motion.task_map import plain_part, quaternion_in
 from komo_ros.optim.linear import Linear, Places, Source, put
 
@@ -56,7 +56,7 @@ def _put_rows(out: Linear, places: Places, key: int, task: GaugeRows, states: Ar
                 row.mode = task.mode
 
 
-def gauge_rows(scheduled: ScheduledTask, engine: KinematicEngine, knot: Array) -> GaugeRows | None:
+def gauge_rows(scheduled: TaskResiduals, engine: KinematicEngine, knot: Array) -> GaugeRows | None:
     """Return None unless the task is on a gauge, and any quaternion in it has one target throughout."""
     task, n = scheduled.task, len(engine.joint_names)
     try:

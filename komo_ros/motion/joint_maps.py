@@ -11,6 +11,7 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.jit import kernel
+from komo_ros.common.residuals import difference_weights
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.task_map import (
     Motion,
@@ -20,7 +21,6 @@ from komo_ros.motion.task_map import (
     dense_rows,
     rows_of,
 )
-from komo_ros.optim.k_order import difference_weights
 
 
 @kernel

@@ -12,7 +12,8 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.collision_maps import Collisions
 from komo_ros.motion.report import Report, report_task
-from komo_ros.motion.task import ScheduledTask, Task
+from komo_ros.motion.residuals import TaskResiduals
+from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import Motion, Rows, reach_of, rows_of
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.newton import Callback
@@ -52,9 +53,9 @@ class TaskTerms:
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
         self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
-        self.tasks = [ScheduledTask(task, count) for task in tasks]
+        self.tasks = [TaskResiduals(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
-        self._last: tuple[Array, dict[ScheduledTask, Rows]] | None = None
+        self._last: tuple[Array, dict[TaskResiduals, Rows]] | None = None
 
     def require_room(self, q: Array) -> None:
         """Refuse a Jacobian past the limit before any of it is allocated, going by each map's rows at rest at `q`."""
@@ -82,7 +83,7 @@ class TaskTerms:
     def __call__(self, path: Path) -> list[Terms]:
         return self.terms(path, self.tasks)
 
-    def terms(self, path: Path, tasks: Sequence[ScheduledTask]) -> list[Terms]:
+    def terms(self, path: Path, tasks: Sequence[TaskResiduals]) -> list[Terms]:
         """Return those of some of the tasks."""
         motion, residuals, entries = self.motion(path), [], 0
         for task in tasks:

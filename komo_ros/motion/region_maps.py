@@ -8,12 +8,12 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape, Sphere
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.frame_maps import FrameMap
 from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import TaskMap
-from komo_ros.optim.problem import Mode
 
 _RIM_SHARE, _WIDEST_RIM = 0.05, 0.005  # of a region's width; and metres or radians
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.task import ScheduledTask
 from komo_ros.motion.task_map import Rows
-from komo_ros.optim.problem import Mode
 
 _ROUNDING = 1e-12
 

@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.task_map import Motion
 
 KNOT = np.array([1.0, 4.0, 1.0]) / 6
 FEWEST_STEPS = 4
@@ -77,7 +75,3 @@ class Spline(NamedTuple):
         controls = curve(times) - tau**2 / 6 * curve(times, 2)
         controls[-3:] = self.controls[-1]
         return Spline(self.start, controls, tau)
-
-    def motion(self, engine: KinematicEngine, lead: int) -> Motion:
-        """Return the spline as task maps read it."""
-        return Motion(engine, self.points(lead), lead, self.tau, self.tau, KNOT)

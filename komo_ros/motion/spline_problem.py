@@ -12,6 +12,7 @@ from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.report import Report, TaskReport
 from komo_ros.motion.spline import KNOT, Spline
 from komo_ros.motion.task import Task
+from komo_ros.motion.task_map import spline_motion
 from komo_ros.optim.k_order import Path, source_of
 from komo_ros.optim.linear import Places, Source, gathered
 from komo_ros.optim.merit import Point
@@ -59,7 +60,9 @@ class SplineTerms:
     def report(self, spline: Spline) -> Report:
         """Return each term's cost and violation on a curve with these steps, at its own duration."""
         own = self._compiled.reports(spline.points(), spline.tau) if self._compiled is not None else []
-        tasks = self._tasks.report(spline.motion(self._tasks.engine, self.lead)).tasks if self._tasks.tasks else ()
+        tasks = (
+            self._tasks.report(spline_motion(spline, self._tasks.engine, self.lead)).tasks if self._tasks.tasks else ()
+        )
         return Report((*own, *tasks))
 
 

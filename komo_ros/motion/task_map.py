@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import kernel
+from komo_ros.common.residuals import difference_weights
 from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.optim.k_order import difference_weights
+from komo_ros.motion.spline import KNOT, Spline
 
 
 @kernel
@@ -39,6 +40,11 @@ class Motion(NamedTuple):
     def configurations(self, steps: IntArray) -> Array:
         """Return the configuration at each step, (S, n)."""
         return _blended(np.ascontiguousarray(self.controls), steps + (self.lead - len(self.knot) + 1), self.knot)
+
+
+def spline_motion(spline: Spline, engine: KinematicEngine, lead: int) -> Motion:
+    """Return a spline as task maps read it."""
+    return Motion(engine, spline.points(lead), lead, spline.tau, spline.tau, KNOT)
 
 
 class Rows(NamedTuple):
@@ -135,7 +141,7 @@ class TaskMap:
 def ability(engine: object, name: str, user: TaskMap) -> Any:
     """Return an attribute that not every engine has, or say which map needs it."""
     if not hasattr(engine, name):
-        wanted = "distances, such as Planner.world() gives" if name == "layout" else f"'{name}'"
+        wanted = "distances, such as Planner.world() gives" if name == "plain_model" else f"'{name}'"
         raise InvalidInput(f"{type(user).__name__} needs an engine with {wanted}")
     return getattr(engine, name)
 

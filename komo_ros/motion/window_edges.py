@@ -6,12 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.motion.joint_maps import Time
 from komo_ros.motion.spline import KNOT, Spline, basis
 from komo_ros.motion.task import ScheduledTask, Task
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, is_pointwise, plain_part, quaternion_in, reach_of, rows_of
-from komo_ros.optim.problem import Mode
+from komo_ros.motion.task_map import (
+    Motion,
+    Rows,
+    TaskMap,
+    is_pointwise,
+    plain_part,
+    quaternion_in,
+    reach_of,
+    rows_of,
+    spline_motion,
+)
 
 
 class _Earlier(TaskMap):
@@ -55,7 +65,7 @@ def with_edges(task: Task, engine: KinematicEngine, spline: Spline) -> list[Task
     has_steps = begin <= scheduled.steps[0] + 1 <= end
     if has_steps and begin % 1 == end % 1 == 0:
         return [task, *_halfway(task, scheduled)]
-    motion = spline.motion(engine, len(KNOT) + reach_of(task.map, len(KNOT), task.order))
+    motion = spline_motion(spline, engine, len(KNOT) + reach_of(task.map, len(KNOT), task.order))
     head, tail = scheduled.held_at_edges(rows_of(task.map, motion, scheduled.steps[:1], task.order).size)
     if task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time)):
         edges = {begin: head, end: tail}

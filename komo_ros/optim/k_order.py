@@ -1,7 +1,5 @@
 """Problems over a path x_0..x_T, each of whose terms reads a few consecutive states."""
 
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +10,9 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import lean_kernel
+from komo_ros.common.residuals import Mode, difference_weights
 from komo_ros.optim.linear import Linear, Places, Source, gathered, put
-from komo_ros.optim.problem import Evaluation, Mode
+from komo_ros.optim.problem import Evaluation
 from komo_ros.optim.row_shifted import expanded
 
 
@@ -26,12 +25,6 @@ class Terms(NamedTuple):
     jacobian: Array  # (R, W, n), with W at most the order plus one
     keys: IntArray | None = None  # ascending names below 2^44, for rows that come and go
     shared_jacobian: Array | None = None  # (R, B), by the variables that all steps share
-
-
-@functools.cache
-def difference_weights(order: int) -> Array:
-    """Return the weights of the `order`-th backward difference, oldest state first."""
-    return np.array([(-1.0) ** (order - i) * math.comb(order, i) for i in range(order + 1)])
 
 
 class Path(NamedTuple):

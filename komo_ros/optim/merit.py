@@ -11,9 +11,10 @@ import numpy as np
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import kernel, lean_kernel
+from komo_ros.common.residuals import Mode
 from komo_ros.optim.banded import multiply
 from komo_ros.optim.linear import Linear
-from komo_ros.optim.problem import ConstrainedProblem, Evaluation, Mode
+from komo_ros.optim.problem import ConstrainedProblem, Evaluation
 from komo_ros.optim.row_shifted import compressed
 from komo_ros.optim.step import Squares
 

@@ -8,9 +8,9 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.jit import lean_kernel
+from komo_ros.common.residuals import Mode
 from komo_ros.optim.linear import Linear, multiply_rows
 from komo_ros.optim.merit import Merit, Point, Score, score
-from komo_ros.optim.problem import Mode
 from komo_ros.optim.records import Iteration, SolverOptions
 from komo_ros.optim.step import Step, Stepper
 

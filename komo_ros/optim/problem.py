@@ -1,6 +1,5 @@
 """What a constrained problem tells the solver."""
 
-import enum
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,16 +8,8 @@ from numpy.typing import ArrayLike
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
 from komo_ros.optim.row_shifted import RowShifted
-
-
-class Mode(enum.IntEnum):
-    """What is asked of a residual r."""
-
-    COST = 0  # r^2 is small
-    INEQUALITY = 1  # r <= 0
-    EQUALITY = 2  # r = 0
-    HINGE = 3  # max(0, r)^2 is small
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
+from komo_ros.common.residuals import Mode
 from komo_ros.optim.banded import reset, solve_in_place, zeros
 from komo_ros.optim.linear import add_gram, add_rows, multiply_rows
 from komo_ros.optim.merit import Merit, Point, Score, evaluate_at, forces_of, score
 from komo_ros.optim.newton import Callback, Newton
-from komo_ros.optim.problem import ConstrainedProblem, Mode
+from komo_ros.optim.problem import ConstrainedProblem
 from komo_ros.optim.records import KKTResiduals, Solution, SolverOptions
 
 _ANYTIME_STEPS = 2

@@ -1,15 +1,11 @@
-"""Small jobs that between them pass through every kernel of planning. The two halves share few kernels.
-
-Few robots have snug links, so the kernel that only those need is in neither half. It runs only while a planner is made.
-"""
+"""Small jobs that between them pass through every kernel of planning. The two halves share few kernels."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from komo_ros.collision.geometry.cover import cover_of
+from komo_ros.approx.cover import cover_of
 from komo_ros.collision.geometry.exact import build_ahead
 from komo_ros.collision.geometry.preparation import no_pause
 from komo_ros.collision.scene import Obstacle, Scene
@@ -46,17 +42,6 @@ def _slider() -> Robot:
 def _require(result: Result) -> None:
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
-
-
-def snug_robot() -> Robot:
-    """Return a shaft that turns in a tube. A planner for it proves an atlas."""
-    angles, here = np.linspace(0, 2 * np.pi, 16, endpoint=False), np.arange(16)
-    rims = [np.column_stack([np.cos(angles), np.sin(angles), np.full(16, end)]) for end in (-1.0, 1.0)]
-    after = (here + 1) % 16
-    faces = np.hstack([[here, after, here + 16], [after, after + 16, here + 16]]).T
-    tube, shaft = (Collision(Mesh(radius * np.vstack(rims), faces), np.eye(4)) for radius in (0.055, 0.05))
-    turn = replace(_slider().joints[0], kind="revolute", parent="tube", child="shaft", axis=np.eye(3)[2])
-    return Robot("snug", (Link("tube", (tube,)), Link("shaft", (shaft,))), (turn,), disabled_pairs=frozenset())
 
 
 def first_half(make_planner: Callable[[Robot], Any]) -> None:
@@ -99,6 +84,6 @@ def second_half(make_planner: Callable[[Robot], Any]) -> None:
     for task in (below, via):
         _require(planner.plan(Request(_LEFT, goal, tasks=[task], scene=scene, parameters=_PATIENT)))
     world = planner.world(scene)
-    for pair in range(len(world.layout.pairs)):
+    for pair in range(len(world.model.pairs)):
         world.touches(pair)
         world.fcl_objects_to(pair, np.zeros(2))

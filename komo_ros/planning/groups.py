@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
+from komo_ros.approx.proxies import equip
 from komo_ros.collision.geometry.preparation import POLL, Pause
-from komo_ros.collision.proxies import equip
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import RobotBodies, World
 from komo_ros.common.errors import Status
@@ -43,10 +43,10 @@ class Group(NamedTuple):
         return failed(error)
 
 
-def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool, is_own: bool) -> Group:
+def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool) -> Group:
     bodies = RobotBodies(kinematics, skipped)
     if searches:
-        equip(kinematics, bodies, with_atlases=is_own)  # a request waits for any other group
+        equip(kinematics, bodies)
     return Group(kinematics, bodies)
 
 
@@ -54,12 +54,12 @@ class Groups:
     """A planner's `own` group, and the others as its sequences come to need them. Those that plan have proxies."""
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
-        self.own, self._searches = _group(kinematics, skipped, searches, True), searches
+        self.own, self._searches = _group(kinematics, skipped, searches), searches
         self._others: dict[str, tuple[Future[Group], int]] = {}  # each with the process that began to make it
 
     def _group_of(self, kinematics: Kinematics) -> Group:
         same = kinematics.joint_names == self.own.kinematics.joint_names
-        return self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches, False)
+        return self.own if same else _group(kinematics, self.own.bodies.skipped, self._searches)
 
     def named(self, name: str, pause: Pause) -> Group:
         """Return a group of the robot, or refuse the name. A thread makes it, so `pause` may end the wait."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.proxies import approximate
 from komo_ros.collision.depth import PLAY
 from komo_ros.collision.rules import ContactRules
 from komo_ros.collision.world import Contact, World
@@ -49,6 +51,15 @@ class Job:
     limits: Limits  # scaled, and widened to hold the start
     watch: Watch
     chance: Chance
+
+    @functools.cached_property
+    def approx(self) -> ApproxData:
+        """The world as the search and the optimizer see it, in which a link that backs out blocks nothing."""
+        world, approx = self.world, approximate(self.world)
+        if world.rules.escape_depth or world.released:
+            touches = world.allowed_touches(self.start.position, self.watch.check, at_start=True)
+            approx.allowances["give"][world.pairs_of([touch.pair for touch in touches])] = PLAY
+        return approx
 
     @functools.cached_property
     def bounds(self) -> Array:
@@ -159,12 +170,9 @@ def rules_of(parameters: Parameters) -> ContactRules:
 
 
 def _ruled_world(world: World, position: Array, parameters: Parameters, watch: Watch) -> World:
-    """Return the world under the request's rules, in which a link that backs out does not block the search."""
+    """Return the world under the request's rules, or refuse the start."""
     world = world.under(rules_of(parameters)).covering(position, 2 * parameters.collision_margin)
     require_free(world, position, Status.START_IN_COLLISION, "the start", watch)
-    backs_out = parameters.escape_depth or world.released
-    if backs_out and (touches := world.allowed_touches(position, watch.check, at_start=True)):
-        world.layout.pairs["give"][world.pairs_of([touch.pair for touch in touches])] = PLAY
     return world
 
 

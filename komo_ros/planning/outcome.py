@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe, state_is_free
-from komo_ros.collision.rules import strictest_first
+from komo_ros.approx.data import strictest_first
+from komo_ros.approx.probes import Probe, state_is_free
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.job import Blocked, Job
 from komo_ros.planning.problem import Problem
@@ -49,10 +49,10 @@ class Tally(NamedTuple):
 def _grazes(job: Job, candidate: Candidate) -> bool:
     """Return whether a valid trajectory passes far nearer to something than its two ends make necessary."""
     clearance, margin = candidate.verdict.clearance, job.parameters.collision_margin
-    if not 0 < clearance < _GRAZING * margin or job.parameters.collision_precision >= 0 or candidate.verdict.is_snug:
+    if not 0 < clearance < _GRAZING * margin or job.parameters.collision_precision >= 0:
         return False
-    layout, roomy = strictest_first(job.world.layout)[0], Probe(clearance / _GRAZING, 0.0, 0.0)
-    return all(state_is_free(layout, roomy, q) for q in candidate.draft.trajectory.positions[[0, -1]])
+    approx, roomy = strictest_first(job.approx)[0], Probe(clearance / _GRAZING, 0.0, 0.0)
+    return all(state_is_free(approx, roomy, q) for q in candidate.draft.trajectory.positions[[0, -1]])
 
 
 def _is_absurd(problem: Problem, candidate: Candidate) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.body_maps import Torque
 from komo_ros.motion.finer_tables import finer, parts_needed
 from komo_ros.motion.joint_maps import Time
@@ -13,7 +14,6 @@ from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.spline import FEWEST_STEPS, KNOT
 from komo_ros.motion.task import Task, is_constraint
 from komo_ros.motion.task_map import is_pointwise
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.job import Job

@@ -7,12 +7,12 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel, lean_kernel
+from komo_ros.common.residuals import Mode
 from komo_ros.common.states import assign, mix
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task
 from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.motion.tool_maps import FrameSpeed
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 from komo_ros.safety.speed_check import speeds
 from komo_ros.safety.trajectory import from_spline

@@ -19,10 +19,10 @@ from rclpy.signals import SignalHandlerOptions
 
 from komo_ros.common.errors import KomoError, Status
 from komo_ros.common.extras import optional
+from komo_ros.common.residuals import Mode
 from komo_ros.files.demo import DEMO_ROBOT, PICK_FILE
 from komo_ros.files.problem_file import ProblemFile, load_problems
 from komo_ros.motion.report import Report, TaskReport
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Result
 from komo_ros.ros import from_messages, to_messages

@@ -3,9 +3,9 @@
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.task import ScheduledTask, nearest_signs
 from komo_ros.motion.task_map import quaternion_in
-from komo_ros.optim.problem import Mode
 
 
 class Band:

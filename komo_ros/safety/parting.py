@@ -15,7 +15,7 @@ import numpy as np
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.depth import PLAY, ShiftedPair
 from komo_ros.collision.geometry.preparation import Pause
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.model import CollisionData, make_data
 from komo_ros.collision.proof import FINDING, TOUCHING, prove
 from komo_ros.collision.rates import piece_bounds
 from komo_ros.collision.rules import padded, travel_in_contact
@@ -57,19 +57,19 @@ def _part(controls: Array, low: float, high: float) -> Array:
     return np.asarray(controls[0] + _FROM_NODES @ _basis(low + (high - low) * _NODES) @ (controls - controls[0]))
 
 
-def _unproven(layout: Layout, pieces: Array, pause: Pause) -> float | None:
+def _unproven(data: CollisionData, pieces: Array, pause: Pause) -> float | None:
     """Return a place, as piece plus fraction, that cannot be proven free."""
     findings = np.array([(10 * TOUCHING, 0.0, -1, 0)], FINDING)
     pause()
     with Interruptible(pause):
-        return None if prove(layout, pieces, findings) else float(findings["where"][0])
+        return None if prove(data, pieces, findings) else float(findings["where"][0])
 
 
-def _strides(layout: Layout, pieces: Array) -> Iterator[tuple[float, Array]]:
+def _strides(data: CollisionData, pieces: Array) -> Iterator[tuple[float, Array]]:
     """Cut the curve into parts that are short and nearly straight. Yield the place where each ends, and the part."""
-    first, second = layout.bodies[layout.pairs["a"]], layout.bodies[layout.pairs["b"][0]]
+    first, second = data.bodies[data.pairs["a"]], data.bodies[data.pairs["b"][0]]
     lever = float((np.linalg.norm(first["box"][:, 3], axis=1) + first["radius"]).max())
-    bounds = piece_bounds(layout.carriers, (int(first["carrier"][0]), int(second["carrier"])), lever, 1.0, pieces)
+    bounds = piece_bounds(data.carriers, (int(first["carrier"][0]), int(second["carrier"])), lever, 1.0, pieces)
     for number, (speed, acceleration, _) in enumerate(bounds):
         count = int(max(speed / _STRIDE, math.sqrt(acceleration / (4 * PLAY)))) + 1
         for k in range(count):
@@ -81,9 +81,9 @@ def _leave(world: World, touch: Touch, pieces: Array, pause: Pause) -> tuple[flo
     pair, shift = ShiftedPair(world.between(*touch.pair)), touch.way.shift
     clear, left = world.clearance_of(touch.pair) + PLAY, travel_in_contact(touch.way.depth)
     pair.shift(shift)
-    for place, part in _strides(pair.layout, pieces):
+    for place, part in _strides(pair.data, pieces):
         length = float(np.linalg.norm(shift))
-        if _unproven(pair.layout, part[None], pause) is not None:
+        if _unproven(pair.data, part[None], pause) is not None:
             return place, "deeper" if length else "again"
         if length and (left := left - pair.travel(part[0], part[-1])) < 0:
             return place, "slides"
@@ -144,5 +144,5 @@ def unproven_time(world: World, trajectory: Trajectory, excuse: Excuse, pause: P
     for at in (0, len(parts) - 1):
         shares = (marks[at : at + 2] - times[numbers[at]]) / (times[numbers[at] + 1] - times[numbers[at]])
         parts[at] = _part(pieces[numbers[at]], *shares)
-    place = _unproven(padded(world.between(*excuse.pair), world.clearance_of(excuse.pair)), parts, pause)
+    place = _unproven(make_data(padded(world.between(*excuse.pair), world.clearance_of(excuse.pair))), parts, pause)
     return None if place is None else float(np.interp(place, np.arange(len(marks)), marks))

@@ -38,7 +38,6 @@ class Verdict(NamedTuple):
     contact: Contact | None = None
     q: Array | None = None
     depth: float = 0.0  # of the deepest pair that may touch at an end
-    is_snug: bool = False  # whether the clearance is that of two links with an atlas, and so tells nothing of the rest
 
     @property
     def signed_clearance(self) -> float:
@@ -127,7 +126,7 @@ def prove_free(
     few milliseconds, and may raise.
     """
     pieces = pieces_of(trajectory)
-    world = world.covering(pieces, enough)  # a curve stays in the box of its control points
+    world = world.covering(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
     travel = _longest_turn(pieces, world.skeleton.periodic)
     if travel > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
@@ -137,7 +136,7 @@ def prove_free(
     if excuses:
         world = world.without(world.pairs_of([excuse.pair for excuse in excuses]))
     if required := world.rules.required_clearance:
-        keeps = world.layout.pairs["padding"] > 0
+        keeps = world.model.pairs["padding"] > 0
         verdict = _prove(world.without(~keeps), trajectory, first_piece, enough, pause)
         if not verdict.kind:  # the robot's own pairs may be nearer than the scene must stay
             verdict = _prove(world.without(keeps), trajectory, first_piece, verdict.clearance + required, pause)
@@ -151,11 +150,11 @@ def _collision(world: World, trajectory: Trajectory, pair: Contact, time: float,
 
 
 def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float, pause: Pause) -> Verdict:
-    pieces, findings, layout = pieces_of(trajectory), np.zeros(1, FINDING), world.layout
+    pieces, findings, data = pieces_of(trajectory), np.zeros(1, FINDING), world.data
     findings[0] = (enough, 0.0, -1, first_piece)
     pause()
     with Interruptible(pause):
-        free = prove(layout, pieces, findings)
+        free = prove(data, pieces, findings)
     clearance, where, pair, _ = findings[0].tolist()
     if pair < 0:
         return Verdict(clearance=clearance)
@@ -163,5 +162,5 @@ def _prove(world: World, trajectory: Trajectory, first_piece: int, enough: float
     begin, end = trajectory.times[piece : piece + 2].tolist()
     time = begin + (where - piece) * (end - begin)
     if free and not world.fcl_objects_to(pair, trajectory.sample(time), pause):
-        return Verdict(clearance=clearance, is_snug=bool(layout.pairs["atlas"][pair] >= 0))
+        return Verdict(clearance=clearance)
     return _collision(world, trajectory, world.pair_names(pair), time)

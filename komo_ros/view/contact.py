@@ -6,6 +6,7 @@ import numpy as np
 
 from komo_ros.collision.distance import Query, pair_distance
 from komo_ros.collision.geometry.gjk import POINT, WEIGHT
+from komo_ros.collision.model import make_data
 from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array
 from komo_ros.description.shapes import Capsule, PointCloud, Sphere
@@ -33,20 +34,22 @@ def _matrix(packed: Array) -> Array:
 
 def touch(world: World, q: Array, pair: tuple[str, str]) -> Touch:
     """Measure a pair. The place is on the second's surface, where the first is nearest to it or deepest in it."""
-    layout, query = world.between(*pair), Query(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
-    place_carriers(layout.carriers, world.skeleton.batch(q)[0], layout.poses[0])
-    index = min(range(len(layout.pairs)), key=lambda index: pair_distance(layout, index, query)[0])
-    gap, nearest = float(pair_distance(layout, index, query)[0]), layout.pairs[index]
+    data, query = make_data(world.between(*pair)), Query(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
+    place_carriers(data.carriers, world.skeleton.batch(q)[0], data.poses[0])
+    index = min(range(len(data.pairs)), key=lambda index: pair_distance(data, index, query)[0])
+    gap, nearest = float(pair_distance(data, index, query)[0]), data.pairs[index]
     T_root_a, T_root_b = (
-        _matrix(layout.poses[0, body["carrier"]]) @ _matrix(body["pose"])
-        for body in (layout.bodies[nearest[side]] for side in "ab")
+        _matrix(data.poses[0, body["carrier"]]) @ _matrix(body["pose"])
+        for body in (data.bodies[nearest[side]] for side in "ab")
     )
     # The witness lies on the core of a rounded shape.
     solids = robot_solids(world, q, "", RED) + obstacle_solids(o for o in world.scene.obstacles if o.name in pair)
     named = [solid for solid in solids if solid.name in pair and solid.link is None]
     shape = min(named, key=lambda solid: (round(np.abs(solid.pose - T_root_a).max(), 6), solid.name != pair[0])).shape
     rounding = shape.radius if isinstance(shape, Sphere | Capsule | PointCloud) else 0.0
-    point = layout.witness[:, WEIGHT] @ layout.witness[:, POINT : POINT + 3] - (rounding + gap) * nearest["normal"]
+    point = (
+        data.witness[:, WEIGHT] @ data.witness[:, POINT : POINT + 3] - (rounding + gap) * data.hints["normal"][index]
+    )
     return Touch(world, q, pair, gap, T_root_b[:3, :3] @ point + T_root_b[:3, 3])
 
 

@@ -58,7 +58,7 @@ def across(scene, **parameters):
 
 
 def paired(world):
-    return {name for index in range(len(world.layout.pairs)) for name in world.pair_names(index)}
+    return {name for index in range(len(world.model.pairs)) for name in world.pair_names(index)}
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -136,13 +136,13 @@ def test_scenes_and_planners_share_one_tree_which_ends_with_its_shape(gantry, bu
     moved = replace(scene, obstacles=[at("a", mesh, 0, 0.6, 0), *scene.obstacles[1:]])
     assert gantry.plan(across(scene)).success and komo.Planner(gantry.robot).plan(across(moved)).success
     assert builds == [len(mesh.faces)]
-    layout, nodes = gantry.world(moved).layout, weakref.ref(preparation.prepared(mesh).pool.nodes)
+    model, nodes = gantry.world(moved).model, weakref.ref(preparation.prepared(mesh).pool.nodes)
     assert builds == [len(mesh.faces), len(far.faces)]
-    assert nodes().ctypes.data in layout.bodies["nodes"]
+    assert nodes().ctypes.data in model.bodies["nodes"]
     del mesh, scene, moved
     gc.collect()
-    assert nodes() is not None, "a layout must keep what it points to"
-    del layout
+    assert nodes() is not None, "a model must keep what it points to"
+    del model
     gc.collect()
     assert nodes() is None
 
@@ -151,7 +151,7 @@ def test_scenes_and_planners_share_one_tree_which_ends_with_its_shape(gantry, bu
 def test_a_copied_world_points_to_its_own_trees(gantry, duplicate):
     world = gantry.world(komo.Scene([at("ring", ring(), 0, 0, 0)]))
     other = duplicate(world)
-    assert not set(other.layout.bodies["nodes"]) & set(world.layout.bodies["nodes"])
+    assert not set(other.model.bodies["nodes"]) & set(world.model.bodies["nodes"])
     assert other.contact(np.array([0.2, 0, 0])) and not other.contact(np.zeros(3))
 
 

@@ -5,10 +5,11 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.collision.geometry.cover import COVER, cover_of
+from komo_ros.approx.charts import BUILT_CLOSE
+from komo_ros.approx.cover import COVER, cover_of
+from komo_ros.approx.probes import Probe, free_share
+from komo_ros.approx.proxies import approximate
 from komo_ros.collision.geometry.preparation import no_pause
-from komo_ros.collision.layout import BUILT_CLOSE
-from komo_ros.collision.probes import Probe, free_share
 
 from support import urdf
 from support.trees import tree_with_mimic
@@ -76,7 +77,7 @@ def test_a_motion_looks_free_as_far_as_the_true_shapes_are(planner):
         states = random.uniform(*np.clip(world.limits[:2], -3, 3), (60, len(world.joint_names)))
         for start in (q for q in states if least_distance(world, q) > 0.005):
             end = start + random.uniform(0.1, 0.7) * (states[random.integers(60)] - start)
-            share = free_share(world.layout, PROBE, start, end, 0.0)
+            share = free_share(approximate(world), PROBE, start, end, 0.0)
             assert least_distance(world, np.linspace(start, start + share * (end - start), 100)) > -1e-3
             if share < 1:
                 ahead = min(1.0, share + PROBE.stride / np.linalg.norm(end - start))
@@ -91,8 +92,8 @@ def cube():
 
 
 def share_across(planner, *obstacles):
-    layout = planner.world(komo.Scene(obstacles)).layout
-    return free_share(layout, Probe(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
+    approx = approximate(planner.world(komo.Scene(obstacles)))
+    return free_share(approx, Probe(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
 
 
 def test_a_thin_wall_blocks_wherever_it_stands_between_two_states(cube):
@@ -113,10 +114,10 @@ def test_two_links_that_are_always_close_are_charted_and_still_seen_to_touch(kin
     arm = urdf.link("arm", urdf.collision('<box size="0.3 0.04 0.04"/>', (0.15, 0, 0)))
     text = urdf.robot(urdf.link("base", *mesh), arm, urdf.joint("swing", "base", "arm", kind, rpy=(0, 0, 2)))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(world.layout.proxies.charts)
+    assert len(approximate(world).proxies.charts)
     for turn in (0, 2 * np.pi) if kind == "continuous" else (0,):
-        assert free_share(world.layout, PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
-        share = free_share(world.layout, PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
+        assert free_share(approximate(world), PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
+        share = free_share(approximate(world), PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
         assert -1.89 < 1 - 4 * share < -1.75
 
 
@@ -126,10 +127,10 @@ def test_a_chart_hides_no_touch_of_its_own_pair():
     lid = urdf.link("lid", urdf.collision('<box size="0.4 0.1 0.04"/>', (0.15, 0, 0), (0, 0.08, 0)))
     text = urdf.robot(bar, lid, urdf.joint("swing", "base", "lid"))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(world.layout.proxies.charts) == 1
+    assert len(approximate(world).proxies.charts) == 1
     angles = np.linspace(2.5, 0, 500)[:, None]
     touch = next(q[0] for q in angles if least_distance(world, q) < PROBE.clearance)
-    reached = 2.5 - 5 * free_share(world.layout, PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
+    reached = 2.5 - 5 * free_share(approximate(world), PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
     assert touch - 0.01 < reached < touch + 0.12
 
 
@@ -145,9 +146,9 @@ def test_a_pin_that_the_samples_miss_between_close_links_is_still_gone_around(tm
         urdf.joint("reach", "arm", "slider", "prismatic", axis=(1, 0, 0), span=(0.1, 0.5)),
     )
     planner, ends = komo.Planner(komo.load_robot(text, "<robot/>")), np.array([[-1, 0.3], [1, 0.3]])
-    layout = planner.world().layout
-    assert BUILT_CLOSE in layout.proxies.chart_numbers
-    assert free_share(layout, Probe(1e-3, 0.02, 0.1), *ends, 0.0) == 1 > free_share(layout, PROBE, *ends, 0.0)
+    approx = approximate(planner.world())
+    assert BUILT_CLOSE in approx.proxies.chart_numbers
+    assert free_share(approx, Probe(1e-3, 0.02, 0.1), *ends, 0.0) == 1 > free_share(approx, PROBE, *ends, 0.0)
     result = komo.move_to(planner, ends[0], joints=ends[1])
     swing, reach = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 5000)).T
     assert np.abs(reach[np.abs(swing) < 0.01] - 0.3).min() > 0.007

@@ -34,13 +34,13 @@ def test_the_outermost_box_mostly_lies_along_the_walls(corner):
 def measured(corner, tolerance, leeway):
     """Return the distances of a ball that is mostly before the window, the true ones, and the convex queries."""
     scene = komo.Scene([komo.Obstacle("ball", komo.Sphere(BALL), link="body"), komo.Obstacle("corner", corner)])
-    layout = komo.Planner(komo.load_robot(urdf.gantry(""))).world(scene).layout
+    data = komo.Planner(komo.load_robot(urdf.gantry(""))).world(scene).data
     places = TURN.apply(np.random.default_rng(1).uniform((-0.15, 0.33, 0.15), (0.35, 0.47, 0.65), (600, 3)))
-    query, before = Query(0.0, 1.0, tolerance, 1e-7, False, leeway), int(layout.work[0])
-    near, ours = near_pairs(layout, query, places, np.arange(600), np.ones((1, 1)), False), np.full(600, np.inf)
+    query, before = Query(0.0, 1.0, tolerance, 1e-7, False, leeway), int(data.work[0])
+    near, ours = near_pairs(data, query, places, np.arange(600), np.ones((1, 1)), False), np.full(600, np.inf)
     np.minimum.at(ours, near.sweeps, near.distances)
     true = cKDTree(corner.points).query(places)[0] - POINT - BALL
-    return ours[true > 0], true[true > 0], layout.work[0] - before
+    return ours[true > 0], true[true > 0], data.work[0] - before
 
 
 @pytest.mark.parametrize("tolerance", [0.0, 0.004, 0.02])

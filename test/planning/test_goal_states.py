@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+from komo_ros.approx.proxies import approximate
 from komo_ros.common.chance import dice_from
 from komo_ros.common.vectors import pack
 from komo_ros.planning.goals import candidates, inverse
@@ -32,10 +33,10 @@ def test_of_states_that_are_alike_the_first_of_each_kind_stays():
 def test_the_states_that_are_left_unchecked_are_slow_ones(planner, monkeypatch):
     solve, gaps = inverse.solve_from, []
 
-    def both_ways(layout, aim, probe, states, wanted, near_enough):
+    def both_ways(approx, aim, probe, states, wanted, near_enough):
         every = states.copy()
-        free = solve(layout, aim, probe, every, wanted._replace(spread=np.inf), near_enough)[1]
-        errors, checked = solve(layout, aim, probe, states, wanted, near_enough)
+        free = solve(approx, aim, probe, every, wanted._replace(spread=np.inf), near_enough)[1]
+        errors, checked = solve(approx, aim, probe, states, wanted, near_enough)
         seconds = planner.kinematics.limits.time_bound(every - aim.home)
         assert np.allclose(states[checked], every[checked], atol=1e-3)
         gaps.extend(seconds[free & ~checked] / seconds[checked].min())
@@ -59,7 +60,7 @@ def test_lanes_bring_nearby_starts_to_their_own_poses_and_say_truly_which_came_n
     poses, (carrier, T) = np.array([world.transform(frame, q) for q in goals]), world.skeleton.mount(frame)
     poses[-3:, :3, 3] += 100
     aim = Aim(carrier, pack(T).copy(), axis, goals[0], lower, upper, world.skeleton.periodic, world.limits[2:4], 0.01)
-    near = bring_near(world.layout, aim, states := starts.copy(), pack(poses).copy())
+    near = bring_near(approximate(world), aim, states := starts.copy(), pack(poses).copy())
     axes = {NO_AXIS: 0, ALL_AXES: 7}.get(axis, 1 << max(axis, 0))
     metres, radians = pose_errors(np.array([world.transform(frame, q) for q in states]), poses, axes)
     errors = np.hypot(metres, LEVER * radians)

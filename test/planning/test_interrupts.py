@@ -8,10 +8,13 @@ import pytest
 import trimesh
 
 import komo_ros as komo
+from komo_ros.collision import world as world_module
 from komo_ros.collision.contacts import are_within
 from komo_ros.collision.distance import Query
+from komo_ros.collision.model import make_data
 from komo_ros.collision.queries import near_pairs
 from komo_ros.common.interrupt import Interruptible
+from komo_ros.motion import collision_maps
 from komo_ros.motion.spline import KNOT
 from komo_ros.motion.task_map import Motion, rows_of
 from komo_ros.safety.validator import prove_free
@@ -25,9 +28,18 @@ class Cancelled(Exception):
     pass
 
 
-def cancel_after(layout, queries):
+@pytest.fixture
+def work(monkeypatch):
+    """A function that counts the queries of all collision data made since."""
+    made = []
+    for module in (world_module, collision_maps):
+        monkeypatch.setattr(module, "make_data", lambda model: made.append(make_data(model)) or made[-1])
+    return lambda: sum(data.work[0] for data in made)
+
+
+def cancel_once_begun(work):
     def check():
-        if layout.work[0] > queries:
+        if work():
             raise Cancelled
 
     return check
@@ -42,31 +54,31 @@ def drum():
     return planner, komo.Scene([komo.Obstacle("housing", komo.Mesh(ring.vertices, ring.faces))])
 
 
-def test_the_proof_of_one_tight_piece_is_interrupted(drum):
+def test_the_proof_of_one_tight_piece_is_interrupted(drum, work):
     world = drum[0].world(drum[1])
     turn = komo.Trajectory(["turn"], [0, 10], [[-3], [3]], [[0], [0]], [[0], [0]])
     with pytest.raises(Cancelled):
-        prove_free(world, turn, cancel_after(world.layout, 1))
-    assert world.layout.work[0] < SOON
+        prove_free(world, turn, cancel_once_begun(work))
+    assert work() < SOON
 
 
 def test_a_single_distance_is_interrupted_and_the_next_one_is_right(drum):
-    layout = drum[0].world(drum[1]).between("drum", "housing")
-    layout.poses[:] = np.eye(4, 3)
-    assert not are_within(layout, 0, 4.9e-5) and (whole := layout.work[0]) > 50
-    layout.work[0] = before = 10**9  # a look at the clock is overdue
-    with pytest.raises(Cancelled), Interruptible(cancel_after(layout, 1)):
-        are_within(layout, 0, 4.9e-5)
-    assert layout.work[0] - before < whole / 10 and not are_within(layout, 0, 4.9e-5)
+    data = make_data(drum[0].world(drum[1]).between("drum", "housing"))
+    data.poses[:] = np.eye(4, 3)
+    assert not are_within(data, 0, 4.9e-5) and (whole := data.work[0]) > 50
+    data.work[0] = before = 10**9  # a look at the clock is overdue
+    with pytest.raises(Cancelled), Interruptible(cancel_once_begun(lambda: 1)):
+        are_within(data, 0, 4.9e-5)
+    assert data.work[0] - before < whole / 10 and not are_within(data, 0, 4.9e-5)
 
 
-def test_ctrl_c_during_a_kernel_is_not_lost(drum):
+def test_ctrl_c_during_a_kernel_is_not_lost(drum, work):
     world = drum[0].world(drum[1])
     turn = komo.Trajectory(["turn"], [0, 10], [[-3], [3]], [[0], [0]], [[0], [0]])
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            prove_free(world, turn, lambda: world.layout.work[0] or signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3))
+            prove_free(world, turn, lambda: work() or signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3))
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)
@@ -79,13 +91,12 @@ def crowd():
 
 
 @pytest.mark.parametrize("substeps", [0, 8])
-def test_a_wide_collisions_map_is_interrupted(planner, crowd, substeps):
+def test_a_wide_collisions_map_is_interrupted(planner, crowd, substeps, work):
     world, keep_off = planner.world(crowd), komo.maps.Collisions(margin=2, substeps=substeps)
-    layout = world.covering(None, 3).plain_layout
     motion = Motion(world, np.linspace(LEFT, RIGHT, 44), 4, 0.1, 0.1, KNOT)
-    with pytest.raises(Cancelled), Interruptible(cancel_after(layout, 1)):
+    with pytest.raises(Cancelled), Interruptible(cancel_once_begun(work)):
         rows_of(keep_off, motion, np.arange(40), 0)
-    assert layout.work[0] < SOON
+    assert work() < SOON
 
 
 def test_too_many_near_pairs_are_refused_before_they_are_stored(planner, crowd):
@@ -94,7 +105,7 @@ def test_too_many_near_pairs_are_refused_before_they_are_stored(planner, crowd):
     try:
         with pytest.raises(komo.InvalidInput, match="too many entries in the gradients of near pairs"):
             near_pairs(
-                world.layout,
+                world.data,
                 Query(-np.inf, 2.0, 0.005, 1e-4, False, 0.0),
                 np.tile(LEFT, (window, 1)),
                 np.zeros(8, np.int64),

@@ -107,12 +107,13 @@ def test_the_deadline_does_not_wait_for_another_group_to_be_prepared(monkeypatch
 def test_a_group_is_prepared_anew_after_a_fork_or_a_failure(monkeypatch):
     srdf = robot(*(f'<group name="{name}"><joint name="{name}"/></group>' for name in "xy"))
     planner, go_on = komo.Planner(komo.load_robot(GANTRY, srdf), "x"), threading.Event()
+    began = threading.Event()
     request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 20})
     with monkeypatch.context() as patch:
         patch.setattr(groups, "equip", lambda *given, **more: 1 / 0)
         assert planner.plan(request).status == Status.INTERNAL_ERROR
         patch.setattr(groups, "equip", lambda *given, **more: (began.set(), go_on.wait(60)))
-        assert planner.plan(request, cancel=(began := threading.Event())).status == Status.CANCELLED
+        assert planner.plan(request, cancel=began).status == Status.CANCELLED
     if not (child := os.fork()):
         os._exit(planner.plan(request).status)
     go_on.set()

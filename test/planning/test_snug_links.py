@@ -1,16 +1,11 @@
-"""Links whose meshes fit snugly are planned for with little work, and are still seen to touch."""
+"""Links whose meshes fit snugly are planned for, and are still seen to touch."""
 
 import numpy as np
 import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.collision import atlases
-from komo_ros.collision.distance import Query
-from komo_ros.collision.layout import COARSE
-from komo_ros.collision.linked import linked_pairs
-from komo_ros.collision.queries import near_pairs
-from komo_ros.planning.exercises import snug_robot
+from komo_ros.approx.linked import linked_pairs
 from komo_ros.safety.validator import prove_free
 
 from support import urdf
@@ -45,19 +40,9 @@ def glide(planner, *points):
     return komo.Trajectory(planner.joint_names, 100.0 * np.arange(len(points)), points, rest, rest)
 
 
-def proof_and_work(planner, trajectory):
-    world = planner.world()
-    return prove_free(world, trajectory, lambda: None), world.layout.work[0]
-
-
-def test_a_turn_in_a_sleeve_is_proven_without_the_meshes(tmp_path, monkeypatch):
-    planner = planner_of(text := shaft_in_sleeve(tmp_path))
-    verdict, work = proof_and_work(planner, turn := glide(planner, [-2, 0], [2, 0.02]))
-    assert not verdict.kind and GAP / 10 < verdict.clearance <= GAP and work < 5
-
-    monkeypatch.setattr(atlases, "_MOST_FOR_ONE", 100)
-    verdict, work = proof_and_work(planner_of(text), turn)
-    assert not verdict.kind and verdict.clearance <= GAP and work > 1000
+def test_a_turn_in_a_sleeve_is_proven_with_a_true_clearance(tmp_path):
+    planner = planner_of(shaft_in_sleeve(tmp_path))
+    assert GAP / 10 < planner.validate(glide(planner, [-2, 0], [2, 0.02])).clearance <= GAP
 
 
 def test_a_snug_fit_is_no_reason_for_another_seed(tmp_path):
@@ -68,7 +53,6 @@ def test_a_snug_fit_is_no_reason_for_another_seed(tmp_path):
 
 def test_a_pin_that_all_samples_miss_is_hit(tmp_path):
     planner = planner_of(shaft_in_sleeve(tmp_path, block((0.002, 0.001, 0.001), (0.059, 0, 0.11), 1.0)))
-    assert len(planner.world().layout.atlases) == 1
     assert planner.check_state([1.0, 0.01]).status == komo.Status.START_IN_COLLISION
     assert planner.check_state([1.0, 0.0116]).success
     refused = planner.validate(glide(planner, [-2, 0.0114], [2, 0.0114]))
@@ -76,11 +60,10 @@ def test_a_pin_that_all_samples_miss_is_hit(tmp_path):
     assert 0 < planner.validate(glide(planner, [-2, 0.0116], [2, 0.0116])).clearance <= 1.001e-4
 
 
-def test_past_a_limit_the_meshes_decide(tmp_path):
+def test_a_motion_past_a_limit_is_judged_on_the_meshes(tmp_path):
     planner = planner_of(shaft_in_sleeve(tmp_path))
-    assert planner.world().layout.atlases["is_whole"].all()
-    assert proof_and_work(planner, glide(planner, [0, 0], [0, -0.048]))[0].kind == ""
-    assert proof_and_work(planner, glide(planner, [0, 0], [0, -0.05]))[0].kind == "collision"
+    assert not prove_free(planner.world(), glide(planner, [0, 0], [0, -0.048]), lambda: None).kind
+    assert prove_free(planner.world(), glide(planner, [0, 0], [0, -0.05]), lambda: None).kind == "collision"
 
 
 def test_a_state_past_a_limit_is_judged_on_the_meshes(tmp_path):
@@ -89,22 +72,16 @@ def test_a_state_past_a_limit_is_judged_on_the_meshes(tmp_path):
     assert planner.check_state([0, -0.055], parameters=lenient).status == komo.Status.START_IN_COLLISION
 
 
-def test_a_pair_that_may_be_shifted_has_no_atlas(tmp_path):
-    world = planner_of(shaft_in_sleeve(tmp_path)).world()
-    assert world.layout.pairs["atlas"].tolist() == [0]
-    assert world.between("shaft", "sleeve").pairs["atlas"].tolist() == [-1]
-
-
-def test_a_joint_outside_the_group_rules_an_atlas_out(tmp_path):
+def test_a_joint_outside_the_group_rules_a_distance_table_out(tmp_path):
     srdf = '<robot><group name="turning"><joint name="turn"/></group></robot>'
     planner = komo.Planner(komo.load_robot(shaft_in_sleeve(tmp_path), srdf), "turning")
-    assert not list(linked_pairs(planner.kinematics, planner.world().layout))
+    assert not list(linked_pairs(planner.kinematics, planner.world().data))
     assert [planner.check_state({"turn": 0, "slide": at}).success for at in (0, -0.05)] == [True, False]
 
 
 @pytest.fixture(scope="module")
 def walled(tmp_path_factory):
-    """A wall across the key's way, for half of the slide. A slot in it is too narrow for the cells."""
+    """A wall across the key's way, for half of the slide. It has a narrow slot."""
     wall = [
         block((0.02, 0.08, height), (0.0607, 0, z), angle)
         for height, z in ((0.0288, 0.0744), (0.012, 0.097))
@@ -117,35 +94,8 @@ def walled(tmp_path_factory):
 @pytest.mark.parametrize("goal", [(2.0, -0.02), (0.2, 0.0045), (0.0, -0.0101)])
 def test_snug_links_that_can_collide_find_their_way(walled, goal):
     planner, text = walled
-    assert planner.world().layout.atlases["has_relief"].all()
     phases, request = [], komo.Request([-2, -0.0101], komo.JointGoal(goal), parameters={"deadline": 60})
     result = planner.plan(request, progress=lambda at: phases.append(at.phase))
     assert result.success and phases.count("seed") == 1
     states = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 500))
     assert Oracle(planner, text).clearance(states, komo.Scene()) >= result.clearance > 0
-
-
-def rows_at(planner, q, leeway):
-    query, marks = Query(-np.inf, 1.0, COARSE, 1e-4, True, leeway), np.eye(2)
-    return near_pairs(
-        planner.world().layout, query, np.add(q, [[0, 0], [0, 1e-3]]), np.zeros(1, np.int64), marks, False
-    )
-
-
-def test_the_relief_rises_out_of_a_collision_and_has_its_own_slope(walled):
-    planner, steps = walled[0], np.diag([1e-3, 1e-5])
-    heights = [rows_at(planner, np.array([0.2, slide]), 0.1).distances[0] for slide in (-0.001, 0.003, 0.006, 0.008)]
-    assert heights == sorted(heights) and heights[1] < 0 < heights[2]
-    for q in np.array([[0.2, 0.0061], [-0.62, -0.0203], [-0.72, 0.0052]]):
-        ahead, behind = ([rows_at(planner, q + sign * step, 0.1).distances[0] for step in steps] for sign in (1, -1))
-        slope = np.subtract(ahead, behind) / 2 / steps.diagonal()
-        assert slope.any() and rows_at(planner, q, 0.1).gradients[0].sum(axis=0) == pytest.approx(slope, 0.01, 1e-4)
-
-
-def test_a_query_with_no_leeway_never_reads_the_relief(walled):
-    q = np.array([-2, 0.02])
-    assert rows_at(walled[0], q, 0.0).distances[0] < 1e-3 < 0.02 < rows_at(walled[0], q, 0.1).distances[0]
-
-
-def test_the_robot_that_komo_compile_loads_gets_an_atlas():
-    assert len(komo.Planner(snug_robot()).world().layout.atlases) == 1

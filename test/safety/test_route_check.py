@@ -7,7 +7,7 @@ import komo_ros as komo
 from komo_ros import Pose, Task, Trajectory
 from komo_ros.motion.route import Route
 from komo_ros.motion.spline import Spline, Start
-from komo_ros.motion.task_map import rows_of
+from komo_ros.motion.task_map import rows_of, spline_motion
 from komo_ros.motion.tool_maps import FrameSpeed, OnRoute, ToolPose
 from komo_ros.safety.task_check import TaskConstraint
 
@@ -72,8 +72,8 @@ def test_the_jacobian_of_a_tool_pose(axes, planner):
 
 
 def test_the_jacobian_of_a_frame_speed(planner):
-    motion = Spline(Start(LEFT, 0 * LEFT, 0 * LEFT), np.linspace(LEFT, RIGHT + 0.2, 8), 0.1).motion(
-        planner.kinematics, 3
+    motion = spline_motion(
+        Spline(Start(LEFT, 0 * LEFT, 0 * LEFT), np.linspace(LEFT, RIGHT + 0.2, 8), 0.1), planner.kinematics, 3
     )
     way, steps = np.random.default_rng(0).normal(size=motion.controls.shape), np.array([4])
     low, rows, high = (

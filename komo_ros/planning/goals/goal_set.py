@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe
+from komo_ros.approx.probes import Probe
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.chance import dice_from

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.probes import Probe, rests, state_is_free
 from komo_ros.collision.distance import Query
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import Probe, rests, state_is_free
 from komo_ros.collision.queries import NearPairs, append_near
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel, kernel
@@ -32,16 +32,16 @@ class Wanted(NamedTuple):
 
 @inner_kernel
 def _push_free(
-    layout: Layout, aim: Aim, probe: Probe, q: Array, scratch: Scratch, room: tuple[NearPairs, Array]
+    approx: ApproxData, aim: Aim, probe: Probe, q: Array, scratch: Scratch, room: tuple[NearPairs, Array]
 ) -> bool:
     """Trade the pose error against the depth of near pairs. Return whether that looks like it will succeed."""
     near, ones = room
     query, earlier = Query(-np.inf, aim.margin, probe.tolerance, 1e-4, np.bool_(False), 0.0), np.inf  # type: ignore[arg-type]
     for _ in range(_PUSHES):
-        error, worst = linearize(layout, aim, q, scratch), 0.0
-        for r in range(min(append_near(layout, query, ones, near, 0, np.bool_(False)), _MOST_NEAR)):  # type: ignore[arg-type]
+        error, worst = linearize(approx, aim, q, scratch), 0.0
+        for r in range(min(append_near(approx.data, query, ones, near, 0, np.bool_(False)), _MOST_NEAR)):  # type: ignore[arg-type]
             gradient, depth = near.gradients[r, 0], aim.margin - near.distances[r]
-            if rests(layout.pairs[near.pairs[r]], near.distances[r]) and depth > aim.margin - 1e-3:
+            if rests(approx, near.pairs[r], near.distances[r]) and depth > aim.margin - 1e-3:
                 continue  # the goal holds it there
             worst = max(worst, depth)
             for j in range(len(q)):
@@ -69,7 +69,7 @@ def _unwind(aim: Aim, q: Array) -> float:
 
 @kernel
 def solve_from(
-    layout: Layout, aim: Aim, probe: Probe, states: Array, wanted: Wanted, near_enough: float
+    approx: ApproxData, aim: Aim, probe: Probe, states: Array, wanted: Wanted, near_enough: float
 ) -> tuple[Array, NDArray[np.bool_]]:
     """Move each row of `states` to its pose, in place. Return each one's error, and whether it looks free."""
     count, n = states.shape
@@ -80,7 +80,7 @@ def solve_from(
     errors, free, waiting, pushed = np.empty(count), np.zeros(count, np.bool_), np.empty(count), np.empty(n)
     for i in range(count):
         q, scratch = states[i], Scratch(wanted.poses[i], wanted.slacks[i], *room)
-        errors[i] = converge(layout, aim, q, scratch) if wanted.hopeful[i] else linearize(layout, aim, q, scratch)
+        errors[i] = converge(approx, aim, q, scratch) if wanted.hopeful[i] else linearize(approx, aim, q, scratch)
         waiting[i] = _unwind(aim, states[i]) if errors[i] <= near_enough else np.inf
     slowest = np.inf
     for _ in range(count):
@@ -90,12 +90,12 @@ def solve_from(
         if not waiting[i] < slowest:
             break
         q, scratch, waiting[i] = states[i], Scratch(wanted.poses[i], wanted.slacks[i], *room), np.inf
-        free[i] = state_is_free(layout, probe, q)
+        free[i] = state_is_free(approx, probe, q)
         assign(pushed, q)
-        if not free[i] and _push_free(layout, aim, probe, pushed, scratch, near):
-            error = converge(layout, aim, pushed, scratch)
+        if not free[i] and _push_free(approx, aim, probe, pushed, scratch, near):
+            error = converge(approx, aim, pushed, scratch)
             if error <= near_enough:
-                errors[i], free[i] = error, state_is_free(layout, probe, pushed)
+                errors[i], free[i] = error, state_is_free(approx, probe, pushed)
                 assign(q, pushed)
         seconds = _unwind(aim, q)
         if free[i]:

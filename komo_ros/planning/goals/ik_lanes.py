@@ -7,7 +7,7 @@ the six entries of the error, so that their size does not depend on the robot.
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.layout import Layout
+from komo_ros.approx.data import ApproxData
 from komo_ros.common.arrays import Array, LaneArray, Record
 from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.common.lanes import ALL_LANES, Number, below, item, larger, root, set_item, size, smaller, times
@@ -115,9 +115,9 @@ def _moved(q: Number, step: Number, longest: Number, limits: tuple[float, float]
 
 
 @inner_kernel
-def _descend(layout: Layout, aim: Aim, targets: LaneArray, jacobian: LaneArray) -> int:
-    """Move the layout's lane states towards the targets, and return a bit for each that came near."""
-    q, poses, carriers, hopeful = layout.lane_states, layout.lane_poses, layout.carriers, 0
+def _descend(approx: ApproxData, aim: Aim, targets: LaneArray, jacobian: LaneArray) -> int:
+    """Move the approx's lane states towards the targets, and return a bit for each that came near."""
+    q, poses, carriers, hopeful = approx.lane_states, approx.lane_poses, approx.data.carriers, 0
     free, whole = (1.0 * (aim.axis == 0), 1.0 * (aim.axis == 1), 1.0 * (aim.axis == 2)), 0.5 * (aim.axis == ALL_AXES)
     for _ in range(_STEPS):
         place_carriers(carriers, q, poses)
@@ -148,9 +148,9 @@ def _descend(layout: Layout, aim: Aim, targets: LaneArray, jacobian: LaneArray) 
 
 
 @kernel
-def bring_near(layout: Layout, aim: Aim, states: Array, poses: Array) -> NDArray[np.bool_]:
+def bring_near(approx: ApproxData, aim: Aim, states: Array, poses: Array) -> NDArray[np.bool_]:
     """Move each row of `states`, which keep the limits, towards its pose (4, 3). Return which came near."""
-    (count, n), q = states.shape, layout.lane_states
+    (count, n), q = states.shape, approx.lane_states
     targets, jacobian = np.empty((4, 3, LANES), np.float32), np.empty((n, 6, LANES), np.float32)
     hopeful = np.empty(count, np.bool_)
     for begin in range(0, count, LANES):
@@ -160,7 +160,7 @@ def bring_near(layout: Layout, aim: Aim, states: Array, poses: Array) -> NDArray
                 q[j, lane] = states[i, j]
             for k in range(12):
                 targets[k // 3, k % 3, lane] = poses[i, k // 3, k % 3]
-        bits = _descend(layout, aim, targets, jacobian)
+        bits = _descend(approx, aim, targets, jacobian)
         for i in range(begin, min(begin + LANES, count)):
             hopeful[i] = (bits >> (i - begin)) & 1
             for j in range(n):  # a joint that did not move keeps all its digits

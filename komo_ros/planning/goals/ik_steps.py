@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.layout import Layout
+from komo_ros.approx.data import ApproxData
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel
 from komo_ros.common.lanes import item, lanes_from, plus_times, set_lanes_from
@@ -105,18 +105,18 @@ def _add_error(scratch: Scratch, rows: Array, error: Vector, slack: float) -> fl
 
 
 @inner_kernel
-def linearize(layout: Layout, aim: Aim, q: Array, scratch: Scratch) -> float:
+def linearize(approx: ApproxData, aim: Aim, q: Array, scratch: Scratch) -> float:
     """Fill the normal equations of the pose error, and return its size."""
     jacobian, n = scratch.jacobian, len(q)
-    place_carriers(layout.carriers, q, layout.poses[0])
-    T, target = compose(load(layout.poses[0, aim.carrier]), load(aim.offset)), load(scratch.target)
+    place_carriers(approx.data.carriers, q, approx.data.poses[0])
+    T, target = compose(load(approx.data.poses[0, aim.carrier]), load(aim.offset)), load(scratch.target)
     shift, turn = sub(target[3], T[3]), scale(_turn(T, target, aim.axis), LEVER)
     reset(scratch.matrix, 0.0)
     for j in range(n):
         scratch.step[j] = 0.0
         for k in range(6):
             jacobian[k, j] = 0.0
-    add_jacobian(layout.carriers, layout.poses[0], aim.carrier, T[3], jacobian)
+    add_jacobian(approx.data.carriers, approx.data.poses[0], aim.carrier, T[3], jacobian)
     for j in range(n):
         spin = scale((jacobian[3, j], jacobian[4, j], jacobian[5, j]), 0.0 if aim.axis == NO_AXIS else LEVER)
         if NO_AXIS < aim.axis < ALL_AXES:  # a turn about the aligned axis is free
@@ -147,13 +147,13 @@ def advance(aim: Aim, q: Array, scratch: Scratch, damping: float) -> None:
 
 
 @inner_kernel
-def converge(layout: Layout, aim: Aim, q: Array, scratch: Scratch) -> float:
+def converge(approx: ApproxData, aim: Aim, q: Array, scratch: Scratch) -> float:
     """Move `q` until it arrives or stalls, and return its error."""
     earlier = np.inf
     for count in range(_STEPS):
-        error = linearize(layout, aim, q, scratch)
+        error = linearize(approx, aim, q, scratch)
         if error < EXACT or (count % 6 == 5 and error > 0.8 * earlier):
             return error
         earlier = error if count % 6 == 5 else earlier
         advance(aim, q, scratch, 0.1 * error * error + 1e-10)
-    return linearize(layout, aim, q, scratch)
+    return linearize(approx, aim, q, scratch)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import Probe
+from komo_ros.approx.data import ApproxData, strictest_first
+from komo_ros.approx.probes import Probe
 from komo_ros.collision.proof import TOUCHING
-from komo_ros.collision.rules import strictest_first
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack
 from komo_ros.planning.goals.ik_kernel import ANY_SPREAD, Wanted, solve_from
@@ -75,29 +74,29 @@ class Inverse:
         self._aim = Aim(carrier, pack(T_carrier_frame).copy(), axis, *space, job.rates, margin)
         metres, radians = tight_tolerances(job)
         self._exact = min(metres, LEVER * radians)
-        self._layouts = strictest_first(world.layout)
+        self._views = strictest_first(job.approx)
 
     def _solve(
-        self, layouts: list[Layout], aim: Aim, probe: Probe, starts: Array, wanted: Wanted, near_enough: float
-    ) -> tuple[Solved, Layout]:
-        """Return what the first layout gives in which any state is free, or else the last."""
-        for layout in layouts:
+        self, views: list[ApproxData], aim: Aim, probe: Probe, starts: Array, wanted: Wanted, near_enough: float
+    ) -> tuple[Solved, ApproxData]:
+        """Return what the first approx gives in which any state is free, or else the last."""
+        for approx in views:
             states = np.minimum(np.maximum(starts, aim.lower), aim.upper)
-            errors, free = solve_from(layout, aim, probe, states, wanted, near_enough)
+            errors, free = solve_from(approx, aim, probe, states, wanted, near_enough)
             if True in free.tolist() or errors.min(initial=np.inf) > near_enough:
                 break
-        if len(layouts) > 1 and layout is layouts[-1] and self._job.parameters.required_clearance:
+        if len(views) > 1 and approx is views[-1] and self._job.parameters.required_clearance:
             free[free] = [not self._job.world.contact(q) for q in states[free]]  # too near is not yet resting
-        return Solved(states, errors, errors <= near_enough, free), layout
+        return Solved(states, errors, errors <= near_enough, free), approx
 
     def exactly(self, probe: Probe, starts: Array, poses: Array, spread: float = ANY_SPREAD) -> Solved:
         """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `Wanted`."""
-        spread = spread if len(self._layouts) == 1 or not self._job.parameters.required_clearance else ANY_SPREAD
+        spread = spread if len(self._views) == 1 or not self._job.parameters.required_clearance else ANY_SPREAD
         aim, wanted = self._aim, _wanted(poses, None, spread)
         if len(starts) > 1:
             starts = np.minimum(np.maximum(starts, aim.lower), aim.upper)
-            wanted.hopeful[:] = bring_near(self._layouts[0], aim, starts, wanted.poses)
-        return self._solve(self._layouts, aim, probe, starts, wanted, 0.5 * self._exact)[0]
+            wanted.hopeful[:] = bring_near(self._views[0], aim, starts, wanted.poses)
+        return self._solve(self._views, aim, probe, starts, wanted, 0.5 * self._exact)[0]
 
     def within(self, probe: Probe, starts: Array, poses: Array, goal: PoseChoices, turn: float) -> tuple[Solved, Array]:
         """Move each start to within the goal's tolerances, and then as near to its pose as it stays free.
@@ -107,7 +106,7 @@ class Inverse:
         tolerances = np.array([goal.position_tolerance, turn * goal.orientation_tolerance])
         shares, near_enough = np.full((len(starts), 2), _WIDEST), 0.5 * (1 - _WIDEST) * self._exact
         wanted = _wanted(poses, shares * tolerances)
-        solved, layout = self._solve(self._layouts, self._aim, probe, starts, wanted, near_enough)
+        solved, approx = self._solve(self._views, self._aim, probe, starts, wanted, near_enough)
         roomy = probe._replace(clearance=max(min(2e-3, 0.1 * goal.position_tolerance), probe.clearance))
         for part in (1, 0):
             for share in _NARROWER:
@@ -115,7 +114,7 @@ class Inverse:
                 tried = shares[rows]
                 tried[:, part] = share
                 wanted = _wanted(poses[rows], tried * tolerances)
-                nearer, _ = self._solve([layout], self._aim, roomy, solved.states[rows], wanted, near_enough)
+                nearer, _ = self._solve([approx], self._aim, roomy, solved.states[rows], wanted, near_enough)
                 solved.states[rows[nearer.free]], shares[rows[nearer.free]] = (
                     nearer.states[nearer.free],
                     tried[nearer.free],
@@ -134,7 +133,7 @@ class Inverse:
         good, blocked = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
         for point in range(1, count + 1):
             poses[:, :3, 3], last = at.position + point * stride, ways[rows, point - 1]
-            solved, _ = self._solve(self._layouts[-1:], aim, probe, last, _wanted(poses[rows]), 0.25 * self._exact)
+            solved, _ = self._solve(self._views[-1:], aim, probe, last, _wanted(poses[rows]), 0.25 * self._exact)
             ways[rows, point], blocked[rows] = solved.states, solved.reached & ~solved.free
             rows = rows[solved.free & (np.abs(solved.states - last).max(axis=1) < _JUMP)]
             good[rows] = point

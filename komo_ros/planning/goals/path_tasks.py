@@ -4,13 +4,13 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
 from komo_ros.common.rotations import axes_around, rotation_vector
 from komo_ros.kinematics.engine import FrameStates, KinematicEngine
 from komo_ros.kinematics.gauges import QUATERNION, Form
 from komo_ros.motion.forms import ENTRIES, FORMS, axis_table
 from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
 from komo_ros.motion.task import Task
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.tool_tasks import tool_tasks
 from komo_ros.planning.job import Job

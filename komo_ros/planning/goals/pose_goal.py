@@ -7,10 +7,10 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.frame_maps import Axis, Position
 from komo_ros.motion.joint_maps import Bounds
 from komo_ros.motion.task import Task
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.destination import Destination, KnownEnds
 from komo_ros.planning.goals.goal_set import End, GoalSet

@@ -3,13 +3,13 @@
 import numpy as np
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.residuals import Mode
 from komo_ros.common.rotations import axes_around, turned
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.kinematics.gauges import AXES, Form, blank_table
 from komo_ros.motion.forms import FORMS, offsets_table, reader_of
 from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import TaskMap
-from komo_ros.optim.problem import Mode
 from komo_ros.safety.stretch import Stretch
 
 

@@ -5,10 +5,10 @@ import numpy as np
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.route import Route
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import FrameSpeed, OnRoute, ToolPose
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.job import Job

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.engine import KinematicEngine
 from komo_ros.kinematics.gauges import Form
 from komo_ros.motion.forms import FORMS, form_of, reader_of
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
 from komo_ros.motion.task_map import TaskMap, is_pointwise, quaternion_in, values_of
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 
 _NEGLIGIBLE = 0.02  # share of the tolerance, which the optimizer's own slack absorbs

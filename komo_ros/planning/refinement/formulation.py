@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.joint_maps import JointState
 from komo_ros.motion.spline import Spline
 from komo_ros.motion.spline_problem import SplineTerms
 from komo_ros.motion.task import Task, is_constraint
 from komo_ros.motion.window_edges import with_edges
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.refinement.easing import eased
@@ -71,7 +71,7 @@ def _own_terms(job: Job, problem: Problem, guess: Spline, effort: Effort, natura
             np.concatenate([job.start.position[None], guess.controls]),
             max(parameters.collision_margin, 1e-3),
         )
-        lookout = Lookout(job.world.layout, path, margin, problem.straight, (effort.substeps, effort.tolerance))
+        lookout = Lookout(job.approx, path, margin, problem.straight, (effort.substeps, effort.tolerance))
     collision = effort.stiffness * _per_metre(job, problem) if weight < 0 else math.sqrt(weight)
     mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * _TIME / (natural_tau * steps)
     reaches = NEAR_RATES if problem.is_plain else ALL_RATES

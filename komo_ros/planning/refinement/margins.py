@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.charts import is_passed_over
+from komo_ros.approx.charts import is_passed_over
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.near_pairs import swept_near_pairs
+from komo_ros.approx.probes import sharpen
 from komo_ros.collision.distance import Query
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import sharpen
-from komo_ros.collision.queries import NearPairs, near_pairs
-from komo_ros.collision.relief import goes_by_relief
-from komo_ros.common.arrays import Array, Record, Records
+from komo_ros.collision.queries import NearPairs
+from komo_ros.common.arrays import Array, Record, Records, read_only
 from komo_ros.common.jit import inline_kernel, kernel
 from komo_ros.motion.collision_maps import LOOKAHEAD, sweep_marks
 from komo_ros.motion.spline import KNOT
@@ -40,23 +40,26 @@ class Margins(NamedTuple):
 
 
 @kernel
-def _tapers(layout: Layout, ends: tuple[Array, Array], margin: float, tolerance: float, seen: Records) -> Records:
+def _tapers(approx: ApproxData, ends: tuple[Array, Array], margin: float, tolerance: float, seen: Records) -> Records:
     """Also fill `seen` with the pairs as the optimizer sees them."""
     distances, tapers = np.empty((2, len(seen))), np.empty(len(seen), TAPER)
     for end in range(2):
-        sharpen(layout, ends[end], margin / _KEPT, tolerance, distances[end])
+        sharpen(approx, ends[end], margin / _KEPT, tolerance, distances[end])
     for i in range(len(seen)):
-        pair, taper, first, last = layout.pairs[i], tapers[i], distances[0, i], distances[1, i]
-        taper.first, taper.last, taper.give = min(_KEPT * first, first), min(_KEPT * last, last), pair.give
+        pair, taper, first, last = approx.data.pairs[i], tapers[i], distances[0, i], distances[1, i]
+        taper.first, taper.last, taper.give = (
+            min(_KEPT * first, first),
+            min(_KEPT * last, last),
+            approx.allowances[i].give,
+        )
         taper.widest, taper.further = margin, 0.0
-        if not layout.bodies[pair.b].in_scene:
+        if not approx.data.bodies[pair.b].in_scene:
             # Two links that are near at an end may be so at all times, so their margin does not grow back.
-            has_room = pair.give > 0.0 or goes_by_relief(layout, pair, tolerance)
-            taper.widest = margin / 2 if has_room else min(taper.first, taper.last, margin / 2)
+            taper.widest = margin / 2 if taper.give > 0.0 else min(taper.first, taper.last, margin / 2)
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
             taper.further = margin + LOOKAHEAD - max(taper.widest, 0.0) - _LINK_LOOKAHEAD
         seen[i] = pair
-        seen[i].padding -= np.inf if is_passed_over(layout, pair, tolerance) else taper.further
+        seen[i].padding -= np.inf if is_passed_over(approx, pair, tolerance) else taper.further
     return tapers
 
 
@@ -74,18 +77,19 @@ class Lookout:
     """Finds the pairs that are near their margins along splines that have the two ends of `path` (steps + 1, n)."""
 
     def __init__(
-        self, layout: Layout, path: Array, margin: float, straight: tuple[float, float], sweeps: tuple[int, float]
+        self, approx: ApproxData, path: Array, margin: float, straight: tuple[float, float], sweeps: tuple[int, float]
     ) -> None:
         """`sweeps` are their number in each step, and their tolerance."""
         count, (self.substeps, tolerance) = len(path) - 1, sweeps
         leaving, arriving = round(straight[0] * count), round(straight[1] * count)
         ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
-        self._layout = layout._replace(pairs=np.empty_like(layout.pairs))
-        self.margins = Margins(_tapers(layout, ends, margin, tolerance, self._layout.pairs), margin, leaving, arriving)
+        seen = np.empty_like(approx.data.pairs)
+        self.margins = Margins(_tapers(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
+        self._approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
         precision, leeway = min(_PRECISION, 0.2 * tolerance + 1e-4), _LEEWAY * tolerance
         self._query = Query(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, leeway)
         self._marks, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
 
     def near(self, points: Array) -> NearPairs:
         """Return the near pairs, given all control points."""
-        return near_pairs(self._layout, self._query, points, self._steps, self._marks, False)
+        return swept_near_pairs(self._approx, self._query, points, self._steps, self._marks)

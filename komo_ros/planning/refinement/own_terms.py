@@ -12,10 +12,9 @@ import numpy as np
 from komo_ros.collision.queries import NearPairs
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel, kernel, lean_kernel
+from komo_ros.common.residuals import Mode, difference_weights
 from komo_ros.motion.report import TaskReport, summed_report
-from komo_ros.optim.k_order import difference_weights
 from komo_ros.optim.linear import KEY_BITS, Linear, Places, Source, gathered, put
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.refinement.margins import TAPER, Lookout, Margins, margin_at
 
 MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once

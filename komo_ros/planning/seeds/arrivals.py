@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe, state_is_free
+from komo_ros.approx.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import ToolPose
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.projection import Demand, project
 
@@ -32,7 +32,7 @@ def arrivals(job: Job, tool: ToolPose, demands: list[Demand], goals: Array, here
         states = project(job, [drawn, *demands], states, 2).states
     both = [drawn._replace(target=np.vstack([wanted, wanted])), *demands]
     states, misses, _ = project(job, both, np.vstack([states, lacking]), _ITERATIONS)
-    free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(job.world.layout, probe, q)]
+    free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(job.approx, probe, q)]
     if not len(states := np.vstack([goals[met], *free])):
         return np.asarray(goals[np.abs(project(job, demands, goals, _STAGES).states - goals).max(axis=1) < _NEARLY])
     return states[np.square((states - here) / job.limits.velocity).sum(axis=1).argsort()[:_KEPT]]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe
+from komo_ros.approx.probes import Probe
 from komo_ros.common.arrays import Array
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.held_search import held_path

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import Probe, free_share
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.probes import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import uniform
 from komo_ros.common.jit import inner_kernel, kernel, shared_kernel
@@ -17,7 +17,7 @@ from komo_ros.planning.seeds.rrt_kernel import RANGE, Grower, Space, mark, propo
 from komo_ros.planning.seeds.spaces import planted, space_for
 
 _ITERATIONS, _MOST_STRIDES = 6, 400  # of one projection, and of one walk
-_TURN, _TURNS = 5_000, 30  # of the layout's work between two looks at the clock, and such turns in the first attempt
+_TURN, _TURNS = 5_000, 30  # of the approx's work between two looks at the clock, and such turns in the first attempt
 _SHORTCUTS = 30
 
 
@@ -29,20 +29,20 @@ class _Walker(NamedTuple):
 
 
 @shared_kernel
-def _walk(layout: Layout, walker: _Walker, start: Array, end: Array, most: float) -> tuple[int, bool]:
+def _walk(approx: ApproxData, walker: _Walker, start: Array, end: Array, most: float) -> tuple[int, bool]:
     """Go towards `end` for at most this length, while that gets nearer. Return its steps, and whether it arrived."""
     (probe, held, room, steps), here, left = walker, start, apart(start, end)
     for count in range(len(steps)):
         q, arrives = steps[count], left <= probe.stride
         mix(here, end, 1.0 if arrives else probe.stride / left, q)
-        layout.work[0] += 8
-        if settle(layout.carriers, held, q, held.targets[0], _ITERATIONS, room) > 1.0:
+        approx.data.work[0] += 8
+        if settle(approx.data.carriers, held, q, held.targets[0], _ITERATIONS, room) > 1.0:
             return count, False
         length, before, left = apart(here, q), left, apart(q, end)
         arrives, most = arrives and left < 0.5 * probe.stride, most - length
         if length > 2.0 * probe.stride or most < 0.0 or not (arrives or before - left > 0.2 * probe.stride):
             return count, False
-        if free_share(layout, Probe(probe.clearance, probe.tolerance, 2.0 * probe.stride), here, q, 1.0) < 1.0:
+        if free_share(approx, Probe(probe.clearance, probe.tolerance, 2.0 * probe.stride), here, q, 1.0) < 1.0:
             return count, False
         if arrives:
             return count + 1, True
@@ -54,26 +54,27 @@ def _walk(layout: Layout, walker: _Walker, start: Array, end: Array, most: float
 def _add_walk(grower: Grower, space: Space, tree: int, node: int, steps: Array, marks: Array) -> int:
     for i in range(len(steps)):
         assign(marks[: steps.shape[1]], steps[i])
-        mark(grower.layout, space.tips, marks)
+        mark(grower.approx, space.tips, marks)
         node = add_node(grower.forest, tree, node, marks)
     return node
 
 
 @kernel
 def _grow(grower: Grower, space: Space, walker: _Walker) -> None:
-    layout, forest, n, marks = grower.layout, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
-    way, room, most_work = np.empty(n), (np.empty((6, n)), walker.room.matrix), layout.work[0] + _TURN
+    approx, forest, n, marks = grower.approx, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
+    way, room, most_work = np.empty(n), (np.empty((6, n)), walker.room.matrix), approx.data.work[0] + _TURN
     while (
-        layout.work[0] < most_work and max(forest.sizes[0], forest.sizes[1]) + _MOST_STRIDES <= forest.parents.shape[1]
+        approx.data.work[0] < most_work
+        and max(forest.sizes[0], forest.sizes[1]) + _MOST_STRIDES <= forest.parents.shape[1]
     ):
         tree, node = propose(grower, space, walker.probe.stride, marks, way, room)
-        count = _walk(layout, walker, forest.marks[tree, node, :n], marks[:n], 2.0 * RANGE)[0]
+        count = _walk(approx, walker, forest.marks[tree, node, :n], marks[:n], 2.0 * RANGE)[0]
         if not count:
             weary(forest, tree, node, 1.0)
             continue
         node, other = _add_walk(grower, space, tree, node, walker.steps[:count], marks), 1 - tree
         parent = nearest(forest, other, marks, space.metrics[0], 0.3)
-        count, arrived = _walk(layout, walker, forest.marks[other, parent, :n], forest.marks[tree, node, :n], np.inf)
+        count, arrived = _walk(approx, walker, forest.marks[other, parent, :n], forest.marks[tree, node, :n], np.inf)
         weary(forest, other, parent, 0.0 if count else 1.0)
         parent = _add_walk(grower, space, other, parent, walker.steps[: count - arrived], marks)
         if arrived:
@@ -94,7 +95,7 @@ def _shortened(grower: Grower, walker: _Walker, path: Array) -> Array:
         for i in range(first, last):
             length += apart(path[i], path[i + 1])
         if apart(path[first], path[last]) < 0.95 * length:
-            steps, arrived = _walk(grower.layout, walker, path[first], path[last], 0.97 * length)
+            steps, arrived = _walk(grower.approx, walker, path[first], path[last], 0.97 * length)
             if arrived and steps <= last - first:
                 for i in range(first + 1, count - (last - first - steps)):
                     assign(
@@ -106,11 +107,11 @@ def _shortened(grower: Grower, walker: _Walker, path: Array) -> Array:
 
 def held_path(job: Job, probe: Probe, held: Held, start: Array, goals: Array, attempt: int) -> Array | None:
     """Return a free path whose states meet the constraints, as its two ends do."""
-    layout, n = job.world.layout, len(start)
-    room = room_for(len(layout.carriers), held.targets.shape[1], len(held.tolerances), n)
+    approx, n = job.approx, len(start)
+    room = room_for(len(approx.data.carriers), held.targets.shape[1], len(held.tolerances), n)
     walker = _Walker(probe, held, room, np.empty((_MOST_STRIDES, n)))
     for goal in goals if attempt % 4 == 0 else ():
-        count, arrived = _walk(layout, walker, start, goal, np.inf)
+        count, arrived = _walk(approx, walker, start, goal, np.inf)
         if arrived:
             return np.vstack([start, walker.steps[: count - 1], goal])
     space = space_for(job, np.array(job.sampling_box(goals, np.pi)))

@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from komo_ros.collision.layout import for_another_thread
-from komo_ros.collision.probes import Probe, free_share
+from komo_ros.approx.data import for_another_thread
+from komo_ros.approx.probes import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import dice_from
 from komo_ros.planning.job import Job
@@ -22,7 +22,7 @@ from komo_ros.planning.seeds.rrt_kernel import Grower, grow
 from komo_ros.planning.seeds.shortening import shorten
 from komo_ros.planning.seeds.spaces import planted, space_for
 
-_ALONE, _TURN = 8_000, 5_000  # of the layout's work: before there is a second grower, and between two exchanges
+_ALONE, _TURN = 8_000, 5_000  # of the approx's work: before there is a second grower, and between two exchanges
 _NODES = 400  # that a grower may add in that time
 _TURNS = 30  # a search that takes more starts afresh, with more
 _SHORTCUTS, _MOST_SHORTCUTS, _WORK_PER_SHORTCUT = 8, 120, 25  # a path that was hard to find has more to lose
@@ -31,7 +31,7 @@ _SAMPLING_ROOM = 2 * np.pi
 
 def share_free(job: Job, probe: Probe, start: Array, end: Array, least: float = 0.0) -> float:
     """Return the share of a straight motion that looks free. Below `least` it may be too low."""
-    return free_share(job.world.layout, probe, np.array(start), np.array(end), least)
+    return free_share(job.approx, probe, np.array(start), np.array(end), least)
 
 
 def _box(job: Job, goals: Array, attempt: int) -> Array:
@@ -44,7 +44,7 @@ def _box(job: Job, goals: Array, attempt: int) -> Array:
 
 def _in_pairs(job: Job, first: Grower, turn: Callable[[Grower], None], turns: int) -> Forest | None:
     second = Grower(
-        for_another_thread(first.layout), copied(first.forest, 2 * _NODES), dice_from(int(first.dice[0]) ^ 1 << 63)
+        for_another_thread(first.approx), copied(first.forest, 2 * _NODES), dice_from(int(first.dice[0]) ^ 1 << 63)
     )
     threads = job.watch.threads or len(os.sched_getaffinity(0))
     with ThreadPoolExecutor(1, "komo-search") if threads > 1 else contextlib.nullcontext() as helper:
@@ -69,7 +69,7 @@ def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) 
     for goal in goals if attempt == 0 else ():
         if share_free(job, probe, start, goal, 1.0) == 1:
             return np.array([start, goal])
-    space, began = space_for(job, _box(job, goals, attempt)), int(job.world.layout.work[0])
+    space, began = space_for(job, _box(job, goals, attempt)), int(job.approx.data.work[0])
     first = planted(job, space, start, goals, _NODES)
     grow(first, probe, space, _ALONE, _NODES)
     forest: Forest | None = first.forest
@@ -78,5 +78,5 @@ def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) 
         forest = _in_pairs(job, first, turn, _TURNS * (1 + min(attempt, 20)))
     if forest is None:
         return None
-    tries = min(_SHORTCUTS + (int(first.layout.work[0]) - began) // _WORK_PER_SHORTCUT, _MOST_SHORTCUTS)
-    return shorten(first.layout, probe, joined_path(forest, len(start)), job.limits.velocity, tries, first.dice)
+    tries = min(_SHORTCUTS + (int(first.approx.data.work[0]) - began) // _WORK_PER_SHORTCUT, _MOST_SHORTCUTS)
+    return shorten(first.approx, probe, joined_path(forest, len(start)), job.limits.velocity, tries, first.dice)

@@ -6,6 +6,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.jit import kernel, shared_kernel
+from komo_ros.common.residuals import Mode
 from komo_ros.common.states import assign
 from komo_ros.common.tracing import LANES
 from komo_ros.kinematics.gauges import Gauges, gauges_of, read_gauges
@@ -13,7 +14,6 @@ from komo_ros.motion.forms import form_of, reader_of
 from komo_ros.motion.task import Task, is_constraint, nearest_signs
 from komo_ros.motion.task_map import quaternion_in
 from komo_ros.optim.banded import Banded, reset, solve_in_place
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.job import Job
 
 _MOST_STEP = 0.4
@@ -180,7 +180,7 @@ def project(
     states = np.array(states, dtype=float, order="C")
     if demands and (held := held_by(job, demands, least_damping)) is not None:
         misses = np.empty((len(states), len(demands)))
-        _settle_all(job.world.layout.carriers, held, states, iterations, chained, misses)
+        _settle_all(job.world.model.carriers, held, states, iterations, chained, misses)
         job.watch.check()
         return Projected(states, misses, np.zeros(len(states)))
     hard = [demand for demand in demands if is_constraint(demand.task)]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import Probe, free_share
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.probes import Probe, free_share
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.chance import Dice, uniform
 from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, lean_kernel, shared_kernel
@@ -49,16 +49,16 @@ class Space(NamedTuple):
 class Grower(NamedTuple):
     """One thread's part of a search."""
 
-    layout: Layout
+    approx: ApproxData
     forest: Forest
     dice: Dice
 
 
 @shared_kernel
-def mark(layout: Layout, tips: Records, marks: Array) -> None:
+def mark(approx: ApproxData, tips: Records, marks: Array) -> None:
     """Fill in the marks after the state."""
-    n, poses = len(layout.state), layout.poses[0]
-    place_carriers(layout.carriers, marks[:n], poses)
+    n, poses = len(approx.data.state), approx.data.poses[0]
+    place_carriers(approx.data.carriers, marks[:n], poses)
     for t in range(len(tips)):
         at = n + 3 * t
         marks[at], marks[at + 1], marks[at + 2] = apply(load(poses[tips[t].carrier]), vector(tips[t].point))
@@ -69,18 +69,20 @@ def add_roots(grower: Grower, tips: Records, states: Array, marks: Array) -> Non
     """Give the start's tree the first state, and the goals' tree the others."""
     for i in range(len(states)):
         assign(marks[: states.shape[1]], states[i])
-        mark(grower.layout, tips, marks)
+        mark(grower.approx, tips, marks)
         add_node(grower.forest, min(i, 1), -1, marks)
 
 
 @inner_kernel
-def _carry(layout: Layout, tip: Record, shift: Vector, way: Array, sloth: Array, room: tuple[Array, Banded]) -> None:
-    """Change a move from the layout's poses to the nearest one of its limb that shifts a tip, and hardly turns it."""
-    (jacobian, matrix), n, poses = room, len(way), layout.poses[0]
+def _carry(
+    approx: ApproxData, tip: Record, shift: Vector, way: Array, sloth: Array, room: tuple[Array, Banded]
+) -> None:
+    """Change a move from the approx's poses to the nearest one of its limb that shifts a tip, and hardly turns it."""
+    (jacobian, matrix), n, poses = room, len(way), approx.data.poses[0]
     for k in range(6):
         for j in range(n):
             jacobian[k, j] = 0.0
-    add_jacobian(layout.carriers, poses, tip.carrier, apply(load(poses[tip.carrier]), vector(tip.point)), jacobian)
+    add_jacobian(approx.data.carriers, poses, tip.carrier, apply(load(poses[tip.carrier]), vector(tip.point)), jacobian)
     reset(matrix, 0.0)
     for i in range(n):
         for k in range(6):
@@ -104,14 +106,14 @@ def propose(
     grower: Grower, space: Space, stride: float, marks: Array, way: Array, room: tuple[Array, Banded]
 ) -> tuple[int, int]:
     """Return a tree, mostly the smaller, and a node of it. Begin `marks` with a state to go to from there."""
-    (layout, forest, dice), box, n = grower, space.box, len(way)
+    (approx, forest, dice), box, n = grower, space.box, len(way)
     tree = int(forest.sizes[1] < forest.sizes[0]) ^ int(uniform(dice) < _LARGER_TREE)
     for j in range(n):
         marks[j] = box[0, j] + uniform(dice) * (box[1, j] - box[0, j])
-    mark(layout, space.tips, marks)
+    mark(approx, space.tips, marks)
     t, by_tip = int(uniform(dice) * len(space.tips)), uniform(dice) < _BY_TIP
     node = nearest(forest, tree, marks, space.metrics[by_tip * (1 + t)], _TIP_WEARINESS if by_tip else _JOINT_WEARINESS)
-    layout.work[0] += 2 + forest.sizes[tree] // 512
+    approx.data.work[0] += 2 + forest.sizes[tree] // 512
     here, moving, sure = forest.marks[tree, node], _MOVING if uniform(dice) < _PARTIAL else 1.0, int(n * uniform(dice))
     for j in range(n):
         way[j] = marks[j] - here[j] if j == sure or uniform(dice) < moving else 0.0
@@ -119,9 +121,9 @@ def propose(
         shift = sub(vector(marks[n + 3 * t :]), vector(here[n + 3 * t :]))
         noise = uniform(dice) - 0.5, uniform(dice) - 0.5, uniform(dice) - 0.5
         _shorten_to(way, _SIDEWAYS * uniform(dice))
-        place_carriers(layout.carriers, here[:n], layout.poses[0])
+        place_carriers(approx.data.carriers, here[:n], approx.data.poses[0])
         _carry(
-            layout,
+            approx,
             space.tips[t],
             scale(add_scaled(noise, shift, 1.0 / (norm(shift) + 1e-9)), _SHIFT),
             way,
@@ -138,27 +140,27 @@ def propose(
 def grow(grower: Grower, probe: Probe, space: Space, most_work: int, most_nodes: int) -> None:
     """Extend a tree again and again, and try to reach each new node from the other.
 
-    Stop once the trees have met, or after so much of the layout's work, or with so many nodes more.
+    Stop once the trees have met, or after so much of the approx's work, or with so many nodes more.
     """
-    layout, forest, n, marks = grower.layout, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
+    approx, forest, n, marks = grower.approx, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
     q, way = marks[:n], np.empty(n)
     room = np.empty((6, n)), Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
-    most_work, most_nodes = layout.work[0] + most_work, forest.sizes[0] + forest.sizes[1] + most_nodes
-    while layout.work[0] < most_work and forest.sizes[0] + forest.sizes[1] + 2 <= most_nodes:
+    most_work, most_nodes = approx.data.work[0] + most_work, forest.sizes[0] + forest.sizes[1] + most_nodes
+    while approx.data.work[0] < most_work and forest.sizes[0] + forest.sizes[1] + 2 <= most_nodes:
         tree, parent = propose(grower, space, probe.stride, marks, way, room)
-        share = free_share(layout, probe, forest.marks[tree, parent, :n], q, 0.0)
+        share = free_share(approx, probe, forest.marks[tree, parent, :n], q, 0.0)
         if share == 0.0:
             weary(forest, tree, parent, 1.0)
             continue
         mix(forest.marks[tree, parent], q, share, q)
-        mark(layout, space.tips, marks)
+        mark(approx, space.tips, marks)
         node, other = add_node(forest, tree, parent, marks), 1 - tree
         parent = nearest(forest, other, marks, space.metrics[0], _JOINT_WEARINESS)
-        share = free_share(layout, probe, forest.marks[other, parent, :n], q, _WORTH_KEEPING)
+        share = free_share(approx, probe, forest.marks[other, parent, :n], q, _WORTH_KEEPING)
         if share == 1.0:
             forest.meeting[tree], forest.meeting[other] = node, parent
             return
         if share > _WORTH_KEEPING:
             mix(forest.marks[other, parent], q, share, q)
-            mark(layout, space.tips, marks)
+            mark(approx, space.tips, marks)
             add_node(forest, other, parent, marks)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe, sharpen
+from komo_ros.approx.probes import Probe, sharpen
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
@@ -63,8 +63,8 @@ class Seeds:
 
     def _probe(self, attempt: int, ends: Array) -> Probe:
         """Return this attempt's probe, with a clearance that the start and the ends have."""
-        probe, layout = _PROBES[attempt % len(_PROBES)], self._job.world.layout
-        least = sharpen(layout, np.array(ends), 2 * probe.clearance, probe.tolerance, np.empty(len(layout.pairs)))
+        probe, approx = _PROBES[attempt % len(_PROBES)], self._job.approx
+        least = sharpen(approx, np.array(ends), 2 * probe.clearance, probe.tolerance, np.empty(len(approx.data.pairs)))
         return probe._replace(clearance=max(min(probe.clearance, 0.5 * float(least)), 0.1 * TOUCHING))
 
     def _warm(self, initial: Trajectory, goals: Array | None) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.probes import Probe, free_share
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.probes import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import Dice, uniform
 from komo_ros.common.jit import inner_kernel, kernel
@@ -18,12 +18,12 @@ _WORK_PER_TRY = 200
 
 
 @inner_kernel
-def _skip_corners(layout: Layout, probe: Probe, path: Array, count: int) -> int:
+def _skip_corners(approx: ApproxData, probe: Probe, path: Array, count: int) -> int:
     """From each corner, go straight to the last one in sight. Return the number of corners left."""
     kept, at = 1, 0
     while at < count - 1:
         last = min(count - 1, at + _SIGHT) - (at == 0 and 2 < count <= _SIGHT)  # the ends do not see each other
-        while last > at + 1 and free_share(layout, probe, path[kept - 1], path[last], 1.0) < 1.0:
+        while last > at + 1 and free_share(approx, probe, path[kept - 1], path[last], 1.0) < 1.0:
             last -= 1
         assign(path[kept], path[last])
         kept, at = kept + 1, last
@@ -67,17 +67,17 @@ def _straighten_some(corners: Array, marks: Array, span: tuple[float, float], di
 
 
 @kernel
-def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: int, dice: Dice) -> Array:
+def shorten(approx: ApproxData, probe: Probe, corners: Array, speeds: Array, tries: int, dice: Dice) -> Array:
     """Return a shorter path with the same ends. Between two random points, all joints or some go straight."""
     count, n = corners.shape
     room = count + 2 * tries
     path, cut, marks, cut_marks = np.empty((room, n)), np.empty((room, n)), np.empty(room), np.empty(room)
     for i in range(count):
         assign(path[i], corners[i])
-    count, most_work = _skip_corners(layout, probe, path, count), layout.work[0] + _WORK_PER_TRY * tries
+    count, most_work = _skip_corners(approx, probe, path, count), approx.data.work[0] + _WORK_PER_TRY * tries
     for _ in range(8 * tries):
         whole = _measure(path, count, speeds, marks)
-        if count < 3 or not tries or not whole > 0.0 or layout.work[0] > most_work:
+        if count < 3 or not tries or not whole > 0.0 or approx.data.work[0] > most_work:
             break
         one, other = whole * min(max(1.2 * uniform(dice) - 0.1, 0.0), 0.999999), whole * uniform(dice) * 0.999999
         begin, end, size = min(one, other), max(one, other), 2
@@ -91,7 +91,7 @@ def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: 
         if end - begin - _measure(cut, size, speeds, cut_marks) < _GAIN * whole:
             continue
         tries, edge = tries - 1, 0
-        while edge < size - 1 and free_share(layout, probe, cut[edge], cut[edge + 1], 1.0) == 1.0:
+        while edge < size - 1 and free_share(approx, probe, cut[edge], cut[edge + 1], 1.0) == 1.0:
             edge += 1
         if edge == size - 1:
             for i in range(last + 1, count):
@@ -99,4 +99,4 @@ def shorten(layout: Layout, probe: Probe, corners: Array, speeds: Array, tries: 
             count += first + size - last
             for i in range(first + 1, count):
                 assign(path[i], cut[i - first - 1])
-    return path[: _skip_corners(layout, probe, path, count)]
+    return path[: _skip_corners(approx, probe, path, count)]

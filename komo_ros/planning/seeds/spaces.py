@@ -22,8 +22,8 @@ _LIMBS: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, A
 def _limbs(world: World) -> tuple[Records, Array, Array]:
     """A tip is the middle of the links on a planned joint that carries no other. The longest limbs count."""
     carriers, links, n = (
-        world.layout.carriers,
-        world.layout.bodies[~world.layout.bodies["in_scene"]],
+        world.model.carriers,
+        world.model.bodies[~world.model.bodies["in_scene"]],
         len(world.joint_names),
     )
     above: dict[int, list[int]] = {0: []}
@@ -52,6 +52,6 @@ def space_for(job: Job, box: Array) -> Space:
 def planted(job: Job, space: Space, start: Array, goals: Array, room: int) -> Grower:
     """Return trees that hold only their roots, with room for so many more nodes."""
     marks = space.metrics.shape[1]
-    grower = Grower(job.world.layout, bare_forest(len(goals) + room, marks), dice_from(job.draw_seed()))
+    grower = Grower(job.approx, bare_forest(len(goals) + room, marks), dice_from(job.draw_seed()))
     add_roots(grower, space.tips, np.concatenate([start[None], goals]), np.empty(marks))
     return grower

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe, state_is_free
+from komo_ros.approx.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.motion.task import ScheduledTask, Task, is_constraint
@@ -100,7 +100,7 @@ class Waypoints:
         starts = previous + np.linspace(0, 1, _STARTS)[:, None] * (starts - previous)
         states, misses, costs = project(job, demands, starts, _ITERATIONS)
         met = misses.max(axis=1) <= 1
-        free = np.array([ok and state_is_free(job.world.layout, probe, q) for ok, q in zip(met, states, strict=True)])
+        free = np.array([ok and state_is_free(job.approx, probe, q) for ok, q in zip(met, states, strict=True)])
         if free.any():
             self._misses = 0 if step == self.keys[-1] else self._misses
             best = states[free & (costs <= 1.5 * costs[free].min() + 1e-6)]

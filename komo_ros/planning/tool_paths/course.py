@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.residuals import Mode
 from komo_ros.motion.route import Route
 from komo_ros.motion.task import Task
 from komo_ros.motion.task_map import values_of
 from komo_ros.motion.tool_maps import LEVER, ToolPose
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import STEPS_WITH_TASKS, Problem

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from komo_ros.collision.probes import Probe, state_is_free
+from komo_ros.approx.probes import Probe, state_is_free
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.planning.job import Job
 from komo_ros.planning.tool_paths.course import Course, Postures
@@ -75,7 +75,7 @@ def walk(job: Job, course: Course, breadth: int) -> Postures | Trouble:
         moved, misses = course.settle(job, np.array([place]), starts, _ITERATIONS)
         parents, moves = np.arange(len(starts)) % len(states), np.abs(moved - starts).max(axis=1)
         reached = np.flatnonzero((misses <= 1) & (moves <= _MOST_MOVE))
-        free = np.array([i for i in reached if state_is_free(job.world.layout, _PROBE, moved[i])], np.int64)
+        free = np.array([i for i in reached if state_is_free(job.approx, _PROBE, moved[i])], np.int64)
         contact = job.world.contact(moved[reached[0]]) if len(reached) and not len(free) else None
         if contact and stride <= longest / 8:
             return blocked(job, course, place, moved[reached[0]], contact)

@@ -9,12 +9,12 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.common.residuals import Mode
 from komo_ros.description.pose import Pose
 from komo_ros.execution.retiming import retimed
 from komo_ros.motion.region_maps import JointWithin, PointWithin, Region
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import FrameSpeed
-from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
 from komo_ros.planning.request import Request, Result
 from komo_ros.ros.moveit.aims import at_middle, joint_goal, leaves_choice, middle_of, requests_for

@@ -4,20 +4,35 @@ Such links are often built a centimetre or two apart, too near for their balls t
 proof, so it only spares a search and the optimizer the hulls. The validator never reads it.
 
 Links that stay closer still, like a shaft in its housing, have no room to gain and cost the most to measure. A first,
-coarse try leaves them to the validator, and so does every try if their atlas shows that they never touch.
+coarse try leaves them to the validator.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.layout import BUILT_CLOSE, CELLS, CHART, COARSE, Layout
-from komo_ros.collision.linked import Linked, linked_pairs
+from komo_ros.approx.data import COARSE, ApproxData
+from komo_ros.approx.linked import Linked, linked_pairs
+from komo_ros.collision.model import CollisionData
 from komo_ros.collision.proof import TOUCHING
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.common.jit import inline_kernel
 from komo_ros.common.lanes import item
 from komo_ros.common.tracing import LANES
 from komo_ros.kinematics.kinematics import Kinematics
+
+CELLS = 32
+BUILT_CLOSE = -2  # two links that were very near in every sample, and touched in none
+# How far apart two links are in each cell of a grid over the joints between them.
+CHART = np.dtype(
+    [
+        ("gaps", "f4", (CELLS + 1, CELLS + 1)),
+        ("low", "f8", (2,)),
+        ("scale", "f8", (2,)),  # cells in a radian or a metre
+        ("joints", "i8", (2,)),
+        ("wraps", "i8", (2,)),
+    ],
+    align=True,
+)
 
 CLOSE = 0.015  # metres; a pair that is within them in all samples is snug
 _FINE = 1e-3  # metres: how exactly a chart is measured
@@ -43,11 +58,9 @@ def uncleared(chart: Record, states: Array, reach: float) -> int:
 
 
 @inline_kernel
-def is_passed_over(layout: Layout, pair: Record, tolerance: float) -> bool:
+def is_passed_over(approx: ApproxData, pair: Record, tolerance: float) -> bool:
     """Return whether a search or an optimizer with this tolerance leaves a pair to the validator."""
-    a, b, numbers = layout.bodies[pair.a].owner, layout.bodies[pair.b].owner, layout.proxies.chart_numbers
-    if pair.atlas >= 0 and layout.atlases[pair.atlas].is_whole:
-        return True
+    a, b, numbers = approx.data.bodies[pair.a].owner, approx.data.bodies[pair.b].owner, approx.proxies.chart_numbers
     return bool(tolerance >= COARSE and max(a, b) < len(numbers) and numbers[a, b] == BUILT_CLOSE)
 
 
@@ -64,21 +77,17 @@ def _chart(linked: Linked) -> Record:
     return chart
 
 
-def make_charts(kinematics: Kinematics, layout: Layout) -> tuple[Records, NDArray[np.int32], list[Linked]]:
-    """Chart the pairs that are mostly near, given the layout of the robot alone. Also list those that look snug."""
-    numbers, charts, snug = np.full((len(layout.bodies),) * 2, -1, np.int32), list[bytes](), list[Linked]()
-    for linked in linked_pairs(kinematics, layout):
-        if layout.work[0] > _MOST_WORK:
+def make_charts(kinematics: Kinematics, data: CollisionData) -> tuple[Records, NDArray[np.int32]]:
+    """Chart the pairs that are mostly near, given the data of the robot alone. Also return each pair's number."""
+    numbers, charts = np.full((len(data.bodies),) * 2, -1, np.int32), list[bytes]()
+    for linked in linked_pairs(kinematics, data):
+        if (before := data.work[0]) > _MOST_WORK:
             break
-        before = layout.work[0]
         some = linked.at_samples(_FINE, _SAMPLES)
-        is_near = layout.work[0] - before >= _NEAR_SHARE * _SAMPLES
-        if some.max() < CLOSE:
-            snug.append(linked)
-            if (distances := linked.at_samples(0.0)).min() > TOUCHING and distances.max() < CLOSE:
-                numbers[linked.shapes] = BUILT_CLOSE
-                continue
-        if is_near:
+        is_near = data.work[0] - before >= _NEAR_SHARE * _SAMPLES
+        if some.max() < CLOSE and (distances := linked.at_samples(0.0)).min() > TOUCHING and distances.max() < CLOSE:
+            numbers[linked.shapes] = BUILT_CLOSE
+        elif is_near:
             numbers[linked.shapes] = len(charts)
             charts.append(_chart(linked).tobytes())
-    return np.frombuffer(bytearray().join(charts), CHART), numbers, snug
+    return np.frombuffer(bytearray().join(charts), CHART), numbers

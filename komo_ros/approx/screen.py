@@ -4,12 +4,11 @@ Lane k stands for the sweep from state k to state k + 1. It is all in single pre
 optimizer the pairs that are clearly apart or clearly in each other. The validator never uses it.
 """
 
-from komo_ros.collision.charts import is_passed_over, uncleared
+from komo_ros.approx.charts import is_passed_over, uncleared
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.ways import ways_part
 from komo_ros.collision.geometry.convex import BOX, CYLINDER
 from komo_ros.collision.geometry.handle import pool_at
-from komo_ros.collision.layout import Layout
-from komo_ros.collision.relief import goes_by_relief, sunken_lanes
-from komo_ros.collision.ways import ways_part
 from komo_ros.common.arrays import Array, Record
 from komo_ros.common.jit import inline_kernel, inner_kernel, shared_kernel
 from komo_ros.common.lanes import (
@@ -69,12 +68,12 @@ def _at_point(center: Vector, point: Vector, radius: float) -> int:
 
 
 @inline_kernel
-def _in_tree(layout: Layout, other: Record, center: Vector, radii: Vector, live: int) -> tuple[int, int]:
+def _in_tree(approx: ApproxData, other: Record, center: Vector, radii: Vector, live: int) -> tuple[int, int]:
     """Return the lanes in which a ball may meet a tree, and the states at which its core surely does.
 
     `radii` are those of the ball and of its core, and the slack of the nodes that are taken for the shape.
     """
-    pool, stack, count, near, hits = pool_at(other), layout.stack, 1, 0, 0
+    pool, stack, count, near, hits = pool_at(other), approx.data.stack, 1, 0, 0
     stack[0, 0], stack[0, 1] = other.root, live
     while count:
         count -= 1
@@ -92,14 +91,14 @@ def _in_tree(layout: Layout, other: Record, center: Vector, radii: Vector, live:
 
 
 @inner_kernel
-def _of_balls(layout: Layout, pair: Record, T_shape: Transform, reach: Vector, live: int) -> tuple[int, int]:
+def _of_balls(approx: ApproxData, pair: Record, T_shape: Transform, reach: Vector, live: int) -> tuple[int, int]:
     """As `_in_tree`, for all balls of a pair's first body, which is at `T_shape` in the frame of the second's shape."""
-    other, cover, near, hits = layout.bodies[pair.b], layout.proxies.covers[layout.bodies[pair.a].owner], 0, 0
+    other, cover, near, hits = approx.data.bodies[pair.b], approx.proxies.covers[approx.data.bodies[pair.a].owner], 0, 0
     node = pool_at(other).nodes[other.root]
     for k in range(cover.count):
         center, radius, core = apply(T_shape, row(cover.balls, k)), cover.balls[k, 3], cover.balls[k, 4] + reach[1]
         if node.kind > CYLINDER:
-            lanes, states = _in_tree(layout, other, center, (radius + reach[0], core, reach[2]), live & ~near)
+            lanes, states = _in_tree(approx, other, center, (radius + reach[0], core, reach[2]), live & ~near)
             near, hits = near | lanes, hits | states
             continue
         lanes = _meets(center, node.half, radius + reach[0] + node.rounding) & live
@@ -110,58 +109,56 @@ def _of_balls(layout: Layout, pair: Record, T_shape: Transform, reach: Vector, l
 
 
 @shared_kernel
-def screen(layout: Layout, reach: float, tolerance: float, sweeps: int, needed: int) -> tuple[int, int]:
-    """List in the layout's `suspects` the pairs that may come within `reach`, each with its lanes, the last first.
+def screen(approx: ApproxData, reach: float, tolerance: float, sweeps: int, needed: int) -> tuple[int, int]:
+    """List in the approx's `suspects` the pairs that may come within `reach`, each with its lanes, the last first.
 
-    The way is through the layout's `lane_states`, for so many `sweeps`. Return the count of suspects, and the first
+    The way is through the approx's `lane_states`, for so many `sweeps`. Return the count of suspects, and the first
     state that surely collides, or one past the last. The sweeps that lead to it and beyond are not looked at further,
     and nothing is once it is one of the first `needed`. With a negative `needed`, all sweeps are looked at.
     """
-    poses, count, blocked, live = layout.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
-    numbers = layout.proxies.chart_numbers
-    place_carriers(layout.carriers, layout.lane_states, poses)
-    layout.work[0] += 2 + len(layout.batches) // 8
-    last, likeliest = len(layout.batches) - 1, layout.work[1] if needed >= 0 else len(layout.batches) - 1
+    poses, count, blocked, live = approx.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
+    numbers = approx.proxies.chart_numbers
+    place_carriers(approx.data.carriers, approx.lane_states, poses)
+    approx.data.work[0] += 2 + len(approx.data.batches) // 8
+    last, likeliest = len(approx.data.batches) - 1, approx.data.work[1] if needed >= 0 else len(approx.data.batches) - 1
     for turn in range(last + 1):  # else the outermost links hit things most often
         number = likeliest if turn == 0 else last - turn + (last - turn >= likeliest)
-        batch = layout.batches[number]
-        if not batch.moves or (batch.carrier and ways_part(layout, batch, reach + _ROUNDING)):
+        batch = approx.data.batches[number]
+        if not batch.moves or (batch.carrier and ways_part(approx, batch, reach + _ROUNDING)):
             continue
-        body = layout.bodies[batch.body]
+        body = approx.data.bodies[batch.body]
         center, radius = apply(load(poses[body.carrier]), row(body.box, 3)), body.radius + reach + _ROUNDING
         if batch.carrier:
             center = apply_back(load(poses[batch.carrier]), center)
         members = _pairs_near(center, batch.boxes, radius + batch.padding)
         while members:
             index, members = batch.first + last_lane(members), members ^ (1 << last_lane(members))
-            pair = layout.pairs[index]
-            other = layout.bodies[pair.b]
+            pair = approx.data.pairs[index]
+            other = approx.data.bodies[pair.b]
             lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
-            if not lanes or (needed >= 0 and is_passed_over(layout, pair, tolerance)):
+            if not lanes or (needed >= 0 and is_passed_over(approx, pair, tolerance)):
                 continue
             if max(body.owner, other.owner) < len(numbers) and numbers[body.owner, other.owner] >= 0:
-                chart = layout.proxies.charts[numbers[body.owner, other.owner]]
-                lanes &= uncleared(chart, layout.lane_states, reach + pair.padding)
+                chart = approx.proxies.charts[numbers[body.owner, other.owner]]
+                lanes &= uncleared(chart, approx.lane_states, reach + pair.padding)
             hits = 0
-            if lanes and goes_by_relief(layout, pair, tolerance):
-                lanes, hits = (0, sunken_lanes(layout, pair)) if needed >= 0 else (lanes, 0)
-            elif lanes and body.owner < len(layout.proxies.covers):
+            if lanes and body.owner < len(approx.proxies.covers):
                 T = compose(load(poses[body.carrier]), load(body.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.carrier]), T) if batch.carrier else T)
-                sure = -_ROUNDING if needed >= 0 and pair.give == 0.0 else _NO_CORE
+                sure = -_ROUNDING if needed >= 0 and approx.allowances[index].give == 0.0 else _NO_CORE
                 limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, _FINEST) + 2.0 * reach
                 if not other.in_scene and other.radius > 2.0 * body.radius and pool_at(other).nodes[0].child:
                     # One ball around a small link mostly parts it from a large, hollow one.
                     whole = radius + pair.padding, _NO_CORE, limits[2] + body.radius
-                    lanes = _in_tree(layout, other, apply_back(load(other.pose), center), whole, lanes)[0]
+                    lanes = _in_tree(approx, other, apply_back(load(other.pose), center), whole, lanes)[0]
                 if lanes:
-                    lanes, hits = _of_balls(layout, pair, T, limits, lanes)
+                    lanes, hits = _of_balls(approx, pair, T, limits, lanes)
             if hits and first_lane(hits & ~1) < blocked:
-                blocked, layout.work[1] = first_lane(hits & ~1), number
+                blocked, approx.data.work[1] = first_lane(hits & ~1), number
                 live &= (1 << (blocked - 1)) - 1
                 if blocked <= needed:
                     return count, blocked
             if lanes:
-                layout.suspects[count, 0], layout.suspects[count, 1] = index, lanes
+                approx.suspects[count, 0], approx.suspects[count, 1] = index, lanes
                 count += 1
     return count, blocked

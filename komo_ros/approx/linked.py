@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.distance import Query, pair_distance
-from komo_ros.collision.layout import Layout
+from komo_ros.collision.model import CollisionData
 from komo_ros.common.arrays import Array
 from komo_ros.common.jit import lean_kernel
 from komo_ros.kinematics.chain import place_carriers
@@ -18,17 +18,17 @@ _SAMPLES = 32
 
 
 @lean_kernel
-def _measure(layout: Layout, index: int, states: Array, tolerance: float, distances: Array) -> None:
+def _measure(data: CollisionData, index: int, states: Array, tolerance: float, distances: Array) -> None:
     for s in range(len(states)):
-        place_carriers(layout.carriers, states[s], layout.poses[0])
+        place_carriers(data.carriers, states[s], data.poses[0])
         query = Query(0.0, NEAR, tolerance, max(tolerance, 1e-5), np.bool_(False), 0.0)  # type: ignore[arg-type]
-        distances[s] = pair_distance(layout, index, query)[0]
+        distances[s] = pair_distance(data, index, query)[0]
 
 
 class Linked(NamedTuple):
-    """One such pair, in the layout of the robot alone. If one joint moves it, that is listed twice."""
+    """One such pair, in the data of the robot alone. If one joint moves it, that is listed twice."""
 
-    layout: Layout
+    data: CollisionData
     pair: int
     shapes: tuple[int, int]
     joints: list[int]
@@ -37,7 +37,7 @@ class Linked(NamedTuple):
     samples: Array  # random states of all joints
 
     def _distances(self, states: Array, tolerance: float) -> Array:
-        _measure(self.layout, self.pair, states, tolerance, distances := np.empty(len(states)))
+        _measure(self.data, self.pair, states, tolerance, distances := np.empty(len(states)))
         return distances
 
     def at_samples(self, tolerance: float, count: int = _SAMPLES) -> Array:
@@ -62,15 +62,15 @@ def _joints_between(carriers: list[tuple[int, int]], a: int, b: int) -> set[int]
     return joints
 
 
-def linked_pairs(kinematics: Kinematics, layout: Layout) -> Iterator[Linked]:
-    """Yield those of the layout of the robot alone. A joint that is held may be anywhere, so it rules a pair out."""
+def linked_pairs(kinematics: Kinematics, data: CollisionData) -> Iterator[Linked]:
+    """Yield those of the data of the robot alone. A joint that is held may be anywhere, so it rules a pair out."""
     lower, upper = kinematics.limits[:2]
     wraps = kinematics.skeleton.periodic & (upper - lower > 2 * np.pi)
     spans = np.where(wraps, [[-np.pi], [np.pi]], [lower - 1e-3, upper + 1e-3])
     samples = np.random.default_rng(0).uniform(spans[0].clip(-10, 10), spans[1].clip(-10, 10), (_SAMPLES, len(lower)))
-    carriers, bodies = layout.carriers[["parent", "variable"]].tolist(), layout.bodies[["carrier", "owner"]].tolist()
-    for index, (a, b) in enumerate(layout.pairs[["a", "b"]].tolist()):
+    carriers, bodies = data.carriers[["parent", "variable"]].tolist(), data.bodies[["carrier", "owner"]].tolist()
+    for index, (a, b) in enumerate(data.pairs[["a", "b"]].tolist()):
         joints = sorted(_joints_between(carriers, bodies[a][0], bodies[b][0]))
         if 0 < len(joints) <= 2 and joints[0] >= 0 and np.isfinite(spans[:, joints]).all():
             joints, shapes = [joints[0], joints[-1]], (bodies[a][1], bodies[b][1])
-            yield Linked(layout, index, shapes, joints, spans[:, joints], wraps[joints], samples)
+            yield Linked(data, index, shapes, joints, spans[:, joints], wraps[joints], samples)

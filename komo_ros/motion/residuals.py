@@ -1,0 +1,100 @@
+"""The residuals of a task, as an optimizer reads them."""
+
+import numpy as np
+
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.jit import kernel
+from komo_ros.kinematics.engine import KinematicEngine
+from komo_ros.kinematics.gauges import Gauges, read_along
+from komo_ros.motion.forms import gauges_for
+from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
+from komo_ros.motion.task_map import Motion, Rows, TaskMap, plain_part, quaternion_in, rows_of, values_of
+
+
+class TaskResiduals(ScheduledTask):
+    """A scheduled task that can be evaluated, by a kernel where its map allows that."""
+
+    def __init__(self, task: Task, count: int) -> None:
+        super().__init__(task, count)
+        self._simple = (
+            isinstance(task.precision, float)
+            and task.precision != 0
+            and task.target is None
+            and quaternion_in(task.map) is None
+        )
+        self._plain = None if task.order else plain_part(task.map)
+        self._gauges: tuple[object, tuple[Records, Gauges] | None] = None, None  # with their engine
+
+    def gauges(self, engine: KinematicEngine) -> tuple[Records, Gauges] | None:
+        """Return the carriers and gauges from which kernels can read a task of order zero, if there are any."""
+        if self._plain and self._gauges[0] is not engine:
+            self._gauges = engine, gauges_for(self._plain[0], engine)
+        return self._gauges[1]
+
+    def _plain_residuals(self, motion: Motion, task_map: TaskMap, weights: Array | None) -> Rows:
+        motion = motion if weights is None else motion._replace(knot=weights)
+        read, path = self.gauges(motion.engine), motion.configurations(self.steps)
+        values, jacobian = read_along(*read, path) if read else values_of(task_map, motion.engine, path)
+        wanted = self.wanted(values.shape[1])
+        if values.shape != wanted.shape[1:]:
+            raise InvalidInput("its map's number of dimensions changes")
+        at = quaternion_in(self.task.map)
+        parts = _weighed(values, jacobian, wanted, self.steps, motion.knot, -1 if at is None else at)
+        return Rows(*parts, values.shape[1])
+
+    def residuals(self, motion: Motion) -> Rows:
+        """Return `precision * (y - target)` where the precision is not zero."""
+        task = self.task
+        try:
+            if self._plain:
+                return self._plain_residuals(motion, *self._plain)
+            rows = rows_of(task.map, motion, self.steps, task.order)
+        except InvalidInput as error:
+            raise InvalidInput(f"task '{task.name}': {error}") from None
+        if self._simple:
+            return rows if task.precision == 1 else _scaled(rows, task.precision, task.precision)
+        precisions, targets = self.tables(rows.size)
+        if quaternion_in(task.map) is not None and task.order == 0:
+            signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[self.steps]).ravel()
+            rows = _scaled(rows, signs, signs[:, None, None])
+        precision = precisions[rows.steps, rows.dimensions]
+        rows = _scaled(
+            rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]),
+            precision,
+            precision[:, None, None],
+        )
+        return rows.only(precision != 0)
+
+
+@kernel
+def _weighed(
+    values: Array, jacobian: Array, wanted: Array, steps: IntArray, knot: Array, quaternion: int
+) -> tuple[IntArray, IntArray, Array, Array, Array]:
+    """Return the residuals of a map of one configuration, as the arrays of `Rows`."""
+    count, size, n = jacobian.shape
+    places, out, blocks = (
+        np.empty((2, count * size), np.int64),
+        np.zeros((2, count * size)),
+        np.empty((count * size, len(knot), n)),
+    )
+    r = 0
+    for s in range(count):
+        alike = 0.0
+        for d in range(quaternion, quaternion + 4 if quaternion >= 0 else -1):
+            alike += values[s, d] * wanted[1, s, d]
+        for d in range(size):
+            precision, sign = wanted[0, s, d], -1.0 if alike < 0.0 and quaternion <= d < quaternion + 4 else 1.0
+            if precision != 0.0:
+                places[0, r], places[1, r], out[0, r] = steps[s], d, precision * (sign * values[s, d] - wanted[1, s, d])
+                for w in range(len(knot)):
+                    for j in range(n):
+                        blocks[r, w, j] = precision * sign * knot[w] * jacobian[s, d, j]
+                r += 1
+    return places[0, :r], places[1, :r], out[0, :r], blocks[:r], out[1, :r]
+
+
+def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
+    return Rows(
+        rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size
+    )
