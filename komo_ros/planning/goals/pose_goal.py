@@ -16,6 +16,7 @@ from komo_ros.planning.goals.destination import Destination, KnownEnds
 from komo_ros.planning.goals.goal_set import End, GoalSet
 from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.goals.path_tasks import keepable, path_tasks
+from komo_ros.planning.goals.reference_frame import ReferenceFrame, reference_frame, with_locked
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.safety.stretch import Stretch
 from komo_ros.safety.targets import PoseChoices, PoseTarget
@@ -37,6 +38,7 @@ class PoseDestination:
     approach: Stretch | None = None
     numbers: tuple[int, ...] = ()  # of the choices in the goal's `any_of`, if it has that
     turn: float = 1.0  # the share of the orientation's tolerance that may widen the goal
+    reference: ReferenceFrame | None = None
     end: End | None = None  # the one state to end at, once that is decided
 
     @property
@@ -72,10 +74,14 @@ class PoseDestination:
         if _past_limits(job):
             inside = Bounds(job.world.limits.lower + _INSIDE, job.world.limits.upper - _INSIDE)
             tasks.append(Task(inside, mode=Mode.INEQUALITY, window=_END, precision=_PER_RADIAN, name="goal_limits"))
+        if self.reference and self.reference.locked.any():
+            still = self.reference.task(job)
+            tasks.append(replace(still, window=_END, precision=3 * SLACK / job.tolerance_of(still)))
         return tasks
 
     def goal_set(self, job: Job, hint: Array | None = None) -> GoalSet:
         """Return the search for states that reach the goal, and have a free approach."""
+        job = with_locked(job, self.reference.locked) if self.reference else job
         return GoalSet(job, self.choices, hint, self.approach, self.turn)
 
     def ends(self, job: Job, hint: Array | None) -> GoalSet | KnownEnds:
@@ -126,8 +132,11 @@ def _stretch(job: Job, goal: PoseGoal, arrives: bool) -> Stretch | None:
     return stretch
 
 
-def pose_destination(job: Job, goal: PoseGoal) -> PoseDestination:
-    """Put the poses into the root frame, and turn the path constraints into tasks."""
+def pose_destination(job: Job, goal: PoseGoal, has_tasks: bool = False) -> PoseDestination:
+    """Put the poses into the root frame, and turn the path constraints into tasks.
+
+    A request's own tasks may need the joints that move `relative_to`, so only a Cartesian path then locks them.
+    """
     world, start, parameters = job.world, job.start.position, job.parameters
     world.skeleton.mount(goal.frame)
     poses = np.array([pose.matrix for pose in goal.any_of or [goal.pose]])
@@ -143,11 +152,16 @@ def pose_destination(job: Job, goal: PoseGoal) -> PoseDestination:
     elif goal.keep_orientation:
         numbers = keepable(job, target)
         target = target._replace(poses=poses[numbers])
+    tasks, is_cartesian = path_tasks(job, goal, target.one(0)), bool(goal.cartesian or goal.through)
+    reference = reference_frame(job, goal, may_lock=is_cartesian or not has_tasks)
+    if is_cartesian and reference and reference.locked.any():
+        tasks.append(reference.task(job))
     return PoseDestination(
         target,
-        tuple(path_tasks(job, goal, target.one(0))),
+        tuple(tasks),
         _stretch(job, goal, arrives=False),
         _stretch(job, goal, arrives=True),
         tuple(numbers.tolist()) if goal.any_of else (),
         _KEPT_TURN if goal.keep_orientation else 1.0,
+        reference,
     )

@@ -18,7 +18,7 @@ def resolve(job: Job, request: Request) -> Destination:
         case JointGoal(joints):
             return joint_destination(job, joints)
         case PoseGoal() as goal:
-            return pose_destination(job, goal)
+            return pose_destination(job, goal, bool(request.tasks))
     if not request.tasks:
         raise InvalidInput("the request has neither a goal nor a task")
     return Anywhere()
