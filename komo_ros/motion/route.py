@@ -29,8 +29,23 @@ def along(marks: Array, rows: Array, places: Array) -> Array:
     return np.column_stack([np.interp(places, marks, column) for column in rows.T])
 
 
+def _twists(rotations: Array, axis: int, tolerance: float) -> Array:
+    """Return how far each rotation has turned about its own `axis`, if that axis takes the shortest arc to each.
+
+    An axis that reverses has no shortest arc, so that leg keeps the turn that its poses give.
+    """
+    legs, i, j = rotations[:-1].transpose(0, 2, 1) @ rotations[1:], (axis + 1) % 3, (axis + 2) % 3
+    angles = np.arctan2(legs[:, j, i] - legs[:, i, j], legs[:, i, i] + legs[:, j, j])
+    return np.r_[0.0, np.cumsum(angles * (legs[:, axis, axis] > -np.cos(tolerance)))]
+
+
+def _about(axis: int, angles: Array) -> Array:
+    """Return the rotations (K, 3, 3) about one of the three axes."""
+    return matrices_of(np.column_stack([np.outer(np.sin(angles / 2), np.eye(3)[axis]), np.cos(angles / 2)]))
+
+
 class _Rounded:
-    """Points (K, 7) at `marks`, averaged with a triangular weight whose reach shrinks to nothing at each stop."""
+    """Points (K, d) at `marks`, averaged with a triangular weight whose reach shrinks to nothing at each stop."""
 
     def __init__(self, marks: Array, points: Array, stops: Array, window: float) -> None:
         cells, kept = np.floor(marks * _CELLS / window), np.ones(len(marks), bool)
@@ -60,11 +75,29 @@ class Route:
     """Through `poses` (K, 4, 4), from the first to the last. It stays within the tolerances, or `blend` of a pose.
 
     Without a blend, a corner that cannot be rounded within the tolerances is one of the `stops`, as both ends are.
+    If only one `axis` is aligned, the turn about it shapes nothing: it makes no leg longer and no corner sharper.
+    The legs in `half_turns` are as short one way round as the other, and those in `reversed_legs` go the other way.
     """
 
-    def __init__(self, poses: Array, blend: float, position_tolerance: float, orientation_tolerance: float) -> None:
-        turns = quaternions_of(poses[:, :3, :3])
-        turns[1:] *= np.cumprod(np.copysign(1.0, (turns[1:] * turns[:-1]).sum(axis=1)))[:, None]
+    def __init__(
+        self,
+        poses: Array,
+        blend: float,
+        position_tolerance: float,
+        orientation_tolerance: float,
+        axis: int | None = None,
+        reversed_legs: tuple[int, ...] = (),
+    ) -> None:
+        self._given, self.blend = (poses, position_tolerance, orientation_tolerance), blend
+        self._axis, rotations, twists = axis, poses[:, :3, :3], np.zeros(len(poses))
+        if axis is not None:
+            twists = _twists(rotations, axis, orientation_tolerance)
+            rotations = rotations @ _about(axis, -twists)
+        turns = quaternions_of(rotations)
+        cosines = (turns[1:] * turns[:-1]).sum(axis=1)  # of half of each leg's angle
+        self.half_turns: list[int] = np.flatnonzero(np.abs(cosines) <= orientation_tolerance / 2).tolist()
+        cosines[list(reversed_legs)] *= -1
+        turns[1:] *= np.cumprod(np.copysign(1.0, cosines))[:, None]
         angles = 4 * np.arcsin(np.linalg.norm(turns[1:] - turns[:-1], axis=1) / 2)
         lengths = np.maximum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), _TURN_LENGTH * angles)
         self.corners = np.concatenate([[0.0], lengths.cumsum()])  # the place of each pose
@@ -99,11 +132,19 @@ class Route:
         self._curve = _Rounded(marks, points, self.stops, min(max(_WIDEST, blend), self.length / 2))
         while (window := self._curve.window) > max(blend, _SHORTEST_LEG) and cuts(self._curve).max() > 1:
             self._curve = _Rounded(marks, points, self.stops, max(0.7 * window, blend))
+        self._twist = _Rounded(marks, np.interp(marks, self.corners, twists)[:, None], self.stops, window)
+
+    def variant(self, blend: float, reversed_legs: tuple[int, ...] = ()) -> "Route":
+        """Return another route through the same poses."""
+        return Route(self._given[0], blend, *self._given[1:], self._axis, reversed_legs)
 
     def at(self, places: Array) -> tuple[Array, Array]:
         """Return the positions (S, 3) and rotations (S, 3, 3) at places."""
         points = self._curve.at(places)
-        return points[:, :3], matrices_of(points[:, 3:])
+        rotations = matrices_of(points[:, 3:])
+        if self._axis is not None:
+            rotations = rotations @ _about(self._axis, self._twist.at(places)[:, 0])
+        return points[:, :3], rotations
 
     def outline(self, metres: float, radians: float) -> Array:
         """Return places, the stops among them, between which the curve is straight to within these."""

@@ -48,6 +48,8 @@ def _on_leg(T, a, b, axes):
     if np.linalg.norm(T[:3, 3] - a[:3, 3] - share * way) > 5e-4:
         return False
     whole = Rotation.from_matrix(a[:3, :3].T @ b[:3, :3]).as_rotvec()
+    if axes == 4:  # the shortest arc of the z axis
+        whole = Rotation.align_vectors([a[:3, :3].T @ b[:3, 2]], [(0, 0, 1)])[0].as_rotvec()
     left = T[:3, :3].T @ a[:3, :3] @ Rotation.from_rotvec(share * whole).as_matrix()
     cosine = {0: 1.0, 4: left[2, 2], 7: (np.trace(left) - 1) / 2}[axes]
     return cosine >= np.cos(5e-3 + 5e-4 * np.linalg.norm(whole) / np.linalg.norm(way))

@@ -12,7 +12,7 @@ from komo_ros.optim.problem import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.inverse import tight_tolerances
 from komo_ros.planning.job import Job
-from komo_ros.safety.targets import PoseTarget
+from komo_ros.safety.targets import SINGLE_AXES, PoseTarget
 
 _SPEED_SLACK = 0.02  # share of the speed by which the optimizer may miss it; the validator allows nothing
 _MOST_STOPS = sizes.STEPS // 10
@@ -34,7 +34,8 @@ def route_to(job: Job, target: PoseTarget, through: list[Array], blend: float) -
     if not target.axes:
         poses[:, :3, :3] = np.eye(3)
     tolerances = tight_tolerances(job)  # those that widen a goal do not widen its path
-    return OnRoute(ToolPose(target.frame, target.axes), Route(poses, blend, *tolerances), *tolerances)
+    route = Route(poses, blend, *tolerances, SINGLE_AXES.get(target.axes))
+    return OnRoute(ToolPose(target.frame, target.axes), route, *tolerances)
 
 
 def _cartesian(job: Job, goal: PoseGoal, target: PoseTarget) -> OnRoute:

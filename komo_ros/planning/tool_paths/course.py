@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
 from komo_ros.motion.route import Route
@@ -20,6 +21,7 @@ from komo_ros.planning.seeds.waypoints import Waypoints
 
 _FINE = 1e-8, 1e-5  # a tolerance and a damping
 _ROUGH = 0.1  # share of what counts as on the route
+_LOOSE_SHARE, _LOOSE_DAMPING = 0.62, 1e-3  # of each tolerance, which is nearly all that the validator allows
 _NEAR_SHARE = 0.3  # of the tolerances: how near to the route counts as on it
 
 
@@ -32,13 +34,26 @@ class Postures(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """The tool on its route, with the request's own constraints that hold all the way."""
+    """The tool on its route, with the request's own constraints that hold all the way.
+
+    A loose course gives up the directions that the joints can hardly move the tool in, and spends the tolerances there.
+    """
 
     tool: ToolPose
     route: Route
     held: list[Demand]
     near: float  # the largest miss, in the tool map's units, of a configuration that is on the route
     job: Job
+    is_loose: bool = False
+
+    def jacobians(self, states: Array) -> Array:
+        """Return the tool's Jacobians (S, d, n), in which a locked joint moves nothing."""
+        return np.asarray(self.tool.evaluate(self.job.world, states)[1] * self.unlocked)
+
+    @property
+    def unlocked(self) -> NDArray[np.bool_]:
+        """Marks the joints whose limits leave them room to move."""
+        return np.asarray(self.job.limits.lower < self.job.limits.upper)
 
     @functools.cached_property
     def rank(self) -> int:
@@ -46,13 +61,13 @@ class Course:
         start = self.job.start.position
         # The sines of squares are offsets with no pattern, so that not all four states are singular.
         states = start + np.sin(np.arange(1, 4 * len(start) + 1) ** 2).reshape(4, -1)
-        gains = np.linalg.svd(self.tool.evaluate(self.job.world, states)[1], compute_uv=False)
+        gains = np.linalg.svd(self.jacobians(states), compute_uv=False)
         return int((gains > 1e-6).sum(axis=1).max())
 
     @property
     def is_redundant(self) -> bool:
         """Whether the joints can move while the tool stays."""
-        return (n := len(self.job.start.position)) > 6 or self.rank < n
+        return (n := int(self.unlocked.sum())) > 6 or self.rank < n
 
     def targets(self, places: Array) -> Array:
         """Return the tool's values (S, d) at places."""
@@ -73,9 +88,15 @@ class Course:
         targets, (tolerance, damping) = self.targets(places), _FINE if fine else (_ROUGH * self.near, 1e-8)
         own = Demand(Task(self.tool, mode=Mode.EQUALITY, tolerance=tolerance), np.ones(targets.shape[1]), targets)
         exact = [demand._replace(task=replace(demand.task, tolerance=tolerance)) for demand in self.held]
+        damping = _LOOSE_DAMPING if self.is_loose else damping
         states, misses, _ = project(job, [own, *exact], states, iterations, damping, chained)
         allowed = [self.near, *(job.tolerance_of(demand.task) for demand in self.held)]
-        return states, (misses * tolerance / allowed).max(axis=1)
+        misses = misses * tolerance / allowed
+        if self.is_loose:
+            errors, (metres, radians) = self.tool.evaluate(job.world, states)[0] - targets, tight_tolerances(job)
+            shift, turn = np.linalg.norm(errors[:, :3], axis=1), np.linalg.norm(errors[:, 3:], axis=1) / LEVER
+            misses[:, 0] = np.maximum(shift / metres, turn / radians) / _LOOSE_SHARE
+        return states, misses.max(axis=1)
 
 
 def given_tasks(problem: Problem) -> tuple[Task, ...]:

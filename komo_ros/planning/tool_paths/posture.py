@@ -46,9 +46,9 @@ def _is_timeless(task: Task) -> bool:
     return not task.order and tuple(task.window) == (0, 1) and not isinstance(task.map, Torque | Time)
 
 
-def _spread(job: Job, course: Course, walked: Postures) -> Array:
+def _spread(course: Course, walked: Postures) -> Array:
     """Return the places of a spline's control points: evenly by the joint motion that the route itself calls for."""
-    ways = np.linalg.svd(course.tool.evaluate(job.world, walked.states[1:])[1])[2][:, : course.rank]
+    ways = np.linalg.svd(course.jacobians(walked.states[1:]))[2][:, : course.rank]
     needed = np.linalg.norm(ways @ np.diff(walked.states, axis=0)[:, :, None], axis=(1, 2))
     marks = np.r_[0.0, np.cumsum(needed + _PER_METRE * np.diff(walked.places))]
     travel = np.linalg.norm(np.diff(walked.states, axis=0), axis=1).sum()
@@ -61,7 +61,7 @@ def _spread(job: Job, course: Course, walked: Postures) -> Array:
 
 def improved(job: Job, problem: Problem, course: Course, walked: Postures) -> tuple[Postures, tuple[Iteration, ...]]:
     """Return postures that are smooth, and clear of obstacles, limits and singularities, with the optimizer's trace."""
-    controls = _spread(job, course, walked)
+    controls = _spread(course, walked)
     guess, steps = Spline(job.start, along(walked.places, walked.states, controls[3:]), 1.0), len(controls) - 3
     places, tau = at_knots(controls), quickest_tau(job, guess)
     room = np.minimum(_LIMIT_ROOM, (job.limits.upper - job.limits.lower) / 10)

@@ -45,6 +45,14 @@ class Curve:
         curving = np.sqrt((np.abs(self.bends) / (_CURVING * acceleration)).max(axis=1))
         return np.asarray(1 / np.maximum(np.maximum(slowness, curving), 1e-3))
 
+    def most_speed_for_jerk(self, jerk: Array) -> Array:
+        """Return the steady speed at each node at which the change of the curve's bend keeps these limits."""
+        changes = (
+            np.abs(np.diff(self.bends, axis=0)) / self.gaps[:, None] * ~(self.stops[:-1] | self.stops[1:])[:, None]
+        )
+        slowness = np.cbrt((changes / (_CURVING * jerk)).max(axis=1))
+        return np.asarray(1 / np.maximum(np.maximum(np.r_[slowness, 0.0], np.r_[0.0, slowness]), 1e-3))
+
 
 class Profile(NamedTuple):
     """The speed at each node, and when it is reached and left. Between two nodes the acceleration is constant."""

@@ -83,7 +83,7 @@ def timed(
     """Pace the postures, with shorter steps if the curve strays. If a task is missed, optimize at that pace."""
     speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), None)
     for care in (1.0,) if problem.steps else (1.0, 2.0):
-        spline, places = paced(job, course, postures, speed, problem.steps, care)
+        spline, places, _ = paced(job, course, postures, speed, problem.steps, care)
         spline = _stretched(job, tidied(job, spline, True, problem.tasks))
         follows = course.task(places[1:], course.near)
         tasks = tuple(follows if isinstance(task.map, OnRoute) else task for task in problem.tasks)

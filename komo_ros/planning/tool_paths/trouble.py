@@ -9,6 +9,7 @@ from komo_ros.collision.world import Contact
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
 from komo_ros.motion.route import Route
+from komo_ros.motion.tool_maps import OnRoute
 from komo_ros.planning.job import Job
 from komo_ros.planning.request import Result
 from komo_ros.planning.tool_paths.course import Course
@@ -28,10 +29,10 @@ class Trouble(NamedTuple):
     contact: Contact | None = None
     status: Status = Status.NO_SOLUTION
 
-    def result(self, job: Job, course: Course) -> Result:
+    def result(self, job: Job, path: OnRoute) -> Result:
         """Return the failure of the whole path."""
-        where = "" if self.place is None else f" past {_where(course.route, self.place)}"
-        message = f"'{course.tool.frame}' cannot follow its path{where}: {self.cause}"
+        where = "" if self.place is None else f" past {_where(path.route, self.place)}"
+        message = f"'{path.tool.frame}' cannot follow its path{where}: {self.cause}"
         return Result(status=self.status, message=message, contact=self.contact, state=job.by_name(self.q))
 
 
@@ -68,6 +69,7 @@ def stuck(job: Job, course: Course, place: float, q: Array) -> Trouble:
         return Trouble(place, q, "it leaves the arm's reach", status=Status.GOAL_UNREACHABLE)
     states, misses = course.settle(unlimited, ahead[:1], q[None], _ITERATIONS)
     excess = np.maximum(job.limits.lower - states[0], states[0] - job.limits.upper)
+    excess[~course.unlocked] = -np.inf
     if misses[0] <= 1 and excess.max() > -_AT_LIMIT:
         j = int(excess.argmax())
         limit = np.clip(states[0, j], job.limits.lower[j], job.limits.upper[j])

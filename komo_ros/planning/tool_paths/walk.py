@@ -10,6 +10,9 @@ from komo_ros.planning.tool_paths.trouble import Trouble, blocked, stuck
 
 _STRIDE, _SHORTEST = 0.02, 2e-5  # metres of the route
 _NEAR_SINGULAR = 5e-4  # the stride at which a singularity is passed through, and no longer gone around
+_LOOSE_STRIDE = 5e-3  # the same on a loose course
+SINGULAR = 2e-3  # metres by which a radian moves the tool, in a direction that counts as lost
+_NUDGE = 0.05  # radians
 _MOST_MOVE = 0.15  # radians or metres of any joint in one stride
 _ITERATIONS, _MOST_LEAPS = 8, 256
 _KEPT, _KICKS, _KICK, _ALIKE = 16, 3, 0.12, 0.04
@@ -67,11 +70,16 @@ def walk(job: Job, course: Course, breadth: int) -> Postures | Trouble:
     places, layers = [0.0], [(states, np.zeros(1, np.int64))]
     while (here := places[-1]) < course.route.length:
         job.watch.check()
-        _, gains, ways = np.linalg.svd(course.tool.evaluate(job.world, states)[1])
-        stride = min(stride, max(0.5 * gains[0, course.rank - 1], _NEAR_SINGULAR))
+        _, gains, ways = np.linalg.svd(course.jacobians(states))
+        stride = min(stride, max(0.5 * gains[0, course.rank - 1], _LOOSE_STRIDE if course.is_loose else _NEAR_SINGULAR))
         left = course.route.length - here
         place = course.route.length if left <= stride else here + min(stride, left / 2)
         starts = _kicked(job, states, ways[:, course.rank :], _KICK * (place - here) / longest) if breadth else states
+        lost = ways[0, : course.rank][gains[0, : course.rank] < SINGULAR]
+        if len(lost) and (not here or stride < _NEAR_SINGULAR):
+            # No gradient says which way a straight elbow should bend, so both ways are walked.
+            nudged = states + _NUDGE * np.vstack([lost, -lost])[:, None]
+            starts = np.vstack([starts, *np.clip(nudged, job.limits.lower, job.limits.upper)])
         moved, misses = course.settle(job, np.array([place]), starts, _ITERATIONS)
         parents, moves = np.arange(len(starts)) % len(states), np.abs(moved - starts).max(axis=1)
         reached = np.flatnonzero((misses <= 1) & (moves <= _MOST_MOVE))
