@@ -39,13 +39,16 @@ class Straight:
 class PoseGoal:
     """Bring `frame` to `pose`, which is given in the root frame, or in `relative_to` as that stands at the start.
 
+    Planned joints that move `relative_to`, and not `frame`, end where they started, unless the request has tasks. Under
+    a Cartesian path they always stay still. If that frame moves away all the same, the result has a warning.
+
     `align_axes` are the frame's axes to align with the pose's: x 1, y 2, z 4. `straight_line` keeps the frame's
     origin on a line. `keep_orientation` keeps the aligned axes aligned all the way; with none, it keeps the start's.
 
     `any_of` stands in place of `pose`, and the planner chooses. The motion ends with its `approach`, and begins with
     its `depart`. A `cartesian` one runs straight and turns evenly, `through` other poses first; within `blend` metres
-    of those it may leave its legs, and does not stop. The frame never exceeds a `tool_speed`, in metres a second, and
-    holds it on a Cartesian path wherever the limits allow.
+    of those it may leave its legs, and stops only if that is quicker. The frame never exceeds a `tool_speed`, in metres
+    a second. It holds it on a Cartesian path wherever the limits allow, and the result has a warning if they do not.
     """
 
     frame: str

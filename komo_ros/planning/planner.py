@@ -15,6 +15,7 @@ from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import JointValues, PoseGoal
+from komo_ros.planning.goals.motion_warnings import motion_warnings, reference_warnings
 from komo_ros.planning.goals.pose_goal import chosen, pose_destination
 from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Groups
@@ -93,7 +94,10 @@ class Planner:
         """
 
         def work(job: Job) -> Result:
-            return search(job, make_problem(job, resolve(job, request), request.tasks), request.initial)
+            goal = resolve(job, request)
+            result = search(job, make_problem(job, goal, request.tasks), request.initial)
+            warnings = motion_warnings(job, goal, result.trajectory)
+            return amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
 
         watch = Watch(cancel, progress)
         if isinstance(request, Request) and request.sequence:
@@ -110,7 +114,11 @@ class Planner:
             state = goal.goal_set(job).quickest()
             message = f"a free state for '{request.goal.frame}'"
             return Result(
-                status=Status.SUCCESS, message=message, state=job.by_name(state), chosen=chosen(job, goal, state)
+                status=Status.SUCCESS,
+                message=message,
+                state=job.by_name(state),
+                chosen=chosen(job, goal, state),
+                warnings=tuple(reference_warnings(job, goal, job.start.position, state[None])),
             )
 
         return self._answer(request, Watch(cancel), work)

@@ -18,9 +18,9 @@ from support.tool_paths import BENT, DOWN, SQUARE, assert_follows, shifted, six_
 FINGERS = ["hand", "left_finger", "right_finger"]
 
 
-def rig(text):
-    names = komo.load_robot(text).group_joints(None)
-    limits = {"joint_limits": {name: {"has_acceleration_limits": True, "max_acceleration": 8.0} for name in names}}
+def rig(text, **more_limits):
+    names, each = komo.load_robot(text).group_joints(None), {"has_acceleration_limits": True, "max_acceleration": 8.0}
+    limits = {"joint_limits": {name: each | more_limits for name in names}}
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "limits.json")).write_text(json.dumps(limits))
         robot = komo.load_robot(text, joint_limits=path)
@@ -112,6 +112,132 @@ def test_near_a_singularity_the_path_is_kept_and_the_motion_slows(miss, kind, si
     result, times, _, speeds = followed(six, near.state, goal)
     assert result.trajectory.duration < 5 and speeds.max() > 0.095
     assert miss != 0.01 or between_ramps(times, speeds).min() < 0.02
+    if miss == 0.01 and goal.cartesian:
+        named = float(re.search(r"slows to (\S+) m/s", speed_warnings(result)[0])[1])
+        assert named == pytest.approx(between_ramps(times, speeds).min(), abs=1e-3)
+
+
+@pytest.mark.parametrize("side", [1e-4, 4e-4, 1.5e-3])
+def test_a_line_within_the_tolerances_of_a_singularity_passes_it_with_no_flip(side, six):
+    start, end = ([0, 0.3, 1.3, 0, wrist, 0] for wrist in (0.4, -0.4))
+    goal = PoseGoal("tool", shifted(pose_at(six[0], end), (0, side, 0)), cartesian=True)
+    assert np.abs(followed(six, start, goal)[0].trajectory.positions[:, 3]).max() < 0.3
+
+
+def scara(elbow_span=(-3, 3), mount_roll=0.0):
+    return urdf.robot(
+        *map(urdf.link, ("base", "upper", "lower", "quill")),
+        urdf.link("tool", urdf.collision(urdf.BALL)),
+        urdf.joint("shoulder", "base", "upper"),
+        urdf.joint("elbow", "upper", "lower", xyz=(0.3, 0, 0), span=elbow_span),
+        urdf.joint("wrist", "lower", "quill", xyz=(0.3, 0, 0)),
+        urdf.joint("mount", "quill", "tool", "fixed", rpy=(mount_roll, 0, 0)),
+    )
+
+
+@pytest.mark.parametrize("elbow_span", [(-3, 0.3), (-0.3, 3)])
+def test_a_straight_elbow_bends_the_way_that_its_limits_allow(elbow_span):
+    followed(rig(scara(elbow_span)), [0, 0, 0], PoseGoal("tool", Pose((0.45, 0, 0)), cartesian=True))
+
+
+@pytest.mark.parametrize(("roll", "is_within"), [(0.0016, True), (0.0028, True), (0.006, False)])
+def test_an_arm_of_few_joints_may_miss_the_orientation_within_its_tolerance(roll, is_within):
+    arm, start = rig(scara(mount_roll=roll)), [-0.5, 1.2, -0.7]
+    goal = PoseGoal("tool", Pose((0.3, 0.3, 0)), cartesian=True)
+    if is_within:
+        followed(arm, start, goal)
+    else:
+        assert arm[0].plan(Request(start, goal)).status == Status.GOAL_UNREACHABLE
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("angles", [[np.pi], [3.14], [-3.14], [np.pi, 0, -np.pi, 0]])
+def test_a_half_turn_goes_the_way_that_the_limits_allow(angles, side):
+    planner, oracle = rig(six_axes(last_span=sorted((-0.5 * side, 3.5 * side))))
+    *through, last = (shifted(pose_at(planner, BENT), (0, 0, 0), (0, 0, angle)) for angle in angles)
+    result = planner.plan(Request(BENT, PoseGoal("tool", last, cartesian=True, through=through)))
+    poses = traced(oracle, result, count=100)[1]
+    assert np.ptp(poses[:, :3, 2:], axis=0).max() < 5e-4 and np.abs(poses[-1] - last.matrix).max() < 5e-3
+    assert (side * result.trajectory.positions[:, 5]).max() == pytest.approx(np.pi, abs=5e-3)
+
+
+def test_a_turn_well_short_of_a_half_is_not_reversed():
+    planner = rig(six_axes(last_span=(-0.5, 3.5)))[0]
+    there = pose_at(planner, [*BENT[:5], -3.1])
+    assert "'j6' is at its limit" in planner.plan(Request(BENT, PoseGoal("tool", there, cartesian=True))).message
+
+
+@pytest.mark.parametrize("spin", [0.3, 2.0])
+def test_a_free_turn_at_the_start_puts_no_stop_into_a_seam(spin, six):
+    planner, centre = six[0], shifted(pose_at(six[0], BENT), (-0.06, 0, 0))
+    first, *through, last = (
+        shifted(shifted(centre, 0.06 * np.array([np.cos(a), np.sin(a), 0]), (0, 0.4, 0)), (0, 0, 0), (0, 0, a))
+        for a in np.linspace(0, 1.5, 19)
+    )
+    start = planner.inverse_kinematics(Request(BENT, PoseGoal("tool", first))).state
+    start = {**start, "j6": start["j6"] + spin}
+    goal = PoseGoal("tool", last, through=through, align_axes=4, tool_speed=0.02)
+    result, times, _, speeds = followed(six, start, goal)
+    assert between_ramps(times, speeds).min() > 0.019 and not speed_warnings(result)
+
+
+def test_a_single_axis_takes_the_shortest_arc_however_the_pose_is_turned_about_it(six):
+    there = shifted(shifted(pose_at(six[0], BENT), (0, 0.1, 0), (0, 0, 2)), (0, 0, 0), (0.5, 0, 0))
+    followed(six, BENT, PoseGoal("tool", there, cartesian=True, align_axes=4))
+
+
+def test_a_free_turn_that_the_poses_give_is_kept_where_it_costs_little(six):
+    there = shifted(pose_at(six[0], BENT), (0, 0.3, 0), (0.2, 0, 0.4))
+    poses = followed(six, BENT, PoseGoal("tool", there, cartesian=True, align_axes=4))[2]
+    assert np.abs(poses[-1] - there.matrix).max() < 1e-3
+
+
+def test_a_low_jerk_limit_slows_a_path_no_more_than_it_must():
+    """With only the jerk limited, the quickest way over a distance d takes (32 d / jerk) ** (1 / 3)."""
+    arm = rig(urdf.gantry(), has_jerk_limits=True, max_jerk=1.0)
+
+    def seconds(*points, blend=0.0):
+        *through, last = map(Pose, points)
+        goal = PoseGoal("body", last, cartesian=True, through=through, blend=blend)
+        return followed(arm, [0, 0, 0], goal)[0].trajectory.duration
+
+    assert seconds((0.2, 0, 0)) < 1.15 * (32 * 0.2) ** (1 / 3)
+    assert seconds((0.2, 0, 0), (0.2, 0.2, 0), blend=0.05) < 1.25 * seconds((0.2, 0, 0), (0.2, 0.2, 0))
+
+
+@pytest.mark.parametrize(("blend", "share"), [(0.001, 1.06), (0.005, 1.06), (0.03, 0.97)])
+def test_a_blend_does_not_slow_a_hairpin(blend, share, six):
+    *through, last = (shifted(pose_at(six[0], BENT), (0.005 * i, 0.1 * (i % 2), 0)) for i in range(1, 4))
+    stopping = six[0].plan(Request(BENT, PoseGoal("tool", last, through=through))).trajectory
+    blended = followed(six, BENT, PoseGoal("tool", last, through=through, blend=blend))[0].trajectory
+    assert blended.duration < share * stopping.duration
+
+
+def speed_warnings(result):
+    return [text for text in result.warnings if "tool_speed" in text]
+
+
+@pytest.mark.parametrize(
+    ("offsets", "options", "parameters", "words"),
+    [
+        ([(0, 0.2, 0)], {"tool_speed": 0.3}, {}, None),
+        (SQUARE, {"tool_speed": 0.05, "blend": 0.02}, {}, None),
+        (SQUARE, {"tool_speed": 0.05}, {}, "for want of a blend"),
+        ([(0, 0.2, 0)], {"tool_speed": 3.0}, {}, "reaches only"),
+        ([(0, 0.2, 0)], {"tool_speed": 0.1}, {"duration": 5}, "duration"),
+    ],
+)
+def test_a_tool_speed_that_is_not_held_gets_a_warning(offsets, options, parameters, words, six):
+    *through, last = (shifted(pose_at(six[0], BENT), offset) for offset in offsets)
+    goal = PoseGoal("tool", last, cartesian=True, through=through, **options)
+    result = six[0].plan(Request(BENT, goal, parameters=parameters))
+    assert result.success and [words in text for text in speed_warnings(result)] == [True] * bool(words)
+
+
+def test_a_slow_beginning_is_not_taken_for_a_ramp():
+    arm = rig(scara())
+    result = arm[0].plan(Request([0, 0, 0], PoseGoal("tool", Pose((0.2, 0, 0)), cartesian=True, tool_speed=0.3)))
+    assert traced(arm[1], result)[2].max() > 0.29 and "slows to" in speed_warnings(result)[0]
 
 
 def test_the_free_turn_of_an_angled_nozzle_avoids_a_singularity():
