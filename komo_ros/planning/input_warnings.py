@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from komo_ros.collision.contacts import Contact
+from komo_ros.collision.geometry.outline import OUTLINE, outline
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import Status
+from komo_ros.description.model import Collision
 from komo_ros.description.pose import Pose, odd_quaternion
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Shape, Sphere
 from komo_ros.kinematics.kinematics import Kinematics
@@ -20,6 +22,7 @@ from komo_ros.planning.steps import Move
 _HUGE = 50.0  # metres across
 _THICK = 2.0  # metres; a huge primitive that is thinner is a floor or a wall
 _FAR = 100.0  # metres from the origin
+_FINGER = 0.1  # metres; a joint that the group carries, and that moves no shape further, is a gripper's
 _MOST_LISTED = 10  # sentences about one scene
 _TURN = 2 * math.pi
 _KEPT = "_input_warnings"
@@ -130,6 +133,37 @@ def _nearer_turns(kinematics: Kinematics, request: Request) -> Iterator[str]:
             yield f"'{kinematics.joint_names[j]}' at {best:.5g} in place of {goal:.6g}"
 
 
+def _radius(part: Collision) -> float:
+    """Return a bound on how far a shape reaches from its link's origin."""
+    box = np.frombuffer(outline(part.shape, part.T_link_shape), OUTLINE)[0]
+    return float(
+        math.hypot(*part.T_link_shape[:3, 3]) + math.hypot(*abs(box["center"]) + box["half"]) + box["rounding"]
+    )
+
+
+def _joints_that_matter(kinematics: Kinematics) -> list[str]:
+    """Return the joints outside the group that move a collision shape, but for the fingers of its own gripper."""
+    skeleton, found = kinematics.skeleton, set()
+    radii = {link.name: max(map(_radius, link.collisions), default=-math.inf) for link in kinematics.robot.links}
+    spans = {joint.name: joint.upper - joint.lower for joint in kinematics.robot.joints}
+    for joint in reversed(kinematics.robot.joints):  # a link's radius comes to cover all that it carries
+        if (radius := radii[joint.child]) < 0:
+            continue
+        radii[joint.parent] = max(radii[joint.parent], radius + math.hypot(*joint.T_parent_joint[:3, 3]))
+        source, factor = (joint.mimic.source, abs(joint.mimic.multiplier)) if joint.mimic else (joint.name, 1.0)
+        travel = factor * spans[source] if joint.kind == "prismatic" else min(factor * spans[source], 2.0) * radius
+        if travel > _FINGER or not skeleton.moves(skeleton.mount(joint.parent).carrier):
+            found.add(source)
+    return [name for name in skeleton.held if name in found]
+
+
+def _start_doubts(kinematics: Kinematics, start: JointValues) -> Iterator[str]:
+    given, held = start if isinstance(start, Mapping) else {}, kinematics.skeleton.held
+    if missing := [name for name in _once(kinematics, _joints_that_matter) if name not in given]:
+        assumed = ", ".join(f"'{name}' at {held[name]:g}" for name in missing)
+        yield f"the start leaves out joints whose links can be hit, so collisions are checked with {assumed}"
+
+
 def fixed_contact_warnings(contacts: list[Contact]) -> list[str]:
     """Return a sentence for each touch that no plan can end, and that therefore refuses none."""
     doubts = [f"{contact}, and no planned joint moves one against the other" for contact in contacts]
@@ -149,6 +183,7 @@ def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> R
     doubts = [text for text, joints in kinematics.robot.doubts if joints is None or not planned.isdisjoint(joints)]
     doubts += _once(request.scene, _scene_doubts)
     doubts += _goal_doubts(request)
+    doubts += _start_doubts(kinematics, request.start)
     try:
         doubts += _degree_doubts(kinematics, request)
         if result.status in (Status.NO_SOLUTION, Status.GOAL_OUT_OF_LIMITS) and (

@@ -65,7 +65,7 @@ def test_only_doubts_about_the_planned_joints_reach_a_result(tmp_path):
     (tmp_path / "limits.yaml").write_text("joint_limits: {x: {has_acceleration_limits: true, max_acceleration: 2}}")
     srdf = '<robot><group name="x"><joint name="x"/></group><group name="y"><joint name="y"/></group></robot>'
     robot = komo.load_robot(urdf.gantry(), srdf, tmp_path / "limits.yaml")
-    assert komo.Planner(robot, "x").check_state([0]).warnings == ()
+    assert komo.Planner(robot, "x").check_state({"x": 0, "y": 0, "z": 0}).warnings == ()
     assert "no acceleration limit for y" in komo.Planner(robot, "y").check_state([0]).warnings[0]
 
 
