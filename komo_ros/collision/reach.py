@@ -8,7 +8,7 @@ import numpy as np
 
 from komo_ros.collision.geometry.outline import pose_of
 from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.common.jit import kernel
+from komo_ros.common.jit import kernel, shared_kernel
 from komo_ros.common.lanes import size
 from komo_ros.common.tracing import formula
 from komo_ros.common.vectors import (
@@ -48,30 +48,43 @@ def _sizes(a: Vector) -> Vector:
     return size(a[0]), size(a[1]), size(a[2])
 
 
+@shared_kernel
+def swept_point(carriers: Records, travel: Array, c: int, center: Vector) -> tuple[Vector, Vector, float]:
+    """Return a rounded box in the root frame that a point on a carrier never leaves: centre, half lengths, rounding."""
+    slid, radius = ZERO, 0.0
+    while c > 0:
+        carrier, T = carriers[c], load(carriers[c].origin)
+        if carrier.variable < 0 or carrier.multiplier == 0.0:
+            T = moved(T, carrier.slides, carrier.offset)
+        elif carrier.slides:
+            low, high = travel[0, carrier.variable], travel[1, carrier.variable]
+            middle = 0.5 * (low + high) if high - low < np.inf else 0.0
+            center = add_scaled(center, (0.0, 0.0, 1.0), carrier.offset + carrier.multiplier * middle)
+            slid = add_scaled(slid, (0.0, 0.0, 1.0), 0.5 * abs(carrier.multiplier) * min(high - low, _ENDLESS))
+        else:
+            radius += norm((center[0], center[1], 0.0)) + norm((slid[0], slid[1], 0.0))
+            center, slid = (0.0, 0.0, center[2]), (0.0, 0.0, slid[2])
+        center, c = apply(T, center), carrier.parent
+        slid = rotate((_sizes(T[0]), _sizes(T[1]), _sizes(T[2]), ZERO), slid)
+    return center, slid, radius
+
+
+def beyond_reach(kinematics: Kinematics, frame: str, points: Array) -> Array:
+    """Return a lower bound on the metres by which a frame's origin misses each of `points` (K, 3), in any state."""
+    carrier, T = kinematics.skeleton.mount(frame)
+    origin = float(T[0, 3]), float(T[1, 3]), float(T[2, 3])
+    center, half, radius = swept_point(kinematics.skeleton.carriers, travel_of(kinematics), int(carrier), origin)
+    return np.asarray(np.linalg.norm(np.maximum(np.abs(points - center) - half, 0.0), axis=1) - radius)
+
+
 @kernel
 def reach_balls(carriers: Records, travel: Array, outlines: Records, mounts: IntArray) -> Array:
     """Return balls (B, 4), as centre and radius, that hold all within the horizon of shapes on the given carriers."""
     balls, count = np.empty((len(outlines), 4)), 0
     for i in range(len(outlines)):
-        shape, c = outlines[i], mounts[i]
-        center = apply(pose_of(shape), vector(shape.center))
-        radius = norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
-        slid = ZERO  # half lengths of a box that the ball's centre moves in
-        while c > 0:
-            carrier, T = carriers[c], load(carriers[c].origin)
-            if carrier.variable < 0 or carrier.multiplier == 0.0:
-                T = moved(T, carrier.slides, carrier.offset)
-            elif carrier.slides:
-                low, high = travel[0, carrier.variable], travel[1, carrier.variable]
-                middle = 0.5 * (low + high) if high - low < np.inf else 0.0
-                center = add_scaled(center, (0.0, 0.0, 1.0), carrier.offset + carrier.multiplier * middle)
-                slid = add_scaled(slid, (0.0, 0.0, 1.0), 0.5 * abs(carrier.multiplier) * min(high - low, _ENDLESS))
-            else:
-                radius += norm((center[0], center[1], 0.0)) + norm((slid[0], slid[1], 0.0))
-                center, slid = (0.0, 0.0, center[2]), (0.0, 0.0, slid[2])
-            center, c = apply(T, center), carrier.parent
-            slid = rotate((_sizes(T[0]), _sizes(T[1]), _sizes(T[2]), ZERO), slid)
-        radius += norm(slid)
+        shape = outlines[i]
+        center, slid, radius = swept_point(carriers, travel, mounts[i], apply(pose_of(shape), vector(shape.center)))
+        radius += norm(slid) + norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
         kept, wanted = 0, True
         for b in range(count):  # a ball within another says nothing more
             apart = norm(sub(row(balls, b), center))

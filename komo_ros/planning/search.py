@@ -75,6 +75,8 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: in
                 if not attempt and is_loosely_held(job, posed) and problem.goal.end_tasks(job, False) is None:
                     posed = posed._replace(end_tasks=None)  # the end stays put, as it does with no task
                 candidate = refine(job, posed, seed, functools.partial(run, posed))
+            if not seeds.found:
+                ends.widen()
             tally = tally.after(job, candidate)
             if candidate and tally.best is candidate:
                 solved = posed

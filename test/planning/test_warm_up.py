@@ -37,6 +37,7 @@ for request in (
 ):
     result = planner.plan(request)
     assert result.success, result.message
+assert not planner.plan(komo.Request(LEFT, komo.PoseGoal("tool", komo.Pose((5, 0, 0))))).success
 """
 
 

@@ -18,6 +18,9 @@ class Ends(Protocol):
     def confirm(self, q: Array) -> bool:
         """Return whether one of them is free on the true shapes. If not, it is not offered again."""
 
+    def widen(self) -> None:
+        """From now on, also offer states that take a joint the long way round, if the goal allows those."""
+
 
 class Destination(Protocol):
     """A goal whose names are resolved."""
@@ -53,6 +56,9 @@ class KnownEnds(NamedTuple):
 
     def confirm(self, q: Array) -> bool:
         return True
+
+    def widen(self) -> None:
+        pass
 
 
 class Anywhere:

@@ -7,12 +7,14 @@ import numpy as np
 
 from komo_ros.collision.probes import Probe
 from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.reach import beyond_reach
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.chance import dice_from
 from komo_ros.planning.goals.candidates import keep_distinct, scatter, write_times
 from komo_ros.planning.goals.ik_kernel import ANY_SPREAD
 from komo_ros.planning.goals.ik_steps import LEVER
-from komo_ros.planning.goals.inverse import Inverse
+from komo_ros.planning.goals.inverse import FINEST, Inverse, Solved
+from komo_ros.planning.goals.long_axes import long_axes, slid_along
 from komo_ros.planning.goals.refusals import Setbacks
 from komo_ros.planning.job import Job
 from komo_ros.planning.watch import OutOfTime
@@ -26,6 +28,7 @@ _KEPT = 24
 _BEST, _SPREAD = 4, 1.25  # how many count as the best, and how much slower than the first they may be
 _AS_NEAR = 0.3  # share of the tolerances by which a kept solution may be further off than the nearest
 _TOLERANCES = (0.02, 0.004, 0.0)
+_DETOUR = 2.0  # times as long as the start's own posture would take, past which that posture gets an exact check
 
 
 class End(NamedTuple):
@@ -40,6 +43,21 @@ class End(NamedTuple):
     def q(self) -> Array:
         """The state."""
         return np.asarray(self.way[-1])
+
+
+def _other_turns(job: Job, q: Array) -> Array:
+    """Return copies of a state in which joints turn the other way round from the start, if their limits allow that.
+
+    Each such joint does so alone, and then a random choice of them together.
+    """
+    other, limits = q - np.copysign(2 * np.pi, q - job.start.position), job.world.limits
+    able = job.world.skeleton.periodic & (limits.lower <= other) & (other <= limits.upper)
+    turned = np.vstack([np.diag(able), able & (job.random.random(len(q)) < 0.5)])
+    return np.where(turned[turned.any(axis=1)], other, q)
+
+
+def _is_same_posture(a: Array, b: Array, turns: Array) -> bool:
+    return bool(((a == b) | np.isclose(np.abs(a - b), turns, rtol=0.0, atol=1e-9)).all())
 
 
 class GoalSet:
@@ -58,7 +76,8 @@ class GoalSet:
             metres, radians = pose_errors(world.transform(goal.frame, job.start.position), goal.poses, goal.axes)
             self._order = (metres + LEVER * radians).argsort(kind="stable")
         self._size = min(_BATCH * math.ceil(math.sqrt(len(goal.poses))), _LARGEST_BATCH)
-        self._batches, self._room = 0, _KEPT
+        self._batches, self._room, self._is_wide = 0, _KEPT, False
+        self._own_posture: tuple[Array, IntArray] | None = None  # the solutions from the start state, and their choices
         self.found: list[End] = []
 
     def _starts(self) -> tuple[Array, IntArray]:
@@ -72,6 +91,9 @@ class GoalSet:
         if self._batches == 0 and self._hint is not None:
             row = min(count, size - 1)
             states[row], choices[row] = self._hint, self._goal.nearest(job.world, self._hint)
+        if long_axes(job).any():
+            at = job.world.frame(self._goal.frame, states)
+            states = slid_along(job, states, at.linear, at.position - self._goal.poses[choices, :3, 3])
         return states, choices
 
     def _extend(self, spread: float = ANY_SPREAD) -> None:
@@ -86,6 +108,26 @@ class GoalSet:
             solved = self._inverse.exactly(probe, starts, poses, spread)
             self._setbacks.solved(solved, choices)
         self._batches += 1
+        self._add(probe, solved, choices, misses)
+        if self._batches == 1:
+            rows = solved.reached[: len(self._order)].nonzero()[0]
+            self._own_posture = (solved.states[rows], choices[rows]) if len(rows) else None
+        if self.found and self._own_posture is not None:
+            self._check_own_posture(*self._own_posture)
+            self._own_posture = None
+
+    def _check_own_posture(self, states: Array, choices: IntArray) -> None:
+        """Check on the true shapes what the start state itself led to, if all that looks free is far slower to reach.
+
+        The first batch asks for a clearance on coarse shapes, which the robot may lack where it stands.
+        """
+        rows = (_DETOUR * self._job.time_bound(states) < self.found[0].seconds).nonzero()[0]
+        if len(rows):
+            solved = self._inverse.exactly(FINEST, states[rows], self._goal.poses[choices[rows]])
+            self._add(FINEST, solved, choices[rows], np.zeros(len(rows)))
+
+    def _add(self, probe: Probe, solved: Solved, choices: IntArray, misses: Array) -> None:
+        """Keep the solutions that look free, and whose approach does."""
         rows = solved.free.nonzero()[0]
         ways = solved.states[rows, None]
         if self._approach is not None and len(rows):
@@ -114,6 +156,8 @@ class GoalSet:
         if attempt or not self._batches:
             self._extend(_SPREAD if only_best and not attempt and self._approach is None else ANY_SPREAD)
         self._find()
+        if self._is_wide:
+            return np.vstack([[end.q for end in self.found], *(_other_turns(self._job, end.q) for end in self.found)])
         best = [end for end in self.found if end.seconds <= _SPREAD * self.found[0].seconds][:_BEST]
         return np.array([end.q for end in (best if only_best else self.found)])
 
@@ -122,8 +166,13 @@ class GoalSet:
         if not self._job.world.contact(q):
             return True
         self._setbacks.touched(q, self._goal.nearest(self._job.world, q))
-        self.found = [end for end in self.found if (end.q != q).any()]
+        turns = 2 * np.pi * self._job.world.skeleton.periodic
+        self.found = [end for end in self.found if not _is_same_posture(end.q, q, turns)]
         return False
+
+    def widen(self) -> None:
+        """From now on, also offer each solution with joints that turn the long way round."""
+        self._is_wide = True
 
     def quickest(self) -> Array:
         """Return the free solution of a few batches that is quickest to reach."""
@@ -146,8 +195,15 @@ class GoalSet:
         self._find(patience or _MOST_BATCHES)
         return self.found[:most]
 
+    def _is_out_of_reach(self) -> bool:
+        """Return whether the lengths of the links alone rule out every pose."""
+        gaps = beyond_reach(self._job.world.kinematics, self._goal.frame, self._goal.poses[:, :3, 3])
+        return bool(gaps.min() > self._goal.position_tolerance)
+
     def _find(self, patience: int = _MOST_BATCHES) -> None:
         """Extend until there is a solution, or raise a failure that says how near it got or what blocks it."""
+        if not self.found and self._batches and self._is_out_of_reach():
+            raise self._setbacks.failure()
         try:
             while not self.found and self._batches < patience:
                 self._extend()

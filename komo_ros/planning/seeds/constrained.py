@@ -11,6 +11,7 @@ from komo_ros.planning.seeds.held_search import held_path
 from komo_ros.planning.seeds.paths import share_free
 from komo_ros.planning.seeds.projection import Demand, held_by, project
 from komo_ros.planning.seeds.rrt_kernel import RANGE
+from komo_ros.planning.seeds.spaces import zoomed
 
 _SHORT_STRIDE, _MOST_STRIDES = 0.1, 12
 _EDGES, _FIRST_ROUNDS = 12, 40  # edges that are tried together, and such rounds in the first attempt
@@ -110,11 +111,13 @@ def _connect(walker: _Walker, start: Array, goals: Array, attempt: int) -> Array
         for goal, walk in zip(some, walker.far(np.tile(start, (len(some), 1)), some), strict=True):
             if walk.arrived:
                 return np.vstack([start, walk.states[:-1], goal])
-    trees, box = (_Tree(start[None]), _Tree(goals)), job.sampling_box(goals, np.pi)
+    trees, box = (_Tree(start[None]), _Tree(goals)), np.array(job.sampling_box(goals, np.pi))
     for count in range(_FIRST_ROUNDS * (1 + attempt)):
         job.watch.check()
         side = count % 2 if count % 4 < 2 else int(len(trees[1].states) < len(trees[0].states))
-        own, other, samples = trees[side], trees[1 - side], job.random.uniform(*box, (_EDGES, len(start)))
+        own, other = trees[side], trees[1 - side]
+        low, high = zoomed(job, box, count // 4)[0]
+        samples = job.random.uniform(low, high, (_EDGES, len(start)))
         parents = own.nearest(samples)
         ways = samples - own.states[parents]
         ways /= np.maximum(np.linalg.norm(ways, axis=1, keepdims=True) / RANGE, 1.0)

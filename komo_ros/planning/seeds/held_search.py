@@ -14,7 +14,7 @@ from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.forest import add_node, joined_path, nearest, weary, with_room
 from komo_ros.planning.seeds.projection import Held, Room, room_for, settle
 from komo_ros.planning.seeds.rrt_kernel import RANGE, Grower, Space, mark, propose
-from komo_ros.planning.seeds.spaces import planted, space_for
+from komo_ros.planning.seeds.spaces import planted, space_at, space_for
 
 _ITERATIONS, _MOST_STRIDES = 6, 400  # of one projection, and of one walk
 _TURN, _TURNS = 5_000, 30  # of the layout's work between two looks at the clock, and such turns in the first attempt
@@ -67,7 +67,7 @@ def _grow(grower: Grower, space: Space, walker: _Walker) -> None:
         layout.work[0] < most_work and max(forest.sizes[0], forest.sizes[1]) + _MOST_STRIDES <= forest.parents.shape[1]
     ):
         tree, node = propose(grower, space, walker.probe.stride, marks, way, room)
-        count = _walk(layout, walker, forest.marks[tree, node, :n], marks[:n], 2.0 * RANGE)[0]
+        count = _walk(layout, walker, forest.marks[tree, node, :n], marks[:n], 2.0 * RANGE * space.zoom)[0]
         if not count:
             weary(forest, tree, node, 1.0)
             continue
@@ -115,9 +115,10 @@ def held_path(job: Job, probe: Probe, held: Held, start: Array, goals: Array, at
             return np.vstack([start, walker.steps[: count - 1], goal])
     space = space_for(job, np.array(job.sampling_box(goals, np.pi)))
     grower = planted(job, space, start, goals, 2 * _MOST_STRIDES)
-    for _ in range(_TURNS * (1 + attempt)):
+    for turn in range(_TURNS * (1 + attempt)):
         job.watch.check()
-        _grow(grower := grower._replace(forest=with_room(grower.forest, 2 * _MOST_STRIDES)), space, walker)
+        grower = grower._replace(forest=with_room(grower.forest, 2 * _MOST_STRIDES))
+        _grow(grower, space_at(job, space, turn), walker)
         if grower.forest.meeting[0] >= 0:
             return _shortened(grower, walker, joined_path(grower.forest, n))
     return None

@@ -7,7 +7,6 @@ they find does not depend on whether they run at once or in turn.
 import contextlib
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,9 +17,9 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.chance import dice_from
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.forest import Forest, copied, graft, joined_path, with_room
-from komo_ros.planning.seeds.rrt_kernel import Grower, grow
+from komo_ros.planning.seeds.rrt_kernel import Grower, Space, grow
 from komo_ros.planning.seeds.shortening import shorten
-from komo_ros.planning.seeds.spaces import planted, space_for
+from komo_ros.planning.seeds.spaces import planted, space_at, space_for
 
 _ALONE, _TURN = 8_000, 5_000  # of the layout's work: before there is a second grower, and between two exchanges
 _NODES = 400  # that a grower may add in that time
@@ -42,14 +41,16 @@ def _box(job: Job, goals: Array, attempt: int) -> Array:
     return np.array(job.sampling_box(goals, room))
 
 
-def _in_pairs(job: Job, first: Grower, turn: Callable[[Grower], None], turns: int) -> Forest | None:
+def _in_pairs(job: Job, first: Grower, probe: Probe, space: Space, turns: int) -> Forest | None:
     second = Grower(
         for_another_thread(first.layout), copied(first.forest, 2 * _NODES), dice_from(int(first.dice[0]) ^ 1 << 63)
     )
     threads = job.watch.threads or len(os.sched_getaffinity(0))
     with ThreadPoolExecutor(1, "komo-search") if threads > 1 else contextlib.nullcontext() as helper:
-        for _ in range(turns):
+        for count in range(turns):
             job.watch.check()
+            now = space_at(job, space, count)
+            turn = functools.partial(grow, probe=probe, space=now, most_work=_TURN, most_nodes=_NODES)
             first, second = (each._replace(forest=with_room(each.forest, 2 * _NODES)) for each in (first, second))
             common, other = first.forest.sizes.copy(), helper and helper.submit(turn, second)
             turn(first)
@@ -74,8 +75,7 @@ def free_path(job: Job, probe: Probe, start: Array, goals: Array, attempt: int) 
     grow(first, probe, space, _ALONE, _NODES)
     forest: Forest | None = first.forest
     if first.forest.meeting[0] < 0:
-        turn = functools.partial(grow, probe=probe, space=space, most_work=_TURN, most_nodes=_NODES)
-        forest = _in_pairs(job, first, turn, _TURNS * (1 + min(attempt, 20)))
+        forest = _in_pairs(job, first, probe, space, _TURNS * (1 + min(attempt, 20)))
     if forest is None:
         return None
     tries = min(_SHORTCUTS + (int(first.layout.work[0]) - began) // _WORK_PER_SHORTCUT, _MOST_SHORTCUTS)

@@ -14,6 +14,7 @@ from komo_ros.motion.task import Task, is_constraint, nearest_signs
 from komo_ros.motion.task_map import quaternion_in
 from komo_ros.optim.banded import Banded, reset, solve_in_place
 from komo_ros.optim.problem import Mode
+from komo_ros.planning.goals.long_axes import long_axes, slid_along
 from komo_ros.planning.job import Job
 
 _MOST_STEP = 0.4
@@ -168,6 +169,14 @@ def _linearize(job: Job, demands: list[Demand], states: Array) -> tuple[Array, A
         jacobians.append((weights * signs * np.sign(precision))[:, :, None] * jacobian)
     parts = (np.ascontiguousarray(np.nan_to_num(np.concatenate(each, axis=1))) for each in (residuals, jacobians))
     return next(parts), next(parts), Projected(states, np.nan_to_num(misses, nan=np.inf), costs)
+
+
+def slid_towards(job: Job, demands: list[Demand], states: Array) -> Array:
+    """Return the states, moved along any long axes to where `project` can meet the demands."""
+    if not demands or not long_axes(job).any():
+        return states
+    errors, jacobians, _ = _linearize(job, demands, states)
+    return slid_along(job, states, jacobians, errors)
 
 
 def project(

@@ -44,6 +44,7 @@ class Space(NamedTuple):
     tips: Records
     metrics: Array  # (1 + tips, marks): the weights of the marks for nearness in joints, and then at each tip
     sloth: Array  # (n,): how many times as costly a move of each joint is as one of the quickest
+    zoom: float = 1.0  # times the usual length of a move
 
 
 class Grower(NamedTuple):
@@ -115,7 +116,7 @@ def propose(
     here, moving, sure = forest.marks[tree, node], _MOVING if uniform(dice) < _PARTIAL else 1.0, int(n * uniform(dice))
     for j in range(n):
         way[j] = marks[j] - here[j] if j == sure or uniform(dice) < moving else 0.0
-    if uniform(dice) < _CARRIES:
+    if uniform(dice) < _CARRIES and space.zoom == 1.0:
         shift = sub(vector(marks[n + 3 * t :]), vector(here[n + 3 * t :]))
         noise = uniform(dice) - 0.5, uniform(dice) - 0.5, uniform(dice) - 0.5
         _shorten_to(way, _SIDEWAYS * uniform(dice))
@@ -128,9 +129,9 @@ def propose(
             space.sloth,
             room,
         )
-    _shorten_to(way, stride * uniform(dice) if uniform(dice) < _SHORT else RANGE)
+    _shorten_to(way, stride * uniform(dice) if uniform(dice) < _SHORT else RANGE * space.zoom)
     for j in range(n):
-        marks[j] = min(max(here[j] + way[j], box[0, j]), box[1, j])
+        marks[j] = min(max(here[j] + way[j], min(here[j], box[0, j])), max(here[j], box[1, j]))
     return tree, node
 
 

@@ -8,11 +8,14 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.chance import dice_from
 from komo_ros.description.model import Robot
+from komo_ros.planning.goals.long_axes import long_axes
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.forest import bare_forest
 from komo_ros.planning.seeds.rrt_kernel import TIP, Grower, Space, add_roots
 
 _MOST_TIPS = 4
+_ZOOMS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+_ROOM = 4.0  # metres that a long axis gains on each side, for each unit of zoom
 _SLOTH, _MOST_SLOTH = 1.5, 100.0  # the power of a joint's slowness that its moves cost, and the most that they do
 _LIMBS: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, Array, Array]]]" = (
     weakref.WeakKeyDictionary()
@@ -47,6 +50,24 @@ def space_for(job: Job, box: Array) -> Space:
     if (names := job.world.joint_names) not in known:
         known[names] = _limbs(job.world)
     return Space(box, *known[names])
+
+
+def zoomed(job: Job, box: Array, turn: int) -> tuple[Array, float]:
+    """Return the box to sample in during one turn of a search, and the factor on the length of its moves.
+
+    The way round a wall may lie far from both ends. So every other turn looks further out along the long axes, at
+    each of several scales in rotation.
+    """
+    if turn % 2 == 0 or not (axes := long_axes(job)).any():
+        return box, 1.0
+    zoom = _ZOOMS[turn // 2 % len(_ZOOMS)]
+    return np.clip(box + np.outer([-1, 1], _ROOM * zoom * axes), *job.bounds[:2]), zoom
+
+
+def space_at(job: Job, space: Space, turn: int) -> Space:
+    """Return a space as `zoomed` has it for one turn."""
+    box, zoom = zoomed(job, space.box, turn)
+    return space._replace(box=box, zoom=zoom)
 
 
 def planted(job: Job, space: Space, start: Array, goals: Array, room: int) -> Grower:

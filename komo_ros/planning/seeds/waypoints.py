@@ -12,7 +12,7 @@ from komo_ros.motion.task_map import is_pointwise, values_of
 from komo_ros.motion.tool_maps import ToolPose
 from komo_ros.planning.job import Blocked, Job
 from komo_ros.planning.seeds.arrivals import arrivals
-from komo_ros.planning.seeds.projection import Demand, project
+from komo_ros.planning.seeds.projection import Demand, project, slid_towards
 from komo_ros.safety.specification import Target
 from komo_ros.safety.targets import PoseChoices, PoseTarget
 
@@ -98,7 +98,7 @@ class Waypoints:
         job, demands = self._job, self.at(step)
         starts = job.random.uniform(*job.sampling_box(previous[None], 2 * np.pi), (_STARTS, len(previous)))
         starts = previous + np.linspace(0, 1, _STARTS)[:, None] * (starts - previous)
-        states, misses, costs = project(job, demands, starts, _ITERATIONS)
+        states, misses, costs = project(job, demands, slid_towards(job, demands, starts), _ITERATIONS)
         met = misses.max(axis=1) <= 1
         free = np.array([ok and state_is_free(job.world.layout, probe, q) for ok, q in zip(met, states, strict=True)])
         if free.any():
