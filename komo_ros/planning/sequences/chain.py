@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from komo_ros.common.errors import Failure, Status
+from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.search import Found, find
 from komo_ros.planning.sequences.script import Script, StepFailed, blaming
@@ -46,6 +47,31 @@ def _connect(stop: Stop, attempts: int) -> Found:
     return stop.found
 
 
+def _first_failure(last: Stop, breadth: Breadth) -> tuple[Stop, StepFailed] | None:
+    """Plan the motions up to a stop, until one is not found.
+
+    Under a path constraint many stops have no path at all, so the first round gives each of those only one search.
+    """
+    for stop in last.chain():
+        attempts = 1 if stop.goal.path_tasks and not breadth.number else breadth.attempts
+        if not (result := _connect(stop, attempts).result).success:
+            return stop, StepFailed(stop.leg.step, result)
+    return None
+
+
+def _as_if_alone(stop: Stop, attempts: int) -> Stop | None:
+    """Plan a stop's motion to any state at its pose goal, as a request of its own would. Return where that ends.
+
+    Stops are ranked with no path in hand. The quickest may all need a turn of a joint that an obstacle or a path
+    constraint forbids.
+    """
+    if not isinstance(stop.goal, PoseDestination) or stop.goal.end is None:
+        return None
+    other = replace(stop, goal=replace(stop.goal, end=None), found=None)
+    motion = _connect(other, attempts).result.trajectory
+    return None if motion is None else replace(other, q=motion.positions[-1])
+
+
 def _noting(reason: StepFailed, note: str) -> StepFailed:
     return StepFailed(reason.step, replace(reason.result, message=f"{reason.result.message}; {note}"))
 
@@ -56,15 +82,18 @@ def chained(script: Script) -> list[Stop]:
     setback: StepFailed | None = None
     number = 0
     while True:
-        stops, breadth = Stops(script, Breadth(number)), Breadth(number)
+        stops, breadth, tried_alone = Stops(script, Breadth(number)), Breadth(number), list[Stop | None]()
         try:
+            last: Stop | None
             for last in itertools.islice(stops.ends(), _CHAINS):
-                for stop in (chain := last.chain()):
-                    if not (result := _connect(stop, breadth.attempts).result).success:
-                        lost = StepFailed(stop.leg.step, result)
-                        break
-                else:
-                    return chain
+                while last is not None:
+                    if (failure := _first_failure(last, breadth)) is None:
+                        return last.chain()
+                    (stop, lost), last = failure, None
+                    if stop.before not in tried_alone:
+                        tried_alone.append(stop.before)
+                        other = _as_if_alone(stop, breadth.attempts)
+                        last = other and next(stops.ends(other), None)
         except StepFailed as error:
             if error.is_late and (reason := lost or (setback if stops.is_short_of(setback) else stops.setback)):
                 raise _noting(reason, f"no other way was found within {script.watch.deadline:g} s") from None
