@@ -116,3 +116,10 @@ def test_a_task_may_move_the_frame_and_that_is_said(cell):
 def test_a_move_relative_to_the_tool_itself_is_no_cause_for_a_warning(cartesian, cell):
     result = cell.plan(Request(START, on_plate(0, 0, 0.2, cartesian=cartesian, relative_to="tool")))
     assert travel(result, "z") == pytest.approx(0.2, abs=1e-3) and not said(result, "relative")
+
+
+def test_a_sequence_names_the_step_of_each_warning(cell):
+    steps = [on_plate(0.2, -0.2, 0.2, cartesian=True, tool_speed=2.0), on_plate(1.5, 0, 0.2)]
+    result = cell.plan(Request(START, sequence=steps))
+    assert said(result, "step 0: the path is relative") and said(result, "step 0: tool_speed")
+    assert [text[:6] for text in said(result, "moves that frame")] == ["step 1"]

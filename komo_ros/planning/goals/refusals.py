@@ -29,7 +29,7 @@ def stretch_failure(job: Job, stretch: Stretch, followed: Followed, row: int, op
     limits = job.world.limits
     if followed.blocked[row]:
         cause = "it passes too near to something"
-    elif (pinned := (q <= limits.lower) | (q >= limits.upper)).any():
+    elif (pinned := ((q <= limits.lower) | (q >= limits.upper)) & (limits.lower < limits.upper)).any():
         cause = f"'{job.world.joint_names[pinned.argmax()]}' is at its limit"
     else:
         cause = "the line leaves the arm's reach, or meets a singularity"

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from komo_ros.common.errors import Status
 from komo_ros.motion.collision_maps import Distance
+from komo_ros.planning.goals.motion_warnings import motion_warnings
 from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings
 from komo_ros.planning.outcome import clearance_words
@@ -36,7 +37,12 @@ def _segments(script: Script, warnings: list[str]) -> list[Result]:
     chain = chained(script)
     warnings += fixed_contact_warnings(chain[0].job.world.fixed_contacts()) if chain[0].leg.group is script.own else []
     warnings += [doubt for stop in chain for doubt in _far_holds(stop)]
-    return [replace(found.result, parameters=script.parameters) for found in together(script, chain)]
+    segments = [replace(found.result, parameters=script.parameters) for found in together(script, chain)]
+    for stop, segment in zip(chain, segments, strict=True):
+        warnings += [
+            f"step {stop.leg.step}: {text}" for text in motion_warnings(stop.job, stop.goal, segment.trajectory)
+        ]
+    return segments
 
 
 def _success(segments: list[Result]) -> Result:

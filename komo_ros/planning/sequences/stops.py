@@ -95,10 +95,10 @@ class Stops:
         self.setback: StepFailed | None = None
         self.first_choice = np.inf  # the first step that could have ended otherwise
 
-    def ends(self) -> Iterator[Stop]:
-        """Yield the last stops of whole sequences, about the quickest first."""
-        stops = self._onward(self._script.legs[0], iter([None]))
-        for leg in self._script.legs[1:]:
+    def ends(self, through: Stop | None = None) -> Iterator[Stop]:
+        """Yield the last stops of whole sequences, about the quickest first. With `through`, all pass that stop."""
+        stops = iter([through]) if through else self._onward(self._script.legs[0], iter([None]))
+        for leg in self._script.legs[len(through.chain()) if through else 1 :]:
             stops = self._onward(leg, stops)
         return stops
 
