@@ -1,5 +1,6 @@
 """A robot in a scene: the engine that adds distances, obstacle frames and markers to the kinematics."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -94,6 +95,12 @@ class World:
         """Return this world under a request's rules. Its distances are then less the clearance that is required."""
         layout = ruled(self.plain_layout, rules, len(self._robot.members.names), len(self._carried.names))
         return self._copy(rules=rules, layout=layout, _whole=None)
+
+    def within(self, limits: Limits) -> "World":
+        """Return this world with narrower limits."""
+        kinematics = copy.copy(self.kinematics)
+        kinematics.limits = limits
+        return self._copy(kinematics=kinematics)
 
     def without(self, left_out: NDArray[np.bool_]) -> "World":
         """Return this world with some of its layout's pairs left out. It must cover all that it is asked about."""

@@ -12,6 +12,7 @@ from komo_ros.collision.scene import Scene, index_of
 from komo_ros.collision.skipped_pairs import skipped_pairs
 from komo_ros.collision.world import World
 from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.description.model import Robot
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.goal_kinds import JointValues, PoseGoal
@@ -111,7 +112,8 @@ class Planner:
             if not isinstance(request.goal, PoseGoal):
                 raise InvalidInput("inverse kinematics needs a pose goal")
             goal = pose_destination(job, request.goal)
-            state = goal.goal_set(job).quickest()
+            with Interruptible(job.watch.check):
+                state = goal.goal_set(job).quickest()
             message = f"a free state for '{request.goal.frame}'"
             return Result(
                 status=Status.SUCCESS,

@@ -3,13 +3,18 @@
 import contextlib
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from komo_ros.common.interrupt import Interruptible
+from komo_ros.motion.spline import Spline
+from komo_ros.motion.task import Task
+from komo_ros.optim.records import Iteration
 from komo_ros.planning.goals.pose_goal import chosen
 from komo_ros.planning.job import Job
 from komo_ros.planning.outcome import Tally, no_solution, success
 from komo_ros.planning.problem import Problem, is_loosely_held
-from komo_ros.planning.refinement.optimize import Draft, Round, optimize
+from komo_ros.planning.refinement.optimize import Round, optimize
 from komo_ros.planning.refinement.rounds import Candidate, polish, refine
 from komo_ros.planning.request import Result, amended
 from komo_ros.planning.seeds.seeds import Seeds
@@ -22,10 +27,19 @@ from komo_ros.safety.validator import validate
 
 
 class Solved(NamedTuple):
-    """A valid draft, and the problem as the optimizer had it."""
+    """A valid spline, and what the optimizer added to its problem. It refers to no world, so it is cheap to keep."""
 
-    problem: Problem
-    draft: Draft
+    spline: Spline
+    round: Round
+    trace: tuple[Iteration, ...]
+    tasks: tuple[Task, ...]
+    end_tasks: Sequence[Task] | None
+    straight: tuple[float, float]
+    can_retime: bool
+
+    def within(self, problem: Problem) -> Problem:
+        """Return the same motion's problem as the optimizer had it."""
+        return problem._replace(tasks=self.tasks, end_tasks=self.end_tasks, straight=self.straight)
 
 
 class Found(NamedTuple):
@@ -66,7 +80,7 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: in
 
     seeds, tally, solved = Seeds(job, problem, initial), Tally(), problem
     ends = problem.goal.ends(job, None if initial is None else initial.positions[-1])
-    with contextlib.suppress(OutOfTime):
+    with contextlib.suppress(OutOfTime), Interruptible(job.watch.check):
         for attempt in itertools.islice(itertools.count(), attempts):
             goals = ends.states(attempt, only_best=not (attempt or problem.tasks or initial))
             candidate = None
@@ -85,5 +99,6 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: in
         for _ in range(job.parameters.iterate):
             tally = tally._replace(best=tally.best and polish(job, solved, tally.best, functools.partial(run, solved)))
     if tally.best:
-        return Found(success(tally.best), Solved(solved, tally.best.draft))
+        draft, posed_as = tally.best.draft, (solved.tasks, solved.end_tasks, solved.straight, solved.can_retime)
+        return Found(success(tally.best), Solved(draft.spline, draft.round, draft.trace, *posed_as))
     return Found(followed or no_solution(job, problem, seeds, tally.last))

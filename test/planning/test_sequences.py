@@ -1,5 +1,7 @@
+import gc
 import json
 import threading
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 from komo_ros.files.result_file import result_line
+from komo_ros.planning.job import Job
+from komo_ros.planning.sequences import script
 from komo_ros.planning.sequences.scenes import changed_scene
 
 from support import LEFT, WALL
@@ -86,3 +90,25 @@ def test_only_a_first_goal_continues_a_moving_start(planner):
     assert (first.trajectory.velocities[0] == speed).all() and not second.trajectory.velocities[0].any()
     assert "starts in motion" in planner.plan(sequence(CLOSE, HOME, start_velocity=speed)).message
     assert planner.plan(sequence(CLOSE, HOME, start_velocity=0 * speed)).success
+
+
+def test_a_long_sequence_in_a_large_scene_keeps_few_worlds_and_plans_as_well(planner, monkeypatch):
+    def plan():
+        alive, most, make = weakref.WeakSet(), [], Job.__init__
+
+        def noted(job, *facts, **more):
+            make(job, *facts, **more)
+            gc.collect(1)
+            alive.add(job.world)
+            most.append(len(alive))
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Job, "__init__", noted)
+            result = planner.plan(sequence(*[REACH, TAKE, CARRY, DROP, HOME] * 6))
+        assert result.success, result.message
+        return max(most), sum(segment.trajectory.duration for segment in result.segments)
+
+    roomy = plan()
+    monkeypatch.setattr(script, "_MOST_PAIRS", 0)  # as if the scene were large
+    tight = plan()
+    assert tight[0] <= 12 < 40 < roomy[0] and tight[1] == pytest.approx(roomy[1], rel=0.03)

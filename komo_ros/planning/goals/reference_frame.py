@@ -1,6 +1,5 @@
 """The frame that a goal is given `relative_to`, where planned joints can move it away from under that goal."""
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,7 +63,4 @@ def with_locked(job: Job, joints: NDArray[np.bool_]) -> Job:
         lower, upper = (np.where(joints, job.start.position, side) for side in (limits.lower, limits.upper))
         return limits._replace(lower=lower, upper=upper)
 
-    kinematics = copy.copy(job.world.kinematics)
-    kinematics.limits = closed(kinematics.limits)
-    world = job.world._copy(kinematics=kinematics)  # noqa: SLF001
-    return replace(job, world=world, limits=closed(job.limits))
+    return replace(job, world=job.world.within(closed(job.world.limits)), limits=closed(job.limits))

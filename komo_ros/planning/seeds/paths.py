@@ -7,6 +7,7 @@ they find does not depend on whether they run at once or in turn.
 import contextlib
 import functools
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,6 +16,7 @@ from komo_ros.collision.layout import for_another_thread
 from komo_ros.collision.probes import Probe, free_share
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import dice_from
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.planning.job import Job
 from komo_ros.planning.seeds.forest import Forest, copied, graft, joined_path, with_room
 from komo_ros.planning.seeds.rrt_kernel import Grower, Space, grow
@@ -46,13 +48,18 @@ def _in_pairs(job: Job, first: Grower, probe: Probe, space: Space, turns: int) -
         for_another_thread(first.layout), copied(first.forest, 2 * _NODES), dice_from(int(first.dice[0]) ^ 1 << 63)
     )
     threads = job.watch.threads or len(os.sched_getaffinity(0))
+
+    def interruptible(turn: Callable[[Grower], None]) -> None:
+        with Interruptible(job.watch.check):
+            turn(second)
+
     with ThreadPoolExecutor(1, "komo-search") if threads > 1 else contextlib.nullcontext() as helper:
         for count in range(turns):
             job.watch.check()
             now = space_at(job, space, count)
             turn = functools.partial(grow, probe=probe, space=now, most_work=_TURN, most_nodes=_NODES)
             first, second = (each._replace(forest=with_room(each.forest, 2 * _NODES)) for each in (first, second))
-            common, other = first.forest.sizes.copy(), helper and helper.submit(turn, second)
+            common, other = first.forest.sizes.copy(), helper and helper.submit(interruptible, turn)
             turn(first)
             if first.forest.meeting[0] >= 0:
                 return first.forest

@@ -36,7 +36,7 @@ def _sparing(watch: Watch, share: float) -> Iterator[None]:
 def _connect(stop: Stop, attempts: int) -> Found:
     """Look for the motion to a stop, once."""
     if stop.found is None:
-        watch, is_last = stop.job.watch, stop.leg is stop.script.legs[-1]
+        watch, is_last = stop.script.watch, stop.leg is stop.script.legs[-1]
         try:
             with blaming(stop.leg.step, stop.leg.group, watch), _sparing(watch, 0.0 if is_last else _SPARED):
                 stop.found = find(stop.job, make_problem(stop.job, stop.goal, ()), None, attempts)
@@ -89,7 +89,9 @@ def chained(script: Script) -> list[Stop]:
                 while last is not None:
                     if (failure := _first_failure(last, breadth)) is None:
                         return last.chain()
-                    (stop, lost), last = failure, None
+                    (stop, new), last = failure, None
+                    # A pair that was in the way of a later step says more than that the time ran short.
+                    lost = lost if lost and lost.contact and not new.contact and new.step < lost.step else new
                     if stop.before not in tried_alone:
                         tried_alone.append(stop.before)
                         other = _as_if_alone(stop, breadth.attempts)

@@ -23,9 +23,9 @@ _GRASPED = 0.05  # metres
 
 def _far_holds(stop: Stop) -> Iterator[str]:
     """Yield a sentence for each object that is attached after a motion, to links that are nowhere near it."""
-    world, shaped = stop.job.world, {link.name for link in stop.job.world.robot.links if link.collisions}
     for step in (change for change in stop.leg.changes if isinstance(change, Attach)):
-        links = shaped & {step.link, *step.touch_links}
+        world = stop.job.world
+        links = {link.name for link in world.robot.links if link.collisions} & {step.link, *step.touch_links}
         gaps = [Distance(link, step.object).evaluate(world, stop.q[None])[0].min() for link in links]
         if (gap := min(gaps, default=0.0)) > _GRASPED:
             yield f"'{step.object}' is attached to '{step.link}' from {gap:.2g} m away"

@@ -31,23 +31,35 @@ def obstacle_named(scene: Scene, name: str) -> Obstacle:
     raise InvalidInput(unknown("object", name, [obstacle.name for obstacle in scene.obstacles]))
 
 
-def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, float], step: Attach | Detach) -> Scene:
-    """Return the scene after an attach or a detach with the joints at `state`. The object does not move.
+def changed_object(
+    kinematics: Kinematics, old: Obstacle, state: Mapping[str, float], step: Attach | Detach
+) -> Obstacle:
+    """Return an object after an attach or a detach with the joints at `state`. It does not move.
 
     Attaching a held object hands it over. A detached one is an obstacle like any other, to the fingers too: leave to
     touch it would outlive the grasp. What lets them close on it and let go of it is `with_grips`, for one motion.
     """
     q, held = split_values(kinematics, state, "the state")
-    placed, old = kinematics.holding(held), obstacle_named(scene, step.object)
+    placed = kinematics.holding(held)
     T_root_object = old.pose.matrix if old.link is None else placed.transform(old.link, q) @ old.pose.matrix
     if isinstance(step, Attach):
         pose = Pose.from_matrix(np.linalg.inv(placed.transform(step.link, q)) @ T_root_object)
-        new = Obstacle(old.name, old.shape, pose, step.link, step.touch_links)
-    elif old.link is None:
+        return Obstacle(old.name, old.shape, pose, step.link, step.touch_links)
+    if old.link is None:
         raise InvalidInput(f"'{old.name}' cannot be detached, since nothing holds it")
-    else:
-        new = Obstacle(old.name, old.shape, Pose.from_matrix(T_root_object))
-    changed = replace(scene, obstacles=[new if obstacle is old else obstacle for obstacle in scene.obstacles])
+    return Obstacle(old.name, old.shape, Pose.from_matrix(T_root_object))
+
+
+def with_objects(scene: Scene, objects: Mapping[str, Obstacle]) -> Scene:
+    """Return a scene with these in place of the obstacles of the same names."""
+    return replace(scene, obstacles=[objects.get(each.name, each) for each in scene.obstacles]) if objects else scene
+
+
+def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, float], step: Attach | Detach) -> Scene:
+    """Return the scene after an attach or a detach with the joints at `state`."""
+    changed = with_objects(
+        scene, {step.object: changed_object(kinematics, obstacle_named(scene, step.object), state, step)}
+    )
     SceneFrames(kinematics.skeleton.mounts, changed)  # refuses unknown touch links
     return changed
 

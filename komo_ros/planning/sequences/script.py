@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.collision.frames import SceneFrames
-from komo_ros.collision.scene import Scene, index_of
+from komo_ros.collision.scene import Obstacle, Scene, index_of
 from komo_ros.common.arrays import Array
+from komo_ros.common.chance import Chance
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.kinematics.skeleton import Skeleton
@@ -20,9 +21,18 @@ from komo_ros.planning.groups import Group, Groups
 from komo_ros.planning.job import Blocked, Job, split_values
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.request import Request, Result
-from komo_ros.planning.sequences.scenes import Grip, changed_scene, obstacle_named, with_grips
+from komo_ros.planning.sequences.scenes import (
+    Grip,
+    changed_object,
+    changed_scene,
+    obstacle_named,
+    with_grips,
+    with_objects,
+)
 from komo_ros.planning.steps import Attach, Detach, Move, Step
 from komo_ros.planning.watch import OutOfTime, Watch
+
+_MOST_PAIRS = 100_000  # of the collision models that a sequence keeps at once, which is about 15 MB
 
 
 class StepFailed(Exception):
@@ -61,7 +71,8 @@ class Stand(NamedTuple):
     """Where all joints and objects are between two motions."""
 
     state: Mapping[str, float]
-    scene: Scene
+    scene: Scene  # as at the first motion, so that all states share it
+    moved: Mapping[str, Obstacle]  # the objects that have changed since
 
 
 class Leg(NamedTuple):
@@ -75,7 +86,7 @@ class Leg(NamedTuple):
 
     def scene_from(self, stand: Stand) -> Scene:
         """Return the scene in which its motion is valid."""
-        return with_grips(stand.scene, self.grips)
+        return with_grips(with_objects(stand.scene, stand.moved), self.grips)
 
 
 def describe(step: Step) -> str:
@@ -148,8 +159,8 @@ class Script:
             **dict(zip(kinematics.joint_names, position.tolist(), strict=True)),
         }
         SceneFrames(kinematics.skeleton.mounts, request.scene)
-        self.first = Stand(state, request.scene)
-        self.objects = {step.object for step in request.sequence if isinstance(step, Attach | Detach)}
+        self.first = Stand(state, request.scene, {})
+        self._jobs: dict[Chance, Job] = {}  # the latest last
         self.legs = self._read(groups)
         if not self.legs or self.legs[0].step or self.legs[0].group is not groups.own:
             for rates in (request.start_velocity, request.start_acceleration):
@@ -157,7 +168,7 @@ class Script:
                     raise InvalidInput("a sequence that starts in motion must begin with a goal of the planned group")
 
     def _read(self, groups: Groups) -> list[Leg]:
-        (state, scene), kinematics = self.first, groups.own.kinematics
+        (state, scene, _), kinematics = self.first, groups.own.kinematics
         legs, taken, released = dict[int, Leg](), dict[int, Attach](), dict[int, Attach]()
         motions: list[tuple[int, _Moving]] = []
         for number, step in enumerate(self._request.sequence):
@@ -173,7 +184,7 @@ class Script:
                         last = legs[max(legs)]
                         legs[last.step] = last._replace(changes=(*last.changes, step))
                     else:
-                        self.first = Stand(state, scene)
+                        self.first = Stand(state, scene, {})
                     continue
                 goal = step.goal if isinstance(step, Move) else step
                 group = groups.named(step.group, self.watch.check) if isinstance(step, Move) else groups.own
@@ -203,13 +214,25 @@ class Script:
         job = leg.group.job(request, self.parameters, self.watch)
         return job, resolve(job, request)
 
+    def keep(self, job: Job) -> Job:
+        """Keep a job for `job_of`, and forget the oldest ones if their scenes are large."""
+        self._jobs[job.chance] = job
+        while len(self._jobs) > 1 and len(self._jobs) * len(job.world.layout.pairs) > _MOST_PAIRS:
+            del self._jobs[next(iter(self._jobs))]
+        return job
+
+    def job_of(self, leg: Leg, stand: Stand, chance: Chance) -> Job:
+        """Return the job with this random generator, made anew if it has been forgotten."""
+        return self.keep(self._jobs.pop(chance, None) or replace(self.posed(leg, stand)[0], chance=chance))
+
     def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
         """Return how things stand for the next goal, once a motion has ended at `end`."""
         state = {**stand.state, **dict(zip(leg.group.kinematics.joint_names, end.tolist(), strict=True))}
-        scene = stand.scene
+        moved = dict(stand.moved)
         for change in leg.changes:
-            scene = changed_scene(self.own.kinematics, scene, state, change)
-        return Stand(state, scene)
+            old = moved.get(change.object) or obstacle_named(stand.scene, change.object)
+            moved[old.name] = changed_object(self.own.kinematics, old, state, change)
+        return Stand(state, stand.scene, moved)
 
 
 def legs_by_step(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request) -> dict[int, Leg]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.chance import Chance
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.joint_goal import JointDestination
@@ -60,12 +61,17 @@ class Stop:
     script: Script
     leg: Leg
     before: "Stop | None"
-    job: Job
+    chance: Chance  # of the job that leads here. That holds the whole scene, so no stop keeps one
     goal: Destination
     q: Array
     seconds: float  # about, from the start of the sequence
     rank: int = 0  # among the postures of one pose
     found: Found | None = None  # the motion, once it has been looked for
+
+    @property
+    def job(self) -> Job:
+        """The motion's start, world and limits."""
+        return self.script.job_of(self.leg, self.before.stand if self.before else self.script.first, self.chance)
 
     @functools.cached_property
     def stand(self) -> Stand:
@@ -122,8 +128,7 @@ class Stops:
 
     def _situation(self, leg: Leg, before: Stop | None) -> tuple[int, bytes]:
         """Return what decides whether a pose can be reached at all, whatever the posture: where the objects are."""
-        scene = (before.stand if before else self._script.first).scene
-        poses = [o.pose.matrix for o in scene.obstacles if o.name in self._script.objects]
+        poses = [each.pose.matrix for each in before.stand.moved.values()] if before else []
         return leg.step, np.rint(1e3 * np.array(poses)).astype(np.int64).tobytes()
 
     def _tried(self, leg: Leg, before: Stop | None) -> list[Stop] | None:
@@ -133,7 +138,8 @@ class Stops:
                 self._script.watch.check()
                 if self._misses[self._situation(leg, before)] > self._breadth.number:
                     return None
-                stops = self._stops(leg, before)
+                with Interruptible(self._script.watch.check):
+                    stops = self._stops(leg, before)
         except StepFailed as error:
             if error.is_final:
                 raise
@@ -149,7 +155,7 @@ class Stops:
         job, goal = script.posed(leg, before.stand if before else script.first)
         if breadth.number:
             job = replace(job, chance=Chance(job.parameters.seed, breadth.number))
-        stop, start = functools.partial(Stop, script, leg, before, job), job.start.position
+        stop, start = functools.partial(Stop, script, leg, before, script.keep(job).chance), job.start.position
         if isinstance(goal, JointDestination):
             require_enough_time(job, make_problem(job, goal, ()))
             return [stop(goal, goal.target.q, so_far + _seconds(job, start, goal.target.q))]

@@ -18,6 +18,7 @@ from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.outcome import clearance_words, success
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.refinement.formulation import formulate
+from komo_ros.planning.refinement.optimize import Draft
 from komo_ros.planning.refinement.rounds import Candidate, options_for
 from komo_ros.planning.search import Found, Solved
 from komo_ros.planning.sequences.joined import JoinedSplines
@@ -56,7 +57,7 @@ def _runs(chain: list[Stop]) -> Iterator[list[tuple[Link, int | None]]]:
     for group in {id(stop.leg.group): stop.leg.group for stop in chain}.values():
         stops = [stop for stop in chain if stop.leg.group is group]
         solved = [stop.found.solved if stop.found else None for stop in stops]
-        usable = [each if each and each.problem.can_retime else None for each in solved]
+        usable = [each if each and each.can_retime else None for each in solved]
         run: list[tuple[Link, int | None]] = []
         for index, (stop, this) in enumerate(zip(stops, usable, strict=True)):
             if this is None:
@@ -74,13 +75,13 @@ def _runs(chain: list[Stop]) -> Iterator[list[tuple[Link, int | None]]]:
 
 
 def _part(link: Link, axes: int | None) -> SplineTerms:
-    stop, (problem, draft) = link
-    job, guess = stop.job, draft.spline
+    stop, solved = link
+    problem, guess = solved.within(make_problem(job := stop.job, stop.goal, ())), solved.spline
     if axes is not None and isinstance(goal := stop.goal, PoseDestination):
         exact = job.parameters.updated({"position_precision": -1, "alignment_precision": -1}, "sequence")
         held = replace(goal, choices=goal.choices._replace(axes=axes)).tasks_at(replace(job, parameters=exact), stop.q)
         problem = problem._replace(end_tasks=held)
-    return formulate(job, problem, guess, draft.round.effort, guess.tau)
+    return formulate(job, problem, guess, solved.round.effort, guess.tau)
 
 
 def _exactly_at_goal(stop: Stop, axes: int, q: Array) -> Array:
@@ -97,7 +98,7 @@ def _optimized(run: list[tuple[Link, int | None]]) -> tuple[dict[int, Array], tu
     (stop, solved), _ = run[0]
     job, joined = stop.job, JoinedSplines([_part(*each) for each in run], free_end=run[-1][1] is not None)
     job.watch.enter("optimize")
-    options = options_for(job, solved.problem._replace(end_tasks=()))
+    options = options_for(job, solved.within(make_problem(job, stop.goal, ()))._replace(end_tasks=()))
     options = replace(options, max_evaluations=_EVALUATIONS, penalty=_PENALTY, cost_tolerance=_GAIN)
     minimize(newton := Newton(joined.at, joined.initial, options, lambda iteration, _: job.watch.step(iteration)))
     controls = {}
@@ -119,11 +120,10 @@ def _judged(
             job, goal = script.posed(leg, stand)
             problem, solved = make_problem(job, goal, ()), found.solved
             if solved and leg.step in controls:
-                spline = solved.draft.spline._replace(start=job.start, controls=controls[leg.step])
+                spline = solved.spline._replace(start=job.start, controls=controls[leg.step])
                 spline = tidied(job, spline, True, problem.tasks)
                 trajectory = from_spline(job.world.joint_names, spline)
-                draft = solved.draft._replace(spline=spline, trajectory=trajectory, trace=solved.draft.trace + trace)
-                solved = solved._replace(draft=draft)
+                solved = solved._replace(spline=spline, trace=solved.trace + trace)
             if (verdict := validate(problem.specification, trajectory, job.watch.check)).kind:
                 return None
             if verdict.clearance < _NEARER * min(found.result.clearance or 0.0, job.parameters.collision_margin):
@@ -131,7 +131,11 @@ def _judged(
             words = clearance_words(found.result.clearance or 0.0), clearance_words(verdict.clearance)
             result = replace(found.result, message=found.result.message.replace(*words))
             if solved and leg.step in controls:
-                result = replace(success(Candidate(solved.draft, verdict)), chosen=result.chosen)
+                terms = formulate(
+                    job, solved.within(problem), solved.spline, solved.round.effort, solved.round.natural_tau
+                )
+                draft = Draft(solved.spline, trajectory, solved.trace, solved.round, terms)
+                result = replace(success(Candidate(draft, verdict)), chosen=result.chosen)
             found = Found(replace(result, clearance=verdict.signed_clearance), solved)
         if found.result.trajectory is not None:
             stand = script.after(leg, stand, found.result.trajectory.positions[-1])

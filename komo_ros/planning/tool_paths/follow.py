@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.interrupt import Interruptible
 from komo_ros.motion.frame_maps import Segment
 from komo_ros.motion.task import Task
 from komo_ros.motion.tool_maps import OnRoute, ToolPose
@@ -181,12 +182,15 @@ def follow(job: Job, problem: Problem) -> Candidate | Result | None:
     for task in filter(sets_pace, problem.tasks):
         raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
     job.watch.enter("seed")
-    troubles = list[Trouble]()
-    with contextlib.suppress(OutOfTime):
+    troubles, valid = list[Trouble](), None
+    with contextlib.suppress(OutOfTime), Interruptible(job.watch.check):
         for outcome in _attempts(job, problem, path, _BREADTHS if conclusive else 1):
             if isinstance(outcome, Candidate):
-                return _or_with_stops(job, problem, path, outcome) if path.route.blend else outcome
+                valid = outcome
+                break
             troubles.append(outcome)
+    if valid:
+        return _or_with_stops(job, problem, path, valid) if path.route.blend else valid
     if not conclusive:
         return None
     if not troubles:
