@@ -3,25 +3,32 @@
 Numba notices a change to a kernel's own file, but not to a kernel that it calls in another. So each module's cache
 lives in a folder named after its source and the source of all that it imports from here. Each kind of processor has
 folders of its own, so that machines which share a home never read or overwrite each other's code.
+
+The cache only saves time: a kernel whose file is damaged is compiled again, and one that cannot be saved is still used.
 """
 
 import contextlib
 import functools
 import hashlib
+import io
+import logging
 import os
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import caching
 
 PACKAGE_PARENT = Path(__file__).parents[2]
 
-_IMPORT = re.compile(rb"^from (komo_ros[\w.]*) import", re.MULTILINE)
-_COMPILED = re.compile(rb"kernel|formula")
+# Parsing each module would slow every start. What this matches by mistake, as in a docstring, does no harm.
+_IMPORT = re.compile(r"(?:from +([\w.]+) +)?import(?:_module)?\b *(\([^)]*\)|[^;\n]*)")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
@@ -32,8 +39,9 @@ def cache_home() -> Path:
         (root := Path(home) / "komo_ros").mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=root).close()
     except OSError:
-        copy = Path(_scratch_folder().name)  # Numba reads no cache that it cannot write
+        copy = Path(home)
         with contextlib.suppress(OSError):
+            copy = Path(_scratch_folder().name)  # Numba reads no cache that it cannot write
             for path in Path(home, "komo_ros", processor()).rglob("*.nb?"):
                 (target := copy / path.relative_to(home)).parent.mkdir(parents=True, exist_ok=True)
                 target.write_bytes(path.read_bytes())
@@ -60,13 +68,38 @@ def processor() -> str:
 
 
 @functools.cache
+def _source_file(module: str) -> Path | None:
+    """Return the file of one of this package's modules, and None for any other name."""
+    if module.partition(".")[0] != "komo_ros":
+        return None
+    stem = PACKAGE_PARENT.joinpath(*module.split("."))
+    return next((path for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file()), None)
+
+
+@functools.cache
+def _scanned(path: Path) -> tuple[bytes, set[Path]]:
+    """Return the hash of a source file, and the files of this package that it imports, anywhere and in any form."""
+    source, package = path.read_text("utf-8"), ".".join(path.parent.relative_to(PACKAGE_PARENT).parts)
+    modules = set()
+    for origin, listed in _IMPORT.findall(re.sub(r"#.*|\\\n", " ", source)):
+        for name in re.findall(r"[\w.]+|\*", listed):
+            with contextlib.suppress(ImportError):
+                if origin:
+                    modules |= {base := resolve_name(origin, package), f"{base}.{name}"}
+                else:  # `import a.b` gives access to `a` too
+                    modules |= {resolve_name(name, package).rsplit(".", up)[0] for up in range(name.count(".") + 1)}
+    return hashlib.sha256(source.encode()).digest(), set(filter(None, map(_source_file, modules)))
+
+
+@functools.cache
 def _digest(module: str) -> str:
-    path = PACKAGE_PARENT.joinpath(*module.split(".")).with_suffix(".py")
-    source = path.read_bytes() if path.exists() else b""
-    if not _COMPILED.search(source):
-        return ""
-    imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
-    return hashlib.sha256(source + imported.encode()).hexdigest()[:16]
+    """Return a hash of a module's source and of all that it imports from this package, directly or not."""
+    files: set[Path] = set()
+    new = set(filter(None, [_source_file(module)]))
+    while new:
+        files |= new
+        new = set().union(*(_scanned(path)[1] for path in new)) - files
+    return hashlib.sha256(b"".join(_scanned(path)[0] for path in sorted(files, key=str))).hexdigest()[:16]
 
 
 def cache_folder(module: str | None = None) -> Path:
@@ -74,11 +107,75 @@ def cache_folder(module: str | None = None) -> Path:
     return cache_home() / "komo_ros" / processor() / (_digest(module) if module else "")
 
 
-def jitted(function: Callable[..., Any], **options: Any) -> Any:
-    """Return Numba's dispatcher for a function. If it has a cache, that is in the folder of its module."""
-    config: Any = numba.config
-    configured, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
-    try:
-        return numba.njit(function, no_cfunc_wrapper=True, **options)
-    finally:
-        config.CACHE_DIR = configured
+def _is_intact(path: str) -> bool:
+    content = Path(path).read_bytes()
+    return hashlib.sha256(content[:-_CHECKSUM_BYTES]).digest() == content[-_CHECKSUM_BYTES:]
+
+
+@functools.cache
+def _warn_unsaved(cause: str | None) -> None:
+    message = f"cannot save kernels in {cache_folder()} ({cause}), so the next start will compile them again"
+    logging.getLogger("komo_ros").warning(message)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Numba's files, each ending in a checksum: garbled machine code would load, and then crash or give wrong values.
+
+    A data file also says which signature it is for. The index is written first, so after a failed save, or two at once,
+    it may name the file of another.
+    """
+
+    def load(self, key: Any) -> Any:
+        label, data = super().load(key) or (None, None)
+        return data if label == (self._version, key) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, ((self._version, key), data))
+
+    def _load_index(self) -> Any:
+        with contextlib.suppress(OSError, ImportError, AttributeError):  # it may name a class that has since moved
+            if _is_intact(self._index_path):
+                return super()._load_index()
+        return {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_intact(self._data_path(name)) else None
+
+    @contextlib.contextmanager
+    def _open_for_write(self, path: str) -> Iterator[io.BytesIO]:
+        yield (content := io.BytesIO())
+        with super()._open_for_write(path) as file:
+            file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
+
+
+class _Cache(caching.FunctionCache):
+    """The cache of one function, in the folder of its module."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        config: Any = numba.config
+        configured, config.CACHE_DIR = config.CACHE_DIR, str(folder := cache_folder(function.__module__))
+        try:
+            super().__init__(function)
+        finally:
+            config.CACHE_DIR = configured
+        if not Path(self.cache_path).is_relative_to(folder):  # Numba's second choice would outlast a changed import
+            raise RuntimeError(f"{folder} cannot be written")
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            _warn_unsaved(error.strerror)
+
+
+def jitted(function: Callable[..., Any], *, cache: bool = False, **options: Any) -> Any:
+    """Return Numba's dispatcher for a function."""
+    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **options)
+    if cache:
+        try:
+            vars(dispatcher)["_cache"] = _Cache(function)
+        except RuntimeError:  # which is also what Numba raises if it can write nowhere
+            _warn_unsaved("no folder can be made there")
+    return dispatcher
