@@ -24,9 +24,8 @@ _MOST_FIELDS = 10_000  # values of one point
 def _ply_points(data: bytes, source: str) -> Array:
     from trimesh.exchange.ply import load_ply  # slow to import
 
-    data, counts = plain_ply(data, source)
-    sizes.require_at_most(counts.get("vertex", 0), sizes.POINTS, "points")
-    if counts.get("face"):
+    data, counts = plain_ply(data, source, sizes.POINTS)
+    if counts.get("face") or counts.get("tristrips"):
         raise InvalidInput("it holds triangles, which its corners alone would not stand for; give it as 'shape: mesh'")
     if not counts.get("vertex"):
         return np.empty((0, 3))
@@ -40,7 +39,11 @@ def _pcd_parts(data: bytes, source: str) -> tuple[dict[str, str], bytes]:
     lines = [line for line in lines if not line.startswith("#")]
     end = next((number for number, line in enumerate(lines, 1) if line.startswith("DATA ")), 0)
     header = {line.partition(" ")[0]: line.partition(" ")[2] for line in lines[:end]}
-    if missing := [key for key in ("DATA", "FIELDS", "SIZE", "TYPE", "POINTS") if key not in header]:
+    if "COLUMNS" in header:  # its name in older versions
+        header.setdefault("FIELDS", header["COLUMNS"])
+    if "WIDTH" in header and "POINTS" not in header:
+        header["POINTS"] = str(int(header["WIDTH"]) * int(header.get("HEIGHT", 1)))
+    if missing := [key for key in ("DATA", "FIELDS", "POINTS") if key not in header]:
         raise InvalidInput(f"it is not valid PCD (its header lacks {missing[0]})")
     return header, data[binary.end() :] if binary else "\n".join(lines[end:]).encode("ascii", "replace")
 
@@ -53,7 +56,9 @@ def _pcd_points(data: bytes, source: str) -> Array:
     if not {"x", "y", "z"} <= set(fields):
         raise InvalidInput(f"its FIELDS must include x, y and z, and are: {header['FIELDS'][:100]}")
     sizes.require_at_most(count, sizes.POINTS, "points")
-    header = {"COUNT": " ".join("1" * len(fields)), "WIDTH": str(count), **header}
+    defaults = {key: " ".join(value * len(fields)) for key, value in (("SIZE", "4"), ("TYPE", "F"), ("COUNT", "1"))}
+    names = [name if name in ("x", "y", "z") else f"other{i}" for i, name in enumerate(fields)]  # which may repeat
+    header = {**defaults, **header, "FIELDS": " ".join(names), "WIDTH": str(count)}
     sizes.require_at_most(sum(map(int, header["COUNT"].split())), _MOST_FIELDS, "values of a point")
     lines = [f"{key} {header[key]}" for key in ("FIELDS", "SIZE", "TYPE", "COUNT", "WIDTH", "POINTS", "DATA")]
     size = count * pypcd4.MetaData.parse_header(lines).build_dtype().itemsize

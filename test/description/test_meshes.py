@@ -27,6 +27,7 @@ FILES = {
     "material.OBJ": b"\xef\xbb\xbfmtllib gone.mtl\nusemtl gone\n" + exported("obj"),
     "plain.dae": exported("dae"),
     "plain.ply": exported("ply"),
+    "camera.ply": exported("ply").replace(b"end_header", b"element camera 1\nproperty float f\nend_header") + b"abcd\n",
 }
 
 
