@@ -76,7 +76,7 @@ def nodes(context: Any) -> list[Any]:
     on = {name: given[name].lower() == "true" for name in SWITCHES}
     config = Path(get_package_share_directory("komo_ros")) / "config"
     params_file = Path(given["params_file"] or config / "planner.yaml")
-    document = read_document(params_file)
+    document = read_document(params_file, "last")
     robot = values_in(document, [*ROBOT, "robot_description"]) | {name: given[name] for name in ROBOT if given[name]}
     notes: list[str] = []
     if given["moveit_config"]:

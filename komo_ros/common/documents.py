@@ -11,7 +11,7 @@ import yaml
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import UNDECODED, decode, read_bytes, require_decoded
-from komo_ros.common.yaml_text import parse_yaml
+from komo_ros.common.yaml_text import RepeatedKeys, parse_yaml
 
 _JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
 _ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u3000]"
@@ -39,7 +39,7 @@ def _parse_json(text: str) -> Any:
     return json.loads(text, object_pairs_hook=without_repeats)
 
 
-def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
+def parse_document(text: str, source: str, *, only_json: bool = False, repeated: RepeatedKeys = "refused") -> Any:
     """Return the value of a YAML or JSON text. Errors start with `source`."""
     if not text.isascii() and re.search(_ODD_SPACE, text):
         text = _SPACING.sub(lambda found: found[1] or f"{found[2] or ''} ", text)
@@ -50,7 +50,7 @@ def parse_document(text: str, source: str, *, only_json: bool = False) -> Any:
             except json.JSONDecodeError:
                 if only_json:
                     raise
-        return parse_yaml(text)
+        return parse_yaml(text, repeated)
     except json.JSONDecodeError as error:
         raise InvalidInput(f"{source}, line {error.lineno}: {error.msg}") from None
     except yaml.MarkedYAMLError as error:
@@ -72,12 +72,12 @@ def _holds_unknown(document: object) -> bool:
     return False
 
 
-def read_document(path: Path) -> Any:
+def read_document(path: Path, repeated: RepeatedKeys = "refused") -> Any:
     """Return the value of a YAML or JSON file. Its comments may be in any code page."""
     source = str(path)
     text = decode(read_bytes(path), source)
     marked, unknown_bytes = (text, 0) if text.isascii() else UNDECODED.subn(_UNKNOWN, text)
-    document = parse_document(marked, source, only_json=path.suffix.lower() == ".json")
+    document = parse_document(marked, source, only_json=path.suffix.lower() == ".json", repeated=repeated)
     if unknown_bytes and _holds_unknown(document):
         require_decoded(_COMMENT.sub("", text), source)
         require_decoded(text, source)

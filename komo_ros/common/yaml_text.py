@@ -1,12 +1,16 @@
 """YAML 1.2, of bounded size, with units and with tabs where their meaning is plain."""
 
 import re
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import yaml
 
 from komo_ros.common import sizes
 from komo_ros.common.yaml_units import FACTORS, construct_quantity
+
+# What a key that is given twice means. It is refused, as YAML asks; or, as in the files of ROS and MoveIt, two mappings
+# are merged, and two other values must be equal, or else the last one counts.
+RepeatedKeys = Literal["refused", "equal", "last"]
 
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAB_INDENT = re.compile(r"^ *\t[ \t]*", re.MULTILINE)
@@ -18,15 +22,25 @@ class _Loader(_SafeLoader):
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
 
+    def __init__(self, text: str, repeated: RepeatedKeys = "refused") -> None:
+        super().__init__(text)
+        self._repeated = repeated
+
+    def _joined(self, key: yaml.Node, first: yaml.Node, second: yaml.Node) -> yaml.Node:
+        if self._repeated != "refused":
+            if isinstance(first, yaml.MappingNode) and isinstance(second, yaml.MappingNode):
+                return yaml.MappingNode(first.tag, first.value + second.value)
+            if self._repeated == "last" or self.construct_object(first, True) == self.construct_object(second, True):
+                return second
+        raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+
     def flatten_mapping(self, node: yaml.MappingNode) -> None:
         if not getattr(node, "checked", False):
-            seen = set()
-            for key, _ in node.value:
-                if isinstance(key, yaml.ScalarNode):
-                    if key.value in seen:
-                        raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
-                    seen.add(key.value)
-            vars(node)["checked"] = True
+            pairs: dict[object, tuple[yaml.Node, yaml.Node]] = {}
+            for key, value in node.value:
+                name = key.value if isinstance(key, yaml.ScalarNode) else key
+                pairs[name] = key, self._joined(key, pairs[name][1], value) if name in pairs else value
+            node.value, vars(node)["checked"] = list(pairs.values()), True
         super().flatten_mapping(node)
 
 
@@ -65,15 +79,15 @@ def _check_yaml_size(text: str) -> None:
             total += 1
 
 
-def _load_yaml(text: str) -> Any:
+def _load_yaml(text: str, repeated: RepeatedKeys) -> Any:
     _check_yaml_size(text)
-    return yaml.load(text, _Loader)
+    return _Loader(text, repeated).get_single_data()
 
 
-def parse_yaml(text: str) -> Any:
+def parse_yaml(text: str, repeated: RepeatedKeys) -> Any:
     """Tabs may indent, which YAML forbids, if their width makes no difference to the value."""
     try:
-        return _load_yaml(text)
+        return _load_yaml(text, repeated)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         if not _TAB_INDENT.match(text.split("\n", line + 1)[: line + 1][-1]):
@@ -82,7 +96,8 @@ def parse_yaml(text: str) -> Any:
     readings: list[object] = []
     for width in (2, 8):
         try:
-            readings.append(_load_yaml(_TAB_INDENT.sub(lambda tabs: tabs[0].replace("\t", " " * width), text)))  # noqa: B023 - used at once
+            spaced = _TAB_INDENT.sub(lambda tabs: tabs[0].replace("\t", " " * width), text)  # noqa: B023 - used at once
+            readings.append(_load_yaml(spaced, repeated))
         except yaml.MarkedYAMLError as error:
             readings.append(error)
     narrow, wide = readings

@@ -121,7 +121,7 @@ def load_robot(
         links, joints = _read_tree(root, Path(source).parent, notes)
     if joint_limits:
         with _blaming(str(joint_limits)):
-            joints = apply_overrides(joints, read_document(Path(joint_limits)), notes)
+            joints = apply_overrides(joints, read_document(Path(joint_limits), "equal"), notes)
     with _blaming(source):
         robot = Robot(root.get("name", "robot"), tuple(links), tuple(settle_limits(joints, notes)))
     if srdf:

@@ -1,5 +1,6 @@
 """Expanding xacro, with or without ROS."""
 
+import re
 import shlex
 import threading
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,8 @@ from komo_ros.description.resources import Resolver
 _LOCK = threading.Lock()  # xacro keeps its state in module variables
 _PARTS = ("link", "joint", "collision", "limit", "group", "enable_collisions")
 _DECLARATIONS = {"xacro:include", "xacro:property", "xacro:arg", "xacro:macro"}
+# Options of xacro's command, present and past, that leave its output as it is.
+_NEUTRAL_OPTION = re.compile(r"--(inorder|check-order|xacro-ns|verbosity=\d)|-[iqv]+")
 
 
 def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
@@ -26,9 +29,10 @@ def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
 
 
 def split_arguments(line: str) -> dict[str, str]:
-    """Return the values of a line such as `arm:=left name:='my robot'`."""
+    """Return the values of a line such as `arm:=left name:='my robot'`. It may hold options such as `--inorder`."""
     try:
-        return parse_arguments(shlex.split(line))
+        words = shlex.split(re.sub(r"(?<!\S)--verbosity\s+(?=\d)", "--verbosity=", line))
+        return parse_arguments(word for word in words if not _NEUTRAL_OPTION.fullmatch(word))
     except ValueError as error:
         raise InvalidInput(f"xacro_arguments: {error}") from None
 

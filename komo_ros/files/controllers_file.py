@@ -77,7 +77,8 @@ def _controller(name: str, entry: dict[str, Any]) -> Controller:
 
 def load_controllers(path: Path) -> list[Controller]:
     """Return the controllers that a file names, those marked as default first."""
-    if (section := _section(document := read_document(path)) or _from_ros2_control(document)) is None:
+    document = read_document(path, "equal")
+    if (section := _section(document) or _from_ros2_control(document)) is None:
         raise InvalidInput(
             f"{path} has no controller_names; it should be MoveIt's moveit_controllers.yaml, or ros2_control's"
         )

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +31,7 @@ class CartesianLimits(NamedTuple):
 
 def load_cartesian_limits(path: Path) -> CartesianLimits:
     """Read `pilz_cartesian_limits.yaml`. As in Pilz's planner, the limit of the acceleration holds for braking too."""
-    document = checks.mapping(read_document(path), str(path), required=("cartesian_limits",))
+    document = checks.mapping(read_document(path, "equal"), str(path), required=("cartesian_limits",))
     given = checks.mapping(document["cartesian_limits"], f"cartesian_limits in {path}")
     keys = ("max_trans_vel", "max_trans_acc", "max_rot_vel")
     return CartesianLimits(
@@ -45,8 +44,13 @@ def _text(path: Path) -> str:
     return UNDECODED.sub("_", decode(read_bytes(path), str(path)))
 
 
-def _document(path: Path) -> dict[str, Any]:
-    document = read_document(path) if path.is_file() else None
+def _document(path: Path, notes: list[str]) -> dict[str, Any]:
+    """Read a file that planning can do without. If it is broken, that is appended to `notes`."""
+    try:
+        document = read_document(path, "last") if path.is_file() else None
+    except InvalidInput as error:
+        notes.append(f"{path.name} cannot be read: {error}")
+        return {}
     return document if isinstance(document, dict) else {}
 
 
@@ -61,14 +65,10 @@ def _folder(name: str) -> Path:
 
 
 def _recorded(folder: Path, kind: str) -> dict[str, Any]:
-    """Return what `.setup_assistant` says of the URDF or the SRDF. Older ones write the key in capitals.
-
-    The assistant writes its section `control_xacro` twice, which is no YAML, so that is left out.
-    """
+    """Return what `.setup_assistant` says of the URDF or the SRDF. Older ones write the key in capitals."""
     if not (path := folder / ".setup_assistant").is_file():
         return {}
-    text = re.sub(r"(?ms)^( +)control_xacro:.*?(?=^\1\S|\Z)", "", _text(path))
-    document = parse_document(text, str(path))
+    document = parse_document(_text(path), str(path), repeated="last")  # it has `control_xacro` twice
     config = document.get("moveit_setup_assistant_config") if isinstance(document, dict) else None
     entry = config.get(kind, config.get(kind.upper())) if isinstance(config, dict) else None
     return entry if isinstance(entry, dict) else {}
@@ -112,7 +112,7 @@ def _controllers(config: Path) -> Path | None:
     return next((path for path in usual if path in others), others[0] if len(others) == 1 else None)
 
 
-def _first_group(config: Path) -> str:
+def _first_group(config: Path, notes: list[str]) -> str:
     """Return the first group with a kinematics solver, which is an arm."""
 
     def groups(document: Any) -> list[str]:
@@ -120,14 +120,14 @@ def _first_group(config: Path) -> str:
         solved = [str(key) for key, value in entries if isinstance(value, dict) and "kinematics_solver" in value]
         return solved or [name for _, value in entries for name in groups(value)]
 
-    return next(iter(groups(_document(config / "kinematics.yaml"))), "")
+    return next(iter(groups(_document(config / "kinematics.yaml", notes))), "")
 
 
 def _notes(config: Path) -> list[str]:
-    notes = []
-    if _document(config / "sensors_3d.yaml").get("sensors"):
+    notes: list[str] = []
+    if _document(config / "sensors_3d.yaml", notes).get("sensors"):
         notes.append("sensors_3d.yaml is not used, and no octomap is built; give the sensor's points as cloud_topic")
-    limits = _document(config / "joint_limits.yaml")
+    limits = _document(config / "joint_limits.yaml", notes)
     if keys := [
         key for key, value in limits.items() if ("padding" in str(key) or str(key).endswith("_scale")) and value
     ]:
@@ -145,6 +145,7 @@ def find_config(name: str, *, needs_urdf: bool = True) -> MoveItConfig:
     if not (urdf := _urdf(folder, stem, srdf) if needs_urdf else None) and needs_urdf:
         raise InvalidInput(f"{folder} does not say where its URDF is; name that too, with its xacro arguments")
     limits, pilz = config / "joint_limits.yaml", config / "pilz_cartesian_limits.yaml"
+    notes = _notes(config)
     parameters = {
         "urdf": urdf,
         "xacro_arguments": _recorded(folder, "urdf").get("xacro_args"),
@@ -152,9 +153,9 @@ def find_config(name: str, *, needs_urdf: bool = True) -> MoveItConfig:
         "joint_limits": limits if limits.is_file() else None,
         "controllers_file": _controllers(config),
         "cartesian_limits": pilz if pilz.is_file() else None,
-        "group": _first_group(config),
+        "group": _first_group(config, notes),
     }
-    return MoveItConfig({key: str(value) for key, value in parameters.items() if value}, _notes(config))
+    return MoveItConfig({key: str(value) for key, value in parameters.items() if value}, notes)
 
 
 def with_config(name: str, given: dict[str, str], *, has_description: bool = False) -> MoveItConfig:

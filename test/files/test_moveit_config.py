@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import komo_ros as komo
+from komo_ros.description.xacro_file import split_arguments
 from komo_ros.files.controllers_file import load_controllers
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.files.moveit_config import find_config, load_cartesian_limits, with_config
@@ -107,3 +108,33 @@ def test_what_is_missing_is_named(package):
 def test_komo_check_takes_a_package(package):
     said = command("check", f"moveit_config:={package}").stdout
     assert "planned joints of 'arm'" in said and "arm_controller (Follow" in said and "sensors_3d.yaml" in said
+
+
+@pytest.mark.parametrize("options", ["--inorder ", "-i -q", "-vv --check-order", "--verbosity 2", "--verbosity=0"])
+def test_xacro_s_own_options_are_no_arguments(package, options):
+    (package / ".setup_assistant").write_text(ASSISTANT.replace("side:=left", f"{options} side:=left"))
+    assert split_arguments(find_config(str(package)).parameters["xacro_arguments"]) == {"side": "left", "reach": "1"}
+    with pytest.raises(komo.InvalidInput, match="not as '--deps'"):
+        split_arguments(f"{options} --deps")
+
+
+def test_files_that_planning_can_do_without_never_refuse_a_package(package):
+    (kinematics := package / "config/kinematics.yaml").write_text("arm: {kinematics_solver: a, kinematics_solver: b}")
+    (package / "config/sensors_3d.yaml").write_text("sensors: [camera")
+    found = find_config(str(package))
+    assert found.parameters["group"] == "arm" and "sensors_3d.yaml cannot be read" in found.notes[0]
+    kinematics.write_text("arm: {")
+    found = with_config(str(package), {"group": "arm"})
+    assert found.parameters["group"] == "arm" and "kinematics.yaml cannot be read" in found.notes[1]
+
+
+def test_a_key_may_repeat_unless_its_values_differ(tmp_path):
+    (file := tmp_path / "a.yaml").write_text(ROS2_CONTROL.replace("hand:\n", "/**:\n hand:\n") + "  x: [1]\n  x: [1]\n")
+    assert [controller.joints for controller in load_controllers(file)] == [("joint1", "joint2"), ("gripper",)]
+    limits = "joint_limits:\n  joint1: {max_velocity: 0.25}\n  joint1: {max_acceleration: 0.5, max_velocity: %s}"
+    file.write_text(limits % "0.250")
+    (joint,) = (each for each in komo.load_robot(DEMO_ROBOT["urdf"], None, file).joints if each.name == "joint1")
+    assert (joint.velocity, joint.acceleration) == (0.25, 0.5)
+    file.write_text(limits % 2)
+    with pytest.raises(komo.InvalidInput, match="line 3: 'max_velocity' is given twice"):
+        komo.load_robot(DEMO_ROBOT["urdf"], None, file)
