@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import multiprocessing
+import os
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
@@ -16,11 +18,23 @@ _MOST_JOBS = 1024
 _AHEAD = 4  # requests in flight for each worker
 
 
+def _end_with_parent() -> None:
+    """A parent that is killed cannot end its workers, so each watches for that."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 class _Processes(Executor):
     """A process pool that starts anew when a worker dies, and whose workers leave Ctrl-C to their parent."""
 
     def __init__(self, count: int) -> None:
-        self._new_pool = functools.partial(ProcessPoolExecutor, count, multiprocessing.get_context("spawn"))
+        context = multiprocessing.get_context("spawn")
+        self._new_pool = functools.partial(ProcessPoolExecutor, count, context, _end_with_parent)
         self._pool = self._new_pool()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:

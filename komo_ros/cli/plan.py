@@ -79,14 +79,14 @@ def _chosen(problems: ProblemFile, only: list[str]) -> list[int]:
     return [index for index, name in enumerate(names) if not only or name in only]
 
 
-def _earlier_results(flags: argparse.Namespace) -> dict[str | int, bool]:
+def _earlier_results(flags: argparse.Namespace, chosen: set[str | int]) -> dict[str | int, bool]:
     if flags.out is None:
         if flags.resume:
             raise InvalidInput("--resume needs --out")
         return {}
     if flags.out.exists() and any(path is not None and flags.out.samefile(path) for path in (flags.file, flags.config)):
         raise InvalidInput(f"--out would overwrite the input file {flags.out}")
-    return finished_results(flags.out) if flags.resume and flags.out.exists() else {}
+    return finished_results(flags.out, chosen) if flags.resume and flags.out.exists() else {}
 
 
 def _opened(path: Path | None, append: bool) -> contextlib.AbstractContextManager[BinaryIO]:
@@ -104,7 +104,8 @@ def run(flags: argparse.Namespace) -> int:
     planner = Planner(
         problems.robot, problems.group, parameters.updated(problems.parameters, "file").updated(assigned, "--set")
     )
-    chosen, earlier = _chosen(problems, flags.only), _earlier_results(flags)
+    chosen = _chosen(problems, flags.only)
+    earlier = _earlier_results(flags, {problems.ids[index] for index in chosen})
     left = [index for index in chosen if problems.ids[index] not in earlier]
     gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan
     with executor_for(flags.jobs, flags.scheduler) as (executor, in_flight), _opened(flags.out, flags.resume) as out:

@@ -1,10 +1,13 @@
 """Results as lines of JSON."""
 
 import json
+import shutil
+import tempfile
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.files.scene_file import FORMAT_VERSION
 from komo_ros.planning.request import Result
 from komo_ros.safety.trajectory import Trajectory
@@ -50,15 +53,30 @@ def result_line(problem_id: str | int, result: Result) -> str:
     return json.dumps(record) + "\n"
 
 
-def finished_results(path: Path) -> dict[str | int, bool]:
-    """Return whether each result in a file is a success. A last line that was cut short is removed from the file."""
-    finished, whole = {}, 0
+def _remove_lines(path: Path, numbers: set[int]) -> None:
+    """Replace the file at once, so that an interruption loses no result."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        with path.open("rb") as lines, (draft := Path(folder, path.name)).open("wb") as kept:
+            kept.writelines(line for number, line in enumerate(lines, 1) if number not in numbers)
+        shutil.copymode(path, draft)
+        draft.replace(path)
+
+
+def finished_results(path: Path, retried: Container[str | int] = ()) -> dict[str | int, bool]:
+    """Return whether each result in a file is a success. A last line that was cut short is removed from the file.
+
+    So is an INTERNAL_ERROR of a problem in `retried`: it tells of a lost worker or a fault, and not of the problem.
+    """
+    finished, whole, removed = {}, 0, set()
     with path.open("r+b") as lines:
         for number, line in enumerate(lines, 1):
             try:
                 if line.strip():
                     record = json.loads(line)
-                    finished[record["id"]] = bool(record["success"])
+                    if record["id"] in retried and record.get("status") == Status.INTERNAL_ERROR.name:
+                        removed.add(number)
+                    else:
+                        finished[record["id"]] = bool(record["success"])
             except (ValueError, KeyError, TypeError):
                 if line.endswith(b"\n") or not line.startswith(b'{"id"'[: len(line)]):
                     raise InvalidInput(
@@ -69,4 +87,6 @@ def finished_results(path: Path) -> dict[str | int, bool]:
             whole += len(line)
             if not line.endswith(b"\n"):
                 lines.write(b"\n")
+    if removed:
+        _remove_lines(path.resolve(), removed)
     return finished

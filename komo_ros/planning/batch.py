@@ -5,6 +5,7 @@ import itertools
 import pickle
 import queue
 import threading
+import uuid
 import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future
@@ -20,6 +21,7 @@ from komo_ros.planning.request import Request, Result
 from komo_ros.planning.watch import in_batch
 
 _TRIES = 4  # of a request whose worker fails
+_PATIENCE = 2.0  # seconds without a result, after which Dask is asked whether it still takes work
 _MOST_KEPT = 4
 _MANY_THINGS = 100  # a scene of primitives with more is worth keeping too
 _LOCK = threading.Lock()
@@ -81,7 +83,7 @@ def plan_batch(
     """Yield each request's index with its result, once, as they finish. Results are those of a serial run.
 
     `requests` is read only `in_flight` ahead, which should be at least twice the number of workers. A request
-    whose worker keeps failing gets INTERNAL_ERROR.
+    whose worker keeps failing, or whose executor is lost, gets INTERNAL_ERROR.
     """
     numbered = enumerate(requests)
     if executor is None:
@@ -93,9 +95,12 @@ def plan_batch(
     packing = _Packing()
     running: dict[Future[Result | None], _Sent] = {}
     finished: queue.SimpleQueue[Future[Result | None]] = queue.SimpleQueue()
+    loss: Exception | None = None  # with which the executor has refused any more work
 
     def send(sent: _Sent) -> None:
         try:
+            if loss is not None:
+                raise loss.with_traceback(None)
             future = executor.submit(
                 _plan_in_worker, digest, pickled if sent.in_full else None, *packing.arguments(sent)
             )
@@ -105,24 +110,42 @@ def plan_batch(
         running[future] = sent
         future.add_done_callback(finished.put)
 
+    def ended() -> list[tuple[Future[Result | None], object]]:
+        """Return the futures not to wait for any longer, each with its error, if any.
+
+        When Dask loses its scheduler it cancels most futures, but never ends those whose results it was fetching.
+        """
+        nonlocal loss
+        try:
+            future = finished.get(timeout=_PATIENCE if type(executor).__module__.startswith("distributed.") else None)
+        except queue.Empty:
+            try:
+                executor.submit(str, uuid.uuid4().hex)  # Dask answers a call that it has seen with the same future
+            except Exception as error:
+                loss = error
+                return [(each, error) for each in running]
+            return []
+        if future not in running:
+            return []
+        return (
+            [(each, "it was cancelled") for each in running] if future.cancelled() else [(future, future.exception())]
+        )
+
     try:
         while True:
             for number, request in itertools.islice(numbered, in_flight - len(running)):
                 send(_Sent(number, request, in_full=number == 0))
             if not running:
                 return
-            future = finished.get()
-            sent = running.pop(future)
-            error = "it was cancelled" if future.cancelled() else future.exception()
-            if error is None and (result := future.result()) is not None:
-                yield sent.number, result
-            elif sent.failures < _TRIES - 1 or error is None:
-                send(sent._replace(failures=sent.failures + (error is not None), in_full=True))
-            else:
-                yield (
-                    sent.number,
-                    Result(status=Status.INTERNAL_ERROR, message=f"the executor failed {_TRIES} times: {error!r}"),
-                )
+            for future, error in ended():
+                sent = running.pop(future)
+                if error is None and (result := future.result()) is not None:
+                    yield sent.number, result
+                elif sent.failures < _TRIES - 1 or error is None:
+                    send(sent._replace(failures=sent.failures + (error is not None), in_full=True))
+                else:
+                    message = f"the executor failed {_TRIES} times: {error!r}"
+                    yield sent.number, Result(status=Status.INTERNAL_ERROR, message=message)
     finally:
         for future in running:
             future.cancel()

@@ -1,19 +1,24 @@
 """On any executor, every request gets one result: the one that a serial run gives."""
 
+import contextlib
 import itertools
 import os
 import shutil
 import signal
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
+import threading
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import komo_ros as komo
 from komo_ros.files.demo import DEMO_FILE
+from komo_ros.files.result_file import result_line
 
 from support import needs, problem_file
-from support.command import KOMO, lines_of, reach, started
+from support.command import KOMO, lines_of, reach, run, started
 
 COUNT = 150
 
@@ -59,6 +64,71 @@ def test_a_dead_executor_still_gives_each_request_a_result(planner, requests):
     (threads := ThreadPoolExecutor()).shutdown()
     statuses = {index: result.status for index, result in komo.plan_batch(planner, requests[:3], threads)}
     assert statuses == dict.fromkeys(range(3), komo.Status.INTERNAL_ERROR)
+
+
+def statuses_of(batch):
+    """Return the statuses that a batch gives, without waiting for ever."""
+    results = []
+    (thread := threading.Thread(target=lambda: results.extend(batch), daemon=True)).start()
+    thread.join(120)
+    return [result.status for _, result in results]
+
+
+def test_requests_that_a_reconnected_executor_has_forgotten_are_sent_again(planner, requests):
+    class Forgetful(Executor):
+        def submit(self, *call):
+            return lost.pop() if lost else threads.submit(*call)
+
+    lost = [Future(), Future()]
+    lost[0].cancel()
+    with ThreadPoolExecutor(1) as threads:
+        assert statuses_of(komo.plan_batch(planner, requests[:2], Forgetful())) == [komo.Status.SUCCESS] * 2
+
+
+def test_a_dask_scheduler_that_is_lost_while_it_hands_over_a_result(planner, requests):
+    distributed = needs("distributed")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    soon_given_up = needs("dask").config.set({"distributed.comm.timeouts.connect": "5s"})
+    with soon_given_up, distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+
+        async def die(comm, **_):
+            comm.abort()
+            await cluster.scheduler.close()
+
+        cluster.scheduler.handlers["gather"] = die
+        with distributed.Client(cluster.scheduler_address, set_as_default=False) as client:
+            batch = komo.plan_batch(planner, requests[:1], client.get_executor())
+            assert statuses_of(batch) == [komo.Status.INTERNAL_ERROR]
+
+
+def test_resume_solves_again_what_an_executor_lost(tmp_path):
+    statuses = [komo.Status.INTERNAL_ERROR, komo.Status.NO_SOLUTION, komo.Status.INTERNAL_ERROR]
+    lines = [result_line(index, komo.Result(status=status, message="")) for index, status in enumerate(statuses)]
+    (out := tmp_path / "out.jsonl").write_text("".join(lines))
+    problems = problem_file(tmp_path, *map(reach, range(3)), parameters={"deadline": 120})
+    run(*KOMO, "plan", problems, "--out", out, "--resume", "--only", 0, "--only", 1, status=1)
+    after = [(result["id"], result["status"]) for result in lines_of(out)]
+    assert after == [(1, "NO_SOLUTION"), (2, "INTERNAL_ERROR"), (0, "SUCCESS")]
+
+
+WORKERS = """
+import os, time
+from komo_ros.cli.executors import executor_for
+with executor_for(2, None) as (executor, _):
+    print(executor.submit(os.getpid).result(), flush=True)
+    executor.submit(time.sleep, 600).result()
+"""
+
+
+def test_workers_end_when_their_parent_is_killed():
+    with started([sys.executable, "-c", WORKERS]) as process:
+        worker = int(process.stdout.readline())
+        process.kill()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.communicate(timeout=120)  # the pipe closes when the last process that holds it has ended
+        if not process.stdout.closed:
+            os.killpg(process.pid, signal.SIGKILL)
+            pytest.fail(f"worker {worker} lives on")
 
 
 def test_processes_with_one_killed_midway(problems, serial, tmp_path):
