@@ -24,16 +24,20 @@ class Pictures:
                 raise InvalidInput(f"the folder of {plot_file} does not exist")
         if view:
             optional("viser", "view")
-        self._plot_file, self._view, self._plotted = plot_file, view, False
+        self._plot_file, self._view = plot_file, view
+        self._suffixes: set[str] = set()
         self._outcomes: dict[str, Outcome] = {}
 
     def add(self, name: str, planner: Planner, request: Request, result: Result) -> None:
         """Plot a result now, and keep it for the browser."""
         outcome, path = Outcome(planner, request, result), self._plot_file
         if path is not None:
-            suffix = "-" + re.sub(r"[^\w.-]", "_", name)[:100] if self._plotted else ""
+            safe = re.sub(r"[^\w.-]", "_", name)[:100].encode()[:200].decode(errors="ignore")  # of 255 bytes
+            suffix = f"-{safe}" if self._suffixes else ""
+            while suffix in self._suffixes:
+                suffix += f"-{len(self._suffixes)}"
             plot(outcome, name, path.with_stem(path.stem + suffix))
-            self._plotted = True
+            self._suffixes.add(suffix)
         if self._view and len(self._outcomes) < _MOST_VIEWED:
             self._outcomes[name] = outcome
 

@@ -27,10 +27,17 @@ def require_format(path: Path) -> None:
         raise InvalidInput(f"{path}: {unknown('picture format', kind, _FORMATS)}")
 
 
+def _verbatim(text: Any) -> None:
+    """Have a text drawn as it is, and not as TeX. What cannot be printed is shown by its escape sequence."""
+    shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text.get_text())
+    text.set(text=shown, parse_math=False, usetex=False)
+
+
 def _curve(axes: Any, name: str, x: Array, y: Array, style: str = "-") -> None:
     """Draw one segment's piece of a named curve, in the colour of the earlier pieces."""
-    earlier = next((line for line in axes.lines if line.get_label() == name), None)
-    axes.plot(x, y, style, **({"label": name} if earlier is None else {"color": earlier.get_color()}))
+    label = f" {name}"  # a legend leaves out what begins with an underscore
+    earlier = next((line for line in axes.lines if line.get_label() == label), None)
+    axes.plot(x, y, style, **({"label": label} if earlier is None else {"color": earlier.get_color()}))
 
 
 def _tasks(costs: Any, violations: Any, result: Result, begins: float) -> None:
@@ -86,7 +93,7 @@ def plot(outcome: Outcome, name: str, path: Path) -> None:
     rows = 2 if segments else 1
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"
-    figure.suptitle(textwrap.fill(title, 180), parse_math=False)
+    _verbatim(figure.suptitle(textwrap.fill(title, 180)))
     top, *bottom = (
         part.subplots(1, 3 + index) for index, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0])
     )
@@ -106,5 +113,6 @@ def plot(outcome: Outcome, name: str, path: Path) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         if handles and not (bottom and axes in list(bottom[0][1:3])):  # the joints are named once
-            axes.legend(handles[:_MOST_LABELS], labels[:_MOST_LABELS], fontsize="small")
+            for text in axes.legend(handles[:_MOST_LABELS], labels[:_MOST_LABELS], fontsize="small").get_texts():
+                _verbatim(text)
     figure.savefig(path, dpi=90)
