@@ -7,6 +7,7 @@
   <license>Not yet chosen</license>
 
   <exec_depend>action_msgs</exec_depend>
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>control_msgs</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
@@ -27,7 +28,12 @@
   <exec_depend>visualization_msgs</exec_depend>
   <exec_depend>xacro</exec_depend>
 
-  <!-- The Python dependencies are in setup.py, for a virtual environment: not all have a rosdep key that resolves. -->
+  <!-- `ros2 launch` runs the launch file in the system's Python, which does not see the virtual environment. -->
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+
+  <!-- The node's Python dependencies are in setup.py, for a virtual environment: not all have a rosdep key that resolves. -->
   <build_depend>python3-venv</build_depend>
 
   <test_depend>launch_testing</test_depend>

@@ -27,7 +27,8 @@ setup(
         ("share/komo_ros/config", glob("config/*")),
     ],
     install_requires=[
-        "numba>=0.58",
+        "coverage>=7.6.1",  # Numba imports it if it is there, and fails on an older one, such as Ubuntu 24.04's
+        "numba>=0.58,<0.69",  # its internals are used, and so are xacro's: raise these bounds after a test
         "numpy>=1.26",
         "pillow",
         "pycollada>=0.6",
@@ -37,7 +38,7 @@ setup(
         "scipy>=1.11",
         "trimesh>=4.0",
         "urdf-parser-py",
-        "xacro",
+        "xacro<2.3",
     ],
     extras_require={
         **EXTRAS,

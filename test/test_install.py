@@ -4,8 +4,10 @@ import os
 import shutil
 import sys
 import zipfile
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
 
 from support import ROOT
 from support.command import run
@@ -66,3 +68,11 @@ def test_kernels_run_where_no_cache_can_be_written(installed, tmp_path):
     code += "print(arm.frame('shoulder', [0] * 8).rotation.sum())"
     assert run(sys.executable, "-c", code, env=environment, cwd=tmp_path).stdout.split() == ["3.0"]
     assert not any(installed.rglob("*.nbi"))
+
+
+def test_the_requirements_exclude_versions_that_break_or_were_not_tested(installed):
+    (wheel,) = metadata.distributions(path=[str(installed)])
+    allowed = {each.name: each.specifier for each in map(Requirement, wheel.requires) if not each.marker}
+    assert "7.4.4" not in allowed["coverage"]  # Ubuntu 24.04's, beside which Numba cannot be imported
+    for name in ("numba", "xacro"):
+        assert "999" not in allowed[name] and metadata.version(name) in allowed[name]
