@@ -1,6 +1,32 @@
-"""Keeping a process's peak memory down."""
+"""Keeping a process's peak memory down, and keeping the freeing of memory from stalling its other threads."""
 
+import contextlib
 import ctypes
+import gc
+from collections.abc import Iterator
+from typing import Any
+
+_AT_ONCE = 2000  # objects
+_NEVER = 2**30
+
+
+class GradualList(list[Any]):
+    """A list that is freed in pieces. Freeing a million objects at once holds the interpreter's lock for 0.1 s."""
+
+    def __del__(self) -> None:
+        while self:
+            del self[-_AT_ONCE:]
+
+
+@contextlib.contextmanager
+def no_full_collections() -> Iterator[None]:
+    """Put off the garbage collector's walks through all objects, during which no other thread runs."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
 
 
 def release_freed_memory() -> None:

@@ -11,6 +11,7 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.documents import parse_document
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.common.memory import GradualList
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Mesh, Shape
 from komo_ros.files.problem_file import read_task
@@ -91,20 +92,25 @@ def trajectory(message: Any, joints: Sequence[str]) -> Trajectory:
 
 
 def triangles(mesh: Any, scale: Array | float = 1.0) -> Mesh:
-    """Return a shape_msgs/Mesh."""
+    """Return a shape_msgs/Mesh, which may have been read as arrays. Other threads keep running, however large it is."""
+    if isinstance(mesh.vertices, np.ndarray):
+        return Mesh(mesh.vertices * scale, mesh.triangles)
+    mesh.vertices, mesh.triangles = GradualList(mesh.vertices), GradualList(mesh.triangles)
     sizes.require_at_most(len(mesh.triangles), sizes.TRIANGLES, "triangles")
-    vertices = np.array([(point.x, point.y, point.z) for point in mesh.vertices]).reshape(-1, 3) * scale
-    return Mesh(vertices, np.array([triangle.vertex_indices for triangle in mesh.triangles]))
+    vertices = np.fromiter(((point.x, point.y, point.z) for point in mesh.vertices), (float, 3), len(mesh.vertices))
+    faces = np.fromiter((triangle.vertex_indices for triangle in mesh.triangles), (np.int64, 3), len(mesh.triangles))
+    return Mesh(vertices * scale, faces)
 
 
 def shape(obstacle: Any, meshes: MeshFiles) -> Shape:
     """Return the shape of an Obstacle."""
     solid, mesh = obstacle.primitive, obstacle.mesh
-    if bool(solid.type or solid.dimensions) + bool(mesh.vertices or mesh.triangles) + bool(obstacle.mesh_uri) != 1:
+    is_inline = bool(len(mesh.vertices) or len(mesh.triangles))
+    if bool(solid.type or solid.dimensions) + is_inline + bool(obstacle.mesh_uri) != 1:
         raise InvalidInput("give exactly one of primitive, mesh and mesh_uri")
     if obstacle.mesh_uri:
         return meshes(obstacle.mesh_uri, obstacle.mesh_scale.tolist())
-    if mesh.vertices or mesh.triangles:
+    if is_inline:
         return triangles(mesh, obstacle.mesh_scale)
     if solid.type not in PRIMITIVES:
         raise InvalidInput(f"the primitive's type must be BOX, SPHERE or CYLINDER, not {solid.type}")

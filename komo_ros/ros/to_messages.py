@@ -6,6 +6,7 @@ from typing import Any
 
 import geometry_msgs.msg as geometry
 import komo_interfaces.msg as interfaces
+import numpy as np
 import shape_msgs.msg as shapes
 from builtin_interfaces.msg import Duration, Time
 from diagnostic_msgs.msg import KeyValue
@@ -15,6 +16,7 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array
+from komo_ros.common.memory import GradualList
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Sphere, mesh_source
 from komo_ros.planning.goal_kinds import Goal, JointGoal, NamedGoal
@@ -100,7 +102,7 @@ def report(result: Result, stamp: Any) -> Any:
 
 def points(rows: Array) -> list[Any]:
     """Return geometry_msgs/Point messages."""
-    return [geometry.Point(x=x, y=y, z=z) for x, y, z in rows.tolist()]
+    return GradualList(geometry.Point(x=x, y=y, z=z) for x, y, z in map(np.ndarray.tolist, rows))
 
 
 def pose(source: Pose) -> Any:
@@ -157,7 +159,7 @@ def primitive(shape: Box | Sphere | Cylinder) -> Any:
 
 def triangles(mesh: Mesh) -> Any:
     """Return a shape_msgs/Mesh."""
-    faces = [shapes.MeshTriangle(vertex_indices=face) for face in mesh.faces.tolist()]
+    faces = GradualList(shapes.MeshTriangle(vertex_indices=face.tolist()) for face in mesh.faces)
     return shapes.Mesh(vertices=points(mesh.vertices), triangles=faces)
 
 
