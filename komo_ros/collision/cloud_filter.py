@@ -3,6 +3,7 @@
 All work on points is done outside the interpreter's lock.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.bodies import make_bodies
 from komo_ros.collision.geometry.box_tree import MOST_DEPTH
+from komo_ros.collision.geometry.exact import Placed
 from komo_ros.collision.geometry.handle import pool_at, walls_at
 from komo_ros.collision.geometry.outline import OUTLINE, outline
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
@@ -20,12 +22,13 @@ from komo_ros.collision.world import World
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.jit import inline_kernel, kernel, lean_kernel
 from komo_ros.common.vectors import apply_back, load, norm, row, sub
-from komo_ros.description.shapes import PointCloud
+from komo_ros.description.shapes import PointCloud, Shape
 
 _BITS = 21  # of a cell's number along one axis
 _MIDDLE = 1 << (_BITS - 1)
 _BINS, _BIN_SIZE = 64, 0.0625  # along each axis, and in metres
 _FAR = 1e9
+_LEAST_NOISE, _OUTLIERS = 0.005, 0.01  # metres by which a sensor may be off, and the share of points that are further
 
 
 @lean_kernel
@@ -125,21 +128,51 @@ def _mark(bins: _Bins, bodies: Records, distance: float, stack: IntArray, found:
                             )
 
 
+def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float) -> NDArray[np.bool_]:
+    """Return which points are within `distance` of one of the shapes, each given with its outline, or inside it."""
+    bins = _Bins(_rows(points), np.zeros(_BINS**3 + 1, np.int64), np.empty(len(points), np.int64))
+    _fill(bins)
+    outlines = np.frombuffer(bytearray().join([record for _, record in shapes]), OUTLINE)
+    mounts, found = np.zeros(len(shapes), np.int64), np.zeros(len(points), bool)
+    bodies = make_bodies(
+        [shape for shape, _ in shapes], outlines, mounts, links=len(shapes), balls=EVERYWHERE, pause=no_pause
+    )
+    _mark(bins, bodies, float(distance), np.empty(MOST_DEPTH, np.int64), found)
+    return found
+
+
 def near_known(world: World, q: Array, points: Array, distance: float) -> NDArray[np.bool_]:
     """Return which points (P, 3), in the root frame, are within `distance` of something known, or inside it.
 
     Known are the links at `q`, what they hold, and all obstacles but point clouds, in reach or not.
     """
-    bins = _Bins(_rows(points), np.zeros(_BINS**3 + 1, np.int64), np.empty(len(points), np.int64))
-    _fill(bins)
     index = index_of(world.scene)
     known = [(placed.shape, outline(*placed)) for _, placed in world.robot_shapes(q)]
     fixed = zip(index.fixed, index.fixed_outlines, strict=True)
     known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
-    outlines = np.frombuffer(bytearray().join([record for _, record in known]), OUTLINE)
-    mounts, found = np.zeros(len(known), np.int64), np.zeros(len(points), bool)
-    bodies = make_bodies(
-        [shape for shape, _ in known], outlines, mounts, links=len(known), balls=EVERYWHERE, pause=no_pause
-    )
-    _mark(bins, bodies, float(distance), np.empty(MOST_DEPTH, np.int64), found)
-    return found
+    return _near(known, points, distance)
+
+
+def cell_radius(size: float) -> float:
+    """Return the radius of the ball around a cell."""
+    return float(size * 3**0.5 / 2)
+
+
+def hiding_something(
+    world: World, q: Array, parts: Sequence[tuple[str, Placed]], points: Array, size: float, padding: float
+) -> str | None:
+    """Return the name of one of the `parts` whose padding hides something unknown, if there is one.
+
+    `points` are the sensor's own. Those in a dropped cell that are over half the padding from all that is known are
+    taken for another object, unless they are so few that they may be noise.
+    """
+    if not parts:
+        return None
+    shapes, reach = [(placed.shape, outline(*placed)) for _, placed in parts], cell_radius(size) + padding
+    centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, _LEAST_NOISE)
+    dropped = _near(shapes, centers, reach)
+    points, centers = points[dropped], centers[dropped]
+    hidden = centers[~(_near(shapes, points, noise) | near_known(world, q, points, noise))]
+    if len(hidden) <= _OUTLIERS * len(points):
+        return None
+    return parts[int(np.argmax([_near([shape], hidden, reach).sum() for shape in shapes]))][0]

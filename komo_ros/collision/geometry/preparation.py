@@ -56,17 +56,29 @@ def no_pause() -> None:
     """Wait for as long as it takes."""
 
 
+def is_prepared(shape: Mesh | PointCloud) -> bool:
+    """Return whether the shape's tree is ready."""
+    work = _preparations.get(shape)
+    return work is not None and work.tree is not None
+
+
+def begin_preparing(shape: Mesh | PointCloud) -> _Preparation:
+    """Start the work on a shape, unless it is under way or done, and do not wait for it."""
+    with _lock:
+        work = _preparations.get(shape)
+        if work is None or (not work.is_alive() and work.tree is None):  # it failed, or a fork left its thread behind
+            work = _preparations[shape] = _Preparation(shape)
+            work.start()
+    return work
+
+
 def prepared(shape: Mesh | PointCloud, pause: Pause = no_pause) -> HullTree:
     """Return the shape's tree, once it is ready."""
     work = _preparations.get(shape)
     if work is not None and work.tree is not None:
         return work.tree
     pause()
-    with _lock:
-        work = _preparations.get(shape)
-        if work is None or (not work.is_alive() and work.tree is None):  # it failed, or a fork left its thread behind
-            work = _preparations[shape] = _Preparation(shape)
-            work.start()
+    work = begin_preparing(shape)
     while work.is_alive():
         work.join(None if pause is no_pause else POLL)
         pause()
