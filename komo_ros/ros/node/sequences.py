@@ -10,7 +10,7 @@ from komo_ros.planning.sequences.script import describe, legs_by_step
 from komo_ros.planning.steps import Attach, Detach, Move
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.node.watching import Watching
-from komo_ros.ros.posed import Posed
+from komo_ros.ros.posed import Posed, joined
 from komo_ros.ros.runtime.calls import Call
 from komo_ros.ros.scene.server import SceneServer
 
@@ -22,13 +22,13 @@ class Sequences:
         self._groups, self._scenes, self._watching = groups, scenes, watching
 
     def _change(self, posed: Posed, state: Mapping[str, float], step: Attach | Detach) -> Posed:
-        """Attach or detach at the planned state, which the robot has arrived at and the next motion was proven from."""
-        kinematics = posed.planner.kinematics
-        if all(obstacle.name != step.object for obstacle in posed.own_obstacles):
-            self._scenes.change(lambda scene: changed_scene(kinematics, scene, state, step))
-            return posed
-        whole = changed_scene(kinematics, posed._replace(grips=()).within(self._scenes.scene), state, step)
-        return posed._replace(own_obstacles=tuple(whole.obstacles[-len(posed.own_obstacles) :]))
+        """Attach or detach at the planned state, which the robot has arrived at and the next motion was proven from.
+
+        A part that came with the request is really in the hand now, so it moves to the node's scene for good.
+        """
+        part = [obstacle for obstacle in posed.own_obstacles if obstacle.name == step.object]
+        self._scenes.change(lambda scene: changed_scene(posed.planner.kinematics, joined(scene, part), state, step))
+        return posed._replace(own_obstacles=tuple(each for each in posed.own_obstacles if each.name != step.object))
 
     def execute(self, posed: Posed, plan: Result, call: Call) -> tuple[Outcome, int | None]:
         """Return how it ended, and unless it succeeded at which step. The scene shows all steps before that."""
