@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import Vector3
 from komo_interfaces.action import RunSequence
-from komo_interfaces.msg import Step, Straight
+from komo_interfaces.msg import Attachment, Step, Straight
 
 import komo_ros as komo
 from komo_ros import Status
@@ -110,3 +110,24 @@ def test_a_sequence_that_cannot_be_done_whole_moves_nothing(rig, states, pick):
     assert not rig.update().attached
     goal.sequence[1] = Step()
     expect(wait(rig.client.send(goal)[1]).result, Status.INVALID_REQUEST, "step 1: it needs exactly one")
+
+
+def test_a_part_that_came_with_an_executed_sequence_stays_in_the_nodes_scene(rig, states):
+    def run(name, *steps, execute=True):
+        own = [ball(name, (0, 0, 0.1), 0.02, "tool"), ball("fence", (2, 0, 0))]
+        return wait(rig.client.send(RunSequence.Goal(sequence=steps, obstacles=own, execute=execute))[1]).result
+
+    held, move = Attachment(name="part", link="hand"), Step(named_goal="aside")
+    expect(rig.move(named_goal="aside", execute=True))
+    expect(run("part", Step(attach=held), move, execute=False))
+    assert not rig.update().obstacles
+    expect(run("part", Step(attach=held), move))
+    assert rig.update().attached == [held] and len(rig.update().obstacles) == 1
+    conveyor = ball("conveyor", (0, 0, 0.12), 0.02, "tool")
+    expect(rig.call("check_state", obstacles=[conveyor]), Status.START_IN_COLLISION, "'part'")
+    expect(run("part", Step(attach=held), move), Status.INVALID_REQUEST, "is taken")
+    rig.update(clear=True)
+    expect(run("part", Step(attach=held), move, Step(detach="part")))
+    assert [each.name for each in rig.update().obstacles] == ["part"] and not rig.update().attached
+    held.name = "point_cloud"
+    expect(run("point_cloud", Step(attach=held), move), Status.INVALID_REQUEST, "cannot be attached")

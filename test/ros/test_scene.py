@@ -1,22 +1,22 @@
 """The scene's service and topics."""
 
-import array
+import signal
 
 import numpy as np
 import pytest
 import trimesh
 from diagnostic_msgs.msg import DiagnosticArray
-from komo_interfaces.msg import Attachment, NamedPose, Obstacle, Pair, SceneUpdate
+from komo_interfaces.action import RunSequence
+from komo_interfaces.msg import Attachment, NamedPose, Obstacle, Pair, SceneUpdate, Step
 from rclpy.qos import qos_profile_sensor_data
-from sensor_msgs.msg import PointCloud2, PointField
-from std_msgs.msg import Header
+from sensor_msgs.msg import PointCloud2
 
 import komo_ros as komo
 from komo_ros import Status
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.oracle import Oracle
-from support.rig import at, ball, curve, endless, expect, obstacle, result_of, state
+from support.rig import at, ball, cloud, curve, endless, expect, obstacle, result_of, state, swing
 from support.ros_harness import until, wait
 
 BAD = Status.INVALID_REQUEST
@@ -34,23 +34,6 @@ def at_left(rig):
 
 def names(listing):
     return [each.name for each in listing.obstacles]
-
-
-def cloud(points, frame="base"):
-    rows = np.c_[np.zeros(len(points)), points].astype("<f4")
-    fields = [
-        PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate("ixyz")
-    ]
-    data = array.array("B", rows.tobytes())
-    return PointCloud2(
-        header=Header(frame_id=frame),
-        height=1,
-        width=len(rows),
-        fields=fields,
-        point_step=16,
-        row_step=len(data),
-        data=data,
-    )
 
 
 def test_add_move_allow_and_remove(rig, planner):
@@ -199,3 +182,71 @@ def test_points_on_a_known_or_held_object_are_not_an_obstacle(rig, planner, clou
 def test_a_doubtful_obstacle_earns_a_warning(rig):
     (bar := ball("bar", (2, 0, 0), frame="hand")).pose.pose.orientation.w = 90.0
     assert "'bar'" in expect(rig.move(joint_goal=state(RIGHT), obstacles=[bar])).status.warnings[0]
+
+
+def test_a_held_object_is_replaced_only_by_an_update_that_says_what_becomes_of_the_grasp(rig):
+    held, other = Attachment(name="egg", link="hand"), ball("egg", (2, 0, 0))
+    before = rig.update(add=[ball("egg", (0, 0, 0.05), 0.01, "tool")], attach=[held])
+    rig.update(BAD, "'egg' is held by 'hand'", add=[other])
+    assert rig.update() == before
+    larger = rig.update(add=[ball("egg", (0, 0, 0.05), 0.02, "tool")], attach=[held])
+    assert larger.attached == [held] and larger.obstacles[0].primitive.dimensions[0] == 0.02
+    assert not rig.update(detach=["egg"], add=[other]).attached
+
+
+@pytest.mark.parametrize("way", ["topic", "service"])
+def test_no_request_overtakes_a_burst_of_updates_and_none_of_them_is_lost(rig, planner, way):
+    topic = rig.client.publisher(SceneUpdate, "komo_planner/scene_update", 100)
+    balls = [*(ball(f"far{k}", (2, 0, k), 0.01) for k in range(60)), ball("crate", pose_at(planner, RIGHT).position)]
+    asks = {
+        Status.GOAL_IN_COLLISION: lambda: rig.client.send(swing())[1],
+        Status.START_IN_COLLISION: lambda: rig.client.begin_call("check_state", state=state(RIGHT)),
+    }
+    for status, ask in asks.items():
+        rig.update(clear=True)
+        rig.planner.process.send_signal(signal.SIGSTOP)  # so that it finds all of them waiting
+        send = topic.publish if way == "topic" else lambda update: rig.client.begin_call("update_scene", update=update)
+        calls = [send(SceneUpdate(add=[each])) for each in balls]
+        rig.planner.process.send_signal(signal.SIGCONT)
+        answer = wait(ask())
+        expect(getattr(answer, "result", answer), status, "'crate'")
+        if way == "service":
+            assert [len(expect(wait(call)).obstacles) for call in calls] == list(range(1, len(balls) + 1))
+
+
+def beside_the_part(planner, gap):
+    """A part in the tool's frame, and a camera's noisy points of it and of a wall that is `gap` from it."""
+    random, T = np.random.default_rng(0), pose_at(planner, LEFT).matrix
+    skin = random.normal(size=(2000, 3))
+    skin *= random.normal(0.02, 0.003, (2000, 1)) / np.linalg.norm(skin, axis=1)[:, None]
+    wall = np.c_[random.uniform(-0.1, 0.1, (2000, 2)), np.full(2000, 0.02 + gap)]
+    return ball("part", (0, 0, 0.1), 0.02, "tool"), cloud(
+        np.add(np.vstack([skin, wall]), (0, 0, 0.1)) @ T[:3, :3].T + T[:3, 3]
+    )
+
+
+@pytest.mark.parametrize("order", ["held first", "cloud first", "grasped by a sequence"])
+def test_a_wall_that_the_padding_of_a_held_part_hides_earns_a_warning(rig, planner, order):
+    topic, heard = (
+        rig.client.publisher(PointCloud2, "komo_planner/point_cloud"),
+        rig.listen(DiagnosticArray, "/diagnostics"),
+    )
+    held, grasps = Attachment(name="part", link="hand"), order == "grasped by a sequence"
+    for gap in (0.08, 0.015):
+        rig.update(clear=True)
+        part, message = beside_the_part(planner, gap)
+        if order != "cloud first":
+            rig.update(add=[part], attach=[] if grasps else [held])
+        topic.publish(message)
+        until(lambda: "point_cloud" in names(rig.update()))
+        if order == "cloud first":
+            rig.update(add=[part], attach=[held])
+        steps = [Step(attach=held)] * grasps + [Step(joint_goal=state(LEFT))]
+        warnings = wait(rig.client.send(RunSequence.Goal(sequence=steps))[1]).result.status.warnings
+        assert ["beside 'part'" in each and "cloud_padding" in each for each in warnings] == [True] * (gap < 0.02)
+    if grasps:
+        assert not rig.call("check_state").status.warnings
+    else:
+        until(lambda: heard and "beside 'part'" in heard[-1].status[0].message)
+        topic.publish(beside_the_part(planner, 0.08)[1])
+        until(lambda: not rig.call("check_state").status.warnings)

@@ -1,5 +1,6 @@
 """A planner in its own process, a client, and what the node's tests send and check."""
 
+import array
 import contextlib
 import threading
 
@@ -8,7 +9,8 @@ from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import SceneUpdate
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
-from sensor_msgs.msg import JointState
+from sensor_msgs.msg import JointState, PointCloud2, PointField
+from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros import Status
@@ -36,6 +38,23 @@ def obstacle(source, frame=""):
 
 def ball(name, position, radius=0.05, frame=""):
     return obstacle(komo.Obstacle(name, komo.Sphere(radius), komo.Pose(position)), frame)
+
+
+def cloud(points, frame="base"):
+    rows = np.c_[np.zeros(len(points)), points].astype("<f4")
+    fields = [
+        PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate("ixyz")
+    ]
+    data = array.array("B", rows.tobytes())
+    return PointCloud2(
+        header=Header(frame_id=frame),
+        height=1,
+        width=len(rows),
+        fields=fields,
+        point_step=16,
+        row_step=len(data),
+        data=data,
+    )
 
 
 def swing(**fields):

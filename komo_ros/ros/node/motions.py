@@ -126,6 +126,7 @@ class Motions:
             assert isinstance(state, dict)
             held = {name: value for name, value in state.items() if name not in trajectory.joint_names}
             result = posed.planner.validate(trajectory, posed.request.scene, held, parameters=posed.request.parameters)
+            result = replace(result, warnings=(*posed.warnings, *result.warnings))
             return posed, replace(
                 result, message=f"a stored motion of {trajectory.duration:.3g} s"
             ) if result.success else result

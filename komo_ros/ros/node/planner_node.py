@@ -144,8 +144,9 @@ class PlannerNode:
         scenes.clouds.match_publishers()
         if (wanted := self._node.get_parameter("use_sim_time")).value != reflex.get_parameter("use_sim_time").value:
             reflex.executor.create_task(reflex.set_parameters, [wanted])
-        faults = dict(scenes.faults)
+        faults = dict(scenes.inputs.faults)
         faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
+        faults["cloud_padding"] = scenes.cloud_warning
         try:
             parts.measured.positions()
         except Failure as error:

@@ -8,13 +8,14 @@ from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
+from komo_ros.planning.steps import Attach
 from komo_ros.ros import from_messages
 from komo_ros.ros.controllers.measured import Measured
 from komo_ros.ros.node import goals
 from komo_ros.ros.node.groups import Groups
 from komo_ros.ros.posed import Posed, joined
 from komo_ros.ros.runtime.settings import Settings
-from komo_ros.ros.scene.edit import things_of
+from komo_ros.ros.scene.edit import CLOUD, things_of
 from komo_ros.ros.scene.frames import Frames
 from komo_ros.ros.scene.server import SceneServer
 from komo_ros.safety.trajectory import Trajectory
@@ -42,11 +43,12 @@ class Requests:
         sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
         scene = self._scenes.snapshot()
         state, velocity, warnings = self._start(planner, start)
+        warnings += tuple(filter(None, [self._scenes.cloud_warning]))
         things, meshes, own = things_of(scene), from_messages.mesh_files(), []
         frames = Frames(planner.kinematics, self._scenes.tf, things, lambda: state)
         for message in obstacles:
             if message.name in things or message.name in planner.kinematics.skeleton.mounts:
-                raise InvalidInput(f"the name of obstacle '{message.name}' is taken")
+                raise InvalidInput(f"the name of obstacle '{message.name}' is taken, by a link or in the scene")
             own.append(frames.obstacle(message, meshes))
             things[message.name] = own[-1]
         return Posed(
@@ -74,6 +76,11 @@ class Requests:
         parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
         posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
         steps = goals.sequence(message.sequence, frames)
+        grasped = {step.object for step in steps if isinstance(step, Attach)}
+        if message.execute and CLOUD in grasped:
+            raise InvalidInput(f"'{CLOUD}' cannot be attached, since the next cloud would replace it")
+        if warning := self._scenes.cloud_warning_for(grasped):
+            posed = posed._replace(warnings=tuple(dict.fromkeys([*posed.warnings, warning])))
         if message.execute and message.start.name:  # an attach may come before the motion that would notice
             measured = self._measured.positions()
             for name, value in zip(message.start.name, message.start.position, strict=True):

@@ -10,6 +10,7 @@ from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.pose import Pose, compose
+from komo_ros.files.scene_file import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.ros import from_messages
 from komo_ros.ros.scene.frames import Frames, Tf
@@ -46,6 +47,7 @@ class SceneEdit:
         allowed: Iterable[Pair],
     ) -> None:
         self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
+        self.drops_cloud = False
         self._links, self._frames = kinematics.skeleton.mounts, Frames(kinematics, tf, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
@@ -117,22 +119,30 @@ class SceneEdit:
             [Obstacle(name, self._obstacle(name).shape, Pose.from_matrix(self._frames.known(name))) for name in names]
         )
 
-    def apply(self, update: Any) -> list[str]:
-        """Make the changes in the order of the message's fields. Return the obstacles that were added or moved."""
+    def apply(self, update: Any, meshes: MeshFiles | None) -> list[str]:
+        """Make the changes in the order of the message's fields. Return the obstacles that were added or moved.
+
+        With no `meshes`, the obstacles that name a mesh file are left out.
+        """
         sizes.require_at_most(max(len(update.add), len(update.markers)), sizes.OBSTACLES, "obstacles or markers")
+        self.drops_cloud = update.clear or CLOUD in update.remove
         if update.clear:
             self.things.clear()
             self.allowed.clear()
         for name in update.detach:
             self._hand_over(name, None, [])
         self._remove(update.remove)
-        meshes, added = from_messages.mesh_files(), set()
+        added, attached = set(), {message.name for message in update.attach}
         for message in update.add:
             self._claim(message.name, Obstacle)
             if message.name in added:
                 raise InvalidInput(f"the update adds two obstacles named '{message.name}'")
+            if message.name not in attached and (link := getattr(self.things.get(message.name), "link", None)):
+                how = "to replace it, also detach, remove or attach it in the same update"
+                raise InvalidInput(f"'{message.name}' is held by '{link}'; {how}")
             added.add(message.name)
-            self.things[message.name] = self._frames.obstacle(message, meshes)
+            if meshes is not None or not message.mesh_uri:
+                self.things[message.name] = self._frames.obstacle(message, meshes or from_messages.mesh_files())
         for message in update.move:
             self._put(self._obstacle(message.name), self._frames.pose(message.pose))
         for message in update.attach:

@@ -1,35 +1,38 @@
 """The node's scene, and the service and topics that change it."""
 
+import contextlib
+import functools
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from komo_interfaces.msg import Attachment, NamedPose, Pair, SceneUpdate
 from komo_interfaces.srv import UpdateScene
-from rclpy.callback_groups import ReentrantCallbackGroup
 
-from komo_ros.collision.cloud_filter import cell_centers, near_known
-from komo_ros.collision.geometry.preparation import prepared
-from komo_ros.collision.scene import Obstacle, Scene
-from komo_ros.common.arrays import Array
+from komo_ros.collision.geometry.preparation import begin_preparing
+from komo_ros.collision.scene import Marker, Obstacle, Scene, index_of
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.resources import resolve
-from komo_ros.description.shapes import PointCloud
-from komo_ros.files.scene_file import load_scene
-from komo_ros.planning.job import split_values
+from komo_ros.description.shapes import Mesh, PointCloud
+from komo_ros.execution.stand_ins import slow_shapes, with_placeholders
+from komo_ros.files.scene_file import MeshFiles, load_scene
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Result, failed
+from komo_ros.planning.request import Result
 from komo_ros.ros import from_messages, to_messages
 from komo_ros.ros.controllers.measured import Measured
+from komo_ros.ros.runtime.in_order import DEPTH
 from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.settings import Settings
 from komo_ros.ros.scene.clouds import CloudTopic
 from komo_ros.ros.scene.edit import CLOUD, SceneEdit, scene_of, things_of
 from komo_ros.ros.scene.frames import Frames, Tf
+from komo_ros.ros.scene.inputs import Fill, SceneInputs
+from komo_ros.ros.scene.self_filter import SelfFilter
 
-_MOST_WAITING = 1000
+_POLL = 0.02  # seconds between two looks at the updates that wait behind a mesh file
 
 
 def first_scene(settings: Settings, planner: Planner) -> Scene:
@@ -41,8 +44,20 @@ def first_scene(settings: Settings, planner: Planner) -> Scene:
     return scene
 
 
+def _held(scene: Scene) -> set[str]:
+    return {obstacle.name for obstacle in index_of(scene).held}
+
+
+def _set_status(result: Result, response: Any) -> None:
+    response.status = to_messages.status(result)
+
+
 class SceneServer:
-    """`scene` never changes: an update replaces it whole, so whoever holds one has a consistent snapshot."""
+    """`scene` never changes: an update replaces it whole, so whoever holds one has a consistent snapshot.
+
+    A large mesh or cloud joins it before it is prepared, so that no later update waits for that.
+    `cloud_warning` says that the padding around the robot, or what it holds, hides something in the present cloud.
+    """
 
     def __init__(
         self,
@@ -55,112 +70,172 @@ class SceneServer:
     ) -> None:
         self._logger, self._settings, self._planner, self._measured = node.get_logger(), settings, planner, measured
         self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
-        self.faults = {"scene_update": "", "point_cloud": ""}  # why each topic's last message was refused
-        self._lock, self._seen_from = threading.Lock(), dict[str, float]()  # the state at which the cloud was taken
-        self.updates, self._clouds = Lane("scene", _MOST_WAITING, wake), Lane("cloud", 1, wake)
-        node.create_subscription(SceneUpdate, "~/scene_update", self._on_update, _MOST_WAITING)
+        self._lock, self._slow = threading.Lock(), set[Mesh | PointCloud]()
+        self._filter: SelfFilter | None = None  # of the present cloud
+        self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
+        self.cloud_warning = ""
+        self._clouds, self._preparing = Lane("cloud", 1, wake), Lane("preparation", DEPTH, wake)
+        self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
+        self.updates, self.hear = self.inputs.updates, self.inputs.hear
+        self.inputs.subscribe(
+            SceneUpdate, "~/scene_update", self._update, lambda update, edit: edit.apply(update, None)
+        )
         self.clouds = CloudTopic(node, self._on_cloud)
-        node.create_service(UpdateScene, "~/update_scene", self._serve, callback_group=ReentrantCallbackGroup())
+        self.inputs.serve(
+            UpdateScene, "~/update_scene", self._serve, lambda asked, edit: edit.apply(asked.update, None), _set_status
+        )
 
     def snapshot(self) -> Scene:
-        """Return the scene with every update and cloud that has been received. It may block."""
-        self.updates.catch_up()
+        """Return the scene with every update and cloud that has arrived, and all its shapes prepared. It may block."""
+        self.inputs.catch_up()
         self._clouds.catch_up()
-        return self.scene
-
-    def _commit(self, scene: Scene) -> Scene:
-        self._planner.world(scene)  # prepares the shapes, and refuses what no plan could use
-        self.scene = scene
+        self._preparing.catch_up()
+        index_of(scene := self.scene).prepare()
         return scene
 
+    def watched(self) -> tuple[Scene, Scene]:
+        """Return at once the scene, and what the updates that wait behind a mesh file will make of it.
+
+        Mostly the two are the same. Their large shapes may not be prepared yet.
+        """
+        self.inputs.in_order.catch_up_on_topics()  # the executor may be decoding a large request
+        if (previewed := self._previewed) and previewed[1] in self.inputs.waiting.copy():
+            return self.scene, previewed[0]
+        return (scene := self.scene), scene
+
+    def _usable(self, scene: Scene) -> set[Mesh | PointCloud]:
+        """Refuse what no plan could use. Prepare the small shapes, and return the others."""
+        slow = slow_shapes(scene.obstacles)
+        self._planner.world(with_placeholders(scene, slow))
+        return slow
+
+    def _commit(self, scene: Scene) -> Scene:
+        slow = self._usable(scene)
+        new = slow - self._slow
+        if meshes := [o.name for o in scene.obstacles if isinstance(o.shape, Mesh) and o.shape in new] if new else []:
+            self._preparing.submit(lambda: self._prepare(meshes))
+        for cloud in (shape for shape in new if isinstance(shape, PointCloud)):
+            begin_preparing(cloud)  # nothing waits for it, so the work ends when the next cloud comes
+        self.scene, self._slow = scene, slow
+        return scene
+
+    def _prepare(self, names: list[str]) -> None:
+        """Prepare some large meshes. Only then can the cloud's points on them be found."""
+        with self._lock:  # the update that brought them may not have ended yet
+            scene = self.scene
+        self._planner.world(scene)
+        self.edit(lambda edit: [name for name in names if isinstance(edit.things.get(name), Obstacle)])
+
+    def _begin_edit(self) -> SceneEdit:
+        return SceneEdit(self._planner.kinematics, self.tf, self._measured.positions, self.scene, self._allowed)
+
+    def _preview(self, edit: SceneEdit, shown: set[object]) -> None:
+        if waiting := [preview for preview in self.inputs.waiting.copy() if preview not in shown]:
+            for preview in waiting:
+                with contextlib.suppress(Exception):  # it is refused, if at all, when its turn comes
+                    preview(edit)
+            shown.update(waiting)
+            with contextlib.suppress(Exception):
+                self._usable(scene := scene_of(edit.things, edit.allowed))
+                self._previewed = scene, waiting[-1]
+
+    def _read_files(self, messages: Sequence[Any]) -> MeshFiles:
+        """Read the mesh files that obstacles name. Meanwhile show a moving robot the updates that have to wait."""
+        meshes = from_messages.mesh_files()
+        if self._previewed and self._previewed[1] not in self.inputs.waiting.copy():
+            self._previewed = None
+
+        def read() -> None:
+            for message in (each for each in messages if each.mesh_uri):
+                try:
+                    from_messages.shape(message, meshes)
+                except InvalidInput as error:
+                    raise InvalidInput(f"obstacle '{message.name}': {error}") from None
+
+        if any(message.mesh_uri for message in messages):
+            with ThreadPoolExecutor(1, "mesh-files") as reader:
+                reading, edit, shown = reader.submit(read), self._begin_edit(), set[object]()
+                while wait([reading], _POLL).not_done:
+                    self._preview(edit, shown)
+                reading.result()
+        return meshes
+
     def _update(self, update: Any) -> Scene:
-        return self.scene if update == SceneUpdate() else self.edit(lambda edit: edit.apply(update))
+        if update == SceneUpdate():
+            return self.scene
+        meshes = self._read_files(update.add)
+        return self.edit(lambda edit: edit.apply(update, meshes))
 
     def edit(self, apply: Callable[[SceneEdit], Sequence[str]]) -> Scene:
         """Change the scene, whole or not at all. `apply` returns the obstacles that it added or moved. It may block."""
         with self._lock:
-            edit = SceneEdit(self._planner.kinematics, self.tf, self._measured.positions, self.scene, self._allowed)
+            edit, before = self._begin_edit(), self.scene
             placed = apply(edit)
-            if isinstance(cloud := getattr(edit.things.get(CLOUD), "shape", None), PointCloud) and placed:
+            if self._filter and placed and isinstance(cloud := edit.things.get(CLOUD), Obstacle):
                 del edit.things[CLOUD]
-                edit.things.update(self._unexplained(cloud.points, cloud.radius, edit.placed(placed), self._seen_from))
+                edit.things.update(self._filter.less(cloud, edit.placed(placed)))
             scene, self._allowed = self._commit(scene_of(edit.things, edit.allowed)), list(edit.allowed)
+            if edit.drops_cloud:
+                self._filter, self.cloud_warning = None, ""
+            if self._filter and (grasped := _held(scene) - (_held(before) - set(placed))):
+                with contextlib.suppress(Failure):  # with no state, nothing says where they are
+                    self._warn(self._filter.warning(scene, edit.placed(grasped).obstacles))
         return scene
 
     def change(self, changed: Callable[[Scene], Scene]) -> None:
-        """Replace the scene by one with the same things in it. It may block."""
+        """Replace the scene by one that has all the same things in it, and perhaps more. It may block."""
         with self._lock:
-            self._commit(changed(self.scene))
+            self._warn(self.cloud_warning_for(_held(self._commit(changed(before := self.scene))), before))
 
-    def _listing(self, scene: Scene, response: Any) -> None:
-        response.obstacles = [
-            to_messages.obstacle(obstacle, self._planner.robot.links[0].name) for obstacle in scene.obstacles
-        ]
+    def _serve(self, request: Any) -> Fill:
+        scene = self._update(request.update)
+        return functools.partial(self._listing, scene.obstacles, scene.markers, self._allowed)
+
+    def _listing(
+        self, obstacles: Sequence[Obstacle], markers: Sequence[Marker], allowed: list[tuple[str, str]], response: Any
+    ) -> None:
+        response.obstacles = [to_messages.obstacle(each, self._planner.robot.links[0].name) for each in obstacles]
         response.attached = [
-            Attachment(name=o.name, link=o.link, touch_links=list(o.touch_links)) for o in scene.obstacles if o.link
+            Attachment(name=o.name, link=o.link, touch_links=list(o.touch_links)) for o in obstacles if o.link
         ]
-        response.markers = [NamedPose(name=m.name, pose=to_messages.stamped(m.pose, m.parent)) for m in scene.markers]
-        response.allowed = [Pair(first=first, second=second) for first, second in self._allowed]
+        response.markers = [NamedPose(name=m.name, pose=to_messages.stamped(m.pose, m.parent)) for m in markers]
+        response.allowed = [Pair(first=first, second=second) for first, second in allowed]
+        _set_status(Result(status=Status.SUCCESS, message=f"the scene has {len(obstacles)} obstacle(s)"), response)
 
-    async def _serve(self, request: Any, response: Any) -> Any:
-        try:
-            await self.updates.run(lambda: self._listing(self._update(request.update), response))
-            result = Result(status=Status.SUCCESS, message=f"the scene has {len(response.obstacles)} obstacle(s)")
-        except Exception as error:
-            result = failed(error)
-        response.status = to_messages.status(result)
-        return response
+    def cloud_warning_for(self, names: Collection[str], scene: Scene | None = None) -> str:
+        """Return a warning if the padding of fixed obstacles, which are to be grasped, hides something in the cloud."""
+        scene, seen = scene or self.scene, self._filter
+        return seen.warning(scene, [o for o in scene.obstacles if o.name in names and not o.link]) if seen else ""
 
-    def _reporting(self, name: str, work: Callable[[], object]) -> None:
-        """A topic cannot answer, so a refusal goes to the log and to the diagnostics."""
-        topic = name.removeprefix("~/")
-        try:
-            work()
-            self.faults[topic] = ""
-        except Exception as error:
-            self.faults[topic] = failed(error).message
-            self._logger.error(f"a message on {name} was refused: {self.faults[topic]}", throttle_duration_sec=1.0)
-
-    def hear(self, name: str, work: Callable[[], object]) -> None:
-        """Queue what a message on the topic `name` asks for."""
-        try:
-            self.updates.submit(lambda: self._reporting(name, work))
-        except Failure as error:
-            self.faults[name.removeprefix("~/")] = str(error)
-            self._logger.error(f"a message on {name} was dropped: {error}")
-
-    def _on_update(self, update: Any) -> None:
-        self.hear("~/scene_update", lambda: self._update(update))
+    def _warn(self, warning: str) -> None:
+        if warning:
+            self.cloud_warning = warning
+            self._logger.warning(warning, throttle_duration_sec=10.0)
 
     def _on_cloud(self) -> None:
         if len(self._clouds) < 2:  # or the job that waits will take this one
-            self._clouds.submit(lambda: self._reporting("~/point_cloud", lambda: self._take_cloud(self.clouds.latest)))
-
-    def _unexplained(
-        self, points: Array, radius: float, known: Scene, state: Mapping[str, float]
-    ) -> dict[str, Obstacle]:
-        """Return, by its name, the cloud of the points that are neither on the robot nor on a known object, if any."""
-        if len(points):
-            q, outside = split_values(self._planner.kinematics, state, "the state")
-            world = self._planner.world(known, outside)
-            points = points[~near_known(world, q, points, radius + self._settings["cloud_padding"])]
-        if not len(points):
-            return {}
-        prepared(shape := PointCloud(points, radius))
-        return {CLOUD: Obstacle(CLOUD, shape)}
+            self._clouds.submit(
+                lambda: self.inputs.report("~/point_cloud", lambda: self._take_cloud(self.clouds.latest))
+            )
 
     def _take_cloud(self, message: Any) -> None:
-        size, points, known = self._settings["cloud_resolution"], from_messages.cloud_points(message), self.scene
-        state, radius = dict[str, float](), size * 3**0.5 / 2
+        points, known, seen = from_messages.cloud_points(message), self.scene, None
         if len(points):
             state = self._measured.positions(from_messages.seconds(message.header.stamp))
             T = Frames(self._planner.kinematics, self.tf, things_of(known), lambda: state).transform(message.header)
             with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
-                points = cell_centers(points @ T[:3, :3].T + T[:3, 3], size)
-        cloud = self._unexplained(points, radius, known, state)
+                points = points @ T[:3, :3].T + T[:3, 3]
+            seen = SelfFilter(self._planner, self._settings, state, points)
+        cloud = seen.cloud(points, known) if seen else {}
         with self._lock:
-            if self.scene is not known and cloud and isinstance(shape := cloud[CLOUD].shape, PointCloud):
-                cloud = self._unexplained(shape.points, radius, self.scene, state)  # an update came meanwhile
+            if seen and cloud and self.scene is not known:
+                cloud = seen.less(cloud[CLOUD], self.scene)  # an update came meanwhile
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}
-            self._commit(scene_of({**others, **cloud}, self._allowed))
-            self._seen_from = state
+            scene = self._commit(scene_of({**others, **cloud}, self._allowed))
+            self._filter, earlier = seen, self.cloud_warning
+        warning = seen.warning(scene) if seen else ""
+        with self._lock:
+            if warning and self._filter is seen:
+                self._warn(warning)
+            elif self.cloud_warning is earlier:  # or an update has found something in this cloud meanwhile
+                self.cloud_warning = ""
