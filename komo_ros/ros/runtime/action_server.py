@@ -3,6 +3,9 @@
 rclpy's ActionServer has two traits that its public interface cannot change. It takes cancels on the thread that also
 decodes goals, however large, and a cancel must never wait. And it lists every goal that it remembers in each status
 message, which every client reads three times a goal: 12 ms, with ten seconds of goals sent back to back.
+
+rclpy's client drops an acceptance that comes while another of its threads is still sending the goal, and then waits
+for ever. So an acceptance is sent again if its client has neither asked for the result nor cancelled the goal.
 """
 
 import threading
@@ -20,28 +23,24 @@ from rclpy.task import Future
 from komo_ros.common.errors import Status
 from komo_ros.ros.from_messages import seconds
 from komo_ros.ros.runtime.calls import Call, Calls
-from komo_ros.ros.runtime.lanes import Lane
 from komo_ros.ros.runtime.process import Process
 
 DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; the lanes' own answer BUSY
 _KEPT, _LISTED = 256, 4  # goals that have ended: those whose results can be asked for, and those in a status message
+_REPEATS = (0.25, 2.0)  # seconds after an acceptance; a client that did get it logs each repeat, so there are few
 
 
 class _Goal:
     def __init__(self, info: Any, call: Call) -> None:
+        self.is_confirmed = False  # whether its client has shown that it has the acceptance
         self.info, self.call, self.status, self.answer = info, call, GoalStatus.STATUS_EXECUTING, Future()
 
 
 class Dialect(NamedTuple):
-    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback.
-
-    rclpy's client loses an acceptance that comes while another of its threads is still sending the goal, and then
-    waits for ever. For programs that send like that, it is held back by `hesitation` seconds. The work is not.
-    """
+    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback."""
 
     status: Callable[[Any], int] = lambda result: result.status.code
     feedback: Callable[[Call], dict[str, Any]] = lambda call: call.progress._asdict() | call.motion
-    hesitation: float = 0.0
 
 
 _OWN = Dialect()
@@ -60,7 +59,8 @@ class ActionServer:
         dialect: Dialect = _OWN,
     ) -> None:
         self._dialect = dialect
-        self._waits = Lane("acceptance", DEEP.depth, process.executor.wake) if dialect.hesitation else None
+        self._accepted: _Goal | None = None  # by the response that is sent next
+        self._repeats: list[tuple[float, _Goal, Any, Any]] = []  # when each is due, with its response and header
         self._process, self._calls, self._kind, self._serve = process, calls, kind, serve
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
@@ -75,9 +75,11 @@ class ActionServer:
         node.create_service(
             kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=DEEP
         )
-        node.create_service(
+        goals = node.create_service(
             kind.Impl.SendGoalService, f"{name}/send_goal", self._accept, callback_group=group, qos_profile=DEEP
         )
+        # A service's callback is not given the header that addresses a response.
+        self._send_response, goals.send_response = goals.send_response, self._send_acceptance
 
     def _publish_statuses(self) -> None:
         goals = (*self._listed, *self._running.values())
@@ -85,20 +87,30 @@ class ActionServer:
             GoalStatusArray(status_list=[GoalStatus(goal_info=g.info, status=g.status) for g in goals])
         )
 
-    async def _accept(self, request: Any, response: Any) -> Any:
+    def _accept(self, request: Any, response: Any) -> Any:
         key, response.stamp = bytes(request.goal_id.uuid), self._process.node.get_clock().now().to_msg()
         with self._lock:
             response.accepted = key not in self._running and key not in self._ended
             if response.accepted:
-                self._running[key] = goal = _Goal(
+                self._running[key] = self._accepted = goal = _Goal(
                     GoalInfo(goal_id=request.goal_id, stamp=response.stamp), self._calls.open()
                 )
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
-        if self._waits is not None and len(self._waits) < DEEP.depth:
-            due = time.monotonic() + self._dialect.hesitation
-            await self._waits.run(lambda: time.sleep(max(due - time.monotonic(), 0.0)))
         return response
+
+    def _send_acceptance(self, response: Any, header: Any) -> None:
+        goal, self._accepted = self._accepted, None
+        if goal is not None:
+            self._repeats += [(time.monotonic() + delay, goal, response, header) for delay in _REPEATS]
+        self._send_response(response, header)
+
+    def _repeat_acceptances(self) -> None:
+        now, waiting = time.monotonic(), [each for each in self._repeats if not each[1].is_confirmed]
+        self._repeats = [each for each in waiting if each[0] > now]
+        for due, _, response, header in waiting:
+            if due <= now:
+                self._send_response(response, header)
 
     async def _run(self, key: bytes, goal: _Goal, request: Any) -> None:
         result = await self._serve(request, goal.call)
@@ -120,6 +132,7 @@ class ActionServer:
     async def _result(self, request: Any, response: Any) -> Any:
         key = bytes(request.goal_id.uuid)
         if goal := self._running.get(key) or self._ended.get(key):
+            goal.is_confirmed = True
             response.result = await goal.answer
             response.status = goal.status
         return response
@@ -131,6 +144,7 @@ class ActionServer:
             for own, goal in self._running.items():
                 if own == key or (seconds(goal.info.stamp) <= until if until else not any(key)):
                     goal.status = GoalStatus.STATUS_CANCELING
+                    goal.is_confirmed |= own == key
                     goal.call.cancel(f"the goal was cancelled in the {goal.call.progress.phase} phase")
                     response.goals_canceling.append(goal.info)
             if response.goals_canceling:
@@ -150,3 +164,4 @@ class ActionServer:
         """Tell each client where its goal stands."""
         for goal in self._running.values():
             self._give_feedback(goal)
+        self._repeat_acceptances()

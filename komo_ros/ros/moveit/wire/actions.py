@@ -15,9 +15,7 @@ from komo_ros.ros.runtime.action_server import ActionServer, Dialect
 from komo_ros.ros.runtime.calls import Call
 from komo_ros.ros.runtime.process import Process
 
-_DIALECT = Dialect(
-    lambda result: status_of(result.error_code.val), lambda call: {"state": state_of(call)}, hesitation=0.03
-)
+_DIALECT = Dialect(lambda result: status_of(result.error_code.val), lambda call: {"state": state_of(call)})
 
 
 class Actions:
