@@ -121,12 +121,43 @@ def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
     bench.apply(grips=[Grip("hand", Change("bell"), ["left_finger", "no_link"])])
     assert not names(bench) and bench.plan(joints(RIGHT)).success
     with pytest.raises(komo.InvalidInput, match="detach it first"):
-        bench.apply(Change("bell", REMOVE))
+        bench.apply(Change("bell", MOVE))
     with pytest.raises(komo.InvalidInput, match="held by 'hand'"):
         bench.apply(grips=[Grip("base", Change("bell", REMOVE))])
     bench.measured["joint1"] = RIGHT[0]
     bench.apply(grips=[Grip("", Change("", REMOVE))])
     assert names(bench) == ["bell"] and where(bench, "bell") == pytest.approx(bench.tool(RIGHT)[:3, 3] - (0, 0, 0.1))
+
+
+@pytest.mark.parametrize("in_world", [True, False])
+@pytest.mark.parametrize("removed", ["box", ""])
+def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached(bench, in_world, removed):
+    box = thing("box", (0, 0, 0.12), frame="tool")
+    bench.apply(*[box] * in_world, matrix=allowing(bench, "box"))
+    diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(grips=[Grip("hand", box)]))
+    assert bench.here(diff=diff).things["box"].link == "hand"
+    assert not bench.apply(*diff.changes, state=diff.state)
+    assert [grip.change.name for grip in bench.listing().grips] == ["box"] and names(bench) == ["table"]
+    assert ("box", "forearm") in bench.scene.allowed
+
+
+def test_the_world_s_changes_come_after_those_of_what_is_held(bench):
+    box, let_go = thing("box", (0, 0, 0.12), frame="tool"), [Grip("hand", Change("box", REMOVE))]
+    bench.apply(grips=[Grip("hand", box)])
+    assert bench.apply(Change("box", REMOVE), thing("table", FAR)) == ["box"]
+    assert bench.listing().grips and names(bench) == ["table"]
+    assert not bench.apply(thing("box", (1, 1, 1)), grips=let_go) and where(bench, "box") == (1, 1, 1)
+    bench.apply(grips=[Grip("hand", box)])
+    assert not bench.apply(Change("box", REMOVE), grips=let_go) and names(bench) == ["table"]
+    bench.apply(grips=[Grip("hand", thing("box", (0, 0, 0), frame="table"))], is_diff=False)
+    assert where(bench, "box") == pytest.approx(FAR) and not names(bench)
+    bench.apply(state=State(grips=let_go, is_diff=True), is_diff=False)
+    assert not bench.scene.obstacles
+
+
+def test_removing_an_absent_object_keeps_its_entries_in_the_matrix(bench):
+    assert bench.apply(Change("ball", REMOVE), on_hand(bench), matrix=allowing(bench, "ball")) == ["ball"]
+    assert not bench.contact()
 
 
 def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench):

@@ -87,7 +87,7 @@ class Desk:
         self.scenes.edit(apply)
         self._terms, _, missing = done[0]
         if missing:
-            self._logger.warning(f"there is nothing to remove or detach of the name {', '.join(missing[:10])}")
+            self._logger.warning(f"not in the world to remove, or not held to detach: {', '.join(missing[:10])}")
         return not missing
 
     def listing(self, components: int) -> keeper.Listing:

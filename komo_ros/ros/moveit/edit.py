@@ -1,7 +1,8 @@
 """Applying MoveIt's changes to a copy of the scene."""
 
+import contextlib
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
@@ -100,14 +101,16 @@ class Edit:
             parts = [part._replace(pose=pose) for part, pose in zip(parts, poses, strict=True)]
         return body._replace(pose=self._in(None, change.frame, pose_of(change.pose)), parts=parts)
 
-    def _change(self, change: Change) -> None:
+    def _change(self, change: Change, attached: Collection[str]) -> None:
+        """Change an object of the world. The same message has just taken those that are `attached` out of it."""
         name, old = change.name, body_of(self.things, change.name)
-        if old is not None and old.link:
-            raise InvalidInput(f"'{old.link}' holds it; detach it first")
-        if change.operation == REMOVE:
-            self.missing += [name] if name and old is None else []
+        if change.operation == REMOVE and name and (old is None or old.link):  # a held object is not in the world
+            self.missing += [] if name in attached else [name]
+        elif change.operation == REMOVE:
             for each in [name] if name else self._names(held=False):
                 self._forget(each)
+        elif old is not None and old.link:
+            raise InvalidInput(f"'{old.link}' holds it; detach it first")
         elif change.operation == MOVE:
             if old is None:
                 raise InvalidInput(f"it cannot be moved: {unknown('object', name, self._names(held=False))}")
@@ -169,33 +172,42 @@ class Edit:
             self.allowed = {names for names in self.allowed if CLOUD in names}
 
     def apply(self, scene: SceneChange, *, is_start: bool = False) -> None:
-        """Make the changes in MoveIt's order. What a start state removes from a link is gone, and not put down."""
+        """Make the changes in MoveIt's order: the settings, what the robot holds, and then the world.
+
+        What a start state removes from a link is gone, and not put down.
+        """
         sizes.require_at_most(len(scene.changes) + len(scene.state.grips), sizes.OBSTACLES, "objects")
         state = scene.state
         if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
             listed = {grip.change.name for grip in state.grips}
             for name in (name for name in self._names(held=True) if name not in listed):
                 self._take(name)
-        for name in () if scene.is_diff else self._names(held=False):
-            if all(grip.change.name != name for grip in state.grips):
-                self._take(name)
         self._settings(scene)
-        steps: list[Grip | Change] = [*state.grips, *scene.changes]
-        for each in steps:
-            try:
-                if not isinstance(each, Grip):
-                    self._change(each)
-                elif each.change.operation == REMOVE:
-                    self._release(each, discard=is_start)
+        for grip in state.grips:
+            with _naming(grip.change):
+                if grip.change.operation == REMOVE:
+                    self._release(grip, discard=is_start)
                 else:
-                    self._hold(each)
-            except InvalidInput as error:
-                error.args = (f"object '{(each.change if isinstance(each, Grip) else each).name}': {error}",)
-                raise
+                    self._hold(grip)
+        for name in () if scene.is_diff else self._names(held=False):
+            self._take(name)
+        attached = {grip.change.name for grip in state.grips if grip.change.operation != REMOVE}
+        for change in scene.changes:
+            with _naming(change):
+                self._change(change, attached)
         self._admit()
         self.things = settled(self.things, self._links)
         known = {*self.things, *self._links, CLOUD}
         self.allowed = {names for names in self.allowed if known.issuperset(names)}
+
+
+@contextlib.contextmanager
+def _naming(change: Change) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        error.args = (f"object '{change.name}': {error}",)
+        raise
 
 
 def _joined(old: Body, new: Body, change: Change) -> Body:
