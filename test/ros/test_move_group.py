@@ -108,6 +108,41 @@ def test_refusals_reach_the_answer_and_the_log(rig, states):
     assert said.error_code.val == Code.INVALID_GOAL_CONSTRAINTS and said.error_code.message in rig.planner.output()
 
 
+def test_the_planners_and_their_parameters_as_the_rviz_panel_asks_for_them(rig, states):
+    def values(planner):
+        params = rig.client.ask(srv.GetPlannerParams, "get_planner_params", planner_config=planner, group="arm").params
+        return dict(zip(params.keys, params.values, strict=True))
+
+    def set_steps(*texts, **fields):
+        params = msg.PlannerParams(keys=["steps"] * len(texts), values=texts)
+        rig.client.ask(srv.SetPlannerParams, "set_planner_params", planner_config="KOMO", params=params, **fields)
+
+    (listed,) = rig.client.ask(srv.QueryPlannerInterfaces, "query_planner_interface").planner_interfaces
+    assert listed.name and listed.pipeline_id and all("ramp_time" in values(each) for each in listed.planner_ids)
+    set_steps("57", group="arm")
+    set_steps("many", group="arm")
+    until(lambda: "set_planner_params: FAILURE: steps must be" in rig.planner.output())
+    asked = request(RIGHT, planner_id="KOMO", start_state=msg.RobotState(joint_state=state(LEFT)))
+    said = rig.client.ask(srv.GetMotionPlan, "plan_kinematic_path", motion_plan_request=asked).motion_plan_response
+    assert values("KOMO")["steps"] == "57" and len(said.trajectory.joint_trajectory.points) == 58
+    set_steps(group="arm", replace=True)
+    assert values("KOMO")["steps"] == "0"
+
+
+def test_the_tutorial_s_diff_attaches_and_then_detaches(rig, states):
+    box = msg.CollisionObject(id="box", pose=pose((0, 0, 0.11)), primitives=[solid("BOX", 0.03, 0.03, 0.03)])
+    box.header.frame_id, gone = "tool", msg.CollisionObject(id="box", operation=msg.CollisionObject.REMOVE)
+
+    def holding(change, **fields):
+        held = msg.AttachedCollisionObject(link_name="hand", object=change)
+        return msg.RobotState(attached_collision_objects=[held], **fields)
+
+    assert apply(rig, diff(box)) and apply(rig, diff(gone, robot_state=holding(box)))
+    assert [(each.name, each.link) for each in rig.update().attached] == [("box", "hand")]
+    assert apply(rig, diff(box, robot_state=holding(gone, is_diff=True)))
+    assert [each.name for each in rig.update().obstacles] == ["box"] and not rig.update().attached
+
+
 def test_a_burst_on_two_topics_is_taken_in_its_order(rig, states):
     objects, held = (
         rig.client.publisher(kind, name, 100)

@@ -19,6 +19,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros import from_messages
 from komo_ros.ros.moveit.codes import Code, Refusal
 from komo_ros.ros.moveit.objects import Things
+from komo_ros.ros.moveit.planner_params import PlannerParams
 from komo_ros.ros.moveit.records import State
 from komo_ros.ros.scene.frames import Frames, Tf
 
@@ -37,6 +38,9 @@ class Cell:
     with_headroom: Callable[[dict[str, object]], dict[str, object]]
     cartesian_limits: CartesianLimits = field(default_factory=CartesianLimits)
     _assumed: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.planner_params = PlannerParams(self.groups("").robot.groups)
 
     @functools.cached_property
     def whole(self) -> Planner:

@@ -45,6 +45,7 @@ def _describe(process: Process, urdf: str, srdf: str) -> None:
 def offer(process: Process, parts: Parts) -> None:
     """Serve MoveIt's interface. Call it on the executor, before the reflex node spins."""
     from komo_ros.ros.moveit.wire.actions import Actions
+    from komo_ros.ros.moveit.wire.planners import PlannerServices
     from komo_ros.ros.moveit.wire.scene import SceneInterface
     from komo_ros.ros.moveit.wire.services import Services
 
@@ -54,5 +55,6 @@ def offer(process: Process, parts: Parts) -> None:
     desk = Desk(process, parts, srdf)
     catch_up = SceneInterface(node, desk).topics.catch_up
     Services(node, desk, catch_up)
+    PlannerServices(node, desk, parts.settings)
     for server in Actions(process, desk, Mover(process, parts, desk), catch_up).servers:
         node.create_timer(_FEEDBACK, server.give_feedback, clock=Clock(clock_type=ClockType.STEADY_TIME))

@@ -145,7 +145,8 @@ def plan(here: Situation, query: PlanQuery, call: Call) -> Planned:
         raise InvalidInput("the planner id CIRC is not supported; give the arc's points to compute_cartesian_path")
     began, planner, limit = time.perf_counter(), here.planner, speed_limit(here, query.pace)
     base = here.request(query.pace.velocity, query.pace.acceleration, query.seconds)
-    base = replace(base, tasks=path_tasks(here, _with_workspace(here, query)))
+    parameters = {**here.cell.planner_params.overrides(query.planner_id, planner.group or ""), **base.parameters}
+    base = replace(base, tasks=path_tasks(here, _with_workspace(here, query)), parameters=parameters)
     goals, seconds = _goals(here, query, base), planner.parameters.updated(base.parameters, "request").deadline
 
     def solve(request: Request) -> Result:
