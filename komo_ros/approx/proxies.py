@@ -28,8 +28,10 @@ def approximate(world: World) -> ApproxData:
     model, held, proxies = world.model, index_of(world.scene).held, _proxies.get(world.robot_bodies, _NO_PROXIES)
     allowances = np.zeros(len(model.pairs), ALLOWANCE)
     if held:
-        is_object = model.bodies["owner"] >= len(world.robot_bodies.members.names)
-        allowances["resting"] = world.rules.resting_depth * (is_object[model.pairs["a"]] & is_object[model.pairs["b"]])
+        first, second = (model.bodies["owner"][model.pairs[side]] for side in "ab")
+        is_padded = (np.array(world.link_padding)[first] > 0) & (second >= len(world.link_padding))
+        are_objects = np.minimum(first, second) >= len(world.robot_bodies.members.names)
+        allowances["resting"] = world.rules.resting_depth * (are_objects & ~is_padded)
     if held and proxies is not _NO_PROXIES:
         covers = [proxies.covers.tobytes(), *(cover_of(obstacle.shape, world.pause) for obstacle in held)]
         proxies = proxies._replace(covers=np.frombuffer(bytearray().join(covers), COVER))

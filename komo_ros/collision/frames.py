@@ -25,6 +25,9 @@ class SceneFrames(Mapping[str, Mount]):
             self._fix(obstacle.name, str(obstacle.link), obstacle.pose, links)
         for marker in scene.markers:
             self._fix(marker.name, marker.parent, marker.pose, self)
+        for name in scene.link_padding:
+            if name not in links:
+                raise InvalidInput(f"link_padding names an {unknown('link', name, links)}")
         for name, other in index.outsiders.items():
             if name not in links:
                 raise InvalidInput(f"'{other}' may touch an {unknown('link or obstacle', name, self)}")

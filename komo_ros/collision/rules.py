@@ -36,9 +36,11 @@ def padded(model: CollisionModel, padding: float | Array) -> CollisionModel:
     return model._replace(pairs=with_padding(model.pairs, padding), batches=read_only(batches))
 
 
-def ruled(model: CollisionModel, rules: ContactRules, carried: int) -> CollisionModel:
-    """Return a plain model with the required clearance as padding. Its first `carried` shapes are on the robot."""
-    if not rules.required_clearance:
+def ruled(model: CollisionModel, rules: ContactRules, link_padding: list[float]) -> CollisionModel:
+    """Return a plain model padded by the required clearance, and by the `link_padding` of each shape on the robot."""
+    if not (rules.required_clearance or any(link_padding)):
         return model
+    first, second = (model.bodies["owner"][model.pairs[side]] for side in "ab")
     moves = np.repeat(model.batches["moves"], model.batches["end"] - model.batches["first"])
-    return padded(model, rules.required_clearance * (moves & (model.bodies["owner"][model.pairs["b"]] >= carried)))
+    padding = rules.required_clearance + np.array(link_padding)[first]
+    return padded(model, padding * (moves & (second >= len(link_padding))))

@@ -1,7 +1,8 @@
 """What surrounds the robot."""
 
+import functools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
@@ -14,6 +15,8 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.pose import Pose
 from komo_ros.description.shapes import Mesh, PointCloud, Shape
+
+_MOST_PADDING = 1.0  # metres
 
 
 def _require_pose(pose: object, owner: str) -> None:
@@ -70,11 +73,15 @@ class Marker:
 
 @dataclass(frozen=True)
 class Scene:
-    """Obstacles, marker frames, and the pairs of links or obstacles that may touch. It never changes."""
+    """Obstacles, marker frames, and the pairs of links or obstacles that may touch. It never changes.
+
+    `link_padding` gives the metres that a link, and what it holds, always keeps from the obstacles that are not held.
+    """
 
     obstacles: Sequence[Obstacle] = ()
     markers: Sequence[Marker] = ()
     allowed: Sequence[tuple[str, str]] = ()
+    link_padding: Mapping[str, float] = field(default_factory=dict, hash=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for part, kind in (("obstacles", Obstacle), ("markers", Marker)):
@@ -88,10 +95,15 @@ class Scene:
         if any(len(pair) != 2 for pair in allowed):
             raise InvalidInput("an allowed pair must have two names")
         object.__setattr__(self, "allowed", allowed)
+        padding = {
+            link: checks.number(metres, f"the padding of '{link}'", 0, _MOST_PADDING)
+            for link, metres in checks.mapping(self.link_padding, "link_padding").items()
+        }
+        object.__setattr__(self, "link_padding", padding)
         vars(self)["_index"] = SceneIndex(self)
 
-    def __reduce__(self) -> tuple[type["Scene"], tuple[object, ...]]:
-        return Scene, (self.obstacles, self.markers, self.allowed)
+    def __reduce__(self) -> tuple[Callable[..., "Scene"], tuple[object, ...]]:
+        return functools.partial(Scene, link_padding=self.link_padding), (self.obstacles, self.markers, self.allowed)
 
 
 @dataclass(frozen=True)
@@ -128,6 +140,8 @@ class SceneIndex:
             raise InvalidInput(f"the scene has two things named '{Counter(names).most_common(1)[0][0]}'")
         self.allowed = [*scene.allowed]
         self.allowed += [(o.name, other) for o in self.held for other in (o.name, str(o.link), *o.touch_links)]
+        self.padding = {link: metres for link, metres in scene.link_padding.items() if metres}  # and of held objects
+        self.padding |= {o.name: self.padding[o.link] for o in self.held if o.link in self.padding}
         # The names in allowed pairs that must be links, each with the name that it is paired with.
         self.outsiders = {a: b for pair in self.allowed for a, b in (pair, pair[::-1]) if a not in self.names}
         self.has_complex_shapes, self._prepared = any(triangles) or any(points), False

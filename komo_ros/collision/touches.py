@@ -49,6 +49,8 @@ def _depth_parameter(world: "World", pair: Contact) -> str:
 
 
 def _allowance(world: "World", pair: Contact, at_start: bool) -> float:
+    if world.link_padding_of(pair):  # no request may take back what the scene demands
+        return 0.0
     return float(getattr(world.rules, _depth_parameter(world, pair))) if at_start or not _has_link(world, pair) else 0.0
 
 
@@ -58,17 +60,26 @@ def slides(pair: Contact, depth: float, leaving: bool) -> str:
     return f"'{pair.first}' does not part from '{pair.second}' within {where}, and only an allowed pair may slide"
 
 
+def _clearance_words(world: "World", pair: Contact) -> str:
+    if not world.link_padding_of(pair):
+        return "required_clearance"
+    return "link_padding plus required_clearance" if world.rules.required_clearance else "link_padding"
+
+
 def too_near(world: "World", pair: Contact) -> str:
     """Say what a pair breaks, without measuring anything."""
     if required := world.clearance_of(pair):
-        return f"'{pair.first}' comes within required_clearance, {required:g} m, of '{pair.second}'"
+        return f"'{pair.first}' comes within {_clearance_words(world, pair)}, {required:g} m, of '{pair.second}'"
     return str(Contact(*pair))
 
 
 def _words(world: "World", pair: Contact, q: Array, at_start: bool) -> str:
     shifted, required = ShiftedPair(world.between(*pair)), world.clearance_of(pair)
     if required and 2 * TOUCHING < (gap := shifted.gap(q, required + PLAY)[0]) < required + PLAY:
-        return f"'{pair.first}' is {1e3 * gap:.4g} mm from '{pair.second}', and required_clearance is {required:g} m"
+        demand = f"{_clearance_words(world, pair)} is {required:g} m"
+        return f"'{pair.first}' is {1e3 * gap:.4g} mm from '{pair.second}', and {demand}"
+    if world.link_padding_of(pair):
+        return f"{pair}, and {_clearance_words(world, pair)} is {required:g} m"
     way, name = way_out(shifted, q, _DEEPEST, no_pause), _depth_parameter(world, pair)
     if way is None or way.depth > _DEEPEST:
         return f"{pair}, deeper than the {1e3 * _DEEPEST:g} mm that {name} can allow"

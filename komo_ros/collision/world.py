@@ -53,6 +53,8 @@ class World:
         self._index, self.pause, self._between = index_of(scene), pause, dict[tuple[str, str], CollisionModel]()
         self._carried = robot.members.holding(self._index.held, self.skeleton.mounts)
         self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
+        # Of each shape on the robot.
+        self.link_padding = [self._index.padding.get(name, 0.0) for name in self._carried.names]
         self._arrange(reach_balls(self.skeleton.carriers, robot.travel, self._carried.outlines, self._carried.mounts))
 
     def __reduce__(self) -> tuple[type["World"], tuple[object, ...]]:
@@ -73,7 +75,7 @@ class World:
         sizes.require_at_most(int(bodies["owner"].searchsorted(carried)) * len(bodies), sizes.PAIRS, "pairs of shapes")
         checked = self.robot_bodies.checked(self._members, self._index.allowed)
         self.plain_model = make_model(self.skeleton, bodies, rows, checked)
-        self.model = ruled(self.plain_model, self.rules, carried)
+        self.model = ruled(self.plain_model, self.rules, self.link_padding)
         self._data: CollisionData | None = None
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.has_complex_shapes
         self._whole: World | None = None
@@ -98,7 +100,7 @@ class World:
 
     def under(self, rules: ContactRules) -> "World":
         """Return this world under a request's rules. Its distances are then less the clearance that is required."""
-        model = ruled(self.plain_model, rules, len(self._carried.names))
+        model = ruled(self.plain_model, rules, self.link_padding)
         return self._copy(rules=rules, model=model, _data=None, _whole=None)
 
     def within(self, limits: Limits) -> "World":
@@ -125,9 +127,21 @@ class World:
         """Return whether a name is that of a link with a shape."""
         return name in self.robot_bodies.members.names
 
+    def _has_fixed_obstacle(self, pair: Contact) -> bool:
+        return any(name in self._index.numbers for name in pair)
+
+    def link_padding_of(self, pair: Contact) -> float:
+        """Return the metres that the scene's link padding keeps between a pair."""
+        return max(self._index.padding.get(name, 0.0) for name in pair) if self._has_fixed_obstacle(pair) else 0.0
+
     def clearance_of(self, pair: Contact) -> float:
-        """Return the metres that the rules require between a pair that moves."""
-        return self.rules.required_clearance if any(name in self._index.numbers for name in pair) else 0.0
+        """Return the metres that the rules and the link padding require between a pair that moves."""
+        return self.rules.required_clearance + self.link_padding_of(pair) if self._has_fixed_obstacle(pair) else 0.0
+
+    @property
+    def most_clearance(self) -> float:
+        """The most metres that are required of any pair."""
+        return self.rules.required_clearance + max(self._index.padding.values(), default=0.0)
 
     @property
     def allows_touches(self) -> bool:
@@ -142,7 +156,7 @@ class World:
         """
         low, high = self.robot_bodies.travel
         if self._is_whole or (
-            distance + self.rules.required_clearance <= HORIZON
+            distance + self.most_clearance <= HORIZON
             and (not self.robot_bodies.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
         ):
             return self
@@ -272,9 +286,14 @@ class World:
             return survey(self.covering(self.skeleton.batch(q), PLAY), q, at_start, pause)[0]
 
     def _badly_held(self, pause: Pause) -> Contact | None:
-        """Look for a carried object that is in a link which it may not touch, and keeps its place in it."""
+        """Look for a carried object that is in a link which it may not touch, and keeps its place in it.
+
+        Objects that one link holds may touch each other.
+        """
         held = {o.name for o in self._index.held if self.skeleton.moves(self.skeleton.mounts[o.name].carrier)}
-        return next((pair for pair in self.fixed_contacts(pause) if held.intersection(pair)), None) if held else None
+        holders = {obstacle.name: obstacle.link for obstacle in self._index.held}
+        pairs = (pair for pair in (self.fixed_contacts(pause) if held else ()) if held.intersection(pair))
+        return next((pair for pair in pairs if holders.get(pair.first) != holders.get(pair.second)), None)
 
     def fixed_contacts(self, pause: Pause = no_pause) -> list[Contact]:
         """Return the pairs that touch though no planned joint moves one against the other."""

@@ -128,7 +128,7 @@ def near_the_path(scene: Scene, slow: Collection[Shape], world: World, path: Tra
     `world` has the scene `with_placeholders`.
     """
     radius = max((shape.radius for shape in slow if isinstance(shape, PointCloud)), default=0.0)
-    volume = _SweptVolume(world, path, _MARGIN + radius + world.rules.required_clearance)
+    volume = _SweptVolume(world, path, _MARGIN + radius + world.most_clearance)
     boxed, room = [o.name for o in scene.obstacles if o.link and o.shape in slow], QUICK
 
     def cropped(obstacle: Obstacle) -> Obstacle:

@@ -100,6 +100,8 @@ class Standing:
         if old.result.success:
             blocks = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
             return next(filter(None, blocks), self._as_planned)
+        if scene.link_padding != old.request.scene.link_padding:
+            return GONE
         if old.touch is None:
             return self._as_planned if _solid_part(scene) == _solid_part(old.request.scene) else GONE
         allowed = {*old.touch.pair} in [{*pair} for pair in scene.allowed]

@@ -1,10 +1,12 @@
 """The node with `moveit_interface`, in MoveIt's own messages. The decisions behind it are tested without them."""
 
 import importlib.util
+from functools import partial
 
 import numpy as np
 import pytest
 from rclpy.action import ActionClient
+from rclpy.qos import QoSProfile
 from std_msgs.msg import String
 
 from komo_ros import Status
@@ -141,6 +143,36 @@ def test_the_tutorial_s_diff_attaches_and_then_detaches(rig, states):
     assert [(each.name, each.link) for each in rig.update().attached] == [("box", "hand")]
     assert apply(rig, diff(box, robot_state=holding(gone, is_diff=True)))
     assert [each.name for each in rig.update().obstacles] == ["box"] and not rig.update().attached
+
+
+def test_padding_protects_the_node_s_own_goals(rig, states):
+    assert apply(rig, diff(wall()))
+    near = {"start": state(LEFT), "joint_goal": state([-0.45, *LEFT[1:]])}
+    expect(rig.move(**near))
+    assert apply(rig, diff(link_padding=[msg.LinkPadding(link_name="hand", padding=0.2)]))
+    answer = rig.move(**near)
+    assert apply(rig, diff(link_padding=[msg.LinkPadding(link_name="hand")]))
+    expect(answer, Status.GOAL_IN_COLLISION, "link_padding is 0.2 m")
+
+
+def test_a_plan_has_the_parameters_that_were_sent_before_it_and_not_awaited(rig, states):
+    node = rig.client.node
+    setter, planner = (
+        wait(node.executor.create_task(partial(node.create_client, kind, name, qos_profile=QoSProfile(depth=100))))
+        for kind, name in ((srv.SetPlannerParams, "set_planner_params"), (srv.GetMotionPlan, "plan_kinematic_path"))
+    )
+    until(lambda: setter.service_is_ready() and planner.service_is_ready())
+
+    def burst():
+        for steps in range(10, 61):
+            params = msg.PlannerParams(keys=["steps"], values=[str(steps)])
+            setter.call_async(srv.SetPlannerParams.Request(params=params))
+        asked = request(RIGHT, start_state=msg.RobotState(joint_state=state(LEFT)))
+        return planner.call_async(srv.GetMotionPlan.Request(motion_plan_request=asked))
+
+    planned = wait(wait(node.executor.create_task(burst))).motion_plan_response.trajectory
+    rig.client.ask(srv.SetPlannerParams, "set_planner_params", replace=True)
+    assert len(planned.joint_trajectory.points) == 61
 
 
 def test_a_burst_on_two_topics_is_taken_in_its_order(rig, states):

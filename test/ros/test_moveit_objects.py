@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
+from komo_interfaces.msg import Pair
 from shape_msgs.msg import Plane
 from std_msgs.msg import Header
 
@@ -11,7 +12,7 @@ from komo_ros.ros import to_messages
 from komo_ros.ros.moveit import keeper
 from komo_ros.ros.moveit.mover import from_the_robot
 from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, Change, Grip, Matrix, SceneChange, Shapes, State
-from komo_ros.ros.moveit.terms import grown
+from komo_ros.ros.scene.edit import CLOUD
 
 from support import LEFT, RIGHT
 from support.moveit import Bench, joints, pose, solid, state, thing
@@ -209,18 +210,64 @@ def test_padding_keeps_one_link_from_the_world_and_not_from_the_robot(bench):
     bench.apply(padding={"hand": 0.01, "upper_arm": 0.15})
     assert not bench.contact()
     bench.apply(padding={"hand": 0.1, "upper_arm": 0.0})
-    assert bench.contact() == {"hand (padded)", "ball"}
+    assert bench.contact() == {"hand", "ball"}
     bench.apply(matrix=Matrix(["ball", "hand"], [[True] * 2] * 2))
     assert not bench.contact() and bench.plan(joints(RIGHT)).success
 
 
-def test_a_grown_mesh_holds_all_within_the_padding():
-    corners = np.random.default_rng(0).normal(size=(30, 3)) * (0.3, 0.02, 0.02)
-    bigger = grown(komo.Mesh(corners, np.arange(30).reshape(10, 3)), 0.05)
-    ways = np.random.default_rng(1).normal(size=(500, 3))
-    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-    gained = (bigger.vertices @ ways.T).max(axis=0) - (corners @ ways.T).max(axis=0)
-    assert gained.min() >= 0.05 and gained.max() <= 0.054
+def test_a_request_s_padding_is_its_own_and_the_scene_s_counts_as_it_changes(bench):
+    posed = bench.here(diff=SceneChange(padding={"hand": 0.1})).posed
+    bench.apply(padding={"forearm": 0.2})
+    assert bench.scene.link_padding == {"forearm": 0.2}
+    assert posed.within(bench.scene).link_padding == {"hand": 0.1, "forearm": 0.2}
+    with pytest.raises(komo.InvalidInput, match="'foot'"):
+        bench.here(diff=SceneChange(padding={"foot": 0.1}))
+
+
+@pytest.mark.parametrize("by_default", [False, True])
+def test_the_matrix_counts_for_the_node_s_own_updates_and_yields_to_them(bench, by_default):
+    ball = to_messages.obstacle(komo.Obstacle("ball", komo.Sphere(0.005), komo.Pose((0, 0, 0.03))), "hand")
+    matrix = Matrix(default_names=["ball"], defaults=[True]) if by_default else allowing(bench, "ball")
+
+    def may_touch():
+        listed = bench.listing(keeper.MATRIX).matrix
+        shown = "ball" in listed.names and listed.rows[listed.names.index("ball")][listed.names.index("hand")]
+        assert bench.planner.check_state(LEFT, bench.scene).success == shown == (not bench.contact())
+        return shown
+
+    bench.apply(matrix=matrix)
+    bench.update(add=[ball])
+    assert may_touch()
+    bench.update(disallow=[Pair(first="hand", second="ball")])
+    bench.apply(thing("other", FAR))
+    bench.apply(matrix=bench.listing().matrix)
+    assert not may_touch()
+    bench.update(allow=[Pair(first="hand", second="ball")])
+    assert may_touch()
+    for withdrawal in ({"clear": True}, {"disallow": [Pair(first="hand", second="ball")]}):
+        bench.apply(Change("ball", REMOVE))
+        bench.apply(matrix=matrix)
+        bench.update(add=[ball], **withdrawal)
+        assert not may_touch()
+
+
+def test_a_link_s_default_adds_no_row_for_each_object(bench):
+    bench.apply(thing("ball", FAR), matrix=Matrix(default_names=["hand"], defaults=[True]))
+    assert ("ball", "hand") in bench.scene.allowed and "ball" not in bench.listing().matrix.names
+
+
+def test_a_matrix_changes_the_pairs_of_the_point_cloud_only_if_it_names_that(bench):
+    bench.scene = komo.Scene([komo.Obstacle(CLOUD, komo.PointCloud([FAR], 0.01))], allowed=[("hand", CLOUD)])
+    for matrix in (Matrix(["hand"], [[False]]), bench.listing().matrix):
+        bench.apply(matrix=matrix)
+        assert bench.scene.allowed == (("hand", CLOUD),)
+    bench.apply(matrix=Matrix(["hand", CLOUD], [[False] * 2] * 2))
+    assert not bench.scene.allowed
+
+
+def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
+    bench.apply(grips=[Grip("hand", thing(name, (0, 0, 0.12), frame="tool")) for name in ("cup", "lid")])
+    assert bench.planner.plan(komo.Request(LEFT, komo.JointGoal(RIGHT), scene=bench.scene)).success
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import shape_msgs.msg as shapes
+from komo_interfaces.msg import SceneUpdate
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
@@ -94,12 +95,21 @@ class Bench:
 
     def apply(self, *changes, grips=(), **fields):
         """Change the scene as the node does, and return the objects that were missing."""
-        edit = SceneEdit(self.planner.kinematics, self.cell.tf, self.cell.measured, self.scene, self.scene.allowed)
         change = SceneChange(changes, **{"state": State(grips=grips), **fields})
-        applied = keeper.apply_to(edit, self.cell, self.terms, change)
-        self.planner.world(scene := scene_of(edit.things, edit.allowed))
-        self.scene, self.terms = scene, applied.terms
-        return applied.missing
+        return self._edit(lambda edit: keeper.apply_to(edit, self.cell, change).missing)
+
+    def update(self, **fields):
+        """Change the scene as `~/update_scene` does."""
+        self._edit(lambda edit: edit.apply(SceneUpdate(**fields), None))
+
+    def _edit(self, apply):
+        kinematics, cell = self.planner.kinematics, self.cell
+        answer = apply(
+            edit := SceneEdit(kinematics, cell.tf, cell.measured, self.scene, self.scene.allowed, self.terms)
+        )
+        self.planner.world(scene := scene_of(edit.things, edit.allowed, edit.link_padding))
+        self.scene, self.terms = scene, edit.terms
+        return answer
 
     def listing(self, components=0):
         return keeper.listing(self.cell, self.scene, self.terms, components, self.measured)

@@ -70,4 +70,5 @@ def with_grips(scene: Scene, grips: Sequence[Grip]) -> Scene:
         return scene
     allowed = [(grip.object, link) for grip in grips if grip.throughout for link in grip.links]
     released = frozenset(frozenset((grip.object, link)) for grip in grips if not grip.throughout for link in grip.links)
-    return SceneAfterRelease(scene.obstacles, scene.markers, [*scene.allowed, *allowed], released)
+    allowed = [*scene.allowed, *allowed]
+    return SceneAfterRelease(scene.obstacles, scene.markers, allowed, released, link_padding=scene.link_padding)

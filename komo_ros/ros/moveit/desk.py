@@ -52,7 +52,7 @@ class Desk:
     """Its methods may block, so all but `conclude` run in a lane: `change` and `listing` in the scene's."""
 
     def __init__(self, process: Process, parts: Parts, srdf: str) -> None:
-        self._parts, self._logger, self._terms = parts, process.node.get_logger(), Terms()
+        self._parts, self._logger = parts, process.node.get_logger()
         self.calls, self.scenes, self.robot = parts.calls, parts.scenes, parts.groups.default.robot
         self.plans = parts.servers.plans
         self.queries = parts.servers.queries
@@ -63,6 +63,10 @@ class Desk:
         if path := parts.settings.file("cartesian_limits"):
             self.cell.cartesian_limits = load_cartesian_limits(Path(path))
         self._planned = process.node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
+
+    @property
+    def _terms(self) -> Terms:
+        return self.scenes.terms or Terms()
 
     def situation(self, group: str | Planner, start: State, diff: SceneChange | None = None) -> Situation:
         """Return what a request starts from."""
@@ -81,12 +85,12 @@ class Desk:
         done: list[keeper.Applied] = []
 
         def apply(edit: SceneEdit) -> list[str]:
-            done.append(keeper.apply_to(edit, self.cell, self._terms, change))
+            done.append(keeper.apply_to(edit, self.cell, change))
             return done[0].placed
 
         self.scenes.edit(apply)
-        self._terms, _, missing = done[0]
-        if missing:
+        self.scenes.tf.fixed_frames = self._terms.fixed_frames
+        if missing := done[0].missing:
             self._logger.warning(f"not in the world to remove, or not held to detach: {', '.join(missing[:10])}")
         return not missing
 

@@ -13,15 +13,14 @@ from komo_ros.ros.moveit.matrix import read_matrix
 from komo_ros.ros.moveit.objects import Body, Things, body_of, objects_in, obstacles_of, settled, things_for
 from komo_ros.ros.moveit.records import ADD, APPEND, MOVE, REMOVE, Change, Grip, Pair, SceneChange
 from komo_ros.ros.moveit.solids import Part, inverse, pose_of, read_parts, write_parts
-from komo_ros.ros.moveit.terms import Terms, pair, pairs_between
+from komo_ros.ros.moveit.terms import Terms, pair
 from komo_ros.ros.scene.edit import CLOUD
-
-_MOST_PADDING = 1.0  # metres
 
 
 class Edit:
     """`things`, `allowed` and `terms` after the changes so far. `missing` are objects that were not there to remove.
 
+    `padding` has the links whose padding was set.
     `joints` place the links, and the measured state places those that they leave out.
     """
 
@@ -30,6 +29,7 @@ class Edit:
     ) -> None:
         self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, terms
         self.missing: list[str] = []
+        self.padding: dict[str, float] = {}
         self._cell, self._planner = cell, cell.groups("")
         self._links = self._planner.kinematics.skeleton.mounts
         self._state = functools.cache(lambda: cell.completed(self._planner, joints))
@@ -64,18 +64,10 @@ class Edit:
         if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
             raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
         self.things.update(new)
-        self._admit()
-
-    def _admit(self) -> None:
-        """Allow the waiting pairs whose names are both there."""
-        found = {names: pairs_between(self.things, self._links, *names) for names in self.terms.waiting}
-        self.allowed.update(*found.values())
-        self.terms = self.terms._replace(waiting=frozenset(names for names, pairs in found.items() if not pairs))
 
     def _forget(self, name: str) -> None:
         self._take(name)
-        waiting, denied = (frozenset(p for p in pairs if name not in p) for pairs in self.terms[:2])
-        self.terms = self.terms._replace(waiting=waiting, denied=denied)
+        self.terms = self.terms.without([name])
 
     def _names(self, *, held: bool) -> list[str]:
         return [name for name, parts in objects_in(self.things).items() if bool(parts[0].link) == held]
@@ -158,18 +150,15 @@ class Edit:
         for link, scale in scene.scales.items():
             if scale != 1:
                 raise InvalidInput(f"link_scale is not supported, and is {scale:g} for '{link}'; give it link_padding")
-        padding, frames = dict(self.terms.padding), dict(self.terms.fixed_frames)
-        for link, metres in scene.padding.items():
-            if link not in self._links:
-                raise InvalidInput(f"link_padding names an {unknown('link', link, self._links)}")
-            padding[link] = checks.number(metres, f"the padding of '{link}'", 0, _MOST_PADDING)
+        self.padding.update(scene.padding)
+        frames = dict(self.terms.fixed_frames)
         for each in scene.fixed_frames:  # MoveIt reads these the other way round from tf2
             pose = from_messages.pose(each.transform.translation, each.transform.rotation)
             frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
-        self.terms = self.terms._replace(padding=padding, fixed_frames=frames)
+        self.terms = self.terms._replace(fixed_frames=frames)
         if scene.matrix.names or scene.matrix.default_names or not scene.is_diff:
             self.terms = read_matrix(scene.matrix, self._planner, self.terms)
-            self.allowed = {names for names in self.allowed if CLOUD in names}
+            self.allowed = {names for names in self.allowed if CLOUD in names and CLOUD not in scene.matrix.names}
 
     def apply(self, scene: SceneChange, *, is_start: bool = False) -> None:
         """Make the changes in MoveIt's order: the settings, what the robot holds, and then the world.
@@ -195,10 +184,10 @@ class Edit:
         for change in scene.changes:
             with _naming(change):
                 self._change(change, attached)
-        self._admit()
+        self.terms, pairs = self.terms.admitting(self.things, self._links)
         self.things = settled(self.things, self._links)
         known = {*self.things, *self._links, CLOUD}
-        self.allowed = {names for names in self.allowed if known.issuperset(names)}
+        self.allowed = {names for names in self.allowed | pairs if known.issuperset(names)}
 
 
 @contextlib.contextmanager

@@ -55,6 +55,6 @@ def offer(process: Process, parts: Parts) -> None:
     desk = Desk(process, parts, srdf)
     catch_up = SceneInterface(node, desk).topics.catch_up
     Services(node, desk, catch_up)
-    PlannerServices(node, desk, parts.settings)
+    PlannerServices(desk, parts.settings)
     for server in Actions(process, desk, Mover(process, parts, desk), catch_up).servers:
         node.create_timer(_FEEDBACK, server.give_feedback, clock=Clock(clock_type=ClockType.STEADY_TIME))

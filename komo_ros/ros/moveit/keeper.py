@@ -20,15 +20,15 @@ SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING = (1 << b
 
 
 class Applied(NamedTuple):
-    """The terms after a change, the obstacles that it placed, and the objects that it did not find to remove."""
+    """The obstacles that a change placed, and the objects that it did not find to remove."""
 
-    terms: Terms
     placed: list[str]
     missing: list[str]
 
 
-def apply_to(target: SceneEdit, cell: Cell, terms: Terms, change: SceneChange) -> Applied:
+def apply_to(target: SceneEdit, cell: Cell, change: SceneChange) -> Applied:
     """Make a change in an edit of the node's scene."""
+    terms = target.terms or Terms()
     edit = Edit(cell, target.things, target.allowed, terms, cell.joints(cell.groups(""), change.state))
     edit.apply(change)
     placed = [
@@ -37,7 +37,8 @@ def apply_to(target: SceneEdit, cell: Cell, terms: Terms, change: SceneChange) -
     target.things.clear()
     target.things.update(edit.things)
     target.allowed = dict.fromkeys(sorted(edit.allowed))
-    return Applied(edit.terms, placed, edit.missing)
+    target.link_padding, target.terms = {**target.link_padding, **edit.padding}, edit.terms
+    return Applied(placed, edit.missing)
 
 
 class Listing(NamedTuple):
@@ -85,5 +86,5 @@ def listing(cell: Cell, scene: Scene, terms: Terms, components: int, state: Mapp
         [_described(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
         terms.fixed_frames if wanted & TRANSFORMS else {},
         write_matrix(things, scene.allowed, planner, terms) if wanted & MATRIX else Matrix(),
-        dict.fromkeys(shaped, 0.0) | dict(terms.padding) if wanted & PADDING else {},
+        dict.fromkeys(shaped, 0.0) | dict(scene.link_padding) if wanted & PADDING else {},
     )

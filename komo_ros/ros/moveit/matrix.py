@@ -6,7 +6,7 @@ from collections.abc import Collection
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.moveit.objects import Things, objects_in
+from komo_ros.ros.moveit.objects import Things, owners_in
 from komo_ros.ros.moveit.records import Matrix, Pair
 from komo_ros.ros.moveit.terms import Terms, pair, pairs_between
 
@@ -35,8 +35,9 @@ def read_matrix(matrix: Matrix, planner: Planner, terms: Terms) -> Terms:
 def write_matrix(things: Things, allowed: Collection[Pair], planner: Planner, terms: Terms) -> Matrix:
     """Return the matrix of all links, and of the objects that it says anything about."""
     links = dict.fromkeys(link.name for link in planner.robot.links)
-    owners = {part.name: name for name, parts in objects_in(things).items() for part in parts}
-    named = [owners.get(name, name) for names in (*allowed, *terms.waiting, *terms.denied) for name in names]
+    owners = owners_in(things)
+    entries = ([owners.get(name, name) for name in names] for names in (*allowed, *terms.waiting, *terms.denied))
+    named = [name for names in entries if not terms.allows_by_default(*names) for name in names]
     names, given = sorted({*links, *named, *terms.defaults}), {pair(*each) for each in allowed}
 
     def may_touch(first: str, second: str) -> bool:

@@ -44,6 +44,11 @@ def objects_in(things: Things) -> dict[str, list[Obstacle]]:
     return {name: parts for name, parts in found.items() if name not in inner}
 
 
+def owners_in(things: Things) -> dict[str, str]:
+    """Return the name of the object that each obstacle is part of."""
+    return {part.name: name for name, parts in objects_in(things).items() for part in parts}
+
+
 def body_of(things: Things, name: str) -> Body | None:
     """Return an object, if there is one of that name."""
     if name == CLOUD or not (parts := obstacles_of(things, name)):

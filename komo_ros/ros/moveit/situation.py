@@ -16,8 +16,8 @@ from komo_ros.ros.moveit.cell import Cell, Places
 from komo_ros.ros.moveit.codes import Code, Refusal
 from komo_ros.ros.moveit.edit import Edit
 from komo_ros.ros.moveit.objects import Things, settled
-from komo_ros.ros.moveit.records import Pair, SceneChange, State
-from komo_ros.ros.moveit.terms import Terms, pair, under
+from komo_ros.ros.moveit.records import SceneChange, State
+from komo_ros.ros.moveit.terms import Terms, pair
 from komo_ros.ros.posed import Posed
 from komo_ros.ros.scene.edit import scene_of, things_of
 
@@ -67,13 +67,15 @@ class Situation:
         return replace(self.posed.request, parameters=self.cell.with_headroom(parameters))
 
 
-def _overlaid(live: Scene, before: Scene, things: Things, allowed: set[Pair], links: Mapping[str, object]) -> Scene:
+def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object]) -> Scene:
     """Return the node's scene as it is now, with what a request changed in the one `before`."""
     old, had = things_of(before), {pair(*each) for each in before.allowed}
+    things, allowed = edit.things, edit.allowed
     kept = {name: thing for name, thing in things_of(live).items() if name in things or name not in old}
     kept = settled(kept | {name: thing for name, thing in things.items() if thing is not old.get(name)}, links)
     pairs = ({pair(*each) for each in live.allowed} - (had - allowed)) | (allowed - had)
-    return scene_of(kept, [names for names in pairs if all(name in kept or name in links for name in names)])
+    known = [names for names in pairs if all(name in kept or name in links for name in names)]
+    return scene_of(kept, known, {**live.link_padding, **edit.padding})
 
 
 def situation(
@@ -94,8 +96,7 @@ def situation(
         things, terms = edit.things, edit.terms
 
     def view(live: Scene) -> Scene:
-        live = _overlaid(live, scene, edit.things, edit.allowed, links) if edit else live
-        return under(terms, live, planner.robot, planner.parameters.resting_depth)
+        return _overlaid(live, scene, edit, links) if edit else live
 
     posed = Posed(planner, Request(state, scene=view(scene)), (), view=view)
     held = {name: value for name, value in state.items() if name in planner.kinematics.skeleton.held}

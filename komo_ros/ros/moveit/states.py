@@ -26,7 +26,6 @@ from komo_ros.ros.moveit.records import Bands, IkQuery
 from komo_ros.ros.moveit.regions import END, planned, regions_of
 from komo_ros.ros.moveit.situation import Situation
 from komo_ros.ros.moveit.solids import inverse, pose_of
-from komo_ros.ros.moveit.terms import PADDED
 from komo_ros.ros.runtime.calls import Call
 
 _STEPS = 4
@@ -113,7 +112,7 @@ def validity(here: Situation, whole: Situation, bands: Bands) -> Validity:
         result = Result(status=Status.NO_SOLUTION, message=f"the state is outside the constraint on the {missed[0]}")
     owners = {part.name: (name, part) for name, parts in objects_in(here.things).items() for part in parts}
     contact = []
-    for name in (each.partition(PADDED)[0] for each in result.contact or ()):
+    for name in result.contact or ():
         name, thing = owners.get(name, (name, here.things.get(name)))
         contact.append((name, (HELD if thing.link else IN_WORLD) if isinstance(thing, Obstacle) else LINK))
     return Validity(result, contact, verdicts)

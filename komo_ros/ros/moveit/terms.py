@@ -1,24 +1,13 @@
-"""What a MoveIt scene says that the node's scene has no place for, and the scene that a request sees under it."""
+"""What a MoveIt scene says that the node's scene has no place for, and the allowed pairs that follow from it."""
 
-import functools
 import itertools
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.spatial import ConvexHull
-
-from komo_ros.collision.scene import Obstacle, Scene
-from komo_ros.common.arrays import Array
-from komo_ros.description.model import Robot
 from komo_ros.description.pose import Pose
-from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape
-from komo_ros.ros.moveit.objects import Things, objects_in, obstacles_of
+from komo_ros.ros.moveit.objects import Things, objects_in, obstacles_of, owners_in
 from komo_ros.ros.moveit.records import Pair
-from komo_ros.ros.scene.edit import things_of
-
-PADDED = " (padded)"
+from komo_ros.ros.scene.edit import CLOUD
 
 
 class Terms(NamedTuple):
@@ -27,13 +16,38 @@ class Terms(NamedTuple):
     waiting: frozenset[Pair] = frozenset()
     denied: frozenset[Pair] = frozenset()
     defaults: Mapping[str, bool] = {}
-    padding: Mapping[str, float] = {}
     fixed_frames: Mapping[str, Pose] = {}
 
     def allows_by_default(self, first: str, second: str) -> bool:
         """A pair may touch if one of its names has a default that says so, and the other none that forbids it."""
         given = [self.defaults[name] for name in (first, second) if name in self.defaults]
         return bool(given) and all(given) and pair(first, second) not in self.denied
+
+    def without(self, names: Collection[str]) -> "Terms":
+        """Return the terms less the entries of objects that are removed. As in MoveIt, their defaults stay."""
+        waiting, denied = (frozenset(p for p in pairs if not any(name in names for name in p)) for pairs in self[:2])
+        return self._replace(waiting=waiting, denied=denied)
+
+    def after(self, update: Any, things: Things) -> "Terms":
+        """Return the terms less what a SceneUpdate takes back, which has left these `things`."""
+        terms = Terms(fixed_frames=self.fixed_frames) if update.clear else self.without(set(update.remove))
+        owners = owners_in(things) if update.disallow else {}
+        denied = {pair(*(owners.get(name, name) for name in (each.first, each.second))) for each in update.disallow}
+        return terms._replace(waiting=terms.waiting - denied, denied=terms.denied | denied)
+
+    def admitting(self, things: Things, links: Collection[str]) -> tuple["Terms", set[Pair]]:
+        """Return the terms less the waiting pairs whose names are now there, and all pairs that are to be allowed."""
+        found = {names: pairs_between(things, links, *names) for names in self.waiting}
+        waiting = frozenset(names for names, pairs in found.items() if not pairs)
+        return self._replace(waiting=waiting), set(self._by_default(things, links)).union(*found.values())
+
+    def _by_default(self, things: Things, links: Collection[str]) -> Iterator[Pair]:
+        objects = objects_in(things) if any(self.defaults.values()) else {}
+        moving = [*links, *(name for name, parts in objects.items() if parts[0].link)]
+        for name in (name for name, allowed in self.defaults.items() if allowed):
+            for other in [*links, *objects] if name in moving else moving:
+                if other != name and self.allows_by_default(name, other):
+                    yield from pairs_between(things, links, name, other)
 
 
 def pair(first: str, second: str) -> Pair:
@@ -43,69 +57,8 @@ def pair(first: str, second: str) -> Pair:
 
 def pairs_between(things: Things, links: Collection[str], first: str, second: str) -> list[Pair]:
     """Return the pairs of links and obstacles for two of MoveIt's names. There is none if either is unknown."""
-    sides = ([name] if name in links else [o.name for o in obstacles_of(things, name)] for name in (first, second))
+    sides = (
+        [name] if name in links or name == CLOUD else [o.name for o in obstacles_of(things, name)]
+        for name in (first, second)
+    )
     return [pair(*names) for names in itertools.product(*sides)]
-
-
-@functools.cache
-def _around_ball() -> Array:
-    """Return the corners of a polyhedron that holds the unit ball, and is at most 8 % larger."""
-    corners = np.array([way for way in itertools.product(range(-2, 3), repeat=3) if 2 in np.abs(way)], dtype=float)
-    corners /= np.linalg.norm(corners, axis=1, keepdims=True)
-    return corners / -ConvexHull(corners).equations[:, 3].max()
-
-
-@functools.lru_cache(maxsize=256)
-def grown(shape: Shape, metres: float) -> Shape:
-    """Return a shape that holds all within `metres` of this one. A mesh is grown from its hull."""
-    if isinstance(shape, Box):
-        return Box([length + 2 * metres for length in shape.size])
-    if isinstance(shape, Cylinder):
-        return Cylinder(shape.height + 2 * metres, shape.radius + metres)
-    if not isinstance(shape, Mesh):
-        return replace(shape, radius=shape.radius + metres)
-    core = shape.vertices
-    core = core[ConvexHull(core, qhull_options="QJ").vertices] if len(core) > 4 else core
-    hull = ConvexHull((core[:, None] + metres * _around_ball()).reshape(-1, 3))
-    corners = hull.points[hull.simplices]
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    outward = (normals * hull.equations[:, :3]).sum(axis=1, keepdims=True) >= 0
-    used, faces = np.unique(np.where(outward, hull.simplices, hull.simplices[:, ::-1]), return_inverse=True)
-    return Mesh(hull.points[used], faces.reshape(-1, 3))
-
-
-def _pads(scene: Scene, robot: Robot, terms: Terms, slack: float) -> Iterator[tuple[str, Obstacle]]:
-    """Yield a grown copy of each shape on a padded link, held by that link, with the name of what it pads."""
-    for link in (link for link in robot.links if terms.padding.get(link.name)):
-        shapes = [(link.name, part.shape, Pose.from_matrix(part.T_link_shape)) for part in link.collisions]
-        shapes += [(held.name, held.shape, held.pose) for held in scene.obstacles if held.link == link.name]
-        for number, (name, shape, pose) in enumerate(shapes):
-            own = f"{name}{PADDED}" + (f" {number + 1}" if name == link.name and number else "")
-            yield name, Obstacle(own, grown(shape, terms.padding[link.name] + slack), pose, link.name)
-
-
-def _by_default(scene: Scene, links: list[str], terms: Terms) -> Iterator[Pair]:
-    things = things_of(scene)
-    objects = objects_in(things)
-    moving = [*links, *(name for name, parts in objects.items() if parts[0].link)]
-    for name in (name for name, allowed in terms.defaults.items() if allowed):
-        for other in [*links, *objects] if name in moving else moving:
-            if terms.allows_by_default(name, other):
-                yield from pairs_between(things, links, name, other)
-
-
-def under(terms: Terms, scene: Scene, robot: Robot, resting_depth: float) -> Scene:
-    """Return the scene with all that MoveIt allows, and with its padding, which counts only against the world.
-
-    A pad is a held obstacle, so it may rest in something at an end of a motion. It is thicker by that depth.
-    """
-    links, held = [link.name for link in robot.links], [o for o in scene.obstacles if o.link]
-    more = [(a.name, b.name) for a, b in itertools.combinations(held, 2) if a.link == b.link]
-    more += _by_default(scene, links, terms) if any(terms.defaults.values()) else ()
-    pads = list(_pads(scene, robot, terms, resting_depth))
-    if not more and not pads:
-        return scene
-    allowed, carried = [*scene.allowed, *more], [*links, *(o.name for o in held), *(pad.name for _, pad in pads)]
-    allowed += [(pad.name, b if a == name else a) for name, pad in pads for a, b in allowed if name in (a, b)]
-    obstacles = [*scene.obstacles, *(replace(pad, touch_links=carried) for _, pad in pads)]
-    return replace(scene, obstacles=obstacles, allowed=allowed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from komo_ros.files.scene_file import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.ros import from_messages
 from komo_ros.ros.scene.frames import Frames, Tf
+
+if TYPE_CHECKING:
+    from komo_ros.ros.moveit.terms import Terms
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
 
@@ -28,15 +31,21 @@ def things_of(scene: Scene) -> dict[str, Obstacle | Marker]:
     }
 
 
-def scene_of(things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair]) -> Scene:
+def scene_of(
+    things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair], link_padding: Mapping[str, float]
+) -> Scene:
     """Return a scene. Pairs with the cloud count only while there is one."""
     obstacles = [thing for thing in things.values() if isinstance(thing, Obstacle)]
     markers = [thing for thing in things.values() if isinstance(thing, Marker)]
-    return Scene(obstacles, markers, [pair for pair in allowed if CLOUD in things or CLOUD not in pair])
+    pairs = [pair for pair in allowed if CLOUD in things or CLOUD not in pair]
+    return Scene(obstacles, markers, pairs, link_padding=link_padding)
 
 
 class SceneEdit:
-    """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`."""
+    """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`.
+
+    `terms` are there once MoveIt's interface has changed the scene, and then count for every update.
+    """
 
     def __init__(
         self,
@@ -45,9 +54,10 @@ class SceneEdit:
         state: Callable[[], Mapping[str, float]],
         scene: Scene,
         allowed: Iterable[Pair],
+        terms: "Terms | None" = None,
     ) -> None:
         self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
-        self.drops_cloud = False
+        self.link_padding, self.terms, self.drops_cloud = scene.link_padding, terms, False
         self._links, self._frames = kinematics.skeleton.mounts, Frames(kinematics, tf, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
@@ -152,4 +162,7 @@ class SceneEdit:
         self.allowed.update(dict.fromkeys(map(self._pair, update.allow)))
         for message in update.disallow:
             self.allowed.pop(self._pair(message), None)
+        if self.terms is not None:
+            self.terms, pairs = self.terms.after(update, self.things).admitting(self.things, self._links)
+            self.allowed.update(dict.fromkeys(sorted(pairs)))
         return [message.name for message in (*update.add, *update.move)]

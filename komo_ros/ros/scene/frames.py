@@ -28,7 +28,9 @@ class Transforms(Protocol):
 
 
 class Tf:
-    """tf2's view of the frames that the planner does not know itself."""
+    """tf2's view of the frames that the planner does not know itself. MoveIt's `fixed_frames` come before it."""
+
+    fixed_frames: Mapping[str, Pose] = {}
 
     def __init__(self, node: Any) -> None:
         try:
@@ -41,6 +43,8 @@ class Tf:
 
     def lookup(self, root: str, frame: str, stamp: Any, patience: float = _PATIENCE) -> Array:
         """Return T_root_frame at `stamp`, or the latest for zero. It blocks, so the executor must not call it."""
+        if frame in self.fixed_frames:
+            return self.fixed_frames[frame].matrix
         if self._buffer is None:
             raise InvalidInput("tf2_ros is not installed")
         try:

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from komo_interfaces.msg import Attachment, NamedPose, Pair, SceneUpdate
@@ -31,6 +31,9 @@ from komo_ros.ros.scene.edit import CLOUD, SceneEdit, scene_of, things_of
 from komo_ros.ros.scene.frames import Frames, Tf
 from komo_ros.ros.scene.inputs import Fill, SceneInputs
 from komo_ros.ros.scene.self_filter import SelfFilter
+
+if TYPE_CHECKING:
+    from komo_ros.ros.moveit.terms import Terms
 
 _POLL = 0.02  # seconds between two looks at the updates that wait behind a mesh file
 
@@ -73,6 +76,7 @@ class SceneServer:
         self._lock, self._slow = threading.Lock(), set[Mesh | PointCloud]()
         self._filter: SelfFilter | None = None  # of the present cloud
         self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
+        self.terms: Terms | None = None
         self.cloud_warning = ""
         self._clouds, self._preparing = Lane("cloud", 1, wake), Lane("preparation", DEPTH, wake)
         self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
@@ -127,7 +131,8 @@ class SceneServer:
         self.edit(lambda edit: [name for name in names if isinstance(edit.things.get(name), Obstacle)])
 
     def _begin_edit(self) -> SceneEdit:
-        return SceneEdit(self._planner.kinematics, self.tf, self._measured.positions, self.scene, self._allowed)
+        kinematics = self._planner.kinematics
+        return SceneEdit(kinematics, self.tf, self._measured.positions, self.scene, self._allowed, self.terms)
 
     def _preview(self, edit: SceneEdit, shown: set[object]) -> None:
         if waiting := [preview for preview in self.inputs.waiting.copy() if preview not in shown]:
@@ -136,7 +141,7 @@ class SceneServer:
                     preview(edit)
             shown.update(waiting)
             with contextlib.suppress(Exception):
-                self._usable(scene := scene_of(edit.things, edit.allowed))
+                self._usable(scene := scene_of(edit.things, edit.allowed, edit.link_padding))
                 self._previewed = scene, waiting[-1]
 
     def _read_files(self, messages: Sequence[Any]) -> MeshFiles:
@@ -174,7 +179,8 @@ class SceneServer:
             if self._filter and placed and isinstance(cloud := edit.things.get(CLOUD), Obstacle):
                 del edit.things[CLOUD]
                 edit.things.update(self._filter.less(cloud, edit.placed(placed)))
-            scene, self._allowed = self._commit(scene_of(edit.things, edit.allowed)), list(edit.allowed)
+            scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding))
+            self._allowed, self.terms = list(edit.allowed), edit.terms
             if edit.drops_cloud:
                 self._filter, self.cloud_warning = None, ""
             if self._filter and (grasped := _held(scene) - (_held(before) - set(placed))):
@@ -231,7 +237,7 @@ class SceneServer:
             if seen and cloud and self.scene is not known:
                 cloud = seen.less(cloud[CLOUD], self.scene)  # an update came meanwhile
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}
-            scene = self._commit(scene_of({**others, **cloud}, self._allowed))
+            scene = self._commit(scene_of({**others, **cloud}, self._allowed, self.scene.link_padding))
             self._filter, earlier = seen, self.cloud_warning
         warning = seen.warning(scene) if seen else ""
         with self._lock:

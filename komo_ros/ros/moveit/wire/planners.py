@@ -1,5 +1,7 @@
 """The services that list the planners, and get and set their parameters."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from moveit_msgs import srv
@@ -9,18 +11,28 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.parameters import DECLARATIONS
 from komo_ros.ros.moveit.desk import Desk
 from komo_ros.ros.moveit.planner_params import DEFAULT_PLANNER, PIPELINE, PLANNERS
-from komo_ros.ros.runtime.action_server import DEEP
 from komo_ros.ros.runtime.settings import Settings
 
 
 class PlannerServices:
-    """They are answered on the executor, behind no plan, since RViz's panel blocks until then."""
+    """They wait behind no plan, since RViz's panel blocks until its answer comes.
 
-    def __init__(self, node: Any, desk: Desk, settings: Settings) -> None:
+    Clients do not wait for `set_planner_params`. It is heard with the scene's messages, which every plan catches up on.
+    """
+
+    def __init__(self, desk: Desk, settings: Settings) -> None:
         self._desk, self._settings, self._params = desk, settings, desk.cell.planner_params
-        node.create_service(srv.QueryPlannerInterfaces, "query_planner_interface", self._query, qos_profile=DEEP)
-        node.create_service(srv.GetPlannerParams, "get_planner_params", self._get, qos_profile=DEEP)
-        node.create_service(srv.SetPlannerParams, "set_planner_params", self._set, qos_profile=DEEP)
+        self._offer(srv.QueryPlannerInterfaces, "query_planner_interface", self._query)
+        self._offer(srv.GetPlannerParams, "get_planner_params", self._get)
+        self._offer(srv.SetPlannerParams, "set_planner_params", self._set)
+
+    def _offer(self, kind: Any, name: str, serve: Callable[[Any, Any], Any]) -> None:
+        def hear(request: Any, send: Callable[[Any], None]) -> None:
+            response = serve(request, kind.Response())
+            with contextlib.suppress(Exception):  # the client may have gone
+                send(response)
+
+        self._desk.scenes.inputs.in_order.serve(kind, name, hear)
 
     def _query(self, _: Any, response: Any) -> Any:
         response.planner_interfaces = [
