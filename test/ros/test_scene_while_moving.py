@@ -1,6 +1,8 @@
 """No slow work on the scene holds up a stop. Here that work does not end at all until the test lets it."""
 
+import importlib.util
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -18,24 +20,27 @@ from support import LEFT, RIGHT, pose_at
 from support.rig import PATIENT, Rig, at, ball, cloud, expect, obstacle, state
 from support.ros_harness import Domain, until, wait
 
-# The node, in which each kind of slow work waits for as long as the file that GATE names exists.
+# The node, in which each kind of slow work waits for as long as the file that GATE names exists, and says so in it.
 GATED = f"""
-import os, time
+import contextlib, os, time
 from komo_ros.collision.geometry import preparation
 from komo_ros.files import scene_file
 from komo_ros.ros import planner_main, to_messages
 
 def gate(module, name, is_slow):
     def gated(*arguments, work=getattr(module, name)):
-        while is_slow(*arguments) and os.path.exists(os.environ["GATE"]):
-            time.sleep(0.01)
+        with contextlib.suppress(FileNotFoundError):
+            while is_slow(*arguments):
+                with open(os.environ["GATE"], "r+") as file:
+                    file.write("waiting")
+                time.sleep(0.01)
         return work(*arguments)
     setattr(module, name, gated)
 
 gate(preparation, "mesh_tree", lambda vertices, faces, pause: len(faces) > {QUICK})
 gate(preparation, "cloud_tree", lambda points, radius, pause: len(points) > {QUICK})
 gate(scene_file, "load_mesh", lambda *_: True)
-gate(to_messages, "obstacle", lambda *_: True)
+gate(to_messages, "primitive", lambda *_: True)
 planner_main.main()
 """
 BLOCKED = Status.EXECUTION_FAILED
@@ -50,7 +55,8 @@ class GatedDomain(Domain):
 
 class Cell(Rig):
     def __init__(self, domain, gate):
-        super().__init__(domain, DEMO_ROBOT | PATIENT | {"jump_tolerance": 1.0}, GATE=str(gate))
+        parameters = {"jump_tolerance": 1.0, "moveit_interface": bool(importlib.util.find_spec("moveit_msgs"))}
+        super().__init__(domain, DEMO_ROBOT | PATIENT | parameters, GATE=str(gate))
         self.gate, self.states = gate, self.add_hardware()[1]
         self.topic = self.client.publisher(SceneUpdate, "komo_planner/scene_update")
         self.camera = self.client.publisher(PointCloud2, "komo_planner/point_cloud")
@@ -150,3 +156,22 @@ def test_the_cloud_loses_its_points_on_a_large_mesh_once_that_is_prepared(cell, 
     until(lambda: cell.update().obstacles)
     cell.update(add=[globe(0.5, (2, 0, 0))])
     assert not cell.update(remove=["globe"]).obstacles
+
+
+@pytest.mark.parametrize("work", ["listing", "mesh", "file"])
+def test_an_object_on_moveits_topic_stops_the_robot_behind_slow_work(cell, work, ahead, globe, tmp_path):
+    messages, services = (pytest.importorskip(f"moveit_msgs.{part}") for part in ("msg", "srv"))
+    topic, intruder = cell.client.publisher(messages.CollisionObject, "collision_object"), ball("intruder", ahead)
+    cell.update(add=[ball("listed", (2, 0, 0))])
+    result = cell.swing(10.0)
+    if work == "listing":
+        threading.Thread(target=cell.client.ask, args=(services.GetPlanningScene, "get_planning_scene")).start()
+        until(cell.gate.read_text)
+    elif work == "mesh":
+        topic.publish(messages.CollisionObject(id="globe", meshes=[globe(1.0, ahead).mesh], pose=at((3, 0, 0)).pose))
+    else:
+        trimesh.creation.box().export(tmp_path / "cube.stl")
+        cell.add(Obstacle(name="cube", mesh_uri=str(tmp_path / "cube.stl"), pose=at((3, 0, 0))))
+        until(cell.gate.read_text)
+    topic.publish(messages.CollisionObject(id="intruder", primitives=[intruder.primitive], pose=intruder.pose.pose))
+    expect(wait(result).result, BLOCKED, "'intruder'")

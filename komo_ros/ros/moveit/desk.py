@@ -49,7 +49,7 @@ class Parts(NamedTuple):
 
 
 class Desk:
-    """Its methods may block, so all but `conclude` run in a lane: `change` and `listing` in the scene's."""
+    """Its methods may block, so all but `conclude` run in a lane: `change` and `preview` in the scene's."""
 
     def __init__(self, process: Process, parts: Parts, srdf: str) -> None:
         self._parts, self._logger = parts, process.node.get_logger()
@@ -93,6 +93,10 @@ class Desk:
         if missing := done[0].missing:
             self._logger.warning(f"not in the world to remove, or not held to detach: {', '.join(missing[:10])}")
         return not missing
+
+    def preview(self, change: SceneChange, edit: SceneEdit) -> None:
+        """Make a change in a scratch copy of the scene only."""
+        keeper.apply_to(edit, self.cell, change)
 
     def listing(self, components: int) -> keeper.Listing:
         """Return the scene, with the joints as they were last seen."""

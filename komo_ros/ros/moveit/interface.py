@@ -53,8 +53,8 @@ def offer(process: Process, parts: Parts) -> None:
     srdf = srdf or f"<robot name={quoteattr(parts.groups.default.robot.name)}/>"
     _describe(process, urdf, srdf)
     desk = Desk(process, parts, srdf)
-    catch_up = SceneInterface(node, desk).topics.catch_up
-    Services(node, desk, catch_up)
+    SceneInterface(node, desk)
+    Services(node, desk)
     PlannerServices(desk, parts.settings)
-    for server in Actions(process, desk, Mover(process, parts, desk), catch_up).servers:
+    for server in Actions(process, desk, Mover(process, parts, desk)).servers:
         node.create_timer(_FEEDBACK, server.give_feedback, clock=Clock(clock_type=ClockType.STEADY_TIME))

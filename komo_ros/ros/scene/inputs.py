@@ -55,7 +55,7 @@ class SceneInputs:
         self.waiting.append(preview)
         self.updates.submit(take_turn)
 
-    def hear(self, name: str, work: Callable[[], object], preview: Callable[[SceneEdit], object] = id) -> None:
+    def _hear(self, name: str, work: Callable[[], object], preview: Callable[[SceneEdit], object]) -> None:
         """Queue what a message on the topic `name` asks for."""
         try:
             self._queue(lambda: self.report(name, work), preview)
@@ -68,7 +68,7 @@ class SceneInputs:
 
         def hear(data: bytes) -> None:
             message = functools.cache(lambda: decoded(data, kind))
-            self.hear(name, lambda: work(message()), lambda edit: preview(message(), edit))
+            self._hear(name, lambda: work(message()), lambda edit: preview(message(), edit))
 
         self.in_order.subscribe(kind, name, hear, raw=True)
 

@@ -80,7 +80,6 @@ class SceneServer:
         self.cloud_warning = ""
         self._clouds, self._preparing = Lane("cloud", 1, wake), Lane("preparation", DEPTH, wake)
         self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
-        self.updates, self.hear = self.inputs.updates, self.inputs.hear
         self.inputs.subscribe(
             SceneUpdate, "~/scene_update", self._update, lambda update, edit: edit.apply(update, None)
         )

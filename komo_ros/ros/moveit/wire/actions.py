@@ -21,8 +21,8 @@ _DIALECT = Dialect(lambda result: status_of(result.error_code.val), lambda call:
 class Actions:
     """`servers` need to be told when to give feedback."""
 
-    def __init__(self, process: Process, desk: Desk, mover: Mover, catch_up: Callable[[], None]) -> None:
-        self._desk, self._mover, self._catch_up, self._root = desk, mover, catch_up, desk.robot.links[0].name
+    def __init__(self, process: Process, desk: Desk, mover: Mover) -> None:
+        self._desk, self._mover, self._root = desk, mover, desk.robot.links[0].name
         self.servers = [
             ActionServer(process, desk.calls, kind, name, self._answering(kind, name, serve), _DIALECT)
             for kind, name, serve in (
@@ -35,7 +35,6 @@ class Actions:
         self, kind: Any, name: str, serve: Callable[[Any, Call, Any], Awaitable[Result]]
     ) -> Callable[[Any, Call], Awaitable[Any]]:
         async def answer(goal: Any, call: Call) -> Any:
-            self._catch_up()
             result = kind.Result()
             try:
                 outcome: Result | Exception = await serve(goal, call, result)

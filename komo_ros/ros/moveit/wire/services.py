@@ -30,8 +30,8 @@ def start_of(here: Situation) -> Any:
 class Services:
     """Each method runs in a lane, fills in a response, and returns its result."""
 
-    def __init__(self, node: Any, desk: Desk, catch_up: Callable[[], None]) -> None:
-        self._node, self._desk, self._catch_up, self._root = node, desk, catch_up, desk.robot.links[0].name
+    def __init__(self, node: Any, desk: Desk) -> None:
+        self._node, self._desk, self._root = node, desk, desk.robot.links[0].name
         self._offer(srv.GetMotionPlan, "plan_kinematic_path", self._plan, desk.plans)
         self._offer(srv.GetCartesianPath, "compute_cartesian_path", self._cartesian, desk.plans)
         self._offer(srv.GetPositionIK, "compute_ik", self._ik, desk.queries)
@@ -40,7 +40,6 @@ class Services:
 
     def _offer(self, kind: Any, name: str, work: Callable[[Any, Any, Call], Result], lane: Lane) -> None:
         async def serve(request: Any, response: Any) -> Any:
-            self._catch_up()
             call, filled = self._desk.calls.open(), kind.Response()
             try:
                 outcome: Result | Exception = await lane.run(lambda: work(request, filled, call), call)
