@@ -68,10 +68,17 @@ def for_another_thread(approx: ApproxData) -> ApproxData:
     return other
 
 
+def _resting_at_most(approx: ApproxData, depth: float) -> ApproxData:
+    allowances = approx.allowances.copy()
+    allowances["resting"] = np.minimum(allowances["resting"], depth)
+    return approx._replace(allowances=allowances)
+
+
 def strictest_first(approx: ApproxData) -> list[ApproxData]:
     """Return the views to look for an end in. One at which a part rests is only a second choice."""
-    if not np.count_nonzero(approx.allowances["resting"]):
-        return [approx]
-    allowances = approx.allowances.copy()
-    allowances["resting"] = 0.0
-    return [approx._replace(allowances=allowances), approx]
+    return [_resting_at_most(approx, 0.0), approx] if np.count_nonzero(approx.allowances["resting"]) else [approx]
+
+
+def without_depth(approx: ApproxData) -> ApproxData:
+    """Return the view in which a part may still be as near as it likes to what it rests on, but not in it."""
+    return _resting_at_most(approx, 1e-9)

@@ -20,7 +20,7 @@ from komo_ros.planning.request import Request
 from komo_ros.safety.curve import stretch
 from komo_ros.safety.parting import Excuse, excuses_for
 from komo_ros.safety.trajectory import Trajectory, pieces_of
-from komo_ros.safety.validator import prove_free
+from komo_ros.safety.validator import Invalid, prove_free
 
 _ENOUGH_CLEARANCE = 1e-4
 _PRECISION = 0.02  # seconds
@@ -71,14 +71,14 @@ def first_block(
     others = world.without(world.pairs_of([excuse.pair for excuse in excuses])) if excuses else world
     if contact := others.contact(rest.positions[0], pause):
         return Block(since, too_near(world, contact))
-    if not (why := prove_free(world, rest, pause, _ENOUGH_CLEARANCE, excuses=excuses).fault):
+    if not isinstance(proof := prove_free(world, rest, pause, _ENOUGH_CLEARANCE, excuses=excuses), Invalid):
         return None
-    free, blocked = float(rest.times[0]), float(rest.times[-1])
+    free, blocked, why = float(rest.times[0]), float(rest.times[-1]), proof.fault
     while blocked - free > _PRECISION:
         middle = (free + blocked) / 2
         part = stretch(trajectory, free, middle)
-        if fault := prove_free(world, part, pause, _ENOUGH_CLEARANCE, excuses=excuses).fault:
-            blocked, why = middle, fault
+        if isinstance(proof := prove_free(world, part, pause, _ENOUGH_CLEARANCE, excuses=excuses), Invalid):
+            blocked, why = middle, proof.fault
         else:
             free = middle
     return Block(free, why)

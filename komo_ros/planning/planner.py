@@ -22,6 +22,7 @@ from komo_ros.planning.goals.resolve import resolve
 from komo_ros.planning.groups import Groups
 from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
 from komo_ros.planning.job import Job
+from komo_ros.planning.outcome import succeeded
 from komo_ros.planning.parameters import Parameters
 from komo_ros.planning.problem import make_problem
 from komo_ros.planning.request import Progress, Request, Result, amended
@@ -31,7 +32,7 @@ from komo_ros.planning.warm_up import warm_up
 from komo_ros.planning.watch import Watch, in_batch
 from komo_ros.safety.specification import Specification
 from komo_ros.safety.trajectory import Trajectory, start_of
-from komo_ros.safety.validator import validate
+from komo_ros.safety.validator import Invalid, validate
 
 
 class Planner:
@@ -151,15 +152,10 @@ class Planner:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
             limits = job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
             verdict = validate(Specification(job.world, start_of(trajectory), limits), trajectory, job.watch.check)
-            if verdict.kind:
+            if isinstance(verdict, Invalid):
                 state = None if verdict.q is None else job.by_name(verdict.q)
                 return Result(status=Status.NO_SOLUTION, message=verdict.fault, contact=verdict.contact, state=state)
-            return Result(
-                status=Status.SUCCESS,
-                message="the trajectory is valid",
-                trajectory=trajectory,
-                clearance=verdict.signed_clearance,
-            )
+            return succeeded(verdict, "the trajectory is valid")
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
         request = Request(start, scene=scene or Scene(), parameters=parameters or {})

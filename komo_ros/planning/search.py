@@ -14,8 +14,9 @@ from komo_ros.planning.goals.pose_goal import chosen
 from komo_ros.planning.job import Job
 from komo_ros.planning.outcome import Tally, no_solution, success
 from komo_ros.planning.problem import Problem, is_loosely_held
+from komo_ros.planning.refinement.candidates import Accepted, Candidate, judge
 from komo_ros.planning.refinement.optimize import Round, optimize
-from komo_ros.planning.refinement.rounds import Candidate, polish, refine
+from komo_ros.planning.refinement.rounds import polish, refine
 from komo_ros.planning.request import Result, amended
 from komo_ros.planning.seeds.seeds import Seeds
 from komo_ros.planning.seeds.stretches import posed_for
@@ -23,7 +24,6 @@ from komo_ros.planning.shortcuts import require_enough_time, require_room_to_sto
 from komo_ros.planning.tool_paths.follow import follow, is_binding
 from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import validate
 
 
 class Solved(NamedTuple):
@@ -68,15 +68,13 @@ def _search(job: Job, problem: Problem, initial: Trajectory | None, attempts: in
     require_enough_time(job, problem)
     require_room_to_stop(job)
     followed = follow(job, problem) if initial is None or is_binding(problem) else None
-    if isinstance(followed, Candidate):
+    if isinstance(followed, Accepted):
         return Found(success(followed))
     if followed and is_binding(problem):
         return Found(followed)
 
     def run(posed: Problem, this: Round) -> Candidate:
-        draft = optimize(job, posed, this)
-        job.watch.enter("validate")
-        return Candidate(draft, validate(problem.specification, draft.trajectory, job.watch.check))
+        return judge(job, problem, optimize(job, posed, this))
 
     seeds, tally, solved = Seeds(job, problem, initial), Tally(), problem
     ends = problem.goal.ends(job, None if initial is None else initial.positions[-1])

@@ -5,11 +5,12 @@ import numpy as np
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.motion.spline import FEWEST_STEPS
 from komo_ros.planning.job import Job
+from komo_ros.planning.outcome import succeeded
 from komo_ros.planning.problem import Problem
 from komo_ros.planning.request import Result
 from komo_ros.planning.timing import SHORTEST_STEP
 from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import validate
+from komo_ros.safety.validator import Valid, validate
 
 _STANDING = 0.1  # seconds between the two points of a motion that goes nowhere
 
@@ -21,14 +22,7 @@ def stand_still(job: Job, problem: Problem) -> Result | None:
     rows = [np.array([part, part]) for part in job.start]
     trajectory = Trajectory(job.world.joint_names, np.array([0.0, job.parameters.duration or _STANDING]), *rows)
     verdict = validate(problem.specification, trajectory, job.watch.check)
-    if verdict.kind:
-        return None
-    return Result(
-        status=Status.SUCCESS,
-        message="the start is the goal",
-        trajectory=trajectory,
-        clearance=verdict.signed_clearance,
-    )
+    return succeeded(verdict, "the start is the goal") if isinstance(verdict, Valid) else None
 
 
 def _scalings(job: Job, *names: str) -> str:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import Request
-from komo_ros.planning.sequences.scenes import with_grips
-from komo_ros.planning.steps import Attach
+from komo_ros.planning.sequences.scenes import Grip, with_grips
 
 
 class Posed(NamedTuple):
@@ -18,7 +17,7 @@ class Posed(NamedTuple):
     request: Request
     own_obstacles: tuple[Obstacle, ...]
     warnings: tuple[str, ...] = ()
-    grips: tuple[Attach, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
+    grips: tuple[Grip, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
     view: Callable[[Scene], Scene] = lambda scene: scene  # what else the request changes in the node's scene
 
     def within(self, scene: Scene) -> Scene:

@@ -13,8 +13,8 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.jit import inner_kernel, kernel
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.safety.curve import APART, Curve, evaluate
+from komo_ros.safety.limits import limit_fault
 from komo_ros.safety.trajectory import Trajectory
-from komo_ros.safety.validator import limit_fault
 
 _SHORTEST_STEP = 0.04  # seconds from one bend to the next
 _USUAL_STEPS, _MOST_STEPS = 50, 2000

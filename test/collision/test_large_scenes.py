@@ -107,7 +107,7 @@ def test_a_culled_obstacle_is_still_there_for_whoever_asks(gantry, shape):
     past_the_limit = komo.Trajectory(world.joint_names, [0, 9], [[0, 0, 0], [9, 0, 0]], rest, rest)
     assert set(prove_free(world, past_the_limit, lambda: None).contact) == {"body", "far"}
     still = komo.Trajectory(world.joint_names, [0, 1], rest, rest, rest)
-    assert 1 < prove_free(world, still, lambda: None, 10.0).clearance <= 5.7
+    assert 1 < prove_free(world, still, lambda: None, 10.0) <= 5.7
     pull = komo.Task(maps.Position("body"), target=[5.8, 0, 0], precision=1)
     keep_off = komo.Task(maps.Collisions(margin=0.05, substeps=0, tolerance=0), mode="inequality")
     assert komo.MotionProblem(world, [pull, keep_off], [5.6, 0, 0], 1).solve().path[0, 0] == pytest.approx(

@@ -6,7 +6,7 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.safety.validator import prove_free
+from komo_ros.safety.validator import Invalid, prove_free
 
 from support import urdf
 from support.oracle import Oracle, curve
@@ -53,7 +53,7 @@ def test_a_straight_chain_that_swings_past_a_wall_gets_its_true_clearance(seed, 
     half = 1e-3 * np.sqrt(bulge / (reach(q) - reach(q + 1e-3 * velocity)))
     swing = polynomial(planner, [q, velocity, 0 * q, 0 * q], [-half, half])
     wall, gap = None if base == "base" else base, 0.01
-    clearance = proven(planner, swing, plate(reach(q) + 1e-5 + gap, wall)).clearance
+    clearance = proven(planner, swing, plate(reach(q) + 1e-5 + gap, wall))
     assert (gap - 0.1 * bulge if bulge < gap else gap / 1.6) < clearance <= gap + 1e-9
     hit = proven(planner, swing, plate(reach(q), wall))
     assert hit.kind == "collision" and set(hit.contact) == {"tip", "plate"} and reach(q) - reach(hit.q) < 2e-5
@@ -76,7 +76,7 @@ def test_a_speck_far_from_both_ends_of_a_piece_is_met(gantry, velocity, accelera
 def test_cutting_up_a_piece_for_one_pair_hides_no_other(gantry, count, side):
     bent = polynomial(gantry, [[0, 0, 0], [0, 0.9 * side, 0], [-0.01, 0, 0], [0, 0, 0]], [-1, 1])
     near = [speck(f"near{i}", 0.052, 0.02 * i * side, 0) for i in range(count)]
-    assert not proven(gantry, bent, *near).kind
+    assert proven(gantry, bent, *near) > 0
     assert proven(gantry, bent, *near, speck("hit", 0, -0.7 * side, 0)).contact == ("body", "hit")
 
 
@@ -84,7 +84,7 @@ def test_the_far_end_of_a_body_counts_and_not_its_middle():
     bar = urdf.link("arm", urdf.collision('<box size="1 0.00001 0.00001"/>'))
     planner = komo.Planner(komo.load_robot(urdf.robot(urdf.link("base"), bar, urdf.joint("swing", "base", "arm"))))
     swing = polynomial(planner, [[0], [1], [0], [0]], [-0.1, 0.1])
-    assert 0.0097 < proven(planner, swing, plate(0.51)).clearance <= 0.01
+    assert 0.0097 < proven(planner, swing, plate(0.51)) <= 0.01
 
 
 @pytest.mark.parametrize("angle", np.linspace(0.3, 5.9, 9))
@@ -94,7 +94,7 @@ def test_a_full_turn_whose_ends_coincide_meets_a_speck_anywhere_on_it(pendulum, 
         ball = komo.Obstacle("ball", komo.Sphere(1e-4), komo.Pose((0.55 * np.cos(angle), 0.55 * np.sin(angle), 0)))
         verdict = proven(pendulum, turn, ball, first_piece=first_piece)
         assert verdict.q == pytest.approx(angle - 2 * np.pi * (1 - first_piece), abs=0.01)
-        assert verdict.fault == f"'arm' touches 'ball' at {verdict.q[0] / (2 * np.pi):.3g} s" and verdict.clearance == 0
+        assert verdict.fault == f"'arm' touches 'ball' at {verdict.q[0] / (2 * np.pi):.3g} s"
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -104,7 +104,7 @@ def test_the_nearest_of_many_obstacles_sets_the_clearance(pendulum, seed):
     places = (0.56 + gaps)[:, None] * np.c_[np.cos(angles), np.sin(angles), 0 * angles]
     balls = [komo.Obstacle(f"ball{i}", komo.Sphere(0.01), komo.Pose(place)) for i, place in enumerate(places)]
     swing = glide(pendulum, *np.linspace(-3, 3, 2 + 8 * seed)[:, None])
-    assert gaps.min() / 1.6 < proven(pendulum, swing, *balls).clearance <= gaps.min()
+    assert gaps.min() / 1.6 < proven(pendulum, swing, *balls) <= gaps.min()
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -112,40 +112,40 @@ def test_a_quintic_is_followed_exactly(gantry, seed):
     random = np.random.default_rng(seed)
     trajectory = komo.Trajectory(gantry.joint_names, [0, 1], *random.normal(0, [[[0.3]], [[1]], [[5]]], (3, 2, 3)))
     path = curve(trajectory)(np.linspace(0, 1, 20001))
-    for gap, kind in ((3e-6, ""), (0.7e-6, "collision")):
-        assert proven(gantry, trajectory, plate(path[:, 0].max() + 0.05 + gap)).kind == kind
+    for gap, kind in ((3e-6, float), (0.7e-6, Invalid)):
+        assert isinstance(proven(gantry, trajectory, plate(path[:, 0].max() + 0.05 + gap)), kind)
 
 
 @pytest.mark.parametrize(("gap", "enough", "clearance"), [(0.5, 0.02, 0.02), (0.05, 0.1, 0.05), (2e-6, 0.02, 2e-6)])
 def test_clearance_is_looked_for_up_to_what_is_enough(gantry, gap, enough, clearance):
     verdict = proven(gantry, glide(gantry, [0, -0.5, 0], [0, 0.5, 0]), plate(0.05 + gap), enough=enough)
-    assert not verdict.kind and clearance / 1.6 < verdict.clearance <= clearance + 1e-12
+    assert clearance / 1.6 < verdict <= clearance + 1e-12
 
 
 @pytest.mark.parametrize("gap", [3e-3, 1e-4, 1e-5])
 def test_a_hollow_is_not_filled_in(gantry, gap):
     ring = trimesh.creation.annulus(r_min=(0.05 + gap) / np.cos(np.pi / 16), r_max=0.1, height=0.05, sections=16)
     ring = komo.Obstacle("ring", komo.Mesh(ring.vertices, ring.faces))
-    assert gap / 5 < proven(gantry, glide(gantry, [0, 0, -0.3], [0, 0, 0.2]), ring).clearance <= gap + 1e-9
+    assert gap / 5 < proven(gantry, glide(gantry, [0, 0, -0.3], [0, 0, 0.2]), ring) <= gap + 1e-9
     assert proven(gantry, glide(gantry, [0, 0, -0.3], [0.01, 0, 0.2]), ring).kind == "collision"
 
 
 def test_a_dent_of_a_twentieth_of_a_millimetre_is_not_filled_in(gantry):
     corners = [[0.05 + 5e-5, 0, 0], [0.05, 0.1, 0.1], [0.05, -0.1, 0.1], [0.05, -0.1, -0.1], [0.05, 0.1, -0.1]]
     dent = komo.Obstacle("dent", komo.Mesh(corners, [[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 1]]))
-    assert 1e-5 < proven(gantry, glide(gantry, [-0.1, 0, 0], [2e-5, 0, 0]), dent).clearance <= 3e-5
+    assert 1e-5 < proven(gantry, glide(gantry, [-0.1, 0, 0], [2e-5, 0, 0]), dent) <= 3e-5
 
 
 def test_a_pair_that_does_not_move_is_left_to_the_start():
     text = urdf.gantry().replace('<link name="base">', '<link name="base">' + urdf.collision(urdf.BALL, (0, 0, 0.5)))
     planner = komo.Planner(komo.load_robot(text))
     near = komo.Obstacle("near", komo.Sphere(0.049), komo.Pose((0.1, 0, 0.5)))
-    assert proven(planner, glide(planner, [0, 0, 0], [0.5, 0, 0]), near).clearance == 0.02
+    assert proven(planner, glide(planner, [0, 0, 0], [0.5, 0, 0]), near) == 0.02
 
 
 def test_a_slide_far_past_its_limit_meets_what_is_otherwise_out_of_reach(gantry):
     assert proven(gantry, glide(gantry, [0, 0, 0], [9, 0, 0]), plate(8)).kind == "collision"
-    assert 5 < proven(gantry, glide(gantry, [0, 0, 0], [0, 0.1, 0]), plate(8), enough=10).clearance <= 7.95 + 1e-9
+    assert 5 < proven(gantry, glide(gantry, [0, 0, 0], [0, 0.1, 0]), plate(8), enough=10) <= 7.95 + 1e-9
 
 
 def test_a_long_proof_pauses_and_goes_on(pendulum):
@@ -155,7 +155,7 @@ def test_a_long_proof_pauses_and_goes_on(pendulum):
 
 
 def test_a_piece_too_long_to_prove_is_refused(pendulum):
-    assert not proven(pendulum, glide(pendulum, [0], [900])).kind
+    assert proven(pendulum, glide(pendulum, [0], [900])) > 0
     with pytest.raises(komo.InvalidInput, match="between two points, and the limit is 1000"):
         proven(pendulum, glide(pendulum, [0], [0], [-1100]))
 
@@ -189,4 +189,4 @@ def test_two_links_that_both_move_meet_far_from_both_ends_of_a_piece(speed, bend
     ]
     planner = komo.Planner(komo.load_robot(urdf.robot(urdf.link("base"), *balls, *slides), "<robot/>"))
     verdict = proven(planner, polynomial(planner, [[0, 0], [speed, -speed], [bend, -bend], [0, 0]], times))
-    assert bool(verdict.kind) == (gap == 0) and gap / 1.6 <= verdict.clearance <= gap + 1e-9
+    assert isinstance(verdict, Invalid) if gap == 0 else gap / 1.6 <= verdict <= gap + 1e-9

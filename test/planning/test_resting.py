@@ -134,3 +134,16 @@ def test_a_tool_path_that_drags_a_part_says_so():
         komo.Request([0, 0, -1e-3], goal, scene=komo.Scene([part(), table()]), parameters={"deadline": 3})
     )
     assert result.status == komo.Status.NO_SOLUTION and "'part' does not part from 'table'" in result.message
+
+
+@pytest.mark.parametrize("gap", [-1.5e-3, 3e-4])
+def test_an_approach_along_a_neighbour_needs_a_gap_and_says_so_before_any_search(gap):
+    neighbour = komo.Obstacle("neighbour", komo.Box((0.04, 0.04, 0.04)), komo.Pose((0.04 + gap, 0, 0.02)))
+    goal, phases = komo.PoseGoal("body", komo.Pose((0, 0, 0)), approach=komo.Straight((0, 0, -1), 0.06)), []
+    request = komo.Request([-0.2, 0, 0.1], goal, scene=komo.Scene([part(), table(), neighbour]))
+    result = gantry().plan(request, progress=lambda now: phases.append(now.phase))
+    if gap > 0:
+        assert result.success, result.message
+    else:
+        assert (result.status, result.contact) == (komo.Status.GOAL_IN_COLLISION, ("part", "neighbour"))
+        assert "may slide" in result.message and "seed" not in phases

@@ -15,7 +15,7 @@ from komo_ros.planning import groups
 from komo_ros.planning.search import find
 from komo_ros.planning.sequences import chain, plan, together
 from komo_ros.planning.sequences.joined import JoinedSplines
-from komo_ros.safety.validator import Verdict
+from komo_ros.safety.validator import Invalid
 
 from support import LEFT
 from support.linearized import Evaluated
@@ -166,7 +166,7 @@ def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pi
 
 def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, monkeypatch):
     apart = chained_only(planner, pick, monkeypatch)
-    monkeypatch.setattr(together, "validate", lambda *_: Verdict("collision", "refused", clearance=1.0))
+    monkeypatch.setattr(together, "validate", lambda *_: Invalid("collision", "refused", None, None))
     assert duration(planner.plan(pick)) == duration(apart)
 
 

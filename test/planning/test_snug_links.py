@@ -62,7 +62,7 @@ def test_a_pin_that_all_samples_miss_is_hit(tmp_path):
 
 def test_a_motion_past_a_limit_is_judged_on_the_meshes(tmp_path):
     planner = planner_of(shaft_in_sleeve(tmp_path))
-    assert not prove_free(planner.world(), glide(planner, [0, 0], [0, -0.048]), lambda: None).kind
+    assert prove_free(planner.world(), glide(planner, [0, 0], [0, -0.048]), lambda: None) > 0
     assert prove_free(planner.world(), glide(planner, [0, 0], [0, -0.05]), lambda: None).kind == "collision"
 
 

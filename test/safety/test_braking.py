@@ -6,7 +6,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.safety.braking import brake
 from komo_ros.safety.curve import curve_of, followed_by, state_at, stretch
-from komo_ros.safety.validator import limit_fault
+from komo_ros.safety.limits import limit_fault
 
 from support import LEFT, RIGHT
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros.motion.spline import Spline, Start
+from komo_ros.safety.limits import limit_fault
 from komo_ros.safety.specification import Specification
 from komo_ros.safety.targets import JointTarget, PoseTarget
 from komo_ros.safety.task_check import TaskConstraint
 from komo_ros.safety.trajectory import from_spline
-from komo_ros.safety.validator import limit_fault, validate
+from komo_ros.safety.validator import Valid, validate
 
 from support import LEFT, RIGHT, WALLED
 
@@ -32,6 +34,10 @@ def judge(planner, trajectory=None, **asked):
     return validate(plain._replace(**asked), trajectory or swing(planner), lambda: None)
 
 
+def kind_of(verdict):
+    return "" if isinstance(verdict, Valid) else verdict.kind
+
+
 def one(row, value):
     rows = REST.copy()
     rows[row, 2] = value
@@ -40,9 +46,9 @@ def one(row, value):
 
 @pytest.mark.parametrize("part", PARTS[1:])
 def test_it_must_begin_with_the_start_state(planner, part):
-    assert not judge(planner).kind
+    assert not kind_of(judge(planner))
     trajectory = swing(planner, **{part: getattr(swing(planner), part) + one(0, 1e-12)})
-    assert judge(planner, trajectory)[:2] == ("goal", "it does not begin with the start state")
+    assert astuple(judge(planner, trajectory))[:2] == ("goal", "it does not begin with the start state")
 
 
 @pytest.mark.parametrize(("part", "rate"), [("velocities", "velocity"), ("accelerations", "acceleration")])
@@ -54,13 +60,13 @@ def test_it_must_end_at_rest_wherever_it_comes_from(planner, part, rate):
 
 
 def test_it_must_take_the_time_asked(planner):
-    assert [judge(planner, duration=10 + miss).kind for miss in (-1.1e-4, 0.9e-4, 1.1e-4)] == ["goal", "", "goal"]
+    assert [kind_of(judge(planner, duration=10 + miss)) for miss in (-1.1e-4, 0.9e-4, 1.1e-4)] == ["goal", "", "goal"]
 
 
 def test_it_must_end_at_the_joint_goal(planner):
-    assert not judge(planner, target=JointTarget(RIGHT + 0.9e-9)).kind
+    assert not kind_of(judge(planner, target=JointTarget(RIGHT + 0.9e-9)))
     verdict = judge(planner, target=JointTarget(RIGHT + one(0, 1.1e-9)[0]))
-    assert verdict[:2] == ("goal", "'joint3' ends 1.1e-09 from the goal")
+    assert astuple(verdict)[:2] == ("goal", "'joint3' ends 1.1e-09 from the goal")
 
 
 @pytest.mark.parametrize("axes", range(8))
@@ -70,7 +76,7 @@ def test_it_must_end_at_the_pose_goal_in_the_axes_asked(planner, axes, about):
         miss = np.eye(4)
         miss[:3, :3], miss[about, 3] = Rotation.from_rotvec(radians * np.eye(3)[about]).as_matrix(), metres
         target = PoseTarget("tool", planner.kinematics.transform("tool", RIGHT) @ miss, axes, 0.1, 2.0)
-        return judge(planner, target=target).kind
+        return kind_of(judge(planner, target=target))
 
     assert (kind(0.099, 1.999), kind(0.101, 0)) == ("", "goal")
     assert kind(0, 2.001) == kind(0, np.pi) == ("" if axes in (0, 1 << about) else "goal")
@@ -83,8 +89,8 @@ def test_a_goal_that_aligns_no_axis_has_no_error_of_angle(planner):
 def test_every_constraint_and_the_scene_are_judged(planner):
     below = [komo.Task(komo.maps.JointState(joints=["joint1"]), mode="inequality", target=at) for at in (2, 0.5)]
     constraints = tuple(TaskConstraint(task, 1e-3) for task in below)
-    assert [judge(planner, constraints=constraints[:count]).kind for count in (1, 2)] == ["", "task"]
-    assert judge(planner, world=planner.world(WALLED)).kind == "collision"
+    assert [kind_of(judge(planner, constraints=constraints[:count])) for count in (1, 2)] == ["", "task"]
+    assert kind_of(judge(planner, world=planner.world(WALLED))) == "collision"
     assert [judge(planner, **more).clearance for more in ({}, {"enough_clearance": 1e-3})] == [0.02, 1e-3]
 
 
@@ -112,7 +118,7 @@ def test_a_position_limit_holds_to_a_nanoradian(planner, side, sign):
 
 
 def test_a_broken_limit_is_a_verdict(planner):
-    assert judge(planner, swing(planner, times=[0, 0.1])).kind == "limit"
+    assert kind_of(judge(planner, swing(planner, times=[0, 0.1]))) == "limit"
 
 
 @pytest.mark.parametrize("gap", [5e-324, 1e-110, 1e-20, 0.9e-9])

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.approx.data import ApproxData, strictest_first
+from komo_ros.approx.data import ApproxData, strictest_first, without_depth
 from komo_ros.approx.probes import Probe
 from komo_ros.collision.proof import TOUCHING
+from komo_ros.collision.rules import travel_in_contact
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.vectors import pack
 from komo_ros.planning.goals.ik_kernel import ANY_SPREAD, Wanted, solve_from
@@ -131,9 +132,12 @@ class Inverse:
         poses[:, :3, :3], stride = at.rotation, stretch.outward(at.rotation) * stretch.distance / count
         ways, rows = np.repeat(states[:, None], count + 1, axis=1), np.arange(len(states))
         good, blocked = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
+        resting, slide = self._views[-1], travel_in_contact(job.parameters.resting_depth)
+        lifted = without_depth(resting)
         for point in range(1, count + 1):
             poses[:, :3, 3], last = at.position + point * stride, ways[rows, point - 1]
-            solved, _ = self._solve(self._views[-1:], aim, probe, last, _wanted(poses[rows]), 0.25 * self._exact)
+            view = lifted if point * stretch.distance / count > slide else resting
+            solved, _ = self._solve([view], aim, probe, last, _wanted(poses[rows]), 0.25 * self._exact)
             ways[rows, point], blocked[rows] = solved.states, solved.reached & ~solved.free
             rows = rows[solved.free & (np.abs(solved.states - last).max(axis=1) < _JUMP)]
             good[rows] = point

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.motion.joint_maps import JointState
 from komo_ros.motion.task import Task
-from komo_ros.common.residuals import Mode
 from komo_ros.planning.goal_kinds import PoseGoal
 from komo_ros.planning.job import Job
 

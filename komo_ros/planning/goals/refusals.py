@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from komo_ros.collision.touches import slides
 from komo_ros.collision.world import Contact
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
@@ -26,6 +27,10 @@ def stretch_failure(job: Job, stretch: Stretch, followed: Followed, row: int, op
     if followed.blocked[row] and (contact := job.world.contact(q)):
         status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
         return Blocked(status, f"{opening}{contact}", contact, q)
+    for pair, out in job.world.allowed_touches(q) if followed.blocked[row] else ():
+        if out.depth > 0:
+            status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
+            return Blocked(status, opening + slides(pair, out.depth, leaving=not stretch.arrives), pair, q)
     limits = job.world.limits
     if followed.blocked[row]:
         cause = "it passes too near to something"

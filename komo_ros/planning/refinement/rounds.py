@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 from komo_ros.motion.spline import Spline
 from komo_ros.optim.records import Iteration, SolverOptions
 from komo_ros.planning.job import SLACK, Job
 from komo_ros.planning.problem import Problem, is_held_throughout
+from komo_ros.planning.refinement.candidates import Accepted, Candidate, Rejected
 from komo_ros.planning.refinement.formulation import Effort
-from komo_ros.planning.refinement.optimize import Draft, Round
+from komo_ros.planning.refinement.optimize import Round
 from komo_ros.planning.refinement.own_terms import MOST_STEP
 from komo_ros.planning.seeds.seeds import Seed
 from komo_ros.planning.timing import at_task_pace, longest_and_whole, tidied, unobstructed
-from komo_ros.safety.validator import Verdict
 
 _ROUNDS = 4
 _SWEEP = 0.6  # radians that one sweep may cover
@@ -41,13 +40,6 @@ _ROUNDABOUT = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
 _DIRECT = 1.3  # times the unobstructed duration, up to which a seed does not go far round
 
 
-class Candidate(NamedTuple):
-    """A draft with the validator's verdict."""
-
-    draft: Draft
-    verdict: Verdict
-
-
 Run = Callable[[Round], Candidate]
 
 
@@ -69,7 +61,7 @@ def _first_round(seed: Seed, options: SolverOptions, trace: tuple[Iteration, ...
     return Round(seed.spline, effort, seed.spline.tau, options, trace)
 
 
-def _repair(job: Job, seed: Spline, refused: Candidate, second: bool, steps_are_fixed: bool) -> Round:
+def _repair(job: Job, seed: Spline, refused: Rejected, second: bool, steps_are_fixed: bool) -> Round:
     """Return the round that answers a refusal. After the `second`, it changes more."""
     draft, kind = refused.draft, refused.verdict.kind
     guess, (_, effort, natural_tau, options, _) = draft.spline, draft.round
@@ -93,7 +85,7 @@ def _repaired(job: Job, first: Round, steps_are_fixed: bool, run: Run) -> Candid
     """Return the first valid result of up to a few rounds, or the last invalid one."""
     candidate = run(first)
     for count in range(_ROUNDS - 1):
-        if not candidate.verdict.kind:
+        if isinstance(candidate, Accepted):
             break
         candidate = run(_repair(job, first.guess, candidate, count == 1, steps_are_fixed))
     return candidate
@@ -107,7 +99,7 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     if steps <= len(seed.spline.controls):
         return _repaired(job, _first_round(seed, options), bool(steps), run)
     coarse = _repaired(job, _first_round(seed, options), False, run)
-    if coarse.verdict.kind:
+    if isinstance(coarse, Rejected):
         return coarse
     draft = coarse.draft
     finer = Seed(
@@ -115,10 +107,10 @@ def refine(job: Job, problem: Problem, seed: Seed, run: Run) -> Candidate:
     )
     first = _first_round(finer, options, draft.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
-    return _repaired(job, first, True, run) if unchanged.verdict.kind else unchanged
+    return _repaired(job, first, True, run) if isinstance(unchanged, Rejected) else unchanged
 
 
-def polish(job: Job, problem: Problem, valid: Candidate, run: Run) -> Candidate:
+def polish(job: Job, problem: Problem, valid: Accepted, run: Run) -> Accepted:
     """Solve again from a valid result, to a tighter tolerance. Return the new one if it is valid and no costlier."""
     options = replace(
         options_for(job, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100
@@ -126,4 +118,4 @@ def polish(job: Job, problem: Problem, valid: Candidate, run: Run) -> Candidate:
     old = valid.draft
     again = run(old.round._replace(guess=old.spline, options=options, trace=old.trace))
     better = again.draft.spline.duration <= old.spline.duration or again.draft.report().cost <= old.report().cost
-    return again if better and not again.verdict.kind else valid
+    return again if better and isinstance(again, Accepted) else valid

@@ -14,7 +14,6 @@ from komo_ros.motion.forms import form_of, reader_of
 from komo_ros.motion.task import Task, is_constraint, nearest_signs
 from komo_ros.motion.task_map import quaternion_in
 from komo_ros.optim.banded import Banded, reset, solve_in_place
-from komo_ros.common.residuals import Mode
 from komo_ros.planning.goals.long_axes import long_axes, slid_along
 from komo_ros.planning.job import Job
 

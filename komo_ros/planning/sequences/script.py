@@ -223,7 +223,8 @@ class Script:
 
     def job_of(self, leg: Leg, stand: Stand, chance: Chance) -> Job:
         """Return the job with this random generator, made anew if it has been forgotten."""
-        return self.keep(self._jobs.pop(chance, None) or replace(self.posed(leg, stand)[0], chance=chance))
+        job = self._jobs.pop(chance, None)
+        return self.keep(job or replace(self.posed(leg, stand)[0], chance=chance))
 
     def after(self, leg: Leg, stand: Stand, end: Array) -> Stand:
         """Return how things stand for the next goal, once a motion has ended at `end`."""

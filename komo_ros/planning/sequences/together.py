@@ -17,9 +17,10 @@ from komo_ros.planning.goals.inverse import FINEST, Inverse
 from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.outcome import clearance_words, success
 from komo_ros.planning.problem import make_problem
+from komo_ros.planning.refinement.candidates import Accepted
 from komo_ros.planning.refinement.formulation import formulate
 from komo_ros.planning.refinement.optimize import Draft
-from komo_ros.planning.refinement.rounds import Candidate, options_for
+from komo_ros.planning.refinement.rounds import options_for
 from komo_ros.planning.search import Found, Solved
 from komo_ros.planning.sequences.joined import JoinedSplines
 from komo_ros.planning.sequences.script import Script
@@ -27,7 +28,7 @@ from komo_ros.planning.sequences.stops import Stop
 from komo_ros.planning.timing import tidied
 from komo_ros.planning.watch import OutOfTime
 from komo_ros.safety.trajectory import from_spline
-from komo_ros.safety.validator import validate
+from komo_ros.safety.validator import Invalid, validate
 
 _MOST_PARTS = 8  # of one problem; a refusal of any part loses the gain of all
 _EVALUATIONS, _PENALTY = 25, 1.0  # it starts from valid motions, and should stay near them
@@ -124,7 +125,7 @@ def _judged(
                 spline = tidied(job, spline, True, problem.tasks)
                 trajectory = from_spline(job.world.joint_names, spline)
                 solved = solved._replace(spline=spline, trace=solved.trace + trace)
-            if (verdict := validate(problem.specification, trajectory, job.watch.check)).kind:
+            if isinstance(verdict := validate(problem.specification, trajectory, job.watch.check), Invalid):
                 return None
             if verdict.clearance < _NEARER * min(found.result.clearance or 0.0, job.parameters.collision_margin):
                 return None
@@ -135,7 +136,7 @@ def _judged(
                     job, solved.within(problem), solved.spline, solved.round.effort, solved.round.natural_tau
                 )
                 draft = Draft(solved.spline, trajectory, solved.trace, solved.round, terms)
-                result = replace(success(Candidate(draft, verdict)), chosen=result.chosen)
+                result = replace(success(Accepted(draft, verdict)), chosen=result.chosen)
             found = Found(replace(result, clearance=verdict.signed_clearance), solved)
         if found.result.trajectory is not None:
             stand = script.after(leg, stand, found.result.trajectory.positions[-1])

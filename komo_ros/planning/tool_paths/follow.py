@@ -17,7 +17,7 @@ from komo_ros.planning.goals.reference_frame import with_locked
 from komo_ros.planning.goals.tool_tasks import route_to
 from komo_ros.planning.job import Job
 from komo_ros.planning.problem import Problem
-from komo_ros.planning.refinement.rounds import Candidate
+from komo_ros.planning.refinement.candidates import Accepted
 from komo_ros.planning.request import Result
 from komo_ros.planning.timing import sets_pace
 from komo_ros.planning.tool_paths.course import Course, Postures, given_tasks, make_course
@@ -65,7 +65,7 @@ def _walks(job: Job, problem: Problem, course: Course, breadths: int) -> Iterato
         yield course, walk(job, course, breadth)
 
 
-def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[Candidate | Trouble]:
+def _outcomes(job: Job, problem: Problem, course: Course, breadths: int) -> Iterator[Accepted | Trouble]:
     """Yield what comes of each walk: optimized, where there is anything to choose, and then as it is."""
     rough = None if is_binding(problem) else leap(job, course)
     if rough and (quick := at_once(job, problem, course, rough)):
@@ -89,7 +89,7 @@ def _reach(trouble: Trouble) -> float:
     return np.inf if trouble.place is None else trouble.place
 
 
-def _along(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Candidate | Trouble]:
+def _along(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Accepted | Trouble]:
     """Follow one route exactly, and then loosely: past a singularity, or with too few joints to meet it."""
     course, furthest = make_course(job, problem, path.tool, path.route), 0.0
     for outcome in _outcomes(job, problem, course, breadths):
@@ -117,7 +117,7 @@ def _judged_on(problem: Problem, path: OnRoute) -> Problem:
     )
 
 
-def _either_way(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Candidate | Trouble]:
+def _either_way(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Accepted | Trouble]:
     """Follow the route, and after each failure reverse the last half turn before it, depth first."""
     route, waiting = path.route, list[tuple[int, ...]]([()])
     for _ in range(_WAYS * len(route.half_turns) or 1):
@@ -132,20 +132,20 @@ def _either_way(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Ite
             return
 
 
-def _attempts(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Candidate | Trouble]:
+def _attempts(job: Job, problem: Problem, path: OnRoute, breadths: int) -> Iterator[Accepted | Trouble]:
     """Yield the outcomes of all ways to follow a path, in the order of preference."""
     reference = problem.goal.reference if isinstance(problem.goal, PoseDestination) else None
     if reference:
         job = with_locked(job, reference.locked)
         if reference.shared.any() and is_binding(problem):
             outcomes = _either_way(with_locked(job, reference.shared), problem, path, 1)
-            yield from (outcome for outcome in outcomes if isinstance(outcome, Candidate))
+            yield from (outcome for outcome in outcomes if isinstance(outcome, Accepted))
     if path.route.half_turns and breadths > 1:
         yield from _either_way(job, problem, path, 1)
     yield from _either_way(job, problem, path, breadths)
 
 
-def _or_with_stops(job: Job, problem: Problem, path: OnRoute, blended: Candidate) -> Candidate:
+def _or_with_stops(job: Job, problem: Problem, path: OnRoute, blended: Accepted) -> Accepted:
     """Where blends are so tight that the arm crawls through most of them, it may be quicker to stop at the corners."""
     speeds = np.linalg.norm(blended.draft.trajectory.velocities, axis=1)
     crawls = np.count_nonzero(np.diff(speeds < _CRAWL * speeds.max())) // 2 - 1
@@ -156,7 +156,7 @@ def _or_with_stops(job: Job, problem: Problem, path: OnRoute, blended: Candidate
         way = OnRoute(path.tool, sharp, *path.tolerances)
         with contextlib.suppress(OutOfTime):
             for outcome in _attempts(job, _judged_on(problem, way), way, 1):
-                if isinstance(outcome, Candidate):
+                if isinstance(outcome, Accepted):
                     return outcome if outcome.draft.spline.duration < to_beat else blended
     return blended
 
@@ -171,7 +171,7 @@ def _straight_line(job: Job, problem: Problem) -> OnRoute | None:
     return route_to(job, goal.choices.one(0), [], 0.0)
 
 
-def follow(job: Job, problem: Problem) -> Candidate | Result | None:
+def follow(job: Job, problem: Problem) -> Accepted | Result | None:
     """Return a valid motion along the goal's path, or the failure of the furthest try. With no path, return None."""
     path = next((task.map for task in problem.tasks if isinstance(task.map, OnRoute)), None)
     if (path := path or _straight_line(job, problem)) is None:
@@ -185,7 +185,7 @@ def follow(job: Job, problem: Problem) -> Candidate | Result | None:
     troubles, valid = list[Trouble](), None
     with contextlib.suppress(OutOfTime), Interruptible(job.watch.check):
         for outcome in _attempts(job, problem, path, _BREADTHS if conclusive else 1):
-            if isinstance(outcome, Candidate):
+            if isinstance(outcome, Accepted):
                 valid = outcome
                 break
             troubles.append(outcome)

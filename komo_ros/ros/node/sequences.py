@@ -48,12 +48,8 @@ class Sequences:
                     continue
                 planner, goal = (self._groups.named(step.group), step.goal) if isinstance(step, Move) else (own, step)
                 segment, scene = next(segments), with_grips(planned, legs[number].grips)
-                trajectory, alone = (
-                    segment.trajectory,
-                    Request(
-                        state, goal, scene=scene, parameters=legs[number].parameters_from(segment.parameters).values()
-                    ),
-                )
+                alone = Request(state, goal, scene=scene, parameters=segment.parameters.values())
+                trajectory = segment.trajectory
                 assert trajectory is not None
                 motion = posed._replace(planner=planner, request=alone, grips=legs[number].grips)
                 status, message = self._watching.execute(motion, trajectory, call, False)[0]
