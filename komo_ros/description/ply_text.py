@@ -52,7 +52,7 @@ def _used_elements(header: str, body: bytes) -> bytes:
             parts.append(rest[: count * size])
         waiting.popleft()
         rest = rest[count * size :]
-    if not waiting and rest not in (b"", b"\n", b"\r\n"):
+    if not waiting and bytes(rest[:3]) not in (b"", b"\n", b"\r\n"):
         raise InvalidInput(f"it is not valid PLY ({len(rest):,} more bytes follow than its header declares)")
     return b"".join(["\nelement ".join(kept).encode(), b"\nend_header\n", *parts])
 
