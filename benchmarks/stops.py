@@ -1,14 +1,17 @@
-"""Cancel running motions: the time to the first braking command, and the largest jump of the arm.
+"""Cancel and block running motions: the time to the first braking command, and the largest step of the arm.
 
-It uses ros2_control where that is installed, and else the fake hardware.
+It uses ros2_control where that is installed, and else the fake hardware. A step counts where a brake or a new plan took
+over, and not under a hold, which is the controller's own stop.
 """
 
 import argparse
 import array
+import itertools
 import json
 import tempfile
 import threading
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +19,17 @@ import trimesh
 from sensor_msgs.msg import PointCloud2, PointField
 from trajectory_msgs.msg import JointTrajectory
 
-from ros_harness import Domain, cells, until, wait
+import komo_ros as komo
+from komo_ros.kinematics.kinematics import Kinematics
+
+from ros_harness import Domain, cells, rig, until, wait
+
+SCENES = ["empty", "meshes", "cloud"]
+WORDS = ("replanned on", "braked", "holds", "stepped")  # in a result's message
+COLUMNS = (
+    *("controller", "scene", "pace", "event", "runs", "replans", "brakes", "holds", "steps reported"),
+    *("median step, mrad", "largest step, mrad", "median ms", "most ms"),
+)
 
 
 def rings(folder):
@@ -47,8 +60,30 @@ def stream_room(cell, done):
     until(lambda: cell.update().obstacles)
 
 
-def measure(link, scene, paces, repeats):
-    """Print one row for each pace."""
+def cancel(cell, heard, random):
+    """Cancel a swing at full speed. Return its message, and the milliseconds until a command was on the topic."""
+    handle, result = cell.swing(-0.6, home=False, velocity_scaling=1.0)
+    time.sleep(random.uniform(0, 0.05))
+    heard.clear()
+    began = time.perf_counter()
+    cell.client.cancel(handle)
+    return wait(result).result.status.message, [1e3 * (when - began) for when in heard[:1]]
+
+
+def replan(cell, _, random):
+    """Put a ball near the end of a swing that may be replanned."""
+    arm = Kinematics(komo.load_problems(komo.DEMO_FILE).robot, "arm")
+    place = arm.transform("tool", 0.1 * cells.LEFT + 0.9 * cells.RIGHT)[:3, 3]
+    result = cell.swing(-0.97, home=False, velocity_scaling=1.0, replan=True)[1]
+    time.sleep(random.uniform(0, 0.05))
+    cell.update(add=[rig.ball("ahead", place, 0.03)])
+    message = wait(result).result.status.message
+    cell.update(remove=["ahead"])
+    return message, []
+
+
+def measure(link, scene, paces, events, repeats):
+    """Print one row for each pace and event."""
     with Domain() as domain, tempfile.TemporaryDirectory() as name:
         kind, done, heard = f"{'real' if cells.MANAGER else 'fake'} {link}", threading.Event(), []
         cell = cells.Cell(domain, Path(name), kind, **(rings(Path(name)) if scene == "meshes" else {}))
@@ -57,31 +92,31 @@ def measure(link, scene, paces, repeats):
         )
         if scene == "cloud":
             stream_room(cell, done)
-        for pace in paces:
-            delays, jumps, braked = [], [], 0
+        for pace, event in itertools.product(paces, events):
+            delays, steps, counts, random = [], [], Counter(), np.random.default_rng(0)
             for _ in range(repeats):
                 cell.slide(1.0)
                 cell.go_left()
                 cell.slide(pace)
-                handle, result = cell.swing(-0.5, home=False, velocity_scaling=1.0)
-                heard.clear()
-                began = time.perf_counter()
-                cell.client.cancel(handle)
-                braked += "braked" in wait(result).result.status.message
-                jumps.append(cell.largest_jump())
-                delays += [1e3 * (heard[0] - began)] if heard else []
-            times = f"{np.median(delays):.1f} | {max(delays):.1f}" if delays else "- | -"
-            print(f"| {kind} | {scene} | {pace} | {braked} of {repeats} | {times} | {max(jumps):.4f} |", flush=True)
+                message, delay = event(cell, heard, random)
+                counts.update(word for word in WORDS if word in message)
+                steps += [] if "holds" in message else [1e3 * cell.steps()[1].max()]
+                delays += delay
+            figures = [f"{f(each):.1f}" if each else "-" for each in (steps, delays) for f in (np.median, max)]
+            row = [kind, scene, pace, event.__name__, repeats, *(counts[word] for word in WORDS), *figures]
+            print("|", " | ".join(map(str, row)), "|", flush=True)
         done.set()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=6)
-    count = parser.parse_args().repeats
-    print("| controller | scene | pace | smooth | median ms | most ms | largest jump |\n" + "| --- " * 7 + "|")
-    measure("topic", "empty", (1.0, 0.5), count)
-    measure("topic", "meshes", (1.0,), count)
-    measure("topic", "cloud", (1.0,), count)
-    if cells.HAS_ACTIONS:
-        measure("action", "empty", (1.0, 0.5), count)
+    parser.add_argument("--repeats", type=int, default=20)
+    parser.add_argument("--links", nargs="+", choices=["topic", "action"], default=["topic", "action"])
+    parser.add_argument("--scenes", nargs="+", choices=SCENES, default=SCENES)
+    asked = parser.parse_args()
+    print(f"| {' | '.join(COLUMNS)} |\n" + "| --- " * len(COLUMNS) + "|")
+    for link, scene in itertools.product(asked.links, asked.scenes):
+        if scene == "empty" and (link == "topic" or cells.HAS_ACTIONS):
+            measure(link, scene, (1.0, 0.5), (cancel, replan), asked.repeats)
+        elif link == "topic":
+            measure(link, scene, (1.0,), (cancel,), asked.repeats)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from komo_ros.execution.progress import next_place
 from komo_ros.execution.readings import Reading
 from komo_ros.execution.stop import LEAD, brake_at
 from komo_ros.execution.tracker import Tracker
@@ -43,8 +42,7 @@ class Abandoned:
     def read(self, reading: Reading) -> None:
         """Compare both curves with a reading that the tracker has taken."""
         tracker = self._tracker
-        furthest = reading.stamp - tracker.sent
-        self._place = next_place(self._curve, self._place, reading, tracker.readings.wraps, tracker.margin, furthest)
+        self._place = tracker.place_on(self._curve, self._place, reading)
         old, new = (float(np.linalg.norm(place.miss)) for place in (self._place, tracker.place))
         self.left, self.kept = (
             worse > 2 * better + _DISTINCT + 2 * tracker.margin for worse, better in ((old, new), (new, old))

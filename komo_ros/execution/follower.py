@@ -10,11 +10,14 @@ from komo_ros.execution.start import worst
 from komo_ros.execution.stop import LEAD, Stop, may_reach
 from komo_ros.execution.tracker import Tracker
 from komo_ros.kinematics.kinematics import Limits
+from komo_ros.planning.parameters import too_many_points
 from komo_ros.safety.curve import followed_by, stretch
 from komo_ros.safety.trajectory import Trajectory
 
 _SETTLING = 1.0  # seconds for the arm to come to rest at the end, beyond the lag tolerance
 _GRIPPING = 3.0  # seconds for a gripper to decide that it has stalled
+_STEP = 0.005  # radians or metres from which on a step at a handover is reported
+_SHOWN = 0.1  # seconds after a handover is due in which a step counts as its own
 _FAILED = Status.EXECUTION_FAILED
 
 
@@ -24,6 +27,7 @@ class Follower:
     It has no clock: each `now` is the caller's. `answers` says that the controller reports when it has finished, and
     `timed` that it keeps to the trajectory's times or is slower. `split` says that several controllers share the
     joints. With `replans`, a block may make `head` the part of the trajectory after which a new plan is wanted.
+    Unless the controller `replaces` a running trajectory, each stop is its own. It is sent no more than `max_points`.
     """
 
     def __init__(
@@ -38,14 +42,13 @@ class Follower:
         timed: bool = True,
         replans: bool = False,
         split: bool = False,
+        replaces: bool = True,
+        max_points: int = 0,
     ) -> None:
-        self._tolerances, self._answers, self._replans, self._offset = (
-            tolerances,
-            answers,
-            replans,
-            readings.clock_offset(),
-        )
-        self.tracker = Tracker(trajectory, limits, readings, now - self._offset, timed, split)
+        self._tolerances, self._answers, self._replans = tolerances, answers, replans
+        self._replaces, self._max_points = replaces, max_points
+        self.clock_offset = readings.clock_offset()  # of `now` from the tracker's clock, which handovers are on
+        self.tracker = Tracker(trajectory, limits, readings, now - self.clock_offset, timed, split)
         self.head: Trajectory | None = None
         self.detours = 0
         self._plan: Trajectory | None = None
@@ -54,12 +57,17 @@ class Follower:
         self._arrived: Outcome | None = None
         self._finished, self._blocked, self._blocker = False, np.inf, ""
         self._pressing = False
+        self._steps, self._steps_until = np.zeros(len(readings.names)), -np.inf
         self._measure_end()
 
     @property
     def outcome(self) -> Outcome | None:
         """How it ended, once it has."""
-        return self._arrived or (self._stop.outcome if self._stop else None)
+        outcome = self._arrived or (self._stop.outcome if self._stop else None)
+        if outcome is None or (step := self._steps.max()) <= _STEP + 3 * self.tracker.margin:
+            return outcome
+        joint = self.tracker.readings.names[self._steps.argmax()]
+        return outcome._replace(message=f"{outcome.message} ('{joint}' stepped by {step:.2g} as a command took over)")
 
     @property
     def stopping(self) -> bool:
@@ -76,12 +84,14 @@ class Follower:
     def read(self, reading: Reading) -> None:
         """Take a reading that was just added to the readings."""
         self.tracker.read(reading)
+        if reading.stamp <= self._steps_until:
+            self._steps = np.maximum(self._steps, self.tracker.readings.step(self.tracker.limits.acceleration))
         if self._abandoned is not None:
             self._abandoned.read(reading)
 
     def answered(self, now: float) -> None:
         """Every controller has accepted or rejected the first command."""
-        self.tracker.transit = now - self._offset - self.tracker.sent
+        self.tracker.transit = now - self.clock_offset - self.tracker.sent
 
     def finished(self, *, pressing: bool = False) -> None:
         """Every controller says that the last trajectory is done; with `pressing`, a gripper against an object."""
@@ -89,8 +99,9 @@ class Follower:
 
     def stop(self, status: Status, why: str, *, abruptly: bool = False) -> None:
         """Bring the arm to rest. The first reason given stands."""
-        self._stop, self.head = self._stop or Stop(self.tracker, self._tolerances, Outcome(status, why)), None
-        if abruptly:
+        self._stop = self._stop or Stop(self.tracker, self._tolerances, Outcome(status, why), self._max_points)
+        self.head = None
+        if abruptly or not self._replaces:
             self._stop.escalate()
 
     def give_up(self, why: str) -> None:
@@ -102,17 +113,18 @@ class Follower:
         """The tracked trajectory is not free from `place` on."""
         self._blocked, self._blocker = min(self._blocked, place), f"the rest of the path is blocked: {why}"
         if self._replans and not self.stopping and self._abandoned is None:
-            self.head = self.head or up_to_fork(self.tracker, now - self._offset, self._blocked)
+            self.head = self.head or up_to_fork(self.tracker, now - self.clock_offset, self._blocked)
             if self.head is not None and leaves_room(self.tracker, self.head.times[-1], self._blocked):
                 return
         self.stop(_FAILED, self._blocker + "; it is too near to replan" * self._replans)
 
     def replanned(self, head: Trajectory, plan: Trajectory | None, why_not: str = "") -> None:
         """Take the answer to a `head`: a plan from the state that it ends in, or why there is none."""
-        if head is self.head and plan is None:
+        if head is not self.head:
+            return
+        self._plan = None if plan is None else followed_by(head, plan)
+        if self._plan is None or (why_not := too_many_points(len(self._plan.times), self._max_points)):
             self.stop(_FAILED, f"{self._blocker}; replanning failed: {why_not}")
-        elif head is self.head:
-            self._plan = plan
 
     def _turn_off(self, head: Trajectory, now: float) -> Command | None:
         tracker, fork = self.tracker, float(head.times[-1])
@@ -121,11 +133,11 @@ class Follower:
             self.stop(_FAILED, f"{self._blocker}; {why}")
         elif self._plan is not None and (handover := tracker.handover(now, self._tolerances.jump_tolerance)):
             self._abandoned = Abandoned(tracker, fork, self._blocked)
-            tracker.follow(followed_by(head, self._plan))
+            tracker.follow(self._plan)
             self.head, self._plan, self._blocked, self._finished = None, None, np.inf, False
             self.detours += 1
             self._measure_end()
-            return Command(stretch(tracker.trajectory, handover.since, np.inf), handover.stamp, handover.slip)
+            return Command(stretch(tracker.trajectory, handover.since, np.inf), handover)
         return None
 
     def _watch_abandoned(self, old: Abandoned, now: float) -> None:
@@ -168,13 +180,16 @@ class Follower:
 
     def step(self, now: float) -> Command | None:
         """Return what to send to the controller now, if anything."""
-        now -= self._offset
+        now -= self.clock_offset
         if self.outcome is not None:
             return None
         if self._abandoned is not None:
             self._watch_abandoned(self._abandoned, now)
         if self._stop is None:
             self._watch(now)
-        if self.head is not None and (command := self._turn_off(self.head, now)):
-            return command
-        return None if self._stop is None else self._stop.step(now, self._blocked)
+        command = None if self.head is None else self._turn_off(self.head, now)
+        if command is None and self._stop is not None:
+            command = self._stop.step(now, self._blocked)
+        if command is not None and command.handover is not None:
+            self._steps_until = now + self.tracker.blind_time(now) + _SHOWN
+        return command

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from komo_ros.common.errors import Status
+from komo_ros.execution.handover import Handover
 from komo_ros.safety.trajectory import Trajectory
 
 
@@ -17,14 +18,10 @@ class Tolerances(NamedTuple):
 
 
 class Command(NamedTuple):
-    """A trajectory whose times count from `stamp` on the controller's clock, or from its arrival if that is None.
-
-    A slowed controller loses time meanwhile, so the stamp grows by `slip` for each second until it is sent.
-    """
+    """A trajectory starts on arrival. One with a `handover` has the times of the curve that it replaces."""
 
     trajectory: Trajectory | None
-    stamp: float | None = None
-    slip: float = 0.0
+    handover: Handover | None = None
 
 
 # The controller's topic has no stop. But the controller draws a line from wherever the arm is to a trajectory's first

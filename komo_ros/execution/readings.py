@@ -13,6 +13,7 @@ RESTING_TIME = 0.1  # seconds for which readings must agree
 _STILL = 5e-4  # share of a velocity limit below which a joint is at rest
 _APART = 0.004  # seconds; a faster stream is thinned
 _KEPT = 128
+_USUAL_PERIOD = 0.01  # seconds; ros2_control's default
 _MEDIAN_THIRD_DIFFERENCE = 3.02  # of white noise, in standard deviations
 
 
@@ -68,6 +69,25 @@ class Readings:
     def clock_offset(self) -> float:
         """Return by how much our clock is ahead of the stamps of the quickest messages."""
         return min(self._delays)
+
+    def period(self) -> float:
+        """Return the seconds of a controller's cycle. Where messages are rare, it takes several cycles for each."""
+        stamps = [stamp for stamp, _ in self._by_joint[self.names[0]]]
+        apart = float(np.median(np.diff(stamps))) if len(stamps) > 1 else _USUAL_PERIOD
+        return apart / max(round(apart / _USUAL_PERIOD), 1)
+
+    def step(self, accelerations: Array) -> Array:
+        """Return how far each joint moved just before the last reading, beyond what its speeds around that explain.
+
+        A position may show the command of the cycle before, so each move may have taken either of two intervals.
+        """
+        if len(self.recent) < 5:
+            return np.zeros(len(self.names))
+        stamps, positions = (part[::-1] for part in self._window(0.0, 5))
+        spans, moves = np.diff(stamps)[:, None], np.diff(positions, axis=0)[1:]
+        slowest, fastest = np.sort([moves / spans[1:], moves / spans[:-1]], axis=0)
+        excess = np.maximum(slowest[1] - fastest[::2].max(axis=0), slowest[::2].min(axis=0) - fastest[1])
+        return np.asarray(np.maximum(excess * spans[1:3].min() - accelerations * spans.max() ** 2 / 4, 0.0))
 
     def _window(self, seconds: float, fewest: int) -> tuple[Array, Array]:
         """Return the stamps and positions that reach this far back, counted from the last reading's."""

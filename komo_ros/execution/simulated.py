@@ -1,4 +1,12 @@
-"""A controller that behaves, and misbehaves, as joint_trajectory_controller on Jazzy does, on an arm with no mass."""
+"""A controller that behaves, and misbehaves, as joint_trajectory_controller does, on an arm with no mass.
+
+In each cycle it commands the state one period ahead, whatever the speed scaling. The arm is there in the next cycle.
+What it does with a new trajectory while one runs depends on its `replacement`:
+
+- "stamp", as up to ros2_controllers 6.9.0: it goes at once to where the stamp puts it, however far from the arm.
+- "blend", as in later versions: it keeps the old points until the stamp, and takes a stamp in the past for now.
+- "reject", as Yaskawa's MotoROS2: it goes on with the old one.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +15,8 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 
+PERIOD = 0.01  # seconds
+REPLACEMENTS = ("stamp", "blend", "reject")
 _FASTEST_END = float(np.finfo(np.float32).eps)
 # For points with one, two or three orders: from both ends' values, scaled to a piece of length one, to its powers.
 _HERMITE = {
@@ -19,6 +29,7 @@ _HERMITE = {
     )
     for orders in (1, 2, 3)
 }
+_DERIVATIVES = np.array([np.linalg.matrix_power(np.diag(np.arange(1.0, 6), 1), order) for order in range(3)])
 
 
 class Points(NamedTuple):
@@ -29,30 +40,27 @@ class Points(NamedTuple):
     rows: Array
 
 
-def refusal(points: Points, now: float) -> str:
-    """Return why the controller would drop a trajectory, or nothing."""
-    if not len(points.times):
-        return "it has no points"
-    if points.rows.shape[1] > 1 and np.abs(points.rows[-1, 1]).max() > _FASTEST_END:
-        return "its last point is not at rest"
-    if points.stamp and points.stamp + points.times[-1] < now:
-        return "it ends in the past"
-    return "its times do not strictly increase" if (np.diff(points.times) <= 0).any() else ""
-
-
 class SimulatedController:
     """`position` and `velocity` are the arm's. `pace` is the speed scaling, which slows the controller's own clock."""
 
     def __init__(self, position: Sequence[float] | Array, now: float) -> None:
         self.position, self.velocity = np.array(position, float), np.zeros(len(position))
-        self.pace, self._active, self._now = 1.0, True, now
+        self.pace, self.replacement, self.max_points = 1.0, "stamp", 0
+        self._active, self._now = True, now
         self._points: Points | None = None
-        self._time, self._piece, self._powers = 0.0, -1, np.zeros(0)
+        self._time = self._last_time = 0.0  # its own clock, in this cycle and in the one before
+        self._piece, self._powers = -1, np.zeros(0)
+        self.command = self.position, self.velocity
 
     @property
     def running(self) -> bool:
         """Whether a trajectory has not reached its last point."""
-        return self._points is not None
+        return self._points is not None and self._time < self._points.times[-1]
+
+    @property
+    def reference(self) -> Array:
+        """Where the arm should be in this cycle, which the action's feedback calls `desired`."""
+        return self._sample(self._time)[0]
 
     @property
     def active(self) -> bool:
@@ -67,37 +75,73 @@ class SimulatedController:
 
     def hold(self) -> None:
         """Stop dead, as when a goal is cancelled."""
-        self._points, self.velocity = None, np.zeros(len(self.position))
+        self._points, self.command = None, (self.position, np.zeros(len(self.position)))
+
+    def refusal(self, points: Points) -> str:
+        """Return why the controller would drop a trajectory, or nothing."""
+        if not self._active:
+            return "the controller is not active"
+        if not len(points.times):
+            return "it has no points"
+        if 0 < self.max_points < len(points.times):
+            return f"it has more than {self.max_points} points"
+        if self.running and self.replacement == "reject":
+            return "another one is running"
+        if points.rows.shape[1] > 1 and np.abs(points.rows[-1, 1]).max() > _FASTEST_END:
+            return "its last point is not at rest"
+        if points.stamp and points.stamp + points.times[-1] < self._now:
+            return "it ends in the past"
+        return "its times do not strictly increase" if (np.diff(points.times) <= 0).any() else ""
+
+    def _blended(self, old: Points, new: Points) -> Points:
+        """Return the old points up to the new stamp and then all new ones, timed from the last cycle's clock.
+
+        So the clock loses a cycle. New points with negative times may lie before the old ones, and then prevail.
+        """
+        wait, ahead = self.pace * max(new.stamp - self._now, 0.0), old.times - self._last_time
+        kept = np.r_[ahead[(ahead > 0) & (ahead < wait)], [wait] * bool(new.times[0] > 0)]
+        rows = [self._sample(self._last_time + time)[None, : new.rows.shape[1]] for time in kept]
+        return Points(0.0, np.r_[kept, wait + new.times], np.vstack([*rows, new.rows]))
 
     def accept(self, points: Points) -> str:
-        """Run a trajectory from wherever its stamp puts it, however far from the arm. Return why it is dropped."""
-        if reason := refusal(points, self._now) or ("" if self._active else "the controller is not active"):
+        """Let a trajectory take over in this cycle. Return why it is dropped."""
+        if reason := self.refusal(points):
             return reason
-        self._time, self._piece = self._now - (points.stamp or self._now), -1
-        if self._time < points.times[0] or len(points.times) == 1:  # it goes from where it is to the first point
+        if self.replacement == "blend" and self._points is not None:
+            points = self._blended(self._points, points)
+        self._time = self._last_time = self._now - (points.stamp or self._now)
+        if self._time < points.times[0] or len(points.times) == 1:  # it goes from where the arm is to the first point
             here = np.array([self.position, self.velocity, 0 * self.velocity])[None, : points.rows.shape[1]]
             times = np.r_[min(self._time, points.times[0] - 1e-9), points.times]
             points = points._replace(times=times, rows=np.vstack([here, points.rows]))
-        self._points = points
-        self.advance(self._now)
+        self._points, self._piece = points, -1
+        self._look_ahead()
         return ""
 
     def advance(self, now: float) -> None:
-        """Run one cycle."""
-        self._time, self._now = self._time + self.pace * (now - self._now), now
-        if self._points is None:
-            return
-        _, times, rows = self._points
-        if self._time >= times[-1]:
-            self.position = rows[-1, 0].copy()
-            self.hold()
-            return
-        piece = max(int(times.searchsorted(self._time, "right")) - 1, 0)
-        length, orders = times[piece + 1] - times[piece], rows.shape[1]
-        if piece != self._piece:
+        """Begin a cycle."""
+        self.position, self.velocity = self.command
+        self._last_time, self._time, self._now = self._time, self._time + self.pace * (now - self._now), now
+        if abs(late := self._time - self._last_time - self.pace * PERIOD) > 1e-9:  # the arm waits for no late cycle
+            self.position = self._sample(self._last_time + PERIOD + late)[0]
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        position, velocity, _ = self._sample(self._time + PERIOD)
+        self.command = position, self.pace * velocity
+
+    def _sample(self, time: float) -> Array:
+        """Return the position, velocity and acceleration in the first piece that spans a time."""
+        if self._points is None or time >= self._points.times[-1]:
+            end = self.position if self._points is None else self._points.rows[-1, 0]
+            return np.array([end, 0 * end, 0 * end])
+        (_, times, rows), piece = self._points, self._piece
+        if piece < 0 or not times[piece] <= time < times[piece + 1]:
+            self._piece = piece = int(((times[:-1] <= time) & (time < times[1:])).argmax())
+            orders, length = rows.shape[1], times[piece + 1] - times[piece]
             ends = rows[piece : piece + 2] * length ** np.arange(orders)[:, None]
-            self._piece, self._powers = piece, _HERMITE[orders] @ ends.reshape(2 * orders, -1)
-        exponents = np.arange(2 * orders)
-        shares = ((self._time - times[piece]) / length) ** exponents
-        self.position = shares @ self._powers
-        self.velocity = (self.pace / length * exponents[1:] * shares[:-1]) @ self._powers[1:]
+            powers = np.zeros((6, rows.shape[2]))
+            powers[: 2 * orders] = _HERMITE[orders] @ ends.reshape(2 * orders, -1)
+            self._powers = _DERIVATIVES @ powers / length ** np.arange(3)[:, None, None]
+        share = (time - times[piece]) / (times[piece + 1] - times[piece])
+        return np.asarray(share ** np.arange(6) @ self._powers)

@@ -7,9 +7,11 @@ the brake is not seen to work, the controller's own stop is repeated.
 import numpy as np
 
 from komo_ros.common.errors import Status
+from komo_ros.execution.handover import Handover
 from komo_ros.execution.orders import HOLD, Command, Outcome, Tolerances
 from komo_ros.execution.readings import RESTING_TIME
-from komo_ros.execution.tracker import Handover, Tracker
+from komo_ros.execution.tracker import Tracker
+from komo_ros.planning.parameters import too_many_points
 from komo_ros.safety.braking import Brake, brake
 from komo_ros.safety.curve import state_at
 
@@ -41,8 +43,8 @@ def may_reach(tracker: Tracker, place: float, now: float) -> bool:
 class Stop:
     """`outcome` is set once the arm rests, or it is clear that it cannot be seen to. `cause` is why it must stop."""
 
-    def __init__(self, tracker: Tracker, tolerances: Tolerances, cause: Outcome) -> None:
-        self._tracker, self._tolerances, self._cause = tracker, tolerances, cause
+    def __init__(self, tracker: Tracker, tolerances: Tolerances, cause: Outcome, max_points: int) -> None:
+        self._tracker, self._tolerances, self._cause, self._max_points = tracker, tolerances, cause, max_points
         self.outcome: Outcome | None = None
         self._abrupt, self._given_up = False, ""
         self._braking: tuple[Brake, Handover] | None = None
@@ -69,9 +71,11 @@ class Stop:
         stop = brake_at(tracker, handover.since, handover.by + LEAD)
         if stop is None or stop.places[-1] >= blocked or may_reach(tracker, blocked, now):
             return None
+        if too_many_points(len(stop.trajectory.times), self._max_points):
+            return None
         self._braking, self._began = (stop, handover), now
         self._most_pace = min(1.1 * sum(tracker.pace() or (1.0,)), 1.0)
-        return Command(stop.trajectory, handover.stamp, handover.slip)
+        return Command(stop.trajectory, handover)
 
     def _brake_has_failed(self, stop: Brake, handover: Handover, now: float) -> bool:
         tracker, tolerances, place = self._tracker, self._tolerances, self._tracker.place

@@ -1,4 +1,4 @@
-"""The arm's progress and pace, and from them the stamp that lets a new trajectory take over without a jump.
+"""The arm's progress and pace, and from them where a new trajectory will find the controller.
 
 The controller keeps a clock of its own, which speed scaling slows, so the time says nothing of the place. All times
 are on the clock of the readings' stamps, as it appears when they arrive. So the delay of the readings counts as part of
@@ -7,14 +7,15 @@ the `latency`, the time from sending a command until readings show it. The start
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.common.arrays import Array
+from komo_ros.execution.handover import Handover
 from komo_ros.execution.progress import Place, next_place
 from komo_ros.execution.readings import Reading, Readings
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.safety.curve import curve_of, state_at
+from komo_ros.safety.curve import Curve, curve_of, state_at
 from komo_ros.safety.trajectory import Trajectory
 
 LONGEST_LATENCY = 1.2  # seconds that are waited for a command to show, while it has not been measured
@@ -24,16 +25,9 @@ _EARLY = 0.1  # seconds of the curve over which the latency is fitted
 _CYCLE = 0.005  # seconds by which a controller's cycle makes the latency vary
 _SLOWEST = 0.03  # pace; below it the controller may have let go of the trajectory, and would resume at full speed
 _ADVANCE = 0.005  # seconds of the curve that count as progress
+_SLOWED = 0.001  # seconds that speed scaling costs while a command is under way, above which its arrival matters
+_FEEDBACK = 0.2  # seconds of the curve around the last place in which a feedback's positions are looked for
 _CRAWL = 0.1  # pace at which a stretch is taken to be crossed where the positions show no progress
-
-
-class Handover(NamedTuple):
-    """A trajectory with the curve's times, stamped `stamp`, takes over between the places `since` and `by`."""
-
-    stamp: float
-    slip: float  # as in a command
-    since: float
-    by: float
 
 
 class Tracker:
@@ -48,6 +42,8 @@ class Tracker:
         self.place = self._advanced = Place(sent, 0.0, 0.0, 0.0, np.zeros(len(readings.names)))
         self.transit: float | None = None  # the share of the latency before the controller has a command, if it tells
         self._places: deque[Place] = deque(maxlen=16)  # those that the positions pin down
+        self._lags: deque[float] = deque(maxlen=3)  # seconds by which the arm is behind its command
+        self._period = readings.period()
         self._early: list[Place] = []
         self._most_latency = LONGEST_LATENCY
         self.follow(trajectory)
@@ -56,12 +52,17 @@ class Tracker:
         """Go on along another trajectory, which is the same up to the present place."""
         self.trajectory, self.curve = trajectory, curve_of(trajectory)
 
+    def place_on(self, curve: Curve, last: Place, reading: Reading) -> Place:
+        """Return the place of the latest reading. The way made in a long cycle may show only in the cycle after."""
+        recent, furthest = self.readings.recent, reading.stamp - self.sent if self.timed else np.inf
+        last = last._replace(stamp=min(last.stamp, recent[-min(len(recent), 3)].stamp))
+        return next_place(curve, last, reading, self.readings.wraps, self.margin, furthest)
+
     def read(self, reading: Reading) -> None:
         """Take a new reading."""
         if reading.stamp <= self.sent:
             return
-        furthest = reading.stamp - self.sent if self.timed else np.inf
-        self.place = place = next_place(self.curve, self.place, reading, self.readings.wraps, self.margin, furthest)
+        self.place = place = self.place_on(self.curve, self.place, reading)
         if place.high >= self._advanced.high + _ADVANCE:
             self._advanced = place
         if place.low > 0:
@@ -69,6 +70,19 @@ class Tracker:
             self._places.append(place)
             if len(self._early) < 3 or (self._early[-1].at < self._early[0].at + _EARLY and len(self._early) < 200):
                 self._early.append(place)
+
+    def feedback(self, desired: Array, actual: Array) -> None:
+        """Take where the controller says that the arm should be in one cycle, and where it is."""
+        if (paces := self.pace()) is None or (pace := paces[0]) < _SLOWEST:
+            return
+        stamp, at = self.place[:2]
+        around = Place(stamp, at - _FEEDBACK, at - _FEEDBACK, at + _FEEDBACK, self.place.miss)
+        wanted, found = (
+            next_place(self.curve, around, Reading(stamp, q), self.readings.wraps, self.margin, stamp - self.sent)
+            for q in (desired, actual)
+        )
+        if max(wanted.high - wanted.low, found.high - found.low) < _CYCLE:
+            self._lags.append((wanted.at - found.at + (1 - pace) * self._period) / pace)
 
     @property
     def has_moved(self) -> bool:
@@ -108,7 +122,9 @@ class Tracker:
             return most / 2, most / 2
         slowness = max(weights @ ((places - place) * (stamps - stamp)) / spread, 1.0)
         scatter = math.sqrt(weights @ (stamps - stamp - slowness * (places - place)) ** 2)
-        fitted, error = min(max(stamp - slowness * place, 0.0), most), 2 * scatter * (1 + place / math.sqrt(spread))
+        # The first command is a whole period along the curve, at any pace.
+        fitted = min(max(stamp - slowness * (place - self._period) - self._period, 0.0), most)
+        error = 2 * scatter * (1 + place / math.sqrt(spread))
         return fitted, min(error, max(fitted, most - fitted))
 
     def longest_latency(self) -> float:
@@ -126,14 +142,14 @@ class Tracker:
         if not self.timed or (paces := self.pace()) is None or paces[0] - paces[1] < _SLOWEST:
             return None
         (pace, pace_error), (latency, latency_error), place = paces, self.latency(), self.place
-        age = max(now - place.stamp, 0.0)
-        blind = age + latency + latency_error + _CYCLE
-        if self.transit is None:
-            # It is not known how much of the latency is transit and how much is servo lag: aim between the two.
-            ahead, unsure = (pace - 1) * latency / 2, (1 - pace) * (latency + latency_error + _CYCLE)
-        else:
-            transit = min(self.transit, latency)
-            ahead, unsure = pace * latency - transit, (1 - pace) * _CYCLE + pace * latency_error
+        period, lag = self._period, float(np.median(self._lags)) if self._lags else 0.0
+        # Up to a period of the latency was the wait for the controller's next cycle. The rest is transit or servo lag.
+        most = max(latency - max(lag, 0.0) - period, 0.0)
+        least, most = (0.0, most) if self.transit is None else (min(most, self.transit),) * 2
+        slowed = (1 - pace) * (most + period) > _SLOWED
+        transit = (least + most) / 2 if slowed else most
+        blind = max(now - place.stamp, 0.0) + latency + latency_error + _CYCLE + slowed * period
+        unsure = (1 - pace) * (most - least + latency_error + _CYCLE) + slowed * pace * (most - least) / 2
         unsure += (place.high - place.low) / 2 + pace_error * blind
         speeds = np.abs([state_at(self.curve, place.at + share * blind)[1] for share in (0.0, 0.5, 1.0)]).max(axis=0)
         # Meanwhile the pace may change, as quickly as the joints can follow.
@@ -141,5 +157,6 @@ class Tracker:
         # Two controllers may be out of step, which shows as a miss of the curve.
         if (speeds * unsure + drift + self._split * np.abs(place.miss)).max() > tolerance:
             return None
-        stamp = place.stamp + age - (place.at + pace * age + ahead)
-        return Handover(stamp, 1 - pace, place.low - blind, place.high + blind)
+        # A reading shows what was commanded a cycle earlier, for an unscaled period ahead of the controller's clock.
+        at = place.at + pace * lag - (1 - pace) * period
+        return Handover(place.stamp, at, pace, period, transit, slowed, place.low - blind, place.high + blind)

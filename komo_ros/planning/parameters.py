@@ -117,6 +117,9 @@ class Parameters:
         (0, 1024),
         "Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.",
     )
+    max_points: int = _declare(
+        0, (0, 2**31 - 1), "Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit."
+    )
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self.values().items() if value != DECLARATIONS[name].default}
@@ -147,6 +150,8 @@ class Parameters:
                     sources[name] = "preset"
         if 0 < values["steps"] < 4:
             raise InvalidInput(f"steps must be zero or at least 4, not {values['steps']}")
+        if 0 < values["max_points"] < 8:
+            raise InvalidInput(f"max_points must be zero or at least 8, not {values['max_points']}")
         result = object.__new__(Parameters)
         vars(result).update(values, sources=sources)
         return result
@@ -155,6 +160,16 @@ class Parameters:
 DECLARATIONS: dict[str, Declaration] = {
     f.name: f.metadata["declaration"] for f in dataclasses.fields(Parameters) if f.metadata
 }
+
+
+def most_steps(max_points: int) -> int:
+    """Return the steps that fit. There is one more point than steps, and execution may add one as a lead-in."""
+    return max_points - 2
+
+
+def too_many_points(count: int, max_points: int) -> str:
+    """Return that a trajectory has more points than allowed, or nothing. Zero allows any number."""
+    return f"the trajectory has {count} points, and max_points is {max_points}" if 0 < max_points < count else ""
 
 
 def parse_assignments(assignments: list[str]) -> dict[str, object]:

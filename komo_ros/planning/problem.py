@@ -17,6 +17,7 @@ from komo_ros.optim.problem import Mode
 from komo_ros.planning.goals.destination import Destination
 from komo_ros.planning.goals.pose_goal import PoseDestination
 from komo_ros.planning.job import Job
+from komo_ros.planning.parameters import most_steps
 from komo_ros.safety.specification import MOST_CLEARANCE, Specification
 from komo_ros.safety.task_check import TaskConstraint
 
@@ -75,13 +76,16 @@ def _parts(job: Job, tasks: Sequence[Task], steps: int) -> int:
     if not steps or job.parameters.steps:
         return 1
     equalities = [(task, job.tolerance_of(task)) for task in tasks if task.mode == Mode.EQUALITY]
-    return parts_needed(equalities, tasks, job.world, job.start.position, steps)
+    parts, max_points = parts_needed(equalities, tasks, job.world, job.start.position, steps), job.parameters.max_points
+    return max(min(parts, most_steps(max_points) // steps), 1) if max_points else parts
 
 
 def make_problem(job: Job, goal: Destination, given_tasks: Sequence[Task]) -> Problem:
     """Join a goal and a request's tasks."""
     parameters, tasks = job.parameters, (*given_tasks, *goal.path_tasks)
     steps = _fixed_steps(parameters.steps, tasks)
+    if 0 < parameters.max_points <= steps:
+        raise InvalidInput(f"{steps} steps make {steps + 1} points, and max_points is {parameters.max_points}")
     parts, start = _parts(job, tasks, steps), job.start.position
     posed = tuple(finer(task, job.world, start, steps, parts) for task in tasks) if parts > 1 else tasks
     if steps:

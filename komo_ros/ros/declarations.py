@@ -3,6 +3,7 @@
 import reprlib
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.execution.simulated import REPLACEMENTS
 from komo_ros.planning.parameters import Declaration
 
 
@@ -58,6 +59,9 @@ CHANGEABLE = {
         (0.0, 10.0),
         "Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.",
     ),
+    "can_replace_trajectory": Switch(
+        True, (), "Whether the controllers take a new trajectory while one runs. If not, each stop is a cancel."
+    ),
     "limit_headroom": Declaration(
         0.03,
         (0.0, 0.5),
@@ -83,6 +87,12 @@ FAKE_FIXED = {
 FAKE_TROUBLES = {
     "speed_scaling": Declaration(1.0, (0.0, 1.0), "The pace of the controllers' clock, as a pendant's slider sets it."),
     "inactive": Declaration("", (), "Controllers that are deactivated, parted by spaces, or 'all'."),
+    "replacement": Declaration(
+        "stamp",
+        REPLACEMENTS,
+        "What a new trajectory does to a running one: as in ros2_controllers up to 6.9.0, as later, or as in MotoROS2.",
+    ),
+    "max_points": Declaration(0, (0, 2**31 - 1), "A trajectory with more points is dropped. Zero means no limit."),
     "command_delay": Declaration(0.0, (0.0, 10.0), "Seconds until a command takes effect."),
     "lose_every": Declaration(
         0, (0, 1000), "One in so many messages on a controller's topic is lost. Zero loses none."

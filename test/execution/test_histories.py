@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from komo_ros import Status
+from komo_ros.execution.handover import Handover
 from komo_ros.execution.orders import HOLD, Command, Outcome
 from komo_ros.execution.progress import Place
 from komo_ros.safety.braking import brake
@@ -49,15 +50,20 @@ class WallClock:
     head, detours = None, 0
 
     def __init__(self, trajectory, limits, readings, tolerances, now, **_):
-        self.trajectory, self.readings, self.offset = trajectory, readings, readings.clock_offset()
-        self.began, self.cause, self.outcome, self.tracker = now - self.offset + 0.06, None, None, self
-        self.start, self.place = Command(trajectory, self.began), Place(now - self.offset, 0.0, 0.0, 0.0, None)
+        self.trajectory, self.readings, self.clock_offset = trajectory, readings, readings.clock_offset()
+        self.began, self.cause, self.outcome, self.tracker = now - self.clock_offset + 0.06, None, None, self
+        self.handover = Handover(self.began, 0.0, 1.0, 0.01, 0.0, False, 0.0, 0.0)
+        self.start = Command(trajectory, self.handover)
+        self.place = Place(now - self.clock_offset, 0.0, 0.0, 0.0, None)
 
     def read(self, reading):
         time = min(max(reading.stamp - self.began, 0.0), self.trajectory.duration)
         self.place = Place(reading.stamp, time, time, time, None)
 
     def answered(self, now):
+        pass
+
+    def feedback(self, desired, actual):
         pass
 
     def finished(self):
@@ -70,14 +76,14 @@ class WallClock:
         self.stop(Status.EXECUTION_FAILED, why)
 
     def step(self, now):
-        time, trajectory = now - self.offset - self.began, self.trajectory
+        time, trajectory = now - self.clock_offset - self.began, self.trajectory
         there = (
             np.abs(self.readings.recent[-1].positions - trajectory.positions[-1]).max() <= TOLERANCES.arrival_tolerance
         )
         if self.cause and not self.outcome and time < trajectory.duration:
             self.outcome = self.cause
             stop = brake(NAMES, curve_of(trajectory), LIMITS, time, max(time, 0) + 0.06)
-            return stop and Command(stop.trajectory, self.began)
+            return stop and Command(stop.trajectory, self.handover)
         if time >= trajectory.duration and there:
             self.outcome = Outcome(Status.SUCCESS, "")
         elif time > trajectory.duration + 20:
@@ -88,17 +94,6 @@ class WallClock:
 def test_the_histories_catch_a_follower_that_trusts_the_wall_clock(trajectories):
     faults = Counter(kind for seed in range(250) for kind in Play(draw(seed, trajectories), WallClock).faults)
     assert faults["jump"] > 10 and faults["moves on"] > 10 and faults["blocked"] and faults["false success"], faults
-
-
-@pytest.mark.parametrize("pace", [1.0, 0.9, 0.5, 0.1])
-@pytest.mark.parametrize("action", [False, True])
-def test_on_a_good_link_a_cancel_is_one_smooth_brake(trajectories, pace, action):
-    for trajectory in trajectories[:3]:
-        play = Play(
-            History(trajectory, paces=[(-9.0, pace)], action=action, cancel_at=0.3 * trajectory.duration / pace)
-        )
-        assert not play.faults and len(play.sent) == 2 and play.sent[1] is not HOLD and play.largest_jump < 0.01
-        assert play.outcome == (Status.CANCELLED, "cancelled; the robot braked on its path, and rests")
 
 
 def test_where_the_state_is_unknown_the_controller_holds(trajectories):

@@ -139,12 +139,17 @@ class Cell(Rig):
         """Return the stamps and positions since the states were last cleared."""
         return np.array([(seconds(s.header.stamp), s.position[s.name.index(joint)]) for s in self.states[:]]).T
 
-    def largest_jump(self):
-        """Return the largest step of joint1 that the speeds before and after it do not account for."""
+    def steps(self):
+        """Return when joint1 was commanded each move, and how much of that the speeds before and after leave open.
+
+        A state shows the command of the cycle before, and some states are lost. So a move took either the interval
+        in which it shows or the one before, and a cycle that comes late is no step.
+        """
         stamps, positions = self.track()
-        times, speeds = np.diff(stamps), np.diff(positions) / np.diff(stamps)
-        around = np.sort([speeds[:-2], speeds[2:]], axis=0)
-        return (np.abs(speeds[1:-1] - np.clip(speeds[1:-1], *around)) * times[1:-1]).max()
+        spans, moves = np.diff(stamps), np.diff(positions)[1:]
+        low, high = np.sort([moves / spans[1:], moves / spans[:-1]], axis=0)
+        excess = np.maximum(low[1:-1] - np.maximum(high[:-2], high[2:]), np.minimum(low[:-2], low[2:]) - high[1:-1])
+        return stamps[2:-2], np.maximum(excess, 0) * np.minimum(spans[1:-2], spans[2:-1])
 
     def go_left(self):
         expect(self.move(joint_goal=state(LEFT), execute=True))

@@ -11,7 +11,7 @@ from komo_ros import Status
 from komo_ros.execution.follower import Follower
 from komo_ros.execution.orders import HOLD, HOLD_TIME, Command, Tolerances
 from komo_ros.execution.readings import Readings, short_way
-from komo_ros.execution.simulated import Points, SimulatedController
+from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.ros.declarations import CHANGEABLE
 from komo_ros.safety.validator import limit_fault
@@ -22,7 +22,7 @@ LIMITS = Limits(
     *np.array([[-np.inf] * 3, [np.inf] * 3, [2.5, 2, 0.5], [12, 6, 2], [np.inf, 500, np.inf], [np.inf] * 3])
 )
 TOLERANCES = Tolerances(*(CHANGEABLE[name].default for name in Tolerances._fields))
-CYCLE = 0.01
+CYCLE = PERIOD
 JUMP = 0.02  # radians; less than the arm moves in one cycle at full speed
 BALL = 0.03  # the radius of an obstacle in joint space
 
@@ -69,6 +69,9 @@ class History:
     clock_offset: float = 0.0
     wrapped: bool = False
     action: bool = False
+    replacement: str = "stamp"
+    max_points: int = 0
+    phases: tuple = (0.0, 0.0)  # seconds into a cycle at which the start, and all later commands, are decided
     lost: tuple = ()  # commands by number; the start is 0
     gap: tuple = (0.0, 0.0)
     inactive: tuple = (0.0, 0.0)
@@ -112,6 +115,7 @@ def draw(seed, trajectories):
     if chance(0.45):
         history.obstacle = 0.6 * moment(), random.uniform(0.3, 1)
         history.replan_time = random.choice([0.0, 0.02, 0.3]) if chance(0.5) else None
+    history.replacement, history.phases = random.choice(["stamp", "blend"]), random.uniform(0, CYCLE, 2)
     return history
 
 
@@ -123,6 +127,7 @@ class Play:
         self.time, self.faults, self.sent, self.largest_jump = -0.8, {}, [], 0.0
         self.controller = SimulatedController(history.trajectory.positions[0], self.stamp())
         self.controller.pace = history.paces[0][1]
+        self.controller.replacement, self.controller.max_points = history.replacement, history.max_points
         self.readings, self.follower, self.events, self.order = Readings(NAMES, WRAPS), None, [], itertools.count()
         self.track = [self.controller.position] * 4
         self.ball = self.checked = self.asked = self.goal = None
@@ -135,45 +140,63 @@ class Play:
     def now(self):
         return self.stamp() + self.history.clock_offset
 
+    def deciding(self):
+        """The follower's time, a part of a cycle after the readings have come."""
+        return self.now() + self.phase()
+
+    def phase(self):
+        return self.history.phases[min(len(self.sent), 1)]
+
     def later(self, delay, work):
         heapq.heappush(self.events, (self.time + delay, next(self.order), work))
 
     def send(self, command):
-        history, number = self.history, len(self.sent)
+        history, number, phase, points = self.history, len(self.sent), self.phase(), None
+        if command is not HOLD:
+            t, stamp, place = command.trajectory, 0.0, 0.0
+            if handover := command.handover:
+                phase += handover.wait((now := self.now() - self.follower.clock_offset) + phase)
+                stamp, place = handover.start(now + phase)
+            points = Points(stamp, t.times - place, np.stack([t.positions, t.velocities, t.accelerations], 1))
         self.sent.append(command)
         if command is not HOLD and (fault := limit_fault(command.trajectory, LIMITS)):
             self.faults["limit"] = fault
         if number not in history.lost:
-            self.later(history.command_delay, lambda: self.arrive(command, number))
+            self.later(phase + history.command_delay, lambda: self.arrive(points, number))
 
-    def arrive(self, command, number):
+    def arrive(self, points, number):
         controller, history = self.controller, self.history
-        before, speed, arm = controller.position, controller.velocity, self.track[-1 - history.servo_lag]
-        if command is HOLD and history.action:
+        (before, speed), holds = controller.command, points is None
+        arm = [*self.track[-4:], before][-1 - history.servo_lag]
+        if holds and history.action:
             controller.hold()
             self.goal = None
             return
-        if command is HOLD:
+        if holds:
             points = Points(0.0, np.array([HOLD_TIME]), self.readings.recent[-1].positions[None, None])
-        else:
-            t = command.trajectory
-            points = Points(command.stamp or 0.0, t.times, np.stack([t.positions, t.velocities, t.accelerations], 1))
         refused = controller.accept(points)
         if history.action:
             self.goal = None if refused else number
             if number == 0:
-                self.later(history.state_delay, lambda: self.follower.answered(self.now()))
+                accepted = self.now() - self.time + self.began + history.command_delay + history.state_delay
+                self.later(history.state_delay, lambda: self.follower.answered(accepted))
             if refused:
                 self.tell_failure()
+        if holds:  # the controller's own stop, which may go back by a cycle
+            if np.abs(controller.command[0] - controller.position).max() > 1.01 * CYCLE * np.abs(speed).max() + JUMP:
+                self.faults["jump"] = f"hold {number} moves the arm"
+            return
         # A command may take over anywhere from where the controller wants the arm to where the arm lags.
-        jump = min(np.abs(controller.position - at).max() for at in np.linspace(before, arm, 12))
-        self.largest_jump = max(self.largest_jump, jump)
+        jump = min(np.abs(controller.command[0] - at).max() for at in np.linspace(before, arm, 12))
+        if number:  # at any pace, the start moves on by a whole period
+            self.largest_jump = max(self.largest_jump, np.abs(controller.command[0] - before).max())
         if jump > JUMP:
             self.faults["jump"] = f"command {number} jumps by {jump:.3g}"
         # Another place on the curve has another speed, by as much as the acceleration makes it.
-        step = np.abs(controller.velocity - speed) - 0.04 * LIMITS.acceleration * (1 + history.servo_lag / 3)
-        if command is not HOLD and step.max() > 0:
-            self.faults["speed"] = f"command {number} changes the speed at once, from {speed} to {controller.velocity}"
+        # On a topic, servo lag passes for transit. A blending controller waits that out from the arm's own state.
+        after, waits = controller.command[1], history.replacement == "blend" and history.servo_lag and not history.action
+        if not waits and (np.abs(after - speed) > 0.04 * LIMITS.acceleration * (1 + history.servo_lag / 3)).any():
+            self.faults["speed"] = f"command {number} changes the speed at once, from {speed} to {after}"
 
     def tell_failure(self):
         self.later(self.history.state_delay, lambda: self.follower.stop(Status.EXECUTION_FAILED, "no", abruptly=True))
@@ -196,6 +219,9 @@ class Play:
             q = self.track[-1 - history.servo_lag] + (self.random.normal(0, history.noise, 3) if history.noise else 0)
             q, stamp = short_way(q, WRAPS) if history.wrapped else q, self.stamp()
             self.later(history.state_delay, lambda: self.hear(stamp, q))
+        if self.goal is not None and count % 5 == 0:
+            said = controller.reference, self.track[-1 - history.servo_lag]
+            self.later(history.state_delay, lambda: self.follower.tracker.feedback(*said))
         while self.events and self.events[0][0] <= self.time + 1e-9:
             heapq.heappop(self.events)[2]()
 
@@ -212,7 +238,7 @@ class Play:
             times = np.arange(follower.tracker.place.low, trajectory.duration, 0.002)
             hits = times[np.linalg.norm(trajectory.sample(times) - self.ball, axis=1) < BALL + 0.006]
             if len(hits):
-                follower.block(self.now(), hits[0], "ball")
+                follower.block(self.deciding(), hits[0], "ball")
             if self.checked is None:  # no planner can help if the arm gets there before two repeats of a command do
                 delays = history.command_delay + history.state_delay + (history.every + history.servo_lag) * CYCLE
                 blind = follower.tracker.place.stamp < self.stamp() - history.state_delay - 0.06
@@ -231,9 +257,11 @@ class Play:
             self.cycle(next(cycles))
         trajectory = history.trajectory
         self.follower = follower = self.make(
-            trajectory, LIMITS, self.readings, TOLERANCES, self.now(), answers=history.action,
-            replans=history.replan_time is not None,
+            trajectory, LIMITS, self.readings, TOLERANCES, self.deciding(), answers=history.action,
+            replans=history.replan_time is not None, replaces=history.replacement != "reject",
+            max_points=history.max_points,
         )  # fmt: skip
+        self.began = self.time + self.phase()
         self.send(getattr(follower, "start", Command(trajectory)))
         while follower.outcome is None and self.time < 200:
             self.cycle(next(cycles))
@@ -245,7 +273,7 @@ class Play:
                 )
                 self.guard()
             for _ in range(200 if 0 <= self.time - history.frozen_at < CYCLE else 1):
-                if command := follower.step(self.now()):
+                if command := follower.step(self.deciding()):
                     self.send(command)
         self.outcome, self.ended = follower.outcome, len(self.track) - 1 - history.servo_lag
         # Whatever was in flight arrives, and whatever held the arm back lets go.
@@ -277,5 +305,7 @@ class Play:
 
 
 class _Deaf:
+    tracker = property(lambda self: self)
+
     def __getattr__(self, _):
         return lambda *_, **__: None

@@ -58,9 +58,14 @@ class ActionLink:
         return goal
 
     def send(self, trajectory: Trajectory, stamp: float, listener: Listener) -> None:
-        hear = (lambda message: self._on_feedback(message.feedback)) if self.controller.kind == FOLLOWS else None
+        hear = (lambda message: self._hear(message.feedback, listener)) if self.controller.kind == FOLLOWS else None
         self._latest = sent = self._client.send_goal_async(self._goal(trajectory, stamp), hear)
         sent.add_done_callback(lambda _: self._answered(sent, listener))
+
+    def _hear(self, feedback: Any, listener: Listener) -> None:
+        self._on_feedback(feedback)
+        points = feedback.desired, feedback.actual
+        listener.feedback(*(dict(zip(feedback.joint_names, point.positions, strict=False)) for point in points))
 
     def _answered(self, sent: Any, listener: Listener) -> None:
         listener.answered(self)

@@ -1,5 +1,6 @@
 """What it takes to command one controller, and how that is done on a topic."""
 
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
@@ -16,6 +17,9 @@ class Listener(Protocol):
 
     def answered(self, link: "Link") -> None:
         """It was accepted or rejected."""
+
+    def feedback(self, desired: Mapping[str, float], actual: Mapping[str, float]) -> None:
+        """In one of its cycles, the joints should have been at `desired`, and were at `actual`."""
 
     def finished(self, link: "Link", *, pressing: bool = False) -> None:
         """It has ended well; with `pressing`, in a gripper that has stopped against something."""

@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from komo_ros.execution.controllers import FOLLOWS, share_of
 from komo_ros.execution.follower import Follower
 from komo_ros.execution.orders import HOLD, Command, Outcome, Tolerances
 from komo_ros.execution.start import from_here, from_within
+from komo_ros.planning.parameters import too_many_points
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.request import failed
 from komo_ros.ros.controllers.links import Link
@@ -36,7 +38,7 @@ class Run:
         self.outcome: Outcome | None = None
         self.done = threading.Event()
 
-    def begin(self, trajectory: Trajectory, tolerances: Tolerances, replans: bool) -> None:
+    def begin(self, trajectory: Trajectory, tolerances: Tolerances, replans: bool, replaces: bool) -> None:
         """Send the trajectory, if the robot is still at its start."""
         limits, links = self._planner.kinematics.limits, self._links
         try:
@@ -45,6 +47,8 @@ class Run:
             timed, answers = all(link.controller.kind == FOLLOWS for link in links), all(link.answers for link in links)
             trajectory = trajectory if timed else from_within(trajectory, readings)
             trajectory = from_here(trajectory, limits, readings, tolerances.arrival_tolerance)
+            if why := too_many_points(len(trajectory.times), max_points := self._planner.parameters.max_points):
+                raise Failure(Status.EXECUTION_FAILED, f"with any lead-in from where the robot rests, {why}")
             shares = [share_of(link.controller, self._planner.robot, trajectory, self._others) for link in links]
             self.follower = Follower(
                 trajectory,
@@ -56,6 +60,8 @@ class Run:
                 timed=timed,
                 replans=replans and timed,
                 split=len(links) > 1,
+                replaces=replaces,
+                max_points=max_points,
             )
             self._measured.listener = self._read
             for link, share in zip(links, shares, strict=True):
@@ -76,6 +82,11 @@ class Run:
             if not self._unanswered:
                 self.follower.answered(self._measured.now())
 
+    def feedback(self, desired: Mapping[str, float], actual: Mapping[str, float]) -> None:
+        names = self._planner.joint_names
+        if self.follower and all(name in desired and name in actual for name in names):
+            self.follower.tracker.feedback(*(np.array([each[name] for name in names]) for each in (desired, actual)))
+
     def finished(self, link: Link, *, pressing: bool = False) -> None:
         self._unfinished.discard(link)
         if self.follower and not self._unfinished:
@@ -89,9 +100,9 @@ class Run:
         """From any thread: have the follower told something at the next tick."""
         self._posts.put(news)
 
-    def _send(self, follower: Follower, command: Command, decided: float) -> None:
-        trajectory, robot = command.trajectory, self._planner.robot
-        if trajectory is None:
+    def _send(self, follower: Follower, command: Command) -> None:
+        (trajectory, handover), robot = command, self._planner.robot
+        if trajectory is None or handover is None:
             here, rest = (
                 np.tile(follower.tracker.readings.recent[-1].positions, (2, 1)),
                 np.zeros((2, len(self._planner.joint_names))),
@@ -101,14 +112,11 @@ class Run:
                 link.hold(share_of(link.controller, robot, standing, self._others).positions[0].tolist())
             return
         self._unfinished = set(self._links)
-        # A controller counts from the first point.
-        stamp, times = (command.stamp or 0.0) + trajectory.times[0], trajectory.times - trajectory.times[0]
-        trajectory = Trajectory(
-            trajectory.joint_names, times, trajectory.positions, trajectory.velocities, trajectory.accelerations
-        )
+        time.sleep(handover.wait(self._measured.now() - follower.clock_offset))
+        stamp, place = handover.start(self._measured.now() - follower.clock_offset)
+        trajectory = replace(trajectory, times=trajectory.times - place)
         for link in self._links:
-            share = share_of(link.controller, robot, trajectory, self._others)
-            link.send(share, float(stamp) + command.slip * (self._measured.now() - decided), self)
+            link.send(share_of(link.controller, robot, trajectory, self._others), stamp, self)
 
     def _step(self, follower: Follower) -> None:
         if self._call.event.is_set():
@@ -121,7 +129,7 @@ class Run:
         elif wall - self._clock_moved[1] > _PAUSED:
             follower.give_up("the clock stands still, as in a paused simulator")
         if command := follower.step(now):
-            self._send(follower, command, now)
+            self._send(follower, command)
         tracker = follower.tracker
         pace = max((tracker.pace() or (0.0,))[0], 0.0)
         self._call.motion = self._call.motion | {
@@ -139,7 +147,7 @@ class Run:
         except Exception as error:
             outcome = Outcome(Status.INTERNAL_ERROR, f"the controller was told to hold, after {failed(error).message}")
             with contextlib.suppress(Exception):  # the goal must get its answer even so
-                self._send(follower, HOLD, 0.0)
+                self._send(follower, HOLD)
         if outcome is not None:
             self._end(outcome)
 

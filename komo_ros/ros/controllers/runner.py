@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from rclpy.clock import Clock, ClockType
 
-from komo_ros.common.errors import Failure, Status
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.execution.controllers import Controller, serving
 from komo_ros.execution.follower import Follower
 from komo_ros.execution.orders import Tolerances
@@ -96,13 +96,22 @@ class Runner:
         self, planner: Planner, links: Sequence[Link], trajectory: Trajectory, call: Call, replans: bool
     ) -> Iterator[Run]:
         """Begin a run. Leaving the block waits for its outcome, and if that is by an exception stops it first."""
+        if not (replaces := self._settings["can_replace_trajectory"]):
+            if replans:
+                raise InvalidInput("replan needs to replace a running trajectory, and can_replace_trajectory is false")
+            for link in (link for link in links if not link.answers):
+                raise Failure(
+                    Status.EXECUTION_FAILED,
+                    f"nothing could stop '{link.controller.name}': can_replace_trajectory is false, and its topic has "
+                    "no cancel; name a controller with an action, and install control_msgs",
+                )
         tolerances = Tolerances(*(self._settings[name] for name in Tolerances._fields))
         self._run = run = Run(planner, links, self._measured, call)
         call.on_cancel = lambda: self.tell(lambda _: None)
 
         def begin() -> None:
             self._timer.reset()
-            run.begin(trajectory, tolerances, replans)
+            run.begin(trajectory, tolerances, replans, replaces)
 
         thresholds = gc.get_threshold()
         gc.set_threshold(thresholds[0], 1, 2**30)  # a full collection halts every thread, for longer in a larger scene

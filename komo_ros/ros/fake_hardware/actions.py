@@ -9,7 +9,7 @@ from rclpy.task import Future
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.execution.controllers import FOLLOWS, GRIPS
-from komo_ros.execution.simulated import Points, refusal
+from komo_ros.execution.simulated import Points
 from komo_ros.ros.controllers.actions import action_kind
 from komo_ros.ros.fake_hardware.drive import Drive, points_of
 
@@ -42,7 +42,7 @@ class FakeAction:
 
     def _judge(self, goal: Any) -> Any:
         try:
-            usable = self._drive.simulated.active and not refusal(self._points(goal), self._drive.now())
+            usable = not self._drive.simulated.refusal(self._points(goal))
         except InvalidInput:
             usable = False
         return GoalResponse.ACCEPT if usable else GoalResponse.REJECT

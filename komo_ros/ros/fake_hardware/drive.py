@@ -70,6 +70,8 @@ class Drive:
         """Advance to `now`."""
         inactive = self._settings["inactive"].replace(",", " ").split()
         self.simulated.pace = self._settings["speed_scaling"]
+        self.simulated.replacement = self._settings["replacement"]
+        self.simulated.max_points = self._settings["max_points"]
         self.simulated.active = "all" not in inactive and self.controller.name not in inactive
         self.simulated.advance(now)
         while self._waiting and self._waiting[0][0] <= now:

@@ -13,11 +13,10 @@ from trajectory_msgs.msg import JointTrajectory
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.execution.controllers import sharing_none
 from komo_ros.execution.readings import short_way
+from komo_ros.execution.simulated import PERIOD
 from komo_ros.ros.declarations import FAKE_FIXED, FAKE_TROUBLES
 from komo_ros.ros.fake_hardware.drive import Drive
 from komo_ros.ros.runtime.settings import Settings
-
-_PERIOD = 0.01  # seconds
 
 
 class FakeRobot:
@@ -53,7 +52,7 @@ class FakeRobot:
                 FakeAction(node, drive)
         self._unsent: deque[tuple[float, Any]] = deque()
         self._publisher = node.create_publisher(JointState, "joint_states", 10)
-        node.create_timer(_PERIOD, self._cycle, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        node.create_timer(PERIOD, self._cycle, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def _cycle(self) -> None:
         settings, time, speeds = self._settings, self._node.get_clock().now(), dict[str, float]()
