@@ -17,7 +17,6 @@ from pathlib import Path
 import numpy as np
 import trimesh
 from sensor_msgs.msg import PointCloud2, PointField
-from trajectory_msgs.msg import JointTrajectory
 
 import komo_ros as komo
 from komo_ros.kinematics.kinematics import Kinematics
@@ -60,17 +59,17 @@ def stream_room(cell, done):
     until(lambda: cell.update().obstacles)
 
 
-def cancel(cell, heard, random):
+def cancel(cell, random):
     """Cancel a swing at full speed. Return its message, and the milliseconds until a command was on the topic."""
     handle, result = cell.swing(-0.6, home=False, velocity_scaling=1.0)
     time.sleep(random.uniform(0, 0.05))
-    heard.clear()
-    began = time.perf_counter()
+    cell.commands.clear()
+    began = time.time()
     cell.client.cancel(handle)
-    return wait(result).result.status.message, [1e3 * (when - began) for when in heard[:1]]
+    return wait(result).result.status.message, [1e3 * (when - began) for when, _ in cell.commands[:1]]
 
 
-def replan(cell, _, random):
+def replan(cell, random):
     """Put a ball near the end of a swing that may be replanned."""
     arm = Kinematics(komo.load_problems(komo.DEMO_FILE).robot, "arm")
     place = arm.transform("tool", 0.1 * cells.LEFT + 0.9 * cells.RIGHT)[:3, 3]
@@ -85,11 +84,8 @@ def replan(cell, _, random):
 def measure(link, scene, paces, events, repeats):
     """Print one row for each pace and event."""
     with Domain() as domain, tempfile.TemporaryDirectory() as name:
-        kind, done, heard = f"{'real' if cells.MANAGER else 'fake'} {link}", threading.Event(), []
+        kind, done = f"{'real' if cells.MANAGER else 'fake'} {link}", threading.Event()
         cell = cells.Cell(domain, Path(name), kind, **(rings(Path(name)) if scene == "meshes" else {}))
-        cell.client.node.create_subscription(
-            JointTrajectory, cell.topic, lambda _: heard.append(time.perf_counter()), 10, raw=True
-        )
         if scene == "cloud":
             stream_room(cell, done)
         for pace, event in itertools.product(paces, events):
@@ -98,7 +94,7 @@ def measure(link, scene, paces, events, repeats):
                 cell.slide(1.0)
                 cell.go_left()
                 cell.slide(pace)
-                message, delay = event(cell, heard, random)
+                message, delay = event(cell, random)
                 counts.update(word for word in WORDS if word in message)
                 steps += [] if "holds" in message else [1e3 * cell.steps()[1].max()]
                 delays += delay

@@ -74,6 +74,9 @@
     # Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.
     # threads: 0
 
+    # Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit.
+    # max_points: 0
+
     ## Node, read at the start
 
     # Path or package:// name of the URDF or xacro file.
@@ -131,6 +134,9 @@
 
     # Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.
     # jump_tolerance: 0.03
+
+    # Whether the controllers take a new trajectory while one runs. If not, each stop is a cancel.
+    # can_replace_trajectory: true
 
     # Share of the velocity and acceleration limits that plans leave unused, unless their duration is fixed.
     # limit_headroom: 0.03

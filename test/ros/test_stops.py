@@ -16,7 +16,6 @@ from support.rig import JOINTS, ball, curve, expect, obstacle, state
 from support.ros_harness import Domain, until, wait
 
 FAILED = Status.EXECUTION_FAILED
-JUMP = 0.05  # radians; it allows for a busy machine, and the histories in test/execution hold the tight bound
 # A busy machine makes readings late, and the stop then abrupt. These tests are of the brake.
 TRUSTING = {"jump_tolerance": 1.0}
 
@@ -43,7 +42,8 @@ def test_a_cancel_brakes_from_where_a_slowed_arm_is_and_answers_once_it_rests(ce
     cell.client.cancel(handle)
     expect(wait(result).result, Status.CANCELLED, "rests")
     cell.assert_rests()
-    assert cell.largest_jump() < JUMP and cell.position() < 0.2
+    cell.assert_no_step()
+    assert cell.position() < 0.2
     assert any(m.feedback.pace == pytest.approx(pace, abs=0.1) and 0.1 < m.feedback.progress < 0.5 for m in heard)
 
 
@@ -70,7 +70,8 @@ def test_the_path_is_watched_past_its_nominal_duration(cell, planner):
     cell.update(add=[ball("ahead", pose_at(planner, RIGHT).position)])
     expect(wait(result).result, FAILED, "'ahead'")
     cell.assert_rests()
-    assert cell.largest_jump() < JUMP and cell.position() < 0.7
+    cell.assert_no_step()
+    assert cell.position() < 0.7
     until(lambda: "EXECUTION_FAILED: the rest of the path is blocked" in cell.planner.output())
 
 
@@ -108,7 +109,8 @@ def test_a_blocked_goal_goes_round_without_stopping_if_it_asks_to(cell, planner)
     cell.update(add=[ball("ahead", place.position, 0.04)])
     answer = expect(wait(result).result, words="replanned")
     scene = komo.Scene([komo.Obstacle("ahead", komo.Sphere(0.04), place)])
-    assert planner.validate(run := curve(answer.trajectory), scene).success and cell.largest_jump() < JUMP
+    cell.assert_no_step()
+    assert planner.validate(run := curve(answer.trajectory), scene).success
     assert np.linalg.norm(dense(run, 1)[200:-200], axis=1).min() > 0.05
     world = planner.world(scene)
     assert not any(world.contact([s.position[s.name.index(joint)] for joint in JOINTS]) for s in cell.states[:])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from komo_interfaces.action import MoveTo
+from komo_interfaces.action import Execute, MoveTo
 from rosgraph_msgs.msg import Clock
 
 from komo_ros import Status
@@ -20,7 +20,6 @@ from support.rig import JOINTS, PATIENT, Rig, expect, state
 from support.ros_harness import Domain, joint_state, until, wait
 
 FAILED = Status.EXECUTION_FAILED
-JUMP = 0.05  # radians; it allows for a busy machine, and the histories in test/execution hold the tight bound
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +35,8 @@ def _cell(tmp_path_factory):
 def cell(_cell):
     yield _cell
     _cell.trouble(reports="plain", command_delay=0.0, state_delay=0.0, state_noise=0.0, lose_every=0, speed_scaling=1.0)
-    _cell.set(state_timeout=PATIENT["state_timeout"])
+    _cell.trouble(replacement="stamp", max_points=0)
+    _cell.set(state_timeout=PATIENT["state_timeout"], jump_tolerance=0.03, can_replace_trajectory=True, max_points=0)
     time.sleep(0.5)
 
 
@@ -72,10 +72,62 @@ def test_a_cancel_on_a_late_or_noisy_link(cell, trouble):
     cell.trouble(**trouble)
     handle, result = cell.swing(-0.9)
     cell.slide(0.6)
+    here = cell.position()
+    until(lambda: cell.position() > here + 0.1)
     cell.client.cancel(handle)
     expect(wait(result).result, Status.CANCELLED, "rests")
     cell.assert_rests()
-    assert cell.largest_jump() < JUMP and cell.position() < 0.9
+    cell.assert_no_step()
+    assert cell.position() < 0.9
+
+
+@pytest.mark.parametrize("pace", [1.0, 0.5])
+def test_a_controller_that_takes_a_past_stamp_for_now_is_not_thrown_back(cell, pace):
+    cell.trouble(replacement="blend")
+    cell.set(jump_tolerance=1.0)  # so that a busy machine does not turn the brake into a hold
+    handle, result = cell.swing(-0.95)
+    cell.slide(pace)
+    until(lambda: cell.position() > -0.6)
+    cell.client.cancel(handle)
+    expect(wait(result).result, Status.CANCELLED, "rests")
+    assert len(cell.commands[1][1].points) > 1
+    cell.assert_no_step()
+
+
+def test_what_needs_a_trajectory_replaced_is_refused_where_none_can_be(cell):
+    cell.go_left()
+    cell.set(can_replace_trajectory=False)
+    goal = {"joint_goal": state(RIGHT), "execute": True}
+    expect(cell.move(**goal, replan=True), Status.INVALID_REQUEST, "replan needs to replace a running trajectory")
+    expect(cell.move(**goal), FAILED, "its topic has no cancel")
+    assert cell.position() == pytest.approx(LEFT[0])
+
+
+@NEEDS_ACTIONS
+def test_a_controller_that_cannot_replace_a_trajectory_is_stopped_by_a_cancel(domain, tmp_path):
+    cell = Cell(domain, tmp_path, "fake action", can_replace_trajectory=False, jump_tolerance=1.0)
+    cell.trouble(replacement="reject")
+    for can_replace in (False, True):  # a brake is rejected, and the cancel then follows it
+        cell.set(can_replace_trajectory=can_replace)
+        handle, result = cell.swing()
+        cell.client.cancel(handle)
+        expect(wait(result).result, Status.CANCELLED, "the controller holds")
+        cell.assert_rests()
+        assert cell.position() < 0 and ("another one is running" in cell.hardware.output()) == can_replace
+
+
+def test_a_lead_in_is_not_sent_as_one_point_too_many(cell):
+    def run():
+        return wait(cell.client.send(Execute.Goal(trajectory=plan))[1]).result
+
+    cell.go_left()
+    plan = expect(cell.move(start=state(LEFT + 0.005), joint_goal=state(LEFT + 0.1))).trajectory
+    cell.trouble(max_points=len(plan.points))
+    cell.set(max_points=len(plan.points))
+    expect(run(), FAILED, f"lead-in from where the robot rests, the trajectory has {len(plan.points) + 1} points")
+    cell.set(max_points=0)
+    expect(run(), FAILED, "did not move")
+    assert f"it has more than {len(plan.points)} points" in cell.hardware.output()
 
 
 def test_a_stop_that_gets_lost_is_repeated(cell):

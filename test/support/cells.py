@@ -12,6 +12,7 @@ from komo_interfaces.action import MoveTo
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import JointState
 from std_msgs.msg import String
+from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.from_messages import seconds
@@ -33,6 +34,7 @@ KINDS = [
     pytest.param("real topic", marks=NEEDS_MANAGER),
     pytest.param("real action", marks=NEEDS_MANAGER),
 ]
+STEP = 0.005  # radians by which a brake or a new plan may miss the arm
 ARM = {"arm_controller": JOINTS, "hand_controller": ("gripper",)}
 
 
@@ -84,7 +86,7 @@ def start_ros2_control(domain, client, folder, controllers, grippers=(), urdf=DE
 
 
 class Cell(Rig):
-    """`kind` is one of KINDS. `states` fills with what the robot reports."""
+    """`kind` is one of KINDS. `states` fills with what the robot reports, and `commands` with what is on the topic."""
 
     def __init__(
         self, domain, folder, kind, controllers=ARM, grippers=(), robot=DEMO_ROBOT, manager=None, **parameters
@@ -102,6 +104,10 @@ class Cell(Rig):
             )
         else:
             self.hardware = domain.start("fake_hardware", robot | named | {"initial_state": "aside"})
+        self.commands, self.top_speed = [], 0.0
+        self.client.node.create_subscription(
+            JointTrajectory, self.topic, lambda message: self.commands.append((time.time(), message)), 10
+        )
         self.states = self.listen(JointState, "joint_states", 1000)
         until(lambda: self.states)
         self.await_state()
@@ -151,6 +157,20 @@ class Cell(Rig):
         excess = np.maximum(low[1:-1] - np.maximum(high[:-2], high[2:]), np.minimum(low[:-2], low[2:]) - high[1:-1])
         return stamps[2:-2], np.maximum(excess, 0) * np.minimum(spans[1:-2], spans[2:-1])
 
+    def assert_no_step(self):
+        """The swing has no step, beyond the way made while a busy machine kept a command from the cycle it was for.
+
+        Only the topic shows that cycle, as the stamp of a command whose points begin before it.
+        """
+        times, steps = self.steps()
+        first = times[(steps > STEP).argmax()]
+        late = [
+            abs(first - seconds(command.header.stamp))
+            for heard, command in self.commands
+            if command.points[0].time_from_start.sec < 0 and first < heard + 0.2
+        ]
+        assert steps.max() < STEP + self.top_speed * min(late, default=0.0)
+
     def go_left(self):
         expect(self.move(joint_goal=state(LEFT), execute=True))
 
@@ -158,10 +178,9 @@ class Cell(Rig):
         """Go to LEFT, and return the handle and result of a swing to RIGHT once joint1 is `passing` a value."""
         if home:
             self.go_left()
-        del self.states[:-1]
-        sent = self.client.send(
-            MoveTo.Goal(**{"joint_goal": state(RIGHT), "execute": True, "velocity_scaling": 0.4} | fields), feedback
-        )
+        del self.states[:-1], self.commands[:]
+        goal = MoveTo.Goal(**{"joint_goal": state(RIGHT), "execute": True, "velocity_scaling": 0.4} | fields)
+        sent, self.top_speed = self.client.send(goal, feedback), 2.0 * goal.velocity_scaling
         until(lambda: self.position() > passing or sent[1].done())
         return sent
 

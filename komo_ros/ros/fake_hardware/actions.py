@@ -42,10 +42,12 @@ class FakeAction:
 
     def _judge(self, goal: Any) -> Any:
         try:
-            usable = not self._drive.simulated.refusal(self._points(goal))
-        except InvalidInput:
-            usable = False
-        return GoalResponse.ACCEPT if usable else GoalResponse.REJECT
+            reason = self._drive.simulated.refusal(self._points(goal))
+        except InvalidInput as error:
+            reason = str(error)
+        if reason:
+            self._node.get_logger().error(f"rejected a goal, since {reason}")
+        return GoalResponse.REJECT if reason else GoalResponse.ACCEPT
 
     def _end(self, why: str) -> None:
         if self._current is not None:
