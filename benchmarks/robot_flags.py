@@ -3,7 +3,13 @@
 from pathlib import Path
 
 import komo_ros as komo
-from komo_ros.files.demo import DEMO_ROBOT
+
+DEMO_ROBOT = {  # as the `robot` of a problem file
+    "urdf": komo.DEMO_FILE.with_name("demo_arm.urdf"),
+    "srdf": komo.DEMO_FILE.with_name("demo_arm.srdf"),
+    "joint_limits": komo.DEMO_FILE.with_name("demo_limits.yaml"),
+    "group": "arm",
+}
 
 
 def add_robot_flags(parser):

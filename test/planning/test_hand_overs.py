@@ -10,7 +10,7 @@ import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 
 from support import LEFT, RIGHT, urdf
-from support.contacts import assert_contacts_keep_the_rule
+from support.oracle import Oracle
 
 HAND = '<box size="0.06 0.06 0.04"/>'  # its frame is in the middle of its underside
 START = {f"{side}_{axis}": 0.0 for side in "ab" for axis in ("x", "y", "z", "turn")}
@@ -49,7 +49,7 @@ def to(side, frame, *position, **more):
 def judged(steps, *obstacles, **parameters):
     request = komo.Request(START, sequence=steps, scene=komo.Scene(obstacles), parameters=parameters)
     result = cell().plan(request)
-    return result, result.success and assert_contacts_keep_the_rule(cell().robot, URDF, request, result)
+    return result, result.success and max(Oracle(cell(), URDF).assert_valid(request, result).slides.values(), default=0)
 
 
 def bar(link, depth):

@@ -1,123 +1,70 @@
-"""A second opinion that shares no geometry, kinematics or interpolation with the planner: Pinocchio, Coal, SciPy."""
+"""The referee of benchmarks/referee, for a test that has a planner and its URDF at hand."""
 
-import itertools
+import functools
+import importlib
 
 import numpy as np
-from scipy.interpolate import BPoly
 
 import komo_ros as komo
-from komo_ros.files.demo import DEMO_ROBOT
 
 from support import needs
 
 pin, coal = needs("pinocchio"), needs("coal")
+referee = importlib.import_module("referee")  # only now, since it cannot do without those two
+solid, distance, curve = referee.coal_shape, referee.distance, referee.curve
 
-
-def solid(shape):
-    if isinstance(shape, komo.Box):
-        return coal.Box(*shape.size)
-    if isinstance(shape, komo.Sphere):
-        return coal.Sphere(shape.radius)
-    if not isinstance(shape, komo.Mesh):
-        return (coal.Cylinder if isinstance(shape, komo.Cylinder) else coal.Capsule)(shape.radius, shape.height)
-    model = coal.BVHModelOBBRSS()
-    model.beginModel(len(shape.faces), len(shape.vertices))
-    model.addVertices(np.array(shape.vertices))
-    model.addTriangles(np.array(shape.faces))
-    model.endModel()
-    return model
-
-
-def distance(a, T_a, b, T_b):
-    request = coal.DistanceRequest()
-    request.gjk_tolerance = request.epa_tolerance = 1e-9
-    return coal.distance(
-        a,
-        coal.Transform3s(T_a[:3, :3], T_a[:3, 3]),
-        b,
-        coal.Transform3s(T_b[:3, :3], T_b[:3, 3]),
-        request,
-        coal.DistanceResult(),
-    )
-
-
-def curve(trajectory):
-    return BPoly.from_derivatives(
-        trajectory.times, np.stack([trajectory.positions, trajectory.velocities, trajectory.accelerations], axis=1)
-    )
+DEMO_URDF = str(komo.DEMO_FILE.with_name("demo_arm.urdf"))
 
 
 class Oracle:
-    def __init__(self, planner, urdf=DEMO_ROBOT["urdf"]):
-        self.planner = planner
-        self.model = pin.buildModelFromXML(urdf) if urdf.startswith("<") else pin.buildModelFromUrdf(urdf)
-        self.data = self.model.createData()
+    """Shapes, limits and skipped pairs are as the planner has loaded them. States are of its joints, the rest zero."""
+
+    def __init__(self, planner, urdf=DEMO_URDF):
+        self.planner, self.kinematics = planner, referee.Kinematics(urdf)
+        self.model, self.data = self.kinematics.model, self.kinematics.data
+
+    @functools.cached_property
+    def robot(self):
+        loaded = self.planner.robot
+        solids = [
+            referee.Solid(link.name, link.name, solid(part.shape), part.T_link_shape)
+            for link in loaded.links
+            for part in link.collisions
+        ]
+        limits = {
+            joint.name: referee.Limits(joint.lower, joint.upper, joint.velocity, joint.acceleration, joint.jerk)
+            for joint in loaded.joints
+            if joint.kind != "fixed" and not joint.mimic
+        }
+        states = {name: values for of_group in loaded.states.values() for name, values in of_group.items()}
+        return referee.Description(self.kinematics, solids, set(self.planner.skipped_pairs), limits, states)
 
     def configuration(self, q):
-        values, state = dict(zip(self.planner.joint_names, q, strict=True)), pin.neutral(self.model)
-        for joint in self.planner.robot.joints:
-            if joint.kind != "fixed":
-                mimic, at = joint.mimic, self.model.joints[self.model.getJointId(joint.name)]
-                value = (
-                    mimic.multiplier * values.get(mimic.source, 0) + mimic.offset
-                    if mimic
-                    else values.get(joint.name, 0)
-                )
-                state[at.idx_q : at.idx_q + at.nq] = (np.cos(value), np.sin(value)) if at.nq == 2 else value
-        return state
+        return self.kinematics.configurations(self._by_name(q))[0]
 
     def frames(self, q):
-        pin.framesForwardKinematics(self.model, self.data, self.configuration(q))
-        return {
-            frame.name: T.homogeneous
-            for frame, T in zip(self.model.frames, self.data.oMf, strict=True)
-            if frame.type == pin.FrameType.BODY
-        }
-
-    def body(self, link):
-        """Return the planned joint that carries a link, or zero for the world."""
-        at = self.model.frames[self.model.getFrameId(link, pin.FrameType.BODY)].parentJoint if link else 0
-        while at and self.model.names[at] not in self.planner.joint_names:
-            at = self.model.parents[at]
-        return at
+        return {name: poses[0] for name, poses in self.kinematics.link_poses(self._by_name(q)).items()}
 
     def clearance(self, states, scene):
         """Return the least distance, over the states, of any checked pair that a planned joint moves."""
-        robot = self.planner.robot
-        parts = [
-            (link.name, link.name, solid(c.shape), c.T_link_shape) for link in robot.links for c in link.collisions
-        ]
-        parts += [(o.name, o.link, solid(o.shape), o.pose.matrix) for o in scene.obstacles]
-        skipped = {*self.planner.skipped_pairs, *map(frozenset, scene.allowed)}
-        skipped |= {frozenset((o.name, link)) for o in scene.obstacles if o.link for link in (o.link, *o.touch_links)}
-        pairs = [
-            (i, j)
-            for (i, a), (j, b) in itertools.combinations(enumerate(parts), 2)
-            if frozenset((a[0], b[0])) not in skipped and self.body(a[1]) != self.body(b[1])
-        ]
-        radii, least = [], np.inf
-        for _, _, shape, _ in parts:
-            shape.computeLocalAABB()
-            radii.append(shape.aabb_radius + np.linalg.norm(shape.aabb_center))
-        first, second = np.array(pairs, int).reshape(-1, 2).T
-        for q in states:
-            frames = self.frames(q)
-            poses = np.array([T if link is None else frames[link] @ T for _, link, _, T in parts])
-            bounds = (
-                np.linalg.norm(poses[first, :3, 3] - poses[second, :3, 3], axis=1)
-                - np.take(radii, first)
-                - np.take(radii, second)
-            )
-            for i, j in zip(first[bounds < min(least, 0.05)], second[bounds < min(least, 0.05)], strict=True):
-                least = min(least, distance(parts[i][2], poses[i], parts[j][2], poses[j]))
-        return least
+        return referee.Snapshots(self.robot, scene, self._by_name(states), self.planner.joint_names).clearance()
+
+    def assert_valid(self, request, result):
+        """Return the referee's judgement of a success in which it finds no violation."""
+        assert result.success, result.message
+        judge = referee.Referee(self.robot, self.planner.joint_names, self.planner.parameters.values())
+        judgement = judge.judge(request, result)
+        assert not judgement.violations, judgement.violations
+        return judgement
 
     def assert_safe(self, result, scene=None, samples=300):
+        """For a result whose request is not at hand: it keeps the limits, ends at rest and has its clearance."""
         assert result.success, result.message
-        trajectory, limits = result.trajectory, self.planner.kinematics.limits
-        path, times = curve(trajectory), np.linspace(0, trajectory.duration, 10 * samples)
+        trajectory, scene = result.trajectory, scene or komo.Scene()
         assert trajectory.times[0] == 0 and not trajectory.velocities[-1].any()
-        assert (path(times) >= limits.lower - 1e-4).all() and (path(times) <= limits.upper + 1e-4).all()
-        assert (np.abs(path(times, 1)) <= limits.velocity * (1 + 1e-5)).all()
-        assert (np.abs(path(times, 2)) <= limits.acceleration * (1 + 1e-5)).all()
-        assert self.clearance(path(times[::10]), scene or komo.Scene()) >= result.clearance - 1e-6 > 0
+        assert not (violations := list(referee.check_limits(self.robot, trajectory, referee.Rules()))), violations
+        states = curve(trajectory)(np.linspace(0, trajectory.duration, samples))
+        assert self.clearance(states, scene) >= result.clearance - 1e-6 > 0
+
+    def _by_name(self, states):
+        return dict(zip(self.planner.joint_names, np.transpose(states), strict=True))

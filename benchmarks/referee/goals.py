@@ -1,0 +1,132 @@
+"""Whether a motion does what its goal and its tasks ask for."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import komo_ros as komo
+
+from referee.kinematics import inverse
+from referee.rules import Violation
+
+_ALL_AXES = 7
+
+
+def _shift(T, T_wanted):
+    return np.linalg.norm((T - T_wanted)[..., :3, 3], axis=-1)
+
+
+def _tilt(T, T_wanted, axes=_ALL_AXES):
+    """Return the largest angle between two frames' axes, of those that are set as bits: x 1, y 2, z 4."""
+    chords = np.linalg.norm((T - T_wanted)[..., :3, :3], axis=-2) * [axes >> axis & 1 for axis in range(3)]
+    return 2 * np.arcsin(np.minimum(chords.max(axis=-1) / 2, 1))
+
+
+def _at_most(kind, what, values, limit):
+    if not (worst := np.max(values)) <= limit * (1 + 1e-4):
+        yield Violation(kind, f"{what} is {worst:.4g}, and may be {limit:g}")
+
+
+def check_joint_goal(motion, wanted):
+    """Joints that `wanted` leaves out must end where they started."""
+    for name in dict.fromkeys((*motion.trajectory.joint_names, *wanted)):
+        miss = motion.end[name] - wanted.get(name, motion.start[name])
+        if motion.robot.kinematics.joints[name].nq == 2:  # continuous
+            miss = (miss + np.pi) % (2 * np.pi) - np.pi
+        yield from _at_most("goal", f"the miss of '{name}'", abs(miss), 1e-9)
+
+
+def check_pose_goal(motion, goal, chosen, rules):
+    poses, T_root_base = motion.poses(goal.frame), motion.poses(goal.relative_to)[0]
+    if goal.any_of and chosen not in range(len(goal.any_of)):
+        yield Violation("goal", f"it names {chosen} as the pose that it chose")
+        return
+    T_goal = T_root_base @ (goal.any_of[chosen] if goal.any_of else goal.pose).matrix
+    yield from _at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance)
+    yield from _at_most(
+        "goal", "the goal's angle", _tilt(poses[-1], T_goal, goal.align_axes), rules.orientation_tolerance
+    )
+    if goal.straight_line:
+        off = _project(poses, poses[0], T_goal)[1]
+        yield from _at_most("straight_line", "the distance from the line", off, rules.position_tolerance)
+    if goal.keep_orientation:
+        tilts = _tilt(poses, T_goal, goal.align_axes) if goal.align_axes else _tilt(poses, poses[0])
+        yield from _at_most("keep_orientation", "the tilt", tilts, rules.orientation_tolerance)
+    if goal.depart:
+        yield from _check_straight_end("depart", poses, goal.depart, 1, rules)
+    if goal.approach:
+        yield from _check_straight_end("approach", poses[::-1], goal.approach, -1, rules)
+    if goal.cartesian or goal.through:
+        corners = [poses[0], *(T_root_base @ pose.matrix for pose in goal.through), T_goal]
+        yield from _check_cartesian_path(poses, corners, goal, rules)
+    if goal.tool_speed:
+        yield from _at_most("tool_speed", "the tool's speed", motion.speeds(goal.frame), goal.tool_speed)
+
+
+def check_task(motion, task, rules):
+    """Judge a pose that is held throughout, as between two hands. Any other constraint raises, and is never passed."""
+    if task.mode == komo.Task(task.map, mode="cost").mode:
+        return
+    is_held_pose = type(task.map) is komo.maps.FramePose and task.map.minus is None and np.shape(task.target) == (7,)
+    is_equality = task.mode == komo.Task(task.map, mode="equality").mode
+    if not (is_held_pose and is_equality and task.order == 0 and tuple(task.window) == (0, 1)):
+        raise NotImplementedError(f"the referee cannot judge the task '{task.name}'")
+    T = inverse(motion.poses(task.map.relative_to)) @ motion.poses(task.map.frame)
+    position, wanted = np.split(np.array(task.target), [3])
+    quaternions = Rotation.from_matrix(T[:, :3, :3]).as_quat()
+    quaternions *= np.copysign(1, quaternions @ wanted)[:, None]
+    misses = np.abs(np.hstack([T[:, :3, 3] - position, quaternions - wanted]))
+    yield from _at_most("task", f"the miss of '{task.name}'", misses, task.tolerance or rules.constraint_tolerance)
+
+
+def _project(poses, T_from, T_to):
+    """Return each pose's share of the way along a line segment, and its distance from that segment."""
+    way, offsets = (T_to - T_from)[:3, 3], (poses - T_from)[:, :3, 3]
+    shares = np.clip(offsets @ way / max(way @ way, 1e-30), 0, 1)
+    return shares, np.linalg.norm(offsets - shares[:, None] * way, axis=1)
+
+
+def _check_straight_end(kind, poses, straight, sign, rules):
+    """`poses` lead away from that end of the motion, and `sign` says whether that is the direction of travel."""
+    metres, radians = rules.path_tolerances
+    direction = sign * (poses[0, :3, :3] if straight.axes == "frame" else np.eye(3)) @ straight.direction
+    offsets = (poses - poses[0])[:, :3, 3]
+    along = offsets @ direction
+    if not (beyond := along >= straight.distance - metres).any():
+        yield Violation(kind, f"it goes {along.max():.3g} m along the line, not {straight.distance:g}")
+        return
+    part = slice(max(beyond.argmax(), 1))
+    off = np.linalg.norm(offsets[part] - np.maximum(along[part, None], 0) * direction, axis=1)
+    yield from _at_most(kind, "the distance from the line", off, metres)
+    yield from _at_most(kind, "the turn on the line", _tilt(poses[part], poses[0]), radians)
+
+
+def _on_leg(poses, T_from, T_to, axes, rules):
+    """Return which poses are on a leg, and turned as far as they have come along it."""
+    (metres, radians), length = rules.path_tolerances, _shift(T_from, T_to)
+    if length < metres:
+        raise NotImplementedError("the referee cannot judge a leg of no length")
+    shares, off = _project(poses, T_from, T_to)
+    turn = Rotation.from_matrix(T_from[:3, :3].T @ T_to[:3, :3]).as_rotvec()
+    wanted = T_from[:3, :3] @ Rotation.from_rotvec(shares[:, None] * turn).as_matrix()
+    tilts = _tilt(poses[:, :3, :3], wanted, axes)
+    return (off <= metres) & (tilts <= radians + metres * np.linalg.norm(turn) / length)
+
+
+def _check_cartesian_path(poses, corners, goal, rules):
+    """Each pose is on a leg or in the blend of the corner before it. The legs come in order, and none is left out."""
+    on_leg = [_on_leg(poses, *ends, goal.align_axes, rules) for ends in itertools.pairwise(corners)]
+    gaps = [_shift(poses, corner) for corner in corners]
+    reach = goal.blend + rules.path_tolerances[0] + _shift(poses[1:], poses[:-1]).max()
+    leg = passed = 0  # the corners up to `passed` have been come near, in order
+    for index in range(len(poses)):
+        while passed < len(on_leg) and gaps[passed + 1][index] <= reach:
+            passed += 1
+        while not on_leg[leg][index] and not (leg and gaps[leg][index] <= goal.blend):
+            leg += 1
+            if leg > min(passed, len(on_leg) - 1):
+                yield Violation("cartesian", f"it leaves leg {leg}")
+                return
+    if passed < len(on_leg):
+        yield Violation("cartesian", f"it leaves out corner {passed + 1}")

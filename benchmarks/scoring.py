@@ -1,0 +1,118 @@
+"""Plan problem files, have the referee judge the results, and sum them up for each kind of problem."""
+
+import hashlib
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import komo_ros as komo
+
+from problems import KINDS, write_problems
+from referee import Referee, read_description
+
+FIGURES_FILE = Path(__file__).with_name("gate_figures.json")
+DEADLINE = 120.0  # seconds; so long that the machine's load changes no outcome
+CI_COUNT, CI_ROBOTS = 8, ("demo", "panda", "ur5", "two_arms")
+TOLERANCE = 0.1  # share by which a duration or a count of iterations may differ from its record
+
+
+@dataclass(frozen=True)
+class Outcome:
+    id: str
+    success: bool  # as the planner claims
+    complaint: str  # the planner's message on a failure, the referee's on a false success, and else empty
+    time: float  # seconds of planning
+    duration: float  # seconds of motion
+    iterations: int  # of the optimizer
+    digest: str  # of the trajectories, bit for bit
+
+    @property
+    def kind(self):
+        return self.id.rpartition("-")[0]
+
+    @property
+    def valid(self):
+        return self.success and not self.complaint
+
+    @property
+    def false(self):
+        return self.success and not self.valid
+
+
+def outcome_of(name, referee, request, result):
+    parts = [part for part in result.segments or [result] if part.trajectory]
+    digest = hashlib.sha256(result.status.name.encode())
+    for trajectory in (part.trajectory for part in parts):
+        digest.update(" ".join(trajectory.joint_names).encode())
+        for values in (trajectory.times, trajectory.positions, trajectory.velocities, trajectory.accelerations):
+            digest.update((values + 0.0).tobytes())  # the sum makes the two zeros one
+    complaint = f"{result.status.name}: {result.message}"
+    if result.success:
+        complaint = "; ".join(violation.text for violation in referee.judge(request, result).violations)
+    duration, iterations = sum(part.trajectory.duration for part in parts), sum(len(part.trace) for part in parts)
+    return Outcome(name, result.success, complaint, result.planning_time, duration, iterations, digest.hexdigest()[:16])
+
+
+def run_file(path, parameters):
+    """Yield the outcome of each problem of a file that `write_problems` wrote."""
+    file, entry = komo.load_problems(path), json.loads(path.read_text())["robot"]
+    planner = komo.Planner(file.robot, file.group, parameters)
+    robot = read_description(entry["urdf"], entry.get("srdf"), entry.get("joint_limits"))
+    referee = Referee(robot, planner.joint_names, parameters)
+    for index, name in enumerate(file.ids):
+        request = file.request(index)
+        yield outcome_of(name, referee, request, planner.plan(request))
+
+
+def run_ci_share():
+    with tempfile.TemporaryDirectory() as folder:
+        paths = write_problems(Path(folder), KINDS, CI_COUNT, robots=CI_ROBOTS)
+        return [outcome for path in paths for outcome in run_file(path, {"deadline": DEADLINE})]
+
+
+def by_kind(outcomes):
+    """Return the outcomes of each kind that has any, and last all of them."""
+    groups = {kind: [outcome for outcome in outcomes if outcome.kind == kind] for kind in KINDS}
+    return {kind: own for kind, own in groups.items() if own} | {"all": outcomes}
+
+
+def figures(outcomes):
+    """Return what does not depend on the machine's speed. The means are geometric, so no single plan sways them."""
+
+    def mean(values):
+        return float(np.exp(np.mean(np.log(values)))) if values else 0.0
+
+    valid = [outcome for outcome in outcomes if outcome.valid]
+    return {
+        "problems": len(outcomes),
+        "valid": len(valid),
+        "duration": round(mean([outcome.duration for outcome in valid]), 3),
+        "iterations": round(mean([max(outcome.iterations, 1) for outcome in valid]), 2),
+    }
+
+
+def record(outcomes):
+    FIGURES_FILE.write_text(
+        json.dumps({kind: figures(own) for kind, own in by_kind(outcomes).items()}, indent=2) + "\n"
+    )
+
+
+def departures(outcomes, recorded):
+    """Yield a sentence for each way in which the outcomes fail the gate, given the recorded figures of each kind."""
+    yield from (f"{outcome.id} is a false success: {outcome.complaint}" for outcome in outcomes if outcome.false)
+    groups = by_kind(outcomes)
+    for kind in groups | recorded:
+        own = groups.get(kind, [])
+        now, then = figures(own), recorded.get(kind, figures([]))
+        if now["problems"] != then["problems"]:
+            yield f"{kind}: there are {now['problems']} problems, and {then['problems']} were recorded"
+            continue
+        if now["valid"] < then["valid"]:
+            failures = "; ".join(f"{outcome.id}: {outcome.complaint}" for outcome in own if not outcome.success)
+            yield f"{kind}: {now['valid']} are valid, and {then['valid']} were ({failures})"
+        for name in ("duration", "iterations"):
+            if abs(now[name] - then[name]) > TOLERANCE * then[name]:
+                yield f"{kind}: the mean of the {name} is {now[name]}, and was {then[name]}"
