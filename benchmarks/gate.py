@@ -64,11 +64,13 @@ def print_report(outcomes):
     print("| kind | valid | false | median, ms | 95th percentile, ms | duration, s | iterations |")
     print("| --- " * 7 + "|")
     for kind, own in scoring.by_kind(outcomes).items():
-        figures, false = scoring.figures(own), sum(outcome.false for outcome in own)
+        valid, false = [outcome for outcome in own if outcome.valid], sum(outcome.false for outcome in own)
+        duration = scoring.geometric_mean([outcome.duration for outcome in valid])
+        iterations = scoring.geometric_mean([outcome.iterations for outcome in valid])
         median, tail = 1e3 * np.percentile([outcome.time for outcome in own], [50, 95])
         print(
-            f"| {kind} | {figures['valid']} of {len(own)} | {false} | {median:.1f} | {tail:.1f} "
-            f"| {figures['duration']:.2f} | {figures['iterations']:.1f} |"
+            f"| {kind} | {len(valid)} of {len(own)} | {false} | {median:.1f} | {tail:.1f} "
+            f"| {duration:.2f} | {iterations:.1f} |"
         )
     for outcome in outcomes:
         if not outcome.valid:

@@ -15,7 +15,7 @@ from referee import Referee, read_description
 
 FIGURES_FILE = Path(__file__).with_name("gate_figures.json")
 DEADLINE = 120.0  # seconds; so long that the machine's load changes no outcome
-CI_COUNT, CI_ROBOTS = 8, ("demo", "panda", "ur5", "two_arms")
+CI_COUNT, CI_ROBOTS = 12, ("demo", "panda", "ur5", "two_arms")
 TOLERANCE = 0.1  # share by which a duration or a count of iterations may differ from its record
 
 
@@ -26,7 +26,7 @@ class Outcome:
     complaint: str  # the planner's message on a failure, the referee's on a false success, and else empty
     time: float  # seconds of planning
     duration: float  # seconds of motion
-    iterations: int  # of the optimizer
+    iterations: int  # of the optimizer, and at least one
     digest: str  # of the trajectories, bit for bit
 
     @property
@@ -52,7 +52,8 @@ def outcome_of(name, referee, request, result):
     complaint = f"{result.status.name}: {result.message}"
     if result.success:
         complaint = "; ".join(violation.text for violation in referee.judge(request, result).violations)
-    duration, iterations = sum(part.trajectory.duration for part in parts), sum(len(part.trace) for part in parts)
+    duration = sum(part.trajectory.duration for part in parts)
+    iterations = max(sum(len(part.trace) for part in parts), 1)
     return Outcome(name, result.success, complaint, result.planning_time, duration, iterations, digest.hexdigest()[:16])
 
 
@@ -79,40 +80,37 @@ def by_kind(outcomes):
     return {kind: own for kind, own in groups.items() if own} | {"all": outcomes}
 
 
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values)))) if len(values) else np.nan
+
+
 def figures(outcomes):
-    """Return what does not depend on the machine's speed. The means are geometric, so no single plan sways them."""
-
-    def mean(values):
-        return float(np.exp(np.mean(np.log(values)))) if values else 0.0
-
-    valid = [outcome for outcome in outcomes if outcome.valid]
-    return {
-        "problems": len(outcomes),
-        "valid": len(valid),
-        "duration": round(mean([outcome.duration for outcome in valid]), 3),
-        "iterations": round(mean([max(outcome.iterations, 1) for outcome in valid]), 2),
-    }
+    """Return, by id, what does not depend on the machine's speed: the duration and the iterations, or None."""
+    return {each.id: [round(each.duration, 3), each.iterations] if each.valid else None for each in outcomes}
 
 
 def record(outcomes):
-    FIGURES_FILE.write_text(
-        json.dumps({kind: figures(own) for kind, own in by_kind(outcomes).items()}, indent=2) + "\n"
-    )
+    lines = [f"  {json.dumps(name)}: {json.dumps(values)}" for name, values in figures(outcomes).items()]
+    FIGURES_FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def departures(outcomes, recorded):
-    """Yield a sentence for each way in which the outcomes fail the gate, given the recorded figures of each kind."""
+    """Yield a sentence for each way in which the outcomes fail the gate, given recorded `figures`.
+
+    Another processor's rounding can double a single plan's duration. So a kind, which has few problems, is judged by
+    the median of their ratios to the record, and only all problems together by the mean.
+    """
     yield from (f"{outcome.id} is a false success: {outcome.complaint}" for outcome in outcomes if outcome.false)
-    groups = by_kind(outcomes)
-    for kind in groups | recorded:
-        own = groups.get(kind, [])
-        now, then = figures(own), recorded.get(kind, figures([]))
-        if now["problems"] != then["problems"]:
-            yield f"{kind}: there are {now['problems']} problems, and {then['problems']} were recorded"
-            continue
-        if now["valid"] < then["valid"]:
-            failures = "; ".join(f"{outcome.id}: {outcome.complaint}" for outcome in own if not outcome.success)
-            yield f"{kind}: {now['valid']} are valid, and {then['valid']} were ({failures})"
-        for name in ("duration", "iterations"):
-            if abs(now[name] - then[name]) > TOLERANCE * then[name]:
-                yield f"{kind}: the mean of the {name} is {now[name]}, and was {then[name]}"
+    now = figures(outcomes)
+    if unmatched := now.keys() ^ recorded.keys():
+        yield f"these were not both run and recorded: {', '.join(sorted(unmatched))}"
+        return
+    for kind, own in by_kind(outcomes).items():
+        valid, valid_before = (sum(bool(table[each.id]) for each in own) for table in (now, recorded))
+        if valid < valid_before:
+            failures = "; ".join(f"{each.id}: {each.complaint}" for each in own if not each.valid)
+            yield f"{kind}: {valid} are valid, and {valid_before} were ({failures})"
+        ratios = [np.divide(now[each.id], recorded[each.id]) for each in own if each.valid and recorded[each.id]]
+        for name, values in zip(("duration", "count of iterations"), np.reshape(ratios, (-1, 2)).T, strict=True):
+            if len(values) and abs((ratio := (geometric_mean if kind == "all" else np.median)(values)) - 1) > TOLERANCE:
+                yield f"{kind}: the {name} is {ratio:.2f} times the recorded one"
