@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 import komo_ros as komo
 from komo_ros import Task, maps
 from komo_ros.optim import Mode, SolverOptions, solve
-from komo_ros.optim.records import METHODS
+from komo_ros.optim.problem import METHODS
 
 PATIENCE = 120  # seconds for trust-constr, whose inner iterations can take very long
 particle = runpy.run_path(str(Path(__file__).parents[1] / "examples/particle_around_walls.py"))["particle_around_walls"]

@@ -12,8 +12,8 @@ from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
 
 import komo_ros as komo
-from komo_ros.common.documents import read_document
-from komo_ros.ros import to_messages
+from komo_ros.common.yaml import read_document
+from komo_ros.ros.base import to_messages
 
 from ros_harness import Domain, joint_state, wait
 

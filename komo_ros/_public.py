@@ -3,29 +3,31 @@
 from komo_ros import maps, optim, special_cases
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import InvalidInput, InvalidRobot, KomoError, Status
-from komo_ros.description.cloud_file import load_cloud
 from komo_ros.description.loading import load_robot
-from komo_ros.description.mesh_file import load_mesh
+from komo_ros.description.mesh_io import load_cloud, load_mesh
 from komo_ros.description.model import Robot
-from komo_ros.description.pose import Pose
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
-from komo_ros.files.demo import DEMO_FILE, PICK_FILE
-from komo_ros.files.problem_file import load_problems
-from komo_ros.files.scene_file import load_scene
-from komo_ros.kinematics.engine import FrameStates, KinematicEngine
-from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.motion.gradient_check import check_jacobian
-from komo_ros.motion.problem import MotionProblem, MotionSolution
-from komo_ros.motion.task import Task
-from komo_ros.motion.task_map import TaskMap
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Sphere
+from komo_ros.files.problems import DEMO_FILE, PICK_FILE, load_problems
+from komo_ros.files.scenes import load_scene
+from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine, Kinematics
+from komo_ros.motion.problem import MotionProblem, MotionSolution, check_jacobian
+from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.base.request import (
+    Attach,
+    Detach,
+    JointGoal,
+    Move,
+    NamedGoal,
+    PoseGoal,
+    Request,
+    Result,
+    Straight,
+)
 from komo_ros.planning.batch import plan_batch
-from komo_ros.planning.goal_kinds import JointGoal, NamedGoal, PoseGoal, Straight
-from komo_ros.planning.move_to import move_to
-from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Request, Result
-from komo_ros.planning.steps import Attach, Detach, Move
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.planning.planner import Planner, move_to
+from komo_ros.tasks.task import Task
+from komo_ros.tasks.task_map import TaskMap
+from komo_ros.trajectory.trajectory import Trajectory
 
 __all__ = [
     "DEMO_FILE",

@@ -1,9 +1,8 @@
 """The built-in task maps."""
 
-from komo_ros.motion.body_maps import CenterOfMass, EffortLimits, Manipulability, Torque
-from komo_ros.motion.collision_maps import Collisions, Distance
-from komo_ros.motion.frame_maps import Axis, AxisProduct, FramePose, Gaze, Line, Orientation, Position
-from komo_ros.motion.joint_maps import JointLimits, JointState, Time
+from komo_ros.tasks.collision_maps import Collisions, Distance
+from komo_ros.tasks.frame_maps import Axis, AxisProduct, FramePose, Gaze, Line, Orientation, Position
+from komo_ros.tasks.joint_maps import CenterOfMass, EffortLimits, JointLimits, JointState, Manipulability, Time, Torque
 
 __all__ = [
     "Axis",

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.joint_maps import JointLimits, JointState, Time
+from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.problem import MotionProblem, MotionSolution
-from komo_ros.motion.task import Task
-from komo_ros.motion.task_map import ability
+from komo_ros.planning.base.request import Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Request, Result
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.tasks.joint_maps import JointLimits, JointState, Time
+from komo_ros.tasks.task import Task
+from komo_ros.tasks.task_map import ability
+from komo_ros.trajectory.trajectory import Trajectory
 
 __all__ = [
     "end_pose",

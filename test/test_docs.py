@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 import komo_ros as komo
-from komo_ros.motion.registry import BUILT_IN
+from komo_ros.tasks.registry import BUILT_IN
 
 from support import ROOT
 

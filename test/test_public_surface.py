@@ -10,9 +10,9 @@ from pathlib import Path
 
 import komo_ros as komo
 from komo_ros.cli.main import _parser
-from komo_ros.motion.registry import BUILT_IN
-from komo_ros.planning.parameters import DECLARATIONS
-from komo_ros.ros.declarations import CHANGEABLE, FIXED
+from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.ros.base.declarations import CHANGEABLE, FIXED
+from komo_ros.tasks.registry import BUILT_IN
 
 LISTED = Path(__file__).with_name("public_surface.txt")
 

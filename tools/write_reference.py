@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from komo_ros.planning.parameters import DECLARATIONS, Declaration
-from komo_ros.ros.declarations import CHANGEABLE, FAKE_TROUBLES, FIXED
+from komo_ros.planning.base.parameters import DECLARATIONS, Declaration
+from komo_ros.ros.base.declarations import CHANGEABLE, FAKE_TROUBLES, FIXED
 
 ROOT = Path(__file__).parents[1]
 GROUPS = {"Planning": DECLARATIONS, "Node, read at the start": FIXED, "Node, changeable": CHANGEABLE}

@@ -63,10 +63,10 @@ class Kinematics:
     def bodies(self, moving):
         """Return for each link the nearest joint above it that moves with the joints `moving`; zero is the world."""
         if (key := frozenset(moving)) not in self._bodies:
-            carriers = [0]
+            bodies = [0]
             for index, name in enumerate(self.joints, 1):
-                carriers.append(index if self._source(name) in key else carriers[self.model.parents[index]])
-            self._bodies[key] = {None: 0} | {name: carriers[joint] for name, (joint, _) in self.links.items()}
+                bodies.append(index if self._source(name) in key else bodies[self.model.parents[index]])
+            self._bodies[key] = {None: 0} | {name: bodies[joint] for name, (joint, _) in self.links.items()}
         return self._bodies[key]
 
     def _source(self, name):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.model import CollisionData, CollisionModel, make_data
 from komo_ros.common.arrays import IntArray, LaneArray, Records
-from komo_ros.common.tracing import LANES
+from komo_ros.jit.simd import LANES
 
 COARSE = 0.02  # metres; the least tolerance of a first try
 
@@ -45,7 +45,7 @@ class ApproxData(NamedTuple):
 def make_approx(model: CollisionModel, proxies: Proxies, allowances: Records) -> ApproxData:
     """Add scratch space."""
     n = model.joint_count
-    lanes: LaneArray = np.empty((n + 12 * len(model.carriers) + 2) * LANES, np.float32)
+    lanes: LaneArray = np.empty((n + 12 * len(model.bodies) + 2) * LANES, np.float32)
     # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
     return ApproxData(
@@ -56,7 +56,7 @@ def make_approx(model: CollisionModel, proxies: Proxies, allowances: Records) ->
         lane_poses=lanes[n:-1].reshape(-1, 4, 3, LANES),
         lane_shares=lanes[-1:],
         suspects=np.empty((len(model.pairs), 2), np.int64),
-        ways=np.zeros(len(model.bodies), WAY),
+        ways=np.zeros(len(model.geometries), WAY),
     )
 
 

@@ -9,16 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from komo_ros.collision.geometry.preparation import prepared
-from komo_ros.collision.skipped_pairs import always_touching
+from komo_ros.collision.disabled_pairs import always_touching
+from komo_ros.collision.geometry.bvh_cache import prepared
 from komo_ros.description.loading import load_robot
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Mesh
-from komo_ros.description.xacro_file import parse_arguments, split_arguments
-from komo_ros.execution.controllers import all_controllers
-from komo_ros.files.controllers_file import load_controllers
-from komo_ros.files.moveit_config import MoveItConfig, with_config
-from komo_ros.files.problem_file import load_problems
+from komo_ros.description.xacro import parse_arguments, split_arguments
+from komo_ros.execution.commands import all_controllers
+from komo_ros.files.moveit_config import MoveItConfig, load_controllers, with_config
+from komo_ros.files.problems import load_problems
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.planning.planner import Planner
 
@@ -40,11 +39,11 @@ def _doubts(planner: Planner) -> Iterator[str]:
     robot, world = planner.robot, planner.world()
     yield from robot.warnings
     yield from _mesh_doubts(robot)
-    shaped = {world.skeleton.mount(link.name).carrier for link in robot.links if link.collisions}
+    shaped = {world.kinematic_tree.placement(link.name).body for link in robot.links if link.collisions}
     if bare := [
         joint.child
         for joint in robot.joints
-        if joint.kind != "fixed" and world.skeleton.mount(joint.child).carrier not in shaped
+        if joint.kind != "fixed" and world.kinematic_tree.placement(joint.child).body not in shaped
     ]:
         yield f"these links move, but have no collision shape: {', '.join(bare)}"
     for name, velocity in zip(planner.joint_names, world.limits.velocity, strict=True):

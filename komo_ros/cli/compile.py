@@ -4,11 +4,10 @@ import argparse
 
 import numpy as np
 
-from komo_ros.collision.cloud_filter import cell_centers, near_known
-from komo_ros.common.kernel_cache import cache_folder
-from komo_ros.execution.warm_up import warm_up
-from komo_ros.files.demo import DEMO_FILE
-from komo_ros.files.problem_file import load_problems
+from komo_ros.collision.self_filter import cell_centers, near_known
+from komo_ros.execution.executor import warm_up
+from komo_ros.files.problems import DEMO_FILE, load_problems
+from komo_ros.jit.cache import cache_folder
 from komo_ros.planning.planner import Planner
 
 

@@ -2,9 +2,8 @@
 
 import argparse
 
-from komo_ros.cli.pictures import Pictures
-from komo_ros.files.demo import DEMO_FILE
-from komo_ros.files.problem_file import load_problems
+from komo_ros.cli.plan import Pictures
+from komo_ros.files.problems import DEMO_FILE, load_problems
 from komo_ros.planning.planner import Planner
 
 

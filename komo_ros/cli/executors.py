@@ -11,8 +11,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExec
 from typing import Any
 
 from komo_ros.common import checks
-from komo_ros.common.errors import InvalidInput
-from komo_ros.common.extras import optional
+from komo_ros.common.errors import InvalidInput, optional
 
 _MOST_JOBS = 1024
 _AHEAD = 4  # requests in flight for each worker

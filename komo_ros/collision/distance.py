@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.geometry.convex import box_distance
+from komo_ros.collision.geometry.convex import box_distance, pool_at
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE, Bounds, Convexes, gap, penetration, point_on_first
-from komo_ros.collision.geometry.handle import pool_at
 from komo_ros.collision.geometry.point_queries import is_within
 from komo_ros.collision.model import CollisionData, must_stop
 from komo_ros.common.arrays import Record
-from komo_ros.common.jit import inline_kernel, shared_kernel
-from komo_ros.common.lanes import larger, size, smaller
-from komo_ros.common.tracing import formula
-from komo_ros.common.vectors import (
+from komo_ros.jit.decorators import inline_kernel, shared_kernel
+from komo_ros.jit.simd import larger, simd_function, size, smaller
+from komo_ros.jit.vectors import (
     Transform,
     Vector,
     add,
@@ -39,19 +37,19 @@ _RIVAL = 3.0  # times the leeway: the share by which other nodes may be nearer t
 _MIXER = 0x2545F4914F6CDD1D
 
 
-class Query(NamedTuple):
+class DistanceRequest(NamedTuple):
     """What is asked of a distance. Lengths are in metres."""
 
-    floor: float  # below this, any smaller value will do; minus infinity asks for the depth of an overlap
-    ceiling: float  # above this, any larger value will do
+    stop_below: float  # below this, any smaller value will do; minus infinity asks for the depth of an overlap
+    upper_bound: float  # above this, any larger value will do
     tolerance: float  # a node with no more slack than this is taken for the shape; zero is exact
     precision: float
     sweeps: bool  # whether the second set of poses counts
-    leeway: float  # a share of the distance by which it may be off, either way. A proof must ask with none
+    rel_err: float  # a share of the distance by which it may be off, either way. A proof must ask with none
 
 
 class Ball(NamedTuple):
-    """Holds a body through its sweep, in the frame of a batch's carrier."""
+    """Holds a body through its sweep, in the frame of a batch's body."""
 
     center: Vector
     radius: float
@@ -60,12 +58,12 @@ class Ball(NamedTuple):
 @inline_kernel
 def swept_ball(data: CollisionData, batch: Record, sweeps: bool) -> Ball:
     """Return the ball around the batch's first body."""
-    body, poses = data.bodies[batch.body], data.poses
-    first = apply_back(load(poses[0, batch.carrier]), apply(load(poses[0, body.carrier]), row(body.box, 3)))
+    geometry, poses = data.geometries[batch.geometry], data.poses
+    first = apply_back(load(poses[0, batch.body]), apply(load(poses[0, geometry.body]), row(geometry.box, 3)))
     if not sweeps:
-        return Ball(first, body.radius)
-    last = apply_back(load(poses[1, batch.carrier]), apply(load(poses[1, body.carrier]), row(body.box, 3)))
-    return Ball(scale(add(first, last), 0.5), body.radius + 0.5 * norm(sub(last, first)))
+        return Ball(first, geometry.radius)
+    last = apply_back(load(poses[1, batch.body]), apply(load(poses[1, geometry.body]), row(geometry.box, 3)))
+    return Ball(scale(add(first, last), 0.5), geometry.radius + 0.5 * norm(sub(last, first)))
 
 
 @inline_kernel
@@ -80,7 +78,7 @@ def batch_is_near(batch: Record, ball: Ball, reach: float) -> bool:
 @inline_kernel
 def pair_is_near(data: CollisionData, index: int, ball: Ball, reach: float) -> bool:
     """Return False only if the pair is further apart than `reach`."""
-    other = data.bodies[data.pairs[index].b]
+    other = data.geometries[data.pairs[index].b]
     center, total = apply_back(load(other.box), ball.center), 0.0
     for k in range(3):
         total += max(abs(center[k]) - other.half[k], 0.0) ** 2
@@ -90,9 +88,9 @@ def pair_is_near(data: CollisionData, index: int, ball: Ball, reach: float) -> b
 @inline_kernel
 def relative_pose(data: CollisionData, a: Record, b: Record, end: int) -> Transform:
     """Return the pose of the first body's shape in the frame of the second's."""
-    T = load(data.poses[end, a.carrier])
-    if b.carrier:
-        T = relative(load(data.poses[end, b.carrier]), T)
+    T = load(data.poses[end, a.body])
+    if b.body:
+        T = relative(load(data.poses[end, b.body]), T)
     return relative(load(b.pose), compose(T, load(a.pose)))
 
 
@@ -120,13 +118,13 @@ def _remembered_gap(
     return found, guess
 
 
-@formula
+@simd_function
 def _extent(node: Record, direction: Vector) -> float:
     along = rotate_back(load(node.box), direction)
     return size(along[0]) * node.half[0] + size(along[1]) * node.half[1] + size(along[2]) * node.half[2] + node.rounding
 
 
-@formula
+@simd_function
 def _box_gap(a: Record, b: Record, T_from: Transform, T_to: Transform) -> tuple[float, Vector]:
     """Return the gap between two nodes' boxes along the way from the second's to the first's middle, and that way."""
     first, last = (apply(T, row(a.box, 3)) for T in (T_from, T_to))
@@ -137,13 +135,13 @@ def _box_gap(a: Record, b: Record, T_from: Transform, T_to: Transform) -> tuple[
     return smaller(*lowest) - dot(row(b.box, 3), way) - _extent(b, way), way
 
 
-@formula
+@simd_function
 def _thickness(node: Record) -> float:
     return smaller(node.half[0], smaller(node.half[1], node.half[2]))
 
 
 @shared_kernel
-def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float, float]:
+def pair_distance(data: CollisionData, index: int, query: DistanceRequest) -> tuple[float, float]:
     """Return a lower bound on a pair's signed distance less its padding, and the slack of the nodes that set it.
 
     Between the query's floor and ceiling the bound is the distance of the nodes within its tolerance. The pair's
@@ -152,9 +150,9 @@ def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float,
     """
     pair, hint, stack = data.pairs[index], data.hints[index], data.stack
     if pair.padding == -np.inf:
-        return query.ceiling, 0.0
-    floor, most = query.floor + pair.padding, query.ceiling + pair.padding
-    a, b = data.bodies[pair.a], data.bodies[pair.b]
+        return query.upper_bound, 0.0
+    floor, most = query.stop_below + pair.padding, query.upper_bound + pair.padding
+    a, b = data.geometries[pair.a], data.geometries[pair.b]
     pool_a, pool_b = pool_at(a), pool_at(b)
     T_from = relative_pose(data, a, b, 0)
     T_to = relative_pose(data, a, b, 1) if query.sweeps else T_from
@@ -165,7 +163,7 @@ def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float,
         i, j = stack[count, 0], stack[count, 1]
         node_a, node_b = pool_a.nodes[i], pool_b.nodes[j]
         first, last = apply(T_from, row(node_a.box, 3)), apply(T_to, row(node_a.box, 3))
-        ceiling = max(best if best == most else best - _RIVAL * query.leeway * abs(best), 1e-9)
+        ceiling = max(best if best == most else best - _RIVAL * query.rel_err * abs(best), 1e-9)
         if box_distance(node_b, scale(add(first, last), 0.5)) - node_a.radius - 0.5 * norm(sub(last, first)) >= ceiling:
             continue
         apart, way = _box_gap(node_a, node_b, T_from, T_to)
@@ -179,16 +177,16 @@ def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float,
         splits = loosest > allowed
         is_wall = splits and b.in_scene and node_a.slack <= allowed and _thickness(node_b) <= _FLAT * node_b.radius
         decides = is_wall or not splits
-        bounds = floor if decides else ceiling, ceiling, query.precision, query.leeway
+        bounds = floor if decides else ceiling, ceiling, query.precision, query.rel_err
         if i == a.root and j == b.root:
             found, guess = gap(convexes, data.simplex, way if b.in_scene and dot(way, way) > 0.5 else guess, bounds)
         else:
             found, guess = _remembered_gap(data, (index, i, j), convexes, guess, bounds, not decides)
-        is_sunk = query.floor == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0
+        is_sunk = query.stop_below == -np.inf and found + node_a.rounding + node_b.rounding <= 0.0
         if is_wall and found < ceiling and not is_sunk:  # it is as good as the shape, if that is at the nearest point
             loosest = max(node_a.slack, _WALL_SLACK * allowed)
             reach = (
-                max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.leeway * max(found, 0.0)
+                max(found, floor) + node_a.rounding + _WALL_SLACK * allowed + _RIVAL * query.rel_err * max(found, 0.0)
             )
             splits = not is_within(pool_b, j, point_on_first(data.simplex), reach, data.trail[2 * count + 2 :])
         if found >= ceiling:
@@ -225,4 +223,4 @@ def pair_distance(data: CollisionData, index: int, query: Query) -> tuple[float,
                         data.witness[r, k] = data.simplex[r, k]
             if best < floor or overlaps >= _MOST_OVERLAPS:
                 break
-    return (query.ceiling if best == most else best - pair.padding), slack
+    return (query.upper_bound if best == most else best - pair.padding), slack

@@ -1,18 +1,20 @@
-"""What the collision kernels read and write: a model that never changes, and scratch data for each of its users."""
+"""What the collision kernels read and write: a model that never changes, and scratch data for each of its users.
+
+What a request says about contact: how deep an end may touch, and how far the rest must stay.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.geometry.box_tree import MOST_DEPTH
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
+from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.common.arrays import Array, IntArray, Records, read_only
-from komo_ros.common.interrupt import is_interrupted
-from komo_ros.common.jit import inline_kernel, inner_kernel, kernel
-from komo_ros.common.lanes import set_item
-from komo_ros.common.tracing import LANES
-from komo_ros.kinematics.skeleton import Skeleton
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel
+from komo_ros.jit.interrupt import is_interrupted
+from komo_ros.jit.simd import LANES, set_item
+from komo_ros.kinematics.tree import KinematicTree
 
 _WORK_PER_CHECK = 10_000  # convex queries between two looks at the clock, which is some milliseconds
 _MEMOS = 1024
@@ -21,15 +23,15 @@ _MEMOS = 1024
 PAIR = np.dtype([("a", "i8"), ("b", "i8"), ("padding", "f8")])
 # A pair's last normal, from which its next query starts, and a tolerance that overrides a coarser one of a request.
 HINT = np.dtype([("normal", "f8", (3,)), ("tolerance", "f8")])
-# Pairs that share their first body and the carrier of their second, with a box around the second bodies.
+# Pairs that share their first body and the body of their second, with a box around the second bodies.
 BATCH = np.dtype(
     [
         ("low", "f8", (3,)),
         ("high", "f8", (3,)),
         ("boxes", "f4", (2, 3, LANES)),  # the same for each pair, but without its padding
         ("padding", "f8"),  # the most of any pair
+        ("geometry", "i8"),
         ("body", "i8"),
-        ("carrier", "i8"),
         ("first", "i8"),
         ("end", "i8"),
         ("moves", "?"),
@@ -43,8 +45,8 @@ MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
 class CollisionModel(NamedTuple):
     """A robot in a scene, and the pairs to check. Its arrays are read-only, so any number of users may share it."""
 
-    carriers: Records
     bodies: Records
+    geometries: Records
     pairs: Records
     batches: Records
     joint_count: int
@@ -53,12 +55,12 @@ class CollisionModel(NamedTuple):
 class CollisionData(NamedTuple):
     """A model's arrays, and the scratch space of one user on one thread."""
 
-    carriers: Records
     bodies: Records
+    geometries: Records
     pairs: Records
     batches: Records
     hints: Records  # of each pair
-    poses: Array  # (2, C, 4, 3): the carriers at both ends of a sweep
+    poses: Array  # (2, C, 4, 3): the bodies at both ends of a sweep
     simplex: Array
     witness: Array  # the simplex of the nearest leaves of the last distance
     stack: IntArray  # of pairs of nodes
@@ -82,62 +84,62 @@ def must_stop(data: CollisionData) -> bool:
 
 
 @inner_kernel
-def _moves(carriers: Records, a: int, b: int) -> bool:
-    """Return whether a planned joint lies between two carriers."""
+def _moves(bodies: Records, a: int, b: int) -> bool:
+    """Return whether a planned joint lies between two bodies."""
     while a != b:
         a, b = max(a, b), min(a, b)
-        if carriers[a].variable >= 0:
+        if bodies[a].variable >= 0:
             return True
-        a = carriers[a].parent
+        a = bodies[a].parent
     return False
 
 
 @kernel
-def morton_codes(bodies: Records) -> IntArray:
-    """Return keys that sort bodies by carrier, and those near each other next to each other."""
-    codes = np.zeros(len(bodies), np.int64)
-    for i in range(len(bodies)):
+def morton_codes(geometries: Records) -> IntArray:
+    """Return keys that sort bodies by body, and those near each other next to each other."""
+    codes = np.zeros(len(geometries), np.int64)
+    for i in range(len(geometries)):
         for k in range(3):
-            cell = int(min(max(bodies[i].box[3, k] * 32.0 + 8192.0, 0.0), 16383.0))
+            cell = int(min(max(geometries[i].box[3, k] * 32.0 + 8192.0, 0.0), 16383.0))
             for bit in range(14):
                 codes[i] |= ((cell >> bit) & 1) << (3 * bit + k)
-        codes[i] |= bodies[i].carrier << 42
+        codes[i] |= geometries[i].body << 42
     return codes
 
 
 @kernel
 def make_pairs(
-    carriers: Records,
     bodies: Records,
+    geometries: Records,
     order: IntArray,
     rows: IntArray,
     checked: NDArray[np.bool_],
 ) -> tuple[Records, Records]:
     """List the pairs, in batches. `checked[rows[s], t]` says whether shape s is checked against shape t.
 
-    Obstacles that nothing holds have no row. `order` sorts the bodies by carrier.
+    Obstacles that nothing holds have no row. `order` sorts the bodies by body.
     """
     firsts = 0
     for a in order:
-        firsts += rows[bodies[a].owner] >= 0
-    most = firsts * len(bodies)
+        firsts += rows[geometries[a].owner] >= 0
+    most = firsts * len(geometries)
     pairs, batches, count, used = (
         np.empty(most, PAIR),
-        np.empty(min(most, most // LANES + firsts * len(carriers)), BATCH),
+        np.empty(min(most, most // LANES + firsts * len(bodies)), BATCH),
         0,
         0,
     )
     for i in range(len(order)):
         a = order[i]
-        for j in range(len(order) if rows[bodies[a].owner] >= 0 else 0):
-            other = bodies[order[j]]
-            if (j >= i and rows[other.owner] >= 0) or not checked[rows[bodies[a].owner], other.owner]:
+        for j in range(len(order) if rows[geometries[a].owner] >= 0 else 0):
+            other = geometries[order[j]]
+            if (j >= i and rows[other.owner] >= 0) or not checked[rows[geometries[a].owner], other.owner]:
                 continue
             batch = batches[max(used - 1, 0)]
-            if not used or batch.body != a or batch.carrier != other.carrier or count - batch.first == LANES:
+            if not used or batch.geometry != a or batch.body != other.body or count - batch.first == LANES:
                 batch, used = batches[used], used + 1
-                batch.body, batch.carrier, batch.first, batch.padding = a, other.carrier, count, 0.0
-                batch.moves = _moves(carriers, bodies[a].carrier, other.carrier)
+                batch.geometry, batch.body, batch.first, batch.padding = a, other.body, count, 0.0
+                batch.moves = _moves(bodies, geometries[a].body, other.body)
                 for k in range(3):
                     batch.low[k], batch.high[k] = np.inf, -np.inf
                     set_item(batch.boxes, (0, k), np.inf)
@@ -158,12 +160,14 @@ def make_pairs(
     return pairs[:count], batches[:used]
 
 
-def make_model(skeleton: Skeleton, bodies: Records, rows: IntArray, checked: NDArray[np.bool_]) -> CollisionModel:
+def make_model(
+    kinematic_tree: KinematicTree, geometries: Records, rows: IntArray, checked: NDArray[np.bool_]
+) -> CollisionModel:
     """Pair the bodies, as `make_pairs` does."""
-    carriers, order = skeleton.carriers, morton_codes(read_only(bodies)).argsort(kind="stable")
-    pairs, batches = make_pairs(carriers, bodies, order, rows, checked)
-    arrays = bodies, read_only(pairs.view(PAIR)), read_only(batches.view(BATCH))
-    return CollisionModel(carriers, *arrays, len(skeleton.periodic))
+    bodies, order = kinematic_tree.bodies, morton_codes(read_only(geometries)).argsort(kind="stable")
+    pairs, batches = make_pairs(bodies, geometries, order, rows, checked)
+    arrays = geometries, read_only(pairs.view(PAIR)), read_only(batches.view(BATCH))
+    return CollisionModel(bodies, *arrays, len(kinematic_tree.periodic))
 
 
 def with_padding(pairs: Records, padding: float | Array) -> Records:
@@ -181,7 +185,7 @@ def make_data(model: CollisionModel) -> CollisionData:
     return CollisionData(
         *model[:4],
         hints=hints.ravel().view(HINT),
-        poses=np.empty((2, len(model.carriers), 4, 3)),
+        poses=np.empty((2, len(model.bodies), 4, 3)),
         simplex=simplex,
         witness=witness,
         stack=stack,
@@ -190,3 +194,41 @@ def make_data(model: CollisionModel) -> CollisionData:
         work=np.zeros(3, np.int64),
         state=np.empty(model.joint_count),
     )
+
+
+class ContactRules(NamedTuple):
+    """The parameters of the same names, in metres. With none, any touch is a collision."""
+
+    resting_depth: float = 0.0
+    escape_depth: float = 0.0
+    required_clearance: float = 0.0
+
+
+NO_RULES = ContactRules()  # of a world that serves no request, and so has no parameter to blame
+
+
+_SLIDE = 5e-3  # metres
+
+
+def travel_in_contact(depth: float) -> float:
+    """Return the metres that two things may move against each other while they touch, given their depth at the end."""
+    return _SLIDE + 2 * depth
+
+
+def padded(model: CollisionModel, padding: float | Array) -> CollisionModel:
+    """Return a model whose pairs have this padding, given one whose pairs have none."""
+    batches, most = model.batches.copy(), np.max(padding, initial=0.0)
+    batches["low"] -= most
+    batches["high"] += most
+    batches["padding"] += most
+    return model._replace(pairs=with_padding(model.pairs, padding), batches=read_only(batches))
+
+
+def ruled(model: CollisionModel, rules: ContactRules, link_padding: list[float]) -> CollisionModel:
+    """Return a plain model padded by the required clearance, and by the `link_padding` of each shape on the robot."""
+    if not (rules.required_clearance or any(link_padding)):
+        return model
+    first, second = (model.geometries["owner"][model.pairs[side]] for side in "ab")
+    moves = np.repeat(model.batches["moves"], model.batches["end"] - model.batches["first"])
+    padding = rules.required_clearance + np.array(link_padding)[first]
+    return padded(model, padding * (moves & (second >= len(link_padding))))

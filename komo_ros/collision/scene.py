@@ -1,20 +1,23 @@
-"""What surrounds the robot."""
+"""What surrounds the robot.
+
+The frames of a robot in a scene.
+"""
 
 import functools
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from komo_ros.collision.geometry.outline import OUTLINE, outline
-from komo_ros.collision.geometry.preparation import prepared
+from komo_ros.collision.geometry.bvh_cache import OUTLINE, outline, prepared
 from komo_ros.common import checks, sizes
-from komo_ros.common.errors import InvalidInput
-from komo_ros.description.pose import Pose
-from komo_ros.description.shapes import Mesh, PointCloud, Shape
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape
+from komo_ros.kinematics.tree import FramePlacement
 
 _MOST_PADDING = 1.0  # metres
 
@@ -163,3 +166,46 @@ class SceneIndex:
 def index_of(scene: Scene) -> SceneIndex:
     """Return the scene's index."""
     return vars(scene)["_index"]
+
+
+class SceneFrames(Mapping[str, FramePlacement]):
+    """Links, obstacles and markers. A fixed obstacle costs nothing until it is asked for.
+
+    Making one refuses a scene that does not fit the robot.
+    """
+
+    def __init__(self, links: Mapping[str, FramePlacement], scene: Scene) -> None:
+        self._index = index = index_of(scene)
+        self._placements = dict(links)
+        for name in links:
+            if name in index.names:
+                raise InvalidInput(f"'{name}' is the name of a link, so the scene cannot use it")
+        for obstacle in index.held:
+            self._fix(obstacle.name, str(obstacle.link), obstacle.pose, links)
+        for marker in scene.markers:
+            self._fix(marker.name, marker.parent, marker.pose, self)
+        for name in scene.link_padding:
+            if name not in links:
+                raise InvalidInput(f"link_padding names an {unknown('link', name, links)}")
+        for name, other in index.outsiders.items():
+            if name not in links:
+                raise InvalidInput(f"'{other}' may touch an {unknown('link or obstacle', name, self)}")
+
+    def _fix(self, name: str, parent: str, pose: Pose, parents: Mapping[str, FramePlacement]) -> None:
+        if parent not in parents:
+            raise InvalidInput(f"'{name}' is fixed to an {unknown('frame', parent, parents)}")
+        self._placements[name] = FramePlacement(parents[parent].body, parents[parent].T_body_frame @ pose.matrix)
+
+    def __getitem__(self, name: str) -> FramePlacement:
+        if name in self._placements:
+            return self._placements[name]
+        return FramePlacement(0, self._index.fixed[self._index.numbers[name]].pose.matrix)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._placements or name in self._index.numbers
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain(self._placements, self._index.numbers)
+
+    def __len__(self) -> int:
+        return len(self._placements) + len(self._index.numbers)

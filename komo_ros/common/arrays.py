@@ -1,5 +1,12 @@
-"""Names for the array types in signatures, and read-only arrays."""
+"""Names for the array types in signatures, and read-only arrays.
 
+Keeping a process's peak memory down, and keeping the freeing of memory from stalling its other threads.
+"""
+
+import contextlib
+import ctypes
+import gc
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +19,36 @@ Records = NDArray[Any]  # a structured array, whose fields a kernel reads by nam
 Record = Any  # one element of such an array
 
 
+_AT_ONCE = 2000  # objects
+_NEVER = 2**30
+
+
 def read_only(array: Records) -> Records:
     """Forbid writing through an array, and return it."""
     array.setflags(write=False)
     return array
+
+
+class GradualList(list[Any]):
+    """A list that is freed in pieces. Freeing a million objects at once holds the interpreter's lock for 0.1 s."""
+
+    def __del__(self) -> None:
+        while self:
+            del self[-_AT_ONCE:]
+
+
+@contextlib.contextmanager
+def no_full_collections() -> Iterator[None]:
+    """Put off the garbage collector's walks through all objects, during which no other thread runs."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
+
+
+def release_freed_memory() -> None:
+    """Have glibc give back what arrays of middling size left behind, which larger ones cannot reuse."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))

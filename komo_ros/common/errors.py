@@ -1,8 +1,13 @@
-"""The statuses of a request, and the one family of exceptions that carries them."""
+"""The statuses of a request, and the one family of exceptions that carries them.
+
+Optional dependencies.
+"""
 
 import difflib
 import enum
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 _MOST_CHOICES_LISTED = 20
 
@@ -57,3 +62,13 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
     more = ", ..." if len(known) > _MOST_CHOICES_LISTED else ""
     listed = ", ".join(known[:_MOST_CHOICES_LISTED]) or "none"
     return f"unknown {kind} '{shown}'; the choices are: {listed}{more}"
+
+
+def optional(module: str, extra: str) -> Any:
+    """Return a module, or say which extra of this package brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InvalidInput(
+            f"this needs the '{extra}' extra ({error}); in a clone, run: pip install '.[{extra}]'"
+        ) from None

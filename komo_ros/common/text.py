@@ -1,8 +1,14 @@
-"""Reading files, and turning their bytes into text however they were saved."""
+"""Reading files, and turning their bytes into text however they were saved.
+
+XML as it is saved in practice. Nothing outside the document is ever read.
+"""
 
 import codecs
 import re
 from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
@@ -17,6 +23,10 @@ _MARKS = (
 UNDECODED = re.compile("[\udc80-\udcff]")  # what `decode` makes of a byte that does not fit the encoding
 _LFS_POINTER = re.compile(r"\s*version https://git-lfs\.github\.com/spec/")
 _WEB_PAGE = re.compile(r"\s*<(!doctype html|html[\s>])", re.IGNORECASE)
+
+
+_ENCODING = re.compile(rb"""<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.:-]+)""")
+_COMMENT_OR_DECLARATION = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.DOTALL)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -59,3 +69,54 @@ def require_decoded(text: str, source: str) -> str:
         line = text.count("\n", 0, found.start()) + 1
         raise InvalidInput(f"{source}, line {line}: the encoding is unknown; save the file as UTF-8")
     return text
+
+
+def without_comments(text: str) -> str:
+    """Return a text with only the line ends of its declaration and comments."""
+    return _COMMENT_OR_DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text.lstrip("\ufeff"))
+
+
+def xml_text(content: bytes | str, source: str) -> str:
+    """Return a document without its declaration and comments. Line numbers stay as they were."""
+    sizes.require_at_most(len(content), sizes.FILE_BYTES, f"bytes in {source}")
+    if isinstance(content, bytes):
+        found = _ENCODING.search(content[:4096])
+        declared = found[1].decode().lower() if found else "utf-8"
+        # A declaration that could be read as single bytes is wrong to claim a wide encoding.
+        content = decode(content, source, "utf-8" if re.match(r"utf-?(16|32)|ucs", declared) else declared)
+    return require_decoded(without_comments(content), source)
+
+
+def parse_xml(text: str, source: str) -> Element:
+    """Return the root of a text from `xml_text`. Prefixes stay part of names, so they need not be declared."""
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    depth = expanded = entities = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth += 1
+        sizes.require_at_most(depth, sizes.NESTING, "levels of nesting")
+        builder.start(tag, attributes)
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(tag)
+
+    def entity(name: str, is_parameter: bool, value: str | None, *_: Any) -> None:
+        nonlocal expanded, entities
+        if value is None or is_parameter or "&" in value:
+            raise InvalidInput(f"the entity '{name}' is external or refers to another, and is not expanded")
+        entities += 1
+        sizes.require_at_most(entities, sizes.XML_ENTITIES, "entities")
+        expanded += len(value) * text.count(f"&{name};")
+        sizes.require_at_most(expanded, sizes.FILE_BYTES, "characters once entities are expanded")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, entity
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InvalidInput(f"{source}, line {error.lineno}: {expat.ErrorString(error.code)}") from None
+    except InvalidInput as error:
+        raise InvalidInput(f"{source}, line {parser.CurrentLineNumber}: {error}") from None
+    return builder.close()

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.xml_text import parse_xml
+from komo_ros.common.text import parse_xml
 from komo_ros.description.loading import description_text, is_xml
-from komo_ros.description.resources import Resolver, public_name
 from komo_ros.description.urdf import pruned
+from komo_ros.description.xacro import Resolver, public_name
 
 _GREY = "0.8 0.8 0.82 1"  # RViz paints what has no material red
 _SOLIDS = ("box", "sphere", "cylinder", "capsule", "mesh")

@@ -11,20 +11,16 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from komo_ros.common import checks, sizes
-from komo_ros.common.documents import read_document
 from komo_ros.common.errors import InvalidInput, InvalidRobot
-from komo_ros.common.text import read_bytes
-from komo_ros.common.xml_text import parse_xml, xml_text
-from komo_ros.description.joint_limits import settle_limits
-from komo_ros.description.limits_file import apply_overrides
-from komo_ros.description.mesh_file import EmptyMesh, load_mesh
-from komo_ros.description.model import Doubt, Joint, Link, Robot
-from komo_ros.description.resources import Resolver
+from komo_ros.common.text import parse_xml, read_bytes, xml_text
+from komo_ros.common.yaml import read_document
+from komo_ros.description.limits import apply_overrides, settle_limits
+from komo_ros.description.mesh_io import EmptyMesh, load_mesh
+from komo_ros.description.model import Joint, Link, ModelWarning, Robot
 from komo_ros.description.shapes import Mesh
 from komo_ros.description.srdf import apply_srdf
-from komo_ros.description.tree import order_tree, resolve_mimics
-from komo_ros.description.urdf import read_joint, read_link
-from komo_ros.description.xacro_file import expand_xacro, stands_without_xacro, xacro_tags
+from komo_ros.description.urdf import order_tree, read_joint, read_link, resolve_mimics
+from komo_ros.description.xacro import Resolver, expand_xacro, stands_without_xacro, xacro_tags
 
 _LARGEST, _SMALLEST = 10.0, 1e-3  # metres; a link's mesh outside these is likely in other units
 
@@ -42,7 +38,7 @@ def is_xml(description: str | Path) -> bool:
     return isinstance(description, str) and description.lstrip("\ufeff \t\r\n").startswith("<")
 
 
-def _expanded(description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[Doubt]) -> str:
+def _expanded(description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[ModelWarning]) -> str:
     path = Path("robot_description") if is_xml(description) else Path(description)
     with _blaming(str(path)):
         text = xml_text(str(description) if is_xml(description) else read_bytes(path), str(path))
@@ -54,7 +50,9 @@ def _expanded(description: str | Path, xacro_arguments: Mapping[str, str] | None
         except InvalidInput as error:
             if is_xacro or not stands_without_xacro(root):
                 raise
-            notes.append(Doubt(f"ignoring the left-over {', '.join(tags)}, and whatever that would add: {error}"))
+            notes.append(
+                ModelWarning(f"ignoring the left-over {', '.join(tags)}, and whatever that would add: {error}")
+            )
         return text.lstrip()
 
 
@@ -63,24 +61,28 @@ def description_text(description: str | Path, xacro_arguments: Mapping[str, str]
     return _expanded(description, xacro_arguments, [])
 
 
-def _robot_element(description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[Doubt]) -> Element:
+def _robot_element(
+    description: str | Path, xacro_arguments: Mapping[str, str] | None, notes: list[ModelWarning]
+) -> Element:
     root = parse_xml(_expanded(description, xacro_arguments, notes), "the expanded description")
     if root.tag != "robot":
         raise InvalidInput(f"the outermost element must be <robot>, not <{root.tag}>")
     return root
 
 
-def _read_tree(root: Element, folder: Path, notes: list[Doubt]) -> tuple[list[Link], list[Joint]]:
+def _read_tree(root: Element, folder: Path, notes: list[ModelWarning]) -> tuple[list[Link], list[Joint]]:
     find, load = Resolver(folder).file, functools.cache(load_mesh)
 
     def read_mesh(link: str, uri: str, scale: Sequence[float]) -> Mesh | None:
         try:
             mesh = load(find(uri), tuple(scale))
         except EmptyMesh:
-            notes.append(Doubt(f"the mesh '{uri}' of link '{link}' is empty, so nothing is checked in its place"))
+            notes.append(
+                ModelWarning(f"the mesh '{uri}' of link '{link}' is empty, so nothing is checked in its place")
+            )
             return None
         if not _SMALLEST < (size := max(np.ptp(mesh.vertices[:, axis]) for axis in range(3))) < _LARGEST:
-            notes.append(Doubt(f"a mesh of '{link}' is {size:.3g} m across; is its scale right?"))
+            notes.append(ModelWarning(f"a mesh of '{link}' is {size:.3g} m across; is its scale right?"))
         return mesh
 
     links, joints = [], []
@@ -91,7 +93,7 @@ def _read_tree(root: Element, folder: Path, notes: list[Doubt]) -> tuple[list[Li
         doubts: list[str] = []
         with _blaming(f"joint '{name}'"):
             parts = read_joint(name, element, doubts)
-        notes += [Doubt(f"joint '{name}': {doubt}", [name]) for doubt in doubts]
+        notes += [ModelWarning(f"joint '{name}': {doubt}", [name]) for doubt in doubts]
         joints += parts
         links += [Link(part.child) for part in parts[:-1]]
     for element in root.findall("link"):
@@ -114,7 +116,7 @@ def load_robot(
     `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's or
     ros2_control's joint_limits.yaml. Whatever is doubtful is logged once, and kept in `Robot.warnings`.
     """
-    notes: list[Doubt] = []
+    notes: list[ModelWarning] = []
     source = "robot_description" if is_xml(urdf) else str(urdf)
     with _blaming(source):
         root = _robot_element(urdf, xacro_arguments, notes)

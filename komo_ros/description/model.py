@@ -10,7 +10,7 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Shape
 
 
-class Doubt(NamedTuple):
+class ModelWarning(NamedTuple):
     """A sentence about the robot's files. It matters to plans that move one of `joints`; with None, to all."""
 
     text: str
@@ -92,7 +92,7 @@ class Robot:
     states: Mapping[str, Mapping[str, Mapping[str, float]]] = field(default_factory=dict)  # group, state, joint
     disabled_pairs: frozenset[frozenset[str]] | None = None  # of links; None without an SRDF
     warnings: tuple[str, ...] = ()
-    doubts: tuple[Doubt, ...] = field(default=(), repr=False)  # the warnings, with the joints that each concerns
+    doubts: tuple[ModelWarning, ...] = field(default=(), repr=False)  # the warnings, with the joints that each concerns
 
     def group_joints(self, group: str | None = None) -> tuple[str, ...]:
         """Return the joints that `group` plans. Without a group: every movable joint that mimics no other."""

@@ -5,18 +5,18 @@ from xml.etree.ElementTree import Element
 
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Doubt, Joint, Robot
+from komo_ros.description.model import Joint, ModelWarning, Robot
 
 
 class _Groups:
     """Expands groups to joints. As in MoveIt, a name that the URDF lacks is noted and passed over."""
 
-    def __init__(self, robot: Robot, root: Element, notes: list[Doubt]) -> None:
+    def __init__(self, robot: Robot, root: Element, notes: list[ModelWarning]) -> None:
         self.robot, self.notes = robot, notes
         self.elements: dict[str, Element] = {}
         for group in root.findall("group"):
             if self.elements.setdefault(name := group.get("name", "").strip(), group) is not group:
-                notes.append(Doubt(f"the SRDF has the group '{name}' twice; as in MoveIt, the first counts"))
+                notes.append(ModelWarning(f"the SRDF has the group '{name}' twice; as in MoveIt, the first counts"))
         self.above = {joint.child: joint for joint in robot.joints}
         self.links = {link.name for link in robot.links}
         self.virtual = {joint.get("name") for joint in root.findall("virtual_joint")}
@@ -79,7 +79,7 @@ class _Groups:
                     members |= self.member(element, (*within, name))
                 except InvalidInput as error:
                     faults.append(f"the SRDF's group '{name}': {error}")
-            self.notes += [Doubt(fault, sorted(members)) for fault in faults]
+            self.notes += [ModelWarning(fault, sorted(members)) for fault in faults]
             self.expanded[name] = members
         return self.expanded[name]
 
@@ -97,7 +97,7 @@ class _Groups:
         return values
 
 
-def _disabled_pairs(robot: Robot, root: Element, notes: list[Doubt]) -> frozenset[frozenset[str]]:
+def _disabled_pairs(robot: Robot, root: Element, notes: list[ModelWarning]) -> frozenset[frozenset[str]]:
     """As in MoveIt, `enable_collisions` undoes a link's default, and `disable_collisions` has the last word."""
     links = {link.name for link in robot.links}
 
@@ -108,16 +108,18 @@ def _disabled_pairs(robot: Robot, root: Element, notes: list[Doubt]) -> frozense
     by_default = {frozenset((name, other)) for name in exempt for other in links}
     disabled = (by_default - pairs("enable_collisions")) | pairs("disable_collisions")
     if strangers := sorted({name for pair in disabled for name in pair} - links):
-        notes.append(Doubt(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}", ()))
+        notes.append(
+            ModelWarning(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}", ())
+        )
     if strangers := sorted({name for pair in pairs("enable_collisions") for name in pair} - links):
-        notes.append(Doubt(f"the SRDF enables collisions of links that the URDF lacks: {', '.join(strangers)}"))
+        notes.append(ModelWarning(f"the SRDF enables collisions of links that the URDF lacks: {', '.join(strangers)}"))
     if solid := [link.name for link in robot.links if link.name in exempt and link.collisions]:
         text = "unlike in MoveIt, links under disable_default_collisions are still checked against obstacles"
-        notes.append(Doubt(f"{text}: {', '.join(solid)}"))
+        notes.append(ModelWarning(f"{text}: {', '.join(solid)}"))
     return frozenset(pair for pair in disabled if len(pair) == 2 and pair <= links)
 
 
-def apply_srdf(robot: Robot, root: Element, notes: list[Doubt]) -> Robot:
+def apply_srdf(robot: Robot, root: Element, notes: list[ModelWarning]) -> Robot:
     """Return `robot` with what the SRDF says of it. Doubts are appended to `notes`."""
     reader = _Groups(robot, root, notes)
     passive = {joint.get("name") for joint in root.iter("passive_joint")}

@@ -7,13 +7,12 @@ the brake is not seen to work, the controller's own stop is repeated.
 import numpy as np
 
 from komo_ros.common.errors import Status
-from komo_ros.execution.handover import Handover
-from komo_ros.execution.orders import HOLD, Command, Outcome, Tolerances
-from komo_ros.execution.readings import RESTING_TIME
-from komo_ros.execution.tracker import Tracker
-from komo_ros.planning.parameters import too_many_points
-from komo_ros.safety.braking import Brake, brake
-from komo_ros.safety.curve import state_at
+from komo_ros.execution.commands import HOLD, Command, ExecutionResult, Tolerances
+from komo_ros.execution.progress import RESTING_TIME, ProgressEstimator
+from komo_ros.execution.splice import Splice
+from komo_ros.planning.base.parameters import too_many_points
+from komo_ros.timing.braking import StopTrajectory, brake
+from komo_ros.trajectory.trajectory import state_at
 
 LEAD = 0.03  # seconds for a command to be made and sent
 _QUICK_HOLDS, _QUICK, _SLOW = (
@@ -27,12 +26,12 @@ _OVERRUN = 0.01  # radians or metres ahead of the brake, at which it has not tak
 _RESERVE = 3 * _QUICK  # seconds before an obstacle for holds that get lost
 
 
-def brake_at(tracker: Tracker, since: float, begin: float) -> Brake | None:
+def brake_at(tracker: ProgressEstimator, since: float, begin: float) -> StopTrajectory | None:
     """Return the brake that leaves the tracked trajectory's timing at the place `begin`."""
     return brake(tracker.trajectory.joint_names, tracker.curve, tracker.limits, since, begin)
 
 
-def may_reach(tracker: Tracker, place: float, now: float) -> bool:
+def may_reach(tracker: ProgressEstimator, place: float, now: float) -> bool:
     """Return whether the arm might get to a place unless it is told to hold now."""
     if place == np.inf:
         return False
@@ -43,11 +42,13 @@ def may_reach(tracker: Tracker, place: float, now: float) -> bool:
 class Stop:
     """`outcome` is set once the arm rests, or it is clear that it cannot be seen to. `cause` is why it must stop."""
 
-    def __init__(self, tracker: Tracker, tolerances: Tolerances, cause: Outcome, max_points: int) -> None:
+    def __init__(
+        self, tracker: ProgressEstimator, tolerances: Tolerances, cause: ExecutionResult, max_points: int
+    ) -> None:
         self._tracker, self._tolerances, self._cause, self._max_points = tracker, tolerances, cause, max_points
-        self.outcome: Outcome | None = None
+        self.outcome: ExecutionResult | None = None
         self._abrupt, self._given_up = False, ""
-        self._braking: tuple[Brake, Handover] | None = None
+        self._braking: tuple[StopTrajectory, Splice] | None = None
         self._began, self._most_pace = 0.0, 1.0
         self._holds: list[float] = []
 
@@ -77,7 +78,7 @@ class Stop:
         self._most_pace = min(1.1 * sum(tracker.pace() or (1.0,)), 1.0)
         return Command(stop.trajectory, handover)
 
-    def _brake_has_failed(self, stop: Brake, handover: Handover, now: float) -> bool:
+    def _brake_has_failed(self, stop: StopTrajectory, handover: Splice, now: float) -> bool:
         tracker, tolerances, place = self._tracker, self._tolerances, self._tracker.place
         if (
             now - place.stamp > min(tolerances.state_timeout, _UNSEEN)
@@ -92,7 +93,7 @@ class Stop:
             return False
         return bool(np.abs(state_at(tracker.curve, place.low)[0] - state_at(tracker.curve, due)[0]).max() > _OVERRUN)
 
-    def _watch_brake(self, stop: Brake, handover: Handover, now: float, blocked: float) -> None:
+    def _watch_brake(self, stop: StopTrajectory, handover: Splice, now: float, blocked: float) -> None:
         tracker, place, end = self._tracker, self._tracker.place, stop.places[-1]
         if self._brake_has_failed(stop, handover, now) or may_reach(tracker, blocked, now):
             self._abrupt = True
@@ -126,7 +127,7 @@ class Stop:
     def step(self, now: float, blocked: float) -> Command | None:
         """Return what to send now, if anything. The arm must not reach the place `blocked`."""
         if why := self._given_up:
-            self.outcome = Outcome(
+            self.outcome = ExecutionResult(
                 Status.EXECUTION_FAILED, f"{self._cause.message}; THE ROBOT WAS NOT SEEN TO STOP: {why}"
             )
             return HOLD

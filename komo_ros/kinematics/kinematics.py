@@ -1,20 +1,75 @@
-"""The built-in engine: a robot with a chosen set of planned joints."""
+"""The built-in engine: a robot with a chosen set of planned joints.
+
+What task maps read from a robot.
+
+The time that no motion from rest to rest can beat.
+"""
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.vectors import pack
 from komo_ros.description.model import Robot
-from komo_ros.kinematics import chain, dynamics
-from komo_ros.kinematics.engine import FrameStates
-from komo_ros.kinematics.skeleton import Skeleton
-from komo_ros.kinematics.travel_time import write_seconds
+from komo_ros.jit.decorators import inline_kernel, lean_kernel
+from komo_ros.jit.vectors import pack
+from komo_ros.kinematics import dynamics
+from komo_ros.kinematics.forward import frame_states, jacobian_derivatives
+from komo_ros.kinematics.tree import KinematicTree
+
+Rates = tuple[Array, Array]  # the limits of velocity and acceleration
+
+
+class FrameStates(NamedTuple):
+    """One frame at S configurations of n joints, all in the axes of the root."""
+
+    position: Array  # (S, 3)
+    rotation: Array  # (S, 3, 3)
+    linear: Array  # (S, 3, n), the Jacobian of the position
+    angular: Array  # (S, 3, n), from joint velocities to the frame's angular velocity
+
+
+class KinematicEngine(Protocol):
+    """Maps configurations to frames. This is all that the maps of joints and frames need."""
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        """The joints that a configuration gives values for, in order."""
+        ...
+
+    def frame(self, name: str, q: Array) -> FrameStates:
+        """Return a frame at each row of `q` (S, n)."""
+        ...
+
+
+@inline_kernel
+def joint_seconds(travel: float, rates: Rates, joint: int) -> float:
+    """Return that time for one joint."""
+    distance, acceleration = abs(travel), rates[1][joint]
+    peak = min(np.sqrt(distance * acceleration) + 1e-300, rates[0][joint])
+    return float(distance / peak + peak / acceleration)
+
+
+@inline_kernel
+def seconds_between(first: Array, last: Array, rates: Rates) -> float:
+    """Return it for two states."""
+    most = 0.0
+    for j in range(len(first)):
+        most = max(most, joint_seconds(last[j] - first[j], rates, j))
+    return most
+
+
+@lean_kernel
+def write_seconds(travels: Array, rates: Rates, out: Array) -> None:
+    """Write it for each row of `travels`."""
+    for i in range(len(out)):
+        out[i] = 0.0
+        for j in range(travels.shape[1]):
+            out[i] = max(out[i], joint_seconds(travels[i, j], rates, j))
 
 
 class Limits(NamedTuple):
@@ -49,12 +104,12 @@ class Kinematics:
         by_name = {joint.name: joint for joint in robot.joints}
         planned = [by_name[name] for name in self.joint_names]
         self.limits = Limits(*(np.array([getattr(joint, name) for joint in planned]) for name in Limits._fields))
-        self.skeleton = Skeleton(robot, self.joint_names)  # for this package's own use
+        self.kinematic_tree = KinematicTree(robot, self.joint_names)  # for this package's own use
 
     def holding(self, values: Mapping[str, float]) -> "Kinematics":
         """Return a copy that holds joints outside the group at `values`."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), skeleton=self.skeleton.holding(values))
+        vars(other).update(vars(self), kinematic_tree=self.kinematic_tree.holding(values))
         return other
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
@@ -69,32 +124,34 @@ class Kinematics:
         return T
 
     def _frame_states(self, name: str, q: ArrayLike) -> tuple[Array, Array]:
-        carrier, T = self.skeleton.mount(name)
-        return chain.frame_states(self.skeleton.carriers, carrier, pack(T).copy(), self.skeleton.batch(q))
+        body, T = self.kinematic_tree.placement(name)
+        return frame_states(self.kinematic_tree.bodies, body, pack(T).copy(), self.kinematic_tree.batch(q))
 
     def jacobian_derivatives(self, name: str, q: ArrayLike) -> Array:
         """Return (S, 6, n, n): how the frame's linear and angular Jacobian changes with each joint (last axis)."""
-        carrier, T = self.skeleton.mount(name)
-        return chain.jacobian_derivatives(self.skeleton.carriers, carrier, pack(T).copy(), self.skeleton.batch(q))
+        body, T = self.kinematic_tree.placement(name)
+        return jacobian_derivatives(self.kinematic_tree.bodies, body, pack(T).copy(), self.kinematic_tree.batch(q))
 
     @functools.cached_property
     def _masses(self) -> Records:
-        masses = np.zeros(len(self.skeleton.carriers), dynamics.MASS)
+        masses = np.zeros(len(self.kinematic_tree.bodies), dynamics.MASS)
         for link in self.robot.links:
             if link.inertia is not None:
-                carrier, T = self.skeleton.mounts[link.name]
+                body, T = self.kinematic_tree.placements[link.name]
                 mass, center = link.inertia.mass, T[:3, :3] @ link.inertia.center + T[:3, 3]
                 shift = mass * (center @ center * np.eye(3) - np.outer(center, center))
-                masses["mass"][carrier] += mass
-                masses["moment"][carrier] += mass * center
-                masses["tensor"][carrier, :3] += T[:3, :3] @ link.inertia.tensor @ T[:3, :3].T + shift
+                masses["mass"][body] += mass
+                masses["moment"][body] += mass * center
+                masses["tensor"][body, :3] += T[:3, :3] @ link.inertia.tensor @ T[:3, :3].T + shift
         if not masses["mass"].sum() > 0:
             raise InvalidInput("the URDF gives no link a mass")
         return masses
 
     def center_of_mass(self, q: ArrayLike) -> tuple[Array, Array]:
         """Return the centre of mass of all links (S, 3), and its Jacobian (S, 3, n)."""
-        moments, jacobians = dynamics.mass_moments(self.skeleton.carriers, self._masses, self.skeleton.batch(q))
+        moments, jacobians = dynamics.mass_moments(
+            self.kinematic_tree.bodies, self._masses, self.kinematic_tree.batch(q)
+        )
         total = self._masses["mass"].sum()
         return moments / total, jacobians / total
 
@@ -104,6 +161,11 @@ class Kinematics:
         Gravity is along the root's -z. Friction and held objects are not counted.
         """
         states = np.stack(
-            [self.skeleton.batch(q), self.skeleton.batch(velocity), self.skeleton.batch(acceleration)], axis=1
+            [
+                self.kinematic_tree.batch(q),
+                self.kinematic_tree.batch(velocity),
+                self.kinematic_tree.batch(acceleration),
+            ],
+            axis=1,
         )
-        return dynamics.inverse_dynamics(self.skeleton.carriers, self._masses, states)
+        return dynamics.inverse_dynamics(self.kinematic_tree.bodies, self._masses, states)

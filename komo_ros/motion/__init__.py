@@ -1,1 +1,1 @@
-"""Task maps, tasks and motion problems. Its public names are in `komo_ros` and `komo_ros.maps`."""
+"""Tasks as optimization problems over a trajectory."""

@@ -1,5 +1,11 @@
-"""Tasks over a number of steps, as a k-order problem."""
+"""Tasks over a number of steps, as a k-order problem.
 
+What each task costs, and how far it is from holding.
+
+Comparing a map's Jacobian with finite differences.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,20 +15,99 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.collision_maps import Collisions
-from komo_ros.motion.report import Report, report_task
+from komo_ros.common.residuals import Mode
+from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.residuals import TaskResiduals
-from komo_ros.motion.task import Task
-from komo_ros.motion.task_map import Motion, Rows, reach_of, rows_of
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.newton import Callback
-from komo_ros.optim.records import Solution, SolverOptions
+from komo_ros.optim.problem import ConstrainedProblem, Solution, SolverOptions
 from komo_ros.optim.solver import solve
+from komo_ros.tasks.collision_maps import Collisions
+from komo_ros.tasks.task import ScheduledTask, Task
+from komo_ros.tasks.task_map import Motion, Rows, TaskMap, reach_of, rows_of
+
+_ROUNDING = 1e-12
+
 
 _SHORTEST = 1e-3  # share of the nominal duration below which an optimized one cannot fall
 _FEW_STEPS = 50_000  # of all tasks together; below this, their size is not worked out in advance
 _ENTRIES = "entries in the Jacobian of these tasks over these steps"
+
+
+_STEP = 1e-6
+_ASIDE = 0.02  # radians or metres
+
+
+@dataclass(frozen=True, eq=False)
+class TaskReport:
+    """One task by step. A violation is by how much a constraint is missed, in the map's units."""
+
+    name: str
+    mode: Mode
+    step_costs: Array
+    step_violations: Array
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """The sum over the steps."""
+        return float(self.step_costs.sum())
+
+    @functools.cached_property
+    def violation(self) -> float:
+        """The largest over the steps."""
+        return float(self.step_violations.max())
+
+
+def summed_report(name: str, mode: Mode, costs: Array, violations: Array, cost: float, violation: float) -> TaskReport:
+    """Return a report whose sum and maximum are known."""
+    report = object.__new__(TaskReport)
+    vars(report).update(
+        name=name, mode=mode, step_costs=costs, step_violations=violations, cost=cost, violation=violation
+    )
+    return report
+
+
+def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:
+    """Sum up one task's residuals."""
+    excess = np.maximum(rows.values, 0) if scheduled.mode in (Mode.INEQUALITY, Mode.HINGE) else np.abs(rows.values)
+    costs, violations = np.zeros(scheduled.count), np.zeros(scheduled.count)
+    if scheduled.mode in (Mode.COST, Mode.HINGE):
+        costs += np.bincount(rows.steps, excess**2, scheduled.count)
+    elif excess.max(initial=0) > _ROUNDING:
+        np.maximum.at(
+            violations, rows.steps, excess / np.abs(scheduled.tables(rows.size)[0][rows.steps, rows.dimensions])
+        )
+    return TaskReport(scheduled.task.name, scheduled.task.mode, costs, violations)
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The tasks, ranked: the most violated first, then the costliest. Print it for a table."""
+
+    tasks: tuple[TaskReport, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tasks", tuple(sorted(self.tasks, key=lambda task: (-task.violation, -task.cost))))
+
+    @property
+    def cost(self) -> float:
+        """The sum over the tasks."""
+        return sum((task.cost for task in self.tasks), 0.0)
+
+    @property
+    def violation(self) -> float:
+        """The largest over the tasks."""
+        return max((task.violation for task in self.tasks), default=0.0)
+
+    def __str__(self) -> str:
+        width = max([4, *(len(task.name) for task in self.tasks)])
+        lines = [f"{'task':{width}}  {'mode':10}  {'cost':>9}  {'violation':>9}  worst step"]
+        for task in self.tasks:
+            by_step = task.step_costs + task.step_violations
+            worst = by_step.argmax() if by_step.any() else "-"
+            figures = f"{task.cost:9.3g}  {task.violation:9.3g}  {worst:>10}"
+            lines.append(f"{task.name:{width}}  {task.mode.name.lower():10}  {figures}")
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +123,7 @@ class MotionSolution:
 class TaskTerms:
     """Turns tasks into the terms of a k-order problem. If it has a shared variable, that is tau over nominal tau.
 
-    `pause` is called before each task is evaluated, and may raise to end a run.
+    `check_cancel` is called before each task is evaluated, and may raise to end a run.
     """
 
     def __init__(
@@ -48,11 +133,11 @@ class TaskTerms:
         count: int,
         tau: float,
         knot: Array,
-        pause: Callable[[], None] = lambda: None,
+        check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
-        self.engine, self.nominal_tau, self.knot, self._pause = engine, tau, knot, pause
+        self.engine, self.nominal_tau, self.knot, self._check_cancel = engine, tau, knot, check_cancel
         self.tasks = [TaskResiduals(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
         self._last: tuple[Array, dict[TaskResiduals, Rows]] | None = None
@@ -64,7 +149,7 @@ class TaskTerms:
         still = Motion(self.engine, np.tile(q, (self.order + 1, 1)), self.order, 1.0, 1.0, self.knot)
         rows, width = 0, 1
         for scheduled in self.tasks:
-            self._pause()
+            self._check_cancel()
             task = scheduled.task
             one = rows_of(task.map, still, np.zeros(1, np.int64), task.order)
             share = np.count_nonzero(task.precision) / np.size(task.precision)
@@ -87,7 +172,7 @@ class TaskTerms:
         """Return those of some of the tasks."""
         motion, residuals, entries = self.motion(path), [], 0
         for task in tasks:
-            self._pause()
+            self._check_cancel()
             residuals.append(task.residuals(motion))
             sizes.require_at_most(entries := entries + residuals[-1].jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
         costly = {
@@ -179,3 +264,32 @@ def _configurations(value: ArrayLike, n: int, what: str) -> Array:
     if rows.ndim != 2 or rows.shape[1] != n or not len(rows):
         raise InvalidInput(f"{what} must be one or more rows of {n} joint values, not of shape {rows.shape}")
     return rows
+
+
+def jacobian_error(problem: ConstrainedProblem, x: Array) -> float:
+    """Return the largest difference from central differences, relative to the largest entry if that exceeds one."""
+    center = problem.evaluate(x)
+    analytic, numeric = center.jacobian.to_dense(), np.zeros((len(center.values), len(x)))
+    for column in range(len(x)):
+        for sign in (1, -1):
+            moved = x.copy()
+            moved[column] += sign * _STEP
+            side = problem.evaluate(moved)
+            values = side.values
+            if center.keys is not None and side.keys is not None:
+                by_key = dict(zip(side.keys.tolist(), values.tolist(), strict=True))
+                values = np.array([by_key.get(key, np.nan) for key in center.keys.tolist()])
+            numeric[:, column] += sign * values / (2 * _STEP)
+    vanished = np.isnan(numeric) & np.isfinite(center.values)[:, None]  # a row that one side lacks cannot be judged
+    return float(np.abs(analytic - numeric)[~vanished].max(initial=0) / np.abs(numeric[~vanished]).max(initial=1))
+
+
+def check_jacobian(task_map: TaskMap, engine: KinematicEngine, path: ArrayLike, order: int = 0) -> float:
+    """Return how far a map's Jacobian is from finite differences along `path` (S, n). Expect less than 1e-5.
+
+    The error is absolute, or relative to the largest entry where that exceeds one.
+    """
+    rows = np.atleast_2d(np.asarray(path, dtype=float))
+    before = rows[0] - _ASIDE  # a swept distance has a kink where the robot stands still
+    problem = MotionProblem(engine, [Task(task_map, order=order)], before, len(rows), optimize_duration=True)
+    return jacobian_error(problem.k_order, problem.variables(rows))

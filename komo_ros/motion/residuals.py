@@ -1,15 +1,20 @@
-"""The residuals of a task, as an optimizer reads them."""
+"""The residuals of a task, as an optimizer reads them.
+
+The rows of a task on a gauge, which one kernel reads and writes straight into the optimizer's matrix.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.jit import kernel
-from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.kinematics.gauges import Gauges, read_along
-from komo_ros.motion.forms import gauges_for
-from komo_ros.motion.task import ScheduledTask, Task, nearest_signs
-from komo_ros.motion.task_map import Motion, Rows, TaskMap, plain_part, quaternion_in, rows_of, values_of
+from komo_ros.jit.decorators import kernel, lean_kernel
+from komo_ros.kinematics.kinematics import KinematicEngine
+from komo_ros.motion.compiled_maps import CompiledMaps, compiled_maps_for, read_along, read_maps
+from komo_ros.optim.residuals import RowWriter, SparseResiduals, VariableIndex, put
+from komo_ros.tasks.task import ScheduledTask, Task, nearest_signs
+from komo_ros.tasks.task_map import Motion, Rows, TaskMap, plain_part, quaternion_in, rows_of, values_of
 
 
 class TaskResiduals(ScheduledTask):
@@ -24,17 +29,17 @@ class TaskResiduals(ScheduledTask):
             and quaternion_in(task.map) is None
         )
         self._plain = None if task.order else plain_part(task.map)
-        self._gauges: tuple[object, tuple[Records, Gauges] | None] = None, None  # with their engine
+        self._compiled_maps: tuple[object, tuple[Records, CompiledMaps] | None] = None, None  # with their engine
 
-    def gauges(self, engine: KinematicEngine) -> tuple[Records, Gauges] | None:
-        """Return the carriers and gauges from which kernels can read a task of order zero, if there are any."""
-        if self._plain and self._gauges[0] is not engine:
-            self._gauges = engine, gauges_for(self._plain[0], engine)
-        return self._gauges[1]
+    def compiled_maps(self, engine: KinematicEngine) -> tuple[Records, CompiledMaps] | None:
+        """Return the bodies and gauges from which kernels can read a task of order zero, if there are any."""
+        if self._plain and self._compiled_maps[0] is not engine:
+            self._compiled_maps = engine, compiled_maps_for(self._plain[0], engine)
+        return self._compiled_maps[1]
 
     def _plain_residuals(self, motion: Motion, task_map: TaskMap, weights: Array | None) -> Rows:
         motion = motion if weights is None else motion._replace(knot=weights)
-        read, path = self.gauges(motion.engine), motion.configurations(self.steps)
+        read, path = self.compiled_maps(motion.engine), motion.configurations(self.steps)
         values, jacobian = read_along(*read, path) if read else values_of(task_map, motion.engine, path)
         wanted = self.wanted(values.shape[1])
         if values.shape != wanted.shape[1:]:
@@ -98,3 +103,63 @@ def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> R
     return Rows(
         rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size
     )
+
+
+class CompiledTaskRows(NamedTuple):
+    """A task of order zero, with scratch for one step."""
+
+    bodies: Records
+    compiled_maps: CompiledMaps
+    steps: IntArray
+    weights: Array  # of the last controls in a step's configuration
+    wanted: Array  # (2, S, d): the precisions and the targets
+    mode: int
+    poses: Array
+    scratch: Array  # (d + W + 1, n): the Jacobian, one row's block, and the configuration
+    values: Array
+
+    def source(self, states: Array) -> RowWriter:
+        """Return the rows at these states of a path."""
+        count, width = self.wanted.size // 2, len(self.weights)
+        entries = count * width * states.shape[1]
+        return RowWriter(count, entries, width, lambda out, places, key: _put_rows(out, places, key, self, states))
+
+
+@lean_kernel
+def _put_rows(out: SparseResiduals, places: VariableIndex, key: int, task: CompiledTaskRows, states: Array) -> None:
+    size, width = len(task.values), len(task.weights)
+    jacobian, block, q = task.scratch[:size], task.scratch[size:-1], task.scratch[-1]
+    for s in range(len(task.steps)):
+        step = task.steps[s]
+        for j in range(len(q)):
+            q[j] = 0.0
+            for w in range(width):
+                q[j] += task.weights[w] * states[places.lead + step - width + 1 + w, j]
+        read_maps(task.bodies, task.compiled_maps, q, task.poses, task.values, jacobian)
+        for d in range(size):
+            precision = task.wanted[0, s, d]
+            if precision != 0.0:
+                for w in range(width):
+                    for j in range(len(q)):
+                        block[w, j] = task.weights[w] * jacobian[d, j]
+                row = put(out, places, step, block, 0, precision)
+                row.value, row.key = precision * (task.values[d] - task.wanted[1, s, d]), key + step * size + d
+                row.mode = task.mode
+
+
+def compiled_task_rows(scheduled: TaskResiduals, engine: KinematicEngine, knot: Array) -> CompiledTaskRows | None:
+    """Return None unless the task is on a gauge, and any quaternion in it has one target throughout."""
+    task, n = scheduled.task, len(engine.joint_names)
+    try:
+        if (read := scheduled.compiled_maps(engine)) is None or (plain := plain_part(task.map)) is None:
+            return None
+        (bodies, compiled_maps), weights = read, knot if plain[1] is None else plain[1]
+        wanted = scheduled.wanted(size := len(compiled_maps.table))
+    except InvalidInput as error:
+        raise InvalidInput(f"task '{task.name}': {error}") from None
+    if (at := quaternion_in(task.map)) is not None:
+        if ((turns := wanted[1, :, at : at + 4]) != turns[0]).any():
+            return None
+        compiled_maps.frames["near"] = turns[0]
+    scratch = np.empty((len(bodies), 4, 3)), np.empty((size + len(weights) + 1, n)), np.empty(size)
+    return CompiledTaskRows(bodies, compiled_maps, scheduled.steps, weights, wanted, int(scheduled.mode), *scratch)

@@ -1,4 +1,7 @@
-"""Motion problems whose variables are the control points of a spline."""
+"""Motion problems whose variables are the control points of a spline.
+
+Consecutive motions as one banded problem. Where two meet, both are at rest, and that state is one variable.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -6,22 +9,21 @@ from typing import Protocol
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.kinematics.engine import KinematicEngine
-from komo_ros.motion.gauge_rows import gauge_rows
-from komo_ros.motion.problem import TaskTerms
-from komo_ros.motion.report import Report, TaskReport
-from komo_ros.motion.spline import KNOT, Spline
-from komo_ros.motion.task import Task
-from komo_ros.motion.task_map import spline_motion
+from komo_ros.kinematics.kinematics import KinematicEngine
+from komo_ros.motion.problem import Report, TaskReport, TaskTerms
+from komo_ros.motion.residuals import compiled_task_rows
 from komo_ros.optim.k_order import Path, source_of
-from komo_ros.optim.linear import Places, Source, gathered
-from komo_ros.optim.merit import Point
+from komo_ros.optim.merit import Iterate
+from komo_ros.optim.residuals import RowWriter, VariableIndex, gathered
+from komo_ros.tasks.task import Task
+from komo_ros.tasks.task_map import spline_motion
+from komo_ros.trajectory.spline import KNOT, Spline
 
 
 class CompiledTerms(Protocol):
     """Terms that write their rows themselves. They get the control points from three before the first step."""
 
-    def source(self, points: Array, nominal_tau: float, stretch: float) -> Source:
+    def source(self, points: Array, nominal_tau: float, stretch: float) -> RowWriter:
         """Return the rows at a step of `stretch` times the nominal one."""
 
     def reports(self, points: Array, tau: float) -> list[TaskReport]:
@@ -37,23 +39,26 @@ class SplineTerms:
         tasks: Sequence[Task],
         guess: Spline,
         compiled: CompiledTerms | None = None,
-        pause: Callable[[], None] = lambda: None,
+        check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
-        self._tasks, self._compiled = TaskTerms(engine, tasks, len(guess.controls), guess.tau, KNOT, pause), compiled
-        self.guess, self.lead, self.tau, self._pause = guess, self._tasks.order, self._tasks.tau, pause
-        self._gauges = [gauge_rows(task, engine, KNOT) for task in self._tasks.tasks]
-        self._others = [task for task, rows in zip(self._tasks.tasks, self._gauges, strict=True) if rows is None]
+        self._tasks, self._compiled = (
+            TaskTerms(engine, tasks, len(guess.controls), guess.tau, KNOT, check_cancel),
+            compiled,
+        )
+        self.guess, self.lead, self.tau, self._check_cancel = guess, self._tasks.order, self._tasks.tau, check_cancel
+        self._compiled_maps = [compiled_task_rows(task, engine, KNOT) for task in self._tasks.tasks]
+        self._others = [task for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows is None]
 
-    def sources(self, path: Path) -> list[Source]:
+    def sources(self, path: Path) -> list[RowWriter]:
         """Return the rows of a path, whose one shared variable, if any, is tau over the nominal tau."""
         sources, nominal, n = [], self.guess.tau, path.states.shape[1]
-        self._pause()
+        self._check_cancel()
         if self._compiled is not None:
             sources.append(
                 self._compiled.source(path.states[path.order - 3 :], nominal, self.tau(path.shared) / nominal)
             )
         others = iter(self._tasks.terms(path, self._others) if self._others else ())
-        for index, rows in enumerate(self._gauges):
+        for index, rows in enumerate(self._compiled_maps):
             sources.append(rows.source(path.states) if rows else source_of(next(others), index, n, len(path.shared)))
         return sources
 
@@ -77,9 +82,9 @@ class SplineProblem:
         self.initial = np.ones(self._free * n + free_duration)
         self.initial[: self._free * n] = guess.controls[: self._free].ravel()
         variables = [-1] * lead + list(range(self._free)) + [self._free - 1] * (2 * free_end)
-        self._places = Places(np.array(variables), np.zeros((0, n, 0)), lead)
+        self._places = VariableIndex(np.array(variables), np.zeros((0, n, 0)), lead)
 
-    def _path(self, x: Array) -> tuple[Path, Places]:
+    def _path(self, x: Array) -> tuple[Path, VariableIndex]:
         points, places, lead, guess = self._points.copy(), self._places, self._terms.lead, self._terms.guess
         size = self._free * points.shape[1]
         points[lead : lead + self._free] = x[:size].reshape(self._free, -1)
@@ -90,13 +95,52 @@ class SplineProblem:
             places = places._replace(slopes=by_tau[:, :, None] * guess.tau)
         return Path(points, lead, x[size:]), places
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array) -> Iterate:
         """Return the problem at a value of its variables."""
         path, places = self._path(x)
         sources = [(source, places) for source in self._terms.sources(path)]
-        return Point(x, gathered(sources, self._free, path.states.shape[1], len(path.shared)))
+        return Iterate(x, gathered(sources, self._free, path.states.shape[1], len(path.shared)))
 
     def spline(self, x: Array) -> Spline:
         """Return the curve that the variables stand for."""
         path = self._path(x)[0]
         return Spline(self._terms.guess.start, path.states[path.order :], self._terms.tau(path.shared))
+
+
+class JoinedSplines:
+    """The variables are the control points of all parts in turn, and then each part's duration over its guess's.
+
+    Each part is one motion from rest to rest, with its terms in its own scene. The first part's start is fixed, and
+    the last one's end unless `free_end`.
+    """
+
+    def __init__(self, parts: Sequence[SplineTerms], *, free_end: bool) -> None:
+        self._parts, start = parts, parts[0].guess.start.position
+        self._points = np.concatenate([*(part.guess.controls[:-2] for part in parts), start[None]])  # the start is -1
+        self._free, first = len(self._points) - 1 - (not free_end), 0
+        self.initial = np.concatenate([self._points[: self._free].ravel(), np.ones(len(parts))])
+        self._rows, self._places = [], []
+        for index, part in enumerate(parts):
+            steps = len(part.guess.controls)
+            self._rows.append(rows := first + np.clip(np.arange(-part.lead, steps), -1, steps - 3))
+            variables = np.where(rows < self._free, rows, -1)
+            self._places.append(VariableIndex(variables, np.zeros((0, len(start), 0)), part.lead, index))
+            first += steps - 2
+
+    def _paths(self, x: Array) -> list[Path]:
+        points, size = self._points.copy(), self._free * self._points.shape[1]
+        points[: self._free] = x[:size].reshape(self._free, -1)
+        return [
+            Path(points[rows], places.lead, x[size + places.shared :][:1])
+            for rows, places in zip(self._rows, self._places, strict=True)
+        ]
+
+    def at(self, x: Array) -> Iterate:
+        """Return the problem at a value of its variables."""
+        each = zip(self._parts, self._paths(x), self._places, strict=True)
+        sources = [(source, places) for part, path, places in each for source in part.sources(path)]
+        return Iterate(x, gathered(sources, self._free, self._points.shape[1], len(self._parts)))
+
+    def controls(self, x: Array) -> list[Array]:
+        """Return each part's control points, the last three of which are equal."""
+        return [path.states[path.order :] for path in self._paths(x)]

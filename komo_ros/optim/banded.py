@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.jit import inline_kernel, inner_kernel, lean_kernel, shared_kernel
-from komo_ros.common.lanes import item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times, two_lanes
-from komo_ros.common.states import inner
-from komo_ros.common.tracing import LANES
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
+from komo_ros.jit.simd import LANES, item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times, two_lanes
+from komo_ros.jit.vectors import inner
 
 
 class Banded(NamedTuple):

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.jit import lean_kernel
 from komo_ros.common.residuals import Mode, difference_weights
-from komo_ros.optim.linear import Linear, Places, Source, gathered, put
+from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.problem import Evaluation
+from komo_ros.optim.residuals import RowWriter, SparseResiduals, VariableIndex, gathered, put
 from komo_ros.optim.row_shifted import expanded
 
 
@@ -47,7 +47,7 @@ class Path(NamedTuple):
 
 
 @lean_kernel
-def _put_terms(out: Linear, places: Places, key: int, terms: Any) -> bool:
+def _put_terms(out: SparseResiduals, places: VariableIndex, key: int, terms: Any) -> bool:
     mode, steps, values, jacobian, keys, by_shared = terms
     for r in range(len(steps)):
         if places.lead + steps[r] < jacobian.shape[1] - 1:
@@ -64,7 +64,7 @@ def _plain(array: ArrayLike, kind: type) -> Any:
     return array if array.flags.writeable else array.copy()
 
 
-def source_of(terms: Terms, index: int, dimension: int, shared: int) -> Source:
+def source_of(terms: Terms, index: int, dimension: int, shared: int) -> RowWriter:
     """Check the shapes of the terms at `index` of a list, which read `shared` shared variables."""
     jacobian, count = terms.jacobian, len(terms.values)
     if jacobian.ndim != 3 or jacobian.shape[::2] != (count, dimension) or len(terms.steps) != count:
@@ -81,11 +81,11 @@ def source_of(terms: Terms, index: int, dimension: int, shared: int) -> Source:
     )
     plain = (int(terms.mode), *arrays)
 
-    def write(out: Linear, places: Places, key: int) -> None:
+    def write(out: SparseResiduals, places: VariableIndex, key: int) -> None:
         if not _put_terms(out, places, key, plain):
             raise InvalidInput(f"terms {index} read further back than the order, {places.lead}")
 
-    return Source(count, jacobian.size, jacobian.shape[1], write)
+    return RowWriter(count, jacobian.size, jacobian.shape[1], write)
 
 
 def _kernel_band(kernel: ArrayLike, steps: int, dimension: int) -> Array:
@@ -161,7 +161,7 @@ class KOrderProblem:
         variables = np.concatenate(
             [np.full(self.order, -1), np.arange(self.steps), np.full(self._held, self.steps - 1)]
         )
-        places = Places(variables, _plain(self._prefix(path.shared)[1], float), self.order)
+        places = VariableIndex(variables, _plain(self._prefix(path.shared)[1], float), self.order)
         sources = [
             (source_of(terms, index, self.dimension, self._shared), places)
             for index, terms in enumerate(self._terms(path))

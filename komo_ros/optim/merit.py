@@ -2,36 +2,175 @@
 
 An inequality adds `penalty * max(0, g + multiplier / (2 penalty))^2` and an equality the same without the max.
 Up to a constant this is the Augmented Lagrangian, in the form that stays smooth as a row turns inactive.
+
+The Gauss-Newton step.
+
+The linearised merit is a sum of squares, some of them one-sided. The step minimises that exactly, letting rows
+switch on and off, so a constraint that is about to bind does not cost another evaluation of the problem.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.jit import kernel, lean_kernel
 from komo_ros.common.residuals import Mode
-from komo_ros.optim.banded import multiply
-from komo_ros.optim.linear import Linear
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
+from komo_ros.jit.vectors import assign, inner
+from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
 from komo_ros.optim.problem import ConstrainedProblem, Evaluation
+from komo_ros.optim.residuals import SparseResiduals, add_gram, add_rows, row_product
 from komo_ros.optim.row_shifted import compressed
-from komo_ros.optim.step import Squares
+
+_ENOUGH = 2e-2  # a pass that adds less than this share of the decrease is the last
+_LONGEST = 2.0  # of one pass, as a share of its full step
+
 
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
 _NO_QUADRATIC = np.zeros((0, 1)), np.zeros(0)
 
 
-class Point(NamedTuple):
+class Squares(NamedTuple):
+    """The model sum of `weights * (residuals + J d)^2`, in which a one-sided row counts only while positive."""
+
+    residuals: Array
+    weights: Array
+    one_sided: NDArray[np.bool_]
+
+
+# A one-sided row that may change sides within a pass. Its weight is negative if it counts now.
+_CROSSING = np.dtype([("residual", "f8"), ("rate", "f8"), ("weight", "f8"), ("row", "i8")])
+
+
+@inline_kernel
+def _crossed(crossing: Record, length: float) -> float:
+    """Return the weight that a row has gained at this length."""
+    return float(crossing.weight * ((crossing.residual + length * crossing.rate > 0.0) != (crossing.residual > 0.0)))
+
+
+@inner_kernel
+def _line_search(crossings: Records, decrease: float) -> float:
+    """Minimise along a direction. Were no row to change sides, a length of one would bring this decrease."""
+    low, high, length = 0.0, _LONGEST, 1.0
+    for _ in range(20):
+        first, second = (length - 1.0) * decrease, decrease
+        for crossing in crossings:
+            weighted = _crossed(crossing, length) * crossing.rate
+            first += weighted * (crossing.residual + length * crossing.rate)
+            second += weighted * crossing.rate
+        if not abs(first) > 1e-3 * length * second:
+            break
+        low, high = (low, length) if first > 0.0 else (length, high)
+        length -= first / second
+        if not low < length < high:
+            length = 0.5 * (low + high)
+    return length
+
+
+class Step(NamedTuple):
+    """A direction, with its largest entry and its squared length, and how much less the model is at its end."""
+
+    direction: Array
+    size: float
+    squared: float
+    promised: float  # NaN if the damping is too small to make the model convex
+
+
+class Workspace(NamedTuple):
+    """The matrices of one run's steps."""
+
+    hessian: Banded
+    factor: Banded
+
+
+@kernel
+def _minimize(
+    linear: SparseResiduals,
+    squares: Squares,
+    quadratic: tuple[Array, Array],
+    damping: float,
+    passes: int,
+    room: Workspace,
+) -> tuple[Array, float, float, float]:
+    """Each pass solves for the rows that count now. The matrix and gradient then change only by those that cross."""
+    (hessian, factor), count, size = room, len(linear.rows), linear.columns + linear.border.shape[1]
+    by_row, by_column, crossings = np.empty((4, count)), np.zeros((3, size)), np.empty(count, _CROSSING)
+    residuals, rates, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3]
+    step, direction, descent = by_column[0], by_column[1], by_column[2]  # the last is minus half the gradient
+    reset(hessian, damping)
+    for i in range(len(quadratic[0])):
+        descent[i] = -quadratic[1][i]
+        for k in range(quadratic[0].shape[1]):
+            hessian.band[i, k] += quadratic[0][i, k]
+    for i in range(count):
+        changes[i] = squares.weights[i] if (squares.residuals[i] > 0.0) | (not squares.one_sided[i]) else 0.0
+        residuals[i], forces[i], rates[i] = squares.residuals[i], -changes[i] * squares.residuals[i], 0.0
+    decrease, length, unchanged = 0.0, 0.0, np.int64(0)
+    for _ in range(passes):
+        add_gram(linear, changes, hessian)
+        add_rows(linear, forces, descent)
+        if not factorize(hessian, factor, unchanged):  # type: ignore[arg-type]
+            decrease = decrease if decrease > 0.0 else np.nan
+            break
+        assign(direction, descent)
+        substitute(factor, direction)
+        promised, found = inner(descent, direction), 0
+        for i in range(count):
+            changes[i] = forces[i] = 0.0
+            if squares.one_sided[i]:
+                residual = residuals[i] = residuals[i] + length * rates[i]
+                rate = rates[i] = row_product(linear, i, direction)
+                crossing = crossings[found]
+                crossing.residual, crossing.rate, crossing.row = residual, rate, i
+                crossing.weight = -squares.weights[i] if residual > 0.0 else squares.weights[i]
+                found += (residual > 0.0) != (residual + _LONGEST * rate > 0.0)
+        length, unchanged = _line_search(crossings[:found], promised), size
+        gain = promised * length * (2.0 - length)
+        for crossing in crossings[:found]:
+            weight = _crossed(crossing, length)
+            if weight:
+                residual = crossing.residual + length * crossing.rate
+                changes[crossing.row], forces[crossing.row] = weight, -weight * residual
+                gain, unchanged = gain - weight * residual**2, min(unchanged, linear.rows[crossing.row].first)
+        for j in range(size):
+            step[j] += length * direction[j]
+            descent[j] *= 1.0 - length
+        decrease += gain
+        if unchanged == size or (length > 0.5 and gain < _ENOUGH * decrease):
+            break
+    largest = 0.0
+    for j in range(size):
+        largest = max(largest, abs(step[j]))
+    return step, largest, inner(step, step), decrease
+
+
+class Stepper:
+    """Finds the steps of one run, and keeps its matrices between them."""
+
+    def __init__(self, passes: int) -> None:
+        self._passes, self._shape = passes, (0, 0, 0)
+        self._room: Workspace | None = None
+
+    def step(self, linear: SparseResiduals, squares: Squares, quadratic: tuple[Array, Array], damping: float) -> Step:
+        """Minimise squares + d'Qd + 2 p'd + damping |d|^2, given the band of Q and p, which may have no rows."""
+        shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
+        if self._room is None or shape != self._shape:
+            self._shape, self._room = shape, Workspace(zeros(*shape), zeros(*shape))
+        return Step(*_minimize(linear, squares, quadratic, float(damping), self._passes, self._room))
+
+
+class Iterate(NamedTuple):
     """A problem at one value of its variables."""
 
     x: Array
-    linear: Linear
+    linear: SparseResiduals
     quadratic: tuple[Array, Array] = _NO_QUADRATIC  # the band of Q, and Q x
     evaluation: Evaluation | None = None  # that it was made from
 
 
-def evaluate_at(problem: ConstrainedProblem, x: Array) -> Point:
+def evaluate_at(problem: ConstrainedProblem, x: Array) -> Iterate:
     """Evaluate, and refuse shapes that a kernel would read past."""
     evaluation = problem.evaluate(x)
     values, shifts, columns, border = evaluation.jacobian
@@ -48,10 +187,10 @@ def evaluate_at(problem: ConstrainedProblem, x: Array) -> Point:
             raise InvalidInput(f"the problem's quadratic term must have {columns} rows")
         quadratic = np.require(evaluation.quadratic, float, ["C", "W"]), np.zeros(len(x))
         multiply(quadratic[0], x, quadratic[1])
-    return Point(x, linear, quadratic, evaluation)
+    return Iterate(x, linear, quadratic, evaluation)
 
 
-class Merit(NamedTuple):
+class MeritFunction(NamedTuple):
     """The weights of one Newton run."""
 
     penalty: float
@@ -90,7 +229,7 @@ def forces_of(rows: Records, squares: Squares) -> tuple[Array, IntArray, float]:
 
 
 @lean_kernel
-def _score(rows: Records, merit: Merit, squares: Squares) -> tuple[float, float, float]:
+def _score(rows: Records, merit: MeritFunction, squares: Squares) -> tuple[float, float, float]:
     total, cost, violation, known = 0.0, 0.0, 0.0, 0
     for i in range(len(rows)):
         value, mode, key = rows[i].value, rows[i].mode, rows[i].key
@@ -120,7 +259,7 @@ def _score(rows: Records, merit: Merit, squares: Squares) -> tuple[float, float,
     return total, cost, violation
 
 
-def score(point: Point, merit: Merit) -> Score:
+def score(point: Iterate, merit: MeritFunction) -> Score:
     """Weigh a point. Its merit is not finite where the problem or the barrier is undefined."""
     count = len(point.linear.rows)
     squares = Squares(np.empty(count), np.empty(count), np.empty(count, np.bool_))

@@ -7,15 +7,14 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.jit import lean_kernel
 from komo_ros.common.residuals import Mode
-from komo_ros.optim.linear import Linear, multiply_rows
-from komo_ros.optim.merit import Merit, Point, Score, score
-from komo_ros.optim.records import Iteration, SolverOptions
-from komo_ros.optim.step import Step, Stepper
+from komo_ros.jit.decorators import lean_kernel
+from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, Stepper, score
+from komo_ros.optim.problem import Iteration, SolverOptions
+from komo_ros.optim.residuals import SparseResiduals, multiply_rows
 
 Callback = Callable[[Iteration, Array], bool | None]
-Linearize = Callable[[Array], Point]
+Linearize = Callable[[Array], Iterate]
 
 _SUFFICIENT = 1e-3  # share of the promised decrease that a step must deliver
 _TO_BOUNDARY = 0.99
@@ -25,7 +24,7 @@ _MOST_DAMPING = 1e30
 
 
 @lean_kernel
-def _is_finite(linear: Linear) -> bool:
+def _is_finite(linear: SparseResiduals) -> bool:
     total = 0.0
     for row in linear.rows:
         total += abs(row.value)
@@ -48,7 +47,7 @@ class Newton:
         if not _is_finite(self.point.linear):
             raise InvalidInput("the problem's values or Jacobian are not finite at the initial point")
 
-    def descend(self, merit: Merit, most_steps: int) -> tuple[Score, bool]:
+    def descend(self, merit: MeritFunction, most_steps: int) -> tuple[Score, bool]:
         """Take up to `most_steps` steps. Return the last score, and whether no useful step is left."""
         current, options = score(self.point, merit), self.options
         for taken in range(most_steps):
@@ -67,7 +66,7 @@ class Newton:
             current = accepted
         return current, False
 
-    def _direction(self, current: Score, merit: Merit) -> Step:
+    def _direction(self, current: Score, merit: MeritFunction) -> Step:
         linear, quadratic = self.point.linear, self.point.quadratic
         if merit.cost_weight != 1:
             quadratic = merit.cost_weight * quadratic[0], merit.cost_weight * quadratic[1]
@@ -84,7 +83,7 @@ class Newton:
         closing = (rows["mode"] == Mode.INEQUALITY) & ~current.squares.one_sided & (rates > 0)
         return float((-_TO_BOUNDARY * rows["value"][closing] / rates[closing]).min(initial=1.0))
 
-    def _search(self, current: Score, merit: Merit, step: Step) -> Score | None:
+    def _search(self, current: Score, merit: MeritFunction, step: Step) -> Score | None:
         """Shorten the step until it pays, and move there. Return None if none does."""
         direction, size, squared, promised = step
         capped = min(1.0, self.options.max_step / size)

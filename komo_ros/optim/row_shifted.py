@@ -6,9 +6,9 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.jit import lean_kernel
+from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.banded import Banded, zeros
-from komo_ros.optim.linear import ROW, Linear, add_gram, add_rows, multiply_rows
+from komo_ros.optim.residuals import ROW, SparseResiduals, add_gram, add_rows, multiply_rows
 
 
 class RowShifted(NamedTuple):
@@ -65,7 +65,7 @@ def _sized(vector: Array, length: int) -> Array:
 
 
 @lean_kernel
-def _compress(values: Array, shifts: IntArray, out: Linear) -> int:
+def _compress(values: Array, shifts: IntArray, out: SparseResiduals) -> int:
     at = 0
     for i in range(len(values)):
         first, last, stride = -1, -1, 0
@@ -83,26 +83,26 @@ def _compress(values: Array, shifts: IntArray, out: Linear) -> int:
     return at
 
 
-def compressed(matrix: RowShifted) -> Linear:
+def compressed(matrix: RowShifted) -> SparseResiduals:
     """Drop the zeros. The rows still lack their values, keys and modes."""
     values, shifts, border = (
         np.require(part, kind, ["C", "W"])
         for part, kind in ((matrix.values, float), (matrix.shifts, np.int64), (matrix.border, float))
     )
     rows, filled = np.zeros(len(values), ROW), np.zeros(2, np.int64)
-    out = Linear(rows, np.empty(values.size), border, int(matrix.columns), values.shape[1], filled)
+    out = SparseResiduals(rows, np.empty(values.size), border, int(matrix.columns), values.shape[1], filled)
     return out._replace(entries=out.entries[: _compress(values, shifts, out)])
 
 
 @lean_kernel
-def _expand(linear: Linear, values: Array) -> None:
+def _expand(linear: SparseResiduals, values: Array) -> None:
     for i in range(len(values)):
         row = linear.rows[i]
         for k in range(row.count):
             values[i, k * row.stride] = linear.entries[row.start + k]
 
 
-def expanded(linear: Linear) -> RowShifted:
+def expanded(linear: SparseResiduals) -> RowShifted:
     """Return the Jacobian with its zeros."""
     count = len(linear.rows)
     sizes.require_at_most(count * linear.width, sizes.MATRIX_ENTRIES, "entries in the Jacobian")

@@ -10,11 +10,10 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.residuals import Mode
 from komo_ros.optim.banded import reset, solve_in_place, zeros
-from komo_ros.optim.linear import add_gram, add_rows, multiply_rows
-from komo_ros.optim.merit import Merit, Point, Score, evaluate_at, forces_of, score
+from komo_ros.optim.merit import Iterate, MeritFunction, Score, evaluate_at, forces_of, score
 from komo_ros.optim.newton import Callback, Newton
-from komo_ros.optim.problem import ConstrainedProblem
-from komo_ros.optim.records import KKTResiduals, Solution, SolverOptions
+from komo_ros.optim.problem import ConstrainedProblem, KKTResiduals, Solution, SolverOptions
+from komo_ros.optim.residuals import add_gram, add_rows, multiply_rows
 
 _ANYTIME_STEPS = 2
 _ANYTIME_RIDGE = 1e-6
@@ -23,22 +22,22 @@ _MOST_IDLE_ROUNDS = 30
 _NO_MULTIPLIERS = np.zeros(0, np.int64), np.zeros(0)
 
 
-def _constraints(point: Point) -> NDArray[np.bool_]:
+def _constraints(point: Iterate) -> NDArray[np.bool_]:
     modes = point.linear.rows["mode"]
     return (modes == Mode.INEQUALITY.value) | (modes == Mode.EQUALITY.value)
 
 
-def _forces(point: Point, current: Score) -> Array:
+def _forces(point: Iterate, current: Score) -> Array:
     return forces_of(point.linear.rows, current.squares)[0]
 
 
-def _gradient(point: Point, forces: Array) -> Array:
+def _gradient(point: Iterate, forces: Array) -> Array:
     gradient = 2 * point.quadratic[1] if len(point.quadratic[1]) else np.zeros(len(point.x))
     add_rows(point.linear, forces, gradient)
     return gradient
 
 
-def _anytime_multipliers(point: Point, current: Score) -> Array:
+def _anytime_multipliers(point: Iterate, current: Score) -> Array:
     """Correct the standard update for the gradient that an unfinished Newton run left.
 
     (A A' + e I)^-1 A equals A (A' A + e I)^-1, which is banded, and defined when rows depend on each other.
@@ -56,7 +55,7 @@ def _anytime_multipliers(point: Point, current: Score) -> Array:
 
 def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
     options = run.options
-    merit = Merit(float(options.penalty), *_NO_MULTIPLIERS)
+    merit = MeritFunction(float(options.penalty), *_NO_MULTIPLIERS)
     steps = min(options.inner_steps, _ANYTIME_STEPS) if options.method == "anytime" else options.inner_steps
     last_violation, idle = math.inf, 0
     while True:
@@ -71,7 +70,7 @@ def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
         if options.method == "anytime":
             multipliers = _anytime_multipliers(run.point, current)
         if options.method != "penalty":
-            merit = Merit(merit.penalty, keys, multipliers)
+            merit = MeritFunction(merit.penalty, keys, multipliers)
         error = max(current.violation, slack)
         if error > options.constraint_tolerance and (options.method == "penalty" or error > 0.25 * last_violation):
             merit = merit._replace(penalty=min((10.0 if settled else 2.0) * merit.penalty, float(options.max_penalty)))
@@ -85,7 +84,7 @@ def _find_interior(run: Newton) -> None:
             rows = run.point.linear.rows
             if run.stopped or (rows["value"][rows["mode"] == Mode.INEQUALITY] < 0).all():
                 return
-            if run.descend(Merit(1.0, *_NO_MULTIPLIERS, cost_weight=1e-3 * inset, inset=inset), 2)[1]:
+            if run.descend(MeritFunction(1.0, *_NO_MULTIPLIERS, cost_weight=1e-3 * inset, inset=inset), 2)[1]:
                 break
 
 
@@ -95,7 +94,7 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
     _find_interior(run)
     values, modes = run.point.linear.rows["value"], run.point.linear.rows["mode"]
     keys = run.point.linear.rows["key"][(modes == Mode.EQUALITY) | ((modes == Mode.INEQUALITY) & (values >= 0))]
-    merit = Merit(float(options.penalty), keys, np.zeros(len(keys)))
+    merit = MeritFunction(float(options.penalty), keys, np.zeros(len(keys)))
     count = max(1, int((modes == Mode.INEQUALITY).sum()))
     # Unmet equalities count: a barrier that is weak beside their pull lets the point jam against a curved wall.
     first_gap = 0.1 * abs(score(run.point, merit).merit) or 1e-3
@@ -112,7 +111,7 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
         multipliers[np.isin(keys, present)] = forces[np.isin(present, keys)]
         slow = current.violation > max(options.constraint_tolerance, 0.25 * last_violation)
         penalty = min(merit.penalty * (10.0 if slow else 1.0), float(options.max_penalty))
-        merit = Merit(penalty, keys, multipliers, merit.barrier * (1.0 if closed else 0.1))
+        merit = MeritFunction(penalty, keys, multipliers, merit.barrier * (1.0 if closed else 0.1))
         last_violation = current.violation
     return current, False
 

@@ -1,24 +1,39 @@
-"""Many requests on any executor. Workers get the robot as data, so they need not see its files."""
+"""Many requests on any executor. Workers get the robot as data, so they need not see its files.
+
+Sending a scene to a worker, which keeps its meshes and clouds, prepared, for the requests that follow.
+"""
 
 import hashlib
+import io
 import itertools
 import pickle
 import queue
 import threading
 import uuid
 import weakref
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from komo_ros.collision.scene import Scene, index_of
-from komo_ros.common import checks
+from komo_ros.common import checks, sizes
 from komo_ros.common.errors import Status
-from komo_ros.planning.parcels import Parcel, pack, unpack
+from komo_ros.description.shapes import Mesh, PointCloud
+from komo_ros.planning.base.context import in_batch
+from komo_ros.planning.base.request import Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Request, Result
-from komo_ros.planning.watch import in_batch
+
+_KEPT_ELEMENTS = sizes.TRIANGLES  # triangles and points of the scenes that a worker keeps, unless it is one
+_KEPT_SCENES = 8
+
+_Bulky = Mesh | PointCloud
+_lock = threading.Lock()
+_digests: "weakref.WeakKeyDictionary[_Bulky, str]" = weakref.WeakKeyDictionary()
+_shapes: "weakref.WeakValueDictionary[str, _Bulky]" = weakref.WeakValueDictionary()  # all that this process has
+_scenes: OrderedDict[str, tuple[Scene, int]] = OrderedDict()  # in a worker, with their sizes; the latest used is last
+
 
 _TRIES = 4  # of a request whose worker fails
 _PATIENCE = 2.0  # seconds without a result, after which Dask is asked whether it still takes work
@@ -28,7 +43,75 @@ _LOCK = threading.Lock()
 _planners: dict[str, Planner] = {}  # in a worker, by digest
 
 
-def _plan_in_worker(digest: str, pickled: bytes | None, request: Request, parcel: Parcel | None) -> Result | None:
+class SerializedScene(NamedTuple):
+    """A pickled scene that names its meshes and clouds by digest, and those of them that are enclosed."""
+
+    scene: bytes
+    needed: tuple[str, ...]
+    enclosed: dict[str, _Bulky]
+
+
+def _digest(shape: _Bulky) -> str:
+    if shape not in _digests:
+        arrays = (shape.vertices, shape.faces) if isinstance(shape, Mesh) else (shape.points,)
+        content = hashlib.sha256(repr((len(arrays[0]), getattr(shape, "radius", None))).encode())
+        for array in arrays:
+            content.update(array.data)
+        _digests[shape] = content.hexdigest()
+    with _lock:
+        _shapes.setdefault(_digests[shape], shape)  # a worker that is a thread of this process needs no copy
+    return _digests[shape]
+
+
+class _Packer(pickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.shapes: dict[str, _Bulky] = {}
+
+    def persistent_id(self, thing: Any) -> str | None:
+        if not isinstance(thing, (Mesh, PointCloud)):
+            return None
+        self.shapes[digest := _digest(thing)] = thing
+        return digest
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, data: bytes, shapes: dict[str, _Bulky]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._shapes = shapes
+
+    def persistent_load(self, digest: str) -> _Bulky:
+        return self._shapes[digest]
+
+
+def pack(scene: Scene) -> SerializedScene:
+    """Return a parcel that encloses all shapes."""
+    packer = _Packer(file := io.BytesIO())
+    packer.dump(scene)
+    return SerializedScene(file.getvalue(), tuple(packer.shapes), packer.shapes)
+
+
+def unpack(parcel: SerializedScene) -> Scene | None:
+    """Return the scene, with the shapes that this process has already, or None if one is neither here nor enclosed."""
+    key = hashlib.sha256(parcel.scene).hexdigest()
+    with _lock:
+        if key not in _scenes:
+            shapes = {}
+            for digest in parcel.needed:
+                if (shape := _shapes.get(digest, parcel.enclosed.get(digest))) is None:
+                    return None
+                shapes[digest] = _shapes[digest] = shape
+            size = sum(len(shape.faces if isinstance(shape, Mesh) else shape.points) for shape in shapes.values())
+            _scenes[key] = _Unpacker(parcel.scene, shapes).load(), size
+        _scenes.move_to_end(key)
+        while len(_scenes) > (_KEPT_SCENES if sum(size for _, size in _scenes.values()) <= _KEPT_ELEMENTS else 1):
+            _scenes.popitem(last=False)
+        return _scenes[key][0]
+
+
+def _plan_in_worker(
+    digest: str, pickled: bytes | None, request: Request, parcel: SerializedScene | None
+) -> Result | None:
     """Return None if this worker has yet to be sent the planner, or a shape of the scene in the parcel."""
     with _LOCK:
         if digest not in _planners:
@@ -60,10 +143,10 @@ class _Packing:
     """Keeps the bulk of a scene out of its requests: a shape travels when it is new, or when a worker lacks it."""
 
     def __init__(self) -> None:
-        self._last: tuple[Scene, Parcel] | None = None
+        self._last: tuple[Scene, SerializedScene] | None = None
         self._sent: weakref.WeakSet[object] = weakref.WeakSet()
 
-    def arguments(self, sent: _Sent) -> tuple[Request, Parcel | None]:
+    def arguments(self, sent: _Sent) -> tuple[Request, SerializedScene | None]:
         request = sent.request
         if not isinstance(request, Request) or not (
             (index := index_of(request.scene)).has_complex_shapes or len(index.names) > _MANY_THINGS

@@ -1,4 +1,7 @@
-"""The planner of one robot and group."""
+"""The planner of one robot and group.
+
+The one call.
+"""
 
 import logging
 import threading
@@ -7,32 +10,39 @@ from functools import partial
 
 import numpy as np
 
-from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.collision.disabled_pairs import skipped_pairs
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.scene import Scene, index_of
-from komo_ros.collision.skipped_pairs import skipped_pairs
-from komo_ros.collision.world import World
+from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.errors import InvalidInput, Status
-from komo_ros.common.interrupt import Interruptible
 from komo_ros.description.model import Robot
+from komo_ros.description.shapes import Pose
+from komo_ros.jit.interrupt import Interruptible
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.goal_kinds import JointValues, PoseGoal
-from komo_ros.planning.goals.motion_warnings import motion_warnings, reference_warnings
-from komo_ros.planning.goals.pose_goal import chosen, pose_destination
-from komo_ros.planning.goals.resolve import resolve
-from komo_ros.planning.groups import Groups
-from komo_ros.planning.input_warnings import fixed_contact_warnings, with_warnings
-from komo_ros.planning.job import Job
-from komo_ros.planning.outcome import succeeded
-from komo_ros.planning.parameters import Parameters
-from komo_ros.planning.problem import make_problem
-from komo_ros.planning.request import Progress, Request, Result, amended
-from komo_ros.planning.search import search
+from komo_ros.planning.base.context import PlanningContext, RequestClock, in_batch
+from komo_ros.planning.base.groups import GroupModels
+from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.base.request import (
+    Goal,
+    JointGoal,
+    JointValues,
+    PoseGoal,
+    Progress,
+    Request,
+    Result,
+    amended,
+    failed,
+)
+from komo_ros.planning.base.warnings import fixed_contact_warnings, with_warnings
+from komo_ros.planning.goals.pose_goal import chosen, resolve, resolve_pose_goal
+from komo_ros.planning.goals.problem import make_problem
+from komo_ros.planning.goals.warnings import motion_warnings, reference_warnings
+from komo_ros.planning.pipeline.pipeline import search, succeeded
 from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
-from komo_ros.planning.watch import Watch, in_batch
-from komo_ros.safety.specification import Specification
-from komo_ros.safety.trajectory import Trajectory, start_of
-from komo_ros.safety.validator import Invalid, validate
+from komo_ros.trajectory.trajectory import Trajectory, start_of
+from komo_ros.validation.requirements import Requirements
+from komo_ros.validation.validator import Invalid, validate
 
 
 class Planner:
@@ -52,7 +62,7 @@ class Planner:
         )
         self.kinematics = Kinematics(robot, group)
         warm_up(robot, Planner)
-        self._groups = Groups(self.kinematics, skipped_pairs(robot), searches=True)
+        self._groups = GroupModels(self.kinematics, skipped_pairs(robot), searches=True)
         if always := sorted(
             " and ".join(sorted(pair)) for pair, why in self.skipped_pairs.items() if why == "always touching"
         ):
@@ -71,14 +81,14 @@ class Planner:
     @property
     def skipped_pairs(self) -> Mapping[frozenset[str], str]:
         """The pairs of links that are never checked against each other, each with the reason."""
-        return self._groups.own.bodies.skipped
+        return self._groups.own.geometries.skipped
 
-    def world(self, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> World:
+    def world(self, scene: Scene | None = None, held: Mapping[str, float] | None = None) -> CollisionWorld:
         """Return the robot in a scene, as an engine for a `MotionProblem`. `held` places joints outside the group.
 
         It prepares all the scene's meshes and clouds, so that no later request waits for them.
         """
-        world = self._groups.own.world(scene or Scene(), held, no_pause)
+        world = self._groups.own.world(scene or Scene(), held, never_cancelled)
         index_of(world.scene).prepare()
         return world
 
@@ -95,36 +105,36 @@ class Planner:
         Setting `cancel` from another thread ends the plan. `progress` is called at each phase and iteration.
         """
 
-        def work(job: Job) -> Result:
-            goal = resolve(job, request)
-            result = search(job, make_problem(job, goal, request.tasks), request.initial)
-            warnings = motion_warnings(job, goal, result.trajectory)
+        def work(context: PlanningContext) -> Result:
+            goal = resolve(context, request)
+            result = search(context, make_problem(context, goal, request.tasks), request.initial)
+            warnings = motion_warnings(context, goal, result.trajectory)
             return amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
 
-        watch = Watch(cancel, progress)
+        clock = RequestClock(cancel, progress)
         if isinstance(request, Request) and request.sequence:
-            return self._guarded(request, watch, partial(plan_sequence, self._groups, request, watch))
-        return self._answer(request, watch, work)
+            return self._guarded(request, clock, partial(plan_sequence, self._groups, request, clock))
+        return self._answer(request, clock, work)
 
     def inverse_kinematics(self, request: Request, *, cancel: threading.Event | None = None) -> Result:
         """Return, as the result's `state`, a free state at the request's `PoseGoal` that is quick to reach."""
 
-        def work(job: Job) -> Result:
+        def work(context: PlanningContext) -> Result:
             if not isinstance(request.goal, PoseGoal):
                 raise InvalidInput("inverse kinematics needs a pose goal")
-            goal = pose_destination(job, request.goal)
-            with Interruptible(job.watch.check):
-                state = goal.goal_set(job).quickest()
+            goal = resolve_pose_goal(context, request.goal)
+            with Interruptible(context.clock.check):
+                state = goal.goal_set(context).quickest()
             message = f"a free state for '{request.goal.frame}'"
             return Result(
                 status=Status.SUCCESS,
                 message=message,
-                state=job.by_name(state),
-                chosen=chosen(job, goal, state),
-                warnings=tuple(reference_warnings(job, goal, job.start.position, state[None])),
+                state=context.by_name(state),
+                chosen=chosen(context, goal, state),
+                warnings=tuple(reference_warnings(context, goal, context.start.position, state[None])),
             )
 
-        return self._answer(request, Watch(cancel), work)
+        return self._answer(request, RequestClock(cancel), work)
 
     def check_state(
         self, state: JointValues, scene: Scene | None = None, *, parameters: Mapping[str, object] | None = None
@@ -132,7 +142,7 @@ class Planner:
         """Return SUCCESS if a plan with these `parameters` could start from `state`, and otherwise why not."""
         free = Result(status=Status.SUCCESS, message="the state is free and within the limits")
         request = Request(state, scene=scene or Scene(), parameters=parameters or {})
-        return self._answer(request, Watch(), lambda _: free, timed=False)
+        return self._answer(request, RequestClock(), lambda _: free, timed=False)
 
     def validate(
         self,
@@ -147,32 +157,43 @@ class Planner:
         Of the `parameters`, those about contact count: the resting depth, escape depth and required clearance.
         """
 
-        def work(job: Job) -> Result:
+        def work(context: PlanningContext) -> Result:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
-            limits = job.world.limits._replace(lower=job.limits.lower, upper=job.limits.upper)
-            verdict = validate(Specification(job.world, start_of(trajectory), limits), trajectory, job.watch.check)
+            limits = context.world.limits._replace(lower=context.limits.lower, upper=context.limits.upper)
+            verdict = validate(
+                Requirements(context.world, start_of(trajectory), limits), trajectory, context.clock.check
+            )
             if isinstance(verdict, Invalid):
-                state = None if verdict.q is None else job.by_name(verdict.q)
-                return Result(status=Status.NO_SOLUTION, message=verdict.fault, contact=verdict.contact, state=state)
+                state = None if verdict.q is None else context.by_name(verdict.q)
+                return Result(
+                    status=Status.NO_SOLUTION, message=verdict.violation, contact=verdict.contact, state=state
+                )
             return succeeded(verdict, "the trajectory is valid")
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
         request = Request(start, scene=scene or Scene(), parameters=parameters or {})
-        return self._answer(request, Watch(), work, timed=False)
+        return self._answer(request, RequestClock(), work, timed=False)
 
-    def _answer(self, request: Request, watch: Watch, work: Callable[[Job], Result], *, timed: bool = True) -> Result:
+    def _answer(
+        self, request: Request, clock: RequestClock, work: Callable[[PlanningContext], Result], *, timed: bool = True
+    ) -> Result:
         """Check the request's start and scene, do the work, and turn whatever it raises into a status."""
 
         def one_motion(parameters: Parameters, warnings: list[str]) -> Result:
-            job = self._groups.own.job(request, parameters, watch)
-            warnings += fixed_contact_warnings(job.world.fixed_contacts(watch.check))
-            return work(job)
+            context = self._groups.own.context(request, parameters, clock)
+            warnings += fixed_contact_warnings(context.world.fixed_contacts(clock.check))
+            return work(context)
 
-        return self._guarded(request, watch, one_motion, timed=timed)
+        return self._guarded(request, clock, one_motion, timed=timed)
 
     def _guarded(
-        self, request: Request, watch: Watch, work: Callable[[Parameters, list[str]], Result], *, timed: bool = True
+        self,
+        request: Request,
+        clock: RequestClock,
+        work: Callable[[Parameters, list[str]], Result],
+        *,
+        timed: bool = True,
     ) -> Result:
         """Give the work the request's parameters and a list for its warnings, which a failure keeps too."""
         parameters, warnings = self.parameters, list[str]()
@@ -180,11 +201,45 @@ class Planner:
             if not isinstance(request, Request):
                 raise InvalidInput(f"expected a Request, not {type(request).__name__}")
             parameters = parameters.updated(request.parameters, "request")
-            watch.deadline = parameters.deadline if timed else np.inf
-            watch.threads = 1 if in_batch.get() else parameters.threads
+            clock.deadline = parameters.deadline if timed else np.inf
+            clock.threads = 1 if in_batch.get() else parameters.threads
             result = work(parameters, warnings)
         except Exception as error:
-            result = self._groups.own.failure(error, watch)
+            result = self._groups.own.failure(error, clock)
         result = with_warnings(result, self.kinematics, request)
         result = amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
-        return amended(result, parameters=parameters, phase_times=watch.phase_times(), planning_time=watch.elapsed())
+        return amended(result, parameters=parameters, phase_times=clock.phase_times(), planning_time=clock.elapsed())
+
+
+def move_to(
+    robot: Robot | Planner,
+    start: JointValues,
+    frame: str | None = None,
+    target: Pose | str | None = None,
+    align_axes: int = 7,
+    *,
+    joints: JointValues | None = None,
+    scene: Scene | None = None,
+    **parameters: object,
+) -> Result:
+    """Plan a motion that brings `frame` to `target`, a pose or another frame; or one that ends at `joints`.
+
+    `align_axes` are the frame's axes to align with the target's: x 1, y 2, z 4. Any planning parameter may follow
+    by name, such as `iterate`, `collision_margin` or `preset="paper"`. A `Robot` plans all its joints; pass a
+    `Planner` to plan a group, or to save preparing the robot on every call.
+    """
+    planner = robot if isinstance(robot, Planner) else Planner(robot)
+    try:
+        goal: Goal
+        if joints is not None and frame is None and target is None:
+            goal = JointGoal(joints)
+        elif joints is not None or frame is None or target is None:
+            raise InvalidInput("move_to needs either a frame and a target, or joints")
+        elif isinstance(target, str):
+            goal = PoseGoal(frame, align_axes=align_axes, relative_to=target)
+        else:
+            goal = PoseGoal(frame, target, align_axes=align_axes)
+        request = Request(start, goal, scene=scene or Scene(), parameters=parameters)
+    except InvalidInput as error:
+        return failed(error)
+    return planner.plan(request)

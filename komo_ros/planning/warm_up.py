@@ -1,6 +1,8 @@
 """Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts.
 
 Numba compiles on one core. So if there is anything to compile, a second process takes half of the exercises.
+
+Small jobs that between them pass through every kernel of planning. The two halves share few kernels.
 """
 
 import contextlib
@@ -13,13 +15,28 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from komo_ros.collision.geometry.exact import build_ahead
-from komo_ros.collision.geometry.preparation import prepared
-from komo_ros.common.jit import NOTICE
-from komo_ros.common.kernel_cache import PACKAGE_PARENT, cache_home
-from komo_ros.description.model import Robot
-from komo_ros.description.shapes import Mesh
-from komo_ros.planning import exercises
+import numpy as np
+
+from komo_ros.approx.spheres import collision_spheres
+from komo_ros.collision.geometry.bvh_cache import never_cancelled, prepared
+from komo_ros.collision.geometry.fcl import build_ahead
+from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
+from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Sphere
+from komo_ros.jit.cache import PACKAGE_PARENT, cache_home
+from komo_ros.jit.decorators import NOTICE
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.motion.problem import MotionProblem
+from komo_ros.planning.base.request import JointGoal, PoseGoal, Request, Result
+from komo_ros.planning.search.tree import bare_forest, copied
+from komo_ros.tasks.frame_maps import Position
+from komo_ros.tasks.joint_maps import JointState
+from komo_ros.tasks.task import Task
+from komo_ros.trajectory.trajectory import Trajectory
+
+_PATIENT = {"deadline": 3600}
+_LEFT, _RIGHT = [-0.7, 0.0], [0.7, 0.0]
+
 
 MakePlanner = Callable[[Robot], Any]
 
@@ -28,12 +45,75 @@ _begun = False
 _HELPER = "from komo_ros.planning import planner, warm_up; warm_up.help_out(planner.Planner)"
 
 
+def _slider() -> Robot:
+    """Return a ball that slides in a plane, beside a post."""
+    limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0}
+    x, y, _ = np.eye(3)
+    ball = Link("ball", (Collision(Sphere(0.05), np.eye(4)),), Inertia(1.0, np.zeros(3), np.eye(3)))
+    floor = Link("floor", (Collision(Sphere(0.05), Pose((0, 0, -1)).matrix),))
+    joints = (
+        Joint("x", "prismatic", "floor", "rail", np.eye(4), x, **limits),
+        Joint("y", "prismatic", "rail", "ball", np.eye(4), y, **limits),
+    )
+    return Robot("slider", (floor, Link("rail"), ball), joints, disabled_pairs=frozenset())
+
+
+def _require(result: Result) -> None:
+    if not result.success:
+        raise RuntimeError(f"the planner does not work on this machine: {result.message}")
+
+
+def first_half(make_planner: Callable[[Robot], Any]) -> None:
+    """Distances, the search and dynamics."""
+    planner, scene = make_planner(_slider()), Scene([Obstacle("block", Box((0.3, 0.3, 0.3)))])
+    _require(planner.plan(Request(_LEFT, JointGoal(_RIGHT), scene=scene, parameters=_PATIENT)))
+    copied(bare_forest(1, 1), 1)
+    planner.check_state([0.0, 0.0], scene)
+    stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
+    planner.plan(Request([0.0, 0.0], JointGoal(_RIGHT), scene=stop, parameters=_PATIENT | {"escape_depth": 0.002}))
+    planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
+    planner.kinematics.center_of_mass([0, 0])
+    planner.kinematics.jacobian_derivatives("ball", [0, 0])
+
+
+def second_half(make_planner: Callable[[Robot], Any]) -> None:
+    """The optimizer, meshes and clouds, the proof, inverse kinematics and constraints."""
+    kinematics = Kinematics(_slider())
+    tasks = [Task(Position("ball"), mode="equality", window=(1, 1)), Task(JointState(), order=1)]
+    MotionProblem(kinematics, tasks, _LEFT, 4, kernel=np.eye(4)).solve()
+    corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    block = Mesh(corners, np.array([[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]]))
+    cloud = PointCloud(np.random.default_rng(0).normal(0, 1e-4, (200, 3)))
+    for shape in (cloud, block):
+        collision_spheres(shape, never_cancelled)
+    build_ahead(block)
+
+    planner, scene = (
+        make_planner(_slider()),
+        Scene([Obstacle("block", block), Obstacle("cloud", cloud, Pose((0, 0, 1)))]),
+    )
+    still = np.zeros((2, 2))
+    _require(
+        planner.validate(Trajectory(planner.joint_names, np.array([0.0, 1.0]), still + _LEFT, still, still), scene)
+    )
+    goal = PoseGoal("ball", Pose((*_RIGHT, 0)), align_axes=0)
+    below = Task(Position("ball"), mode="inequality", target=0.9)
+    via = Task(JointState(joints=["y"]), mode="equality", window=(0.5, 0.5), target=0.5)
+    _require(planner.inverse_kinematics(Request(_LEFT, goal, scene=scene, parameters=_PATIENT)))
+    for task in (below, via):
+        _require(planner.plan(Request(_LEFT, goal, tasks=[task], scene=scene, parameters=_PATIENT)))
+    world = planner.world(scene)
+    for pair in range(len(world.model.pairs)):
+        world.touches(pair)
+        world.fcl_objects_to(pair, np.zeros(2))
+
+
 def help_out(make_planner: MakePlanner) -> None:
     """Do the second process's exercises."""
     global _begun
     _begun = NOTICE.given = True
     gc.disable()
-    exercises.second_half(make_planner)
+    second_half(make_planner)
 
 
 @contextlib.contextmanager
@@ -63,8 +143,8 @@ def _with_helper() -> Iterator[None]:
 
 def _exercise(make_planner: MakePlanner) -> None:
     with _with_helper():
-        exercises.first_half(make_planner)
-    exercises.second_half(make_planner)
+        first_half(make_planner)
+    second_half(make_planner)
 
 
 def _compile_kernels(make_planner: MakePlanner) -> None:

@@ -17,17 +17,15 @@ from komo_interfaces.action import RunSequence
 from rclpy.action import ActionClient
 from rclpy.signals import SignalHandlerOptions
 
-from komo_ros.common.errors import KomoError, Status
-from komo_ros.common.extras import optional
+from komo_ros.common.errors import KomoError, Status, optional
 from komo_ros.common.residuals import Mode
-from komo_ros.files.demo import DEMO_ROBOT, PICK_FILE
-from komo_ros.files.problem_file import ProblemFile, load_problems
-from komo_ros.motion.report import Report, TaskReport
+from komo_ros.files.problems import DEMO_ROBOT, PICK_FILE, ProblemFile, load_problems
+from komo_ros.motion.problem import Report, TaskReport
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Result
-from komo_ros.ros import from_messages, to_messages
+from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.view.browser import show
-from komo_ros.view.drawing import Outcome
+from komo_ros.view.drawing import DisplayedResult
 
 _NAMESPACE = f"/komo_demo_{os.getpid()}"
 _PATIENCE = 900.0  # seconds, which a slow machine's first compilation may take
@@ -142,7 +140,7 @@ def main() -> int:
         flush=True,
     )
     if view:
-        show({"pick and place": Outcome(Planner(problems.robot, problems.group), problems.request(0), result)})
+        show({"pick and place": DisplayedResult(Planner(problems.robot, problems.group), problems.request(0), result)})
     return int(not result.success)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from komo_ros.ros.runtime.process import Process
+from komo_ros.ros.base.process import Process
 
 
 def _build(node: Any, process: Process) -> object:

@@ -1,37 +1,190 @@
-"""What to draw for a request and its result, whatever shows it."""
+"""What to draw for a request and its result, whatever shows it.
+
+Where two things touch, and the picture of that.
+
+A pose goal as lines: the pose that was chosen, the others that it might have been, and the corners of a path.
+
+The motions of a result on one clock, each with the robot and scene that it runs in.
+"""
 
 import contextlib
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.world import World
+from komo_ros.collision.distance import DistanceRequest, pair_distance
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
+from komo_ros.collision.geometry.gjk import POINT, WEIGHT
+from komo_ros.collision.model import make_data
+from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError
-from komo_ros.planning.goal_kinds import PoseGoal
-from komo_ros.planning.job import split_values
+from komo_ros.description.shapes import Capsule, PointCloud, Sphere
+from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.planning.base.context import RequestClock, split_values
+from komo_ros.planning.base.groups import GroupModels
+from komo_ros.planning.base.request import Attach, Detach, Goal, PoseGoal, Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Request, Result
-from komo_ros.planning.steps import Attach, Detach
-from komo_ros.view.contact import Touch, contact_items, touch
-from komo_ros.view.items import HELD, PATH, PLAN, ROBOT, Color, Item, Polyline, Solid, faded
-from komo_ros.view.segments import Segment, segments_of
-from komo_ros.view.solids import PREVIEW_INSET, ghost, obstacle_solids, robot_solids, tool_frames
-from komo_ros.view.targets import axes, target_lines
+from komo_ros.planning.sequences.resolve import ResolvedSequence
+from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.view.items import (
+    GHOST_INSET,
+    GREY,
+    HELD,
+    PATH,
+    PLAN,
+    PREVIEW_INSET,
+    RED,
+    ROBOT,
+    Color,
+    Item,
+    Polyline,
+    Solid,
+    faded,
+    ghost,
+    obstacle_solids,
+    robot_solids,
+    tool_frames,
+)
+
+_NEAR = 0.02  # metres beyond the required clearance, within which a pair has a place of contact
+_SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
+
+
+_AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
+_LENGTH, _THIN = 0.1, 0.002  # metres
+_MOST_POSES = 24
+
 
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
 _ON_THE_WAY, _AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
 
 
-class Outcome:
+class MeasuredContact(NamedTuple):
+    """Two links or obstacles at a configuration, with their signed distance and the place (3,) where they meet."""
+
+    world: CollisionWorld
+    q: Array
+    pair: tuple[str, str]
+    gap: float
+    place: Array
+
+
+def _matrix(packed: Array) -> Array:
+    return np.vstack([packed.T, (0.0, 0.0, 0.0, 1.0)])
+
+
+def touch(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredContact:
+    """Measure a pair. The place is on the second's surface, where the first is nearest to it or deepest in it."""
+    data, query = make_data(world.pair_model(*pair)), DistanceRequest(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
+    forward_kinematics(data.bodies, world.kinematic_tree.batch(q)[0], data.poses[0])
+    index = min(range(len(data.pairs)), key=lambda index: pair_distance(data, index, query)[0])
+    gap, nearest = float(pair_distance(data, index, query)[0]), data.pairs[index]
+    T_root_a, T_root_b = (
+        _matrix(data.poses[0, geometry["body"]]) @ _matrix(geometry["pose"])
+        for geometry in (data.geometries[nearest[side]] for side in "ab")
+    )
+    # The witness lies on the core of a rounded shape.
+    solids = robot_solids(world, q, "", RED) + obstacle_solids(o for o in world.scene.obstacles if o.name in pair)
+    named = [solid for solid in solids if solid.name in pair and solid.link is None]
+    shape = min(named, key=lambda solid: (round(np.abs(solid.pose - T_root_a).max(), 6), solid.name != pair[0])).shape
+    rounding = shape.radius if isinstance(shape, Sphere | Capsule | PointCloud) else 0.0
+    point = (
+        data.witness[:, WEIGHT] @ data.witness[:, POINT : POINT + 3] - (rounding + gap) * data.hints["normal"][index]
+    )
+    return MeasuredContact(world, q, pair, gap, T_root_b[:3, :3] @ point + T_root_b[:3, 3])
+
+
+def contact_items(found: MeasuredContact, color: Color, clearance: float) -> list[Item]:
+    """Return a faint robot with the link at fault in see-through red, and a red star at the place of contact."""
+    kinematic_tree, items = found.world.kinematic_tree, list[Item]()
+    for solid in robot_solids(found.world, found.q, "contact", faded(color, 0.2), GHOST_INSET):
+        if solid.name in found.pair:
+            items.append(solid._replace(color=faded(RED, 0.45)))
+        elif kinematic_tree.moves(kinematic_tree.placement(solid.name).body):
+            items.append(solid)
+    if found.gap <= clearance + _NEAR:  # in a sequence's later step, a part may be elsewhere than it is drawn
+        T = np.eye(4)
+        T[:3, 3] = found.place
+        items.append(Solid("contact_place", " and ".join(found.pair), _SPOT, T, RED))
+        items += [
+            Polyline("contact_place", found.place + np.array([-ray, ray]), RED, _RAY_WIDTH) for ray in _RAY * np.eye(3)
+        ]
+    return items
+
+
+def axes(T_root_frame: Array) -> list[Polyline]:
+    """Return a frame's axes in red, green and blue."""
+    origin = T_root_frame[:3, 3]
+    tips = origin + _LENGTH * T_root_frame[:3, :3].T
+    return [Polyline("target", np.array([origin, tip]), color) for tip, color in zip(tips, _AXES, strict=True)]
+
+
+def _faint_axes(group: str, T_root_frame: Array) -> Polyline:
+    """Return short grey axes in one stroke. The z axis points back, to where a hand would come from."""
+    origin = T_root_frame[:3, 3]
+    x, y, z = origin + _LENGTH * np.array([[0.3], [0.3], [-1.0]]) * T_root_frame[:3, :3].T
+    return Polyline(group, np.array([x, origin, y, origin, z]), GREY, _THIN)
+
+
+def target_lines(world: CollisionWorld, start: Array, goal: PoseGoal, chosen: int | None) -> list[Polyline]:
+    """Return bold axes for the pose that was chosen, or else for the first few, and faint ones for the rest."""
+    T_root_base = world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)
+    offered = goal.any_of[:_MOST_POSES] or [goal.pose]
+    bold = offered if chosen is None else [goal.any_of[chosen]]
+    lines = [line for pose in bold for line in axes(T_root_base @ pose.matrix)]
+    lines += [_faint_axes("not_chosen", T_root_base @ pose.matrix) for pose in offered if pose not in bold]
+    if goal.cartesian or goal.through:
+        corners = [T_root_base @ pose.matrix for pose in (*goal.through, bold[0])]
+        legs = np.array([world.transform(goal.frame, start), *corners])[:, :3, 3]
+        lines.append(Polyline("waypoints", legs, GREY, _THIN))
+        lines += [_faint_axes("waypoints", T) for T in corners[: -1 : -(-len(corners) // _MOST_POSES)]]
+    return lines
+
+
+class TimedMotion(NamedTuple):
+    """One motion. `world` has its group's joints."""
+
+    world: CollisionWorld
+    goal: Goal | None
+    result: Result
+    trajectory: Trajectory
+    begins: float = 0.0  # seconds
+
+    def times(self, count: int) -> Array:
+        """Return instants from its start to its end, on its own clock."""
+        return np.linspace(0, self.trajectory.duration, count)
+
+    def states(self, count: int) -> Array:
+        """Return the configurations at those instants."""
+        return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
+
+
+def segments_of(planner: Planner, request: Request, result: Result) -> list[TimedMotion]:
+    """Play a planned sequence through."""
+    script = ResolvedSequence(
+        GroupModels(planner.kinematics, planner.skipped_pairs), request, result.parameters, RequestClock()
+    )
+    stand, clock, segments = script.first, 0.0, []
+    for leg, part in zip(script.legs, result.segments, strict=True):
+        if (trajectory := part.trajectory) is not None:
+            held = split_values(leg.group.kinematics, stand.state, "the start")[1]
+            world = leg.group.world(leg.scene_from(stand), held, never_cancelled)
+            segments.append(TimedMotion(world, leg.goal, part, trajectory, clock))
+            stand, clock = script.after(leg, stand, trajectory.positions[-1]), clock + trajectory.duration
+    return segments
+
+
+class DisplayedResult:
     """A request with its result. Of a bad request, as much is drawn as can be."""
 
     def __init__(self, planner: Planner, request: Request, result: Result, tool: str = "") -> None:
         self.planner, self.request, self.result, self._tool = planner, request, result, tool
 
     @functools.cached_property
-    def setting(self) -> tuple[World, Array]:
+    def setting(self) -> tuple[CollisionWorld, Array]:
         """The world, and the start in it."""
         limits = self.planner.kinematics.limits
         start, held = np.clip(0.0, limits.lower, limits.upper), dict[str, float]()
@@ -42,10 +195,10 @@ class Outcome:
         return self.planner.world(), start
 
     @functools.cached_property
-    def segments(self) -> list[Segment]:
+    def segments(self) -> list[TimedMotion]:
         """The motions: one for each goal of a sequence, and none after a failure."""
         if self.result.trajectory is not None:
-            return [Segment(self.setting[0], self.request.goal, self.result, self.result.trajectory)]
+            return [TimedMotion(self.setting[0], self.request.goal, self.result, self.result.trajectory)]
         return segments_of(self.planner, self.request, self.result) if self.result.segments else []
 
     @property
@@ -59,7 +212,7 @@ class Outcome:
         return {step.object for step in self.request.sequence if isinstance(step, Attach | Detach) and self.segments}
 
     @functools.cached_property
-    def touch(self) -> Touch | None:
+    def touch(self) -> MeasuredContact | None:
         """The contact that a failure names."""
         world, result = self.setting[0], self.result
         if result.contact is not None and result.state is not None and tuple(result.state) == world.joint_names:
@@ -67,7 +220,7 @@ class Outcome:
                 return touch(world, np.array(list(result.state.values())), result.contact)
         return None
 
-    def _arm_segments(self) -> list[Segment]:
+    def _arm_segments(self) -> list[TimedMotion]:
         """Return the motions of the planned group, and those of others to a pose."""
         names = self.planner.joint_names
         return [each for each in self.segments if each.world.joint_names == names or isinstance(each.goal, PoseGoal)]

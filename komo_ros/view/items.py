@@ -1,13 +1,22 @@
-"""What a picture is made of, whatever shows it, and what has changed from one picture to the next."""
+"""What a picture is made of, whatever shows it, and what has changed from one picture to the next.
+
+The robot and the scene as solids.
+
+Meshes and clouds with fewer points, whose surfaces stay whole.
+"""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+from komo_ros.collision.scene import Obstacle
+from komo_ros.collision.self_filter import cell_centers
+from komo_ros.collision.world import CollisionWorld
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
+from komo_ros.kinematics.kinematics import Kinematics
 
 Color = tuple[float, float, float, float]
 Key = tuple[str, str, int]  # an item's group and name, and how many of both came before it
@@ -24,6 +33,14 @@ RED: Color = (1.0, 0.15, 0.12, 1.0)
 GREY: Color = (0.65, 0.65, 0.65, 1.0)
 
 _LEAST_SCALE = 0.8
+
+
+GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres
+
+
+_BITS = 20  # of a cell's or a cluster's number
+_LEAST_GROWTH = 1.1
+_RIBBON = 0.3  # share of a cell that a part thinner than a cell is drawn as wide as
 
 
 class Solid(NamedTuple):
@@ -106,3 +123,102 @@ class Changes:
             counts[kind] += 1
         changed = {key: item for key, item in self.shown.items() if key not in old or not _alike(old[key], item)}
         return changed, [key for key in old if key not in self.shown]
+
+
+def robot_solids(world: CollisionWorld, q: Array, group: str, color: Color, inset: float = 0.0) -> list[Solid]:
+    """Return the links' collision shapes and the held objects at one configuration. Threads may share `world`."""
+    solids = []
+    for link in world.robot.links:
+        T = world.transform(link.name, q) if link.collisions else np.eye(4)
+        solids += [Solid(group, link.name, c.shape, T @ c.T_link_shape, color, inset) for c in link.collisions]
+    held = [obstacle for obstacle in world.scene.obstacles if obstacle.link is not None]
+    tint = faded(HELD, color[3])
+    return solids + [Solid(group, o.name, o.shape, world.transform(o.name, q), tint, inset) for o in held]
+
+
+def ghost(world: CollisionWorld, q: Array, group: str, color: Color) -> list[Solid]:
+    """Return what the planned joints move, a little smaller than it is."""
+    kinematic_tree = world.kinematic_tree
+    solids = robot_solids(world, q, group, color, GHOST_INSET)
+    return [solid for solid in solids if kinematic_tree.moves(kinematic_tree.placement(solid.name).body)]
+
+
+def obstacle_solids(obstacles: Iterable[Obstacle], touching: Collection[str] = ()) -> list[Solid]:
+    """Return the obstacles. One can see into those `touching`, where a contact is marked; a cloud stays as it is."""
+    solids = []
+    for each in obstacles:
+        if each.link is not None:
+            solids.append(Solid("held", each.name, each.shape, each.pose.matrix, HELD, link=each.link))
+        else:
+            color = CLOUD if isinstance(each.shape, PointCloud) else TOUCHED if each.name in touching else OBSTACLE
+            solids.append(Solid("obstacles", each.name, each.shape, each.pose.matrix, color))
+    return solids
+
+
+def tool_frames(kinematics: Kinematics) -> list[str]:
+    """Return the links that are fixed to the last planned joint, less a gripper's. The last is taken for the tool."""
+    joints = {joint.name: joint for joint in kinematics.robot.joints}
+    fingers = {joint.mimic.source for joint in joints.values() if joint.mimic}
+    last = [name for name in kinematics.joint_names if name not in fingers] or kinematics.joint_names
+    placement = kinematics.kinematic_tree.placement
+    body = placement(joints[last[-1]].child).body
+    return [link.name for link in kinematics.robot.links if placement(link.name).body == body]
+
+
+def _codes(rows: IntArray) -> IntArray:
+    """Return one number for each row, whatever the order within it."""
+    return np.sort(rows, axis=1) @ (1 << (_BITS * np.arange(rows.shape[1])))
+
+
+def _sides(faces: IntArray) -> IntArray:
+    return faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+
+
+def _ribbons(ends: Array, width: float) -> Array:
+    """Return two crossed triangles along each segment (S, 2, 3), so that it shows from all sides."""
+    along = ends[:, 1] - ends[:, 0]
+    first = np.cross(along, np.eye(3)[np.abs(along).argmin(axis=1)])
+    ribbons = []
+    for across, (base, tip) in ((first, (0, 1)), (np.cross(along, first), (1, 0))):
+        half = across * (width / 2 / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300))
+        ribbons.append(np.stack([ends[:, base] - half, ends[:, base] + half, ends[:, tip]], axis=1))
+    return np.concatenate(ribbons)
+
+
+def _clustered(mesh: Mesh, cell: float) -> Array:
+    """Join the vertices in each cell. Triangles that were neighbours stay so, and what shrinks to a line is kept."""
+    cells = ((mesh.vertices - mesh.vertices.min(axis=0)) / cell).astype(np.int64)
+    cluster = np.unique(cells @ (1 << (_BITS * np.arange(3))), return_inverse=True)[1]
+    places = np.stack([np.bincount(cluster, column) for column in mesh.vertices.T], 1) / np.bincount(cluster)[:, None]
+    faces = cluster[mesh.faces]
+    whole = (faces != np.roll(faces, 1, axis=1)).all(axis=1)
+    kept = faces[whole][np.unique(_codes(faces[whole]), return_index=True)[1]]
+    lines = np.stack([faces[~whole].min(axis=1), faces[~whole].max(axis=1)], axis=1)
+    codes, firsts = np.unique(_codes(lines), return_index=True)
+    lines = lines[firsts[~np.isin(codes, _codes(_sides(kept)))]]
+    lines, specks = lines[lines[:, 0] != lines[:, 1]], lines[lines[:, 0] == lines[:, 1], 0]
+    specks = np.setdiff1d(specks, np.r_[kept.ravel(), lines.ravel()])
+    ends = np.concatenate([places[lines], places[specks, None] + _RIBBON * cell / 2 * np.array([[-1.0], [1.0]])])
+    return np.concatenate([places[kept], _ribbons(ends, _RIBBON * cell)])
+
+
+def triangles_of(mesh: Mesh, most: int) -> Array:
+    """Return the corners (F, 3, 3) of at most so many triangles that follow all of a mesh."""
+    corners = mesh.vertices[mesh.faces]
+    if len(corners) <= most:
+        return corners
+    twice_area = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum()
+    cell = max(np.sqrt(twice_area / most), np.ptp(mesh.vertices, axis=0).max() / most, 1e-9)
+    while len(corners := _clustered(mesh, cell)) > most:
+        cell *= max(np.sqrt(len(corners) / most), _LEAST_GROWTH)
+    return corners
+
+
+def balls_of(cloud: PointCloud, most: int) -> tuple[Array, float]:
+    """Return the centres of at most so many balls that hold all of a cloud's points, and their radius."""
+    points, radius = cloud.points, cloud.radius
+    cell = max(radius * 2 / 3**0.5, np.abs(points).max() / 2 ** (_BITS - 1))
+    while len(points) > most:
+        cell *= max((len(points) / most) ** (1 / 3), _LEAST_GROWTH)
+        points, radius = cell_centers(cloud.points, cell), cell * 3**0.5 / 2
+    return points, radius

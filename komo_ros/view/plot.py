@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.extras import optional
-from komo_ros.optim.records import Iteration
-from komo_ros.planning.request import Result
-from komo_ros.view.drawing import Outcome
-from komo_ros.view.segments import Segment
+from komo_ros.common.errors import InvalidInput, optional, unknown
+from komo_ros.optim.problem import Iteration
+from komo_ros.planning.base.request import Result
+from komo_ros.view.drawing import DisplayedResult, TimedMotion
 
 _FORMATS = ("png", "pdf", "svg", "jpg")
 _SAMPLES = 300
@@ -61,7 +59,7 @@ def _convergence(axes: Any, trace: list[Iteration]) -> None:
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def _clearance(axes: Any, segment: Segment) -> None:
+def _clearance(axes: Any, segment: TimedMotion) -> None:
     times, least = segment.begins + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
     near = segment.world.near(segment.states(_SAMPLES), _REACH, 1e-3)
     np.minimum.at(least, near.sweeps, near.distances)
@@ -70,7 +68,7 @@ def _clearance(axes: Any, segment: Segment) -> None:
     axes.set(title="Clearance", xlabel="s", ylabel="mm", ylim=(0, 1050 * _REACH))
 
 
-def _joints(row: Any, segment: Segment) -> None:
+def _joints(row: Any, segment: TimedMotion) -> None:
     limits, trajectory, times = segment.world.limits, segment.trajectory, segment.times(_SAMPLES)
     bounded = np.isfinite(limits.upper - limits.lower) & (limits.upper > limits.lower)
     lower, upper = np.where(bounded, limits.lower, -np.pi), np.where(bounded, limits.upper, np.pi)
@@ -87,7 +85,7 @@ def _joints(row: Any, segment: Segment) -> None:
         axes.set(title=title, xlabel="s")
 
 
-def plot(outcome: Outcome, name: str, path: Path) -> None:
+def plot(outcome: DisplayedResult, name: str, path: Path) -> None:
     """Write the figure. Without a trajectory it shows the last attempt's tasks and convergence."""
     result, segments = outcome.result, outcome.segments
     rows = 2 if segments else 1

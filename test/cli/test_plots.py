@@ -1,7 +1,7 @@
 """Any name can be plotted, and is shown as it is."""
 
 import komo_ros as komo
-from komo_ros.cli import pictures
+from komo_ros.cli import plan as pictures
 
 from support import LEFT, needs
 

@@ -6,7 +6,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.collision.cloud_filter import cell_centers, near_known
+from komo_ros.collision.self_filter import cell_centers, near_known
 
 from support import urdf
 

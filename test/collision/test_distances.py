@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros import maps
-from komo_ros.collision.geometry import exact
+from komo_ros.collision.geometry import fcl as exact
 
 from support import urdf
 from support.oracle import distance, solid
@@ -18,7 +18,7 @@ KINDS = ("box", "sphere", "cylinder", "capsule", "hull", "torus")
 
 
 @pytest.fixture(scope="module")
-def carrier():
+def body():
     return komo.Planner(komo.load_robot(urdf.gantry("")))
 
 
@@ -43,20 +43,20 @@ def random_pose(random):
     return komo.Pose(random.normal(0, 0.13, 3), Rotation.random(random_state=random).as_quat())
 
 
-def pair(carrier, shapes, poses):
-    return carrier.world(
+def pair(body, shapes, poses):
+    return body.world(
         komo.Scene([komo.Obstacle("a", shapes[0], poses[0], "body"), komo.Obstacle("b", shapes[1], poses[1])])
     )
 
 
 @pytest.mark.parametrize("kinds", list(itertools.combinations_with_replacement(KINDS, 2)), ids="-".join)
-def test_distances_and_contact_agree_with_coal(carrier, kinds):
+def test_distances_and_contact_agree_with_coal(body, kinds):
     random = np.random.default_rng([KINDS.index(kind) for kind in kinds])
     shapes, apart = [random_shape(kind, random) for kind in kinds], 0
     theirs = list(map(solid, shapes))
     for _ in range(80):
         poses = random_pose(random), random_pose(random)
-        world, expected = pair(carrier, shapes, poses), distance(theirs[0], poses[0].matrix, theirs[1], poses[1].matrix)
+        world, expected = pair(body, shapes, poses), distance(theirs[0], poses[0].matrix, theirs[1], poses[1].matrix)
         (ours,), gradient = (part[0] for part in maps.Distance("a", "b").evaluate(world, np.zeros((1, 3))))
         assert (
             exact.collide(
@@ -77,12 +77,10 @@ def test_distances_and_contact_agree_with_coal(carrier, kinds):
 
 
 @pytest.mark.parametrize("kinds", [("box", "sphere"), ("box", "box"), ("cylinder", "capsule")], ids="-".join)
-def test_the_depth_and_gradient_of_an_overlap_lead_out(carrier, kinds):
+def test_the_depth_and_gradient_of_an_overlap_lead_out(body, kinds):
     random, overlaps = np.random.default_rng(1), 0
     for _ in range(600):
-        world = pair(
-            carrier, [random_shape(kind, random) for kind in kinds], (random_pose(random), random_pose(random))
-        )
+        world = pair(body, [random_shape(kind, random) for kind in kinds], (random_pose(random), random_pose(random)))
         value, gradient = maps.Distance("a", "b").evaluate(world, np.zeros((1, 3)))
         if value[0, 0] < 0:
             overlaps += 1
@@ -93,17 +91,17 @@ def test_the_depth_and_gradient_of_an_overlap_lead_out(carrier, kinds):
 @pytest.mark.parametrize(
     "shape", [komo.Sphere(0.1), komo.Capsule(0.3, 0.1), komo.Cylinder(0.3, 0.1), komo.Box((0.2, 0.2, 0.2))]
 )
-def test_concentric_shapes_have_a_finite_depth(carrier, shape):
-    world = pair(carrier, [shape] * 2, [komo.Pose()] * 2)
+def test_concentric_shapes_have_a_finite_depth(body, shape):
+    world = pair(body, [shape] * 2, [komo.Pose()] * 2)
     value, gradient = maps.Distance("a", "b").evaluate(world, np.zeros((1, 3)))
     assert value[0, 0] == pytest.approx(-0.2, abs=1e-3) and np.linalg.norm(gradient) == pytest.approx(1)
     assert set(world.contact(np.zeros(3))) == {"a", "b"}
 
 
-def test_the_distance_to_a_cloud_is_that_to_its_nearest_ball(carrier):
+def test_the_distance_to_a_cloud_is_that_to_its_nearest_ball(body):
     random = np.random.default_rng(0)
     points, path = random.uniform(-1, 1, (5000, 3)), random.uniform(-1.2, 1.2, (50, 3))
-    world = pair(carrier, [komo.Sphere(0.002), komo.PointCloud(points, 0.001)], [komo.Pose()] * 2)
+    world = pair(body, [komo.Sphere(0.002), komo.PointCloud(points, 0.001)], [komo.Pose()] * 2)
     expected = np.linalg.norm(points - path[:, None], axis=2).min(axis=1) - 0.003
     assert maps.Distance("a", "b").evaluate(world, path)[0][:, 0] == pytest.approx(expected, abs=1e-6)
 

@@ -7,8 +7,8 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
+from komo_ros.collision.geometry.bvh_cache import prepared
 from komo_ros.collision.geometry.convex import HULL, support
-from komo_ros.collision.geometry.preparation import prepared
 
 SOLIDS = {
     "pipe with collinear vertices": lambda: trimesh.creation.cylinder(0.1, 2.0, sections=64).subdivide().subdivide(),

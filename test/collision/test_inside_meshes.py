@@ -8,13 +8,13 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.collision.geometry.graphs import first_equal
+from komo_ros.collision.geometry.closed_surfaces import first_equal
 
 from support import urdf
 
 
 @pytest.fixture(scope="module")
-def probe():
+def check_options():
     return komo.Planner(komo.load_robot(urdf.gantry(urdf.collision('<sphere radius="1e-3"/>'))))
 
 
@@ -83,36 +83,38 @@ def mesh_of(triangles):
 
 
 @pytest.mark.parametrize("kind", MESHES)
-def test_what_a_mesh_encloses(probe, kind):
+def test_what_a_mesh_encloses(check_options, kind):
     (triangles, solid), turn = MESHES[kind], Rotation.random(random_state=3)
     points = np.array(list(itertools.product((-0.6, -0.4, -0.2, 0.0, 0.2, 0.4), repeat=3)))
     if kind == "a fin":
         points = points[points[:, 0] > -0.5]
-    world = probe.world(komo.Scene([komo.Obstacle("mesh", mesh_of(triangles), komo.Pose((0, 0, 0), turn.as_quat()))]))
+    world = check_options.world(
+        komo.Scene([komo.Obstacle("mesh", mesh_of(triangles), komo.Pose((0, 0, 0), turn.as_quat()))])
+    )
     assert [bool(world.contact(q)) for q in turn.apply(points)] == solid(points).tolist()
 
 
-def test_a_finely_divided_rim_is_no_seam(probe):
+def test_a_finely_divided_rim_is_no_seam(check_options):
     tank = trimesh.creation.cylinder(0.3, 2.0, sections=8000)
     pipe = komo.Mesh(tank.vertices, tank.faces[np.abs(tank.face_normals[:, 2]) < 0.5])
-    assert probe.check_state([0.1, 0, 0], komo.Scene([komo.Obstacle("pipe", pipe)])).success
+    assert check_options.check_state([0.1, 0, 0], komo.Scene([komo.Obstacle("pipe", pipe)])).success
 
 
-def test_a_robot_is_inside_a_mesh_whose_faces_are_all_out_of_reach(probe):
+def test_a_robot_is_inside_a_mesh_whose_faces_are_all_out_of_reach(check_options):
     ring = trimesh.creation.torus(60, 20, 24, 12)
     scene = komo.Scene([komo.Obstacle("ring", komo.Mesh(ring.vertices, ring.faces), komo.Pose((60, 0, 0)))])
-    assert probe.check_state([0, 0, 0], scene).status == komo.Status.START_IN_COLLISION
+    assert check_options.check_state([0, 0, 0], scene).status == komo.Status.START_IN_COLLISION
 
 
 @pytest.mark.parametrize("as_mesh", [False, True])
 @pytest.mark.parametrize("intruder", [False, True])
-def test_one_point_or_piece_of_thousands_inside_a_held_mesh_is_found(probe, as_mesh, intruder):
+def test_one_point_or_piece_of_thousands_inside_a_held_mesh_is_found(check_options, as_mesh, intruder):
     ball, ways = trimesh.creation.icosphere(2, 0.1), np.random.default_rng(0).normal(size=(3000, 3))
     points = 0.12 * ways / np.linalg.norm(ways, axis=1)[:, None]
     points[1234] *= 0.3 if intruder else 1
     shape = mesh_of(points[:, None] + 1e-3 * np.eye(3)) if as_mesh else komo.PointCloud(points, 0.005)
     held = komo.Obstacle("ball", komo.Mesh(ball.vertices, ball.faces), link="body")
-    result = probe.check_state([0, 0, 0], komo.Scene([held, komo.Obstacle("specks", shape)]))
+    result = check_options.check_state([0, 0, 0], komo.Scene([held, komo.Obstacle("specks", shape)]))
     assert set(result.contact or ()) == ({"ball", "specks"} if intruder else set())
 
 

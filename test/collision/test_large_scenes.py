@@ -13,9 +13,9 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros import Status, maps
-from komo_ros.collision.geometry import preparation
-from komo_ros.collision.reach import HORIZON
-from komo_ros.safety.validator import prove_free
+from komo_ros.collision.culling import HORIZON
+from komo_ros.collision.geometry import bvh_cache as preparation
+from komo_ros.validation.validator import prove_free
 
 from support import urdf
 
@@ -138,7 +138,7 @@ def test_scenes_and_planners_share_one_tree_which_ends_with_its_shape(gantry, bu
     assert builds == [len(mesh.faces)]
     model, nodes = gantry.world(moved).model, weakref.ref(preparation.prepared(mesh).pool.nodes)
     assert builds == [len(mesh.faces), len(far.faces)]
-    assert nodes().ctypes.data in model.bodies["nodes"]
+    assert nodes().ctypes.data in model.geometries["nodes"]
     del mesh, scene, moved
     gc.collect()
     assert nodes() is not None, "a model must keep what it points to"
@@ -151,7 +151,7 @@ def test_scenes_and_planners_share_one_tree_which_ends_with_its_shape(gantry, bu
 def test_a_copied_world_points_to_its_own_trees(gantry, duplicate):
     world = gantry.world(komo.Scene([at("ring", ring(), 0, 0, 0)]))
     other = duplicate(world)
-    assert not set(other.model.bodies["nodes"]) & set(world.model.bodies["nodes"])
+    assert not set(other.model.geometries["nodes"]) & set(world.model.geometries["nodes"])
     assert other.contact(np.array([0.2, 0, 0])) and not other.contact(np.zeros(3))
 
 

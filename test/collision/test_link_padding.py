@@ -8,8 +8,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Box, Obstacle, Pose, Scene, Sphere, Status
-from komo_ros.view.drawing import Outcome
-from komo_ros.view.standing import GONE, Standing
+from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.revalidate import GONE, RevalidatedResult
 
 from support import LEFT, RIGHT, WALL, dense, pose_at
 
@@ -80,7 +80,9 @@ def test_a_result_that_rviz_shows_is_judged_again_when_the_padding_changes(plann
     scene = Scene([CUP, beside_cup(planner, RIGHT, 0.03)])
     padded = replace(scene, link_padding={"hand": 0.05})
     requests = (komo.Request(LEFT, komo.JointGoal(RIGHT), scene=each) for each in (scene, padded))
-    plan, refusal = (Standing(Outcome(planner, request, planner.plan(request))) for request in requests)
+    plan, refusal = (
+        RevalidatedResult(DisplayedResult(planner, request, planner.plan(request))) for request in requests
+    )
     assert plan.within(scene).valid and plan.within(padded).touching == ("cup", "ball")
     assert refusal.within(padded).touching == ("cup", "ball") and refusal.within(scene) is GONE
 

@@ -6,7 +6,7 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.safety.validator import Invalid, prove_free
+from komo_ros.validation.validator import Invalid, prove_free
 
 from support import urdf
 from support.oracle import Oracle, curve
@@ -94,7 +94,7 @@ def test_a_full_turn_whose_ends_coincide_meets_a_speck_anywhere_on_it(pendulum, 
         ball = komo.Obstacle("ball", komo.Sphere(1e-4), komo.Pose((0.55 * np.cos(angle), 0.55 * np.sin(angle), 0)))
         verdict = proven(pendulum, turn, ball, first_piece=first_piece)
         assert verdict.q == pytest.approx(angle - 2 * np.pi * (1 - first_piece), abs=0.01)
-        assert verdict.fault == f"'arm' touches 'ball' at {verdict.q[0] / (2 * np.pi):.3g} s"
+        assert verdict.violation == f"'arm' touches 'ball' at {verdict.q[0] / (2 * np.pi):.3g} s"
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -5,16 +5,15 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.approx.charts import BUILT_CLOSE
-from komo_ros.approx.cover import COVER, cover_of
-from komo_ros.approx.probes import Probe, free_share
-from komo_ros.approx.proxies import approximate
-from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.approx.motion_check import MotionCheckOptions, check_motion
+from komo_ros.approx.sampled_tables import BUILT_CLOSE
+from komo_ros.approx.spheres import COLLISION_SPHERES, approximate, collision_spheres
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
 
 from support import urdf
 from support.trees import tree_with_mimic
 
-PROBE = Probe(1e-3, 0.0, 0.1)
+PROBE = MotionCheckOptions(1e-3, 0.0, 0.1)
 RING = trimesh.creation.torus(0.2, 0.05, 24, 12)
 SOLIDS = {
     "box": (komo.Box((0.1, 0.5, 0.2)), trimesh.creation.box((0.1, 0.5, 0.2))),
@@ -28,7 +27,7 @@ SOLIDS = {
 
 
 def balls_of(shape):
-    cover = np.frombuffer(cover_of(shape, no_pause), COVER)[0]
+    cover = np.frombuffer(collision_spheres(shape, never_cancelled), COLLISION_SPHERES)[0]
     balls = cover["balls"][: cover["count"]].astype(float)
     return balls[:, :3], balls[:, 3], balls[:, 4]
 
@@ -73,11 +72,11 @@ def test_a_motion_looks_free_as_far_as_the_true_shapes_are(planner):
     for seed in range(12):
         random = np.random.default_rng(seed)
         each = planner if seed % 3 == 0 else komo.Planner(komo.load_robot(tree_with_mimic(random), "<robot/>"))
-        world = each.world(clutter(random)).covering(None, np.inf)
+        world = each.world(clutter(random)).unculled_for(None, np.inf)
         states = random.uniform(*np.clip(world.limits[:2], -3, 3), (60, len(world.joint_names)))
         for start in (q for q in states if least_distance(world, q) > 0.005):
             end = start + random.uniform(0.1, 0.7) * (states[random.integers(60)] - start)
-            share = free_share(approximate(world), PROBE, start, end, 0.0)
+            share = check_motion(approximate(world), PROBE, start, end, 0.0)
             assert least_distance(world, np.linspace(start, start + share * (end - start), 100)) > -1e-3
             if share < 1:
                 ahead = min(1.0, share + PROBE.stride / np.linalg.norm(end - start))
@@ -93,7 +92,7 @@ def cube():
 
 def share_across(planner, *obstacles):
     approx = approximate(planner.world(komo.Scene(obstacles)))
-    return free_share(approx, Probe(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
+    return check_motion(approx, MotionCheckOptions(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
 
 
 def test_a_thin_wall_blocks_wherever_it_stands_between_two_states(cube):
@@ -116,8 +115,8 @@ def test_two_links_that_are_always_close_are_charted_and_still_seen_to_touch(kin
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
     assert len(approximate(world).proxies.charts)
     for turn in (0, 2 * np.pi) if kind == "continuous" else (0,):
-        assert free_share(approximate(world), PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
-        share = free_share(approximate(world), PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
+        assert check_motion(approximate(world), PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
+        share = check_motion(approximate(world), PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
         assert -1.89 < 1 - 4 * share < -1.75
 
 
@@ -130,7 +129,7 @@ def test_a_chart_hides_no_touch_of_its_own_pair():
     assert len(approximate(world).proxies.charts) == 1
     angles = np.linspace(2.5, 0, 500)[:, None]
     touch = next(q[0] for q in angles if least_distance(world, q) < PROBE.clearance)
-    reached = 2.5 - 5 * free_share(approximate(world), PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
+    reached = 2.5 - 5 * check_motion(approximate(world), PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
     assert touch - 0.01 < reached < touch + 0.12
 
 
@@ -148,7 +147,11 @@ def test_a_pin_that_the_samples_miss_between_close_links_is_still_gone_around(tm
     planner, ends = komo.Planner(komo.load_robot(text, "<robot/>")), np.array([[-1, 0.3], [1, 0.3]])
     approx = approximate(planner.world())
     assert BUILT_CLOSE in approx.proxies.chart_numbers
-    assert free_share(approx, Probe(1e-3, 0.02, 0.1), *ends, 0.0) == 1 > free_share(approx, PROBE, *ends, 0.0)
+    assert (
+        check_motion(approx, MotionCheckOptions(1e-3, 0.02, 0.1), *ends, 0.0)
+        == 1
+        > check_motion(approx, PROBE, *ends, 0.0)
+    )
     result = komo.move_to(planner, ends[0], joints=ends[1])
     swing, reach = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 5000)).T
     assert np.abs(reach[np.abs(swing) < 0.01] - 0.3).min() > 0.007

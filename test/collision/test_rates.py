@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from komo_ros import Trajectory
-from komo_ros.safety.frame_rates import FrameRates
+from komo_ros.validation.interval_bounds import FrameMotionBounds
 
 from support import urdf
 from support.oracle import Oracle, curve
@@ -26,7 +26,7 @@ def test_no_frame_of_a_random_tree_outruns_its_bounds_as_seen_from_any_other(see
     random = np.random.default_rng(seed)
     planner = unchecked(text := tree_with_mimic(random))
     trajectory, oracle, point = wild_trajectory(planner, random), Oracle(planner, text), random.normal(0, 0.2, 3)
-    rates, times = FrameRates(planner.world(), trajectory), np.linspace(20, 40, 60)
+    rates, times = FrameMotionBounds(planner.world(), trajectory), np.linspace(20, 40, 60)
     poses = [oracle.frames(q) for q in curve(trajectory)(times)]
     for base, frame in itertools.permutations(poses[0], 2):
         T = seen_from(base, frame, poses)
@@ -56,7 +56,7 @@ def test_on_a_straight_chain_a_bound_is_the_radial_plus_the_tangential_part(seed
     derivatives = (np.outer(turns, kinds) + np.outer(slide, kinds == 0)) * random.uniform(0.2, 0.5, (3, len(q)))
     times, oracle = np.linspace(-6e-4, 6e-4, 4), Oracle(planner, text)
     trajectory = polynomial(planner, [q, *derivatives], times[[0, -1]])
-    rates = FrameRates(planner.world(), trajectory)
+    rates = FrameMotionBounds(planner.world(), trajectory)
     T = seen_from(base, "tip", [oracle.frames(q) for q in curve(trajectory)(times)])
     for values, bounds in ((T[:, :3, 3], rates.point("tip", base)), (T[:, :3, 0], rates.direction("tip", base))):
         parts = [np.abs(rate.mean(axis=0)).sum() for rate in differences(values, times)]
@@ -75,7 +75,7 @@ def test_a_slide_that_mimics_is_a_lever_as_long_as_its_own_value(offset, multipl
         )
     )
     turning = polynomial(planner, [[0, 0.4], [1, 0], [0, 0], [0, 0]], [0, 1])
-    assert FrameRates(planner.world(), turning).point("tip") == pytest.approx(abs(offset + 0.4 * multiplier))
+    assert FrameMotionBounds(planner.world(), turning).point("tip") == pytest.approx(abs(offset + 0.4 * multiplier))
 
 
 @pytest.mark.parametrize("control", range(6))
@@ -87,5 +87,5 @@ def test_every_control_point_counts(control):
     trajectory = Trajectory(planner.joint_names, [0, 2], *rows)
     controls = curve(trajectory).c[:, 0, kinds == 0]
     exact = [np.abs(np.diff(controls, k, axis=0)).max() * factor / 2**k for k, factor in ((1, 5), (2, 20), (3, 60))]
-    rates = FrameRates(planner.world(), trajectory)
+    rates = FrameMotionBounds(planner.world(), trajectory)
     assert rates.point("tip")[0] == pytest.approx(exact) and rates.joints()[0] == pytest.approx(exact)

@@ -6,9 +6,9 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.collision.distance import Query
-from komo_ros.collision.geometry.preparation import prepared
-from komo_ros.collision.queries import near_pairs
+from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.geometry.bvh_cache import prepared
+from komo_ros.collision.near_pairs import near_pairs
 
 from support import urdf
 
@@ -31,12 +31,12 @@ def test_the_outermost_box_mostly_lies_along_the_walls(corner):
     assert np.median([prepared(cloud).pool.nodes["half"][0].prod() for cloud in clouds]) < 1.12 * 0.4 * 0.4 * 0.6
 
 
-def measured(corner, tolerance, leeway):
+def measured(corner, tolerance, rel_err):
     """Return the distances of a ball that is mostly before the window, the true ones, and the convex queries."""
     scene = komo.Scene([komo.Obstacle("ball", komo.Sphere(BALL), link="body"), komo.Obstacle("corner", corner)])
     data = komo.Planner(komo.load_robot(urdf.gantry(""))).world(scene).data
     places = TURN.apply(np.random.default_rng(1).uniform((-0.15, 0.33, 0.15), (0.35, 0.47, 0.65), (600, 3)))
-    query, before = Query(0.0, 1.0, tolerance, 1e-7, False, leeway), int(data.work[0])
+    query, before = DistanceRequest(0.0, 1.0, tolerance, 1e-7, False, rel_err), int(data.work[0])
     near, ours = near_pairs(data, query, places, np.arange(600), np.ones((1, 1)), False), np.full(600, np.inf)
     np.minimum.at(ours, near.sweeps, near.distances)
     true = cKDTree(corner.points).query(places)[0] - POINT - BALL

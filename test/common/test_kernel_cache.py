@@ -10,14 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from komo_ros.common import kernel_cache
+from komo_ros.jit import cache as kernel_cache
 
 from support import ROOT
 
 USE = """
 import os, sys
 import numpy as np
-from komo_ros.common import kernel_cache
+from komo_ros.jit import cache as kernel_cache
 if sys.argv[1] == "guest":
     os.seteuid(os.geteuid() or 65534)  # no permission binds root
     kernel_cache.cache_home()
@@ -67,14 +67,15 @@ IMPORTS = [
     "import importlib\nsizes = importlib.import_module('komo_ros.parts.sizes')",
 ]
 RUN = """
-from komo_ros.common.kernel_cache import cache_folder
+from komo_ros.jit.cache import cache_folder
 from komo_ros.parts.tiny import size
 print(size(), *(cache_folder(f"komo_ros.parts.{name}").name for name in %r))
 """
 
 
 def test_a_changed_constant_reaches_every_kernel_that_imports_it_and_no_other(tmp_path):
-    shutil.copytree(ROOT / "komo_ros/common", tmp_path / "komo_ros/common")
+    for package in ("komo_ros/common", "komo_ros/jit"):
+        shutil.copytree(ROOT / package, tmp_path / package)
     users = {f"user{number}": text for number, text in enumerate(IMPORTS)}
     files = {f"parts/{name}": text for name, text in users.items()} | {
         "__init__": "",
@@ -82,7 +83,7 @@ def test_a_changed_constant_reaches_every_kernel_that_imports_it_and_no_other(tm
         "exports/empty": "",
         "parts/other": "from .sizes import SIZE\ndef cycle():\n    from . import user11",
         "parts/apart": "import komo_ros.common.sizes",
-        "parts/tiny": "from komo_ros.common.jit import kernel\nfrom . import other\n@kernel\ndef size():\n"
+        "parts/tiny": "from komo_ros.jit.decorators import kernel\nfrom . import other\n@kernel\ndef size():\n"
         "    return other.SIZE",
     }
     for name, text in files.items():

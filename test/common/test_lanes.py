@@ -5,12 +5,22 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from komo_ros.common import lanes, rotations
-from komo_ros.common.lanes import below, cosine_and_sine, first_lane, item, lane_sum, last_lane, set_item
-from komo_ros.common.tracing import LANES, formula
+from komo_ros.common import rotations
+from komo_ros.jit import simd as lanes
+from komo_ros.jit.simd import (
+    LANES,
+    below,
+    cosine_and_sine,
+    first_lane,
+    item,
+    lane_sum,
+    last_lane,
+    set_item,
+    simd_function,
+)
 
 
-@formula
+@simd_function
 def mixed(a, b):
     return lanes.larger(1.0 - a * b, lanes.root(lanes.size(a))) / 2.0 + lanes.smaller(-a, b)
 
@@ -37,7 +47,7 @@ def test_each_lane_has_the_value_of_its_own_numbers(seed):
 
 
 def test_a_formula_that_branches_is_refused():
-    @formula
+    @simd_function
     def branching(a):
         return a if a - 1.0 else -a
 

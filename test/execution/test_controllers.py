@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.execution.controllers import all_controllers, serving, share_of
-from komo_ros.execution.guard import first_block, from_fork
-from komo_ros.files.controllers_file import load_controllers
-from komo_ros.safety.curve import stretch
+from komo_ros.execution.commands import all_controllers, serving, share_of
+from komo_ros.execution.path_check import first_block, from_fork
+from komo_ros.files.moveit_config import load_controllers
+from komo_ros.trajectory.trajectory import stretch
 
 from support import LEFT, RIGHT, pose_at
 

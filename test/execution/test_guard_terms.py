@@ -3,7 +3,7 @@
 import pytest
 
 import komo_ros as komo
-from komo_ros.execution.guard import first_block, terms_of
+from komo_ros.execution.path_check import accepted_contacts, first_block
 
 from support.resting import gantry, glide, part, table
 
@@ -13,7 +13,7 @@ HOP = [(-0.2, 0, -1e-3), (0, 0, 0.1), (0.2, 0, -1e-3)]
 def block(points, now, since=0.0, planned=None, lead_in=None, **parameters):
     planner, trajectory = gantry(), glide(*points)
     world = planner.world(komo.Scene(planned or [part(), table()]))
-    terms = terms_of(world, komo.Parameters(**parameters), trajectory)
+    terms = accepted_contacts(world, komo.Parameters(**parameters), trajectory)
     if lead_in:
         trajectory, terms = glide(lead_in, *points), terms._replace(lead_in=10.0 - 1e-9)
     return first_block(planner.world(komo.Scene(now)), trajectory, since, lambda: None, terms)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from komo_ros import Status
-from komo_ros.execution.follower import Follower
-from komo_ros.execution.orders import HOLD
-from komo_ros.execution.readings import Readings
+from komo_ros.execution.commands import HOLD
+from komo_ros.execution.executor import TrajectoryExecutor
+from komo_ros.execution.progress import JointStateBuffer
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 
 from support.histories import LIMITS, NAMES, TOLERANCES, WRAPS, History, Play, motions
@@ -86,7 +86,7 @@ def test_a_step_is_measured_and_reported(history, replacement, pace):
 
 
 def test_jitter_of_the_cycle_and_lost_readings_are_no_step():
-    random, readings = np.random.default_rng(0), Readings(NAMES, WRAPS)
+    random, readings = np.random.default_rng(0), JointStateBuffer(NAMES, WRAPS)
     cycles = np.cumsum(random.choice([0.005, 0.01, 0.01, 0.03], 200))
     for before, stamp in itertools.pairwise(cycles):
         readings.add(stamp, stamp, dict.fromkeys(NAMES, 2 * before))
@@ -97,9 +97,12 @@ def test_jitter_of_the_cycle_and_lost_readings_are_no_step():
 
 
 def test_an_arm_that_catches_up_after_a_long_cycle_has_not_strayed():
-    swing, readings = SWINGS[0], Readings(NAMES, WRAPS)
+    swing, readings = SWINGS[0], JointStateBuffer(NAMES, WRAPS)
     readings.add(0.0, 0.0, dict(zip(NAMES, swing.positions[0], strict=True)))
-    follower, cycles = Follower(swing, LIMITS, readings, TOLERANCES, 0.0), np.delete(np.arange(90), range(40, 60))
+    follower, cycles = (
+        TrajectoryExecutor(swing, LIMITS, readings, TOLERANCES, 0.0),
+        np.delete(np.arange(90), range(40, 60)),
+    )
     for before, now in itertools.pairwise(PERIOD * cycles):
         follower.read(readings.add(now, now, dict(zip(NAMES, swing.sample(before + PERIOD), strict=True))))
         assert follower.step(now) is None
@@ -108,7 +111,7 @@ def test_an_arm_that_catches_up_after_a_long_cycle_has_not_strayed():
 
 @pytest.mark.parametrize(("apart", "period"), [(0.001, 0.001), (0.008, 0.008), (0.012, 0.012), (0.05, 0.01)])
 def test_the_cycle_is_told_from_the_stamps(apart, period):
-    readings = Readings(NAMES, WRAPS)
+    readings = JointStateBuffer(NAMES, WRAPS)
     for stamp in np.delete(np.arange(50) * apart, [7, 20]):
         readings.add(stamp, stamp, dict.fromkeys(NAMES, 0.0))
     assert readings.period() == pytest.approx(period)
@@ -116,7 +119,7 @@ def test_the_cycle_is_told_from_the_stamps(apart, period):
 
 def test_a_controller_that_cannot_replace_a_trajectory_is_only_ever_cancelled():
     def unaware(*arguments, **options):
-        return Follower(*arguments, **options | {"replaces": True})
+        return TrajectoryExecutor(*arguments, **options | {"replaces": True})
 
     play = Play(cancelled(SWINGS[0], replacement="reject", action=True))
     assert play.outcome == (Status.CANCELLED, "cancelled; the controller holds the robot, which rests")

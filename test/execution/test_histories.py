@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from komo_ros import Status
-from komo_ros.execution.handover import Handover
-from komo_ros.execution.orders import HOLD, Command, Outcome
-from komo_ros.execution.progress import Place
-from komo_ros.safety.braking import brake
-from komo_ros.safety.curve import curve_of
+from komo_ros.execution.commands import HOLD, Command, ExecutionResult
+from komo_ros.execution.progress import PathPosition
+from komo_ros.execution.splice import Splice
+from komo_ros.timing.braking import brake
+from komo_ros.trajectory.trajectory import curve_of
 
 from support.histories import LIMITS, NAMES, TOLERANCES, History, Play, draw, motions
 
@@ -52,13 +52,13 @@ class WallClock:
     def __init__(self, trajectory, limits, readings, tolerances, now, **_):
         self.trajectory, self.readings, self.clock_offset = trajectory, readings, readings.clock_offset()
         self.began, self.cause, self.outcome, self.tracker = now - self.clock_offset + 0.06, None, None, self
-        self.handover = Handover(self.began, 0.0, 1.0, 0.01, 0.0, False, 0.0, 0.0)
+        self.handover = Splice(self.began, 0.0, 1.0, 0.01, 0.0, False, 0.0, 0.0)
         self.start = Command(trajectory, self.handover)
-        self.place = Place(now - self.clock_offset, 0.0, 0.0, 0.0, None)
+        self.place = PathPosition(now - self.clock_offset, 0.0, 0.0, 0.0, None)
 
     def read(self, reading):
         time = min(max(reading.stamp - self.began, 0.0), self.trajectory.duration)
-        self.place = Place(reading.stamp, time, time, time, None)
+        self.place = PathPosition(reading.stamp, time, time, time, None)
 
     def answered(self, now):
         pass
@@ -70,7 +70,7 @@ class WallClock:
         pass
 
     def stop(self, status, why, **_):
-        self.cause = self.cause or Outcome(status, why)
+        self.cause = self.cause or ExecutionResult(status, why)
 
     def block(self, now, place, why):
         self.stop(Status.EXECUTION_FAILED, why)
@@ -85,9 +85,9 @@ class WallClock:
             stop = brake(NAMES, curve_of(trajectory), LIMITS, time, max(time, 0) + 0.06)
             return stop and Command(stop.trajectory, self.handover)
         if time >= trajectory.duration and there:
-            self.outcome = Outcome(Status.SUCCESS, "")
+            self.outcome = ExecutionResult(Status.SUCCESS, "")
         elif time > trajectory.duration + 20:
-            self.outcome = Outcome(Status.EXECUTION_FAILED, "")
+            self.outcome = ExecutionResult(Status.EXECUTION_FAILED, "")
         return None
 
 

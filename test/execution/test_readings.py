@@ -3,15 +3,15 @@ import pytest
 
 from komo_ros import Status
 from komo_ros.common.errors import Failure
-from komo_ros.execution.readings import Readings
-from komo_ros.execution.start import from_here, from_within
-from komo_ros.safety.validator import limit_fault
+from komo_ros.execution.executor import from_here, from_within
+from komo_ros.execution.progress import JointStateBuffer
+from komo_ros.validation.validator import limit_violation
 
 from support.histories import LIMITS, NAMES, WRAPS, through
 
 
 def heard(position_at, period=0.01, noise=0.0):
-    readings, random = Readings(NAMES, WRAPS), np.random.default_rng(0)
+    readings, random = JointStateBuffer(NAMES, WRAPS), np.random.default_rng(0)
     for time in np.arange(0, 1, period):
         readings.add(time, time + 5, dict(zip(NAMES, position_at(time) + random.normal(0, noise, 3), strict=True)))
     return readings
@@ -31,7 +31,7 @@ def test_noise_is_measured_and_is_no_motion():
 
 
 def test_joints_from_two_publishers_are_taken_at_one_time_across_a_wrap():
-    readings = Readings(NAMES, WRAPS)
+    readings = JointStateBuffer(NAMES, WRAPS)
     assert (
         readings.add(0.0, 0.0, {"wrist": 3.1}) is None and readings.add(0.02, 0.02, {"wrist": 3.2 - 2 * np.pi}) is None
     )
@@ -47,7 +47,7 @@ def test_a_plan_is_led_in_from_where_the_arm_rests_and_in_its_turn():
     assert run.positions[0] == pytest.approx(here) and run.positions[1:] == pytest.approx(
         plan.positions - [2 * np.pi, 0, 0]
     )
-    assert not limit_fault(run, LIMITS)
+    assert not limit_violation(run, LIMITS)
     with pytest.raises(Failure, match=r"'elbow' is 0\.009 from it") as refusal:
         from_here(plan, LIMITS, heard(lambda _: here), 0.008)
     assert refusal.value.status == Status.EXECUTION_FAILED

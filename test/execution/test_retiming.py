@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from komo_ros.execution.retiming import STRAY, retimed, with_more_points
-from komo_ros.safety.validator import limit_fault
+from komo_ros.timing.retime import STRAY, retimed, with_more_points
+from komo_ros.validation.validator import limit_violation
 
 from support import LEFT, RIGHT, dense
 
@@ -29,7 +29,7 @@ def test_any_path_is_kept_within_the_limits(planner, seed, timed):
     points = LEFT + np.cumsum(steps, axis=0) if seed < 8 else arc(5 * count)
     times = np.cumsum(random.uniform(1e-3, 0.3, len(points))) if timed else None
     motion = retimed(planner.joint_names, points, times, limits)
-    assert not limit_fault(motion, limits) and off_the_lines(dense(motion), points) <= STRAY
+    assert not limit_violation(motion, limits) and off_the_lines(dense(motion), points) <= STRAY
     assert np.array_equal(motion.positions[[0, -1]], points[[0, -1]]) and not motion.velocities[[0, -1]].any()
     assert off_the_lines(points, dense(motion)) < 1e-3
     assert not timed or motion.duration >= times[-1] - times[0]

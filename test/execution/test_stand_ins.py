@@ -5,10 +5,9 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.collision.geometry.preparation import no_pause, prepared
-from komo_ros.execution import stand_ins
-from komo_ros.execution.guard import first_block
-from komo_ros.execution.stand_ins import near_the_path, slow_shapes, with_placeholders
+from komo_ros.collision.geometry.bvh_cache import never_cancelled, prepared
+from komo_ros.execution import path_check as stand_ins
+from komo_ros.execution.path_check import first_block, near_the_path, slow_shapes, with_placeholders
 
 from support import LEFT, RIGHT, pose_at
 
@@ -24,7 +23,7 @@ def stand_in(planner, path, obstacle):
 
 
 def is_blocked(planner, path, scene):
-    return first_block(planner.world(scene), path, 0.0, no_pause) is not None
+    return first_block(planner.world(scene), path, 0.0, never_cancelled) is not None
 
 
 def sheet(edge):

@@ -7,9 +7,9 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.common import sizes
-from komo_ros.common.documents import read_document
-from komo_ros.files.config_file import load_config
-from komo_ros.files.result_file import finished_results
+from komo_ros.common.yaml import read_document
+from komo_ros.files.problems import load_config
+from komo_ros.files.results import finished_results
 
 from support import ROOT, problem_file
 

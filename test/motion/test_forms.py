@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 
 from komo_ros import Task, maps
-from komo_ros.motion import forms
-from komo_ros.motion.forms import form_of, reader_of
-from komo_ros.motion.frame_maps import Segment
-from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion import compiled_maps as forms
+from komo_ros.motion.compiled_maps import form_of, reader_of
+from komo_ros.motion.resampling import with_edges
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
-from komo_ros.motion.task import nearest_signs
-from komo_ros.motion.task_map import values_of
-from komo_ros.motion.tool_maps import ToolPose
-from komo_ros.motion.window_edges import with_edges
+from komo_ros.tasks.frame_maps import Segment, ToolPose
+from komo_ros.tasks.task import nearest_signs
+from komo_ros.tasks.task_map import values_of
+from komo_ros.trajectory.spline import Spline, Start
 
 from support.linearized import Evaluated
 from support.trees import tree_with_mimic, unchecked

@@ -6,23 +6,22 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros import Box, Cylinder, Pose, Sphere, Trajectory
 from komo_ros.description.shapes import cone
-from komo_ros.motion.region_maps import JointWithin, PointWithin, Solid, TurnWithin
-from komo_ros.safety.between import stray
-from komo_ros.safety.frame_rates import curvature_of
-from komo_ros.safety.task_check import TaskConstraint
+from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Volume
+from komo_ros.validation.interval_bounds import curvature_of, stray
+from komo_ros.validation.task_checks import TaskConstraint
 
 from support import LEFT, RIGHT
 
 TILTED = Pose((0.3, 0.1, 0.4), (0.1, 0.3, 0.2, 0.9)).matrix
-SOLIDS = [Solid(shape, TILTED) for shape in (Box((0.3, 0.5, 0.2)), Sphere(0.2), Cylinder(0.3, 0.2), cone(0.4, 0.3))]
+SOLIDS = [Volume(shape, TILTED) for shape in (Box((0.3, 0.5, 0.2)), Sphere(0.2), Cylinder(0.3, 0.2), cone(0.4, 0.3))]
 WANTED = Rotation.from_rotvec([0.4, 2.0, -0.3]).as_matrix()
 REGIONS = [
-    JointWithin("joint2", 0.2, 0.1, 0.3),
-    *(PointWithin("tool", (0.1, 0, 0.05), [solid], None) for solid in SOLIDS),
-    PointWithin("tool", (0, 0.1, 0), [SOLIDS[0], Solid(Sphere(0.1), Pose((-0.2, 0, 0.5)).matrix)], "upper_arm"),
-    TurnWithin("tool", WANTED, (0.1, 0.2, 0.3), None, None),
-    TurnWithin("tool", WANTED, (0.1, 0.2, 4.0), None, "upper_arm"),
-    TurnWithin("tool", WANTED, (0.1, 0.2, 0.3), TILTED[:3, :3], None),
+    JointRegion("joint2", 0.2, 0.1, 0.3),
+    *(PositionRegion("tool", (0.1, 0, 0.05), [solid], None) for solid in SOLIDS),
+    PositionRegion("tool", (0, 0.1, 0), [SOLIDS[0], Volume(Sphere(0.1), Pose((-0.2, 0, 0.5)).matrix)], "upper_arm"),
+    OrientationRegion("tool", WANTED, (0.1, 0.2, 0.3), None, None),
+    OrientationRegion("tool", WANTED, (0.1, 0.2, 4.0), None, "upper_arm"),
+    OrientationRegion("tool", WANTED, (0.1, 0.2, 0.3), TILTED[:3, :3], None),
 ]
 
 
@@ -74,8 +73,8 @@ def test_the_validator_allows_no_excess_and_finds_a_gap_between_two_solids(plann
     far = points[:, 0].max()
 
     def fault(*boxes):
-        solids = [Solid(Box((2, 2, 2)), Pose(middle).matrix) for middle in boxes]
-        task = PointWithin("tool", (0, 0, 0), solids, None).task((0, 1))
+        solids = [Volume(Box((2, 2, 2)), Pose(middle).matrix) for middle in boxes]
+        task = PositionRegion("tool", (0, 0, 0), solids, None).task((0, 1))
         return TaskConstraint(task, task.tolerance).fault(world, motion, lambda: None)
 
     assert not fault((far - 1 + 1e-4, 0, 0)) and fault((far - 1 - 1e-5, 0, 0))

@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros import Task, maps, special_cases
-from komo_ros.motion.gradient_check import jacobian_error
-from komo_ros.motion.registry import BUILT_IN
-from komo_ros.motion.spline import Spline, Start
+from komo_ros.motion.problem import jacobian_error
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
+from komo_ros.tasks.registry import BUILT_IN
+from komo_ros.trajectory.spline import Spline, Start
 
 from support import LEFT, RIGHT, pose_at
 from support.linearized import Evaluated

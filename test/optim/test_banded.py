@@ -4,9 +4,9 @@ from scipy.optimize import minimize
 
 from komo_ros.optim import RowShifted
 from komo_ros.optim.banded import factorize, multiply, reset, solve_in_place, substitute, zeros
-from komo_ros.optim.linear import add_gram
+from komo_ros.optim.merit import Squares, Stepper
+from komo_ros.optim.residuals import add_gram
 from komo_ros.optim.row_shifted import compressed
-from komo_ros.optim.step import Squares, Stepper
 
 SHAPES = [
     (1, 1, 0),

@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 import komo_ros as komo
-from komo_ros.files.demo import DEMO_FILE
-from komo_ros.files.result_file import result_line
+from komo_ros.files.problems import DEMO_FILE
+from komo_ros.files.results import result_line
 
 from support import needs, problem_file
 from support.command import KOMO, lines_of, reach, run, started

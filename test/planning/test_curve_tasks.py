@@ -5,7 +5,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Pose, PoseGoal, Request, Status, Task, maps
-from komo_ros.safety.task_check import TaskConstraint
+from komo_ros.validation.task_checks import TaskConstraint
 
 from support import pose_at, urdf
 from support.oracle import Oracle

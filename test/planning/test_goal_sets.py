@@ -8,7 +8,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Box, Obstacle, Pose, PoseGoal, Request, Scene, Status, Task, maps
-from komo_ros.files.result_file import result_line
+from komo_ros.files.results import result_line
 
 from support import LEFT, RIGHT, WALL, WALLED, pose_at, urdf
 from support.oracle import Oracle

@@ -4,22 +4,24 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.approx.proxies import approximate
-from komo_ros.common.chance import dice_from
-from komo_ros.common.vectors import pack
-from komo_ros.planning.goals import candidates, inverse
-from komo_ros.planning.goals.ik_lanes import bring_near
-from komo_ros.planning.goals.ik_steps import ALL_AXES, LEVER, NO_AXIS, Aim
-from komo_ros.safety.targets import pose_errors
+from komo_ros.approx.spheres import approximate
+from komo_ros.ik import multi_start as candidates
+from komo_ros.ik.batch import batch_presolve
+from komo_ros.ik.dls import ALL_AXES, LEVER, NO_AXIS, IkSetup
+from komo_ros.jit.vectors import pack, rng_state_from
+from komo_ros.planning.goals import pose_ik as inverse
+from komo_ros.validation.requirements import pose_errors
 
 from support import LEFT, RIGHT, WALLED, pose_at
 from support.trees import tree_with_mimic, unchecked
 
 
 def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
-    skeleton, bounds = planner.kinematics.skeleton, np.array(planner.kinematics.limits[:5])
-    for carrier, moved in ((0, 0), (3, 3), (-1, 7)):
-        candidates.scatter(states := np.empty((400, 7)), LEFT.copy(), bounds, skeleton.carriers, carrier, dice_from(1))
+    kinematic_tree, bounds = planner.kinematics.kinematic_tree, np.array(planner.kinematics.limits[:5])
+    for body, moved in ((0, 0), (3, 3), (-1, 7)):
+        candidates.scatter(
+            states := np.empty((400, 7)), LEFT.copy(), bounds, kinematic_tree.bodies, body, rng_state_from(1)
+        )
         shares = np.ptp(states.reshape(2, 200, 7), axis=1) / (bounds[1] - bounds[0])
         assert shares[:, :moved] == pytest.approx(np.array([[0.5], [1.0]]).repeat(moved, axis=1), abs=0.05)
         assert (states[:, moved:] == LEFT[moved:]).all() and ((bounds[0] <= states) & (states <= bounds[1])).all()
@@ -33,10 +35,10 @@ def test_of_states_that_are_alike_the_first_of_each_kind_stays():
 def test_the_states_that_are_left_unchecked_are_slow_ones(planner, monkeypatch):
     solve, gaps = inverse.solve_from, []
 
-    def both_ways(approx, aim, probe, states, wanted, near_enough):
+    def both_ways(approx, aim, check_options, states, wanted, near_enough):
         every = states.copy()
-        free = solve(approx, aim, probe, every, wanted._replace(spread=np.inf), near_enough)[1]
-        errors, checked = solve(approx, aim, probe, states, wanted, near_enough)
+        free = solve(approx, aim, check_options, every, wanted._replace(spread=np.inf), near_enough)[1]
+        errors, checked = solve(approx, aim, check_options, states, wanted, near_enough)
         seconds = planner.kinematics.limits.time_bound(every - aim.home)
         assert np.allclose(states[checked], every[checked], atol=1e-3)
         gaps.extend(seconds[free & ~checked] / seconds[checked].min())
@@ -57,10 +59,12 @@ def test_lanes_bring_nearby_starts_to_their_own_poses_and_say_truly_which_came_n
     frame, (lower, upper) = ("twin", "link2")[seed % 2], world.limits[:2]
     goals = random.uniform(lower.clip(-2), upper.clip(max=2), (40, len(lower)))
     starts = (goals + random.normal(0, 0.1, goals.shape)).clip(lower, upper)
-    poses, (carrier, T) = np.array([world.transform(frame, q) for q in goals]), world.skeleton.mount(frame)
+    poses, (body, T) = np.array([world.transform(frame, q) for q in goals]), world.kinematic_tree.placement(frame)
     poses[-3:, :3, 3] += 100
-    aim = Aim(carrier, pack(T).copy(), axis, goals[0], lower, upper, world.skeleton.periodic, world.limits[2:4], 0.01)
-    near = bring_near(approximate(world), aim, states := starts.copy(), pack(poses).copy())
+    aim = IkSetup(
+        body, pack(T).copy(), axis, goals[0], lower, upper, world.kinematic_tree.periodic, world.limits[2:4], 0.01
+    )
+    near = batch_presolve(approximate(world), aim, states := starts.copy(), pack(poses).copy())
     axes = {NO_AXIS: 0, ALL_AXES: 7}.get(axis, 1 << max(axis, 0))
     metres, radians = pose_errors(np.array([world.transform(frame, q) for q in states]), poses, axes)
     errors = np.hypot(metres, LEVER * radians)

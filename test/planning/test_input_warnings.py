@@ -9,8 +9,8 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros import Box, JointGoal, Obstacle, Pose, Request, Scene, Status
-from komo_ros.description.pose import compose
-from komo_ros.planning import input_warnings
+from komo_ros.description.shapes import compose
+from komo_ros.planning.base import warnings as input_warnings
 
 from support import dense, problem_file, urdf
 from support.command import komo as command

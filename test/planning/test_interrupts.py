@@ -10,14 +10,14 @@ import trimesh
 import komo_ros as komo
 from komo_ros.collision import world as world_module
 from komo_ros.collision.contacts import are_within
-from komo_ros.collision.distance import Query
+from komo_ros.collision.distance import DistanceRequest
 from komo_ros.collision.model import make_data
-from komo_ros.collision.queries import near_pairs
-from komo_ros.common.interrupt import Interruptible
-from komo_ros.motion import collision_maps
-from komo_ros.motion.spline import KNOT
-from komo_ros.motion.task_map import Motion, rows_of
-from komo_ros.safety.validator import prove_free
+from komo_ros.collision.near_pairs import near_pairs
+from komo_ros.jit.interrupt import Interruptible
+from komo_ros.tasks import collision_maps
+from komo_ros.tasks.task_map import Motion, rows_of
+from komo_ros.trajectory.spline import KNOT
+from komo_ros.validation.validator import prove_free
 
 from support import LEFT, RIGHT, urdf
 
@@ -63,7 +63,7 @@ def test_the_proof_of_one_tight_piece_is_interrupted(drum, work):
 
 
 def test_a_single_distance_is_interrupted_and_the_next_one_is_right(drum):
-    data = make_data(drum[0].world(drum[1]).between("drum", "housing"))
+    data = make_data(drum[0].world(drum[1]).pair_model("drum", "housing"))
     data.poses[:] = np.eye(4, 3)
     assert not are_within(data, 0, 4.9e-5) and (whole := data.work[0]) > 50
     data.work[0] = before = 10**9  # a look at the clock is overdue
@@ -106,7 +106,7 @@ def test_too_many_near_pairs_are_refused_before_they_are_stored(planner, crowd):
         with pytest.raises(komo.InvalidInput, match="too many entries in the gradients of near pairs"):
             near_pairs(
                 world.data,
-                Query(-np.inf, 2.0, 0.005, 1e-4, False, 0.0),
+                DistanceRequest(-np.inf, 2.0, 0.005, 1e-4, False, 0.0),
                 np.tile(LEFT, (window, 1)),
                 np.zeros(8, np.int64),
                 np.full((1, window), 1 / window),

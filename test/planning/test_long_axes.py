@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.collision.reach import beyond_reach
+from komo_ros.collision.culling import beyond_reach
 from komo_ros.kinematics.kinematics import Kinematics
 
 from support import LEFT, dense, pose_at

@@ -7,7 +7,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 import trimesh
 
 import komo_ros as komo
-from komo_ros.collision.geometry import preparation
+from komo_ros.collision.geometry import bvh_cache as preparation
 
 from support import urdf
 

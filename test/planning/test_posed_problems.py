@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.motion.gradient_check import jacobian_error
+from komo_ros.motion.problem import jacobian_error
 from komo_ros.motion.spline_problem import SplineProblem
-from komo_ros.planning.refinement import margins, optimize
+from komo_ros.planning.trajopt import solve as optimize
+from komo_ros.planning.trajopt import terms as margins
 
 from support import LEFT, RIGHT, pose_at
 from support.linearized import Evaluated
@@ -24,7 +25,7 @@ JOBS = {
 def test_jacobians_equal_finite_differences(planner, monkeypatch, name):
     posed = []
     monkeypatch.setattr(margins, "_PRECISION", 1e-10)  # a distance is usually left rougher than a difference can bear
-    monkeypatch.setattr(margins, "_LEEWAY", 0.0)
+    monkeypatch.setattr(margins, "_REL_ERR", 0.0)
     monkeypatch.setattr(optimize, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
     assert planner.plan(komo.Request(LEFT, **JOBS[name](pose_at(planner, RIGHT)))).success
     x = posed[0].initial + np.random.default_rng(0).normal(0, 0.01, len(posed[0].initial))

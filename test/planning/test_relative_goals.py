@@ -5,9 +5,9 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Obstacle, Pose, PoseGoal, Request, Scene, Sphere, Status, Task, maps
-from komo_ros.planning.tool_paths import follow
-from komo_ros.planning.tool_paths.course import Postures
-from komo_ros.planning.tool_paths.posture import filled_in
+from komo_ros.planning.cartesian import plan as follow
+from komo_ros.planning.cartesian.problem import JointPath
+from komo_ros.planning.cartesian.redundancy import filled_in
 
 from support import pose_at, urdf
 from support.tool_paths import shifted, six_axes
@@ -60,13 +60,13 @@ def test_the_frame_stays_still_under_a_cartesian_path(cell):
 
 
 def test_the_validator_refuses_a_path_under_which_the_frame_turns(fixed_cell, monkeypatch):
-    def turning(job, course, postures):
-        places, states = filled_in(job, course, postures)
+    def turning(context, course, postures):
+        places, states = filled_in(context, course, postures)
         states[:, -1] += 0.1 * np.sin(np.pi * places / places[-1])
-        return Postures(places, states)
+        return JointPath(places, states)
 
     monkeypatch.setattr(follow, "filled_in", turning)
-    monkeypatch.setattr(follow, "with_locked", lambda job, _: job)
+    monkeypatch.setattr(follow, "with_locked", lambda context, _: context)
     monkeypatch.setattr(follow, "_BREADTHS", 1)
     result = fixed_cell.plan(Request(START, on_plate(0.2, -0.2, 0.2, cartesian=True)))
     assert not result.success and "task 'relative_to' is missed" in result.message

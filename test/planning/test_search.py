@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.planning.seeds import forest, paths
+from komo_ros.planning.search import paths
+from komo_ros.planning.search import tree as forest
 
 from support import urdf
 
@@ -38,7 +39,7 @@ def test_grafted_nodes_keep_their_ways_to_the_root():
     random = np.random.default_rng(0)
     one = grown(random, 20)
     other, common = grown(random, 70, forest.copied(one, 100)), one.sizes.copy()
-    forest.graft(grown(random, 30, one), other, common)
+    forest.merge_trees(grown(random, 30, one), other, common)
     assert one.sizes.tolist() == [120, 120]
     assert all(way_to_root(one, node + 30) == way_to_root(other, node) for node in range(20, 90))
 

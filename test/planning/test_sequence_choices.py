@@ -9,13 +9,14 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
-from komo_ros.motion.spline import Spline, Start
-from komo_ros.motion.spline_problem import SplineTerms
-from komo_ros.planning import groups
-from komo_ros.planning.search import find
-from komo_ros.planning.sequences import chain, plan, together
-from komo_ros.planning.sequences.joined import JoinedSplines
-from komo_ros.safety.validator import Invalid
+from komo_ros.motion.spline_problem import JoinedSplines, SplineTerms
+from komo_ros.planning.base import groups
+from komo_ros.planning.pipeline.pipeline import find
+from komo_ros.planning.sequences import beam_search as chain
+from komo_ros.planning.sequences import plan
+from komo_ros.planning.sequences import plan as together
+from komo_ros.trajectory.spline import Spline, Start
+from komo_ros.validation.validator import Invalid
 
 from support import LEFT
 from support.linearized import Evaluated
@@ -147,7 +148,7 @@ def test_another_stop_is_taken_when_no_motion_leads_to_the_nearest():
 
 def chained_only(planner, request, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "together", lambda _, stops: [stop.found for stop in stops])
+        patch.setattr(plan, "optimize_jointly", lambda _, stops: [stop.found for stop in stops])
         return planner.plan(request)
 
 
@@ -172,18 +173,18 @@ def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, mon
 
 def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
     def then_late(script):
-        stops, script.watch.deadline = chain.chained(script), 0.0
+        stops, script.clock.deadline = chain.plan_in_turn(script), 0.0
         return stops
 
     apart = chained_only(planner, pick, monkeypatch)
-    monkeypatch.setattr(plan, "chained", then_late)
+    monkeypatch.setattr(plan, "plan_in_turn", then_late)
     assert duration(planner.plan(pick)) == duration(apart)
 
 
 def test_a_motion_that_takes_all_its_time_leaves_some_to_the_next(planner, pick, monkeypatch):
-    def using_it_up(job, *more):
-        found = find(job, *more)
-        monkeypatch.setattr(job.watch, "elapsed", lambda now=job.watch.deadline + 1e-6: now)
+    def using_it_up(context, *more):
+        found = find(context, *more)
+        monkeypatch.setattr(context.clock, "elapsed", lambda now=context.clock.deadline + 1e-6: now)
         return found
 
     monkeypatch.setattr(chain, "find", using_it_up)

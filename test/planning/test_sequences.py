@@ -9,10 +9,10 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
-from komo_ros.files.result_file import result_line
-from komo_ros.planning.job import Job
-from komo_ros.planning.sequences import script
-from komo_ros.planning.sequences.scenes import changed_scene
+from komo_ros.files.results import result_line
+from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.sequences import resolve as script
+from komo_ros.planning.sequences.resolve import changed_scene
 
 from support import LEFT, WALL
 from support.replay import assert_sequence_is_safe
@@ -94,16 +94,16 @@ def test_only_a_first_goal_continues_a_moving_start(planner):
 
 def test_a_long_sequence_in_a_large_scene_keeps_few_worlds_and_plans_as_well(planner, monkeypatch):
     def plan():
-        alive, most, make = weakref.WeakSet(), [], Job.__init__
+        alive, most, make = weakref.WeakSet(), [], PlanningContext.__init__
 
-        def noted(job, *facts, **more):
-            make(job, *facts, **more)
+        def noted(context, *facts, **more):
+            make(context, *facts, **more)
             gc.collect(1)
-            alive.add(job.world)
+            alive.add(context.world)
             most.append(len(alive))
 
         with monkeypatch.context() as patch:
-            patch.setattr(Job, "__init__", noted)
+            patch.setattr(PlanningContext, "__init__", noted)
             result = planner.plan(sequence(*[REACH, TAKE, CARRY, DROP, HOME] * 6))
         assert result.success, result.message
         return max(most), sum(segment.trajectory.duration for segment in result.segments)

@@ -7,7 +7,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Box, Obstacle, Pose, PoseGoal, Request, Scene, Status, Straight, Task, maps
-from komo_ros.safety.stretch import Stretch
+from komo_ros.validation.path_checks import LinearSegmentConstraint
 
 from support import LEFT, RIGHT, WALL, WALLED, pose_at, urdf
 from support.oracle import Oracle, curve
@@ -138,7 +138,10 @@ def test_a_gantry_enters_a_slot_that_is_narrower_than_the_margin(tmp_path):
 def test_the_validator_refuses_a_stretch_that_is_short_bent_or_turning(planner, arrives):
     lift = shifted(pose_at(planner, LEFT), (0, 0, 0.1))
     straight = planner.plan(Request(LEFT, PoseGoal("tool", lift, cartesian=True))).trajectory
-    stretch, world = Stretch("tool", np.array([0, 0, 1.0]), 0.1, False, arrives, 5e-4, 5e-3), planner.world()
+    stretch, world = (
+        LinearSegmentConstraint("tool", np.array([0, 0, 1.0]), 0.1, False, arrives, 5e-4, 5e-3),
+        planner.world(),
+    )
     assert not stretch.fault(world, straight, lambda: None)
     assert "shorter" in stretch._replace(distance=0.101).fault(world, straight, lambda: None)
     step, middle = straight.times[1], len(straight.times) // 2

@@ -21,8 +21,9 @@ if importlib.util.find_spec("moveit_msgs"):
     from moveit_msgs import msg, srv
     from moveit_msgs.action import ExecuteTrajectory, MoveGroup
 
-    from komo_ros.ros.moveit import keeper, records
-    from komo_ros.ros.moveit.codes import Code
+    from komo_ros.ros.moveit import planning_scene as keeper
+    from komo_ros.ros.moveit import records
+    from komo_ros.ros.moveit.records import Code
 
 PARAMETERS = {"moveit_interface": True}
 

@@ -11,9 +11,17 @@ from sensor_msgs.msg import MultiDOFJointState
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.moveit_config import CartesianLimits
-from komo_ros.ros.moveit.codes import Code, answer
 from komo_ros.ros.moveit.interface import require_messages
-from komo_ros.ros.moveit.records import Bands, JointBand, Pace, PositionBand, Shapes, State
+from komo_ros.ros.moveit.records import (
+    Code,
+    Constraints,
+    JointConstraint,
+    Pace,
+    PositionConstraint,
+    Shapes,
+    State,
+    answer,
+)
 
 from support import LEFT, RIGHT, dense
 from support.moveit import Bench, at, joints, point, pose, solid, state, thing, turn
@@ -48,9 +56,12 @@ def test_a_joint_goal_is_met_exactly_and_joints_that_it_leaves_out_stay(bench):
 
 def test_a_joint_goal_past_a_limit_ends_on_it_only_if_its_tolerance_reaches_there(bench):
     upper = bench.planner.kinematics.limits.upper[0]
-    assert bench.plan(Bands([JointBand("joint1", upper + 0.1, 0.2, 0.0)])).trajectory.positions[-1, 0] == upper
     assert (
-        refusal(lambda: bench.plan(Bands([JointBand("joint1", upper + 0.1, 0.0, 0.2)])))[0] == Code.GOAL_STATE_INVALID
+        bench.plan(Constraints([JointConstraint("joint1", upper + 0.1, 0.2, 0.0)])).trajectory.positions[-1, 0] == upper
+    )
+    assert (
+        refusal(lambda: bench.plan(Constraints([JointConstraint("joint1", upper + 0.1, 0.0, 0.2)])))[0]
+        == Code.GOAL_STATE_INVALID
     )
 
 
@@ -58,7 +69,9 @@ def test_a_pose_goal_with_an_offset_in_the_frame_of_an_object(bench):
     T, offset = bench.tool(RIGHT), (0.02, 0.0, 0.05)
     bench.apply(thing("cup", (0.0, -0.9, 0.9), subframe_names=["rim"], subframe_poses=[pose((0, 0, 0.1))]))
     wanted = (T @ [*offset, 1])[:3]
-    goal = Bands(positions=[point(wanted - (0.0, -0.9, 1.0), frame="cup/rim", offset=offset)], orientations=[turn(T)])
+    goal = Constraints(
+        positions=[point(wanted - (0.0, -0.9, 1.0), frame="cup/rim", offset=offset)], orientations=[turn(T)]
+    )
     reached = bench.tool(bench.plan(goal).trajectory.positions[-1])
     assert np.linalg.norm((reached @ [*offset, 1])[:3] - wanted) <= 1e-4
     assert np.abs(Rotation.from_matrix(T[:3, :3].T @ reached[:3, :3]).as_euler("XYZ")).max() <= 1e-3
@@ -69,7 +82,7 @@ def test_goals_are_alternatives(bench, kind):
     near = LEFT + 0.7 * np.eye(7)[0]
     bench.apply(thing("ball", bench.tool(near)[:3, 3], solid("SPHERE", 0.08)))
     goals = [joints(q) if kind == "joints" else at(bench.tool(q)) for q in (near, RIGHT)]
-    beyond = Bands([JointBand("joint1", 50.0, 0.0, 0.0)])
+    beyond = Constraints([JointConstraint("joint1", 50.0, 0.0, 0.0)])
     assert way(bench, bench.plan(beyond, *goals)).position[-1] == pytest.approx(bench.tool(RIGHT)[:3, 3], abs=1e-4)
     assert refusal(lambda: bench.plan(goals[0], seconds=1.0))[0] == Code.GOAL_IN_COLLISION
 
@@ -77,15 +90,15 @@ def test_goals_are_alternatives(bench, kind):
 def test_a_region_whose_middle_is_taken_is_met_elsewhere(bench):
     middle = bench.tool(RIGHT)[:3, 3]
     bench.apply(thing("ball", middle, solid("SPHERE", 0.06)))
-    end = way(bench, bench.plan(Bands(positions=[point(middle, solid("BOX", 0.5, 0.02, 0.02))]))).position[-1]
+    end = way(bench, bench.plan(Constraints(positions=[point(middle, solid("BOX", 0.5, 0.02, 0.02))]))).position[-1]
     assert (np.abs(end - middle) <= (0.25, 0.01, 0.01)).all() and abs(end[0] - middle[0]) > 0.05
 
 
 def test_a_goal_of_only_an_orientation_and_one_with_a_joint_too(bench):
     T = bench.tool(RIGHT + 0.3)
-    end = way(bench, bench.plan(Bands(orientations=[turn(T, (0.01,) * 3, 1)]))).rotation[-1]
+    end = way(bench, bench.plan(Constraints(orientations=[turn(T, (0.01,) * 3, 1)]))).rotation[-1]
     assert np.abs(Rotation.from_matrix(end @ T[:3, :3].T).as_rotvec()).max() <= 0.01
-    both = bench.plan(at(bench.tool(RIGHT))._replace(joints=[JointBand("joint3", 0.5, 0.01, 0.01)]))
+    both = bench.plan(at(bench.tool(RIGHT))._replace(joints=[JointConstraint("joint3", 0.5, 0.01, 0.01)]))
     assert way(bench, both).position[-1] == pytest.approx(bench.tool(RIGHT)[:3, 3], abs=1e-4)
     assert abs(both.trajectory.positions[-1, 2] - 0.5) <= 0.01
 
@@ -99,17 +112,19 @@ def test_an_orientation_is_kept_along_the_path(bench, parameterization):
         turns = Rotation.from_matrix(T[:3, :3].T @ way(bench, bench.plan(joints(RIGHT), **fields)).rotation)
         return np.abs((turns.as_rotvec() @ T[:3, :3].T if parameterization else turns.as_euler("XYZ"))[:, :2]).max()
 
-    assert tilt() > 0.02 >= tilt(path=Bands(orientations=[turn(T, tolerances, parameterization)]))
+    assert tilt() > 0.02 >= tilt(path=Constraints(orientations=[turn(T, tolerances, parameterization)]))
 
 
 def test_a_position_and_a_joint_are_kept_along_the_path(bench):
     ends = np.array([bench.tool(q)[:3, 3] for q in (LEFT, RIGHT)])
-    slab = Bands(positions=[point(ends.mean(axis=0), solid("BOX", 0.1, 2, 0.1))])
-    free, kept = (way(bench, bench.plan(joints(RIGHT), path=path)).position for path in (Bands(), slab))
+    slab = Constraints(positions=[point(ends.mean(axis=0), solid("BOX", 0.1, 2, 0.1))])
+    free, kept = (way(bench, bench.plan(joints(RIGHT), path=path)).position for path in (Constraints(), slab))
     assert np.abs(free - ends[0])[:, 0].max() > 0.05 >= np.abs(kept - ends[0])[:, [0, 2]].max()
     bench.apply(WALL)
-    band = Bands([JointBand("joint2", LEFT[1], 0.01, 0.2)])
-    free, kept = (dense(bench.plan(joints(RIGHT), path=path).trajectory)[:, 1] - LEFT[1] for path in (Bands(), band))
+    band = Constraints([JointConstraint("joint2", LEFT[1], 0.01, 0.2)])
+    free, kept = (
+        dense(bench.plan(joints(RIGHT), path=path).trajectory)[:, 1] - LEFT[1] for path in (Constraints(), band)
+    )
     assert free.min() < -0.01 <= kept.min() and kept.max() <= 0.2
 
 
@@ -173,15 +188,15 @@ def test_a_mimic_joint_a_continuous_one_and_the_workspace_of_a_base():
 
 
 MOVED_BASE = MultiDOFJointState(joint_names=["virtual"], transforms=[Transform(translation=Vector3(x=1.0))])
-CONE = PositionBand("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
+CONE = PositionConstraint("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
 
 
 @pytest.mark.parametrize(
     ("goal", "fields", "code", "words"),
     [
-        (Bands(), {}, Code.INVALID_GOAL_CONSTRAINTS, "no goal"),
+        (Constraints(), {}, Code.INVALID_GOAL_CONSTRAINTS, "no goal"),
         (joints(RIGHT)._replace(visibility=1), {}, Code.INVALID_GOAL_CONSTRAINTS, "visibility"),
-        (joints(RIGHT), {"path": Bands(visibility=1)}, Code.INVALID_GOAL_CONSTRAINTS, "visibility"),
+        (joints(RIGHT), {"path": Constraints(visibility=1)}, Code.INVALID_GOAL_CONSTRAINTS, "visibility"),
         (joints(RIGHT), {"has_trajectory_constraints": True}, Code.FAILURE, "trajectory_constraints"),
         (joints(RIGHT), {"planner_id": "CIRC"}, Code.FAILURE, "CIRC"),
         (joints(RIGHT), {"group": "leg"}, Code.INVALID_GROUP_NAME, "'leg'"),
@@ -193,10 +208,10 @@ CONE = PositionBand("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
         (joints(RIGHT, -1.0), {}, Code.INVALID_GOAL_CONSTRAINTS, "tolerance"),
         (joints([0.02], names=["gripper"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "not in the planned group"),
         (joints([0.0], names=["elbow"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "'elbow'"),
-        (Bands(positions=[CONE]), {}, Code.INVALID_GOAL_CONSTRAINTS, "cone"),
-        (Bands(positions=[point((0, 0, 1), link="toe")]), {}, Code.INVALID_LINK_NAME, "'toe'"),
-        (Bands(positions=[point((0, 0, 1), frame="moon")]), {}, Code.FRAME_TRANSFORM_FAILURE, "'moon'"),
-        (Bands(positions=[point((0, 0, 9))]), {"seconds": 1.0}, Code.NO_IK_SOLUTION, "no nearer"),
+        (Constraints(positions=[CONE]), {}, Code.INVALID_GOAL_CONSTRAINTS, "cone"),
+        (Constraints(positions=[point((0, 0, 1), link="toe")]), {}, Code.INVALID_LINK_NAME, "'toe'"),
+        (Constraints(positions=[point((0, 0, 1), frame="moon")]), {}, Code.FRAME_TRANSFORM_FAILURE, "'moon'"),
+        (Constraints(positions=[point((0, 0, 9))]), {"seconds": 1.0}, Code.NO_IK_SOLUTION, "no nearer"),
     ],
 )
 def test_what_cannot_be_served_is_refused_by_name(bench, goal, fields, code, words):
@@ -212,7 +227,7 @@ def test_every_status_has_a_code_and_only_success_is_one():
 def test_the_parent_of_a_virtual_joint_is_the_root_where_tf_does_not_know_it(planner):
     bench = Bench(planner, '<robot><virtual_joint name="v" type="fixed" parent_frame="map" child_link="base"/></robot>')
     position = bench.tool(RIGHT)[:3, 3]
-    end = way(bench, bench.plan(Bands(positions=[point(position, frame="map")]))).position[-1]
+    end = way(bench, bench.plan(Constraints(positions=[point(position, frame="map")]))).position[-1]
     assert end == pytest.approx(position, abs=1e-4)
 
 

@@ -8,11 +8,11 @@ from shape_msgs.msg import Plane
 from std_msgs.msg import Header
 
 import komo_ros as komo
-from komo_ros.ros import to_messages
-from komo_ros.ros.moveit import keeper
-from komo_ros.ros.moveit.mover import from_the_robot
-from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, Change, Grip, Matrix, SceneChange, Shapes, State
-from komo_ros.ros.scene.edit import CLOUD
+from komo_ros.ros.base import to_messages
+from komo_ros.ros.moveit import planning_scene as keeper
+from komo_ros.ros.moveit.capabilities import from_the_robot
+from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, AttachedObject, Change, Matrix, SceneChange, Shapes, State
+from komo_ros.ros.scene.update import CLOUD
 
 from support import LEFT, RIGHT
 from support.moveit import Bench, joints, pose, solid, state, thing
@@ -99,7 +99,7 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
     ]
     frame = TransformStamped(header=Header(frame_id="bin"), transform=Transform(translation=Vector3(x=2.0)))
     bench.apply(DUMBBELL, Change("mix", pose=pose(FAR), geometry=kinds), padding={"hand": 0.01}, fixed_frames=[frame])
-    bench.apply(grips=[Grip("hand", Change("bell"), ["left_finger"])], matrix=allowing(bench, "mix"))
+    bench.apply(grips=[AttachedObject("hand", Change("bell"), ["left_finger"])], matrix=allowing(bench, "mix"))
     listed, other = bench.listing(), Bench(planner)
     assert (
         listed.changes[0].geometry[0].shapes == kinds[0].shapes
@@ -119,14 +119,14 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
 def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
     grasp = bench.tool(LEFT)[:3, 3] - (0, 0, 0.1)
     bench.apply(DUMBBELL._replace(pose=pose(grasp)))
-    bench.apply(grips=[Grip("hand", Change("bell"), ["left_finger", "no_link"])])
+    bench.apply(grips=[AttachedObject("hand", Change("bell"), ["left_finger", "no_link"])])
     assert not names(bench) and bench.plan(joints(RIGHT)).success
     with pytest.raises(komo.InvalidInput, match="detach it first"):
         bench.apply(Change("bell", MOVE))
     with pytest.raises(komo.InvalidInput, match="held by 'hand'"):
-        bench.apply(grips=[Grip("base", Change("bell", REMOVE))])
+        bench.apply(grips=[AttachedObject("base", Change("bell", REMOVE))])
     bench.measured["joint1"] = RIGHT[0]
-    bench.apply(grips=[Grip("", Change("", REMOVE))])
+    bench.apply(grips=[AttachedObject("", Change("", REMOVE))])
     assert names(bench) == ["bell"] and where(bench, "bell") == pytest.approx(bench.tool(RIGHT)[:3, 3] - (0, 0, 0.1))
 
 
@@ -135,7 +135,7 @@ def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
 def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached(bench, in_world, removed):
     box = thing("box", (0, 0, 0.12), frame="tool")
     bench.apply(*[box] * in_world, matrix=allowing(bench, "box"))
-    diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(grips=[Grip("hand", box)]))
+    diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(grips=[AttachedObject("hand", box)]))
     assert bench.here(diff=diff).things["box"].link == "hand"
     assert not bench.apply(*diff.changes, state=diff.state)
     assert [grip.change.name for grip in bench.listing().grips] == ["box"] and names(bench) == ["table"]
@@ -143,14 +143,14 @@ def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached
 
 
 def test_the_world_s_changes_come_after_those_of_what_is_held(bench):
-    box, let_go = thing("box", (0, 0, 0.12), frame="tool"), [Grip("hand", Change("box", REMOVE))]
-    bench.apply(grips=[Grip("hand", box)])
+    box, let_go = thing("box", (0, 0, 0.12), frame="tool"), [AttachedObject("hand", Change("box", REMOVE))]
+    bench.apply(grips=[AttachedObject("hand", box)])
     assert bench.apply(Change("box", REMOVE), thing("table", FAR)) == ["box"]
     assert bench.listing().grips and names(bench) == ["table"]
     assert not bench.apply(thing("box", (1, 1, 1)), grips=let_go) and where(bench, "box") == (1, 1, 1)
-    bench.apply(grips=[Grip("hand", box)])
+    bench.apply(grips=[AttachedObject("hand", box)])
     assert not bench.apply(Change("box", REMOVE), grips=let_go) and names(bench) == ["table"]
-    bench.apply(grips=[Grip("hand", thing("box", (0, 0, 0), frame="table"))], is_diff=False)
+    bench.apply(grips=[AttachedObject("hand", thing("box", (0, 0, 0), frame="table"))], is_diff=False)
     assert where(bench, "box") == pytest.approx(FAR) and not names(bench)
     bench.apply(state=State(grips=let_go, is_diff=True), is_diff=False)
     assert not bench.scene.obstacles
@@ -163,11 +163,11 @@ def test_removing_an_absent_object_keeps_its_entries_in_the_matrix(bench):
 
 def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench):
     bench.apply(thing("block", bench.tool(LEFT)[:3, 3] - (0, 0, 0.12)))
-    rod = Grip("hand", thing("rod", (0, 0, 0.12), frame="tool"))
+    rod = AttachedObject("hand", thing("rod", (0, 0, 0.12), frame="tool"))
     assert bench.contact(State(grips=[rod], is_diff=True)) == {"rod", "block"} and not bench.contact()
     bench.apply(grips=[rod])
     assert bench.contact(state(LEFT, is_diff=False)) == {"rod", "block"}
-    assert not bench.contact(State(grips=[Grip("hand", Change("rod", REMOVE))], is_diff=True))
+    assert not bench.contact(State(grips=[AttachedObject("hand", Change("rod", REMOVE))], is_diff=True))
     without = SceneChange([Change("block", REMOVE)], is_diff=False)
     posed = bench.here(diff=without).posed
     bench.apply(thing("later", FAR))
@@ -177,9 +177,11 @@ def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench
 
 
 def test_a_goal_that_executes_starts_where_the_robot_is_and_lets_go_of_nothing(bench):
-    bench.apply(grips=[Grip("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
-    start = state(RIGHT, grips=[Grip("hand", thing("rod", (0, 0, 0.2), frame="tool"))])
-    here = bench.here(*from_the_robot(start, SceneChange(state=state(RIGHT, grips=[Grip("", Change("cup", REMOVE))]))))
+    bench.apply(grips=[AttachedObject("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
+    start = state(RIGHT, grips=[AttachedObject("hand", thing("rod", (0, 0, 0.2), frame="tool"))])
+    here = bench.here(
+        *from_the_robot(start, SceneChange(state=state(RIGHT, grips=[AttachedObject("", Change("cup", REMOVE))])))
+    )
     assert np.array_equal(here.q, LEFT) and [each.link for each in here.things.values()] == ["hand", "hand"]
 
 
@@ -266,7 +268,7 @@ def test_a_matrix_changes_the_pairs_of_the_point_cloud_only_if_it_names_that(ben
 
 
 def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
-    bench.apply(grips=[Grip("hand", thing(name, (0, 0, 0.12), frame="tool")) for name in ("cup", "lid")])
+    bench.apply(grips=[AttachedObject("hand", thing(name, (0, 0, 0.12), frame="tool")) for name in ("cup", "lid")])
     assert bench.planner.plan(komo.Request(LEFT, komo.JointGoal(RIGHT), scene=bench.scene)).success
 
 
@@ -279,9 +281,9 @@ def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
         (None, {"padding": {"hand": -0.1}}, "padding of 'hand'"),
         (None, {"matrix": Matrix(["base", "shoulder"], [[False] * 2] * 2)}, "enable it in the SRDF"),
         (None, {"matrix": Matrix(["base", "shoulder"], [[True]])}, "a row and a column"),
-        (None, {"grips": [Grip("hand", Change("ghost"))]}, "'ghost': it has no shape"),
-        (None, {"grips": [Grip("foot", thing("a", FAR))]}, "'foot'"),
-        (None, {"grips": [Grip("hand", Change("a", MOVE))]}, "not operation 3"),
+        (None, {"grips": [AttachedObject("hand", Change("ghost"))]}, "'ghost': it has no shape"),
+        (None, {"grips": [AttachedObject("foot", thing("a", FAR))]}, "'foot'"),
+        (None, {"grips": [AttachedObject("hand", Change("a", MOVE))]}, "not operation 3"),
         (Change("a", MOVE), {}, "cannot be moved"),
         (Change("a", 9), {}, "no operation 9"),
         (Change("a"), {}, "no shape"),

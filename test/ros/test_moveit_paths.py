@@ -5,14 +5,22 @@ import pytest
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 import komo_ros as komo
-from komo_ros.execution.controllers import Controller
-from komo_ros.ros import to_messages
+from komo_ros.execution.commands import Controller
+from komo_ros.ros.base import to_messages
+from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit import states, stored
 from komo_ros.ros.moveit.cartesian import cartesian_path
-from komo_ros.ros.moveit.codes import Code, Refusal
-from komo_ros.ros.moveit.records import Bands, IkQuery, JointBand, PathQuery, State, Stored
-from komo_ros.ros.moveit.situation import situation
-from komo_ros.ros.runtime.calls import Call
+from komo_ros.ros.moveit.records import (
+    Code,
+    Constraints,
+    ExecuteRequest,
+    IkQuery,
+    JointConstraint,
+    MoveItError,
+    PathQuery,
+    State,
+)
+from komo_ros.ros.moveit.request import situation
 
 from support import LEFT, RIGHT, dense
 from support.moveit import JOINTS, Bench, joints, point, pose, solid, state, thing
@@ -30,7 +38,9 @@ def shifted(bench, *shifts):
 
 def follow(bench, waypoints, frame="", max_step=0.005, **fields):
     """Return the fraction, the result, and the tool's shift at each point."""
-    fraction, result = cartesian_path(bench.here(), PathQuery("", "", frame, waypoints, max_step, **fields), Call())
+    fraction, result = cartesian_path(
+        bench.here(), PathQuery("", "", frame, waypoints, max_step, **fields), ActiveRequest()
+    )
     assert result.success, result.message
     assert bench.planner.validate(result.trajectory, bench.scene).success
     return (
@@ -65,7 +75,7 @@ def test_reach_a_path_constraint_and_a_jump_each_end_a_path(bench):
     fraction, _, shifts = follow(bench, out := shifted(bench, (0, -1.0, 0)))
     assert 0.05 < fraction < 0.6 and shifts[-1] == pytest.approx((0, -fraction, 0), abs=5e-4)
     assert 0.02 < follow(bench, out, jumps=(0, 0, 0.04))[0] < fraction - 0.005
-    box = Bands(positions=[point(bench.tool(LEFT)[:3, 3], solid("BOX", 1, 1, 0.1))])
+    box = Constraints(positions=[point(bench.tool(LEFT)[:3, 3], solid("BOX", 1, 1, 0.1))])
     assert 0.035 < follow(bench, shifted(bench, (0, 0, 0.2)), path=box)[2][-1, 2] <= 0.05
 
 
@@ -79,7 +89,9 @@ def test_a_path_that_cannot_begin_stands_still_and_a_bad_one_is_refused(bench):
 
 def ik(bench, *poses, links=(), seed=LEFT, **fields):
     stamped = [to_messages.stamped(komo.Pose.from_matrix(T), "") for T in poses]
-    found = states.solve_ik(bench.here(state(seed)), IkQuery("", links, stamped, seconds=20.0, **fields), Call())
+    found = states.solve_ik(
+        bench.here(state(seed)), IkQuery("", links, stamped, seconds=20.0, **fields), ActiveRequest()
+    )
     return np.array([found[name] for name in JOINTS])
 
 
@@ -87,12 +99,12 @@ def test_inverse_kinematics_from_any_seed_with_constraints_and_for_two_links(ben
     T = bench.tool(RIGHT)
     bench.apply(thing("ball", bench.tool(LEFT)[:3, 3], solid("SPHERE", 0.08)))  # the seed is in it
     assert bench.tool(ik(bench, T)) == pytest.approx(T, abs=1e-3)
-    held = ik(bench, T, bands=Bands([JointBand("joint3", 0.6, 0.01, 0.01)]))
+    held = ik(bench, T, bands=Constraints([JointConstraint("joint3", 0.6, 0.01, 0.01)]))
     assert abs(held[2] - 0.6) <= 0.01 and bench.tool(held) == pytest.approx(T, abs=5e-3)
     elbow = bench.planner.kinematics.transform("forearm", held)
     assert ik(bench, bench.tool(held), elbow, links=["tool", "forearm"]) == pytest.approx(held, abs=0.02)
     assert ik(bench, bench.tool(LEFT), avoid_collisions=False) == pytest.approx(LEFT, abs=1e-3)
-    with pytest.raises(Refusal, match="'ball'") as refused:
+    with pytest.raises(MoveItError, match="'ball'") as refused:
         ik(bench, bench.tool(LEFT))
     assert refused.value.code == Code.NO_IK_SOLUTION
 
@@ -101,7 +113,7 @@ def test_forward_kinematics_in_any_frame(bench):
     here, kinematics = bench.here(state(RIGHT)), bench.planner.kinematics
     (found,) = states.solve_fk(here, ["tool"], "elbow")
     assert kinematics.transform("elbow", RIGHT) @ found.matrix == pytest.approx(bench.tool(RIGHT))
-    with pytest.raises(Refusal, match="'toe'"):
+    with pytest.raises(MoveItError, match="'toe'"):
         states.solve_fk(here, ["tool", "toe"], "")
 
 
@@ -111,16 +123,22 @@ def test_validity_names_the_contact_and_judges_each_constraint(bench):
             bench.here(), situation(bench.cell, bench.cell.whole, (bench.scene, bench.terms), State()), bands
         )
 
-    found = check(Bands([JointBand("gripper", 0.0, 0.1, 0.1), JointBand("joint1", -0.5, 0.1, 0.1, 2.0)]))
-    assert not found.result.success and found.verdicts == [(True, 0.0), (False, 1.0)] and check(Bands()).result.success
+    found = check(
+        Constraints([JointConstraint("gripper", 0.0, 0.1, 0.1), JointConstraint("joint1", -0.5, 0.1, 0.1, 2.0)])
+    )
+    assert (
+        not found.result.success
+        and found.verdicts == [(True, 0.0), (False, 1.0)]
+        and check(Constraints()).result.success
+    )
     bench.apply(
         thing("ball", (bench.planner.kinematics.transform("hand", LEFT) @ (0, 0, 0.03, 1))[:3], solid("SPHERE", 0.005))
     )
-    assert set(check(Bands()).contact) == {("hand", states.LINK), ("ball", states.IN_WORLD)}
+    assert set(check(Constraints()).contact) == {("hand", states.LINK), ("ball", states.IN_WORLD)}
 
 
 def run(bench, message, **fields):
-    given = Stored(message, **fields)
+    given = ExecuteRequest(message, **fields)
     here = bench.here(group=stored.planner_for(bench.cell, given).group)
     return stored.checked(here, given, [Controller("arm_controller", JOINTS)]).trajectory
 
@@ -172,6 +190,6 @@ def test_a_trajectory_that_is_not_valid_is_refused(bench):
         with pytest.raises(komo.InvalidInput, match=words):
             run(bench, message, **fields)
     bench.apply(wall)
-    with pytest.raises(Refusal, match="'wall'") as refused:
+    with pytest.raises(MoveItError, match="'wall'") as refused:
         run(bench, line)
     assert refused.value.code == Code.INVALID_MOTION_PLAN

@@ -5,8 +5,8 @@ from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Int32
 
-from komo_ros.ros.runtime.calls import Calls
-from komo_ros.ros.runtime.in_order import InOrder
+from komo_ros.ros.base.in_order import InOrder
+from komo_ros.ros.base.workers import ActiveRequests
 
 from support.ros_harness import until
 
@@ -31,7 +31,7 @@ def test_messages_on_several_topics_are_heard_as_they_were_sent(domain):
 
 
 def test_stop_cancels_what_moves_or_will_and_no_other_request():
-    calls = Calls()
+    calls = ActiveRequests()
     planning, about_to, moving = calls.open(), calls.open(), calls.open()
     about_to.will_move = True
     moving.note(moving.progress._replace(phase="execute"))

@@ -11,7 +11,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import String
 
 from komo_ros import Status
-from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.files.problems import DEMO_ROBOT
 
 from support import LEFT, RIGHT, pose_at
 from support.rig import PATIENT, Rig, at, ball, expect, state
@@ -23,7 +23,7 @@ import json
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
 from std_msgs.msg import Header, String
 from komo_ros.ros import planner_main
-from komo_ros.ros.moveit import desk, interface, records
+from komo_ros.ros.moveit import capabilities, interface, records
 
 def change(padding={}, frames={}):
     frames = [
@@ -33,9 +33,9 @@ def change(padding={}, frames={}):
     return records.SceneChange(padding=padding, fixed_frames=frames)
 
 def offer(process, parts):
-    own = desk.Desk(process, parts, "<robot name='any'/>")
-    parts.scenes.inputs.in_order.subscribe(
-        String, "change", lambda text: parts.scenes.hear("change", lambda: own.change(change(**json.loads(text.data))))
+    own = capabilities.MoveGroupContext(process, parts, "<robot name='any'/>")
+    parts.scenes.inputs.subscribe(
+        String, "change", lambda text: own.change(change(**json.loads(text.data))), lambda text, edit: None
     )
 
 interface.require_messages, interface.offer = lambda: None, offer

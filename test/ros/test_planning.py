@@ -16,7 +16,7 @@ from trajectory_msgs.msg import JointTrajectory
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.planning.parameters import DECLARATIONS
+from komo_ros.planning.base.parameters import DECLARATIONS
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, load, pose_at
 from support.oracle import Oracle

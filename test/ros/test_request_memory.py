@@ -8,8 +8,7 @@ import weakref
 import pytest
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ros.runtime.calls import Calls
-from komo_ros.ros.runtime.lanes import Lane
+from komo_ros.ros.base.workers import ActiveRequests, WorkerThread
 
 
 class Payload:
@@ -25,7 +24,12 @@ def no_collections():
 
 @pytest.mark.parametrize("ending", [Status.SUCCESS, Status.INVALID_REQUEST, Status.CANCELLED, Status.BUSY])
 def test_an_answered_request_leaves_no_cycle(no_collections, ending):
-    calls, lane, go_on, idle = Calls(), Lane("test", 4, lambda: None), threading.Event(), threading.Event()
+    calls, lane, go_on, idle = (
+        ActiveRequests(),
+        WorkerThread("test", 4, lambda: None),
+        threading.Event(),
+        threading.Event(),
+    )
 
     async def serve(payload):
         def work():

@@ -15,7 +15,7 @@ from visualization_msgs.msg import InteractiveMarkerControl, Marker
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.ros import to_messages
+from komo_ros.ros.base import to_messages
 
 from support import LEFT, RIGHT, WALL, dense, pose_at
 from support.rig import ball, curve, endless, expect, obstacle, state, swing

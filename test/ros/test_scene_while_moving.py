@@ -13,8 +13,8 @@ from sensor_msgs.msg import PointCloud2
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.execution.stand_ins import QUICK
-from komo_ros.files.demo import DEMO_ROBOT
+from komo_ros.execution.path_check import QUICK
+from komo_ros.files.problems import DEMO_ROBOT
 
 from support import LEFT, RIGHT, pose_at
 from support.rig import PATIENT, Rig, at, ball, cloud, expect, obstacle, state
@@ -23,9 +23,10 @@ from support.ros_harness import Domain, until, wait
 # The node, in which each kind of slow work waits for as long as the file that GATE names exists, and says so in it.
 GATED = f"""
 import contextlib, os, time
-from komo_ros.collision.geometry import preparation
-from komo_ros.files import scene_file
-from komo_ros.ros import planner_main, to_messages
+from komo_ros.collision.geometry import bvh_cache
+from komo_ros.files import scenes
+from komo_ros.ros import planner_main
+from komo_ros.ros.base import to_messages
 
 def gate(module, name, is_slow):
     def gated(*arguments, work=getattr(module, name)):
@@ -37,9 +38,9 @@ def gate(module, name, is_slow):
         return work(*arguments)
     setattr(module, name, gated)
 
-gate(preparation, "mesh_tree", lambda vertices, faces, pause: len(faces) > {QUICK})
-gate(preparation, "cloud_tree", lambda points, radius, pause: len(points) > {QUICK})
-gate(scene_file, "load_mesh", lambda *_: True)
+gate(bvh_cache, "mesh_tree", lambda vertices, faces, pause: len(faces) > {QUICK})
+gate(bvh_cache, "cloud_tree", lambda points, radius, pause: len(points) > {QUICK})
+gate(scenes, "load_mesh", lambda *_: True)
 gate(to_messages, "primitive", lambda *_: True)
 planner_main.main()
 """

@@ -11,8 +11,8 @@ from komo_interfaces.action import Execute, MoveTo
 from rosgraph_msgs.msg import Clock
 
 from komo_ros import Status
-from komo_ros.files.demo import DEMO_ROBOT
-from komo_ros.ros import to_messages
+from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.ros.base import to_messages
 
 from support import LEFT, RIGHT
 from support.cells import ARM, HAS_ACTIONS, NEEDS_ACTIONS, NEEDS_MANAGER, Cell

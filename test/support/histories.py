@@ -8,13 +8,13 @@ import numpy as np
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.execution.follower import Follower
-from komo_ros.execution.orders import HOLD, HOLD_TIME, Command, Tolerances
-from komo_ros.execution.readings import Readings, short_way
+from komo_ros.execution.commands import HOLD, HOLD_TIME, Command, Tolerances
+from komo_ros.execution.executor import TrajectoryExecutor
+from komo_ros.execution.progress import JointStateBuffer, short_way
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.ros.declarations import CHANGEABLE
-from komo_ros.safety.validator import limit_fault
+from komo_ros.ros.base.declarations import CHANGEABLE
+from komo_ros.validation.validator import limit_violation
 
 NAMES = ("wrist", "elbow", "slide")
 WRAPS = np.array([True, False, False])
@@ -35,7 +35,7 @@ def through(points, velocity=(0, 0, 0), acceleration=(0, 0, 0), slower=1.0):
         rows[0, 1:-1] = (points[2:] - points[:-2]) / (2 * step)
         rows[:, 0] = velocity, acceleration
         trajectory = komo.Trajectory(NAMES, np.arange(len(points)) * step, points, *rows)
-        if not limit_fault(trajectory, LIMITS):
+        if not limit_violation(trajectory, LIMITS):
             return trajectory
     return None
 
@@ -84,13 +84,13 @@ class History:
 def draw(seed, trajectories):
     random = np.random.default_rng(seed)
 
-    def chance(share):
+    def rng(share):
         return bool(random.random() < share)
 
     def delay():
         return random.choice([0.0, random.uniform(0, 0.03), random.uniform(0, 0.5)], p=[0.55, 0.3, 0.15])
 
-    pace = 1.0 if chance(0.35) else random.uniform(0.1, 1)
+    pace = 1.0 if rng(0.35) else random.uniform(0.1, 1)
     history = History(trajectories[seed % len(trajectories)], seed, [(-9.0, pace)], delay(), delay())
     span = history.trajectory.duration / pace + history.command_delay
 
@@ -98,23 +98,23 @@ def draw(seed, trajectories):
         return random.uniform(0, 1.05 * span)
 
     history.every, history.noise = random.choice([1, 1, 1, 2, 5]), random.choice([0, 0, 2e-5, 2e-4])
-    history.clock_offset, history.wrapped, history.action = random.choice([0, 0, -0.3, 7]), chance(0.5), chance(0.5)
+    history.clock_offset, history.wrapped, history.action = random.choice([0, 0, -0.3, 7]), rng(0.5), rng(0.5)
     history.servo_lag = random.choice([0, 0, 0, 3])
     history.paces += [(t, random.uniform(0.1, 1)) for t in sorted(moment() for _ in range(random.choice([0, 0, 1, 3])))]
-    if chance(0.15):
+    if rng(0.15):
         t = moment()
         history.paces = sorted([*history.paces, (t, 0.0), (t + random.choice([0.3, 3.0]), pace)])
-    if chance(0.2):
+    if rng(0.2):
         history.gap = (t := moment()), t + random.choice([0.1, 0.55, 2.0])
-    if chance(0.1):
-        history.inactive = (t := moment() if chance(0.7) else -1.0), t + random.uniform(0.05, 3)
-    if chance(0.25) and not history.action:
+    if rng(0.1):
+        history.inactive = (t := moment() if rng(0.7) else -1.0), t + random.uniform(0.05, 3)
+    if rng(0.25) and not history.action:
         history.lost = [(0,), (1,), (1,), (1, 2), (2,)][random.integers(5)]
-    history.frozen_at = moment() if chance(0.1) else np.inf
-    history.cancel_at = moment() if chance(0.45) else np.inf
-    if chance(0.45):
+    history.frozen_at = moment() if rng(0.1) else np.inf
+    history.cancel_at = moment() if rng(0.45) else np.inf
+    if rng(0.45):
         history.obstacle = 0.6 * moment(), random.uniform(0.3, 1)
-        history.replan_time = random.choice([0.0, 0.02, 0.3]) if chance(0.5) else None
+        history.replan_time = random.choice([0.0, 0.02, 0.3]) if rng(0.5) else None
     history.replacement, history.phases = random.choice(["stamp", "blend"]), random.uniform(0, CYCLE, 2)
     return history
 
@@ -122,13 +122,18 @@ def draw(seed, trajectories):
 class Play:
     """Plays a history. `faults` then says what went wrong, by kind."""
 
-    def __init__(self, history, make=Follower):
+    def __init__(self, history, make=TrajectoryExecutor):
         self.history, self.make, self.random = history, make, np.random.default_rng(history.seed)
         self.time, self.faults, self.sent, self.largest_jump = -0.8, {}, [], 0.0
         self.controller = SimulatedController(history.trajectory.positions[0], self.stamp())
         self.controller.pace = history.paces[0][1]
         self.controller.replacement, self.controller.max_points = history.replacement, history.max_points
-        self.readings, self.follower, self.events, self.order = Readings(NAMES, WRAPS), None, [], itertools.count()
+        self.readings, self.follower, self.events, self.order = (
+            JointStateBuffer(NAMES, WRAPS),
+            None,
+            [],
+            itertools.count(),
+        )
         self.track = [self.controller.position] * 4
         self.ball = self.checked = self.asked = self.goal = None
         self.avoidable = False
@@ -159,7 +164,7 @@ class Play:
                 stamp, place = handover.start(now + phase)
             points = Points(stamp, t.times - place, np.stack([t.positions, t.velocities, t.accelerations], 1))
         self.sent.append(command)
-        if command is not HOLD and (fault := limit_fault(command.trajectory, LIMITS)):
+        if command is not HOLD and (fault := limit_violation(command.trajectory, LIMITS)):
             self.faults["limit"] = fault
         if number not in history.lost:
             self.later(phase + history.command_delay, lambda: self.arrive(points, number))

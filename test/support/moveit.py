@@ -8,27 +8,26 @@ from komo_interfaces.msg import SceneUpdate
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.files.demo import DEMO_ROBOT
-from komo_ros.ros import to_messages
-from komo_ros.ros.moveit import keeper
-from komo_ros.ros.moveit.cell import Cell
+from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.ros.base import to_messages
+from komo_ros.ros.base.workers import ActiveRequest
+from komo_ros.ros.moveit import planning_scene as keeper
+from komo_ros.ros.moveit.acm import SceneExtras
+from komo_ros.ros.moveit.frames import RobotContext
 from komo_ros.ros.moveit.plans import plan
 from komo_ros.ros.moveit.records import (
-    Bands,
     Change,
-    JointBand,
-    OrientationBand,
+    Constraints,
+    JointConstraint,
+    OrientationConstraint,
     PlanQuery,
-    PositionBand,
+    PositionConstraint,
     SceneChange,
     Shapes,
     State,
 )
-from komo_ros.ros.moveit.situation import situation
-from komo_ros.ros.moveit.terms import Terms
-from komo_ros.ros.runtime.calls import Call
-from komo_ros.ros.scene.edit import SceneEdit, scene_of
-from komo_ros.ros.scene.frames import Tf
+from komo_ros.ros.moveit.request import situation
+from komo_ros.ros.scene.update import SceneEdit, Tf, scene_of
 
 from support import LEFT
 
@@ -56,21 +55,23 @@ def thing(name, position, shape=None, **fields):
 
 
 def joints(q, tolerance=1e-4, names=JOINTS):
-    return Bands([JointBand(name, float(value), tolerance, tolerance) for name, value in zip(names, q, strict=True)])
+    return Constraints(
+        [JointConstraint(name, float(value), tolerance, tolerance) for name, value in zip(names, q, strict=True)]
+    )
 
 
 def point(position, shape=None, link="tool", frame="", **fields):
-    return PositionBand(link, frame, [Shapes([shape or solid("SPHERE", 1e-4)], [pose(position)])], **fields)
+    return PositionConstraint(link, frame, [Shapes([shape or solid("SPHERE", 1e-4)], [pose(position)])], **fields)
 
 
 def turn(T, tolerances=(1e-3,) * 3, parameterization=0, link="tool", frame=""):
-    return OrientationBand(
+    return OrientationConstraint(
         link, frame, Rotation.from_matrix(T[:3, :3]).as_quat().tolist(), tolerances, parameterization
     )
 
 
 def at(T, **fields):
-    return Bands(positions=[point(T[:3, 3], **fields)], orientations=[turn(T)])
+    return Constraints(positions=[point(T[:3, 3], **fields)], orientations=[turn(T)])
 
 
 def state(q, **fields):
@@ -81,12 +82,14 @@ class Bench:
     """A scene, and a robot that stands at `measured`."""
 
     def __init__(self, planner, srdf=None):
-        self.planner, self.scene, self.terms, self._planners = planner, komo.Scene(), Terms(), {}
+        self.planner, self.scene, self.terms, self._planners = planner, komo.Scene(), SceneExtras(), {}
         self.measured = dict.fromkeys(planner.robot.group_joints(), 0.0) | dict(
             zip(planner.joint_names, LEFT, strict=False)
         )
         srdf = ElementTree.fromstring(srdf) if srdf else ElementTree.parse(DEMO_ROBOT["srdf"]).getroot()
-        self.cell = Cell(self._group, srdf, NoTf(), lambda: self.measured, lambda: self.measured, lambda given: given)
+        self.cell = RobotContext(
+            self._group, srdf, NoTf(), lambda: self.measured, lambda: self.measured, lambda given: given
+        )
 
     def _group(self, name):
         if name in ("", self.planner.group):
@@ -119,7 +122,7 @@ class Bench:
 
     def plan(self, *goals, group="", diff=None, **fields):
         query = PlanQuery(group, goals, **fields)
-        return plan(self.here(query.start, diff, group), query, Call()).result
+        return plan(self.here(query.start, diff, group), query, ActiveRequest()).result
 
     def contact(self, start=NO_STATE, diff=None):
         here = self.here(start, diff)

@@ -14,8 +14,8 @@ from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.demo import DEMO_ROBOT
-from komo_ros.ros import to_messages
+from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.ros.base import to_messages
 
 from support import LEFT, RIGHT
 from support.ros_harness import joint_state, until

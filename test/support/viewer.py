@@ -6,7 +6,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from visualization_msgs.msg import InteractiveMarkerFeedback, InteractiveMarkerUpdate, Marker, MarkerArray
 from visualization_msgs.srv import GetInteractiveMarkers
 
-from komo_ros.ros import from_messages, to_messages
+from komo_ros.ros.base import from_messages, to_messages
 
 from support import ROOT
 from support.ros_harness import until

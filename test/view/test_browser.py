@@ -25,8 +25,13 @@ def on_screen(point):
 def test_drag_into_an_obstacle_and_out_and_execute(planner, tmp_path):
     needs("viser")
     tool, up = np.array(pose_at(planner, LEFT).position), np.array([0.0, 0.0, 1.0])
-    under = {"name": "<b>ball", "shape": "sphere", "dimensions": [0.05], "position": (tool - 0.26 * up).tolist()}
-    problem = {"id": "still", "start": LEFT.tolist(), "goal": {"joints": {"joint1": LEFT[0]}}, "obstacles": [under]}
+    with_rules = {"name": "<b>ball", "shape": "sphere", "dimensions": [0.05], "position": (tool - 0.26 * up).tolist()}
+    problem = {
+        "id": "still",
+        "start": LEFT.tolist(),
+        "goal": {"joints": {"joint1": LEFT[0]}},
+        "obstacles": [with_rules],
+    }
     with started([*KOMO, "plan", problem_file(tmp_path, problem), "--view", "--set", "deadline=120"]) as process:
         address = next(re.search(r"http://127\.0\.0\.1:\d+", line)[0] for line in process.stdout if "Open" in line)
         with browsing(address, tmp_path / "profile", WIDTH, HEIGHT) as tab:

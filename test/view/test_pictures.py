@@ -6,15 +6,12 @@ import trimesh
 from scipy.spatial import KDTree
 
 import komo_ros as komo
-from komo_ros.view.board import Board
-from komo_ros.view.cell import Situation
-from komo_ros.view.contact import touch
-from komo_ros.view.drawing import Outcome
-from komo_ros.view.handle import Handle
-from komo_ros.view.played import PlayedCell
-from komo_ros.view.simplify import triangles_of
-from komo_ros.view.solids import tool_frames
-from komo_ros.view.standing import GONE, Standing
+from komo_ros.view.browser import PreviewBackend
+from komo_ros.view.display import LiveDisplay
+from komo_ros.view.drawing import DisplayedResult, touch
+from komo_ros.view.interactive import GoalMarker, RobotSnapshot
+from komo_ros.view.items import tool_frames, triangles_of
+from komo_ros.view.revalidate import GONE, RevalidatedResult
 
 from support import LEFT, RIGHT, pose_at
 from support.urdf import collision, gantry
@@ -23,7 +20,7 @@ CUBE = trimesh.creation.box((0.4, 0.4, 0.4))
 
 
 def planned(planner, request):
-    return Outcome(planner, request, planner.plan(request))
+    return DisplayedResult(planner, request, planner.plan(request))
 
 
 def test_thin_rods_and_crumbs_survive_simplifying():
@@ -61,7 +58,7 @@ def test_a_tool_path_shows_its_corners(planner):
 
 def test_a_sequence_is_judged_in_each_new_scene(planner):
     request = komo.load_problems(komo.PICK_FILE).request(0)
-    standing, (*others, can) = Standing(outcome := planned(planner, request)), request.scene.obstacles
+    standing, (*others, can) = RevalidatedResult(outcome := planned(planner, request)), request.scene.obstacles
     carry = outcome.segments[2]
     on_the_way = komo.Pose(carry.world.transform("can", carry.states(3)[1])[:3, 3])
 
@@ -96,9 +93,11 @@ class Desk:
     """The board and the handle of a robot at LEFT, with no threads."""
 
     def __init__(self, planner):
-        self.cell = PlayedCell(Outcome(planner, komo.Request(LEFT), komo.Result(status=komo.Status.BUSY, message="")))
-        self.handle = Handle(self.cell, planner)
-        self.board = Board(self.handle)
+        self.cell = PreviewBackend(
+            DisplayedResult(planner, komo.Request(LEFT), komo.Result(status=komo.Status.BUSY, message=""))
+        )
+        self.handle = GoalMarker(self.cell, planner)
+        self.board = LiveDisplay(self.handle)
 
     def groups(self, now=None):
         self.board.note(now or self.cell.situation())
@@ -123,7 +122,7 @@ class Desk:
 def test_a_plan_is_hidden_once_something_else_has_moved_the_robot(planner):
     desk, outcome = Desk(planner), planned(planner, komo.Request(LEFT, komo.JointGoal(RIGHT)))
     outcome.own_obstacles = ()
-    now = Situation(outcome.request.scene, desk.cell.situation().state, (outcome, outcome.result))
+    now = RobotSnapshot(outcome.request.scene, desk.cell.situation().state, (outcome, outcome.result))
     assert "plan" in desk.groups(now) and desk.board.moving()
     assert not desk.groups(now._replace(state=now.state | {"joint1": 0.0})) and not desk.board.moving()
 
@@ -148,8 +147,8 @@ def test_only_a_plan_that_was_seen_is_executed(planner, monkeypatch):
 
 def test_a_group_of_three_joints_is_dragged_by_position():
     planner = komo.Planner(komo.load_robot(gantry()), None, {"deadline": 120})
-    cell = PlayedCell(planned(planner, komo.Request([0, 0, 0], komo.JointGoal([0, 0, 0]))))
-    (handle := Handle(cell, planner)).drag((0.1, 0.2, 0.3), (1, 0, 0, 1))
+    cell = PreviewBackend(planned(planner, komo.Request([0, 0, 0], komo.JointGoal([0, 0, 0]))))
+    (handle := GoalMarker(cell, planner)).drag((0.1, 0.2, 0.3), (1, 0, 0, 1))
     handle.live.work()
     handle.live.work()
     assert handle.live.answer.standing.outcome.result.trajectory.positions[-1] == pytest.approx((0.1, 0.2, 0.3), 1e-2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.view.drawing import Outcome
+from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import plot
 
 from support import needs
@@ -13,7 +13,7 @@ from support import needs
 @pytest.fixture(scope="module")
 def outcome(planner):
     request = komo.load_problems(komo.PICK_FILE).request(0)
-    return Outcome(planner, request, planner.plan(request))
+    return DisplayedResult(planner, request, planner.plan(request))
 
 
 def poses(outcome, time):
@@ -44,7 +44,7 @@ def test_each_motion_of_the_arm_has_a_path_a_target_and_a_robot(outcome):
 )
 def test_a_failed_sequence_is_drawn_as_far_as_can_be(outcome, step):
     request = replace(outcome.request, sequence=[komo.NamedGoal("ready"), step])
-    failed = Outcome(outcome.planner, request, outcome.planner.plan(request))
+    failed = DisplayedResult(outcome.planner, request, outcome.planner.plan(request))
     assert failed.result.step == 1 and "can" in [solid.name for solid in failed.obstacles()] and failed.moving(0)
     assert bool(failed.lines()) == bool(failed.robots()) == isinstance(step, komo.PoseGoal)
 

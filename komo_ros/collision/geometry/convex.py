@@ -1,17 +1,25 @@
 """Convex nodes, and the point of each that lies furthest along a direction.
 
 Every shape is a tree of these. A node encloses all that is beneath it, and a leaf is exact.
+
+How a kernel finds a shape's tree without a copy of it: a small record of addresses.
+
+Whoever keeps a handle must keep the tree that it was made from.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import from_dtype, types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.common.jit import inline_kernel, inner_kernel
-from komo_ros.common.vectors import Vector, apply, apply_back, dot, load, norm, rotate_back, row
+from komo_ros.jit.decorators import inline_kernel, inner_kernel
+from komo_ros.jit.vectors import Vector, apply, apply_back, dot, load, norm, rotate_back, row
 
 BOX, CYLINDER, ORIENTED_BOX, POINTS, HULL = range(5)
 GRID = 6  # cells along an edge of the cube of directions, from which a hull's search starts
@@ -36,7 +44,21 @@ NODE = np.dtype(
 )
 
 
-class Pool(NamedTuple):
+MOST_PARTS = 16
+_ENDLESS = 1 << 40  # a tree's own indices say where its arrays end
+
+ADDRESSES = [
+    ("nodes", "i8"),
+    ("points", "i8"),
+    ("links", "i8"),
+    ("walls", "i8"),  # 0 unless the shape is a mesh that encloses a volume
+    ("probes", "i8"),  # the first of the points that stand for the connected pieces
+    ("probe_count", "i8"),  # 0 if the pieces are too many to list
+]
+HANDLE = np.dtype([*ADDRESSES, ("part_count", "i8"), ("parts", "i8", (MOST_PARTS,))])
+
+
+class BvhNodes(NamedTuple):
     """The tree of one shape. Its root is node 0."""
 
     nodes: Records
@@ -68,7 +90,7 @@ def cell_directions() -> Array:
 
 
 @inline_kernel
-def _scan(pool: Pool, node: Record, d: Vector) -> Vector:
+def _scan(pool: BvhNodes, node: Record, d: Vector) -> Vector:
     best, height = node.first, -np.inf
     for i in range(node.first, node.first + node.count):
         value = dot(row(pool.points, i), d)
@@ -101,7 +123,7 @@ def _is_summit(links: NDArray[np.int32], points: Array, top: Any, d: Vector, lev
 
 
 @inline_kernel
-def _climb(pool: Pool, node: Record, d: Vector) -> Vector:
+def _climb(pool: BvhNodes, node: Record, d: Vector) -> Vector:
     """Walk along edges while that gains.
 
     On a convex hull the vertices above any level are connected, so a vertex with only lower ones around it is the
@@ -131,7 +153,7 @@ def _corner(half: Array, d: Vector) -> Vector:
 
 
 @inner_kernel
-def support(pool: Pool, node: Record, d: Vector) -> Vector:
+def support(pool: BvhNodes, node: Record, d: Vector) -> Vector:
     """Return the point of the node's core that is furthest along the unit vector `d`, in the shape's frame."""
     if node.kind == HULL:
         return _climb(pool, node, d)
@@ -152,3 +174,40 @@ def box_distance(node: Record, point: Vector) -> float:
     p = point if node.kind <= CYLINDER else apply_back(load(node.box), point)
     outside = max(abs(p[0]) - node.half[0], 0.0), max(abs(p[1]) - node.half[1], 0.0), max(abs(p[2]) - node.half[2], 0.0)
     return norm(outside) - node.rounding
+
+
+def _viewer(dtype: Any, *row: int) -> Callable[[int], Any]:
+    """Return a kernel's way to see an array at an address. At address zero it is empty.
+
+    Numba's own `carray` needs reference counts.
+    """
+    kind = types.Array(from_dtype(np.dtype(dtype)), 1 + len(row), "C")
+    strides = np.empty((1, *row), dtype).strides
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, size = context.make_array(kind)(context, builder), functools.partial(context.get_constant, types.intp)
+        length = builder.select(builder.icmp_signed("==", arguments[0], size(0)), size(0), size(_ENDLESS))
+        context.populate_array(
+            array,
+            data=builder.inttoptr(arguments[0], array.data.type),
+            shape=[length, *map(size, row)],
+            strides=list(map(size, strides)),
+            itemsize=size(strides[-1]),
+            meminfo=None,
+        )
+        return array._getvalue()  # noqa: SLF001
+
+    def view(typing_context: Any, address: Any) -> Any:
+        return kind(types.int64), emit
+
+    return intrinsic(view)
+
+
+_nodes_at, _points_at, _links_at = _viewer(NODE), _viewer(np.float64, 3), _viewer(np.int32)
+walls_at = _viewer(np.int64)
+
+
+@inline_kernel
+def pool_at(handle: Record) -> BvhNodes:
+    """Return the tree that a record with the `ADDRESSES` points to."""
+    return BvhNodes(_nodes_at(handle.nodes), _points_at(handle.points), _links_at(handle.links))

@@ -1,14 +1,30 @@
-"""Questions about one point and one shape's tree: how near is it, and is it inside."""
+"""Questions about one point and one shape's tree: how near is it, and is it inside.
+
+The one case that the distance of surfaces cannot show: a body inside a closed mesh.
+"""
 
 import numpy as np
 
-from komo_ros.collision.geometry.box_tree import MOST_DEPTH
-from komo_ros.collision.geometry.convex import CYLINDER, POINTS, Pool, box_distance
-from komo_ros.collision.geometry.simplex import blend, on_triangle
-from komo_ros.collision.geometry.walls import BACK, FRONT
+from komo_ros.collision.geometry.closed_surfaces import BACK, FRONT
+from komo_ros.collision.geometry.convex import CYLINDER, POINTS, BvhNodes, box_distance, pool_at, walls_at
+from komo_ros.collision.geometry.gjk import blend, on_triangle
+from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.common.arrays import Array, IntArray, Record
-from komo_ros.common.jit import inline_kernel, inner_kernel, kernel, shared_kernel
-from komo_ros.common.vectors import Vector, apply_back, cross, dot, load, norm, rotate_back, row, scale, sub
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, shared_kernel
+from komo_ros.jit.vectors import (
+    Transform,
+    Vector,
+    apply,
+    apply_back,
+    cross,
+    dot,
+    load,
+    norm,
+    rotate_back,
+    row,
+    scale,
+    sub,
+)
 
 _RAYS = 24
 _CLOSE = 1e-7  # metres; a ray this near to an edge tells nothing, and walls this near each other are at one place
@@ -16,7 +32,7 @@ _ROUGHLY = 1.1
 
 
 @inner_kernel
-def _leaf_distance(pool: Pool, node: Record, point: Vector) -> float:
+def _leaf_distance(pool: BvhNodes, node: Record, point: Vector) -> float:
     if node.kind == CYLINDER:
         across = max(norm((point[0], point[1], 0.0)) - node.half[0], 0.0)
         return norm((across, 0.0, max(abs(point[2]) - node.half[2], 0.0)))
@@ -28,7 +44,7 @@ def _leaf_distance(pool: Pool, node: Record, point: Vector) -> float:
 
 
 @inline_kernel
-def _push_children(pool: Pool, node: Record, point: Vector, stack: IntArray, size: int) -> int:
+def _push_children(pool: BvhNodes, node: Record, point: Vector, stack: IntArray, size: int) -> int:
     """Put the nearer child on top, and return the stack's size."""
     swap = box_distance(pool.nodes[node.child], point) > box_distance(pool.nodes[node.child + 1], point)
     stack[size], stack[size + 1] = node.child + (not swap), node.child + swap
@@ -36,7 +52,7 @@ def _push_children(pool: Pool, node: Record, point: Vector, stack: IntArray, siz
 
 
 @shared_kernel
-def is_within(pool: Pool, root: int, point: Vector, distance: float, stack: IntArray) -> bool:
+def is_within(pool: BvhNodes, root: int, point: Vector, distance: float, stack: IntArray) -> bool:
     """Return whether a leaf under `root` is within `distance` of a point. `stack` has room for `MOST_DEPTH`."""
     stack[0], size = root, 1
     while size:
@@ -63,7 +79,7 @@ def _ray_meets_box(node: Record, point: Vector, way: Vector) -> bool:
 
 
 @inner_kernel
-def _cast(pool: Pool, walls: IntArray, point: Vector, way: Vector, stack: IntArray) -> tuple[bool, bool, int, int]:
+def _cast(pool: BvhNodes, walls: IntArray, point: Vector, way: Vector, stack: IntArray) -> tuple[bool, bool, int, int]:
     """Follow a ray through the walls.
 
     Return whether it kept clear of their edges, and whether it left a closed surface. Then its winding number, and
@@ -97,7 +113,7 @@ def _cast(pool: Pool, walls: IntArray, point: Vector, way: Vector, stack: IntArr
 
 
 @shared_kernel
-def is_inside(pool: Pool, walls: IntArray, point: Vector, stack: IntArray) -> bool:
+def is_inside(pool: BvhNodes, walls: IntArray, point: Vector, stack: IntArray) -> bool:
     """Return whether a point is in the solid that a mesh's walls bound. In doubt, it is.
 
     A point that the walls enclose is inside, unless they all agree in showing it a cavity: no ray has a winding
@@ -120,7 +136,7 @@ def is_inside(pool: Pool, walls: IntArray, point: Vector, stack: IntArray) -> bo
 
 
 @shared_kernel
-def distance_to(pool: Pool, root: int, point: Vector, enough: float, stack: IntArray) -> float:
+def distance_to(pool: BvhNodes, root: int, point: Vector, enough: float, stack: IntArray) -> float:
     """Estimate the distance to the elements under `root`: at most a tenth too large, unless it is below `enough`."""
     stack[0], size, nearest = root, 1, np.inf
     while size and nearest > enough:
@@ -135,7 +151,7 @@ def distance_to(pool: Pool, root: int, point: Vector, enough: float, stack: IntA
 
 
 @kernel
-def furthest_sample(pool: Pool, root: int, samples: Array, walls: IntArray) -> float:
+def furthest_sample(pool: BvhNodes, root: int, samples: Array, walls: IntArray) -> float:
     """Estimate the largest distance from any sample that is not inside the walls to the elements under `root`."""
     stack, furthest = np.empty(MOST_DEPTH, np.int64), 0.0
     for s in range(len(samples)):
@@ -145,10 +161,35 @@ def furthest_sample(pool: Pool, root: int, samples: Array, walls: IntArray) -> f
 
 
 @kernel
-def depths(pool: Pool, walls: IntArray, points: Array) -> Array:
+def depths(pool: BvhNodes, walls: IntArray, points: Array) -> Array:
     """Return at least how far each point is from the surface, as a negative number unless it is inside the walls."""
     stack, out = np.empty(MOST_DEPTH, np.int64), np.empty(len(points))
     for s in range(len(points)):
         distance = distance_to(pool, 0, row(points, s), 1e-7, stack) / _ROUGHLY
         out[s] = distance if is_inside(pool, walls, row(points, s), stack) else -distance
     return out
+
+
+@inner_kernel
+def lies_inside(inner: Record, outer: Record, T_outer_inner: Transform, stack: IntArray) -> bool:
+    """Return whether any piece of one shape is within another, given their handles and that their surfaces are apart.
+
+    `stack` has room for twice `MOST_DEPTH`.
+    """
+    own, pool, walls, scratch = pool_at(inner), pool_at(outer), walls_at(outer.walls), stack[MOST_DEPTH:]
+    for probe in range(inner.probes, inner.probes + inner.probe_count):
+        if is_inside(pool, walls, apply(T_outer_inner, row(own.points, probe)), scratch):
+            return True
+    stack[0], size = 0, 1 if len(walls) and not inner.probe_count else 0
+    while size:
+        size -= 1
+        node = own.nodes[stack[size]]
+        on_shape = row(own.points, node.first) if node.kind == POINTS and not node.child else row(node.box, 3)
+        point = apply(T_outer_inner, on_shape)
+        if box_distance(pool.nodes[0], point) > node.radius:
+            continue
+        if node.child and is_within(pool, 0, point, node.radius, scratch):
+            stack[size], stack[size + 1], size = node.child, node.child + 1, size + 2
+        elif is_inside(pool, walls, point, scratch):  # no wall parts the node, so one point speaks for it
+            return True
+    return False

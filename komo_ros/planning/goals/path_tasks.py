@@ -1,26 +1,107 @@
-"""What a pose goal asks of the way there, as tasks."""
+"""What a pose goal asks of the way there, as tasks.
+
+What `cartesian`, `through`, `blend` and `tool_speed` ask of the way, as tasks.
+
+An approach or a depart as tasks. Its steps are given, and the optimizer chooses how fast it is entered or left.
+"""
 
 import numpy as np
 
+from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.common.residuals import Mode
-from komo_ros.common.rotations import axes_around, rotation_vector
-from komo_ros.kinematics.engine import FrameStates, KinematicEngine
-from komo_ros.kinematics.gauges import QUATERNION, Form
-from komo_ros.motion.forms import ENTRIES, FORMS, axis_table
-from komo_ros.motion.frame_maps import Axis, Orientation, Position, Segment
-from komo_ros.motion.task import Task
-from komo_ros.planning.goal_kinds import PoseGoal
-from komo_ros.planning.goals.tool_tasks import tool_tasks
-from komo_ros.planning.job import Job
-from komo_ros.safety.targets import SINGLE_AXES, PoseChoices, PoseTarget, pose_errors
+from komo_ros.common.rotations import axes_around, rotation_vector, turned
+from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine
+from komo_ros.motion.compiled_maps import (
+    AXES,
+    ENTRIES,
+    FORMS,
+    QUATERNION,
+    AffinePoseMap,
+    axis_table,
+    blank_table,
+    offsets_table,
+    reader_of,
+)
+from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.base.request import PoseGoal
+from komo_ros.planning.goals.pose_ik import tight_tolerances
+from komo_ros.tasks.frame_maps import Axis, FrameSpeed, OnCartesianPath, Orientation, Position, Segment, ToolPose
+from komo_ros.tasks.task import Task
+from komo_ros.tasks.task_map import TaskMap
+from komo_ros.trajectory.cartesian_path import CartesianPath
+from komo_ros.validation.path_checks import LinearSegmentConstraint
+from komo_ros.validation.requirements import SINGLE_AXES, PoseGoalConstraint, PoseSetConstraint, pose_errors
+
+_SPEED_SLACK = 0.02  # share of the speed by which the optimizer may miss it; the validator allows nothing
+_MOST_STOPS = sizes.STEPS // 10
+
 
 _ALIKE = 0.02  # share of the tolerance within which two orientations count as one
 _DIAGONAL = axes_around(np.ones(3) / np.sqrt(3))
 
 
-def _straight_line(target: PoseTarget, here: Array) -> Task:
+def _require_plain(context: PlanningContext, goal: PoseGoal) -> None:
+    for key in ("any_of", "approach", "depart"):
+        if getattr(goal, key):
+            raise InvalidInput(f"a Cartesian path cannot have {key}: give each of its legs in through")
+    if goal.through and goal.straight_line:
+        raise InvalidInput("a path through other poses cannot be a straight_line")
+    if context.start.moving:
+        raise InvalidInput("a Cartesian path must start at rest")
+
+
+def route_to(
+    context: PlanningContext, target: PoseGoalConstraint, through: list[Array], blend: float
+) -> OnCartesianPath:
+    """Return the route from where the frame stands, through poses in the root frame, to the target."""
+    poses = np.array([context.world.transform(target.frame, context.start.position), *through, target.T_root_target])
+    if not target.axes:
+        poses[:, :3, :3] = np.eye(3)
+    tolerances = tight_tolerances(context)  # those that widen a goal do not widen its path
+    route = CartesianPath(poses, blend, *tolerances, SINGLE_AXES.get(target.axes))
+    return OnCartesianPath(ToolPose(target.frame, target.axes), route, *tolerances)
+
+
+def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> OnCartesianPath:
+    _require_plain(context, goal)
+    world, start = context.world, context.start.position
+    T_root_base = np.eye(4) if goal.relative_to is None else world.transform(goal.relative_to, start)
+    poses = [T_root_base @ pose.matrix for pose in goal.through] + [target.T_root_target.copy()]
+    if goal.keep_orientation and not goal.align_axes:
+        target, kept = target._replace(axes=7), world.transform(goal.frame, start)[:3, :3]
+        for T in poses:
+            T[:3, :3] = kept
+    path = route_to(context, target._replace(T_root_target=poses[-1]), poses[:-1], goal.blend)
+    sizes.require_at_most(len(path.route.stops) - 2, _MOST_STOPS, "sharp corners to stop at, for want of a blend")
+    return path
+
+
+def tool_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:
+    """Return the constraints of a Cartesian path and of a tool speed."""
+    tasks = []
+    if (goal.cartesian or goal.through) and (path := _cartesian(context, goal, target)).route.length:
+        tasks.append(Task(path, mode=Mode.EQUALITY, name="tool_path"))
+    if goal.tool_speed is not None:
+        speed = np.linalg.norm(
+            context.world.frame(goal.frame, context.start.position).linear[0] @ context.start.velocity
+        )
+        if speed > goal.tool_speed:
+            raise InvalidInput(f"'{goal.frame}' starts at {speed:.3g} m/s, and tool_speed is {goal.tool_speed:g}")
+        way = np.linalg.norm(
+            context.world.transform(goal.frame, context.start.position)[:3, 3] - target.T_root_target[:3, 3]
+        )
+        least = 0.0 if goal.any_of else (way - target.position_tolerance) / goal.tool_speed
+        if 0 < (duration := context.parameters.duration) < least:
+            message = f"the duration of {duration:g} s is too short: tool_speed needs more than {least:.3g} s"
+            raise Failure(Status.NO_SOLUTION, message)
+        limit = FrameSpeed(goal.frame, goal.tool_speed)
+        tasks.append(Task(limit, mode=Mode.INEQUALITY, tolerance=_SPEED_SLACK, name="tool_speed"))
+    return tasks
+
+
+def _straight_line(target: PoseGoalConstraint, here: Array) -> Task:
     there, tolerance = target.T_root_target[:3, 3], target.position_tolerance / np.sqrt(3)
     if np.linalg.norm(there - here) < 0.1 * target.position_tolerance:
         return Task(Position(target.frame), mode=Mode.EQUALITY, target=here, tolerance=tolerance, name="straight_line")
@@ -55,11 +136,11 @@ class _TurnedOrientation(_Turned, Orientation):
     pass
 
 
-FORMS[_TurnedAxis] = lambda each: Form(each.frame, None, axis_table(each.axis), each.before)
-FORMS[_TurnedOrientation] = lambda each: Form(each.frame, None, ENTRIES[QUATERNION], each.before, each.after)
+FORMS[_TurnedAxis] = lambda each: AffinePoseMap(each.frame, None, axis_table(each.axis), each.before)
+FORMS[_TurnedOrientation] = lambda each: AffinePoseMap(each.frame, None, ENTRIES[QUATERNION], each.before, each.after)
 
 
-def _keep_orientation(target: PoseTarget, start: Array) -> Task:
+def _keep_orientation(target: PoseGoalConstraint, start: Array) -> Task:
     """A tolerance holds for each entry, so it allows a cube within the ball that the angle allows.
 
     The cube is turned to have a corner towards the `start`'s rotation, so that it holds any start in the ball.
@@ -81,12 +162,12 @@ def _keep_orientation(target: PoseTarget, start: Array) -> Task:
     )
 
 
-def keepable(job: Job, goal: PoseChoices) -> IntArray:
+def keepable(context: PlanningContext, goal: PoseSetConstraint) -> IntArray:
     """Return the choices whose orientation can be kept from the start, the one nearest to it first.
 
     That one's is kept, so the others must be near to it.
     """
-    angles = pose_errors(job.world.transform(goal.frame, job.start.position), goal.poses, goal.axes)[1]
+    angles = pose_errors(context.world.transform(goal.frame, context.start.position), goal.poses, goal.axes)[1]
     if angles.min() >= goal.orientation_tolerance:
         whose = "the goal's" if len(angles) == 1 else "the nearest in any_of"
         raise InvalidInput(
@@ -98,11 +179,57 @@ def keepable(job: Job, goal: PoseChoices) -> IntArray:
     return np.asarray(order[apart <= _ALIKE * goal.orientation_tolerance])
 
 
-def path_tasks(job: Job, goal: PoseGoal, target: PoseTarget) -> list[Task]:
+def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:
     """Return the constraints of `straight_line`, `keep_orientation`, a Cartesian path and a tool speed."""
     tasks = []
     if goal.straight_line:
-        tasks.append(_straight_line(target, job.world.transform(goal.frame, job.start.position)[:3, 3]))
+        tasks.append(_straight_line(target, context.world.transform(goal.frame, context.start.position)[:3, 3]))
     if goal.keep_orientation:
-        tasks.append(_keep_orientation(target, job.world.transform(goal.frame, job.start.position)[:3, :3]))
-    return tasks + tool_tasks(job, goal, target)
+        tasks.append(_keep_orientation(target, context.world.transform(goal.frame, context.start.position)[:3, :3]))
+    return tasks + tool_tasks(context, goal, target)
+
+
+class _SegmentError(TaskMap):
+    """A map that is nothing but a form. The validator proves a stretch without it."""
+
+    def __init__(self, form: AffinePoseMap) -> None:
+        self.form = form
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        return reader_of(self, engine)(np.array(q, dtype=float, order="C"))
+
+
+FORMS[_SegmentError] = lambda each: each.form
+
+
+def _off_stretch(stretch: LinearSegmentConstraint, T_root_end: Array, outward: Array) -> _SegmentError:
+    """How far a frame is behind the pose `T_root_end`, beside the ray from it (2), and turned from it (3).
+
+    All are in metres: a turn counts by the ratio of the stretch's tolerances.
+    """
+    table, lever = blank_table(6), 0.5 * stretch.position_tolerance / stretch.orientation_tolerance
+    table[:3], table[0, -1] = offsets_table(T_root_end[:3, 3], axes_around(outward)), np.inf
+    # Twice the sine of the turn is the sum of each wanted axis crossed with the frame's.
+    table[3:, AXES] = -lever * turned(np.eye(3), T_root_end[:3, :3].T).transpose(1, 0, 2).reshape(3, 9)
+    return _SegmentError(AffinePoseMap(stretch.frame, None, table))
+
+
+def stretch_tasks(stretch: LinearSegmentConstraint, T_root_end: Array, count: int, steps: int) -> list[Task]:
+    """Return the constraints that make the first or the last `count` of `steps` a stretch."""
+    edge, middle = ((steps - at if stretch.arrives else at) / steps for at in (count, count - 0.5))
+    outward = stretch.outward(T_root_end[:3, :3])
+    off, point = _off_stretch(stretch, T_root_end, outward), T_root_end[:3, 3] + stretch.distance * outward
+    ahead = _SegmentError(
+        AffinePoseMap(stretch.frame, None, offsets_table(point, -outward[None]))
+    )  # by how much it falls short
+    parts = (
+        (off, Mode.EQUALITY, (edge, 1.0) if stretch.arrives else (0.0, edge), ""),
+        # A spline that is held only at its steps swings between the last two before it bends away.
+        (off, Mode.EQUALITY, (middle, middle), " (bend)"),
+        (ahead, Mode.INEQUALITY, (edge, edge), " (distance)"),
+    )
+    tolerance = stretch.position_tolerance / np.sqrt(3)
+    return [
+        Task(task_map, mode=mode, window=window, tolerance=tolerance, name=stretch.name + part)
+        for task_map, mode, window, part in parts
+    ]

@@ -1,25 +1,37 @@
-"""Goals that are a pose of a frame, or any of several."""
+"""Goals that are a pose of a frame, or any of several.
+
+The one place that tells the kinds of goal apart.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.residuals import Mode
-from komo_ros.motion.frame_maps import Axis, Position
-from komo_ros.motion.joint_maps import Bounds
-from komo_ros.motion.task import Task
-from komo_ros.planning.goal_kinds import PoseGoal
-from komo_ros.planning.goals.destination import Destination, KnownEnds
-from komo_ros.planning.goals.goal_set import End, GoalSet
-from komo_ros.planning.goals.inverse import tight_tolerances
+from komo_ros.planning.base.context import SLACK, PlanningContext
+from komo_ros.planning.base.request import JointGoal, NamedGoal, PoseGoal, Request
+from komo_ros.planning.goals.goal import (
+    KnownGoalStates,
+    NoGoal,
+    ReferenceFrame,
+    ResolvedGoal,
+    joint_destination,
+    named_state,
+    reference_frame,
+    with_locked,
+)
 from komo_ros.planning.goals.path_tasks import keepable, path_tasks
-from komo_ros.planning.goals.reference_frame import ReferenceFrame, reference_frame, with_locked
-from komo_ros.planning.job import SLACK, Job
-from komo_ros.safety.stretch import Stretch
-from komo_ros.safety.targets import PoseChoices, PoseTarget
+from komo_ros.planning.goals.pose_ik import tight_tolerances
+from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler
+from komo_ros.tasks.frame_maps import Axis, Position
+from komo_ros.tasks.joint_maps import Bounds
+from komo_ros.tasks.task import Task
+from komo_ros.validation.path_checks import LinearSegmentConstraint
+from komo_ros.validation.requirements import PoseGoalConstraint, PoseSetConstraint
 
 _END = (1.0, 1.0)
 _SAME_PLACE = 1e-4  # metres
@@ -29,41 +41,41 @@ _PER_RADIAN, _INSIDE = 1e3, 1e-4  # of the limits at the end, and how far inside
 
 
 @dataclass(frozen=True, eq=False)
-class PoseDestination:
+class ResolvedPoseGoal:
     """Poses in the root frame, and the constraints on the way to them."""
 
-    choices: PoseChoices
+    choices: PoseSetConstraint
     path_tasks: tuple[Task, ...]
-    depart: Stretch | None = None
-    approach: Stretch | None = None
+    depart: LinearSegmentConstraint | None = None
+    approach: LinearSegmentConstraint | None = None
     numbers: tuple[int, ...] = ()  # of the choices in the goal's `any_of`, if it has that
     turn: float = 1.0  # the share of the orientation's tolerance that may widen the goal
     reference: ReferenceFrame | None = None
-    end: End | None = None  # the one state to end at, once that is decided
+    end: GoalState | None = None  # the one state to end at, once that is decided
 
     @property
-    def target(self) -> PoseTarget | PoseChoices:
+    def target(self) -> PoseGoalConstraint | PoseSetConstraint:
         return self.choices.one(0) if len(self.choices.poses) == 1 else self.choices
 
     @property
-    def stretches(self) -> list[Stretch]:
+    def stretches(self) -> list[LinearSegmentConstraint]:
         """Those that the validator must see."""
         return [stretch for stretch in (self.depart, self.approach) if stretch is not None]
 
-    def ending_at(self, end: End) -> "PoseDestination":
+    def ending_at(self, end: GoalState) -> "ResolvedPoseGoal":
         """Return the same goal, to be reached at exactly one of the states that `goal_set` lists."""
         return replace(self, end=end)
 
-    def end_tasks(self, job: Job, has_tasks: bool) -> list[Task] | None:
+    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> list[Task] | None:
         """They depend on where a seed ends, so `tasks_at` gives them."""
-        exact = job.parameters.position_precision < 0 and job.parameters.alignment_precision < 0
+        exact = context.parameters.position_precision < 0 and context.parameters.alignment_precision < 0
         return None if self.end is not None or (exact and not has_tasks) else []
 
-    def tasks_at(self, job: Job, q: Array) -> list[Task]:
+    def tasks_at(self, context: PlanningContext, q: Array) -> list[Task]:
         """Return the tasks that hold the frame where a solution `q` has it. A cost pulls to the goal itself."""
-        weights = job.parameters.position_precision, job.parameters.alignment_precision
-        frame, T_root_goal, axes, _, _ = self.choices.one(self.choices.nearest(job.world, q))
-        T_root_reached, (metres, radians) = job.world.transform(frame, q), tight_tolerances(job)
+        weights = context.parameters.position_precision, context.parameters.alignment_precision
+        frame, T_root_goal, axes, _, _ = self.choices.one(self.choices.nearest(context.world, q))
+        T_root_reached, (metres, radians) = context.world.transform(frame, q), tight_tolerances(context)
         if self.approach is not None:
             weights, axes, metres, radians = (-1.0, -1.0), 7, _HELD * metres, _HELD * radians
         place, turn = (T_root_reached if weight < 0 else T_root_goal for weight in weights)
@@ -71,48 +83,48 @@ class PoseDestination:
         for axis in (axis for axis in range(3) if axes >> axis & 1):
             along = Axis(frame, axis=np.eye(3)[axis].tolist())
             tasks.append(_end_task(along, turn[:3, axis], weights[1], radians, f"goal_axis_{'xyz'[axis]}"))
-        if _past_limits(job):
-            inside = Bounds(job.world.limits.lower + _INSIDE, job.world.limits.upper - _INSIDE)
+        if _past_limits(context):
+            inside = Bounds(context.world.limits.lower + _INSIDE, context.world.limits.upper - _INSIDE)
             tasks.append(Task(inside, mode=Mode.INEQUALITY, window=_END, precision=_PER_RADIAN, name="goal_limits"))
         if self.reference and self.reference.locked.any():
-            still = self.reference.task(job)
-            tasks.append(replace(still, window=_END, precision=3 * SLACK / job.tolerance_of(still)))
+            still = self.reference.task(context)
+            tasks.append(replace(still, window=_END, precision=3 * SLACK / context.tolerance_of(still)))
         return tasks
 
-    def goal_set(self, job: Job, hint: Array | None = None) -> GoalSet:
+    def goal_set(self, context: PlanningContext, hint: Array | None = None) -> IkGoalSampler:
         """Return the search for states that reach the goal, and have a free approach."""
-        job = with_locked(job, self.reference.locked) if self.reference else job
-        return GoalSet(job, self.choices, hint, self.approach, self.turn)
+        context = with_locked(context, self.reference.locked) if self.reference else context
+        return IkGoalSampler(context, self.choices, hint, self.approach, self.turn)
 
-    def ends(self, job: Job, hint: Array | None) -> GoalSet | KnownEnds:
-        return self.goal_set(job, hint) if self.end is None else KnownEnds(self.end.q[None])
+    def ends(self, context: PlanningContext, hint: Array | None) -> IkGoalSampler | KnownGoalStates:
+        return self.goal_set(context, hint) if self.end is None else KnownGoalStates(self.end.q[None])
 
-    def is_reached(self, job: Job) -> bool:
-        start = job.start.position
+    def is_reached(self, context: PlanningContext) -> bool:
+        start = context.start.position
         if self.end is not None:
             return np.array_equal(self.end.q, start)
-        target = self.choices.one(self.choices.nearest(job.world, start))
-        here = job.world.transform(target.frame, start)[:3, 3].tolist()
+        target = self.choices.one(self.choices.nearest(context.world, start))
+        here = context.world.transform(target.frame, start)[:3, 3].tolist()
         if math.dist(here, target.T_root_target[:3, 3].tolist()) > _SAME_PLACE:
             return False
-        metres, radians = target.error(job.world, start)
+        metres, radians = target.error(context.world, start)
         near = metres <= min(0.1 * self.choices.position_tolerance, _SAME_PLACE)
-        return near and radians <= min(0.1 * self.choices.orientation_tolerance, 1e-3) and not _past_limits(job)
+        return near and radians <= min(0.1 * self.choices.orientation_tolerance, 1e-3) and not _past_limits(context)
 
-    def least_time(self, job: Job) -> float:
+    def least_time(self, context: PlanningContext) -> float:
         return 0.0
 
 
-def chosen(job: Job, goal: Destination, q: Array) -> int | None:
+def chosen(context: PlanningContext, goal: ResolvedGoal, q: Array) -> int | None:
     """Return which pose of a goal's `any_of` a configuration is at, or None if it has no such list."""
-    if isinstance(goal, PoseDestination) and goal.numbers:
-        return goal.numbers[goal.choices.nearest(job.world, q)]
+    if isinstance(goal, ResolvedPoseGoal) and goal.numbers:
+        return goal.numbers[goal.choices.nearest(context.world, q)]
     return None
 
 
-def _past_limits(job: Job) -> bool:
-    limits, start = job.world.limits, job.start.position
-    return bool(np.maximum(limits.lower - start, start - limits.upper).max() > job.parameters.start_tolerance)
+def _past_limits(context: PlanningContext) -> bool:
+    limits, start = context.world.limits, context.start.position
+    return bool(np.maximum(limits.lower - start, start - limits.upper).max() > context.parameters.start_tolerance)
 
 
 def _end_task(task_map: Position | Axis, target: Array, weight: float, tolerance: float, name: str) -> Task:
@@ -120,48 +132,64 @@ def _end_task(task_map: Position | Axis, target: Array, weight: float, tolerance
     return Task(task_map, mode=mode, window=_END, precision=precision, target=target, name=name)
 
 
-def _stretch(job: Job, goal: PoseGoal, arrives: bool) -> Stretch | None:
+def _stretch(context: PlanningContext, goal: PoseGoal, arrives: bool) -> LinearSegmentConstraint | None:
     if (given := goal.approach if arrives else goal.depart) is None:
         return None
     direction, in_frame_axes = np.array(given.direction), given.axes == "frame"
-    stretch = Stretch(goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(job))
+    stretch = LinearSegmentConstraint(
+        goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(context)
+    )
     if goal.straight_line:
         raise InvalidInput(f"{stretch.name} cannot be combined with straight_line, which fixes the whole way")
-    if job.start.moving and not arrives:
+    if context.start.moving and not arrives:
         raise InvalidInput("depart needs a start at rest")
     return stretch
 
 
-def pose_destination(job: Job, goal: PoseGoal, has_tasks: bool = False) -> PoseDestination:
+def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool = False) -> ResolvedPoseGoal:
     """Put the poses into the root frame, and turn the path constraints into tasks.
 
     A request's own tasks may need the joints that move `relative_to`, so only a Cartesian path then locks them.
     """
-    world, start, parameters = job.world, job.start.position, job.parameters
-    world.skeleton.mount(goal.frame)
+    world, start, parameters = context.world, context.start.position, context.parameters
+    world.kinematic_tree.placement(goal.frame)
     poses = np.array([pose.matrix for pose in goal.any_of or [goal.pose]])
     if goal.relative_to is not None:
         poses = world.transform(goal.relative_to, start) @ poses
     if goal.straight_line and len(poses) > 1:
         raise InvalidInput("any_of cannot be combined with straight_line, which needs one pose to run to")
     tolerances, numbers = (parameters.position_tolerance, parameters.orientation_tolerance), np.arange(len(poses))
-    target = PoseChoices(goal.frame, poses, goal.align_axes, *tolerances)
+    target = PoseSetConstraint(goal.frame, poses, goal.align_axes, *tolerances)
     if goal.keep_orientation and not goal.align_axes:
         poses[:, :3, :3] = world.transform(goal.frame, start)[:3, :3]
         target = target._replace(axes=7)
     elif goal.keep_orientation:
-        numbers = keepable(job, target)
+        numbers = keepable(context, target)
         target = target._replace(poses=poses[numbers])
-    tasks, is_cartesian = path_tasks(job, goal, target.one(0)), bool(goal.cartesian or goal.through)
-    reference = reference_frame(job, goal, may_lock=is_cartesian or not has_tasks)
+    tasks, is_cartesian = path_tasks(context, goal, target.one(0)), bool(goal.cartesian or goal.through)
+    reference = reference_frame(context, goal, may_lock=is_cartesian or not has_tasks)
     if is_cartesian and reference and reference.locked.any():
-        tasks.append(reference.task(job))
-    return PoseDestination(
+        tasks.append(reference.task(context))
+    return ResolvedPoseGoal(
         target,
         tuple(tasks),
-        _stretch(job, goal, arrives=False),
-        _stretch(job, goal, arrives=True),
+        _stretch(context, goal, arrives=False),
+        _stretch(context, goal, arrives=True),
         tuple(numbers.tolist()) if goal.any_of else (),
         _KEPT_TURN if goal.keep_orientation else 1.0,
         reference,
     )
+
+
+def resolve(context: PlanningContext, request: Request) -> ResolvedGoal:
+    """Return where a request goes, or say why it cannot."""
+    match request.goal:
+        case NamedGoal(name):
+            return joint_destination(context, named_state(context, checks.text(name, "the named goal")))
+        case JointGoal(joints):
+            return joint_destination(context, joints)
+        case PoseGoal() as goal:
+            return resolve_pose_goal(context, goal, bool(request.tasks))
+    if not request.tasks:
+        raise InvalidInput("the request has neither a goal nor a task")
+    return NoGoal()

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.execution.controllers import Controller
+from komo_ros.execution.commands import Controller
 from komo_ros.execution.simulated import Points, SimulatedController
-from komo_ros.ros.from_messages import seconds
-from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.base.from_messages import seconds
+from komo_ros.ros.base.parameters import Settings
 
 
 def points_of(message: Any, joints: tuple[str, ...]) -> Points:

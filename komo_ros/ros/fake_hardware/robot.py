@@ -11,12 +11,12 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.execution.controllers import sharing_none
-from komo_ros.execution.readings import short_way
+from komo_ros.execution.commands import sharing_none
+from komo_ros.execution.progress import short_way
 from komo_ros.execution.simulated import PERIOD
-from komo_ros.ros.declarations import FAKE_FIXED, FAKE_TROUBLES
+from komo_ros.ros.base.declarations import FAKE_FIXED, FAKE_TROUBLES
+from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.fake_hardware.drive import Drive
-from komo_ros.ros.runtime.settings import Settings
 
 
 class FakeRobot:

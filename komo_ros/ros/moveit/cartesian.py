@@ -11,18 +11,16 @@ from scipy.spatial.transform import Rotation
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status
-from komo_ros.description.pose import Pose, compose
-from komo_ros.execution.retiming import with_more_points
-from komo_ros.motion.route import subdivided
-from komo_ros.planning.goal_kinds import JointGoal, PoseGoal
-from komo_ros.planning.request import Result
+from komo_ros.description.shapes import Pose, compose
+from komo_ros.planning.base.request import JointGoal, PoseGoal, Result
+from komo_ros.ros.base.workers import ActiveRequest
+from komo_ros.ros.moveit.objects import pose_of
 from komo_ros.ros.moveit.pace import held_to, speed_limit, validated
 from komo_ros.ros.moveit.records import PathQuery
-from komo_ros.ros.moveit.regions import path_tasks
-from komo_ros.ros.moveit.situation import Situation
-from komo_ros.ros.moveit.solids import pose_of
-from komo_ros.ros.runtime.calls import Call
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.ros.moveit.request import RequestScene, path_tasks
+from komo_ros.timing.retime import with_more_points
+from komo_ros.trajectory.cartesian_path import subdivided
+from komo_ros.trajectory.trajectory import Trajectory
 
 _TURN_LENGTH = 0.1  # metres that a radian counts for
 _FINEST, _COARSEST = 0.002, 0.01  # metres to within which the end of the valid part is found
@@ -70,7 +68,7 @@ class _Legs:
         return float(places[misses <= misses.min() + places[1] / 2][-1])
 
 
-def _legs(here: Situation, query: PathQuery, link: str) -> _Legs:
+def _legs(here: RequestScene, query: PathQuery, link: str) -> _Legs:
     """Waypoints in the link's own frame each start from the one before, as in MoveIt."""
     sizes.require_at_most(len(query.waypoints), _MOST_WAYPOINTS, "waypoints")
     start, given = here.places.pose(link), list(map(pose_of, query.waypoints))
@@ -80,14 +78,14 @@ def _legs(here: Situation, query: PathQuery, link: str) -> _Legs:
     return _Legs([start, *(compose(base, pose) for pose in given)])
 
 
-def _travel(here: Situation, link: str, motion: Trajectory) -> tuple[Array, Array]:
+def _travel(here: RequestScene, link: str, motion: Trajectory) -> tuple[Array, Array]:
     """Return times, `_SAMPLES` to each piece, and the places that the link has reached by then."""
     times = subdivided(motion.times, np.full(len(motion.times) - 1, _SAMPLES))
     states = here.world.frame(link, motion.sample(times))
     return times, np.r_[0.0, np.cumsum(_gaps(states.position, Rotation.from_matrix(states.rotation)))]
 
 
-def _first_jump(here: Situation, query: PathQuery, link: str, motion: Trajectory) -> float | None:
+def _first_jump(here: RequestScene, query: PathQuery, link: str, motion: Trajectory) -> float | None:
     """Return the place from which a step of `max_step` moves the joints by more than a threshold."""
     relative, prismatic, revolute = (value if value > 0 else np.inf for value in query.jumps)
     if min(relative, prismatic, revolute) == np.inf:
@@ -119,7 +117,7 @@ def _valid_part(
         place, back = max(bad - back, (good + bad) / 2) if not best else (good + bad) / 2, 3 * back
 
 
-def cartesian_path(here: Situation, query: PathQuery, call: Call) -> tuple[float, Result]:
+def cartesian_path(here: RequestScene, query: PathQuery, call: ActiveRequest) -> tuple[float, Result]:
     """Return the share of the waypoints that is valid, and a motion along exactly that share."""
     if not query.max_step > 0:
         raise InvalidInput(f"max_step must be positive, not {query.max_step:g}")

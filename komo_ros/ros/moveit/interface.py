@@ -11,11 +11,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.ros.moveit.desk import Desk, Parts
-from komo_ros.ros.moveit.mover import Mover
-from komo_ros.ros.runtime.process import Process
+from komo_ros.ros.base.process import Process
+from komo_ros.ros.moveit.capabilities import MoveActionCapability, MoveGroupContext, NodeParts
 
-__all__ = ["Parts", "offer", "require_messages"]
+__all__ = ["NodeParts", "offer", "require_messages"]
 
 _FEEDBACK = 0.1  # seconds
 
@@ -42,19 +41,16 @@ def _describe(process: Process, urdf: str, srdf: str) -> None:
     process.executor.add_node(node)
 
 
-def offer(process: Process, parts: Parts) -> None:
+def offer(process: Process, parts: NodeParts) -> None:
     """Serve MoveIt's interface. Call it on the executor, before the reflex node spins."""
-    from komo_ros.ros.moveit.wire.actions import Actions
-    from komo_ros.ros.moveit.wire.planners import PlannerServices
-    from komo_ros.ros.moveit.wire.scene import SceneInterface
-    from komo_ros.ros.moveit.wire.services import Services
+    from komo_ros.ros.moveit.servers import Actions, PlannerServices, SceneInterface, Services
 
     node, (urdf, srdf) = process.node, parts.settings.descriptions()
     srdf = srdf or f"<robot name={quoteattr(parts.groups.default.robot.name)}/>"
     _describe(process, urdf, srdf)
-    desk = Desk(process, parts, srdf)
+    desk = MoveGroupContext(process, parts, srdf)
     SceneInterface(node, desk)
     Services(node, desk)
     PlannerServices(desk, parts.settings)
-    for server in Actions(process, desk, Mover(process, parts, desk)).servers:
+    for server in Actions(process, desk, MoveActionCapability(process, parts, desk)).servers:
         node.create_timer(_FEEDBACK, server.give_feedback, clock=Clock(clock_type=ClockType.STEADY_TIME))

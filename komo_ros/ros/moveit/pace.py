@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from komo_ros.collision.geometry.preparation import no_pause
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.common import checks
 from komo_ros.common.errors import Failure, Status
-from komo_ros.execution.retiming import slowed
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.motion.route import subdivided
-from komo_ros.motion.tool_maps import FrameSpeed
-from komo_ros.planning.request import Request, Result
+from komo_ros.planning.base.request import Request, Result
 from komo_ros.ros.moveit.records import Pace
-from komo_ros.ros.moveit.situation import Situation
-from komo_ros.safety.speed_check import speed_fault, speeds
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.ros.moveit.request import RequestScene
+from komo_ros.tasks.frame_maps import FrameSpeed
+from komo_ros.timing.retime import slowed
+from komo_ros.trajectory.cartesian_path import subdivided
+from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.validation.path_checks import speed_violation, speeds
 
 _SAMPLES, _SPARE = 12, 1.01  # of each piece; and room for the proof
 
 
-def limits_of(here: Situation, request: Request) -> Limits:
+def limits_of(here: RequestScene, request: Request) -> Limits:
     """Return the limits under a request's scalings and the ramp time."""
     asked, own = here.planner.parameters.updated(request.parameters, "request"), here.world.limits
     acceleration = own.acceleration * asked.acceleration_scaling
@@ -28,34 +28,38 @@ def limits_of(here: Situation, request: Request) -> Limits:
     return own._replace(velocity=own.velocity * asked.velocity_scaling, acceleration=acceleration, jerk=jerk)
 
 
-def speed_limit(here: Situation, pace: Pace) -> FrameSpeed | None:
+def speed_limit(here: RequestScene, pace: Pace) -> FrameSpeed | None:
     """Return the limit, if there is one."""
     speed = checks.number(pace.speed, "max_cartesian_speed", -np.inf, np.inf)
     return FrameSpeed(here.frame(pace.link), speed) if 0 < speed < np.inf else None
 
 
-def validated(here: Situation, result: Result, trajectory: Trajectory) -> Result:
+def validated(here: RequestScene, result: Result, trajectory: Trajectory) -> Result:
     """Return a result with another trajectory, or what the validator has against that."""
     verdict = here.planner.validate(trajectory, here.posed.request.scene, here.held)
     return replace(result, trajectory=trajectory, clearance=verdict.clearance) if verdict.success else verdict
 
 
-def _slowed(here: Situation, result: Result, motion: Trajectory) -> Result:
+def _slowed(here: RequestScene, result: Result, motion: Trajectory) -> Result:
     return validated(here, replace(result, message=f"a motion that is slowed down to {motion.duration:.3g} s"), motion)
 
 
-def held_to(here: Situation, limit: FrameSpeed | None, result: Result) -> Result:
+def held_to(here: RequestScene, limit: FrameSpeed | None, result: Result) -> Result:
     """Return a result whose motion is slow enough. It is slowed evenly, if at all."""
-    if limit is None or (motion := result.trajectory) is None or not speed_fault(here.world, motion, limit, no_pause):
+    if (
+        limit is None
+        or (motion := result.trajectory) is None
+        or not speed_violation(here.world, motion, limit, never_cancelled)
+    ):
         return result
     times = subdivided(motion.times, np.full(len(motion.times) - 1, _SAMPLES))
     motion = slowed(motion, _SPARE * max(float(speeds(here.world, motion, limit.frame, times).max()) / limit.limit, 1))
-    if fault := speed_fault(here.world, motion, limit, no_pause):
-        raise Failure(Status.NO_SOLUTION, fault)
+    if violation := speed_violation(here.world, motion, limit, never_cancelled):
+        raise Failure(Status.NO_SOLUTION, violation)
     return _slowed(here, result, motion)
 
 
-def as_pilz(here: Situation, request: Request, frame: str, result: Result) -> Result:
+def as_pilz(here: RequestScene, request: Request, frame: str, result: Result) -> Result:
     """Return a LIN that is slowed evenly until samples of it keep the scaled Cartesian limits."""
     if (motion := result.trajectory) is None:
         return result

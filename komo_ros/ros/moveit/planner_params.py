@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.planning.parameters import DECLARATIONS, Parameters
+from komo_ros.planning.base.parameters import DECLARATIONS, Parameters
 
 PIPELINE, DEFAULT_PLANNER = "komo", "KOMO"
 

@@ -1,7 +1,14 @@
-"""What MoveIt's requests say, with no need for moveit_msgs. Fields typed `Any` hold the common ROS messages."""
+"""What MoveIt's requests say, with no need for moveit_msgs. Fields typed `Any` hold the common ROS messages.
 
+From statuses to the nearest MoveItErrorCodes.
+"""
+
+import enum
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+
+from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.planning.base.request import Result, failed
 
 ADD, REMOVE, APPEND, MOVE = range(4)  # the operations on an object
 Pair = tuple[str, str]
@@ -14,7 +21,7 @@ class Shapes(NamedTuple):
     poses: Sequence[Any] = ()
 
 
-class JointBand(NamedTuple):
+class JointConstraint(NamedTuple):
     """A joint constraint."""
 
     joint: str
@@ -24,7 +31,7 @@ class JointBand(NamedTuple):
     weight: float = 1.0
 
 
-class PositionBand(NamedTuple):
+class PositionConstraint(NamedTuple):
     """A position constraint: the point `offset` of `link` is within any shape of a region, which stands in `frame`."""
 
     link: str
@@ -34,7 +41,7 @@ class PositionBand(NamedTuple):
     weight: float = 1.0
 
 
-class OrientationBand(NamedTuple):
+class OrientationConstraint(NamedTuple):
     """An orientation constraint. Its `parameterization` is 0 for Euler angles, and 1 for a rotation vector."""
 
     link: str
@@ -45,12 +52,12 @@ class OrientationBand(NamedTuple):
     weight: float = 1.0
 
 
-class Bands(NamedTuple):
+class Constraints(NamedTuple):
     """Constraints that must all hold. Those on visibility are only counted."""
 
-    joints: Sequence[JointBand] = ()
-    positions: Sequence[PositionBand] = ()
-    orientations: Sequence[OrientationBand] = ()
+    joints: Sequence[JointConstraint] = ()
+    positions: Sequence[PositionConstraint] = ()
+    orientations: Sequence[OrientationConstraint] = ()
     visibility: int = 0
 
 
@@ -66,7 +73,7 @@ class Change(NamedTuple):
     subframe_poses: Sequence[Any] = ()
 
 
-class Grip(NamedTuple):
+class AttachedObject(NamedTuple):
     """An operation on an object that a link holds."""
 
     link: str
@@ -79,7 +86,7 @@ class State(NamedTuple):
 
     joints: Any = None
     bases: Any = None
-    grips: Sequence[Grip] = ()
+    grips: Sequence[AttachedObject] = ()
     is_diff: bool = False
 
 
@@ -118,8 +125,8 @@ class PlanQuery(NamedTuple):
     """A motion to any of `goals`. `workspace` is the least and the greatest corner of where a mobile base may go."""
 
     group: str
-    goals: Sequence[Bands]
-    path: Bands = Bands()
+    goals: Sequence[Constraints]
+    path: Constraints = Constraints()
     start: State = State()
     pace: Pace = Pace()
     seconds: float = 0.0
@@ -136,7 +143,7 @@ class PathQuery(NamedTuple):
     frame: str
     waypoints: Sequence[Any]
     max_step: float
-    path: Bands = Bands()
+    path: Constraints = Constraints()
     start: State = State()
     pace: Pace = Pace()
     jumps: Sequence[float] = (0.0, 0.0, 0.0)
@@ -150,14 +157,84 @@ class IkQuery(NamedTuple):
     links: Sequence[str]
     poses: Sequence[Any]
     seed: State = State()
-    bands: Bands = Bands()
+    bands: Constraints = Constraints()
     avoid_collisions: bool = True
     seconds: float = 0.0
 
 
-class Stored(NamedTuple):
+class ExecuteRequest(NamedTuple):
     """A JointTrajectory to run, the multi-DOF joints that it would move too, and the controllers that it may use."""
 
     trajectory: Any
     bases: Sequence[str] = ()
     controllers: Sequence[str] = ()
+
+
+class Code(enum.IntEnum):
+    """Those of moveit_msgs/MoveItErrorCodes that are given."""
+
+    SUCCESS = 1
+    FAILURE = 99999
+    PLANNING_FAILED = -1
+    INVALID_MOTION_PLAN = -2
+    MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE = -3
+    CONTROL_FAILED = -4
+    PREEMPTED = -7
+    START_STATE_IN_COLLISION = -10
+    START_STATE_VIOLATES_PATH_CONSTRAINTS = -11
+    GOAL_IN_COLLISION = -12
+    GOAL_VIOLATES_PATH_CONSTRAINTS = -13
+    INVALID_GROUP_NAME = -15
+    INVALID_GOAL_CONSTRAINTS = -16
+    INVALID_ROBOT_STATE = -17
+    INVALID_LINK_NAME = -18
+    FRAME_TRANSFORM_FAILURE = -21
+    ROBOT_STATE_STALE = -23
+    START_STATE_INVALID = -26
+    GOAL_STATE_INVALID = -27
+    NO_IK_SOLUTION = -31
+
+
+_NEAREST = {
+    Status.SUCCESS: Code.SUCCESS,
+    Status.INVALID_REQUEST: Code.FAILURE,
+    Status.NO_ROBOT_STATE: Code.ROBOT_STATE_STALE,
+    Status.START_OUT_OF_LIMITS: Code.START_STATE_INVALID,
+    Status.START_IN_COLLISION: Code.START_STATE_IN_COLLISION,
+    Status.GOAL_OUT_OF_LIMITS: Code.GOAL_STATE_INVALID,
+    Status.GOAL_IN_COLLISION: Code.GOAL_IN_COLLISION,
+    Status.GOAL_UNREACHABLE: Code.NO_IK_SOLUTION,
+    Status.NO_SOLUTION: Code.PLANNING_FAILED,
+    Status.CANCELLED: Code.PREEMPTED,
+    Status.BUSY: Code.FAILURE,
+    Status.EXECUTION_FAILED: Code.CONTROL_FAILED,
+    Status.INTERNAL_ERROR: Code.FAILURE,
+}
+
+
+class MoveItError(InvalidInput):
+    """Input that cannot be used, and for which MoveIt has a code of its own."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Answer(NamedTuple):
+    """A result with its code."""
+
+    code: Code
+    result: Result
+
+
+def answer(outcome: Result | Exception) -> Answer:
+    """Return the answer for a result, or for what was raised in its place."""
+    result = outcome if isinstance(outcome, Result) else failed(outcome)
+    if result.status == Status.EXECUTION_FAILED and "the path is blocked" in result.message:
+        return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, result)
+    return Answer(outcome.code if isinstance(outcome, MoveItError) else _NEAREST[result.status], result)
+
+
+def status_of(code: int) -> Status:
+    """Return how an action's goal with this code has ended: it succeeded, was cancelled, or neither."""
+    return {Code.SUCCESS.value: Status.SUCCESS, Code.PREEMPTED.value: Status.CANCELLED}.get(code, Status.NO_SOLUTION)

@@ -10,28 +10,27 @@ from scipy.interpolate import CubicHermiteSpline
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status, unknown
-from komo_ros.execution.controllers import Controller, serving
-from komo_ros.execution.retiming import retimed
-from komo_ros.motion.route import subdivided
+from komo_ros.execution.commands import Controller, serving
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.request import Result
-from komo_ros.ros import from_messages
-from komo_ros.ros.moveit.cell import Cell
-from komo_ros.ros.moveit.codes import Code, Refusal
+from komo_ros.ros.base import from_messages
+from komo_ros.ros.moveit.frames import RobotContext
 from komo_ros.ros.moveit.pace import limits_of, validated
-from komo_ros.ros.moveit.records import Stored
-from komo_ros.ros.moveit.situation import Situation
-from komo_ros.safety.trajectory import Trajectory
+from komo_ros.ros.moveit.records import Code, ExecuteRequest, MoveItError
+from komo_ros.ros.moveit.request import RequestScene
+from komo_ros.timing.retime import retimed
+from komo_ros.trajectory.cartesian_path import subdivided
+from komo_ros.trajectory.trajectory import Trajectory
 
 _ALIKE, _AT_REST = 1e-4, 1e-7
 _OF_CUBIC, _MOST_CUBICS = 4, 5000  # points that stand for each
 
 
-def _refusal(message: str) -> Refusal:
-    return Refusal(Code.INVALID_MOTION_PLAN, message)
+def _refusal(message: str) -> MoveItError:
+    return MoveItError(Code.INVALID_MOTION_PLAN, message)
 
 
-def planner_for(cell: Cell, stored: Stored) -> Planner:
+def planner_for(cell: RobotContext, stored: ExecuteRequest) -> Planner:
     """Return the planner of the smallest group that has a trajectory's joints, or those that they mimic."""
     robot, names = cell.groups("").robot, stored.trajectory.joint_names
     if stored.bases:
@@ -47,7 +46,7 @@ def planner_for(cell: Cell, stored: Stored) -> Planner:
     return cell.groups(min(fitting, key=lambda name: len(groups[name]))) if fitting else cell.whole
 
 
-def _columns(here: Situation, message: Any, part: str) -> Array | None:
+def _columns(here: RequestScene, message: Any, part: str) -> Array | None:
     """Return a part for the planned joints, or None if the points lack it. Joints that are not named stand still."""
     if part != "positions" and not all(getattr(point, part) for point in message.points):
         return None
@@ -67,7 +66,7 @@ def _columns(here: Situation, message: Any, part: str) -> Array | None:
     return rows
 
 
-def runnable(here: Situation, message: Any) -> Trajectory:
+def runnable(here: RequestScene, message: Any) -> Trajectory:
     """Return a JointTrajectory as it is if it is whole, and else timed on its own path.
 
     A single point is a straight motion from where the robot is. An acceleration that lasts to the very end, as
@@ -96,12 +95,12 @@ def runnable(here: Situation, message: Any) -> Trajectory:
     return retimed(names, points, times if times.any() else None, limits_of(here, here.request()))
 
 
-def checked(here: Situation, stored: Stored, controllers: Sequence[Controller]) -> Result:
+def checked(here: RequestScene, stored: ExecuteRequest, controllers: Sequence[Controller]) -> Result:
     """Return the valid trajectory to run. If controllers are named, it must need no others."""
     motion, named = runnable(here, stored.trajectory), stored.controllers
     if named and (others := [each.name for each in serving(controllers, motion) if each.name not in named]):
         message = f"controller_names is {', '.join(named)}, but this node runs these joints on '{others[0]}'"
-        raise Refusal(Code.CONTROL_FAILED, message)
+        raise MoveItError(Code.CONTROL_FAILED, message)
     result = validated(here, Result(status=Status.SUCCESS, message=""), motion)
     if result.status == Status.NO_SOLUTION:
         raise _refusal(f"the trajectory is not valid: {result.message}")

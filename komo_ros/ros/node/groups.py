@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.base.parameters import Settings
 
 
-class Groups:
+class PlannerCache:
     """Making a planner may block, so only lanes ask for one. Each follows the node's parameters."""
 
     def __init__(self, settings: Settings, default: Planner) -> None:

@@ -1,55 +1,125 @@
-"""The planner node: it loads the robot and compiles in the background, and only then offers its interfaces."""
+"""The planner node: it loads the robot and compiles in the background, and only then offers its interfaces.
+
+/diagnostics: whether the planner is ready, and how its last request went.
+"""
 
 import gc
 import threading
+import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.clock import Clock, ClockType
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
-from komo_ros.collision.cloud_filter import cell_centers, near_known
 from komo_ros.collision.scene import Scene
-from komo_ros.common.errors import Failure, InvalidInput
+from komo_ros.collision.self_filter import cell_centers, near_known
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.display import display_description
-from komo_ros.description.xacro_file import split_arguments
-from komo_ros.execution.controllers import Controller
-from komo_ros.execution.warm_up import warm_up
-from komo_ros.planning.parameters import DECLARATIONS
+from komo_ros.description.xacro import split_arguments
+from komo_ros.execution.commands import Controller
+from komo_ros.execution.executor import warm_up
+from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.controllers.measured import Measured
-from komo_ros.ros.controllers.runner import Runner
-from komo_ros.ros.declarations import CHANGEABLE, FIXED
+from komo_ros.ros.base.declarations import CHANGEABLE, FIXED
+from komo_ros.ros.base.parameters import Settings
+from komo_ros.ros.base.process import Process, drop_event_handlers
+from komo_ros.ros.base.to_messages import key_values, status
+from komo_ros.ros.base.workers import ActiveRequests
+from komo_ros.ros.control.manager import TrajectoryExecutionManager
+from komo_ros.ros.control.state_monitor import CurrentStateMonitor
 from komo_ros.ros.moveit import interface as moveit
-from komo_ros.ros.node.cell import NodeCell
-from komo_ros.ros.node.diagnostics import Diagnostics
-from komo_ros.ros.node.groups import Groups
-from komo_ros.ros.node.motions import Motions
+from komo_ros.ros.node.groups import PlannerCache
 from komo_ros.ros.node.requests import Requests
-from komo_ros.ros.node.sequences import Sequences
-from komo_ros.ros.node.servers import Servers
-from komo_ros.ros.node.watching import Watching
-from komo_ros.ros.runtime.calls import Calls
-from komo_ros.ros.runtime.events import drop_event_handlers
-from komo_ros.ros.runtime.process import Process
-from komo_ros.ros.runtime.settings import Settings
+from komo_ros.ros.node.sequences import SequenceRunner
+from komo_ros.ros.node.servers import MotionActions, Servers
+from komo_ros.ros.node.view_backend import NodeBackend
+from komo_ros.ros.node.watching import PathMonitor
 from komo_ros.ros.rviz.display import Display
-from komo_ros.ros.scene.server import SceneServer, first_scene
+from komo_ros.ros.scene.monitor import SceneServer, first_scene
+
+_PERIOD = 1.0  # seconds, when nothing changes
+
 
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _TICK = 0.1  # seconds between two feedbacks
 _TO_ANSWER, _TO_STOP = 0.7, 3.5  # seconds of a shutdown; launch sends the next signal after five
 
 
+def _last_request(result: Result) -> Any:
+    values: list[tuple[str, object]] = [
+        ("status", result.status.name),
+        ("planning_time", result.planning_time),
+        ("clearance", result.clearance or 0.0),
+    ]
+    values += [(f"time/{phase}", seconds) for phase, seconds in result.phase_times.items()]
+    for task in result.report.tasks:
+        values += [(f"cost/{task.name}", task.cost), (f"violation/{task.name}", task.violation)]
+    grave = result.status in (Status.EXECUTION_FAILED, Status.INTERNAL_ERROR)
+    level = (
+        DiagnosticStatus.OK
+        if result.status in (Status.SUCCESS, Status.CANCELLED)
+        else DiagnosticStatus.ERROR
+        if grave
+        else DiagnosticStatus.WARN
+    )
+    return DiagnosticStatus(
+        name="last request",
+        level=level,
+        message=f"{result.status.name}: {status(result).message}",
+        values=key_values(values),
+    )
+
+
+class Diagnostics:
+    """Publishes once a second, and sooner when something changes."""
+
+    def __init__(self, node: Any) -> None:
+        self._node, self._publisher = node, node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._shown: tuple[object, ...] = ()
+        self._due = 0.0
+
+    def update(
+        self, waiting_for: str, faults: Mapping[str, str], facts: Mapping[str, object], last: Result | None
+    ) -> None:
+        """`waiting_for` is empty once the interfaces are offered. `faults` say what is wrong with each input."""
+        shown = waiting_for, [name for name, fault in faults.items() if fault], last
+        if shown == self._shown and time.monotonic() < self._due:
+            return
+        self._shown, self._due = shown, time.monotonic() + _PERIOD
+        message = waiting_for or "; ".join(["ready", *(f"{name}: {fault}" for name, fault in faults.items() if fault)])
+        level = DiagnosticStatus.OK if message == "ready" else DiagnosticStatus.WARN
+        array = DiagnosticArray()
+        array.header.stamp = self._node.get_clock().now().to_msg()
+        array.status = [
+            DiagnosticStatus(
+                name="readiness",
+                level=level,
+                message=message,
+                values=key_values({"ready": not waiting_for, **facts}.items()),
+            )
+        ]
+        array.status += [] if last is None else [_last_request(last)]
+        for entry in array.status:
+            entry.name, entry.hardware_id = (
+                f"{self._node.get_name()}: {entry.name}",
+                self._node.get_fully_qualified_name(),
+            )
+        self._publisher.publish(array)
+
+
 class _Parts(NamedTuple):
-    measured: Measured
+    measured: CurrentStateMonitor
     scenes: SceneServer
-    runner: Runner
-    calls: Calls
+    runner: TrajectoryExecutionManager
+    calls: ActiveRequests
     servers: Servers
-    motions: Motions
+    motions: MotionActions
     display: Display
 
 
@@ -104,19 +174,21 @@ class PlannerNode:
     def _offer(self, planner: Planner, scene: Scene, controllers: tuple[Controller, ...]) -> None:
         process, node, settings, wake = self._process, self._node, self._settings, self._process.executor.wake
         try:
-            measured, calls = Measured(process, settings, planner), Calls()
+            measured, calls = CurrentStateMonitor(process, settings, planner), ActiveRequests()
             scenes = SceneServer(node, settings, planner, measured, scene, wake)
-            runner = Runner(process, settings, measured, controllers)
-            groups, watching = Groups(settings, planner), Watching(settings, measured, scenes, runner)
+            runner = TrajectoryExecutionManager(process, settings, measured, controllers)
+            groups, watching = PlannerCache(settings, planner), PathMonitor(settings, measured, scenes, runner)
             requests = Requests(settings, groups, measured, scenes)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
             servers = Servers(process, settings, requests, calls)
-            motions = Motions(process, calls, requests, servers, watching, Sequences(groups, scenes, watching))
-            cell = NodeCell(process, settings, calls, measured, scenes, requests, servers, watching, motions)
+            motions = MotionActions(
+                process, calls, requests, servers, watching, SequenceRunner(groups, scenes, watching)
+            )
+            cell = NodeBackend(process, settings, calls, measured, scenes, requests, servers, watching, motions)
             display = Display(process, cell, planner)
             if settings["moveit_interface"]:
                 shared = settings, calls, groups, measured, scenes, servers, watching, motions.alone, controllers
-                moveit.offer(process, moveit.Parts(*shared))
+                moveit.offer(process, moveit.NodeParts(*shared))
         except Exception as error:
             process.fail(error)
             return

@@ -3,25 +3,23 @@
 from collections.abc import Mapping
 
 from komo_ros.common.errors import Status
-from komo_ros.execution.orders import Outcome
-from komo_ros.planning.request import Request, Result, failed
-from komo_ros.planning.sequences.scenes import changed_scene, with_grips
-from komo_ros.planning.sequences.script import describe, legs_by_step
-from komo_ros.planning.steps import Attach, Detach, Move
-from komo_ros.ros.node.groups import Groups
-from komo_ros.ros.node.watching import Watching
-from komo_ros.ros.posed import Posed, joined
-from komo_ros.ros.runtime.calls import Call
-from komo_ros.ros.scene.server import SceneServer
+from komo_ros.execution.commands import ExecutionResult
+from komo_ros.planning.base.request import Attach, Detach, Move, Request, Result, failed
+from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
+from komo_ros.ros.base.request import ResolvedRequest, joined
+from komo_ros.ros.base.workers import ActiveRequest
+from komo_ros.ros.node.groups import PlannerCache
+from komo_ros.ros.node.watching import PathMonitor
+from komo_ros.ros.scene.monitor import SceneServer
 
 
-class Sequences:
+class SequenceRunner:
     """`execute` blocks, so it runs in a lane."""
 
-    def __init__(self, groups: Groups, scenes: SceneServer, watching: Watching) -> None:
+    def __init__(self, groups: PlannerCache, scenes: SceneServer, watching: PathMonitor) -> None:
         self._groups, self._scenes, self._watching = groups, scenes, watching
 
-    def _change(self, posed: Posed, state: Mapping[str, float], step: Attach | Detach) -> Posed:
+    def _change(self, posed: ResolvedRequest, state: Mapping[str, float], step: Attach | Detach) -> ResolvedRequest:
         """Attach or detach at the planned state, which the robot has arrived at and the next motion was proven from.
 
         A part that came with the request is really in the hand now, so it moves to the node's scene for good.
@@ -30,11 +28,11 @@ class Sequences:
         self._scenes.change(lambda scene: changed_scene(posed.planner.kinematics, joined(scene, part), state, step))
         return posed._replace(own_obstacles=tuple(each for each in posed.own_obstacles if each.name != step.object))
 
-    def execute(self, posed: Posed, plan: Result, call: Call) -> tuple[Outcome, int | None]:
+    def execute(self, posed: ResolvedRequest, plan: Result, call: ActiveRequest) -> tuple[ExecutionResult, int | None]:
         """Return how it ended, and unless it succeeded at which step. The scene shows all steps before that."""
         request, segments, own = posed.request, iter(plan.segments), posed.planner
         assert isinstance(request.start, dict)
-        state, legs = dict(request.start), legs_by_step(own.kinematics, own.skipped_pairs, request)
+        state, legs = dict(request.start), items_by_step(own.kinematics, own.skipped_pairs, request)
         planned = request.scene  # as the plan has it at each step
         for number, step in enumerate(request.sequence):
             call.motion = {"step": number, "doing": describe(step)}
@@ -60,5 +58,5 @@ class Sequences:
                     Status.EXECUTION_FAILED if status == Status.INVALID_REQUEST else status
                 )  # the scene has changed
             if status != Status.SUCCESS:
-                return Outcome(status, f"step {number} ({describe(step)}): {message}"), number
-        return Outcome(Status.SUCCESS, f"the sequence is done, after {plan.message}"), None
+                return ExecutionResult(status, f"step {number} ({describe(step)}): {message}"), number
+        return ExecutionResult(Status.SUCCESS, f"the sequence is done, after {plan.message}"), None

@@ -1,34 +1,148 @@
-"""All that the node offers RViz. It works in threads of its own, and only while somebody looks."""
+"""All that the node offers RViz. It works in threads of its own, and only while somebody looks.
 
+The handle as an interactive marker, served through the service and two topics that this protocol consists of.
+"""
+
+import threading
 import time
+from collections.abc import Callable
+from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile
-from visualization_msgs.msg import MarkerArray
+from visualization_msgs.msg import (
+    InteractiveMarker,
+    InteractiveMarkerControl,
+    InteractiveMarkerFeedback,
+    InteractiveMarkerPose,
+    InteractiveMarkerUpdate,
+    Marker,
+    MarkerArray,
+    MenuEntry,
+)
+from visualization_msgs.srv import GetInteractiveMarkers
 
+from komo_ros.description.shapes import Pose
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.runtime.process import Process
-from komo_ros.ros.rviz.canvas import Canvas
-from komo_ros.ros.rviz.interactive import InteractiveGoal
-from komo_ros.view.board import Board
-from komo_ros.view.cell import Cell
-from komo_ros.view.handle import Handle
-from komo_ros.view.loop import Loop
+from komo_ros.ros.base import to_messages
+from komo_ros.ros.base.process import Process
+from komo_ros.ros.rviz.markers import Canvas, plain
+from komo_ros.view.display import LiveDisplay
+from komo_ros.view.interactive import BACK, GoalMarker, Loop, RobotBackend
+
+_NAME, _HOME, _MARKER_DEPTH = "goal", "tool", 100
+_SIZE, _BALL, _BALL_COLOR = 0.22, 0.07, (1.0, 1.0, 1.0, 0.35)  # metres
+_X_ONTO = {"x": (0, 0, 0, 1), "y": (0, 0, 0.5**0.5, 0.5**0.5), "z": (0, -(0.5**0.5), 0, 0.5**0.5)}
+_CHECKS = {None: "", True: "[x] ", False: "[ ] "}
+
 
 _DEPTH = 5
 _PERIOD, _FRAME_TIME = 0.07, 0.05  # seconds
 _IN_A_HURRY = 1.0  # seconds between two pictures, while clients are served
 
 
+def _controls(name: str) -> list[Any]:
+    """Return a ball that moves freely, and an arrow and a ring for each axis, which RViz draws; or just a button."""
+    kind = InteractiveMarkerControl
+    ball = plain(Marker.SPHERE, _BALL_COLOR, (_BALL,) * 3)
+    if name == _HOME:
+        return [kind(name="back", interaction_mode=kind.BUTTON, markers=[ball], description=BACK)]
+    controls = [kind(name="move", interaction_mode=kind.MOVE_3D, always_visible=True, markers=[ball])]
+    for axis, turn in _X_ONTO.items():
+        orientation = to_messages.pose(Pose(orientation=turn)).orientation
+        for verb, mode in (("move", kind.MOVE_AXIS), ("rotate", kind.ROTATE_AXIS)):
+            controls.append(kind(name=f"{verb}_{axis}", interaction_mode=mode, orientation=orientation))
+    return controls
+
+
+class InteractiveGoal:
+    """Feedback comes on the reflex thread, so that no large message holds up a Stop. `heard` is called after each."""
+
+    def __init__(self, process: Process, handle: GoalMarker, frame: str, heard: Callable[[], None]) -> None:
+        node, self._handle, self._frame, self._heard = process.node, handle, frame, heard
+        self._server, self._lock, self._number = node.get_fully_qualified_name(), threading.Lock(), 0
+        self._ids: dict[tuple[str, str], int] = {}  # never reused, so an outdated menu cannot mean something else
+        self._menu: list[tuple[str, str, bool | None]] = []
+        self._poses: dict[str, Pose] = {}
+        self._updates = node.create_publisher(InteractiveMarkerUpdate, f"~/{_NAME}/update", _MARKER_DEPTH)
+        node.create_service(GetInteractiveMarkers, f"~/{_NAME}/get_interactive_markers", self._serve)
+        topic = node.resolve_topic_name(f"~/{_NAME}/feedback")
+        process.reflex.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _MARKER_DEPTH)
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether anybody subscribes."""
+        return bool(self._updates.get_subscription_count())
+
+    def _id(self, parent: str, title: str) -> int:
+        return self._ids.setdefault((parent, title), len(self._ids) + 1)
+
+    def _marker(self, name: str) -> Any:
+        pose, entries = to_messages.pose(self._poses[name]), dict[int, Any]()
+        marker = InteractiveMarker(name=name, scale=_SIZE, pose=pose, controls=_controls(name))
+        for parent, title, checked in self._menu:
+            above, number = self._id("", parent) if parent else 0, self._id(parent, title)
+            if above:
+                entries.setdefault(above, MenuEntry(id=above, title=parent))
+            entries[number] = MenuEntry(id=number, parent_id=above, title=_CHECKS[checked] + title)
+        marker.header.frame_id, marker.menu_entries = self._frame, list(entries.values())
+        return marker
+
+    def _serve(self, _: Any, response: Any) -> Any:
+        self.update()
+        with self._lock:
+            response.sequence_number, response.markers = self._number, [self._marker(name) for name in self._poses]
+        return response
+
+    def update(self) -> None:
+        """Tell the viewers of a new menu or pose. While the mouse holds the handle, that would tear it away."""
+        with self._lock:
+            if self._handle.held and self._menu:
+                return
+            menu = [(entry.parent, entry.title, entry.checked) for entry in self._handle.menu()]
+            poses = {_NAME: self._handle.pose()} | ({_HOME: home} if (home := self._handle.home()) else {})
+            if (menu, poses) == (self._menu, self._poses):
+                return
+            before, same_menu = self._poses, menu == self._menu
+            self._number, self._menu, self._poses = self._number + 1, menu, poses
+            message = InteractiveMarkerUpdate(server_id=self._server, seq_num=self._number)
+            message.type, message.erases = message.UPDATE, [name for name in before if name not in poses]
+            for name, pose in poses.items():
+                if not same_menu or name not in before:
+                    message.markers.append(self._marker(name))
+                elif pose != before[name]:
+                    message.poses.append(InteractiveMarkerPose(name=name, pose=to_messages.pose(pose)))
+                    message.poses[-1].header.frame_id = self._frame
+            self._updates.publish(message)
+
+    def _hear(self, feedback: Any) -> None:
+        handle, event, p, q = self._handle, feedback.event_type, feedback.pose.position, feedback.pose.orientation
+        if feedback.marker_name not in (_NAME, _HOME) or event == feedback.KEEP_ALIVE:
+            return
+        if event == feedback.MENU_SELECT:
+            line = next((line for line, number in list(self._ids.items()) if number == feedback.menu_entry_id), None)
+            handle.choose(*line or ("", f"entry {feedback.menu_entry_id}"))
+        elif feedback.marker_name == _HOME:
+            if event == feedback.BUTTON_CLICK:
+                handle.choose("", BACK)
+        elif feedback.header.frame_id not in ("", self._frame):
+            handle.refuse(f"the goal must be given in '{self._frame}', not in '{feedback.header.frame_id[:100]}'")
+        else:
+            if event in (feedback.MOUSE_DOWN, feedback.MOUSE_UP):
+                handle.held = event == feedback.MOUSE_DOWN
+            handle.drag((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
+        self._heard()
+
+
 class Display:
     """The preview has a thread to itself, so that a large cloud does not make it stumble."""
 
-    def __init__(self, process: Process, cell: Cell, planner: Planner) -> None:
+    def __init__(self, process: Process, cell: RobotBackend, planner: Planner) -> None:
         node, frame, self._cell = process.node, planner.robot.links[0].name, cell
         latched = QoSProfile(depth=_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._still = Canvas(node.create_publisher(MarkerArray, "~/markers", latched), frame)
         self._moving = Canvas(node.create_publisher(MarkerArray, "~/preview", _DEPTH), frame)
-        self._handle = Handle(cell, planner)
-        self._board, self._watched, self._drawn_at = Board(self._handle), False, 0.0
+        self._handle = GoalMarker(cell, planner)
+        self._board, self._watched, self._drawn_at = LiveDisplay(self._handle), False, 0.0
         self._drawing = Loop("drawing", _PERIOD, self._draw)
         self._planning = Loop("planning of the dragged goal", _PERIOD, self._plan)
         self._animating = Loop("preview", _FRAME_TIME, self._animate)

@@ -1,0 +1,341 @@
+"""How deep two things are in each other: the length of a shift that sets them free.
+
+This means the same for primitives, meshes and clouds. A shift is only ever accepted because the true shapes are
+apart under it, so a depth may be found too large, but never too small.
+
+Which touches the rules allow at an end of a motion, and what to say of those that they do not.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.ccd import TOUCHING
+from komo_ros.collision.contacts import Contact, first_nested
+from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled
+from komo_ros.collision.model import NO_RULES, CollisionModel, make_data, travel_in_contact
+from komo_ros.collision.near_pairs import near_pairs
+from komo_ros.common.arrays import Array, IntArray, Records, read_only
+from komo_ros.kinematics.forward import forward_kinematics
+
+if TYPE_CHECKING:
+    from komo_ros.collision.world import CollisionWorld
+
+
+SEPARATION_GAP = 5e-5  # metres; a way out leaves this gap, so a depth is held to within it
+
+_ENOUGH = 0.7 * SEPARATION_GAP
+_REFINEMENTS, _SWEEPS = 12, 30
+_TOLERANCES = (np.inf, 5e-4)  # of the nodes that suggest a direction
+_AROUND = np.array([way for way in itertools.product((0.0, 1.0, -1.0), repeat=3) if any(way)])
+
+
+_DEEPEST = 0.05  # metres; no parameter allows more
+_ROUNDING = 1e-5
+
+
+_AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)
+_CORNERS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
+_FIRST, _ONE = np.zeros(1, np.int64), np.ones((1, 1))
+
+
+def _geometries_of(model: CollisionModel) -> IntArray:
+    return np.concatenate([model.pairs["a"], model.pairs["b"]])
+
+
+def _corners(geometries: Records) -> Array:
+    """Return the corners (8 B, 3) of the bodies' bounding boxes, in their body's frame."""
+    return np.asarray(
+        (_CORNERS * geometries["half"][:, None]) @ geometries["box"][:, :3] + geometries["box"][:, 3:]
+    ).reshape(-1, 3)
+
+
+class TranslatedPair:
+    """The pairs of two things, the first of which can be shifted in the frame that carries the second."""
+
+    def __init__(self, between: CollisionModel) -> None:
+        self._plain, self._second = between, np.unique(between.pairs["b"])  # the plain one keeps the trees alive
+        self._shifted, batches = between.geometries.copy(), between.batches.copy()
+        batches["low"], batches["high"] = -np.inf, np.inf
+        self.data = make_data(between._replace(geometries=read_only(self._shifted.view()), batches=read_only(batches)))
+        self.is_convex = len(between.pairs) == 1 and not between.geometries["points"][_geometries_of(between)].any()
+
+    def shift(self, by: Array) -> None:
+        """Set the first thing off its true place, for all queries until the next call."""
+        for field in ("pose", "box"):
+            self._shifted[field][self._second, 3] = self._plain.geometries[field][self._second, 3] - by
+
+    def nearest(self, q: Array, query: DistanceRequest) -> tuple[float, Array]:
+        """Return the least distance up to the query's ceiling, and the direction that raises it, or zeros."""
+        near = near_pairs(self.data, query, np.array([q]), _FIRST, _ONE, True)
+        if not len(near.pairs):
+            return query.upper_bound, np.zeros(3)
+        index = near.pairs[near.distances.argmin()]
+        axes = self.data.geometries["pose"][self.data.pairs["b"][index], :3]
+        return float(near.distances.min()), self.data.hints["normal"][index] @ axes
+
+    def gap(self, q: Array, reach: float) -> tuple[float, Array]:
+        """As `nearest`, on the true shapes. If they touch, the distance is not positive and means no more."""
+        return self.nearest(q, DistanceRequest(0.0, float(reach), 0.0, 1e-8, False, 0.0))
+
+    def frees(self, q: Array, by: Array) -> bool:
+        """Return whether a shift leaves a gap, with neither thing inside the other."""
+        self.shift(by)
+        return self.gap(q, SEPARATION_GAP)[0] >= _ENOUGH and first_nested(self.data) < 0
+
+    @functools.cached_property
+    def _boxes(self) -> list[tuple[int, Array]]:
+        sides = (self._plain.geometries[np.unique(self._plain.pairs[side])] for side in "ab")
+        return [(int(geometries["body"][0]), _corners(geometries)) for geometries in sides]
+
+    def travel(self, before: Array, after: Array) -> float:
+        """Bound how far a point that the two things share is moved against itself between two configurations."""
+        poses = self.data.poses
+        for q, placed in zip((before, after), poses, strict=True):
+            forward_kinematics(self.data.bodies, q, placed)
+        bounds = []
+        for (own, corners), (other, _) in itertools.permutations(self._boxes):
+            seen = (corners @ poses[:, own, :3] + poses[:, own, 3:] - poses[:, other, 3:]) @ poses[
+                :, other, :3
+            ].swapaxes(1, 2)
+            bounds.append(float(np.linalg.norm(seen[1] - seen[0], axis=1).max()))
+        return min(bounds)
+
+    def directions(self) -> Array:
+        """Return unit vectors all around, which include the axes of the second thing."""
+        return np.asarray(_AROUND @ self.data.geometries["pose"][self._second[0], :3])
+
+
+class SeparatingTranslation(NamedTuple):
+    """A shift that leaves about `SEPARATION_GAP` of room, and the depth that it shows."""
+
+    shift: Array
+    depth: float
+
+
+def _shortest(normals: list[Array], heights: Array) -> Array:
+    """Return the shortest vector that has at least each height along its normal, by Hildreth's method."""
+    vector, weights = np.zeros(3), np.zeros(len(normals))
+    for _ in range(_SWEEPS if len(normals) > 1 else 1):
+        for i, normal in enumerate(normals):
+            change = max(heights[i] - normal @ vector, -weights[i])
+            vector, weights[i] = vector + change * normal, weights[i] + change
+    return vector
+
+
+def is_wedged(ways: list[SeparatingTranslation], most: float) -> bool:
+    """Return whether no one shift, of at most `most`, takes a thing out by all these ways."""
+    normals = [way.shift / np.linalg.norm(way.shift) for way in ways]
+    depths = np.array([way.depth for way in ways])
+    shift = _shortest(normals, depths)
+    return bool(np.linalg.norm(shift) > most or (np.array(normals) @ shift < depths - SEPARATION_GAP).any())
+
+
+def _tightened(pair: TranslatedPair, q: Array, shift: Array) -> SeparatingTranslation:
+    """Shorten a shift that frees. Each nearest feature gives a plane that the next shift stays above."""
+    normals, heights = list[Array](), list[float]()
+
+    def note_plane(at: Array) -> None:
+        pair.shift(at)
+        gap, normal = pair.gap(q, np.linalg.norm(at) + 2 * SEPARATION_GAP)
+        if normal.any():
+            normals.append(normal)
+            heights.append(float(normal @ at - gap))
+
+    for _ in range(_REFINEMENTS):
+        note_plane(shift)
+        aim = _shortest(normals, np.array(heights) + SEPARATION_GAP)
+        if np.linalg.norm(aim - shift) < 0.1 * SEPARATION_GAP:
+            break
+        tries = (shift + 0.5**k * (aim - shift) for k in range(6))
+        if (better := next((one for one in tries if pair.frees(q, one)), None)) is None:
+            break
+        shift = better
+    length = float(np.linalg.norm(shift))
+    touching = float(np.linalg.norm(_shortest(normals, np.array(heights))))
+    return SeparatingTranslation(shift, max(touching, length - 2 * SEPARATION_GAP))
+
+
+def separating_translation(
+    pair: TranslatedPair, q: Array, most: float, check_cancel: CancelCheck
+) -> SeparatingTranslation | None:
+    """Return the shortest way out that was found, or None. Ways much longer than `most` are not looked for."""
+    best: SeparatingTranslation | None = None
+
+    def consider(shift: Array) -> None:
+        nonlocal best
+        check_cancel()
+        if pair.frees(q, shift):
+            found = _tightened(pair, q, shift)
+            best = found if best is None or found.depth < best.depth else best
+
+    for tolerance in _TOLERANCES:
+        pair.shift(np.zeros(3))
+        distance, normal = pair.nearest(q, DistanceRequest(-np.inf, 2 * SEPARATION_GAP, tolerance, 1e-7, False, 0.0))
+        if best is None or -distance < best.depth - SEPARATION_GAP:
+            consider(normal * max(SEPARATION_GAP - distance, 0.0))
+    if best is not None and (pair.is_convex or best.depth < SEPARATION_GAP):
+        return best
+    for length in np.array([0.1, 0.5, 1.0, 1.5]) * most + 2 * SEPARATION_GAP:
+        for direction in pair.directions():
+            consider(direction * (length if best is None else min(length, 0.9 * best.depth)))
+        if best is not None and best.depth < length:
+            break
+    return best
+
+
+class AllowedContact(NamedTuple):
+    """A pair that may be too near at an end. With the first thing shifted by the `way`, the two are apart."""
+
+    pair: Contact
+    way: SeparatingTranslation
+
+
+class DisallowedContact(Contact):
+    """A contact that words itself with its depth and the parameter at fault. They are worked out only if read."""
+
+    words: Callable[[], str]
+
+    def __str__(self) -> str:
+        return self.words()
+
+    def __reduce__(self) -> tuple[type[Contact], tuple[str, str]]:
+        return Contact, (self.first, self.second)
+
+
+def _has_link(world: "CollisionWorld", pair: Contact) -> bool:
+    return any(map(world.is_link, pair))
+
+
+def _depth_parameter(world: "CollisionWorld", pair: Contact) -> str:
+    is_released = frozenset(pair) in world.released and world.rules.resting_depth > world.rules.escape_depth
+    return "escape_depth" if _has_link(world, pair) and not is_released else "resting_depth"
+
+
+def _allowance(world: "CollisionWorld", pair: Contact, at_start: bool) -> float:
+    if world.link_padding_of(pair):  # no request may take back what the scene demands
+        return 0.0
+    return float(getattr(world.rules, _depth_parameter(world, pair))) if at_start or not _has_link(world, pair) else 0.0
+
+
+def slides(pair: Contact, depth: float, leaving: bool) -> str:
+    """Say that a pair travels too far while it touches."""
+    where = f"{1e3 * travel_in_contact(depth):.2g} mm of the {'start' if leaving else 'end'}"
+    return f"'{pair.first}' does not part from '{pair.second}' within {where}, and only an allowed pair may slide"
+
+
+def _clearance_words(world: "CollisionWorld", pair: Contact) -> str:
+    if not world.link_padding_of(pair):
+        return "required_clearance"
+    return "link_padding plus required_clearance" if world.rules.required_clearance else "link_padding"
+
+
+def too_near(world: "CollisionWorld", pair: Contact) -> str:
+    """Say what a pair breaks, without measuring anything."""
+    if required := world.clearance_of(pair):
+        return f"'{pair.first}' comes within {_clearance_words(world, pair)}, {required:g} m, of '{pair.second}'"
+    return str(Contact(*pair))
+
+
+def _words(world: "CollisionWorld", pair: Contact, q: Array, at_start: bool) -> str:
+    shifted, required = TranslatedPair(world.pair_model(*pair)), world.clearance_of(pair)
+    if required and 2 * TOUCHING < (gap := shifted.gap(q, required + SEPARATION_GAP)[0]) < required + SEPARATION_GAP:
+        demand = f"{_clearance_words(world, pair)} is {required:g} m"
+        return f"'{pair.first}' is {1e3 * gap:.4g} mm from '{pair.second}', and {demand}"
+    if world.link_padding_of(pair):
+        return f"{pair}, and {_clearance_words(world, pair)} is {required:g} m"
+    way, name = separating_translation(shifted, q, _DEEPEST, never_cancelled), _depth_parameter(world, pair)
+    if way is None or way.depth > _DEEPEST:
+        return f"{pair}, deeper than the {1e3 * _DEEPEST:g} mm that {name} can allow"
+    opening = f"{pair}, {round(1e3 * way.depth, 2):g} mm deep"
+    if not at_start and _has_link(world, pair):
+        return f"{opening}; {name} lets a link touch only at the start"
+    needed = min(np.floor(1e4 * way.depth + 1.5) / 1e4, _DEEPEST)
+    return f"{opening}; {name} is {getattr(world.rules, name):g} m, and {needed:g} would allow it"
+
+
+def refusal(world: "CollisionWorld", pair: Contact, q: Array, at_start: bool) -> Contact:
+    """Return a pair that is too near at `q`. Under a request's rules it can say by how much."""
+    if world.rules is NO_RULES:
+        return pair
+    refused = DisallowedContact(*pair)
+    refused.words = functools.cache(functools.partial(_words, world, pair, np.array(q, float), at_start))
+    return refused
+
+
+def _judged(
+    world: "CollisionWorld", pair: Contact, q: Array, allowance: float, check_cancel: CancelCheck
+) -> AllowedContact | bool:
+    """Return the touch of a pair that has an allowance, or else whether it is free."""
+    shifted, required = TranslatedPair(world.pair_model(*pair)), world.clearance_of(pair)
+    gap = shifted.gap(q, required + SEPARATION_GAP)[0]
+    if gap >= required + SEPARATION_GAP:
+        return True
+    if gap > SEPARATION_GAP:  # a part that was set down a hair above its support rests on it
+        return (
+            AllowedContact(pair, SeparatingTranslation(np.zeros(3), 0.0))
+            if gap <= allowance
+            else gap > required + TOUCHING
+        )
+    way = separating_translation(shifted, q, allowance, check_cancel)
+    if way is None or way.depth > allowance + _ROUNDING:
+        return gap > required + TOUCHING
+    return AllowedContact(pair, way)
+
+
+def _wedged(world: "CollisionWorld", touches: list[AllowedContact], at_start: bool) -> list[AllowedContact]:
+    """Return the touches of two rigid bodies that no one shift sets apart, as of a part between narrow jaws.
+
+    The data's first poses must be those of the touches.
+    """
+    kinematic_tree, between = world.kinematic_tree, dict[frozenset[int], list[AllowedContact]]()
+    for pair, way in touches:
+        bodies = [kinematic_tree.placement(name).body for name in pair]
+        first, second = map(kinematic_tree.driven, bodies)
+        if way.shift.any():
+            in_root = np.sign(first - second) * way.shift @ world.data.poses[0, bodies[1], :3]
+            between.setdefault(frozenset((first, second)), []).append(AllowedContact(pair, way._replace(shift=in_root)))
+    for some in between.values():
+        most = 2 * max(_allowance(world, touch.pair, at_start) for touch in some)
+        if len(some) > 1 and is_wedged([touch.way for touch in some], most):
+            return some
+    return []
+
+
+def _press_fit(pairs: list[Contact]) -> Contact:
+    refused = DisallowedContact(*pairs[0])
+    refused.words = lambda: f"{' and '.join(map(str, pairs))} from opposite sides; a press fit needs an allowed pair"
+    return refused
+
+
+def survey(
+    world: "CollisionWorld", q: Array, at_start: bool, check_cancel: CancelCheck
+) -> tuple[list[AllowedContact], Contact | None]:
+    """Return the touches that the world's rules allow at an end, and a pair that they do not allow, if any.
+
+    The world must cover `q`. A body inside a mesh whose surface it does not touch is not seen.
+    """
+    touches, seen, refused = list[AllowedContact](), set[Contact](), None
+    for index in world.unproven(q, SEPARATION_GAP if world.allows_touches else 2 * TOUCHING):
+        pair = world.pair_names(index)
+        if pair in seen:
+            continue
+        verdict: AllowedContact | bool
+        if allowance := _allowance(world, pair, at_start):
+            seen.add(pair)
+            verdict = _judged(world, pair, q, allowance, check_cancel)
+        else:
+            verdict = not world.touches(index, check_cancel)
+        if isinstance(verdict, AllowedContact):
+            touches.append(verdict)
+        elif not verdict:
+            refused = refused or refusal(world, pair, q, at_start)
+            if not world.allows_touches:
+                break
+    if len(touches) > 1 and (wedged := [touch.pair for touch in _wedged(world, touches, at_start)]):
+        return [touch for touch in touches if touch.pair not in wedged], refused or _press_fit(wedged)
+    return touches, refused

@@ -1,0 +1,185 @@
+"""From a sensor's points to an obstacle: one ball for each occupied cell, less the cells on what is known already.
+
+All work on points is done outside the interpreter's lock.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.collision.culling import EVERYWHERE
+from komo_ros.collision.geometries import make_geometries
+from komo_ros.collision.geometry.bvh_cache import OUTLINE, never_cancelled, outline
+from komo_ros.collision.geometry.convex import pool_at, walls_at
+from komo_ros.collision.geometry.fcl import Placed
+from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
+from komo_ros.collision.geometry.point_queries import is_inside, is_within
+from komo_ros.collision.scene import index_of
+from komo_ros.collision.world import CollisionWorld
+from komo_ros.common.arrays import Array, IntArray, Record, Records
+from komo_ros.description.shapes import PointCloud, Shape
+from komo_ros.jit.decorators import inline_kernel, kernel, lean_kernel
+from komo_ros.jit.vectors import apply_back, load, norm, row, sub
+
+_BITS = 21  # of a cell's number along one axis
+_MIDDLE = 1 << (_BITS - 1)
+_BINS, _BIN_SIZE = 64, 0.0625  # along each axis, and in metres
+_FAR = 1e9
+_LEAST_NOISE, _OUTLIERS = 0.005, 0.01  # metres by which a sensor may be off, and the share of points that are further
+
+
+@lean_kernel
+def _cell_keys(points: Array, size: float, keys: IntArray) -> int:
+    """Write the key of each point's cell, less immediate repeats, and return their count."""
+    count = 0
+    for i in range(len(points)):
+        key, usable = 0, True
+        for k in range(3):
+            usable &= abs(points[i, k]) < (_MIDDLE - 1) * size
+            key = (key << _BITS) + (int(np.floor(points[i, k] / size)) + _MIDDLE if usable else 0)
+        if usable and (count == 0 or key != keys[count - 1]):
+            keys[count], count = key, count + 1
+    return count
+
+
+@kernel
+def _centers(keys: IntArray, size: float) -> Array:
+    """Return the centre of each cell that the sorted keys name."""
+    count = 0
+    for i in range(len(keys)):
+        if count == 0 or keys[i] != keys[count - 1]:
+            keys[count], count = keys[i], count + 1
+    centers = np.empty((count, 3))
+    for i in range(count):
+        for k in range(3):
+            centers[i, k] = (((keys[i] >> (_BITS * (2 - k))) & (2 * _MIDDLE - 1)) - _MIDDLE + 0.5) * size
+    return centers
+
+
+def _rows(points: Array) -> Array:
+    """Return points as the one array type that the kernels are compiled for."""
+    return np.require(points, np.float64, ["C", "W", "A"]).reshape(-1, 3)
+
+
+def cell_centers(points: Array, size: float) -> Array:
+    """Return the centres of the cubes that hold points. Points that are not finite, or absurdly far, hold none."""
+    keys = np.empty(len(points), np.int64)
+    keys = keys[: _cell_keys(_rows(points), float(size), keys)]
+    keys.sort()
+    return _centers(keys, float(size))
+
+
+class _Bins(NamedTuple):
+    """Points by place, in a grid that repeats along each axis. Bin b has `members[starts[b]:starts[b + 1]]`."""
+
+    points: Array
+    starts: IntArray
+    members: IntArray
+
+
+@inline_kernel
+def _step(x: float) -> int:
+    return int(np.floor(x / _BIN_SIZE)) if abs(x) < _FAR else 0
+
+
+@inline_kernel
+def _bin(x: int, y: int, z: int) -> int:
+    return (x % _BINS * _BINS + y % _BINS) * _BINS + z % _BINS
+
+
+@lean_kernel
+def _fill(bins: _Bins) -> None:
+    points, starts, members = bins
+    for i in range(len(points)):
+        starts[_bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))] += 1
+    for b in range(1, len(starts)):
+        starts[b] += starts[b - 1]
+    for i in range(len(points)):
+        b = _bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))
+        starts[b] -= 1
+        members[starts[b]] = i
+
+
+@inline_kernel
+def _steps(geometry: Record, k: int, distance: float) -> range:
+    """Return the bins along one axis that may hold points near a body."""
+    box, half = geometry.box, geometry.half
+    extent = abs(box[0, k]) * half[0] + abs(box[1, k]) * half[1] + abs(box[2, k]) * half[2] + distance
+    first = _step(box[3, k] - extent)
+    return range(first, first + min(int(min(2 * extent, _FAR) / _BIN_SIZE) + 2, _BINS))
+
+
+@lean_kernel
+def _mark(bins: _Bins, geometries: Records, distance: float, stack: IntArray, found: NDArray[np.bool_]) -> None:
+    """Mark the points that are near a body, or inside one."""
+    for geometry in geometries:
+        pool, walls = pool_at(geometry), walls_at(geometry.walls)
+        for x in _steps(geometry, 0, distance):
+            for y in _steps(geometry, 1, distance):
+                for z in _steps(geometry, 2, distance):
+                    for i in bins.members[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
+                        if (
+                            not found[i]
+                            and norm(sub(row(bins.points, i), row(geometry.box, 3))) <= geometry.radius + distance
+                        ):
+                            point = apply_back(load(geometry.pose), row(bins.points, i))
+                            found[i] = is_within(pool, 0, point, distance, stack) or is_inside(
+                                pool, walls, point, stack
+                            )
+
+
+def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float) -> NDArray[np.bool_]:
+    """Return which points are within `distance` of one of the shapes, each given with its outline, or inside it."""
+    bins = _Bins(_rows(points), np.zeros(_BINS**3 + 1, np.int64), np.empty(len(points), np.int64))
+    _fill(bins)
+    outlines = np.frombuffer(bytearray().join([record for _, record in shapes]), OUTLINE)
+    placements, found = np.zeros(len(shapes), np.int64), np.zeros(len(points), bool)
+    geometries = make_geometries(
+        [shape for shape, _ in shapes],
+        outlines,
+        placements,
+        links=len(shapes),
+        balls=EVERYWHERE,
+        check_cancel=never_cancelled,
+    )
+    _mark(bins, geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)
+    return found
+
+
+def near_known(world: CollisionWorld, q: Array, points: Array, distance: float) -> NDArray[np.bool_]:
+    """Return which points (P, 3), in the root frame, are within `distance` of something known, or inside it.
+
+    Known are the links at `q`, what they hold, and all obstacles but point clouds, in reach or not.
+    """
+    index = index_of(world.scene)
+    known = [(placed.shape, outline(*placed)) for _, placed in world.robot_shapes(q)]
+    fixed = zip(index.fixed, index.fixed_outlines, strict=True)
+    known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
+    return _near(known, points, distance)
+
+
+def cell_radius(size: float) -> float:
+    """Return the radius of the ball around a cell."""
+    return float(size * 3**0.5 / 2)
+
+
+def hiding_something(
+    world: CollisionWorld, q: Array, parts: Sequence[tuple[str, Placed]], points: Array, size: float, padding: float
+) -> str | None:
+    """Return the name of one of the `parts` whose padding hides something unknown, if there is one.
+
+    `points` are the sensor's own. Those in a dropped cell that are over half the padding from all that is known are
+    taken for another object, unless they are so few that they may be noise.
+    """
+    if not parts:
+        return None
+    shapes, reach = [(placed.shape, outline(*placed)) for _, placed in parts], cell_radius(size) + padding
+    centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, _LEAST_NOISE)
+    dropped = _near(shapes, centers, reach)
+    points, centers = points[dropped], centers[dropped]
+    hidden = centers[~(_near(shapes, points, noise) | near_known(world, q, points, noise))]
+    if len(hidden) <= _OUTLIERS * len(points):
+        return None
+    return parts[int(np.argmax([_near([shape], hidden, reach).sum() for shape in shapes]))][0]

@@ -1,0 +1,145 @@
+"""What a follower is given, what it tells the controller, and how it ends.
+
+Which controller moves which joints.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.description.model import Robot
+from komo_ros.execution.splice import Splice
+from komo_ros.trajectory.trajectory import Trajectory
+
+FOLLOWS, GRIPS, GRIPS_PARALLEL = KINDS = ("FollowJointTrajectory", "GripperCommand", "ParallelGripperCommand")
+OWN_TOPIC = "~/joint_trajectory"
+_STANDING = 1e-4  # radians or metres within which a joint is not asked to move
+
+
+class Tolerances(NamedTuple):
+    """The node's parameters of these names: three in radians or metres, and two in seconds."""
+
+    arrival_tolerance: float
+    path_tolerance: float
+    jump_tolerance: float
+    lag_tolerance: float
+    state_timeout: float
+
+
+class Command(NamedTuple):
+    """A trajectory starts on arrival. One with a `handover` has the times of the curve that it replaces."""
+
+    trajectory: Trajectory | None
+    handover: Splice | None = None
+
+
+# The controller's topic has no stop. But the controller draws a line from wherever the arm is to a trajectory's first
+# point, so a single position that is due in this many seconds, three years, holds the arm where it is.
+HOLD_TIME = 1e8
+HOLD = Command(None)  # the controller's own stop: stay wherever the arm is when this arrives
+
+
+class ExecutionResult(NamedTuple):
+    """SUCCESS, CANCELLED or EXECUTION_FAILED, with its sentence."""
+
+    status: Status
+    message: str
+
+
+class Controller(NamedTuple):
+    """One that has no `action` is only heard on its `topic`. A gripper is sent the sum of its joints' goals."""
+
+    name: str
+    joints: tuple[str, ...]
+    topic: str = ""
+    action: str = ""
+    kind: str = FOLLOWS
+    max_effort: float = 0.0
+    max_velocity: float = 0.0
+    allow_failure: bool = False  # a gripper that gives up against an object has done its job
+
+
+def all_controllers(robot: Robot, group: str, name: str, listed: Sequence[Controller]) -> tuple[Controller, ...]:
+    """Return a node's controllers, the preferred first: the one of that `name`, then those `listed`.
+
+    With none listed, `group` has the named controller or the node's own topic, and the other groups have topics too.
+    """
+    if listed:
+        if name and name not in (names := [each.name for each in listed]):
+            raise InvalidInput(unknown("controller", name, names))
+        known = {joint.name for joint in robot.joints if joint.kind != "fixed"}
+        for each in listed:
+            if strangers := [joint for joint in each.joints if joint not in known]:
+                raise InvalidInput(f"controller '{each.name}' has an {unknown('joint', strangers[0], known)}")
+        return tuple(sorted(listed, key=lambda each: each.name != name))
+    joints = robot.group_joints(group)
+    found = [
+        Controller(name, joints, f"{name}/joint_trajectory", f"{name}/follow_joint_trajectory")
+        if name
+        else Controller(OWN_TOPIC, joints, OWN_TOPIC)
+    ]
+    for other, own in sorted(robot.groups.items(), key=lambda item: len(item[1])):
+        if (
+            own
+            and re.fullmatch("[A-Za-z](_?[A-Za-z0-9])*", other)
+            and all(set(own).isdisjoint(each.joints) for each in found)
+        ):
+            found.append(Controller(topic := f"~/{other}/joint_trajectory", own, topic))
+    return tuple(found)
+
+
+def sharing_none(controllers: Sequence[Controller], joints: Sequence[str]) -> list[Controller]:
+    """Return the first controller for each of the joints, passing over those that clash with an earlier one."""
+    chosen: list[Controller] = []
+    for each in controllers:
+        if set(each.joints) & set(joints) and all(set(each.joints).isdisjoint(other.joints) for other in chosen):
+            chosen.append(each)
+    return chosen
+
+
+def serving(controllers: Sequence[Controller], trajectory: Trajectory) -> list[Controller]:
+    """Return the controllers that run a trajectory between them. Those whose joints all stand are left alone."""
+    names = trajectory.joint_names
+    ways = (
+        np.ptp(trajectory.positions, axis=0)
+        + np.abs(trajectory.velocities).max(axis=0) * np.diff(trajectory.times).max()
+    )
+    moving = [name for name, way in zip(names, ways, strict=True) if way > _STANDING]
+    chosen = sharing_none(controllers, moving) if moving else sharing_none(controllers, names)[:1]
+    if lacking := [
+        name for name in moving or names[:1] * (not chosen) if all(name not in each.joints for each in chosen)
+    ]:
+        raise Failure(Status.EXECUTION_FAILED, f"no controller has {', '.join(lacking)}; name one in controllers_file")
+    for each in chosen:
+        if each.kind != FOLLOWS and len(moving) > 1:
+            raise Failure(
+                Status.EXECUTION_FAILED,
+                f"'{each.name}' takes {each.kind} goals, which have no times and cannot keep step with others; "
+                "move the gripper with a goal of its own",
+            )
+    return chosen
+
+
+def share_of(controller: Controller, robot: Robot, trajectory: Trajectory, others: dict[str, float]) -> Trajectory:
+    """Return a trajectory of exactly a controller's joints. Those that are not planned stay as in `others`."""
+    if controller.joints == trajectory.joint_names:
+        return trajectory
+    mimics = {joint.name: joint.mimic for joint in robot.joints if joint.mimic}
+    factors, offsets = np.zeros((len(trajectory.joint_names), len(controller.joints))), np.zeros(len(controller.joints))
+    for column, name in enumerate(controller.joints):
+        source, factor, offsets[column] = (
+            (m.source, m.multiplier, m.offset) if (m := mimics.get(name)) else (name, 1.0, 0.0)
+        )
+        if source in trajectory.joint_names:
+            factors[trajectory.joint_names.index(source), column] = factor
+        elif source in others:
+            offsets[column] += factor * others[source]
+        else:
+            raise Failure(
+                Status.NO_ROBOT_STATE, f"controller '{controller.name}' also has '{source}', which is not measured"
+            )
+    rates = trajectory.velocities @ factors, trajectory.accelerations @ factors
+    return Trajectory(controller.joints, trajectory.times, trajectory.positions @ factors + offsets, *rates)

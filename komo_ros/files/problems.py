@@ -1,0 +1,223 @@
+"""Files of problems for one robot.
+
+Goals and sequences, as problem files give them.
+
+Files of planning parameters.
+
+Where the demo arm, its reach and its pick and place are.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from komo_ros.common import checks, sizes
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.yaml import read_document
+from komo_ros.description.loading import load_robot
+from komo_ros.description.model import Robot
+from komo_ros.description.shapes import Pose
+from komo_ros.description.xacro import resolve
+from komo_ros.files.scenes import SCENE_KEYS, MeshFiles, entries, read_pose, read_scene, require_version
+from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.base.request import (
+    MOST_STEPS,
+    Attach,
+    Detach,
+    Goal,
+    JointGoal,
+    Move,
+    NamedGoal,
+    PoseGoal,
+    Request,
+    Step,
+    Straight,
+)
+from komo_ros.tasks.registry import make_map
+from komo_ros.tasks.task import Task
+
+_OPTIONS = ("relative_to", "straight_line", "keep_orientation", "cartesian", "blend", "tool_speed")
+_POSE = ("position", "orientation")
+_POSE_KEYS = ("frame", *_POSE, "align_axes", "any_of", "through", "approach", "depart", *_OPTIONS)
+
+
+_FILE_KEYS = ("version", "robot", "parameters", "problems")
+_ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments")
+_PROBLEM_KEYS = (
+    "id",
+    "start",
+    "start_velocity",
+    "start_acceleration",
+    "goal",
+    "sequence",
+    "tasks",
+    "parameters",
+    *SCENE_KEYS,
+)
+_TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
+
+
+DEMO_FILE = Path(__file__).parents[1] / "data" / "demo.yaml"
+PICK_FILE = DEMO_FILE.with_name("pick.yaml")
+DEMO_ROBOT = {  # as the nodes' parameters
+    "urdf": str(DEMO_FILE.with_name("demo_arm.urdf")),
+    "srdf": str(DEMO_FILE.with_name("demo_arm.srdf")),
+    "joint_limits": str(DEMO_FILE.with_name("demo_limits.yaml")),
+    "group": "arm",
+}
+
+
+def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
+    """Return a list of poses. A goal that aligns axes needs the orientation of each."""
+    poses = []
+    for number, entry in enumerate(entries(fields, key, sizes.STEPS)):
+        try:
+            poses.append(read_pose(checks.mapping(entry, "it", _POSE, _POSE[: 1 + oriented])))
+        except InvalidInput as error:
+            raise InvalidInput(f"pose {number} of {key}: {error}") from None
+    return poses
+
+
+def _straight(entry: object, key: str) -> Straight:
+    try:
+        return Straight(**checks.mapping(entry, "it", ("direction", "distance", "axes"), ("direction", "distance")))
+    except InvalidInput as error:
+        raise InvalidInput(f"the goal's {key}: {error}") from None
+
+
+def read_goal(entry: object) -> Goal:
+    """Return the goal that a mapping describes."""
+    fields = checks.mapping(entry, "the goal", ("joints", "named", *_POSE_KEYS))
+    if "joints" in fields:
+        return JointGoal(checks.mapping(fields, "a joint goal", ("joints",))["joints"])
+    if "named" in fields:
+        return NamedGoal(checks.mapping(fields, "a named goal", ("named",))["named"])
+    checks.mapping(
+        fields, "the goal", required=("frame",) if fields.keys() & {"relative_to", "any_of"} else ("frame", "position")
+    )
+    oriented = "orientation" in fields or "position" not in fields
+    if "any_of" in fields:
+        if not (choices := entries(fields, "any_of", sizes.STEPS)) or fields.keys() & _POSE:
+            raise InvalidInput("any_of takes one or more poses, in place of the goal's own position and orientation")
+        oriented = any(isinstance(choice, dict) and "orientation" in choice for choice in choices)
+    axes = fields.get("align_axes", 7 if oriented else 0)
+    options = {key: fields[key] for key in _OPTIONS if key in fields}
+    options |= {key: _poses(fields, key, bool(axes)) for key in ("any_of", "through") if key in fields}
+    options |= {key: _straight(fields[key], key) for key in ("approach", "depart") if key in fields}
+    return PoseGoal(fields["frame"], read_pose(fields), align_axes=axes, **options)
+
+
+def _step(entry: object) -> Step:
+    fields = checks.mapping(entry, "it", ("goal", "group", "attach", "detach"))
+    if fields.keys() - {"group"} == {"goal"}:
+        return Move(read_goal(fields["goal"]), fields["group"]) if "group" in fields else read_goal(fields["goal"])
+    if fields.keys() == {"attach"}:
+        return Attach(
+            **checks.mapping(fields["attach"], "attach", ("object", "link", "touch_links"), ("object", "link"))
+        )
+    if fields.keys() == {"detach"}:
+        return Detach(fields["detach"])
+    raise InvalidInput("it needs exactly one of goal, attach and detach, and only a goal takes a group")
+
+
+def read_sequence(fields: dict[str, Any]) -> list[Step]:
+    """Return the steps of a problem, which may have none."""
+    steps = []
+    for number, entry in enumerate(entries(fields, "sequence", MOST_STEPS)):
+        try:
+            steps.append(_step(entry))
+        except InvalidInput as error:
+            raise InvalidInput(f"step {number}: {error}") from None
+    return steps
+
+
+def read_task(entry: object) -> Task:
+    """Return the task that a mapping describes. ROS messages are read through this too."""
+    fields = checks.mapping(entry, "a task", ("map", "frames", "arguments", *_TASK_OPTIONS), ("map",))
+    name = checks.text(fields["map"], "a task's map")
+    try:
+        task_map = make_map(
+            name, entries(fields, "frames", 100), checks.mapping(fields.get("arguments") or {}, "the arguments")
+        )
+    except InvalidInput as error:
+        raise InvalidInput(f"task '{fields.get('name') or name}': {error}") from None
+    options: dict[str, Any] = {key: fields[key] for key in _TASK_OPTIONS if key in fields}
+    options["name"] = options.get("name") or name
+    return Task(task_map, **options)
+
+
+def read_robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
+    """Return the robot and the group that a file's `robot` names."""
+    fields = checks.mapping(entry, "the robot", _ROBOT_KEYS, ("urdf",))
+    urdf = resolve(checks.text(fields["urdf"], "the urdf"), folder)
+    srdf, limits = (
+        resolve(checks.text(fields[key], f"the {key}"), folder) if fields.get(key) else None
+        for key in ("srdf", "joint_limits")
+    )
+    given = checks.mapping(fields.get("xacro_arguments") or {}, "xacro_arguments")
+    arguments = {name: str(value).lower() if isinstance(value, bool) else str(value) for name, value in given.items()}
+    group = checks.text(fields["group"], "the group") if fields.get("group") else None
+    return load_robot(urdf, srdf, limits, xacro_arguments=arguments), group
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A file's robot and parameters. Its problems are checked one by one, so that a bad one spoils no other."""
+
+    robot: Robot
+    group: str | None
+    parameters: Mapping[str, object]
+    ids: tuple[str | int, ...]
+    _entries: list[Any]
+    _meshes: MeshFiles
+
+    def request(self, index: int) -> Request:
+        """Return the request of the problem `ids[index]`, or raise `InvalidInput`."""
+        fields = checks.mapping(self._entries[index], "the problem", _PROBLEM_KEYS, ("start",))
+        return Request(
+            fields["start"],
+            read_goal(fields["goal"]) if "goal" in fields else None,
+            tasks=[read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
+            sequence=read_sequence(fields),
+            scene=read_scene(fields, self._meshes),
+            start_velocity=fields.get("start_velocity"),
+            start_acceleration=fields.get("start_acceleration"),
+            parameters=checks.mapping(fields.get("parameters") or {}, "the parameters"),
+        )
+
+
+def _ids(problems: list[Any]) -> tuple[str | int, ...]:
+    ids: dict[str | int, None] = {}
+    for index, entry in enumerate(problems):
+        given = entry.get("id", index) if isinstance(entry, dict) else index
+        name = given if isinstance(given, str | int) else str(given)
+        if name in ids:
+            raise InvalidInput(f"two problems have the id '{name}'")
+        ids[name] = None
+    return tuple(ids)
+
+
+def load_problems(path: str | Path) -> ProblemFile:
+    """Read a YAML or JSON problem file and its robot. Paths in it are relative to the file."""
+    path = Path(path)
+    if path.suffix.lower() == ".scene":
+        raise InvalidInput(f"{path} is a scene of MoveIt, with no robot or problem; load_scene and the node read it")
+    document = checks.mapping(read_document(path), str(path), _FILE_KEYS, ("robot", "problems"))
+    require_version(document)
+    problems = entries(document, "problems", sizes.EXPANDED_NODES)
+    parameters = checks.mapping(document.get("parameters") or {}, "the parameters")
+    return ProblemFile(
+        *read_robot(document["robot"], path.parent), parameters, _ids(problems), problems, MeshFiles(path.parent)
+    )
+
+
+def load_config(path: Path) -> Parameters:
+    """Read a YAML or JSON mapping of parameter names to values, such as the `parameters` of a result."""
+    values = checks.mapping(read_document(path) or {}, str(path))
+    try:
+        require_version(values)
+        values.pop("version", None)
+        return Parameters().updated(values, "config")
+    except InvalidInput as error:
+        raise InvalidInput(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""Inverse kinematics in compiled kernels."""

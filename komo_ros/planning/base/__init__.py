@@ -1,0 +1,1 @@
+"""A request, its parameters and result, and the context in which it is planned."""

@@ -1,0 +1,267 @@
+"""A request once its names are resolved and its start is checked.
+
+The clock of one request: its deadline, its cancellation, its progress and its times by phase.
+"""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import numpy as np
+
+from komo_ros.approx.data import ApproxData
+from komo_ros.approx.spheres import approximate
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.model import ContactRules
+from komo_ros.collision.penetration import SEPARATION_GAP
+from komo_ros.collision.world import CollisionWorld
+from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.jit.vectors import Rng
+from komo_ros.kinematics.kinematics import Kinematics, Limits, Rates
+from komo_ros.optim.problem import Iteration
+from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.base.request import JointValues, Progress, Request
+from komo_ros.tasks.task import Task
+from komo_ros.trajectory.spline import Start
+
+in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
+
+
+SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless
+
+
+class Timeout(Exception):
+    """The deadline has passed."""
+
+
+class RequestClock:
+    """Long work calls `check` often."""
+
+    def __init__(
+        self, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None
+    ) -> None:
+        self._began = self._since = time.perf_counter()
+        self._cancel, self._progress = cancel, progress
+        self._phase, self._steps, self._standing = "scene", 0, (0.0, 0.0)  # the last is the cost and the violation
+        self._times: dict[str, float] = {}
+        self.deadline = float("inf")
+        self.threads = 1  # that the work may use; zero is as many as help
+
+    def elapsed(self) -> float:
+        """Return the seconds since the request came."""
+        return time.perf_counter() - self._began
+
+    def check(self) -> None:
+        """Raise if the request was cancelled or is out of time."""
+        if self._cancel is not None and self._cancel.is_set():
+            raise Failure(Status.CANCELLED, f"the request was cancelled in the {self._phase} phase")
+        if self.elapsed() > self.deadline:
+            raise Timeout
+
+    def phase_times(self) -> dict[str, float]:
+        """Return the seconds spent in each phase so far."""
+        now, phase = time.perf_counter(), self._phase
+        self._times[phase], self._since = self._times.get(phase, 0.0) + now - self._since, now
+        return self._times
+
+    def enter(self, phase: str) -> None:
+        """Begin a phase."""
+        self.phase_times()
+        self._phase = phase
+        self._tell()
+
+    def step(self, iteration: Iteration) -> None:
+        """Count one step of the optimizer."""
+        self._steps, self._standing = self._steps + 1, (iteration.cost, iteration.violation)
+        self._tell()
+
+    def _tell(self) -> None:
+        if self._progress is not None:
+            self._progress(Progress(self._phase, self._steps, *self._standing))
+        self.check()
+
+
+class StateInCollision(Failure):
+    """A failure that one pair causes at one state.
+
+    Putting a contact into words measures its depth. So a message that may never be read is given as a function.
+    """
+
+    def __init__(self, status: Status, message: str | Callable[[], str], contact: Contact, q: Array) -> None:
+        super().__init__(status, message if isinstance(message, str) else "")
+        self.contact, self.q, self._message = Contact(*contact), q, message
+
+    def __str__(self) -> str:
+        return self._message if isinstance(self._message, str) else self._message()
+
+
+@dataclass(frozen=True, eq=False)
+class PlanningContext:
+    """The given facts of one motion, with the request's clock and its source of chance. No stage adds to it."""
+
+    world: CollisionWorld
+    parameters: Parameters
+    start: Start
+    limits: Limits  # scaled, and widened to hold the start
+    clock: RequestClock
+    rng: Rng
+
+    @functools.cached_property
+    def approx(self) -> ApproxData:
+        """The world as the search and the optimizer see it, in which a link that backs out blocks nothing."""
+        world, approx = self.world, approximate(self.world)
+        if world.rules.escape_depth or world.released:
+            touches = world.allowed_touches(self.start.position, self.clock.check, at_start=True)
+            approx.allowances["give"][world.pairs_of([touch.pair for touch in touches])] = SEPARATION_GAP
+        return approx
+
+    @functools.cached_property
+    def bounds(self) -> Array:
+        """The least and greatest position and the rates to plan within, (5, n). `ramp_time` may lower the jerk."""
+        limits, ramp = self.limits, self.parameters.ramp_time
+        jerk = np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
+        return np.array([limits.lower, limits.upper, limits.velocity, limits.acceleration, jerk])
+
+    @property
+    def rates(self) -> Rates:
+        """The limits of velocity and acceleration."""
+        return self.limits.velocity, self.limits.acceleration
+
+    @property
+    def random(self) -> np.random.Generator:
+        """The request's generator."""
+        return self.rng.generator
+
+    def tolerance_of(self, task: Task) -> float:
+        """Return by how much, in the map's units, a constraint may be missed."""
+        return task.tolerance or self.parameters.constraint_tolerance
+
+    def allowance(self, task: Task) -> str:
+        """Return a clause that names what sets a constraint's tolerance."""
+        return f"{'its tolerance' if task.tolerance else 'constraint_tolerance'} is {self.tolerance_of(task):.3g}"
+
+    def by_name(self, q: Array) -> dict[str, float]:
+        """Return a configuration with its joints' names."""
+        return dict(zip(self.world.joint_names, q.tolist(), strict=True))
+
+    def draw_seed(self) -> int:
+        """Return a seed for a kernel's own generator."""
+        return self.rng.draw_seed()
+
+    def time_bound(self, ends: Array) -> Array:
+        """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
+        return self.limits.time_bound(ends - self.start.position)
+
+    def sampling_box(self, ends: Array, room: float | Array) -> tuple[Array, Array]:
+        """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""
+        states = np.vstack([self.start.position, ends])
+        return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(
+            self.limits.upper, states.max(axis=0) + room
+        )
+
+
+def split_values(
+    kinematics: Kinematics, values: JointValues, what: str, fill: Array | None = None
+) -> tuple[Array, dict[str, float]]:
+    """Return the planned joints' values, and those of joints outside the group. Mimic and fixed joints are passed over.
+
+    Planned joints that are left out take their value from `fill`, and without one are refused.
+    """
+    names = kinematics.joint_names
+    if not isinstance(values, Mapping):
+        return np.array(checks.vector(values, len(names), what)), {}
+    if tuple(values) == names and all(
+        type(value) is float and abs(value) <= sizes.MAGNITUDE for value in values.values()
+    ):
+        return np.array(list(values.values())), {}
+    numbers = {name: checks.number(value, f"'{name}' in {what}") for name, value in values.items()}
+    for name in [name for name in numbers if name not in names]:
+        known = [joint.name for joint in kinematics.robot.joints]
+        if name not in known:
+            raise InvalidInput(f"{what} names an {unknown('joint', name, known)}")
+    if fill is None and (missing := [name for name in names if name not in numbers]):
+        raise InvalidInput(f"{what} lacks {', '.join(missing)}")
+    planned = np.array([numbers[name] if fill is None else numbers.get(name, fill[i]) for i, name in enumerate(names)])
+    return planned, {name: value for name, value in numbers.items() if name in kinematics.kinematic_tree.locked}
+
+
+def is_within(limits: Limits, q: Array) -> bool:
+    """Return whether a configuration keeps the position limits."""
+    each = zip(limits.lower.tolist(), q.tolist(), limits.upper.tolist(), strict=True)
+    return all(lower <= value <= upper for lower, value, upper in each)
+
+
+def require_within(
+    kinematics: Kinematics, q: Array, tolerance: float, status: Status, what: str, *, hard: bool = False
+) -> None:
+    """Name the joint that is furthest past its limits, if by more than `tolerance`. With `hard`, soft ones yield."""
+    lower, upper = kinematics.limits.lower, kinematics.limits.upper
+    if is_within(kinematics.limits, q):
+        return
+    excess = np.maximum(lower - q, q - upper)
+    if hard and excess.max() > tolerance:
+        spans = {joint.name: joint.hard_limits for joint in kinematics.robot.joints}
+        lower, upper = np.transpose([spans[name] for name in kinematics.joint_names])
+        excess = np.maximum(lower - q, q - upper)
+    if excess.max() > tolerance:
+        j = int(excess.argmax())
+        span = f"[{lower[j]:.6g}, {upper[j]:.6g}]"
+        span += f", and start_tolerance is {tolerance:g}" if status == Status.START_OUT_OF_LIMITS else ""
+        raise Failure(
+            status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
+        )
+
+
+def require_free(world: CollisionWorld, q: Array, status: Status, what: str, clock: RequestClock) -> None:
+    """Name a pair that is nearer than the world's rules let it be at this end."""
+    if contact := world.contact(q, clock.check, at_start=status == Status.START_IN_COLLISION):
+        raise StateInCollision(status, f"at {what}, {contact}", contact, q)
+
+
+def rules_of(parameters: Parameters) -> ContactRules:
+    """Return what the parameters say about contact."""
+    return ContactRules(parameters.resting_depth, parameters.escape_depth, parameters.required_clearance)
+
+
+def _ruled_world(world: CollisionWorld, position: Array, parameters: Parameters, clock: RequestClock) -> CollisionWorld:
+    """Return the world under the request's rules, or refuse the start."""
+    world = world.with_rules(rules_of(parameters)).unculled_for(position, 2 * parameters.collision_margin)
+    require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
+    return world
+
+
+def make_context(
+    world: CollisionWorld, position: Array, request: Request, parameters: Parameters, clock: RequestClock
+) -> PlanningContext:
+    """Check the start, and work out the limits of this plan."""
+    own, rest = world.limits, np.zeros(len(position))
+    rates = []
+    for what, given, limit in (
+        ("velocity", request.start_velocity, own.velocity),
+        ("acceleration", request.start_acceleration, own.acceleration),
+    ):
+        rates.append(rest if given is None else split_values(world.kinematics, given, f"the start {what}", rest)[0])
+        if given is not None and (share := np.abs(rates[-1]) / limit).max() > 1 + 1e-6:
+            name = world.joint_names[int(share.argmax())]
+            raise Failure(
+                Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit"
+            )
+    require_within(
+        world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
+    )
+    world = _ruled_world(world, position, parameters, clock)
+    acceleration, velocity = (
+        own.acceleration * parameters.acceleration_scaling,
+        own.velocity * parameters.velocity_scaling,
+    )
+    if rates[0] is not rest or rates[1] is not rest:
+        # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
+        acceleration = np.maximum(acceleration, np.abs(rates[1]))
+        velocity = np.clip(np.abs(rates[0]) + np.abs(rates[1]) * parameters.ramp_time, velocity, own.velocity)
+    limits = Limits(np.minimum(own.lower, position), np.maximum(own.upper, position), velocity, acceleration, *own[4:])
+    return PlanningContext(world, parameters, Start(position, *rates), limits, clock, Rng(parameters.seed))

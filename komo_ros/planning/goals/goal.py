@@ -1,0 +1,213 @@
+"""What the planner needs to know of any goal. A new kind of goal is one more `ResolvedGoal`.
+
+Goals that are one configuration.
+
+The frame that a goal is given `relative_to`, where planned joints can move it away from under that goal.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput, Status, unknown
+from komo_ros.common.residuals import Mode
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.planning.base.context import PlanningContext, is_within, require_free, require_within, split_values
+from komo_ros.planning.base.request import JointValues, PoseGoal
+from komo_ros.tasks.joint_maps import JointState
+from komo_ros.tasks.task import Task
+from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint
+
+_ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it
+
+
+_STILL = 1e-4  # radians or metres
+
+
+class GoalSampler(Protocol):
+    """One search's source of configurations to end at."""
+
+    def states(self, attempt: int, only_best: bool) -> Array | None:
+        """Return some (K, n), the quickest to reach first, or None if any will do. Raise if there are none."""
+
+    def confirm(self, q: Array) -> bool:
+        """Return whether one of them is free on the true shapes. If not, it is not offered again."""
+
+    def widen(self) -> None:
+        """From now on, also offer states that take a joint the long way round, if the goal allows those."""
+
+
+class ResolvedGoal(Protocol):
+    """A goal whose names are resolved."""
+
+    @property
+    def target(self) -> GoalConstraint | None:
+        """What the validator holds the last configuration to."""
+
+    @property
+    def path_tasks(self) -> Sequence[Task]:
+        """What it asks of the way there. The optimizer serves these, and the validator judges their constraints."""
+
+    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
+        """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""
+
+    def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
+        """Return where seeds may end. `hint` is where an earlier trajectory did."""
+
+    def is_reached(self, context: PlanningContext) -> bool:
+        """Return whether the start is so near that no motion is called for."""
+
+    def least_time(self, context: PlanningContext) -> float:
+        """Return seconds that no motion from rest can beat; zero if that is not known."""
+
+
+class KnownGoalStates(NamedTuple):
+    """Ends that need no search."""
+
+    known: Array | None
+
+    def states(self, attempt: int, only_best: bool) -> Array | None:
+        return self.known
+
+    def confirm(self, q: Array) -> bool:
+        return True
+
+    def widen(self) -> None:
+        pass
+
+
+class NoGoal:
+    """The destination of a request that has only tasks."""
+
+    target = None
+    path_tasks = ()
+
+    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task]:
+        return ()
+
+    def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
+        return KnownGoalStates(None)
+
+    def is_reached(self, context: PlanningContext) -> bool:
+        return False
+
+    def least_time(self, context: PlanningContext) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedJointGoal:
+    """A free configuration within the limits."""
+
+    target: JointGoalConstraint
+    path_tasks = ()
+
+    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> None:
+        return None
+
+    def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
+        return KnownGoalStates(self.target.q[None])
+
+    def is_reached(self, context: PlanningContext) -> bool:
+        return self.target.q.tolist() == context.start.position.tolist()
+
+    def least_time(self, context: PlanningContext) -> float:
+        return float(context.time_bound(self.target.q))
+
+
+def named_state(context: PlanningContext, name: str) -> dict[str, float]:
+    """Return the state of that name whose joints are most nearly the planned ones."""
+    planned = set(context.world.joint_names)
+    states = [
+        (key, state)
+        for group in context.world.robot.states.values()
+        for key, state in group.items()
+        if planned & set(state)
+    ]
+    matches = [state for key, state in states if key == name]
+    if not matches:
+        raise InvalidInput(unknown("named state", name, {key for key, _ in states}))
+    best = min(matches, key=lambda state: len(planned ^ set(state)))
+    return {joint: value for joint, value in best.items() if joint in planned}
+
+
+def joint_destination(context: PlanningContext, values: JointValues) -> ResolvedJointGoal:
+    """Complete the values from the start, and refuse those that cannot end a motion."""
+    world, start = context.world, context.start.position
+    if isinstance(values, dict) and not values:
+        raise InvalidInput("the goal names no joint")
+    goal, held = split_values(world.kinematics, values, "the goal", start)
+    for name, value in held.items():
+        if abs(value - world.kinematic_tree.locked[name]) > _ROUNDING:
+            raise InvalidInput(f"the goal moves '{name}', which is not in the planned group")
+    for joint in world.robot.joints if isinstance(values, dict) and tuple(values) != world.joint_names else ():
+        if isinstance(values, dict) and joint.mimic and joint.name in values and joint.mimic.source not in values:
+            raise InvalidInput(
+                f"the goal moves '{joint.name}', which mimics '{joint.mimic.source}'; give that joint instead"
+            )
+    limits = world.limits
+    if -np.inf in limits.lower.tolist():
+        turns = world.kinematic_tree.periodic & np.isinf(limits.lower) & np.isinf(limits.upper)
+        goal = goal - turns * 2 * np.pi * np.round((goal - start) / (2 * np.pi))
+    if not is_within(limits, goal):
+        moved, clipped = goal != start, np.clip(goal, limits.lower, limits.upper)
+        require_within(
+            world.kinematics, np.where(moved, goal, clipped), _ROUNDING, Status.GOAL_OUT_OF_LIMITS, "the goal"
+        )
+        goal = np.where(moved, clipped, start)
+    require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal", context.clock)
+    return ResolvedJointGoal(JointGoalConstraint(goal))
+
+
+class ReferenceFrame(NamedTuple):
+    """The masks are over the planned joints."""
+
+    name: str
+    locked: NDArray[np.bool_]  # those that keep their start values, as a positioner's do
+    shared: NDArray[np.bool_]  # those that also carry the goal's frame, as a torso does, and so may be needed
+
+    def locked_names(self, context: PlanningContext) -> list[str]:
+        """Return the names of the locked joints."""
+        return [context.world.joint_names[j] for j in np.flatnonzero(self.locked)]
+
+    def task(self, context: PlanningContext) -> Task:
+        """Return the constraint that the locked joints, of which there must be one, have their start values."""
+        joints, values = JointState(joints=self.locked_names(context)), context.start.position[None, self.locked]
+        return Task(joints, mode=Mode.EQUALITY, target=values, tolerance=_STILL, name="relative_to")
+
+
+def _joints_moving(context: PlanningContext, frame: str) -> NDArray[np.bool_]:
+    kinematic_tree, moving = context.world.kinematic_tree, np.zeros(len(context.start.position), bool)
+    body = kinematic_tree.placement(frame).body
+    while body:
+        if (joint := kinematic_tree.bodies["variable"][body]) >= 0:
+            moving[joint] = True
+        body = kinematic_tree.bodies["parent"][body]
+    return moving
+
+
+def reference_frame(context: PlanningContext, goal: PoseGoal, may_lock: bool) -> ReferenceFrame | None:
+    """Return None if the frame cannot move, or moves as one with the goal's frame, which makes a relative move."""
+    if goal.relative_to is None:
+        return None
+    reference, tool = _joints_moving(context, goal.relative_to), _joints_moving(context, goal.frame)
+    if not reference.any() or (reference == tool).all():
+        return None
+    lockable = reference & (may_lock and (tool & ~reference).any())
+    return ReferenceFrame(goal.relative_to, lockable & ~tool, lockable & tool)
+
+
+def with_locked(context: PlanningContext, joints: NDArray[np.bool_]) -> PlanningContext:
+    """Return the job with the position limits of some joints closed on their start values."""
+    if not joints.any():
+        return context
+
+    def closed(limits: Limits) -> Limits:
+        lower, upper = (np.where(joints, context.start.position, side) for side in (limits.lower, limits.upper))
+        return limits._replace(lower=lower, upper=upper)
+
+    return replace(context, world=context.world.within(closed(context.world.limits)), limits=closed(context.limits))

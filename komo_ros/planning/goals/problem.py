@@ -1,0 +1,115 @@
+"""A request as the later stages read it: where it goes, its tasks, and what the validator will hold it to."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.errors import InvalidInput
+from komo_ros.common.residuals import Mode
+from komo_ros.motion.problem import TaskTerms
+from komo_ros.motion.resampling import finer, parts_needed
+from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.base.parameters import most_steps
+from komo_ros.planning.goals.goal import ResolvedGoal
+from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
+from komo_ros.tasks.joint_maps import Time, Torque
+from komo_ros.tasks.task import Task, is_constraint
+from komo_ros.tasks.task_map import is_pointwise
+from komo_ros.trajectory.spline import FEWEST_STEPS, KNOT
+from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
+from komo_ros.validation.task_checks import TaskConstraint
+
+STEPS_WITH_TASKS = 40
+_LOOSE = 0.01
+
+
+class Problem(NamedTuple):
+    """What one motion must do."""
+
+    goal: ResolvedGoal
+    tasks: tuple[Task, ...]  # the request's, then the goal's
+    end_tasks: Sequence[Task] | None  # None if the optimizer leaves the last configuration where the seed put it
+    steps: int  # zero unless the parameters or a task's values by step fix them
+    can_retime: bool  # whether the duration may be scaled after optimizing, with only the rate limits to mind
+    requirements: Requirements
+    straight: tuple[float, float] = (0.0, 0.0)  # the shares of the duration that a depart and an approach take
+
+    @property
+    def free_end(self) -> bool:
+        """Whether the optimizer moves the last configuration."""
+        return self.end_tasks is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any free curve between its two fixed ends will do, once the duration is fitted to it."""
+        return self.can_retime and not (self.tasks or self.free_end)
+
+
+def is_held_throughout(problem: Problem) -> bool:
+    """Return whether all that is asked of the way is constraints on each configuration, the same at all times."""
+    same = all(
+        is_constraint(t) and not t.order and tuple(t.window) == (0, 1) and is_pointwise(t.map) for t in problem.tasks
+    )
+    return same and bool(problem.tasks) and not problem.steps and all(map(is_constraint, problem.end_tasks or ()))
+
+
+def is_loosely_held(context: PlanningContext, problem: Problem) -> bool:
+    """Return whether such constraints are so wide, as for a cup that stays upright, that it is nearly a plain move."""
+    return is_held_throughout(problem) and min(map(context.tolerance_of, problem.tasks)) >= _LOOSE
+
+
+def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
+    values = [table for task in tasks for table in (task.precision, task.target)]
+    tables = [table for table in values if np.ndim(table) == 2 and len(table) > 1]
+    # A flat list as long as the default steps may be meant by step.
+    flat = any(np.shape(table) == (STEPS_WITH_TASKS,) for table in values)
+    steps = given or (len(tables[0]) if tables else flat * STEPS_WITH_TASKS)
+    if 0 < steps < FEWEST_STEPS:
+        raise InvalidInput(f"a task gives values for {steps} steps, and a trajectory needs at least {FEWEST_STEPS}")
+    return steps
+
+
+def _parts(context: PlanningContext, tasks: Sequence[Task], steps: int) -> int:
+    """Return how many steps the trajectory takes for each of those that the tasks' values are given by."""
+    if not steps or context.parameters.steps:
+        return 1
+    equalities = [(task, context.tolerance_of(task)) for task in tasks if task.mode == Mode.EQUALITY]
+    parts, max_points = (
+        parts_needed(equalities, tasks, context.world, context.start.position, steps),
+        context.parameters.max_points,
+    )
+    return max(min(parts, most_steps(max_points) // steps), 1) if max_points else parts
+
+
+def make_problem(context: PlanningContext, goal: ResolvedGoal, given_tasks: Sequence[Task]) -> Problem:
+    """Join a goal and a request's tasks."""
+    parameters, tasks = context.parameters, (*given_tasks, *goal.path_tasks)
+    steps = _fixed_steps(parameters.steps, tasks)
+    if 0 < parameters.max_points <= steps:
+        raise InvalidInput(f"{steps} steps make {steps + 1} points, and max_points is {parameters.max_points}")
+    parts, start = _parts(context, tasks, steps), context.start.position
+    posed = tuple(finer(task, context.world, start, steps, parts) for task in tasks) if parts > 1 else tasks
+    if steps:
+        TaskTerms(context.world, posed, parts * steps, 1.0, KNOT, context.clock.check).require_room(start)
+    timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
+    constraints = tuple(
+        TaskConstraint(task, context.tolerance_of(task), parts) for task in tasks if is_constraint(task)
+    )
+    requirements = Requirements(
+        context.world,
+        context.start,
+        context.limits,
+        goal.target,
+        (*constraints, *(goal.stretches if isinstance(goal, ResolvedPoseGoal) else ())),
+        parameters.duration,
+        max(MOST_CLEARANCE, parameters.collision_margin),
+    )
+    return Problem(
+        goal,
+        posed,
+        goal.end_tasks(context, bool(given_tasks)),
+        parts * steps,
+        not (timed or context.start.moving or parameters.duration),
+        requirements,
+    )

@@ -1,0 +1,323 @@
+"""Free configurations that reach a pose goal, the quickest to get to first.
+
+Why no state serves a pose goal: what stopped each of its choices, and the parameter that would help.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.approx.motion_check import MotionCheckOptions
+from komo_ros.collision.ccd import TOUCHING
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.culling import beyond_reach
+from komo_ros.collision.penetration import slides
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import Failure, Status
+from komo_ros.ik.dls import LEVER
+from komo_ros.ik.multi_start import ANY_SPREAD, keep_distinct, scatter, write_times
+from komo_ros.jit.vectors import rng_state_from
+from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout
+from komo_ros.planning.goals.pose_ik import FINEST, Followed, IkSolutions, PoseIk, long_axes, slid_along
+from komo_ros.validation.path_checks import LinearSegmentConstraint
+from komo_ros.validation.requirements import PoseSetConstraint, pose_errors
+
+_UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far a choice has got
+_WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach")
+_MOST_BLAMED = 8  # states that looked blocked, in which a contact is sought
+
+
+_BATCH, _LARGEST_BATCH = 24, 192
+_MOST_BATCHES = 400
+_EXACT_BATCHES = 40  # that must fail before every third one may use the tolerances
+_KEPT = 24
+_BEST, _SPREAD = 4, 1.25  # how many count as the best, and how much slower than the first they may be
+_AS_NEAR = 0.3  # share of the tolerances by which a kept solution may be further off than the nearest
+_TOLERANCES = (0.02, 0.004, 0.0)
+_DETOUR = 2.0  # times as long as the start's own posture would take, past which that posture gets an exact check
+
+
+def stretch_failure(
+    context: PlanningContext, stretch: LinearSegmentConstraint, followed: Followed, row: int, opening: str = ""
+) -> Failure:
+    """Say how far along a stretch one state got, and what stopped it."""
+    way, good = followed.ways[row], int(followed.good[row])
+    q, metres = way[good + 1], stretch.distance * (good + 1) / (len(way) - 1)
+    end = "before the goal" if stretch.arrives else "from the start"
+    opening += f"the {stretch.name} of '{stretch.frame}' fails within {metres:.3g} m {end}: "
+    if followed.blocked[row] and (contact := context.world.contact(q)):
+        status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
+        return StateInCollision(status, f"{opening}{contact}", contact, q)
+    for pair, out in context.world.allowed_touches(q) if followed.blocked[row] else ():
+        if out.depth > 0:
+            status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
+            return StateInCollision(status, opening + slides(pair, out.depth, leaving=not stretch.arrives), pair, q)
+    limits = context.world.limits
+    if followed.blocked[row]:
+        cause = "it passes too near to something"
+    elif (pinned := ((q <= limits.lower) | (q >= limits.upper)) & (limits.lower < limits.upper)).any():
+        cause = f"'{context.world.joint_names[pinned.argmax()]}' is at its limit"
+    else:
+        cause = "the line leaves the arm's reach, or meets a singularity"
+    return Failure(Status.GOAL_UNREACHABLE if stretch.arrives else Status.NO_SOLUTION, opening + cause)
+
+
+class IkFailures:
+    """What the search for goal states has met so far."""
+
+    def __init__(self, context: PlanningContext, goal: PoseSetConstraint) -> None:
+        self._context, self._goal = context, goal
+        self._stages = np.full(len(goal.poses), _UNTRIED)
+        self._batches: list[tuple[IkSolutions, IntArray]] = []
+        self._touching: list[tuple[Array, int]] = []
+        self._stuck: tuple[LinearSegmentConstraint, Followed, int, int] | None = None
+
+    def solved(self, solved: IkSolutions, choices: IntArray) -> None:
+        """Note a batch of starts."""
+        if len(self._stages) > 1:
+            np.maximum.at(self._stages, choices, np.where(solved.reached, _TOUCHING, _FAR))
+        self._batches.append((solved, choices))
+
+    def touched(self, q: Array, choice: int) -> None:
+        """Note a state that looked free, and is not."""
+        self._touching.insert(0, (q, choice))
+
+    def followed(self, approach: LinearSegmentConstraint, followed: Followed, choices: IntArray) -> None:
+        """Note the approaches to some free states, and keep the longest that failed."""
+        if len(rows := np.flatnonzero(~followed.whole)):
+            self._stages[choices[rows]], row = _STUCK, int(rows[followed.good[rows].argmax()])
+            if self._stuck is None or followed.good[row] >= self._stuck[1].good[self._stuck[2]]:
+                self._stuck = approach, followed, row, int(choices[row])
+
+    def _opening(self, choice: int) -> str:
+        if len(self._stages) == 1:
+            return ""
+        counts = zip(np.bincount(self._stages, minlength=len(_WORDS)), _WORDS, strict=True)
+        tally = ", ".join(f"{count} {words}" for count, words in counts if count)
+        return f"none of the {len(self._stages)} poses of any_of serves ({tally}); at pose {choice}, "
+
+    def _touching_words(self, contact: Contact, choice: int) -> str:
+        return (
+            f"{self._opening(choice)}every state found for the goal of '{self._goal.frame}' is in collision: "
+            f"{contact}; a wider position_tolerance or orientation_tolerance would let it end nearby"
+        )
+
+    def failure(self) -> Failure:
+        """Return the refusal, told by the choice that got furthest."""
+        context, frame = self._context, self._goal.frame
+        if self._stuck is not None:
+            return stretch_failure(context, *self._stuck[:3], self._opening(self._stuck[3]))
+        blocked = [
+            (solved.states[row], int(choices[row]))
+            for solved, choices in self._batches
+            for row in np.flatnonzero(solved.reached & ~solved.free)[:1]
+        ]
+        for q, choice in self._touching + blocked[:_MOST_BLAMED]:
+            if contact := context.world.contact(q):
+                words = functools.partial(self._touching_words, contact, choice)
+                return StateInCollision(Status.GOAL_IN_COLLISION, words, contact, q)
+        least, q, choice = np.inf, context.start.position, 0
+        for solved, choices in self._batches:
+            if solved.errors[row := solved.errors.argmin()] < least:
+                least, q, choice = solved.errors[row], solved.states[row], int(choices[row])
+        tried = sum(len(choices) for _, choices in self._batches)
+        metres, radians = self._goal.one(choice).error(context.world, q)
+        return Failure(
+            Status.GOAL_UNREACHABLE,
+            f"{self._opening(choice)}'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, "
+            f"from {tried} starts; position_tolerance is {self._goal.position_tolerance:g} "
+            f"and orientation_tolerance is {self._goal.orientation_tolerance:g}",
+        )
+
+
+class GoalState(NamedTuple):
+    """A state that a motion may end at."""
+
+    way: Array  # (M, n): along the approach to the state, which is the last row, and without one the only row
+    choice: int  # the index into `any_of`, or zero
+    miss: float = 0.0  # the shares of the two tolerances that it uses, summed
+    seconds: float = 0.0  # about what the motion to it takes, if nothing is in the way
+
+    @property
+    def q(self) -> Array:
+        """The state."""
+        return np.asarray(self.way[-1])
+
+
+def _other_turns(context: PlanningContext, q: Array) -> Array:
+    """Return copies of a state in which joints turn the other way round from the start, if their limits allow that.
+
+    Each such joint does so alone, and then a random choice of them together.
+    """
+    other, limits = q - np.copysign(2 * np.pi, q - context.start.position), context.world.limits
+    able = context.world.kinematic_tree.periodic & (limits.lower <= other) & (other <= limits.upper)
+    turned = np.vstack([np.diag(able), able & (context.random.random(len(q)) < 0.5)])
+    return np.where(turned[turned.any(axis=1)], other, q)
+
+
+def _is_same_posture(a: Array, b: Array, turns: Array) -> bool:
+    return bool(((a == b) | np.isclose(np.abs(a - b), turns, rtol=0.0, atol=1e-9)).all())
+
+
+class IkGoalSampler:
+    """Collects solutions from batches of starts: the start state, states near it, and random ones.
+
+    The batches go round the choices, those nearest to the frame first. `turn` is as in `PoseIk.within`.
+    """
+
+    def __init__(
+        self,
+        context: PlanningContext,
+        goal: PoseSetConstraint,
+        hint: Array | None,
+        approach: LinearSegmentConstraint | None = None,
+        turn: float = 1.0,
+    ) -> None:
+        self._context, self._goal, self._approach, self._turn, world = context, goal, approach, turn, context.world
+        self._inverse, self._setbacks = PoseIk(context, goal.frame, goal.axes), IkFailures(context, goal)
+        self._order, self._hint = np.zeros(1, np.int64), hint  # the hint is one more start
+        if len(goal.poses) > 1:
+            metres, radians = pose_errors(world.transform(goal.frame, context.start.position), goal.poses, goal.axes)
+            self._order = (metres + LEVER * radians).argsort(kind="stable")
+        self._size = min(_BATCH * math.ceil(math.sqrt(len(goal.poses))), _LARGEST_BATCH)
+        self._batches, self._room, self._is_wide = 0, _KEPT, False
+        self._own_posture: tuple[Array, IntArray] | None = None  # the solutions from the start state, and their choices
+        self.found: list[GoalState] = []
+
+    def _starts(self) -> tuple[Array, IntArray]:
+        context, start, size, count = self._context, self._context.start.position, self._size, len(self._order)
+        states, kinematic_tree, done = np.empty((size, len(start))), context.world.kinematic_tree, self._batches * size
+        # Now and then the other joints move too, since they may be what is in the way.
+        body = -1 if self._batches % 4 == 3 else int(kinematic_tree.placement(self._goal.frame).body)
+        scatter(states, start, context.bounds, kinematic_tree.bodies, body, rng_state_from(context.draw_seed()))
+        states[: max(count - done, 0)] = start
+        choices = self._order.take(np.arange(done, done + size), mode="wrap")
+        if self._batches == 0 and self._hint is not None:
+            row = min(count, size - 1)
+            states[row], choices[row] = self._hint, self._goal.nearest(context.world, self._hint)
+        if long_axes(context).any():
+            at = context.world.frame(self._goal.frame, states)
+            states = slid_along(context, states, at.linear, at.position - self._goal.poses[choices, :3, 3])
+        return states, choices
+
+    def _extend(self, spread: float = ANY_SPREAD) -> None:
+        """Try one more batch of starts. `spread` is as in `Wanted`."""
+        (starts, choices), found = self._starts(), self.found
+        level = min(self._batches, len(_TOLERANCES) - 1) if not found else 1
+        check_options = MotionCheckOptions(2e-3 if self._batches == 0 else 2 * TOUCHING, _TOLERANCES[level], 0.0)
+        poses, misses = self._goal.poses[choices], np.zeros(len(starts))
+        if self._batches >= _EXACT_BATCHES and self._batches % 3 == 1 and (not found or found[0].miss):
+            solved, misses = self._inverse.within(check_options, starts, poses, self._goal, self._turn)
+        else:
+            solved = self._inverse.exactly(check_options, starts, poses, spread)
+            self._setbacks.solved(solved, choices)
+        self._batches += 1
+        self._add(check_options, solved, choices, misses)
+        if self._batches == 1:
+            rows = solved.reached[: len(self._order)].nonzero()[0]
+            self._own_posture = (solved.states[rows], choices[rows]) if len(rows) else None
+        if self.found and self._own_posture is not None:
+            self._check_own_posture(*self._own_posture)
+            self._own_posture = None
+
+    def _check_own_posture(self, states: Array, choices: IntArray) -> None:
+        """Check on the true shapes what the start state itself led to, if all that looks free is far slower to reach.
+
+        The first batch asks for a clearance on coarse shapes, which the robot may lack where it stands.
+        """
+        rows = (_DETOUR * self._context.time_bound(states) < self.found[0].seconds).nonzero()[0]
+        if len(rows):
+            solved = self._inverse.exactly(FINEST, states[rows], self._goal.poses[choices[rows]])
+            self._add(FINEST, solved, choices[rows], np.zeros(len(rows)))
+
+    def _add(self, check_options: MotionCheckOptions, solved: IkSolutions, choices: IntArray, misses: Array) -> None:
+        """Keep the solutions that look free, and whose approach does."""
+        rows = solved.free.nonzero()[0]
+        ways = solved.states[rows, None]
+        if self._approach is not None and len(rows):
+            followed = self._inverse.follow(check_options._replace(clearance=2 * TOUCHING), ways[:, 0], self._approach)
+            self._setbacks.followed(self._approach, followed, choices[rows])
+            rows, ways = rows[followed.whole], followed.ways[followed.whole, ::-1]
+        if len(rows):
+            self._keep(np.ascontiguousarray(ways), choices[rows], misses[rows])
+
+    def _keep(self, ways: Array, choices: IntArray, misses: Array) -> None:
+        """Add solutions, and rank them all."""
+        if self.found:
+            old = list(zip(*self.found, strict=True))
+            ways, choices, misses = (np.concatenate(both) for both in zip(old, (ways, choices, misses), strict=False))
+        write_times(ways, self._context.start.position, self._context.rates, times := np.empty((2, len(ways))))
+        order, shares, seconds = times[1].argsort(kind="stable"), misses.tolist(), times[0].tolist()
+        if max(shares):
+            order = order[misses[order] <= (min(shares) and min(shares) + _AS_NEAR)]
+        count = keep_distinct(order, ways, choices * (self._room > _KEPT))  # a listing wants every choice
+        kept = order[: min(count, self._room)].tolist()
+        self.found = [GoalState(ways[i], int(choices[i]), shares[i], seconds[i]) for i in kept]
+
+    def states(self, attempt: int, only_best: bool) -> Array:
+        """Return the solutions so far. Each attempt after the first adds a batch."""
+        self._context.clock.enter("goal")
+        if attempt or not self._batches:
+            self._extend(_SPREAD if only_best and not attempt and self._approach is None else ANY_SPREAD)
+        self._find()
+        if self._is_wide:
+            return np.vstack(
+                [[end.q for end in self.found], *(_other_turns(self._context, end.q) for end in self.found)]
+            )
+        best = [end for end in self.found if end.seconds <= _SPREAD * self.found[0].seconds][:_BEST]
+        return np.array([end.q for end in (best if only_best else self.found)])
+
+    def confirm(self, q: Array) -> bool:
+        """Return whether a solution is free on the true shapes, and drop it if not."""
+        if not self._context.world.contact(q):
+            return True
+        self._setbacks.touched(q, self._goal.nearest(self._context.world, q))
+        turns = 2 * np.pi * self._context.world.kinematic_tree.periodic
+        self.found = [end for end in self.found if not _is_same_posture(end.q, q, turns)]
+        return False
+
+    def widen(self) -> None:
+        """From now on, also offer each solution with joints that turn the long way round."""
+        self._is_wide = True
+
+    def quickest(self) -> Array:
+        """Return the free solution of a few batches that is quickest to reach."""
+        for _ in range(2):
+            self._extend()
+        while True:
+            self._find()
+            if self.confirm(q := self.found[0].q):
+                return q
+
+    def listed(self, batches: int, most: int, patience: int | None = None) -> list[GoalState]:
+        """Try more batches, and return up to `most` solutions, the quickest first. Raise if there is none.
+
+        They look free, and `confirm` decides. While there is none, it goes on to `patience` batches in all.
+        """
+        self._room = max(most, _KEPT + 1)
+        for _ in range(batches):
+            self._extend()
+            self._context.clock.check()
+        self._find(patience or _MOST_BATCHES)
+        return self.found[:most]
+
+    def _is_out_of_reach(self) -> bool:
+        """Return whether the lengths of the links alone rule out every pose."""
+        gaps = beyond_reach(self._context.world.kinematics, self._goal.frame, self._goal.poses[:, :3, 3])
+        return bool(gaps.min() > self._goal.position_tolerance)
+
+    def _find(self, patience: int = _MOST_BATCHES) -> None:
+        """Extend until there is a solution, or raise a failure that says how near it got or what blocks it."""
+        if not self.found and self._batches and self._is_out_of_reach():
+            raise self._setbacks.failure()
+        try:
+            while not self.found and self._batches < patience:
+                self._extend()
+                self._context.clock.check()
+        except Timeout:
+            if self.found:
+                raise
+        if not self.found:
+            raise self._setbacks.failure()

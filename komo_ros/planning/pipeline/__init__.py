@@ -1,0 +1,1 @@
+"""Planning one motion, by whichever strategy suits its goal."""

@@ -1,1 +1,0 @@
-"""From a guess to a trajectory that the validator passes."""

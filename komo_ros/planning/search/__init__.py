@@ -1,0 +1,1 @@
+"""The search for a first collision-free path, which seeds the optimizer."""

@@ -1,1 +1,0 @@
-"""First guesses for the optimizer."""

@@ -1,0 +1,299 @@
+"""A sequence once its names are checked: its motions, and the state and scene in which each begins.
+
+What the steps of a sequence do to its scene.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.scene import Obstacle, Scene, SceneAfterRelease, SceneFrames, index_of
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput, Status, unknown
+from komo_ros.description.shapes import Pose
+from komo_ros.jit.vectors import Rng
+from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.tree import KinematicTree
+from komo_ros.planning.base.context import PlanningContext, RequestClock, StateInCollision, Timeout, split_values
+from komo_ros.planning.base.groups import GroupModel, GroupModels
+from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.base.request import Attach, Detach, Goal, Move, NamedGoal, PoseGoal, Request, Result, Step
+from komo_ros.planning.goals.goal import ResolvedGoal
+from komo_ros.planning.goals.pose_goal import resolve
+
+_MOST_PAIRS = 100_000  # of the collision models that a sequence keeps at once, which is about 15 MB
+
+
+class Grip(NamedTuple):
+    """The links of a hand that may touch an object which it does not hold, in one motion."""
+
+    object: str
+    links: tuple[str, ...]
+    throughout: bool  # as fingers close or open; or else only at the start, as the two move apart
+
+
+def obstacle_named(scene: Scene, name: str) -> Obstacle:
+    """Return an obstacle, held or not, or refuse the name."""
+    for obstacle in scene.obstacles:
+        if obstacle.name == name:
+            return obstacle
+    raise InvalidInput(unknown("object", name, [obstacle.name for obstacle in scene.obstacles]))
+
+
+def changed_object(
+    kinematics: Kinematics, old: Obstacle, state: Mapping[str, float], step: Attach | Detach
+) -> Obstacle:
+    """Return an object after an attach or a detach with the joints at `state`. It does not move.
+
+    Attaching a held object hands it over. A detached one is an obstacle like any other, to the fingers too: leave to
+    touch it would outlive the grasp. What lets them close on it and let go of it is `with_grips`, for one motion.
+    """
+    q, held = split_values(kinematics, state, "the state")
+    placed = kinematics.holding(held)
+    T_root_object = old.pose.matrix if old.link is None else placed.transform(old.link, q) @ old.pose.matrix
+    if isinstance(step, Attach):
+        pose = Pose.from_matrix(np.linalg.inv(placed.transform(step.link, q)) @ T_root_object)
+        return Obstacle(old.name, old.shape, pose, step.link, step.touch_links)
+    if old.link is None:
+        raise InvalidInput(f"'{old.name}' cannot be detached, since nothing holds it")
+    return Obstacle(old.name, old.shape, Pose.from_matrix(T_root_object))
+
+
+def with_objects(scene: Scene, objects: Mapping[str, Obstacle]) -> Scene:
+    """Return a scene with these in place of the obstacles of the same names."""
+    return replace(scene, obstacles=[objects.get(each.name, each) for each in scene.obstacles]) if objects else scene
+
+
+def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, float], step: Attach | Detach) -> Scene:
+    """Return the scene after an attach or a detach with the joints at `state`."""
+    changed = with_objects(
+        scene, {step.object: changed_object(kinematics, obstacle_named(scene, step.object), state, step)}
+    )
+    SceneFrames(kinematics.kinematic_tree.placements, changed)  # refuses unknown touch links
+    return changed
+
+
+def with_grips(scene: Scene, grips: Sequence[Grip]) -> Scene:
+    """Return the scene of a motion in which hands close on objects, let go of them or leave them, and so may touch."""
+    if not grips:
+        return scene
+    allowed = [(grip.object, link) for grip in grips if grip.throughout for link in grip.links]
+    released = frozenset(frozenset((grip.object, link)) for grip in grips if not grip.throughout for link in grip.links)
+    allowed = [*scene.allowed, *allowed]
+    return SceneAfterRelease(scene.obstacles, scene.markers, allowed, released, link_padding=scene.link_padding)
+
+
+class StepFailed(Exception):
+    """One step cannot be done. Its `result` says why, as it would of that step alone."""
+
+    def __init__(self, step: int, result: Result | Callable[[], Result]) -> None:
+        self.step, self._result = step, result
+
+    def __str__(self) -> str:
+        return self.result.message
+
+    @functools.cached_property
+    def result(self) -> Result:
+        """It is worded only now, since most failures only make the search try another choice."""
+        return self._result if isinstance(self._result, Result) else self._result()
+
+    @property
+    def contact(self) -> tuple[str, str] | None:
+        """The pair that is in the way, if any."""
+        return self.__cause__.contact if isinstance(self.__cause__, StateInCollision) else self.result.contact
+
+    @property
+    def is_late(self) -> bool:
+        """Whether nothing but the deadline is at fault."""
+        return isinstance(self.__cause__, Timeout)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no other choice is to be tried."""
+        if isinstance(self.__cause__, StateInCollision):
+            return False
+        return self.is_late or self.result.status in (Status.CANCELLED, Status.INTERNAL_ERROR)
+
+
+class SequenceState(NamedTuple):
+    """Where all joints and objects are between two motions."""
+
+    state: Mapping[str, float]
+    scene: Scene  # as at the first motion, so that all states share it
+    moved: Mapping[str, Obstacle]  # the objects that have changed since
+
+
+class SequenceItem(NamedTuple):
+    """One goal of a sequence."""
+
+    step: int
+    goal: Goal
+    group: GroupModel
+    changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
+    grips: tuple[Grip, ...] = ()
+
+    def scene_from(self, stand: SequenceState) -> Scene:
+        """Return the scene in which its motion is valid."""
+        return with_grips(with_objects(stand.scene, stand.moved), self.grips)
+
+
+def describe(step: Step) -> str:
+    """Return a few words for a step."""
+    match step:
+        case Attach() | Detach():
+            return f"{type(step).__name__.lower()} '{step.object}'"
+        case Move():
+            return f"move the group '{step.group}'"
+        case PoseGoal():
+            return f"move '{step.frame}'"
+        case NamedGoal():
+            return f"go to '{step.name}'"
+    return "go to joint values"
+
+
+@contextlib.contextmanager
+def blaming(step: int, group: GroupModel, clock: RequestClock) -> Iterator[None]:
+    """Turn whatever is raised into the failure of one step."""
+    try:
+        yield
+    except StepFailed:
+        raise
+    except StateInCollision as error:
+        raise StepFailed(step, functools.partial(group.failure, error, clock)) from error
+    except Exception as error:
+        raise StepFailed(step, group.failure(error, clock)) from error
+
+
+class _Moving(NamedTuple):
+    """What one motion moves: its group's joints, and the objects that links hold meanwhile."""
+
+    kinematic_tree: KinematicTree
+    holders: Mapping[str, str]
+
+    def shifts(self, hold: Attach) -> bool:
+        """Return whether it moves an object against a link."""
+        holder = self.kinematic_tree.placement(self.holders[hold.object]).body if hold.object in self.holders else 0
+        return self.kinematic_tree.moves(self.kinematic_tree.placement(hold.link).body, holder)
+
+
+def _grips(hold: Attach, motions: Iterable[tuple[int, _Moving]], is_release: bool) -> Iterator[tuple[int, Grip]]:
+    """Yield the steps in which a hand may touch an object, given the motions from where it takes or leaves it outwards.
+
+    That lasts while the object keeps its place in the hand. The motion that ends it after a release may start in touch.
+    """
+    links = (hold.link, *hold.touch_links)
+    for step, motion in motions:
+        if motion.shifts(hold):
+            if is_release:
+                placements = motion.kinematic_tree.placements
+                rigid = [name for name in placements if placements[name].body == placements[hold.link].body]
+                yield step, Grip(hold.object, (*links, *rigid), False)
+            return
+        yield step, Grip(hold.object, links, True)
+
+
+class ResolvedSequence:
+    """Making one refuses every name that is wrong, before any motion is planned."""
+
+    def __init__(self, groups: GroupModels, request: Request, parameters: Parameters, clock: RequestClock) -> None:
+        self.own, self._request, self.parameters, self.clock = groups.own, request, parameters, clock
+        kinematics = groups.own.kinematics
+        if request.tasks or request.initial is not None:
+            raise InvalidInput(f"a sequence takes no {'tasks' if request.tasks else 'initial trajectory'}")
+        position, held = split_values(kinematics, request.start, "the start")
+        state = {
+            **kinematics.kinematic_tree.locked,
+            **held,
+            **dict(zip(kinematics.joint_names, position.tolist(), strict=True)),
+        }
+        SceneFrames(kinematics.kinematic_tree.placements, request.scene)
+        self.first = SequenceState(state, request.scene, {})
+        self._contexts: dict[Rng, PlanningContext] = {}  # the latest last
+        self.legs = self._read(groups)
+        if not self.legs or self.legs[0].step or self.legs[0].group is not groups.own:
+            for rates in (request.start_velocity, request.start_acceleration):
+                if rates is not None and split_values(kinematics, rates, "the start's rates", 0 * position)[0].any():
+                    raise InvalidInput("a sequence that starts in motion must begin with a goal of the planned group")
+
+    def _read(self, groups: GroupModels) -> list[SequenceItem]:
+        (state, scene, _), kinematics = self.first, groups.own.kinematics
+        legs, taken, released = dict[int, SequenceItem](), dict[int, Attach](), dict[int, Attach]()
+        motions: list[tuple[int, _Moving]] = []
+        for number, step in enumerate(self._request.sequence):
+            with blaming(number, groups.own, self.clock):
+                self.clock.check()
+                if isinstance(step, Attach | Detach):
+                    old, scene = obstacle_named(scene, step.object), changed_scene(kinematics, scene, state, step)
+                    if old.link is not None:
+                        released[number] = Attach(old.name, old.link, old.touch_links)
+                    if isinstance(step, Attach):
+                        taken[number] = step
+                    if legs:
+                        last = legs[max(legs)]
+                        legs[last.step] = last._replace(changes=(*last.changes, step))
+                    else:
+                        self.first = SequenceState(state, scene, {})
+                    continue
+                goal = step.goal if isinstance(step, Move) else step
+                group = groups.named(step.group, self.clock.check) if isinstance(step, Move) else groups.own
+                if isinstance(goal, PoseGoal):
+                    frames = SceneFrames(kinematics.kinematic_tree.placements, scene)
+                    for name in (goal.frame, goal.relative_to):
+                        if name is not None and name not in frames:
+                            raise InvalidInput(unknown("frame", name, frames))
+                legs[number] = SequenceItem(number, goal, group)
+                holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
+                motions.append((number, _Moving(group.kinematics.kinematic_tree, holders)))
+        grips = [_grips(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
+        grips += [_grips(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
+        for at, grip in itertools.chain(*grips):
+            legs[at] = legs[at]._replace(grips=(*legs[at].grips, grip))
+        return list(legs.values())
+
+    def _alone(self, leg: SequenceItem, stand: SequenceState) -> Request:
+        """Return one motion as a request of its own."""
+        if leg.step or leg.group is not self.own:
+            return Request(stand.state, leg.goal, scene=leg.scene_from(stand))
+        return replace(self._request, goal=leg.goal, sequence=(), scene=leg.scene_from(stand))
+
+    def posed(self, leg: SequenceItem, stand: SequenceState) -> tuple[PlanningContext, ResolvedGoal]:
+        """Check that a motion can begin here, and resolve its goal."""
+        request = self._alone(leg, stand)
+        context = leg.group.context(request, self.parameters, self.clock)
+        return context, resolve(context, request)
+
+    def keep(self, context: PlanningContext) -> PlanningContext:
+        """Keep a job for `context_of`, and forget the oldest ones if their scenes are large."""
+        self._contexts[context.rng] = context
+        while len(self._contexts) > 1 and len(self._contexts) * len(context.world.model.pairs) > _MOST_PAIRS:
+            del self._contexts[next(iter(self._contexts))]
+        return context
+
+    def context_of(self, leg: SequenceItem, stand: SequenceState, rng: Rng) -> PlanningContext:
+        """Return the job with this random generator, made anew if it has been forgotten."""
+        context = self._contexts.pop(rng, None)
+        return self.keep(context or replace(self.posed(leg, stand)[0], rng=rng))
+
+    def after(self, leg: SequenceItem, stand: SequenceState, end: Array) -> SequenceState:
+        """Return how things stand for the next goal, once a motion has ended at `end`."""
+        state = {**stand.state, **dict(zip(leg.group.kinematics.joint_names, end.tolist(), strict=True))}
+        moved = dict(stand.moved)
+        for change in leg.changes:
+            old = moved.get(change.object) or obstacle_named(stand.scene, change.object)
+            moved[old.name] = changed_object(self.own.kinematics, old, state, change)
+        return SequenceState(state, stand.scene, moved)
+
+
+def items_by_step(
+    kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request
+) -> dict[int, SequenceItem]:
+    """Return each goal of a sequence, for whoever runs its motions."""
+    return {
+        leg.step: leg
+        for leg in ResolvedSequence(GroupModels(kinematics, skipped), request, Parameters(), RequestClock()).legs
+    }

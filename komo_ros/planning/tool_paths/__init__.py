@@ -1,1 +1,0 @@
-"""Motions along a prescribed path of the tool: a posture for each place, and then a time for each."""

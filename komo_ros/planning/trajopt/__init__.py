@@ -1,0 +1,1 @@
+"""Trajectory optimization, and the repair of what the validator rejects."""

@@ -1,0 +1,213 @@
+"""One run of the optimizer, and the timed trajectory that it gives.
+
+What the validator makes of a draft. Every strategy's motions pass through `judge`.
+
+Which run of the optimizer comes next, given what the validator said of the last.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from komo_ros.common.arrays import Array
+from komo_ros.jit.interrupt import Interruptible
+from komo_ros.motion.problem import Report
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
+from komo_ros.optim.newton import Newton
+from komo_ros.optim.problem import Iteration, SolverOptions
+from komo_ros.optim.solver import minimize
+from komo_ros.planning.base.context import SLACK, PlanningContext
+from komo_ros.planning.goals.problem import Problem, is_held_throughout
+from komo_ros.planning.search.initial_guess import InitialGuess
+from komo_ros.planning.search.timing import at_task_pace, clamp_and_rescale, longest_and_whole, unobstructed
+from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
+from komo_ros.planning.trajopt.terms import MOST_STEP
+from komo_ros.trajectory.spline import Spline
+from komo_ros.trajectory.trajectory import Trajectory, from_spline
+from komo_ros.validation.validator import Invalid, Valid, validate
+
+_USUAL_STEPS = 48  # the penalty is a sum over the steps, so past these it starts lower
+_PASS_BUDGET = 600_000  # of passes times variables in one Newton step, which cannot be interrupted
+
+
+_ROUNDS = 4
+_SWEEP = 0.6  # radians that one sweep may cover
+_MOST_STEPS = 400  # past these a repair does not double them
+
+_THOROUGH = SolverOptions(
+    method="aula",
+    max_evaluations=100,
+    max_step=MOST_STEP,
+    step_tolerance=1e-9,
+    cost_tolerance=1e-3,
+    constraint_tolerance=SLACK,
+    inner_steps=10,
+    step_passes=30,
+    damping=3e-3,
+    penalty=0.1,
+    max_penalty=1e8,
+)
+# Under constraints that hold unchanged throughout, a rough optimum will do, but those must be met in the end.
+_HELD = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
+# In a plain move the margin absorbs what is left, and the duration is fitted afterwards.
+ROUGH = replace(_HELD, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
+# A seed that goes far round has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
+_ROUNDABOUT = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
+_DIRECT = 1.3  # times the unobstructed duration, up to which a seed does not go far round
+
+
+class SolveSetup(NamedTuple):
+    """What one run starts from, and how hard it tries."""
+
+    guess: Spline
+    effort: CollisionResolution
+    natural_tau: float  # at which the seed would just keep the limits
+    options: SolverOptions
+    trace: tuple[Iteration, ...] = ()  # of the runs that led to it
+
+
+class UnvalidatedTrajectory(NamedTuple):
+    """What a run made. Nothing has judged it."""
+
+    spline: Spline
+    trajectory: Trajectory
+    trace: tuple[Iteration, ...]
+    round: SolveSetup
+    terms: SplineTerms
+
+    def report(self) -> Report:
+        """Return the costs and violations of the timed curve."""
+        return self.terms.report(self.spline)
+
+
+def optimize(context: PlanningContext, problem: Problem, this: SolveSetup) -> UnvalidatedTrajectory:
+    """Run the optimizer once, and time what it made."""
+
+    def clock(iteration: Iteration, _: Array) -> None:
+        context.clock.step(iteration)
+
+    context.clock.enter("optimize")
+    guess, options = this.guess, this.options
+    duration, share = context.parameters.duration, _USUAL_STEPS / len(guess.controls)
+    guess = guess._replace(tau=duration / len(guess.controls)) if duration else guess
+    if share < 1:
+        passes = min(options.step_passes, max(_PASS_BUDGET // guess.controls.size, 4))
+        options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
+    with Interruptible(context.clock.check):
+        terms = formulate(context, problem, guess, this.effort, this.natural_tau)
+        posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
+        minimize(run := Newton(posed.at, posed.initial, options, clock))
+    spline = clamp_and_rescale(context, posed.spline(run.point.x), problem.can_retime, problem.tasks)
+    return UnvalidatedTrajectory(
+        spline, from_spline(context.world.joint_names, spline), (*this.trace, *run.trace), this, terms
+    )
+
+
+class Accepted(NamedTuple):
+    """A draft that is valid."""
+
+    draft: UnvalidatedTrajectory
+    verdict: Valid
+
+
+class Rejected(NamedTuple):
+    """A draft that is not, and why."""
+
+    draft: UnvalidatedTrajectory
+    verdict: Invalid
+
+
+Candidate = Accepted | Rejected
+
+
+def judge(context: PlanningContext, problem: Problem, draft: UnvalidatedTrajectory) -> Candidate:
+    """Validate a draft against all that its problem requires."""
+    context.clock.enter("validate")
+    verdict = validate(problem.requirements, draft.trajectory, context.clock.check)
+    return Accepted(draft, verdict) if isinstance(verdict, Valid) else Rejected(draft, verdict)
+
+
+Run = Callable[[SolveSetup], Candidate]
+
+
+def options_for(context: PlanningContext, problem: Problem, goes_far_round: bool = False) -> SolverOptions:
+    """Return how hard the optimizer tries."""
+    method = context.parameters.method
+    if method == "barrier" or not problem.can_retime:
+        options = _THOROUGH
+    elif problem.is_plain:
+        options = _ROUNDABOUT if goes_far_round else ROUGH
+    else:
+        options = _HELD if is_held_throughout(problem) else _THOROUGH
+    return options if method == options.method else replace(options, method=method)
+
+
+def _first_round(seed: InitialGuess, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> SolveSetup:
+    stride = longest_and_whole(seed.spline.points())[0]
+    effort = CollisionResolution(min(int(stride / _SWEEP) + 1, 8), seed.tolerance, 1.0)
+    return SolveSetup(seed.spline, effort, seed.spline.tau, options, trace)
+
+
+def _repair(
+    context: PlanningContext, seed: Spline, refused: Rejected, second: bool, steps_are_fixed: bool
+) -> SolveSetup:
+    """Return the round that answers a refusal. After the `second`, it changes more."""
+    draft, kind = refused.draft, refused.verdict.kind
+    guess, (_, effort, natural_tau, options, _) = draft.spline, draft.round
+    if kind == "goal" and max(context.parameters.position_precision, context.parameters.alignment_precision) >= 0:
+        # The margin outweighs a goal that is only a cost, and would do so all the more with finer steps.
+        return SolveSetup(guess, effort._replace(stiffness=effort.stiffness / 4), natural_tau, options, draft.trace)
+    if kind == "collision":
+        effort = CollisionResolution(
+            min(2 * effort.substeps, 16), effort.tolerance / 2, 2 * effort.stiffness, effort.inset
+        )
+        if second:  # it went astray, so stay nearer to the seed, which is free
+            guess, natural_tau = seed, seed.tau
+            options = replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
+    elif kind == "task":
+        effort = effort._replace(inset=3 * effort.inset + 2)
+    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= _MOST_STEPS:
+        guess, natural_tau = guess.halved(), natural_tau / 2
+        effort = effort._replace(substeps=max(1, effort.substeps // 2))
+    return SolveSetup(guess, effort, natural_tau, options, draft.trace)
+
+
+def _repaired(context: PlanningContext, first: SolveSetup, steps_are_fixed: bool, run: Run) -> Candidate:
+    """Return the first valid result of up to a few rounds, or the last invalid one."""
+    candidate = run(first)
+    for count in range(_ROUNDS - 1):
+        if isinstance(candidate, Accepted):
+            break
+        candidate = run(_repair(context, first.guess, candidate, count == 1, steps_are_fixed))
+    return candidate
+
+
+def refine(context: PlanningContext, problem: Problem, seed: InitialGuess, run: Run) -> Candidate:
+    """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
+    seed = seed._replace(spline=at_task_pace(context, seed.spline, problem.tasks))
+    goes_far_round = problem.is_plain and seed.spline.duration > _DIRECT * unobstructed(context, seed.spline)
+    steps, options = problem.steps, options_for(context, problem, goes_far_round)
+    if steps <= len(seed.spline.controls):
+        return _repaired(context, _first_round(seed, options), bool(steps), run)
+    coarse = _repaired(context, _first_round(seed, options), False, run)
+    if isinstance(coarse, Rejected):
+        return coarse
+    draft = coarse.draft
+    finer = InitialGuess(
+        clamp_and_rescale(context, draft.spline.resampled(steps), problem.can_retime, problem.tasks),
+        draft.round.effort.tolerance,
+    )
+    first = _first_round(finer, options, draft.trace)
+    unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
+    return _repaired(context, first, True, run) if isinstance(unchanged, Rejected) else unchanged
+
+
+def polish(context: PlanningContext, problem: Problem, valid: Accepted, run: Run) -> Accepted:
+    """Solve again from a valid result, to a tighter tolerance. Return the new one if it is valid and no costlier."""
+    options = replace(
+        options_for(context, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100
+    )
+    old = valid.draft
+    again = run(old.round._replace(guess=old.spline, options=options, trace=old.trace))
+    better = again.draft.spline.duration <= old.spline.duration or again.draft.report().cost <= old.report().cost
+    return again if better and isinstance(again, Accepted) else valid

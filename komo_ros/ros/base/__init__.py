@@ -1,0 +1,1 @@
+"""What every node needs: its process, threads, parameters and message conversions."""

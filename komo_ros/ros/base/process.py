@@ -1,0 +1,155 @@
+"""The life of a node's process. SIGINT or SIGTERM ends it with status 0, promptly, whatever it is doing.
+
+rclpy's QoS events, whose module and handler have other names on Humble.
+"""
+
+import contextlib
+import functools
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from komo_ros.common.errors import KomoError
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_GRACE = 0.7  # seconds for leaving the network
+
+
+class _ToRos(logging.Handler):
+    def __init__(self, logger: Any) -> None:
+        super().__init__(logging.WARNING)
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logger.warning(self.format(record))
+
+
+class Process:
+    """The main thread only waits for a signal. Another one imports, builds the `node`, and spins its `executor`."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.node: Any = None
+        self.executor: Any = None
+        self.last_words: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
+        self._status, self._ending = 0, False
+        self._others: list[tuple[Any, threading.Thread]] = []
+
+    def fail(self, error: Exception) -> None:
+        """End the process, from any thread: with status 2 for bad input, and 1 otherwise."""
+        expected = isinstance(error, KomoError | ImportError)
+        print(f"{self.name}: {error if expected else ''.join(traceback.format_exception(error))}", file=sys.stderr)
+        self._status = 2 if expected else 1
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    @functools.cached_property
+    def reflex(self) -> Any:
+        """A second node with a thread of its own, for the small messages that must never wait behind a large one.
+
+        It knows no remapping, so give it names that `node` has resolved.
+        """
+        import rclpy
+        from rclpy.executors import SingleThreadedExecutor
+
+        reflex = rclpy.create_node(
+            f"{self.node.get_name()}_reflex",
+            namespace=self.node.get_namespace(),
+            cli_args=["--ros-args", "-r", f"/clock:={self.node.resolve_topic_name('/clock')}"],
+            use_global_arguments=False,
+            enable_rosout=False,
+            start_parameter_services=False,
+            parameter_overrides=[self.node.get_parameter("use_sim_time")],
+        )
+        (executor := SingleThreadedExecutor()).add_node(reflex)
+        self._others.append(
+            (executor, threading.Thread(target=self._spin, args=(executor,), name="reflex", daemon=True))
+        )
+        return reflex
+
+    def start_reflex(self) -> None:
+        """Let the second node spin, once all that it serves has been made."""
+        for _, thread in self._others:
+            thread.start()
+
+    def _spin(self, executor: Any) -> None:
+        while not self._ending:
+            try:
+                executor.spin_once()
+            except Exception as error:  # such as an answer to a client that has gone
+                self.node.get_logger().error(f"a callback failed: {error!r}", throttle_duration_sec=1.0)
+
+    def _serve(self, build: Callable[[Any, "Process"], object]) -> None:
+        try:
+            import rclpy
+            from rclpy.executors import SingleThreadedExecutor
+            from rclpy.signals import SignalHandlerOptions
+        except ImportError as error:
+            raise ImportError(f"{error}; source ROS 2, or start this through ./run") from None
+        try:
+            rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+            self.node = node = rclpy.create_node(self.name, automatically_declare_parameters_from_overrides=True)
+        except Exception as error:
+            raise KomoError(f"ROS cannot start with these arguments: {error}") from None
+        logging.getLogger("komo_ros").addHandler(_ToRos(node.get_logger()))
+        self.executor = SingleThreadedExecutor()
+        self.executor.add_node(node)
+        try:
+            build(node, self)
+        except Exception as error:
+            self.fail(error)
+            self._ending = True
+        self._spin(self.executor)
+        for executor, thread in self._others:
+            if thread.is_alive():
+                executor.create_task(lambda: None)
+                thread.join()
+            for other in executor.get_nodes():
+                other.destroy_node()
+        node.destroy_node()
+        rclpy.shutdown()
+
+    def run(self, build: Callable[[Any, "Process"], object]) -> NoReturn:
+        """Call `build(node, process)`, and spin until a signal comes."""
+
+        def serve() -> None:
+            try:
+                self._serve(build)
+            except Exception as error:
+                if not self._ending:
+                    self.fail(error)
+
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # every later thread inherits this
+        sys.setswitchinterval(2e-4)  # a stop takes the interpreter's lock many times, and waits this long for each
+        gc.set_threshold(10_000)  # a message is hundreds of objects, nearly all of which are freed without a collection
+        thread = threading.Thread(target=serve, name="executor", daemon=True)
+        thread.start()
+        signal.sigwait(_SIGNALS)
+        self.last_words()
+        self._ending = True
+        if self.executor is not None and thread.is_alive():
+            with contextlib.suppress(Exception):  # it may be shutting down already
+                self.executor.create_task(lambda: None)  # a wake alone does not end spin_once
+            thread.join(_GRACE)
+        sys.stdout.flush()
+        os._exit(self._status)  # a compiler or a mesh loader may still be running
+
+
+try:
+    from rclpy.event_handler import EventHandler, SubscriptionEventCallbacks
+except ImportError:
+    from rclpy.qos_event import QoSEventHandler as EventHandler
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
+__all__ = ["SubscriptionEventCallbacks", "drop_event_handlers"]
+
+
+def drop_event_handlers(node: Any) -> None:
+    """Each topic's default warning of mismatched QoS is waited on anew at every spin, which slows every answer."""
+    for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
+        node.remove_waitable(handler)

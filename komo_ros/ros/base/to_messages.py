@@ -1,0 +1,171 @@
+"""The library's types to ROS messages."""
+
+import array
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import geometry_msgs.msg as geometry
+import komo_interfaces.msg as interfaces
+import numpy as np
+import shape_msgs.msg as shapes
+from builtin_interfaces.msg import Duration, Time
+from diagnostic_msgs.msg import KeyValue
+from komo_interfaces.action import MoveTo
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+from komo_ros.collision.scene import Obstacle
+from komo_ros.common.arrays import Array, GradualList
+from komo_ros.description.shapes import Box, Cylinder, Mesh, Pose, Sphere, mesh_source
+from komo_ros.planning.base.request import Attach, Detach, Goal, JointGoal, Move, NamedGoal, Result, Step
+from komo_ros.trajectory.trajectory import Trajectory
+
+
+def _floats(values: Array) -> "array.array[float]":
+    return array.array("d", values.tobytes())
+
+
+def _split(seconds: float) -> dict[str, int]:
+    return dict(zip(("sec", "nanosec"), divmod(round(seconds * 1e9), 10**9), strict=True))
+
+
+def key_values(pairs: Iterable[tuple[str, object]]) -> list[Any]:
+    """Return diagnostic_msgs/KeyValue messages."""
+    return [KeyValue(key=key, value=str(value)) for key, value in pairs]
+
+
+def status(result: Result) -> Any:
+    """Return a Status."""
+    message, *warnings = (text.encode(errors="replace").decode() for text in (result.message, *result.warnings))
+    return interfaces.Status(code=int(result.status), message=message, warnings=warnings)
+
+
+def duration(seconds: float) -> Any:
+    """Return a Duration."""
+    return Duration(**_split(seconds))
+
+
+def joint_state(positions: Mapping[str, float]) -> Any:
+    """Return a JointState."""
+    return JointState(name=list(positions), position=[float(value) for value in positions.values()])
+
+
+def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
+    """Return a JointTrajectory, which is empty for None. A zero stamp means that it starts when it is received."""
+    message = JointTrajectory()
+    if source is not None:
+        message.header.stamp, message.joint_names = Time(**_split(stamp)), list(source.joint_names)
+        message.points = [
+            JointTrajectoryPoint(
+                positions=_floats(q),
+                velocities=_floats(v),
+                accelerations=_floats(a),
+                time_from_start=duration(t),
+            )
+            for t, q, v, a in zip(
+                source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True
+            )
+        ]
+    return message
+
+
+def report(result: Result, stamp: Any) -> Any:
+    """Return a CostReport."""
+    values = result.parameters.values()
+    message = interfaces.CostReport(
+        cost=result.report.cost,
+        violation=result.report.violation,
+        planning_time=result.planning_time,
+        clearance=result.clearance or 0.0,
+        phase_times=key_values(result.phase_times.items()),
+        parameters=[f"{name}={value}" for name, value in values.items()],
+        parameter_sources=[result.parameters.source(name) for name in values],
+    )
+    message.header.stamp = stamp
+    message.tasks = [
+        interfaces.TaskReport(
+            name=task.name,
+            mode=int(task.mode),
+            cost=task.cost,
+            violation=task.violation,
+            step_costs=_floats(task.step_costs),
+            step_violations=_floats(task.step_violations),
+        )
+        for task in result.report.tasks
+    ]
+    return message
+
+
+def points(rows: Array) -> list[Any]:
+    """Return geometry_msgs/Point messages."""
+    return GradualList(geometry.Point(x=x, y=y, z=z) for x, y, z in map(np.ndarray.tolist, rows))
+
+
+def pose(source: Pose) -> Any:
+    """Return a geometry_msgs/Pose."""
+    position, orientation = (dict(zip("xyzw", part, strict=False)) for part in (source.position, source.orientation))
+    return geometry.Pose(position=geometry.Point(**position), orientation=geometry.Quaternion(**orientation))
+
+
+def stamped(source: Pose, frame: str) -> Any:
+    """Return a geometry_msgs/PoseStamped."""
+    message = geometry.PoseStamped(pose=pose(source))
+    message.header.frame_id = frame
+    return message
+
+
+def _goal_fields(goal: Goal, root: str) -> dict[str, Any]:
+    if isinstance(goal, NamedGoal):
+        return {"named_goal": goal.name}
+    if isinstance(goal, JointGoal):
+        assert isinstance(goal.joints, Mapping)
+        return {"joint_goal": joint_state(goal.joints)}
+    frame = goal.relative_to or root
+    fields = {name: getattr(goal, name) for name in ("frame", "align_axes", "cartesian", "blend")}
+    fields |= {name: [stamped(each, frame) for each in getattr(goal, name)] for name in ("any_of", "through")}
+    for name in ("approach", "depart"):
+        if (way := getattr(goal, name)) is not None:
+            direction = geometry.Vector3(**dict(zip("xyz", way.direction, strict=True)))
+            fields[name] = interfaces.Straight(direction=direction, distance=way.distance, axes=way.axes)
+    bits = goal.keep_orientation * MoveTo.Goal.KEEP_ORIENTATION | goal.straight_line * MoveTo.Goal.STRAIGHT_LINE
+    return fields | {"target": stamped(goal.pose, frame), "tool_speed": goal.tool_speed or 0.0, "path_constraint": bits}
+
+
+def step(source: Step, root: str) -> Any:
+    """Return a Step. A joint goal must name its joints."""
+    if isinstance(source, Attach):
+        return interfaces.Step(
+            attach=interfaces.Attachment(name=source.object, link=source.link, touch_links=list(source.touch_links))
+        )
+    if isinstance(source, Detach):
+        return interfaces.Step(detach=source.object)
+    if isinstance(source, Move):
+        return interfaces.Step(group=source.group, **_goal_fields(source.goal, root))
+    return interfaces.Step(**_goal_fields(source, root))
+
+
+def primitive(shape: Box | Sphere | Cylinder) -> Any:
+    """Return a shape_msgs/SolidPrimitive."""
+    if isinstance(shape, Box):
+        return shapes.SolidPrimitive(type=shapes.SolidPrimitive.BOX, dimensions=list(shape.size))
+    if isinstance(shape, Sphere):
+        return shapes.SolidPrimitive(type=shapes.SolidPrimitive.SPHERE, dimensions=[shape.radius])
+    return shapes.SolidPrimitive(type=shapes.SolidPrimitive.CYLINDER, dimensions=[shape.height, shape.radius])
+
+
+def triangles(mesh: Mesh) -> Any:
+    """Return a shape_msgs/Mesh."""
+    faces = GradualList(shapes.MeshTriangle(vertex_indices=face.tolist()) for face in mesh.faces)
+    return shapes.Mesh(vertices=points(mesh.vertices), triangles=faces)
+
+
+def obstacle(source: Obstacle, root: str) -> Any:
+    """Return an Obstacle. A cloud or a capsule has no shape in it."""
+    message, shape = interfaces.Obstacle(name=source.name, pose=stamped(source.pose, source.link or root)), source.shape
+    if isinstance(shape, Box | Sphere | Cylinder):
+        message.primitive = primitive(shape)
+    elif isinstance(shape, Mesh) and (file := mesh_source(shape)):
+        message.mesh_uri, message.mesh_scale = file[0].as_uri(), list(file[1])
+    elif isinstance(shape, Mesh):
+        message.mesh = triangles(shape)
+    return message

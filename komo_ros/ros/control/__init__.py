@@ -1,0 +1,1 @@
+"""Talking to the robot's controllers, and monitoring its joint states."""

@@ -1,1 +1,0 @@
-"""Joint states in, commands out, and the loop that runs a follower between them."""

@@ -1,0 +1,115 @@
+"""What the translation needs of the node, and MoveIt's frames and states in its terms."""
+
+import functools
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from std_msgs.msg import Header
+
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
+from komo_ros.description.shapes import Pose
+from komo_ros.description.srdf import group_tips
+from komo_ros.files.moveit_config import CartesianLimits
+from komo_ros.planning.planner import Planner
+from komo_ros.ros.base import from_messages
+from komo_ros.ros.moveit.objects import Things
+from komo_ros.ros.moveit.planner_params import PlannerParams
+from komo_ros.ros.moveit.records import Code, MoveItError, State
+from komo_ros.ros.scene.update import Frames, Tf
+
+_IN_PLACE = 1e-6
+
+
+@dataclass
+class RobotContext:
+    """`groups` gives a group's planner. `measured` raises unless the state is fresh, and `last` is what is known."""
+
+    groups: Callable[[str], Planner]
+    srdf: Element
+    tf: Tf
+    measured: Callable[[], Mapping[str, float]]
+    last: Callable[[], Mapping[str, float]]
+    with_headroom: Callable[[dict[str, object]], dict[str, object]]
+    cartesian_limits: CartesianLimits = field(default_factory=CartesianLimits)
+    _assumed: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.planner_params = PlannerParams(self.groups("").robot.groups)
+
+    @functools.cached_property
+    def whole(self) -> Planner:
+        """The planner of all joints."""
+        own = self.groups("")
+        return Planner(own.robot, None, own.parameters) if own.group else own
+
+    def planner(self, group: str) -> Planner:
+        """Return a group's planner. No name is the node's own group."""
+        try:
+            return self.groups(group)
+        except InvalidInput as error:
+            raise MoveItError(Code.INVALID_GROUP_NAME, str(error)) from None
+
+    def tip(self, planner: Planner) -> str:
+        """Return the link that a request means if it names none."""
+        robot = planner.robot
+        last = next(joint.child for joint in reversed(robot.joints) if joint.name in planner.joint_names)
+        return group_tips(robot, self.srdf).get(planner.group or "", last)
+
+    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
+        """Return a frame of tf2. Where that lacks the parent of the SRDF's virtual joint, the root stands there."""
+        if all(joint.get("parent_frame", "").removeprefix("/") != frame for joint in self.srdf.iter("virtual_joint")):
+            return self.tf.lookup(root, frame, stamp)
+        try:
+            return self.tf.lookup(root, frame, stamp, *[0.0] * (frame in self._assumed))
+        except InvalidInput:
+            if frame not in self._assumed:
+                logging.getLogger("komo_ros").warning(f"tf2 does not give '{frame}', so it is taken to be at '{root}'")
+            self._assumed.add(frame)
+            return np.eye(4)
+
+    def joints(self, planner: Planner, state: State) -> dict[str, float]:
+        """Return the joints that a state gives. Its velocities do not count, as in MoveIt."""
+        for name, T in zip(state.bases.joint_names, state.bases.transforms, strict=False) if state.bases else ():
+            if np.abs(from_messages.pose(T.translation, T.rotation).matrix - np.eye(4)).max() > _IN_PLACE:
+                message = f"multi_dof_joint_state moves '{name}', which is not supported; poses are in the root link"
+                raise MoveItError(Code.INVALID_ROBOT_STATE, message)
+        if state.joints is None:
+            return {}
+        known, plain = {joint.name for joint in planner.robot.joints}, type(state.joints)()
+        plain.name, plain.position = state.joints.name, state.joints.position
+        try:
+            given = from_messages.start_state(plain, known, planner.joint_names)[0]
+            from_messages.strangers(plain, known, given.keys() >= set(planner.joint_names))
+        except InvalidInput as error:
+            raise MoveItError(Code.INVALID_ROBOT_STATE, str(error)) from None
+        return given
+
+    def completed(self, planner: Planner, given: Mapping[str, float]) -> dict[str, float]:
+        """Return a whole state. It needs fresh measurements only if some of the planned joints are not given."""
+        return {**(self.last() if given.keys() >= set(planner.joint_names) else self.measured()), **given}
+
+
+class FrameResolver:
+    """The frames that a request may name, at one state: links, objects, subframes, fixed frames, and those of tf2."""
+
+    def __init__(
+        self, cell: RobotContext, things: Things, fixed: Mapping[str, Pose], state: Callable[[], Mapping[str, float]]
+    ) -> None:
+        self._cell, self._fixed = cell, fixed
+        self.frames = Frames(cell.groups("").kinematics, self, things, state)
+
+    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
+        """Return a frame that is neither a link nor in the scene."""
+        return self._fixed[frame].matrix if frame in self._fixed else self._cell.lookup(root, frame, stamp)
+
+    def pose(self, frame: str) -> Pose:
+        """Return where a frame is now, in the root frame. No name is the root."""
+        try:
+            return Pose.from_matrix(self.frames.transform(Header(frame_id=frame)))
+        except InvalidInput as error:
+            raise MoveItError(Code.FRAME_TRANSFORM_FAILURE, str(error)) from None

@@ -1,0 +1,305 @@
+"""Applying MoveIt's changes to a copy of the scene.
+
+The node's scene as MoveIt's clients change and read it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.common import checks, sizes
+from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.shapes import Pose, compose
+from komo_ros.ros.base import from_messages, to_messages
+from komo_ros.ros.moveit.acm import SceneExtras, pair, read_matrix, write_matrix
+from komo_ros.ros.moveit.frames import FrameResolver, RobotContext
+from komo_ros.ros.moveit.objects import (
+    CollisionObject,
+    Part,
+    Things,
+    body_of,
+    inverse,
+    objects_in,
+    obstacles_of,
+    pose_of,
+    read_parts,
+    settled,
+    things_for,
+    write_parts,
+)
+from komo_ros.ros.moveit.records import ADD, APPEND, MOVE, REMOVE, AttachedObject, Change, Matrix, Pair, SceneChange
+from komo_ros.ros.scene.update import CLOUD, SceneEdit, things_of
+
+# The bits of moveit_msgs/PlanningSceneComponents.
+SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING = (1 << bit for bit in range(9))
+
+
+class Edit:
+    """`things`, `allowed` and `terms` after the changes so far. `missing` are objects that were not there to remove.
+
+    `padding` has the links whose padding was set.
+    `joints` place the links, and the measured state places those that they leave out.
+    """
+
+    def __init__(
+        self,
+        cell: RobotContext,
+        things: Things,
+        allowed: Iterable[Pair],
+        terms: SceneExtras,
+        joints: Mapping[str, float],
+    ) -> None:
+        self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, terms
+        self.missing: list[str] = []
+        self.padding: dict[str, float] = {}
+        self._cell, self._planner = cell, cell.groups("")
+        self._links = self._planner.kinematics.kinematic_tree.placements
+        self._state = functools.cache(lambda: cell.completed(self._planner, joints))
+
+    def _pose(self, frame: str) -> Pose:
+        return FrameResolver(self._cell, self.things, self.terms.fixed_frames, self._state).pose(frame)
+
+    def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
+        """Return a pose that is given in `frame` as a link has it, or the root."""
+        if frame == link:
+            return pose
+        pose = compose(self._pose(frame), pose)
+        return pose if link is None else compose(inverse(self._pose(link)), pose)
+
+    def _take(self, name: str) -> CollisionObject | None:
+        """Take an object out, and let what it may touch wait for its return."""
+        if (body := body_of(self.things, name)) is None:
+            return None
+        parts = [part.name for part in obstacles_of(self.things, name)]
+        others = {other for names in self.allowed if parts[0] in names for other in names}.difference(parts)
+        kept = {pair(name, other) for other in others if self.allowed.issuperset(pair(other, own) for own in parts)}
+        self.allowed = {names for names in self.allowed if names[0] not in parts and names[1] not in parts}
+        self.terms = self.terms._replace(waiting=self.terms.waiting | kept)
+        for own in (*parts, name, *(f"{name}/{subframe}" for subframe in body.subframes)):
+            self.things.pop(own, None)
+        return body
+
+    def _put(self, name: str, body: CollisionObject) -> None:
+        self._take(checks.text(name, "an object's id"))
+        new, (stem, _, number) = things_for(name, body), name.rpartition("#")
+        clashes = [own for own in (*new, f"{name}#{len(body.parts) + 1}") if own in self.things or own in self._links]
+        if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
+            raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
+        self.things.update(new)
+
+    def _forget(self, name: str) -> None:
+        self._take(name)
+        self.terms = self.terms.without([name])
+
+    def _names(self, *, held: bool) -> list[str]:
+        return [name for name, parts in objects_in(self.things).items() if bool(parts[0].link) == held]
+
+    def _described(self, change: Change, link: str | None) -> CollisionObject:
+        """Return the object that a message describes. One shape with no pose of the object gives it its own."""
+        pose, parts = pose_of(change.pose), read_parts(change.geometry)
+        if not parts:
+            raise InvalidInput("it has no shape")
+        if len(change.subframe_names) != len(change.subframe_poses):
+            raise InvalidInput("it needs one pose for each subframe")
+        if len(parts) == 1 and pose == Pose():
+            pose, parts = parts[0].pose, [Part(parts[0].shape, Pose())]
+        subframes = dict(zip(change.subframe_names, map(pose_of, change.subframe_poses), strict=True))
+        return CollisionObject(self._in(link, change.frame, pose), parts, subframes, link)
+
+    def _moved(self, change: Change, body: CollisionObject) -> CollisionObject:
+        poses, parts = [pose_of(each) for kind in change.geometry for each in kind.poses], list(body.parts)
+        if poses and len(poses) != len(parts):
+            raise InvalidInput(f"it has {len(parts)} shape(s), and MOVE gives {len(poses)} pose(s)")
+        if poses:  # they are meant in the order in which the object is listed
+            parts.sort(key=lambda part: [len(kind.shapes) for kind in write_parts([part])], reverse=True)
+            parts = [part._replace(pose=pose) for part, pose in zip(parts, poses, strict=True)]
+        return body._replace(pose=self._in(None, change.frame, pose_of(change.pose)), parts=parts)
+
+    def _change(self, change: Change, attached: Collection[str]) -> None:
+        """Change an object of the world. The same message has just taken those that are `attached` out of it."""
+        name, old = change.name, body_of(self.things, change.name)
+        if change.operation == REMOVE and name and (old is None or old.link):  # a held object is not in the world
+            self.missing += [] if name in attached else [name]
+        elif change.operation == REMOVE:
+            for each in [name] if name else self._names(held=False):
+                self._forget(each)
+        elif old is not None and old.link:
+            raise InvalidInput(f"'{old.link}' holds it; detach it first")
+        elif change.operation == MOVE:
+            if old is None:
+                raise InvalidInput(f"it cannot be moved: {unknown('object', name, self._names(held=False))}")
+            self._put(name, self._moved(change, old))
+        elif change.operation in (ADD, APPEND):
+            new = self._described(change, None)
+            self._put(name, _joined(old, new, change) if old and change.operation == APPEND else new)
+        else:
+            raise InvalidInput(f"there is no operation {change.operation}")
+
+    def _release(self, grip: AttachedObject, *, discard: bool) -> None:
+        name = grip.change.name
+        for each in [name] if name else self._names(held=True):
+            if (body := body_of(self.things, each)) is None or body.link is None:
+                self.missing.append(each)
+            elif grip.link not in ("", body.link):
+                if name:
+                    raise InvalidInput(f"it is held by '{body.link}', not by '{grip.link}'")
+            elif discard:
+                self._forget(each)
+            else:
+                self._put(each, body._replace(pose=self._in(None, body.link, body.pose), link=None, touch_links=()))
+
+    def _hold(self, grip: AttachedObject) -> None:
+        link, change, old = grip.link, grip.change, body_of(self.things, grip.change.name)
+        if change.operation not in (ADD, APPEND):
+            raise InvalidInput(f"an attached object takes ADD, APPEND and REMOVE, not operation {change.operation}")
+        if link not in self._links:
+            raise InvalidInput(f"it cannot be held by an {unknown('link', link, self._links)}")
+        touched = [name for name in grip.touch_links if name in self._links]
+        if change.operation == ADD and not any(kind.shapes for kind in change.geometry):
+            if old is None:
+                raise InvalidInput("it has no shape, and is not in the scene")
+            body = old._replace(pose=self._in(link, old.link or "", old.pose), link=link)
+        else:
+            body = self._described(change, link)
+            if change.operation == APPEND and old is not None and old.link:
+                body = _joined(old._replace(pose=self._in(link, old.link, old.pose), link=link), body, change)
+                touched += old.touch_links
+        self._put(change.name, body._replace(touch_links=list(dict.fromkeys(touched))))
+
+    def _settings(self, scene: SceneChange) -> None:
+        if scene.has_octomap:
+            raise InvalidInput("an octomap is not supported; give its points to the node's cloud_topic")
+        for link, scale in scene.scales.items():
+            if scale != 1:
+                raise InvalidInput(f"link_scale is not supported, and is {scale:g} for '{link}'; give it link_padding")
+        self.padding.update(scene.padding)
+        frames = dict(self.terms.fixed_frames)
+        for each in scene.fixed_frames:  # MoveIt reads these the other way round from tf2
+            pose = from_messages.pose(each.transform.translation, each.transform.rotation)
+            frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
+        self.terms = self.terms._replace(fixed_frames=frames)
+        if scene.matrix.names or scene.matrix.default_names or not scene.is_diff:
+            self.terms = read_matrix(scene.matrix, self._planner, self.terms)
+            self.allowed = {names for names in self.allowed if CLOUD in names and CLOUD not in scene.matrix.names}
+
+    def apply(self, scene: SceneChange, *, is_start: bool = False) -> None:
+        """Make the changes in MoveIt's order: the settings, what the robot holds, and then the world.
+
+        What a start state removes from a link is gone, and not put down.
+        """
+        sizes.require_at_most(len(scene.changes) + len(scene.state.grips), sizes.OBSTACLES, "objects")
+        state = scene.state
+        if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
+            listed = {grip.change.name for grip in state.grips}
+            for name in (name for name in self._names(held=True) if name not in listed):
+                self._take(name)
+        self._settings(scene)
+        for grip in state.grips:
+            with _naming(grip.change):
+                if grip.change.operation == REMOVE:
+                    self._release(grip, discard=is_start)
+                else:
+                    self._hold(grip)
+        for name in () if scene.is_diff else self._names(held=False):
+            self._take(name)
+        attached = {grip.change.name for grip in state.grips if grip.change.operation != REMOVE}
+        for change in scene.changes:
+            with _naming(change):
+                self._change(change, attached)
+        self.terms, pairs = self.terms.admitting(self.things, self._links)
+        self.things = settled(self.things, self._links)
+        known = {*self.things, *self._links, CLOUD}
+        self.allowed = {names for names in self.allowed | pairs if known.issuperset(names)}
+
+
+@contextlib.contextmanager
+def _naming(change: Change) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        error.args = (f"object '{change.name}': {error}",)
+        raise
+
+
+def _joined(old: CollisionObject, new: CollisionObject, change: Change) -> CollisionObject:
+    """Return an object with more shapes and subframes. Several that come with no pose are in the object's frame."""
+    in_object = len(new.parts) > 1 and pose_of(change.pose) == Pose()
+    offset = Pose() if in_object else compose(inverse(old.pose), new.pose)
+    parts = [Part(shape, compose(offset, pose)) for shape, pose in new.parts]
+    subframes = {name: compose(offset, pose) for name, pose in new.subframes.items()}
+    return old._replace(parts=[*old.parts, *parts], subframes={**old.subframes, **subframes})
+
+
+class Applied(NamedTuple):
+    """The obstacles that a change placed, and the objects that it did not find to remove."""
+
+    placed: list[str]
+    missing: list[str]
+
+
+def apply_to(target: SceneEdit, cell: RobotContext, change: SceneChange) -> Applied:
+    """Make a change in an edit of the node's scene."""
+    terms = target.terms or SceneExtras()
+    edit = Edit(cell, target.things, target.allowed, terms, cell.joints(cell.groups(""), change.state))
+    edit.apply(change)
+    placed = [
+        name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not target.things.get(name)
+    ]
+    target.things.clear()
+    target.things.update(edit.things)
+    target.allowed = dict.fromkeys(sorted(edit.allowed))
+    target.link_padding, target.terms = {**target.link_padding, **edit.padding}, edit.terms
+    return Applied(placed, edit.missing)
+
+
+class Listing(NamedTuple):
+    """The parts of a scene that were asked for."""
+
+    has_settings: bool
+    joints: Mapping[str, float]
+    grips: list[AttachedObject]
+    changes: list[Change]
+    fixed_frames: Mapping[str, Pose]
+    matrix: Matrix
+    padding: Mapping[str, float]
+
+
+def _described(things: Things, name: str, root: str) -> AttachedObject:
+    body = body_of(things, name)
+    assert body is not None
+    subframes = list(body.subframes), [to_messages.pose(pose) for pose in body.subframes.values()]
+    change = Change(name, ADD, body.link or root, to_messages.pose(body.pose), write_parts(body.parts), *subframes)
+    return AttachedObject(body.link or "", change, body.touch_links)
+
+
+def grips_in(things: Things) -> list[AttachedObject]:
+    """Return the objects that the robot holds."""
+    return [_described(things, name, "") for name, parts in objects_in(things).items() if parts[0].link]
+
+
+def all_joints(cell: RobotContext, state: Mapping[str, float]) -> dict[str, float]:
+    """Return a state with every joint that moves, as MoveIt gives it. One that is not known is nearest to zero."""
+    joints = [joint for joint in cell.groups("").robot.joints if joint.kind != "fixed"]
+    values = {j.name: state.get(j.name, min(max(0.0, j.lower), j.upper)) for j in joints}
+    return values | {j.name: j.mimic.multiplier * values[j.mimic.source] + j.mimic.offset for j in joints if j.mimic}
+
+
+def listing(
+    cell: RobotContext, scene: Scene, terms: SceneExtras, components: int, state: Mapping[str, float]
+) -> Listing:
+    """Return the components of the scene. None means all."""
+    wanted, things, planner = components or ~0, things_of(scene), cell.groups("")
+    root, loose = planner.robot.links[0].name, [name for name, parts in objects_in(things).items() if not parts[0].link]
+    changes = [Change(name) for name in loose] if wanted & NAMES else []
+    shaped = [link.name for link in planner.robot.links if link.collisions]
+    return Listing(
+        bool(wanted & SETTINGS),
+        all_joints(cell, state) if wanted & (STATE | HELD) else {},
+        grips_in(things) if wanted & HELD else [],
+        [_described(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
+        terms.fixed_frames if wanted & TRANSFORMS else {},
+        write_matrix(things, scene.allowed, planner, terms) if wanted & MATRIX else Matrix(),
+        dict.fromkeys(shaped, 0.0) | dict(scene.link_padding) if wanted & PADDING else {},
+    )

@@ -1,1 +1,0 @@
-"""All that needs moveit_msgs: copying its fields to and from records, and offering them under their names."""

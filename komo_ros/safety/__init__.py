@@ -1,1 +1,0 @@
-"""The trajectory, the validator and braking. Nothing here knows how a trajectory was found."""

@@ -1,0 +1,1 @@
+"""Curves: timed joint trajectories, B-splines and Cartesian paths."""

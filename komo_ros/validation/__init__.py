@@ -1,0 +1,1 @@
+"""The validator, which alone decides whether a trajectory is a success."""

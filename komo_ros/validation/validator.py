@@ -1,0 +1,155 @@
+"""The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from komo_ros.collision.ccd import FINDING, check_continuous
+from komo_ros.collision.contacts import Contact
+from komo_ros.collision.geometry.bvh_cache import CancelCheck
+from komo_ros.collision.penetration import too_near
+from komo_ros.collision.world import CollisionWorld
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
+from komo_ros.jit.decorators import lean_kernel
+from komo_ros.jit.interrupt import Interruptible
+from komo_ros.trajectory.trajectory import Trajectory, pieces_of, start_of
+from komo_ros.validation.limits import limit_violation
+from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
+from komo_ros.validation.separation import ContactExemption, contact_exemptions, unproven_time
+
+_AT_REST = 1e-7  # joint_trajectory_controller drops a trajectory that ends faster than 1.2e-7
+_MOST_TRAVEL = 1e3  # radians between two points, which the proof takes in one go
+
+
+@dataclass(frozen=True)
+class Valid:
+    """A trajectory that meets all its requirements. Only `validate` makes one."""
+
+    trajectory: Trajectory
+    signed_clearance: float  # metres that all moving pairs keep; negative where one may overlap at an end
+
+    @property
+    def clearance(self) -> float:
+        """The same, or zero if anything touches at an end."""
+        return max(self.signed_clearance, 0.0)
+
+
+@dataclass(frozen=True)
+class Invalid:
+    """The first requirement that a trajectory was found to break."""
+
+    kind: Literal["goal", "limit", "task", "collision"]
+    violation: str  # a sentence for people
+    contact: Contact | None  # of a collision: the pair, and the configuration
+    q: Array | None
+
+
+def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCheck) -> Valid | Invalid:
+    """Judge a trajectory against all that was asked, given that the world's rules accept its start."""
+    if violation := _end_violation(asked, trajectory):
+        return Invalid("goal", violation, None, None)
+    if violation := limit_violation(trajectory, asked.limits):
+        return Invalid("limit", violation, None, None)
+    if violation := _rest_violation(trajectory):
+        return Invalid("goal", violation, None, None)
+    for constraint in asked.constraints:
+        with Interruptible(check_cancel):
+            violation = constraint.violation(asked.world, trajectory, check_cancel)
+        if violation:
+            return Invalid("task", violation, None, None)
+    exemptions = contact_exemptions(asked.world, trajectory, check_cancel)
+    clearance = prove_free(asked.world, trajectory, check_cancel, asked.enough_clearance, exemptions=exemptions)
+    return clearance if isinstance(clearance, Invalid) else Valid(trajectory, clearance)
+
+
+def _end_violation(asked: Requirements, trajectory: Trajectory) -> str:
+    if [part.tolist() for part in start_of(trajectory)] != [part.tolist() for part in asked.start]:
+        return "it does not begin with the start state"
+    if asked.duration and abs(trajectory.duration - asked.duration) > 1e-4:
+        return f"it takes {trajectory.duration:.6g} s instead of {asked.duration:.6g}"
+    return "" if asked.target is None else asked.target.violation(asked.world, trajectory.positions[-1])
+
+
+def _rest_violation(trajectory: Trajectory) -> str:
+    for rate, last in (("velocity", trajectory.velocities[-1]), ("acceleration", trajectory.accelerations[-1])):
+        if any(last.tolist()) and abs(last[j := np.abs(last).argmax()]) > _AT_REST:
+            return f"it does not end at rest: the last {rate} of '{trajectory.joint_names[j]}' is {last[j]:.3g}"
+    return ""
+
+
+@lean_kernel
+def _longest_turn(pieces: Array, turns: NDArray[np.bool_]) -> float:
+    longest = 0.0
+    for s in range(len(pieces)):
+        for j in range(len(turns)):
+            travel = 0.0
+            for k in range(5 * turns[j]):
+                travel += abs(pieces[s, k + 1, j] - pieces[s, k, j])
+            longest = max(longest, travel)
+    return longest
+
+
+def prove_free(
+    world: CollisionWorld,
+    trajectory: Trajectory,
+    check_cancel: CancelCheck,
+    enough: float = MOST_CLEARANCE,
+    first_piece: int = 0,
+    exemptions: Sequence[ContactExemption] = (),
+) -> float | Invalid:
+    """Return a signed clearance that all moving pairs provably keep, given that the first state is free, or a contact.
+
+    Pairs keep the clearance that the world's rules require, except while they are excused. FCL may veto the tightest
+    place. `check_cancel` is called every few milliseconds, and may raise.
+    """
+    pieces = pieces_of(trajectory)
+    world = world.unculled_for(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
+    travel = _longest_turn(pieces, world.kinematic_tree.periodic)
+    if travel > _MOST_TRAVEL:
+        raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
+    for exemption in exemptions:
+        if (time := unproven_time(world, trajectory, exemption, check_cancel)) is not None:
+            return _collision(world, trajectory, exemption.pair, time, exemption.violation)
+    if exemptions:
+        world = world.without(world.pairs_of([exemption.pair for exemption in exemptions]))
+    if required := world.rules.required_clearance:
+        keeps = world.model.pairs["padding"] > 0
+        verdict = _prove(world.without(~keeps), trajectory, first_piece, enough, check_cancel)
+        if not isinstance(verdict, Invalid):  # the robot's own pairs may be nearer than the scene must stay
+            verdict = _prove(world.without(keeps), trajectory, first_piece, verdict + required, check_cancel)
+    else:
+        verdict = _prove(world, trajectory, first_piece, enough, check_cancel)
+    return (
+        -max(exemption.depth for exemption in exemptions)
+        if exemptions and not isinstance(verdict, Invalid)
+        else verdict
+    )
+
+
+def _collision(
+    world: CollisionWorld, trajectory: Trajectory, pair: Contact, time: float, violation: str = ""
+) -> Invalid:
+    return Invalid("collision", violation or f"{too_near(world, pair)} at {time:.3g} s", pair, trajectory.sample(time))
+
+
+def _prove(
+    world: CollisionWorld, trajectory: Trajectory, first_piece: int, enough: float, check_cancel: CancelCheck
+) -> float | Invalid:
+    pieces, findings, data = pieces_of(trajectory), np.zeros(1, FINDING), world.data
+    findings[0] = (enough, 0.0, -1, first_piece)
+    check_cancel()
+    with Interruptible(check_cancel):
+        free = check_continuous(data, pieces, findings)
+    clearance, where, pair, _ = findings[0].tolist()
+    if pair < 0:
+        return float(clearance)
+    piece = min(int(where), len(pieces) - 1)
+    begin, end = trajectory.times[piece : piece + 2].tolist()
+    time = begin + (where - piece) * (end - begin)
+    if free and not world.fcl_objects_to(pair, trajectory.sample(time), check_cancel):
+        return float(clearance)
+    return _collision(world, trajectory, world.pair_names(pair), time)

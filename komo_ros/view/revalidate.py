@@ -1,0 +1,125 @@
+"""Whether a result still holds in a scene that has changed since, and what is then shown of it."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
+from komo_ros.collision.scene import Scene
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import KomoError
+from komo_ros.description.shapes import PointCloud
+from komo_ros.execution.path_check import accepted_contacts, first_block
+from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.planning.base.request import Move, PoseGoal
+from komo_ros.planning.sequences.resolve import StepFailed
+from komo_ros.view.drawing import DisplayedResult, TimedMotion, contact_items, touch
+from komo_ros.view.items import PATH, PLAN, RED, Color, Item, Label, Polyline
+
+_SAME_GAP = 1e-4  # metres
+_AHEAD = np.linspace(0.0, 0.1, 21)  # seconds after the last place that is proven free
+
+
+class Sight(NamedTuple):
+    """What is shown of a result: `items`, the pair that is in contact, and whether its motion is valid."""
+
+    items: list[Item]
+    touching: tuple[str, ...] = ()
+    valid: bool = False
+
+
+GONE = Sight([])
+
+
+def _premises(outcome: DisplayedResult, scene: Scene) -> list[object]:
+    """Return what a result takes for granted: what the robot holds or will hold, and what its goals refer to."""
+    steps = [step.goal if isinstance(step, Move) else step for step in outcome.request.sequence]
+    goals = [goal for goal in (outcome.request.goal, *steps) if isinstance(goal, PoseGoal)]
+    names = outcome.parts | {name for goal in goals for name in (goal.frame, goal.relative_to)}
+    markers = []
+    for marker in scene.markers[::-1]:  # each follows its parent
+        if marker.name in names:
+            markers.append(marker)
+            names.add(marker.parent)
+    return [*markers, *(o for o in scene.obstacles if o.link is not None or o.name in names)]
+
+
+def _solid_part(scene: Scene) -> list[object]:
+    return [*(o for o in scene.obstacles if not isinstance(o.shape, PointCloud)), *scene.allowed]
+
+
+def _brief(message: str) -> str:
+    """Return a message less its advice on parameters, for which a picture has no room."""
+    first, *rest = message.split("; ")
+    advised = {name for name in DECLARATIONS if "_" in name}
+    return "; ".join([first, *(clause for clause in rest if advised.isdisjoint(clause.split()))])
+
+
+class RevalidatedResult:
+    """An outcome, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
+
+    def __init__(self, outcome: DisplayedResult, color: Color = PLAN, path_color: Color = PATH) -> None:
+        self.outcome, self._color, self._path_color = outcome, color, path_color
+        self._last: tuple[Scene, Sight] | None = None
+
+    def within(self, scene: Scene) -> Sight:
+        """Return what is true of the outcome in a scene. As long as all of it is, that is the same object."""
+        if (last := self._last) is None or last[0] is not scene:
+            try:
+                sight = self._as_planned if scene is self.outcome.request.scene else self._judged(scene)
+            except (KomoError, StepFailed):  # something that it names is gone
+                sight = GONE
+            self._last = last = scene, sight
+        return last[1]
+
+    @functools.cached_property
+    def _as_planned(self) -> Sight:
+        outcome, result = self.outcome, self.outcome.result
+        if result.success:
+            return Sight([*outcome.robots(self._color), *outcome.lines(self._path_color)], (), True)
+        return self._refused(outcome)
+
+    def _refused(self, outcome: DisplayedResult) -> Sight:
+        lines, world, start = outcome.lines(), *outcome.setting
+        place = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
+        why = Label(
+            "reason", _brief(outcome.result.message), place if outcome.touch is None else outcome.touch.place, RED
+        )
+        return Sight([*outcome.robots(self._color), *lines, why], outcome.result.contact or ())
+
+    def _judged(self, scene: Scene) -> Sight:
+        old = self.outcome
+        if _premises(old, scene) != _premises(old, old.request.scene):
+            return GONE
+        new = DisplayedResult(old.planner, replace(old.request, scene=scene), old.result)
+        if old.result.success:
+            blocks = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
+            return next(filter(None, blocks), self._as_planned)
+        if scene.link_padding != old.request.scene.link_padding:
+            return GONE
+        if old.touch is None:
+            return self._as_planned if _solid_part(scene) == _solid_part(old.request.scene) else GONE
+        allowed = {*old.touch.pair} in [{*pair} for pair in scene.allowed]
+        if allowed or new.touch is None:
+            return GONE
+        if new.touch.gap > max(old.touch.gap, old.result.parameters.required_clearance) + _SAME_GAP:
+            return GONE
+        return self._as_planned if np.allclose(new.touch.place, old.touch.place) else self._refused(new)
+
+    def _blocked(self, planned: TimedMotion, now: TimedMotion) -> Sight | None:
+        """Judge a motion as an execution would."""
+        trajectory, parameters = planned.trajectory, planned.result.parameters
+        terms = accepted_contacts(planned.world, parameters, trajectory)
+        if (block := first_block(now.world, trajectory, float(trajectory.times[0]), never_cancelled, terms)) is None:
+            return None
+        paths: list[Polyline] = [line for line in self.outcome.lines(RED) if line.group == "tool_path"]
+        world, why = now.world.with_rules(terms.rules), f"this plan is no longer valid: {block.why}"
+        place: Array = paths[0].points[-1] if paths else np.zeros(3)
+        for q in trajectory.sample(block.place + _AHEAD):
+            if pair := world.contact(q):
+                found = touch(now.world, q, pair)
+                items = contact_items(found, self._color, parameters.required_clearance)
+                return Sight([*items, *paths, Label("reason", why, found.place, RED)], pair)
+        return Sight([*paths, Label("reason", why, place, RED)])
