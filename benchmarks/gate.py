@@ -28,7 +28,7 @@ def parse(arguments):
     parser.add_argument("--compare-digests", type=Path, metavar="FILE", help="fail unless they are as stored")
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument("--write-problems", type=Path, metavar="FOLDER", help="only write a file for each robot")
-    instead.add_argument("--record", action="store_true", help="run the share that CI runs, and store its figures")
+    instead.add_argument("--record", action="store_true", help="run CI's fixed share instead, and store its figures")
     own = parser.add_argument_group("reaches for an arm of your own, from a plain URDF")
     add_robot_flags(own)
     own.add_argument("--frame", default="tool", help="its end effector")

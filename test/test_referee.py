@@ -1,4 +1,4 @@
-"""The referee passes a sound motion, and names the fault of each one that is broken on purpose. No planner runs here."""
+"""The referee passes a sound motion, and names the fault of each one that is broken on purpose. No planner runs."""
 
 import json
 from dataclasses import replace

@@ -44,15 +44,19 @@ def hand_over(cell, random):
 def shared_load(cell, random):
     """Both hands carry a tray: the goal moves the left one, and a task ties the right one to it."""
     center, way = random.uniform((0.35, -0.1, 0.25), (0.5, 0.1, 0.4)), random.uniform(-0.15, 0.15, 3)
-    start, states = cell.home, [{} for _ in range(11)]
-    T_left, T_right = (
-        pointing_down(cell, arm, np.add(center, (0, y, 0))) for arm, y in zip(cell.arms, (0.25, -0.25), strict=True)
-    )
-    for arm, T in zip(cell.arms, (T_left, T_right), strict=True):
-        start = reach(cell, arm, start, T)
-        for state, own in zip(states, follow(cell, arm, start, [shifted(T, way)]), strict=True):
-            state |= {name: own[name] for name in own if name in arm.home or name not in state}
-    (left, right), T_left_right = cell.arms, np.linalg.inv(T_left) @ T_right
+    left, right = cell.arms
+    T_left = pointing_down(cell, left, np.add(center, (0, 0.25, 0)))
+    T_right = pointing_down(cell, right, np.add(center, (0, -0.25, 0)))
+    start = reach(cell, right, reach(cell, left, cell.home, T_left), T_right)
+    states = [
+        of_left | {name: of_right[name] for name in right.home}
+        for of_left, of_right in zip(
+            follow(cell, left, start, [shifted(T_left, way)]),
+            follow(cell, right, start, [shifted(T_right, way)]),
+            strict=True,
+        )
+    ]
+    T_left_right = np.linalg.inv(T_left) @ T_right
     tray = box("tray", (0.15, 0.56, 0.02), T_left_right[:3, 3] / 2 + (0, 0, 0.04), link=left.tool)
     require_free(cell, states, [tray])
     grip = pose(T_left_right)

@@ -199,10 +199,8 @@ class Play:
             self.faults["jump"] = f"command {number} jumps by {jump:.3g}"
         # Another place on the curve has another speed, by as much as the acceleration makes it.
         # On a topic, servo lag passes for transit. A blending controller waits that out from the arm's own state.
-        after, waits = (
-            controller.command[1],
-            history.replacement == "blend" and history.servo_lag and not history.action,
-        )
+        after = controller.command[1]
+        waits = history.replacement == "blend" and history.servo_lag and not history.action
         if not waits and (np.abs(after - speed) > 0.04 * LIMITS.acceleration * (1 + history.servo_lag / 3)).any():
             self.faults["speed"] = f"command {number} changes the speed at once, from {speed} to {after}"
 

@@ -11,6 +11,7 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.yaml import parse_document
 from komo_ros.optim.problem import METHODS
 
+FEWEST_POINTS = 8  # that max_points may ask for
 PRESETS: dict[str, dict[str, float]] = {
     "default": {},
     "paper": {
@@ -150,8 +151,8 @@ class Parameters:
                     sources[name] = "preset"
         if 0 < values["steps"] < 4:
             raise InvalidInput(f"steps must be zero or at least 4, not {values['steps']}")
-        if 0 < values["max_points"] < 8:
-            raise InvalidInput(f"max_points must be zero or at least 8, not {values['max_points']}")
+        if 0 < values["max_points"] < FEWEST_POINTS:
+            raise InvalidInput(f"max_points must be zero or at least {FEWEST_POINTS}, not {values['max_points']}")
         result = object.__new__(Parameters)
         vars(result).update(values, sources=sources)
         return result
