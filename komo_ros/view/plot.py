@@ -33,7 +33,7 @@ def _verbatim(text: Any) -> None:
 
 def _curve(axes: Any, name: str, x: Array, y: Array, style: str = "-") -> None:
     """Draw one segment's piece of a named curve, in the colour of the earlier pieces."""
-    label = f" {name}"  # a legend leaves out what begins with an underscore
+    label = f" {name}" if name.startswith("_") else name  # a legend would leave that out
     earlier = next((line for line in axes.lines if line.get_label() == label), None)
     axes.plot(x, y, style, **({"label": label} if earlier is None else {"color": earlier.get_color()}))
 

@@ -27,7 +27,7 @@ def test_targets_by_step_that_begin_at_speed_are_met(shape, planner):
     offsets[20, 2] += 0.002  # the validator reads the table that was given, at the times that were meant
     moved = Task(maps.Position("tool"), mode="equality", target=here + offsets)
     judge = TaskConstraint(moved, 1e-3, len(result.trajectory.times) // 40)
-    assert f"at {result.trajectory.duration * 21 / 40:.3g} s" in judge.fault(
+    assert f"at {result.trajectory.duration * 21 / 40:.3g} s" in judge.violation(
         planner.world(), result.trajectory, lambda: None
     )
 

@@ -142,13 +142,13 @@ def test_the_validator_refuses_a_stretch_that_is_short_bent_or_turning(planner, 
         LinearSegmentConstraint("tool", np.array([0, 0, 1.0]), 0.1, False, arrives, 5e-4, 5e-3),
         planner.world(),
     )
-    assert not stretch.fault(world, straight, lambda: None)
-    assert "shorter" in stretch._replace(distance=0.101).fault(world, straight, lambda: None)
+    assert not stretch.violation(world, straight, lambda: None)
+    assert "shorter" in stretch._replace(distance=0.101).violation(world, straight, lambda: None)
     step, middle = straight.times[1], len(straight.times) // 2
     for joint, swing in ((0, 3e-3), (6, 2e-2)):  # the points stay where they are, and the curve swings between them
         velocities = straight.velocities.copy()
         velocities[middle, joint] += 5 * swing / step
-        assert "off its" in stretch.fault(world, replace(straight, velocities=velocities), lambda: None)
+        assert "off its" in stretch.violation(world, replace(straight, velocities=velocities), lambda: None)
 
 
 def test_what_cannot_combine_is_refused_by_name(planner):

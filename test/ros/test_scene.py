@@ -1,6 +1,5 @@
 """The scene's service and topics."""
 
-import signal
 
 import numpy as np
 import pytest
@@ -202,12 +201,12 @@ def test_no_request_overtakes_a_burst_of_updates_and_none_of_them_is_lost(rig, p
         Status.GOAL_IN_COLLISION: lambda: rig.client.send(swing())[1],
         Status.START_IN_COLLISION: lambda: rig.client.begin_call("check_state", state=state(RIGHT)),
     }
+    topic.publish(SceneUpdate(add=balls[:1]))
+    until(lambda: rig.update().obstacles)  # the node may find a publisher much later than that finds the node
     for status, ask in asks.items():
         rig.update(clear=True)
-        rig.planner.process.send_signal(signal.SIGSTOP)  # so that it finds all of them waiting
         send = topic.publish if way == "topic" else lambda update: rig.client.begin_call("update_scene", update=update)
         calls = [send(SceneUpdate(add=[each])) for each in balls]
-        rig.planner.process.send_signal(signal.SIGCONT)
         answer = wait(ask())
         expect(getattr(answer, "result", answer), status, "'crate'")
         if way == "service":

@@ -132,7 +132,7 @@ def test_a_duration_that_the_optimizer_collapses_is_not_blamed_on_the_request(pl
 
 
 def test_a_result_that_the_validator_refuses_is_repaired(planner, monkeypatch):
-    tidied, calls = optimize.tidied, []
+    tidied, calls = optimize.clamp_and_rescale, []
 
     def too_fast_at_first(*arguments):
         calls.append(spline := tidied(*arguments))
