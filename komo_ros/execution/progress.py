@@ -249,7 +249,8 @@ class ProgressEstimator:
     def place_on(self, curve: PiecewiseQuintic, last: PathPosition, reading: Reading) -> PathPosition:
         """Return the place of the latest reading. The way made in a long cycle may show only in the cycle after."""
         recent, furthest = self.readings.recent, reading.stamp - self.sent if self.timed else np.inf
-        last = last._replace(stamp=min(last.stamp, recent[-min(len(recent), 3)].stamp))
+        if len(recent) > 2:
+            last = last._replace(stamp=min(last.stamp, reading.stamp - (recent[-2].stamp - recent[-3].stamp)))
         return next_place(curve, last, reading, self.readings.wraps, self.margin, furthest)
 
     def read(self, reading: Reading) -> None:
@@ -275,7 +276,9 @@ class ProgressEstimator:
             next_place(self.curve, around, Reading(stamp, q), self.readings.wraps, self.margin, stamp - self.sent)
             for q in (desired, actual)
         )
-        if max(wanted.high - wanted.low, found.high - found.low) < _CYCLE:
+        # An arm that is off the curve is located less well, but then `place` is wrong in the same way.
+        is_on_curve = np.abs(wanted.miss).max() <= self.margin
+        if is_on_curve and wanted.high - wanted.low < _CYCLE and found.high - found.low < _FEEDBACK / 4:
             self._lags.append((wanted.at - found.at + (1 - pace) * self._period) / pace)
 
     @property

@@ -71,6 +71,17 @@ def test_on_the_action_a_brake_goes_on_from_the_command_and_not_from_the_arm_tha
     assert "braked" in play.outcome.message and not play.faults and play.largest_jump < STEP
 
 
+@pytest.mark.parametrize("desired", [np.nan, 0.0])
+def test_feedback_that_is_not_on_the_curve_is_ignored(desired):
+    def misinformed(*arguments, **options):
+        feedback = (follower := TrajectoryExecutor(*arguments, **options)).tracker.feedback
+        follower.tracker.feedback = lambda _, actual: feedback(np.full(3, desired), actual)
+        return follower
+
+    play = Play(cancelled(SWINGS[0], action=True), misinformed)
+    assert "braked" in play.outcome.message and play.largest_jump < STEP
+
+
 class LateSecondCommand(Play):
     def send(self, command):
         self.history.command_delay = 0.045 * bool(self.sent)

@@ -131,7 +131,9 @@ class Cell(Rig):
 
     def activate(self, active, controller="arm_controller"):
         if not self.real:
-            return self.trouble(inactive="" if active else controller)
+            self.trouble(inactive="" if active else controller)
+            now = time.time()  # it takes effect in the next cycle
+            return until(lambda: seconds(self.states[-1].header.stamp) > now)
         from controller_manager_msgs.srv import SwitchController
 
         switch = {"activate_controllers" if active else "deactivate_controllers": [controller]}

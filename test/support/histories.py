@@ -187,8 +187,9 @@ class Play:
                 self.later(history.state_delay, lambda: self.follower.answered(accepted))
             if refused:
                 self.tell_failure()
-        if holds:  # the controller's own stop, which may go back by a cycle
-            if np.abs(controller.command[0] - controller.position).max() > 1.01 * CYCLE * np.abs(speed).max() + JUMP:
+        if holds:  # a blending controller holds at its own clock, which is an unscaled cycle behind the arm
+            back = CYCLE * LIMITS.velocity * (history.replacement == "blend")
+            if (np.abs(controller.command[0] - controller.position) > back + 1e-6).any():
                 self.faults["jump"] = f"hold {number} moves the arm"
             return
         # A command may take over anywhere from where the controller wants the arm to where the arm lags.
