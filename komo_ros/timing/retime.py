@@ -1,112 +1,108 @@
-"""Times, velocities and accelerations for a path that lacks them. The validator judges the result like any other."""
+"""Times, velocities and accelerations for a path that is given as points. The validator must still judge the result.
+
+The points are split at pauses and at sharp corners. Each part gets a cubic spline, and TOPP times that. The path
+parameter s is the least time to each point, so that a cap of one on s' keeps any given times as least times.
+"""
 
 import functools
 import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.kinematics.kinematics import Limits
+from komo_ros.common.errors import InvalidInput
+from komo_ros.timing.limits import TimingLimits
+from komo_ros.timing.rescale import shortest_dt, with_dt
+from komo_ros.timing.topp import Discretization, GeometricPath, time_parameterize
+from komo_ros.timing.tuning import TUNING
 from komo_ros.trajectory.cartesian_path import subdivided
-from komo_ros.trajectory.trajectory import APART, Trajectory, followed_by, pieces_of
+from komo_ros.trajectory.trajectory import APART, Trajectory, followed_by, from_spline
 
-STRAY = 5e-3  # radians or metres by which the curve may leave the straight line between two points
-_STILL, _BRIEF = 1e-9, 0.05  # radians or metres that are no motion, and the seconds that the least one takes
-_RAMP_POINTS, _SPARE = 8, 1.001
-_LOOKS = np.array([0.2, 0.35, 0.5, 0.65, 0.8])  # along each line
+_STILL, _AT_REST = 1e-9, 1e-7  # the rounding of a position and of an acceleration
+_SAMPLES = np.array([0.2, 0.35, 0.5, 0.65, 0.8])  # along each line, where a cubic is furthest from it
 
 
-def slowed(trajectory: Trajectory, factor: float) -> Trajectory:
-    """Return the same path, in `factor` times the time."""
-    rates = trajectory.velocities / factor, trajectory.accelerations / factor**2
-    return Trajectory(trajectory.joint_names, np.round(trajectory.times * factor, 9), trajectory.positions, *rates)
+def _corners(s: Array, points: Array) -> IntArray:
+    """Return the inner points to stop at, since one curve through all points would leave the lines around these."""
+    lines, ds = np.diff(points, axis=0), np.diff(s)
+    offsets = CubicSpline(s, points, bc_type="natural")(s[:-1] + _SAMPLES[:, None] * ds) - points[:-1]
+    shares = np.clip((offsets * lines).sum(axis=2) / np.square(lines).sum(axis=1), 0, 1)
+    deviations = np.linalg.norm(offsets - shares[:, :, None] * lines, axis=2).max(axis=0)
+    too_far = np.maximum(deviations[:-1], deviations[1:]) > TUNING.spline_share * TUNING.max_deviation
+    turns = np.pad(np.linalg.norm(np.diff(lines / ds[:, None], axis=0), axis=1) * too_far, 1)
+    return np.flatnonzero((turns[1:-1] > turns[:-2]) & (turns[1:-1] >= turns[2:])) + 1
 
 
-def _spline(marks: Array, points: Array) -> CubicSpline:
-    return CubicSpline(marks, points, bc_type="natural")
-
-
-def _corners(marks: Array, points: Array) -> IntArray:
-    """Return the inner points to stop at, since one curve through them all would leave the lines around these."""
-    lines, spans = np.diff(points, axis=0), np.diff(marks)
-    seen = _spline(marks, points)(marks[:-1] + _LOOKS[:, None] * spans) - points[:-1]
-    along = np.clip((seen * lines).sum(axis=2) / np.square(lines).sum(axis=1), 0, 1)
-    strays = np.linalg.norm(seen - along[:, :, None] * lines, axis=2).max(axis=0)
-    bends = np.linalg.norm(np.diff(lines / spans[:, None], axis=0), axis=1)
-    bends = np.pad(bends * (np.maximum(strays[:-1], strays[1:]) > 0.8 * STRAY), 1)
-    return np.flatnonzero((bends[1:-1] > bends[:-2]) & (bends[1:-1] >= bends[2:])) + 1
-
-
-def _sweep(names: tuple[str, ...], marks: Array, points: Array, limits: Limits) -> Trajectory:
-    """Run through points from rest to rest, within the limits, and nowhere faster than their `marks` in seconds."""
-    marks = (marks - marks[0]) * max(1.0, _BRIEF / (marks[-1] - marks[0]))
-    spline, length = _spline(marks, points), marks[-1]
-    speeds = np.abs(spline(marks, 1)).max(axis=0)
-    needed = max((1.5 * speeds / limits.acceleration).max(), np.sqrt(6 * speeds / limits.jerk).max(), _BRIEF)
-    ramp = min(needed, length)
-
-    def clock(times: Array) -> tuple[Array, Array, Array]:
-        """Return the mark at each time and its two rates. Its pace rises to one over a ramp, and falls over another."""
-        up, down = np.clip(times / ramp, 0, 1), np.clip((times - length) / ramp, 0, 1)
-        place = ramp * (up**3 - up**4 / 2 - down**3 + down**4 / 2) + np.maximum(times - ramp, 0)
-        return place, up**2 * (3 - 2 * up) - down**2 * (3 - 2 * down), 6 * (up - up**2 - down + down**2) / ramp
-
-    rising = np.linspace(0, ramp, _RAMP_POINTS + 1)
-    table = np.r_[np.linspace(0, ramp, 200), np.linspace(length, length + ramp, 200)]
-    times = np.r_[rising, length + rising, np.interp(marks, clock(table)[0], table)]
-    cells = max(round((length + ramp) / APART), 1)
-    times = np.round(np.unique(np.round(times / (length + ramp) * cells)) * (length + ramp) / cells, 9)
-    place, pace, push = (part[:, None] for part in clock(times))
-    positions, slopes, bends = (spline(place[:, 0], order) for order in range(3))
-    velocities, accelerations = slopes * pace, bends * pace**2 + slopes * push
-    positions[[0, -1]], velocities[[0, -1]], accelerations[[0, -1]] = points[[0, -1]], 0.0, 0.0
-    draft = Trajectory(names, times, positions, velocities, accelerations)
-    controls, peaks = pieces_of(draft), np.zeros((3, len(names)))
-    for order in range(3):  # each rate is a Bezier curve too, and keeps within its control points
-        controls = (5 - order) * np.diff(controls, axis=1) / np.diff(times)[:, None, None]
-        peaks[order] = np.abs(controls).max(axis=(0, 1))
-    shares = (peaks / (limits.velocity, limits.acceleration, limits.jerk)).max(axis=1)
-    return slowed(draft, _SPARE * max(1.0, float((shares ** (1 / np.arange(1, 4))).max())))
-
-
-def _sweeps(names: tuple[str, ...], marks: Array, points: Array, limits: Limits) -> list[Trajectory]:
-    """Return motions through points of which no two in a row are equal."""
-    done, waiting = [], [(0, len(points) - 1)]
+def _between_corners(s: Array, points: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield in order the parts that one curve can follow. No two points in a row may be equal."""
+    waiting = [(0, len(points) - 1)]
     while waiting:
         first, last = waiting.pop()
-        part = slice(first, last + 1)
-        stops = [first, *(first + _corners(marks[part], points[part])), last]
-        if len(stops) == 2:
-            done.append(_sweep(names, marks[part], points[part], limits))
+        part = s[first : last + 1], points[first : last + 1]
+        if last - first > 1 and len(corners := first + _corners(*part)):
+            waiting += reversed(list(itertools.pairwise([first, *corners, last])))
         else:
-            waiting += zip(stops[-2::-1], stops[:0:-1], strict=True)
-    return done
+            yield part
 
 
-def retimed(names: tuple[str, ...], points: Array, times: Array | None, limits: Limits) -> Trajectory:
+def _rest_to_rest(s: Array, points: Array, limits: TimingLimits, check: Callable[[], object]) -> Trajectory:
+    """Time one curve through the points, nowhere faster than their `s` in seconds."""
+    s = (s - s[0]) * max(1.0, TUNING.min_duration / (s[-1] - s[0]))
+    nodes = subdivided(s, np.full(len(s) - 1, max(TUNING.nodes_per_line, TUNING.min_nodes // (len(s) - 1))))
+    path = GeometricPath(nodes, CubicSpline(s, points, bc_type="natural")(nodes), np.isin(nodes, s[[0, -1]]))
+    room = (1 - TUNING.spline_share) * TUNING.max_deviation
+    wanted = Discretization(lambda q: q, room / 2, max_steps=TUNING.max_steps)
+    timed = time_parameterize(path, np.ones(len(nodes)), limits, wanted, check)
+    if len(timed.spline.controls) == wanted.max_steps and wanted.error(path, timed.s) > room:
+        raise InvalidInput(f"the path takes {timed.seconds:.3g} s without a stop, which is too long to be timed")
+    timed.spline.controls[-3:] = points[-1]
+    dt = max(timed.spline.tau, shortest_dt(timed.spline, limits))
+    return from_spline(limits.world.joint_names, with_dt(timed.spline, dt))
+
+
+def retime(
+    points: Array, limits: TimingLimits, times: Array | None = None, check: Callable[[], object] = lambda: None
+) -> Trajectory:
     """Return a motion through two or more points (P, n), from rest to rest. It stops at corners that it cannot round.
 
-    With rising `times`, no stretch takes less than it is given, and pauses are kept.
+    With rising `times`, no part takes less than it is given, and pauses are kept. `check` may raise to cancel.
     """
     lines = np.abs(np.diff(points, axis=0))
-    moves, spans = lines.max(axis=1) > _STILL, (lines / limits.velocity).max(axis=1)
-    if times is None:
-        if moves.any():
-            points, spans, moves = points[np.r_[True, moves]], spans[moves], moves[moves]
-    else:
-        spans = np.maximum(spans, np.diff(times))
-    marks, parts = np.r_[0.0, np.cumsum(spans)], []
-    turns = [0, *(np.flatnonzero(np.diff(moves)) + 1), len(moves)]
-    for first, last in itertools.pairwise(turns):
+    moves, ds = lines.max(axis=1) > _STILL, (lines / limits.joints.velocity).max(axis=1)
+    if times is not None:
+        ds = np.maximum(ds, np.diff(times))
+    elif moves.any():
+        points, ds, moves = points[np.r_[True, moves]], ds[moves], moves[moves]
+    s, parts = np.r_[0.0, np.cumsum(ds)], []
+    for first, last in itertools.pairwise([0, *(np.flatnonzero(np.diff(moves)) + 1), len(moves)]):
         if moves[first]:
-            parts += _sweeps(names, marks[first : last + 1], points[first : last + 1], limits)
+            curves = _between_corners(s[first : last + 1], points[first : last + 1])
+            parts += [_rest_to_rest(*curve, limits, check) for curve in curves]
         else:
-            pause, rest = np.array([0.0, max(marks[last] - marks[first], _BRIEF)]), np.zeros((2, len(names)))
-            parts.append(Trajectory(names, pause, points[[first, last]], rest, rest))
+            pause, rest = np.array([0.0, max(s[last] - s[first], TUNING.min_duration)]), np.zeros((2, points.shape[1]))
+            parts.append(Trajectory(limits.world.joint_names, pause, points[[first, last]], rest, rest))
     while len(parts) > 1:  # in pairs, so that many parts are not copied many times
         parts = [functools.reduce(followed_by, parts[i : i + 2]) for i in range(0, len(parts), 2)]
     return parts[0]
+
+
+def completed(
+    times: Array | None, points: Array, velocities: Array | None, accelerations: Array | None, limits: TimingLimits
+) -> Trajectory:
+    """Return a trajectory as it is if no part is missing, and else timed on the path that a controller would draw.
+
+    Accelerations that do not end at zero, as MoveIt's own timing leaves them, count as missing.
+    """
+    if times is not None and velocities is not None:
+        if accelerations is not None and np.abs(accelerations[-1]).max() <= _AT_REST:
+            return Trajectory(limits.world.joint_names, times, points, velocities, accelerations)
+        if velocities.any() and len(times) <= TUNING.max_cubics:
+            cubics = CubicHermiteSpline(times, points, velocities)
+            times = subdivided(times, np.full(len(times) - 1, TUNING.nodes_per_line))
+            points = np.vstack([cubics(times[:-1]), points[-1]])
+    return retime(points, limits, times)
 
 
 def with_more_points(trajectory: Trajectory, counts: IntArray) -> Trajectory:

@@ -21,6 +21,11 @@ def basis(shares: Array) -> Array:
     return np.hstack([r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3]) / 6
 
 
+def at_knots(points: Array) -> Array:
+    """Return a spline's values at the start and after each step, given all its control points."""
+    return np.asarray(KNOT[0] * points[:-2] + KNOT[1] * points[1:-1] + KNOT[2] * points[2:])
+
+
 class Start(NamedTuple):
     """The state that a motion continues from."""
 

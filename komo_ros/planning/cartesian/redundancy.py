@@ -21,15 +21,16 @@ from komo_ros.planning.cartesian.problem import (
     stuck,
 )
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.search.timing import quickest_tau
+from komo_ros.planning.search.timing import SHORTEST_STEP, limits_of
 from komo_ros.planning.trajopt.formulation import CollisionResolution
 from komo_ros.planning.trajopt.solve import ROUGH, SolveSetup, optimize
 from komo_ros.planning.trajopt.terms import MOST_STEP
 from komo_ros.tasks.collision_maps import Collisions
 from komo_ros.tasks.joint_maps import Bounds, Time, Torque
 from komo_ros.tasks.task import Task
+from komo_ros.timing.rescale import shortest_dt
 from komo_ros.trajectory.cartesian_path import along, subdivided
-from komo_ros.trajectory.spline import KNOT, Spline
+from komo_ros.trajectory.spline import Spline, at_knots
 
 _STRIDE, _SHORTEST = 0.02, 2e-5  # metres of the route
 _NEAR_SINGULAR = 5e-4  # the stride at which a singularity is passed through, and no longer gone around
@@ -143,11 +144,6 @@ def walk(context: PlanningContext, course: CartesianProblem, breadth: int) -> Jo
     return _traced_back(places, layers)
 
 
-def at_knots(controls: Array) -> Array:
-    """Return a spline's values at the start and after each step, given all its control points."""
-    return np.asarray(KNOT[0] * controls[:-2] + KNOT[1] * controls[1:-1] + KNOT[2] * controls[2:])
-
-
 def _is_timeless(task: Task) -> bool:
     return not task.order and tuple(task.window) == (0, 1) and not isinstance(task.map, Torque | Time)
 
@@ -171,7 +167,7 @@ def improved(
     """Return postures that are smooth, and clear of obstacles, limits and singularities, with the optimizer's trace."""
     controls = _spread(course, walked)
     guess, steps = Spline(context.start, along(walked.places, walked.states, controls[3:]), 1.0), len(controls) - 3
-    places, tau = at_knots(controls), quickest_tau(context, guess)
+    places, tau = at_knots(controls), max(shortest_dt(guess, limits_of(context)), SHORTEST_STEP)
     room = np.minimum(_LIMIT_ROOM, (context.limits.upper - context.limits.lower) / 10)
     inside = Bounds(context.limits.lower + room, context.limits.upper - room, MOST_STEP)
     # The usual margin shrinks towards the seed's end, which here is free to move away.

@@ -10,25 +10,24 @@ from komo_ros.common.residuals import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext
-from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import is_pointwise, values_of
+from komo_ros.timing.limits import TimingLimits, timing_limits
+from komo_ros.timing.rescale import shortest_dt, with_dt
+from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import from_spline
-from komo_ros.validation.path_checks import speeds
 
-SHORTEST_STEP = 1e-4  # seconds; below this, rounding shows in the accelerations
-TOOL_SPEED_SHARE = 0.996  # the rest is room for the proof
+SHORTEST_STEP = TIMING.min_dt
 _PACED = 1.0  # seconds, at least, of a seed whose pace a task sets; it may stand still
-_SPEED_SAMPLES = 12  # of each step
 _STRIDE = 0.3  # radians of path for each step
 _FEWEST, _CRUISING, _MOST = 16, 21, 48
 _EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
 
 
-def rate_limits(context: PlanningContext) -> Array:
-    """Return the limits (3, n) of velocity, acceleration and jerk to plan within."""
-    return context.bounds[2:]
+def limits_of(context: PlanningContext, tasks: Sequence[Task] = ()) -> TimingLimits:
+    """Return the limits to time a request within, with the tool speeds among `tasks`."""
+    return timing_limits(context.world, context.limits, context.parameters.ramp_time).with_tasks(tasks)
 
 
 @lean_kernel
@@ -48,7 +47,7 @@ def steps_for(context: PlanningContext, path: Array) -> int:
 
     A spline loses two steps in starting and stopping, so a motion that mostly cruises gets a few more.
     """
-    path, rates = np.array(path, order="C"), rate_limits(context)
+    path, rates = np.array(path, order="C"), context.bounds[2:]
     ramps = _ramps(path, rates, context.parameters.ramp_time)
     return min(max(math.ceil(longest_and_whole(path)[1] / _STRIDE), _FEWEST, int(min(ramps, _CRUISING))), _MOST)
 
@@ -95,7 +94,7 @@ def _traverse(path: Array, rates: Array, states: Array) -> float:
 def traverse(context: PlanningContext, path: Array, intervals: int) -> tuple[Array, float]:
     """Run along a path from rest to rest. Return the states after each of equal intervals, and the time it takes."""
     states = np.empty((intervals, path.shape[1]))
-    return states, _traverse(np.array(path, order="C"), rate_limits(context), states)
+    return states, _traverse(np.array(path, order="C"), context.bounds[2:], states)
 
 
 def unobstructed(context: PlanningContext, spline: Spline) -> float:
@@ -138,37 +137,6 @@ def first_spline(context: PlanningContext, legs: list[tuple[Array, int]], brake_
     return Spline(context.start, controls, _EASED * tau)
 
 
-@lean_kernel
-def _quickest_tau(start: Array, controls: Array, rates: Array) -> float:
-    velocity, acceleration, jerk = 0.0, 0.0, 0.0
-    for j in range(len(start)):
-        last, first, second = start[j], 0.0, 0.0
-        for point in controls[:, j]:
-            jerk = max(jerk, abs(point - last - first - second) / rates[2, j])
-            last, first, second = point, point - last, point - last - first
-            velocity, acceleration = (
-                max(velocity, abs(first) / rates[0, j]),
-                max(acceleration, abs(second) / rates[1, j]),
-            )
-    return max(SHORTEST_STEP, velocity, np.sqrt(acceleration), jerk ** (1 / 3))
-
-
-def quickest_tau(context: PlanningContext, spline: Spline) -> float:
-    """Return the shortest step at which the spline's control points, started at rest, keep the rate limits."""
-    return _quickest_tau(np.array(spline.start.position), np.array(spline.controls, order="C"), rate_limits(context))
-
-
-def tool_tau(context: PlanningContext, spline: Spline, tasks: Sequence[Task]) -> float:
-    """Return the shortest step at which the spline keeps the tool speeds among `tasks`, which is zero if none."""
-    tau = 0.0
-    for speed in (task.map for task in tasks if isinstance(task.map, FrameSpeed)):
-        trajectory = from_spline(context.world.joint_names, spline)
-        times = np.linspace(0, trajectory.duration, _SPEED_SAMPLES * len(spline.controls) + 1)
-        fastest = float(speeds(context.world, trajectory, speed.frame, times).max())
-        tau = max(tau, spline.tau * fastest / (TOOL_SPEED_SHARE * speed.limit))
-    return tau
-
-
 def sets_pace(task: Task) -> bool:
     """Return whether a task holds a speed for half the motion or more. The rest is then no place for a dash."""
     holds = task.order == 1 and task.mode == Mode.EQUALITY and task.target is not None and is_pointwise(task.map)
@@ -177,7 +145,8 @@ def sets_pace(task: Task) -> bool:
 
 def at_task_pace(context: PlanningContext, seed: Spline, tasks: Sequence[Task]) -> Spline:
     """Return a seed slowed down to the speeds that the tasks allow or hold."""
-    tau = max(seed.tau, tool_tau(context, seed, tasks))
+    limits = limits_of(context, tasks)
+    tau = max(seed.tau, shortest_dt(seed, limits)) if limits.frames else seed.tau
     for task in filter(sets_pace, tasks):
         scheduled = ScheduledTask(task, len(seed.controls))
         values = values_of(task.map, context.world, from_spline(context.world.joint_names, seed).positions)[0]
@@ -196,10 +165,4 @@ def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, ta
     spline = spline._replace(
         controls=np.minimum(np.maximum(spline.controls, context.limits.lower), context.limits.upper)
     )
-    # Where the limits cannot be kept, the optimizer may shrink the duration without end.
-    tau = (
-        max(quickest_tau(context, spline), tool_tau(context, spline, tasks))
-        if retime
-        else max(spline.tau, SHORTEST_STEP)
-    )
-    return spline._replace(tau=math.ceil(1e9 * tau) / 1e9)
+    return with_dt(spline, shortest_dt(spline, limits_of(context, tasks)) if retime else spline.tau)

@@ -21,7 +21,7 @@ from komo_ros.ros.moveit.request import END, RequestScene, fault_of, path_tasks,
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, PositionRegion, Region
 from komo_ros.tasks.task import Task
-from komo_ros.timing.retime import retimed
+from komo_ros.timing.retime import retime
 
 _MOST_GOALS = 1000
 _FINAL = (Status.SUCCESS, Status.CANCELLED, Status.START_IN_COLLISION, Status.START_OUT_OF_LIMITS)
@@ -95,7 +95,7 @@ def _point_to_point(here: RequestScene, base: Request, regions: Sequence[Region]
         message = end.message.replace("at the start", "at the goal", 1)
         return replace(end, status=Status.GOAL_IN_COLLISION, message=message)
     ends = np.array([here.q, [joints[name] for name in here.planner.joint_names]])
-    motion = retimed(here.planner.joint_names, ends, None, limits_of(here, base))
+    motion = retime(ends, limits_of(here, base))
     result = validated(here, replace(start, message=f"a straight motion of {motion.duration:.3g} s"), motion)
     if violation := result.message * (not result.success) or fault_of(here.world, base.tasks, motion):
         return replace(result, status=Status.NO_SOLUTION, trajectory=None, message=f"on the line of PTP, {violation}")
