@@ -1,4 +1,4 @@
-"""Symmetric matrices that are banded, but for a few dense last rows.
+"""Cholesky factorization of symmetric matrices that are banded, but for a few dense last rows.
 
 The last rows belong to variables that every step shares, such as the duration. They keep a solve linear in
 the number of steps. The factorisation is compiled here, since it runs many times inside one compiled step.
@@ -80,8 +80,8 @@ def _forward(factor: Banded, x: Array, count: int) -> None:
 def _factorize_two(matrix: Array, band: Array, i: int, ups: Array) -> bool:
     """Write rows `i` and `i + 1` of the factor, if there is a second. Return whether their pivots are positive.
 
-    They gather what the rows above take from them, so that their sums stay in registers. The second is held one lane
-    later than it is stored, which lets both use the same loads. Its first lane is then the zero that ends row `i`.
+    They gather what the rows above take from them, so that their sums stay in registers. The second is kept one SIMD
+    lane later than it is stored, so both use the same loads. Its first lane is then the zero that ends row `i`.
     Joints that no collision couples take nothing from each other, so the rows that do are first listed in `ups`.
     """
     stride, has_second = band.shape[1], i + 1 < len(band)

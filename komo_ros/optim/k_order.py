@@ -1,4 +1,7 @@
-"""Problems over a path x_0..x_T, each of whose terms reads a few consecutive states."""
+"""k-order Markov problems: over a path x_0..x_T, each of whose terms reads at most k + 1 consecutive states.
+
+That makes the Hessian banded (Toussaint, "Newton methods for k-order Markov constrained motion problems", 2014).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -47,14 +50,14 @@ class Path(NamedTuple):
 
 
 @lean_kernel
-def _put_terms(out: SparseResiduals, places: VariableIndex, key: int, terms: Any) -> bool:
+def _put_terms(out: SparseResiduals, variables: VariableIndex, key: int, terms: Any) -> bool:
     mode, steps, values, jacobian, keys, by_shared = terms
     for r in range(len(steps)):
-        if places.lead + steps[r] < jacobian.shape[1] - 1:
+        if variables.lead + steps[r] < jacobian.shape[1] - 1:
             return False
         for b in range(min(by_shared.shape[1], out.border.shape[1])):
-            out.border[out.filled[0], places.shared + b] = by_shared[r, b]
-        row = put(out, places, steps[r], jacobian[r], 0, 1.0)
+            out.border[out.filled[0], variables.shared + b] = by_shared[r, b]
+        row = put(out, variables, steps[r], jacobian[r], 0, 1.0)
         row.value, row.key, row.mode = values[r], key + keys[r], mode
     return True
 
@@ -81,9 +84,9 @@ def source_of(terms: Terms, index: int, dimension: int, shared: int) -> RowWrite
     )
     plain = (int(terms.mode), *arrays)
 
-    def write(out: SparseResiduals, places: VariableIndex, key: int) -> None:
-        if not _put_terms(out, places, key, plain):
-            raise InvalidInput(f"terms {index} read further back than the order, {places.lead}")
+    def write(out: SparseResiduals, variables: VariableIndex, key: int) -> None:
+        if not _put_terms(out, variables, key, plain):
+            raise InvalidInput(f"terms {index} read further back than the order, {variables.lead}")
 
     return RowWriter(count, jacobian.size, jacobian.shape[1], write)
 
@@ -136,7 +139,7 @@ class KOrderProblem:
             given = np.zeros((order, dimension)) if prefix is None else self._states(prefix, "the prefix", order)
             fixed = given, np.zeros((order, dimension, self._shared))
             self._prefix = lambda _: fixed
-        self._held = checks.integer(postfix, "postfix", 0, order) if isinstance(postfix, int) else 0
+        self._repeats = checks.integer(postfix, "postfix", 0, order) if isinstance(postfix, int) else 0
         self._postfix = np.zeros((0, dimension)) if isinstance(postfix, int) else self._states(postfix, "the postfix")
         self._quadratic = None if kernel is None else _kernel_band(kernel, steps, dimension)
 
@@ -152,18 +155,18 @@ class KOrderProblem:
         if len(x) != size + self._shared:
             raise InvalidInput(f"the problem has {size + self._shared} variables, not {len(x)}")
         free, shared = x[:size].reshape(self.steps, -1), x[size:]
-        states = np.concatenate([self._prefix(shared)[0], free, *[free[-1:]] * self._held, self._postfix])
+        states = np.concatenate([self._prefix(shared)[0], free, *[free[-1:]] * self._repeats, self._postfix])
         return Path(states, self.order, shared)
 
     def evaluate(self, x: Array) -> Evaluation:
         """Return the residuals of all terms, in their order."""
         path = self.path(x)
-        variables = np.concatenate(
-            [np.full(self.order, -1), np.arange(self.steps), np.full(self._held, self.steps - 1)]
+        numbers = np.concatenate(
+            [np.full(self.order, -1), np.arange(self.steps), np.full(self._repeats, self.steps - 1)]
         )
-        places = VariableIndex(variables, _plain(self._prefix(path.shared)[1], float), self.order)
+        variables = VariableIndex(numbers, _plain(self._prefix(path.shared)[1], float), self.order)
         sources = [
-            (source_of(terms, index, self.dimension, self._shared), places)
+            (source_of(terms, index, self.dimension, self._shared), variables)
             for index, terms in enumerate(self._terms(path))
         ]
         linear = gathered(sources, self.steps, self.dimension, self._shared)

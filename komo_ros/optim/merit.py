@@ -1,11 +1,10 @@
-"""The function that Newton's method descends: the cost, plus what the constraints add under each method.
+"""The merit function that Newton's method descends, and the Gauss-Newton step on it.
 
-An inequality adds `penalty * max(0, g + multiplier / (2 penalty))^2` and an equality the same without the max.
-Up to a constant this is the Augmented Lagrangian, in the form that stays smooth as a row turns inactive.
+The merit is the cost, plus `penalty * max(0, g + multiplier / (2 penalty))^2` for each inequality g <= 0, and the same
+without the max for each equality. Up to a constant this is the Augmented Lagrangian (Nocedal and Wright, "Numerical
+Optimization", chapter 17), in the form that stays smooth as a row turns inactive.
 
-The Gauss-Newton step.
-
-The linearised merit is a sum of squares, some of them one-sided. The step minimises that exactly, letting rows
+Linearised, it is a sum of squares, some of them one-sided. The step minimises that by active-set passes, in which rows
 switch on and off, so a constraint that is about to bind does not cost another evaluation of the problem.
 """
 
@@ -23,10 +22,7 @@ from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute
 from komo_ros.optim.problem import ConstrainedProblem, Evaluation
 from komo_ros.optim.residuals import SparseResiduals, add_gram, add_rows, row_product
 from komo_ros.optim.row_shifted import compressed
-
-_ENOUGH = 2e-2  # a pass that adds less than this share of the decrease is the last
-_LONGEST = 2.0  # of one pass, as a share of its full step
-
+from komo_ros.optim.tuning import TUNING
 
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
 _NO_QUADRATIC = np.zeros((0, 1)), np.zeros(0)
@@ -53,7 +49,7 @@ def _crossed(crossing: Record, length: float) -> float:
 @inner_kernel
 def _line_search(crossings: Records, decrease: float) -> float:
     """Minimise along a direction. Were no row to change sides, a length of one would bring this decrease."""
-    low, high, length = 0.0, _LONGEST, 1.0
+    low, high, length = 0.0, TUNING.longest_pass, 1.0
     for _ in range(20):
         first, second = (length - 1.0) * decrease, decrease
         for crossing in crossings:
@@ -78,13 +74,6 @@ class Step(NamedTuple):
     promised: float  # NaN if the damping is too small to make the model convex
 
 
-class Workspace(NamedTuple):
-    """The matrices of one run's steps."""
-
-    hessian: Banded
-    factor: Banded
-
-
 @kernel
 def _minimize(
     linear: SparseResiduals,
@@ -92,10 +81,10 @@ def _minimize(
     quadratic: tuple[Array, Array],
     damping: float,
     passes: int,
-    room: Workspace,
+    matrices: tuple[Banded, Banded],
 ) -> tuple[Array, float, float, float]:
     """Each pass solves for the rows that count now. The matrix and gradient then change only by those that cross."""
-    (hessian, factor), count, size = room, len(linear.rows), linear.columns + linear.border.shape[1]
+    (hessian, factor), count, size = matrices, len(linear.rows), linear.columns + linear.border.shape[1]
     by_row, by_column, crossings = np.empty((4, count)), np.zeros((3, size)), np.empty(count, _CROSSING)
     residuals, rates, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3]
     step, direction, descent = by_column[0], by_column[1], by_column[2]  # the last is minus half the gradient
@@ -125,7 +114,7 @@ def _minimize(
                 crossing = crossings[found]
                 crossing.residual, crossing.rate, crossing.row = residual, rate, i
                 crossing.weight = -squares.weights[i] if residual > 0.0 else squares.weights[i]
-                found += (residual > 0.0) != (residual + _LONGEST * rate > 0.0)
+                found += (residual > 0.0) != (residual + TUNING.longest_pass * rate > 0.0)
         length, unchanged = _line_search(crossings[:found], promised), size
         gain = promised * length * (2.0 - length)
         for crossing in crossings[:found]:
@@ -138,7 +127,7 @@ def _minimize(
             step[j] += length * direction[j]
             descent[j] *= 1.0 - length
         decrease += gain
-        if unchanged == size or (length > 0.5 and gain < _ENOUGH * decrease):
+        if unchanged == size or (length > 0.5 and gain < TUNING.last_pass_gain * decrease):
             break
     largest = 0.0
     for j in range(size):
@@ -151,14 +140,14 @@ class Stepper:
 
     def __init__(self, passes: int) -> None:
         self._passes, self._shape = passes, (0, 0, 0)
-        self._room: Workspace | None = None
+        self._matrices: tuple[Banded, Banded] | None = None
 
     def step(self, linear: SparseResiduals, squares: Squares, quadratic: tuple[Array, Array], damping: float) -> Step:
         """Minimise squares + d'Qd + 2 p'd + damping |d|^2, given the band of Q and p, which may have no rows."""
         shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
-        if self._room is None or shape != self._shape:
-            self._shape, self._room = shape, Workspace(zeros(*shape), zeros(*shape))
-        return Step(*_minimize(linear, squares, quadratic, float(damping), self._passes, self._room))
+        if self._matrices is None or shape != self._shape:
+            self._shape, self._matrices = shape, (zeros(*shape), zeros(*shape))
+        return Step(*_minimize(linear, squares, quadratic, float(damping), self._passes, self._matrices))
 
 
 class Iterate(NamedTuple):
@@ -202,7 +191,7 @@ class MeritFunction(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A point under a merit."""
+    """The value of a merit function at an iterate, and its model there."""
 
     merit: float
     cost: float

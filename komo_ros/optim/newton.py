@@ -1,4 +1,4 @@
-"""Gauss-Newton with an adaptive step size and damping."""
+"""Gauss-Newton with a backtracking line search and Levenberg-Marquardt damping."""
 
 import math
 from collections.abc import Callable
@@ -12,14 +12,11 @@ from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, Stepper, score
 from komo_ros.optim.problem import Iteration, SolverOptions
 from komo_ros.optim.residuals import SparseResiduals, multiply_rows
+from komo_ros.optim.tuning import TUNING
 
 Callback = Callable[[Iteration, Array], bool | None]
 Linearize = Callable[[Array], Iterate]
 
-_SUFFICIENT = 1e-3  # share of the promised decrease that a step must deliver
-_TO_BOUNDARY = 0.99
-_CURVED = 0.3  # share of the curvature along a poor step that becomes damping
-_CENTRED = 1e-6
 _MOST_DAMPING = 1e30
 
 
@@ -56,7 +53,7 @@ class Newton:
             _, size, _, promised = step = self._direction(current, merit)
             small = size <= options.step_tolerance or promised <= options.cost_tolerance * abs(current.merit)
             if merit.barrier:  # near a wall, a step below any tolerance still changes the multipliers
-                small = promised <= max(_CENTRED * merit.barrier, 1e-14 * abs(current.merit))
+                small = promised <= max(TUNING.centred * merit.barrier, 1e-14 * abs(current.merit))
             # A first step is taken however small, since it may be what a constraint still lacks.
             if not promised > 0 or (small and (taken or current.violation <= options.constraint_tolerance)):
                 return current, True
@@ -81,7 +78,7 @@ class Newton:
         rows = self.point.linear.rows
         multiply_rows(self.point.linear, direction, rates := np.empty(len(rows)))
         closing = (rows["mode"] == Mode.INEQUALITY) & ~current.squares.one_sided & (rates > 0)
-        return float((-_TO_BOUNDARY * rows["value"][closing] / rates[closing]).min(initial=1.0))
+        return float((-TUNING.to_boundary * rows["value"][closing] / rates[closing]).min(initial=1.0))
 
     def _search(self, current: Score, merit: MeritFunction, step: Step) -> Score | None:
         """Shorten the step until it pays, and move there. Return None if none does."""
@@ -94,9 +91,9 @@ class Newton:
             self.stopped = self.evaluations >= self.options.max_evaluations
             trial = score(point, merit)
             gain = (current.merit - trial.merit) / (share * promised)
-            if gain > _SUFFICIENT:
+            if gain > TUNING.sufficient_decrease:
                 if capped * share / first < 1 or gain < 0.25:
-                    self.damping = max(2 * self.damping, _CURVED * promised / squared)
+                    self.damping = max(2 * self.damping, TUNING.curvature_damping * promised / squared)
                 else:
                     self.damping *= 0.2 if gain > 0.75 else 1.0
                 self.point = point

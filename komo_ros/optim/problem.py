@@ -1,7 +1,4 @@
-"""What a constrained problem tells the solver.
-
-What goes into a solver run and what comes out.
-"""
+"""What goes into a run of the solver, and what comes out."""
 
 import math
 from dataclasses import dataclass

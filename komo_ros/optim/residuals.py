@@ -43,7 +43,7 @@ class SparseResiduals(NamedTuple):
 
 
 def blank(rows: int, entries: int, columns: int, width: int, shared: int) -> SparseResiduals:
-    """Return room to write in."""
+    """Return empty arrays to write rows to."""
     sizes.require_at_most(entries, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
     return SparseResiduals(
         np.empty(rows, ROW), np.empty(entries), np.zeros((rows, shared)), columns, width, np.zeros(2, np.int64)
@@ -60,7 +60,7 @@ class VariableIndex(NamedTuple):
 
 
 class RowWriter(NamedTuple):
-    """What can write at most so many rows and entries, each of which reads at most `width` states."""
+    """A function that writes rows, with bounds on how many rows and entries, and on how many states a row reads."""
 
     rows: int
     entries: int
@@ -78,29 +78,29 @@ def gathered(
     for source, _ in sources:
         rows, entries, width = rows + source.rows, entries + source.entries, max(width, source.width)
     out = blank(rows, entries, states * dimension, min(width, states) * dimension, shared)
-    for source, places in sources:
-        source.write(out, places, key << KEY_BITS)
+    for source, index in sources:
+        source.write(out, index, key << KEY_BITS)
         key += source.blocks
     rows, entries = out.filled.tolist()
     return SparseResiduals(out.rows[:rows], out.entries[:entries], out.border, out.columns, out.width, out.filled)
 
 
 @inline_kernel
-def put(out: SparseResiduals, places: VariableIndex, step: int, block: Array, joint: int, factor: float) -> Record:
+def put(out: SparseResiduals, index: VariableIndex, step: int, block: Array, joint: int, factor: float) -> Record:
     """Add a row whose Jacobian is `factor` times `block`, and return it for the caller to give a value, key and mode.
 
     The block (W, m) is by the last W states of `step`: by all their joints, or if m is one, by that `joint`.
     """
     (width, size), r, at = block.shape, out.filled[0], out.filled[1]
-    row, last, n = out.rows[r], -1, places.slopes.shape[1]
+    row, last, n = out.rows[r], -1, index.slopes.shape[1]
     row.start, row.first, row.stride, row.step = at, 0, n if size == 1 else 1, step
     for w in range(width):
-        state = places.lead + step - width + 1 + w
-        variable = item(places.variables, state) if state < len(places.variables) else -1
+        state = index.lead + step - width + 1 + w
+        variable = item(index.variables, state) if state < len(index.variables) else -1
         if variable < 0:
-            for b in range(places.slopes.shape[2] if state < len(places.slopes) else 0):
+            for b in range(index.slopes.shape[2] if state < len(index.slopes) else 0):
                 for j in range(size):
-                    out.border[r, b] += factor * block[w, j] * places.slopes[state, joint + j, b]
+                    out.border[r, b] += factor * block[w, j] * index.slopes[state, joint + j, b]
         elif variable == last:
             for j in range(size):
                 out.entries[at - size + j] += factor * block[w, j]

@@ -1,4 +1,8 @@
-"""The outer loops: Augmented Lagrangian, its any-time version, squared penalty and log barrier."""
+"""The outer loops: Augmented Lagrangian, its any-time version, squared penalty and log barrier.
+
+The any-time update is from Toussaint, "A novel Augmented Lagrangian approach for inequalities and convergent any-time
+non-central updates", 2014.
+"""
 
 import functools
 import math
@@ -14,11 +18,8 @@ from komo_ros.optim.merit import Iterate, MeritFunction, Score, evaluate_at, for
 from komo_ros.optim.newton import Callback, Newton
 from komo_ros.optim.problem import ConstrainedProblem, KKTResiduals, Solution, SolverOptions
 from komo_ros.optim.residuals import add_gram, add_rows, multiply_rows
+from komo_ros.optim.tuning import TUNING
 
-_ANYTIME_STEPS = 2
-_ANYTIME_RIDGE = 1e-6
-_BARRIER_GAP = 1e-5  # the barrier ends when the cost is within this share of the optimum
-_MOST_IDLE_ROUNDS = 30
 _NO_MULTIPLIERS = np.zeros(0, np.int64), np.zeros(0)
 
 
@@ -45,7 +46,7 @@ def _anytime_multipliers(point: Iterate, current: Score) -> Array:
     forces, linear = _forces(point, current), point.linear
     active = _constraints(point) & ((forces > 0) | ~current.squares.one_sided)
     gram, gradient = zeros(linear.columns, linear.width, linear.border.shape[1]), _gradient(point, forces)
-    reset(gram, _ANYTIME_RIDGE)
+    reset(gram, TUNING.anytime_ridge)
     add_gram(linear, active.astype(float), gram)
     if solve_in_place(gram, gradient):
         multiply_rows(linear, gradient, rates := np.empty(len(forces)))
@@ -56,7 +57,7 @@ def _anytime_multipliers(point: Iterate, current: Score) -> Array:
 def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
     options = run.options
     merit = MeritFunction(float(options.penalty), *_NO_MULTIPLIERS)
-    steps = min(options.inner_steps, _ANYTIME_STEPS) if options.method == "anytime" else options.inner_steps
+    steps = min(options.inner_steps, TUNING.anytime_steps) if options.method == "anytime" else options.inner_steps
     last_violation, idle = math.inf, 0
     while True:
         before = run.point
@@ -65,7 +66,7 @@ def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
         multipliers, keys, slack = forces_of(run.point.linear.rows, current.squares)
         if settled and max(current.violation, slack) <= options.constraint_tolerance:
             return current, True
-        if run.stopped or idle > _MOST_IDLE_ROUNDS:
+        if run.stopped or idle > TUNING.idle_rounds:
             return current, False
         if options.method == "anytime":
             multipliers = _anytime_multipliers(run.point, current)
@@ -78,7 +79,7 @@ def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
 
 
 def _find_interior(run: Newton) -> None:
-    """Move to where every inequality holds strictly, if there is such a place."""
+    """Move to where every inequality holds strictly, if there is such a point."""
     for inset in 10.0 ** -np.arange(1, 8):
         for _ in range(10):
             rows = run.point.linear.rows
@@ -101,7 +102,7 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
     merit, last_violation = merit._replace(barrier=first_gap / count), math.inf
     for _ in range(options.max_evaluations):
         current, settled = run.descend(merit, options.inner_steps)
-        closed = count * merit.barrier <= max(_BARRIER_GAP * abs(current.cost), 1e-13 * first_gap)
+        closed = count * merit.barrier <= max(TUNING.barrier_gap * abs(current.cost), 1e-13 * first_gap)
         if settled and closed and current.violation <= options.constraint_tolerance:
             return current, True
         if run.stopped or (closed and settled and merit.penalty >= options.max_penalty):

@@ -69,13 +69,19 @@ def _joint_dt(start: Array, controls: Array, rates: Array) -> float:
     return max(velocity, np.sqrt(acceleration), jerk ** (1 / 3))
 
 
+def sampled_dt(spline: Spline, limits: TimingLimits) -> float:
+    """Return the seconds of the shortest step at which a spline keeps the frames' limits, or zero if there are none."""
+    if not limits.frames:
+        return 0.0
+    spline = spline._replace(tau=max(spline.tau, TUNING.min_dt))
+    return spline.tau * _sampled_ratio(from_spline(limits.world.joint_names, spline), limits)
+
+
 def shortest_dt(spline: Spline, limits: TimingLimits) -> float:
     """Return the seconds of the shortest step at which a spline, started at rest, keeps the limits."""
     rates = np.array([limits.joints.velocity, limits.joints.acceleration, limits.joints.jerk])
     dt = _joint_dt(np.array(spline.start.position), np.array(spline.controls, order="C"), rates)
-    if limits.frames:
-        dt = max(dt, spline.tau * _sampled_ratio(from_spline(limits.world.joint_names, spline), limits))
-    return dt
+    return max(dt, sampled_dt(spline, limits))
 
 
 def with_dt(spline: Spline, dt: float) -> Spline:

@@ -38,15 +38,15 @@ class Start(NamedTuple):
         """Whether it is not at rest."""
         return any(self.velocity.tolist()) or any(self.acceleration.tolist())
 
-    def prefix(self, count: int, tau: float) -> tuple[Array, Array]:
-        """Return the `count` control points up to the third, and their derivative by tau."""
+    def prefix(self, count: int, dt: float) -> tuple[Array, Array]:
+        """Return the `count` control points up to the third, and their derivative by `dt`."""
         index = np.arange(2.0 - count, 2.0)[:, None]
         drift, bend = index * self.velocity, (index**2 - 1 / 3) * self.acceleration
-        return self.position + tau * (drift + 0.5 * tau * bend), drift + tau * bend
+        return self.position + dt * (drift + 0.5 * dt * bend), drift + dt * bend
 
 
 class Spline(NamedTuple):
-    """A start, and the N control points after the three that it fixes."""
+    """A start, the N control points after the three that it fixes, and the seconds from one knot to the next."""
 
     start: Start
     controls: Array
@@ -75,8 +75,8 @@ class Spline(NamedTuple):
         """Return nearly the same curve with more steps."""
         from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
-        tau, curve = self.duration / steps, BSpline(self.tau * np.arange(-3, len(self.controls) + 4), self.points(), 3)
-        times = np.minimum(np.arange(2, steps + 2) * tau, self.duration)
-        controls = curve(times) - tau**2 / 6 * curve(times, 2)
+        dt, curve = self.duration / steps, BSpline(self.tau * np.arange(-3, len(self.controls) + 4), self.points(), 3)
+        times = np.minimum(np.arange(2, steps + 2) * dt, self.duration)
+        controls = curve(times) - dt**2 / 6 * curve(times, 2)
         controls[-3:] = self.controls[-1]
-        return Spline(self.start, controls, tau)
+        return Spline(self.start, controls, dt)

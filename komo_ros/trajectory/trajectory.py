@@ -1,8 +1,7 @@
-"""Timed points, and the curve that a controller draws through them.
+"""Timed points, and the quintic polynomials that a controller draws through them.
 
-A trajectory's quintics in the form that kernels evaluate.
-
-The extremes of Bezier curves, bounded from outside.
+The quintics come in two forms. Their Bezier control points bound them, which the validator uses. Their coefficients,
+in a `PiecewiseQuintic`, are quicker to evaluate, which the control thread uses.
 """
 
 from dataclasses import dataclass
@@ -19,11 +18,8 @@ from komo_ros.trajectory.spline import Spline, Start
 
 Points = tuple[Array, Array, Array, Array]
 
-
 APART = 2e-3  # seconds; a point that is added keeps this far from the others, or rounding shows in the accelerations
-
-
-_MOST_HALVINGS = 40
+_MOST_HALVINGS = 40  # after which a piece is shorter than rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,20 +109,20 @@ def _sample(points: Points, at: Array, order: int, out: Array) -> None:
 
 
 @lean_kernel
-def _write_knots(points: Array, tau: float, times: Array, knots: Array) -> None:
+def _write_knots(points: Array, dt: float, times: Array, knots: Array) -> None:
     for i in range(len(times)):
-        times[i] = np.rint(i * tau * 1e9) / 1e9
+        times[i] = np.rint(i * dt * 1e9) / 1e9
         for j in range(points.shape[1]):
             before, after = points[i + 1, j] - points[i, j], points[i + 2, j] - points[i + 1, j]
-            knots[0, i, j], knots[1, i, j] = points[i + 1, j] + (after - before) / 6, (after + before) / (2 * tau)
-            knots[2, i, j] = (after - before) / tau**2
+            knots[0, i, j], knots[1, i, j] = points[i + 1, j] + (after - before) / 6, (after + before) / (2 * dt)
+            knots[2, i, j] = (after - before) / dt**2
 
 
 def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
     """Return the spline's knots, which only the validator checks. The first is exactly the start, the last at rest."""
-    points, tau = spline.points(), float(spline.tau)
+    points, dt = spline.points(), float(spline.tau)
     times, knots = np.empty(len(points) - 2), np.empty((3, len(points) - 2, points.shape[1]))
-    _write_knots(points, tau, times, knots)
+    _write_knots(points, dt, times, knots)
     knots[0, 0], knots[1, 0], knots[2, 0] = spline.start
     times.flags.writeable = knots.flags.writeable = False
     trajectory = object.__new__(Trajectory)
@@ -235,12 +231,12 @@ def followed_by(first: Trajectory, second: Trajectory) -> Trajectory:
 
 
 @inner_kernel
-def _peak(stack: Array, degree: int, floor: float, precision: float) -> float:
-    """Return the larger of `floor` and the maximum of the curve in `stack[0]`, too high by `precision` at most.
+def _peak(stack: Array, degree: int, at_least: float, precision: float) -> float:
+    """Return the larger of `at_least` and the maximum of the curve in `stack[0]`, too high by `precision` at most.
 
     A curve stays below its highest control point and passes through its two ends, so halving closes in.
     """
-    reached = bound = floor
+    reached = bound = at_least
     size = 1
     while size:
         size -= 1

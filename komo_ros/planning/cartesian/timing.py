@@ -1,6 +1,7 @@
-"""From postures along a route to a trajectory that the validator passes.
+"""From states along a Cartesian path to a trajectory that the validator passes.
 
-From postures along a route to a spline that holds the tool's speed, and slows only where a limit asks for it.
+TOPP keeps the tool's speed, and slows down only where a limit asks for it. Where the goal does not prescribe
+the path, but only has tasks that it meets, the optimizer may time the motion instead.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.context import PlanningContext, Timeout
 from komo_ros.planning.cartesian.problem import CartesianFailure, CartesianProblem, JointPath, collision, given_tasks
+from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.search.approach import posed_for
 from komo_ros.planning.search.timing import (
@@ -40,14 +42,7 @@ from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline, at_knots
 from komo_ros.trajectory.trajectory import from_spline
 
-_JOINT_LENGTH = 0.07  # metres that a radian counts for, where the joints move far and the tool does not
-_HAIRPIN = 0.6  # of its way along the legs, which the tool covers in rounding a bend of about 105 degrees
-
-
-_POLISH, _AT_ONCE = 8, 12  # evaluations
-_STRIDE, _FEWEST = 0.1, 20  # radians of a step, and steps
-_USUAL = 1.3  # times the duration of the seed
-_COARSE, _EFFORT = CollisionResolution(1, 0.02, 1.0), CollisionResolution(1, 0.002, 1.0)
+_COARSE, _FINE = CollisionResolution(1, 0.02, 1.0), CollisionResolution(1, 0.002, 1.0)
 
 
 def _time_along(
@@ -61,10 +56,10 @@ def _time_along(
     """
     s, states = joints
     travel = np.linalg.norm(np.diff(cartesian.route.at(s)[0], axis=0), axis=1)
-    swing = _JOINT_LENGTH * np.linalg.norm(np.diff(states, axis=0), axis=1)
+    swing = TUNING.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
     covered, ds = (travel**4 + swing**4) ** 0.25, np.diff(s)
     measures = [np.maximum(covered, 0.01 * ds)]
-    if (covered < _HAIRPIN * ds).any():
+    if (covered < TUNING.hairpin * ds).any():
         measures.append((ds**4 + swing**4) ** 0.25)
     timings = []
     for lengths in measures:
@@ -76,7 +71,7 @@ def _time_along(
     return best.spline._replace(start=context.start), np.interp(at_knots(best.s), path.s, s)
 
 
-def _stretched(context: PlanningContext, spline: Spline) -> Spline:
+def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
     """Return the spline in the duration that was asked for, if any."""
     if not (duration := context.parameters.duration):
         return spline
@@ -86,23 +81,28 @@ def _stretched(context: PlanningContext, spline: Spline) -> Spline:
     return with_dt(spline, duration / len(spline.controls))
 
 
-def at_once(context: PlanningContext, problem: Problem, course: CartesianProblem, walked: JointPath) -> Accepted | None:
-    """Optimize straight from a walk, where the tasks alone hold the path. Return None unless that is soon valid."""
-    steps = min(max(math.ceil(longest_and_whole(walked.states)[1] / _STRIDE), _FEWEST), STEPS_WITH_TASKS)
-    seed = at_task_pace(context, first_spline(context, [(walked.states, steps)]), problem.tasks)
-    if course.is_redundant:
+def at_once(
+    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath
+) -> Accepted | None:
+    """Optimize straight from IK's states, where only tasks state the path. Return None unless that is soon valid."""
+    steps = min(
+        max(math.ceil(longest_and_whole(joints.states)[1] / TUNING.direct_stride), TUNING.direct_steps),
+        STEPS_WITH_TASKS,
+    )
+    guess = at_task_pace(context, first_spline(context, [(joints.states, steps)]), problem.tasks)
+    if cartesian.is_redundant:
         problem = problem._replace(end_tasks=())
-    problem = posed_for(context, problem, seed, (0, 0))
-    options = replace(options_for(context, problem), max_evaluations=_AT_ONCE)
-    new = judge(context, problem, optimize(context, problem, SolveSetup(seed, _COARSE, seed.tau, options)))
-    usual = new.draft.spline.duration <= _USUAL * seed.duration + 2 * context.parameters.ramp_time
-    return new if usual and isinstance(new, Accepted) and len(new.draft.trace) < _AT_ONCE - 1 else None
+    problem = posed_for(context, problem, guess, (0, 0))
+    options = replace(options_for(context, problem), max_evaluations=TUNING.direct_evaluations)
+    new = judge(context, problem, optimize(context, problem, SolveSetup(guess, _COARSE, guess.tau, options)))
+    usual = new.draft.spline.duration <= TUNING.direct_duration * guess.duration + 2 * context.parameters.ramp_time
+    return new if usual and isinstance(new, Accepted) and len(new.draft.trace) < TUNING.direct_evaluations - 1 else None
 
 
 def quickened(context: PlanningContext, problem: Problem, valid: Accepted) -> Accepted:
-    """Let the optimizer choose the pace too, where the tasks alone hold the path. Keep that if valid and quicker."""
+    """Let the optimizer choose the timing too, where only tasks state the path. Keep that if valid and quicker."""
     old = valid.draft
-    options = replace(old.round.options, max_evaluations=_POLISH, penalty=1.0)
+    options = replace(old.round.options, max_evaluations=TUNING.polish_evaluations, penalty=1.0)
     with contextlib.suppress(Timeout):
         new = judge(
             context,
@@ -121,28 +121,32 @@ def quickened(context: PlanningContext, problem: Problem, valid: Accepted) -> Ac
 def timed(
     context: PlanningContext,
     problem: Problem,
-    course: CartesianProblem,
-    postures: JointPath,
+    cartesian: CartesianProblem,
+    joints: JointPath,
     trace: tuple[Iteration, ...],
 ) -> Accepted | CartesianFailure:
-    """Pace the postures, with shorter steps if the curve strays. If a task is missed, optimize at that pace."""
+    """Time the states, with shorter steps if the tool leaves its path. If a task is missed, optimize at that timing."""
     speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), np.inf)
-    for care in (1.0,) if problem.steps else (1.0, 2.0):
-        wanted = Discretization(lambda q: course.tool.evaluate(context.world, q)[0], course.near, problem.steps, care)
-        spline, places = _time_along(context, course, postures, speed, wanted)
-        spline = _stretched(context, clamp_and_rescale(context, spline, True, problem.tasks))
-        follows = course.task(places[1:], course.near)
+
+    def tool_at(q: Array) -> Array:
+        return cartesian.tool.evaluate(context.world, q)[0]
+
+    for refinement in (1.0,) if problem.steps else (1.0, 2.0):
+        wanted = Discretization(tool_at, cartesian.near, problem.steps, refinement)
+        spline, s = _time_along(context, cartesian, joints, speed, wanted)
+        spline = _with_duration(context, clamp_and_rescale(context, spline, True, problem.tasks))
+        follows = cartesian.task(s[1:], cartesian.near)
         tasks = tuple(follows if isinstance(task.map, OnCartesianPath) else task for task in problem.tasks)
-        at_pace = problem._replace(tasks=tasks)
-        this = SolveSetup(spline, _EFFORT, spline.tau, options_for(context, at_pace), trace)
-        terms = formulate(context, at_pace, spline, _EFFORT, spline.tau)
+        scheduled = problem._replace(tasks=tasks)
+        setup = SolveSetup(spline, _FINE, spline.tau, options_for(context, scheduled), trace)
+        terms = formulate(context, scheduled, spline, _FINE, spline.tau)
         candidate = judge(
             context,
             problem,
-            UnvalidatedTrajectory(spline, from_spline(context.world.joint_names, spline), trace, this, terms),
+            UnvalidatedTrajectory(spline, from_spline(context.world.joint_names, spline), trace, setup, terms),
         )
         if isinstance(candidate, Rejected) and given_tasks(problem):
-            candidate = judge(context, problem, optimize(context, at_pace, this))
+            candidate = judge(context, problem, optimize(context, scheduled, setup))
         if isinstance(candidate, Accepted):
             return candidate
         verdict, states = candidate.verdict, candidate.draft.trajectory.positions
@@ -150,7 +154,7 @@ def timed(
             break
     if verdict.q is not None and verdict.contact is not None:
         return collision(
-            places[np.square(states - verdict.q).sum(axis=1).argmin()], verdict.q, verdict.contact, verdict.violation
+            s[np.square(states - verdict.q).sum(axis=1).argmin()], verdict.q, verdict.contact, verdict.violation
         )
     hint = f"; it has {problem.steps} steps, and more may help" if problem.steps else ""
     return CartesianFailure(None, states[0], verdict.violation + hint)

@@ -1,4 +1,7 @@
-"""From paths to a first spline, and from an optimized spline to the quickest one that keeps the limits."""
+"""The timing of an initial guess, and the step from a request to the limits that `komo_ros.timing` works with.
+
+A guess runs along its path with a trapezoidal velocity profile that ignores the corners. The optimizer does the rest.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +10,22 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.residuals import Mode
-from komo_ros.jit.decorators import inner_kernel, lean_kernel
+from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import is_pointwise, values_of
 from komo_ros.timing.limits import TimingLimits, timing_limits
-from komo_ros.timing.rescale import shortest_dt, with_dt
+from komo_ros.timing.rescale import sampled_dt, shortest_dt, with_dt
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import from_spline
 
 SHORTEST_STEP = TIMING.min_dt
-_PACED = 1.0  # seconds, at least, of a seed whose pace a task sets; it may stand still
-_STRIDE = 0.3  # radians of path for each step
-_FEWEST, _CRUISING, _MOST = 16, 21, 48
-_EASED = 1.002  # were a seed exactly at its limits, rounding would choose which of them the first step minds
+_MIN_TASK_DURATION = 1.0  # seconds of a guess whose speed a task sets; its path may have no length
+_STRIDE = 0.3  # radians of path for each step; lowering it costs time, and lets the spline turn more tightly
+_FEWEST, _CRUISING, _MOST = 16, 21, 48  # steps: of any motion, of one that is mostly at full speed, and at most
+_SLOWDOWN = 1.002  # were a guess exactly at its limits, rounding would choose which of them the first step minds
 
 
 def limits_of(context: PlanningContext, tasks: Sequence[Task] = ()) -> TimingLimits:
@@ -47,8 +50,11 @@ def steps_for(context: PlanningContext, path: Array) -> int:
 
     A spline loses two steps in starting and stopping, so a motion that mostly cruises gets a few more.
     """
-    path, rates = np.array(path, order="C"), context.bounds[2:]
-    ramps = _ramps(path, rates, context.parameters.ramp_time)
+    path = np.array(path, order="C")
+    cruise, by_acceleration, _ = _totals(path, context.bounds[2:])
+    ramps = (
+        cruise / (by_acceleration / cruise + context.parameters.ramp_time) if cruise else 0.0
+    )  # over the time to gather speed
     return min(max(math.ceil(longest_and_whole(path)[1] / _STRIDE), _FEWEST, int(min(ramps, _CRUISING))), _MOST)
 
 
@@ -60,23 +66,24 @@ def _seconds(path: Array, edge: int, limits: Array) -> float:
     return most
 
 
-@lean_kernel
-def _ramps(path: Array, rates: Array, ramp_time: float) -> float:
-    """Return how many times as long as it takes to gather speed the path takes at full speed."""
-    cruise, push = 0.0, 0.0
+@shared_kernel
+def _totals(path: Array, rates: Array) -> tuple[float, float, float]:
+    """Return the path's length in units of the limits of velocity (so in seconds), acceleration and jerk."""
+    cruise, by_acceleration, by_jerk = 0.0, 0.0, 0.0
     for edge in range(len(path) - 1):
-        cruise, push = cruise + _seconds(path, edge, rates[0]), push + _seconds(path, edge, rates[1])
-    return cruise / (push / cruise + ramp_time) if cruise > 0.0 else 0.0
+        cruise += _seconds(path, edge, rates[0])
+        by_acceleration, by_jerk = (
+            by_acceleration + _seconds(path, edge, rates[1]),
+            by_jerk + _seconds(path, edge, rates[2]),
+        )
+    return cruise, by_acceleration, by_jerk
 
 
 @lean_kernel
 def _traverse(path: Array, rates: Array, states: Array) -> float:
-    cruise, push, ease = 0.0, 0.0, 0.0  # the first is the seconds at full speed
-    for edge in range(len(path) - 1):
-        cruise += _seconds(path, edge, rates[0])
-        push, ease = push + _seconds(path, edge, rates[1]), ease + _seconds(path, edge, rates[2])
-    ramp = min(push / cruise, np.sqrt(push))
-    duration, edge, passed = push / ramp + ramp, 0, 0.0
+    cruise, by_acceleration, by_jerk = _totals(path, rates)
+    ramp = min(by_acceleration / cruise, np.sqrt(by_acceleration))
+    duration, edge, passed = by_acceleration / ramp + ramp, 0, 0.0
     for i in range(len(states)):
         if i == len(states) - 1 or cruise < 1e-12:
             assign(states[i], path[-1])
@@ -88,7 +95,7 @@ def _traverse(path: Array, rates: Array, states: Array) -> float:
             edge, passed = edge + 1, passed + _seconds(path, edge, rates[0])
         share = (covered - passed) / (_seconds(path, edge, rates[0]) + 1e-300)
         mix(path[edge], path[edge + 1], min(share, 1.0), states[i])
-    return max(duration, (32 * ease) ** (1 / 3)) if cruise >= 1e-12 else 0.0
+    return max(duration, (32 * by_jerk) ** (1 / 3)) if cruise >= 1e-12 else 0.0
 
 
 def traverse(context: PlanningContext, path: Array, intervals: int) -> tuple[Array, float]:
@@ -98,7 +105,7 @@ def traverse(context: PlanningContext, path: Array, intervals: int) -> tuple[Arr
 
 
 def unobstructed(context: PlanningContext, spline: Spline) -> float:
-    """Return about the seconds in which a spline's end could be reached from rest, were nothing in the way."""
+    """Return about the seconds in which a spline's end could be reached from rest, were nothing in the travel."""
     return float(context.time_bound(spline.controls[-1])) + 2 * context.parameters.ramp_time
 
 
@@ -111,13 +118,13 @@ def braking_time(context: PlanningContext) -> float:
     )
 
 
-def first_spline(context: PlanningContext, legs: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
+def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
     """Join paths, each of which takes its number of steps. The first begins where a moving start comes to rest."""
-    parts, tau = [], SHORTEST_STEP
+    parts, dt = [], SHORTEST_STEP
     stop = braking_time(context) if context.start.moving else 0.0
-    for index, (path, steps) in enumerate(legs):
+    for index, (path, steps) in enumerate(paths):
         # Control point t acts most on step t + 1, and the last three are equal.
-        count = steps - (index == 0) - (index == len(legs) - 1)
+        count = steps - (index == 0) - (index == len(paths) - 1)
         if count < 1:
             continue
         states, duration = traverse(context, path, count)
@@ -127,41 +134,40 @@ def first_spline(context: PlanningContext, legs: list[tuple[Array, int]], brake_
                 duration + stop,
             )
         parts.append(states)
-        tau = max(tau, (duration + stop * (index == 0 and not brake_first)) / count)
-    total, end = sum(steps for _, steps in legs), legs[-1][0][-1:]
+        dt = max(dt, (duration + stop * (index == 0 and not brake_first)) / count)
+    total, end = sum(steps for _, steps in paths), paths[-1][0][-1:]
     controls = np.concatenate([*parts, end, end])[:total]
     controls[-3:] = end
     if stop:
-        left = np.maximum(1 - np.arange(2, total - 1) * tau / stop, 0)
-        controls[:-3] += left[:, None] ** 2 * (context.start.position - legs[0][0][0])
-    return Spline(context.start, controls, _EASED * tau)
+        left = np.maximum(1 - np.arange(2, total - 1) * dt / stop, 0)
+        controls[:-3] += left[:, None] ** 2 * (context.start.position - paths[0][0][0])
+    return Spline(context.start, controls, _SLOWDOWN * dt)
 
 
 def sets_pace(task: Task) -> bool:
-    """Return whether a task holds a speed for half the motion or more. The rest is then no place for a dash."""
+    """Return whether a task holds a speed for half the motion or more. Its duration is then not minimized."""
     holds = task.order == 1 and task.mode == Mode.EQUALITY and task.target is not None and is_pointwise(task.map)
     return bool(holds and task.window[1] - task.window[0] >= 0.5 and np.any(task.target))
 
 
-def at_task_pace(context: PlanningContext, seed: Spline, tasks: Sequence[Task]) -> Spline:
-    """Return a seed slowed down to the speeds that the tasks allow or hold."""
-    limits = limits_of(context, tasks)
-    tau = max(seed.tau, shortest_dt(seed, limits)) if limits.frames else seed.tau
+def at_task_pace(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
+    """Return an initial guess slowed down to the speeds that the tasks allow or hold."""
+    dt = max(guess.tau, sampled_dt(guess, limits_of(context, tasks)))
     for task in filter(sets_pace, tasks):
-        scheduled = ScheduledTask(task, len(seed.controls))
-        values = values_of(task.map, context.world, from_spline(context.world.joint_names, seed).positions)[0]
+        scheduled = ScheduledTask(task, len(guess.controls))
+        values = values_of(task.map, context.world, from_spline(context.world.joint_names, guess).positions)[0]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
-        way = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
-        tau = max(
-            tau,
-            _PACED / len(seed.controls),
-            float(way / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)),
+        travel = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
+        dt = max(
+            dt,
+            _MIN_TASK_DURATION / len(guess.controls),
+            float(travel / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)),
         )
-    return seed._replace(tau=tau)
+    return guess._replace(tau=dt)
 
 
 def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
-    """Clip the control points to the position limits, and give the spline a step of whole nanoseconds."""
+    """Clip the control points to the position limits. With `retime`, make the spline as quick as the limits allow."""
     spline = spline._replace(
         controls=np.minimum(np.maximum(spline.controls, context.limits.lower), context.limits.upper)
     )

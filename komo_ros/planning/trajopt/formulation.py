@@ -2,11 +2,9 @@
 
 Constraints are scaled so that a residual of `SLACK` is harmless, and the planner's own costs sum to well below one.
 
-Constraints that an end of the motion meets only to within their tolerance.
-
-Held exactly from the first step on, such a constraint asks for a jump. A spline that jumps in one step swings wider in
-each next one, and the duration that fits those swings is absurd. So the optimizer gets a band that holds the end, and
-narrows away from it.
+A constraint that an end of the motion meets only to within its tolerance is relaxed. Enforced exactly from the first
+step on, it would ask for a jump. A spline that jumps in one step swings wider in each next one, and the duration that
+fits those swings is absurd. So the optimizer gets a range that includes the end, and narrows away from it.
 """
 
 import math
@@ -24,23 +22,12 @@ from komo_ros.motion.spline_problem import SplineTerms
 from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.search.timing import sets_pace
-from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, Weights
+from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
+from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint, nearest_signs
 from komo_ros.tasks.task_map import TaskMap, is_pointwise, quaternion_in, values_of
 from komo_ros.trajectory.spline import Spline
-
-_NEGLIGIBLE = 0.02  # share of the tolerance, which the optimizer's own slack absorbs
-_INNER = 0.4  # share of the tolerance that an equality's band keeps away from the ends
-_FADE = 0.4  # share of the duration over which the band narrows
-_LEAST_ROOM = 0.02
-
-
-_TIME = 0.5  # the residual of the seed's duration
-_SPEED, _BEND = 0.15, 0.1  # the residuals of a joint that is at its limit throughout
-_PER_RADIAN = 10.0
-_SPARE, _DEPTHS = 0.4, (2e-3, 4e-3)  # the share of the margin that may be missed, and its range in metres
-_BACKED_OFF, _STRICT = 0.985, 4.0  # where the duration cannot be stretched afterwards
 
 
 class _Signed(TaskMap):
@@ -71,8 +58,8 @@ class _Signed(TaskMap):
 FORMS[_Signed] = _Signed.form
 
 
-def eased(context: PlanningContext, task: Task, guess: Spline, inset: float, end_is_given: bool) -> Task | None:
-    """Return the band that stands in for a constraint, scaled for the optimizer, or None if it needs none."""
+def _relaxed(context: PlanningContext, task: Task, guess: Spline, inset: float, end_is_given: bool) -> Task | None:
+    """Return the inequality that replaces a constraint, scaled for the optimizer, or None if it needs none."""
     covered = np.array([task.window[0] == 0, task.window[1] == 1 and end_is_given])
     if task.order or not is_pointwise(task.map) or not covered.any() or task.window[0] == task.window[1]:
         return None
@@ -81,7 +68,10 @@ def eased(context: PlanningContext, task: Task, guess: Spline, inset: float, end
     values = reader_of(task.map, context.world)(ends)[0]
     size = values.shape[1]
     precisions, targets = scheduled.wanted(size)
-    if task.mode == Mode.EQUALITY and np.abs(values - targets[[0, -1]]).max(initial=0) <= _NEGLIGIBLE * tolerance:
+    if (
+        task.mode == Mode.EQUALITY
+        and np.abs(values - targets[[0, -1]]).max(initial=0) <= TUNING.negligible_miss * tolerance
+    ):
         return None
     moves = (targets != targets[0]).any()
     if (np.sign(precisions) != np.sign(precisions[0])).any() or (moves and quaternion_in(task.map) is not None):
@@ -89,20 +79,20 @@ def eased(context: PlanningContext, task: Task, guess: Spline, inset: float, end
     entries = np.flatnonzero(precisions[0])
     signs, inner = np.sign(precisions[0, entries]), -inset
     if task.mode == Mode.EQUALITY:
-        entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), _INNER / (1 + inset)
+        entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), TUNING.inner_range / (1 + inset)
     signed = _Signed(task.map, targets[0], entries, signs)
     centres = signs * targets[np.clip(np.arange(steps) - scheduled.steps[0], 0, len(targets) - 1)][:, entries]
     misses = np.where(covered[:, None], (signed.of(values) - centres[[0, -1]]) / tolerance, -np.inf)
     misses[misses.max(axis=1, initial=0) > 1] = -np.inf  # an end that the optimizer has yet to move
-    if misses.max(initial=-np.inf) <= (_INNER if moves else min(inner, 0) + _NEGLIGIBLE):
+    if misses.max(initial=-np.inf) <= (TUNING.inner_range if moves else min(inner, 0) + TUNING.negligible_miss):
         return None
     done = np.arange(1, steps + 1) / steps
-    away = np.minimum(np.array([done, 1 - done]) / _FADE, 1.0)
+    away = np.minimum(np.array([done, 1 - done]) / TUNING.fade, 1.0)
     fades = 1 - away**2 * (3 - 2 * away)
-    band = inner + (fades[:, :, None] * np.maximum(misses - inner, 0)[:, None]).max(axis=0)
-    room = np.clip(1 - band, _LEAST_ROOM, 1.0) * tolerance
+    allowed = inner + (fades[:, :, None] * np.maximum(misses - inner, 0)[:, None]).max(axis=0)
+    room = np.clip(1 - allowed, TUNING.least_room, 1.0) * tolerance
     return replace(
-        task, map=signed, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=centres + band * tolerance
+        task, map=signed, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=centres + allowed * tolerance
     )
 
 
@@ -129,39 +119,46 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
 
 
 def _per_metre(context: PlanningContext, problem: Problem) -> float:
-    """A plain move may use some of its margin. Its steps then get further, since an overshoot counts for less."""
-    return SLACK / min(max(problem.is_plain * _SPARE * context.parameters.collision_margin, _DEPTHS[0]), _DEPTHS[1])
+    """Return the weight of a metre inside the margin. An unconstrained move may use some, so its steps get further."""
+    least, most = TUNING.usable_depths
+    return SLACK / min(max(problem.is_plain * TUNING.usable_margin * context.parameters.collision_margin, least), most)
 
 
-def _own_terms(
-    context: PlanningContext, problem: Problem, guess: Spline, effort: CollisionResolution, natural_tau: float
+def _default_terms(
+    context: PlanningContext, problem: Problem, guess: Spline, resolution: CollisionResolution, nominal_dt: float
 ) -> DefaultTerms:
     parameters, steps, bounds = context.parameters, len(guess.controls), context.bounds
-    share, strictness = (1.0, 1.0) if problem.can_retime else (_BACKED_OFF, _STRICT)
-    roughness = [[_SPEED / (math.sqrt(steps) * natural_tau)], [_BEND / (math.sqrt(steps) * natural_tau**2)]] / bounds[
-        2:4
+    share, strictness = (1.0, 1.0) if problem.can_retime else (TUNING.fixed_time_share, TUNING.fixed_time_weight)
+    smoothness = [
+        [TUNING.velocity_weight / (math.sqrt(steps) * nominal_dt)],
+        [TUNING.acceleration_weight / (math.sqrt(steps) * nominal_dt**2)],
     ]
+    roughness = smoothness / bounds[2:4]
     if share != 1:
         bounds = bounds * [[1.0], [1.0], [share], [share], [share]]
     timed = not (parameters.duration or any(map(sets_pace, problem.tasks)))
-    weight, lookout = parameters.collision_precision, None
+    weight, finder = parameters.collision_precision, None
     if weight:
         path, margin = (
             np.concatenate([context.start.position[None], guess.controls]),
             max(parameters.collision_margin, 1e-3),
         )
-        lookout = NearPairFinder(context.approx, path, margin, problem.straight, (effort.substeps, effort.tolerance))
-    collision = effort.stiffness * _per_metre(context, problem) if weight < 0 else math.sqrt(weight)
-    mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * _TIME / (natural_tau * steps)
-    reaches = NEAR_RATES if problem.is_plain else ALL_RATES
-    weights = Weights(roughness, bounds, _PER_RADIAN * strictness, strictness, duration, collision, int(mode), reaches)
-    return DefaultTerms(weights, lookout)
+        finder = NearPairFinder(
+            context.approx, path, margin, problem.straight, (resolution.substeps, resolution.tolerance)
+        )
+    collision = resolution.stiffness * _per_metre(context, problem) if weight < 0 else math.sqrt(weight)
+    mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * TUNING.time_weight / (nominal_dt * steps)
+    lookahead = NEAR_RATES if problem.is_plain else ALL_RATES
+    weights = TermWeights(
+        roughness, bounds, TUNING.position_weight * strictness, strictness, duration, collision, int(mode), lookahead
+    )
+    return DefaultTerms(weights, finder)
 
 
 def formulate(
-    context: PlanningContext, problem: Problem, guess: Spline, effort: CollisionResolution, natural_tau: float
+    context: PlanningContext, problem: Problem, guess: Spline, resolution: CollisionResolution, nominal_dt: float
 ) -> SplineTerms:
-    """Return all terms for improving `guess`. At `natural_tau` the seed would just keep the limits."""
+    """Return all terms for improving `guess`. At `nominal_dt` the initial guess would just keep the limits."""
     parameters, steps, tasks = context.parameters, len(guess.controls), list[Task]()
     if weight := parameters.final_velocity_precision:
         last = (steps - 2) / steps  # the two steps after this one only bring the acceleration to zero
@@ -172,11 +169,15 @@ def formulate(
     for task in problem.tasks:
         if not is_constraint(task):
             tasks.append(task)
-        elif band := eased(context, task, guess, effort.inset, problem.goal.target is not None):
-            tasks += with_edges(band, context.world, guess)
+        elif relaxed := _relaxed(context, task, guess, resolution.inset, problem.goal.target is not None):
+            tasks += with_edges(relaxed, context.world, guess)
         else:
             parts = with_edges(task, context.world, guess)
-            tasks += [_scaled(part, context.tolerance_of(task), effort.inset) for part in parts]
+            tasks += [_scaled(part, context.tolerance_of(task), resolution.inset) for part in parts]
     return SplineTerms(
-        context.world, tasks, guess, _own_terms(context, problem, guess, effort, natural_tau), context.clock.check
+        context.world,
+        tasks,
+        guess,
+        _default_terms(context, problem, guess, resolution, nominal_dt),
+        context.clock.check,
     )

@@ -1,8 +1,7 @@
-"""One run of the optimizer, and the timed trajectory that it gives.
+"""Trajectory optimization with KOMO (Toussaint, 2014): optimize a spline, time it, validate it, and repair it.
 
-What the validator makes of a draft. Every strategy's motions pass through `judge`.
-
-Which run of the optimizer comes next, given what the validator said of the last.
+What the validator has against one run decides how the next differs: finer collision checks, more steps, or tighter
+constraints.
 """
 
 from collections.abc import Callable
@@ -21,23 +20,15 @@ from komo_ros.planning.goals.problem import Problem, is_held_throughout
 from komo_ros.planning.search.initial_guess import InitialGuess
 from komo_ros.planning.search.timing import at_task_pace, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
-from komo_ros.planning.trajopt.terms import MOST_STEP
+from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory, from_spline
 from komo_ros.validation.validator import Invalid, Valid, validate
 
-_USUAL_STEPS = 48  # the penalty is a sum over the steps, so past these it starts lower
-_PASS_BUDGET = 600_000  # of passes times variables in one Newton step, which cannot be interrupted
-
-
-_ROUNDS = 4
-_SWEEP = 0.6  # radians that one sweep may cover
-_MOST_STEPS = 400  # past these a repair does not double them
-
 _THOROUGH = SolverOptions(
     method="aula",
     max_evaluations=100,
-    max_step=MOST_STEP,
+    max_step=TUNING.max_step,
     step_tolerance=1e-9,
     cost_tolerance=1e-3,
     constraint_tolerance=SLACK,
@@ -48,12 +39,11 @@ _THOROUGH = SolverOptions(
     max_penalty=1e8,
 )
 # Under constraints that hold unchanged throughout, a rough optimum will do, but those must be met in the end.
-_HELD = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
-# In a plain move the margin absorbs what is left, and the duration is fitted afterwards.
-ROUGH = replace(_HELD, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
-# A seed that goes far round has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
-_ROUNDABOUT = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
-_DIRECT = 1.3  # times the unobstructed duration, up to which a seed does not go far round
+_CONSTRAINED = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
+# In an unconstrained move the margin absorbs what is left, and the duration is fitted afterwards.
+ROUGH = replace(_CONSTRAINED, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
+# A long detour has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
+_DETOUR = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
 
 
 class SolveSetup(NamedTuple):
@@ -61,7 +51,7 @@ class SolveSetup(NamedTuple):
 
     guess: Spline
     effort: CollisionResolution
-    natural_tau: float  # at which the seed would just keep the limits
+    natural_tau: float  # seconds of a step at which the initial guess would just keep the limits
     options: SolverOptions
     trace: tuple[Iteration, ...] = ()  # of the runs that led to it
 
@@ -80,38 +70,38 @@ class UnvalidatedTrajectory(NamedTuple):
         return self.terms.report(self.spline)
 
 
-def optimize(context: PlanningContext, problem: Problem, this: SolveSetup) -> UnvalidatedTrajectory:
+def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> UnvalidatedTrajectory:
     """Run the optimizer once, and time what it made."""
 
     def clock(iteration: Iteration, _: Array) -> None:
         context.clock.step(iteration)
 
     context.clock.enter("optimize")
-    guess, options = this.guess, this.options
-    duration, share = context.parameters.duration, _USUAL_STEPS / len(guess.controls)
+    guess, options = setup.guess, setup.options
+    duration, share = context.parameters.duration, TUNING.usual_steps / len(guess.controls)
     guess = guess._replace(tau=duration / len(guess.controls)) if duration else guess
     if share < 1:
-        passes = min(options.step_passes, max(_PASS_BUDGET // guess.controls.size, 4))
+        passes = min(options.step_passes, max(TUNING.pass_budget // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
     with Interruptible(context.clock.check):
-        terms = formulate(context, problem, guess, this.effort, this.natural_tau)
+        terms = formulate(context, problem, guess, setup.effort, setup.natural_tau)
         posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
         minimize(run := Newton(posed.at, posed.initial, options, clock))
     spline = clamp_and_rescale(context, posed.spline(run.point.x), problem.can_retime, problem.tasks)
     return UnvalidatedTrajectory(
-        spline, from_spline(context.world.joint_names, spline), (*this.trace, *run.trace), this, terms
+        spline, from_spline(context.world.joint_names, spline), (*setup.trace, *run.trace), setup, terms
     )
 
 
 class Accepted(NamedTuple):
-    """A draft that is valid."""
+    """A trajectory that the validator passed."""
 
     draft: UnvalidatedTrajectory
     verdict: Valid
 
 
 class Rejected(NamedTuple):
-    """A draft that is not, and why."""
+    """A trajectory that the validator refused, and why."""
 
     draft: UnvalidatedTrajectory
     verdict: Invalid
@@ -121,7 +111,7 @@ Candidate = Accepted | Rejected
 
 
 def judge(context: PlanningContext, problem: Problem, draft: UnvalidatedTrajectory) -> Candidate:
-    """Validate a draft against all that its problem requires."""
+    """Validate a trajectory against all that its problem requires."""
     context.clock.enter("validate")
     verdict = validate(problem.requirements, draft.trajectory, context.clock.check)
     return Accepted(draft, verdict) if isinstance(verdict, Valid) else Rejected(draft, verdict)
@@ -130,66 +120,68 @@ def judge(context: PlanningContext, problem: Problem, draft: UnvalidatedTrajecto
 Run = Callable[[SolveSetup], Candidate]
 
 
-def options_for(context: PlanningContext, problem: Problem, goes_far_round: bool = False) -> SolverOptions:
+def options_for(context: PlanningContext, problem: Problem, is_detour: bool = False) -> SolverOptions:
     """Return how hard the optimizer tries."""
     method = context.parameters.method
     if method == "barrier" or not problem.can_retime:
         options = _THOROUGH
     elif problem.is_plain:
-        options = _ROUNDABOUT if goes_far_round else ROUGH
+        options = _DETOUR if is_detour else ROUGH
     else:
-        options = _HELD if is_held_throughout(problem) else _THOROUGH
+        options = _CONSTRAINED if is_held_throughout(problem) else _THOROUGH
     return options if method == options.method else replace(options, method=method)
 
 
-def _first_round(seed: InitialGuess, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> SolveSetup:
-    stride = longest_and_whole(seed.spline.points())[0]
-    effort = CollisionResolution(min(int(stride / _SWEEP) + 1, 8), seed.tolerance, 1.0)
-    return SolveSetup(seed.spline, effort, seed.spline.tau, options, trace)
+def _first_run(initial: InitialGuess, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> SolveSetup:
+    stride = longest_and_whole(initial.spline.points())[0]
+    resolution = CollisionResolution(min(int(stride / TUNING.sweep) + 1, 8), initial.tolerance, 1.0)
+    return SolveSetup(initial.spline, resolution, initial.spline.tau, options, trace)
 
 
 def _repair(
-    context: PlanningContext, seed: Spline, refused: Rejected, second: bool, steps_are_fixed: bool
+    context: PlanningContext, initial: Spline, refused: Rejected, second: bool, steps_are_fixed: bool
 ) -> SolveSetup:
-    """Return the round that answers a refusal. After the `second`, it changes more."""
+    """Return the run that answers a refusal. After the `second` refusal, it changes more."""
     draft, kind = refused.draft, refused.verdict.kind
-    guess, (_, effort, natural_tau, options, _) = draft.spline, draft.round
+    guess, (_, resolution, nominal_dt, options, _) = draft.spline, draft.round
     if kind == "goal" and max(context.parameters.position_precision, context.parameters.alignment_precision) >= 0:
         # The margin outweighs a goal that is only a cost, and would do so all the more with finer steps.
-        return SolveSetup(guess, effort._replace(stiffness=effort.stiffness / 4), natural_tau, options, draft.trace)
-    if kind == "collision":
-        effort = CollisionResolution(
-            min(2 * effort.substeps, 16), effort.tolerance / 2, 2 * effort.stiffness, effort.inset
+        return SolveSetup(
+            guess, resolution._replace(stiffness=resolution.stiffness / 4), nominal_dt, options, draft.trace
         )
-        if second:  # it went astray, so stay nearer to the seed, which is free
-            guess, natural_tau = seed, seed.tau
+    if kind == "collision":
+        resolution = CollisionResolution(
+            min(2 * resolution.substeps, 16), resolution.tolerance / 2, 2 * resolution.stiffness, resolution.inset
+        )
+        if second:  # it went astray, so stay nearer to the initial guess, which is free
+            guess, nominal_dt = initial, initial.tau
             options = replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
     elif kind == "task":
-        effort = effort._replace(inset=3 * effort.inset + 2)
-    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= _MOST_STEPS:
-        guess, natural_tau = guess.halved(), natural_tau / 2
-        effort = effort._replace(substeps=max(1, effort.substeps // 2))
-    return SolveSetup(guess, effort, natural_tau, options, draft.trace)
+        resolution = resolution._replace(inset=3 * resolution.inset + 2)
+    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= TUNING.max_steps:
+        guess, nominal_dt = guess.halved(), nominal_dt / 2
+        resolution = resolution._replace(substeps=max(1, resolution.substeps // 2))
+    return SolveSetup(guess, resolution, nominal_dt, options, draft.trace)
 
 
 def _repaired(context: PlanningContext, first: SolveSetup, steps_are_fixed: bool, run: Run) -> Candidate:
     """Return the first valid result of up to a few rounds, or the last invalid one."""
     candidate = run(first)
-    for count in range(_ROUNDS - 1):
+    for count in range(TUNING.rounds - 1):
         if isinstance(candidate, Accepted):
             break
         candidate = run(_repair(context, first.guess, candidate, count == 1, steps_are_fixed))
     return candidate
 
 
-def refine(context: PlanningContext, problem: Problem, seed: InitialGuess, run: Run) -> Candidate:
+def refine(context: PlanningContext, problem: Problem, initial: InitialGuess, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
-    seed = seed._replace(spline=at_task_pace(context, seed.spline, problem.tasks))
-    goes_far_round = problem.is_plain and seed.spline.duration > _DIRECT * unobstructed(context, seed.spline)
-    steps, options = problem.steps, options_for(context, problem, goes_far_round)
-    if steps <= len(seed.spline.controls):
-        return _repaired(context, _first_round(seed, options), bool(steps), run)
-    coarse = _repaired(context, _first_round(seed, options), False, run)
+    initial = initial._replace(spline=at_task_pace(context, initial.spline, problem.tasks))
+    is_detour = problem.is_plain and initial.spline.duration > TUNING.detour * unobstructed(context, initial.spline)
+    steps, options = problem.steps, options_for(context, problem, is_detour)
+    if steps <= len(initial.spline.controls):
+        return _repaired(context, _first_run(initial, options), bool(steps), run)
+    coarse = _repaired(context, _first_run(initial, options), False, run)
     if isinstance(coarse, Rejected):
         return coarse
     draft = coarse.draft
@@ -197,7 +189,7 @@ def refine(context: PlanningContext, problem: Problem, seed: InitialGuess, run: 
         clamp_and_rescale(context, draft.spline.resampled(steps), problem.can_retime, problem.tasks),
         draft.round.effort.tolerance,
     )
-    first = _first_round(finer, options, draft.trace)
+    first = _first_run(finer, options, draft.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
     return _repaired(context, first, True, run) if isinstance(unchanged, Rejected) else unchanged
 

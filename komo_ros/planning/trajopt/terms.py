@@ -1,11 +1,10 @@
 """The terms that every motion has: for smoothness, the limits, time and collisions. One kernel writes them all.
 
 A rate is measured as a share of its limit at the nominal duration, which keeps a velocity limit linear while the
-duration is optimized. Roughness is in differences of the controls, which do not change with the duration.
+duration is optimized. Roughness is in differences of the control points, which do not change with the duration.
 
-The margin that the optimizer keeps for each pair at each step.
-
-It shrinks towards a start or an end that lies inside it, and along a straight stretch that does.
+Collisions are kept at a safety margin, as in TrajOpt (Schulman et al., 2014). A pair's margin ramps down towards a
+start or an end that lies inside it, and stays down along a linear approach or retreat.
 """
 
 import functools
@@ -23,26 +22,18 @@ from komo_ros.common.residuals import Mode, difference_weights
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
 from komo_ros.motion.problem import TaskReport, summed_report
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put
+from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.tasks.collision_maps import LOOKAHEAD, sweep_marks
 from komo_ros.trajectory.spline import KNOT
 
-_KEPT = 0.9  # share of its distance at an end that a pair is asked to keep there
-_TAPER_STEPS = 4
-_STRICTNESS = 30.0
-_LINK_LOOKAHEAD = 0.005  # metres
-_PRECISION = 5e-4
-_REL_ERR = 6.0  # for each metre of tolerance; most of a coarse try's distances only warn of what a step may meet
-
 # The margins at the two ends, which are negative where the pair rests, and between them. The optimizer sees the pair
-# as `further` apart than it is.
-TAPER = np.dtype([(name, "f8") for name in ("first", "last", "widest", "further", "give")])
+# as `further` apart than it is. `allowance` is positive for a pair that may touch at an end.
+_MARGIN_RAMP = np.dtype([(name, "f8") for name in ("first", "last", "widest", "further", "allowance")])
 
-
-MOST_STEP = 0.5  # radians or metres that the optimizer moves a control point at once
 # A limit has a row only this near: in radians, then as shares of the rates. Fewer rows are quicker, but a step may go
-# far past a limit that has none, and in a short motion the run then stalls. Only a plain move can afford that.
-NEAR_RATES = np.array([MOST_STEP, 0.8, 1.5, 0.8])
-ALL_RATES = np.array([MOST_STEP, np.inf, np.inf, np.inf])
+# far past a limit that has none, and in a short motion the run then stalls. Only an unconstrained move can afford that.
+NEAR_RATES = np.array([TUNING.max_step, 0.8, 1.5, 0.8])
+ALL_RATES = np.array([TUNING.max_step, np.inf, np.inf, np.inf])
 
 _NAMES = (
     *("path_length", "smoothness", "position_limits", "velocity_limits", "acceleration_limits", "jerk_limits"),
@@ -54,46 +45,48 @@ _STENCILS = np.array([np.pad(difference_weights(order), (0, 3 - order)) for orde
 
 
 class SafetyMargins(NamedTuple):
-    """Those of one run."""
+    """The margin of each pair, for one run of the optimizer."""
 
-    tapers: Records
+    ramps: Records
     margin: float
-    leaving: int  # the steps of the straight stretches
+    leaving: int  # the steps of a linear retreat, and of a linear approach
     arriving: int
 
 
 @kernel
-def _tapers(approx: ApproxData, ends: tuple[Array, Array], margin: float, tolerance: float, seen: Records) -> Records:
+def _margin_ramps(
+    approx: ApproxData, ends: tuple[Array, Array], margin: float, tolerance: float, seen: Records
+) -> Records:
     """Also fill `seen` with the pairs as the optimizer sees them."""
-    distances, tapers = np.empty((2, len(seen))), np.empty(len(seen), TAPER)
+    distances, ramps = np.empty((2, len(seen))), np.empty(len(seen), _MARGIN_RAMP)
     for end in range(2):
-        refine_tolerances(approx, ends[end], margin / _KEPT, tolerance, distances[end])
+        refine_tolerances(approx, ends[end], margin / TUNING.end_margin, tolerance, distances[end])
     for i in range(len(seen)):
-        pair, taper, first, last = approx.data.pairs[i], tapers[i], distances[0, i], distances[1, i]
-        taper.first, taper.last, taper.give = (
-            min(_KEPT * first, first),
-            min(_KEPT * last, last),
+        pair, ramp, first, last = approx.data.pairs[i], ramps[i], distances[0, i], distances[1, i]
+        ramp.first, ramp.last, ramp.allowance = (
+            min(TUNING.end_margin * first, first),
+            min(TUNING.end_margin * last, last),
             approx.allowances[i].give,
         )
-        taper.widest, taper.further = margin, 0.0
+        ramp.widest, ramp.further = margin, 0.0
         if not approx.data.geometries[pair.b].in_scene:
             # Two links that are near at an end may be so at all times, so their margin does not grow back.
-            taper.widest = margin / 2 if taper.give > 0.0 else min(taper.first, taper.last, margin / 2)
+            ramp.widest = margin / 2 if ramp.allowance > 0.0 else min(ramp.first, ramp.last, margin / 2)
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
-            taper.further = margin + LOOKAHEAD - max(taper.widest, 0.0) - _LINK_LOOKAHEAD
+            ramp.further = margin + LOOKAHEAD - max(ramp.widest, 0.0) - TUNING.link_lookahead
         seen[i] = pair
-        seen[i].padding -= np.inf if is_passed_over(approx, pair, tolerance) else taper.further
-    return tapers
+        seen[i].padding -= np.inf if is_passed_over(approx, pair, tolerance) else ramp.further
+    return ramps
 
 
 @inline_kernel
-def margin_at(margins: SafetyMargins, taper: Record, step: int, steps: int) -> tuple[float, float]:
+def margin_at(margins: SafetyMargins, ramp: Record, step: int, steps: int) -> tuple[float, float]:
     """Return a pair's margin as the optimizer sees it, and its row's weight: more while it rests near an end."""
-    after = (max(step - margins.leaving, 0) / _TAPER_STEPS) ** 2
-    before = (max(steps - 1 - step - margins.arriving, 0) / _TAPER_STEPS) ** 2
-    rise = margins.margin + taper.give  # a pair that rests has further to go
-    weight = 1.0 + _STRICTNESS / (1.0 + 16.0 * min(after, before)) ** 2 if taper.give > 0.0 else 1.0
-    return min(taper.first + rise * after, taper.last + rise * before, taper.widest) + taper.further, weight
+    after = (max(step - margins.leaving, 0) / TUNING.ramp_steps) ** 2
+    before = (max(steps - 1 - step - margins.arriving, 0) / TUNING.ramp_steps) ** 2
+    rise = margins.margin + ramp.allowance  # a pair that rests has further to go
+    weight = 1.0 + TUNING.resting_weight / (1.0 + 16.0 * min(after, before)) ** 2 if ramp.allowance > 0.0 else 1.0
+    return min(ramp.first + rise * after, ramp.last + rise * before, ramp.widest) + ramp.further, weight
 
 
 class NearPairFinder:
@@ -107,21 +100,21 @@ class NearPairFinder:
         leaving, arriving = round(straight[0] * count), round(straight[1] * count)
         ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
         seen = np.empty_like(approx.data.pairs)
-        self.margins = SafetyMargins(_tapers(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
+        self.margins = SafetyMargins(_margin_ramps(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
         self._approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
-        precision, rel_err = min(_PRECISION, 0.2 * tolerance + 1e-4), _REL_ERR * tolerance
+        precision, rel_err = min(TUNING.distance_precision, 0.2 * tolerance + 1e-4), TUNING.rel_err * tolerance
         self._query = DistanceRequest(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, rel_err)
-        self._marks, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
+        self._samples, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
 
     def near(self, points: Array) -> NearPairs:
         """Return the near pairs, given all control points."""
-        return swept_near_pairs(self._approx, self._query, points, self._steps, self._marks)
+        return swept_near_pairs(self._approx, self._query, points, self._steps, self._samples)
 
 
-_NO_MARGINS = SafetyMargins(np.zeros(0, TAPER), 0.0, 0, 0)
+_NO_MARGINS = SafetyMargins(np.zeros(0, _MARGIN_RAMP), 0.0, 0, 0)
 
 
-class Weights(NamedTuple):
+class TermWeights(NamedTuple):
     """The precisions, and what they measure against. A zero precision leaves its term out."""
 
     roughness: Array  # (2, n): of the first and second differences
@@ -131,13 +124,13 @@ class Weights(NamedTuple):
     duration: float
     collision: float
     collision_mode: int
-    reaches: Array
+    lookahead: Array  # `NEAR_RATES` or `ALL_RATES`
 
 
-class _Curve(NamedTuple):
+class _ControlPoints(NamedTuple):
     points: Array  # three before the first step
-    nominal_tau: float
-    stretch: float  # tau over the nominal tau
+    nominal_dt: float
+    time_scale: float  # the seconds of a step, over the nominal ones
 
 
 @inner_kernel
@@ -150,12 +143,12 @@ def _difference(points: Array, step: int, order: int, joint: int) -> float:
 
 @inner_kernel
 def _put_limits(
-    out: SparseResiduals, places: VariableIndex, key: int, curve: _Curve, weights: Weights, order: int
+    out: SparseResiduals, index: VariableIndex, key: int, curve: _ControlPoints, weights: TermWeights, order: int
 ) -> None:
     steps, n = len(curve.points) - 3, curve.points.shape[1]
     unit, allowed, precision = (
-        curve.nominal_tau**order,
-        curve.stretch**order,
+        curve.nominal_dt**order,
+        curve.time_scale**order,
         weights.rate if order else weights.position,
     )
     for step in range(steps):
@@ -164,21 +157,21 @@ def _put_limits(
             bound = weights.bounds[order + 1, joint] if order else sign * weights.bounds[1 - (entry & 1), joint]
             factor = sign / (bound * unit) if order else sign
             value = factor * _difference(curve.points, step, order, joint) - (allowed if order else bound)
-            if bound == np.inf or value < -weights.reaches[order] * allowed:
+            if bound == np.inf or value < -weights.lookahead[order] * allowed:
                 continue
             if out.border.shape[1]:
-                out.border[out.filled[0], places.shared] = -precision * order * allowed / curve.stretch
-            row = put(out, places, step, _STENCILS[order, : order + 1], joint, precision * factor)
+                out.border[out.filled[0], index.shared] = -precision * order * allowed / curve.time_scale
+            row = put(out, index, step, _STENCILS[order, : order + 1], joint, precision * factor)
             row.value, row.key, row.mode = precision * value, key + 2 * n * step + entry, _INEQUALITY
 
 
 @lean_kernel
 def _put_all(
     out: SparseResiduals,
-    places: VariableIndex,
+    index: VariableIndex,
     key: int,
-    curve: _Curve,
-    weights: Weights,
+    curve: _ControlPoints,
+    weights: TermWeights,
     margins: SafetyMargins,
     near: NearPairs,
     sweeps: int,
@@ -188,27 +181,27 @@ def _put_all(
         for step in range(steps):
             for joint in range(n):
                 weight = weights.roughness[order - 1, joint]
-                row = put(out, places, step, _STENCILS[order, : order + 1], joint, weight)
+                row = put(out, index, step, _STENCILS[order, : order + 1], joint, weight)
                 row.value, row.mode = weight * _difference(curve.points, step, order, joint), _COST
                 row.key = key + ((_ROUGHNESS + order - 1) << KEY_BITS) + n * step + joint
     for order in range(4):
-        _put_limits(out, places, key + ((_LIMITS + order) << KEY_BITS), curve, weights, order)
+        _put_limits(out, index, key + ((_LIMITS + order) << KEY_BITS), curve, weights, order)
     if weights.duration:
-        nominal = weights.duration * steps * curve.nominal_tau
+        nominal = weights.duration * steps * curve.nominal_dt
         if out.border.shape[1]:
-            out.border[out.filled[0], places.shared] = nominal
-        row = put(out, places, steps - 1, _STENCILS[0, :0], 0, 0.0)
-        row.value, row.key, row.mode = nominal * curve.stretch, key + (_DURATION << KEY_BITS), _COST
+            out.border[out.filled[0], index.shared] = nominal
+        row = put(out, index, steps - 1, _STENCILS[0, :0], 0, 0.0)
+        row.value, row.key, row.mode = nominal * curve.time_scale, key + (_DURATION << KEY_BITS), _COST
     for r in range(len(near.pairs)):
         step = near.sweeps[r] // sweeps
-        margin, weight = margin_at(margins, margins.tapers[near.pairs[r]], step, steps)
-        row = put(out, places, step, near.gradients[r], 0, -weight * weights.collision)
+        margin, weight = margin_at(margins, margins.ramps[near.pairs[r]], step, steps)
+        row = put(out, index, step, near.gradients[r], 0, -weight * weights.collision)
         row.value, row.mode = weight * weights.collision * (margin - near.distances[r]), weights.collision_mode
-        row.key = key + (_COLLISIONS << KEY_BITS) + near.sweeps[r] * len(margins.tapers) + near.pairs[r]
+        row.key = key + (_COLLISIONS << KEY_BITS) + near.sweeps[r] * len(margins.ramps) + near.pairs[r]
 
 
 @kernel
-def _by_step(linear: SparseResiduals, weights: Weights, steps: int) -> tuple[Array, Array]:
+def _by_step(linear: SparseResiduals, weights: TermWeights, steps: int) -> tuple[Array, Array]:
     """Return the costs and the violations (2, terms, steps), and their sums and maxima (2, terms)."""
     table, totals = np.zeros((2, len(_NAMES), steps)), np.zeros((2, len(_NAMES)))
     for row in linear.rows:
@@ -231,29 +224,29 @@ def _nothing_near(n: int) -> NearPairs:
 
 
 class DefaultTerms:
-    """Those of one run. With no `lookout`, collisions are left to the validator."""
+    """The terms of one run of the optimizer. With no `finder`, collisions are left to the validator."""
 
-    def __init__(self, weights: Weights, lookout: NearPairFinder | None) -> None:
-        self._weights, self._lookout = weights, lookout
+    def __init__(self, weights: TermWeights, finder: NearPairFinder | None) -> None:
+        self._weights, self._finder = weights, finder
         self._last = b"", _nothing_near(weights.bounds.shape[1])
 
-    def source(self, points: Array, nominal_tau: float, stretch: float) -> RowWriter:
+    def source(self, points: Array, nominal_dt: float, time_scale: float) -> RowWriter:
         """Return the rows, given the control points from three before the first step."""
-        lookout, curve, count = self._lookout, _Curve(points, nominal_tau, stretch), points.size
-        if lookout is not None and (seen := points.tobytes()) != self._last[0]:
-            self._last = seen, lookout.near(points)
-        near, (margins, sweeps) = self._last[1], (lookout.margins, lookout.substeps) if lookout else (_NO_MARGINS, 1)
+        finder, curve, count = self._finder, _ControlPoints(points, nominal_dt, time_scale), points.size
+        if finder is not None and (seen := points.tobytes()) != self._last[0]:
+            self._last = seen, finder.near(points)
+        near, (margins, sweeps) = self._last[1], (finder.margins, finder.substeps) if finder else (_NO_MARGINS, 1)
 
-        def write(out: SparseResiduals, places: VariableIndex, key: int) -> None:
-            _put_all(out, places, key, curve, self._weights, margins, near, sweeps)
+        def write(out: SparseResiduals, index: VariableIndex, key: int) -> None:
+            _put_all(out, index, key, curve, self._weights, margins, near, sweeps)
 
         return RowWriter(10 * count + len(near.pairs), 25 * count + near.gradients.size, 4, write, len(_NAMES))
 
-    def reports(self, points: Array, tau: float) -> list[TaskReport]:
+    def reports(self, points: Array, dt: float) -> list[TaskReport]:
         """Return each term's costs and violations. The points are usually the last, whose near pairs are known."""
         steps, n, weights = len(points) - 3, points.shape[1], self._weights
         nowhere = VariableIndex(np.zeros(0, np.int64), np.zeros((0, n, 0)), 3)
-        table, totals = _by_step(gathered([(self.source(points, tau, 1.0), nowhere)], steps, n, 0), weights, steps)
+        table, totals = _by_step(gathered([(self.source(points, dt, 1.0), nowhere)], steps, n, 0), weights, steps)
         modes = [Mode.COST] * 2 + [Mode.INEQUALITY] * 4 + [Mode.COST]
         modes.append(Mode.INEQUALITY if weights.collision_mode == _INEQUALITY else Mode.COST)
         present = [True] * _DURATION + [weights.duration, weights.collision]
