@@ -53,12 +53,12 @@ def _rest_to_rest(s: Array, points: Array, limits: TimingLimits, check: Callable
     nodes = subdivided(s, np.full(len(s) - 1, max(TUNING.nodes_per_line, TUNING.min_nodes // (len(s) - 1))))
     path = GeometricPath(nodes, CubicSpline(s, points, bc_type="natural")(nodes), np.isin(nodes, s[[0, -1]]))
     room = (1 - TUNING.spline_share) * TUNING.max_deviation
-    wanted = Discretization(lambda q: q, room / 2, max_steps=TUNING.max_steps)
+    wanted = Discretization(lambda q: q, room / 2, max_steps=TUNING.max_steps, dt=TUNING.points_dt)
     timed = time_parameterize(path, np.ones(len(nodes)), limits, wanted, check)
     if len(timed.spline.controls) == wanted.max_steps and wanted.error(path, timed.s) > room:
         raise InvalidInput(f"the path takes {timed.seconds:.3g} s without a stop, which is too long to be timed")
     timed.spline.controls[-3:] = points[-1]
-    dt = max(timed.spline.tau, shortest_dt(timed.spline, limits))
+    dt = max(float(np.diff(timed.s).max()), shortest_dt(timed.spline, limits))  # the first keeps s' <= 1
     return from_spline(limits.world.joint_names, with_dt(timed.spline, dt))
 
 

@@ -182,6 +182,7 @@ class Discretization(NamedTuple):
     steps: int = 0  # or zero to choose as many as the tolerance needs,
     refinement: float = 1.0  # times this,
     max_steps: int = sizes.STEPS  # up to these
+    dt: float = TUNING.dt  # seconds of a step, where the tolerance allows that and the motion is not long
 
     def error(self, path: GeometricPath, s: Array) -> float:
         """Return how far from the path the knots of a spline are whose control points lie on it, at `s`."""
@@ -221,7 +222,7 @@ def _parameterize(
 ) -> TimedPath:
     ramp, rest = _best_ramp(path, max_speed, limits), np.zeros(path.q.shape[1])
     profile = _time_optimal(path, _path_bounds(path, max_speed, limits, ramp), ramp)
-    dt = longest_dt = max(TUNING.dt, profile.arrivals[-1] / TUNING.usual_steps)
+    dt = longest_dt = max(wanted.dt, profile.arrivals[-1] / TUNING.usual_steps)
     spans = profile.arrivals[1:] - profile.departures[:-1]
     grid = path.refined((spans / max(ramp / 4, dt / 2)).astype(np.int64) + 1)
     bounds, best = _path_bounds(grid, 1 / np.interp(grid.s, path.s, 1 / max_speed), limits, ramp), None

@@ -29,6 +29,7 @@ class TimingTuning(NamedTuple):
     max_deviation: float = 5e-3  # radians or metres from the lines between the points; raising it stops less often
     spline_share: float = 0.8  # of that for the curve through the points; the rest is for sampling it
     min_duration: float = 0.05  # seconds of a move or a pause, which keeps its points milliseconds apart
+    points_dt: float = 0.013  # seconds of a step; shorter than `dt`, since each stop costs two steps
     min_nodes: int = 16  # of a path between two stops, so that a line has some to accelerate over
     nodes_per_line: int = 4  # that stand for each cubic; raising it costs time, and follows the cubic more closely
     max_cubics: int = 5000  # points with velocities; more lie so close that their lines will do for their cubics

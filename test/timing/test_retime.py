@@ -71,7 +71,8 @@ def test_a_line_takes_little_more_than_its_limits_ask_for(limits):
 
 def test_a_slow_part_does_not_slow_the_rest(limits):
     points, times = np.linspace(LEFT, RIGHT, 101), np.r_[np.linspace(0, 0.01, 91), np.linspace(0.01, 3, 11)[1:]]
-    assert 3 <= retime(points, limits, times).duration <= 3.2 + retime(points, limits).duration
+    ramp = (limits.joints.acceleration / limits.joints.jerk).max()  # for the change of speed between the parts
+    assert 3 <= retime(points, limits, times).duration <= 3.1 + ramp + retime(points, limits).duration
 
 
 def test_a_pause_is_kept(limits):
