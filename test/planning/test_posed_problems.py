@@ -6,8 +6,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.motion.problem import jacobian_error
 from komo_ros.motion.spline_problem import SplineProblem
-from komo_ros.planning.trajopt import solve as optimize
-from komo_ros.planning.trajopt import terms as margins
+from komo_ros.planning.trajopt import solve, terms
 
 from support import LEFT, RIGHT, pose_at
 from support.linearized import Evaluated
@@ -24,9 +23,9 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_jacobians_equal_finite_differences(planner, monkeypatch, name):
     posed = []
-    monkeypatch.setattr(margins, "_PRECISION", 1e-10)  # a distance is usually left rougher than a difference can bear
-    monkeypatch.setattr(margins, "_REL_ERR", 0.0)
-    monkeypatch.setattr(optimize, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
+    # A distance is usually left rougher than a difference can bear.
+    monkeypatch.setattr(terms, "TUNING", terms.TUNING._replace(distance_precision=1e-10, rel_err=0.0))
+    monkeypatch.setattr(solve, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
     assert planner.plan(komo.Request(LEFT, **JOBS[name](pose_at(planner, RIGHT)))).success
     x = posed[0].initial + np.random.default_rng(0).normal(0, 0.01, len(posed[0].initial))
     assert jacobian_error(Evaluated(posed[0]), x) < 1e-5
