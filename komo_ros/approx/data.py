@@ -9,61 +9,60 @@ from komo_ros.collision.model import CollisionData, CollisionModel, make_data
 from komo_ros.common.arrays import IntArray, LaneArray, Records
 from komo_ros.jit.simd import LANES
 
-COARSE = 0.02  # metres; the least tolerance of a first try
-
+# How far the approximate checks let a pair overlap, in metres, because the rules allow that at an end of the motion.
 ALLOWANCE = np.dtype(
     [
-        ("resting", "f8"),  # the depth that a state may have and still look like a place to stop
-        ("give", "f8"),  # is added to the distances that a search sees, since an end touches
+        ("resting", "f8"),  # the depth that a single state may have and still pass as a goal
+        ("give", "f8"),  # is added to the pair's distance along a motion, since the pair touches at an end
     ]
 )
-# A box around a body's way through the lanes, which holds while the count of work is what it was then.
-WAY = np.dtype([("low", "f4", (3,)), ("high", "f4", (3,)), ("work", "i8")])
+# The AABB of a geometry over the states in all lanes. It is up to date while the query count equals its `stamp`.
+_SWEPT_BOX = np.dtype([("low", "f4", (3,)), ("high", "f4", (3,)), ("stamp", "i8")])
 
 
-class Proxies(NamedTuple):
-    """What stands for the robot's shapes where a guess will do. Those come first among all shapes."""
+class RobotApproximation(NamedTuple):
+    """What stands for the robot's shapes where a guess will do. Those shapes come first among all shapes."""
 
-    covers: Records  # of each
-    charts: Records
-    chart_numbers: NDArray[np.int32]  # for each two of the links' shapes, or -1, or `BUILT_CLOSE`
+    spheres: Records  # the collision spheres of each
+    tables: Records  # sampled distance tables
+    table_numbers: NDArray[np.int32]  # for each two of the links' shapes: its table, or -1, or `CLOSE_FITTING`
 
 
 class ApproxData(NamedTuple):
     """The view that one thread's search and optimizer have of a collision model. They may change any of it."""
 
     data: CollisionData
-    proxies: Proxies
+    robot: RobotApproximation
     allowances: Records  # of each pair
-    lane_states: LaneArray  # (n, LANES)
-    lane_poses: LaneArray  # (C, 4, 3, LANES)
-    lane_shares: LaneArray  # (1, LANES)
-    suspects: IntArray  # (pairs, 2)
-    ways: Records  # of each body
+    lane_states: LaneArray  # (n, LANES): one joint state in each SIMD lane
+    lane_poses: LaneArray  # (C, 4, 3, LANES): the bodies' poses at those states
+    lane_fractions: LaneArray  # (1, LANES): how far along a motion each is
+    candidates: IntArray  # (pairs, 2): the prefilter's result, as a pair's number and a bit for each lane
+    swept_boxes: Records  # of each geometry
 
 
-def make_approx(model: CollisionModel, proxies: Proxies, allowances: Records) -> ApproxData:
-    """Add scratch space."""
+def make_approx(model: CollisionModel, robot: RobotApproximation, allowances: Records) -> ApproxData:
+    """Return a view of a model, with fresh scratch space."""
     n = model.joint_count
     lanes: LaneArray = np.empty((n + 12 * len(model.bodies) + 2) * LANES, np.float32)
     # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
     return ApproxData(
         make_data(model),
-        proxies,
+        robot,
         allowances,
         lane_states=lanes[:n],
         lane_poses=lanes[n:-1].reshape(-1, 4, 3, LANES),
-        lane_shares=lanes[-1:],
-        suspects=np.empty((len(model.pairs), 2), np.int64),
-        ways=np.zeros(len(model.geometries), WAY),
+        lane_fractions=lanes[-1:],
+        candidates=np.empty((len(model.pairs), 2), np.int64),
+        swept_boxes=np.zeros(len(model.geometries), _SWEPT_BOX),
     )
 
 
 def for_another_thread(approx: ApproxData) -> ApproxData:
     """Return a copy that shares nothing which a kernel writes."""
     model = CollisionModel(*approx.data[:4], len(approx.data.state))
-    other = make_approx(model, approx.proxies, approx.allowances.copy())
+    other = make_approx(model, approx.robot, approx.allowances.copy())
     other.data.hints[:] = approx.data.hints
     return other
 
@@ -75,7 +74,7 @@ def _resting_at_most(approx: ApproxData, depth: float) -> ApproxData:
 
 
 def strictest_first(approx: ApproxData) -> list[ApproxData]:
-    """Return the views to look for an end in. One at which a part rests is only a second choice."""
+    """Return the views in which to look for a goal state. A state in which a part rests is only a second choice."""
     return [_resting_at_most(approx, 0.0), approx] if np.count_nonzero(approx.allowances["resting"]) else [approx]
 
 

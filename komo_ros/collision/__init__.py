@@ -1,1 +1,1 @@
-"""Scenes, distances and proofs of clearance. Its public names are in `komo_ros`."""
+"""Scenes, exact distances and continuous collision checking. Its public names are in `komo_ros`."""

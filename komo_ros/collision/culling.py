@@ -1,7 +1,7 @@
-"""Where a robot can ever be, and so which obstacles cannot matter to it.
+"""Culling of the obstacles that a robot can never come near.
 
-Each shape on the robot gets a ball that holds it at any angle of any planned joint, whatever the limits say. Only
-sliding joints are taken to stay near their limits, so a `World` checks that of the states that it is asked about.
+Each shape on the robot gets a sphere that holds it at any angle of any planned joint, whatever the limits say. Only
+prismatic joints are taken to stay near their limits, so `CollisionWorld.unculled_for` checks that of the states given.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ from komo_ros.kinematics.forward import moved
 from komo_ros.kinematics.kinematics import Kinematics
 
 HORIZON = 0.1  # metres; an obstacle that is left out is further than this from the robot
-EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])
+EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])  # spheres that cull nothing
 
 _OVERTRAVEL = 0.05  # past a limit, for a start that lies there and for the control points of a curve
 _ROUNDING = 1e-6
@@ -36,7 +36,7 @@ _ENDLESS = 1e30  # metres; unlike infinity, it may be multiplied by zero
 
 
 def travel_of(kinematics: Kinematics) -> Array:
-    """Return the least and the greatest value (2, n) of each planned joint that the balls allow for."""
+    """Return the least and the greatest value (2, n) of each planned joint that the spheres allow for."""
     bodies, limits = kinematics.kinematic_tree.bodies, kinematics.limits
     slides = np.isin(np.arange(len(limits.lower)), bodies["variable"][bodies["slides"]])
     return np.where(slides, [limits.lower - _OVERTRAVEL, limits.upper + _OVERTRAVEL], [[-np.inf], [np.inf]])
@@ -48,7 +48,7 @@ def _sizes(a: Vector) -> Vector:
 
 
 @shared_kernel
-def swept_point(bodies: Records, travel: Array, c: int, center: Vector) -> tuple[Vector, Vector, float]:
+def _swept_point(bodies: Records, travel: Array, c: int, center: Vector) -> tuple[Vector, Vector, float]:
     """Return a rounded box in the root frame that a point on a body never leaves: centre, half lengths, rounding."""
     slid, radius = ZERO, 0.0
     while c > 0:
@@ -72,41 +72,41 @@ def beyond_reach(kinematics: Kinematics, frame: str, points: Array) -> Array:
     """Return a lower bound on the metres by which a frame's origin misses each of `points` (K, 3), in any state."""
     body, T = kinematics.kinematic_tree.placement(frame)
     origin = float(T[0, 3]), float(T[1, 3]), float(T[2, 3])
-    center, half, radius = swept_point(kinematics.kinematic_tree.bodies, travel_of(kinematics), int(body), origin)
+    center, half, radius = _swept_point(kinematics.kinematic_tree.bodies, travel_of(kinematics), int(body), origin)
     return np.asarray(np.linalg.norm(np.maximum(np.abs(points - center) - half, 0.0), axis=1) - radius)
 
 
 @kernel
-def reach_balls(bodies: Records, travel: Array, outlines: Records, placements: IntArray) -> Array:
-    """Return balls (B, 4), as centre and radius, that hold all within the horizon of shapes on the given bodies."""
-    balls, count = np.empty((len(outlines), 4)), 0
-    for i in range(len(outlines)):
-        shape = outlines[i]
-        center, slid, radius = swept_point(bodies, travel, placements[i], apply(pose_of(shape), vector(shape.center)))
+def reach_spheres(bodies: Records, travel: Array, bounds: Records, on: IntArray) -> Array:
+    """Return spheres (B, 4), as centre and radius, that hold all within `HORIZON` of shapes on the bodies `on`."""
+    spheres, count = np.empty((len(bounds), 4)), 0
+    for i in range(len(bounds)):
+        shape = bounds[i]
+        center, slid, radius = _swept_point(bodies, travel, on[i], apply(pose_of(shape), vector(shape.center)))
         radius += norm(slid) + norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
         kept, wanted = 0, True
-        for b in range(count):  # a ball within another says nothing more
-            apart = norm(sub(row(balls, b), center))
-            if apart + balls[b, 3] > radius:
-                wanted &= apart + radius > balls[b, 3]
-                set_row(balls, kept, row(balls, b))
-                balls[kept, 3], kept = balls[b, 3], kept + 1
-        set_row(balls, kept, center)
-        balls[kept, 3], count = radius, kept + wanted
-    return balls[:count]
+        for b in range(count):  # a sphere within another says nothing more
+            apart = norm(sub(row(spheres, b), center))
+            if apart + spheres[b, 3] > radius:
+                wanted &= apart + radius > spheres[b, 3]
+                set_row(spheres, kept, row(spheres, b))
+                spheres[kept, 3], kept = spheres[b, 3], kept + 1
+        set_row(spheres, kept, center)
+        spheres[kept, 3], count = radius, kept + wanted
+    return spheres[:count]
 
 
 @kernel
-def in_reach(outlines: Records, balls: Array) -> IntArray:
-    """Return the numbers of the outlines, in the root frame, that meet a ball."""
-    numbers, count = np.empty(len(outlines), np.int64), 0
-    for i in range(len(outlines)):
-        shape = outlines[i]
-        for b in range(len(balls)):
-            center, total = sub(apply_back(pose_of(shape), row(balls, b)), vector(shape.center)), 0.0
+def in_reach(bounds: Records, spheres: Array) -> IntArray:
+    """Return the numbers of the bounding boxes, given in the root frame, that meet one of the spheres."""
+    numbers, count = np.empty(len(bounds), np.int64), 0
+    for i in range(len(bounds)):
+        shape = bounds[i]
+        for b in range(len(spheres)):
+            center, total = sub(apply_back(pose_of(shape), row(spheres, b)), vector(shape.center)), 0.0
             for k in range(3):
                 total += max(abs(center[k]) - shape.half[k], 0.0) ** 2
-            if total <= (balls[b, 3] + shape.rounding) ** 2:
+            if total <= (spheres[b, 3] + shape.rounding) ** 2:
                 numbers[count], count = i, count + 1
                 break
     return numbers[:count]

@@ -1,4 +1,4 @@
-"""Which pairs of links are never checked against each other."""
+"""The pairs of links that are never checked: the SRDF's `disable_collisions`, or a guess if there is no SRDF."""
 
 import itertools
 from collections import Counter
@@ -14,12 +14,12 @@ from komo_ros.description.model import Robot
 from komo_ros.kinematics.forward import forward_kinematics
 from komo_ros.kinematics.kinematics import Kinematics
 
-_SAMPLES = 200
+_SAMPLES = 200  # random states, in all but a few of which a pair must touch to be disabled
 _MOST_MISSES = 10  # shapes that overlap by design may still part at the ends of a joint's range
 
 
 def _adjacent(kinematics: Kinematics) -> set[frozenset[str]]:
-    """Return the links with shapes that one movable joint connects. Fixed joints do not part links."""
+    """Return the pairs of links with shapes that one movable joint connects. Fixed joints do not count."""
     on_body: dict[int, list[str]] = {}
     for link in kinematics.robot.links:
         if link.collisions:
@@ -37,21 +37,21 @@ def always_touching(robot: Robot, skipped: Mapping[frozenset[str], str]) -> set[
     lower = np.where(np.isfinite(limits.lower), limits.lower, np.minimum(limits.upper, np.pi) - 2 * np.pi)
     upper = np.where(np.isfinite(limits.upper), limits.upper, lower + 2 * np.pi)
     rest = np.clip(0.0, limits.lower, limits.upper)
-    suspects = {frozenset(world.pair_names(index)) for index in world.unproven(rest)}
-    shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in suspects}
-    for index in range(len(data.pairs) if suspects else 0):
+    candidates = {frozenset(world.pair_names(index)) for index in world.close_pairs(rest)}
+    shape_pairs: dict[frozenset[str], list[int]] = {links: [] for links in candidates}
+    for index in range(len(data.pairs) if candidates else 0):
         shape_pairs.get(frozenset(world.pair_names(index)), []).append(index)
 
     def apart(q: Array) -> set[frozenset[str]]:
         forward_kinematics(data.bodies, q, data.poses[0])
-        return {links for links in suspects if not any(map(world.touches, shape_pairs[links]))}
+        return {links for links in candidates if not any(map(world.touches, shape_pairs[links]))}
 
-    suspects -= apart(rest)
+    candidates -= apart(rest)
     misses: Counter[frozenset[str]] = Counter()
     for q in np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, len(lower))):
         misses.update(apart(q))
-        suspects = {links for links in suspects if misses[links] <= _MOST_MISSES}
-    return suspects
+        candidates = {links for links in candidates if misses[links] <= _MOST_MISSES}
+    return candidates
 
 
 def skipped_pairs(robot: Robot) -> dict[frozenset[str], str]:

@@ -1,6 +1,7 @@
 """What the collision kernels read and write: a model that never changes, and scratch data for each of its users.
 
-What a request says about contact: how deep an end may touch, and how far the rest must stay.
+The split is that of Pinocchio. A *body* is what one joint moves, and a *geometry* is a shape on a body, or a part of
+one. The model lists the pairs of geometries to check, each with the clearance that a request's rules require of it.
 """
 
 from typing import NamedTuple
@@ -10,20 +11,20 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
-from komo_ros.common.arrays import Array, IntArray, Records, read_only
+from komo_ros.collision.tuning import TUNING
+from komo_ros.common.arrays import Array, IntArray, Record, Records, read_only
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel
 from komo_ros.jit.interrupt import is_interrupted
 from komo_ros.jit.simd import LANES, set_item
 from komo_ros.kinematics.tree import KinematicTree
 
-_WORK_PER_CHECK = 10_000  # convex queries between two looks at the clock, which is some milliseconds
-_MEMOS = 1024
+_SLIDE = 5e-3  # metres that a pair may travel while it touches, beside twice its depth
 
 # The padding is taken off every distance: it is a clearance to keep. Minus infinity leaves the pair out.
 PAIR = np.dtype([("a", "i8"), ("b", "i8"), ("padding", "f8")])
 # A pair's last normal, from which its next query starts, and a tolerance that overrides a coarser one of a request.
 HINT = np.dtype([("normal", "f8", (3,)), ("tolerance", "f8")])
-# Pairs that share their first body and the body of their second, with a box around the second bodies.
+# Pairs that share their first geometry and the body of their second, with an AABB around the second geometries.
 BATCH = np.dtype(
     [
         ("low", "f8", (3,)),
@@ -34,12 +35,26 @@ BATCH = np.dtype(
         ("body", "i8"),
         ("first", "i8"),
         ("end", "i8"),
-        ("moves", "?"),
+        ("moves", "?"),  # whether a planned joint moves the first geometry against that body
     ],
     align=True,
 )
-# How the last comparison of two inner nodes went. It only saves work: any content gives true bounds.
-MEMO = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
+# How the last run of GJK on two inner nodes went. It only saves work: any content gives true bounds.
+GJK_CACHE = np.dtype([("normal", "f8", (3,)), ("key", "i4"), ("overlaps", "i4")])
+# The entries of `CollisionData.work`: the runs of GJK so far, which searches use in place of a clock; the batch that
+# last blocked a motion; and the count at the last check for a cancel.
+QUERY_COUNT, LAST_BLOCKER, _LAST_CHECK = range(3)
+
+
+class ContactRules(NamedTuple):
+    """The parameters of the same names, in metres. With none, any touch is a collision."""
+
+    resting_depth: float = 0.0
+    escape_depth: float = 0.0
+    required_clearance: float = 0.0
+
+
+NO_RULES = ContactRules()  # of a world that serves no request, and so has no parameter to blame
 
 
 class CollisionModel(NamedTuple):
@@ -50,6 +65,10 @@ class CollisionModel(NamedTuple):
     pairs: Records
     batches: Records
     joint_count: int
+
+    def shape_numbers(self) -> list[IntArray]:
+        """Return the number of each pair's first shape, and that of its second."""
+        return [self.geometries["owner"][self.pairs[side]] for side in "ab"]
 
 
 class CollisionData(NamedTuple):
@@ -64,22 +83,20 @@ class CollisionData(NamedTuple):
     simplex: Array
     witness: Array  # the simplex of the nearest leaves of the last distance
     stack: IntArray  # of pairs of nodes
-    trail: IntArray  # the same memory, as a stack of single nodes
-    memos: Records  # a hash table, whose length is a power of two
-    # A count of convex queries, by which searches pace themselves; the batch that last blocked one; the count at the
-    # last look at the clock.
+    flat_stack: IntArray  # the same memory, as a stack of single nodes
+    gjk_cache: Records  # a hash table, whose length is a power of two
     work: IntArray
-    state: Array
+    state: Array  # (n,): a configuration
 
 
 @inline_kernel
 def must_stop(data: CollisionData) -> bool:
     """Return whether the kernel has been interrupted, so that nothing will read its answer."""
-    if data.work[0] - data.work[2] < _WORK_PER_CHECK:
+    if data.work[QUERY_COUNT] - data.work[_LAST_CHECK] < TUNING.queries_per_check:
         return False
     if is_interrupted():
         return True
-    data.work[2] = data.work[0]
+    data.work[_LAST_CHECK] = data.work[QUERY_COUNT]
     return False
 
 
@@ -94,9 +111,16 @@ def _moves(bodies: Records, a: int, b: int) -> bool:
     return False
 
 
+@inline_kernel
+def aabb_extent(geometry: Record, k: int) -> float:
+    """Return the half length of a geometry's axis-aligned bounding box along axis `k` of its body."""
+    box, half = geometry.box, geometry.half
+    return abs(box[0, k]) * half[0] + abs(box[1, k]) * half[1] + abs(box[2, k]) * half[2]
+
+
 @kernel
-def morton_codes(geometries: Records) -> IntArray:
-    """Return keys that sort bodies by body, and those near each other next to each other."""
+def _morton_codes(geometries: Records) -> IntArray:
+    """Return keys that sort geometries by their body, and then along a Z-order curve, which keeps neighbours close."""
     codes = np.zeros(len(geometries), np.int64)
     for i in range(len(geometries)):
         for k in range(3):
@@ -108,27 +132,19 @@ def morton_codes(geometries: Records) -> IntArray:
 
 
 @kernel
-def make_pairs(
-    bodies: Records,
-    geometries: Records,
-    order: IntArray,
-    rows: IntArray,
-    checked: NDArray[np.bool_],
+def _make_pairs(
+    bodies: Records, geometries: Records, order: IntArray, rows: IntArray, checked: NDArray[np.bool_]
 ) -> tuple[Records, Records]:
     """List the pairs, in batches. `checked[rows[s], t]` says whether shape s is checked against shape t.
 
-    Obstacles that nothing holds have no row. `order` sorts the bodies by body.
+    Fixed obstacles have no row, which is -1. `order` sorts the geometries by their body.
     """
     firsts = 0
     for a in order:
         firsts += rows[geometries[a].owner] >= 0
     most = firsts * len(geometries)
-    pairs, batches, count, used = (
-        np.empty(most, PAIR),
-        np.empty(min(most, most // LANES + firsts * len(bodies)), BATCH),
-        0,
-        0,
-    )
+    pairs, count = np.empty(most, PAIR), 0
+    batches, used = np.empty(min(most, most // LANES + firsts * len(bodies)), BATCH), 0
     for i in range(len(order)):
         a = order[i]
         for j in range(len(order) if rows[geometries[a].owner] >= 0 else 0):
@@ -145,11 +161,7 @@ def make_pairs(
                     set_item(batch.boxes, (0, k), np.inf)
                     set_item(batch.boxes, (1, k), -np.inf)
             for k in range(3):
-                extent = (
-                    abs(other.box[0, k]) * other.half[0]
-                    + abs(other.box[1, k]) * other.half[1]
-                    + abs(other.box[2, k]) * other.half[2]
-                )
+                extent = aabb_extent(other, k)
                 batch.boxes[0, k, count - batch.first] = other.box[3, k] - extent
                 batch.boxes[1, k, count - batch.first] = other.box[3, k] + extent
                 batch.low[k] = min(batch.low[k], other.box[3, k] - extent)
@@ -163,9 +175,9 @@ def make_pairs(
 def make_model(
     kinematic_tree: KinematicTree, geometries: Records, rows: IntArray, checked: NDArray[np.bool_]
 ) -> CollisionModel:
-    """Pair the bodies, as `make_pairs` does."""
-    bodies, order = kinematic_tree.bodies, morton_codes(read_only(geometries)).argsort(kind="stable")
-    pairs, batches = make_pairs(bodies, geometries, order, rows, checked)
+    """Return the model of these geometries. `rows` and `checked` are as for `_make_pairs`."""
+    bodies, order = kinematic_tree.bodies, _morton_codes(read_only(geometries)).argsort(kind="stable")
+    pairs, batches = _make_pairs(bodies, geometries, order, rows, checked)
     arrays = geometries, read_only(pairs.view(PAIR)), read_only(batches.view(BATCH))
     return CollisionModel(bodies, *arrays, len(kinematic_tree.periodic))
 
@@ -189,25 +201,11 @@ def make_data(model: CollisionModel) -> CollisionData:
         simplex=simplex,
         witness=witness,
         stack=stack,
-        trail=stack.ravel(),
-        memos=np.zeros(_MEMOS, MEMO),
+        flat_stack=stack.ravel(),
+        gjk_cache=np.zeros(TUNING.gjk_cache_size, GJK_CACHE),
         work=np.zeros(3, np.int64),
         state=np.empty(model.joint_count),
     )
-
-
-class ContactRules(NamedTuple):
-    """The parameters of the same names, in metres. With none, any touch is a collision."""
-
-    resting_depth: float = 0.0
-    escape_depth: float = 0.0
-    required_clearance: float = 0.0
-
-
-NO_RULES = ContactRules()  # of a world that serves no request, and so has no parameter to blame
-
-
-_SLIDE = 5e-3  # metres
 
 
 def travel_in_contact(depth: float) -> float:
@@ -224,11 +222,11 @@ def padded(model: CollisionModel, padding: float | Array) -> CollisionModel:
     return model._replace(pairs=with_padding(model.pairs, padding), batches=read_only(batches))
 
 
-def ruled(model: CollisionModel, rules: ContactRules, link_padding: list[float]) -> CollisionModel:
-    """Return a plain model padded by the required clearance, and by the `link_padding` of each shape on the robot."""
+def padded_by_rules(model: CollisionModel, rules: ContactRules, link_padding: list[float]) -> CollisionModel:
+    """Return an unpadded model padded by the required clearance and the `link_padding` of each shape on the robot."""
     if not (rules.required_clearance or any(link_padding)):
         return model
-    first, second = (model.geometries["owner"][model.pairs[side]] for side in "ab")
+    first, second = model.shape_numbers()
     moves = np.repeat(model.batches["moves"], model.batches["end"] - model.batches["first"])
     padding = rules.required_clearance + np.array(link_padding)[first]
     return padded(model, padding * (moves & (second >= len(link_padding))))

@@ -1,7 +1,4 @@
-"""What surrounds the robot.
-
-The frames of a robot in a scene.
-"""
+"""The planning scene: obstacles, marker frames and allowed pairs, with the index and the frames that a world reads."""
 
 import functools
 import itertools
@@ -11,9 +8,7 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, outline, prepared
+from komo_ros.collision.geometry.bvh_cache import OUTLINE, joined, outline, prepared
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape
@@ -117,7 +112,7 @@ class SceneAfterRelease(Scene):
 
 
 def _columns(obstacles: Sequence[Obstacle]) -> list[tuple[Any, ...]]:
-    """Return the names, outlines, links, and counts of triangles and points. One pass over many objects is quickest."""
+    """Return the names, bounding boxes, links, and counts of triangles and points, in one pass, which is quickest."""
     return list(zip(*map(attrgetter("_entry"), obstacles), strict=True)) or [()] * 5
 
 
@@ -129,13 +124,13 @@ class SceneIndex:
 
     def __init__(self, scene: Scene) -> None:
         self._obstacles, self.fixed, self.held = scene.obstacles, scene.obstacles, list[Obstacle]()
-        names, outlines, links, triangles, points = _columns(scene.obstacles)
+        names, bounds, links, triangles, points = _columns(scene.obstacles)
         if any(links):
             self.held = [obstacle for obstacle in scene.obstacles if obstacle.link is not None]
             self.fixed = [obstacle for obstacle in scene.obstacles if obstacle.link is None]
-            names, outlines, *_ = _columns(self.fixed)
-        self.fixed_outlines: Sequence[bytes] = outlines
-        self.outlines = np.frombuffer(bytearray().join(outlines), OUTLINE)
+            names, bounds, *_ = _columns(self.fixed)
+        self.fixed_bounds: Sequence[bytes] = bounds
+        self.bounds = joined(bounds, OUTLINE)
         self.numbers = dict(zip(names, range(len(names)), strict=True))  # of the fixed obstacles
         names += tuple(thing.name for things in (self.held, scene.markers) for thing in things)
         self.names = set(names) if len(names) > len(self.fixed) else self.numbers.keys()
@@ -150,13 +145,11 @@ class SceneIndex:
         self.has_complex_shapes, self._prepared = any(triangles) or any(points), False
         for what, counts, most in (("triangles", triangles, sizes.TRIANGLES), ("points", points, sizes.POINTS)):
             if sum(counts) > most:  # a shape that several obstacles share counts once
-                by_shape = {
-                    obstacle.shape: count for obstacle, count in zip(scene.obstacles, counts, strict=True) if count
-                }
+                by_shape = {o.shape: count for o, count in zip(scene.obstacles, counts, strict=True) if count}
                 sizes.require_at_most(sum(by_shape.values()), most, what)
 
     def prepare(self) -> None:
-        """Prepare every mesh and cloud, in reach or not, so that no request of any planner waits for one."""
+        """Build the tree of every mesh and cloud, in reach or not, so that no request of any planner waits for one."""
         for obstacle in () if self._prepared else self._obstacles:
             if isinstance(obstacle.shape, (Mesh, PointCloud)):
                 prepared(obstacle.shape)

@@ -1,6 +1,7 @@
-"""From a sensor's points to an obstacle: one ball for each occupied cell, less the cells on what is known already.
+"""The voxel filter and the self filter, which turn a sensor's points into an obstacle.
 
-All work on points is done outside the interpreter's lock.
+Each occupied cell becomes one sphere, less the cells that lie on the robot or on a known obstacle. All work on points
+is done outside the interpreter's lock.
 """
 
 from collections.abc import Sequence
@@ -10,24 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.culling import EVERYWHERE
-from komo_ros.collision.geometries import make_geometries
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, never_cancelled, outline
-from komo_ros.collision.geometry.convex import pool_at, walls_at
+from komo_ros.collision.geometries import GeometrySet
+from komo_ros.collision.geometry.bvh_cache import OUTLINE, joined, never_cancelled, outline
+from komo_ros.collision.geometry.convex import bvh_at, surface_bits_at
 from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
+from komo_ros.collision.model import aabb_extent
 from komo_ros.collision.scene import index_of
+from komo_ros.collision.tuning import TUNING
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.description.shapes import PointCloud, Shape
 from komo_ros.jit.decorators import inline_kernel, kernel, lean_kernel
-from komo_ros.jit.vectors import apply_back, load, norm, row, sub
+from komo_ros.jit.vectors import Vector, apply_back, load, norm, row, sub
 
 _BITS = 21  # of a cell's number along one axis
 _MIDDLE = 1 << (_BITS - 1)
-_BINS, _BIN_SIZE = 64, 0.0625  # along each axis, and in metres
-_FAR = 1e9
-_LEAST_NOISE, _OUTLIERS = 0.005, 0.01  # metres by which a sensor may be off, and the share of points that are further
+_FAR = 1e9  # metres
 
 
 @lean_kernel
@@ -72,26 +73,26 @@ def cell_centers(points: Array, size: float) -> Array:
 
 
 class _Bins(NamedTuple):
-    """Points by place, in a grid that repeats along each axis. Bin b has `members[starts[b]:starts[b + 1]]`."""
+    """A spatial hash of points, in a grid that repeats along each axis. Bin b has `order[starts[b]:starts[b + 1]]`."""
 
     points: Array
     starts: IntArray
-    members: IntArray
+    order: IntArray
 
 
 @inline_kernel
 def _step(x: float) -> int:
-    return int(np.floor(x / _BIN_SIZE)) if abs(x) < _FAR else 0
+    return int(np.floor(x / TUNING.bin_size)) if abs(x) < _FAR else 0
 
 
 @inline_kernel
 def _bin(x: int, y: int, z: int) -> int:
-    return (x % _BINS * _BINS + y % _BINS) * _BINS + z % _BINS
+    return (x % TUNING.bin_count * TUNING.bin_count + y % TUNING.bin_count) * TUNING.bin_count + z % TUNING.bin_count
 
 
 @lean_kernel
 def _fill(bins: _Bins) -> None:
-    points, starts, members = bins
+    points, starts, order = bins
     for i in range(len(points)):
         starts[_bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))] += 1
     for b in range(1, len(starts)):
@@ -99,51 +100,43 @@ def _fill(bins: _Bins) -> None:
     for i in range(len(points)):
         b = _bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))
         starts[b] -= 1
-        members[starts[b]] = i
+        order[starts[b]] = i
 
 
 @inline_kernel
 def _steps(geometry: Record, k: int, distance: float) -> range:
-    """Return the bins along one axis that may hold points near a body."""
-    box, half = geometry.box, geometry.half
-    extent = abs(box[0, k]) * half[0] + abs(box[1, k]) * half[1] + abs(box[2, k]) * half[2] + distance
-    first = _step(box[3, k] - extent)
-    return range(first, first + min(int(min(2 * extent, _FAR) / _BIN_SIZE) + 2, _BINS))
+    """Return the bins along one axis that may hold points near a geometry."""
+    extent = aabb_extent(geometry, k) + distance
+    first = _step(geometry.box[3, k] - extent)
+    return range(first, first + min(int(min(2 * extent, _FAR) / TUNING.bin_size) + 2, TUNING.bin_count))
+
+
+@inline_kernel
+def _is_near(geometry: Record, point: Vector, distance: float, stack: IntArray) -> bool:
+    if not norm(sub(point, row(geometry.box, 3))) <= geometry.radius + distance:
+        return False
+    bvh, bits, point = bvh_at(geometry), surface_bits_at(geometry.surface_bits), apply_back(load(geometry.pose), point)
+    return is_within(bvh, 0, point, distance, stack) or is_inside(bvh, bits, point, stack)
 
 
 @lean_kernel
 def _mark(bins: _Bins, geometries: Records, distance: float, stack: IntArray, found: NDArray[np.bool_]) -> None:
-    """Mark the points that are near a body, or inside one."""
+    """Mark the points that are near a geometry, or inside one."""
     for geometry in geometries:
-        pool, walls = pool_at(geometry), walls_at(geometry.walls)
         for x in _steps(geometry, 0, distance):
             for y in _steps(geometry, 1, distance):
                 for z in _steps(geometry, 2, distance):
-                    for i in bins.members[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
-                        if (
-                            not found[i]
-                            and norm(sub(row(bins.points, i), row(geometry.box, 3))) <= geometry.radius + distance
-                        ):
-                            point = apply_back(load(geometry.pose), row(bins.points, i))
-                            found[i] = is_within(pool, 0, point, distance, stack) or is_inside(
-                                pool, walls, point, stack
-                            )
+                    for i in bins.order[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
+                        found[i] = found[i] or _is_near(geometry, row(bins.points, i), distance, stack)
 
 
 def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float) -> NDArray[np.bool_]:
-    """Return which points are within `distance` of one of the shapes, each given with its outline, or inside it."""
-    bins = _Bins(_rows(points), np.zeros(_BINS**3 + 1, np.int64), np.empty(len(points), np.int64))
+    """Return which points are within `distance` of one of the shapes, each with its bounding box, or inside it."""
+    bins = _Bins(_rows(points), np.zeros(TUNING.bin_count**3 + 1, np.int64), np.empty(len(points), np.int64))
     _fill(bins)
-    outlines = np.frombuffer(bytearray().join([record for _, record in shapes]), OUTLINE)
-    placements, found = np.zeros(len(shapes), np.int64), np.zeros(len(points), bool)
-    geometries = make_geometries(
-        [shape for shape, _ in shapes],
-        outlines,
-        placements,
-        links=len(shapes),
-        balls=EVERYWHERE,
-        check_cancel=never_cancelled,
-    )
+    bounds, found = joined([record for _, record in shapes], OUTLINE), np.zeros(len(points), bool)
+    in_root = GeometrySet([], [shape for shape, _ in shapes], bounds, np.zeros(len(shapes), np.int64))
+    geometries = in_root.geometries(len(shapes), EVERYWHERE, never_cancelled)
     _mark(bins, geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)
     return found
 
@@ -155,13 +148,13 @@ def near_known(world: CollisionWorld, q: Array, points: Array, distance: float) 
     """
     index = index_of(world.scene)
     known = [(placed.shape, outline(*placed)) for _, placed in world.robot_shapes(q)]
-    fixed = zip(index.fixed, index.fixed_outlines, strict=True)
+    fixed = zip(index.fixed, index.fixed_bounds, strict=True)
     known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
     return _near(known, points, distance)
 
 
 def cell_radius(size: float) -> float:
-    """Return the radius of the ball around a cell."""
+    """Return the radius of the sphere around a cell."""
     return float(size * 3**0.5 / 2)
 
 
@@ -176,10 +169,10 @@ def hiding_something(
     if not parts:
         return None
     shapes, reach = [(placed.shape, outline(*placed)) for _, placed in parts], cell_radius(size) + padding
-    centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, _LEAST_NOISE)
+    centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, TUNING.least_sensor_noise)
     dropped = _near(shapes, centers, reach)
     points, centers = points[dropped], centers[dropped]
     hidden = centers[~(_near(shapes, points, noise) | near_known(world, q, points, noise))]
-    if len(hidden) <= _OUTLIERS * len(points):
+    if len(hidden) <= TUNING.outlier_fraction * len(points):
         return None
     return parts[int(np.argmax([_near([shape], hidden, reach).sum() for shape in shapes]))][0]

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from komo_ros.collision import contacts
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.culling import EVERYWHERE, HORIZON, in_reach, reach_balls
+from komo_ros.collision.culling import EVERYWHERE, HORIZON, in_reach, reach_spheres
 from komo_ros.collision.distance import DistanceRequest
-from komo_ros.collision.geometries import GeometrySet, RobotGeometry, make_geometries
+from komo_ros.collision.geometries import GeometrySet, RobotGeometry
 from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled
 from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.model import (
@@ -21,29 +21,27 @@ from komo_ros.collision.model import (
     ContactRules,
     make_data,
     make_model,
-    ruled,
+    padded_by_rules,
     with_padding,
 )
-from komo_ros.collision.near_pairs import NearPairs, near_pairs
-from komo_ros.collision.penetration import SEPARATION_GAP, AllowedContact, refusal, survey
+from komo_ros.collision.near_pairs import NearPairs, near_pairs_at
+from komo_ros.collision.penetration import SEPARATION_GAP, AllowedContact, classify_contacts, disallowed_contact
 from komo_ros.collision.scene import Scene, SceneAfterRelease, SceneFrames, index_of
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Robot
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.kinematics.forward import forward_kinematics
-from komo_ros.kinematics.kinematics import FrameStates, Kinematics, Limits
+from komo_ros.kinematics.kinematics import Kinematics, Limits
 
-_ONE = np.ones((1, 1))
-_CLOSE = 1e-3  # metres
+_CLOSE = 1e-3  # metres within which FCL is asked too
 
 
-class CollisionWorld:
+class CollisionWorld(Kinematics):
     """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread.
 
-    Its `model` leaves out what the robot cannot come near, so a verdict must rest on the model of `unculled_for`.
-    `check_cancel` is called while a shape is waited for.
+    Its frames include the obstacles and markers. Its `model` leaves out what the robot cannot come near, so a verdict
+    must rest on the model of `unculled_for`. `check_cancel` is called while the tree of a mesh or cloud is waited for.
     """
 
     rules = NO_RULES
@@ -52,61 +50,40 @@ class CollisionWorld:
         self, kinematics: Kinematics, robot: RobotGeometry, scene: Scene, check_cancel: CancelCheck = never_cancelled
     ) -> None:
         self.kinematics = kinematics.holding({})  # a copy, which also gets the scene's frames
-        self.kinematic_tree, self.scene, self._bare, self.robot_geometry = (
-            self.kinematics.kinematic_tree,
-            scene,
-            kinematics,
-            robot,
-        )
-        self.kinematic_tree.placements = SceneFrames(kinematics.kinematic_tree.placements, scene)
-        self._index, self.check_cancel, self._between = (
-            index_of(scene),
-            check_cancel,
-            dict[tuple[str, str], CollisionModel](),
-        )
-        self._carried = robot.members.holding(self._index.held, self.kinematic_tree.placements)
-        self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
-        # Of each shape on the robot.
+        vars(self).update(vars(self.kinematics))
+        tree = self.kinematic_tree
+        tree.placements = SceneFrames(kinematics.kinematic_tree.placements, scene)
+        self.scene, self.robot_geometry, self.check_cancel = scene, robot, check_cancel
+        self._bare, self._index = kinematics, index_of(scene)
+        self._pair_models: dict[tuple[str, str], CollisionModel] = {}
+        self._carried = robot.links.holding(self._index.held, tree.placements)  # the shapes on the robot
         self.link_padding = [self._index.padding.get(name, 0.0) for name in self._carried.names]
-        self._arrange(
-            reach_balls(self.kinematic_tree.bodies, robot.travel, self._carried.outlines, self._carried.placements)
-        )
+        self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
+        self._arrange(reach_spheres(tree.bodies, robot.travel, self._carried.bounds, self._carried.bodies))
 
     def __reduce__(self) -> tuple[type["CollisionWorld"], tuple[object, ...]]:
-        return CollisionWorld, (
-            self._bare,
-            self.robot_geometry,
-            self.scene,
-        )  # a model's addresses mean nothing elsewhere
+        """Leave the model out, whose addresses mean nothing in another process."""
+        return CollisionWorld, (self._bare, self.robot_geometry, self.scene)
 
-    def _geometries(self, numbers: Sequence[int], balls: Array) -> tuple[GeometrySet, Records]:
-        members, links = self._carried.among(self._index, numbers), len(self.robot_geometry.members.names)
-        geometries = make_geometries(
-            members.shapes,
-            members.outlines,
-            members.placements,
-            links=links,
-            balls=balls,
-            check_cancel=self.check_cancel,
-        )
-        return members, geometries
+    def _geometries(self, numbers: Sequence[int], spheres: Array) -> tuple[GeometrySet, Records]:
+        shapes = self._carried.among(self._index, numbers)
+        return shapes, shapes.geometries(len(self.robot_geometry.links.names), spheres, self.check_cancel)
 
-    def _arrange(self, balls: Array) -> None:
-        """Make the model of the robot and the obstacles that meet the balls."""
-        self._members, geometries = self._geometries(in_reach(self._index.outlines, balls).tolist(), balls)
-        rows, carried = np.arange(len(self._members.names)), len(self._carried.names)
+    def _arrange(self, spheres: Array) -> None:
+        """Make the model of the robot and of the obstacles that meet the spheres."""
+        self._shapes, geometries = self._geometries(in_reach(self._index.bounds, spheres).tolist(), spheres)
+        rows, carried = np.arange(len(self._shapes.names)), len(self._carried.names)
         rows[carried:] = -1
-        sizes.require_at_most(
-            int(geometries["owner"].searchsorted(carried)) * len(geometries), sizes.PAIRS, "pairs of shapes"
-        )
-        checked = self.robot_geometry.checked(self._members, self._index.allowed)
+        on_robot = int(geometries["owner"].searchsorted(carried))
+        sizes.require_at_most(on_robot * len(geometries), sizes.PAIRS, "pairs of shapes")
+        checked = self.robot_geometry.checked(self._shapes, self._index.allowed)
         self.plain_model = make_model(self.kinematic_tree, geometries, rows, checked)
-        self.model = ruled(self.plain_model, self.rules, self.link_padding)
+        self.model = padded_by_rules(self.plain_model, self.rules, self.link_padding)
         self._data: CollisionData | None = None
         all_there = len(rows) - carried == len(self._index.fixed) and not self._index.has_complex_shapes
-        self._whole: CollisionWorld | None = None
+        self._unculled: CollisionWorld | None = None
         self._fixed: list[Contact] | None = None
-        self._is_whole = all_there or balls is EVERYWHERE
+        self._is_unculled = all_there or spheres is EVERYWHERE
 
     def _copy(self, **changes: object) -> "CollisionWorld":
         world = object.__new__(CollisionWorld)
@@ -122,36 +99,36 @@ class CollisionWorld:
 
     def with_fresh_data(self) -> "CollisionWorld":
         """Return the same world, with scratch space that no query has used."""
-        return self._copy(_data=None, _whole=None)
+        return self._copy(_data=None, _unculled=None)
 
     def with_rules(self, rules: ContactRules) -> "CollisionWorld":
         """Return this world under a request's rules. Its distances are then less the clearance that is required."""
-        model = ruled(self.plain_model, rules, self.link_padding)
-        return self._copy(rules=rules, model=model, _data=None, _whole=None)
+        model = padded_by_rules(self.plain_model, rules, self.link_padding)
+        return self._copy(rules=rules, model=model, _data=None, _unculled=None)
 
     def within(self, limits: Limits) -> "CollisionWorld":
         """Return this world with narrower limits."""
         kinematics = copy.copy(self.kinematics)
         kinematics.limits = limits
-        return self._copy(kinematics=kinematics)
+        return self._copy(kinematics=kinematics, limits=limits)
 
     def without(self, left_out: NDArray[np.bool_]) -> "CollisionWorld":
-        """Return this world with some of its model's pairs left out. It must cover all that it is asked about."""
+        """Return this world with some pairs left out. It must be unculled for all that it will be asked about."""
         pairs = with_padding(self.model.pairs, np.where(left_out, -np.inf, self.model.pairs["padding"]))
         model, data = self.model._replace(pairs=pairs), self.data._replace(pairs=pairs)
-        return self._copy(model=model, _data=data, _is_whole=True)
+        return self._copy(model=model, _data=data, _is_unculled=True)
 
     def pairs_of(self, named: Sequence[Contact]) -> NDArray[np.bool_]:
         """Mark the model's pairs that have these names."""
-        names, marked = np.array(self._members.names, dtype=object), np.zeros(len(self.model.pairs), bool)
-        first, second = (self.model.geometries["owner"][self.model.pairs[side]] for side in "ab")
+        names, marked = np.array(self._shapes.names, dtype=object), np.zeros(len(self.model.pairs), bool)
+        first, second = self.model.shape_numbers()
         for a, b in [*named, *(pair[::-1] for pair in named)]:
             marked |= (names == a)[first] & (names == b)[second]
         return marked
 
     def is_link(self, name: str) -> bool:
         """Return whether a name is that of a link with a shape."""
-        return name in self.robot_geometry.members.names
+        return name in self.robot_geometry.links.names
 
     def _has_fixed_obstacle(self, pair: Contact) -> bool:
         return any(name in self._index.numbers for name in pair)
@@ -171,92 +148,57 @@ class CollisionWorld:
 
     @property
     def allows_touches(self) -> bool:
-        """Whether the rules could excuse any pair."""
+        """Whether the rules could allow any contact at the start or the goal of a motion."""
         return bool(self.rules.escape_depth or (self.rules.resting_depth and (self._index.held or self.released)))
 
     def unculled_for(self, states: Array | None, distance: float) -> "CollisionWorld":
         """Return a world whose model has all that is within `distance` of the robot, in the box around `states`.
 
-        With no states, that is in any state at all. It is this world, unless the distance is large or a sliding joint
-        is well past its limits. Pairs are numbered by the world that is returned.
+        With no states, that is in any state at all. It is this world, unless the distance is large or a prismatic
+        joint is well past its limits. Pairs are numbered by the world that is returned.
         """
         low, high = self.robot_geometry.travel
-        if self._is_whole or (
+        if self._is_unculled or (
             distance + self.most_clearance <= HORIZON
             and (not self.robot_geometry.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
         ):
             return self
-        if self._whole is None:
-            whole = self._copy()
-            CollisionWorld._arrange(whole, EVERYWHERE)
-            self._whole = whole
-        return self._whole
-
-    @property
-    def robot(self) -> Robot:
-        """The description."""
-        return self.kinematics.robot
-
-    @property
-    def joint_names(self) -> tuple[str, ...]:
-        """The planned joints."""
-        return self.kinematics.joint_names
-
-    @property
-    def limits(self) -> Limits:
-        """Of the planned joints."""
-        return self.kinematics.limits
+        if self._unculled is None:
+            unculled = self._copy()
+            CollisionWorld._arrange(unculled, EVERYWHERE)
+            self._unculled = unculled
+        return self._unculled
 
     def holding(self, values: Mapping[str, float]) -> "CollisionWorld":
-        """Return the same robot and scene, with joints outside the group at `values`."""
-        return CollisionWorld(
-            self._bare.holding(values), self.robot_geometry, self.scene, self.check_cancel
-        ).with_rules(self.rules)
-
-    def frame(self, name: str, q: ArrayLike) -> FrameStates:
-        """As in `Kinematics`, and also for obstacles and markers."""
-        return self.kinematics.frame(name, q)
-
-    def transform(self, name: str, q: ArrayLike) -> Array:
-        """As in `Kinematics`, and also for obstacles and markers."""
-        return self.kinematics.transform(name, q)
-
-    def jacobian_derivatives(self, name: str, q: ArrayLike) -> Array:
-        """As in `Kinematics`, and also for obstacles and markers."""
-        return self.kinematics.jacobian_derivatives(name, q)
-
-    def center_of_mass(self, q: ArrayLike) -> tuple[Array, Array]:
-        """As in `Kinematics`."""
-        return self.kinematics.center_of_mass(q)
-
-    def inverse_dynamics(self, q: ArrayLike, velocity: ArrayLike, acceleration: ArrayLike) -> tuple[Array, Array]:
-        """As in `Kinematics`."""
-        return self.kinematics.inverse_dynamics(q, velocity, acceleration)
+        """Return the same robot and scene, with the joints outside the group locked at `values`."""
+        world = CollisionWorld(self._bare.holding(values), self.robot_geometry, self.scene, self.check_cancel)
+        return world.with_rules(self.rules)
 
     def pair_model(self, first: str, second: str) -> CollisionModel:
         """Return a model with only the pairs of these two links or obstacles, even if they may touch or are far."""
-        if (first, second) not in self._between:
+        if (first, second) not in self._pair_models:
             for name in (first, second):
                 if name not in self._index.numbers and name not in self._carried.names:
                     shaped = {*self._carried.names, *self._index.numbers}
                     raise InvalidInput(unknown("link or obstacle with a shape", name, shaped))
             numbers = [self._index.numbers[name] for name in (first, second) if name in self._index.numbers]
-            members, geometries = self._geometries(numbers, EVERYWHERE)
-            names = np.array(members.names, dtype=object)
+            shapes, geometries = self._geometries(numbers, EVERYWHERE)
+            names = np.array(shapes.names, dtype=object)
             rows = np.where(names == first, 0, -1)
             checked = (names == second)[None] & (rows < 0)
-            self._between[first, second] = make_model(self.kinematic_tree, geometries, rows, checked)
-        return self._between[first, second]
+            self._pair_models[first, second] = make_model(self.kinematic_tree, geometries, rows, checked)
+        return self._pair_models[first, second]
 
     def pair_names(self, index: int) -> Contact:
-        pair, owners, names = self.model.pairs[index], self.model.geometries["owner"], self._members.names
+        """Return the names of one of the model's pairs."""
+        pair, owners, names = self.model.pairs[index], self.model.geometries["owner"], self._shapes.names
         return Contact(names[owners[pair["a"]]], names[owners[pair["b"]]])
 
     def near(self, q: Array, reach: float, tolerance: float) -> NearPairs:
         """Return the pairs that move and are within `reach` at each row of `q`, as `unculled_for` numbers them."""
         path = self.kinematic_tree.batch(q)
-        query = DistanceRequest(-np.inf, float(reach), float(tolerance), 1e-7, False, 0.0)
-        return near_pairs(self.unculled_for(path, reach).data, query, path, np.arange(len(path)), _ONE, False)
+        request = DistanceRequest(-np.inf, float(reach), float(tolerance), 1e-7, False, 0.0)
+        return near_pairs_at(self.unculled_for(path, reach).data, request, path, False)
 
     def robot_shapes(self, q: Array) -> list[tuple[str, Placed]]:
         """Return each shape that is part of the robot or held by it, with its link's or object's name."""
@@ -266,24 +208,24 @@ class CollisionWorld:
     def fcl_objects_to(self, index: int, q: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
         """Return whether FCL finds a pair in contact at `q`."""
         forward_kinematics(self.kinematic_tree.bodies, q, self.data.poses[0])
-        return contacts.fcl_collides(self.data, self._members, index, check_cancel)
+        return contacts.fcl_collides(self.data, self._shapes, index, check_cancel)
 
     def touches(self, index: int, check_cancel: CancelCheck = never_cancelled) -> bool:
-        """Decide a pair at the poses of the last query. One whose exact leaves come close needs FCL's word too.
+        """Return whether a pair touches at the poses of the last query. If it is close, FCL is asked too.
 
-        The leaves go first, which keeps degenerate overlaps away from FCL.
+        The exact leaves go first, which keeps degenerate overlaps away from FCL.
         """
         is_close = contacts.are_within(self.data, index, _CLOSE)
         return (
             (is_close and contacts.are_within(self.data, index, TOUCHING))
             or contacts.is_nested(self.data, index)
-            or (is_close and contacts.fcl_collides(self.data, self._members, index, check_cancel))
+            or (is_close and contacts.fcl_collides(self.data, self._shapes, index, check_cancel))
         )
 
-    def unproven(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
+    def close_pairs(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
         """Return the pairs that move and whose outermost hulls are within `reach` at `q`, the deepest first.
 
-        The world must cover `q`.
+        The world must be unculled for `q`.
         """
         near = self.near(q, reach, np.inf)
         return list(near.pairs[near.distances.argsort()].tolist())
@@ -300,31 +242,31 @@ class CollisionWorld:
             return world.contact(q, check_cancel, at_start=at_start)
         with Interruptible(check_cancel):
             is_clear = not self.allows_touches and contacts.all_apart(self.data, states[0], _CLOSE)
-            touches, refused = ([], None) if is_clear else survey(self, q, at_start, check_cancel)
+            allowed, refused = ([], None) if is_clear else classify_contacts(self, q, at_start, check_cancel)
         if refused:
             return refused
-        rest = self.without(self.pairs_of([touch.pair for touch in touches])) if touches else self
+        rest = self.without(self.pairs_of([each.pair for each in allowed])) if allowed else self
         if (index := contacts.first_nested(rest.data)) >= 0:
-            return refusal(self, self.pair_names(index), q, at_start)
+            return disallowed_contact(self, self.pair_names(index), q, at_start)
         return self._badly_held(check_cancel)
 
     def allowed_touches(
         self, q: Array, check_cancel: CancelCheck = never_cancelled, *, at_start: bool = False
     ) -> list[AllowedContact]:
-        """Return the pairs that are too near at an end of a motion, but that the rules let be so."""
+        """Return the pairs that are too near at an end of a motion, but that the rules allow to be so."""
         if not self.allows_touches:
             return []
         with Interruptible(check_cancel):
-            return survey(self.unculled_for(self.kinematic_tree.batch(q), SEPARATION_GAP), q, at_start, check_cancel)[0]
+            world = self.unculled_for(self.kinematic_tree.batch(q), SEPARATION_GAP)
+            return classify_contacts(world, q, at_start, check_cancel)[0]
 
     def _badly_held(self, check_cancel: CancelCheck) -> Contact | None:
-        """Look for a carried object that is in a link which it may not touch, and keeps its place in it.
+        """Look for a held object that is in a link which it may not touch, and does not move against that link.
 
         Objects that one link holds may touch each other.
         """
-        held = {
-            o.name for o in self._index.held if self.kinematic_tree.moves(self.kinematic_tree.placements[o.name].body)
-        }
+        tree = self.kinematic_tree
+        held = {obstacle.name for obstacle in self._index.held if tree.moves(tree.placements[obstacle.name].body)}
         holders = {obstacle.name: obstacle.link for obstacle in self._index.held}
         pairs = (pair for pair in (self.fixed_contacts(check_cancel) if held else ()) if held.intersection(pair))
         return next((pair for pair in pairs if holders.get(pair.first) != holders.get(pair.second)), None)

@@ -1,7 +1,8 @@
-"""The decorators that compile kernels.
+"""The decorators that compile a function with Numba. Such a function is called a kernel.
 
-Numba copies a callee into each caller and optimizes it again there, and gives every function a costly entrance for
-Python. So a kernel says who calls it: Python, only other kernels, or many of both.
+Numba copies a callee into each caller and optimizes it again there, and gives every function a wrapper for calls from
+Python. Both cost compile time, so a kernel's decorator says who calls it: Python (`kernel`, `lean_kernel`), other
+kernels (`inner_kernel`, `inline_kernel`), or many of both (`shared_kernel`). Only a `kernel` may allocate arrays.
 """
 
 import ctypes
@@ -29,7 +30,7 @@ _RESOLVE = "komo_ros_resolve"
 _shared: dict[str, Any] = {}
 
 
-class _Notice(event.Listener):
+class _CompileNotice(event.Listener):
     """Says once that kernels are being compiled. Numba sends no such event when it loads one from the cache."""
 
     given = False
@@ -48,7 +49,7 @@ class _Notice(event.Listener):
         """Do nothing."""
 
 
-NOTICE = _Notice()
+NOTICE = _CompileNotice()
 event.register("numba:compile", NOTICE)
 
 
@@ -68,7 +69,7 @@ def known_to_kernels(function: Callable[..., Any], result: Callable[..., Any], e
 
 
 def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
-    """An inner kernel is optimized only lightly, since it is optimized again within each caller."""
+    """Compile for these argument types. An inner kernel is optimized lightly, since each caller does so again."""
     config: Any = numba.config
     with global_compiler_lock:
         configured, config.OPT = config.OPT, _LIGHT if dispatcher.targetoptions.get("no_cpython_wrapper") else _FULL
@@ -123,22 +124,18 @@ def _call_by_address(name: str, context: Any, builder: Any, signature: Any, argu
     return result
 
 
-def _for_python(function: _Function, *, allocates: bool) -> _Function:
-    return cast(_Function, _compile(function, cache=True, _nrt=allocates))
-
-
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and that may allocate arrays."""
-    return _for_python(function, allocates=True)
+    return cast(_Function, _compile(function, cache=True, _nrt=True))
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls. It neither allocates nor returns arrays, so it counts no references."""
-    return _for_python(function, allocates=False)
+    """Compile a function that Python calls, without reference counting: it may not allocate or return arrays."""
+    return cast(_Function, _compile(function, cache=True, _nrt=False))
 
 
 def inner_kernel(function: _Function) -> _Function:
-    """Compile a lean function that only kernels call."""
+    """Compile a function that only other kernels call. It may not allocate arrays."""
     return _linked(function)
 
 
@@ -148,9 +145,9 @@ def inline_kernel(function: _Function) -> _Function:
 
 
 def shared_kernel(function: _Function) -> _Function:
-    """Compile a lean kernel so large that its callers share one copy of it."""
+    """Compile a large function once for all callers, be they Python or kernels. It may not allocate arrays."""
     name = f"{function.__module__}.{function.__name__}"
-    dispatcher = _shared[name] = _compile(function, cache=True, _nrt=False)
+    dispatcher = _shared[name] = lean_kernel(function)
     emit = functools.partial(_call_by_address, name)
 
     @functools.wraps(function)

@@ -1,10 +1,10 @@
-"""Formulas: arithmetic without branches, which is written once for single numbers and for 16 at a time.
+"""SIMD for kernels: branch-free arithmetic that is written once, for single numbers and for vectors of 16 lanes.
 
-A formula is not compiled on its own. Where a kernel calls one, it is run on stand-ins that emit each operation, which
-costs the compiler next to nothing. Sixteen numbers are one LLVM vector, and LLVM lowers that to whatever the processor
-has: AVX-512, AVX2 or NEON. An index in a formula is never negative.
+A `simd_function` is traced, not compiled on its own. Where a kernel calls one, it is run on `Traced` values, whose
+operators emit LLVM instructions into the caller. That costs the compiler next to nothing. LLVM lowers a vector to
+whatever the processor has: AVX-512, AVX2 or NEON. An index in such a function must not be negative.
 
-What formulas can do besides arithmetic. All of it takes single numbers or lanes, unless it is about lanes.
+The functions after `simd_function` are what traced code can do besides arithmetic.
 """
 
 import math
@@ -22,17 +22,15 @@ from komo_ros.jit.decorators import FAST_MATH, known_to_kernels
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Tuple: Any = types.BaseTuple  # type: ignore[attr-defined]
 LANES = 16
-
-
 ALL_LANES = (1 << LANES) - 1
-Number = Any  # a float, or lanes
+Number = Any  # a float, or a SIMD vector
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
 
 
 class Float16x(types.Type):
-    """Sixteen floats of one precision."""
+    """The Numba type of a SIMD vector: sixteen floats of one precision."""
 
     def __init__(self, item: Any) -> None:
         self.item = item
@@ -45,13 +43,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.item).get_value_type(), LANES))
 
 
-def picked(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    """Emit the vector of these lanes of another."""
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """Emit a shuffle: the vector that consists of these lanes of another."""
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
 
 class Traced:
-    """A number, lanes, an array or a record, as a formula sees it."""
+    """A number, a SIMD vector, an array or a record, as a `simd_function` sees it. `kind` is its Numba type."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         self.context, self.builder, self.kind, self.value = context, builder, kind, value
@@ -65,7 +63,7 @@ class Traced:
         if isinstance(kind, Float16x) and getattr(other, "kind", None) != kind:
             blank = self.context.get_value_type(kind)(ir.Undefined)
             first = self.builder.insert_element(blank, self.converted(other, kind.item), ir.IntType(32)(0))
-            return picked(self.builder, first, [0] * LANES)
+            return _shuffle(self.builder, first, [0] * LANES)
         if isinstance(other, Traced):
             return self.context.cast(self.builder, other.value, other.kind, kind)
         return self.context.get_constant_generic(self.builder, kind, other)
@@ -114,16 +112,14 @@ class Traced:
         return self.like(self.kind, self.builder.fneg(self.value, flags=FAST_MATH))
 
     def __bool__(self) -> bool:
-        raise TypeError("a formula cannot branch")
+        raise TypeError("a simd_function cannot branch")
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def field(self, name: str) -> "Traced":
+    def __getattr__(self, name: str) -> "Traced":
         """Return a field of a record."""
         read = self.context.get_getattr(self.kind, name)
         return self.like(self.kind.typeof(name), read(self.context, self.builder, self.kind, self.value, name))
-
-    __getattr__ = field
 
     def address(self, index: Any, lanes: bool = False) -> tuple[Any, Any]:
         """Return the kind and the address of an array's item. An index that is one short means the last axis' lanes."""
@@ -167,7 +163,7 @@ def _emitted(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
 
 
 def simd_function(function: _Function) -> _Function:
-    """Let kernels and other formulas call a function of numbers, lanes, arrays, records and plain tuples of those."""
+    """Let kernels call a branch-free function of numbers, SIMD vectors, arrays, records and tuples of those."""
     results: dict[tuple[Any, ...], Any] = {}
 
     def run(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any]:
@@ -175,7 +171,7 @@ def simd_function(function: _Function) -> _Function:
         return _emitted(context, builder, function(*arguments))
 
     def result(kinds: tuple[Any, ...]) -> Any:
-        if kinds not in results:  # a run into a scrap of code finds it
+        if kinds not in results:  # trace into a throwaway function to find the type
             context = cpu_target.target_context.subtarget(enable_nrt=False)
             scrap = ir.FunctionType(ir.VoidType(), [context.get_value_type(kind) for kind in kinds])
             body = ir.Function(ir.Module(), scrap, "scrap")
@@ -198,10 +194,12 @@ def _intrinsic(name: str, *operands: Traced) -> Traced:
 
 
 def root(a: Number) -> Number:
+    """Return the square root."""
     return _intrinsic("sqrt", a)
 
 
 def size(a: Number) -> Number:
+    """Return the absolute value."""
     return _intrinsic("fabs", a)
 
 
@@ -226,9 +224,9 @@ def _series(coefficients: list[float], x: Number) -> Number:
 
 @simd_function
 def cosine_and_sine(angle: Number) -> tuple[Number, Number]:
-    """Of lanes they are good to single precision: the half angle is within a quarter turn, where a series is short.
+    """Return both. For a SIMD vector they come from a Taylor series of the half angle, good to single precision.
 
-    A complex angle must be a real one with a tiny imaginary step, as for a derivative.
+    A complex angle must be a real one with a tiny imaginary step, as for a complex-step derivative.
     """
     if isinstance(angle.kind, types.Complex):
         real = angle.like(types.float64, angle.builder.extract_value(angle.value, 0))
@@ -250,13 +248,13 @@ def below(a: Number, b: Number) -> int:
 
 def following(a: Number) -> Number:
     """Return in each lane the value of the next. The last keeps its own."""
-    return a.like(a.kind, picked(a.builder, a.value, [*range(1, LANES), LANES - 1]))
+    return a.like(a.kind, _shuffle(a.builder, a.value, [*range(1, LANES), LANES - 1]))
 
 
 def over_lanes(join: Callable[[Number, Number], Number], a: Number) -> Number:
-    """Return in every lane what comes of joining them all."""
+    """Reduce the lanes with `join`, and return the result in every lane."""
     for half in (8, 4, 2, 1):
-        a = join(a, a.like(a.kind, picked(a.builder, a.value, [lane ^ half for lane in range(LANES)])))
+        a = join(a, a.like(a.kind, _shuffle(a.builder, a.value, [lane ^ half for lane in range(LANES)])))
     return a
 
 
@@ -310,7 +308,7 @@ def set_lanes_from(array: Any, index: Any, value: Number) -> None:
 
 @simd_function
 def times(a: Number, b: Number) -> Number:
-    """Kernels have no operators for lanes."""
+    """Return a b. Kernels have no operators for SIMD vectors."""
     return a * b
 
 

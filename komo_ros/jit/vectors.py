@@ -1,10 +1,8 @@
-"""Three-vectors and rigid transforms as tuples, which kernels keep in registers.
+"""Small helpers for kernels, in which NumPy's array arithmetic would allocate.
 
-Their numbers may be lanes, and so may those of an array that has one more axis.
-
-Configurations in kernels, which have no array arithmetic without allocating.
-
-Random numbers for kernels. The state is one number in an array, so a search can pause or change its thread.
+Three-vectors and rigid transforms are tuples, which stay in registers. Their numbers may be SIMD vectors, and so may
+those of an array that has one more axis. Joint states are arrays that are written in place. The state of the random
+generator is one number in an array, so a search can pause or move to another thread.
 """
 
 import functools
@@ -20,11 +18,9 @@ from komo_ros.jit.simd import root, simd_function
 
 Vector = tuple[float, float, float]
 Transform = tuple[Vector, Vector, Vector, Vector]  # the x, y and z axes, then the origin
+RngState = NDArray[np.uint64]
 
 ZERO = (0.0, 0.0, 0.0)
-
-
-RngState = NDArray[np.uint64]
 
 
 def pack(matrix: Array) -> Array:
@@ -131,10 +127,10 @@ def relative(T_a_b: Transform, T_a_c: Transform) -> Transform:
 
 
 @inline_kernel
-def mix(a: Array, b: Array, share: float, out: Array) -> None:
-    """Write the state at a share of the way from `a` to `b`."""
+def mix(a: Array, b: Array, fraction: float, out: Array) -> None:
+    """Interpolate: write the state at a `fraction` of the way from `a` to `b`."""
     for j in range(len(out)):
-        out[j] = a[j] + share * (b[j] - a[j])
+        out[j] = a[j] + fraction * (b[j] - a[j])
 
 
 @inline_kernel
@@ -155,7 +151,7 @@ def inner(a: Array, b: Array) -> float:
 
 @inline_kernel
 def apart(a: Array, b: Array) -> float:
-    """Return the distance between two states."""
+    """Return the Euclidean distance between two states."""
     total = 0.0
     for j in range(len(a)):
         total += (a[j] - b[j]) ** 2
@@ -170,11 +166,11 @@ class Rng:
 
     @functools.cached_property
     def generator(self) -> np.random.Generator:
-        """For Python."""
+        """NumPy's generator, for Python code."""
         return np.random.default_rng(self._seeds)
 
     def draw_seed(self) -> int:
-        """Return another seed for a kernel's dice."""
+        """Return another seed for a kernel's generator."""
         self._drawn += 1
         return hash((*self._seeds, self._drawn)) % 2**63
 
@@ -186,7 +182,7 @@ def rng_state_from(seed: int) -> RngState:
 
 @inline_kernel
 def uniform(rng_state: RngState) -> float:
-    """Return the next number in [0, 1), by SplitMix64."""
+    """Return the next number in [0, 1), by SplitMix64 (Steele, Lea and Flood, 2014)."""
     rng_state[0] += np.uint64(0x9E3779B97F4A7C15)
     bits: Any = (rng_state[0] ^ (rng_state[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

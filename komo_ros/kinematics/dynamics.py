@@ -1,6 +1,7 @@
 """Inverse dynamics and the centre of mass, compiled.
 
-The recursive Newton-Euler pass runs on complex numbers, so that a complex step gives exact derivatives.
+Torques come from the recursive Newton-Euler algorithm (Luh, Walker and Paul, 1980). It runs on complex numbers, so that
+complex-step differentiation (Squire and Trapp, 1998) gives derivatives that are exact to rounding.
 """
 
 from typing import Any
@@ -46,13 +47,13 @@ def _newton_euler(bodies: Records, masses: Records, state: Any, scratch: Any, ou
         body, above, own = bodies[c], scratch[bodies[c].parent], scratch[c]
         factor, variable = (body.multiplier, body.variable) if body.variable >= 0 else (0.0, 0)
         T = moved(compose(load(above), load(body.origin)), body.slides, joint_value(body, state[0]))
-        rate, push = scale(T[2], factor * state[1, variable]), scale(T[2], factor * state[2, variable])
+        rate, joint_acceleration = scale(T[2], factor * state[1, variable]), scale(T[2], factor * state[2, variable])
         spin, spin_rate, arm = row(above, _SPIN), row(above, _SPIN_RATE), sub(T[3], row(above, 3))
         acceleration = add(row(above, _ACCELERATION), add(cross(spin_rate, arm), cross(spin, cross(spin, arm))))
         if body.slides:
-            acceleration = add_scaled(add(acceleration, push), cross(spin, rate), 2.0)
+            acceleration = add_scaled(add(acceleration, joint_acceleration), cross(spin, rate), 2.0)
         else:
-            spin, spin_rate = add(spin, rate), add(spin_rate, add(push, cross(spin, rate)))
+            spin, spin_rate = add(spin, rate), add(spin_rate, add(joint_acceleration, cross(spin, rate)))
         moment, tensor = rotate(T, vector(masses[c].moment)), load(masses[c].tensor)
         momentum = rotate(T, rotate(tensor, rotate_back(T, spin)))
         torque = add(rotate(T, rotate(tensor, rotate_back(T, spin_rate))), cross(spin, momentum))

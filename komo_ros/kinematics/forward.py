@@ -30,9 +30,9 @@ BODY = np.dtype(
         ("origin", "f8", (4, 3)),  # in the parent's frame, with the joint at zero
         ("multiplier", "f8"),  # the joint's value is multiplier * q[variable] + offset
         ("offset", "f8"),
-        ("variable", "i8"),  # -1 for a joint that is held at its offset
+        ("variable", "i8"),  # -1 for a locked joint, which stays at its offset
         ("parent", "i8"),
-        ("slides", "?"),
+        ("slides", "?"),  # whether the joint is prismatic
     ],
     align=True,
 )
@@ -64,7 +64,7 @@ def moved(T: Transform, slides: bool, value: float) -> Transform:
 
 @shared_kernel
 def forward_kinematics(bodies: Records, q: Array, poses: Array) -> None:
-    """Write every body's world pose to `poses` (C, 4, 3). Both arrays may have a last axis of lanes."""
+    """Write every body's world pose to `poses` (C, 4, 3). Both arrays may have a last axis of SIMD lanes."""
     store(poses[0], load(bodies[0].origin))
     for c in range(1, len(bodies)):
         body = bodies[c]

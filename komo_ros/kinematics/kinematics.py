@@ -1,9 +1,4 @@
-"""The built-in engine: a robot with a chosen set of planned joints.
-
-What task maps read from a robot.
-
-The time that no motion from rest to rest can beat.
-"""
+"""The kinematic engine that task maps read: its protocol, the built-in one, and the planned joints' limits."""
 
 import functools
 from collections.abc import Mapping
@@ -48,7 +43,7 @@ class KinematicEngine(Protocol):
 
 @inline_kernel
 def joint_seconds(travel: float, rates: Rates, joint: int) -> float:
-    """Return that time for one joint."""
+    """Return the least time in which one joint can `travel` from rest to rest, on a trapezoidal velocity profile."""
     distance, acceleration = abs(travel), rates[1][joint]
     peak = min(np.sqrt(distance * acceleration) + 1e-300, rates[0][joint])
     return float(distance / peak + peak / acceleration)
@@ -56,7 +51,7 @@ def joint_seconds(travel: float, rates: Rates, joint: int) -> float:
 
 @inline_kernel
 def seconds_between(first: Array, last: Array, rates: Rates) -> float:
-    """Return it for two states."""
+    """Return the least time for a motion from rest to rest between two states."""
     most = 0.0
     for j in range(len(first)):
         most = max(most, joint_seconds(last[j] - first[j], rates, j))
@@ -64,8 +59,8 @@ def seconds_between(first: Array, last: Array, rates: Rates) -> float:
 
 
 @lean_kernel
-def write_seconds(travels: Array, rates: Rates, out: Array) -> None:
-    """Write it for each row of `travels`."""
+def _write_seconds(travels: Array, rates: Rates, out: Array) -> None:
+    """Write the least time for each row of joint `travels`."""
     for i in range(len(out)):
         out[i] = 0.0
         for j in range(travels.shape[1]):
@@ -86,14 +81,14 @@ class Limits(NamedTuple):
         """Return the seconds that no motion from rest to rest over each `travel` (..., n) can beat."""
         travels = np.array(travel, float, order="C")
         seconds = np.empty(travels.shape[:-1])
-        write_seconds(travels.reshape(seconds.size, len(self.velocity)), self[2:4], seconds.reshape(-1))
+        _write_seconds(travels.reshape(seconds.size, len(self.velocity)), self[2:4], seconds.reshape(-1))
         return seconds
 
 
 class Kinematics:
     """Frames, Jacobians and dynamics of `robot` as functions of the joints of `group`.
 
-    Other joints are held at zero, or at the limit nearest to it. Batches have time as their first axis.
+    Other joints are locked at zero, or at the limit nearest to it. Batches have time as their first axis.
     """
 
     def __init__(self, robot: Robot, group: str | None = None) -> None:
@@ -107,7 +102,7 @@ class Kinematics:
         self.kinematic_tree = KinematicTree(robot, self.joint_names)  # for this package's own use
 
     def holding(self, values: Mapping[str, float]) -> "Kinematics":
-        """Return a copy that holds joints outside the group at `values`."""
+        """Return a copy with the joints outside the group locked at `values`."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), kinematic_tree=self.kinematic_tree.holding(values))
         return other
@@ -160,12 +155,5 @@ class Kinematics:
 
         Gravity is along the root's -z. Friction and held objects are not counted.
         """
-        states = np.stack(
-            [
-                self.kinematic_tree.batch(q),
-                self.kinematic_tree.batch(velocity),
-                self.kinematic_tree.batch(acceleration),
-            ],
-            axis=1,
-        )
+        states = np.stack([self.kinematic_tree.batch(part) for part in (q, velocity, acceleration)], axis=1)
         return dynamics.inverse_dynamics(self.kinematic_tree.bodies, self._masses, states)

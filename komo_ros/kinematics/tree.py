@@ -14,7 +14,7 @@ from komo_ros.kinematics.forward import BODY
 
 
 class FramePlacement(NamedTuple):
-    """Where a frame is fixed."""
+    """The body that a frame is fixed to, and its pose on that body."""
 
     body: int
     T_body_frame: Array
@@ -29,7 +29,11 @@ def _z_onto(axis: Array) -> Array:
 
 
 class KinematicTree:
-    """`held` places the joints outside the group, and `periodic` marks the planned ones that may lose a full turn."""
+    """The `bodies` of a robot, and the `placements` of its frames on them.
+
+    `locked` has the values of the joints that are not planned. `periodic` marks the planned joints for which a full
+    turn changes nothing.
+    """
 
     def __init__(self, robot: Robot, joint_names: tuple[str, ...]) -> None:
         self._joints = [joint for joint in robot.joints if joint.kind != "fixed"]
@@ -38,7 +42,7 @@ class KinematicTree:
             for joint in self._joints
             if joint.mimic is None and joint.name not in joint_names
         }
-        # A full turn of such a joint changes nothing: whatever mimics it makes whole turns too.
+        # A joint is periodic only if whatever mimics it makes whole turns too.
         uneven = {j.mimic.source for j in self._joints if j.mimic and (j.kind == "prismatic" or j.mimic.multiplier % 1)}
         turning = {joint.name for joint in self._joints if joint.kind != "prismatic"} - uneven
         self.periodic = np.array([name in turning for name in joint_names])
@@ -65,9 +69,11 @@ class KinematicTree:
             placements[joint.child] = FramePlacement(count, turn.T)
         return placements
 
-    def _offsets(self, held: Mapping[str, float]) -> list[float]:
+    def _offsets(self, locked: Mapping[str, float]) -> list[float]:
         return [
-            j.mimic.offset + j.mimic.multiplier * held.get(j.mimic.source, 0.0) if j.mimic else held.get(j.name, 0.0)
+            j.mimic.offset + j.mimic.multiplier * locked.get(j.mimic.source, 0.0)
+            if j.mimic
+            else locked.get(j.name, 0.0)
             for j in self._joints
         ]
 
@@ -76,7 +82,7 @@ class KinematicTree:
         self.bodies = read_only(self.bodies.view(BODY))  # Numba dispatches on a record type's identity
 
     def holding(self, values: Mapping[str, float]) -> "KinematicTree":
-        """Return a copy that holds joints outside the group at `values`."""
+        """Return a copy with the joints outside the group locked at `values`."""
         for name in values:
             if name not in self.locked:
                 raise InvalidInput(unknown("joint outside the group", name, self.locked))

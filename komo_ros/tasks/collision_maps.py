@@ -1,4 +1,4 @@
-"""Maps of distances."""
+"""Task maps of distances between links and obstacles."""
 
 import functools
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from komo_ros.collision.distance import DistanceRequest
 from komo_ros.collision.model import make_data
-from komo_ros.collision.near_pairs import near_pairs
+from komo_ros.collision.near_pairs import near_pairs, near_pairs_at
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
@@ -29,18 +29,9 @@ class Distance(TaskMap):
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
         ability(engine, "plain_model", self)
-        data, path = (
-            make_data(ability(engine, "pair_model", self)(self.first, self.second)),
-            ability(engine, "kinematic_tree", self).batch(q),
-        )
-        near = near_pairs(
-            data,
-            DistanceRequest(-np.inf, _FAR, 0.0, _PRECISION, False, 0.0),
-            path,
-            np.arange(len(path)),
-            np.ones((1, 1)),
-            True,
-        )
+        data = make_data(ability(engine, "pair_model", self)(self.first, self.second))
+        path = ability(engine, "kinematic_tree", self).batch(q)
+        near = near_pairs_at(data, DistanceRequest(-np.inf, _FAR, 0.0, _PRECISION, False, 0.0), path, True)
         nearest = near.distances.reshape(len(path), -1).argmin(axis=1) + np.arange(len(path)) * len(data.pairs)
         return near.distances[nearest, None], near.gradients[nearest]
 
@@ -48,8 +39,8 @@ class Distance(TaskMap):
 @functools.cache
 def sweep_marks(knot: int, substeps: int) -> Array:
     """Return the weights of a step's controls at the ends of its sweeps."""
-    shares = np.linspace(0, 1, substeps + 1) if substeps else np.ones(1)
-    return np.column_stack([1 - shares, shares]) if knot == 1 else basis(shares)
+    fractions = np.linspace(0, 1, substeps + 1) if substeps else np.ones(1)
+    return np.column_stack([1 - fractions, fractions]) if knot == 1 else basis(fractions)
 
 
 class Collisions(TaskMap):
@@ -71,11 +62,11 @@ class Collisions(TaskMap):
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         ability(motion.engine, "plain_model", self)
-        # The pairs are the same throughout a solve, which may stray past any limit.
+        # The pairs are the same throughout a solve, which may go past any limit.
         data, knot = make_data(motion.engine.unculled_for(None, self.margin + LOOKAHEAD).plain_model), len(motion.knot)
-        query = DistanceRequest(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0, 0.0)
+        request = DistanceRequest(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0, 0.0)
         firsts = steps + (motion.lead - knot)
-        near = near_pairs(data, query, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
+        near = near_pairs(data, request, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
         sweeps, pairs = max(self.substeps, 1), len(data.pairs)
         at, entries = steps[near.sweeps // sweeps], near.sweeps % sweeps * pairs + near.pairs
         return Rows(at, entries, self.margin - near.distances, -near.gradients, np.zeros(len(at)), sweeps * pairs)

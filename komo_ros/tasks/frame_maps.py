@@ -1,6 +1,6 @@
-"""Maps of one frame, in the world or against a second frame.
+"""Task maps of one frame, in the world or against a second frame.
 
-Maps for tool paths: what of a pose a path prescribes, and how fast a frame travels.
+The last three serve Cartesian paths: what of a pose a path prescribes, the path itself, and how fast a frame travels.
 """
 
 from collections.abc import Sequence
@@ -13,15 +13,12 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.rotations import axes_around, quaternions_of, turned
 from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, dense_rows
+from komo_ros.tasks.tuning import TUNING
 from komo_ros.trajectory.cartesian_path import CartesianPath
 from komo_ros.trajectory.spline import basis
 
 Z_AXIS = (0.0, 0.0, 1.0)
-
-
 LEVER = 0.2  # metres that a radian counts for
-_CHORDS = 4  # of each step, over which a speed is measured
-_AIMED_AT = 0.98  # share of a speed limit
 
 
 def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
@@ -50,12 +47,8 @@ class FrameMap(TaskMap):
             return frame
         other = engine.frame(self.minus, q)
         rotation = frame.rotation @ other.rotation.transpose(0, 2, 1)
-        return FrameStates(
-            frame.position - other.position,
-            rotation,
-            frame.linear - other.linear,
-            frame.angular - rotation @ other.angular,
-        )
+        angular = frame.angular - rotation @ other.angular
+        return FrameStates(frame.position - other.position, rotation, frame.linear - other.linear, angular)
 
 
 def _quaternion(states: FrameStates) -> tuple[Array, Array]:
@@ -216,9 +209,10 @@ class ToolPose(TaskMap):
 
 
 class OnCartesianPath(TaskMap):
-    """That `tool` runs along the whole of `route`, to within the tolerances in metres and radians.
+    """That `tool` runs along the whole of a Cartesian path, to within the tolerances in metres and radians.
 
-    It says nothing of when, so it has no entries. Once a pace is chosen, `tool` gets a target for each step instead.
+    It says nothing of when, so it has no entries, and only the validator reads it. Once the path is timed, the
+    optimizer gets a target for `tool` at each step instead.
     """
 
     def __init__(
@@ -231,9 +225,9 @@ class OnCartesianPath(TaskMap):
 
 
 class FrameSpeed(TaskMap):
-    """By what share a frame's origin is faster than `limit`, in metres a second, on each part of a spline's step.
+    """By what fraction a frame's origin is faster than `limit`, in metres a second, on each part of a spline's step.
 
-    As in `Bounds`, the share is taken at the nominal duration, so that it is linear in the duration.
+    As in `Bounds`, the fraction is taken at the nominal duration, so that it is linear in the duration.
     """
 
     _one_sided = True
@@ -245,14 +239,14 @@ class FrameSpeed(TaskMap):
         return knot + order
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        weights = basis(np.linspace(0, 1, _CHORDS + 1))
-        marks = weights @ motion.windows(steps, 4)
-        states = motion.engine.frame(self.frame, marks.reshape(-1, marks.shape[2]))
+        weights = basis(np.linspace(0, 1, TUNING.speed_chords + 1))
+        samples = weights @ motion.windows(steps, 4)
+        states = motion.engine.frame(self.frame, samples.reshape(-1, samples.shape[2]))
         chords = np.diff(states.position.reshape(len(steps), -1, 3), axis=1)
         lengths = np.linalg.norm(chords, axis=2)
-        by_controls = states.linear.reshape(len(steps), -1, 3, 1, marks.shape[2]) * weights[:, None, :, None]
+        by_controls = states.linear.reshape(len(steps), -1, 3, 1, samples.shape[2]) * weights[:, None, :, None]
         directions = chords / np.maximum(lengths, 1e-12)[:, :, None]
         jacobian = np.einsum("scx,scxwn->scwn", directions, np.diff(by_controls, axis=1))
-        allowed = _AIMED_AT * self.limit * motion.nominal_tau / _CHORDS
+        allowed = TUNING.speed_fraction * self.limit * motion.nominal_tau / TUNING.speed_chords
         by_tau = np.full(lengths.shape, -1 / motion.nominal_tau)
         return dense_rows(steps, lengths / allowed + motion.tau * by_tau, jacobian / allowed, by_tau)

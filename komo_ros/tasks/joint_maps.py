@@ -1,8 +1,6 @@
-"""Maps of the joints themselves, and of the duration.
+"""Task maps of the joints, of the duration, and of the whole robot: its centre of mass, manipulability and torques.
 
-Their derivatives are differences of the controls. On a spline those bound the curve at all times.
-
-Maps of the whole body: its centre of mass, its manipulability and its torques.
+The joints' derivatives are differences of the control points. On a spline those bound the curve at all times.
 """
 
 from collections.abc import Sequence
@@ -81,7 +79,7 @@ class JointState(TaskMap):
 class Bounds(TaskMap):
     """How far each joint's position, or one of its derivatives, is past the given bounds: upper, then lower.
 
-    A derivative is measured as a share of its bound at the nominal duration, which keeps a velocity bound linear
+    A derivative is measured as a fraction of its bound at the nominal duration, which keeps a velocity bound linear
     while the duration is optimized. Infinite bounds add no entries, nor do positions further than `reach` inside.
     """
 
@@ -91,11 +89,8 @@ class Bounds(TaskMap):
         self.near = reach
         bounds = np.concatenate([upper, -lower])
         kept = np.flatnonzero(np.isfinite(bounds))
-        self._joints, self._signs, self._bounds = (
-            kept % len(upper),
-            np.where(kept < len(upper), 1.0, -1.0),
-            bounds[kept],
-        )
+        self._joints, self._bounds = kept % len(upper), bounds[kept]
+        self._signs = np.where(kept < len(upper), 1.0, -1.0)
 
     def _reach(self, knot: int, order: int) -> int:
         return order
@@ -115,7 +110,7 @@ class JointLimits(TaskMap):
     """How far each joint is past the robot's limits, so at most zero within them.
 
     At order 0 these are the position limits, narrowed by `margin`. At orders 1, 2 and 3 they are the limits of
-    velocity, acceleration and jerk, as a share of the limit. Limits that do not exist add no entries.
+    velocity, acceleration and jerk, as a fraction of the limit. Limits that do not exist add no entries.
     """
 
     _one_sided = True
@@ -155,7 +150,10 @@ class CenterOfMass(TaskMap):
 
 
 class Manipulability(TaskMap):
-    """The product of the singular values of a frame's Jacobian: of all six rows, or with `linear_only` of three."""
+    """Yoshikawa's measure (1985): the product of the singular values of a frame's Jacobian.
+
+    It takes all six rows, or with `linear_only` three.
+    """
 
     def __init__(self, frame: str, *, linear_only: bool = False) -> None:
         self.frame, self.linear_only = checks.text(frame, "the frame"), bool(linear_only)
@@ -167,9 +165,8 @@ class Manipulability(TaskMap):
         )
         others = np.where(np.eye(sigma.shape[1], dtype=bool), 1.0, sigma[:, None]).prod(axis=2)
         changes = ability(engine, "jacobian_derivatives", self)(self.frame, q)[:, :count]
-        return sigma.prod(axis=1, keepdims=True), np.einsum("sai,saij->sj", (u * others[:, None]) @ vt, changes)[
-            :, None
-        ]
+        gradient = np.einsum("sai,saij->sj", (u * others[:, None]) @ vt, changes)
+        return sigma.prod(axis=1, keepdims=True), gradient[:, None]
 
 
 class Torque(TaskMap):
@@ -211,7 +208,7 @@ class Torque(TaskMap):
 
 
 class EffortLimits(Torque):
-    """How far each torque is past its effort limit, as a share of that limit: upper, then lower."""
+    """How far each torque is past its effort limit, as a fraction of that limit: upper, then lower."""
 
     _one_sided = True
 
@@ -222,5 +219,5 @@ class EffortLimits(Torque):
         effort = ability(engine, "limits", self).effort
         if not np.isfinite(effort).any():
             raise InvalidInput("EffortLimits needs effort limits, and no planned joint has one")
-        shares = np.diag(1 / effort)[np.isfinite(effort)]
-        return np.vstack([shares, -shares]), -1.0
+        fractions = np.diag(1 / effort)[np.isfinite(effort)]
+        return np.vstack([fractions, -fractions]), -1.0

@@ -1,4 +1,4 @@
-"""When, at which order and how strictly a map applies."""
+"""Tasks, as in KOMO (Toussaint, 2014): when, at which order and how strictly a task map applies."""
 
 import math
 import re
@@ -13,9 +13,9 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.residuals import Mode
 from komo_ros.tasks.task_map import TaskMap, is_one_sided, quaternion_in
+from komo_ros.tasks.tuning import TUNING
 
 MODES = {"cost": Mode.COST, "inequality": Mode.INEQUALITY, "equality": Mode.EQUALITY}
-_SMALL = 1000  # entries of a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def is_constraint(task: Task) -> bool:
 
 
 class ScheduledTask:
-    """A task laid on a number of steps."""
+    """A task on a motion of `count` steps: which steps it applies to, with the precision and target of each."""
 
     def __init__(self, task: Task, count: int) -> None:
         self.task, self.count = task, count
@@ -90,7 +90,7 @@ class ScheduledTask:
         if array.ndim == 1 and len(array) == self.count != size:
             array = array[:, None]
         try:
-            if array.ndim <= 2 and self.count * size <= _SMALL:  # filling is quicker than making a view
+            if array.ndim <= 2 and self.count * size <= TUNING.small_table:
                 return np.full((self.count, size), array)
             return np.broadcast_to(array, (self.count, size))
         except ValueError:

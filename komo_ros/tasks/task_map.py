@@ -1,4 +1,4 @@
-"""What a task measures, and the one routine that gives any of it a velocity, an acceleration or a jerk."""
+"""Task maps: what a task measures, and the one routine that gives any map a velocity, an acceleration or a jerk."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class Motion(NamedTuple):
     engine: Any
     controls: Array  # row `lead + t` is the variable of step t; the rows before are the prefix
     lead: int
-    tau: float
+    tau: float  # seconds of one step
     nominal_tau: float  # stays put while tau is optimized
     knot: Array  # weights of the last controls in the configuration: (1,), or a cubic B-spline's three
 
@@ -54,23 +54,12 @@ class Rows(NamedTuple):
     dimensions: IntArray  # (R,)
     values: Array  # (R,)
     jacobian: Array  # (R, W, n), by the last W controls
-    by_tau: Array  # (R,)
+    by_tau: Array  # (R,), the derivative by the duration of a step
     size: int  # the map's number of dimensions
 
     def only(self, kept: NDArray[np.bool_]) -> "Rows":
         """Return the entries that a mask keeps."""
-        return (
-            self
-            if kept.all()
-            else Rows(
-                self.steps[kept],
-                self.dimensions[kept],
-                self.values[kept],
-                self.jacobian[kept],
-                self.by_tau[kept],
-                self.size,
-            )
-        )
+        return self if kept.all() else Rows._make([*(part[kept] for part in self[:5]), self.size])
 
 
 def dense_rows(steps: IntArray, values: Array, jacobian: Array, by_tau: Array | None = None) -> Rows:
@@ -175,7 +164,10 @@ def is_pointwise(task_map: TaskMap) -> bool:
 
 
 def plain_part(task_map: TaskMap) -> tuple[TaskMap, Array | None] | None:
-    """Return a map whose `evaluate` gives this one's value, and the weights of its controls unless a knot's."""
+    """Return a map whose `evaluate` gives this one's value, if there is one.
+
+    With it come the weights of the control points in the configuration to evaluate, or None for those of `Motion.knot`.
+    """
     return task_map._plain()
 
 

@@ -1,6 +1,8 @@
-"""Showing that a quantity stays below a limit at every instant, from samples and a bound on its curvature.
+"""Proof that a quantity stays below a limit at every instant, by branch and bound over time.
 
-The most speed, acceleration and jerk that a frame, or a map of it, can have on each piece of a trajectory.
+Between two samples a curve leaves its chord by at most the *chord error*, which follows from a bound on its second
+derivative, here called its curvature. `find_violation` subdivides time until the samples plus that error keep the
+limit. `FrameMotionBounds` and `curvature_of` give the bounds for frames and for the built-in task maps.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,18 +19,14 @@ from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion
 from komo_ros.tasks.task_map import TaskMap
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of
+from komo_ros.validation.tuning import TUNING
 
 PARTS = 8  # into which a span is cut, and again each part that is not yet shown to hold
-_SHARES = np.linspace(0, 1, PARTS + 1)
-_CHUNK = 64  # spans between two looks at the clock
-_MOST_CUTS = 10
-_NEGLIGIBLE = 1e-3  # share of the limit; a bound this near to the samples is not refined
+_FRACTIONS = np.linspace(0, 1, PARTS + 1)
 
 # Given the indices (K,) of some spans, and rising times (K, PARTS + 1) within each, it returns the quantity at those
 # times, and (K, PARTS) what it cannot exceed between each two.
-Look = Callable[[IntArray, Array], tuple[Array, Array]]
-
-
+Sampler = Callable[[IntArray, Array], tuple[Array, Array]]
 # The most |second derivative| (K, M or 1, d or 1) between each two of `times` (K, M + 1), which lie on `pieces` (K,).
 Curvature = Callable[[IntArray, Array], Array]
 
@@ -41,7 +39,7 @@ class Violation(NamedTuple):
 
 
 def stray(curvature: Array, times: Array) -> Array:
-    """Return how far (K, M, d) curves of at most this `curvature` leave their chords between `times` (K, M + 1)."""
+    """Return the chord error (K, M, d) of curves of at most this `curvature`, between `times` (K, M + 1)."""
     return curvature * np.diff(times)[:, :, None] ** 2 / 8
 
 
@@ -50,24 +48,25 @@ def higher_end(values: Array) -> Array:
     return np.maximum(values[:, :-1], values[:, 1:])
 
 
-def find_violation(spans: Array, look: Look, limit: float, check_cancel: CancelCheck) -> Violation | None:
-    """Return None only if the quantity is at most `limit` throughout all `spans` (K, 2) of time. NaN is a breach."""
-    waiting = [(np.arange(len(spans)), spans, 1)]
+def find_violation(spans: Array, sample: Sampler, limit: float, check_cancel: CancelCheck) -> Violation | None:
+    """Return None only if the quantity is at most `limit` throughout all `spans` (K, 2) of time. NaN violates it."""
+    waiting, chunk = [(np.arange(len(spans)), spans, 1)], TUNING.spans_per_check
     while waiting:
         check_cancel()
         which, spans, cuts = waiting.pop()
-        if len(spans) > _CHUNK:
-            waiting.append((which[_CHUNK:], spans[_CHUNK:], cuts))
-        which, times = which[:_CHUNK], spans[:_CHUNK, :1] + _SHARES * (spans[:_CHUNK, 1:] - spans[:_CHUNK, :1])
-        times[:, -1] = spans[:_CHUNK, 1]
-        values, bounds = (np.where(np.isnan(part), np.inf, part) for part in look(which, times))
+        if len(spans) > chunk:
+            waiting.append((which[chunk:], spans[chunk:], cuts))
+        which, spans = which[:chunk], spans[:chunk]
+        times = spans[:, :1] + _FRACTIONS * (spans[:, 1:] - spans[:, :1])
+        times[:, -1] = spans[:, 1]
+        values, bounds = (np.where(np.isnan(part), np.inf, part) for part in sample(which, times))
         if values.max() > limit:
             return Violation(float(values.max()), float(times.flat[values.argmax()]))
         rows, parts = np.nonzero(bounds > limit)
         if len(rows):
             spans, bounds = np.column_stack([times[rows, parts], times[rows, parts + 1]]), bounds[rows, parts]
             room = bounds - higher_end(values)[rows, parts]
-            if cuts == _MOST_CUTS or room.min() < _NEGLIGIBLE * limit:
+            if cuts == TUNING.most_subdivisions or room.min() < TUNING.negligible_excess * limit:
                 return Violation(float(bounds[room.argmin()]), float(spans[room.argmin()].mean()))
             waiting.append((which[rows], spans, cuts + 1))
     return None
@@ -130,14 +129,14 @@ def _gaze(world: CollisionWorld, trajectory: Trajectory, gaze: Any) -> Curvature
 
 
 def _by_speed(speed: Array, times: Array) -> Array:
-    """Return the curvature that strays as far as a quantity of at most this speed can: half of a span's travel."""
+    """Return the curvature whose chord error is half a span's travel, which is the most that this speed allows."""
     return 4 * speed / np.maximum(np.diff(times), 1e-30)
 
 
-def _point_within(rates: FrameMotionBounds, region: Any) -> Curvature:
-    """Of a convex solid each entry is convex in the point and no steeper than 1, so it rises no more than that strays.
+def _position_region(rates: FrameMotionBounds, region: Any) -> Curvature:
+    """For one convex volume each entry is convex in the point and no steeper than 1, so the point's bound holds for it.
 
-    Of several solids it is the least of such entries, for which only the point's speed gives a bound.
+    For several volumes it is the least of such entries, for which only the point's speed gives a bound.
     """
     bounds = rates.point(region.frame, region.relative_to, region.point)
     if len(region.solids) == 1:
@@ -145,8 +144,8 @@ def _point_within(rates: FrameMotionBounds, region: Any) -> Curvature:
     return lambda pieces, times: _by_speed(bounds[pieces, :1], times)[:, :, None]
 
 
-def _turn_within(world: CollisionWorld, trajectory: Trajectory, region: Any) -> Curvature:
-    """With a spin W and its rate A, the angles have a speed of at most k W and bend by at most k A + k^3 W^2.
+def _orientation_region(world: CollisionWorld, trajectory: Trajectory, region: Any) -> Curvature:
+    """With angular speed W and acceleration A, the angles' speed is at most k W, and their curvature k A + k^3 W^2.
 
     k is pi / 2 for a rotation vector, and root 2 over the cosine of the middle one for Euler angles. Near a half turn
     an angle may change its sign, and only the speed of its size is bounded.
@@ -154,7 +153,7 @@ def _turn_within(world: CollisionWorld, trajectory: Trajectory, region: Any) -> 
     rates = FrameMotionBounds(world, trajectory).direction(region.frame, region.relative_to)
 
     def curvature(pieces: IntArray, times: Array) -> Array:
-        spin, push = rates[pieces, :1], rates[pieces, 1:2] + rates[pieces, :1] ** 2
+        spin, acceleration = rates[pieces, :1], rates[pieces, 1:2] + rates[pieces, :1] ** 2
         angles = np.abs(region.angles(world, trajectory.sample(times.ravel()))[0]).reshape(*times.shape, 3)
         turned = spin * np.diff(times)
         if region.as_vector:
@@ -163,7 +162,7 @@ def _turn_within(world: CollisionWorld, trajectory: Trajectory, region: Any) -> 
             gain = np.sqrt(2) / np.cos(np.minimum(higher_end(angles[:, :, 1]) + turned, np.pi / 2))
             largest = angles[:, :, region.bounded].max(axis=2, initial=0.0)
         smooth = higher_end(largest) + gain * turned < np.pi
-        return np.where(smooth, gain * push + gain**3 * spin**2, _by_speed(gain * spin, times))[:, :, None]
+        return np.where(smooth, gain * acceleration + gain**3 * spin**2, _by_speed(gain * spin, times))[:, :, None]
 
     return curvature
 
@@ -189,9 +188,9 @@ def curvature_of(world: CollisionWorld, trajectory: Trajectory, task_map: TaskMa
     elif kind in (JointState.evaluate, JointRegion.evaluate):
         bounds = rates.joints()[:, 1:2]
     elif kind is PositionRegion.evaluate:
-        return _point_within(rates, task_map)
+        return _position_region(rates, task_map)
     elif kind is OrientationRegion.evaluate:
-        return _turn_within(world, trajectory, task_map)
+        return _orientation_region(world, trajectory, task_map)
     else:
         return _gaze(world, trajectory, task_map) if kind is Gaze.evaluate else None
     return lambda pieces, _: bounds[pieces, None]

@@ -24,13 +24,13 @@ def limit_violation(trajectory: Trajectory, limits: Limits) -> str:
     spans = np.array([[lower, upper], [velocity, velocity], [acceleration, acceleration], [jerk, jerk]]) * _SIDES
     if not widen(spans, pieces, trajectory.times):
         return ""
-    with np.errstate(invalid="ignore"):  # an endless limit leaves its span endless
+    with np.errstate(invalid="ignore"):  # an infinite limit leaves its span infinite
         excess = np.nan_to_num(np.maximum(lower - spans[0, 0], spans[0, 1] - upper))
-        shares = np.nan_to_num(np.abs(spans[1:]).max(axis=1) / (velocity, acceleration, jerk), posinf=np.inf)
+        ratios = np.nan_to_num(np.abs(spans[1:]).max(axis=1) / (velocity, acceleration, jerk), posinf=np.inf)
     if not excess.max() <= POSITION_ROUNDING:
         return f"'{trajectory.joint_names[excess.argmax()]}' passes its position limit by {excess.max():.2g}"
-    if not shares.max() <= _RATE_ROUNDING:
-        order, joint = divmod(int(shares.argmax()), shares.shape[1])
+    if not ratios.max() <= _RATE_ROUNDING:
+        order, joint = divmod(int(ratios.argmax()), ratios.shape[1])
         rate = ("velocity", "acceleration", "jerk")[order]
-        return f"'{trajectory.joint_names[joint]}' reaches {shares.max():.4g} times its {rate} limit"
+        return f"'{trajectory.joint_names[joint]}' reaches {ratios.max():.4g} times its {rate} limit"
     return ""

@@ -1,6 +1,6 @@
 """What was asked of a trajectory. The validator judges against this, and knows nothing else of a request.
 
-The ends that a motion may be asked to reach: a configuration, a pose of a frame, or any of several.
+The goal constraints are here too: a configuration, a pose of a frame, or any of several poses.
 """
 
 from typing import NamedTuple, Protocol
@@ -15,10 +15,8 @@ from komo_ros.trajectory.spline import Start
 from komo_ros.trajectory.trajectory import Trajectory
 
 MOST_CLEARANCE = 0.02  # metres; more is not looked for
-
-
-POSITION_ROUNDING = 1e-9
-SINGLE_AXES = {1: 0, 2: 1, 4: 2}  # any two aligned axes align the third
+POSITION_ROUNDING = 1e-9  # radians or metres
+SINGLE_AXES = {1: 0, 2: 1, 4: 2}  # the column of each bit of `axes`; any two aligned axes align the third
 
 
 class GoalConstraint(Protocol):
@@ -29,7 +27,7 @@ class GoalConstraint(Protocol):
 
 
 class PathConstraint(Protocol):
-    """What must hold on the way."""
+    """What must hold along the whole motion."""
 
     def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
         """Return how and when the curve breaks it, or nothing."""
@@ -99,12 +97,10 @@ class PoseSetConstraint(NamedTuple):
 
     def one(self, index: int) -> PoseGoalConstraint:
         """Return one of them."""
-        return PoseGoalConstraint(
-            self.frame, self.poses[index], self.axes, self.position_tolerance, self.orientation_tolerance
-        )
+        return PoseGoalConstraint(self.frame, self.poses[index], *self[2:])
 
     def nearest(self, world: CollisionWorld, q: Array) -> int:
-        """Return the one that a configuration misses by the least share of the tolerances."""
+        """Return the one that a configuration misses by the least fraction of the tolerances."""
         if len(self.poses) == 1:
             return 0
         metres, radians = pose_errors(world.transform(self.frame, q), self.poses, self.axes)

@@ -1,6 +1,6 @@
-"""Judging a task's constraint over its whole window: at every instant where its map has a bound, else at samples.
+"""The check of a task's constraint over its whole window: at every instant if its map has a bound, else at samples.
 
-The values that a constraint allows, at any place along a trajectory. Step t ends at place t + 1.
+Time is counted here in the task's steps, and such a value is called a `phase`. Step t ends at phase t + 1.
 """
 
 import math
@@ -28,12 +28,15 @@ from komo_ros.validation.interval_bounds import (
     stray,
 )
 from komo_ros.validation.path_checks import CartesianPathConstraint, speed_violation
-
-_CHUNK = 256  # samples between two looks at the clock
+from komo_ros.validation.tuning import TUNING
 
 
 class AllowedRange:
-    """Between two steps, all that either allows and all between. Out to the window's edges, what is held there."""
+    """The values that a constraint allows at any phase.
+
+    Between two steps, it is all that either allows and all between. Out to the window's edges, it is what is held
+    there.
+    """
 
     def __init__(self, scheduled: ScheduledTask, size: int) -> None:
         task, steps = scheduled.task, scheduled.steps
@@ -45,27 +48,26 @@ class AllowedRange:
             signs = np.cumprod(nearest_signs(task.map, self._targets, np.roll(self._targets, 1, axis=0)), axis=0)
             self._precisions, self._targets = signs * self._precisions, signs * self._targets
 
-    def _step(self, places: Array) -> IntArray:
-        return np.minimum(np.maximum(places.astype(np.int64) - 1, self._first), self._last)
+    def _step(self, phases: Array) -> IntArray:
+        return np.minimum(np.maximum(phases.astype(np.int64) - 1, self._first), self._last)
 
-    def target(self, places: Array) -> Array:
-        """Return the target (K, d) of the step before each place."""
-        return self._targets[self._step(places)]
+    def target(self, phases: Array) -> Array:
+        """Return the target (K, d) of the step before each phase."""
+        return self._targets[self._step(phases)]
 
-    def bounds(self, places: Array, dimensions: IntArray) -> tuple[Array, Array]:
-        """Return the least and the greatest value of `dimensions` at `places`, which broadcast together."""
-        steps = np.array([self._step(places), self._step(np.ceil(places))])
+    def bounds(self, phases: Array, dimensions: IntArray) -> tuple[Array, Array]:
+        """Return the least and the greatest value of `dimensions` at `phases`, which broadcast together."""
+        steps = np.array([self._step(phases), self._step(np.ceil(phases))])
         precisions, targets = self._precisions[steps, dimensions], self._targets[steps, dimensions]
-        held = (self._head[dimensions] | (places >= self._first + 1)) & (
-            self._tail[dimensions] | (places <= self._last + 1)
-        )
+        held = self._head[dimensions] | (phases >= self._first + 1)
+        held = held & (self._tail[dimensions] | (phases <= self._last + 1))
         both = self._both_sides & (precisions != 0)
         low = np.where(held & (both | (precisions < 0)), targets, -np.inf)
         high = np.where(held & (both | (precisions > 0)), targets, np.inf)
         return low.min(axis=0), high.max(axis=0)
 
 
-def excess(values: Array, low: Array, high: Array) -> Array:
+def _excess(values: Array, low: Array, high: Array) -> Array:
     """Return how far values lie outside their bounds, which is negative inside. An entry with none may be anything."""
     values = np.where(np.isinf(low) & np.isinf(high), 0.0, values)
     return np.maximum(values - high, low - values)
@@ -89,17 +91,17 @@ class TaskConstraint(NamedTuple):
         curvature = curvature_of(world, trajectory, task.map, task.order)
         if curvature or (task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time))):
             misses = _Misses(world, trajectory, scheduled, curvature)
-            breach = find_violation(misses.spans, misses.look, tolerance, check_cancel)
+            found = find_violation(misses.spans, misses.sample, tolerance, check_cancel)
         else:
-            breach = _worst_sample(world, trajectory, scheduled, check_cancel)
-        if breach is None or breach.value <= tolerance:
+            found = _worst_sample(world, trajectory, scheduled, check_cancel)
+        if found is None or found.value <= tolerance:
             return ""
-        miss, when = breach
+        miss, when = found
         return f"task '{task.name}' is missed by {miss:.3g} at {when:.3g} s, and its tolerance is {tolerance:.3g}"
 
 
 class _Misses:
-    """A map that can be read at any instant, against its band. With no `curvature`, only the samples count."""
+    """How far a map that can be read at any instant is outside its range. With no `curvature`, only samples count."""
 
     def __init__(
         self, world: CollisionWorld, trajectory: Trajectory, scheduled: ScheduledTask, curvature: Curvature | None
@@ -110,13 +112,13 @@ class _Misses:
         (begin, end), knots = scheduled.span, scheduled.steps + 1.0
         points = np.arange(len(trajectory.times)) * scheduled.count / (len(trajectory.times) - 1)
         inner = points if len(points) == scheduled.count + 1 else np.union1d(points, knots)
-        marks = np.concatenate([[begin], inner[(begin < inner) & (inner < end)], [end]])
-        spans = np.column_stack([marks[:-1], marks[1:]])
+        breaks = np.concatenate([[begin], inner[(begin < inner) & (inner < end)], [end]])
+        spans = np.column_stack([breaks[:-1], breaks[1:]])
         if (np.sign(precisions) != np.sign(precisions[0])).any() or (targets != targets[0]).any():
             spans = np.vstack([spans, np.column_stack([knots, knots])])  # a step asks more than its two sides
-        places, band = spans.mean(axis=1), AllowedRange(scheduled, size)
-        self._pieces, self._targets = points[1:-1].searchsorted(places, "right"), band.target(places)
-        self._low, self._high = band.bounds(places[:, None], np.arange(size))
+        phases, allowed = spans.mean(axis=1), AllowedRange(scheduled, size)
+        self._pieces, self._targets = points[1:-1].searchsorted(phases, "right"), allowed.target(phases)
+        self._low, self._high = allowed.bounds(phases[:, None], np.arange(size))
         self.spans = np.interp(spans, points, trajectory.times)
 
     def _values(self, times: Array) -> Array:
@@ -125,35 +127,35 @@ class _Misses:
         values, jacobian = values_of(self._task.map, self._world, self._trajectory.sample(times))
         return (jacobian @ self._trajectory.sample(times, 1)[:, :, None])[:, :, 0] if self._task.order else values
 
-    def look(self, which: IntArray, times: Array) -> tuple[Array, Array]:
+    def sample(self, which: IntArray, times: Array) -> tuple[Array, Array]:
         """Return the miss at `times`, and the most that it can be between them."""
         task_map, flat, at = self._task.map, self._values(times.ravel()), quaternion_in(self._task.map)
         if at is not None:
             flat = flat * nearest_signs(task_map, flat, np.repeat(self._targets[which], PARTS + 1, axis=0))
         values, low, high = flat.reshape(*times.shape, -1), self._low[which, None], self._high[which, None]
-        misses = excess(values, low, high)
+        misses = _excess(values, low, high)
         bounds = higher_end(misses)
         if self._curvature is not None:
-            strays = stray(self._curvature(self._pieces[which], times), times)
+            chord_errors = stray(self._curvature(self._pieces[which], times), times)
             if at is not None:
                 part = slice(at, at + 4)
                 # The quaternion's speed is at most the root of its curvature, so this is the most that it turns.
-                turns = np.sqrt(8 * strays[:, :, -1:])
+                turns = np.sqrt(8 * chord_errors[:, :, -1:])
                 alike = (values[:, :, part] * self._targets[which, None, part]).sum(axis=2, keepdims=True)
-                flipped = higher_end(excess(-values, low, high))[:, :, part]
+                flipped = higher_end(_excess(-values, low, high))[:, :, part]
                 may_flip = -higher_end(-alike) <= turns
                 bounds[:, :, part] = np.maximum(bounds[:, :, part], np.where(may_flip, flipped, -np.inf))
-            bounds += strays
+            bounds += chord_errors
         return misses.max(axis=2), bounds.max(axis=2)
 
 
 def _resampled(world: CollisionWorld, trajectory: Trajectory, lead: int) -> Motion:
     """Return the curve as a spline with `PARTS` times the steps, rebuilt from the published points."""
     count = PARTS * (len(trajectory.times) - 1)
-    tau = trajectory.duration / count
-    times = np.arange(2, count + 2) * tau
-    controls = trajectory.sample(times) - tau**2 / 6 * trajectory.sample(times, 2)
-    return Motion(world, np.concatenate([start_of(trajectory).prefix(lead, tau)[0], controls]), lead, tau, tau, KNOT)
+    dt = trajectory.duration / count
+    times = np.arange(2, count + 2) * dt
+    controls = trajectory.sample(times) - dt**2 / 6 * trajectory.sample(times, 2)
+    return Motion(world, np.concatenate([start_of(trajectory).prefix(lead, dt)[0], controls]), lead, dt, dt, KNOT)
 
 
 def _worst_sample(
@@ -164,12 +166,11 @@ def _worst_sample(
     motion = _resampled(world, trajectory, reach_of(task.map, len(KNOT), task.order) + len(KNOT))
     each = PARTS * (len(trajectory.times) - 1) / scheduled.count  # samples to a step of the task
     samples = np.arange(max(math.floor(begin * each), 1) - 1, max(math.ceil(end * each), 1))
-    for chunk in np.split(samples, range(_CHUNK, len(samples), _CHUNK)):
+    for chunk in np.split(samples, range(TUNING.samples_per_check, len(samples), TUNING.samples_per_check)):
         check_cancel()
         rows = rows_of(task.map, motion, chunk, task.order)
-        misses = excess(
-            rows.values, *AllowedRange(scheduled, rows.size).bounds((rows.steps + 1) / each, rows.dimensions)
-        )
+        low, high = AllowedRange(scheduled, rows.size).bounds((rows.steps + 1) / each, rows.dimensions)
+        misses = _excess(rows.values, low, high)
         misses[np.isnan(misses)] = np.inf
         if misses.max(initial=0) > worst.value:
             worst = Violation(float(misses.max()), float(rows.steps[misses.argmax()] + 1) * motion.tau)

@@ -1,4 +1,4 @@
-"""The judge of trajectories. It reads only the published points, and knows nothing of how they were found."""
+"""The validator. It reads only the published points of a trajectory, and knows nothing of how they were found."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.ccd import FINDING, check_continuous
+from komo_ros.collision.ccd import check_continuous
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.penetration import too_near
@@ -22,7 +22,7 @@ from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
 from komo_ros.validation.separation import ContactExemption, contact_exemptions, unproven_time
 
 _AT_REST = 1e-7  # joint_trajectory_controller drops a trajectory that ends faster than 1.2e-7
-_MOST_TRAVEL = 1e3  # radians between two points, which the proof takes in one go
+_MOST_TRAVEL = 1e3  # radians between two points, which the continuous check takes in one go
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,8 @@ def prove_free(
 ) -> float | Invalid:
     """Return a signed clearance that all moving pairs provably keep, given that the first state is free, or a contact.
 
-    Pairs keep the clearance that the world's rules require, except while they are excused. FCL may veto the tightest
-    place. `check_cancel` is called every few milliseconds, and may raise.
+    Pairs keep the clearance that the world's rules require, except while they are exempt. FCL checks the tightest spot
+    again, and may refuse it. `check_cancel` is called every few milliseconds, and may raise.
     """
     pieces = pieces_of(trajectory)
     world = world.unculled_for(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
@@ -123,11 +123,9 @@ def prove_free(
             verdict = _prove(world.without(keeps), trajectory, first_piece, verdict + required, check_cancel)
     else:
         verdict = _prove(world, trajectory, first_piece, enough, check_cancel)
-    return (
-        -max(exemption.depth for exemption in exemptions)
-        if exemptions and not isinstance(verdict, Invalid)
-        else verdict
-    )
+    if exemptions and not isinstance(verdict, Invalid):
+        return -max(exemption.depth for exemption in exemptions)
+    return verdict
 
 
 def _collision(
@@ -139,17 +137,13 @@ def _collision(
 def _prove(
     world: CollisionWorld, trajectory: Trajectory, first_piece: int, enough: float, check_cancel: CancelCheck
 ) -> float | Invalid:
-    pieces, findings, data = pieces_of(trajectory), np.zeros(1, FINDING), world.data
-    findings[0] = (enough, 0.0, -1, first_piece)
-    check_cancel()
-    with Interruptible(check_cancel):
-        free = check_continuous(data, pieces, findings)
-    clearance, where, pair, _ = findings[0].tolist()
+    pieces = pieces_of(trajectory)
+    free, clearance, where, pair = check_continuous(world.data, pieces, enough, check_cancel, first_piece)
     if pair < 0:
-        return float(clearance)
+        return clearance
     piece = min(int(where), len(pieces) - 1)
     begin, end = trajectory.times[piece : piece + 2].tolist()
     time = begin + (where - piece) * (end - begin)
     if free and not world.fcl_objects_to(pair, trajectory.sample(time), check_cancel):
-        return float(clearance)
+        return clearance
     return _collision(world, trajectory, world.pair_names(pair), time)

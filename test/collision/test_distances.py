@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros import maps
-from komo_ros.collision.geometry import fcl as exact
+from komo_ros.collision.geometry import fcl
 
 from support import urdf
 from support.oracle import distance, solid
@@ -59,8 +59,8 @@ def test_distances_and_contact_agree_with_coal(body, kinds):
         world, expected = pair(body, shapes, poses), distance(theirs[0], poses[0].matrix, theirs[1], poses[1].matrix)
         (ours,), gradient = (part[0] for part in maps.Distance("a", "b").evaluate(world, np.zeros((1, 3))))
         assert (
-            exact.collide(
-                *(exact.Placed(shape, pose.matrix) for shape, pose in zip(shapes, poses, strict=True)), np.zeros(3)
+            fcl.collide(
+                *(fcl.Placed(shape, pose.matrix) for shape, pose in zip(shapes, poses, strict=True)), np.zeros(3)
             )
             == (expected <= 0)
             or abs(expected) < 1e-4

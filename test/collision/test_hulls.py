@@ -20,17 +20,17 @@ SOLIDS = {
 
 
 @numba.njit
-def furthest(pool, node, way):
-    return support(pool, node, way)
+def furthest(bvh, node, direction):
+    return support(bvh, node, direction)
 
 
-def corners_beneath(pool, index):
+def corners_beneath(bvh, index):
     first = last = index
-    while pool.nodes["child"][first]:
-        first = pool.nodes["child"][first]
-    while pool.nodes["child"][last]:
-        last = pool.nodes["child"][last] + 1
-    return pool.points[pool.nodes["first"][first] : pool.nodes["first"][last] + 3]
+    while bvh.nodes["child"][first]:
+        first = bvh.nodes["child"][first]
+    while bvh.nodes["child"][last]:
+        last = bvh.nodes["child"][last] + 1
+    return bvh.points[bvh.nodes["first"][first] : bvh.nodes["first"][last] + 3]
 
 
 @pytest.mark.parametrize("kind", SOLIDS)
@@ -38,15 +38,18 @@ def corners_beneath(pool, index):
 def test_no_support_stops_short(kind, angles):
     solid, random, turn = SOLIDS[kind](), np.random.default_rng(0), Rotation.from_euler("xyz", angles, degrees=True)
     mesh = komo.Mesh((turn.apply(np.array(solid.vertices)) + 1).round(13), solid.faces)
-    pool = prepared(mesh).pool
-    assert len(corners_beneath(pool, 0)) == 3 * len(solid.faces)
+    bvh = prepared(mesh).arrays
+    assert len(corners_beneath(bvh, 0)) == 3 * len(solid.faces)
     # Next to a face's normal, gains along its edges are tiny.
     normals = turn.apply(solid.face_normals[random.integers(len(solid.faces), size=1500)])
-    ways = normals + random.normal(size=normals.shape) * 10 ** random.uniform(-17, 0, (len(normals), 1))
-    ways = np.r_[[[0.2663273992799661, -0.9636332974122038, -0.021922237824925535]], ways]
-    ways /= np.linalg.norm(ways, axis=1)[:, None]
-    for index in {0, *np.flatnonzero(pool.nodes["kind"] == HULL)[:3].tolist()}:
-        node = pool.nodes[index]
-        reached = np.array([np.dot(furthest(pool, node, tuple(way)), way) for way in ways.tolist()]) + node["rounding"]
-        assert (reached >= (corners_beneath(pool, index) @ ways.T).max(axis=0) - 1e-12).all()
+    directions = normals + random.normal(size=normals.shape) * 10 ** random.uniform(-17, 0, (len(normals), 1))
+    directions = np.r_[[[0.2663273992799661, -0.9636332974122038, -0.021922237824925535]], directions]
+    directions /= np.linalg.norm(directions, axis=1)[:, None]
+    for index in {0, *np.flatnonzero(bvh.nodes["kind"] == HULL)[:3].tolist()}:
+        node = bvh.nodes[index]
+        reached = (
+            np.array([np.dot(furthest(bvh, node, tuple(direction)), direction) for direction in directions.tolist()])
+            + node["rounding"]
+        )
+        assert (reached >= (corners_beneath(bvh, index) @ directions.T).max(axis=0) - 1e-12).all()
         assert node["rounding"] <= 2e-5

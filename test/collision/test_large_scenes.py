@@ -14,7 +14,7 @@ import trimesh
 import komo_ros as komo
 from komo_ros import Status, maps
 from komo_ros.collision.culling import HORIZON
-from komo_ros.collision.geometry import bvh_cache as preparation
+from komo_ros.collision.geometry import bvh_cache
 from komo_ros.validation.validator import prove_free
 
 from support import urdf
@@ -38,8 +38,8 @@ def builds(monkeypatch):
         assert len(faces) < 1000 or log.gate.wait(60)
         return real(vertices, faces, pause)
 
-    log, real = Builds(), preparation.mesh_tree
-    monkeypatch.setattr(preparation, "mesh_tree", mesh_tree)
+    log, real = Builds(), bvh_cache.mesh_tree
+    monkeypatch.setattr(bvh_cache, "mesh_tree", mesh_tree)
     yield log
     log.gate.set()
 
@@ -136,7 +136,7 @@ def test_scenes_and_planners_share_one_tree_which_ends_with_its_shape(gantry, bu
     moved = replace(scene, obstacles=[at("a", mesh, 0, 0.6, 0), *scene.obstacles[1:]])
     assert gantry.plan(across(scene)).success and komo.Planner(gantry.robot).plan(across(moved)).success
     assert builds == [len(mesh.faces)]
-    model, nodes = gantry.world(moved).model, weakref.ref(preparation.prepared(mesh).pool.nodes)
+    model, nodes = gantry.world(moved).model, weakref.ref(bvh_cache.prepared(mesh).arrays.nodes)
     assert builds == [len(mesh.faces), len(far.faces)]
     assert nodes().ctypes.data in model.geometries["nodes"]
     del mesh, scene, moved
@@ -169,7 +169,7 @@ def test_deadline_cancel_and_other_requests_do_not_wait_for_a_mesh(gantry, build
 def test_a_failed_preparation_is_reported_and_tried_again(gantry, monkeypatch):
     scene = komo.Scene([at("ring", ring(), 0, 0.5, 0)])
     with monkeypatch.context() as patch:
-        patch.setattr(preparation, "mesh_tree", lambda *_: 1 / 0)
+        patch.setattr(bvh_cache, "mesh_tree", lambda *_: 1 / 0)
         assert gantry.plan(across(scene)).status == Status.INTERNAL_ERROR
     assert gantry.plan(across(scene)).success
 

@@ -1,4 +1,4 @@
-"""The balls and charts save a search its time, and change none of its answers."""
+"""The collision spheres and distance tables save a search its time, and change none of its answers."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros.approx.motion_check import MotionCheckOptions, check_motion
-from komo_ros.approx.sampled_tables import BUILT_CLOSE
+from komo_ros.approx.sampled_tables import CLOSE_FITTING
 from komo_ros.approx.spheres import COLLISION_SPHERES, approximate, collision_spheres
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
 
 from support import urdf
 from support.trees import tree_with_mimic
 
-PROBE = MotionCheckOptions(1e-3, 0.0, 0.1)
+OPTIONS = MotionCheckOptions(1e-3, 0.0, 0.1)
 RING = trimesh.creation.torus(0.2, 0.05, 24, 12)
 SOLIDS = {
     "box": (komo.Box((0.1, 0.5, 0.2)), trimesh.creation.box((0.1, 0.5, 0.2))),
@@ -26,10 +26,10 @@ SOLIDS = {
 }
 
 
-def balls_of(shape):
-    cover = np.frombuffer(collision_spheres(shape, never_cancelled), COLLISION_SPHERES)[0]
-    balls = cover["balls"][: cover["count"]].astype(float)
-    return balls[:, :3], balls[:, 3], balls[:, 4]
+def spheres_of(shape):
+    record = np.frombuffer(collision_spheres(shape, never_cancelled), COLLISION_SPHERES)[0]
+    spheres = record["spheres"][: record["count"]].astype(float)
+    return spheres[:, :3], spheres[:, 3], spheres[:, 4]
 
 
 def winding(mesh, point):
@@ -40,19 +40,19 @@ def winding(mesh, point):
 
 
 @pytest.mark.parametrize("name", SOLIDS)
-def test_the_balls_hold_the_surface_and_their_cores_are_inside(name):
+def test_the_spheres_hold_the_surface_and_the_inner_ones_are_inside(name):
     shape, mesh = SOLIDS[name]
-    centers, radii, cores = balls_of(shape)
+    centers, radii, inner = spheres_of(shape)
     surface = np.vstack([mesh.vertices, trimesh.sample.sample_surface(mesh, 20_000, seed=0)[0]])
     distances = np.linalg.norm(surface[:, None] - centers, axis=2)
     assert (distances - radii).min(axis=1).max() < 1e-6
-    assert (distances.min(axis=0) > cores - 3e-4).all()  # the faces cut that far into a round shape
-    assert cores.max() > 0 and all(winding(mesh, center) > 0.5 for center in centers[cores > 1e-3])
+    assert (distances.min(axis=0) > inner - 3e-4).all()  # the faces cut that far into a round shape
+    assert inner.max() > 0 and all(winding(mesh, center) > 0.5 for center in centers[inner > 1e-3])
 
 
-def test_the_balls_hold_a_cloud_s_own():
+def test_the_spheres_hold_a_cloud_s_own():
     points = np.random.default_rng(0).normal(0, (0.1, 0.02, 0.05), (3000, 3))
-    centers, radii, _ = balls_of(komo.PointCloud(points, 0.01))
+    centers, radii, _ = spheres_of(komo.PointCloud(points, 0.01))
     assert (np.linalg.norm(points[:, None] - centers, axis=2) + 0.01 - radii).min(axis=1).max() < 1e-6
 
 
@@ -76,12 +76,12 @@ def test_a_motion_looks_free_as_far_as_the_true_shapes_are(planner):
         states = random.uniform(*np.clip(world.limits[:2], -3, 3), (60, len(world.joint_names)))
         for start in (q for q in states if least_distance(world, q) > 0.005):
             end = start + random.uniform(0.1, 0.7) * (states[random.integers(60)] - start)
-            share = check_motion(approximate(world), PROBE, start, end, 0.0)
-            assert least_distance(world, np.linspace(start, start + share * (end - start), 100)) > -1e-3
-            if share < 1:
-                ahead = min(1.0, share + PROBE.stride / np.linalg.norm(end - start))
-                assert least_distance(world, start + np.linspace(share, ahead, 30)[:, None] * (end - start)) < 0.01
-            counts["free" if share == 1 else "blocked"] += 1
+            fraction = check_motion(approximate(world), OPTIONS, start, end, 0.0)
+            assert least_distance(world, np.linspace(start, start + fraction * (end - start), 100)) > -1e-3
+            if fraction < 1:
+                ahead = min(1.0, fraction + OPTIONS.stride / np.linalg.norm(end - start))
+                assert least_distance(world, start + np.linspace(fraction, ahead, 30)[:, None] * (end - start)) < 0.01
+            counts["free" if fraction == 1 else "blocked"] += 1
     assert min(counts.values()) > 30
 
 
@@ -90,46 +90,46 @@ def cube():
     return komo.Planner(komo.load_robot(urdf.gantry(urdf.collision('<box size="0.1 0.1 0.1"/>'))))
 
 
-def share_across(planner, *obstacles):
+def fraction_across(planner, *obstacles):
     approx = approximate(planner.world(komo.Scene(obstacles)))
     return check_motion(approx, MotionCheckOptions(1e-3, 0.0, 2.0), np.array([-0.9, 0, 0]), np.array([0.9, 0, 0]), 0.0)
 
 
 def test_a_thin_wall_blocks_wherever_it_stands_between_two_states(cube):
     for x in np.linspace(-0.5, 0.5, 41):
-        assert share_across(cube, komo.Obstacle("wall", komo.Box((0.001, 1, 1)), komo.Pose((x, 0, 0)))) == 0
+        assert fraction_across(cube, komo.Obstacle("wall", komo.Box((0.001, 1, 1)), komo.Pose((x, 0, 0)))) == 0
 
 
-@pytest.mark.parametrize(("gap", "share"), [(0.002, 1), (0.0005, 0)])
-def test_a_gap_too_narrow_for_the_balls_stays_open(cube, gap, share):
+@pytest.mark.parametrize(("gap", "fraction"), [(0.002, 1), (0.0005, 0)])
+def test_a_gap_too_narrow_for_the_spheres_stays_open(cube, gap, fraction):
     sides = [komo.Obstacle(f"side{y}", komo.Box((0.5, 0.2, 1)), komo.Pose((0, y * (0.15 + gap), 0))) for y in (-1, 1)]
-    assert share_across(cube, *sides) == share
+    assert fraction_across(cube, *sides) == fraction
 
 
 @pytest.mark.parametrize("kind", ["revolute", "continuous"])
-def test_two_links_that_are_always_close_are_charted_and_still_seen_to_touch(kind):
+def test_two_links_that_are_always_close_get_a_table_and_are_still_seen_to_touch(kind):
     disc, pin = '<cylinder radius="0.3" length="0.05"/>', '<box size="0.02 0.02 0.03"/>'
     mesh = urdf.collision(disc, (0, 0, -0.065)), urdf.collision(pin, (0.25, 0, -0.025))
     arm = urdf.link("arm", urdf.collision('<box size="0.3 0.04 0.04"/>', (0.15, 0, 0)))
     text = urdf.robot(urdf.link("base", *mesh), arm, urdf.joint("swing", "base", "arm", kind, rpy=(0, 0, 2)))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(approximate(world).proxies.charts)
+    assert len(approximate(world).robot.tables)
     for turn in (0, 2 * np.pi) if kind == "continuous" else (0,):
-        assert check_motion(approximate(world), PROBE, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
-        share = check_motion(approximate(world), PROBE, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
-        assert -1.89 < 1 - 4 * share < -1.75
+        assert check_motion(approximate(world), OPTIONS, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
+        fraction = check_motion(approximate(world), OPTIONS, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
+        assert -1.89 < 1 - 4 * fraction < -1.75
 
 
-def test_a_chart_hides_no_touch_of_its_own_pair():
+def test_a_table_hides_no_touch_of_its_own_pair():
     """A long lid passes a centimetre over a bar, but for the angles at which its slant dips into it."""
     bar = urdf.link("base", urdf.collision('<box size="0.6 0.1 0.05"/>', (0.25, 0, -0.055)))
     lid = urdf.link("lid", urdf.collision('<box size="0.4 0.1 0.04"/>', (0.15, 0, 0), (0, 0.08, 0)))
     text = urdf.robot(bar, lid, urdf.joint("swing", "base", "lid"))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(approximate(world).proxies.charts) == 1
+    assert len(approximate(world).robot.tables) == 1
     angles = np.linspace(2.5, 0, 500)[:, None]
-    touch = next(q[0] for q in angles if least_distance(world, q) < PROBE.clearance)
-    reached = 2.5 - 5 * check_motion(approximate(world), PROBE, np.array([2.5]), np.array([-2.5]), 0.0)
+    touch = next(q[0] for q in angles if least_distance(world, q) < OPTIONS.clearance)
+    reached = 2.5 - 5 * check_motion(approximate(world), OPTIONS, np.array([2.5]), np.array([-2.5]), 0.0)
     assert touch - 0.01 < reached < touch + 0.12
 
 
@@ -146,11 +146,11 @@ def test_a_pin_that_the_samples_miss_between_close_links_is_still_gone_around(tm
     )
     planner, ends = komo.Planner(komo.load_robot(text, "<robot/>")), np.array([[-1, 0.3], [1, 0.3]])
     approx = approximate(planner.world())
-    assert BUILT_CLOSE in approx.proxies.chart_numbers
+    assert CLOSE_FITTING in approx.robot.table_numbers
     assert (
         check_motion(approx, MotionCheckOptions(1e-3, 0.02, 0.1), *ends, 0.0)
         == 1
-        > check_motion(approx, PROBE, *ends, 0.0)
+        > check_motion(approx, OPTIONS, *ends, 0.0)
     )
     result = komo.move_to(planner, ends[0], joints=ends[1])
     swing, reach = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 5000)).T

@@ -28,7 +28,7 @@ def corner():
 def test_the_outermost_box_mostly_lies_along_the_walls(corner):
     points = corner.points[::3].copy()
     clouds = [komo.PointCloud(turn.apply(points), POINT) for turn in Rotation.random(15, random_state=0)]
-    assert np.median([prepared(cloud).pool.nodes["half"][0].prod() for cloud in clouds]) < 1.12 * 0.4 * 0.4 * 0.6
+    assert np.median([prepared(cloud).arrays.nodes["half"][0].prod() for cloud in clouds]) < 1.12 * 0.4 * 0.4 * 0.6
 
 
 def measured(corner, tolerance, rel_err):
@@ -50,7 +50,7 @@ def test_a_distance_is_never_too_large_nor_too_small_by_more_than_the_tolerance(
     assert (ours >= true - tolerance - 1e-6)[ours > 0].all() and (true < tolerance + 1e-6)[ours <= 0].all()
 
 
-def test_leeway_spares_work_and_keeps_a_distance_within_a_third(corner):
+def test_a_relative_error_spares_work_and_keeps_a_distance_within_a_third(corner):
     ours, true, work = measured(corner, 0.004, 0.08)
     assert (np.abs(ours - true) <= 0.004 + true / 3)[ours > 0].all()
     assert work < 0.8 * measured(corner, 0.004, 0.0)[2]

@@ -1,4 +1,4 @@
-"""Formulas give on sixteen lanes what NumPy gives on each number."""
+"""SIMD functions give on sixteen lanes what NumPy gives on each number."""
 
 import numba
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from komo_ros.common import rotations
-from komo_ros.jit import simd as lanes
+from komo_ros.jit import simd
 from komo_ros.jit.simd import (
     LANES,
     below,
@@ -22,7 +22,7 @@ from komo_ros.jit.simd import (
 
 @simd_function
 def mixed(a, b):
-    return lanes.larger(1.0 - a * b, lanes.root(lanes.size(a))) / 2.0 + lanes.smaller(-a, b)
+    return simd.larger(1.0 - a * b, simd.root(simd.size(a))) / 2.0 + simd.smaller(-a, b)
 
 
 @numba.njit
@@ -46,7 +46,7 @@ def test_each_lane_has_the_value_of_its_own_numbers(seed):
     assert total == pytest.approx(b.sum(), abs=1e-4) and single == 0.0
 
 
-def test_a_formula_that_branches_is_refused():
+def test_a_simd_function_that_branches_is_refused():
     @simd_function
     def branching(a):
         return a if a - 1.0 else -a

@@ -75,7 +75,7 @@ def test_a_state_past_a_limit_is_judged_on_the_meshes(tmp_path):
 def test_a_joint_outside_the_group_rules_a_distance_table_out(tmp_path):
     srdf = '<robot><group name="turning"><joint name="turn"/></group></robot>'
     planner = komo.Planner(komo.load_robot(shaft_in_sleeve(tmp_path), srdf), "turning")
-    assert not list(nearby_link_pairs(planner.kinematics, planner.world().data))
+    assert not list(nearby_link_pairs(planner.world().data))
     assert [planner.check_state({"turn": 0, "slide": at}).success for at in (0, -0.05)] == [True, False]
 
 

@@ -1,6 +1,8 @@
-"""The tree of convex nodes for a mesh or a point cloud: hulls at the top, boxes beneath, exact leaves.
+"""The bounding volume hierarchy of a mesh or a point cloud: convex hulls at the top, boxes beneath, exact leaves.
 
-The convex hull of some points, with what a climb over its edges needs in order to be trusted.
+It starts as an OBB tree, whose loosest boxes are then replaced by hulls (Quickhull: Barber, Dobkin and Huhdanpaa,
+1996). A node's *hull error* estimates how far it reaches past the true shape, so that a query can stop at nodes that
+are tight enough.
 """
 
 import heapq
@@ -11,51 +13,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from komo_ros.collision.geometry.closed_surfaces import components, find_walls, first_equal
+from komo_ros.collision.geometry.closed_surfaces import closed_surface_bits, components, first_equal
 from komo_ros.collision.geometry.convex import HULL, MOST_PARTS, NODE, POINTS, TABLE, BvhNodes, cell_directions
-from komo_ros.collision.geometry.obb_tree import ObbTree, grow_box_tree
+from komo_ros.collision.geometry.obb_tree import ObbTree, build_obb_tree
 from komo_ros.collision.geometry.point_queries import furthest_sample
+from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray, Records, release_freed_memory
 from komo_ros.jit.decorators import lean_kernel
 from komo_ros.jit.vectors import cross, dot, norm, row, scale, sub
 
-_JOGGLE = 2e-7  # of the points' extent
-_SCANNED = 16  # a hull with no more vertices than this is searched one by one
-_MOST_ERROR = 1e-5  # metres; a hull on which a climb might fall further short is searched one by one
-_DIRECTIONS = cell_directions()
-
-
-_TIGHT = 2e-3  # metres; a hull this close to its shape is not refined by more hulls
-_HULLS_PER_METRE = 120
-_FEWEST_HULLS = 16
-_CELL_SIZED = (
-    0.6  # metres of radius. Such a shape comes with a request, and boxes hold its walls about as well as hulls
-)
-_MOST_POINTS, _BOXES = 4000, 256  # the hull of more points than this is taken over about so many boxes around them
-_BOXED_SLACK = 0.03  # of its radius; such a hull may have this much though the shape is convex
-_PART_SLACK = 0.02
+_JOGGLE = 2e-7  # the fraction of their extent by which points are moved before their hull is taken
+_MOST_ERROR = 1e-5  # metres; a hull on which hill climbing might stop further short has all its vertices scanned
 _WELD = 1e-8  # metres; corners that round to the same multiple are one
-_MOST_PROBES = 64
-_MANY_TRIANGLES = 200_000
+_DIRECTIONS = cell_directions()
 _WEIGHTS = np.random.default_rng(0).dirichlet(np.ones(3), 200)  # of a triangle's corners in each sample
 _SIGNS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
-_NO_WALLS = np.zeros(0, np.int64)
+_NO_SURFACES = np.zeros(0, np.int64)
 
 
-class Hull(NamedTuple):
-    """Grown by `rounding`, it holds all the points, also as a climb sees it."""
+class _Hull(NamedTuple):
+    """A convex hull. Grown by `rounding` it holds all the points, even if hill climbing stops a little short."""
 
     vertices: Array
     facets: IntArray
-    links: (
-        IntArray  # the table of starting vertices, each vertex's offset and the neighbours; none if not to be climbed
-    )
+    adjacency: IntArray  # the cube map of first vertices, each vertex's offset and the neighbours; empty for a scan
     rounding: float
 
 
 @lean_kernel
 def _climbing_error(vertices: Array, columns: Array, facets: IntArray) -> float:
-    """Bound how far below the furthest vertex one with only lower neighbours is. The origin is among the vertices.
+    """Bound how far short of the furthest vertex hill climbing can stop. The origin must be inside the hull.
 
     A direction in which a vertex tops its neighbours is a sum of its facets' normals, with weights that add up to at
     most the outer over the inner radius. Each normal adds what any vertex lies beyond that facet.
@@ -76,7 +63,7 @@ def _climbing_error(vertices: Array, columns: Array, facets: IntArray) -> float:
     return (beyond + 1e-15 * outer) * outer / inner
 
 
-def _climbing_links(vertices: Array, facets: IntArray) -> IntArray:
+def _adjacency(vertices: Array, facets: IntArray) -> IntArray:
     count, starts, ends = len(vertices), facets.ravel(), facets[:, [1, 2, 0]].ravel()
     edges = np.sort(np.concatenate([starts * count + ends, ends * count + starts]))
     edges = edges[np.diff(edges, prepend=-1) > 0]
@@ -86,7 +73,7 @@ def _climbing_links(vertices: Array, facets: IntArray) -> IntArray:
     )
 
 
-def hull_of(points: Array) -> Hull | None:
+def _hull_of(points: Array) -> _Hull | None:
     """Return the hull of four or more points, or None if Qhull finds none.
 
     The points are first moved a little at random. Qhull takes quadratic time to merge facets that lie in one plane,
@@ -102,23 +89,23 @@ def hull_of(points: Array) -> Hull | None:
     numbers = np.flatnonzero(np.bincount(hull.simplices.ravel()))
     vertices, facets = points[numbers], np.searchsorted(numbers, hull.simplices)
     centered = vertices - vertices.mean(axis=0)
-    error = _climbing_error(centered, centered.T.copy(), facets) if len(vertices) > _SCANNED else np.inf
+    error = _climbing_error(centered, centered.T.copy(), facets) if len(vertices) > TUNING.scanned_vertices else np.inf
     if error > _MOST_ERROR:
-        return Hull(vertices, facets, np.zeros(0, np.int64), 2 * joggle)
-    return Hull(vertices, facets, _climbing_links(vertices, facets), 2 * joggle + error)
+        return _Hull(vertices, facets, np.zeros(0, np.int64), 2 * joggle)
+    return _Hull(vertices, facets, _adjacency(vertices, facets), 2 * joggle + error)
 
 
 class ConvexBvh(NamedTuple):
-    """A prepared shape. Nothing in it ever changes, so threads and scenes share it."""
+    """The tree of a mesh or a cloud. Nothing in it ever changes, so threads and scenes share it."""
 
-    pool: BvhNodes
+    arrays: BvhNodes
     elements: Array  # (E, corners, 3): the triangles or points, with neighbours next to each other
-    walls: IntArray  # of each triangle, or none if no volume is enclosed
-    handle: bytes  # a HANDLE. Its parts are subtrees that cover the shape; an obstacle is that many bodies
+    walls: IntArray  # the surface bits of each triangle (see `closed_surfaces`), or none if no volume is enclosed
+    ref: bytes  # a BVH_REF. Its parts are subtrees that cover the shape; an obstacle is that many geometries
 
 
 def box_corners(nodes: Records, which: IntArray) -> Array:
-    """Return the corners (K, 8, 3) of some nodes' boxes."""
+    """Return the corners (K, 8, 3) of the bounding boxes of some nodes or geometries."""
     boxes = nodes["box"][which]
     return np.asarray((_SIGNS * nodes["half"][which, None]) @ boxes[:, :3] + boxes[:, 3:])
 
@@ -132,25 +119,26 @@ def _surface_samples(facets: Array) -> Array:
     return np.einsum("sk,skd->sd", _WEIGHTS, facets[chosen])
 
 
-class _Builder:
+class _HullBuilder:
     """Replaces boxes by hulls from the root down, the loosest first."""
 
-    def __init__(self, tree: ObbTree, room: Array, corners: IntArray, walls: IntArray, centers: Array) -> None:
-        self.tree, self.room, self.corners, self.walls = tree, room, corners, walls
-        self.centers, self.is_large = centers, tree.nodes["radius"][0] > _CELL_SIZED  # of each element's piece
+    def __init__(self, tree: ObbTree, room: Array, corners: IntArray, surface_bits: IntArray, centers: Array) -> None:
+        self.tree, self.room, self.corners, self.bits = tree, room, corners, surface_bits
+        self.centers = centers  # of each element's connected piece
+        self.is_large = tree.nodes["radius"][0] > TUNING.large_radius
         self.boxes = BvhNodes(tree.nodes, tree.elements.reshape(-1, 3), np.zeros(0, np.int32))
-        self.points, self.links = [self.boxes.points], [np.zeros(0, np.int64)]
+        self.points, self.adjacency = [self.boxes.points], [np.zeros(0, np.int64)]
 
-    def _outline(self, index: int) -> tuple[Array, bool]:
+    def _hull_points(self, index: int) -> tuple[Array, bool]:
         """Return points whose hull holds the core of a node, and whether they are only the corners of boxes."""
         nodes, spans, (begin, end) = self.tree.nodes, self.tree.spans, self.tree.spans[index]
-        if end - begin <= 2 * _MOST_POINTS:
+        if end - begin <= 2 * TUNING.hull_points:
             firsts = first_equal(self.corners[self.tree.order[begin:end]].reshape(-1, 1))
             points = self.tree.elements[begin:end].reshape(-1, 3)[firsts == np.arange(len(firsts))]
-            if len(points) <= _MOST_POINTS:
+            if len(points) <= TUNING.hull_points:
                 return points, False
         below = np.array([index])
-        while (large := spans[below, 1] - spans[below, 0] > 1.5 * (end - begin) / _BOXES).any():
+        while (large := spans[below, 1] - spans[below, 0] > 1.5 * (end - begin) / TUNING.hull_boxes).any():
             children = nodes["child"][below[large]]
             below = np.concatenate([below[~large], children, children + 1])
         return box_corners(nodes, below).reshape(-1, 3), True
@@ -162,73 +150,67 @@ class _Builder:
         )
 
     def _wrap(self, index: int) -> float:
-        """Make a node its hull, and return the slack that more hulls might take up."""
+        """Replace a node by its convex hull, and return the hull error that splitting it might remove."""
         node = self.tree.nodes[index]
         if self.is_large and (self.corners.shape[1] == 1 or self._has_pieces(index)) and node["child"]:
-            return float(node["slack"])
-        points, boxed = self._outline(index)
-        if len(points) < 4 or (hull := hull_of(points)) is None:
+            return float(node["hull_error"])
+        points, boxed = self._hull_points(index)
+        if len(points) < 4 or (hull := _hull_of(points)) is None:
             return 0.0
         samples, middle = _surface_samples(hull.vertices[hull.facets]), hull.vertices.mean(axis=0)
-        slack = furthest_sample(self.boxes, index, samples, _NO_WALLS)
-        if not index and (len(self.walls) or self.corners.shape[1] == 1):  # samples on the hull cannot see a cavity
+        hull_error = furthest_sample(self.boxes, index, samples, _NO_SURFACES)
+        if not index and (len(self.bits) or self.corners.shape[1] == 1):  # samples on the hull cannot see a cavity
             within = middle + (samples - middle)[::4] * np.linspace(0, 1, len(samples))[::4, None] ** (1 / 3)
-            slack = max(slack, furthest_sample(self.boxes, index, within, self.walls))
+            hull_error = max(hull_error, furthest_sample(self.boxes, index, within, self.bits))
         node["rounding"] += hull.rounding + 2 * _WELD
-        node["slack"] = slack + hull.rounding + 2 * _WELD
+        node["hull_error"] = hull_error + hull.rounding + 2 * _WELD
         node["radius"] = np.linalg.norm(hull.vertices - node["box"][3], axis=1).max() + node["rounding"]
-        node["kind"], node["count"] = HULL if len(hull.links) else POINTS, len(hull.vertices)
-        node["first"], node["links"] = sum(map(len, self.points)), sum(map(len, self.links))
+        node["kind"], node["count"] = HULL if len(hull.adjacency) else POINTS, len(hull.vertices)
+        node["first"], node["adjacency"] = sum(map(len, self.points)), sum(map(len, self.adjacency))
         self.points.append(hull.vertices)
-        self.links.append(hull.links)
-        return 0.0 if boxed and slack < _BOXED_SLACK * node["radius"] else slack
+        self.adjacency.append(hull.adjacency)
+        return 0.0 if boxed and hull_error < TUNING.boxed_hull_error * node["radius"] else hull_error
 
-    def build(self, probes: Array, check_cancel: Callable[[], None]) -> ConvexBvh:
+    def build(self, piece_points: Array, check_cancel: Callable[[], None]) -> ConvexBvh:
         nodes, parts, frontier = self.tree.nodes, [0], [(-self._wrap(0), 0)]
-        for _ in range(
-            max(int(_HULLS_PER_METRE * nodes["radius"][0]) // 2, _FEWEST_HULLS // 2)
-            if not self.is_large
-            else MOST_PARTS - 1
-        ):
+        hulls = max(int(TUNING.hulls_per_metre * nodes["radius"][0]), TUNING.fewest_hulls)
+        for _ in range(MOST_PARTS - 1 if self.is_large else hulls // 2):
             check_cancel()
-            if -frontier[0][0] <= _TIGHT:
+            if -frontier[0][0] <= TUNING.tight_hull:
                 break
-            negative_slack, index = heapq.heappop(frontier)
+            negative_error, index = heapq.heappop(frontier)
             children = [int(nodes["child"][index]) + side for side in (0, 1)]
             for child in children:
                 heapq.heappush(frontier, (-self._wrap(child), child))
-            if -negative_slack > _PART_SLACK and len(parts) < MOST_PARTS and index in parts:
+            if -negative_error > TUNING.part_hull_error and len(parts) < MOST_PARTS and index in parts:
                 parts = [part for part in parts if part != index] + children
-        used, count = len(self.boxes.points), sum(map(len, self.points)) + len(probes)
+        used, count = len(self.boxes.points), sum(map(len, self.points)) + len(piece_points)
         if count <= len(self.room):
             points = self.room[:count]
-            points[used:] = np.concatenate([*self.points[1:], probes])
+            points[used:] = np.concatenate([*self.points[1:], piece_points])
         else:
-            points = np.concatenate([*self.points, probes])
-        pool = BvhNodes(nodes, points, np.concatenate(self.links).astype(np.int32))
-        addresses = [*(array.ctypes.data for array in pool), self.walls.ctypes.data if len(self.walls) else 0]
-        handle = [*addresses, len(pool.points) - len(probes), len(probes), len(parts), *parts]
-        return ConvexBvh(
-            pool,
-            points[:used].reshape(self.tree.elements.shape),
-            self.walls,
-            np.array(handle + [0] * (MOST_PARTS - len(parts)), np.int64).tobytes(),
-        )
+            points = np.concatenate([*self.points, piece_points])
+        bvh = BvhNodes(nodes, points, np.concatenate(self.adjacency).astype(np.int32))
+        addresses = [*(array.ctypes.data for array in bvh), self.bits.ctypes.data if len(self.bits) else 0]
+        ref = [*addresses, len(bvh.points) - len(piece_points), len(piece_points), len(parts), *parts]
+        packed = np.array(ref + [0] * (MOST_PARTS - len(parts)), np.int64).tobytes()
+        return ConvexBvh(bvh, points[:used].reshape(self.tree.elements.shape), self.bits, packed)
 
 
 def _box_tree(vertices: Array, faces: IntArray, piece_centers: Array, rounding: float) -> tuple[ObbTree, Array]:
-    """Return the tree, and an array that begins with its elements. Its room for hulls spares a large shape a copy."""
+    """Return the OBB tree, and an array that begins with its elements. Room for hulls there spares a large copy."""
     count, room = 2 * len(faces) - 1, np.empty((faces.size + faces.size // 4, 3))
     elements = vertices.take(faces, axis=0, out=room[: faces.size].reshape(*faces.shape, 3), mode="clip")
     tree = ObbTree(np.zeros(count, NODE), np.zeros((count, 2), np.int32), elements, np.arange(len(elements)))
-    grow_box_tree(tree, piece_centers, rounding)
+    build_obb_tree(tree, piece_centers, rounding)
     return tree, room
 
 
 def cloud_tree(points: Array, radius: float, check_cancel: Callable[[], None]) -> ConvexBvh:
-    """Prepare balls around points. `check_cancel` is called between stages, and may raise."""
+    """Build the tree of spheres around points. `check_cancel` is called between stages, and may raise."""
     corners, none = np.arange(len(points))[:, None], np.zeros((0, 3))
-    return _Builder(*_box_tree(points, corners, none, radius), corners, _NO_WALLS, none).build(none, check_cancel)
+    tree, room = _box_tree(points, corners, none, radius)
+    return _HullBuilder(tree, room, corners, _NO_SURFACES, none).build(none, check_cancel)
 
 
 def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
@@ -241,17 +223,17 @@ def _pieces(vertices: Array, corners: IntArray) -> tuple[Array, Array]:
             np.bincount(pieces, axis[corners[:, 0]] + axis[corners[:, 1]] + axis[corners[:, 2]]) for axis in vertices.T
         ]
         centers = (np.column_stack(sums) / np.maximum(3 * sizes, 1)[:, None]).take(pieces, axis=0)
-    return vertices[firsts if len(firsts) <= _MOST_PROBES else firsts[:0]], centers
+    return vertices[firsts if len(firsts) <= TUNING.listed_pieces else firsts[:0]], centers
 
 
 def mesh_tree(vertices: Array, faces: IntArray, check_cancel: Callable[[], None]) -> ConvexBvh:
-    """Prepare triangles. `check_cancel` is called between stages, and may raise."""
+    """Build the tree of a mesh. `check_cancel` is called between stages, and may raise."""
     corners = first_equal(np.rint(vertices / _WELD).astype(np.int64))[faces]
-    walls = find_walls(vertices, corners, check_cancel)
-    probes, centers = _pieces(vertices, corners)
+    surface_bits = closed_surface_bits(vertices, corners, check_cancel)
+    piece_points, centers = _pieces(vertices, corners)
     check_cancel()
-    if len(faces) > _MANY_TRIANGLES:
+    if len(faces) > TUNING.many_triangles:
         release_freed_memory()
     tree, room = _box_tree(vertices, faces, centers, 0.0)
-    walls = walls[tree.order] if walls.any() else _NO_WALLS
-    return _Builder(tree, room, corners, walls, centers).build(probes, check_cancel)
+    surface_bits = surface_bits[tree.order] if surface_bits.any() else _NO_SURFACES
+    return _HullBuilder(tree, room, corners, surface_bits, centers).build(piece_points, check_cancel)

@@ -1,8 +1,7 @@
-"""Each mesh or cloud is prepared once, in a thread of its own, and its tree lasts as long as the shape.
+"""What is known of each shape: its bounding box at once, and its bounding volume hierarchy once that is built.
 
-So a request can stop waiting at its deadline, the next one finds the work done, and no shape waits for another.
-
-What is known of a placed shape before it is prepared: a primitive whole, and a box around anything else.
+The tree of a mesh or a cloud is built ("prepared") once, in a thread of its own, and lasts as long as the shape. So a
+request can stop waiting at its deadline, the next one finds the work done, and no shape waits for another.
 """
 
 import atexit
@@ -12,22 +11,22 @@ import struct
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from komo_ros.collision.geometry.bvh import ConvexBvh, cloud_tree, mesh_tree
 from komo_ros.collision.geometry.convex import BOX, CYLINDER, ORIENTED_BOX
-from komo_ros.common.arrays import Array, Record
+from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
 from komo_ros.jit.simd import simd_function
 from komo_ros.jit.vectors import Transform
 
 CancelCheck = Callable[[], None]  # called every few milliseconds of a wait, which it may end by raising
 
-POLL = 2e-3  # seconds
+POLL = 2e-3  # seconds between two such calls
 
-
+# A placed shape as it is known without a tree: a primitive exactly, and anything else by its bounding box.
 OUTLINE = np.dtype(
     [
         ("kind", "i8"),  # of a convex node; ORIENTED_BOX stands for a mesh or a cloud
@@ -46,7 +45,7 @@ class _Unwanted(Exception):
 
 
 class _Preparation(threading.Thread):
-    """It holds a shape's arrays but not the shape, and gives up once nobody else does."""
+    """Builds one tree. It holds the shape's arrays but not the shape, and gives up once the shape is gone."""
 
     def __init__(self, shape: Mesh | PointCloud) -> None:
         super().__init__(name="komo-prepare", daemon=True)
@@ -138,8 +137,13 @@ def _core(shape: Shape) -> bytes:
 
 
 def outline(shape: Shape, T_body_shape: Array) -> bytes:
-    """Return an OUTLINE. Bytes, unlike records, are joined at the speed of a copy."""
+    """Return an OUTLINE of a shape at a pose, as bytes, which `joined` turns into records."""
     return _core(shape) + np.asarray(T_body_shape, np.float64).tobytes()
+
+
+def joined(records: Iterable[bytes], dtype: np.dtype[np.void]) -> Records:
+    """Return an array of records that are given as bytes. Bytes, unlike records, are joined at the speed of a copy."""
+    return np.frombuffer(bytearray().join(records), dtype)
 
 
 @simd_function

@@ -1,11 +1,11 @@
-"""Which triangles of a mesh enclose something, however it was exported.
+"""Which triangles of a mesh enclose a volume, however the mesh was exported.
 
 A set of triangles is a closed surface if it uses each edge an even number of times. A mesh may hold many, which may
-overlap and share faces, among repeated triangles, fins and loose sheets. We draw 60 of them at random, and a
-triangle's *wall* has a bit for each that it is in. A point is enclosed just if a ray from it crosses some closed
-surface an odd number of times: but for a chance of 2^-60, just if the exclusive or of the walls on the ray is not zero.
+overlap and share faces, among repeated triangles, fins and loose sheets. We draw 60 of them at random, and give each
+triangle one *surface bit* for each that it is in. A point is enclosed just if a ray from it crosses some closed surface
+an odd number of times: but for a chance of 2^-60, just if the exclusive or of the bits along the ray is not zero.
 
-Equal rows and connected components, outside the interpreter's lock, which SciPy's components hold throughout.
+The hashing and union-find that this needs are kernels, since SciPy's connected components hold the interpreter's lock.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.jit.decorators import inline_kernel, lean_kernel
 
-_AT_HOME = 8  # slots
-
-
-FRONT, BACK = 1, 2  # the low bits of a wall: the side of the triangle that the file gives as the outside, if any
+FRONT, BACK = 1, 2  # the two lowest bits: the side of the triangle that the file gives as the outside, if any
 
 _SEAM_WIDTH, _SEAM_ANGLE = 2e-6, 1e-3  # metres and radians within which loose edges count as joined
 _MOST_LOOSE = 100_000  # a mesh with more loose edges than this is not searched for seams
-_PER_PAUSE = 64  # equations
+_NEAR_SLOTS = 8  # of the hash table, which are tried in a row before the hash is used
 
 
 @lean_kernel
@@ -40,10 +38,10 @@ def _first_equal(rows: IntArray, spacing: int, table: NDArray[np.int32], firsts:
             code ^= code >> 32
         firsts[i] = code  # a loop of its own lets the processor wait for many slots at once
     for i in range(len(rows)):
-        code, tries, firsts[i] = firsts[i], 0 if spacing else _AT_HOME, -1
+        code, tries, firsts[i] = firsts[i], 0 if spacing else _NEAR_SLOTS, -1
         while firsts[i] < 0:
-            slot = spacing * rows[i, rows.shape[1] - 1] + tries if tries < _AT_HOME else code + tries * (code >> 32 | 1)
-            slot &= len(table) - 1
+            near = spacing * rows[i, rows.shape[1] - 1] + tries
+            slot = (near if tries < _NEAR_SLOTS else code + tries * (code >> 32 | 1)) & (len(table) - 1)
             if not table[slot]:
                 table[slot] = i + 1
             other, same = table[slot] - 1, True
@@ -108,30 +106,30 @@ def _distinct(faces: IntArray, vertices: int) -> tuple[IntArray, IntArray]:
 def _seams(vertices: Array, starts: IntArray, ends: IntArray) -> tuple[NDArray[np.bool_], IntArray]:
     """Find the loose edges that lie along each other, as at a T-junction or where rounding keeps corners apart.
 
-    Return which edges are in such a seam, and for their starts and then their ends a label of the place and line.
+    Return which edges are in such a seam, and for their starts and then their ends a label of the point and line.
     """
-    count, places = len(starts), vertices[np.r_[starts, ends]]
-    ways = np.roll(places, count, axis=0) - places
-    ways /= np.linalg.norm(ways, axis=1)[:, None]
-    lines = ways[:, [0, 1, 2, 0, 0, 1]] * ways[:, [0, 1, 2, 1, 2, 2]]
-    tree = cKDTree(np.hstack([places / _SEAM_WIDTH, lines / _SEAM_ANGLE]), balanced_tree=False)
+    count, points = len(starts), vertices[np.r_[starts, ends]]
+    directions = np.roll(points, count, axis=0) - points
+    directions /= np.linalg.norm(directions, axis=1)[:, None]
+    lines = directions[:, [0, 1, 2, 0, 0, 1]] * directions[:, [0, 1, 2, 1, 2, 2]]
+    tree = cKDTree(np.hstack([points / _SEAM_WIDTH, lines / _SEAM_ANGLE]), balanced_tree=False)
     a, b = tree.query_pairs(1.0, np.inf, output_type="ndarray").T
     chains = components(count, a % count, b % count)[0]
     # The rim of a finely divided hole also runs straight on at each corner, but it never turns back.
-    turns_back = np.bincount(chains[a % count], (ways[a] * ways[b]).sum(axis=1) > 0, count) > 0
+    turns_back = np.bincount(chains[a % count], (directions[a] * directions[b]).sum(axis=1) > 0, count) > 0
     return turns_back[chains], components(2 * count, a, b)[0]
 
 
-def _draw(labels: IntArray, patches: IntArray, walls: IntArray, check_cancel: Callable[[], None]) -> None:
-    """Change the random walls of patches, so that those with the same label have an exclusive or of zero.
+def _draw(labels: IntArray, patches: IntArray, bits: IntArray, check_cancel: Callable[[], None]) -> None:
+    """Change the random bits of patches, so that those with the same label have an exclusive or of zero.
 
-    It is Gaussian elimination, with each equation held as the set of its unknowns.
+    It is Gaussian elimination over GF(2), with each equation stored as the set of its unknowns.
     """
     order = np.argsort(labels, kind="stable")
     patches, breaks = patches[order], np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
     pivots: dict[int, tuple[int, ...]] = {}
     for i in range(len(breaks) - 1):
-        if not i % _PER_PAUSE:
+        if not i % TUNING.equations_per_check:
             check_cancel()
         equation: set[int] = set()
         for patch in patches[breaks[i] : breaks[i + 1]].tolist():
@@ -141,12 +139,12 @@ def _draw(labels: IntArray, patches: IntArray, walls: IntArray, check_cancel: Ca
         if equation:
             pivots[last] = tuple(equation)
     for last in np.sort(np.fromiter(pivots, np.int64)):
-        walls[last] = 0
-        walls[last] = np.bitwise_xor.reduce(walls[list(pivots[last])])
+        bits[last] = 0
+        bits[last] = np.bitwise_xor.reduce(bits[list(pivots[last])])
 
 
-def find_walls(vertices: Array, faces: IntArray, check_cancel: Callable[[], None]) -> IntArray:
-    """Return each triangle's wall, or zero if it encloses nothing. Corners at one place must have one number."""
+def closed_surface_bits(vertices: Array, faces: IntArray, check_cancel: Callable[[], None]) -> IntArray:
+    """Return each triangle's surface bits, or zero if it encloses nothing. Equal corners must have one number."""
     (kept, windings), result = _distinct(faces, len(vertices)), np.zeros(len(faces), np.int64)
     starts = faces.take(kept, axis=0)
     starts, ends, sides = starts.ravel(), starts.take([1, 2, 0], axis=1).ravel(), np.empty((starts.size, 2), np.int64)
@@ -160,20 +158,20 @@ def find_walls(vertices: Array, faces: IntArray, check_cancel: Callable[[], None
     first = edges[second]
     patches, flips = components(len(kept), first // 3, second // 3, starts[first] == starts[second])
 
-    walls = np.random.default_rng(0).integers(1, 1 << 60, len(kept)) << 2
+    bits = np.random.default_rng(0).integers(1, 1 << 60, len(kept)) << 2
     loose, forks = np.flatnonzero(uses == 1), np.flatnonzero(uses > 2)
-    labels, members = edges[forks], patches[forks // 3]
+    labels, unknowns = edges[forks], patches[forks // 3]
     if 0 < len(loose) <= _MOST_LOOSE:
-        sealed, places = _seams(vertices, starts[loose], ends[loose])
-        labels = np.r_[labels, len(edges) + places[np.tile(sealed, 2)]]
-        members, loose = np.r_[members, np.tile(patches[loose[sealed] // 3], 2)], loose[~sealed]
-    walls[patches[loose // 3]] = 0
-    unknown = walls[members] != 0
-    _draw(labels[unknown], members[unknown], walls, check_cancel)
+        sealed, seam_labels = _seams(vertices, starts[loose], ends[loose])
+        labels = np.r_[labels, len(edges) + seam_labels[np.tile(sealed, 2)]]
+        unknowns, loose = np.r_[unknowns, np.tile(patches[loose[sealed] // 3], 2)], loose[~sealed]
+    bits[patches[loose // 3]] = 0
+    unknown = bits[unknowns] != 0
+    _draw(labels[unknown], unknowns[unknown], bits, check_cancel)
 
     # Exported triangles often disagree on the outside, so each patch goes by its majority.
     facing = np.where(flips, -1, 1)
     outside = np.bincount(patches, facing * windings)[patches] * facing * np.abs(windings)
-    walls = walls[patches]
-    result[kept] = (walls + FRONT * (outside > 0) + BACK * (outside < 0)) * (walls != 0)
+    bits = bits[patches]
+    result[kept] = (bits + FRONT * (outside > 0) + BACK * (outside < 0)) * (bits != 0)
     return result

@@ -1,4 +1,4 @@
-"""FCL's verdict on the true shapes.
+"""A second opinion on whether two shapes touch, from FCL (Pan, Chitta and Manocha, 2012).
 
 Only FCL's yes-or-no query is used. Its signed distance can run for ever on concentric shapes.
 """
@@ -11,13 +11,12 @@ import fcl
 import numpy as np
 
 from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled, prepared
+from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
 from komo_ros.jit.decorators import kernel, lean_kernel
 from komo_ros.jit.vectors import dot, norm, row, sub, vector
 
-_PATCH, _ONE_PATCH = 64, 512  # triangles of a patch, and of a mesh that is not cut up
-_BUILT_AHEAD = 32  # patches of a link
 _MOST_PATCHES = 512  # of one mesh that FCL is asked about: those nearest to where the shapes come closest
 
 
@@ -29,21 +28,21 @@ class Placed(NamedTuple):
 
 
 @kernel
-def _patch_balls(triangles: Array, size: int) -> Array:
-    """Return the centre and the radius of a ball around each patch."""
-    balls = np.zeros(((len(triangles) + size - 1) // size, 4))
-    for i in range(len(balls)):
-        patch, ball = triangles[i * size : (i + 1) * size], balls[i]
+def _patch_spheres(triangles: Array, size: int) -> Array:
+    """Return the centre and the radius of a sphere around each patch."""
+    spheres = np.zeros(((len(triangles) + size - 1) // size, 4))
+    for i in range(len(spheres)):
+        patch, sphere = triangles[i * size : (i + 1) * size], spheres[i]
         for k in range(3):
             low, high = np.inf, -np.inf
             for corners in patch:
                 low = min(low, corners[0, k], corners[1, k], corners[2, k])
                 high = max(high, corners[0, k], corners[1, k], corners[2, k])
-            ball[k] = 0.5 * (low + high)
+            sphere[k] = 0.5 * (low + high)
         for corners in patch:
             for k in range(3):
-                ball[3] = max(ball[3], norm(sub(row(corners, k), vector(ball))) + 1e-6)
-    return balls
+                sphere[3] = max(sphere[3], norm(sub(row(corners, k), vector(sphere))) + 1e-6)
+    return spheres
 
 
 @lean_kernel
@@ -57,20 +56,20 @@ def _nearest(points: Array, point: Array) -> int:
 
 
 class _Patches:
-    """A mesh as patches of neighbouring triangles, each within a ball.
+    """A mesh as patches of neighbouring triangles, each within a sphere.
 
     FCL takes 10 us a triangle to build a model, and blocks all threads meanwhile, so each waits until it is needed.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self._triangles, self._models = prepared(mesh).elements, dict[int, Any]()
-        self._size = len(mesh.faces) if len(mesh.faces) <= _ONE_PATCH else _PATCH
-        self._balls = _patch_balls(self._triangles, self._size)
-        self.count = len(self._balls)
+        self._size = len(mesh.faces) if len(mesh.faces) <= TUNING.one_patch_triangles else TUNING.patch_triangles
+        self._spheres = _patch_spheres(self._triangles, self._size)
+        self.count = len(self._spheres)
 
     def around(self, T: Array, near: Array) -> tuple[IntArray, Array, Array]:
         """Return the numbers, world centres and radii of the patches to ask about."""
-        centers, radii = self._balls[:, :3] @ T[:3, :3].T + T[:3, 3], self._balls[:, 3]
+        centers, radii = self._spheres[:, :3] @ T[:3, :3].T + T[:3, 3], self._spheres[:, 3]
         if len(radii) <= _MOST_PATCHES:
             return np.arange(len(radii)), centers, radii
         numbers = np.argpartition(np.linalg.norm(centers - near, axis=1) / radii, _MOST_PATCHES)[:_MOST_PATCHES]
@@ -102,13 +101,14 @@ def _patches(mesh: Mesh) -> _Patches:
 
 def build_ahead(mesh: Mesh) -> None:
     """Build the models of a small mesh, so that no request waits for them."""
-    for index in range(count if (count := _patches(mesh).count) <= _BUILT_AHEAD else 0):
+    for index in range(count if (count := _patches(mesh).count) <= TUNING.prebuilt_patches else 0):
         _patches(mesh).model(index)
 
 
 def is_asked_in_part(shape: Shape) -> bool:
     """Return whether `collide` looks only at the shape's surroundings of the point `near`."""
-    return isinstance(shape, PointCloud) or (isinstance(shape, Mesh) and len(shape.faces) > _PATCH * _MOST_PATCHES)
+    most = TUNING.patch_triangles * _MOST_PATCHES
+    return isinstance(shape, PointCloud) or (isinstance(shape, Mesh) and len(shape.faces) > most)
 
 
 def _fcl_object(geometry: Any, T: Array) -> Any:
@@ -116,7 +116,7 @@ def _fcl_object(geometry: Any, T: Array) -> Any:
 
 
 def _primitive(placed: Placed, near: Array) -> tuple[Any, Array, Array]:
-    """Return the FCL object, its pose and its half lengths. Of a cloud, it is the ball nearest to the point `near`."""
+    """Return the FCL object, its pose and its half lengths. Of a cloud, it is the sphere nearest to `near`."""
     shape, T = placed
     if isinstance(shape, PointCloud):
         T, points = T.copy(), prepared(shape).elements[:, 0]
@@ -141,7 +141,7 @@ def _patch_objects(placed: Placed, patches: _Patches, numbers: IntArray, check_c
 
 def _box_gaps(mesh: Placed, points: Array) -> Array:
     """Return how far world points are from the box around a mesh."""
-    root = prepared(mesh.shape).pool.nodes[0]  # type: ignore[arg-type]
+    root = prepared(mesh.shape).arrays.nodes[0]  # type: ignore[arg-type]
     inside = ((points - mesh.pose[:3, 3]) @ mesh.pose[:3, :3] - root["box"][3]) @ root["box"][:3].T
     return np.linalg.norm(np.maximum(np.abs(inside) - root["half"], 0), axis=1)
 
@@ -183,9 +183,7 @@ def _object_pairs(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck) 
 
 def collide(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
     """Return whether FCL finds the shapes in contact. `near` is a world point where they come closest."""
-    pairs = (
-        _object_pairs(b, a, near, check_cancel)
-        if isinstance(b.shape, Mesh)
-        else _object_pairs(a, b, near, check_cancel)
-    )
+    if isinstance(b.shape, Mesh):
+        a, b = b, a
+    pairs = _object_pairs(a, b, near, check_cancel)
     return any(fcl.collide(*pair, fcl.CollisionRequest(), fcl.CollisionResult()) for pair in pairs)

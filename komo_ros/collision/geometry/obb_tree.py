@@ -1,6 +1,6 @@
-"""Building a tree of oriented boxes over triangles or points.
+"""A tree of oriented bounding boxes (OBBTree: Gottschalk, Lin and Manocha, 1996), built from the top down.
 
-An oriented box around triangles or points (E, corners, 3): choosing its axes, and fitting it.
+Its *elements* are triangles or points, as an array (E, corners, 3).
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.convex import ORIENTED_BOX, POINTS
+from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel
 from komo_ros.jit.simd import Number, item, larger, set_item, simd_function, smaller
@@ -31,21 +32,22 @@ from komo_ros.jit.vectors import (
     vector,
 )
 
-SAMPLED = 64  # about this many elements decide a box's axes
-_WEIGHED = 256  # corners, at most about, by which two boxes are compared
-_TURNS = 7  # about each axis, each half as far as the last
-
-
 MOST_DEPTH = 128
 _UNBALANCED_DEPTH = 40  # below this depth every split halves, which bounds the depth
-_MANY_CORNERS = 2000  # a node with fewer does not search for its axes
-_SOME_CORNERS = 200  # a node with no more takes its parent's axes unseen, if the parent kept them too
-_FEW_CORNERS = 24  # a node with no more is the hull of its corners, which needs no building
-_UPRIGHT = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), ZERO
+_IDENTITY = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), ZERO
+
+
+class ObbTree(NamedTuple):
+    """Node i covers `elements[spans[i, 0]:spans[i, 1]]`, and element e was number `order[e]` at first."""
+
+    nodes: Records
+    spans: NDArray[np.int32]
+    elements: Array  # (E, corners, 3)
+    order: IntArray
 
 
 @simd_function
-def corner(elements: Array, e: int, k: int) -> Vector:
+def _corner(elements: Array, e: int, k: int) -> Vector:
     """Return corner `k` of element `e`."""
     return elements[e, k, 0], elements[e, k, 1], elements[e, k, 2]
 
@@ -72,15 +74,15 @@ def _main_direction(spread: Transform, across: Vector) -> Vector:
 
 @inner_kernel
 def _principal_axes(elements: Array) -> Transform:
-    stride = (len(elements) // SAMPLED) | 1
+    stride = (len(elements) // TUNING.axis_samples) | 1
     mean, x, y, z, count = ZERO, ZERO, ZERO, ZERO, 0
     for e in range(0, len(elements), stride):
         for k in range(elements.shape[1]):
-            mean, count = add(mean, corner(elements, e, k)), count + 1
+            mean, count = add(mean, _corner(elements, e, k)), count + 1
     mean = scale(mean, 1.0 / count)
     for e in range(0, len(elements), stride):
         for k in range(elements.shape[1]):
-            p = sub(corner(elements, e, k), mean)
+            p = sub(_corner(elements, e, k), mean)
             x, y, z = add_scaled(x, p, p[0]), add_scaled(y, p, p[1]), add_scaled(z, p, p[2])
     size = 1.0 / max(x[0] + y[1] + z[2], 1e-300)
     spread = scale(x, size), scale(y, size), scale(z, size), ZERO
@@ -94,61 +96,52 @@ def _span(elements: Array, axes: Transform, stride: int) -> tuple[Vector, Vector
     low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
     for e in range(0, len(elements), stride):
         for k in range(elements.shape[1]):
-            low, high = _widened(low, high, rotate_back(axes, corner(elements, e, k)))
+            low, high = _widened(low, high, rotate_back(axes, _corner(elements, e, k)))
     return low, high
 
 
 @inner_kernel
-def _bulk(elements: Array, axes: Transform) -> float:
+def _volume(elements: Array, axes: Transform) -> float:
     """Return about the volume of the box with these axes, padded so that flat ones differ too."""
     corners = len(elements) * elements.shape[1]
-    low, high = _span(elements, axes, (corners // min(_WEIGHED, 32 + corners // 8)) | 1)
+    low, high = _span(elements, axes, (corners // min(TUNING.compared_corners, 32 + corners // 8)) | 1)
     x, y, z = sub(high, low)
     pad = 0.02 * (x + y + z)
     return (x + pad) * (y + pad) * (z + pad)
 
 
 @inner_kernel
-def tight_axes(elements: Array, inherited: Transform, searches: bool) -> tuple[Transform, bool]:
+def _tight_axes(elements: Array, inherited: Transform, searches: bool) -> tuple[Transform, bool]:
     """Return the inherited axes, or else the principal ones if their box is clearly smaller, and whether they stayed.
 
-    A cell's walls are at right angles, which the principal axes of several of them are not. If it `searches`, the axes
-    are turned for as long as that makes the box smaller, which finds the walls' own.
+    The walls of a room are at right angles, but the principal axes of several walls do not lie along them. If it
+    `searches`, the axes are rotated for as long as that makes the box smaller, which finds the walls' own.
     """
     axes = _principal_axes(elements)
-    bulk, other = _bulk(elements, axes), _bulk(elements, inherited)
-    stays = other < 1.05 * bulk
+    volume, other = _volume(elements, axes), _volume(elements, inherited)
+    stays = other < 1.05 * volume
     if stays:
-        axes, bulk = inherited, other
-    for trial in range(6 * _TURNS * searches):
+        axes, volume = inherited, other
+    for trial in range(6 * TUNING.axis_turns * searches):
         slope, (x, y, z, _) = (0.4 - 0.8 * (trial & 1)) / (1 << trial // 6), axes
         cosine = 1.0 / np.sqrt(1.0 + slope * slope)
         turned = scale(add_scaled(x, y, slope), cosine), scale(add_scaled(y, x, -slope), cosine), z, ZERO
-        other = _bulk(elements, turned)
-        if other < 0.98 * bulk:
-            axes, bulk, stays = turned, other, False
+        other = _volume(elements, turned)
+        if other < 0.98 * volume:
+            axes, volume, stays = turned, other, False
         if trial & 1:
             axes = axes[1], axes[2], axes[0], ZERO
     return axes, stays
 
 
 @inner_kernel
-def fit(node: Record, elements: Array, axes: Transform) -> None:
+def _fit(node: Record, elements: Array, axes: Transform) -> None:
     """Set the node's box to the smallest with these axes that holds the elements."""
     low, high = _span(elements, axes, np.int64(1))  # type: ignore[arg-type]
     half = scale(sub(high, low), 0.5)
     store(node.box, (axes[0], axes[1], axes[2], rotate(axes, scale(add(low, high), 0.5))))
     node.half[0], node.half[1], node.half[2] = half
     node.radius = norm(half) + node.rounding
-
-
-class ObbTree(NamedTuple):
-    """Node i covers `elements[spans[i, 0]:spans[i, 1]]`, and element e was number `order[e]` at first."""
-
-    nodes: Records
-    spans: NDArray[np.int32]
-    elements: Array  # (E, corners, 3)
-    order: IntArray
 
 
 @simd_function
@@ -158,10 +151,10 @@ def _set_corner(elements: Array, e: int, k: int, point: Vector) -> None:
 
 @inline_kernel
 def _center(elements: Array, e: int) -> Vector:
-    total = corner(elements, e, 0)
+    total = _corner(elements, e, 0)
     if elements.shape[1] == 1:
         return total
-    return scale(add(total, add(corner(elements, e, 1), corner(elements, e, 2))), 1.0 / 3.0)
+    return scale(add(total, add(_corner(elements, e, 1), _corner(elements, e, 2))), 1.0 / 3.0)
 
 
 @inner_kernel
@@ -169,12 +162,9 @@ def _gain(node: Record, elements: Array, k: int) -> float:
     """Estimate how much shorter a cut across axis k makes the two halves. Long triangles may reach into both."""
     axis, low, high = row(node.box, k), 0.0, 0.0
     middle = dot(row(node.box, 3), axis)
-    for e in range(0, len(elements), (len(elements) // SAMPLED) | 1):
-        a, b, c = (
-            dot(corner(elements, e, 0), axis),
-            dot(corner(elements, e, 1), axis),
-            dot(corner(elements, e, 2), axis),
-        )
+    for e in range(0, len(elements), (len(elements) // TUNING.axis_samples) | 1):
+        a, b = dot(_corner(elements, e, 0), axis), dot(_corner(elements, e, 1), axis)
+        c = dot(_corner(elements, e, 2), axis)
         if a + b + c < 3.0 * middle:
             low = max(low, max(a, b, c) - middle)
         else:
@@ -189,7 +179,7 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
     An element is taken to be at the centre of its piece, if those are given.
     """
     gains = vector(node.half)
-    if elements.shape[1] == 3 and 3 * len(elements) > _FEW_CORNERS and not len(piece_centers):
+    if elements.shape[1] == 3 and 3 * len(elements) > TUNING.few_corners and not len(piece_centers):
         gains = _gain(node, elements, 0), _gain(node, elements, 1), _gain(node, elements, 2)
     best = 0 if gains[0] >= max(gains[1], gains[2]) else 1 if gains[1] >= gains[2] else 2
     for attempt in range(3):
@@ -201,7 +191,7 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
             front, middle = 0, 0.5 * (low + high)
             for e in range(len(elements)):  # swapping each costs less than a branch that cannot be foreseen
                 for k in range(elements.shape[1]):
-                    own, other = corner(elements, e, k), corner(elements, front, k)
+                    own, other = _corner(elements, e, k), _corner(elements, front, k)
                     _set_corner(elements, e, k, other)
                     _set_corner(elements, front, k, own)
                 number = item(order, e)
@@ -213,8 +203,8 @@ def _partition(node: Record, elements: Array, order: IntArray, piece_centers: Ar
 
 
 @kernel
-def grow_box_tree(tree: ObbTree, piece_centers: Array, rounding: float) -> None:
-    """Fill the 2 E - 1 blank nodes, down to single elements. Connected pieces are parted before any is cut.
+def build_obb_tree(tree: ObbTree, piece_centers: Array, rounding: float) -> None:
+    """Fill the 2 E - 1 blank nodes, down to single elements. Connected pieces are separated before any is cut.
 
     `piece_centers` has a row for each element, or none if there is one piece.
     """
@@ -227,10 +217,10 @@ def grow_box_tree(tree: ObbTree, piece_centers: Array, rounding: float) -> None:
         node, begin, end = nodes[i], spans[i, 0], spans[i, 1]
         elements, order, front = tree.elements[begin:end], tree.order[begin:end], 0
         node.rounding, node.witness = rounding, begin * corners
-        axes, kept, count = load(nodes[parent].box) if i else _UPRIGHT, stack[size, 4] > 0, (end - begin) * corners
-        if not i or count > (_SOME_CORNERS if kept else _FEW_CORNERS):
-            axes, kept = tight_axes(elements, axes, count >= _MANY_CORNERS)
-        fit(node, elements, axes)
+        axes, kept, count = load(nodes[parent].box) if i else _IDENTITY, stack[size, 4] > 0, (end - begin) * corners
+        if not i or count > (TUNING.some_corners if kept else TUNING.few_corners):
+            axes, kept = _tight_axes(elements, axes, count >= TUNING.many_corners)
+        _fit(node, elements, axes)
         if end - begin == 1:
             node.kind, node.first, node.count = POINTS, begin * corners, corners
             continue
@@ -240,8 +230,8 @@ def grow_box_tree(tree: ObbTree, piece_centers: Array, rounding: float) -> None:
                 centers = centers[:0]
                 front = _partition(node, elements, order, centers, keys)
         middle = begin + (front if 0 < front < end - begin else (end - begin) // 2)
-        node.kind, node.child, node.slack = ORIENTED_BOX, used, max(node.radius - rounding, 1e-12)
-        if count <= _FEW_CORNERS:
+        node.kind, node.child, node.hull_error = ORIENTED_BOX, used, max(node.radius - rounding, 1e-12)
+        if count <= TUNING.few_corners:
             node.kind, node.first, node.count = POINTS, begin * corners, count
         spans[used, 0], spans[used, 1], spans[used + 1, 0], spans[used + 1, 1] = begin, middle, middle, end
         for child in (used + 1, used):
