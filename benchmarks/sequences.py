@@ -37,7 +37,7 @@ def main() -> None:
     for index, some in zip(numbers, np.array_split(range(len(poses.ids)), len(numbers)), strict=True):  # in turns
         pose_times += [timed(reacher, poses.request(i))[0] for i in some]
         first = timed(planner, sequences.request(index))
-        with mock.patch.object(plan, "together", lambda _, chain: [stop.found for stop in chain]):
+        with mock.patch.object(plan, "optimize_jointly", lambda _, results: results):
             both.append((*first, *timed(planner, sequences.request(index))))
     joint_times, joint, chain_times, chained = zip(*both, strict=True)
     pose_time, joint_time, chain_time = map(np.median, (pose_times, joint_times, chain_times))

@@ -1,7 +1,4 @@
-"""The statuses of a request, and the one family of exceptions that carries them.
-
-Optional dependencies.
-"""
+"""The statuses of a request, the exceptions that carry them, and refusals of unknown names and missing extras."""
 
 import difflib
 import enum

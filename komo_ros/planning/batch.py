@@ -1,6 +1,7 @@
-"""Many requests on any executor. Workers get the robot as data, so they need not see its files.
+"""Many requests on any executor.
 
-Sending a scene to a worker, which keeps its meshes and clouds, prepared, for the requests that follow.
+Workers get the robot as data, so they need not see its files. They keep the planner, and the meshes and clouds of a
+scene, for the requests that follow.
 """
 
 import hashlib
@@ -23,23 +24,14 @@ from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.planning.base.context import in_batch
 from komo_ros.planning.base.request import Request, Result
+from komo_ros.planning.base.tuning import TUNING
 from komo_ros.planning.planner import Planner
 
-_KEPT_ELEMENTS = sizes.TRIANGLES  # triangles and points of the scenes that a worker keeps, unless it is one
-_KEPT_SCENES = 8
-
 _Bulky = Mesh | PointCloud
-_lock = threading.Lock()
+_shapes_lock, _planners_lock = threading.Lock(), threading.Lock()
 _digests: "weakref.WeakKeyDictionary[_Bulky, str]" = weakref.WeakKeyDictionary()
 _shapes: "weakref.WeakValueDictionary[str, _Bulky]" = weakref.WeakValueDictionary()  # all that this process has
 _scenes: OrderedDict[str, tuple[Scene, int]] = OrderedDict()  # in a worker, with their sizes; the latest used is last
-
-
-_TRIES = 4  # of a request whose worker fails
-_PATIENCE = 2.0  # seconds without a result, after which Dask is asked whether it still takes work
-_MOST_KEPT = 4
-_MANY_THINGS = 100  # a scene of primitives with more is worth keeping too
-_LOCK = threading.Lock()
 _planners: dict[str, Planner] = {}  # in a worker, by digest
 
 
@@ -58,7 +50,7 @@ def _digest(shape: _Bulky) -> str:
         for array in arrays:
             content.update(array.data)
         _digests[shape] = content.hexdigest()
-    with _lock:
+    with _shapes_lock:
         _shapes.setdefault(_digests[shape], shape)  # a worker that is a thread of this process needs no copy
     return _digests[shape]
 
@@ -85,44 +77,46 @@ class _Unpacker(pickle.Unpickler):
 
 
 def pack(scene: Scene) -> SerializedScene:
-    """Return a parcel that encloses all shapes."""
+    """Return a scene with all its shapes enclosed."""
     packer = _Packer(file := io.BytesIO())
     packer.dump(scene)
     return SerializedScene(file.getvalue(), tuple(packer.shapes), packer.shapes)
 
 
-def unpack(parcel: SerializedScene) -> Scene | None:
+def unpack(serialized: SerializedScene) -> Scene | None:
     """Return the scene, with the shapes that this process has already, or None if one is neither here nor enclosed."""
-    key = hashlib.sha256(parcel.scene).hexdigest()
-    with _lock:
+    key = hashlib.sha256(serialized.scene).hexdigest()
+    with _shapes_lock:
         if key not in _scenes:
             shapes = {}
-            for digest in parcel.needed:
-                if (shape := _shapes.get(digest, parcel.enclosed.get(digest))) is None:
+            for digest in serialized.needed:
+                if (shape := _shapes.get(digest, serialized.enclosed.get(digest))) is None:
                     return None
                 shapes[digest] = _shapes[digest] = shape
             size = sum(len(shape.faces if isinstance(shape, Mesh) else shape.points) for shape in shapes.values())
-            _scenes[key] = _Unpacker(parcel.scene, shapes).load(), size
+            _scenes[key] = _Unpacker(serialized.scene, shapes).load(), size
         _scenes.move_to_end(key)
-        while len(_scenes) > (_KEPT_SCENES if sum(size for _, size in _scenes.values()) <= _KEPT_ELEMENTS else 1):
+        while len(_scenes) > (
+            TUNING.kept_scenes if sum(size for _, size in _scenes.values()) <= sizes.TRIANGLES else 1
+        ):
             _scenes.popitem(last=False)
         return _scenes[key][0]
 
 
 def _plan_in_worker(
-    digest: str, pickled: bytes | None, request: Request, parcel: SerializedScene | None
+    digest: str, pickled: bytes | None, request: Request, serialized: SerializedScene | None
 ) -> Result | None:
-    """Return None if this worker has yet to be sent the planner, or a shape of the scene in the parcel."""
-    with _LOCK:
+    """Return None if this worker has yet to be sent the planner, or a shape of the scene."""
+    with _planners_lock:
         if digest not in _planners:
             if pickled is None:
                 return None
-            if len(_planners) == _MOST_KEPT:
+            if len(_planners) == TUNING.kept_planners:
                 del _planners[next(iter(_planners))]
             _planners[digest] = pickle.loads(pickled)
         planner = _planners[digest]
-    if parcel is not None:
-        if (scene := unpack(parcel)) is None:
+    if serialized is not None:
+        if (scene := unpack(serialized)) is None:
             return None
         request = replace(request, scene=scene)
     before = in_batch.set(True)
@@ -149,15 +143,15 @@ class _Packing:
     def arguments(self, sent: _Sent) -> tuple[Request, SerializedScene | None]:
         request = sent.request
         if not isinstance(request, Request) or not (
-            (index := index_of(request.scene)).has_complex_shapes or len(index.names) > _MANY_THINGS
+            (index := index_of(request.scene)).has_complex_shapes or len(index.names) > TUNING.many_obstacles
         ):
             return request, None
         if self._last is None or self._last[0] is not request.scene:
             self._last = request.scene, pack(request.scene)
-        parcel = self._last[1]
-        enclosed = {key: shape for key, shape in parcel.enclosed.items() if sent.in_full or shape not in self._sent}
+        serialized = self._last[1]
+        enclosed = {key: shape for key, shape in serialized.enclosed.items() if sent.in_full or shape not in self._sent}
         self._sent.update(enclosed.values())
-        return replace(request, scene=Scene()), parcel._replace(enclosed=enclosed)
+        return replace(request, scene=Scene()), serialized._replace(enclosed=enclosed)
 
 
 def plan_batch(
@@ -176,6 +170,7 @@ def plan_batch(
     pickled = pickle.dumps(planner)
     digest = hashlib.sha256(pickled).hexdigest()
     packing = _Packing()
+    patience = TUNING.dask_patience if type(executor).__module__.startswith("distributed.") else None
     running: dict[Future[Result | None], _Sent] = {}
     finished: queue.SimpleQueue[Future[Result | None]] = queue.SimpleQueue()
     loss: Exception | None = None  # with which the executor has refused any more work
@@ -200,7 +195,7 @@ def plan_batch(
         """
         nonlocal loss
         try:
-            future = finished.get(timeout=_PATIENCE if type(executor).__module__.startswith("distributed.") else None)
+            future = finished.get(timeout=patience)
         except queue.Empty:
             try:
                 executor.submit(str, uuid.uuid4().hex)  # Dask answers a call that it has seen with the same future
@@ -224,10 +219,10 @@ def plan_batch(
                 sent = running.pop(future)
                 if error is None and (result := future.result()) is not None:
                     yield sent.number, result
-                elif sent.failures < _TRIES - 1 or error is None:
+                elif sent.failures < TUNING.worker_tries - 1 or error is None:
                     send(sent._replace(failures=sent.failures + (error is not None), in_full=True))
                 else:
-                    message = f"the executor failed {_TRIES} times: {error!r}"
+                    message = f"the executor failed {TUNING.worker_tries} times: {error!r}"
                     yield sent.number, Result(status=Status.INTERNAL_ERROR, message=message)
     finally:
         for future in running:

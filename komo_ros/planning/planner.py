@@ -1,7 +1,4 @@
-"""The planner of one robot and group.
-
-The one call.
-"""
+"""The front door: the `Planner` of one robot and group, and `move_to`, which plans in one call."""
 
 import logging
 import threading
@@ -17,7 +14,6 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Pose
-from komo_ros.jit.interrupt import Interruptible
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.base.context import PlanningContext, RequestClock, in_batch
 from komo_ros.planning.base.groups import GroupModels
@@ -34,15 +30,15 @@ from komo_ros.planning.base.request import (
     failed,
 )
 from komo_ros.planning.base.warnings import fixed_contact_warnings, with_warnings
-from komo_ros.planning.goals.pose_goal import chosen, resolve, resolve_pose_goal
-from komo_ros.planning.goals.problem import make_problem
-from komo_ros.planning.goals.warnings import motion_warnings, reference_warnings
-from komo_ros.planning.pipeline.pipeline import search, succeeded
+from komo_ros.planning.goals.pose_goal import resolve_pose_goal
+from komo_ros.planning.goals.warnings import reference_warnings
+from komo_ros.planning.pipeline.pipeline import plan_request, result_of
+from komo_ros.planning.pipeline.regions import RegionRequest, plan_region_request
 from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
 from komo_ros.trajectory.trajectory import Trajectory, start_of
 from komo_ros.validation.requirements import Requirements
-from komo_ros.validation.validator import Invalid, validate
+from komo_ros.validation.validator import validate
 
 
 class Planner:
@@ -104,17 +100,12 @@ class Planner:
         A sequence gives `segments` in place of the trajectory.
         Setting `cancel` from another thread ends the plan. `progress` is called at each phase and iteration.
         """
-
-        def work(context: PlanningContext) -> Result:
-            goal = resolve(context, request)
-            result = search(context, make_problem(context, goal, request.tasks), request.initial)
-            warnings = motion_warnings(context, goal, result.trajectory)
-            return amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
-
         clock = RequestClock(cancel, progress)
         if isinstance(request, Request) and request.sequence:
             return self._guarded(request, clock, partial(plan_sequence, self._groups, request, clock))
-        return self._answer(request, clock, work)
+        if isinstance(request, RegionRequest):
+            return self._answer(request, clock, lambda context: plan_region_request(context, request))
+        return self._answer(request, clock, lambda context: plan_request(context, request))
 
     def inverse_kinematics(self, request: Request, *, cancel: threading.Event | None = None) -> Result:
         """Return, as the result's `state`, a free state at the request's `PoseGoal` that is quick to reach."""
@@ -123,14 +114,12 @@ class Planner:
             if not isinstance(request.goal, PoseGoal):
                 raise InvalidInput("inverse kinematics needs a pose goal")
             goal = resolve_pose_goal(context, request.goal)
-            with Interruptible(context.clock.check):
-                state = goal.goal_set(context).quickest()
-            message = f"a free state for '{request.goal.frame}'"
+            state = goal.quickest_state(context)
             return Result(
                 status=Status.SUCCESS,
-                message=message,
+                message=f"a free state for '{request.goal.frame}'",
                 state=context.by_name(state),
-                chosen=chosen(context, goal, state),
+                chosen=goal.chosen(context, state),
                 warnings=tuple(reference_warnings(context, goal, context.start.position, state[None])),
             )
 
@@ -161,15 +150,9 @@ class Planner:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
             limits = context.world.limits._replace(lower=context.limits.lower, upper=context.limits.upper)
-            verdict = validate(
-                Requirements(context.world, start_of(trajectory), limits), trajectory, context.clock.check
-            )
-            if isinstance(verdict, Invalid):
-                state = None if verdict.q is None else context.by_name(verdict.q)
-                return Result(
-                    status=Status.NO_SOLUTION, message=verdict.violation, contact=verdict.contact, state=state
-                )
-            return succeeded(verdict, "the trajectory is valid")
+            asked = Requirements(context.world, start_of(trajectory), limits)
+            result = result_of(context, validate(asked, trajectory, context.clock.check))
+            return amended(result, message="the trajectory is valid") if result.success else result
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
         request = Request(start, scene=scene or Scene(), parameters=parameters or {})
@@ -207,8 +190,8 @@ class Planner:
         except Exception as error:
             result = self._groups.own.failure(error, clock)
         result = with_warnings(result, self.kinematics, request)
-        result = amended(result, warnings=(*result.warnings, *warnings)) if warnings else result
-        return amended(result, parameters=parameters, phase_times=clock.phase_times(), planning_time=clock.elapsed())
+        times = {"phase_times": clock.phase_times(), "planning_time": clock.elapsed()}
+        return amended(result, warnings=(*result.warnings, *warnings), parameters=parameters, **times)
 
 
 def move_to(
@@ -216,7 +199,7 @@ def move_to(
     start: JointValues,
     frame: str | None = None,
     target: Pose | str | None = None,
-    align_axes: int = 7,
+    align_axes: int | str = 7,
     *,
     joints: JointValues | None = None,
     scene: Scene | None = None,
@@ -224,7 +207,7 @@ def move_to(
 ) -> Result:
     """Plan a motion that brings `frame` to `target`, a pose or another frame; or one that ends at `joints`.
 
-    `align_axes` are the frame's axes to align with the target's: x 1, y 2, z 4. Any planning parameter may follow
+    `align_axes` are the frame's axes to align with the target's, such as "z". Any planning parameter may follow
     by name, such as `iterate`, `collision_margin` or `preset="paper"`. A `Robot` plans all its joints; pass a
     `Planner` to plan a group, or to save preparing the robot on every call.
     """

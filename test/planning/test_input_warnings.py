@@ -10,7 +10,6 @@ import trimesh
 import komo_ros as komo
 from komo_ros import Box, JointGoal, Obstacle, Pose, Request, Scene, Status
 from komo_ros.description.shapes import compose
-from komo_ros.planning.base import warnings as input_warnings
 
 from support import dense, problem_file, urdf
 from support.command import komo as command
@@ -51,7 +50,7 @@ def test_an_obstacle_is_judged_once_and_a_scene_gets_few_sentences(planner, shel
     warnings = planner.check_state(shelf.start, Scene(obstacles)).warnings
     assert len(warnings) == 11 and "20 more" in warnings[-1]
     judged = []
-    monkeypatch.setattr(input_warnings, "odd_quaternion", judged.append)
+    monkeypatch.setattr("komo_ros.planning.base.warnings.odd_quaternion", judged.append)
     planner.check_state(shelf.start, Scene([*obstacles, Obstacle("new", SMALL, Pose((4, 0, 0)))]))
     assert judged == [Pose((4, 0, 0))]
 

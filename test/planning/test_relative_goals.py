@@ -5,7 +5,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Obstacle, Pose, PoseGoal, Request, Scene, Sphere, Status, Task, maps
-from komo_ros.planning.cartesian import plan as follow
+from komo_ros.planning.cartesian import plan
 from komo_ros.planning.cartesian.problem import JointPath
 from komo_ros.planning.cartesian.redundancy import filled_in
 
@@ -65,9 +65,9 @@ def test_the_validator_refuses_a_path_under_which_the_frame_turns(fixed_cell, mo
         states[:, -1] += 0.1 * np.sin(np.pi * places / places[-1])
         return JointPath(places, states)
 
-    monkeypatch.setattr(follow, "filled_in", turning)
-    monkeypatch.setattr(follow, "with_locked", lambda context, _: context)
-    monkeypatch.setattr(follow, "_BREADTHS", 1)
+    monkeypatch.setattr(plan, "filled_in", turning)
+    monkeypatch.setattr(plan, "with_locked", lambda context, _: context)
+    monkeypatch.setattr(plan, "TUNING", plan.TUNING._replace(search_breadths=1))
     result = fixed_cell.plan(Request(START, on_plate(0.2, -0.2, 0.2, cartesian=True)))
     assert not result.success and "task 'relative_to' is missed" in result.message
 

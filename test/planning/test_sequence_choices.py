@@ -11,10 +11,9 @@ import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 from komo_ros.motion.spline_problem import JoinedSplines, SplineTerms
 from komo_ros.planning.base import groups
-from komo_ros.planning.pipeline.pipeline import find
-from komo_ros.planning.sequences import beam_search as chain
-from komo_ros.planning.sequences import plan
-from komo_ros.planning.sequences import plan as together
+from komo_ros.planning.goals.problem import Problem
+from komo_ros.planning.pipeline.pipeline import plan_motion
+from komo_ros.planning.sequences import beam_search, plan
 from komo_ros.trajectory.spline import Spline, Start
 from komo_ros.validation.validator import Invalid
 
@@ -129,7 +128,7 @@ def test_one_good_grasp_is_found_behind_many_quicker_ones(planner, pick):
     assert result.success and result.segments[0].chosen == 80
 
 
-def test_another_stop_is_taken_when_no_motion_leads_to_the_nearest():
+def test_another_goal_state_is_taken_when_no_motion_leads_to_the_nearest():
     planner = komo.Planner(komo.load_robot(GANTRY), parameters={"deadline": 120})
     wall = komo.Obstacle("wall", komo.Box((0.02, 3, 3)), komo.Pose((0.2, 0, 0)))
     places = [komo.Pose((0.4, 0, 0)), komo.Pose((-0.8, 0, 0))]
@@ -148,7 +147,7 @@ def test_another_stop_is_taken_when_no_motion_leads_to_the_nearest():
 
 def chained_only(planner, request, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "optimize_jointly", lambda _, stops: [stop.found for stop in stops])
+        patch.setattr(plan, "optimize_jointly", lambda _, results: results)
         return planner.plan(request)
 
 
@@ -167,14 +166,20 @@ def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pi
 
 def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, monkeypatch):
     apart = chained_only(planner, pick, monkeypatch)
-    monkeypatch.setattr(together, "validate", lambda *_: Invalid("collision", "refused", None, None))
+    optimize_jointly = plan.optimize_jointly
+
+    def refused(chain, results):
+        monkeypatch.setattr(Problem, "validate", lambda *_: Invalid("collision", "refused", None, None))
+        return optimize_jointly(chain, results)
+
+    monkeypatch.setattr(plan, "optimize_jointly", refused)
     assert duration(planner.plan(pick)) == duration(apart)
 
 
 def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
-    def then_late(script):
-        stops, script.clock.deadline = chain.plan_in_turn(script), 0.0
-        return stops
+    def then_late(sequence):
+        chain, sequence.clock.deadline = beam_search.plan_in_turn(sequence), 0.0
+        return chain
 
     apart = chained_only(planner, pick, monkeypatch)
     monkeypatch.setattr(plan, "plan_in_turn", then_late)
@@ -183,11 +188,11 @@ def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
 
 def test_a_motion_that_takes_all_its_time_leaves_some_to_the_next(planner, pick, monkeypatch):
     def using_it_up(context, *more):
-        found = find(context, *more)
+        found = plan_motion(context, *more)
         monkeypatch.setattr(context.clock, "elapsed", lambda now=context.clock.deadline + 1e-6: now)
         return found
 
-    monkeypatch.setattr(chain, "find", using_it_up)
+    monkeypatch.setattr(beam_search, "plan_motion", using_it_up)
     assert len(planner.plan(pick).segments) == 5
 
 

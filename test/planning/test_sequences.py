@@ -11,7 +11,7 @@ import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
 from komo_ros.files.results import result_line
 from komo_ros.planning.base.context import PlanningContext
-from komo_ros.planning.sequences import resolve as script
+from komo_ros.planning.sequences import resolve
 from komo_ros.planning.sequences.resolve import changed_scene
 
 from support import LEFT, WALL
@@ -109,6 +109,6 @@ def test_a_long_sequence_in_a_large_scene_keeps_few_worlds_and_plans_as_well(pla
         return max(most), sum(segment.trajectory.duration for segment in result.segments)
 
     roomy = plan()
-    monkeypatch.setattr(script, "_MOST_PAIRS", 0)  # as if the scene were large
+    monkeypatch.setattr(resolve, "TUNING", resolve.TUNING._replace(kept_pairs=0))  # as if the scene were large
     tight = plan()
     assert tight[0] <= 12 < 40 < roomy[0] and tight[1] == pytest.approx(roomy[1], rel=0.03)

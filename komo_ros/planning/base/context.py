@@ -1,7 +1,4 @@
-"""A request once its names are resolved and its start is checked.
-
-The clock of one request: its deadline, its cancellation, its progress and its times by phase.
-"""
+"""A request once its names are resolved and its start is checked, and the clock that times and cancels it."""
 
 import functools
 import threading
@@ -27,11 +24,10 @@ from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import JointValues, Progress, Request
 from komo_ros.tasks.task import Task
+from komo_ros.timing.limits import scaled_limits, timing_limits
 from komo_ros.trajectory.spline import Start
 
 in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
-
-
 SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless
 
 
@@ -40,14 +36,14 @@ class Timeout(Exception):
 
 
 class RequestClock:
-    """Long work calls `check` often."""
+    """One request's deadline, cancellation, progress and times by phase. Long work calls `check` often."""
 
     def __init__(
         self, cancel: threading.Event | None = None, progress: Callable[[Progress], object] | None = None
     ) -> None:
         self._began = self._since = time.perf_counter()
         self._cancel, self._progress = cancel, progress
-        self._phase, self._steps, self._standing = "scene", 0, (0.0, 0.0)  # the last is the cost and the violation
+        self._phase, self._steps, self._residuals = "scene", 0, (0.0, 0.0)  # the last is the cost and the violation
         self._times: dict[str, float] = {}
         self.deadline = float("inf")
         self.threads = 1  # that the work may use; zero is as many as help
@@ -77,12 +73,12 @@ class RequestClock:
 
     def step(self, iteration: Iteration) -> None:
         """Count one step of the optimizer."""
-        self._steps, self._standing = self._steps + 1, (iteration.cost, iteration.violation)
+        self._steps, self._residuals = self._steps + 1, (iteration.cost, iteration.violation)
         self._tell()
 
     def _tell(self) -> None:
         if self._progress is not None:
-            self._progress(Progress(self._phase, self._steps, *self._standing))
+            self._progress(Progress(self._phase, self._steps, *self._residuals))
         self.check()
 
 
@@ -102,7 +98,7 @@ class StateInCollision(Failure):
 
 @dataclass(frozen=True, eq=False)
 class PlanningContext:
-    """The given facts of one motion, with the request's clock and its source of chance. No stage adds to it."""
+    """The given facts of one motion, with the request's clock and its random generator. No stage adds to it."""
 
     world: CollisionWorld
     parameters: Parameters
@@ -123,9 +119,7 @@ class PlanningContext:
     @functools.cached_property
     def bounds(self) -> Array:
         """The least and greatest position and the rates to plan within, (5, n). `ramp_time` may lower the jerk."""
-        limits, ramp = self.limits, self.parameters.ramp_time
-        jerk = np.minimum(limits.jerk, limits.acceleration / ramp) if ramp else limits.jerk
-        return np.array([limits.lower, limits.upper, limits.velocity, limits.acceleration, jerk])
+        return np.array(timing_limits(self.world, self.limits, self.parameters.ramp_time).joints[:5])
 
     @property
     def rates(self) -> Rates:
@@ -160,9 +154,8 @@ class PlanningContext:
     def sampling_box(self, ends: Array, room: float | Array) -> tuple[Array, Array]:
         """Return finite bounds to sample in: the limits, or `room` around the start and `ends` (K, n) if less."""
         states = np.vstack([self.start.position, ends])
-        return np.maximum(self.limits.lower, states.min(axis=0) - room), np.minimum(
-            self.limits.upper, states.max(axis=0) + room
-        )
+        lower, upper = states.min(axis=0) - room, states.max(axis=0) + room
+        return np.maximum(self.limits.lower, lower), np.minimum(self.limits.upper, upper)
 
 
 def split_values(
@@ -228,13 +221,6 @@ def rules_of(parameters: Parameters) -> ContactRules:
     return ContactRules(parameters.resting_depth, parameters.escape_depth, parameters.required_clearance)
 
 
-def _ruled_world(world: CollisionWorld, position: Array, parameters: Parameters, clock: RequestClock) -> CollisionWorld:
-    """Return the world under the request's rules, or refuse the start."""
-    world = world.with_rules(rules_of(parameters)).unculled_for(position, 2 * parameters.collision_margin)
-    require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
-    return world
-
-
 def make_context(
     world: CollisionWorld, position: Array, request: Request, parameters: Parameters, clock: RequestClock
 ) -> PlanningContext:
@@ -254,14 +240,7 @@ def make_context(
     require_within(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
-    world = _ruled_world(world, position, parameters, clock)
-    acceleration, velocity = (
-        own.acceleration * parameters.acceleration_scaling,
-        own.velocity * parameters.velocity_scaling,
-    )
-    if rates[0] is not rest or rates[1] is not rest:
-        # A start that is faster than the scaled limits keeps its own speed as the limit, with room to level off.
-        acceleration = np.maximum(acceleration, np.abs(rates[1]))
-        velocity = np.clip(np.abs(rates[0]) + np.abs(rates[1]) * parameters.ramp_time, velocity, own.velocity)
-    limits = Limits(np.minimum(own.lower, position), np.maximum(own.upper, position), velocity, acceleration, *own[4:])
-    return PlanningContext(world, parameters, Start(position, *rates), limits, clock, Rng(parameters.seed))
+    world = world.with_rules(rules_of(parameters)).unculled_for(position, 2 * parameters.collision_margin)
+    require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
+    start = Start(position, *rates)
+    return PlanningContext(world, parameters, start, scaled_limits(own, parameters, start), clock, Rng(parameters.seed))

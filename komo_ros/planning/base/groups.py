@@ -30,17 +30,15 @@ class GroupModel(NamedTuple):
     kinematics: Kinematics
     geometries: RobotGeometry
 
-    def world(self, scene: Scene, held: Mapping[str, float] | None, check_cancel: CancelCheck) -> CollisionWorld:
-        """Return the robot in a scene, with joints outside the group at `held`."""
-        return CollisionWorld(
-            self.kinematics.holding(held) if held else self.kinematics, self.geometries, scene, check_cancel
-        )
+    def world(self, scene: Scene, locked: Mapping[str, float] | None, check_cancel: CancelCheck) -> CollisionWorld:
+        """Return the robot in a scene, with joints outside the group at the values in `locked`."""
+        kinematics = self.kinematics.holding(locked) if locked else self.kinematics
+        return CollisionWorld(kinematics, self.geometries, scene, check_cancel)
 
     def context(self, request: Request, parameters: Parameters, clock: RequestClock) -> PlanningContext:
         """Check a request's start and scene."""
-        position, held = split_values(self.kinematics, request.start, "the start")
-        world = self.world(request.scene, held, clock.check).unculled_for(position, 2 * parameters.collision_margin)
-        return make_context(world, position, request, parameters, clock)
+        position, locked = split_values(self.kinematics, request.start, "the start")
+        return make_context(self.world(request.scene, locked, clock.check), position, request, parameters, clock)
 
     def failure(self, error: Exception, clock: RequestClock) -> Result:
         """Return the result of work for this group that raised."""
@@ -60,7 +58,10 @@ def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], search
 
 
 class GroupModels:
-    """A planner's `own` group, and the others as its sequences come to need them. Those that plan have proxies."""
+    """A planner's `own` group, and the others as its sequences come to need them.
+
+    With `searches`, each also gets the collision spheres and distance tables that only planning needs.
+    """
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
         self.own, self._searches = _group(kinematics, skipped, searches), searches

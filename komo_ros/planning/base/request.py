@@ -1,9 +1,4 @@
-"""What a user asks for, and what comes back.
-
-The goals that a request may have.
-
-The steps of a sequence. A plain goal is one too.
-"""
+"""What a user asks for and what comes back: goals, the steps of a sequence, the request and its result."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -23,9 +18,7 @@ from komo_ros.trajectory.trajectory import Trajectory
 
 JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
 
-_MOST_CHOICES, _MOST_CORNERS = 1_000, 5_000
-
-
+MOST_CHOICES, _MOST_CORNERS, MOST_STEPS = 1_000, 5_000, 100
 _NO_REPORT, _DEFAULTS = Report(), Parameters()
 
 
@@ -36,9 +29,18 @@ def _poses(value: object, what: str, limit: int) -> tuple[Pose, ...]:
     return tuple(value)
 
 
+def axis_bits(axes: int | str) -> int:
+    """Return `align_axes` as a number, in which x counts 1, y 2 and z 4."""
+    if not isinstance(axes, str):
+        return checks.integer(axes, "align_axes", 0, 7)
+    if len(set(axes) & set("xyz")) < len(axes):
+        raise InvalidInput(f"align_axes must name each of x, y and z at most once, as 'z' does, not '{axes[:20]}'")
+    return sum(1 << "xyz".index(axis) for axis in axes)
+
+
 @dataclass(frozen=True)
 class Straight:
-    """A stretch of `distance` metres along `direction`, with no turn, in the `axes` of the frame or the world."""
+    """A straight line of `distance` metres along `direction`, with no turn, in the `axes` of the frame or the world."""
 
     direction: Sequence[float]
     distance: float
@@ -58,19 +60,20 @@ class PoseGoal:
     Planned joints that move `relative_to`, and not `frame`, end where they started, unless the request has tasks. Under
     a Cartesian path they always stay still. If that frame moves away all the same, the result has a warning.
 
-    `align_axes` are the frame's axes to align with the pose's: x 1, y 2, z 4. `straight_line` keeps the frame's
+    `align_axes` are the frame's axes to align with the pose's, by name, such as "z", "xyz" or "" for none. The goal
+    stores them as a number, which may be given too: the sum of x 1, y 2 and z 4. `straight_line` keeps the frame's
     origin on a line. `keep_orientation` keeps the aligned axes aligned all the way; with none, it keeps the start's.
 
     `any_of` stands in place of `pose`, and the planner chooses. The motion ends with its `approach`, and begins with
     its `depart`. A `cartesian` one runs straight and turns evenly, `through` other poses first; within `blend` metres
-    of those it may leave its legs, and stops only if that is quicker. The frame never exceeds a `tool_speed`, in metres
+    of those it may cut the corner, and stops only if that is quicker. The frame never exceeds a `tool_speed`, in metres
     a second. It holds it on a Cartesian path wherever the limits allow, and the result has a warning if they do not.
     """
 
     frame: str
     pose: Pose = field(default_factory=Pose)
     _: KW_ONLY
-    align_axes: int = 7
+    align_axes: int | str = 7
     relative_to: str | None = None
     straight_line: bool = False
     keep_orientation: bool = False
@@ -84,10 +87,10 @@ class PoseGoal:
 
     def __post_init__(self) -> None:
         checks.text(self.frame, "the goal's frame")
-        vars(self)["align_axes"] = checks.integer(self.align_axes, "align_axes", 0, 7)
+        vars(self)["align_axes"] = axis_bits(self.align_axes)
         if self.relative_to is not None:
             checks.text(self.relative_to, "relative_to")
-        vars(self)["any_of"] = _poses(self.any_of, "any_of", _MOST_CHOICES)
+        vars(self)["any_of"] = _poses(self.any_of, "any_of", MOST_CHOICES)
         vars(self)["through"] = _poses(self.through, "through", _MOST_CORNERS)
         vars(self)["blend"] = checks.number(self.blend, "blend", 0)
         if self.tool_speed is not None:
@@ -160,15 +163,14 @@ class Detach:
 
 
 Step = Goal | Move | Attach | Detach
-MOST_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
     """A start with a goal, with tasks, or with both. The planner adds the limits, collisions and a stop at the end.
 
-    `start` needs every planned joint, and may give others, which are then held there. `initial` is an earlier
-    trajectory to try first as the seed. `parameters` override the planner's for this request. A `sequence`
+    `start` needs every planned joint, and may give others, which are then locked there. `initial` is an earlier
+    trajectory to try as the first guess. `parameters` override the planner's for this request. A `sequence`
     stands in place of a goal.
     """
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +13,9 @@ from komo_ros.common.errors import Status
 from komo_ros.description.model import Collision
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, odd_quaternion
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.base.request import JointGoal, JointValues, Move, PoseGoal, Request, Result
+from komo_ros.planning.base.request import JointGoal, JointValues, Move, PoseGoal, Request, Result, amended
+from komo_ros.planning.base.tuning import TUNING
 
-_HUGE = 50.0  # metres across
-_THICK = 2.0  # metres; a huge primitive that is thinner is a floor or a wall
-_FAR = 100.0  # metres from the origin
-_FINGER = 0.1  # metres; a joint that the group carries, and that moves no shape further, is a gripper's
-_MOST_LISTED = 10  # sentences about one scene
 _TURN = 2 * math.pi
 _KEPT = "_input_warnings"
 _Owner = TypeVar("_Owner")
@@ -35,61 +30,63 @@ def _once(owner: _Owner, work_out: Callable[[_Owner], _Value]) -> _Value:
     return known[_KEPT]
 
 
-def _size_doubt(shape: Shape) -> str:
+def _shortened(warnings: list[str], rest: str) -> list[str]:
+    """Return the first few warnings, and `rest` with the count of the others in its braces."""
+    most = TUNING.most_warnings
+    return warnings if len(warnings) <= most else [*warnings[:most], rest.format(f"{len(warnings) - most:,}")]
+
+
+def _size_warning(shape: Shape) -> str:
     if isinstance(shape, (Mesh, PointCloud)):
         points = shape.vertices if isinstance(shape, Mesh) else shape.points
-        if points.max() - points.min() < _HUGE or (size := max(np.ptp(points[:, i]) for i in range(3))) < _HUGE:
+        if np.ptp(points) < TUNING.huge_size or (size := max(map(np.ptp, points.T))) < TUNING.huge_size:
             return ""
         return f"is {size:.4g} m across; if its file is in millimetres, give it a scale of 0.001"
     if isinstance(shape, Box):
         lengths = shape.size
     else:
         lengths = (2 * shape.radius,) if isinstance(shape, Sphere) else (2 * shape.radius, shape.height)
-    if max(lengths) < _HUGE or min(lengths) < _THICK:
+    if max(lengths) < TUNING.huge_size or min(lengths) < TUNING.wall_thickness:
         return ""
     return f"is {max(lengths):.4g} m across; dimensions are in metres, not millimetres"
 
 
-def _pose_doubts(pose: Pose) -> list[str]:
-    doubts = []
+def _pose_warnings(pose: Pose) -> list[str]:
+    warnings = []
     if given := odd_quaternion(pose):
-        doubts.append(
+        warnings.append(
             f"has the orientation [{', '.join(f'{value:g}' for value in given)}], of norm {math.hypot(*given):.3g}; "
             "it is read as a quaternion x, y, z, w and scaled to norm 1"
         )
-    if (distance := math.hypot(*pose.position)) > _FAR:
-        doubts.append(f"is {distance:.4g} m from the origin; positions are in metres, not millimetres")
-    return doubts
+    if (distance := math.hypot(*pose.position)) > TUNING.far_distance:
+        warnings.append(f"is {distance:.4g} m from the origin; positions are in metres, not millimetres")
+    return warnings
 
 
-def _part_doubts(part: Obstacle | Marker) -> tuple[str, ...]:
-    kind, size = ("obstacle", _once(part.shape, _size_doubt)) if isinstance(part, Obstacle) else ("marker", "")
-    doubts = [size, *_pose_doubts(part.pose)] if size else _pose_doubts(part.pose)
-    return tuple([f"{kind} '{part.name}' {doubt}" for doubt in doubts]) if doubts else ()
+def _part_warnings(part: Obstacle | Marker) -> tuple[str, ...]:
+    kind, size = ("obstacle", _once(part.shape, _size_warning)) if isinstance(part, Obstacle) else ("marker", "")
+    warnings = [size, *_pose_warnings(part.pose)] if size else _pose_warnings(part.pose)
+    return tuple([f"{kind} '{part.name}' {warning}" for warning in warnings]) if warnings else ()
 
 
-def _scene_doubts(scene: Scene) -> list[str]:
+def _scene_warnings(scene: Scene) -> list[str]:
     parts: list[Any] = [*scene.obstacles, *scene.markers]
     suspects = [part for part in parts if getattr(part, _KEPT, True)]  # all but those known to be sound
-    doubts = [doubt for part in suspects for doubt in _once(part, _part_doubts)]
-    if len(doubts) > _MOST_LISTED:
-        doubts[_MOST_LISTED:] = [f"the scene has {len(doubts) - _MOST_LISTED:,} more such doubts"]
-    return doubts
+    warnings = [warning for part in suspects for warning in _once(part, _part_warnings)]
+    return _shortened(warnings, "the scene has {} more such doubts")
 
 
-def _goal_doubts(request: Request) -> list[str]:
+def _goal_warnings(request: Request) -> list[str]:
     goals: list[tuple[str, object]] = [("the goal", request.goal)]
     goals += [(f"the goal of step {n}", s.goal if isinstance(s, Move) else s) for n, s in enumerate(request.sequence)]
-    doubts = [
-        f"{name} {doubt}"
+    warnings = [
+        f"{name} {warning}"
         for name, goal in goals
         if isinstance(goal, PoseGoal)
         for pose in (goal.pose, *goal.any_of, *goal.through)
-        for doubt in _pose_doubts(pose)
+        for warning in _pose_warnings(pose)
     ]
-    if len(doubts) > _MOST_LISTED:
-        doubts[_MOST_LISTED:] = [f"the goals have {len(doubts) - _MOST_LISTED:,} more such doubts"]
-    return doubts
+    return _shortened(warnings, "the goals have {} more such doubts")
 
 
 def _by_name(names: tuple[str, ...], values: JointValues) -> Mapping[str, Any]:
@@ -109,7 +106,7 @@ def _turning(kinematics: Kinematics, request: Request) -> Iterator[tuple[int, fl
                 yield index, float(starts[name]), float(goals[name])
 
 
-def _degree_doubts(kinematics: Kinematics, request: Request) -> Iterator[str]:
+def _degree_warnings(kinematics: Kinematics, request: Request) -> Iterator[str]:
     limits = kinematics.limits
     for j, start, goal in _turning(kinematics, request) if -math.inf in limits.lower.tolist() else ():
         if min(abs(goal), abs(goal - start)) > _TURN + 0.01 and limits.lower[j] == -limits.upper[j] == -math.inf:
@@ -140,7 +137,7 @@ def _radius(part: Collision) -> float:
 
 def _joints_that_matter(kinematics: Kinematics) -> list[str]:
     """Return the joints outside the group that move a collision shape, but for the fingers of its own gripper."""
-    kinematic_tree, found = kinematics.kinematic_tree, set()
+    tree, found = kinematics.kinematic_tree, set()
     radii = {link.name: max(map(_radius, link.collisions), default=-math.inf) for link in kinematics.robot.links}
     spans = {joint.name: joint.upper - joint.lower for joint in kinematics.robot.joints}
     for joint in reversed(kinematics.robot.joints):  # a link's radius comes to cover all that it carries
@@ -149,48 +146,42 @@ def _joints_that_matter(kinematics: Kinematics) -> list[str]:
         radii[joint.parent] = max(radii[joint.parent], radius + math.hypot(*joint.T_parent_joint[:3, 3]))
         source, factor = (joint.mimic.source, abs(joint.mimic.multiplier)) if joint.mimic else (joint.name, 1.0)
         travel = factor * spans[source] if joint.kind == "prismatic" else min(factor * spans[source], 2.0) * radius
-        if travel > _FINGER or not kinematic_tree.moves(kinematic_tree.placement(joint.parent).body):
+        if travel > TUNING.finger_travel or not tree.moves(tree.placement(joint.parent).body):
             found.add(source)
-    return [name for name in kinematic_tree.locked if name in found]
+    return [name for name in tree.locked if name in found]
 
 
-def _start_doubts(kinematics: Kinematics, start: JointValues) -> Iterator[str]:
-    given, held = start if isinstance(start, Mapping) else {}, kinematics.kinematic_tree.locked
+def _start_warnings(kinematics: Kinematics, start: JointValues) -> Iterator[str]:
+    given, locked = start if isinstance(start, Mapping) else {}, kinematics.kinematic_tree.locked
     if missing := [name for name in _once(kinematics, _joints_that_matter) if name not in given]:
-        assumed = ", ".join(f"'{name}' at {held[name]:g}" for name in missing)
+        assumed = ", ".join(f"'{name}' at {locked[name]:g}" for name in missing)
         yield f"the start leaves out joints whose links can be hit, so collisions are checked with {assumed}"
 
 
 def fixed_contact_warnings(contacts: list[Contact]) -> list[str]:
     """Return a sentence for each touch that no plan can end, and that therefore refuses none."""
-    doubts = [f"{contact}, and no planned joint moves one against the other" for contact in contacts]
-    if len(doubts) > _MOST_LISTED:
-        doubts[_MOST_LISTED:] = [f"{len(doubts) - _MOST_LISTED:,} more such pairs touch"]
-    return doubts
+    warnings = [f"{contact}, and no planned joint moves one against the other" for contact in contacts]
+    return _shortened(warnings, "{} more such pairs touch")
 
 
 def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> Result:
-    """Return the result with the doubts about the robot's files and the request, ahead of its own warnings.
+    """Return the result with the warnings about the robot's files and the request, ahead of its own warnings.
 
     The message of a joint goal that was not reached also names the same posture a turn nearer, if there is one.
     """
     if not isinstance(request, Request):
         return result
     planned, message = set(kinematics.joint_names), result.message
-    doubts = [text for text, joints in kinematics.robot.doubts if joints is None or not planned.isdisjoint(joints)]
-    doubts += _once(request.scene, _scene_doubts)
-    doubts += _goal_doubts(request)
-    doubts += _start_doubts(kinematics, request.start)
+    warnings = [text for text, joints in kinematics.robot.doubts if joints is None or not planned.isdisjoint(joints)]
+    warnings += _once(request.scene, _scene_warnings)
+    warnings += _goal_warnings(request)
+    warnings += _start_warnings(kinematics, request.start)
     try:
-        doubts += _degree_doubts(kinematics, request)
+        warnings += _degree_warnings(kinematics, request)
         if result.status in (Status.NO_SOLUTION, Status.GOAL_OUT_OF_LIMITS) and (
             nearer := list(_nearer_turns(kinematics, request))
         ):
             message += f"; the same posture is a full turn nearer with {', '.join(nearer)}"
     except (LookupError, TypeError, ValueError, OverflowError):
         pass  # joint values that cannot be read, of which the result's own message speaks
-    return (
-        replace(result, message=message, warnings=(*doubts, *result.warnings))
-        if doubts or message != result.message
-        else result
-    )
+    return amended(result, message=message, warnings=(*warnings, *result.warnings))

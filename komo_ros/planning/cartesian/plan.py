@@ -1,4 +1,7 @@
-"""The way of a tool path through the planner: walk it, optimize the postures, time them, validate."""
+"""The strategy for a Cartesian path: solve IK along it, optimize the redundant joints, time them, validate.
+
+It tries exact solutions first. A loose one spends the tolerances on directions that the joints can hardly move in.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -18,10 +21,11 @@ from komo_ros.planning.cartesian.problem import (
     given_tasks,
     make_cartesian_problem,
 )
-from komo_ros.planning.cartesian.redundancy import SINGULAR, filled_in, improved, leap, walk
+from komo_ros.planning.cartesian.redundancy import filled_in, improved, leap, walk
 from komo_ros.planning.cartesian.timing import at_once, quickened, timed
+from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.goal import with_locked
-from komo_ros.planning.goals.path_tasks import route_to
+from komo_ros.planning.goals.path_tasks import cartesian_path_to
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.search.timing import sets_pace
@@ -30,90 +34,81 @@ from komo_ros.tasks.frame_maps import OnCartesianPath, Segment, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.validation.task_checks import TaskConstraint
 
-_BREADTHS = 5
-_WAYS = 4  # tried for each half turn of a path
-_FURTHER = 0.005  # metres that a loose walk must gain for its trouble to be another one
-_CRAWL, _QUICKER = 0.25, 0.95  # shares of a blended motion's highest speed, and of its duration
-_AS_GOOD = 1.25  # times the joint motion with the turn about the tool left free
+_Outcomes = Iterator[Accepted | CartesianFailure]
 
 
-def _length(postures: JointPath) -> float:
-    return float(np.linalg.norm(np.diff(postures.states, axis=0), axis=1).sum())
+def _length(joints: JointPath) -> float:
+    return float(np.linalg.norm(np.diff(joints.states, axis=0), axis=1).sum())
 
 
-def _passes_singularity(course: CartesianProblem, postures: JointPath) -> bool:
-    gains = np.linalg.svd(course.jacobians(postures.states), compute_uv=False)[:, course.rank - 1]
-    return bool(gains.min() < SINGULAR <= gains[0])
+def _passes_singularity(cartesian: CartesianProblem, joints: JointPath) -> bool:
+    gains = np.linalg.svd(cartesian.jacobians(joints.states), compute_uv=False)[:, cartesian.rank - 1]
+    return bool(gains.min() < TUNING.singular_value <= gains[0])
 
 
-def _walks(
-    context: PlanningContext, problem: Problem, course: CartesianProblem, breadths: int
+def _ik_solutions(
+    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, breadths: int
 ) -> Iterator[tuple[CartesianProblem, JointPath | CartesianFailure]]:
-    """Yield ever broader walks.
+    """Yield IK solutions along the path, from ever more starts.
 
-    A turn about the tool that the poses give is kept, where that costs little. At a singularity a loose walk comes
+    A turn about the tool that the poses give is kept, where that costs little. At a singularity a loose solution comes
     first, since an exact one may whirl the wrist around to gain a fraction of a millimetre.
     """
-    least = walk(context, course, 0)
-    if is_binding(problem) and len(course.tool.columns) == 1 and isinstance(least, JointPath):
-        whole = replace(course, tool=ToolPose(course.tool.frame, 7))
-        if isinstance(given := walk(context, whole, 0), JointPath) and _length(given) <= _AS_GOOD * _length(least):
+    least = walk(context, cartesian, 0)
+    if is_binding(problem) and len(cartesian.tool.columns) == 1 and isinstance(least, JointPath):
+        whole = replace(cartesian, tool=ToolPose(cartesian.tool.frame, 7))
+        given = walk(context, whole, 0)
+        if isinstance(given, JointPath) and _length(given) <= TUNING.given_turn_cost * _length(least):
             yield whole, given
-    if isinstance(least, JointPath) and not course.is_loose and _passes_singularity(course, least):
-        loose = replace(course, is_loose=True)
+    if isinstance(least, JointPath) and not cartesian.is_loose and _passes_singularity(cartesian, least):
+        loose = replace(cartesian, is_loose=True)
         if isinstance(past := walk(context, loose, 0), JointPath):
             yield loose, past
-    yield course, least
-    for breadth in range(1, breadths if course.is_redundant else 0):
+    yield cartesian, least
+    for breadth in range(1, breadths if cartesian.is_redundant else 0):
         context.clock.enter("seed")
-        yield course, walk(context, course, breadth)
+        yield cartesian, walk(context, cartesian, breadth)
 
 
-def _outcomes(
-    context: PlanningContext, problem: Problem, course: CartesianProblem, breadths: int
-) -> Iterator[Accepted | CartesianFailure]:
-    """Yield what comes of each walk: optimized, where there is anything to choose, and then as it is."""
-    rough = None if is_binding(problem) else leap(context, course)
-    if rough and (quick := at_once(context, problem, course, rough)):
+def _outcomes(context: PlanningContext, problem: Problem, cartesian: CartesianProblem, breadths: int) -> _Outcomes:
+    """Yield what comes of each IK solution: optimized, where there is anything to choose, and then as it is."""
+    rough = None if is_binding(problem) else leap(context, cartesian)
+    if rough and (quick := at_once(context, problem, cartesian, rough)):
         yield quick
-    for each, walked in _walks(context, problem, course, breadths):
-        if isinstance(walked, CartesianFailure):
-            yield walked
+    for each, solution in _ik_solutions(context, problem, cartesian, breadths):
+        if isinstance(solution, CartesianFailure):
+            yield solution
             continue
-        if not (is_binding(problem) or rough) and (quick := at_once(context, problem, each, rough := walked)):
+        if not (is_binding(problem) or rough) and (quick := at_once(context, problem, each, rough := solution)):
             yield quick
-        choices: list[tuple[JointPath, tuple[Iteration, ...]]] = [(walked, ())]
+        choices: list[tuple[JointPath, tuple[Iteration, ...]]] = [(solution, ())]
         if each.is_redundant:
-            choices.insert(0, improved(context, problem, each, walked))
+            choices.insert(0, improved(context, problem, each, solution))
         for coarse, trace in choices:
             fine = filled_in(context, each, coarse)
             made = fine if isinstance(fine, CartesianFailure) else timed(context, problem, each, fine, trace)
-            yield (
-                made if isinstance(made, CartesianFailure) or is_binding(problem) else quickened(context, problem, made)
-            )
+            yield quickened(context, problem, made) if isinstance(made, Accepted) and not is_binding(problem) else made
 
 
-def _reach(trouble: CartesianFailure) -> float:
-    return np.inf if trouble.place is None else trouble.place
+def _progress(failure: CartesianFailure) -> float:
+    return np.inf if failure.place is None else failure.place
 
 
-def _along(
-    context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int
-) -> Iterator[Accepted | CartesianFailure]:
-    """Follow one route exactly, and then loosely: past a singularity, or with too few joints to meet it."""
-    course, furthest = make_cartesian_problem(context, problem, path.tool, path.route), 0.0
-    for outcome in _outcomes(context, problem, course, breadths):
+def _along(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
+    """Follow one path exactly, and then loosely: past a singularity, or with too few joints to meet it."""
+    cartesian, furthest = make_cartesian_problem(context, problem, path.tool, path.route), 0.0
+    for outcome in _outcomes(context, problem, cartesian, breadths):
         yield outcome
         if isinstance(outcome, CartesianFailure):
             furthest = max(furthest, outcome.place or 0.0)
-    for outcome in _outcomes(context, problem, replace(course, is_loose=True), breadths):
-        if isinstance(outcome, CartesianFailure) and (outcome.place or 0.0) < furthest + _FURTHER:
+    for outcome in _outcomes(context, problem, replace(cartesian, is_loose=True), breadths):
+        if isinstance(outcome, CartesianFailure) and (outcome.place or 0.0) < furthest + TUNING.loose_gain:
             return
         yield outcome
 
 
 def _judged_on(problem: Problem, path: OnCartesianPath) -> Problem:
-    """Return the problem with another route in place of its goal's."""
+    """Return the problem with another path in place of its goal's."""
 
     def moved(task: Task) -> Task:
         return replace(task, map=path) if isinstance(task.map, OnCartesianPath) else task
@@ -127,26 +122,23 @@ def _judged_on(problem: Problem, path: OnCartesianPath) -> Problem:
     )
 
 
-def _either_way(
-    context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int
-) -> Iterator[Accepted | CartesianFailure]:
-    """Follow the route, and after each failure reverse the last half turn before it, depth first."""
-    route, waiting = path.route, list[tuple[int, ...]]([()])
-    for _ in range(_WAYS * len(route.half_turns) or 1):
-        legs, furthest = waiting.pop(), 0.0
-        way = OnCartesianPath(path.tool, route.variant(route.blend, legs), *path.tolerances) if legs else path
-        for outcome in _along(context, _judged_on(problem, way) if legs else problem, way, breadths):
+def _either_way(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
+    """Follow the path, and after each failure reverse the last half turn before it, depth first."""
+    curve, waiting = path.route, list[tuple[int, ...]]([()])
+    for _ in range(TUNING.half_turn_tries * len(curve.half_turns) or 1):
+        flipped, furthest = waiting.pop(), 0.0
+        way = OnCartesianPath(path.tool, curve.variant(curve.blend, flipped), *path.tolerances) if flipped else path
+        for outcome in _along(context, _judged_on(problem, way) if flipped else problem, way, breadths):
             yield outcome
             if isinstance(outcome, CartesianFailure):
-                furthest = max(furthest, _reach(outcome))
-        waiting += [(*legs, k) for k in route.half_turns if k > max(legs, default=-1) and route.corners[k] <= furthest]
+                furthest = max(furthest, _progress(outcome))
+        later = [k for k in curve.half_turns if k > max(flipped, default=-1)]
+        waiting += [(*flipped, k) for k in later if curve.corners[k] <= furthest]
         if not waiting:
             return
 
 
-def _attempts(
-    context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int
-) -> Iterator[Accepted | CartesianFailure]:
+def _attempts(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
     """Yield the outcomes of all ways to follow a path, in the order of preference."""
     reference = problem.goal.reference if isinstance(problem.goal, ResolvedPoseGoal) else None
     if reference:
@@ -162,10 +154,10 @@ def _attempts(
 def _or_with_stops(context: PlanningContext, problem: Problem, path: OnCartesianPath, blended: Accepted) -> Accepted:
     """Where blends are so tight that the arm crawls through most of them, it may be quicker to stop at the corners."""
     speeds = np.linalg.norm(blended.draft.trajectory.velocities, axis=1)
-    crawls = np.count_nonzero(np.diff(speeds < _CRAWL * speeds.max())) // 2 - 1
+    crawls = np.count_nonzero(np.diff(speeds < TUNING.crawl_speed * speeds.max())) // 2 - 1
     if crawls < 1 or context.parameters.duration:
         return blended
-    sharp, to_beat = path.route.variant(0.0), _QUICKER * blended.draft.spline.duration
+    sharp, to_beat = path.route.variant(0.0), TUNING.stop_gain * blended.draft.spline.duration
     if 0 < len(sharp.stops) - 2 <= 2 * crawls:
         way = OnCartesianPath(path.tool, sharp, *path.tolerances)
         with contextlib.suppress(Timeout):
@@ -182,7 +174,7 @@ def _straight_line(context: PlanningContext, problem: Problem) -> OnCartesianPat
         return None
     if goal.end is not None or not any(isinstance(task.map, Segment) for task in goal.path_tasks):
         return None
-    return route_to(context, goal.choices.one(0), [], 0.0)
+    return cartesian_path_to(context, goal.choices.one(0), [], 0.0)
 
 
 def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | None:
@@ -196,20 +188,20 @@ def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | No
     for task in filter(sets_pace, problem.tasks):
         raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
     context.clock.enter("seed")
-    troubles, valid = list[CartesianFailure](), None
+    failures, valid = list[CartesianFailure](), None
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):
-        for outcome in _attempts(context, problem, path, _BREADTHS if conclusive else 1):
+        for outcome in _attempts(context, problem, path, TUNING.search_breadths if conclusive else 1):
             if isinstance(outcome, Accepted):
                 valid = outcome
                 break
-            troubles.append(outcome)
+            failures.append(outcome)
     if valid:
         return _or_with_stops(context, problem, path, valid) if path.route.blend else valid
     if not conclusive:
         return None
-    if not troubles:
+    if not failures:
         raise Timeout
-    return max(troubles, key=_reach).result(context, path)
+    return max(failures, key=_progress).result(context, path)
 
 
 def is_binding(problem: Problem) -> bool:

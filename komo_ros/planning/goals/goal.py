@@ -1,12 +1,7 @@
-"""What the planner needs to know of any goal. A new kind of goal is one more `ResolvedGoal`.
-
-Goals that are one configuration.
-
-The frame that a goal is given `relative_to`, where planned joints can move it away from under that goal.
-"""
+"""What the planner needs to know of any goal, goals that are joint values, and frames that a goal is relative to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,12 +15,11 @@ from komo_ros.planning.base.context import PlanningContext, is_within, require_f
 from komo_ros.planning.base.request import JointValues, PoseGoal
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
+from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint
 
 _ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it
-
-
-_STILL = 1e-4  # radians or metres
+_STILL = 1e-4  # radians or metres that a locked joint may move
 
 
 class GoalSampler(Protocol):
@@ -41,32 +35,8 @@ class GoalSampler(Protocol):
         """From now on, also offer states that take a joint the long way round, if the goal allows those."""
 
 
-class ResolvedGoal(Protocol):
-    """A goal whose names are resolved."""
-
-    @property
-    def target(self) -> GoalConstraint | None:
-        """What the validator holds the last configuration to."""
-
-    @property
-    def path_tasks(self) -> Sequence[Task]:
-        """What it asks of the way there. The optimizer serves these, and the validator judges their constraints."""
-
-    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
-        """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""
-
-    def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
-        """Return where seeds may end. `hint` is where an earlier trajectory did."""
-
-    def is_reached(self, context: PlanningContext) -> bool:
-        """Return whether the start is so near that no motion is called for."""
-
-    def least_time(self, context: PlanningContext) -> float:
-        """Return seconds that no motion from rest can beat; zero if that is not known."""
-
-
 class KnownGoalStates(NamedTuple):
-    """Ends that need no search."""
+    """Goal states that need no search."""
 
     known: Array | None
 
@@ -80,43 +50,51 @@ class KnownGoalStates(NamedTuple):
         pass
 
 
-class NoGoal:
-    """The destination of a request that has only tasks."""
+class ResolvedGoal:
+    """A goal whose names are resolved. Each kind overrides what it must; as it is, it lets a motion end anywhere."""
 
-    target = None
-    path_tasks = ()
+    target: GoalConstraint | None = None  # what the validator holds the last configuration to
+    path_tasks: Sequence[Task] = ()  # what it asks of the way, of the optimizer and the validator alike
+    stretches: Sequence[LinearSegmentConstraint] = ()  # its depart and approach
 
-    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task]:
+    def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
+        """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""
         return ()
 
     def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
+        """Return where initial guesses may end. `hint` is where an earlier trajectory did."""
         return KnownGoalStates(None)
 
     def is_reached(self, context: PlanningContext) -> bool:
+        """Return whether the start is so near that no motion is called for."""
         return False
 
     def least_time(self, context: PlanningContext) -> float:
+        """Return seconds that no motion from rest can beat; zero if that is not known."""
         return 0.0
 
+    def chosen(self, context: PlanningContext, q: Array) -> int | None:
+        """Return which of its `any_of` a configuration is at, or None if it has no such list."""
+        return None
 
-@dataclass(frozen=True, eq=False)
-class ResolvedJointGoal:
+
+class ResolvedJointGoal(ResolvedGoal):
     """A free configuration within the limits."""
 
-    target: JointGoalConstraint
-    path_tasks = ()
+    def __init__(self, q: Array) -> None:
+        self.q, self.target = q, JointGoalConstraint(q)
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> None:
         return None
 
     def ends(self, context: PlanningContext, hint: Array | None) -> GoalSampler:
-        return KnownGoalStates(self.target.q[None])
+        return KnownGoalStates(self.q[None])
 
     def is_reached(self, context: PlanningContext) -> bool:
-        return self.target.q.tolist() == context.start.position.tolist()
+        return self.q.tolist() == context.start.position.tolist()
 
     def least_time(self, context: PlanningContext) -> float:
-        return float(context.time_bound(self.target.q))
+        return float(context.time_bound(self.q))
 
 
 def named_state(context: PlanningContext, name: str) -> dict[str, float]:
@@ -135,13 +113,13 @@ def named_state(context: PlanningContext, name: str) -> dict[str, float]:
     return {joint: value for joint, value in best.items() if joint in planned}
 
 
-def joint_destination(context: PlanningContext, values: JointValues) -> ResolvedJointGoal:
+def resolve_joint_goal(context: PlanningContext, values: JointValues) -> ResolvedJointGoal:
     """Complete the values from the start, and refuse those that cannot end a motion."""
     world, start = context.world, context.start.position
     if isinstance(values, dict) and not values:
         raise InvalidInput("the goal names no joint")
-    goal, held = split_values(world.kinematics, values, "the goal", start)
-    for name, value in held.items():
+    goal, locked = split_values(world.kinematics, values, "the goal", start)
+    for name, value in locked.items():
         if abs(value - world.kinematic_tree.locked[name]) > _ROUNDING:
             raise InvalidInput(f"the goal moves '{name}', which is not in the planned group")
     for joint in world.robot.joints if isinstance(values, dict) and tuple(values) != world.joint_names else ():
@@ -160,11 +138,11 @@ def joint_destination(context: PlanningContext, values: JointValues) -> Resolved
         )
         goal = np.where(moved, clipped, start)
     require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal", context.clock)
-    return ResolvedJointGoal(JointGoalConstraint(goal))
+    return ResolvedJointGoal(goal)
 
 
 class ReferenceFrame(NamedTuple):
-    """The masks are over the planned joints."""
+    """A frame that a goal is `relative_to`, and that planned joints can move. The masks are over those joints."""
 
     name: str
     locked: NDArray[np.bool_]  # those that keep their start values, as a positioner's do
@@ -202,7 +180,7 @@ def reference_frame(context: PlanningContext, goal: PoseGoal, may_lock: bool) ->
 
 
 def with_locked(context: PlanningContext, joints: NDArray[np.bool_]) -> PlanningContext:
-    """Return the job with the position limits of some joints closed on their start values."""
+    """Return the context with the position limits of some joints closed on their start values."""
     if not joints.any():
         return context
 

@@ -1,9 +1,4 @@
-"""What a pose goal asks of the way there, as tasks.
-
-What `cartesian`, `through`, `blend` and `tool_speed` ask of the way, as tasks.
-
-An approach or a depart as tasks. Its steps are given, and the optimizer chooses how fast it is entered or left.
-"""
+"""What a pose goal asks of the way there, as tasks: lines, Cartesian paths, a kept orientation and a speed limit."""
 
 import numpy as np
 
@@ -27,6 +22,7 @@ from komo_ros.motion.compiled_maps import (
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
+from komo_ros.planning.goals.tuning import TUNING
 from komo_ros.tasks.frame_maps import Axis, FrameSpeed, OnCartesianPath, Orientation, Position, Segment, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
@@ -34,11 +30,7 @@ from komo_ros.trajectory.cartesian_path import CartesianPath
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import SINGLE_AXES, PoseGoalConstraint, PoseSetConstraint, pose_errors
 
-_SPEED_SLACK = 0.02  # share of the speed by which the optimizer may miss it; the validator allows nothing
 _MOST_STOPS = sizes.STEPS // 10
-
-
-_ALIKE = 0.02  # share of the tolerance within which two orientations count as one
 _DIAGONAL = axes_around(np.ones(3) / np.sqrt(3))
 
 
@@ -52,16 +44,16 @@ def _require_plain(context: PlanningContext, goal: PoseGoal) -> None:
         raise InvalidInput("a Cartesian path must start at rest")
 
 
-def route_to(
+def cartesian_path_to(
     context: PlanningContext, target: PoseGoalConstraint, through: list[Array], blend: float
 ) -> OnCartesianPath:
-    """Return the route from where the frame stands, through poses in the root frame, to the target."""
+    """Return the path from where the frame stands, through poses in the root frame, to the target."""
     poses = np.array([context.world.transform(target.frame, context.start.position), *through, target.T_root_target])
     if not target.axes:
         poses[:, :3, :3] = np.eye(3)
     tolerances = tight_tolerances(context)  # those that widen a goal do not widen its path
-    route = CartesianPath(poses, blend, *tolerances, SINGLE_AXES.get(target.axes))
-    return OnCartesianPath(ToolPose(target.frame, target.axes), route, *tolerances)
+    path = CartesianPath(poses, blend, *tolerances, SINGLE_AXES.get(target.axes))
+    return OnCartesianPath(ToolPose(target.frame, target.axes), path, *tolerances)
 
 
 def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> OnCartesianPath:
@@ -73,32 +65,26 @@ def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         target, kept = target._replace(axes=7), world.transform(goal.frame, start)[:3, :3]
         for T in poses:
             T[:3, :3] = kept
-    path = route_to(context, target._replace(T_root_target=poses[-1]), poses[:-1], goal.blend)
+    path = cartesian_path_to(context, target._replace(T_root_target=poses[-1]), poses[:-1], goal.blend)
     sizes.require_at_most(len(path.route.stops) - 2, _MOST_STOPS, "sharp corners to stop at, for want of a blend")
     return path
 
 
-def tool_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:
-    """Return the constraints of a Cartesian path and of a tool speed."""
-    tasks = []
-    if (goal.cartesian or goal.through) and (path := _cartesian(context, goal, target)).route.length:
-        tasks.append(Task(path, mode=Mode.EQUALITY, name="tool_path"))
-    if goal.tool_speed is not None:
-        speed = np.linalg.norm(
-            context.world.frame(goal.frame, context.start.position).linear[0] @ context.start.velocity
-        )
-        if speed > goal.tool_speed:
-            raise InvalidInput(f"'{goal.frame}' starts at {speed:.3g} m/s, and tool_speed is {goal.tool_speed:g}")
-        way = np.linalg.norm(
-            context.world.transform(goal.frame, context.start.position)[:3, 3] - target.T_root_target[:3, 3]
-        )
-        least = 0.0 if goal.any_of else (way - target.position_tolerance) / goal.tool_speed
-        if 0 < (duration := context.parameters.duration) < least:
-            message = f"the duration of {duration:g} s is too short: tool_speed needs more than {least:.3g} s"
-            raise Failure(Status.NO_SOLUTION, message)
-        limit = FrameSpeed(goal.frame, goal.tool_speed)
-        tasks.append(Task(limit, mode=Mode.INEQUALITY, tolerance=_SPEED_SLACK, name="tool_speed"))
-    return tasks
+def speed_task(limit: FrameSpeed, name: str) -> Task:
+    """Return the constraint that a frame keeps a speed limit."""
+    return Task(limit, mode=Mode.INEQUALITY, tolerance=TUNING.speed_tolerance, name=name)
+
+
+def _tool_speed(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint, limit: float) -> Task:
+    start = context.world.frame(goal.frame, context.start.position)
+    if (speed := np.linalg.norm(start.linear[0] @ context.start.velocity)) > limit:
+        raise InvalidInput(f"'{goal.frame}' starts at {speed:.3g} m/s, and tool_speed is {limit:g}")
+    distance = np.linalg.norm(start.position[0] - target.T_root_target[:3, 3])
+    least = 0.0 if goal.any_of else (distance - target.position_tolerance) / limit
+    if 0 < (duration := context.parameters.duration) < least:
+        message = f"the duration of {duration:g} s is too short: tool_speed needs more than {least:.3g} s"
+        raise Failure(Status.NO_SOLUTION, message)
+    return speed_task(FrameSpeed(goal.frame, limit), "tool_speed")
 
 
 def _straight_line(target: PoseGoalConstraint, here: Array) -> Task:
@@ -145,20 +131,25 @@ def _keep_orientation(target: PoseGoalConstraint, start: Array) -> Task:
 
     The cube is turned to have a corner towards the `start`'s rotation, so that it holds any start in the ball.
     """
-    held: _TurnedAxis | _TurnedOrientation
+    task_map: _TurnedAxis | _TurnedOrientation
     angle, kept = min(target.orientation_tolerance, np.pi), target.T_root_target[:3, :3]
     if (axis := SINGLE_AXES.get(target.axes)) is not None:
-        held = _TurnedAxis(target.frame, axis=np.eye(3)[axis].tolist())
-        held.before = _onto_diagonal(start[:, axis] - kept[:, axis])
-        value, tolerance = held.before @ kept[:, axis], 2 * np.sin(angle / 2) / np.sqrt(3)
+        task_map = _TurnedAxis(target.frame, axis=np.eye(3)[axis].tolist())
+        task_map.before = _onto_diagonal(start[:, axis] - kept[:, axis])
+        value, tolerance = task_map.before @ kept[:, axis], 2 * np.sin(angle / 2) / np.sqrt(3)
     else:
-        held = _TurnedOrientation(target.frame)
-        held.before = _onto_diagonal(rotation_vector(start @ kept.T))
-        held.after = (held.before @ kept).T
+        task_map = _TurnedOrientation(target.frame)
+        task_map.before = _onto_diagonal(rotation_vector(start @ kept.T))
+        task_map.after = (task_map.before @ kept).T
         value, tolerance = np.array([0.0, 0.0, 0.0, 1.0]), np.sin(angle / 2) / np.sqrt(3)
     entries = np.arange(len(value)) < 3  # a quaternion's scalar follows from the rest
     return Task(
-        held, mode=Mode.EQUALITY, precision=1.0 * entries, target=value, tolerance=tolerance, name="keep_orientation"
+        task_map,
+        mode=Mode.EQUALITY,
+        precision=1.0 * entries,
+        target=value,
+        tolerance=tolerance,
+        name="keep_orientation",
     )
 
 
@@ -176,7 +167,7 @@ def keepable(context: PlanningContext, goal: PoseSetConstraint) -> IntArray:
         )
     order = angles.argsort(kind="stable")
     apart = pose_errors(goal.poses[order[0]], goal.poses[order], goal.axes)[1]
-    return np.asarray(order[apart <= _ALIKE * goal.orientation_tolerance])
+    return np.asarray(order[apart <= TUNING.same_orientation * goal.orientation_tolerance])
 
 
 def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:
@@ -186,11 +177,15 @@ def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         tasks.append(_straight_line(target, context.world.transform(goal.frame, context.start.position)[:3, 3]))
     if goal.keep_orientation:
         tasks.append(_keep_orientation(target, context.world.transform(goal.frame, context.start.position)[:3, :3]))
-    return tasks + tool_tasks(context, goal, target)
+    if (goal.cartesian or goal.through) and (path := _cartesian(context, goal, target)).route.length:
+        tasks.append(Task(path, mode=Mode.EQUALITY, name="tool_path"))
+    if goal.tool_speed is not None:
+        tasks.append(_tool_speed(context, goal, target, goal.tool_speed))
+    return tasks
 
 
 class _SegmentError(TaskMap):
-    """A map that is nothing but a form. The validator proves a stretch without it."""
+    """A map that exists only in compiled form. The validator proves a linear segment without it."""
 
     def __init__(self, form: AffinePoseMap) -> None:
         self.form = form
@@ -202,34 +197,35 @@ class _SegmentError(TaskMap):
 FORMS[_SegmentError] = lambda each: each.form
 
 
-def _off_stretch(stretch: LinearSegmentConstraint, T_root_end: Array, outward: Array) -> _SegmentError:
+def _off_segment(segment: LinearSegmentConstraint, T_root_end: Array, outward: Array) -> _SegmentError:
     """How far a frame is behind the pose `T_root_end`, beside the ray from it (2), and turned from it (3).
 
-    All are in metres: a turn counts by the ratio of the stretch's tolerances.
+    All are in metres: a turn counts by the ratio of the segment's tolerances.
     """
-    table, lever = blank_table(6), 0.5 * stretch.position_tolerance / stretch.orientation_tolerance
+    table, lever = blank_table(6), 0.5 * segment.position_tolerance / segment.orientation_tolerance
     table[:3], table[0, -1] = offsets_table(T_root_end[:3, 3], axes_around(outward)), np.inf
     # Twice the sine of the turn is the sum of each wanted axis crossed with the frame's.
     table[3:, AXES] = -lever * turned(np.eye(3), T_root_end[:3, :3].T).transpose(1, 0, 2).reshape(3, 9)
-    return _SegmentError(AffinePoseMap(stretch.frame, None, table))
+    return _SegmentError(AffinePoseMap(segment.frame, None, table))
 
 
-def stretch_tasks(stretch: LinearSegmentConstraint, T_root_end: Array, count: int, steps: int) -> list[Task]:
-    """Return the constraints that make the first or the last `count` of `steps` a stretch."""
-    edge, middle = ((steps - at if stretch.arrives else at) / steps for at in (count, count - 0.5))
-    outward = stretch.outward(T_root_end[:3, :3])
-    off, point = _off_stretch(stretch, T_root_end, outward), T_root_end[:3, 3] + stretch.distance * outward
-    ahead = _SegmentError(
-        AffinePoseMap(stretch.frame, None, offsets_table(point, -outward[None]))
-    )  # by how much it falls short
+def stretch_tasks(segment: LinearSegmentConstraint, T_root_end: Array, count: int, steps: int) -> list[Task]:
+    """Return the constraints that make the first or the last `count` of `steps` a linear segment.
+
+    The optimizer chooses how fast that is entered or left.
+    """
+    edge, middle = ((steps - at if segment.arrives else at) / steps for at in (count, count - 0.5))
+    outward = segment.outward(T_root_end[:3, :3])
+    off, point = _off_segment(segment, T_root_end, outward), T_root_end[:3, 3] + segment.distance * outward
+    shortfall = _SegmentError(AffinePoseMap(segment.frame, None, offsets_table(point, -outward[None])))
     parts = (
-        (off, Mode.EQUALITY, (edge, 1.0) if stretch.arrives else (0.0, edge), ""),
-        # A spline that is held only at its steps swings between the last two before it bends away.
+        (off, Mode.EQUALITY, (edge, 1.0) if segment.arrives else (0.0, edge), ""),
+        # A spline that is constrained only at its steps swings between the last two before it bends away.
         (off, Mode.EQUALITY, (middle, middle), " (bend)"),
-        (ahead, Mode.INEQUALITY, (edge, edge), " (distance)"),
+        (shortfall, Mode.INEQUALITY, (edge, edge), " (distance)"),
     )
-    tolerance = stretch.position_tolerance / np.sqrt(3)
+    tolerance = segment.position_tolerance / np.sqrt(3)
     return [
-        Task(task_map, mode=mode, window=window, tolerance=tolerance, name=stretch.name + part)
+        Task(task_map, mode=mode, window=window, tolerance=tolerance, name=segment.name + part)
         for task_map, mode, window, part in parts
     ]

@@ -1,7 +1,4 @@
-"""Goals that are a pose of a frame, or any of several.
-
-The one place that tells the kinds of goal apart.
-"""
+"""Goals that are a pose of a frame or any of several, and `resolve`, which tells the kinds of goal apart."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,36 +9,33 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.residuals import Mode
+from komo_ros.jit.interrupt import Interruptible
 from komo_ros.planning.base.context import SLACK, PlanningContext
-from komo_ros.planning.base.request import JointGoal, NamedGoal, PoseGoal, Request
+from komo_ros.planning.base.request import JointGoal, NamedGoal, PoseGoal, Request, axis_bits
 from komo_ros.planning.goals.goal import (
     KnownGoalStates,
-    NoGoal,
     ReferenceFrame,
     ResolvedGoal,
-    joint_destination,
     named_state,
     reference_frame,
+    resolve_joint_goal,
     with_locked,
 )
 from komo_ros.planning.goals.path_tasks import keepable, path_tasks
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler
+from komo_ros.planning.goals.tuning import TUNING
 from komo_ros.tasks.frame_maps import Axis, Position
 from komo_ros.tasks.joint_maps import Bounds
 from komo_ros.tasks.task import Task
 from komo_ros.validation.path_checks import LinearSegmentConstraint
-from komo_ros.validation.requirements import PoseGoalConstraint, PoseSetConstraint
+from komo_ros.validation.requirements import PoseSetConstraint
 
-_END = (1.0, 1.0)
-_SAME_PLACE = 1e-4  # metres
-_HELD = 0.25  # share of a stretch's tolerances by which the optimizer may move the pose that it is measured from
-_KEPT_TURN = 0.5  # share of the tolerance that a widened goal may use of an orientation that is kept
-_PER_RADIAN, _INSIDE = 1e3, 1e-4  # of the limits at the end, and how far inside them it aims
+END = (1.0, 1.0)  # the window of a task on the last configuration
 
 
 @dataclass(frozen=True, eq=False)
-class ResolvedPoseGoal:
+class ResolvedPoseGoal(ResolvedGoal):
     """Poses in the root frame, and the constraints on the way to them."""
 
     choices: PoseSetConstraint
@@ -53,21 +47,16 @@ class ResolvedPoseGoal:
     reference: ReferenceFrame | None = None
     end: GoalState | None = None  # the one state to end at, once that is decided
 
-    @property
-    def target(self) -> PoseGoalConstraint | PoseSetConstraint:
-        return self.choices.one(0) if len(self.choices.poses) == 1 else self.choices
-
-    @property
-    def stretches(self) -> list[LinearSegmentConstraint]:
-        """Those that the validator must see."""
-        return [stretch for stretch in (self.depart, self.approach) if stretch is not None]
+    def __post_init__(self) -> None:
+        vars(self)["target"] = self.choices.one(0) if len(self.choices.poses) == 1 else self.choices
+        vars(self)["stretches"] = [segment for segment in (self.depart, self.approach) if segment is not None]
 
     def ending_at(self, end: GoalState) -> "ResolvedPoseGoal":
         """Return the same goal, to be reached at exactly one of the states that `goal_set` lists."""
         return replace(self, end=end)
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> list[Task] | None:
-        """They depend on where a seed ends, so `tasks_at` gives them."""
+        """They depend on where an initial guess ends, so `tasks_at` gives them."""
         exact = context.parameters.position_precision < 0 and context.parameters.alignment_precision < 0
         return None if self.end is not None or (exact and not has_tasks) else []
 
@@ -77,24 +66,31 @@ class ResolvedPoseGoal:
         frame, T_root_goal, axes, _, _ = self.choices.one(self.choices.nearest(context.world, q))
         T_root_reached, (metres, radians) = context.world.transform(frame, q), tight_tolerances(context)
         if self.approach is not None:
-            weights, axes, metres, radians = (-1.0, -1.0), 7, _HELD * metres, _HELD * radians
-        place, turn = (T_root_reached if weight < 0 else T_root_goal for weight in weights)
-        tasks = [_end_task(Position(frame), place[:3, 3], weights[0], metres, "goal_position")]
+            weights, axes = (-1.0, -1.0), 7
+            metres, radians = TUNING.segment_play * metres, TUNING.segment_play * radians
+        T_position, T_axes = (T_root_reached if weight < 0 else T_root_goal for weight in weights)
+        tasks = [_end_task(Position(frame), T_position[:3, 3], weights[0], metres, "goal_position")]
         for axis in (axis for axis in range(3) if axes >> axis & 1):
             along = Axis(frame, axis=np.eye(3)[axis].tolist())
-            tasks.append(_end_task(along, turn[:3, axis], weights[1], radians, f"goal_axis_{'xyz'[axis]}"))
+            tasks.append(_end_task(along, T_axes[:3, axis], weights[1], radians, f"goal_axis_{'xyz'[axis]}"))
         if _past_limits(context):
-            inside = Bounds(context.world.limits.lower + _INSIDE, context.world.limits.upper - _INSIDE)
-            tasks.append(Task(inside, mode=Mode.INEQUALITY, window=_END, precision=_PER_RADIAN, name="goal_limits"))
+            limits, precision = context.world.limits, TUNING.limit_precision
+            inside = Bounds(limits.lower + TUNING.limit_inset, limits.upper - TUNING.limit_inset)
+            tasks.append(Task(inside, mode=Mode.INEQUALITY, window=END, precision=precision, name="goal_limits"))
         if self.reference and self.reference.locked.any():
             still = self.reference.task(context)
-            tasks.append(replace(still, window=_END, precision=3 * SLACK / context.tolerance_of(still)))
+            tasks.append(replace(still, window=END, precision=3 * SLACK / context.tolerance_of(still)))
         return tasks
 
     def goal_set(self, context: PlanningContext, hint: Array | None = None) -> IkGoalSampler:
         """Return the search for states that reach the goal, and have a free approach."""
         context = with_locked(context, self.reference.locked) if self.reference else context
         return IkGoalSampler(context, self.choices, hint, self.approach, self.turn)
+
+    def quickest_state(self, context: PlanningContext) -> Array:
+        """Return a free state at the goal that is quick to reach."""
+        with Interruptible(context.clock.check):
+            return self.goal_set(context).quickest()
 
     def ends(self, context: PlanningContext, hint: Array | None) -> IkGoalSampler | KnownGoalStates:
         return self.goal_set(context, hint) if self.end is None else KnownGoalStates(self.end.q[None])
@@ -105,21 +101,15 @@ class ResolvedPoseGoal:
             return np.array_equal(self.end.q, start)
         target = self.choices.one(self.choices.nearest(context.world, start))
         here = context.world.transform(target.frame, start)[:3, 3].tolist()
-        if math.dist(here, target.T_root_target[:3, 3].tolist()) > _SAME_PLACE:
+        if math.dist(here, target.T_root_target[:3, 3].tolist()) > TUNING.reached_position:
             return False
         metres, radians = target.error(context.world, start)
-        near = metres <= min(0.1 * self.choices.position_tolerance, _SAME_PLACE)
-        return near and radians <= min(0.1 * self.choices.orientation_tolerance, 1e-3) and not _past_limits(context)
+        near = metres <= min(0.1 * self.choices.position_tolerance, TUNING.reached_position)
+        aligned = radians <= min(0.1 * self.choices.orientation_tolerance, TUNING.reached_angle)
+        return near and aligned and not _past_limits(context)
 
-    def least_time(self, context: PlanningContext) -> float:
-        return 0.0
-
-
-def chosen(context: PlanningContext, goal: ResolvedGoal, q: Array) -> int | None:
-    """Return which pose of a goal's `any_of` a configuration is at, or None if it has no such list."""
-    if isinstance(goal, ResolvedPoseGoal) and goal.numbers:
-        return goal.numbers[goal.choices.nearest(context.world, q)]
-    return None
+    def chosen(self, context: PlanningContext, q: Array) -> int | None:
+        return self.numbers[self.choices.nearest(context.world, q)] if self.numbers else None
 
 
 def _past_limits(context: PlanningContext) -> bool:
@@ -129,21 +119,21 @@ def _past_limits(context: PlanningContext) -> bool:
 
 def _end_task(task_map: Position | Axis, target: Array, weight: float, tolerance: float, name: str) -> Task:
     mode, precision = (Mode.EQUALITY, 3 * SLACK / tolerance) if weight < 0 else (Mode.COST, math.sqrt(weight))
-    return Task(task_map, mode=mode, window=_END, precision=precision, target=target, name=name)
+    return Task(task_map, mode=mode, window=END, precision=precision, target=target, name=name)
 
 
-def _stretch(context: PlanningContext, goal: PoseGoal, arrives: bool) -> LinearSegmentConstraint | None:
+def _segment(context: PlanningContext, goal: PoseGoal, arrives: bool) -> LinearSegmentConstraint | None:
     if (given := goal.approach if arrives else goal.depart) is None:
         return None
     direction, in_frame_axes = np.array(given.direction), given.axes == "frame"
-    stretch = LinearSegmentConstraint(
+    segment = LinearSegmentConstraint(
         goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(context)
     )
     if goal.straight_line:
-        raise InvalidInput(f"{stretch.name} cannot be combined with straight_line, which fixes the whole way")
+        raise InvalidInput(f"{segment.name} cannot be combined with straight_line, which fixes the whole way")
     if context.start.moving and not arrives:
         raise InvalidInput("depart needs a start at rest")
-    return stretch
+    return segment
 
 
 def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool = False) -> ResolvedPoseGoal:
@@ -159,7 +149,7 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
     if goal.straight_line and len(poses) > 1:
         raise InvalidInput("any_of cannot be combined with straight_line, which needs one pose to run to")
     tolerances, numbers = (parameters.position_tolerance, parameters.orientation_tolerance), np.arange(len(poses))
-    target = PoseSetConstraint(goal.frame, poses, goal.align_axes, *tolerances)
+    target = PoseSetConstraint(goal.frame, poses, axis_bits(goal.align_axes), *tolerances)
     if goal.keep_orientation and not goal.align_axes:
         poses[:, :3, :3] = world.transform(goal.frame, start)[:3, :3]
         target = target._replace(axes=7)
@@ -173,10 +163,10 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
     return ResolvedPoseGoal(
         target,
         tuple(tasks),
-        _stretch(context, goal, arrives=False),
-        _stretch(context, goal, arrives=True),
+        _segment(context, goal, arrives=False),
+        _segment(context, goal, arrives=True),
         tuple(numbers.tolist()) if goal.any_of else (),
-        _KEPT_TURN if goal.keep_orientation else 1.0,
+        TUNING.kept_turn if goal.keep_orientation else 1.0,
         reference,
     )
 
@@ -185,11 +175,11 @@ def resolve(context: PlanningContext, request: Request) -> ResolvedGoal:
     """Return where a request goes, or say why it cannot."""
     match request.goal:
         case NamedGoal(name):
-            return joint_destination(context, named_state(context, checks.text(name, "the named goal")))
+            return resolve_joint_goal(context, named_state(context, checks.text(name, "the named goal")))
         case JointGoal(joints):
-            return joint_destination(context, joints)
+            return resolve_joint_goal(context, joints)
         case PoseGoal() as goal:
             return resolve_pose_goal(context, goal, bool(request.tasks))
     if not request.tasks:
         raise InvalidInput("the request has neither a goal nor a task")
-    return NoGoal()
+    return ResolvedGoal()

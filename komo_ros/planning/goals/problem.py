@@ -12,16 +12,17 @@ from komo_ros.motion.resampling import finer, parts_needed
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.goals.goal import ResolvedGoal
-from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
+from komo_ros.planning.goals.tuning import TUNING
 from komo_ros.tasks.joint_maps import Time, Torque
 from komo_ros.tasks.task import Task, is_constraint
 from komo_ros.tasks.task_map import is_pointwise
 from komo_ros.trajectory.spline import FEWEST_STEPS, KNOT
-from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
+from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.validation.requirements import MOST_CLEARANCE, GoalConstraint, Requirements
 from komo_ros.validation.task_checks import TaskConstraint
+from komo_ros.validation.validator import Invalid, Valid, validate
 
 STEPS_WITH_TASKS = 40
-_LOOSE = 0.01
 
 
 class Problem(NamedTuple):
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
 
     goal: ResolvedGoal
     tasks: tuple[Task, ...]  # the request's, then the goal's
-    end_tasks: Sequence[Task] | None  # None if the optimizer leaves the last configuration where the seed put it
+    end_tasks: Sequence[Task] | None  # None if the optimizer leaves the last configuration where the guess has it
     steps: int  # zero unless the parameters or a task's values by step fix them
     can_retime: bool  # whether the duration may be scaled after optimizing, with only the rate limits to mind
     requirements: Requirements
@@ -45,18 +46,23 @@ class Problem(NamedTuple):
         """Whether any free curve between its two fixed ends will do, once the duration is fitted to it."""
         return self.can_retime and not (self.tasks or self.free_end)
 
+    def validate(self, context: PlanningContext, trajectory: Trajectory) -> Valid | Invalid:
+        """Hold a trajectory to the requirements. Every strategy's motions reach the validator through here."""
+        context.clock.enter("validate")
+        return validate(self.requirements, trajectory, context.clock.check)
+
 
 def is_held_throughout(problem: Problem) -> bool:
     """Return whether all that is asked of the way is constraints on each configuration, the same at all times."""
-    same = all(
-        is_constraint(t) and not t.order and tuple(t.window) == (0, 1) and is_pointwise(t.map) for t in problem.tasks
-    )
-    return same and bool(problem.tasks) and not problem.steps and all(map(is_constraint, problem.end_tasks or ()))
+    if not problem.tasks or problem.steps:
+        return False
+    same = all(not task.order and tuple(task.window) == (0, 1) and is_pointwise(task.map) for task in problem.tasks)
+    return same and all(map(is_constraint, (*problem.tasks, *(problem.end_tasks or ()))))
 
 
 def is_loosely_held(context: PlanningContext, problem: Problem) -> bool:
     """Return whether such constraints are so wide, as for a cup that stays upright, that it is nearly a plain move."""
-    return is_held_throughout(problem) and min(map(context.tolerance_of, problem.tasks)) >= _LOOSE
+    return is_held_throughout(problem) and min(map(context.tolerance_of, problem.tasks)) >= TUNING.loose_tolerance
 
 
 def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
@@ -75,23 +81,30 @@ def _parts(context: PlanningContext, tasks: Sequence[Task], steps: int) -> int:
     if not steps or context.parameters.steps:
         return 1
     equalities = [(task, context.tolerance_of(task)) for task in tasks if task.mode == Mode.EQUALITY]
-    parts, max_points = (
-        parts_needed(equalities, tasks, context.world, context.start.position, steps),
-        context.parameters.max_points,
-    )
+    parts = parts_needed(equalities, tasks, context.world, context.start.position, steps)
+    max_points = context.parameters.max_points
     return max(min(parts, most_steps(max_points) // steps), 1) if max_points else parts
 
 
-def make_problem(context: PlanningContext, goal: ResolvedGoal, given_tasks: Sequence[Task]) -> Problem:
-    """Join a goal and a request's tasks."""
+def validation_problem(context: PlanningContext, tasks: Sequence[Task], target: GoalConstraint | None) -> Problem:
+    """Return the problem of a motion that is only timed and validated, so that no step count or duration binds it."""
+    constraints = tuple(TaskConstraint(task, context.tolerance_of(task)) for task in tasks)
+    requirements = Requirements(context.world, context.start, context.limits, target, constraints)
+    return Problem(ResolvedGoal(), tuple(tasks), None, 0, False, requirements)
+
+
+def make_problem(
+    context: PlanningContext, goal: ResolvedGoal, given_tasks: Sequence[Task] = (), target: GoalConstraint | None = None
+) -> Problem:
+    """Join a goal and a request's tasks. With a `target`, the validator holds the end to that in place of the goal."""
     parameters, tasks = context.parameters, (*given_tasks, *goal.path_tasks)
-    steps = _fixed_steps(parameters.steps, tasks)
+    steps = _fixed_steps(parameters.steps, tasks) if tasks else parameters.steps
     if 0 < parameters.max_points <= steps:
         raise InvalidInput(f"{steps} steps make {steps + 1} points, and max_points is {parameters.max_points}")
     parts, start = _parts(context, tasks, steps), context.start.position
-    posed = tuple(finer(task, context.world, start, steps, parts) for task in tasks) if parts > 1 else tasks
+    refined = tuple(finer(task, context.world, start, steps, parts) for task in tasks) if parts > 1 else tasks
     if steps:
-        TaskTerms(context.world, posed, parts * steps, 1.0, KNOT, context.clock.check).require_room(start)
+        TaskTerms(context.world, refined, parts * steps, 1.0, KNOT, context.clock.check).require_room(start)
     timed = any(task.order or isinstance(task.map, Torque | Time) for task in tasks)
     constraints = tuple(
         TaskConstraint(task, context.tolerance_of(task), parts) for task in tasks if is_constraint(task)
@@ -100,14 +113,14 @@ def make_problem(context: PlanningContext, goal: ResolvedGoal, given_tasks: Sequ
         context.world,
         context.start,
         context.limits,
-        goal.target,
-        (*constraints, *(goal.stretches if isinstance(goal, ResolvedPoseGoal) else ())),
+        goal.target if target is None else target,
+        (*constraints, *goal.stretches),
         parameters.duration,
         max(MOST_CLEARANCE, parameters.collision_margin),
     )
     return Problem(
         goal,
-        posed,
+        refined,
         goal.end_tasks(context, bool(given_tasks)),
         parts * steps,
         not (timed or context.start.moving or parameters.duration),

@@ -1,124 +1,169 @@
-"""The way of one motion through the planner: goal, seed, optimize, validate.
+"""Planning one motion: strategies propose trajectories, and one loop validates and ranks them.
 
-Which candidate is best, whether it is good enough, and what to say of it or of having none.
-
-Answers that need no search: the robot is there already, or no motion can do what is asked.
+The strategies are, in order: standing still, following a Cartesian path, and optimizing from initial guesses (KOMO:
+Toussaint, "Newton methods for k-order Markov constrained motion problems", 2014). Each is a generator of proposals,
+so `select` runs only as much of them as it needs.
 """
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.approx.data import strictest_first
 from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
+from komo_ros.collision.contacts import Contact
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.jit.interrupt import Interruptible
-from komo_ros.optim.problem import Iteration
-from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout
-from komo_ros.planning.base.request import Result, amended
+from komo_ros.planning.base.context import PlanningContext, Timeout
+from komo_ros.planning.base.request import Request, Result, amended
 from komo_ros.planning.cartesian.plan import follow, is_binding
-from komo_ros.planning.goals.pose_goal import chosen
-from komo_ros.planning.goals.problem import Problem, is_loosely_held
+from komo_ros.planning.goals.pose_goal import resolve
+from komo_ros.planning.goals.problem import Problem, is_loosely_held, make_problem
+from komo_ros.planning.goals.warnings import motion_warnings
+from komo_ros.planning.pipeline.tuning import TUNING
 from komo_ros.planning.search.approach import posed_for
 from komo_ros.planning.search.initial_guess import InitialGuesses
-from komo_ros.planning.search.timing import SHORTEST_STEP, unobstructed
-from komo_ros.planning.trajopt.solve import Accepted, Candidate, Rejected, SolveSetup, judge, optimize, polish, refine
+from komo_ros.planning.search.timing import unobstructed
+from komo_ros.planning.trajopt.solve import (
+    Accepted,
+    Candidate,
+    Rejected,
+    SolveSetup,
+    UnvalidatedTrajectory,
+    judge,
+    optimize,
+    polish,
+    refine,
+)
 from komo_ros.tasks.task import Task
+from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
 from komo_ros.trajectory.trajectory import Trajectory
-from komo_ros.validation.validator import Valid, validate
-
-_SECOND_THOUGHTS = 1  # attempts after a valid result that is not good enough
-_ABSURD, _MORE_THOUGHTS = 3.0, 6  # times its seed's duration, and the attempts after such a result
-_MOST_GOAL_MISSES = 3  # a goal that is only a cost is missed by every seed alike
-_GRAZING = 0.1  # share of the margin
+from komo_ros.validation.requirements import GoalConstraint
+from komo_ros.validation.validator import Invalid, Valid
 
 
-_STANDING = 0.1  # seconds between the two points of a motion that goes nowhere
+class ValidMotion(NamedTuple):
+    """A trajectory that the validator passed, and what the optimizer knows of it."""
+
+    verdict: Valid
+    solution: UnvalidatedTrajectory | None = None  # its spline, cost terms and trace
+    problem: Problem | None = None  # as it was optimized, if it came from an initial guess; another may then beat it
 
 
-class BestSoFar(NamedTuple):
-    """What the attempts so far have given."""
-
-    best: Accepted | None = None
-    last: Rejected | None = None
-    since_valid: int = 0
-    goal_misses: int = 0
-
-    def after(self, context: PlanningContext, new: Candidate | None) -> "BestSoFar":
-        """Count one more attempt, which may have found no seed."""
-        valid = [each for each in (self.best, new) if isinstance(each, Accepted)]
-        if len(valid) > 1:
-            valid.sort(key=lambda each: (_grazes(context, each), each.draft.spline.duration))
-        rejected = new if isinstance(new, Rejected) else None
-        missed = rejected is not None and rejected.verdict.kind == "goal"
-        best = valid[0] if valid else None
-        return BestSoFar(best, rejected or self.last, self.since_valid + bool(valid), self.goal_misses + missed)
-
-    def is_final(self, context: PlanningContext, problem: Problem) -> bool:
-        """Return whether more attempts are not worth their time."""
-        if self.best and _is_absurd(problem, self.best):
-            return self.since_valid > _MORE_THOUGHTS
-        if self.best and (_is_good(context, problem, self.best) or self.since_valid > _SECOND_THOUGHTS):
-            return True
-        return self.goal_misses >= _MOST_GOAL_MISSES
+# A strategy yields a trajectory for `select` to validate, or a motion that it has validated itself so as to repair it.
+# None is an attempt that gave neither, and a failed result says why the strategy gives up.
+Proposal = Trajectory | ValidMotion | Result | None
 
 
-def _grazes(context: PlanningContext, candidate: Accepted) -> bool:
-    """Return whether a valid trajectory passes far nearer to something than its two ends make necessary."""
-    clearance, margin = candidate.verdict.clearance, context.parameters.collision_margin
-    if not 0 < clearance < _GRAZING * margin or context.parameters.collision_precision >= 0:
+class SolvedMotion(NamedTuple):
+    """A valid spline, and what the optimizer added to its problem. It refers to no world, so it is cheap to keep."""
+
+    spline: Spline
+    setup: SolveSetup
+    tasks: tuple[Task, ...]
+    end_tasks: Sequence[Task] | None
+    straight: tuple[float, float]
+
+    def within(self, problem: Problem) -> Problem:
+        """Return the same motion's problem as the optimizer had it."""
+        return problem._replace(tasks=self.tasks, end_tasks=self.end_tasks, straight=self.straight)
+
+
+class PlanOutcome(NamedTuple):
+    """A result, and what the optimizer needs to go on from it, if it came from an initial guess and may be retimed."""
+
+    result: Result
+    solved: SolvedMotion | None = None
+
+
+def plan_request(context: PlanningContext, request: Request, target: GoalConstraint | None = None) -> Result:
+    """Plan a request for one motion. With a `target`, the validator holds the end to that in place of the goal."""
+    problem = make_problem(context, resolve(context, request), request.tasks, target)
+    result = plan_motion(context, problem, request.initial).result
+    warnings = motion_warnings(context, problem.goal, result.trajectory)
+    return amended(result, warnings=tuple(warnings)) if warnings else result
+
+
+def plan_motion(
+    context: PlanningContext, problem: Problem, initial: Trajectory | None = None, attempts: int | None = None
+) -> PlanOutcome:
+    """Try the strategies in turn. `initial` is the first of no more than `attempts` initial guesses."""
+
+    def proposals() -> Iterator[Proposal]:
+        yield from _standing_still(context, problem)
+        require_enough_time(context, problem)
+        _require_room_to_stop(context)
+        path_is_given = is_binding(problem)
+        if problem.tasks and (path_is_given or initial is None):
+            followed = follow(context, problem)
+            yield ValidMotion(followed.verdict, followed.draft) if isinstance(followed, Accepted) else followed
+        if not path_is_given:
+            yield from _optimized(context, problem, initial, attempts)
+
+    return select(context, problem, proposals())
+
+
+def select(context: PlanningContext, problem: Problem, proposals: Iterable[Proposal]) -> PlanOutcome:
+    """Return the best valid motion, as soon as one is good enough or the proposals end.
+
+    With none, return the failure of the first strategy that gave up, or else why the last trajectory is invalid.
+    """
+    best: ValidMotion | None = None
+    failure, violation, since_valid = None, None, 0
+    for proposal in proposals:
+        if isinstance(proposal, Trajectory):
+            if isinstance(verdict := problem.validate(context, proposal), Invalid):
+                violation = result_of(context, verdict)
+            proposal = ValidMotion(verdict) if isinstance(verdict, Valid) else None
+        if isinstance(proposal, ValidMotion):
+            best = proposal if best is None else min(best, proposal, key=functools.partial(_rank, context))
+        failure = failure or (proposal if isinstance(proposal, Result) else None)
+        if best and (since_valid := since_valid + 1) > _retries(context, problem, best):
+            break
+    if best:
+        return _outcome(context, problem, _polished(context, problem, best))
+    return PlanOutcome(failure or violation or Result(status=Status.NO_SOLUTION, message="no trajectory was found"))
+
+
+def _rank(context: PlanningContext, motion: ValidMotion) -> tuple[bool, float]:
+    return _grazes(context, motion.verdict), motion.verdict.trajectory.duration
+
+
+def _grazes(context: PlanningContext, valid: Valid) -> bool:
+    """Return whether a trajectory passes far nearer to something than its two ends make necessary."""
+    parameters = context.parameters
+    if not 0 < valid.clearance < TUNING.grazing * parameters.collision_margin or parameters.collision_precision >= 0:
         return False
-    approx, roomy = strictest_first(context.approx)[0], MotionCheckOptions(clearance / _GRAZING, 0.0, 0.0)
-    return all(state_is_free(approx, roomy, q) for q in candidate.draft.trajectory.positions[[0, -1]])
+    approx, roomy = strictest_first(context.approx)[0], MotionCheckOptions(valid.clearance / TUNING.grazing, 0.0, 0.0)
+    return all(state_is_free(approx, roomy, q) for q in valid.trajectory.positions[[0, -1]])
 
 
-def _is_absurd(problem: Problem, candidate: Accepted) -> bool:
-    """Return whether fitting the duration to the optimized curve made it far slower than the seed that it came from."""
-    return problem.can_retime and candidate.draft.spline.tau > _ABSURD * candidate.draft.round.natural_tau
+def _retries(context: PlanningContext, problem: Problem, best: ValidMotion) -> int:
+    """Return how many attempts after the first valid one are worth their time, given the best motion so far."""
+    if best.solution is None or best.problem is None:
+        return 0
+    spline, parameters = best.solution.spline, context.parameters
+    if problem.can_retime and spline.tau > TUNING.slowdown * best.solution.round.natural_tau:
+        return TUNING.slow_retries
+    has_no_bound = problem.tasks or context.start.moving or parameters.duration
+    is_quick = has_no_bound or spline.duration <= parameters.good_enough * unobstructed(context, spline)
+    return 0 if is_quick and not _grazes(context, best.verdict) else TUNING.retries
 
 
-def _is_good(context: PlanningContext, problem: Problem, candidate: Accepted) -> bool:
-    if _grazes(context, candidate):
-        return False
-    if problem.tasks or context.start.moving or context.parameters.duration:
-        return True
-    return candidate.draft.spline.duration <= context.parameters.good_enough * unobstructed(
-        context, candidate.draft.spline
-    )
-
-
-def no_solution(context: PlanningContext, problem: Problem, seeds: InitialGuesses, last: Rejected | None) -> Result:
-    """Say what was in the way."""
-    opening = f"no valid trajectory was found in {context.clock.elapsed():.3g} s"
-    if context.clock.elapsed() >= context.parameters.deadline:
-        opening += ", which is the deadline"
-    if last is not None:
-        verdict = last.verdict
-        state = None if verdict.q is None else context.by_name(verdict.q)
-        message = f"{opening}; in the last one tried, {verdict.violation}"
-        return Result(
-            status=Status.NO_SOLUTION,
-            message=message,
-            report=last.draft.report(),
-            trace=last.draft.trace,
-            contact=verdict.contact,
-            state=state,
-        )
-    for q in np.linspace(*seeds.obstruction, 40) if seeds.obstruction and not seeds.found else ():
-        if contact := context.world.contact(q):
-            message = f"{opening}: there seems to be no free path; on the straight one, {contact}"
-            raise StateInCollision(Status.NO_SOLUTION, message, contact, q)
-    names = ", ".join(f"'{task.name}'" for task in problem.tasks[:5])
-    raise Failure(
-        Status.NO_SOLUTION,
-        f"{opening}: "
-        + (f"no path was found that serves {names}" if names and not seeds.found else "the deadline came first"),
-    )
+def _polished(context: PlanningContext, problem: Problem, motion: ValidMotion) -> ValidMotion:
+    """Solve again from a motion, as often as the parameter `iterate` asks and the deadline allows."""
+    if not context.parameters.iterate or motion.solution is None or motion.problem is None:
+        return motion
+    best, run = Accepted(motion.solution, motion.verdict), functools.partial(_run, context, problem, motion.problem)
+    with contextlib.suppress(Timeout), Interruptible(context.clock.check):
+        for _ in range(context.parameters.iterate):
+            best = polish(context, motion.problem, best, run)
+    return ValidMotion(best.verdict, best.draft, motion.problem)
 
 
 def clearance_words(clearance: float) -> str:
@@ -126,30 +171,89 @@ def clearance_words(clearance: float) -> str:
     return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance > 0 else "with a touch at an end only"
 
 
-def succeeded(valid: Valid, message: str = "") -> Result:
-    """Return the result of a trajectory that the validator passed. No other result has a trajectory."""
-    trajectory, clearance = valid.trajectory, valid.signed_clearance
-    message = message or f"a motion of {trajectory.duration:.3g} s {clearance_words(clearance)}"
+def result_of(context: PlanningContext, verdict: Valid | Invalid) -> Result:
+    """Return the result for what the validator said. This alone makes a result that has a trajectory."""
+    if isinstance(verdict, Invalid):
+        state = None if verdict.q is None else context.by_name(verdict.q)
+        return Result(status=Status.NO_SOLUTION, message=verdict.violation, contact=verdict.contact, state=state)
+    trajectory, clearance = verdict.trajectory, verdict.signed_clearance
+    stands = len(trajectory.times) == 2 and np.array_equal(*trajectory.positions)
+    message = f"a motion of {trajectory.duration:.3g} s {clearance_words(clearance)}"
+    message = "the start is the goal" if stands else message
     return Result(status=Status.SUCCESS, message=message, trajectory=trajectory, clearance=clearance)
 
 
-def success(accepted: Accepted) -> Result:
-    """As `succeeded`, with the optimizer's report and trace."""
-    return amended(succeeded(accepted.verdict), report=accepted.draft.report(), trace=accepted.draft.trace)
+def _outcome(context: PlanningContext, problem: Problem, motion: ValidMotion) -> PlanOutcome:
+    verdict, solution, optimized = motion
+    details = {"report": solution.report(), "trace": solution.trace} if solution else {}
+    chosen = problem.goal.chosen(context, verdict.trajectory.positions[-1])
+    result = amended(result_of(context, verdict), chosen=chosen, **details)
+    if not (solution and optimized and problem.can_retime):
+        return PlanOutcome(result)
+    added = optimized.tasks, optimized.end_tasks, optimized.straight
+    return PlanOutcome(result, SolvedMotion(solution.spline, solution.round, *added))
 
 
-def stand_still(context: PlanningContext, problem: Problem) -> Result | None:
-    """Return two equal points if the robot rests at the goal already."""
-    if (
-        context.start.moving
-        or len(problem.tasks) > len(problem.goal.path_tasks)
-        or not problem.goal.is_reached(context)
-    ):
-        return None
-    rows = [np.array([part, part]) for part in context.start]
-    trajectory = Trajectory(context.world.joint_names, np.array([0.0, context.parameters.duration or _STANDING]), *rows)
-    verdict = validate(problem.requirements, trajectory, context.clock.check)
-    return succeeded(verdict, "the start is the goal") if isinstance(verdict, Valid) else None
+def _standing_still(context: PlanningContext, problem: Problem) -> Iterator[Trajectory]:
+    """Propose two equal points, if the robot rests at the goal already and the request has no tasks."""
+    goal = problem.goal
+    if not context.start.moving and len(problem.tasks) == len(goal.path_tasks) and goal.is_reached(context):
+        times = np.array([0.0, context.parameters.duration or TUNING.standing_time])
+        yield Trajectory(context.world.joint_names, times, *(np.array([part, part]) for part in context.start))
+
+
+def _run(context: PlanningContext, problem: Problem, optimized: Problem, setup: SolveSetup) -> Candidate:
+    return judge(context, problem, optimize(context, optimized, setup))
+
+
+def _optimized(
+    context: PlanningContext, problem: Problem, initial: Trajectory | None, attempts: int | None
+) -> Iterator[Proposal]:
+    """Propose what the optimizer makes of one initial guess after another, until the deadline."""
+    guesses, last, goal_misses, has_valid = InitialGuesses(context, problem, initial), None, 0, False
+    sampler = problem.goal.ends(context, None if initial is None else initial.positions[-1])
+    with contextlib.suppress(Timeout):
+        for attempt in itertools.islice(itertools.count(), attempts):
+            motion = None
+            with Interruptible(context.clock.check):
+                goals = sampler.states(attempt, only_best=not (attempt or problem.tasks or initial))
+                if guess := guesses.seed(attempt, goals, sampler):
+                    optimized = posed_for(context, problem, guess.spline, guess.straight)
+                    is_nearly_plain = not attempt and is_loosely_held(context, optimized)
+                    if is_nearly_plain and problem.goal.end_tasks(context, False) is None:
+                        optimized = optimized._replace(end_tasks=None)  # the end stays put, as it does with no task
+                    candidate = refine(context, optimized, guess, functools.partial(_run, context, problem, optimized))
+                    if isinstance(candidate, Accepted):
+                        motion, has_valid = ValidMotion(candidate.verdict, candidate.draft, optimized), True
+                    else:
+                        last, goal_misses = candidate, goal_misses + (candidate.verdict.kind == "goal")
+            if not guesses.found:
+                sampler.widen()
+            yield motion
+            if goal_misses >= TUNING.goal_misses:
+                break
+    if not has_valid:
+        yield _no_solution(context, problem, guesses, last)
+
+
+def _no_solution(context: PlanningContext, problem: Problem, guesses: InitialGuesses, last: Rejected | None) -> Result:
+    """Say what was in the optimizer's way."""
+    opening = f"no valid trajectory was found in {context.clock.elapsed():.3g} s"
+    if context.clock.elapsed() >= context.parameters.deadline:
+        opening += ", which is the deadline"
+    if last is not None:
+        message, solution = f"{opening}; in the last one tried, {last.verdict.violation}", last.draft
+        return amended(
+            result_of(context, last.verdict), message=message, report=solution.report(), trace=solution.trace
+        )
+    if guesses.obstruction and not guesses.found:
+        for q in np.linspace(*guesses.obstruction, TUNING.blame_samples):
+            if contact := context.world.contact(q):
+                message = f"{opening}: there seems to be no free path; on the straight one, {contact}"
+                return result_of(context, Invalid("collision", message, Contact(*contact), q))
+    names = ", ".join(f"'{task.name}'" for task in problem.tasks[:5])
+    cause = f"no path was found that serves {names}" if names and not guesses.found else "the deadline came first"
+    return Result(status=Status.NO_SOLUTION, message=f"{opening}: {cause}")
 
 
 def _scalings(context: PlanningContext, *names: str) -> str:
@@ -162,9 +266,9 @@ def _scalings(context: PlanningContext, *names: str) -> str:
 def require_enough_time(context: PlanningContext, problem: Problem) -> None:
     """Refuse a duration that is too short for the steps or for the limits."""
     duration, steps = context.parameters.duration, problem.steps or FEWEST_STEPS
-    if 0 < duration < steps * SHORTEST_STEP:
+    if 0 < duration < steps * TIMING.min_dt:
         raise InvalidInput(
-            f"the duration of {duration:g} s leaves less than {SHORTEST_STEP:g} s for each of {steps} steps"
+            f"the duration of {duration:g} s leaves less than {TIMING.min_dt:g} s for each of {steps} steps"
         )
     if duration and not context.start.moving and duration < (bound := problem.goal.least_time(context)):
         raise Failure(
@@ -174,7 +278,7 @@ def require_enough_time(context: PlanningContext, problem: Problem) -> None:
         )
 
 
-def require_room_to_stop(context: PlanningContext) -> None:
+def _require_room_to_stop(context: PlanningContext) -> None:
     """Refuse a start that runs past a position limit however hard it brakes."""
     if not context.start.moving:
         return
@@ -187,83 +291,3 @@ def require_room_to_stop(context: PlanningContext) -> None:
             f"'{context.world.joint_names[j]}' starts too fast: braking at {limits.acceleration[j]:.3g}, "
             f"it stops {excess[j]:.2g} past its position limit" + _scalings(context, "acceleration_scaling"),
         )
-
-
-class SolvedMotion(NamedTuple):
-    """A valid spline, and what the optimizer added to its problem. It refers to no world, so it is cheap to keep."""
-
-    spline: Spline
-    round: SolveSetup
-    trace: tuple[Iteration, ...]
-    tasks: tuple[Task, ...]
-    end_tasks: Sequence[Task] | None
-    straight: tuple[float, float]
-    can_retime: bool
-
-    def within(self, problem: Problem) -> Problem:
-        """Return the same motion's problem as the optimizer had it."""
-        return problem._replace(tasks=self.tasks, end_tasks=self.end_tasks, straight=self.straight)
-
-
-class PlanOutcome(NamedTuple):
-    """A result, and what the optimizer needs to go on from it, if it was seeded and optimized."""
-
-    result: Result
-    solved: SolvedMotion | None = None
-
-
-def search(context: PlanningContext, problem: Problem, initial: Trajectory | None) -> Result:
-    """Return the best valid trajectory, as soon as it is good or at the deadline."""
-    return find(context, problem, initial, None).result
-
-
-def find(context: PlanningContext, problem: Problem, initial: Trajectory | None, attempts: int | None) -> PlanOutcome:
-    """As `search`, but with no more seeds than `attempts`."""
-    result, solved = _search(context, problem, initial, attempts)
-    if result.trajectory is not None:
-        result = amended(result, chosen=chosen(context, problem.goal, result.trajectory.positions[-1]))
-    return PlanOutcome(result, solved)
-
-
-def _search(
-    context: PlanningContext, problem: Problem, initial: Trajectory | None, attempts: int | None
-) -> PlanOutcome:
-    if still := stand_still(context, problem):
-        return PlanOutcome(still)
-    require_enough_time(context, problem)
-    require_room_to_stop(context)
-    followed = follow(context, problem) if initial is None or is_binding(problem) else None
-    if isinstance(followed, Accepted):
-        return PlanOutcome(success(followed))
-    if followed and is_binding(problem):
-        return PlanOutcome(followed)
-
-    def run(posed: Problem, this: SolveSetup) -> Candidate:
-        return judge(context, problem, optimize(context, posed, this))
-
-    seeds, tally, solved = InitialGuesses(context, problem, initial), BestSoFar(), problem
-    ends = problem.goal.ends(context, None if initial is None else initial.positions[-1])
-    with contextlib.suppress(Timeout), Interruptible(context.clock.check):
-        for attempt in itertools.islice(itertools.count(), attempts):
-            goals = ends.states(attempt, only_best=not (attempt or problem.tasks or initial))
-            candidate = None
-            if seed := seeds.seed(attempt, goals, ends):
-                posed = posed_for(context, problem, seed.spline, seed.straight)
-                if not attempt and is_loosely_held(context, posed) and problem.goal.end_tasks(context, False) is None:
-                    posed = posed._replace(end_tasks=None)  # the end stays put, as it does with no task
-                candidate = refine(context, posed, seed, functools.partial(run, posed))
-            if not seeds.found:
-                ends.widen()
-            tally = tally.after(context, candidate)
-            if candidate and tally.best is candidate:
-                solved = posed
-            if tally.is_final(context, problem):
-                break
-        for _ in range(context.parameters.iterate):
-            tally = tally._replace(
-                best=tally.best and polish(context, solved, tally.best, functools.partial(run, solved))
-            )
-    if tally.best:
-        draft, posed_as = tally.best.draft, (solved.tasks, solved.end_tasks, solved.straight, solved.can_retime)
-        return PlanOutcome(success(tally.best), SolvedMotion(draft.spline, draft.round, draft.trace, *posed_as))
-    return PlanOutcome(followed or no_solution(context, problem, seeds, tally.last))

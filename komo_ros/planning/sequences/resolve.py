@@ -1,7 +1,4 @@
-"""A sequence once its names are checked: its motions, and the state and scene in which each begins.
-
-What the steps of a sequence do to its scene.
-"""
+"""A sequence once its names are checked: its motions, and the state and scene in which each begins."""
 
 import contextlib
 import functools
@@ -25,8 +22,7 @@ from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Attach, Detach, Goal, Move, NamedGoal, PoseGoal, Request, Result, Step
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
-
-_MOST_PAIRS = 100_000  # of the collision models that a sequence keeps at once, which is about 15 MB
+from komo_ros.planning.sequences.tuning import TUNING
 
 
 class Grip(NamedTuple):
@@ -53,8 +49,8 @@ def changed_object(
     Attaching a held object hands it over. A detached one is an obstacle like any other, to the fingers too: leave to
     touch it would outlive the grasp. What lets them close on it and let go of it is `with_grips`, for one motion.
     """
-    q, held = split_values(kinematics, state, "the state")
-    placed = kinematics.holding(held)
+    q, locked = split_values(kinematics, state, "the state")
+    placed = kinematics.holding(locked)
     T_root_object = old.pose.matrix if old.link is None else placed.transform(old.link, q) @ old.pose.matrix
     if isinstance(step, Attach):
         pose = Pose.from_matrix(np.linalg.inv(placed.transform(step.link, q)) @ T_root_object)
@@ -137,9 +133,9 @@ class SequenceItem(NamedTuple):
     changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
     grips: tuple[Grip, ...] = ()
 
-    def scene_from(self, stand: SequenceState) -> Scene:
+    def scene_from(self, start: SequenceState) -> Scene:
         """Return the scene in which its motion is valid."""
-        return with_grips(with_objects(stand.scene, stand.moved), self.grips)
+        return with_grips(with_objects(start.scene, start.moved), self.grips)
 
 
 def describe(step: Step) -> str:
@@ -205,12 +201,9 @@ class ResolvedSequence:
         kinematics = groups.own.kinematics
         if request.tasks or request.initial is not None:
             raise InvalidInput(f"a sequence takes no {'tasks' if request.tasks else 'initial trajectory'}")
-        position, held = split_values(kinematics, request.start, "the start")
-        state = {
-            **kinematics.kinematic_tree.locked,
-            **held,
-            **dict(zip(kinematics.joint_names, position.tolist(), strict=True)),
-        }
+        position, locked = split_values(kinematics, request.start, "the start")
+        planned = dict(zip(kinematics.joint_names, position.tolist(), strict=True))
+        state = {**kinematics.kinematic_tree.locked, **locked, **planned}
         SceneFrames(kinematics.kinematic_tree.placements, request.scene)
         self.first = SequenceState(state, request.scene, {})
         self._contexts: dict[Rng, PlanningContext] = {}  # the latest last
@@ -222,7 +215,7 @@ class ResolvedSequence:
 
     def _read(self, groups: GroupModels) -> list[SequenceItem]:
         (state, scene, _), kinematics = self.first, groups.own.kinematics
-        legs, taken, released = dict[int, SequenceItem](), dict[int, Attach](), dict[int, Attach]()
+        items, taken, released = dict[int, SequenceItem](), dict[int, Attach](), dict[int, Attach]()
         motions: list[tuple[int, _Moving]] = []
         for number, step in enumerate(self._request.sequence):
             with blaming(number, groups.own, self.clock):
@@ -233,9 +226,9 @@ class ResolvedSequence:
                         released[number] = Attach(old.name, old.link, old.touch_links)
                     if isinstance(step, Attach):
                         taken[number] = step
-                    if legs:
-                        last = legs[max(legs)]
-                        legs[last.step] = last._replace(changes=(*last.changes, step))
+                    if items:
+                        last = items[max(items)]
+                        items[last.step] = last._replace(changes=(*last.changes, step))
                     else:
                         self.first = SequenceState(state, scene, {})
                     continue
@@ -246,54 +239,49 @@ class ResolvedSequence:
                     for name in (goal.frame, goal.relative_to):
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
-                legs[number] = SequenceItem(number, goal, group)
+                items[number] = SequenceItem(number, goal, group)
                 holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
                 motions.append((number, _Moving(group.kinematics.kinematic_tree, holders)))
         grips = [_grips(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
         grips += [_grips(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
         for at, grip in itertools.chain(*grips):
-            legs[at] = legs[at]._replace(grips=(*legs[at].grips, grip))
-        return list(legs.values())
+            items[at] = items[at]._replace(grips=(*items[at].grips, grip))
+        return list(items.values())
 
-    def _alone(self, leg: SequenceItem, stand: SequenceState) -> Request:
-        """Return one motion as a request of its own."""
-        if leg.step or leg.group is not self.own:
-            return Request(stand.state, leg.goal, scene=leg.scene_from(stand))
-        return replace(self._request, goal=leg.goal, sequence=(), scene=leg.scene_from(stand))
-
-    def posed(self, leg: SequenceItem, stand: SequenceState) -> tuple[PlanningContext, ResolvedGoal]:
+    def resolve_item(self, item: SequenceItem, start: SequenceState) -> tuple[PlanningContext, ResolvedGoal]:
         """Check that a motion can begin here, and resolve its goal."""
-        request = self._alone(leg, stand)
-        context = leg.group.context(request, self.parameters, self.clock)
+        if item.step or item.group is not self.own:
+            request = Request(start.state, item.goal, scene=item.scene_from(start))
+        else:  # it may start in motion
+            request = replace(self._request, goal=item.goal, sequence=(), scene=item.scene_from(start))
+        context = item.group.context(request, self.parameters, self.clock)
         return context, resolve(context, request)
 
     def keep(self, context: PlanningContext) -> PlanningContext:
-        """Keep a job for `context_of`, and forget the oldest ones if their scenes are large."""
+        """Keep a context for `context_of`, and forget the oldest ones if their scenes are large."""
         self._contexts[context.rng] = context
-        while len(self._contexts) > 1 and len(self._contexts) * len(context.world.model.pairs) > _MOST_PAIRS:
+        while len(self._contexts) > 1 and len(self._contexts) * len(context.world.model.pairs) > TUNING.kept_pairs:
             del self._contexts[next(iter(self._contexts))]
         return context
 
-    def context_of(self, leg: SequenceItem, stand: SequenceState, rng: Rng) -> PlanningContext:
-        """Return the job with this random generator, made anew if it has been forgotten."""
+    def context_of(self, item: SequenceItem, start: SequenceState, rng: Rng) -> PlanningContext:
+        """Return the context with this random generator, made anew if it has been forgotten."""
         context = self._contexts.pop(rng, None)
-        return self.keep(context or replace(self.posed(leg, stand)[0], rng=rng))
+        return self.keep(context or replace(self.resolve_item(item, start)[0], rng=rng))
 
-    def after(self, leg: SequenceItem, stand: SequenceState, end: Array) -> SequenceState:
-        """Return how things stand for the next goal, once a motion has ended at `end`."""
-        state = {**stand.state, **dict(zip(leg.group.kinematics.joint_names, end.tolist(), strict=True))}
-        moved = dict(stand.moved)
-        for change in leg.changes:
-            old = moved.get(change.object) or obstacle_named(stand.scene, change.object)
-            moved[old.name] = changed_object(self.own.kinematics, old, state, change)
-        return SequenceState(state, stand.scene, moved)
+    def after(self, item: SequenceItem, start: SequenceState, end: Array) -> SequenceState:
+        """Return the state for the next goal, once a motion has ended at `end`."""
+        joints = {**start.state, **dict(zip(item.group.kinematics.joint_names, end.tolist(), strict=True))}
+        moved = dict(start.moved)
+        for change in item.changes:
+            old = moved.get(change.object) or obstacle_named(start.scene, change.object)
+            moved[old.name] = changed_object(self.own.kinematics, old, joints, change)
+        return SequenceState(joints, start.scene, moved)
 
 
 def items_by_step(
     kinematics: Kinematics, skipped: Mapping[frozenset[str], str], request: Request
 ) -> dict[int, SequenceItem]:
     """Return each goal of a sequence, for whoever runs its motions."""
-    return {
-        leg.step: leg
-        for leg in ResolvedSequence(GroupModels(kinematics, skipped), request, Parameters(), RequestClock()).legs
-    }
+    sequence = ResolvedSequence(GroupModels(kinematics, skipped), request, Parameters(), RequestClock())
+    return {item.step: item for item in sequence.legs}

@@ -1,23 +1,22 @@
-"""The scene and the start as one request has them.
+"""The scene and the start as one of MoveIt's requests has them, and its constraints as regions."""
 
-MoveIt's constraints as regions, whose tasks the validator judges.
-"""
-
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.base.request import Request
+from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason, path_regions
+from komo_ros.planning.pipeline.regions import RegionRequest
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base.request import ResolvedRequest
 from komo_ros.ros.moveit.acm import SceneExtras, pair
@@ -30,19 +29,22 @@ from komo_ros.ros.moveit.records import (
     JointConstraint,
     MoveItError,
     OrientationConstraint,
+    Pace,
     PositionConstraint,
     SceneChange,
     State,
 )
 from komo_ros.ros.scene.update import scene_of, things_of
+from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region, Volume
-from komo_ros.tasks.task import Task
-from komo_ros.trajectory.trajectory import Trajectory
-from komo_ros.validation.task_checks import TaskConstraint
 
-WHOLE, END = (0.0, 1.0), (1.0, 1.0)
 _FINEST = 1e-6  # metres or radians; a smaller tolerance counts as this
 _MOST_SOLIDS = 100
+_CODES = {
+    ConstraintReason.UNUSABLE: Code.INVALID_GOAL_CONSTRAINTS,
+    ConstraintReason.START_OUTSIDE_PATH: Code.START_STATE_VIOLATES_PATH_CONSTRAINTS,
+    ConstraintReason.GOAL_OUTSIDE_PATH: Code.GOAL_VIOLATES_PATH_CONSTRAINTS,
+}
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class RequestScene:
 
     @property
     def held(self) -> dict[str, float]:
-        """The other joints."""
+        """The locked joints, as `Planner.validate` takes them."""
         return {name: value for name, value in self.start.items() if name not in self.planner.joint_names}
 
     def frame(self, name: str) -> str:
@@ -102,101 +104,98 @@ def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object
 
 
 def situation(
-    cell: RobotContext,
+    robot: RobotContext,
     planner: Planner,
     snapshot: tuple[Scene, SceneExtras],
     start: State,
     diff: SceneChange | None = None,
 ) -> RequestScene:
     """Apply a request's diff and its start state to a snapshot. What the robot holds stays held unless removed."""
-    (scene, terms), links = snapshot, planner.kinematics.kinematic_tree.placements
-    given = cell.joints(planner, diff.state) if diff else {}
-    given |= cell.joints(planner, start)
-    state = cell.completed(planner, given)
-    split_values(planner.kinematics, state, "the start")
+    (scene, extras), links = snapshot, planner.kinematics.kinematic_tree.placements
+    given = robot.joints(planner, diff.state) if diff else {}
+    given |= robot.joints(planner, start)
+    state = robot.completed(planner, given)
+    locked = split_values(planner.kinematics, state, "the start")[1]
     things, edit = things_of(scene), None
     if start.grips or diff:
-        edit = Edit(cell, things, scene.allowed, terms, state)
+        edit = Edit(robot, things, scene.allowed, extras, state)
         if diff:
             edit.apply(diff._replace(is_diff=True, state=diff.state._replace(is_diff=True)))
         edit.apply(SceneChange(state=start), is_start=True)
-        things, terms = edit.things, edit.terms
+        things, extras = edit.things, edit.terms
 
     def view(live: Scene) -> Scene:
         return _overlaid(live, scene, edit, links) if edit else live
 
-    posed = ResolvedRequest(planner, Request(state, scene=view(scene)), (), view=view)
-    held = {name: value for name, value in state.items() if name in planner.kinematics.kinematic_tree.locked}
-    places = FrameResolver(cell, things, terms.fixed_frames, lambda: state)
-    return RequestScene(cell, posed, state, things, places, planner.world(posed.request.scene, held))
+    resolved = ResolvedRequest(planner, Request(state, scene=view(scene)), (), view=view)
+    frames = FrameResolver(robot, things, extras.fixed_frames, lambda: state)
+    return RequestScene(robot, resolved, state, things, frames, planner.world(resolved.request.scene, locked))
 
 
 def _tolerance(value: float, what: str) -> float:
     return max(min(checks.number(value, what, 0, math.inf), sizes.MAGNITUDE), _FINEST)
 
 
-def _joint(here: RequestScene, band: JointConstraint) -> JointRegion:
+def _joint(scene: RequestScene, given: JointConstraint) -> JointRegion:
     """A joint that mimics another constrains that one, and a continuous one is meant in the turn nearest the start."""
-    joints = {joint.name: joint for joint in here.planner.robot.joints if joint.kind != "fixed"}
-    if (joint := joints.get(band.joint)) is None:
-        raise InvalidInput(f"a constraint names an {unknown('joint', band.joint, joints)}")
-    position = checks.number(band.position, f"the position of '{band.joint}'")
-    below, above = (_tolerance(side, f"each tolerance of '{band.joint}'") for side in (band.below, band.above))
+    joints = {joint.name: joint for joint in scene.planner.robot.joints if joint.kind != "fixed"}
+    if (joint := joints.get(given.joint)) is None:
+        raise InvalidInput(f"a constraint names an {unknown('joint', given.joint, joints)}")
+    position = checks.number(given.position, f"the position of '{given.joint}'")
+    below, above = (_tolerance(side, f"each tolerance of '{given.joint}'") for side in (given.below, given.above))
     if mimic := joint.mimic:
         if not mimic.multiplier:
-            raise InvalidInput(f"'{band.joint}' mimics with a multiplier of zero, so no motion serves its constraint")
+            raise InvalidInput(f"'{given.joint}' mimics with a multiplier of zero, so no motion serves its constraint")
         joint, position = joints[mimic.source], (position - mimic.offset) / mimic.multiplier
         below, above = (below, above) if mimic.multiplier > 0 else (above, below)
         below, above = below / abs(mimic.multiplier), above / abs(mimic.multiplier)
     elif joint.kind == "continuous" and math.isinf(joint.upper - joint.lower):
         middle = position + (above - below) / 2
-        position -= math.tau * round((middle - here.start.get(joint.name, 0.0)) / math.tau)
+        position -= math.tau * round((middle - scene.start.get(joint.name, 0.0)) / math.tau)
         below, above = (sizes.MAGNITUDE,) * 2 if min(below, above) >= math.pi else (below, above)
     return JointRegion(joint.name, position, below, above)
 
 
-def _base(here: RequestScene, frame: str, frozen: bool) -> tuple[str | None, Pose]:
+def _base(scene: RequestScene, frame: str, frozen: bool) -> tuple[str | None, Pose]:
     """Return the frame that a constraint moves with, if the group moves it, or else where it stands."""
-    kinematic_tree, name = (
-        here.world.kinematic_tree,
-        frame if here.places.frames.has(frame) else frame.removeprefix("/"),
-    )
-    if not frozen and here.places.frames.has(name) and kinematic_tree.moves(kinematic_tree.placement(name).body):
+    tree, name = scene.world.kinematic_tree, frame if scene.places.frames.has(frame) else frame.removeprefix("/")
+    if not frozen and scene.places.frames.has(name) and tree.moves(tree.placement(name).body):
         return name, Pose()
-    return None, here.places.pose(frame)
+    return None, scene.places.pose(frame)
 
 
-def _position(here: RequestScene, band: PositionConstraint, frozen: bool) -> PositionRegion:
-    parts, (moving, base) = read_parts(band.region), _base(here, band.frame, frozen)
+def _position(scene: RequestScene, given: PositionConstraint, frozen: bool) -> PositionRegion:
+    parts, (moving, base) = read_parts(given.region), _base(scene, given.frame, frozen)
     sizes.require_at_most(len(parts), _MOST_SOLIDS, "shapes in a region")
-    if not parts or any(len(kind.shapes) != len(kind.poses) for kind in band.region):
-        raise InvalidInput(f"the region of '{band.link}' needs one or more shapes, each with a pose")
+    if not parts or any(len(kind.shapes) != len(kind.poses) for kind in given.region):
+        raise InvalidInput(f"the region of '{given.link}' needs one or more shapes, each with a pose")
     if any(isinstance(part.shape, Cone) for part in parts):
-        raise InvalidInput(f"the region of '{band.link}' is a cone, which is not supported")
+        raise InvalidInput(f"the region of '{given.link}' is a cone, which is not supported")
     solids = [Volume(part.shape, compose(base, part.pose).matrix, _FINEST) for part in parts]
-    return PositionRegion(here.frame(band.link), checks.vector(band.offset, 3, "target_point_offset"), solids, moving)
+    offset = checks.vector(given.offset, 3, "target_point_offset")
+    return PositionRegion(scene.frame(given.link), offset, solids, moving)
 
 
-def _orientation(here: RequestScene, band: OrientationConstraint, frozen: bool) -> OrientationRegion:
-    if band.parameterization not in (0, 1):
-        raise InvalidInput(f"an orientation's parameterization is 0 or 1, not {band.parameterization}")
-    moving, base = _base(here, band.frame, frozen)
-    wanted = compose(base, Pose(orientation=band.orientation)).matrix[:3, :3]
-    tolerances = [_tolerance(abs(each), f"each angle's tolerance of '{band.link}'") for each in band.tolerances]
-    axes = base.matrix[:3, :3] if band.parameterization else None
-    return OrientationRegion(here.frame(band.link), wanted, tolerances, axes, moving)
+def _orientation(scene: RequestScene, given: OrientationConstraint, frozen: bool) -> OrientationRegion:
+    if given.parameterization not in (0, 1):
+        raise InvalidInput(f"an orientation's parameterization is 0 or 1, not {given.parameterization}")
+    moving, base = _base(scene, given.frame, frozen)
+    wanted = compose(base, Pose(orientation=given.orientation)).matrix[:3, :3]
+    tolerances = [_tolerance(abs(each), f"each angle's tolerance of '{given.link}'") for each in given.tolerances]
+    axes = base.matrix[:3, :3] if given.parameterization else None
+    return OrientationRegion(scene.frame(given.link), wanted, tolerances, axes, moving)
 
 
-def regions_of(here: RequestScene, bands: Constraints, *, frozen: bool = False) -> list[Region]:
+def regions_of(scene: RequestScene, constraints: Constraints, *, frozen: bool = False) -> list[Region]:
     """Return a region for each constraint, in their order. If `frozen`, a frame counts as it stands at the start."""
     try:
-        if bands.visibility:
+        if constraints.visibility:
             raise InvalidInput("a visibility constraint is not supported")
-        sizes.require_at_most(sum(map(len, bands[:3])), sizes.TASKS // 4, "constraints")
+        sizes.require_at_most(sum(map(len, constraints[:3])), sizes.TASKS // 4, "constraints")
         return [
-            *(_joint(here, band) for band in bands.joints),
-            *(_position(here, band, frozen) for band in bands.positions),
-            *(_orientation(here, band, frozen) for band in bands.orientations),
+            *(_joint(scene, given) for given in constraints.joints),
+            *(_position(scene, given, frozen) for given in constraints.positions),
+            *(_orientation(scene, given, frozen) for given in constraints.orientations),
         ]
     except MoveItError:
         raise
@@ -204,43 +203,23 @@ def regions_of(here: RequestScene, bands: Constraints, *, frozen: bool = False) 
         raise MoveItError(Code.INVALID_GOAL_CONSTRAINTS, str(error)) from None
 
 
-def planned(here: RequestScene, regions: Sequence[Region]) -> list[Region]:
-    """Return the regions less those of joints outside the group, which must be within theirs already."""
-    held = here.world.kinematic_tree.locked
-    for region in regions:
-        if isinstance(region, JointRegion) and not region.lower <= held.get(region.joint, region.lower) <= region.upper:
-            raise MoveItError(
-                Code.INVALID_GOAL_CONSTRAINTS,
-                f"a constraint needs '{region.joint}' to move, which is not in the planned group",
-            )
-    return [region for region in regions if not (isinstance(region, JointRegion) and region.joint in held)]
+@contextlib.contextmanager
+def with_moveit_codes() -> Iterator[None]:
+    """Give the planner's refusals of regions their error codes."""
+    try:
+        yield
+    except ConstraintError as error:
+        raise MoveItError(_CODES[error.reason], str(error)) from None
 
 
-def path_tasks(here: RequestScene, bands: Constraints) -> list[Task]:
-    """Return the tasks of path constraints, or refuse a start that is outside one."""
-    regions = planned(here, regions_of(here, bands))
-    for region in regions:
-        if (excess := region.excess(here.world, here.q)) > 0:
-            message = f"the start is {excess:.3g} outside the path constraint on the {region.name}"
-            raise MoveItError(Code.START_STATE_VIOLATES_PATH_CONSTRAINTS, message)
-    return [region.task(WHOLE) for region in regions]
-
-
-def within_limits(here: RequestScene, region: JointRegion) -> tuple[float, float]:
-    """Return the part of a goal's range that the joint can reach."""
-    limits, index = here.world.limits, here.planner.joint_names.index(region.joint)
-    lower, upper = float(limits.lower[index]), float(limits.upper[index])
-    if region.lower > upper or region.upper < lower:
-        message = (
-            f"the goal has '{region.joint}' at {region.position:.6g}, outside its limits [{lower:.6g}, {upper:.6g}]"
-        )
-        raise Failure(Status.GOAL_OUT_OF_LIMITS, message)
-    return max(region.lower, lower), min(region.upper, upper)
-
-
-def fault_of(world: CollisionWorld, tasks: Sequence[Task], trajectory: Trajectory) -> str:
-    """Return what the validator has against a trajectory under the tasks of regions, or nothing."""
-    faults = (
-        TaskConstraint(task, task.tolerance or 0.0).violation(world, trajectory, never_cancelled) for task in tasks
-    )
-    return next(filter(None, faults), "")
+@with_moveit_codes()
+def region_request(
+    scene: RequestScene, scaling: Pace, path: Constraints, seconds: float = 0.0
+) -> tuple[RegionRequest, list[Region]]:
+    """Return the request with its path constraints and its speed limit but no goal, and the regions of the path."""
+    speed = checks.number(scaling.speed, "max_cartesian_speed", -math.inf, math.inf)
+    limit = FrameSpeed(scene.frame(scaling.link), speed) if 0 < speed < math.inf else None
+    plain = scene.request(scaling.velocity, scaling.acceleration, seconds)
+    regions = path_regions(scene.world, scene.q, regions_of(scene, path))
+    tasks = [region.task((0.0, 1.0)) for region in regions]
+    return RegionRequest(plain.start, tasks=tasks, scene=plain.scene, parameters=plain.parameters, speed=limit), regions
