@@ -1,8 +1,6 @@
-"""Tasks over a number of steps, as a k-order problem.
+"""Tasks over a number of steps as a k-order problem, with a report on each task and a check of a map's Jacobian.
 
-What each task costs, and how far it is from holding.
-
-Comparing a map's Jacobian with finite differences.
+The formulation is that of Toussaint, "Newton methods for k-order Markov constrained motion problems" (KOMO, 2014).
 """
 
 import functools
@@ -18,6 +16,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.residuals import TaskResiduals
+from komo_ros.motion.tuning import TUNING
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.newton import Callback
 from komo_ros.optim.problem import ConstrainedProblem, Solution, SolverOptions
@@ -27,15 +26,9 @@ from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, reach_of, rows_of
 
 _ROUNDING = 1e-12
-
-
-_SHORTEST = 1e-3  # share of the nominal duration below which an optimized one cannot fall
-_FEW_STEPS = 50_000  # of all tasks together; below this, their size is not worked out in advance
 _ENTRIES = "entries in the Jacobian of these tasks over these steps"
-
-
-_STEP = 1e-6
-_ASIDE = 0.02  # radians or metres
+_STEP = 1e-6  # of a finite difference
+_ASIDE = 0.02  # radians or metres between the prefix and the path on which a Jacobian is checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +114,7 @@ class MotionSolution:
 
 
 class TaskTerms:
-    """Turns tasks into the terms of a k-order problem. If it has a shared variable, that is tau over nominal tau.
+    """Turns tasks into the terms of a k-order problem. A shared variable scales the length of a step.
 
     `check_cancel` is called before each task is evaluated, and may raise to end a run.
     """
@@ -144,7 +137,7 @@ class TaskTerms:
 
     def require_room(self, q: Array) -> None:
         """Refuse a Jacobian past the limit before any of it is allocated, going by each map's rows at rest at `q`."""
-        if sum(len(task.steps) for task in self.tasks) < _FEW_STEPS:
+        if sum(len(task.steps) for task in self.tasks) < TUNING.few_steps:
             return
         still = Motion(self.engine, np.tile(q, (self.order + 1, 1)), self.order, 1.0, 1.0, self.knot)
         rows, width = 0, 1
@@ -158,8 +151,8 @@ class TaskTerms:
         sizes.require_at_most(rows * width * len(q), sizes.MATRIX_ENTRIES, _ENTRIES)
 
     def tau(self, shared: Array) -> float:
-        """Return the length of a step."""
-        return self.nominal_tau * (max(float(shared[0]), _SHORTEST) if len(shared) else 1.0)
+        """Return the length of a step, in seconds."""
+        return self.nominal_tau * (max(float(shared[0]), TUNING.shortest_duration) if len(shared) else 1.0)
 
     def motion(self, path: Path) -> Motion:
         """Return a path as maps read it."""

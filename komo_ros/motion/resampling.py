@@ -1,9 +1,8 @@
-"""Tasks whose targets are given by step, laid on several steps for each of theirs.
+"""Laying tasks on a spline's steps: finer tables of targets, and constraints at the edges of a window.
 
 A spline that starts and ends at rest cannot pass through targets that begin or end at speed, or turn a corner, with
 one step for each: what it lacks there swings wider with every step. With a few steps for each target it can.
-
-Constraints for the edges of a window that fall between two steps of a spline.
+A window's edge may fall between two steps, and then gets a constraint of its own.
 """
 
 import math
@@ -16,6 +15,7 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
+from komo_ros.motion.tuning import TUNING
 from komo_ros.tasks.joint_maps import Time
 from komo_ros.tasks.task import ScheduledTask, Task, nearest_signs
 from komo_ros.tasks.task_map import (
@@ -31,9 +31,6 @@ from komo_ros.tasks.task_map import (
     values_of,
 )
 from komo_ros.trajectory.spline import KNOT, Spline, basis
-
-_JUMP, _KINK = 1.5, 8.0  # tolerances, of a first difference at an end and of a fourth anywhere, that one step absorbs
-_MOST_PARTS = 8
 
 
 def _is_by_step(task: Task, steps: int) -> bool:
@@ -66,9 +63,9 @@ def parts_needed(
             np.nan_to_num(np.abs(part)).max(initial=0)
             for part in (moves[[0, -1 if scheduled.span[1] == steps else 0]], np.diff(moves, 3, axis=0), moves)
         )
-        if jump > _JUMP or kink > _KINK:
+        if jump > TUNING.target_jump or kink > TUNING.target_kink:
             parts = max(parts, math.ceil(math.sqrt(1.5 * stride)))
-    return min(parts, _MOST_PARTS, sizes.STEPS // steps)
+    return min(parts, TUNING.most_parts, sizes.STEPS // steps)
 
 
 def finer(task: Task, engine: KinematicEngine, start: Array, steps: int, parts: int) -> Task:
@@ -138,10 +135,10 @@ def with_edges(task: Task, engine: KinematicEngine, spline: Spline) -> list[Task
     else:
         edges = {math.floor(begin): head, max(math.ceil(end), 1): tail}
     tasks, name = ([task, *_halfway(task, scheduled)], f"{task.name} (edge)") if has_steps else ([], task.name)
-    for place, (precision, target) in edges.items():
-        if place and precision.any() and not (has_steps and place - 1 in scheduled.steps):
-            step = math.ceil(place)
-            task_map = task.map if step == place else _Earlier(task.map, step - place)
+    for edge, (precision, target) in edges.items():
+        if edge and precision.any() and not (has_steps and edge - 1 in scheduled.steps):
+            step = math.ceil(edge)
+            task_map = task.map if step == edge else _Earlier(task.map, step - edge)
             window = step / count, step / count
             tasks.append(replace(task, map=task_map, window=window, precision=precision, target=target, name=name))
     return tasks

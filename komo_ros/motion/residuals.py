@@ -1,6 +1,6 @@
 """The residuals of a task, as an optimizer reads them.
 
-The rows of a task on a gauge, which one kernel reads and writes straight into the optimizer's matrix.
+For a built-in map of order zero, one kernel evaluates the rows and writes them straight into the optimizer's matrix.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class TaskResiduals(ScheduledTask):
         self._compiled_maps: tuple[object, tuple[Records, CompiledMaps] | None] = None, None  # with their engine
 
     def compiled_maps(self, engine: KinematicEngine) -> tuple[Records, CompiledMaps] | None:
-        """Return the bodies and gauges from which kernels can read a task of order zero, if there are any."""
+        """Return the bodies and the compiled map from which kernels can read a task of order zero, if there are any."""
         if self._plain and self._compiled_maps[0] is not engine:
             self._compiled_maps = engine, compiled_maps_for(self._plain[0], engine)
         return self._compiled_maps[1]
@@ -78,7 +78,7 @@ def _weighed(
 ) -> tuple[IntArray, IntArray, Array, Array, Array]:
     """Return the residuals of a map of one configuration, as the arrays of `Rows`."""
     count, size, n = jacobian.shape
-    places, out, blocks = (
+    indices, out, blocks = (
         np.empty((2, count * size), np.int64),
         np.zeros((2, count * size)),
         np.empty((count * size, len(knot), n)),
@@ -91,12 +91,13 @@ def _weighed(
         for d in range(size):
             precision, sign = wanted[0, s, d], -1.0 if alike < 0.0 and quaternion <= d < quaternion + 4 else 1.0
             if precision != 0.0:
-                places[0, r], places[1, r], out[0, r] = steps[s], d, precision * (sign * values[s, d] - wanted[1, s, d])
+                indices[0, r], indices[1, r] = steps[s], d
+                out[0, r] = precision * (sign * values[s, d] - wanted[1, s, d])
                 for w in range(len(knot)):
                     for j in range(n):
                         blocks[r, w, j] = precision * sign * knot[w] * jacobian[s, d, j]
                 r += 1
-    return places[0, :r], places[1, :r], out[0, :r], blocks[:r], out[1, :r]
+    return indices[0, :r], indices[1, :r], out[0, :r], blocks[:r], out[1, :r]
 
 
 def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
@@ -122,11 +123,11 @@ class CompiledTaskRows(NamedTuple):
         """Return the rows at these states of a path."""
         count, width = self.wanted.size // 2, len(self.weights)
         entries = count * width * states.shape[1]
-        return RowWriter(count, entries, width, lambda out, places, key: _put_rows(out, places, key, self, states))
+        return RowWriter(count, entries, width, lambda out, index, key: _put_rows(out, index, key, self, states))
 
 
 @lean_kernel
-def _put_rows(out: SparseResiduals, places: VariableIndex, key: int, task: CompiledTaskRows, states: Array) -> None:
+def _put_rows(out: SparseResiduals, index: VariableIndex, key: int, task: CompiledTaskRows, states: Array) -> None:
     size, width = len(task.values), len(task.weights)
     jacobian, block, q = task.scratch[:size], task.scratch[size:-1], task.scratch[-1]
     for s in range(len(task.steps)):
@@ -134,7 +135,7 @@ def _put_rows(out: SparseResiduals, places: VariableIndex, key: int, task: Compi
         for j in range(len(q)):
             q[j] = 0.0
             for w in range(width):
-                q[j] += task.weights[w] * states[places.lead + step - width + 1 + w, j]
+                q[j] += task.weights[w] * states[index.lead + step - width + 1 + w, j]
         read_maps(task.bodies, task.compiled_maps, q, task.poses, task.values, jacobian)
         for d in range(size):
             precision = task.wanted[0, s, d]
@@ -142,13 +143,13 @@ def _put_rows(out: SparseResiduals, places: VariableIndex, key: int, task: Compi
                 for w in range(width):
                     for j in range(len(q)):
                         block[w, j] = task.weights[w] * jacobian[d, j]
-                row = put(out, places, step, block, 0, precision)
+                row = put(out, index, step, block, 0, precision)
                 row.value, row.key = precision * (task.values[d] - task.wanted[1, s, d]), key + step * size + d
                 row.mode = task.mode
 
 
 def compiled_task_rows(scheduled: TaskResiduals, engine: KinematicEngine, knot: Array) -> CompiledTaskRows | None:
-    """Return None unless the task is on a gauge, and any quaternion in it has one target throughout."""
+    """Return None unless a kernel can read the task's map, and any quaternion in it has one target throughout."""
     task, n = scheduled.task, len(engine.joint_names)
     try:
         if (read := scheduled.compiled_maps(engine)) is None or (plain := plain_part(task.map)) is None:

@@ -1,7 +1,4 @@
-"""Motion problems whose variables are the control points of a spline.
-
-Consecutive motions as one banded problem. Where two meet, both are at rest, and that state is one variable.
-"""
+"""Motion problems whose variables are the control points of a spline, or of several that follow each other."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -31,7 +28,7 @@ class CompiledTerms(Protocol):
 
 
 class SplineTerms:
-    """All that is asked of a spline with the steps of `guess`, whose tau is the nominal one."""
+    """All that is asked of a spline with the steps of `guess`, whose length of a step is the nominal one."""
 
     def __init__(
         self,
@@ -50,7 +47,7 @@ class SplineTerms:
         self._others = [task for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows is None]
 
     def sources(self, path: Path) -> list[RowWriter]:
-        """Return the rows of a path, whose one shared variable, if any, is tau over the nominal tau."""
+        """Return the rows of a path, whose one shared variable, if any, scales the length of a step."""
         sources, nominal, n = [], self.guess.tau, path.states.shape[1]
         self._check_cancel()
         if self._compiled is not None:
@@ -82,23 +79,23 @@ class SplineProblem:
         self.initial = np.ones(self._free * n + free_duration)
         self.initial[: self._free * n] = guess.controls[: self._free].ravel()
         variables = [-1] * lead + list(range(self._free)) + [self._free - 1] * (2 * free_end)
-        self._places = VariableIndex(np.array(variables), np.zeros((0, n, 0)), lead)
+        self._index_map = VariableIndex(np.array(variables), np.zeros((0, n, 0)), lead)
 
     def _path(self, x: Array) -> tuple[Path, VariableIndex]:
-        points, places, lead, guess = self._points.copy(), self._places, self._terms.lead, self._terms.guess
+        points, index_map, lead, guess = self._points.copy(), self._index_map, self._terms.lead, self._terms.guess
         size = self._free * points.shape[1]
         points[lead : lead + self._free] = x[:size].reshape(self._free, -1)
         if self._free_end:
             points[-2:] = points[-3]
         if self._prefix_moves:
             points[:lead], by_tau = guess.start.prefix(lead, self._terms.tau(x[size:]))
-            places = places._replace(slopes=by_tau[:, :, None] * guess.tau)
-        return Path(points, lead, x[size:]), places
+            index_map = index_map._replace(slopes=by_tau[:, :, None] * guess.tau)
+        return Path(points, lead, x[size:]), index_map
 
     def at(self, x: Array) -> Iterate:
         """Return the problem at a value of its variables."""
-        path, places = self._path(x)
-        sources = [(source, places) for source in self._terms.sources(path)]
+        path, index_map = self._path(x)
+        sources = [(source, index_map) for source in self._terms.sources(path)]
         return Iterate(x, gathered(sources, self._free, path.states.shape[1], len(path.shared)))
 
     def spline(self, x: Array) -> Spline:
@@ -110,8 +107,8 @@ class SplineProblem:
 class JoinedSplines:
     """The variables are the control points of all parts in turn, and then each part's duration over its guess's.
 
-    Each part is one motion from rest to rest, with its terms in its own scene. The first part's start is fixed, and
-    the last one's end unless `free_end`.
+    Each part is one motion from rest to rest, with its terms in its own scene. Where two meet, that state is one
+    variable. The first part's start is fixed, and the last one's end unless `free_end`.
     """
 
     def __init__(self, parts: Sequence[SplineTerms], *, free_end: bool) -> None:
@@ -119,26 +116,26 @@ class JoinedSplines:
         self._points = np.concatenate([*(part.guess.controls[:-2] for part in parts), start[None]])  # the start is -1
         self._free, first = len(self._points) - 1 - (not free_end), 0
         self.initial = np.concatenate([self._points[: self._free].ravel(), np.ones(len(parts))])
-        self._rows, self._places = [], []
+        self._rows, self._index_maps = [], []
         for index, part in enumerate(parts):
             steps = len(part.guess.controls)
             self._rows.append(rows := first + np.clip(np.arange(-part.lead, steps), -1, steps - 3))
             variables = np.where(rows < self._free, rows, -1)
-            self._places.append(VariableIndex(variables, np.zeros((0, len(start), 0)), part.lead, index))
+            self._index_maps.append(VariableIndex(variables, np.zeros((0, len(start), 0)), part.lead, index))
             first += steps - 2
 
     def _paths(self, x: Array) -> list[Path]:
         points, size = self._points.copy(), self._free * self._points.shape[1]
         points[: self._free] = x[:size].reshape(self._free, -1)
         return [
-            Path(points[rows], places.lead, x[size + places.shared :][:1])
-            for rows, places in zip(self._rows, self._places, strict=True)
+            Path(points[rows], index_map.lead, x[size + index_map.shared :][:1])
+            for rows, index_map in zip(self._rows, self._index_maps, strict=True)
         ]
 
     def at(self, x: Array) -> Iterate:
         """Return the problem at a value of its variables."""
-        each = zip(self._parts, self._paths(x), self._places, strict=True)
-        sources = [(source, places) for part, path, places in each for source in part.sources(path)]
+        each = zip(self._parts, self._paths(x), self._index_maps, strict=True)
+        sources = [(source, index_map) for part, path, index_map in each for source in part.sources(path)]
         return Iterate(x, gathered(sources, self._free, self._points.shape[1], len(self._parts)))
 
     def controls(self, x: Array) -> list[Array]:

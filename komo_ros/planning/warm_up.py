@@ -1,8 +1,7 @@
 """Preparing the meshes, and compiling or loading every kernel, before the first request's clock starts.
 
-Numba compiles on one core. So if there is anything to compile, a second process takes half of the exercises.
-
-Small jobs that between them pass through every kernel of planning. The two halves share few kernels.
+Small warm-up problems between them pass through every kernel of planning. Numba compiles on one core. So if there is
+anything to compile, a second process takes half of the problems, and the two halves share few kernels.
 """
 
 import contextlib
@@ -28,7 +27,7 @@ from komo_ros.jit.decorators import NOTICE
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.motion.problem import MotionProblem
 from komo_ros.planning.base.request import JointGoal, PoseGoal, Request, Result
-from komo_ros.planning.search.tree import bare_forest, copied
+from komo_ros.planning.search.tree import copied, empty_trees
 from komo_ros.tasks.frame_maps import Position
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
@@ -36,7 +35,6 @@ from komo_ros.trajectory.trajectory import Trajectory
 
 _PATIENT = {"deadline": 3600}
 _LEFT, _RIGHT = [-0.7, 0.0], [0.7, 0.0]
-
 
 MakePlanner = Callable[[Robot], Any]
 
@@ -63,11 +61,11 @@ def _require(result: Result) -> None:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
 
 
-def first_half(make_planner: Callable[[Robot], Any]) -> None:
+def first_half(make_planner: MakePlanner) -> None:
     """Distances, the search and dynamics."""
     planner, scene = make_planner(_slider()), Scene([Obstacle("block", Box((0.3, 0.3, 0.3)))])
     _require(planner.plan(Request(_LEFT, JointGoal(_RIGHT), scene=scene, parameters=_PATIENT)))
-    copied(bare_forest(1, 1), 1)
+    copied(empty_trees(1, 1), 1)
     planner.check_state([0.0, 0.0], scene)
     stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
     planner.plan(Request([0.0, 0.0], JointGoal(_RIGHT), scene=stop, parameters=_PATIENT | {"escape_depth": 0.002}))
@@ -76,8 +74,8 @@ def first_half(make_planner: Callable[[Robot], Any]) -> None:
     planner.kinematics.jacobian_derivatives("ball", [0, 0])
 
 
-def second_half(make_planner: Callable[[Robot], Any]) -> None:
-    """The optimizer, meshes and clouds, the proof, inverse kinematics and constraints."""
+def second_half(make_planner: MakePlanner) -> None:
+    """The optimizer, meshes and clouds, the continuous collision check, inverse kinematics and constraints."""
     kinematics = Kinematics(_slider())
     tasks = [Task(Position("ball"), mode="equality", window=(1, 1)), Task(JointState(), order=1)]
     MotionProblem(kinematics, tasks, _LEFT, 4, kernel=np.eye(4)).solve()
@@ -109,7 +107,7 @@ def second_half(make_planner: Callable[[Robot], Any]) -> None:
 
 
 def help_out(make_planner: MakePlanner) -> None:
-    """Do the second process's exercises."""
+    """Do the second process's half of the problems."""
     global _begun
     _begun = NOTICE.given = True
     gc.disable()

@@ -19,7 +19,7 @@ _RIM_SHARE, _WIDEST_RIM = 0.05, 0.005  # of a region's width; and metres or radi
 
 
 class Region(TaskMap):
-    """`width` is how far its middle is from its edge, at the least."""
+    """A map that is at most zero inside a region. `width` is how far its middle is from its edge, at the least."""
 
     name: str
     width: float
@@ -57,46 +57,48 @@ class JointRegion(Region):
 class Volume:
     """A convex solid at the pose `T`: what lies behind some planes, and within a radius. A mesh counts as its hull.
 
-    Around its `middle`, it holds the ball of radius `width` and lies in that of `reach`.
+    Each row of `planes` is an outward normal and a bias. The `radius`, unless it is zero, is measured from the line
+    through `middle` along `axis`, which for a ball is zero. Around its `middle`, the solid holds the ball of radius
+    `width` and lies in that of `reach`. One that is narrower than `least_width` is grown to that.
     """
 
     def __init__(self, shape: Shape, T: Array, least_width: float = 0.0) -> None:
-        self._T, self._radius, self._round = T, 0.0, np.zeros(3)
-        self._planes, middle = np.zeros((0, 4)), np.zeros(3)
+        planes, middle, self.radius, self.axis = np.zeros((0, 4)), np.zeros(3), 0.0, np.zeros(3)
         if isinstance(shape, Box):
-            self._planes = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), -np.tile(shape.size, 2) / 2])
+            planes = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), -np.tile(shape.size, 2) / 2])
             self.reach = float(np.linalg.norm(shape.size)) / 2
         elif isinstance(shape, Sphere):
-            self._radius, self._round, self.reach = shape.radius, np.ones(3), shape.radius
+            self.radius = self.reach = shape.radius
         elif isinstance(shape, Cylinder):
-            self._planes = np.array([[0, 0, side, -shape.height / 2] for side in (1, -1)])
-            self._radius, self._round = shape.radius, np.array([1.0, 1.0, 0.0])
+            planes = np.array([[0, 0, side, -shape.height / 2] for side in (1, -1)])
+            self.radius, self.axis = shape.radius, T[:3, 2]
             self.reach = float(np.hypot(shape.radius, shape.height / 2))
         elif isinstance(shape, Mesh):
             try:
                 hull = ConvexHull(shape.vertices)
             except QhullError:
                 raise InvalidInput("a mesh that is a region must have a volume") from None
-            self._planes, middle = np.unique(hull.equations, axis=0), shape.vertices[hull.vertices].mean(axis=0)
+            planes, middle = np.unique(hull.equations, axis=0), shape.vertices[hull.vertices].mean(axis=0)
             self.reach = float(np.linalg.norm(shape.vertices - middle, axis=1).max())
         else:
             raise InvalidInput(f"a region cannot be a {type(shape).__name__}")
-        self.middle = T[:3, :3] @ middle + T[:3, 3]
-        self._grown = 0.0
-        self._grown = max(least_width + float(self.heights(self.middle[None])[0].max()), 0.0)
-        self.width = -float(self.heights(self.middle[None])[0].max())
+        normals, self.middle = planes[:, :3] @ T[:3, :3].T, T[:3, :3] @ middle + T[:3, 3]
+        self.planes = np.column_stack([normals, planes[:, 3] - normals @ T[:3, 3]])
+        width = min((-planes[:, :3] @ middle - planes[:, 3]).min(initial=np.inf), self.radius or np.inf)
+        self.width = max(float(width), least_width)
+        self.planes[:, 3] -= self.width - width
+        self.radius += self.width - width if self.radius else 0.0
 
     def heights(self, points: Array) -> tuple[Array, Array]:
         """Return how far points (S, 3) are above each of its faces (S, d), and the normals there (S, d, 3)."""
-        local = (points - self._T[:3, 3]) @ self._T[:3, :3]
-        heights = local @ self._planes[:, :3].T + self._planes[:, 3]
-        normals = np.tile(self._planes[:, :3], (len(points), 1, 1))
-        if self._radius:
-            out = local * self._round
+        heights = points @ self.planes[:, :3].T + self.planes[:, 3]
+        normals = np.tile(self.planes[:, :3], (len(points), 1, 1))
+        if self.radius:
+            out = (points - self.middle) @ (np.eye(3) - np.outer(self.axis, self.axis))
             lengths = np.linalg.norm(out, axis=1, keepdims=True)
-            heights = np.hstack([heights, lengths - self._radius])
+            heights = np.hstack([heights, lengths - self.radius])
             normals = np.concatenate([normals, (out / np.maximum(lengths, 1e-12))[:, None]], axis=1)
-        return heights - self._grown, normals @ self._T[:3, :3].T
+        return heights, normals
 
 
 class PositionRegion(Region, FrameMap):
@@ -138,7 +140,7 @@ class OrientationRegion(Region, FrameMap):
     ) -> None:
         super().__init__(frame, relative_to=relative_to)
         self.wanted, self.tolerances, self.as_vector = wanted, np.array(tolerances), axes is not None
-        self._axes = np.eye(3) if axes is None else axes
+        self.axes = np.eye(3) if axes is None else axes
         self.bounded = self.tolerances < (np.pi if self.as_vector else np.array([np.pi, np.pi / 2, np.pi]))
         self.name, self.width = f"orientation of {frame}", min(tolerances)
 
@@ -151,7 +153,7 @@ class OrientationRegion(Region, FrameMap):
             once = np.cross(turn[:, :, None], states.angular, axis=1)
             twice = np.cross(turn[:, :, None], once, axis=1)
             rates = states.angular - once / 2 + (1 - half / np.tan(half)) / (2 * half) ** 2 * twice
-            return turn @ self._axes, self._axes.T @ rates
+            return turn @ self.axes, self.axes.T @ rates
         R, (wx, wy, wz) = self.wanted.T @ states.rotation, (self.wanted.T @ states.angular).transpose(1, 0, 2)
         x, z = np.arctan2(-R[:, 1, 2], R[:, 2, 2]), np.arctan2(-R[:, 0, 1], R[:, 0, 0])
         y = np.arctan2(R[:, 0, 2], np.hypot(R[:, 1, 2], R[:, 2, 2]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from komo_ros import Task, maps
-from komo_ros.motion import compiled_maps as forms
+from komo_ros.motion import compiled_maps
 from komo_ros.motion.compiled_maps import form_of, reader_of
 from komo_ros.motion.resampling import with_edges
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
@@ -75,7 +75,7 @@ def test_a_task_on_a_form_has_the_rows_that_its_map_gives(seed, monkeypatch):
         return Evaluated(problem).evaluate(problem.initial)
 
     compiled = rows()
-    monkeypatch.setattr(forms, "FORMS", {})
+    monkeypatch.setattr(compiled_maps, "FORMS", {})
     general = rows()
     assert np.array_equal(compiled.keys, general.keys) and np.array_equal(compiled.modes, general.modes)
     assert compiled.values == pytest.approx(general.values, abs=1e-9)

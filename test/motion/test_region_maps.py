@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros import Box, Cylinder, Pose, Sphere, Trajectory
 from komo_ros.description.shapes import cone
+from komo_ros.motion.compiled_maps import compile_maps, form_of, read_along
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Volume
 from komo_ros.validation.interval_bounds import curvature_of, stray
 from komo_ros.validation.task_checks import TaskConstraint
@@ -36,6 +37,26 @@ def test_the_jacobian(planner, region):
     values = [[region.evaluate(world, states + side * step)[0] for side in (1e-6, -1e-6)] for step in np.eye(7)]
     differences = np.stack([(ahead - behind) / 2e-6 for ahead, behind in values], axis=2)
     assert region.evaluate(world, states)[1] == pytest.approx(differences, abs=1e-5)
+
+
+def test_kernels_read_each_region_as_it_reads_itself(planner):
+    world, states = planner.world(), np.random.default_rng(4).uniform(-2.5, 2.5, (200, 7))
+    regions = [
+        *REGIONS,
+        PositionRegion("tool", (0.1, 0, 0), SOLIDS[1:], None),
+        PositionRegion("tool", (0, 0, 0), [Volume(Cylinder(0.01, 0.3), TILTED, 0.1)], "upper_arm"),
+        OrientationRegion("tool", WANTED, (0.1, 4.0, 0.3), TILTED[:3, :3], "upper_arm"),
+        OrientationRegion("tool", WANTED, (4.0, 4.0, 4.0), None, None),
+    ]
+    together = compile_maps(world, [form_of(region) for region in regions])
+    parts = zip(*(region.evaluate(world, states) for region in regions), strict=True)
+    for read, own in zip(read_along(world.model.bodies, together, states), parts, strict=True):
+        np.testing.assert_allclose(read, np.concatenate(own, axis=1), atol=1e-8)
+
+
+def test_a_solid_that_is_too_narrow_is_grown_on_every_side():
+    solid = Volume(Cylinder(0.02, 0.3), TILTED, 0.1)
+    assert solid.width == 0.1 and solid.heights(solid.middle[None])[0][0] == pytest.approx([-0.1, -0.1, -0.39])
 
 
 def test_angles_are_intrinsic_euler_angles_or_a_rotation_vector_in_the_given_axes(planner):

@@ -5,11 +5,12 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.approx.spheres import approximate
-from komo_ros.ik import multi_start as candidates
+from komo_ros.ik import multi_start
 from komo_ros.ik.batch import batch_presolve
-from komo_ros.ik.dls import ALL_AXES, LEVER, NO_AXIS, IkSetup
+from komo_ros.ik.pose import ALL_AXES, NO_AXIS, IkSetup
+from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import pack, rng_state_from
-from komo_ros.planning.goals import pose_ik as inverse
+from komo_ros.planning.goals import pose_ik
 from komo_ros.validation.requirements import pose_errors
 
 from support import LEFT, RIGHT, WALLED, pose_at
@@ -19,7 +20,7 @@ from support.trees import tree_with_mimic, unchecked
 def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
     kinematic_tree, bounds = planner.kinematics.kinematic_tree, np.array(planner.kinematics.limits[:5])
     for body, moved in ((0, 0), (3, 3), (-1, 7)):
-        candidates.scatter(
+        multi_start.scatter(
             states := np.empty((400, 7)), LEFT.copy(), bounds, kinematic_tree.bodies, body, rng_state_from(1)
         )
         shares = np.ptp(states.reshape(2, 200, 7), axis=1) / (bounds[1] - bounds[0])
@@ -28,23 +29,23 @@ def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
 
 
 def test_of_states_that_are_alike_the_first_of_each_kind_stays():
-    ways, order = np.array([0.0, 0.1, 0.5, 0.1, 0.65]).reshape(5, 1, 1), np.array([1, 0, 3, 4, 2])
-    assert order[: candidates.keep_distinct(order, ways, np.array([0, 0, 0, 1, 0]))].tolist() == [1, 3, 4]
+    paths, order = np.array([0.0, 0.1, 0.5, 0.1, 0.65]).reshape(5, 1, 1), np.array([1, 0, 3, 4, 2])
+    assert order[: multi_start.keep_distinct(order, paths, np.array([0, 0, 0, 1, 0]))].tolist() == [1, 3, 4]
 
 
 def test_the_states_that_are_left_unchecked_are_slow_ones(planner, monkeypatch):
-    solve, gaps = inverse.solve_from, []
+    solve, gaps = pose_ik.solve_from, []
 
-    def both_ways(approx, aim, check_options, states, wanted, near_enough):
+    def both_ways(approx, setup, check_options, states, targets, near_enough):
         every = states.copy()
-        free = solve(approx, aim, check_options, every, wanted._replace(spread=np.inf), near_enough)[1]
-        errors, checked = solve(approx, aim, check_options, states, wanted, near_enough)
-        seconds = planner.kinematics.limits.time_bound(every - aim.home)
+        free = solve(approx, setup, check_options, every, targets._replace(spread=np.inf), near_enough)[1]
+        errors, checked = solve(approx, setup, check_options, states, targets, near_enough)
+        seconds = planner.kinematics.limits.time_bound(every - setup.home)
         assert np.allclose(states[checked], every[checked], atol=1e-3)
         gaps.extend(seconds[free & ~checked] / seconds[checked].min())
         return errors, checked
 
-    monkeypatch.setattr(inverse, "solve_from", both_ways)
+    monkeypatch.setattr(pose_ik, "solve_from", both_ways)
     for seed in range(5):
         goal = komo.PoseGoal("tool", pose_at(planner, RIGHT))
         assert planner.plan(komo.Request(LEFT, goal, scene=WALLED, parameters={"seed": seed})).success
@@ -61,13 +62,13 @@ def test_lanes_bring_nearby_starts_to_their_own_poses_and_say_truly_which_came_n
     starts = (goals + random.normal(0, 0.1, goals.shape)).clip(lower, upper)
     poses, (body, T) = np.array([world.transform(frame, q) for q in goals]), world.kinematic_tree.placement(frame)
     poses[-3:, :3, 3] += 100
-    aim = IkSetup(
+    setup = IkSetup(
         body, pack(T).copy(), axis, goals[0], lower, upper, world.kinematic_tree.periodic, world.limits[2:4], 0.01
     )
-    near = batch_presolve(approximate(world), aim, states := starts.copy(), pack(poses).copy())
+    near = batch_presolve(approximate(world), setup, states := starts.copy(), pack(poses).copy())
     axes = {NO_AXIS: 0, ALL_AXES: 7}.get(axis, 1 << max(axis, 0))
     metres, radians = pose_errors(np.array([world.transform(frame, q) for q in states]), poses, axes)
-    errors = np.hypot(metres, LEVER * radians)
+    errors = np.hypot(metres, TUNING.lever * radians)
     assert near[:-3].all() and not near[-3:].any() and np.median(errors) < 1e-3 and errors[near].max() < 0.03
     assert ((lower - 1e-6 <= states) & (states <= upper + 1e-6)).all()
     idle = ~np.concatenate(world.frame(frame, starts)[2:], axis=1).any(axis=(0, 1))

@@ -8,16 +8,16 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.planning.search import paths
-from komo_ros.planning.search import tree as forest
+from komo_ros.planning.search.tree import add_node, copied, empty_trees, merge_trees, nearest
 
 from support import urdf
 
 
 def grown(random, count, trees=None):
-    trees = trees or forest.bare_forest(1000, 5)
+    trees = trees or empty_trees(1000, 5)
     for tree in (0, 1):
         for _ in range(count):
-            forest.add_node(trees, tree, int(random.integers(-1, trees.sizes[tree])), random.normal(size=5))
+            add_node(trees, tree, int(random.integers(-1, trees.sizes[tree])), random.normal(size=5))
     return trees
 
 
@@ -25,23 +25,22 @@ def grown(random, count, trees=None):
 def test_the_nearest_node_is_that_of_a_plain_scan(count):
     random, weights = np.random.default_rng(count), np.array([1.0, 0.0, 4.0, 0.5, 1.0])
     trees = grown(random, count)
-    for marks in random.normal(size=(50, 5)):
-        assert (
-            forest.nearest(trees, 1, marks, weights, 0.0) == ((trees.marks[1, :count] - marks) ** 2 @ weights).argmin()
-        )
+    for features in random.normal(size=(50, 5)):
+        squares = (trees.features[1, :count] - features) ** 2 @ weights
+        assert nearest(trees, 1, features, weights, 0.0) == squares.argmin()
 
 
-def way_to_root(trees, node):
-    return [] if node < 0 else [trees.marks[0, node].tolist(), *way_to_root(trees, trees.parents[0, node])]
+def path_to_root(trees, node):
+    return [] if node < 0 else [trees.features[0, node].tolist(), *path_to_root(trees, trees.parents[0, node])]
 
 
-def test_grafted_nodes_keep_their_ways_to_the_root():
+def test_merged_nodes_keep_their_paths_to_the_root():
     random = np.random.default_rng(0)
     one = grown(random, 20)
-    other, common = grown(random, 70, forest.copied(one, 100)), one.sizes.copy()
-    forest.merge_trees(grown(random, 30, one), other, common)
+    other, common = grown(random, 70, copied(one, 100)), one.sizes.copy()
+    merge_trees(grown(random, 30, one), other, common)
     assert one.sizes.tolist() == [120, 120]
-    assert all(way_to_root(one, node + 30) == way_to_root(other, node) for node in range(20, 90))
+    assert all(path_to_root(one, node + 30) == path_to_root(other, node) for node in range(20, 90))
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +60,7 @@ def maze():
 
 
 @pytest.fixture
-def growers(monkeypatch):
+def threads_used(monkeypatch):
     """The threads that a search ran on."""
     seen, grow = set(), paths.grow
     monkeypatch.setattr(paths, "grow", lambda *a, **k: seen.add(threading.get_ident()) or grow(*a, **k))
@@ -69,19 +68,19 @@ def growers(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_hard_search_takes_a_second_thread_and_finds_the_same_motion(maze, growers, seed):
+def test_a_hard_search_takes_a_second_thread_and_finds_the_same_motion(maze, threads_used, seed):
     planner, request = maze
     alone = planner.plan(request(threads=1, seed=seed))
-    assert alone.success and len(growers) == 1
+    assert alone.success and len(threads_used) == 1
     for threads in (2, 7):
         assert np.array_equal(
             planner.plan(request(threads=threads, seed=seed)).trajectory.positions, alone.trajectory.positions
         )
-    assert len(growers) > 1
+    assert len(threads_used) > 1
 
 
-def test_a_batch_s_worker_keeps_to_one_thread(maze, growers):
+def test_a_batch_s_worker_keeps_to_one_thread(maze, threads_used):
     planner, request = maze
     with ThreadPoolExecutor(1) as executor:
         assert all(result.success for _, result in komo.plan_batch(planner, [request(threads=2)], executor))
-    assert len(growers) == 1
+    assert len(threads_used) == 1

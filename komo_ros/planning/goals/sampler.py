@@ -1,6 +1,6 @@
-"""Free configurations that reach a pose goal, the quickest to get to first.
+"""The goal sampler of a pose goal: free states that reach it, the quickest to get to first.
 
-Why no state serves a pose goal: what stopped each of its choices, and the parameter that would help.
+If there is none, its failure says what stopped each of the goal's poses, and which parameter would help.
 """
 
 import functools
@@ -16,44 +16,33 @@ from komo_ros.collision.culling import beyond_reach
 from komo_ros.collision.penetration import slides
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ik.dls import LEVER
 from komo_ros.ik.multi_start import ANY_SPREAD, keep_distinct, scatter, write_times
+from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import rng_state_from
 from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout
-from komo_ros.planning.goals.pose_ik import FINEST, Followed, IkSolutions, PoseIk, long_axes, slid_along
+from komo_ros.planning.goals.pose_ik import FINEST, IkSolutions, PoseIk, SegmentPaths, long_axes, slid_along
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import PoseSetConstraint, pose_errors
 
-_UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far a choice has got
+_UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far one of the goal's poses has got
 _WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach")
-_MOST_BLAMED = 8  # states that looked blocked, in which a contact is sought
 
 
-_BATCH, _LARGEST_BATCH = 24, 192
-_MOST_BATCHES = 400
-_EXACT_BATCHES = 40  # that must fail before every third one may use the tolerances
-_KEPT = 24
-_BEST, _SPREAD = 4, 1.25  # how many count as the best, and how much slower than the first they may be
-_AS_NEAR = 0.3  # share of the tolerances by which a kept solution may be further off than the nearest
-_TOLERANCES = (0.02, 0.004, 0.0)
-_DETOUR = 2.0  # times as long as the start's own posture would take, past which that posture gets an exact check
-
-
-def stretch_failure(
-    context: PlanningContext, stretch: LinearSegmentConstraint, followed: Followed, row: int, opening: str = ""
+def segment_failure(
+    context: PlanningContext, segment: LinearSegmentConstraint, followed: SegmentPaths, row: int, opening: str = ""
 ) -> Failure:
-    """Say how far along a stretch one state got, and what stopped it."""
-    way, good = followed.ways[row], int(followed.good[row])
-    q, metres = way[good + 1], stretch.distance * (good + 1) / (len(way) - 1)
-    end = "before the goal" if stretch.arrives else "from the start"
-    opening += f"the {stretch.name} of '{stretch.frame}' fails within {metres:.3g} m {end}: "
+    """Say how far along a segment one state got, and what stopped it."""
+    path, good = followed.paths[row], int(followed.good[row])
+    q, metres = path[good + 1], segment.distance * (good + 1) / (len(path) - 1)
+    end = "before the goal" if segment.arrives else "from the start"
+    opening += f"the {segment.name} of '{segment.frame}' fails within {metres:.3g} m {end}: "
     if followed.blocked[row] and (contact := context.world.contact(q)):
-        status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
+        status = Status.GOAL_IN_COLLISION if segment.arrives else Status.NO_SOLUTION
         return StateInCollision(status, f"{opening}{contact}", contact, q)
     for pair, out in context.world.allowed_touches(q) if followed.blocked[row] else ():
         if out.depth > 0:
-            status = Status.GOAL_IN_COLLISION if stretch.arrives else Status.NO_SOLUTION
-            return StateInCollision(status, opening + slides(pair, out.depth, leaving=not stretch.arrives), pair, q)
+            status = Status.GOAL_IN_COLLISION if segment.arrives else Status.NO_SOLUTION
+            return StateInCollision(status, opening + slides(pair, out.depth, leaving=not segment.arrives), pair, q)
     limits = context.world.limits
     if followed.blocked[row]:
         cause = "it passes too near to something"
@@ -61,7 +50,7 @@ def stretch_failure(
         cause = f"'{context.world.joint_names[pinned.argmax()]}' is at its limit"
     else:
         cause = "the line leaves the arm's reach, or meets a singularity"
-    return Failure(Status.GOAL_UNREACHABLE if stretch.arrives else Status.NO_SOLUTION, opening + cause)
+    return Failure(Status.GOAL_UNREACHABLE if segment.arrives else Status.NO_SOLUTION, opening + cause)
 
 
 class IkFailures:
@@ -72,7 +61,7 @@ class IkFailures:
         self._stages = np.full(len(goal.poses), _UNTRIED)
         self._batches: list[tuple[IkSolutions, IntArray]] = []
         self._touching: list[tuple[Array, int]] = []
-        self._stuck: tuple[LinearSegmentConstraint, Followed, int, int] | None = None
+        self._stuck: tuple[LinearSegmentConstraint, SegmentPaths, int, int] | None = None
 
     def solved(self, solved: IkSolutions, choices: IntArray) -> None:
         """Note a batch of starts."""
@@ -84,7 +73,7 @@ class IkFailures:
         """Note a state that looked free, and is not."""
         self._touching.insert(0, (q, choice))
 
-    def followed(self, approach: LinearSegmentConstraint, followed: Followed, choices: IntArray) -> None:
+    def followed(self, approach: LinearSegmentConstraint, followed: SegmentPaths, choices: IntArray) -> None:
         """Note the approaches to some free states, and keep the longest that failed."""
         if len(rows := np.flatnonzero(~followed.whole)):
             self._stages[choices[rows]], row = _STUCK, int(rows[followed.good[rows].argmax()])
@@ -95,8 +84,8 @@ class IkFailures:
         if len(self._stages) == 1:
             return ""
         counts = zip(np.bincount(self._stages, minlength=len(_WORDS)), _WORDS, strict=True)
-        tally = ", ".join(f"{count} {words}" for count, words in counts if count)
-        return f"none of the {len(self._stages)} poses of any_of serves ({tally}); at pose {choice}, "
+        summary = ", ".join(f"{count} {words}" for count, words in counts if count)
+        return f"none of the {len(self._stages)} poses of any_of serves ({summary}); at pose {choice}, "
 
     def _touching_words(self, contact: Contact, choice: int) -> str:
         return (
@@ -108,13 +97,13 @@ class IkFailures:
         """Return the refusal, told by the choice that got furthest."""
         context, frame = self._context, self._goal.frame
         if self._stuck is not None:
-            return stretch_failure(context, *self._stuck[:3], self._opening(self._stuck[3]))
+            return segment_failure(context, *self._stuck[:3], self._opening(self._stuck[3]))
         blocked = [
             (solved.states[row], int(choices[row]))
             for solved, choices in self._batches
             for row in np.flatnonzero(solved.reached & ~solved.free)[:1]
         ]
-        for q, choice in self._touching + blocked[:_MOST_BLAMED]:
+        for q, choice in self._touching + blocked[: TUNING.most_blamed]:
             if contact := context.world.contact(q):
                 words = functools.partial(self._touching_words, contact, choice)
                 return StateInCollision(Status.GOAL_IN_COLLISION, words, contact, q)
@@ -176,13 +165,13 @@ class IkGoalSampler:
         turn: float = 1.0,
     ) -> None:
         self._context, self._goal, self._approach, self._turn, world = context, goal, approach, turn, context.world
-        self._inverse, self._setbacks = PoseIk(context, goal.frame, goal.axes), IkFailures(context, goal)
+        self._ik, self._failures = PoseIk(context, goal.frame, goal.axes), IkFailures(context, goal)
         self._order, self._hint = np.zeros(1, np.int64), hint  # the hint is one more start
         if len(goal.poses) > 1:
             metres, radians = pose_errors(world.transform(goal.frame, context.start.position), goal.poses, goal.axes)
-            self._order = (metres + LEVER * radians).argsort(kind="stable")
-        self._size = min(_BATCH * math.ceil(math.sqrt(len(goal.poses))), _LARGEST_BATCH)
-        self._batches, self._room, self._is_wide = 0, _KEPT, False
+            self._order = (metres + TUNING.lever * radians).argsort(kind="stable")
+        self._size = min(TUNING.starts * math.ceil(math.sqrt(len(goal.poses))), TUNING.most_starts)
+        self._batches, self._most_kept, self._is_wide = 0, TUNING.kept, False
         self._own_posture: tuple[Array, IntArray] | None = None  # the solutions from the start state, and their choices
         self.found: list[GoalState] = []
 
@@ -203,18 +192,20 @@ class IkGoalSampler:
         return states, choices
 
     def _extend(self, spread: float = ANY_SPREAD) -> None:
-        """Try one more batch of starts. `spread` is as in `Wanted`."""
+        """Try one more batch of starts. `spread` is as in `IkTargets`."""
         (starts, choices), found = self._starts(), self.found
-        level = min(self._batches, len(_TOLERANCES) - 1) if not found else 1
-        check_options = MotionCheckOptions(2e-3 if self._batches == 0 else 2 * TOUCHING, _TOLERANCES[level], 0.0)
+        level = min(self._batches, len(TUNING.collision_tolerances) - 1) if not found else 1
+        options = MotionCheckOptions(
+            2e-3 if self._batches == 0 else 2 * TOUCHING, TUNING.collision_tolerances[level], 0.0
+        )
         poses, misses = self._goal.poses[choices], np.zeros(len(starts))
-        if self._batches >= _EXACT_BATCHES and self._batches % 3 == 1 and (not found or found[0].miss):
-            solved, misses = self._inverse.within(check_options, starts, poses, self._goal, self._turn)
+        if self._batches >= TUNING.exact_batches and self._batches % 3 == 1 and (not found or found[0].miss):
+            solved, misses = self._ik.within(options, starts, poses, self._goal, self._turn)
         else:
-            solved = self._inverse.exactly(check_options, starts, poses, spread)
-            self._setbacks.solved(solved, choices)
+            solved = self._ik.exactly(options, starts, poses, spread)
+            self._failures.solved(solved, choices)
         self._batches += 1
-        self._add(check_options, solved, choices, misses)
+        self._add(options, solved, choices, misses)
         if self._batches == 1:
             rows = solved.reached[: len(self._order)].nonzero()[0]
             self._own_posture = (solved.states[rows], choices[rows]) if len(rows) else None
@@ -227,53 +218,53 @@ class IkGoalSampler:
 
         The first batch asks for a clearance on coarse shapes, which the robot may lack where it stands.
         """
-        rows = (_DETOUR * self._context.time_bound(states) < self.found[0].seconds).nonzero()[0]
+        rows = (TUNING.detour * self._context.time_bound(states) < self.found[0].seconds).nonzero()[0]
         if len(rows):
-            solved = self._inverse.exactly(FINEST, states[rows], self._goal.poses[choices[rows]])
+            solved = self._ik.exactly(FINEST, states[rows], self._goal.poses[choices[rows]])
             self._add(FINEST, solved, choices[rows], np.zeros(len(rows)))
 
-    def _add(self, check_options: MotionCheckOptions, solved: IkSolutions, choices: IntArray, misses: Array) -> None:
+    def _add(self, options: MotionCheckOptions, solved: IkSolutions, choices: IntArray, misses: Array) -> None:
         """Keep the solutions that look free, and whose approach does."""
         rows = solved.free.nonzero()[0]
-        ways = solved.states[rows, None]
+        paths = solved.states[rows, None]
         if self._approach is not None and len(rows):
-            followed = self._inverse.follow(check_options._replace(clearance=2 * TOUCHING), ways[:, 0], self._approach)
-            self._setbacks.followed(self._approach, followed, choices[rows])
-            rows, ways = rows[followed.whole], followed.ways[followed.whole, ::-1]
+            followed = self._ik.follow(options._replace(clearance=2 * TOUCHING), paths[:, 0], self._approach)
+            self._failures.followed(self._approach, followed, choices[rows])
+            rows, paths = rows[followed.whole], followed.paths[followed.whole, ::-1]
         if len(rows):
-            self._keep(np.ascontiguousarray(ways), choices[rows], misses[rows])
+            self._keep(np.ascontiguousarray(paths), choices[rows], misses[rows])
 
-    def _keep(self, ways: Array, choices: IntArray, misses: Array) -> None:
+    def _keep(self, paths: Array, choices: IntArray, misses: Array) -> None:
         """Add solutions, and rank them all."""
         if self.found:
             old = list(zip(*self.found, strict=True))
-            ways, choices, misses = (np.concatenate(both) for both in zip(old, (ways, choices, misses), strict=False))
-        write_times(ways, self._context.start.position, self._context.rates, times := np.empty((2, len(ways))))
+            paths, choices, misses = (np.concatenate(both) for both in zip(old, (paths, choices, misses), strict=False))
+        write_times(paths, self._context.start.position, self._context.rates, times := np.empty((2, len(paths))))
         order, shares, seconds = times[1].argsort(kind="stable"), misses.tolist(), times[0].tolist()
         if max(shares):
-            order = order[misses[order] <= (min(shares) and min(shares) + _AS_NEAR)]
-        count = keep_distinct(order, ways, choices * (self._room > _KEPT))  # a listing wants every choice
-        kept = order[: min(count, self._room)].tolist()
-        self.found = [GoalState(ways[i], int(choices[i]), shares[i], seconds[i]) for i in kept]
+            order = order[misses[order] <= (min(shares) and min(shares) + TUNING.as_near)]
+        count = keep_distinct(order, paths, choices * (self._most_kept > TUNING.kept))  # a listing wants every choice
+        kept = order[: min(count, self._most_kept)].tolist()
+        self.found = [GoalState(paths[i], int(choices[i]), shares[i], seconds[i]) for i in kept]
 
     def states(self, attempt: int, only_best: bool) -> Array:
         """Return the solutions so far. Each attempt after the first adds a batch."""
         self._context.clock.enter("goal")
         if attempt or not self._batches:
-            self._extend(_SPREAD if only_best and not attempt and self._approach is None else ANY_SPREAD)
+            self._extend(TUNING.best_spread if only_best and not attempt and self._approach is None else ANY_SPREAD)
         self._find()
         if self._is_wide:
             return np.vstack(
                 [[end.q for end in self.found], *(_other_turns(self._context, end.q) for end in self.found)]
             )
-        best = [end for end in self.found if end.seconds <= _SPREAD * self.found[0].seconds][:_BEST]
+        best = [end for end in self.found if end.seconds <= TUNING.best_spread * self.found[0].seconds][: TUNING.best]
         return np.array([end.q for end in (best if only_best else self.found)])
 
     def confirm(self, q: Array) -> bool:
         """Return whether a solution is free on the true shapes, and drop it if not."""
         if not self._context.world.contact(q):
             return True
-        self._setbacks.touched(q, self._goal.nearest(self._context.world, q))
+        self._failures.touched(q, self._goal.nearest(self._context.world, q))
         turns = 2 * np.pi * self._context.world.kinematic_tree.periodic
         self.found = [end for end in self.found if not _is_same_posture(end.q, q, turns)]
         return False
@@ -296,11 +287,11 @@ class IkGoalSampler:
 
         They look free, and `confirm` decides. While there is none, it goes on to `patience` batches in all.
         """
-        self._room = max(most, _KEPT + 1)
+        self._most_kept = max(most, TUNING.kept + 1)
         for _ in range(batches):
             self._extend()
             self._context.clock.check()
-        self._find(patience or _MOST_BATCHES)
+        self._find(patience or TUNING.most_batches)
         return self.found[:most]
 
     def _is_out_of_reach(self) -> bool:
@@ -308,10 +299,10 @@ class IkGoalSampler:
         gaps = beyond_reach(self._context.world.kinematics, self._goal.frame, self._goal.poses[:, :3, 3])
         return bool(gaps.min() > self._goal.position_tolerance)
 
-    def _find(self, patience: int = _MOST_BATCHES) -> None:
+    def _find(self, patience: int = TUNING.most_batches) -> None:
         """Extend until there is a solution, or raise a failure that says how near it got or what blocks it."""
         if not self.found and self._batches and self._is_out_of_reach():
-            raise self._setbacks.failure()
+            raise self._failures.failure()
         try:
             while not self.found and self._batches < patience:
                 self._extend()
@@ -320,4 +311,4 @@ class IkGoalSampler:
             if self.found:
                 raise
         if not self.found:
-            raise self._setbacks.failure()
+            raise self._failures.failure()

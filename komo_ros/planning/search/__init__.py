@@ -1,1 +1,1 @@
-"""The search for a first collision-free path, which seeds the optimizer."""
+"""The search for a first collision-free path, which is the optimizer's initial guess."""

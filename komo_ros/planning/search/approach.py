@@ -1,4 +1,7 @@
-"""The straight stretches at the two ends of a seed, and the tasks that hold them while the optimizer blends them in."""
+"""The linear departure and approach at the two ends of an initial guess, and the tasks that keep them straight.
+
+The optimizer blends them into the free part of the motion between them.
+"""
 
 import numpy as np
 
@@ -10,77 +13,73 @@ from komo_ros.planning.goals.path_tasks import stretch_tasks
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import FINEST, PoseIk
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.goals.sampler import IkGoalSampler, stretch_failure
+from komo_ros.planning.goals.sampler import IkGoalSampler, segment_failure
 from komo_ros.planning.search.timing import traverse
+from komo_ros.planning.search.tuning import TUNING
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.trajectory.spline import Spline
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import pose_errors
 
-Legs = list[tuple[Array, int]]  # paths, each with its number of steps
-
-_STEPS = 28  # at least, of a motion with a stretch
-_FEWEST = 3  # of each part
-# Too little time for a stretch slows the whole motion, and too much only that stretch.
-_GENEROSITY = (0.85, 1.15)  # times its time from rest to rest that a stretch is given, by turns
-_MOST_UNSTOPPED = 0.7  # share of the time; even a very short free part needs some to turn onto a stretch
+PathParts = list[tuple[Array, int]]  # consecutive paths, each with its number of spline steps
 
 
 def _departure(context: PlanningContext, depart: LinearSegmentConstraint) -> Array:
     followed = PoseIk(context, depart.frame, 7).follow(FINEST, context.start.position[None], depart)
     if not followed.whole[0]:
-        raise stretch_failure(context, depart, followed, 0)
-    return np.asarray(followed.ways[0])
+        raise segment_failure(context, depart, followed, 0)
+    return np.asarray(followed.paths[0])
 
 
 class LinearSegments:
-    """The free part of a seed runs from the end of the depart to the beginning of an approach."""
+    """The free part of a guess runs from the end of the departure to the beginning of an approach."""
 
     def __init__(self, context: PlanningContext, goal: ResolvedGoal) -> None:
         self._context, self._goal = context, goal if isinstance(goal, ResolvedPoseGoal) and goal.stretches else None
         self.any = self._goal is not None
         depart = self._goal and self._goal.depart
-        self._out = _departure(context, depart) if depart else context.start.position[None]
-        self._ways: list[Array] = []
+        self._departure = _departure(context, depart) if depart else context.start.position[None]
+        self._approaches: list[Array] = []
         self._speeds = [task.map for task in goal.path_tasks if isinstance(task.map, FrameSpeed)]
 
     def free_part(self, goals: Array | None, ends: GoalSampler) -> tuple[Array, Array | None]:
         """Return where it begins, and where it may end so as to go on to one of `goals`."""
         if self._goal is None or goals is None:
-            return self._out[-1], goals
+            return self._departure[-1], goals
         known = ends.found if isinstance(ends, IkGoalSampler) else [self._goal.end]
-        ways = {end.q.tobytes(): end.way for end in known if end is not None}
-        self._ways = [ways[q.tobytes()] for q in goals if q.tobytes() in ways]
-        moved, approach = goals[[q.tobytes() not in ways for q in goals]], self._goal.approach  # to serve a task too
+        by_goal = {end.q.tobytes(): end.way for end in known if end is not None}
+        self._approaches = [by_goal[q.tobytes()] for q in goals if q.tobytes() in by_goal]
+        moved, approach = goals[[q.tobytes() not in by_goal for q in goals]], self._goal.approach  # to serve a task too
         if len(moved) and approach is not None:
             followed = PoseIk(self._context, approach.frame, 7).follow(FINEST, moved, approach)
-            self._ways += list(followed.ways[followed.whole, ::-1])
+            self._approaches += list(followed.paths[followed.whole, ::-1])
         else:
-            self._ways += list(moved[:, None])
-        return self._out[-1], np.array([way[0] for way in self._ways])
+            self._approaches += list(moved[:, None])
+        return self._departure[-1], np.array([path[0] for path in self._approaches])
 
     def _seconds(self, path: Array) -> float:
         """Return about how long a path takes from rest to rest."""
         seconds = traverse(self._context, path, 1)[1]
         for speed in self._speeds:
-            points = self._context.world.frame(speed.frame, traverse(self._context, path, _STEPS)[0]).position
+            states = traverse(self._context, path, TUNING.segment_steps)[0]
+            points = self._context.world.frame(speed.frame, states).position
             seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
         return seconds
 
     def _shares_unstopped(self, parts: list[Array]) -> tuple[float, float]:
         """Return the shares of the time that the first and the last of three paths take, if run as one.
 
-        They are zero under a tool speed, which sets the pace itself.
+        They are zero under a tool speed, which sets the timing itself.
         """
         lengths = np.cumsum([np.linalg.norm(np.diff(part, axis=0), axis=1).sum() for part in parts])
-        states = np.vstack([parts[0][:1], traverse(self._context, np.vstack(parts), 4 * _STEPS)[0]])
+        states = np.vstack([parts[0][:1], traverse(self._context, np.vstack(parts), 4 * TUNING.segment_steps)[0]])
         covered = np.cumsum(np.linalg.norm(np.diff(states, axis=0), axis=1))
         first, last = np.searchsorted(covered * lengths[2], lengths[:2] * covered[-1]) / len(covered)
-        scale = 0.0 if self._speeds else _MOST_UNSTOPPED / max(first + 1 - last, _MOST_UNSTOPPED)
+        scale = 0.0 if self._speeds else TUNING.most_segment_share / max(first + 1 - last, TUNING.most_segment_share)
         return float(scale * first), float(scale * (1 - last))
 
-    def in_one(self) -> Array | None:
-        """Return the way to a goal that lies so near along the depart that its approach overlaps it, or None."""
+    def overlapping(self) -> Array | None:
+        """Return the path to a goal that lies so near along the departure that its approach overlaps it, or None."""
         context, goal = self._context, self._goal
         if goal is None or goal.depart is None or goal.approach is None:
             return None
@@ -100,50 +99,49 @@ class LinearSegments:
             return None
         whole = depart._replace(distance=float(lengths[fits].min()))
         followed = PoseIk(context, depart.frame, 7).follow(FINEST, context.start.position[None], whole)
-        way = np.asarray(followed.ways[0])
+        path = np.asarray(followed.paths[0])
         if goal.end is not None:
-            way = way + np.linspace(0, 1, len(way))[:, None] * (goal.end.q - way[-1])
-            way[-1] = goal.end.q
-        return way if followed.whole[0] else None
+            path = path + np.linspace(0, 1, len(path))[:, None] * (goal.end.q - path[-1])
+            path[-1] = goal.end.q
+        return path if followed.whole[0] else None
 
-    def around(self, legs: Legs, attempt: int, steps_are_fixed: bool) -> tuple[Legs, tuple[int, int]]:
-        """Add the stretches to the free legs. Also return their steps, which are their shares of the time."""
+    def around(self, parts: PathParts, attempt: int, steps_are_fixed: bool) -> tuple[PathParts, tuple[int, int]]:
+        """Add the segments to the free parts. Also return their steps, which are their shares of the time."""
         if self._goal is None:
-            return legs, (0, 0)
-        out = self._out
-        into = min(self._ways, key=lambda way: float(np.abs(way[0] - legs[-1][0][-1]).max()))
-        steps = sum(count for _, count in legs)
-        total = steps if steps_are_fixed else max(steps + 2 * _FEWEST, _STEPS)
-        times = [
-            _GENEROSITY[attempt % len(_GENEROSITY)] * self._seconds(way) if len(way) > 1 else 0.0 for way in (out, into)
-        ]
-        whole = sum(times) + sum(self._seconds(path) for path, _ in legs)
-        unstopped = self._shares_unstopped([out, np.vstack([path for path, _ in legs]), into])
+            return parts, (0, 0)
+        out, fewest = self._departure, TUNING.fewest_part_steps
+        into = min(self._approaches, key=lambda path: float(np.abs(path[0] - parts[-1][0][-1]).max()))
+        steps = sum(count for _, count in parts)
+        total = steps if steps_are_fixed else max(steps + 2 * fewest, TUNING.segment_steps)
+        factor = TUNING.segment_times[attempt % len(TUNING.segment_times)]
+        times = [factor * self._seconds(path) if len(path) > 1 else 0.0 for path in (out, into)]
+        whole = sum(times) + sum(self._seconds(path) for path, _ in parts)
+        unstopped = self._shares_unstopped([out, np.vstack([path for path, _ in parts]), into])
         first, last = (
-            max(round(total * max(time / whole, least)), _FEWEST) if time else 0
+            max(round(total * max(time / whole, least)), fewest) if time else 0
             for time, least in zip(times, unstopped, strict=True)
         )
-        counts = [count for _, count in legs]
+        counts = [count for _, count in parts]
         counts[0] += total - steps
-        first = min(first, counts[0] - 1 - (len(legs) == 1) * min(last, counts[0] // 2))
+        first = min(first, counts[0] - 1 - (len(parts) == 1) * min(last, counts[0] // 2))
         counts[0] -= first
         last = min(last, counts[-1] - 1)
         counts[-1] -= last
-        if any(time and count < _FEWEST for time, count in zip(times, (first, last), strict=True)):
-            raise InvalidInput(f"approach and depart need {_FEWEST} steps each, clear of the tasks; raise steps")
-        free = [(path, count) for (path, _), count in zip(legs, counts, strict=True)]
-        return [leg for leg in ((out, first), *free, (into, last)) if leg[1]], (first, last)
+        if any(time and count < fewest for time, count in zip(times, (first, last), strict=True)):
+            raise InvalidInput(f"approach and depart need {fewest} steps each, clear of the tasks; raise steps")
+        free = [(path, count) for (path, _), count in zip(parts, counts, strict=True)]
+        return [part for part in ((out, first), *free, (into, last)) if part[1]], (first, last)
 
 
-def posed_for(context: PlanningContext, problem: Problem, seed: Spline, straight: tuple[int, int]) -> Problem:
-    """Return the problem with the tasks that depend on where a seed ends, and on the steps of its stretches."""
-    goal, steps, end = problem.goal, len(seed.controls), seed.controls[-1]
+def posed_for(context: PlanningContext, problem: Problem, guess: Spline, straight: tuple[int, int]) -> Problem:
+    """Return the problem with the tasks that depend on where a guess ends, and on the steps of its segments."""
+    goal, steps, end = problem.goal, len(guess.controls), guess.controls[-1]
     if not isinstance(goal, ResolvedPoseGoal):
         return problem
     tasks = list(problem.tasks)
-    for stretch, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
-        if stretch is not None:
-            tasks += stretch_tasks(stretch, context.world.transform(stretch.frame, q), count, steps)
+    for segment, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
+        if segment is not None:
+            tasks += stretch_tasks(segment, context.world.transform(segment.frame, q), count, steps)
     return problem._replace(
         tasks=tuple(tasks),
         end_tasks=goal.tasks_at(context, end) if problem.free_end else None,

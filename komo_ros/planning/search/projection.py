@@ -1,24 +1,31 @@
-"""Moving configurations onto what some tasks ask of a single configuration."""
+"""Projection of states onto constraints, by damped least squares within the joint limits.
 
+One kernel does it for every task map. It evaluates the built-in maps itself. For any other it calls back to Python,
+once in each iteration for all its states.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.residuals import Mode
-from komo_ros.jit.decorators import kernel, shared_kernel
+from komo_ros.ik.dls import JointBounds, NormalEquations, add_row, advance, clear, make_equations
+from komo_ros.ik.tuning import TUNING as IK_TUNING
+from komo_ros.jit.decorators import inner_kernel, shared_kernel
+from komo_ros.jit.interrupt import Interruptible, is_interrupted
 from komo_ros.jit.simd import LANES
 from komo_ros.jit.vectors import assign
-from komo_ros.motion.compiled_maps import CompiledMaps, compile_maps, form_of, read_maps, reader_of
-from komo_ros.optim.banded import Banded, reset, solve_in_place
+from komo_ros.motion.compiled_maps import AffinePoseMap, CompiledMaps, compile_maps, form_of, read_maps, reader_of
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.pose_ik import long_axes, slid_along
+from komo_ros.planning.search.tuning import TUNING
 from komo_ros.tasks.task import Task, is_constraint, nearest_signs
 from komo_ros.tasks.task_map import quaternion_in
 
-_MOST_STEP = 0.4
-_COST_SHARE = 0.03  # of a constraint's weight
-_MET = 0.1  # share of its tolerance at which a constraint needs no more steps
+_COST_TOLERANCE = 1e-12  # a cost is never met, so it takes every step
 
 
 class StateConstraint(NamedTuple):
@@ -30,191 +37,204 @@ class StateConstraint(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """Configurations (S, n), with what each still lacks."""
+    """States (S, n), with what each still lacks."""
 
     states: Array
-    misses: Array  # (S, demands): each constraint's miss over its tolerance; zero for costs
+    misses: Array  # (S, constraints): each one's miss over its tolerance; zero for costs
     costs: Array
 
 
-class CompiledConstraints(NamedTuple):
-    """Constraints of built-in maps, as kernels read them."""
-
-    compiled_maps: CompiledMaps
-    targets: Array  # (1 or S, d)
-    sides: Array  # (2, d): one where an entry must not be above its target, and then where not below
-    tolerances: Array  # of each constraint
-    limits: Array  # (2, n)
-    damping: float
-
-
 class ProjectionWorkspace(NamedTuple):
-    """The scratch of a projection."""
+    """What a projection of S states writes. The d entries of all constraints follow each other."""
 
-    poses: Array
-    errors: Array
-    jacobian: Array
-    misses: Array
-    matrix: Banded
-    step: Array
-
-
-def held_by(
-    context: PlanningContext, demands: list[StateConstraint], damping: float = 1e-8
-) -> CompiledConstraints | None:
-    """Return the demands for a kernel, unless one is a cost or has a map that only Python can read."""
-    forms, targets, sides, count = [], [], [], max(len(d.target) if d.target.ndim == 2 else 1 for d in demands)
-    for task, precision, target in demands:
-        form, at = form_of(task.map), quaternion_in(task.map)
-        if form is None or not is_constraint(task) or (at is not None and target.ndim == 2):
-            return None
-        forms.append(form if at is None else form._replace(near=target[at : at + 4]))
-        targets.append(target if target.ndim == 2 and len(target) == count else np.tile(target, (count, 1)))
-        sides.append([precision > 0, precision < 0] if task.mode == Mode.INEQUALITY else [precision != 0] * 2)
-    tables = np.concatenate(targets, axis=1, dtype=float), np.concatenate(sides, axis=1, dtype=float)
-    tolerances = np.array([context.tolerance_of(demand.task) for demand in demands])
-    wanted, bound = map(np.ascontiguousarray, tables)
-    return CompiledConstraints(
-        compile_maps(context.world.kinematic_tree, forms), wanted, bound, tolerances, context.bounds[:2], damping
-    )
+    states: Array  # (S, n), which are moved in place
+    errors: Array  # (S, d), weighted
+    misses: Array  # (S,): the largest error over its tolerance
+    values: Array  # (S, d), or one row if the kernel evaluates the maps
+    jacobians: Array  # likewise (S or 1, d, n + LANES), weighted and ending in zeros
+    poses: Array  # of the bodies
+    equations: NormalEquations
 
 
-@kernel
-def room_for(bodies: int, entries: int, constraints: int, n: int) -> ProjectionWorkspace:
-    """Return the scratch for so many of each."""
-    matrix = Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
-    return ProjectionWorkspace(
-        np.empty((bodies, 4, 3)),
-        np.empty(entries),
-        np.empty((entries, n)),
-        np.empty(constraints),
-        matrix,
-        np.empty(n),
-    )
+class Projector(NamedTuple):
+    """Constraints as kernels read them, with one thread's workspace."""
+
+    bodies: Records
+    maps: CompiledMaps
+    in_python: bool  # whether the maps are evaluated there; `maps` is then empty
+    targets: Array  # (1 or S, d)
+    weights: Array  # (2, d): of an entry that is above its target, and of one that is below
+    tolerances: Array  # (d,)
+    bounds: JointBounds
+    damping: float  # at least
+    workspace: ProjectionWorkspace
 
 
-@shared_kernel
-def _advance(
-    q: Array, errors: Array, jacobian: Array, limits: Array, damping: float, room: ProjectionWorkspace
-) -> None:
-    """Take one damped least-squares step. A joint that pushes against its limit stays out of it."""
-    matrix, step, n, largest = room.matrix, room.step, len(q), _MOST_STEP
-    for error in errors:
-        damping += 0.1 * error * error
-    reset(matrix, damping)
-    for i in range(n):
-        step[i] = 0.0
-        for r in range(len(errors)):
-            step[i] -= jacobian[r, i] * errors[r]
-            for j in range(i, n):
-                matrix.band[i, j - i] += jacobian[r, i] * jacobian[r, j]
-        if (q[i] <= limits[0, i] and step[i] < 0.0) or (q[i] >= limits[1, i] and step[i] > 0.0):
-            matrix.band[i, 0] += 1e6
-    if solve_in_place(matrix, step):
-        for j in range(n):
-            largest = max(largest, abs(step[j]))
-        for j in range(n):
-            q[j] = min(max(q[j] + step[j] * _MOST_STEP / largest, limits[0, j]), limits[1, j])
+@inner_kernel
+def _linearize(projector: Projector, s: int) -> float:
+    """Fill the normal equations of state `s`, and write its errors and its miss. Return the squared error."""
+    work, target = projector.workspace, projector.targets[s % len(projector.targets)]
+    values, jacobian = work.values[s % len(work.values)], work.jacobians[s % len(work.values)]
+    if not projector.in_python:
+        read_maps(projector.bodies, projector.maps, work.states[s], work.poses, values, jacobian)
+    clear(work.equations)
+    squared = work.misses[s] = 0.0
+    for i in range(len(values)):
+        weight = projector.weights[0 if values[i] > target[i] else 1, i]
+        error = work.errors[s, i] = np.inf if np.isnan(values[i]) else weight * (values[i] - target[i])
+        squared, work.misses[s] = squared + error * error, max(work.misses[s], abs(error) / projector.tolerances[i])
+        for j in range(work.states.shape[1]):
+            jacobian[i, j] *= weight
+        if weight != 0.0:
+            add_row(work.equations, jacobian[i], -error)
+    return squared
 
 
-@shared_kernel
-def settle(
-    bodies: Records, held: CompiledConstraints, q: Array, target: Array, iterations: int, room: ProjectionWorkspace
-) -> float:
-    """Move `q` onto the constraints. Return the largest miss over its tolerance; the room has each constraint's."""
-    errors, jacobian, worst = room.errors, room.jacobian, 0.0
+@inner_kernel
+def _project_rows(projector: Projector, first: int, end: int, iterations: int) -> None:
+    work = projector.workspace
     for count in range(iterations + 1):
-        read_maps(bodies, held.compiled_maps, q, room.poses, errors, jacobian)
-        i, worst = 0, 0.0
-        for f in range(len(held.tolerances)):
-            room.misses[f] = 0.0
-            for _ in range(held.compiled_maps.frames[f].count):
-                weight = held.sides[0 if errors[i] > target[i] else 1, i]
-                errors[i] = weight * (errors[i] - target[i])
-                for j in range(len(q)):
-                    jacobian[i, j] *= weight
-                room.misses[f], i = max(room.misses[f], abs(errors[i]) / held.tolerances[f]), i + 1
-            worst = max(worst, room.misses[f])
-        if worst < _MET or count == iterations:
-            break
-        _advance(q, errors, jacobian, held.limits, held.damping, room)
-    return worst
+        if projector.in_python and is_interrupted():  # this evaluates the maps: see `projecting`
+            work.misses[first] = np.inf
+            return
+        moved = False
+        for s in range(first, end):
+            if count and work.misses[s] < TUNING.met:
+                continue
+            damping = projector.damping + IK_TUNING.error_damping * _linearize(projector, s)
+            if count < iterations and TUNING.met <= work.misses[s] < np.inf:
+                advance(work.equations, work.states[s], projector.bounds, damping, TUNING.projection_step)
+                moved = True
+        if not moved:
+            return
 
 
-@kernel
-def _settle_all(
-    bodies: Records, held: CompiledConstraints, states: Array, iterations: int, chained: bool, misses: Array
-) -> None:
-    room = room_for(len(bodies), held.targets.shape[1], len(held.tolerances), states.shape[1])
-    for s in range(len(states)):
-        if chained and s:
-            assign(states[s], states[s - 1])
-        settle(bodies, held, states[s], held.targets[s % len(held.targets)], iterations, room)
-        for f in range(misses.shape[1]):
-            misses[s, f] = room.misses[f]
+@shared_kernel
+def project_states(projector: Projector, iterations: int, chained: bool) -> None:
+    """Move the workspace's states onto the constraints. If `chained`, each starts from the result of the one before."""
+    states = projector.workspace.states
+    together = 1 if chained else max(len(states), 1)
+    for first in range(0, len(states), together):
+        if first:
+            assign(states[first], states[first - 1])
+        _project_rows(projector, first, first + together, iterations)
 
 
-@kernel
-def _advance_all(states: Array, errors: Array, jacobians: Array, limits: Array, damping: float) -> None:
-    room = room_for(len(states[:0]), errors.shape[1], errors.shape[1], states.shape[1])
-    for s in range(len(states)):
-        _advance(states[s], errors[s], jacobians[s], limits, damping, room)
+def _forms(constraints: Sequence[StateConstraint]) -> list[AffinePoseMap]:
+    """Return all the maps in the form that kernels evaluate, or none."""
+    forms = []
+    for task, _, target in constraints:
+        form, at = form_of(task.map), quaternion_in(task.map)
+        if form is None or (at is not None and target.ndim == 2):
+            return []
+        forms.append(form if at is None else form._replace(near=target[at : at + 4]))
+    return forms
 
 
-def _linearize(
-    context: PlanningContext, demands: list[StateConstraint], states: Array
-) -> tuple[Array, Array, Projected]:
-    residuals, jacobians, misses, costs = [], [], np.zeros((len(states), len(demands))), np.zeros(len(states))
-    share = _COST_SHARE if any(is_constraint(demand.task) for demand in demands) else 1.0
-    for index, (task, precision, target) in enumerate(demands):
-        values, jacobian = reader_of(task.map, context.world)(states)
-        signs = nearest_signs(task.map, values, target)
-        error = (signs * values - target) * np.sign(precision)
-        weights = np.where((error < 0) & (task.mode in (Mode.INEQUALITY, Mode.HINGE)), 0.0, np.abs(np.sign(precision)))
+def _cost_weight(constraints: Sequence[StateConstraint]) -> float:
+    """Return the weight of each cost's most precise entry."""
+    return TUNING.cost_weight if any(is_constraint(each.task) for each in constraints) else 1.0
+
+
+def _projector(
+    context: PlanningContext,
+    constraints: Sequence[StateConstraint],
+    forms: list[AffinePoseMap],
+    states: Array,
+    damping: float,
+) -> Projector:
+    (count, n), size, bodies = (
+        states.shape,
+        sum(len(each.precision) for each in constraints),
+        context.world.model.bodies,
+    )
+    targets = np.empty((count if any(each.target.ndim == 2 for each in constraints) else 1, size))
+    weights, tolerances, end = np.empty((2, size)), np.full(size, _COST_TOLERANCE), 0
+    for task, precision, target in constraints:
+        own = slice(end, end := end + len(precision))
+        one_sided = task.mode in (Mode.INEQUALITY, Mode.HINGE)
+        targets[:, own], weights[:, own] = target, (precision > 0, precision < 0) if one_sided else precision != 0
         if is_constraint(task):
-            misses[:, index] = np.abs(error * weights).max(axis=1) / context.tolerance_of(task)
+            tolerances[own] = context.tolerance_of(task)
         else:
-            costs += np.square(error * weights * precision).sum(axis=1)
-            weights = weights * np.abs(precision) / np.abs(precision).max() * share
-        residuals.append(weights * error)
-        jacobians.append((weights * signs * np.sign(precision))[:, :, None] * jacobian)
-    parts = (np.ascontiguousarray(np.nan_to_num(np.concatenate(each, axis=1))) for each in (residuals, jacobians))
-    return next(parts), next(parts), Projected(states, np.nan_to_num(misses, nan=np.inf), costs)
+            weights[:, own] *= np.abs(precision) / np.abs(precision).max() * _cost_weight(constraints)
+    rows = 1 if forms else count
+    results = np.array(states, dtype=float, order="C"), np.empty((count, size)), np.empty(count)
+    scratch = np.empty((rows, size)), np.zeros((rows, size, n + LANES)), np.empty((len(bodies), 4, 3))
+    workspace = ProjectionWorkspace(*results, *scratch, make_equations(n))
+    maps, bounds = compile_maps(context.world, forms), (context.bounds[0], context.bounds[1], np.zeros(n, bool))
+    return Projector(bodies, maps, not forms, targets, weights, tolerances, bounds, damping, workspace)
 
 
-def slid_towards(context: PlanningContext, demands: list[StateConstraint], states: Array) -> Array:
-    """Return the states, moved along any long axes to where `project` can meet the demands."""
-    if not demands or not long_axes(context).any():
-        return states
-    errors, jacobians, _ = _linearize(context, demands, states)
-    return slid_along(context, states, jacobians, errors)
+@contextlib.contextmanager
+def projecting(
+    context: PlanningContext,
+    constraints: Sequence[StateConstraint],
+    states: Array,
+    damping: float = 1e-8,
+    in_python: bool = False,
+) -> Iterator[Projector]:
+    """Give a projector for a copy of `states`. If it is `in_python`, it works only in this block and this thread.
+
+    A kernel's way to call Python is to ask whether it is interrupted. So the check that answers also evaluates the
+    maps, and whatever a map raises ends the block.
+    """
+    projector = _projector(context, constraints, [] if in_python else _forms(constraints), states, damping)
+    readers = [reader_of(each.task.map, context.world) for each in constraints if projector.in_python]
+
+    def evaluate() -> None:
+        context.clock.check()
+        work, end = projector.workspace, 0
+        with Interruptible(context.clock.check):  # a map may run kernels of its own
+            for (task, precision, target), read in zip(constraints, readers, strict=True):
+                (values, jacobians), own = read(work.states), slice(end, end := end + len(precision))
+                if quaternion_in(task.map) is not None:
+                    signs = nearest_signs(task.map, values, target)
+                    values, jacobians = signs * values, signs[:, :, None] * jacobians
+                work.values[:, own], work.jacobians[:, own, :-LANES] = values, jacobians
+
+    with Interruptible(evaluate) if projector.in_python else contextlib.nullcontext():
+        yield projector
 
 
 def project(
     context: PlanningContext,
-    demands: list[StateConstraint],
+    constraints: Sequence[StateConstraint],
     states: Array,
     iterations: int,
     least_damping: float = 1e-8,
     chained: bool = False,
 ) -> Projected:
-    """Take damped least-squares steps within the joint limits. Costs count only in the first half of them.
+    """Move states (S, n) onto constraints. Costs among those count only in the first half of the iterations.
 
-    If they are `chained`, a kernel starts each state from the result of the one before, which suits places on a route.
+    If `chained`, each state starts from the result of the one before, which suits the points of a Cartesian path. That
+    is not done if a map runs in Python, which is quick only for many states at once.
     """
-    states = np.array(states, dtype=float, order="C")
-    if demands and (held := held_by(context, demands, least_damping)) is not None:
-        misses = np.empty((len(states), len(demands)))
-        _settle_all(context.world.model.bodies, held, states, iterations, chained, misses)
-        context.clock.check()
-        return Projected(states, misses, np.zeros(len(states)))
-    hard = [demand for demand in demands if is_constraint(demand.task)]
-    for count in range(iterations):
-        residuals, jacobians, result = _linearize(
-            context, hard if hard and 2 * count >= iterations else demands, states
-        )
-        if len(hard) == len(demands) and result.misses.max(initial=0) < _MET:
-            return result
-        _advance_all(states, residuals, jacobians, context.bounds[:2], least_damping)
-        context.clock.check()
-    return _linearize(context, demands, states)[2]
+    hard = [each for each in constraints if is_constraint(each.task)]
+    if iterations and 0 < len(hard) < len(constraints):
+        with projecting(context, constraints, states, least_damping) as projector:
+            project_states(projector, iterations - iterations // 2, False)
+        states = project(context, hard, projector.workspace.states, iterations // 2, least_damping).states
+        iterations = 0
+    with projecting(context, constraints, states, least_damping) as projector:
+        project_states(projector, iterations, chained and not projector.in_python)
+    context.clock.check()
+    work, end = projector.workspace, 0
+    misses, costs = np.zeros((len(states), len(constraints))), np.zeros(len(states))
+    for index, (task, precision, _) in enumerate(constraints):
+        errors = np.abs(work.errors[:, end : (end := end + len(precision))])
+        if is_constraint(task):
+            misses[:, index] = errors.max(axis=1) / context.tolerance_of(task)
+        else:
+            costs += np.square(errors * np.abs(precision).max() / _cost_weight(constraints)).sum(axis=1)
+    return Projected(work.states, misses, costs)
+
+
+def slid_towards(context: PlanningContext, constraints: Sequence[StateConstraint], states: Array) -> Array:
+    """Return the states, moved along any long axes to where `project` can meet the constraints."""
+    if not constraints or not long_axes(context).any():
+        return states
+    with projecting(context, constraints, states, in_python=True) as projector:  # which keeps every state's Jacobian
+        project_states(projector, 0, False)
+    jacobians, errors = projector.workspace.jacobians[:, :, :-LANES], projector.workspace.errors
+    return slid_along(context, states, np.nan_to_num(jacobians), np.nan_to_num(errors, posinf=0.0))

@@ -1,10 +1,8 @@
-"""RRT-Connect towards a set of goals, compiled.
+"""RRT-Connect towards a set of goals (Kuffner and LaValle, 2000), compiled, with moves for narrow places.
 
 An arm in a shelf gets out by drawing its hand back, which a random move of the joints almost never does. So half of
-the moves carry the tip of a limb through space without turning it, and most begin at the node whose tip is nearest to
-the sample's. Many of the others move only some joints.
-
-Setting a search up: the tips of the robot's limbs, and trees that hold only their roots.
+the moves are task-space extensions, which shift an end effector without turning it, and most begin at the node whose
+end effector is nearest to the sample's. Many move only some joints. A node whose moves are blocked is chosen less.
 """
 
 import weakref
@@ -13,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.approx.motion_check import MotionCheckOptions, check_motion
+from komo_ros.approx.motion_check import MotionCheckOptions
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.description.model import Robot
+from komo_ros.ik.dls import NormalEquations, add_row, clear, damp, make_equations, solve_step
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel, shared_kernel
-from komo_ros.jit.simd import LANES
 from komo_ros.jit.vectors import (
     RngState,
     Vector,
@@ -27,7 +25,6 @@ from komo_ros.jit.vectors import (
     assign,
     inner,
     load,
-    mix,
     norm,
     rng_state_from,
     scale,
@@ -36,43 +33,27 @@ from komo_ros.jit.vectors import (
     vector,
 )
 from komo_ros.kinematics.forward import add_jacobian, forward_kinematics
-from komo_ros.optim.banded import Banded, reset, solve_in_place
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.pose_ik import long_axes
-from komo_ros.planning.search.tree import TreePair, add_node, bare_forest, nearest, penalize_node
+from komo_ros.planning.search.local_planner import follow_edge
+from komo_ros.planning.search.projection import Projector
+from komo_ros.planning.search.tree import TreePair, add_node, empty_trees, nearest, penalize_node
+from komo_ros.planning.search.tuning import TUNING
 
-# The longest edge, in radians. Were it a whole number of strides, rounding would decide how an edge is cut up, and
-# the least change of a request would grow another tree.
-RANGE = 0.99
-_CARRIES, _BY_TIP, _PARTIAL, _SHORT, _LARGER_TREE = 0.5, 0.75, 0.6, 0.08, 0.02  # the shares of these kinds of move
-_MOVING = 0.4  # share of the joints in a partial move
-_SHIFT, _SIDEWAYS = 0.35, 0.6  # metres that a tip is carried, and most radians of joint motion beside that
-_TURN_COST, _DAMPING = 0.1, 1e-3  # square metres for a square radian: of the tip, and of the quickest joint
-_JOINT_WEARINESS, _TIP_WEARINESS = (
-    0.3,
-    0.02,
-)  # square radians or metres that each blocked move adds to a node's distance
-_WORTH_KEEPING = 0.3  # share of the way to the other tree
+END_EFFECTOR = np.dtype([("point", "f8", (3,)), ("body", "i8")])
 
-TIP = np.dtype([("point", "f8", (3,)), ("body", "i8")])
-
-
-_MOST_TIPS = 4
-_ZOOMS = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
-_ROOM = 4.0  # metres that a long axis gains on each side, for each unit of zoom
-_SLOTH, _MOST_SLOTH = 1.5, 100.0  # the power of a joint's slowness that its moves cost, and the most that they do
-_LIMBS: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, Array, Array]]]" = (
+_BY_GROUP: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, Array, Array]]]" = (
     weakref.WeakKeyDictionary()
 )
 
 
 class StateSpace(NamedTuple):
-    """Where a search may go. A node's marks are its state, and then where each tip is."""
+    """Where a search may go. A node's features are its state, and then the position of each end effector."""
 
-    box: Array  # (2, n)
-    tips: Records
-    metrics: Array  # (1 + tips, marks): the weights of the marks for nearness in joints, and then at each tip
-    sloth: Array  # (n,): how many times as costly a move of each joint is as one of the quickest
+    box: Array  # (2, n), to sample in
+    end_effectors: Records
+    metrics: Array  # (1 + end effectors, features): the weights for nearness in joint space, and then at each of those
+    joint_weights: Array  # (n,): how many times as costly a move of each joint is as one of the quickest
     zoom: float = 1.0  # times the usual length of a move
 
 
@@ -80,179 +61,173 @@ class RrtWorker(NamedTuple):
     """One thread's part of a search."""
 
     approx: ApproxData
-    forest: TreePair
+    trees: TreePair
     rng_state: RngState
 
 
-@shared_kernel
-def mark(approx: ApproxData, tips: Records, marks: Array) -> None:
-    """Fill in the marks after the state."""
+@inner_kernel
+def _place_end_effectors(approx: ApproxData, end_effectors: Records, features: Array) -> None:
+    """Fill in the features after the state."""
     n, poses = len(approx.data.state), approx.data.poses[0]
-    forward_kinematics(approx.data.bodies, marks[:n], poses)
-    for t in range(len(tips)):
-        at = n + 3 * t
-        marks[at], marks[at + 1], marks[at + 2] = apply(load(poses[tips[t].body]), vector(tips[t].point))
+    forward_kinematics(approx.data.bodies, features[:n], poses)
+    for e in range(len(end_effectors)):
+        at, effector = n + 3 * e, end_effectors[e]
+        features[at], features[at + 1], features[at + 2] = apply(load(poses[effector.body]), vector(effector.point))
+
+
+@shared_kernel
+def _add_states(worker: RrtWorker, space: StateSpace, tree: int, parent: int, states: Array, features: Array) -> int:
+    """Add a chain of nodes below `parent`, which is -1 for a root. Return the last, and leave it in `features`."""
+    for i in range(len(states)):
+        assign(features[: states.shape[1]], states[i])
+        _place_end_effectors(worker.approx, space.end_effectors, features)
+        parent = add_node(worker.trees, tree, parent, features)
+    return parent
 
 
 @lean_kernel
-def add_roots(grower: RrtWorker, tips: Records, states: Array, marks: Array) -> None:
+def _add_roots(worker: RrtWorker, space: StateSpace, states: Array, features: Array) -> None:
     """Give the start's tree the first state, and the goals' tree the others."""
     for i in range(len(states)):
-        assign(marks[: states.shape[1]], states[i])
-        mark(grower.approx, tips, marks)
-        add_node(grower.forest, min(i, 1), -1, marks)
+        _add_states(worker, space, min(i, 1), -1, states[i : i + 1], features)
 
 
 @inner_kernel
-def _carry(
-    approx: ApproxData, tip: Record, shift: Vector, way: Array, sloth: Array, room: tuple[Array, Banded]
+def _extend_in_task_space(
+    approx: ApproxData, effector: Record, shift: Vector, move: Array, joint_weights: Array, equations: NormalEquations
 ) -> None:
-    """Change a move from the approx's poses to the nearest one of its limb that shifts a tip, and hardly turns it."""
-    (jacobian, matrix), n, poses = room, len(way), approx.data.poses[0]
-    for k in range(6):
-        for j in range(n):
-            jacobian[k, j] = 0.0
-    add_jacobian(approx.data.bodies, poses, tip.body, apply(load(poses[tip.body]), vector(tip.point)), jacobian)
-    reset(matrix, 0.0)
-    for i in range(n):
-        for k in range(6):
-            for j in range(i, n):
-                matrix.band[i, j - i] += (1.0 if k < 3 else _TURN_COST) * jacobian[k, i] * jacobian[k, j]
-        way[i] *= _DAMPING * sloth[i] * (matrix.band[i, 0] > 0.0)
-        way[i] += jacobian[0, i] * shift[0] + jacobian[1, i] * shift[1] + jacobian[2, i] * shift[2]
-        matrix.band[i, 0] += _DAMPING * sloth[i]
-    solve_in_place(matrix, way)
+    """Change a move from the poses in `approx` to the nearest one that shifts an end effector and hardly turns it."""
+    jacobian, poses = equations.jacobian, approx.data.poses[0]
+    clear(equations)
+    point = apply(load(poses[effector.body]), vector(effector.point))
+    add_jacobian(approx.data.bodies, poses, effector.body, point, jacobian)
+    for k in range(3):
+        for j in range(len(move)):
+            jacobian[3 + k, j] *= np.sqrt(TUNING.turn_cost)
+        add_row(equations, jacobian[k], shift[k])
+        add_row(equations, jacobian[3 + k], 0.0)
+    for j in range(len(move)):
+        in_limb = equations.matrix.band[j, 0] > 0.0
+        damp(equations, j, TUNING.task_space_damping * joint_weights[j], move[j] * in_limb)
+    solve_step(equations)
+    assign(move, equations.step)
 
 
 @inline_kernel
-def _shorten_to(way: Array, length: float) -> None:
-    factor = min(1.0, length / (np.sqrt(inner(way, way)) + 1e-12))
-    for j in range(len(way)):
-        way[j] *= factor
+def _shorten_to(move: Array, length: float) -> None:
+    factor = min(1.0, length / (np.sqrt(inner(move, move)) + 1e-12))
+    for j in range(len(move)):
+        move[j] *= factor
 
 
 @shared_kernel
-def propose(
-    grower: RrtWorker, space: StateSpace, stride: float, marks: Array, way: Array, room: tuple[Array, Banded]
+def _propose(
+    worker: RrtWorker, space: StateSpace, resolution: float, features: Array, move: Array, equations: NormalEquations
 ) -> tuple[int, int]:
-    """Return a tree, mostly the smaller, and a node of it. Begin `marks` with a state to go to from there."""
-    (approx, forest, rng_state), box, n = grower, space.box, len(way)
-    tree = int(forest.sizes[1] < forest.sizes[0]) ^ int(uniform(rng_state) < _LARGER_TREE)
+    """Return a tree, mostly the smaller, and a node of it. Begin `features` with a state to go to from there."""
+    (approx, trees, rng_state), box, n = worker, space.box, len(move)
+    tree = int(trees.sizes[1] < trees.sizes[0]) ^ int(uniform(rng_state) < TUNING.larger_tree)
     for j in range(n):
-        marks[j] = box[0, j] + uniform(rng_state) * (box[1, j] - box[0, j])
-    mark(approx, space.tips, marks)
-    t, by_tip = int(uniform(rng_state) * len(space.tips)), uniform(rng_state) < _BY_TIP
-    node = nearest(forest, tree, marks, space.metrics[by_tip * (1 + t)], _TIP_WEARINESS if by_tip else _JOINT_WEARINESS)
-    approx.data.work[0] += 2 + forest.sizes[tree] // 512
-    here, moving, sure = (
-        forest.marks[tree, node],
-        _MOVING if uniform(rng_state) < _PARTIAL else 1.0,
-        int(n * uniform(rng_state)),
-    )
+        features[j] = box[0, j] + uniform(rng_state) * (box[1, j] - box[0, j])
+    _place_end_effectors(approx, space.end_effectors, features)
+    e = int(uniform(rng_state) * len(space.end_effectors))
+    if uniform(rng_state) < TUNING.by_end_effector:
+        node = nearest(trees, tree, features, space.metrics[1 + e], TUNING.end_effector_penalty)
+    else:
+        node = nearest(trees, tree, features, space.metrics[0], TUNING.joint_penalty)
+    approx.data.work[0] += 2 + trees.sizes[tree] // 512
+    moving = TUNING.moving_joints if uniform(rng_state) < TUNING.partial_move else 1.0
+    here, sure = trees.features[tree, node], int(n * uniform(rng_state))
     for j in range(n):
-        way[j] = marks[j] - here[j] if j == sure or uniform(rng_state) < moving else 0.0
-    if uniform(rng_state) < _CARRIES and space.zoom == 1.0:
-        shift = sub(vector(marks[n + 3 * t :]), vector(here[n + 3 * t :]))
+        move[j] = features[j] - here[j] if j == sure or uniform(rng_state) < moving else 0.0
+    if uniform(rng_state) < TUNING.task_space_move and space.zoom == 1.0:
+        toward = sub(vector(features[n + 3 * e :]), vector(here[n + 3 * e :]))
         noise = uniform(rng_state) - 0.5, uniform(rng_state) - 0.5, uniform(rng_state) - 0.5
-        _shorten_to(way, _SIDEWAYS * uniform(rng_state))
+        shift = scale(add_scaled(noise, toward, 1.0 / (norm(toward) + 1e-9)), TUNING.task_space_shift)
+        _shorten_to(move, TUNING.task_space_noise * uniform(rng_state))
         forward_kinematics(approx.data.bodies, here[:n], approx.data.poses[0])
-        _carry(
-            approx,
-            space.tips[t],
-            scale(add_scaled(noise, shift, 1.0 / (norm(shift) + 1e-9)), _SHIFT),
-            way,
-            space.sloth,
-            room,
-        )
-    _shorten_to(way, stride * uniform(rng_state) if uniform(rng_state) < _SHORT else RANGE * space.zoom)
+        _extend_in_task_space(approx, space.end_effectors[e], shift, move, space.joint_weights, equations)
+    is_short = uniform(rng_state) < TUNING.short_move
+    _shorten_to(move, resolution * uniform(rng_state) if is_short else TUNING.longest_edge * space.zoom)
     for j in range(n):
-        marks[j] = min(max(here[j] + way[j], min(here[j], box[0, j])), max(here[j], box[1, j]))
+        features[j] = min(max(here[j] + move[j], min(here[j], box[0, j])), max(here[j], box[1, j]))
     return tree, node
 
 
 @kernel
 def grow(
-    grower: RrtWorker, check_options: MotionCheckOptions, space: StateSpace, most_work: int, most_nodes: int
+    worker: RrtWorker, options: MotionCheckOptions, projector: Projector | None, space: StateSpace, work: int
 ) -> None:
-    """Extend a tree again and again, and try to reach each new node from the other.
+    """Run one round: extend a tree again and again, and try to connect the other to each new node.
 
-    Stop once the trees have met, or after so much of the approx's work, or with so many nodes more.
+    Stop once the trees have met, or after so much `work`, or with the nodes of a round added.
     """
-    approx, forest, n, marks = grower.approx, grower.forest, len(space.sloth), np.zeros(space.metrics.shape[1])
-    q, way = marks[:n], np.empty(n)
-    room = np.empty((6, n)), Banded(np.zeros((n, n + LANES)), np.zeros((0, 0)), np.zeros(n + LANES))
-    most_work, most_nodes = approx.data.work[0] + most_work, forest.sizes[0] + forest.sizes[1] + most_nodes
-    while approx.data.work[0] < most_work and forest.sizes[0] + forest.sizes[1] + 2 <= most_nodes:
-        tree, parent = propose(grower, space, check_options.stride, marks, way, room)
-        share = check_motion(approx, check_options, forest.marks[tree, parent, :n], q, 0.0)
-        if share == 0.0:
-            penalize_node(forest, tree, parent, 1.0)
+    approx, trees, n, features = worker.approx, worker.trees, len(space.joint_weights), np.zeros(space.metrics.shape[1])
+    q, move, equations, states = features[:n], np.empty(n), make_equations(n), np.empty((TUNING.most_edge_states, n))
+    most_work, most_nodes = approx.data.work[0] + work, trees.sizes[0] + trees.sizes[1] + TUNING.nodes_per_round
+    longest = 2.0 * TUNING.longest_edge * space.zoom
+    while approx.data.work[0] < most_work and trees.sizes[0] + trees.sizes[1] + 2 <= most_nodes:
+        tree, node = _propose(worker, space, options.stride, features, move, equations)
+        count, _ = follow_edge(approx, options, projector, trees.features[tree, node, :n], q, 0.0, longest, states)
+        if not count:
+            penalize_node(trees, tree, node, 1.0)
             continue
-        mix(forest.marks[tree, parent], q, share, q)
-        mark(approx, space.tips, marks)
-        node, other = add_node(forest, tree, parent, marks), 1 - tree
-        parent = nearest(forest, other, marks, space.metrics[0], _JOINT_WEARINESS)
-        share = check_motion(approx, check_options, forest.marks[other, parent, :n], q, _WORTH_KEEPING)
-        if share == 1.0:
-            forest.meeting[tree], forest.meeting[other] = node, parent
+        node, other = _add_states(worker, space, tree, node, states[:count], features), 1 - tree
+        parent = nearest(trees, other, features, space.metrics[0], TUNING.joint_penalty)
+        start = trees.features[other, parent, :n]
+        count, arrived = follow_edge(approx, options, projector, start, q, TUNING.worth_keeping, np.inf, states)
+        parent = _add_states(worker, space, other, parent, states[: count - arrived], features)
+        if arrived:
+            trees.meeting[tree], trees.meeting[other] = node, parent
             return
-        if share > _WORTH_KEEPING:
-            mix(forest.marks[other, parent], q, share, q)
-            mark(approx, space.tips, marks)
-            add_node(forest, other, parent, marks)
 
 
-def _limbs(world: CollisionWorld) -> tuple[Records, Array, Array]:
-    """A tip is the middle of the links on a planned joint that carries no other. The longest limbs count."""
-    bodies, links, n = (
-        world.model.bodies,
-        world.model.geometries[~world.model.geometries["in_scene"]],
-        len(world.joint_names),
-    )
+def _describe_group(world: CollisionWorld) -> tuple[Records, Array, Array]:
+    """Return the end effectors, the metrics and the joint weights of a `StateSpace`.
+
+    An end effector is the middle of the links on a planned joint that moves no other. The longest limbs count.
+    """
+    links, n = world.model.geometries[~world.model.geometries["in_scene"]], len(world.joint_names)
     above: dict[int, list[int]] = {0: []}
-    for c, (parent, variable) in list(enumerate(bodies[["parent", "variable"]].tolist()))[1:]:
+    for c, (parent, variable) in list(enumerate(world.model.bodies[["parent", "variable"]].tolist()))[1:]:
         above[c] = [*above[parent], c] if variable >= 0 else above[parent]
-    inner = {c for chain in above.values() for c in chain[:-1]}
-    ends = sorted({chain[-1] for chain in above.values() if chain} - inner, key=lambda c: (-len(above[c]), c))[
-        :_MOST_TIPS
-    ]
-    tips, metrics = np.zeros(len(ends), TIP), np.zeros((1 + len(ends), n + 3 * len(ends)))
+    outermost = {chain[-1] for chain in above.values() if chain} - {c for chain in above.values() for c in chain[:-1]}
+    ends = sorted(outermost, key=lambda c: (-len(above[c]), c))[: TUNING.most_end_effectors]
+    end_effectors, metrics = np.zeros(len(ends), END_EFFECTOR), np.zeros((1 + len(ends), n + 3 * len(ends)))
     metrics[0, :n] = 1.0
-    for t, c in enumerate(ends):
+    for e, c in enumerate(ends):
         centers = links["box"][links["body"] == c, 3]
-        tips[t], metrics[1 + t, n + 3 * t : n + 3 * t + 3] = (centers.mean(axis=0) if len(centers) else 0.0, c), 1.0
-    return tips, metrics, np.minimum((world.limits.velocity.max() / world.limits.velocity) ** _SLOTH, _MOST_SLOTH)
+        end_effectors[e] = centers.mean(axis=0) if len(centers) else 0.0, c
+        metrics[1 + e, n + 3 * e : n + 3 * e + 3] = 1.0
+    slowness = world.limits.velocity.max() / world.limits.velocity
+    return end_effectors, metrics, np.minimum(slowness**TUNING.slowness_power, TUNING.most_joint_weight)
 
 
-def space_for(context: PlanningContext, box: Array) -> StateSpace:
+def make_space(context: PlanningContext, box: Array) -> StateSpace:
     """Return the space of a search that samples in `box` (2, n)."""
-    known = _LIMBS.setdefault(context.world.robot, {})
+    known = _BY_GROUP.setdefault(context.world.robot, {})
     if (names := context.world.joint_names) not in known:
-        known[names] = _limbs(context.world)
+        known[names] = _describe_group(context.world)
     return StateSpace(box, *known[names])
 
 
-def zoomed(context: PlanningContext, box: Array, turn: int) -> tuple[Array, float]:
-    """Return the box to sample in during one turn of a search, and the factor on the length of its moves.
+def zoomed(context: PlanningContext, space: StateSpace, round_number: int) -> StateSpace:
+    """Return the space for one round of a search.
 
-    The way round a wall may lie far from both ends. So every other turn looks further out along the long axes, at
-    each of several scales in rotation.
+    The way round a wall may lie far from both ends. So every other round looks further out along any long sliding
+    joints, with longer moves, at each of several scales in rotation.
     """
-    if turn % 2 == 0 or not (axes := long_axes(context)).any():
-        return box, 1.0
-    zoom = _ZOOMS[turn // 2 % len(_ZOOMS)]
-    return np.clip(box + np.outer([-1, 1], _ROOM * zoom * axes), *context.bounds[:2]), zoom
-
-
-def space_at(context: PlanningContext, space: StateSpace, turn: int) -> StateSpace:
-    """Return a space as `zoomed` has it for one turn."""
-    box, zoom = zoomed(context, space.box, turn)
+    if round_number % 2 == 0 or not (axes := long_axes(context)).any():
+        return space
+    zoom = TUNING.zooms[round_number // 2 % len(TUNING.zooms)]
+    box = np.clip(space.box + np.outer([-1, 1], TUNING.zoom_range * zoom * axes), *context.bounds[:2])
     return space._replace(box=box, zoom=zoom)
 
 
-def planted(context: PlanningContext, space: StateSpace, start: Array, goals: Array, room: int) -> RrtWorker:
-    """Return trees that hold only their roots, with room for so many more nodes."""
-    marks = space.metrics.shape[1]
-    grower = RrtWorker(context.approx, bare_forest(len(goals) + room, marks), rng_state_from(context.draw_seed()))
-    add_roots(grower, space.tips, np.concatenate([start[None], goals]), np.empty(marks))
-    return grower
+def make_worker(context: PlanningContext, space: StateSpace, start: Array, goals: Array, room: int) -> RrtWorker:
+    """Return a worker whose trees hold only their roots, with room for so many more nodes."""
+    features = np.empty(space.metrics.shape[1])
+    trees = empty_trees(len(goals) + room, len(features))
+    worker = RrtWorker(context.approx, trees, rng_state_from(context.draw_seed()))
+    _add_roots(worker, space, np.concatenate([start[None], goals]), features)
+    return worker

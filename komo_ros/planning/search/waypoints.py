@@ -1,6 +1,7 @@
-"""What a request's tasks ask of single configurations: at which steps, and along which stretches.
+"""What a request's tasks ask of single states, and free states that meet it.
 
-Ends of a pose goal that meet a request's constraints too, such as the grip of a second hand.
+Those are the waypoints of an initial guess, and the states at a pose goal that meet the constraints too, such as the
+grip of a second hand.
 """
 
 from collections.abc import Sequence
@@ -13,58 +14,51 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.common.residuals import Mode
 from komo_ros.planning.base.context import PlanningContext, StateInCollision
 from komo_ros.planning.search.projection import StateConstraint, project, slid_towards
+from komo_ros.planning.search.tuning import TUNING
 from komo_ros.tasks.frame_maps import ToolPose
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint
 from komo_ros.tasks.task_map import is_pointwise, values_of
 from komo_ros.validation.requirements import GoalConstraint, PoseGoalConstraint, PoseSetConstraint
 
-_STAGES, _GOAL_ITERATIONS, _GOALS_KEPT = 8, 30, 8
-_SCATTER = 0.2  # radians or metres, of all starts but the first
-_EXACT = 1e-6
-_NEARLY = 0.05  # radians or metres from meeting the constraints, which the optimizer makes up within the tolerances
+_EXACT = 1e-6  # the tolerance of a pose that is to be kept
 
 
-_STARTS, _ITERATIONS, _KEPT = 32, 30, 6
-_PATIENCE = 12  # rounds without a state that meets a step's constraints, before giving up
-# If states meet them but collide, a free one may be rare, as in a cage: so many rounds, in this share of the deadline.
-_LONG_PATIENCE, _TIME_SHARE = 400, 0.2
-
-
-def arrivals(
+def _constrained_goals(
     context: PlanningContext,
     tool: ToolPose,
-    demands: list[StateConstraint],
+    constraints: list[StateConstraint],
     goals: Array,
     here: Array,
-    check_options: MotionCheckOptions,
+    options: MotionCheckOptions,
 ) -> Array:
-    """Return free states that meet `demands` and have the tool where one of `goals` has it, the nearest first.
+    """Return free states that meet `constraints` and have the tool where one of `goals` has it, the nearest first.
 
     They come from the goals themselves, and from `here`, which is drawn along in stages so as to keep its posture.
     """
-    if (met := project(context, demands, goals, 0).misses.max(axis=1) <= 1).all():
+    if (met := project(context, constraints, goals, 0).misses.max(axis=1) <= 1).all():
         return goals
     lacking, own = goals[~met], Task(tool, mode=Mode.EQUALITY, tolerance=_EXACT)
     first, wanted = (tool.evaluate(context.world, q)[0] for q in (here[None], lacking))
     states = np.tile(here, (len(lacking), 1))
-    states[1:] += context.random.normal(0, _SCATTER, states[1:].shape)
-    for share in np.linspace(0, 1, _STAGES + 1)[1:]:
+    states[1:] += context.random.normal(0, TUNING.goal_scatter, states[1:].shape)
+    for share in np.linspace(0, 1, TUNING.goal_stages + 1)[1:]:
         drawn = StateConstraint(own, np.ones(first.shape[1]), first + share * (wanted - first))
-        states = project(context, [drawn, *demands], states, 2).states
-    both = [drawn._replace(target=np.vstack([wanted, wanted])), *demands]
-    states, misses, _ = project(context, both, np.vstack([states, lacking]), _GOAL_ITERATIONS)
-    free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(context.approx, check_options, q)]
+        states = project(context, [drawn, *constraints], states, 2).states
+    both = [drawn._replace(target=np.vstack([wanted, wanted])), *constraints]
+    states, misses, _ = project(context, both, np.vstack([states, lacking]), TUNING.waypoint_iterations)
+    free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(context.approx, options, q)]
     if not len(states := np.vstack([goals[met], *free])):
-        return np.asarray(goals[np.abs(project(context, demands, goals, _STAGES).states - goals).max(axis=1) < _NEARLY])
-    return states[np.square((states - here) / context.limits.velocity).sum(axis=1).argsort()[:_GOALS_KEPT]]
+        moves = project(context, constraints, goals, TUNING.goal_stages).states - goals
+        return np.asarray(goals[np.abs(moves).max(axis=1) < TUNING.nearly_met])
+    return states[np.square((states - here) / context.limits.velocity).sum(axis=1).argsort()[: TUNING.goals_kept]]
 
 
 class Waypoints:
-    """A key step is one at which a task begins alone, or its target changes."""
+    """The tasks of order zero, step by step. `keys` are the steps at which one begins, or its target changes."""
 
     def __init__(self, context: PlanningContext, tasks: Sequence[Task], steps: int) -> None:
         self._context, self._misses, self._last = context, 0, steps - 1
-        self._failed_arrivals = 0.0  # minus infinity once one has been found
+        self._failed_goals = 0.0  # minus infinity once one has been found
         self._tables: list[tuple[ScheduledTask, Array, Array]] = []
         keys: set[int] = set()
         for task in tasks:
@@ -102,30 +96,31 @@ class Waypoints:
 
     def require_met_at_start(self, start: Array) -> None:
         """Refuse a constraint that covers the start, but does not hold there."""
-        demands = [
+        constraints = [
             StateConstraint(s.task, *s.held_at_edges(targets.shape[1])[0])
             for s, _, targets in self._tables
             if is_constraint(s.task) and s.span[0] == 0
         ]
-        if demands and (misses := project(self._context, demands, start[None], 0).misses[0]).max() > 1:
-            task = demands[misses.argmax()].task
+        if constraints and (misses := project(self._context, constraints, start[None], 0).misses[0]).max() > 1:
+            task = constraints[misses.argmax()].task
             miss = misses.max() * self._context.tolerance_of(task)
             message = f"task '{task.name}' covers the start, and is missed there by {miss:.3g}"
             raise Failure(Status.NO_SOLUTION, f"{message}; {self._context.allowance(task)}")
 
-    def arrivals(
-        self, target: GoalConstraint | None, goals: Array, here: Array, check_options: MotionCheckOptions
+    def goal_states(
+        self, target: GoalConstraint | None, goals: Array, here: Array, options: MotionCheckOptions
     ) -> Array:
-        """Return ends of a pose goal that meet the last step's constraints too. There may be none this time."""
-        context, demands = self._context, [demand for demand in self.at(self._last) if is_constraint(demand.task)]
-        if not demands or not isinstance(target, PoseGoalConstraint | PoseSetConstraint):
+        """Return states at a pose goal that meet the last step's constraints too. There may be none this time."""
+        context, constraints = self._context, [each for each in self.at(self._last) if is_constraint(each.task)]
+        if not constraints or not isinstance(target, PoseGoalConstraint | PoseSetConstraint):
             return goals
-        if len(states := arrivals(context, ToolPose(target.frame, target.axes), demands, goals, here, check_options)):
-            self._failed_arrivals = -np.inf
-        elif (failed := self._failed_arrivals + 1) < _PATIENCE:
-            self._failed_arrivals = failed
+        tool = ToolPose(target.frame, target.axes)
+        if len(states := _constrained_goals(context, tool, constraints, goals, here, options)):
+            self._failed_goals = -np.inf
+        elif (failed := self._failed_goals + 1) < TUNING.patience:
+            self._failed_goals = failed
         else:
-            task = demands[project(context, demands, goals, 0).misses.min(axis=0).argmax()].task
+            task = constraints[project(context, constraints, goals, 0).misses.min(axis=0).argmax()].task
             message = f"no free state was found at the goal of '{target.frame}' that also meets task '{task.name}'"
             raise Failure(Status.GOAL_UNREACHABLE, message)
         return states
@@ -134,28 +129,29 @@ class Waypoints:
         """Return the state near `previous` that best serves a step."""
         return project(self._context, self.at(step), previous[None], 8).states[0]
 
-    def states(self, step: int, previous: Array, check_options: MotionCheckOptions) -> Array:
+    def states(self, step: int, previous: Array, options: MotionCheckOptions) -> Array:
         """Return free states that serve a step, the nearest to `previous` first. There may be none this time."""
-        context, demands = self._context, self.at(step)
-        starts = context.random.uniform(*context.sampling_box(previous[None], 2 * np.pi), (_STARTS, len(previous)))
-        starts = previous + np.linspace(0, 1, _STARTS)[:, None] * (starts - previous)
-        states, misses, costs = project(context, demands, slid_towards(context, demands, starts), _ITERATIONS)
+        context, constraints = self._context, self.at(step)
+        box = context.sampling_box(previous[None], TUNING.sampling_range)
+        starts = context.random.uniform(*box, (TUNING.waypoint_starts, len(previous)))
+        starts = previous + np.linspace(0, 1, len(starts))[:, None] * (starts - previous)
+        starts = slid_towards(context, constraints, starts)
+        states, misses, costs = project(context, constraints, starts, TUNING.waypoint_iterations)
         met = misses.max(axis=1) <= 1
-        free = np.array(
-            [ok and state_is_free(context.approx, check_options, q) for ok, q in zip(met, states, strict=True)]
-        )
+        free = np.array([ok and state_is_free(context.approx, options, q) for ok, q in zip(met, states, strict=True)])
         if free.any():
             self._misses = 0 if step == self.keys[-1] else self._misses
             best = states[free & (costs <= 1.5 * costs[free].min() + 1e-6)]
-            return best[(np.abs(best - previous) / context.limits.velocity).sum(axis=1).argsort()[:_KEPT]]
-        if not any(is_constraint(demand.task) for demand in demands):
+            seconds = (np.abs(best - previous) / context.limits.velocity).sum(axis=1)
+            return best[seconds.argsort()[: TUNING.waypoints_kept]]
+        if not any(is_constraint(each.task) for each in constraints):
             return previous[None]
         self._misses += 1
-        is_hopeful = met.any() and context.clock.elapsed() < _TIME_SHARE * context.parameters.deadline
-        if self._misses < (_LONG_PATIENCE if is_hopeful else _PATIENCE):
+        may_exist = met.any() and context.clock.elapsed() < TUNING.patience_share * context.parameters.deadline
+        if self._misses < (TUNING.long_patience if may_exist else TUNING.patience):
             return states[:0]
         nearest = misses.max(axis=1).argmin()
-        task = demands[misses[nearest].argmax()].task
+        task = constraints[misses[nearest].argmax()].task
         if met.any() and (contact := context.world.contact(states[nearest])):
             message = f"every state found for task '{task.name}' is in collision: {contact}"
             raise StateInCollision(Status.GOAL_IN_COLLISION, message, contact, states[nearest])
