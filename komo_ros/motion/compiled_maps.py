@@ -14,7 +14,7 @@ import numpy as np
 
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.jit.decorators import inner_kernel, kernel, shared_kernel
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.jit.vectors import (
     ZERO,
     Transform,
@@ -160,17 +160,17 @@ def _height(faces: Records, point: Vector) -> tuple[float, Vector]:
     return _above(faces[nearest], point)
 
 
-@inner_kernel
+@inline_kernel
 def _weigh_kind(frame: Record, faces: Records, T: Transform, q: Array, weights: Array) -> tuple[float, Vector, Vector]:
     """Return the weighted sum of the features of a frame's kind, and its gradients by a shift and by a turn."""
     u = vector(weights)
-    if frame.kind == _JOINT:
-        return u[0] * q[frame.joint], ZERO, ZERO
-    if frame.kind == _HEIGHT and u[0] != 0.0:
-        height, normal = _height(faces[frame.faces[0] : frame.faces[1]], T[3])
-        return u[0] * height, scale(normal, u[0]), ZERO
     if dot(u, u) == 0.0 and weights[3] == 0.0:
         return 0.0, ZERO, ZERO
+    if frame.kind == _JOINT:
+        return u[0] * q[frame.joint], ZERO, ZERO
+    if frame.kind == _HEIGHT:
+        height, normal = _height(faces[frame.faces[0] : frame.faces[1]], T[3])
+        return u[0] * height, scale(normal, u[0]), ZERO
     if frame.kind == _EULER_ANGLES:
         x, z = np.arctan2(-T[2][1], T[2][2]), np.arctan2(-T[1][0], T[0][0])
         y = np.arctan2(T[2][0], np.hypot(T[2][1], T[2][2]))

@@ -96,7 +96,7 @@ def test_the_validator_allows_no_excess_and_finds_a_gap_between_two_solids(plann
     def fault(*boxes):
         solids = [Volume(Box((2, 2, 2)), Pose(middle).matrix) for middle in boxes]
         task = PositionRegion("tool", (0, 0, 0), solids, None).task((0, 1))
-        return TaskConstraint(task, task.tolerance).fault(world, motion, lambda: None)
+        return TaskConstraint(task, task.tolerance).violation(world, motion, lambda: None)
 
     assert not fault((far - 1 + 1e-4, 0, 0)) and fault((far - 1 - 1e-5, 0, 0))
     assert not fault((0, 1.06, 0), (0, -0.92, 0)) and fault((0, 1.0701, 0), (0, -0.93, 0))

@@ -33,11 +33,6 @@ def gantry():
     return komo.Planner(komo.load_robot(urdf.gantry()), None, {"deadline": 120})
 
 
-@pytest.fixture(scope="module")
-def ball(gantry):
-    return gantry.robot.links[-1].name
-
-
 def slalom(gantry, tasks, **parameters):
     """Plan past four low walls. The short way is over them, and at z = 0 each has one narrow gap."""
     walls = [
@@ -71,40 +66,40 @@ def test_without_a_constraint_the_ball_goes_over_the_walls(gantry):
 
 
 @pytest.mark.parametrize("kind", ["joint", "box", "cylinder", "union"])
-def test_regions_take_the_compiled_search(gantry, ball, rounds, kind):
+def test_regions_take_the_compiled_search(gantry, rounds, kind):
     halves = [Volume(komo.Box((3, 1.2, 0.04)), komo.Pose((0, y, 0)).matrix) for y in (-0.5, 0.5)]
     solids = {"box": [Volume(komo.Box((3, 3, 0.04)), np.eye(4))], "union": halves}
     solids["cylinder"] = [Volume(komo.Cylinder(0.04, 1.2), np.eye(4))]
     region = JointRegion(gantry.joint_names[2], 0, 0.02, 0.02)
-    region = PositionRegion(ball, (0, 0, 0), solids[kind], None) if kind in solids else region
-    upright = OrientationRegion(ball, np.eye(3), (0.1, 0.1, 0.1), None, None)
+    region = PositionRegion("body", (0, 0, 0), solids[kind], None) if kind in solids else region
+    upright = OrientationRegion("body", np.eye(3), (0.1, 0.1, 0.1), None, None)
     result = slalom(gantry, [region.task((0, 1)), upright.task((0, 1))])
     assert result.success, result.message
     assert np.abs(dense(result.trajectory)[:, 2]).max() <= 0.02
     assert {in_python for _, in_python in rounds} == {False}
 
 
-def test_a_hard_constrained_search_takes_a_second_thread_and_finds_the_same_motion(gantry, ball, rounds):
-    alone, both = (slalom(gantry, [level(komo.maps.Position(ball))], threads=threads) for threads in (1, 2))
+def test_a_hard_constrained_search_takes_a_second_thread_and_finds_the_same_motion(gantry, rounds):
+    alone, both = (slalom(gantry, [level(komo.maps.Position("body"))], threads=threads) for threads in (1, 2))
     assert alone.success and np.array_equal(alone.trajectory.positions, both.trajectory.positions)
     assert len({thread for thread, _ in rounds}) > 1
 
 
-def test_a_user_s_map_takes_the_same_search_and_is_called_from_one_thread(gantry, ball, rounds):
+def test_a_user_s_map_takes_the_same_search_and_is_called_from_one_thread(gantry, rounds):
     callers = set()
-    result = slalom(gantry, [level(OwnPosition(ball, lambda: callers.add(threading.get_ident())))], threads=2)
+    result = slalom(gantry, [level(OwnPosition("body", lambda: callers.add(threading.get_ident())))], threads=2)
     assert result.success, result.message
     assert np.abs(dense(result.trajectory)[:, 2]).max() <= 0.02
     assert len(rounds) > 2 and set(rounds) == {(threading.get_ident(), True)} and callers == {threading.get_ident()}
 
 
-def test_what_a_user_s_map_raises_within_the_search_reaches_the_caller(gantry, ball, rounds):
+def test_what_a_user_s_map_raises_within_the_search_ends_the_plan(gantry, rounds):
     def fail_once_searching():
         if rounds:
             raise ZeroDivisionError("in the map")
 
-    with pytest.raises(ZeroDivisionError, match="in the map"):
-        slalom(gantry, [level(OwnPosition(ball, fail_once_searching))])
+    result = slalom(gantry, [level(OwnPosition("body", fail_once_searching))])
+    assert (result.status, result.message) == (komo.Status.INTERNAL_ERROR, "ZeroDivisionError: in the map")
 
 
 @pytest.fixture
@@ -130,7 +125,7 @@ def test_a_cost_is_lowered_as_far_as_a_one_sided_constraint_allows(context):
     ceiling = StateConstraint(komo.Task(tool, mode="inequality"), np.array([0.0, 0.0, 1.0]), point)
     pull = StateConstraint(komo.Task(tool), np.full(3, 2.0), point + np.array([0.05, 0.0, 0.1]))
     states, misses, costs = project(context, [pull, ceiling], near_left(5), 40)
-    assert context.world.frame("tool", states).position == pytest.approx(np.tile(point + [0.05, 0, 0], (5, 1)), abs=5e-3)
+    assert np.abs(context.world.frame("tool", states).position - point - [0.05, 0, 0]).max() < 5e-3
     assert misses.max() < 0.1 and costs == pytest.approx(np.full(5, 0.04), rel=0.05)
 
 

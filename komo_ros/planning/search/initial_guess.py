@@ -20,15 +20,6 @@ from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory
 
-# The first attempt's search is coarse and quick. Later ones take turns through these.
-_CHECK_OPTIONS = (
-    MotionCheckOptions(2e-3, 0.02, 0.25),
-    MotionCheckOptions(2e-3, 0.02, 0.25),
-    MotionCheckOptions(1e-3, 0.01, 0.15),
-    MotionCheckOptions(2e-4, 0.003, 0.08),
-    MotionCheckOptions(2e-5, 0.0, 0.04),
-)
-
 
 class InitialGuess(NamedTuple):
     """A guess, and how fine the search for it had to be."""
@@ -61,7 +52,7 @@ class InitialGuesses:
 
     def _check_options(self, attempt: int, ends: Array) -> MotionCheckOptions:
         """Return this attempt's options, with a clearance that the start and the ends have."""
-        options, approx = _CHECK_OPTIONS[attempt % len(_CHECK_OPTIONS)], self._context.approx
+        options, approx = TUNING.checks[attempt % len(TUNING.checks)], self._context.approx
         least = refine_tolerances(
             approx,
             np.array(ends),

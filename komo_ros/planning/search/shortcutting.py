@@ -69,16 +69,19 @@ def _straighten_some(
 
 
 @shared_kernel
-def _draw_shortcut(path: Array, lengths: Array, rng_state: RngState, cut: Array) -> tuple[int, int, int, float]:
+def _draw_shortcut(
+    path: Array, lengths: Array, partial: float, rng_state: RngState, cut: Array
+) -> tuple[int, int, int, float]:
     """Write to `cut` the vertices of a shortcut between two random points of a path.
 
-    Return their count, the path's vertex before each of the two points, and the path's length between them.
+    It is a partial one with the probability `partial`. Return the count of its vertices, the path's vertex before each
+    of the two points, and the path's length between them.
     """
     one = lengths[-1] * min(max(1.2 * uniform(rng_state) - 0.1, 0.0), 0.999999)  # often an end of the path
     other = lengths[-1] * uniform(rng_state) * 0.999999
     begin, end, size = min(one, other), max(one, other), 2
     first, last = _point_at(path, lengths, begin, cut[0]), _point_at(path, lengths, end, cut[1])
-    if first != last and uniform(rng_state) < TUNING.partial_shortcut:
+    if first != last and uniform(rng_state) < partial:
         size = last - first + 2
         assign(cut[size - 1], cut[1])
         _straighten_some(path[first + 1 :], lengths[first + 1 :], (begin, end), rng_state, cut[:size])
@@ -117,14 +120,15 @@ def shorten(
     lengths, scratch = np.empty(room), np.empty(room)
     for i in range(count):
         assign(path[i], vertices[i])
-    if projector is None:  # a projected path needs all its vertices
-        count = _skip_vertices(approx, options, path, count)
+    partial = 0.0
+    if projector is None:  # under constraints every vertex is needed, and the joints cannot move on their own
+        count, partial = _skip_vertices(approx, options, path, count), TUNING.partial_shortcut
     most_work = approx.data.work[0] + TUNING.shortcut_work * tries
     for _ in range(8 * tries):
         whole = _measure(path, count, speeds, lengths)
         if count < 3 or not tries or not whole > 0.0 or approx.data.work[0] > most_work:
             break
-        size, first, last, length = _draw_shortcut(path, lengths[:count], rng_state, cut)
+        size, first, last, length = _draw_shortcut(path, lengths[:count], partial, rng_state, cut)
         longest, kept = length - TUNING.least_gain * whole, count - (last - first)
         if first == last or _measure(cut, size, speeds, scratch) > longest:
             continue

@@ -4,11 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.approx.motion_check import MotionCheckOptions
+
 
 class SearchTuning(NamedTuple):
     """Kernels read these as constants. A probability is that of one kind of move."""
 
-    # Initial guesses
+    # Initial guesses. The attempts take these motion checks in turn: coarse ones are quick, and fine ones find gaps.
+    checks: tuple[MotionCheckOptions, ...] = (
+        MotionCheckOptions(2e-3, 0.02, 0.25),
+        MotionCheckOptions(2e-3, 0.02, 0.25),
+        MotionCheckOptions(1e-3, 0.01, 0.15),
+        MotionCheckOptions(2e-4, 0.003, 0.08),
+        MotionCheckOptions(2e-5, 0.0, 0.04),
+    )
     first_steps: int = 64  # at most, of the first spline; a request for more is solved with few first, which is quick
     loose_steps: int = 24  # under constraints so wide that the motion is nearly a plain one; more is slower
 
@@ -47,7 +56,9 @@ class SearchTuning(NamedTuple):
     shortcuts: int = 8  # that are checked, at least; more leaves less to the optimizer
     work_per_shortcut: int = 25  # of the search, that earns one more: a path that was hard to find has more to lose
     most_shortcuts: int = 120  # past which the optimizer is the cheaper way to improve a path
-    most_constrained_shortcuts: int = 12  # the same under constraints, where each takes many projections
+    most_constrained_shortcuts: int = (
+        20  # the same under constraints, where fewer cost the optimizer more than they save
+    )
     shortcut_work: int = 200  # that a shortcut may take on average, which bounds the time among costly shapes
     least_gain: float = 0.004  # share of the length for which a shortcut is worth checking
     partial_shortcut: float = 0.6  # probability of keeping the vertices, and straightening only some joints
