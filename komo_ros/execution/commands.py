@@ -1,39 +1,38 @@
-"""What a follower is given, what it tells the controller, and how it ends.
-
-Which controller moves which joints.
-"""
+"""The robot's controllers, the commands that they are sent, and which of them moves which joints."""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.description.model import Robot
 from komo_ros.execution.splice import Splice
+from komo_ros.execution.tuning import TUNING
+from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.trajectory import Trajectory
 
 FOLLOWS, GRIPS, GRIPS_PARALLEL = KINDS = ("FollowJointTrajectory", "GripperCommand", "ParallelGripperCommand")
 OWN_TOPIC = "~/joint_trajectory"
-_STANDING = 1e-4  # radians or metres within which a joint is not asked to move
 
 
-class Tolerances(NamedTuple):
-    """The node's parameters of these names: three in radians or metres, and two in seconds."""
+class ControlledGroup(NamedTuple):
+    """The joints of a trajectory. Those that `wraps` marks are continuous, and may be reported in any turn."""
 
-    arrival_tolerance: float
-    path_tolerance: float
-    jump_tolerance: float
-    lag_tolerance: float
-    state_timeout: float
+    robot: Robot
+    joint_names: tuple[str, ...]
+    limits: Limits
+    wraps: NDArray[np.bool_]
+    max_points: int = 0  # of one command; zero allows any number
 
 
 class Command(NamedTuple):
-    """A trajectory starts on arrival. One with a `handover` has the times of the curve that it replaces."""
+    """A trajectory starts on arrival. One with a `splice` has the times of the curve that it replaces."""
 
     trajectory: Trajectory | None
-    handover: Splice | None = None
+    splice: Splice | None = None
 
 
 # The controller's topic has no stop. But the controller draws a line from wherever the arm is to a trajectory's first
@@ -42,11 +41,9 @@ HOLD_TIME = 1e8
 HOLD = Command(None)  # the controller's own stop: stay wherever the arm is when this arrives
 
 
-class ExecutionResult(NamedTuple):
-    """SUCCESS, CANCELLED or EXECUTION_FAILED, with its sentence."""
-
-    status: Status
-    message: str
+def too_many_points(count: int, max_points: int) -> str:
+    """Return that a trajectory has more points than allowed, or nothing. Zero allows any number."""
+    return f"the trajectory has {count} points, and max_points is {max_points}" if 0 < max_points < count else ""
 
 
 class Controller(NamedTuple):
@@ -72,8 +69,8 @@ def all_controllers(robot: Robot, group: str, name: str, listed: Sequence[Contro
             raise InvalidInput(unknown("controller", name, names))
         known = {joint.name for joint in robot.joints if joint.kind != "fixed"}
         for each in listed:
-            if strangers := [joint for joint in each.joints if joint not in known]:
-                raise InvalidInput(f"controller '{each.name}' has an {unknown('joint', strangers[0], known)}")
+            if unknown_joints := [joint for joint in each.joints if joint not in known]:
+                raise InvalidInput(f"controller '{each.name}' has an {unknown('joint', unknown_joints[0], known)}")
         return tuple(sorted(listed, key=lambda each: each.name != name))
     joints = robot.group_joints(group)
     found = [
@@ -103,15 +100,12 @@ def sharing_none(controllers: Sequence[Controller], joints: Sequence[str]) -> li
 def serving(controllers: Sequence[Controller], trajectory: Trajectory) -> list[Controller]:
     """Return the controllers that run a trajectory between them. Those whose joints all stand are left alone."""
     names = trajectory.joint_names
-    ways = (
-        np.ptp(trajectory.positions, axis=0)
-        + np.abs(trajectory.velocities).max(axis=0) * np.diff(trajectory.times).max()
-    )
-    moving = [name for name, way in zip(names, ways, strict=True) if way > _STANDING]
+    ranges = np.ptp(trajectory.positions, axis=0)
+    ranges += np.abs(trajectory.velocities).max(axis=0) * np.diff(trajectory.times).max()
+    moving = [name for name, extent in zip(names, ranges, strict=True) if extent > TUNING.standing_range]
     chosen = sharing_none(controllers, moving) if moving else sharing_none(controllers, names)[:1]
-    if lacking := [
-        name for name in moving or names[:1] * (not chosen) if all(name not in each.joints for each in chosen)
-    ]:
+    needed = moving if moving or chosen else names[:1]
+    if lacking := [name for name in needed if all(name not in each.joints for each in chosen)]:
         raise Failure(Status.EXECUTION_FAILED, f"no controller has {', '.join(lacking)}; name one in controllers_file")
     for each in chosen:
         if each.kind != FOLLOWS and len(moving) > 1:

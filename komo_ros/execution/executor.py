@@ -1,44 +1,18 @@
-"""Running one trajectory: all decisions, from readings and events to commands and an outcome.
-
-Making a plan begin where the arm rests.
-
-Leaving a blocked trajectory for a new one, without stopping.
-
-Compiling the kernels of execution, so that no stop waits for a compiler.
-"""
+"""When the arm is stopped, has arrived, or changes to a new plan: decided from joint states and events alone."""
 
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import Failure, Status
-from komo_ros.execution.commands import Command, ExecutionResult, Tolerances
-from komo_ros.execution.progress import (
-    JointStateBuffer,
-    PathPosition,
-    ProgressEstimator,
-    Reading,
-    next_place,
-    short_way,
-)
-from komo_ros.execution.stop import LEAD, Stop, brake_at, may_reach
+from komo_ros.common.errors import Status
+from komo_ros.execution.commands import Command, too_many_points
+from komo_ros.execution.joint_states import JointStateBuffer, Reading, short_way
+from komo_ros.execution.progress import PathPosition, ProgressEstimator, next_position
+from komo_ros.execution.result import ExecutionResult, StopReason
+from komo_ros.execution.stop import Stop, Tolerances, brake_at, may_reach
+from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.planning.base.parameters import too_many_points
 from komo_ros.timing.braking import brake
 from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, stretch
-
-_AT_REST = 0.05  # share of a velocity limit that a trajectory may begin with, since a measured start has noise
-_FAILED = Status.EXECUTION_FAILED
-
-
-_MOST_TIME, _LEAST_TIME = 2.0, 0.05  # seconds of the curve that are left for planning
-_ROOM = 0.1  # seconds of the curve between the end of the fallback's brake and the obstacle
-_DISTINCT = 2e-3  # radians or metres by which one curve must fit better than the other
-
-
-_SETTLING = 1.0  # seconds for the arm to come to rest at the end, beyond the lag tolerance
-_GRIPPING = 3.0  # seconds for a gripper to decide that it has stalled
-_STEP = 0.005  # radians or metres from which on a step at a handover is reported
-_SHOWN = 0.1  # seconds after a handover is due in which a step counts as its own
 
 
 def worst(names: tuple[str, ...], errors: Array) -> str:
@@ -46,84 +20,56 @@ def worst(names: tuple[str, ...], errors: Array) -> str:
     return f"'{names[int(np.abs(errors).argmax())]}' is {np.abs(errors).max():.3g}"
 
 
-def from_here(trajectory: Trajectory, limits: Limits, readings: JointStateBuffer, tolerance: float) -> Trajectory:
-    """Return a trajectory that begins where the arm rests: in the same turn, and led in if it is a little off."""
-    names, here = trajectory.joint_names, readings.recent[-1].positions
-    offset = short_way(here - trajectory.positions[0], readings.wraps)
-    if np.abs(offset).max() > tolerance:
-        raise Failure(_FAILED, f"the robot is not at the plan's start: {worst(names, offset)} from it")
-    if np.abs(shares := trajectory.velocities[0] / limits.velocity).max() > _AT_REST:
-        raise Failure(_FAILED, f"execution must start at rest, but {worst(names, shares)} of its velocity limit")
-    turns = 2 * np.pi * np.round((here - offset - trajectory.positions[0]) / (2 * np.pi))
-    times, rows = (
-        trajectory.times - trajectory.times[0],
-        [trajectory.positions + turns, trajectory.velocities, trajectory.accelerations],
-    )
-    if (np.abs(offset) > 1e-4 + 6 * readings.noise()).any():
-        # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its way over the powers of its time.
-        peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
-        lead = max(float((peak * np.abs(offset) / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1))
-        times = np.round(np.r_[0.0, times + max(lead, 0.02)], 9)
-        rows = [np.vstack([first, part]) for first, part in zip((here, 0 * here, 0 * here), rows, strict=True)]
-    return Trajectory(names, times, *rows)
+def _leaves_room(progress: ProgressEstimator, begin: float, blocked: float) -> bool:
+    """Return whether a brake that begins at the path parameter `begin` ends well before `blocked`."""
+    stop = brake_at(progress, begin, begin)
+    return stop is not None and stop.places[-1] + TUNING.brake_room < blocked
 
 
-def from_within(trajectory: Trajectory, readings: JointStateBuffer) -> Trajectory:
-    """Return a gripper's motion from where it is, if that is on its way. A part may have kept it from closing fully."""
-    here, positions = readings.recent[-1].positions, trajectory.positions
-    if (here < positions.min(axis=0)).any() or (here > positions.max(axis=0)).any():
-        return trajectory
-    rest = np.zeros((2, len(here)))
-    return Trajectory(trajectory.joint_names, trajectory.times[[0, -1]], np.array([here, positions[-1]]), rest, rest)
-
-
-def leaves_room(tracker: ProgressEstimator, fork: float, blocked: float) -> bool:
-    """Return whether a brake that begins at `fork` ends well before `blocked`."""
-    stop = brake_at(tracker, fork, fork)
-    return stop is not None and stop.places[-1] + _ROOM < blocked
-
-
-def up_to_fork(tracker: ProgressEstimator, now: float, blocked: float) -> Trajectory | None:
+def _replan_prefix(progress: ProgressEstimator, now: float, blocked: float) -> Trajectory | None:
     """Return the trajectory up to where a new plan should begin: late enough to plan, and early enough to brake."""
-    earliest = tracker.place.high + tracker.blind_time(now) + 2 * LEAD
-    time = min((blocked - earliest) / 4, _MOST_TIME)
-    while time >= _LEAST_TIME:
-        head = stretch(tracker.trajectory, 0.0, earliest + time)
-        if leaves_room(tracker, head.times[-1], blocked):
-            return head
+    earliest = progress.position.high + progress.dead_time(now) + 2 * TUNING.send_time
+    time = min((blocked - earliest) / 4, TUNING.max_replan_time)
+    while time >= TUNING.min_replan_time:
+        prefix = stretch(progress.trajectory, 0.0, earliest + time)
+        if _leaves_room(progress, prefix.times[-1], blocked):
+            return prefix
         time /= 2
     return None
 
 
 class ReplacedTrajectory:
-    """The old trajectory, which the controller may still be running until readings show that it is not."""
+    """The old trajectory after a replan, which the controller may still be running until readings show otherwise.
 
-    def __init__(self, tracker: ProgressEstimator, fork: float, blocked: float) -> None:
-        self._tracker, self._curve, self._place = tracker, tracker.curve, tracker.place
-        self.fork, self.blocked = fork, blocked
-        self.left = self.kept = False
+    The new one departs from it at the path parameter `replan_start`.
+    """
+
+    def __init__(self, progress: ProgressEstimator, replan_start: float, blocked: float) -> None:
+        self._progress, self._curve, self._position = progress, progress.curve, progress.position
+        self.replan_start, self._blocked = replan_start, blocked
+        self.was_left = self.was_kept = False
 
     def read(self, reading: Reading) -> None:
-        """Compare both curves with a reading that the tracker has taken."""
-        tracker = self._tracker
-        self._place = tracker.place_on(self._curve, self._place, reading)
-        old, new = (float(np.linalg.norm(place.miss)) for place in (self._place, tracker.place))
-        self.left, self.kept = (
-            worse > 2 * better + _DISTINCT + 2 * tracker.margin for worse, better in ((old, new), (new, old))
+        """Compare both curves with a reading that the estimator has taken."""
+        progress = self._progress
+        self._position = progress.position_on(self._curve, self._position, reading)
+        old, new = (float(np.linalg.norm(position.error)) for position in (self._position, progress.position))
+        self.was_left, self.was_kept = (
+            worse > 2 * better + TUNING.curve_margin + 2 * progress.margin for worse, better in ((old, new), (new, old))
         )
 
     def blocked_on_new(self) -> float:
-        """Return the place on the new curve at which the old one, run instead, would be at the obstacle."""
-        return self.blocked - (self._place.high - self._tracker.place.high)
+        """Return the path parameter on the new curve at which the old one, run instead, would be at the obstacle."""
+        return self._blocked - (self._position.high - self._progress.position.high)
 
 
 class TrajectoryExecutor:
-    """Send `Command(trajectory)` at `now`, pass on what happens, and call `step` often, until there is an `outcome`.
+    """Send `Command(trajectory)` at `now`, pass on what happens, and call `step` often, until there is a `result`.
 
     It has no clock: each `now` is the caller's. `answers` says that the controller reports when it has finished, and
     `timed` that it keeps to the trajectory's times or is slower. `split` says that several controllers share the
-    joints. With `replans`, a block may make `head` the part of the trajectory after which a new plan is wanted.
-    Unless the controller `replaces` a running trajectory, each stop is its own. It is sent no more than `max_points`.
+    joints. With `replans`, an obstacle may set `prefix` to the part of the trajectory after which a new plan is wanted.
+    Unless the controller `replaces` a running trajectory, each stop is a hold. It is sent no more than `max_points`.
     """
 
     def __init__(
@@ -143,60 +89,39 @@ class TrajectoryExecutor:
     ) -> None:
         self._tolerances, self._answers, self._replans = tolerances, answers, replans
         self._replaces, self._max_points = replaces, max_points
-        self.clock_offset = readings.clock_offset()  # of `now` from the tracker's clock, which handovers are on
-        self.tracker = ProgressEstimator(trajectory, limits, readings, now - self.clock_offset, timed, split)
-        self.head: Trajectory | None = None
-        self.detours = 0
-        self._plan: Trajectory | None = None
-        self._abandoned: ReplacedTrajectory | None = None
+        self.clock_offset = readings.clock_offset()  # of `now` from the estimator's clock, which splices are on
+        self.progress = ProgressEstimator(trajectory, limits, readings, now - self.clock_offset, timed, split)
+        self.prefix: Trajectory | None = None
+        self.replan_count = 0
+        self._new_plan: Trajectory | None = None
+        self._replaced: ReplacedTrajectory | None = None
         self._stop: Stop | None = None
         self._arrived: ExecutionResult | None = None
-        self._finished, self._blocked, self._blocker = False, np.inf, ""
-        self._pressing = False
+        self._finished, self._pressing = False, False
+        self._blocked, self._blocked_why = np.inf, ""
         self._steps, self._steps_until = np.zeros(len(readings.names)), -np.inf
         self._measure_end()
 
     @property
-    def outcome(self) -> ExecutionResult | None:
+    def result(self) -> ExecutionResult | None:
         """How it ended, once it has."""
-        outcome = self._arrived or (self._stop.outcome if self._stop else None)
-        if outcome is None or (step := self._steps.max()) <= _STEP + 3 * self.tracker.margin:
-            return outcome
-        joint = self.tracker.readings.names[self._steps.argmax()]
-        return outcome._replace(message=f"{outcome.message} ('{joint}' stepped by {step:.2g} as a command took over)")
+        result = self._arrived or (self._stop.result if self._stop else None)
+        if result is None or (step := self._steps.max()) <= TUNING.reported_step + 3 * self.progress.margin:
+            return result
+        joint = self.progress.readings.names[self._steps.argmax()]
+        return result._replace(message=f"{result.message} ('{joint}' stepped by {step:.2g} as a command took over)")
 
     @property
     def stopping(self) -> bool:
-        """Whether the arm will not be let arrive."""
+        """Whether a stop has been decided."""
         return self._stop is not None
 
-    def _measure_end(self) -> None:
-        """Find the place from which on the curve stays near its end, and whether it leaves the noise at all."""
-        trajectory = self.tracker.trajectory
-        left = np.abs(trajectory.positions - trajectory.positions[-1]).max(axis=1)
-        self._last_stretch = trajectory.times[left > 2 * self._tolerances.arrival_tolerance].max(initial=0.0)
-        self._goes_nowhere = np.linalg.norm(np.ptp(trajectory.positions, axis=0)) <= 3 * self.tracker.margin
-
-    def read(self, reading: Reading) -> None:
-        """Take a reading that was just added to the readings."""
-        self.tracker.read(reading)
-        if reading.stamp <= self._steps_until:
-            self._steps = np.maximum(self._steps, self.tracker.readings.step(self.tracker.limits.acceleration))
-        if self._abandoned is not None:
-            self._abandoned.read(reading)
-
-    def answered(self, now: float) -> None:
-        """Every controller has accepted or rejected the first command."""
-        self.tracker.transit = now - self.clock_offset - self.tracker.sent
-
-    def finished(self, *, pressing: bool = False) -> None:
-        """Every controller says that the last trajectory is done; with `pressing`, a gripper against an object."""
-        self._finished, self._pressing = True, pressing
-
-    def stop(self, status: Status, why: str, *, abruptly: bool = False) -> None:
-        """Bring the arm to rest. The first reason given stands."""
-        self._stop = self._stop or Stop(self.tracker, self._tolerances, ExecutionResult(status, why), self._max_points)
-        self.head = None
+    def stop(self, reason: StopReason, why: str, *, abruptly: bool = False) -> None:
+        """Bring the arm to rest; if `abruptly`, by a hold. Every stop comes through here. The first reason stands."""
+        status = Status.CANCELLED if reason is StopReason.CANCELLED else Status.EXECUTION_FAILED
+        cause = ExecutionResult(status, why, reason)
+        self._stop = self._stop or Stop(self.progress, self._tolerances, cause, self._max_points)
+        self.prefix = None
         if abruptly or not self._replaces:
             self._stop.escalate()
 
@@ -205,96 +130,128 @@ class TrajectoryExecutor:
         if self._stop is not None:
             self._stop.give_up(why)
 
-    def block(self, now: float, place: float, why: str) -> None:
-        """The tracked trajectory is not free from `place` on."""
-        self._blocked, self._blocker = min(self._blocked, place), f"the rest of the path is blocked: {why}"
-        if self._replans and not self.stopping and self._abandoned is None:
-            self.head = self.head or up_to_fork(self.tracker, now - self.clock_offset, self._blocked)
-            if self.head is not None and leaves_room(self.tracker, self.head.times[-1], self._blocked):
+    def read(self, reading: Reading) -> None:
+        """Take a reading that was just added to the buffer."""
+        self.progress.read(reading)
+        if reading.stamp <= self._steps_until:
+            self._steps = np.maximum(self._steps, self.progress.readings.step(self.progress.limits.acceleration))
+        if self._replaced is not None:
+            self._replaced.read(reading)
+
+    def answered(self, now: float) -> None:
+        """Every controller has accepted or rejected the first command."""
+        self.progress.transit = now - self.clock_offset - self.progress.sent
+
+    def finished(self, *, pressing: bool = False) -> None:
+        """Every controller says that the last trajectory is done; with `pressing`, a gripper against an object."""
+        self._finished, self._pressing = True, pressing
+
+    def path_blocked(self, now: float, s: float, why: str) -> None:
+        """The running trajectory is not free from the path parameter `s` on. Ask for a new plan, or stop."""
+        self._blocked, self._blocked_why = min(self._blocked, s), f"the rest of the path is blocked: {why}"
+        if self._replans and not self.stopping and self._replaced is None:
+            self.prefix = self.prefix or _replan_prefix(self.progress, now - self.clock_offset, self._blocked)
+            if self.prefix is not None and _leaves_room(self.progress, self.prefix.times[-1], self._blocked):
                 return
-        self.stop(_FAILED, self._blocker + "; it is too near to replan" * self._replans)
+        self.stop(StopReason.PATH_BLOCKED, self._blocked_why + "; it is too near to replan" * self._replans)
 
-    def replanned(self, head: Trajectory, plan: Trajectory | None, why_not: str = "") -> None:
-        """Take the answer to a `head`: a plan from the state that it ends in, or why there is none."""
-        if head is not self.head:
+    def replanned(self, prefix: Trajectory, plan: Trajectory | None, why_not: str = "") -> None:
+        """Take the answer to a `prefix`: a plan from the state that it ends in, or why there is none."""
+        if prefix is not self.prefix:
             return
-        self._plan = None if plan is None else followed_by(head, plan)
-        if self._plan is None or (why_not := too_many_points(len(self._plan.times), self._max_points)):
-            self.stop(_FAILED, f"{self._blocker}; replanning failed: {why_not}")
-
-    def _turn_off(self, head: Trajectory, now: float) -> Command | None:
-        tracker, fork = self.tracker, float(head.times[-1])
-        if tracker.place.high + tracker.blind_time(now) + LEAD >= fork:
-            why = "no new plan was ready in time" if self._plan is None else "the robot's state is too old to replan"
-            self.stop(_FAILED, f"{self._blocker}; {why}")
-        elif self._plan is not None and (handover := tracker.handover(now, self._tolerances.jump_tolerance)):
-            self._abandoned = ReplacedTrajectory(tracker, fork, self._blocked)
-            tracker.follow(self._plan)
-            self.head, self._plan, self._blocked, self._finished = None, None, np.inf, False
-            self.detours += 1
-            self._measure_end()
-            return Command(stretch(tracker.trajectory, handover.since, np.inf), handover)
-        return None
-
-    def _watch_abandoned(self, old: ReplacedTrajectory, now: float) -> None:
-        if old.left:
-            self._abandoned = None
-        elif old.kept or may_reach(self.tracker, old.blocked_on_new(), now):
-            self.stop(_FAILED, f"{self._blocker}; the robot was not seen to take the new path", abruptly=True)
-        elif self._stop is not None and not self._stop.has_begun and may_reach(self.tracker, old.fork, now):
-            self._stop.escalate()  # it is not known which curve a brake should continue
-
-    def _watch(self, now: float) -> None:
-        tracker, tolerances, place = self.tracker, self._tolerances, self.tracker.place
-        trajectory, readings = tracker.trajectory, tracker.readings
-        if abs(age := now - place.stamp) > tolerances.state_timeout:
-            self.stop(_FAILED, f"the robot's state is stale: the last came {age:.3g} s ago", abruptly=True)
-            return
-        if np.abs(place.miss).max() > tolerances.path_tolerance:
-            off = worst(trajectory.joint_names, place.miss)
-            self.stop(_FAILED, f"the robot strayed: at {place.at:.2f} s of its path, {off} from it", abruptly=True)
-            return
-        ran = tracker.has_moved or self._finished or self._goes_nowhere
-        ending = self._pressing or (ran and place.high >= self._last_stretch)
-        if ending:
-            left = short_way(readings.recent[-1].positions - trajectory.positions[-1], readings.wraps)
-            there = np.abs(left).max() <= tolerances.arrival_tolerance
-            done = self._finished if self._answers else place.stamp >= tracker.sent + trajectory.duration
-            if (there or self._pressing) and done and readings.at_rest(tracker.limits.velocity):
-                short = f"the gripper presses on something, and {worst(trajectory.joint_names, left)} from the goal"
-                self._arrived = ExecutionResult(Status.SUCCESS, "the robot has arrived" if there else short)
-                return
-        if tracker.stalled_for() <= tolerances.lag_tolerance + (_SETTLING * ending if tracker.timed else _GRIPPING):
-            return
-        if not ending:
-            why = f"stalled at {place.at:.2f} s of its path" if ran else "did not move; is its controller active?"
-        elif there and not done:
-            why = "is at the goal, but its controller does not report that it has finished"
-        else:
-            why = f"did not come to rest at the goal: {worst(trajectory.joint_names, left)} from it"
-        self.stop(_FAILED, f"the robot {why}", abruptly=True)
+        self._new_plan = None if plan is None else followed_by(prefix, plan)
+        if self._new_plan is None or (why_not := too_many_points(len(self._new_plan.times), self._max_points)):
+            self.stop(StopReason.PATH_BLOCKED, f"{self._blocked_why}; replanning failed: {why_not}")
 
     def step(self, now: float) -> Command | None:
         """Return what to send to the controller now, if anything."""
         now -= self.clock_offset
-        if self.outcome is not None:
+        if self.result is not None:
             return None
-        if self._abandoned is not None:
-            self._watch_abandoned(self._abandoned, now)
+        if self._replaced is not None:
+            self._check_replaced(self._replaced, now)
         if self._stop is None:
-            self._watch(now)
-        command = None if self.head is None else self._turn_off(self.head, now)
+            self._check_tracking(now)
+        command = None if self.prefix is None else self._change_plan(self.prefix, now)
         if command is None and self._stop is not None:
             command = self._stop.step(now, self._blocked)
-        if command is not None and command.handover is not None:
-            self._steps_until = now + self.tracker.blind_time(now) + _SHOWN
+        if command is not None and command.splice is not None:
+            self._steps_until = now + self.progress.dead_time(now) + TUNING.step_window
         return command
+
+    def _check_tracking(self, now: float) -> None:
+        """Stop an arm that is not measured, is off its path or makes no progress, and notice when it has arrived."""
+        progress, tolerances, position = self.progress, self._tolerances, self.progress.position
+        trajectory, readings = progress.trajectory, progress.readings
+        if abs(age := now - position.stamp) > tolerances.state_timeout:
+            why = f"the robot's state is stale: the last came {age:.3g} s ago"
+            self.stop(StopReason.STALE_STATE, why, abruptly=True)
+            return
+        if np.abs(position.error).max() > tolerances.path_tolerance:
+            off = worst(trajectory.joint_names, position.error)
+            why = f"the robot strayed: at {position.s:.2f} s of its path, {off} from it"
+            self.stop(StopReason.OFF_PATH, why, abruptly=True)
+            return
+        ran = progress.has_moved or self._finished or self._goes_nowhere
+        ending = self._pressing or (ran and position.high >= self._near_end)
+        if ending:
+            left = short_way(readings.recent[-1].positions - trajectory.positions[-1], readings.wraps)
+            there = np.abs(left).max() <= tolerances.arrival_tolerance
+            done = self._finished if self._answers else position.stamp >= progress.sent + trajectory.duration
+            if (there or self._pressing) and done and readings.at_rest(progress.limits.velocity):
+                short = f"the gripper presses on something, and {worst(trajectory.joint_names, left)} from the goal"
+                message = "the robot has arrived" if there else short
+                self._arrived = ExecutionResult(Status.SUCCESS, message, StopReason.ARRIVED)
+                return
+        grace = TUNING.settle_time * ending if progress.timed else TUNING.gripper_stall_time
+        if progress.stalled_for() <= tolerances.lag_tolerance + grace:
+            return
+        if not ending:
+            why = f"stalled at {position.s:.2f} s of its path" if ran else "did not move; is its controller active?"
+        elif there and not done:
+            why = "is at the goal, but its controller does not report that it has finished"
+        else:
+            why = f"did not come to rest at the goal: {worst(trajectory.joint_names, left)} from it"
+        self.stop(StopReason.NO_PROGRESS, f"the robot {why}", abruptly=True)
+
+    def _change_plan(self, prefix: Trajectory, now: float) -> Command | None:
+        """Send the new plan once it can be spliced in, or stop if the arm is about to pass its start."""
+        progress, replan_start = self.progress, float(prefix.times[-1])
+        if progress.position.high + progress.dead_time(now) + TUNING.send_time >= replan_start:
+            is_late = self._new_plan is None
+            why = "no new plan was ready in time" if is_late else "the robot's state is too old to replan"
+            self.stop(StopReason.PATH_BLOCKED, f"{self._blocked_why}; {why}")
+        elif self._new_plan is not None and (splice := progress.splice(now, self._tolerances.jump_tolerance)):
+            self._replaced = ReplacedTrajectory(progress, replan_start, self._blocked)
+            progress.follow(self._new_plan)
+            self.prefix, self._new_plan, self._blocked, self._finished = None, None, np.inf, False
+            self.replan_count += 1
+            self._measure_end()
+            return Command(stretch(progress.trajectory, splice.earliest, np.inf), splice)
+        return None
+
+    def _check_replaced(self, old: ReplacedTrajectory, now: float) -> None:
+        """Stop an arm that may not have taken the new plan."""
+        if old.was_left:
+            self._replaced = None
+        elif old.was_kept or may_reach(self.progress, old.blocked_on_new(), now):
+            why = f"{self._blocked_why}; the robot was not seen to take the new path"
+            self.stop(StopReason.PATH_BLOCKED, why, abruptly=True)
+        elif self._stop is not None and not self._stop.has_begun and may_reach(self.progress, old.replan_start, now):
+            self._stop.escalate()  # it is not known which curve a brake should continue
+
+    def _measure_end(self) -> None:
+        """Find the path parameter after which the curve stays near its end, and whether it ever leaves the noise."""
+        trajectory = self.progress.trajectory
+        left = np.abs(trajectory.positions - trajectory.positions[-1]).max(axis=1)
+        self._near_end = trajectory.times[left > 2 * self._tolerances.arrival_tolerance].max(initial=0.0)
+        self._goes_nowhere = np.linalg.norm(np.ptp(trajectory.positions, axis=0)) <= 3 * self.progress.margin
 
 
 def warm_up() -> None:
-    """Follow and brake one small motion."""
+    """Compile the kernels of execution, so that no stop waits for the compiler."""
     rest = np.zeros((2, 1))
     curve = curve_of(Trajectory(("joint",), np.array([0.0, 4.0]), np.array([[0.0], [1.0]]), rest, rest))
     start = PathPosition(0.0, 0.0, 0.0, 0.0, np.zeros(1))
-    next_place(curve, start, Reading(1.0, state_at(curve, 1.0)[0]), np.zeros(1, bool), 1e-4, 1.0)
+    next_position(curve, start, Reading(1.0, state_at(curve, 1.0)[0]), np.zeros(1, bool), 1e-4, 1.0)
     brake(("joint",), curve, Limits(*np.ones((6, 1))), 1.0, 2.0)

@@ -41,11 +41,11 @@ class Points(NamedTuple):
 
 
 class SimulatedController:
-    """`position` and `velocity` are the arm's. `pace` is the speed scaling, which slows the controller's own clock."""
+    """`position` and `velocity` are the arm's. `speed_scaling` slows the controller's own clock."""
 
     def __init__(self, position: Sequence[float] | Array, now: float) -> None:
         self.position, self.velocity = np.array(position, float), np.zeros(len(position))
-        self.pace, self.replacement, self.max_points = 1.0, "stamp", 0
+        self.speed_scaling, self.replacement, self.max_points = 1.0, "stamp", 0
         self._active, self._now = True, now
         self._points: Points | None = None
         self._time = self._last_time = 0.0  # its own clock, in this cycle and in the one before
@@ -98,7 +98,7 @@ class SimulatedController:
 
         So the clock loses a cycle. New points with negative times may lie before the old ones, and then prevail.
         """
-        wait, ahead = self.pace * max(new.stamp - self._now, 0.0), old.times - self._last_time
+        wait, ahead = self.speed_scaling * max(new.stamp - self._now, 0.0), old.times - self._last_time
         kept = np.r_[ahead[(ahead > 0) & (ahead < wait)], [wait] * bool(new.times[0] > 0)]
         rows = [self._sample(self._last_time + time)[None, : new.rows.shape[1]] for time in kept]
         return Points(0.0, np.r_[kept, wait + new.times], np.vstack([*rows, new.rows]))
@@ -121,14 +121,16 @@ class SimulatedController:
     def advance(self, now: float) -> None:
         """Begin a cycle."""
         self.position, self.velocity = self.command
-        self._last_time, self._time, self._now = self._time, self._time + self.pace * (now - self._now), now
-        if abs(late := self._time - self._last_time - self.pace * PERIOD) > 1e-9:  # the arm waits for no late cycle
+        self._last_time, self._time, self._now = self._time, self._time + self.speed_scaling * (now - self._now), now
+        if (
+            abs(late := self._time - self._last_time - self.speed_scaling * PERIOD) > 1e-9
+        ):  # the arm waits for no late cycle
             self.position = self._sample(self._last_time + PERIOD + late)[0]
         self._look_ahead()
 
     def _look_ahead(self) -> None:
         position, velocity, _ = self._sample(self._time + PERIOD)
-        self.command = position, self.pace * velocity
+        self.command = position, self.speed_scaling * velocity
 
     def _sample(self, time: float) -> Array:
         """Return the position, velocity and acceleration in the first piece that spans a time."""

@@ -1,43 +1,41 @@
 """Timing a trajectory that replaces a running one, so that every joint_trajectory_controller goes on without a step.
 
-The arm is somewhere between the new trajectory's points when it arrives. Controllers find that place in two ways:
+The arm is somewhere between the new trajectory's points when it arrives. Controllers find that position in two ways:
 
 - Up to ros2_controllers 6.9.0, it is the time since the stamp, whatever the speed scaling.
 - Later versions scale the time until the stamp, and take a stamp in the past for now.
 
-Both agree if the stamp is the very cycle in which the controller takes the trajectory, time zero is the place in that
-cycle, and the points before it have negative times. At full pace they also agree on any earlier cycle. So there the
-stamp is put nearly a cycle later, which forgives a late message. A slowed controller forgives none, and its message is
-sent early in a cycle, to be sure of the next.
+Both agree if the stamp is the very cycle in which the controller takes the trajectory, time zero is the arm's position
+in that cycle, and the points before it have negative times. At full speed they also agree on any earlier cycle. So
+there the stamp is put nearly a cycle later, which forgives a late message. A slowed controller forgives none, and its
+message is sent early in a cycle, to be sure of the next.
 """
 
 import math
 from typing import NamedTuple
 
-# Of a cycle. With a whole one to wait, a later controller would first run a stretch of the old points, a cycle behind.
-_SPARE = 0.9
-_EARLY = 0.3  # share of a cycle in which a message to a slowed controller is sent
+from komo_ros.execution.tuning import TUNING
 
 
 class Splice(NamedTuple):
-    """In its cycle at `stamp` the controller was at `place`. The new trajectory takes over between `since` and `by`."""
+    """In its cycle at `stamp` the controller was at the path parameter `s`, running at the speed scaling `scaling`."""
 
     stamp: float
-    place: float
-    pace: float
+    s: float
+    scaling: float
     period: float  # seconds of a cycle
     transit: float  # seconds that a message takes at least
     slowed: bool
-    since: float
-    by: float
+    earliest: float  # the path parameters between which the new trajectory takes over
+    latest: float
 
     def wait(self, now: float) -> float:
         """Return the seconds, less than a cycle, after which to send."""
         phase = (now - self.stamp) % self.period
-        return self.period - phase if self.slowed and phase > _EARLY * self.period else 0.0
+        return self.period - phase if self.slowed and phase > TUNING.splice_phase * self.period else 0.0
 
     def start(self, now: float) -> tuple[float, float]:
-        """Return the stamp of a message that is sent now, and the place that is its time zero."""
+        """Return the stamp of a message that is sent now, and the path parameter that is its time zero."""
         ahead = self.period * math.floor((now + self.transit - self.stamp) / self.period + 1.01)
-        spare = 0.0 if self.slowed else _SPARE * self.period
-        return self.stamp + ahead + spare, round(self.place + self.pace * ahead + spare, 9)
+        spare = 0.0 if self.slowed else TUNING.splice_spare * self.period
+        return self.stamp + ahead + spare, round(self.s + self.scaling * ahead + spare, 9)

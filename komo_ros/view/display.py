@@ -1,6 +1,6 @@
-"""The whole picture of a live robot. It shows nothing that has ceased to be true.
+"""The whole picture of a live robot: the scene, a client's plan or motion, and the dragged goal.
 
-The dragged goal's part of the picture: green when its plan is valid, and red with the reason when not.
+It shows nothing that has ceased to be true.
 """
 
 import time
@@ -14,8 +14,10 @@ from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Pose
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.base.request import Result
+from komo_ros.supervisor.path_monitor import RunningMotion
+from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.view.drawing import DisplayedResult
-from komo_ros.view.interactive import Asked, GoalMarker, PreviewResult, RobotSnapshot, RunningMotion, is_at
+from komo_ros.view.interactive import GoalMarker, PreviewResult, RobotSnapshot, is_at
 from komo_ros.view.items import (
     GREEN,
     GREY,
@@ -30,14 +32,13 @@ from komo_ros.view.items import (
     obstacle_solids,
     tool_frames,
 )
-from komo_ros.view.revalidate import GONE, RevalidatedResult, Sight
+from komo_ros.view.revalidate import GONE, ResultPicture, RevalidatedResult
+from komo_ros.view.tuning import TUNING
 
-PAUSE = 1.0  # seconds at the end of a preview
 
-
-def _lone_hand(outcome: DisplayedResult, frame: str, target: Pose) -> list[Item]:
+def _lone_hand(displayed: DisplayedResult, frame: str, target: Pose) -> list[Item]:
     """Return the hand where it was dragged to, for a goal that no state of the arm belongs to."""
-    world, start = outcome.setting
+    world, start = displayed.setting
     placement, shift = world.kinematic_tree.placement, target.matrix @ np.linalg.inv(world.transform(frame, start))
     hand = {placement(frame).body}
     for body, parent in enumerate(world.kinematic_tree.bodies["parent"].tolist()):
@@ -47,100 +48,100 @@ def _lone_hand(outcome: DisplayedResult, frame: str, target: Pose) -> list[Item]
     return [solid._replace(pose=shift @ solid.pose) for solid in solids if placement(solid.name).body in hand]
 
 
-def _of_answer(answer: PreviewResult, sight: Sight) -> tuple[list[Item], str]:
-    """Return an answer's items and its sentence. The handle stands in place of the target's axes."""
-    assert answer.standing is not None
-    outcome, items = answer.standing.outcome, [item for item in sight.items if item.group not in ("target", "reason")]
-    if sight.valid:
-        return items, f"valid: {outcome.duration:.3g} s"
-    if not items and isinstance(answer.wish.target, Pose):
-        items = _lone_hand(outcome, answer.wish.frame, answer.wish.target)
-    return items, next(item.text for item in sight.items if isinstance(item, Label))
+def _of_preview(found: PreviewResult, picture: ResultPicture) -> tuple[list[Item], str]:
+    """Return a preview's items and its text. The marker stands in place of the target's axes."""
+    assert found.plan is not None
+    displayed, items = found.plan.displayed, [item for item in picture.items if item.group not in ("target", "reason")]
+    if picture.valid:
+        return items, f"valid: {displayed.duration:.3g} s"
+    if not items and isinstance(found.wanted.target, Pose):
+        items = _lone_hand(displayed, found.wanted.frame, found.wanted.target)
+    return items, next(item.text for item in picture.items if isinstance(item, Label))
 
 
 class GoalPicture:
-    """`shown` is the answer that the last sight was of, if that was valid."""
+    """The dragged goal: green if its plan is valid, else red with the reason. `shown` is the last plan, if valid."""
 
-    def __init__(self, handle: GoalMarker) -> None:
-        self._handle, self._source, self._sight = handle, GONE, GONE
+    def __init__(self, marker: GoalMarker) -> None:
+        self._marker, self._source, self._picture = marker, GONE, GONE
         self._drawn: tuple[object, ...] = ()
         self.shown: PreviewResult | None = None
 
-    def look(self, now: RobotSnapshot) -> Sight:
+    def look(self, now: RobotSnapshot) -> ResultPicture:
         """Return what to show. While that stays the same, it is the same object."""
-        handle, wish, answer, sight = self._handle, self._handle.live.wish, self._handle.live.answer, GONE
-        if wish.target is None or now.executing or (answer is not None and answer.wish[:2] != wish[:2]):
-            answer = None
+        marker, wanted, found, picture = self._marker, self._marker.preview.wanted, self._marker.preview.found, GONE
+        if wanted.target is None or now.executing or (found is not None and found.wanted[:2] != wanted[:2]):
+            found = None
         # While the goal is dragged its plan lags a little. But one that clients have kept waiting is not shown.
-        if answer is not None and answer.wish is not wish and handle.live.waits:
-            answer = None
-        if answer is not None and answer.standing is not None:
-            start = answer.standing.outcome.request.start
+        if found is not None and found.wanted is not wanted and marker.preview.waits:
+            found = None
+        if found is not None and found.plan is not None:
+            start = found.plan.displayed.request.start
             assert isinstance(start, Mapping)
-            sight = answer.standing.within(now.scene) if is_at(now.state, start) else GONE
-        drawn = wish.target is None, answer, handle.notice, handle.pose(), handle.live.waits, now.executing
-        if drawn != self._drawn or sight is not self._source:
-            self._drawn, self._source, self.shown = drawn, sight, answer if sight.valid else None
-            self._sight = self._drawing(answer, sight, now.executing)
-        return self._sight
+            picture = found.plan.within(now.scene) if is_at(now.state, start) else GONE
+        drawn = wanted.target is None, found, marker.notice, marker.pose(), marker.preview.waits, now.executing
+        if drawn != self._drawn or picture is not self._source:
+            self._drawn, self._source, self.shown = drawn, picture, found if picture.valid else None
+            self._picture = self._drawing(found, picture, now.executing)
+        return self._picture
 
-    def _drawing(self, answer: PreviewResult | None, sight: Sight, executing: bool) -> Sight:
-        handle, items = self._handle, list[Item]()
-        if answer is not None and sight is not GONE:
-            (items, text), color = _of_answer(answer, sight), GREEN if sight.valid else RED
-        elif answer is not None and answer.remark:
-            text, color = answer.remark, RED if answer.final else GREY
-        elif handle.live.wish.target is None or executing:
+    def _drawing(self, found: PreviewResult | None, picture: ResultPicture, executing: bool) -> ResultPicture:
+        marker, items = self._marker, list[Item]()
+        if found is not None and picture is not GONE:
+            (items, text), color = _of_preview(found, picture), GREEN if picture.valid else RED
+        elif found is not None and found.remark:
+            text, color = found.remark, RED if found.final else GREY
+        elif marker.preview.wanted.target is None or executing:
             text, color = "", GREY
         else:
-            text, color = "waiting for a client's request" if handle.live.waits else "planning", GREY
-        if handle.notice:
-            text, color = handle.notice, RED
+            text, color = "waiting for a client's request" if marker.preview.waits else "planning", GREY
+        if marker.notice:
+            text, color = marker.notice, RED
         if text:
-            items = [*items, Label("status", text, np.array(handle.pose().position), color)]
-        return sight._replace(items=[item._replace(group=f"goal_{item.group}") for item in items])
+            items = [*items, Label("status", text, np.array(marker.pose().position), color)]
+        return picture._replace(items=[item._replace(group=f"goal_{item.group}") for item in items])
 
 
-def _joined(scene: Scene, asked: Asked | None) -> Scene:
+def _joined(scene: Scene, resolved: ResolvedRequest | None) -> Scene:
     """Return the scene with a request's own obstacles. It is the request's very scene, if nothing has changed."""
-    if asked is None or not asked.own_obstacles:
+    if resolved is None or not resolved.own_obstacles:
         return scene
     taken = index_of(scene).names
-    whole = replace(scene, obstacles=(*scene.obstacles, *(o for o in asked.own_obstacles if o.name not in taken)))
-    return asked.request.scene if whole == asked.request.scene else whole
+    whole = replace(scene, obstacles=(*scene.obstacles, *(o for o in resolved.own_obstacles if o.name not in taken)))
+    return resolved.request.scene if whole == resolved.request.scene else whole
 
 
-def _of_motion(motion: RunningMotion, state: Mapping[str, float]) -> Sight:
+def _of_motion(motion: RunningMotion, state: Mapping[str, float]) -> ResultPicture:
     """Return the path and the goal of a running motion. Afterwards there is only its trace, or why it stopped."""
     result = Result(status=Status.SUCCESS, message="", trajectory=motion.trajectory)
-    outcome = DisplayedResult(motion.asked.planner, motion.asked.request, result)
+    displayed = DisplayedResult(motion.resolved.planner, motion.resolved.request, result)
     paths: list[Item] = [
-        line._replace(color=GREY, width=line.width / 2) if motion.ending else line
-        for line in outcome.lines()
+        line._replace(color=GREY, width=line.width / 2) if motion.result else line
+        for line in displayed.lines()
         if line.group == "tool_path"
     ]
-    if motion.ending is None:
-        return Sight([*paths, *outcome.robots(on_the_way=False)])
-    if motion.ending.status == Status.SUCCESS:
-        return Sight(paths)
-    world, start = outcome.setting
+    if motion.result is None:
+        return ResultPicture([*paths, *displayed.robots(on_the_way=False)])
+    if motion.result.status == Status.SUCCESS:
+        return ResultPicture(paths)
+    world, start = displayed.setting
     q = split_values(world.kinematics, state, "the state", start)[0]
-    return Sight(
-        [Label("reason", motion.ending.message, world.transform(tool_frames(world.kinematics)[-1], q)[:3, 3], RED)]
+    return ResultPicture(
+        [Label("reason", motion.result.message, world.transform(tool_frames(world.kinematics)[-1], q)[:3, 3], RED)]
     )
 
 
 class LiveDisplay:
     """One thread calls `note` often, and `still` after it if somebody looks. Another may call `moving`."""
 
-    def __init__(self, handle: GoalMarker) -> None:
-        self._handle, self._goal = handle, GoalPicture(handle)
-        self._now, self._wish = RobotSnapshot(Scene(), {}), handle.live.wish
-        self._standing: RevalidatedResult | None = None
-        self._stood_at: Mapping[str, float] = {}  # when the client's plan came
-        self._executed, self._news = False, ""  # which came last: a plan, a motion or a goal
-        self._of_motion: tuple[RunningMotion | None, Sight] = None, GONE
-        self._scene: tuple[Scene, Asked | None, Scene] = self._now.scene, None, self._now.scene
+    def __init__(self, marker: GoalMarker) -> None:
+        self._marker, self._goal = marker, GoalPicture(marker)
+        self._now, self._wanted = RobotSnapshot(Scene(), {}), marker.preview.wanted
+        self._plan: RevalidatedResult | None = None
+        self._state_then: Mapping[str, float] = {}  # when the client's plan came
+        self._executed, self._latest = False, ""  # which came last: a plan, a motion or a goal
+        self._of_motion: tuple[RunningMotion | None, ResultPicture] = None, GONE
+        self._scene: tuple[Scene, ResolvedRequest | None, Scene] = self._now.scene, None, self._now.scene
         self._obstacles: tuple[set[str], list[Solid]] = set(), []
         self._layers: tuple[object, ...] = (None, None, None)
         self._items: list[Item] = []
@@ -151,44 +152,46 @@ class LiveDisplay:
         """Keep up with events. This takes no time to speak of."""
         before, self._now = self._now, now
         if now.motion is not before.motion:
-            self._news = "motion"
+            self._latest = "motion"
         if now.planned is not before.planned and now.planned is not None:
-            asked, result = now.planned
-            self._standing = RevalidatedResult(DisplayedResult(asked.planner, asked.request, result))
-            self._stood_at, self._executed, self._news, self._began = now.state, False, "plan", time.monotonic()
+            resolved, result = now.planned
+            self._plan = RevalidatedResult(DisplayedResult(resolved.planner, resolved.request, result))
+            self._state_then, self._executed, self._latest, self._began = now.state, False, "plan", time.monotonic()
         if now.planned is not None and now.motion is not None and not self._executed:
             result = now.planned[1]
             if any(part.trajectory is now.motion.trajectory for part in (result, *result.segments)):
-                self._executed, self._news = True, "motion"
-        if (wish := self._handle.live.wish) is not self._wish:
-            self._wish, self._news = wish, self._news if wish.target is None else "goal"
+                self._executed, self._latest = True, "motion"
+        if (wanted := self._marker.preview.wanted) is not self._wanted:
+            self._wanted, self._latest = wanted, self._latest if wanted.target is None else "goal"
 
     def _plan_is_current(self) -> bool:
         """Return whether the client's plan is yet to be run, by a robot that has not gone elsewhere."""
-        if self._standing is None or self._executed:
+        if self._plan is None or self._executed:
             return False
-        start = self._standing.outcome.request.start
-        return is_at(self._now.state, self._stood_at) or (isinstance(start, Mapping) and is_at(self._now.state, start))
+        start = self._plan.displayed.request.start
+        return is_at(self._now.state, self._state_then) or (
+            isinstance(start, Mapping) and is_at(self._now.state, start)
+        )
 
-    def _scene_of(self, asked: Asked | None) -> Scene:
-        if self._scene[0] is not self._now.scene or self._scene[1] is not asked:
-            self._scene = self._now.scene, asked, _joined(self._now.scene, asked)
+    def _scene_of(self, resolved: ResolvedRequest | None) -> Scene:
+        if self._scene[0] is not self._now.scene or self._scene[1] is not resolved:
+            self._scene = self._now.scene, resolved, _joined(self._now.scene, resolved)
         return self._scene[2]
 
-    def _of_clients(self) -> tuple[Scene, Sight]:
+    def _of_clients(self) -> tuple[Scene, ResultPicture]:
         now, motion = self._now, self._now.motion
         # Between two motions of a sequence, the first has ended and the goal has not.
-        running = motion is not None and (motion.ending is None or (now.executing and self._executed))
+        running = motion is not None and (motion.result is None or (now.executing and self._executed))
         if not running and self._plan_is_current():
-            assert self._standing is not None and now.planned is not None
+            assert self._plan is not None and now.planned is not None
             scene = self._scene_of(now.planned[0])
-            if (sight := self._standing.within(scene)) is not GONE:
-                return scene, sight
-        if motion is None or not (running or self._news == "motion"):
+            if (picture := self._plan.within(scene)) is not GONE:
+                return scene, picture
+        if motion is None or not (running or self._latest == "motion"):
             return now.scene, GONE
         if self._of_motion[0] is not motion:
             self._of_motion = motion, _of_motion(motion, now.state)
-        return self._scene_of(motion.asked) if running else now.scene, self._of_motion[1]
+        return self._scene_of(motion.resolved) if running else now.scene, self._of_motion[1]
 
     def still(self) -> list[Item]:
         """Return all but the robot and the preview. While nothing changes, it is the same list."""
@@ -199,21 +202,21 @@ class LiveDisplay:
                 self._obstacles = touching, obstacle_solids(scene.obstacles, touching)
             self._layers, self._items = (scene, plan, goal), [*self._obstacles[1], *plan.items, *goal.items]
         dragged = self._goal.shown
-        if dragged and dragged.standing and not (plan.valid and self._news == "plan"):
-            self._previewed = dragged.standing.outcome, GREEN
+        if dragged and dragged.plan and not (plan.valid and self._latest == "plan"):
+            self._previewed = dragged.plan.displayed, GREEN
         else:
-            self._previewed = (self._standing.outcome, PLAN) if plan.valid and self._standing else None
+            self._previewed = (self._plan.displayed, PLAN) if plan.valid and self._plan else None
         return self._items
 
     def sent(self) -> None:
         """The last still picture is with the viewer, so its plan is the one that the menu executes."""
-        self._handle.shown = self._goal.shown
+        self._marker.shown = self._goal.shown
 
     def moving(self) -> list[Solid]:
         """Return the preview now. A new scene does not start it again, and neither does a goal that moves."""
         if (previewed := self._previewed) is None or self._now.executing:
             self._began = time.monotonic()
             return []
-        if (elapsed := time.monotonic() - self._began) > previewed[0].duration + PAUSE:
+        if (elapsed := time.monotonic() - self._began) > previewed[0].duration + TUNING.preview_pause:
             elapsed, self._began = 0.0, time.monotonic()
         return previewed[0].preview(elapsed, previewed[1])

@@ -1,11 +1,4 @@
-"""What to draw for a request and its result, whatever shows it.
-
-Where two things touch, and the picture of that.
-
-A pose goal as lines: the pose that was chosen, the others that it might have been, and the corners of a path.
-
-The motions of a result on one clock, each with the robot and scene that it runs in.
-"""
+"""What to draw for a request and its result, whatever shows it: the motions, the goals, and any contact."""
 
 import contextlib
 import functools
@@ -48,36 +41,32 @@ from komo_ros.view.items import (
     tool_frames,
 )
 
-_NEAR = 0.02  # metres beyond the required clearance, within which a pair has a place of contact
+_NEAR = 0.02  # metres beyond the required clearance, within which a pair has a point of contact
 _SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
-
-
 _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
 _LENGTH, _THIN = 0.1, 0.002  # metres
 _MOST_POSES = 24
-
-
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
 _ON_THE_WAY, _AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
 
 
 class MeasuredContact(NamedTuple):
-    """Two links or obstacles at a configuration, with their signed distance and the place (3,) where they meet."""
+    """Two links or obstacles at a configuration, with their signed distance and the position (3,) where they meet."""
 
     world: CollisionWorld
     q: Array
     pair: tuple[str, str]
     gap: float
-    place: Array
+    position: Array
 
 
 def _matrix(packed: Array) -> Array:
     return np.vstack([packed.T, (0.0, 0.0, 0.0, 1.0)])
 
 
-def touch(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredContact:
-    """Measure a pair. The place is on the second's surface, where the first is nearest to it or deepest in it."""
+def measure_contact(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredContact:
+    """Measure a pair. The position is on the second's surface, where the first is nearest to it or deepest in it."""
     data, query = make_data(world.pair_model(*pair)), DistanceRequest(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
     forward_kinematics(data.bodies, world.kinematic_tree.batch(q)[0], data.poses[0])
     index = min(range(len(data.pairs)), key=lambda index: pair_distance(data, index, query)[0])
@@ -98,7 +87,7 @@ def touch(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredCon
 
 
 def contact_items(found: MeasuredContact, color: Color, clearance: float) -> list[Item]:
-    """Return a faint robot with the link at fault in see-through red, and a red star at the place of contact."""
+    """Return a faint robot with the link at fault in see-through red, and a red star at the point of contact."""
     kinematic_tree, items = found.world.kinematic_tree, list[Item]()
     for solid in robot_solids(found.world, found.q, "contact", faded(color, 0.2), GHOST_INSET):
         if solid.name in found.pair:
@@ -107,10 +96,11 @@ def contact_items(found: MeasuredContact, color: Color, clearance: float) -> lis
             items.append(solid)
     if found.gap <= clearance + _NEAR:  # in a sequence's later step, a part may be elsewhere than it is drawn
         T = np.eye(4)
-        T[:3, 3] = found.place
+        T[:3, 3] = found.position
         items.append(Solid("contact_place", " and ".join(found.pair), _SPOT, T, RED))
         items += [
-            Polyline("contact_place", found.place + np.array([-ray, ray]), RED, _RAY_WIDTH) for ray in _RAY * np.eye(3)
+            Polyline("contact_place", found.position + np.array([-ray, ray]), RED, _RAY_WIDTH)
+            for ray in _RAY * np.eye(3)
         ]
     return items
 
@@ -138,8 +128,8 @@ def target_lines(world: CollisionWorld, start: Array, goal: PoseGoal, chosen: in
     lines += [_faint_axes("not_chosen", T_root_base @ pose.matrix) for pose in offered if pose not in bold]
     if goal.cartesian or goal.through:
         corners = [T_root_base @ pose.matrix for pose in (*goal.through, bold[0])]
-        legs = np.array([world.transform(goal.frame, start), *corners])[:, :3, 3]
-        lines.append(Polyline("waypoints", legs, GREY, _THIN))
+        points = np.array([world.transform(goal.frame, start), *corners])[:, :3, 3]
+        lines.append(Polyline("waypoints", points, GREY, _THIN))
         lines += [_faint_axes("waypoints", T) for T in corners[: -1 : -(-len(corners) // _MOST_POSES)]]
     return lines
 
@@ -163,17 +153,17 @@ class TimedMotion(NamedTuple):
 
 
 def segments_of(planner: Planner, request: Request, result: Result) -> list[TimedMotion]:
-    """Play a planned sequence through."""
-    script = ResolvedSequence(
+    """Return the motions of a planned sequence on one clock, each with the robot and scene that it runs in."""
+    sequence = ResolvedSequence(
         GroupModels(planner.kinematics, planner.skipped_pairs), request, result.parameters, RequestClock()
     )
-    stand, clock, segments = script.first, 0.0, []
-    for leg, part in zip(script.legs, result.segments, strict=True):
+    start, clock, segments = sequence.first, 0.0, []
+    for item, part in zip(sequence.legs, result.segments, strict=True):
         if (trajectory := part.trajectory) is not None:
-            held = split_values(leg.group.kinematics, stand.state, "the start")[1]
-            world = leg.group.world(leg.scene_from(stand), held, never_cancelled)
-            segments.append(TimedMotion(world, leg.goal, part, trajectory, clock))
-            stand, clock = script.after(leg, stand, trajectory.positions[-1]), clock + trajectory.duration
+            locked = split_values(item.group.kinematics, start.state, "the start")[1]
+            world = item.group.world(item.scene_from(start), locked, never_cancelled)
+            segments.append(TimedMotion(world, item.goal, part, trajectory, clock))
+            start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
     return segments
 
 
@@ -187,11 +177,11 @@ class DisplayedResult:
     def setting(self) -> tuple[CollisionWorld, Array]:
         """The world, and the start in it."""
         limits = self.planner.kinematics.limits
-        start, held = np.clip(0.0, limits.lower, limits.upper), dict[str, float]()
+        start, locked = np.clip(0.0, limits.lower, limits.upper), dict[str, float]()
         with contextlib.suppress(KomoError):
-            start, held = split_values(self.planner.kinematics, self.request.start, "the start")
+            start, locked = split_values(self.planner.kinematics, self.request.start, "the start")
         with contextlib.suppress(KomoError):
-            return self.planner.world(self.request.scene, held), start
+            return self.planner.world(self.request.scene, locked), start
         return self.planner.world(), start
 
     @functools.cached_property
@@ -212,12 +202,12 @@ class DisplayedResult:
         return {step.object for step in self.request.sequence if isinstance(step, Attach | Detach) and self.segments}
 
     @functools.cached_property
-    def touch(self) -> MeasuredContact | None:
+    def contact(self) -> MeasuredContact | None:
         """The contact that a failure names."""
         world, result = self.setting[0], self.result
         if result.contact is not None and result.state is not None and tuple(result.state) == world.joint_names:
             with contextlib.suppress(KomoError):
-                return touch(world, np.array(list(result.state.values())), result.contact)
+                return measure_contact(world, np.array(list(result.state.values())), result.contact)
         return None
 
     def _arm_segments(self) -> list[TimedMotion]:
@@ -278,8 +268,8 @@ class DisplayedResult:
 
         Of a sequence, they stand at the goals, and a part that is carried is shown all along its way.
         """
-        if self.touch is not None:
-            return contact_items(self.touch, color, self.result.parameters.required_clearance)
+        if self.contact is not None:
+            return contact_items(self.contact, color, self.result.parameters.required_clearance)
         items, count = list[Item](), _PART_GHOSTS if self.request.sequence else _GHOSTS
         for segment in self._arm_segments():
             *between, last = segment.states(count + 1)[1:]

@@ -1,90 +1,51 @@
-"""What the picture and the dragged goal need to know of a robot, and may ask of it.
+"""The interactive goal marker on the tool: the plan that follows it while it is dragged, and what its menu may do."""
 
-The plan that follows a goal while a person drags it.
-
-The handle on the tool: what dragging it does, and what its menu may do.
-
-A thread that does one thing again and again.
-"""
-
-import functools
 import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import KomoError, Status
 from komo_ros.description.shapes import Pose
-from komo_ros.execution.commands import ExecutionResult as Ending
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.base.request import Goal, NamedGoal, PoseGoal, Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.supervisor.path_monitor import RunningMotion
+from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.items import GREEN, RED, tool_frames
 from komo_ros.view.revalidate import GONE, RevalidatedResult
-
-_MOVED = 0.005  # radians or metres
-
-
-_QUICK = 0.1  # seconds of a first attempt, which is finished even if the goal moves on meanwhile
-_REST = 4  # times its planning time, for which a goal that failed is not tried in the next scene
-
+from komo_ros.view.tuning import TUNING
 
 BACK = "Back to the tool"
 
-_CLICK = 1e-3  # of a matrix's entries; less than a pixel
-_NOISE, _AWAY = 5e-4, 0.1  # likewise, and metres
-_NOTICE, _TO_NOTICE = 5.0, 0.5  # seconds for which a refusal is shown, and which a person needs to see a new plan
-
-
-class Asked(Protocol):
-    """A client's request."""
-
-    @property
-    def planner(self) -> Planner: ...
-
-    @property
-    def request(self) -> Request: ...
-
-    @property
-    def own_obstacles(self) -> tuple[Obstacle, ...]:
-        """Those that it adds to the scene."""
-
-
-class RunningMotion(NamedTuple):
-    """A trajectory that is being executed, or once it has an `ending` the last that was."""
-
-    asked: Asked
-    trajectory: Trajectory
-    ending: Ending | None = None
-
 
 class RobotSnapshot(NamedTuple):
-    """How things stand. `state` is empty while the robot is not measured."""
+    """The robot and its scene at one instant. `state` is empty while the robot is not measured."""
 
     scene: Scene
     state: Mapping[str, float]
-    planned: tuple[Asked, Result] | None = None  # the last plan that a client asked for
+    planned: tuple[ResolvedRequest, Result] | None = None  # the last plan that a client asked for
     motion: RunningMotion | None = None
     executing: bool = False
 
 
 class RobotBackend(Protocol):
-    """A robot in its scene. Any thread may call it, and only `present` may block."""
+    """A robot in its scene. Any thread may call it, and only `request_from_here` may block."""
 
-    def situation(self) -> RobotSnapshot:
-        """Return how things stand."""
+    def snapshot(self) -> RobotSnapshot:
+        """Return the robot and its scene as they are now."""
 
-    def present(self, group: str) -> tuple[Planner, Request]:
-        """Return a group's planner, and a request with no goal from the measured state in the present scene."""
+    def request_from_here(self, group: str) -> ResolvedRequest:
+        """Return a group's request with no goal, from the measured state in the present scene."""
 
     def is_busy(self) -> bool:
         """Return whether a client is being served."""
@@ -92,8 +53,8 @@ class RobotBackend(Protocol):
     def why_not_execute(self) -> str:
         """Return why the dragged goal may not move the robot, or nothing."""
 
-    def execute(self, plan: DisplayedResult, done: Callable[[Ending], None]) -> None:
-        """Begin to run a plan's trajectory as it is."""
+    def execute(self, plan: DisplayedResult, done: Callable[[Status, str], None]) -> None:
+        """Begin to run a plan's trajectory as it is. `done` gets a status and a message."""
 
     def stop(self) -> None:
         """Stop whatever is being executed."""
@@ -101,7 +62,7 @@ class RobotBackend(Protocol):
 
 def is_at(state: Mapping[str, float], other: Mapping[str, float]) -> bool:
     """Return whether two states agree in the joints that both have, but for a sensor's noise."""
-    return all(abs(value - other.get(name, value)) <= _MOVED for name, value in state.items())
+    return all(abs(value - other.get(name, value)) <= TUNING.same_state for name, value in state.items())
 
 
 class PreviewRequest(NamedTuple):
@@ -113,17 +74,17 @@ class PreviewRequest(NamedTuple):
 
 
 class PreviewResult(NamedTuple):
-    """The plan for a wish, or with none a `remark` that says why. One that is not `final` is still being searched."""
+    """The plan for a request, or with none a `remark` that says why. Unless it is `final`, the search goes on."""
 
-    wish: PreviewRequest
-    standing: RevalidatedResult | None = None
+    wanted: PreviewRequest
+    plan: RevalidatedResult | None = None
     remark: str = ""
     final: bool = True
     since: float = 0.0
-    unasked: bool = False  # whether it took the place of another plan for the same wish
+    replaced: bool = False  # whether it took the place of another plan for the same request
 
 
-class _Whenever(threading.Event):
+class _ConditionEvent(threading.Event):
     """An event that is set as long as a condition holds."""
 
     def __init__(self, condition: Callable[[], bool]) -> None:
@@ -134,56 +95,57 @@ class _Whenever(threading.Event):
         return self._condition()
 
 
-class LivePlan:
-    """Keeps an `answer` to the `wish`, which any thread may replace. One thread calls `work`, again and again.
+class LivePreview:
+    """Keeps a plan, `found`, for what is `wanted`, which any thread may replace.
 
-    It plans outside the clients' queue, and gives up a plan as soon as a client wants one.
+    One thread calls `work`, again and again. It plans outside the clients' queue, and gives up a plan as soon as a
+    client wants one.
     """
 
-    def __init__(self, cell: RobotBackend, wish: PreviewRequest) -> None:
-        self._cell, self.wish = cell, wish
-        self.answer: PreviewResult | None = None
-        self._answered: PreviewRequest | None = None  # the last that had a valid plan
-        self.waits = False  # for a client, with a wish that has no answer
+    def __init__(self, backend: RobotBackend, wanted: PreviewRequest) -> None:
+        self._backend, self.wanted = backend, wanted
+        self.found: PreviewResult | None = None
+        self._last_valid: PreviewRequest | None = None  # the last that had a valid plan
+        self.waits = False  # for a client, with nothing found yet
 
     def work(self) -> None:
-        """Plan, unless the answer still holds."""
-        wish, last, busy = self.wish, self.answer, self._cell.is_busy()
-        self.waits = busy and (last is None or last.wish is not wish)
-        if wish.target is None or self._cell.situation().executing:
-            self.answer = None
+        """Plan, unless what was found is still true."""
+        wanted, last, busy = self.wanted, self.found, self._backend.is_busy()
+        self.waits = busy and (last is None or last.wanted is not wanted)
+        if wanted.target is None or self._backend.snapshot().executing:
+            self.found = None
         elif not busy:
             try:
-                planner, request = self._cell.present(wish.group)
-                if last is None or last.wish is not wish or not self._holds(last, planner, request):
-                    self._plan(wish, planner, request, last)
+                planner, request, *_ = self._backend.request_from_here(wanted.group)
+                if last is None or last.wanted is not wanted or not self._is_current(last, planner, request):
+                    self._plan(wanted, planner, request, last)
             except KomoError as error:
-                if last is None or last.wish is not wish or last.remark != str(error):
-                    self.answer = PreviewResult(wish, remark=str(error))
+                if last is None or last.wanted is not wanted or last.remark != str(error):
+                    self.found = PreviewResult(wanted, remark=str(error))
 
-    def _holds(self, answer: PreviewResult, planner: Planner, now: Request) -> bool:
-        if answer.standing is None or not answer.final:
+    def _is_current(self, found: PreviewResult, planner: Planner, now: Request) -> bool:
+        if found.plan is None or not found.final:
             return False
-        then, result = answer.standing.outcome.request, answer.standing.outcome.result
+        then, result = found.plan.displayed.request, found.plan.displayed.result
         assert isinstance(then.start, Mapping) and isinstance(now.start, Mapping)
         wanted = planner.parameters.updated(now.parameters, "request").values()
         if not is_at(now.start, then.start) or wanted | {"deadline": 0} != result.parameters.values() | {"deadline": 0}:
             return False
-        if (sight := answer.standing.within(now.scene)) is GONE or result.success:
-            return sight.valid
-        return now.scene is then.scene or time.monotonic() < answer.since + _REST * result.planning_time
+        if (picture := found.plan.within(now.scene)) is GONE or result.success:
+            return picture.valid
+        return now.scene is then.scene or time.monotonic() < found.since + TUNING.retry_wait * result.planning_time
 
-    def _plan(self, wish: PreviewRequest, planner: Planner, request: Request, last: PreviewResult | None) -> None:
-        again, patient = self._answered is wish, last is not None and last.wish is wish and not last.final
+    def _plan(self, wanted: PreviewRequest, planner: Planner, request: Request, last: PreviewResult | None) -> None:
+        again, patient = self._last_valid is wanted, last is not None and last.wanted is wanted and not last.final
         # Starting from the last plan keeps the arm in one posture while the goal moves.
-        before = last.standing.outcome.result.trajectory if last and last.standing else None
-        near = last is not None and isinstance(wish.target, Pose) and last.wish[:2] == wish[:2]
-        deadline = planner.parameters.deadline if patient else min(_QUICK, planner.parameters.deadline)
+        before = last.plan.displayed.result.trajectory if last and last.plan else None
+        near = last is not None and isinstance(wanted.target, Pose) and last.wanted[:2] == wanted[:2]
+        deadline = planner.parameters.deadline if patient else min(TUNING.quick_deadline, planner.parameters.deadline)
         request = replace(
             request, initial=before if near else None, parameters={**request.parameters, "deadline": deadline}
         )
-        cancel = _Whenever(lambda: self._cell.is_busy() or (patient and self.wish is not wish))
-        for goal in _goals(wish, planner):
+        cancel = _ConditionEvent(lambda: self._backend.is_busy() or (patient and self.wanted is not wanted))
+        for goal in _goals(wanted, planner):
             result: Result = planner.plan(request := replace(request, goal=goal), cancel=cancel)
             if result.status != Status.GOAL_UNREACHABLE:
                 break
@@ -191,25 +153,25 @@ class LivePlan:
             return
         final = result.success or patient or result.planning_time < deadline
         if not final and result.status == Status.NO_SOLUTION:
-            self.answer = PreviewResult(wish, remark="searching", final=False)
+            self.found = PreviewResult(wanted, remark="searching", final=False)
             return
-        standing = RevalidatedResult(
-            DisplayedResult(planner, request, result, wish.frame), GREEN if result.success else RED, GREEN
+        plan = RevalidatedResult(
+            DisplayedResult(planner, request, result, wanted.frame), GREEN if result.success else RED, GREEN
         )
-        self.answer = PreviewResult(wish, standing, final=final, since=time.monotonic(), unasked=again)
-        self._answered = wish if result.success else self._answered
+        self.found = PreviewResult(wanted, plan, final=final, since=time.monotonic(), replaced=again)
+        self._last_valid = wanted if result.success else self._last_valid
 
 
-def _goals(wish: PreviewRequest, planner: Planner) -> list[Goal]:
+def _goals(wanted: PreviewRequest, planner: Planner) -> list[Goal]:
     """Return the goals to try in turn. A group of fewer than six joints may have to leave the orientation free."""
-    if not isinstance(wish.target, Pose):
-        assert wish.target is not None
-        return [wish.target]
+    if not isinstance(wanted.target, Pose):
+        assert wanted.target is not None
+        return [wanted.target]
     choices = (7,) if len(planner.joint_names) >= 6 else (7, 4, 0)
-    return [PoseGoal(wish.frame, wish.target, align_axes=axes) for axes in choices]
+    return [PoseGoal(wanted.frame, wanted.target, align_axes=axes) for axes in choices]
 
 
-class Entry(NamedTuple):
+class MenuItem(NamedTuple):
     """A line of the menu, under the line `parent` if that is not empty. A choice among several is `checked` or not."""
 
     parent: str
@@ -223,18 +185,18 @@ def _same(first: Pose, second: Pose, tolerance: float) -> bool:
 
 
 class GoalMarker:
-    """No method blocks. `shown` is the answer that was last drawn as valid; only that can be executed."""
+    """No method blocks. `shown` is the plan that was last drawn as valid; only that can be executed."""
 
-    def __init__(self, cell: RobotBackend, planner: Planner) -> None:
-        self._cell, self._robot, self._own = cell, planner.robot, planner.group or ""
-        self._kinematics = functools.cache(functools.partial(Kinematics, planner.robot))
-        self.live = LivePlan(cell, self._wish_for(self._own))
-        self.held = False  # by the mouse
+    def __init__(self, backend: RobotBackend, planner: Planner) -> None:
+        self._backend, self._robot, self._own = backend, planner.robot, planner.group or ""
+        self._kinematics = cache(partial(Kinematics, planner.robot))
+        self.preview = LivePreview(backend, self._without_goal(self._own))
+        self.dragging = False
         self.shown: PreviewResult | None = None
         self._notice, self._notice_ends = "", 0.0
         self._pose = self._home = Pose()
 
-    def _wish_for(self, group: str) -> PreviewRequest:
+    def _without_goal(self, group: str) -> PreviewRequest:
         return PreviewRequest(group, tool_frames(self._kinematics(group))[-1])
 
     def _states(self, group: str) -> dict[str, Mapping[str, float]]:
@@ -251,90 +213,92 @@ class GoalMarker:
 
     def refuse(self, why: str) -> None:
         """Show a reason for some seconds."""
-        self._notice, self._notice_ends = why, time.monotonic() + _NOTICE
+        self._notice, self._notice_ends = why, time.monotonic() + TUNING.notice_time
 
     def pose(self) -> Pose:
-        """Return where the handle belongs: at the goal, or with none on the tool. Noise does not move it."""
-        wish = self.live.wish
-        if isinstance(wish.target, Pose):
-            self._pose = wish.target
-        elif not self.held:
-            named = {} if wish.target is None else self._states(wish.group)[wish.target.name]
-            self._pose = self._tool(wish, {**self._cell.situation().state, **named}, self._pose)
+        """Return where the marker belongs: at the goal, or with none on the tool. Noise does not move it."""
+        wanted = self.preview.wanted
+        if isinstance(wanted.target, Pose):
+            self._pose = wanted.target
+        elif not self.dragging:
+            named = {} if wanted.target is None else self._states(wanted.group)[wanted.target.name]
+            self._pose = self._tool(wanted, {**self._backend.snapshot().state, **named}, self._pose)
         return self._pose
 
     def home(self) -> Pose | None:
-        """Return where the tool rests while the handle is away. A handle inside an obstacle is called back there."""
-        wish, now = self.live.wish, self._cell.situation()
-        self._home = self._tool(wish, now.state, self._home)
-        return None if now.executing or math.dist(self._home.position, self._pose.position) < _AWAY else self._home
+        """Return where the tool rests while the marker is away. A marker inside an obstacle is called back there."""
+        wanted, now = self.preview.wanted, self._backend.snapshot()
+        self._home = self._tool(wanted, now.state, self._home)
+        is_away = math.dist(self._home.position, self._pose.position) >= TUNING.away
+        return self._home if is_away and not now.executing else None
 
-    def _tool(self, wish: PreviewRequest, state: Mapping[str, float], last: Pose) -> Pose:
-        kinematics = self._kinematics(wish.group)
+    def _tool(self, wanted: PreviewRequest, state: Mapping[str, float], last: Pose) -> Pose:
+        kinematics = self._kinematics(wanted.group)
         q, outside = split_values(kinematics, state, "the state", np.clip(0.0, *kinematics.limits[:2]))
-        found = Pose.from_matrix(kinematics.holding(outside).transform(wish.frame, q))
-        return last if _same(found, last, _NOISE) else found
+        found = Pose.from_matrix(kinematics.holding(outside).transform(wanted.frame, q))
+        return last if _same(found, last, TUNING.tool_noise) else found
 
     def drag(self, position: tuple[float, ...], orientation: tuple[float, ...]) -> None:
-        """Move the goal, in the root frame. A click, which leaves the handle where it is, changes nothing."""
+        """Move the goal, in the root frame. A click, which leaves the marker where it is, changes nothing."""
         try:
             pose = Pose(position, orientation)
         except KomoError as error:
             self.refuse(f"the goal cannot go there: {error}")
             return
-        if not _same(pose, self._pose, _CLICK):
-            self._pose, self.live.wish, self._notice = pose, self.live.wish._replace(target=pose), ""
+        if not _same(pose, self._pose, TUNING.click):
+            self._pose, self.preview.wanted, self._notice = pose, self.preview.wanted._replace(target=pose), ""
 
-    def menu(self) -> list[Entry]:
+    def menu(self) -> list[MenuItem]:
         """Return the menu as it is now."""
-        wish, off = self.live.wish, " (off)" if self._cell.why_not_execute() else ""
-        entries = [
-            Entry("", "Stop", self._cell.stop),  # first, since a menu opens with that line under the pointer
-            Entry("", f"Execute{off}", self._execute),
-            Entry("", BACK, self._wishing(wish._replace(target=None))),
+        wanted, off = self.preview.wanted, " (off)" if self._backend.why_not_execute() else ""
+        items = [
+            MenuItem("", "Stop", self._backend.stop),  # first, since a menu opens with that line under the pointer
+            MenuItem("", f"Execute{off}", self._execute),
+            MenuItem("", BACK, partial(self._want, wanted._replace(target=None))),
         ]
-        for name in self._states(wish.group):
-            entries.append(Entry("Plan to", name, self._wishing(wish._replace(target=NamedGoal(name)))))
+        for name in self._states(wanted.group):
+            items.append(MenuItem("Plan to", name, partial(self._want, wanted._replace(target=NamedGoal(name)))))
         for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
-            choose = functools.partial(self._choose_group, group)
-            entries.append(Entry("Group", group or "all joints", choose, group == wish.group))
-        for frame in tool_frames(self._kinematics(wish.group)):
-            entries.append(Entry("Tool", frame, self._wishing(PreviewRequest(wish.group, frame)), frame == wish.frame))
-        return entries
+            choose = partial(self._choose_group, group)
+            items.append(MenuItem("Group", group or "all joints", choose, group == wanted.group))
+        for frame in tool_frames(self._kinematics(wanted.group)):
+            choose = partial(self._want, PreviewRequest(wanted.group, frame))
+            items.append(MenuItem("Tool", frame, choose, frame == wanted.frame))
+        return items
 
     def choose(self, parent: str, title: str) -> None:
         """Do what a line of the menu says, if it is still there."""
-        self.held, self._notice = False, ""
+        self.dragging, self._notice = False, ""
         if (parent, title) == ("", "Stop"):  # it waits for nothing
-            self._cell.stop()
-        elif entry := next((each for each in self.menu() if each[:2] == (parent, title)), None):
-            entry.act()
+            self._backend.stop()
+        elif item := next((each for each in self.menu() if each[:2] == (parent, title)), None):
+            item.act()
         else:
             self.refuse(f"'{title}' is no longer in the menu")
 
-    def _wishing(self, wish: PreviewRequest) -> Callable[[], None]:
-        return lambda: setattr(self.live, "wish", wish)
+    def _want(self, wanted: PreviewRequest) -> None:
+        self.preview.wanted = wanted
 
     def _choose_group(self, group: str) -> None:
-        self.live.wish = self._wish_for(group)
+        self._want(self._without_goal(group))
 
     def _execute(self) -> None:
         shown = self.shown
-        if why := self._cell.why_not_execute():
+        if why := self._backend.why_not_execute():
             self.refuse(why)
-        elif shown is None or shown.standing is None or shown.wish is not self.live.wish:
+        elif shown is None or shown.plan is None or shown.wanted is not self.preview.wanted:
             self.refuse("nothing was executed, since no valid plan is shown for this goal")
-        elif shown.unasked and time.monotonic() < shown.since + _TO_NOTICE:
+        elif shown.replaced and time.monotonic() < shown.since + TUNING.reaction_time:
             self.refuse("nothing was executed, since the plan has only just changed")
         else:
             self.shown = None
-            self._cell.execute(shown.standing.outcome, functools.partial(self._executed, shown.wish))
+            self._backend.execute(shown.plan.displayed, partial(self._executed, shown.wanted))
 
-    def _executed(self, wish: PreviewRequest, ending: Ending) -> None:
-        if ending.status != Status.SUCCESS:
-            self.refuse(ending.message)
-        elif self.live.wish is wish:
-            self.live.wish = wish._replace(target=None)
+    def _executed(self, wanted: PreviewRequest, status: Status, message: str) -> None:
+        if status != Status.SUCCESS:
+            self.refuse(message)
+        elif self.preview.wanted is wanted:
+            self.preview.wanted = wanted._replace(target=None)
 
 
 class Loop:

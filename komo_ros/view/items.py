@@ -1,9 +1,4 @@
-"""What a picture is made of, whatever shows it, and what has changed from one picture to the next.
-
-The robot and the scene as solids.
-
-Meshes and clouds with fewer points, whose surfaces stay whole.
-"""
+"""What a picture is made of, whatever shows it: solids, lines and labels, and simplified meshes and clouds."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -32,12 +27,8 @@ GREEN: Color = (0.1, 0.85, 0.25, 1.0)
 RED: Color = (1.0, 0.15, 0.12, 1.0)
 GREY: Color = (0.65, 0.65, 0.65, 1.0)
 
-_LEAST_SCALE = 0.8
-
-
 GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres
-
-
+_LEAST_SCALE = 0.8  # to which an inset may shrink a shape
 _BITS = 20  # of a cell's or a cluster's number
 _LEAST_GROWTH = 1.1
 _RIBBON = 0.3  # share of a cell that a part thinner than a cell is drawn as wide as
@@ -65,11 +56,11 @@ class Polyline(NamedTuple):
 
 
 class Label(NamedTuple):
-    """A sentence about a place (3,) in the root frame."""
+    """A sentence about a position (3,) in the root frame."""
 
     group: str
     text: str
-    place: Array
+    position: Array
     color: Color
 
 
@@ -186,10 +177,10 @@ def _ribbons(ends: Array, width: float) -> Array:
 
 
 def _clustered(mesh: Mesh, cell: float) -> Array:
-    """Join the vertices in each cell. Triangles that were neighbours stay so, and what shrinks to a line is kept."""
+    """Simplify by vertex clustering (Rossignac and Borrel, 1993). What shrinks to a line or a point is kept."""
     cells = ((mesh.vertices - mesh.vertices.min(axis=0)) / cell).astype(np.int64)
     cluster = np.unique(cells @ (1 << (_BITS * np.arange(3))), return_inverse=True)[1]
-    places = np.stack([np.bincount(cluster, column) for column in mesh.vertices.T], 1) / np.bincount(cluster)[:, None]
+    centers = np.stack([np.bincount(cluster, column) for column in mesh.vertices.T], 1) / np.bincount(cluster)[:, None]
     faces = cluster[mesh.faces]
     whole = (faces != np.roll(faces, 1, axis=1)).all(axis=1)
     kept = faces[whole][np.unique(_codes(faces[whole]), return_index=True)[1]]
@@ -198,8 +189,8 @@ def _clustered(mesh: Mesh, cell: float) -> Array:
     lines = lines[firsts[~np.isin(codes, _codes(_sides(kept)))]]
     lines, specks = lines[lines[:, 0] != lines[:, 1]], lines[lines[:, 0] == lines[:, 1], 0]
     specks = np.setdiff1d(specks, np.r_[kept.ravel(), lines.ravel()])
-    ends = np.concatenate([places[lines], places[specks, None] + _RIBBON * cell / 2 * np.array([[-1.0], [1.0]])])
-    return np.concatenate([places[kept], _ribbons(ends, _RIBBON * cell)])
+    ends = np.concatenate([centers[lines], centers[specks, None] + _RIBBON * cell / 2 * np.array([[-1.0], [1.0]])])
+    return np.concatenate([centers[kept], _ribbons(ends, _RIBBON * cell)])
 
 
 def triangles_of(mesh: Mesh, most: int) -> Array:
@@ -214,8 +205,8 @@ def triangles_of(mesh: Mesh, most: int) -> Array:
     return corners
 
 
-def balls_of(cloud: PointCloud, most: int) -> tuple[Array, float]:
-    """Return the centres of at most so many balls that hold all of a cloud's points, and their radius."""
+def spheres_of(cloud: PointCloud, most: int) -> tuple[Array, float]:
+    """Return the centres of at most so many spheres that hold all of a cloud's points, and their radius."""
     points, radius = cloud.points, cloud.radius
     cell = max(radius * 2 / 3**0.5, np.abs(points).max() / 2 ** (_BITS - 1))
     while len(points) > most:

@@ -85,9 +85,9 @@ def _joints(row: Any, segment: TimedMotion) -> None:
         axes.set(title=title, xlabel="s")
 
 
-def plot(outcome: DisplayedResult, name: str, path: Path) -> None:
+def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
     """Write the figure. Without a trajectory it shows the last attempt's tasks and convergence."""
-    result, segments = outcome.result, outcome.segments
+    result, segments = displayed.result, displayed.segments
     rows = 2 if segments else 1
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"

@@ -11,18 +11,18 @@ from komo_ros.collision.scene import Scene
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError
 from komo_ros.description.shapes import PointCloud
-from komo_ros.execution.path_check import accepted_contacts, first_block
 from komo_ros.planning.base.parameters import DECLARATIONS
 from komo_ros.planning.base.request import Move, PoseGoal
 from komo_ros.planning.sequences.resolve import StepFailed
-from komo_ros.view.drawing import DisplayedResult, TimedMotion, contact_items, touch
+from komo_ros.supervisor.path_check import accepted_contacts, first_block
+from komo_ros.view.drawing import DisplayedResult, TimedMotion, contact_items, measure_contact
 from komo_ros.view.items import PATH, PLAN, RED, Color, Item, Label, Polyline
+from komo_ros.view.tuning import TUNING
 
-_SAME_GAP = 1e-4  # metres
-_AHEAD = np.linspace(0.0, 0.1, 21)  # seconds after the last place that is proven free
+_AHEAD = np.linspace(0.0, 0.1, 21)  # seconds after the last instant that is known to be free
 
 
-class Sight(NamedTuple):
+class ResultPicture(NamedTuple):
     """What is shown of a result: `items`, the pair that is in contact, and whether its motion is valid."""
 
     items: list[Item]
@@ -30,14 +30,14 @@ class Sight(NamedTuple):
     valid: bool = False
 
 
-GONE = Sight([])
+GONE = ResultPicture([])  # of a result that says nothing about the present scene
 
 
-def _premises(outcome: DisplayedResult, scene: Scene) -> list[object]:
+def _assumptions(displayed: DisplayedResult, scene: Scene) -> list[object]:
     """Return what a result takes for granted: what the robot holds or will hold, and what its goals refer to."""
-    steps = [step.goal if isinstance(step, Move) else step for step in outcome.request.sequence]
-    goals = [goal for goal in (outcome.request.goal, *steps) if isinstance(goal, PoseGoal)]
-    names = outcome.parts | {name for goal in goals for name in (goal.frame, goal.relative_to)}
+    steps = [step.goal if isinstance(step, Move) else step for step in displayed.request.sequence]
+    goals = [goal for goal in (displayed.request.goal, *steps) if isinstance(goal, PoseGoal)]
+    names = displayed.parts | {name for goal in goals for name in (goal.frame, goal.relative_to)}
     markers = []
     for marker in scene.markers[::-1]:  # each follows its parent
         if marker.name in names:
@@ -58,68 +58,68 @@ def _brief(message: str) -> str:
 
 
 class RevalidatedResult:
-    """An outcome, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
+    """A result, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
 
-    def __init__(self, outcome: DisplayedResult, color: Color = PLAN, path_color: Color = PATH) -> None:
-        self.outcome, self._color, self._path_color = outcome, color, path_color
-        self._last: tuple[Scene, Sight] | None = None
+    def __init__(self, displayed: DisplayedResult, color: Color = PLAN, path_color: Color = PATH) -> None:
+        self.displayed, self._color, self._path_color = displayed, color, path_color
+        self._last: tuple[Scene, ResultPicture] | None = None
 
-    def within(self, scene: Scene) -> Sight:
-        """Return what is true of the outcome in a scene. As long as all of it is, that is the same object."""
+    def within(self, scene: Scene) -> ResultPicture:
+        """Return what is true of the result in a scene. As long as all of it is, that is the same object."""
         if (last := self._last) is None or last[0] is not scene:
             try:
-                sight = self._as_planned if scene is self.outcome.request.scene else self._judged(scene)
+                picture = self._as_planned if scene is self.displayed.request.scene else self._judged(scene)
             except (KomoError, StepFailed):  # something that it names is gone
-                sight = GONE
-            self._last = last = scene, sight
+                picture = GONE
+            self._last = last = scene, picture
         return last[1]
 
     @functools.cached_property
-    def _as_planned(self) -> Sight:
-        outcome, result = self.outcome, self.outcome.result
+    def _as_planned(self) -> ResultPicture:
+        displayed, result = self.displayed, self.displayed.result
         if result.success:
-            return Sight([*outcome.robots(self._color), *outcome.lines(self._path_color)], (), True)
-        return self._refused(outcome)
+            return ResultPicture([*displayed.robots(self._color), *displayed.lines(self._path_color)], (), True)
+        return self._refused(displayed)
 
-    def _refused(self, outcome: DisplayedResult) -> Sight:
-        lines, world, start = outcome.lines(), *outcome.setting
-        place = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
-        why = Label(
-            "reason", _brief(outcome.result.message), place if outcome.touch is None else outcome.touch.place, RED
-        )
-        return Sight([*outcome.robots(self._color), *lines, why], outcome.result.contact or ())
+    def _refused(self, displayed: DisplayedResult) -> ResultPicture:
+        lines, world, start = displayed.lines(), *displayed.setting
+        position = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
+        if displayed.contact is not None:
+            position = displayed.contact.position
+        why = Label("reason", _brief(displayed.result.message), position, RED)
+        return ResultPicture([*displayed.robots(self._color), *lines, why], displayed.result.contact or ())
 
-    def _judged(self, scene: Scene) -> Sight:
-        old = self.outcome
-        if _premises(old, scene) != _premises(old, old.request.scene):
+    def _judged(self, scene: Scene) -> ResultPicture:
+        old = self.displayed
+        if _assumptions(old, scene) != _assumptions(old, old.request.scene):
             return GONE
         new = DisplayedResult(old.planner, replace(old.request, scene=scene), old.result)
         if old.result.success:
-            blocks = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
-            return next(filter(None, blocks), self._as_planned)
+            blocked = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
+            return next(filter(None, blocked), self._as_planned)
         if scene.link_padding != old.request.scene.link_padding:
             return GONE
-        if old.touch is None:
+        if old.contact is None:
             return self._as_planned if _solid_part(scene) == _solid_part(old.request.scene) else GONE
-        allowed = {*old.touch.pair} in [{*pair} for pair in scene.allowed]
-        if allowed or new.touch is None:
+        allowed = {*old.contact.pair} in [{*pair} for pair in scene.allowed]
+        if allowed or new.contact is None:
             return GONE
-        if new.touch.gap > max(old.touch.gap, old.result.parameters.required_clearance) + _SAME_GAP:
+        if new.contact.gap > max(old.contact.gap, old.result.parameters.required_clearance) + TUNING.same_gap:
             return GONE
-        return self._as_planned if np.allclose(new.touch.place, old.touch.place) else self._refused(new)
+        return self._as_planned if np.allclose(new.contact.position, old.contact.position) else self._refused(new)
 
-    def _blocked(self, planned: TimedMotion, now: TimedMotion) -> Sight | None:
+    def _blocked(self, planned: TimedMotion, now: TimedMotion) -> ResultPicture | None:
         """Judge a motion as an execution would."""
         trajectory, parameters = planned.trajectory, planned.result.parameters
-        terms = accepted_contacts(planned.world, parameters, trajectory)
-        if (block := first_block(now.world, trajectory, float(trajectory.times[0]), never_cancelled, terms)) is None:
+        accepted = accepted_contacts(planned.world, parameters, trajectory)
+        if (block := first_block(now.world, trajectory, float(trajectory.times[0]), never_cancelled, accepted)) is None:
             return None
-        paths: list[Polyline] = [line for line in self.outcome.lines(RED) if line.group == "tool_path"]
-        world, why = now.world.with_rules(terms.rules), f"this plan is no longer valid: {block.why}"
-        place: Array = paths[0].points[-1] if paths else np.zeros(3)
-        for q in trajectory.sample(block.place + _AHEAD):
+        paths: list[Polyline] = [line for line in self.displayed.lines(RED) if line.group == "tool_path"]
+        world, why = now.world.with_rules(accepted.rules), f"this plan is no longer valid: {block.why}"
+        position: Array = paths[0].points[-1] if paths else np.zeros(3)
+        for q in trajectory.sample(block.s + _AHEAD):
             if pair := world.contact(q):
-                found = touch(now.world, q, pair)
+                found = measure_contact(now.world, q, pair)
                 items = contact_items(found, self._color, parameters.required_clearance)
-                return Sight([*items, *paths, Label("reason", why, found.place, RED)], pair)
-        return Sight([*paths, Label("reason", why, place, RED)])
+                return ResultPicture([*items, *paths, Label("reason", why, found.position, RED)], pair)
+        return ResultPicture([*paths, Label("reason", why, position, RED)])

@@ -3,11 +3,9 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.execution.commands import all_controllers, serving, share_of
-from komo_ros.execution.path_check import first_block, from_fork
 from komo_ros.files.moveit_config import load_controllers
-from komo_ros.trajectory.trajectory import stretch
 
-from support import LEFT, RIGHT, pose_at
+from support import RIGHT
 
 FILE = """
 moveit_controller_manager: moveit_simple_controller_manager/MoveItSimpleControllerManager
@@ -72,23 +70,3 @@ def test_what_no_controller_can_run_is_refused(tmp_path):
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, demo, old, new, words):
     with pytest.raises(komo.InvalidInput, match=words):
         all_controllers(demo.robot, "arm", "", load(tmp_path, FILE.replace(old, new)))
-
-
-def test_a_block_is_placed_just_before_the_first_touch(planner):
-    swing = komo.move_to(planner, LEFT, joints=RIGHT).trajectory
-    world = planner.world(komo.Scene([komo.Obstacle("ball", komo.Sphere(0.05), pose_at(planner, (LEFT + RIGHT) / 2))]))
-    touch = next(time for time in np.arange(0, swing.duration, 1e-3) if world.contact(swing.sample(time)))
-    place, why = first_block(world, swing, 0.1, lambda: None)
-    assert touch - 0.025 < place < touch and "'ball'" in why
-    assert first_block(world, swing, 0.8 * swing.duration, lambda: None) is None
-
-
-def test_a_replan_keeps_only_what_is_left_of_a_depart(planner):
-    up = komo.Straight((0, 0, 1), 0.1, "world")
-    request = komo.Request(LEFT, komo.PoseGoal("tool", pose_at(planner, RIGHT), depart=up))
-    running = planner.plan(request).trajectory
-    early, late = (stretch(running, 0, share * running.duration) for share in (0.1, 0.6))
-    risen = pose_at(planner, early.positions[-1]).position[2] - pose_at(planner, LEFT).position[2]
-    rests = [from_fork(planner.world(), request, head, running) for head in (early, late)]
-    assert 0 < risen < 0.1 and rests[0].goal.depart.distance == pytest.approx(0.1 - risen, abs=1e-4)
-    assert rests[1].goal.depart is None and planner.plan(rests[1]).success

@@ -9,7 +9,7 @@ import pytest
 from komo_ros import Status
 from komo_ros.execution.commands import HOLD
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.progress import JointStateBuffer
+from komo_ros.execution.joint_states import JointStateBuffer
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 
 from support.histories import LIMITS, NAMES, TOLERANCES, WRAPS, History, Play, motions
@@ -40,7 +40,7 @@ def ramp(stamp, first, times):
 )
 def test_the_model_has_the_habits_of_each_controller(replacement, stamp, commanded):
     controller = SimulatedController([0.0], 9.0)
-    controller.pace, controller.replacement = 0.5, replacement
+    controller.speed_scaling, controller.replacement = 0.5, replacement
     controller.accept(ramp(0.0, 0.0, [0, 0.55, 9]))
     assert controller.command[0] == pytest.approx([PERIOD]) and controller.position == [0.0]
     for now in np.linspace(9, 10, 101)[1:]:
@@ -58,8 +58,8 @@ def test_on_a_good_link_a_brake_or_a_new_plan_takes_over_without_a_step(replacem
     for swing, phases in zip(itertools.cycle(SWINGS), PHASES[:: 1 if pace > 0.1 else 5]):
         link = {"replacement": replacement, "action": action, "phases": phases, "command_delay": 0.003}
         brake, detour = Play(cancelled(swing, pace, **link)), Play(blocked(swing, pace, **link))
-        assert brake.outcome == (Status.CANCELLED, "cancelled; the robot braked on its path, and rests")
-        assert detour.outcome == (Status.SUCCESS, "the robot has arrived") and detour.follower.detours
+        assert brake.result[:2] == (Status.CANCELLED, "cancelled; the robot braked on its path, and rests")
+        assert detour.result[:2] == (Status.SUCCESS, "the robot has arrived") and detour.executor.replan_count
         for play in (brake, detour):
             assert not play.faults and len(play.sent) == 2 and play.largest_jump < STEP
 
@@ -68,7 +68,7 @@ def test_on_a_good_link_a_brake_or_a_new_plan_takes_over_without_a_step(replacem
 @pytest.mark.parametrize("replacement", ["stamp", "blend"])
 def test_on_the_action_a_brake_goes_on_from_the_command_and_not_from_the_arm_that_lags(replacement, pace):
     play = Play(cancelled(SWINGS[0], pace, replacement=replacement, action=True, servo_lag=2, command_delay=0.003))
-    assert "braked" in play.outcome.message and not play.faults and play.largest_jump < STEP
+    assert "braked" in play.result.message and not play.faults and play.largest_jump < STEP
 
 
 class LateSecondCommand(Play):
@@ -81,7 +81,7 @@ class LateSecondCommand(Play):
 @pytest.mark.parametrize(("replacement", "pace"), [("stamp", 0.5), ("blend", 1.0)])
 def test_a_step_is_measured_and_reported(history, replacement, pace):
     play = LateSecondCommand(history(SWINGS[0], pace, replacement=replacement))
-    said = re.search(r"\('wrist' stepped by (\S+) as a command took over\)", play.outcome.message)
+    said = re.search(r"\('wrist' stepped by (\S+) as a command took over\)", play.result.message)
     assert said and float(said[1]) == pytest.approx(play.largest_jump, rel=0.2) and play.largest_jump > 2 * STEP
 
 
@@ -99,14 +99,14 @@ def test_jitter_of_the_cycle_and_lost_readings_are_no_step():
 def test_an_arm_that_catches_up_after_a_long_cycle_has_not_strayed():
     swing, readings = SWINGS[0], JointStateBuffer(NAMES, WRAPS)
     readings.add(0.0, 0.0, dict(zip(NAMES, swing.positions[0], strict=True)))
-    follower, cycles = (
+    executor, cycles = (
         TrajectoryExecutor(swing, LIMITS, readings, TOLERANCES, 0.0),
         np.delete(np.arange(90), range(40, 60)),
     )
     for before, now in itertools.pairwise(PERIOD * cycles):
-        follower.read(readings.add(now, now, dict(zip(NAMES, swing.sample(before + PERIOD), strict=True))))
-        assert follower.step(now) is None
-    assert follower.tracker.place.at == pytest.approx(0.89, abs=1e-3)
+        executor.read(readings.add(now, now, dict(zip(NAMES, swing.sample(before + PERIOD), strict=True))))
+        assert executor.step(now) is None
+    assert executor.progress.position.s == pytest.approx(0.89, abs=1e-3)
 
 
 @pytest.mark.parametrize(("apart", "period"), [(0.001, 0.001), (0.008, 0.008), (0.012, 0.012), (0.05, 0.01)])
@@ -122,7 +122,7 @@ def test_a_controller_that_cannot_replace_a_trajectory_is_only_ever_cancelled():
         return TrajectoryExecutor(*arguments, **options | {"replaces": True})
 
     play = Play(cancelled(SWINGS[0], replacement="reject", action=True))
-    assert play.outcome == (Status.CANCELLED, "cancelled; the controller holds the robot, which rests")
+    assert play.result[:2] == (Status.CANCELLED, "cancelled; the controller holds the robot, which rests")
     assert not play.faults and all(command is HOLD for command in play.sent[1:])
     assert Play(cancelled(SWINGS[0], replacement="reject", action=True), unaware).sent[1] is not HOLD
 
@@ -130,11 +130,11 @@ def test_a_controller_that_cannot_replace_a_trajectory_is_only_ever_cancelled():
 def test_no_brake_or_new_plan_has_too_many_points():
     swing = SWINGS[0]
     needed = len(Play(cancelled(swing)).sent[1].trajectory.times)
-    assert needed > len(swing.times) and "braked" in Play(cancelled(swing, max_points=needed)).outcome.message
+    assert needed > len(swing.times) and "braked" in Play(cancelled(swing, max_points=needed)).result.message
     play = Play(cancelled(swing, max_points=needed - 1))
-    assert "the controller holds" in play.outcome.message and all(command is HOLD for command in play.sent[1:])
-    needed = len(Play(blocked(swing)).follower.tracker.trajectory.times)
-    assert Play(blocked(swing, max_points=needed)).outcome.status == Status.SUCCESS
+    assert "the controller holds" in play.result.message and all(command is HOLD for command in play.sent[1:])
+    needed = len(Play(blocked(swing)).executor.progress.trajectory.times)
+    assert Play(blocked(swing, max_points=needed)).result.status == Status.SUCCESS
     play = Play(blocked(swing, max_points=needed - 1))
-    assert f"replanning failed: the trajectory has {needed} points, and max_points is" in play.outcome.message
+    assert f"replanning failed: the trajectory has {needed} points, and max_points is" in play.result.message
     assert not play.faults

@@ -1,18 +1,30 @@
 """Thousands of histories of a controller that runs slow, late or not at all."""
 
+import re
 from collections import Counter
 
 import numpy as np
 import pytest
 
 from komo_ros import Status
-from komo_ros.execution.commands import HOLD, Command, ExecutionResult
+from komo_ros.execution.commands import HOLD, Command
 from komo_ros.execution.progress import PathPosition
+from komo_ros.execution.result import ExecutionResult, StopReason
 from komo_ros.execution.splice import Splice
 from komo_ros.timing.braking import brake
 from komo_ros.trajectory.trajectory import curve_of
 
 from support.histories import LIMITS, NAMES, TOLERANCES, History, Play, draw, motions
+
+WORDS = {
+    StopReason.ARRIVED: "the robot has arrived",
+    StopReason.CANCELLED: "cancelled",
+    StopReason.PATH_BLOCKED: "the rest of the path is blocked",
+    StopReason.STALE_STATE: "the robot's state is stale",
+    StopReason.OFF_PATH: "the robot strayed",
+    StopReason.NO_PROGRESS: "the robot (stalled|did not|is at the goal)",
+    StopReason.CONTROLLER_FAILED: "no;",
+}
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +46,13 @@ def test_no_command_jumps_no_blocked_arm_goes_on_and_success_means_arrival(traje
         must_arrive = is_undisturbed(history := draw(seed, trajectories))
         play = Play(history)
         assert not play.faults, seed
-        assert play.outcome.status == Status.SUCCESS or not must_arrive, (seed, play.outcome)
+        assert re.match(WORDS[play.result.reason], play.result.message), (seed, play.result)
+        assert play.result.status == Status.SUCCESS or not must_arrive, (seed, play.result)
         seen.update(
-            [play.outcome.status.name] + ["detour"] * play.follower.detours + ["avoided"] * bool(play.avoidable)
+            [play.result.status.name] + ["detour"] * play.executor.replan_count + ["avoided"] * bool(play.avoidable)
         )
         seen.update(
-            word for word in ("braked", "holds", "stalled", "stale", "did not move") if word in play.outcome.message
+            word for word in ("braked", "holds", "stalled", "stale", "did not move") if word in play.result.message
         )
     assert len(seen) == 10 and min(seen.values()) >= 3, seen
 
@@ -47,18 +60,18 @@ def test_no_command_jumps_no_blocked_arm_goes_on_and_success_means_arrival(traje
 class WallClock:
     """The rule that fails: the time since the start says where on the curve the arm is, and a stop is sent once."""
 
-    head, detours = None, 0
+    prefix, replan_count = None, 0
 
     def __init__(self, trajectory, limits, readings, tolerances, now, **_):
         self.trajectory, self.readings, self.clock_offset = trajectory, readings, readings.clock_offset()
-        self.began, self.cause, self.outcome, self.tracker = now - self.clock_offset + 0.06, None, None, self
-        self.handover = Splice(self.began, 0.0, 1.0, 0.01, 0.0, False, 0.0, 0.0)
-        self.start = Command(trajectory, self.handover)
-        self.place = PathPosition(now - self.clock_offset, 0.0, 0.0, 0.0, None)
+        self.began, self.cause, self.result, self.progress = now - self.clock_offset + 0.06, None, None, self
+        self.splice = Splice(self.began, 0.0, 1.0, 0.01, 0.0, False, 0.0, 0.0)
+        self.start = Command(trajectory, self.splice)
+        self.position = PathPosition(now - self.clock_offset, 0.0, 0.0, 0.0, None)
 
     def read(self, reading):
         time = min(max(reading.stamp - self.began, 0.0), self.trajectory.duration)
-        self.place = PathPosition(reading.stamp, time, time, time, None)
+        self.position = PathPosition(reading.stamp, time, time, time, None)
 
     def answered(self, now):
         pass
@@ -69,29 +82,29 @@ class WallClock:
     def finished(self):
         pass
 
-    def stop(self, status, why, **_):
-        self.cause = self.cause or ExecutionResult(status, why)
+    def stop(self, reason, why, **_):
+        self.cause = self.cause or ExecutionResult(Status.EXECUTION_FAILED, why, reason)
 
-    def block(self, now, place, why):
-        self.stop(Status.EXECUTION_FAILED, why)
+    def path_blocked(self, now, place, why):
+        self.stop(StopReason.PATH_BLOCKED, why)
 
     def step(self, now):
         time, trajectory = now - self.clock_offset - self.began, self.trajectory
         there = (
             np.abs(self.readings.recent[-1].positions - trajectory.positions[-1]).max() <= TOLERANCES.arrival_tolerance
         )
-        if self.cause and not self.outcome and time < trajectory.duration:
-            self.outcome = self.cause
+        if self.cause and not self.result and time < trajectory.duration:
+            self.result = self.cause
             stop = brake(NAMES, curve_of(trajectory), LIMITS, time, max(time, 0) + 0.06)
-            return stop and Command(stop.trajectory, self.handover)
+            return stop and Command(stop.trajectory, self.splice)
         if time >= trajectory.duration and there:
-            self.outcome = ExecutionResult(Status.SUCCESS, "")
+            self.result = ExecutionResult(Status.SUCCESS, "", StopReason.ARRIVED)
         elif time > trajectory.duration + 20:
-            self.outcome = ExecutionResult(Status.EXECUTION_FAILED, "")
+            self.result = ExecutionResult(Status.EXECUTION_FAILED, "", StopReason.NO_PROGRESS)
         return None
 
 
-def test_the_histories_catch_a_follower_that_trusts_the_wall_clock(trajectories):
+def test_the_histories_catch_an_executor_that_trusts_the_wall_clock(trajectories):
     faults = Counter(kind for seed in range(250) for kind in Play(draw(seed, trajectories), WallClock).faults)
     assert faults["jump"] > 10 and faults["moves on"] > 10 and faults["blocked"] and faults["false success"], faults
 
@@ -105,7 +118,8 @@ def test_where_the_state_is_unknown_the_controller_holds(trajectories):
 
 def test_an_arm_that_hears_no_stop_is_reported(trajectories):
     history = History(trajectories[4], paces=[(-9.0, 0.1)], cancel_at=2.0, lost=range(1, 999))
-    assert Play(history).outcome == (
+    assert Play(history).result == (
         Status.EXECUTION_FAILED,
         "cancelled; THE ROBOT WAS NOT SEEN TO STOP: it goes on moving",
+        StopReason.CANCELLED,
     )

@@ -3,8 +3,8 @@ import pytest
 
 from komo_ros import Status
 from komo_ros.common.errors import Failure
-from komo_ros.execution.executor import from_here, from_within
-from komo_ros.execution.progress import JointStateBuffer
+from komo_ros.execution.execution import from_gripper_position, with_lead_in
+from komo_ros.execution.joint_states import JointStateBuffer
 from komo_ros.validation.validator import limit_violation
 
 from support.histories import LIMITS, NAMES, WRAPS, through
@@ -41,19 +41,24 @@ def test_joints_from_two_publishers_are_taken_at_one_time_across_a_wrap():
 
 def test_a_plan_is_led_in_from_where_the_arm_rests_and_in_its_turn():
     plan = through([(3, 0, 0), (3.5, 0.2, 0.1), (4, 0.5, 0.1)])
-    assert np.array_equal(from_here(plan, LIMITS, heard(lambda _: plan.positions[0]), 0.01).positions, plan.positions)
+    assert np.array_equal(
+        with_lead_in(plan, LIMITS, heard(lambda _: plan.positions[0]), 0.01).positions, plan.positions
+    )
     here = np.array([3 - 2 * np.pi, 0.009, -0.005])
-    run = from_here(plan, LIMITS, heard(lambda _: here), 0.01)
+    run = with_lead_in(plan, LIMITS, heard(lambda _: here), 0.01)
     assert run.positions[0] == pytest.approx(here) and run.positions[1:] == pytest.approx(
         plan.positions - [2 * np.pi, 0, 0]
     )
     assert not limit_violation(run, LIMITS)
     with pytest.raises(Failure, match=r"'elbow' is 0\.009 from it") as refusal:
-        from_here(plan, LIMITS, heard(lambda _: here), 0.008)
+        with_lead_in(plan, LIMITS, heard(lambda _: here), 0.008)
     assert refusal.value.status == Status.EXECUTION_FAILED
 
 
 def test_a_gripper_that_closed_on_a_part_opens_from_there():
     opening = through([(0, 0, 0.04), (0, 0, 0.02), (0, 0, 0)])
-    assert from_within(opening, heard(lambda _: np.array([0, 0, 0.0125]))).positions[:, 2].tolist() == [0.0125, 0]
-    assert from_within(opening, heard(lambda _: np.array([0, 0, 0.06]))) is opening
+    assert from_gripper_position(opening, heard(lambda _: np.array([0, 0, 0.0125]))).positions[:, 2].tolist() == [
+        0.0125,
+        0,
+    ]
+    assert from_gripper_position(opening, heard(lambda _: np.array([0, 0, 0.06]))) is opening

@@ -21,8 +21,7 @@ if importlib.util.find_spec("moveit_msgs"):
     from moveit_msgs import msg, srv
     from moveit_msgs.action import ExecuteTrajectory, MoveGroup
 
-    from komo_ros.ros.moveit import planning_scene as keeper
-    from komo_ros.ros.moveit import records
+    from komo_ros.ros.moveit import planning_scene, records
     from komo_ros.ros.moveit.records import Code
 
 PARAMETERS = {"moveit_interface": True}
@@ -80,8 +79,14 @@ def test_the_constants_are_those_of_the_messages():
         getattr(msg.CollisionObject, name)[0] == getattr(records, name) for name in ("ADD", "REMOVE", "APPEND", "MOVE")
     )
     parts = msg.PlanningSceneComponents
-    assert (keeper.HELD, keeper.GEOMETRY) == (parts.ROBOT_STATE_ATTACHED_OBJECTS, parts.WORLD_OBJECT_GEOMETRY)
-    assert (keeper.MATRIX, keeper.PADDING) == (parts.ALLOWED_COLLISION_MATRIX, parts.LINK_PADDING_AND_SCALING)
+    assert (planning_scene.HELD, planning_scene.GEOMETRY) == (
+        parts.ROBOT_STATE_ATTACHED_OBJECTS,
+        parts.WORLD_OBJECT_GEOMETRY,
+    )
+    assert (planning_scene.MATRIX, planning_scene.PADDING) == (
+        parts.ALLOWED_COLLISION_MATRIX,
+        parts.LINK_PADDING_AND_SCALING,
+    )
 
 
 def test_a_scene_goes_round_and_decides_what_is_valid(rig, states):

@@ -9,7 +9,7 @@ from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit import planning_scene as keeper
+from komo_ros.ros.moveit import planning_scene
 from komo_ros.ros.moveit.capabilities import from_the_robot
 from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, AttachedObject, Change, Matrix, SceneChange, Shapes, State
 from komo_ros.ros.scene.update import CLOUD
@@ -38,7 +38,7 @@ def where(bench, frame):
 
 
 def names(bench):
-    return sorted(change.name for change in bench.listing(keeper.NAMES).changes)
+    return sorted(change.name for change in bench.listing(planning_scene.NAMES).changes)
 
 
 def on_hand(bench, name="ball"):
@@ -47,7 +47,7 @@ def on_hand(bench, name="ball"):
 
 def allowing(bench, name, allowed=True):
     """Return the scene's matrix with a row for a name, as clients make it."""
-    matrix = bench.listing(keeper.MATRIX).matrix
+    matrix = bench.listing(planning_scene.MATRIX).matrix
     rows = [[*row, allowed] for row in matrix.rows] + [[allowed] * (len(matrix.rows) + 1)]
     return matrix._replace(names=[*matrix.names, name], rows=rows)
 
@@ -107,13 +107,13 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
     )
     assert where(bench, "bin") == (2, 0, 0)
     other.apply(thing("old", FAR))
-    other.apply(*listed.changes, grips=listed.grips, matrix=listed.matrix, padding=listed.padding, is_diff=False)
+    other.apply(*listed.changes, grips=listed.attached, matrix=listed.matrix, padding=listed.padding, is_diff=False)
     assert set(other.scene.allowed) == set(bench.scene.allowed) and other.listing().padding == listed.padding
     theirs = {each.name: each for each in other.scene.obstacles}
     for own in bench.scene.obstacles:
         twin = theirs.pop(own.name)
         assert twin.pose.matrix == pytest.approx(own.pose.matrix) and twin.touch_links == own.touch_links
-    assert not theirs and not bench.listing(keeper.STATE).changes
+    assert not theirs and not bench.listing(planning_scene.STATE).changes
 
 
 def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
@@ -138,7 +138,7 @@ def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached
     diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(grips=[AttachedObject("hand", box)]))
     assert bench.here(diff=diff).things["box"].link == "hand"
     assert not bench.apply(*diff.changes, state=diff.state)
-    assert [grip.change.name for grip in bench.listing().grips] == ["box"] and names(bench) == ["table"]
+    assert [grip.change.name for grip in bench.listing().attached] == ["box"] and names(bench) == ["table"]
     assert ("box", "forearm") in bench.scene.allowed
 
 
@@ -146,7 +146,7 @@ def test_the_world_s_changes_come_after_those_of_what_is_held(bench):
     box, let_go = thing("box", (0, 0, 0.12), frame="tool"), [AttachedObject("hand", Change("box", REMOVE))]
     bench.apply(grips=[AttachedObject("hand", box)])
     assert bench.apply(Change("box", REMOVE), thing("table", FAR)) == ["box"]
-    assert bench.listing().grips and names(bench) == ["table"]
+    assert bench.listing().attached and names(bench) == ["table"]
     assert not bench.apply(thing("box", (1, 1, 1)), grips=let_go) and where(bench, "box") == (1, 1, 1)
     bench.apply(grips=[AttachedObject("hand", box)])
     assert not bench.apply(Change("box", REMOVE), grips=let_go) and names(bench) == ["table"]
@@ -173,7 +173,7 @@ def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench
     bench.apply(thing("later", FAR))
     assert {each.name for each in posed.within(bench.scene).obstacles} == {"rod", "later"}
     bench.apply(state=state(LEFT, is_diff=False))
-    assert not bench.listing().grips
+    assert not bench.listing().attached
 
 
 def test_a_goal_that_executes_starts_where_the_robot_is_and_lets_go_of_nothing(bench):
@@ -232,7 +232,7 @@ def test_the_matrix_counts_for_the_node_s_own_updates_and_yields_to_them(bench, 
     matrix = Matrix(default_names=["ball"], defaults=[True]) if by_default else allowing(bench, "ball")
 
     def may_touch():
-        listed = bench.listing(keeper.MATRIX).matrix
+        listed = bench.listing(planning_scene.MATRIX).matrix
         shown = "ball" in listed.names and listed.rows[listed.names.index("ball")][listed.names.index("hand")]
         assert bench.planner.check_state(LEFT, bench.scene).success == shown == (not bench.contact())
         return shown

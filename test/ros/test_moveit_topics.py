@@ -1,4 +1,4 @@
-"""The order of the scene's topics, and what `stop` stops. No test here needs moveit_msgs."""
+"""The order of the scene's topics. No test here needs moveit_msgs."""
 
 from rclpy import Context, create_node
 from rclpy.duration import Duration
@@ -6,7 +6,6 @@ from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Int32
 
 from komo_ros.ros.base.in_order import InOrder
-from komo_ros.ros.base.workers import ActiveRequests
 
 from support.ros_harness import until
 
@@ -28,12 +27,3 @@ def test_messages_on_several_topics_are_heard_as_they_were_sent(domain):
         assert heard == list(range(7))
     node.destroy_node()
     context.shutdown()
-
-
-def test_stop_cancels_what_moves_or_will_and_no_other_request():
-    calls = ActiveRequests()
-    planning, about_to, moving = calls.open(), calls.open(), calls.open()
-    about_to.will_move = True
-    moving.note(moving.progress._replace(phase="execute"))
-    calls.stop_motions("stop")
-    assert [call.event.is_set() for call in (planning, about_to, moving)] == [False, True, True]

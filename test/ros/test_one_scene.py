@@ -32,8 +32,8 @@ def change(padding={}, frames={}):
     ]
     return records.SceneChange(padding=padding, fixed_frames=frames)
 
-def offer(process, parts):
-    own = capabilities.MoveGroupContext(process, parts, "<robot name='any'/>")
+def offer(parts):
+    own = capabilities.MoveGroupContext(parts, "<robot name='any'/>")
     parts.scenes.inputs.subscribe(
         String, "change", lambda text: own.change(change(**json.loads(text.data))), lambda text, edit: None
     )

@@ -8,7 +8,8 @@ import weakref
 import pytest
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ros.base.workers import ActiveRequests, WorkerThread
+from komo_ros.ros.base.workers import WorkerThread
+from komo_ros.supervisor.request import ActiveRequests
 
 
 class Payload:
@@ -24,7 +25,7 @@ def no_collections():
 
 @pytest.mark.parametrize("ending", [Status.SUCCESS, Status.INVALID_REQUEST, Status.CANCELLED, Status.BUSY])
 def test_an_answered_request_leaves_no_cycle(no_collections, ending):
-    calls, lane, go_on, idle = (
+    requests, worker, go_on, idle = (
         ActiveRequests(),
         WorkerThread("test", 4, lambda: None),
         threading.Event(),
@@ -39,19 +40,19 @@ def test_an_answered_request_leaves_no_cycle(no_collections, ending):
             return payload
 
         for _ in range(5 * (ending == Status.BUSY)):
-            lane.submit(go_on.wait)
-        pending, status = lane.run(work, call := calls.open()), Status.SUCCESS
+            worker.submit(go_on.wait)
+        pending, status = worker.run(work, active := requests.open()), Status.SUCCESS
         if ending == Status.CANCELLED:
-            call.cancel("not wanted")
+            active.cancel("not wanted")
         go_on.set()
-        lane.catch_up()
-        lane.submit(idle.set)  # by then its thread has let go of the work
+        worker.catch_up()
+        worker.submit(idle.set)  # by then its thread has let go of the work
         assert idle.wait(30)
         try:
             await pending
         except Failure as error:
             status = error.status
-        calls.close(call)
+        requests.close(active)
         return status
 
     watched = weakref.ref(payload := Payload())

@@ -13,13 +13,14 @@ from sensor_msgs.msg import PointCloud2
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.execution.path_check import QUICK
 from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.supervisor.tuning import TUNING
 
 from support import LEFT, RIGHT, pose_at
 from support.rig import PATIENT, Rig, at, ball, cloud, expect, obstacle, state
 from support.ros_harness import Domain, until, wait
 
+QUICK = TUNING.quick_shape_size
 # The node, in which each kind of slow work waits for as long as the file that GATE names exists, and says so in it.
 GATED = f"""
 import contextlib, os, time

@@ -1,4 +1,4 @@
-"""Seeded histories of an arm on a controller that misbehaves, played through a follower and judged from the outside."""
+"""Seeded histories of an arm on a controller that misbehaves, played through an executor and judged from outside."""
 
 import heapq
 import itertools
@@ -8,10 +8,12 @@ import numpy as np
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.execution.commands import HOLD, HOLD_TIME, Command, Tolerances
+from komo_ros.execution.commands import HOLD, HOLD_TIME, Command
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.progress import JointStateBuffer, short_way
+from komo_ros.execution.joint_states import JointStateBuffer, short_way
+from komo_ros.execution.result import StopReason
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
+from komo_ros.execution.stop import Tolerances
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.ros.base.declarations import CHANGEABLE
 from komo_ros.validation.validator import limit_violation
@@ -126,9 +128,9 @@ class Play:
         self.history, self.make, self.random = history, make, np.random.default_rng(history.seed)
         self.time, self.faults, self.sent, self.largest_jump = -0.8, {}, [], 0.0
         self.controller = SimulatedController(history.trajectory.positions[0], self.stamp())
-        self.controller.pace = history.paces[0][1]
+        self.controller.speed_scaling = history.paces[0][1]
         self.controller.replacement, self.controller.max_points = history.replacement, history.max_points
-        self.readings, self.follower, self.events, self.order = (
+        self.readings, self.executor, self.events, self.order = (
             JointStateBuffer(NAMES, WRAPS),
             None,
             [],
@@ -146,7 +148,7 @@ class Play:
         return self.stamp() + self.history.clock_offset
 
     def deciding(self):
-        """The follower's time, a part of a cycle after the readings have come."""
+        """The executor's time, a part of a cycle after the readings have come."""
         return self.now() + self.phase()
 
     def phase(self):
@@ -159,9 +161,9 @@ class Play:
         history, number, phase, points = self.history, len(self.sent), self.phase(), None
         if command is not HOLD:
             t, stamp, place = command.trajectory, 0.0, 0.0
-            if handover := command.handover:
-                phase += handover.wait((now := self.now() - self.follower.clock_offset) + phase)
-                stamp, place = handover.start(now + phase)
+            if splice := command.splice:
+                phase += splice.wait((now := self.now() - self.executor.clock_offset) + phase)
+                stamp, place = splice.start(now + phase)
             points = Points(stamp, t.times - place, np.stack([t.positions, t.velocities, t.accelerations], 1))
         self.sent.append(command)
         if command is not HOLD and (fault := limit_violation(command.trajectory, LIMITS)):
@@ -184,7 +186,7 @@ class Play:
             self.goal = None if refused else number
             if number == 0:
                 accepted = self.now() - self.time + self.began + history.command_delay + history.state_delay
-                self.later(history.state_delay, lambda: self.follower.answered(accepted))
+                self.later(history.state_delay, lambda: self.executor.answered(accepted))
             if refused:
                 self.tell_failure()
         if holds:  # the controller's own stop, which may go back by a cycle
@@ -205,20 +207,24 @@ class Play:
             self.faults["speed"] = f"command {number} changes the speed at once, from {speed} to {after}"
 
     def tell_failure(self):
-        self.later(self.history.state_delay, lambda: self.follower.stop(Status.EXECUTION_FAILED, "no", abruptly=True))
+        self.later(
+            self.history.state_delay, lambda: self.executor.stop(StopReason.CONTROLLER_FAILED, "no", abruptly=True)
+        )
 
     def cycle(self, count):
         history, controller = self.history, self.controller
         self.time += CYCLE
         wanted = next(pace for t, pace in reversed(history.paces) if t <= self.time)
-        controller.pace += np.clip(wanted - controller.pace, -3 * CYCLE, 3 * CYCLE)  # as fast as the joints can follow
+        controller.speed_scaling += np.clip(
+            wanted - controller.speed_scaling, -3 * CYCLE, 3 * CYCLE
+        )  # as fast as the joints can follow
         controller.active = not history.inactive[0] < self.time < history.inactive[1]
         controller.advance(self.stamp())
         self.track.append(controller.position)
         if self.goal is not None and not controller.running:
             ended, self.goal = self.goal, None
             if controller.active:
-                self.later(history.state_delay, lambda: ended == len(self.sent) - 1 and self.follower.finished())
+                self.later(history.state_delay, lambda: ended == len(self.sent) - 1 and self.executor.finished())
             else:
                 self.tell_failure()
         if count % history.every == 0 and not history.gap[0] < self.time < history.gap[1]:
@@ -227,82 +233,82 @@ class Play:
             self.later(history.state_delay, lambda: self.hear(stamp, q))
         if self.goal is not None and count % 5 == 0:
             said = controller.reference, self.track[-1 - history.servo_lag]
-            self.later(history.state_delay, lambda: self.follower.tracker.feedback(*said))
+            self.later(history.state_delay, lambda: self.executor.progress.feedback(*said))
         while self.events and self.events[0][0] <= self.time + 1e-9:
             heapq.heappop(self.events)[2]()
 
     def hear(self, stamp, q):
         if (
             reading := self.readings.add(stamp, self.now(), dict(zip(NAMES, q.tolist(), strict=True)))
-        ) and self.follower:
-            self.follower.read(reading)
+        ) and self.executor:
+            self.executor.read(reading)
 
-    def guard(self):
+    def monitor(self):
         """Do as the node does: check the rest of each new trajectory, and replan if asked."""
-        history, follower = self.history, self.follower
-        if (trajectory := follower.tracker.trajectory) is not self.checked:
-            times = np.arange(follower.tracker.place.low, trajectory.duration, 0.002)
+        history, executor = self.history, self.executor
+        if (trajectory := executor.progress.trajectory) is not self.checked:
+            times = np.arange(executor.progress.position.low, trajectory.duration, 0.002)
             hits = times[np.linalg.norm(trajectory.sample(times) - self.ball, axis=1) < BALL + 0.006]
             if len(hits):
-                follower.block(self.deciding(), hits[0], "ball")
+                executor.path_blocked(self.deciding(), hits[0], "ball")
             if self.checked is None:  # no planner can help if the arm gets there before two repeats of a command do
                 delays = history.command_delay + history.state_delay + (history.every + history.servo_lag) * CYCLE
-                blind = follower.tracker.place.stamp < self.stamp() - history.state_delay - 0.06
+                blind = executor.progress.position.stamp < self.stamp() - history.state_delay - 0.06
                 self.blocked = bool(len(hits))
-                self.avoidable = len(hits) and not blind and hits[0] > follower.tracker.place.high + delays + 0.12
+                self.avoidable = len(hits) and not blind and hits[0] > executor.progress.position.high + delays + 0.12
             self.checked = trajectory
-        if (head := follower.head) is not None and head is not self.asked:
-            self.asked, q, end = head, head.positions[-1], history.trajectory.positions[-1]
+        if (prefix := executor.prefix) is not None and prefix is not self.asked:
+            self.asked, q, end = prefix, prefix.positions[-1], history.trajectory.positions[-1]
             aside = self.ball + 0.3 * np.cross(way := end - q, [0, 0, 1]) / max(np.linalg.norm(way), 1e-9)
-            plan = through([q, aside, end], head.velocities[-1], head.accelerations[-1])
-            self.later(history.replan_time, lambda: follower.replanned(head, plan, "none"))
+            plan = through([q, aside, end], prefix.velocities[-1], prefix.accelerations[-1])
+            self.later(history.replan_time, lambda: executor.replanned(prefix, plan, "none"))
 
     def run(self):
         history, cycles = self.history, itertools.count()
         while self.time < 0:
             self.cycle(next(cycles))
         trajectory = history.trajectory
-        self.follower = follower = self.make(
+        self.executor = executor = self.make(
             trajectory, LIMITS, self.readings, TOLERANCES, self.deciding(), answers=history.action,
             replans=history.replan_time is not None, replaces=history.replacement != "reject",
             max_points=history.max_points,
         )  # fmt: skip
         self.began = self.time + self.phase()
-        self.send(getattr(follower, "start", Command(trajectory)))
-        while follower.outcome is None and self.time < 200:
+        self.send(getattr(executor, "start", Command(trajectory)))
+        while executor.result is None and self.time < 200:
             self.cycle(next(cycles))
             if self.time >= history.cancel_at:
-                follower.stop(Status.CANCELLED, "cancelled")
+                executor.stop(StopReason.CANCELLED, "cancelled")
             if history.obstacle and self.time >= history.obstacle[0]:
                 self.ball = (
                     trajectory.sample(history.obstacle[1] * trajectory.duration) if self.ball is None else self.ball
                 )
-                self.guard()
+                self.monitor()
             for _ in range(200 if 0 <= self.time - history.frozen_at < CYCLE else 1):
-                if command := follower.step(self.deciding()):
+                if command := executor.step(self.deciding()):
                     self.send(command)
-        self.outcome, self.ended = follower.outcome, len(self.track) - 1 - history.servo_lag
+        self.result, self.ended = executor.result, len(self.track) - 1 - history.servo_lag
         # Whatever was in flight arrives, and whatever held the arm back lets go.
-        history.paces, history.inactive, self.follower = [(-9.0, 1.0)], (0.0, 0.0), _Deaf()
+        history.paces, history.inactive, self.executor = [(-9.0, 1.0)], (0.0, 0.0), _Deaf()
         for _ in range(80):
             self.cycle(next(cycles))
-        self.follower = follower
+        self.executor = executor
         self.judge()
 
     def judge(self):
-        track, trajectory, status = np.array(self.track), self.history.trajectory, self.outcome and self.outcome.status
-        if self.outcome is None or "NOT SEEN" in self.outcome.message:
-            self.faults["unverified"] = self.outcome
+        track, trajectory, status = np.array(self.track), self.history.trajectory, self.result and self.result.status
+        if self.result is None or "NOT SEEN" in self.result.message:
+            self.faults["unverified"] = self.result
         after = np.abs(track[self.ended :] - track[self.ended]).max()
         if after > (TOLERANCES.arrival_tolerance if status == Status.SUCCESS else 1e-3 + 5 * self.history.noise):
-            self.faults["moves on"] = f"it moves by {after:.3g} after '{self.outcome}'"
+            self.faults["moves on"] = f"it moves by {after:.3g} after '{self.result}'"
         if status == Status.SUCCESS:
             left, way = np.abs(track[self.ended] - trajectory.positions[-1]).max(), np.ptp(track, axis=0).max()
             if left > TOLERANCES.arrival_tolerance + 5 * self.history.noise or (not way and not self.history.noise):
                 self.faults["false success"] = f"it is {left:.3g} from the goal, and moved by {way:.3g}"
-            if not self.follower.detours and way < np.ptp(trajectory.positions, axis=0).max() - 0.03:
+            if not self.executor.replan_count and way < np.ptp(trajectory.positions, axis=0).max() - 0.03:
                 self.faults["false success"] = "it left out a part"
-            if self.ball is not None and self.blocked and not self.follower.detours:
+            if self.ball is not None and self.blocked and not self.executor.replan_count:
                 self.faults["blocked"] = "it was let arrive"
         if self.avoidable:
             since = track[4 + round((self.history.obstacle[0] + 0.8) / CYCLE) :]
@@ -311,7 +317,7 @@ class Play:
 
 
 class _Deaf:
-    tracker = property(lambda self: self)
+    progress = property(lambda self: self)
 
     def __getattr__(self, _):
         return lambda *_, **__: None

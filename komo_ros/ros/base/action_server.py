@@ -23,24 +23,23 @@ from rclpy.task import Future
 from komo_ros.common.errors import Status
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.base.workers import ActiveRequest, ActiveRequests
+from komo_ros.ros.tuning import TUNING
+from komo_ros.supervisor.request import ActiveRequest, ActiveRequests
 
-DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; the lanes' own answer BUSY
-_KEPT, _LISTED = 256, 4  # goals that have ended: those whose results can be asked for, and those in a status message
-_REPEATS = (0.25, 2.0)  # seconds after an acceptance; a client that did get it logs each repeat, so there are few
+DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; those of the worker threads answer BUSY
 
 
 class _Goal:
-    def __init__(self, info: Any, call: ActiveRequest) -> None:
+    def __init__(self, info: Any, active: ActiveRequest) -> None:
         self.is_confirmed = False  # whether its client has shown that it has the acceptance
-        self.info, self.call, self.status, self.answer = info, call, GoalStatus.STATUS_EXECUTING, Future()
+        self.info, self.active, self.status, self.answer = info, active, GoalStatus.STATUS_EXECUTING, Future()
 
 
 class ActionAdapter(NamedTuple):
-    """How a result says that its goal succeeded or was cancelled, and what fields a call has for the feedback."""
+    """How a result says that its goal succeeded or was cancelled, and what fields a request has for the feedback."""
 
     status: Callable[[Any], int] = lambda result: result.status.code
-    feedback: Callable[[ActiveRequest], dict[str, Any]] = lambda call: call.progress._asdict() | call.motion
+    feedback: Callable[[ActiveRequest], dict[str, Any]] = lambda active: active.progress._asdict() | active.motion
 
 
 _OWN = ActionAdapter()
@@ -52,26 +51,26 @@ class ActionServer:
     def __init__(
         self,
         process: Process,
-        calls: ActiveRequests,
+        requests: ActiveRequests,
         kind: Any,
         name: str,
         serve: Callable[[Any, ActiveRequest], Awaitable[Any]],
-        dialect: ActionAdapter = _OWN,
+        adapter: ActionAdapter = _OWN,
     ) -> None:
-        self._dialect = dialect
+        self._adapter = adapter
         self._accepted: _Goal | None = None  # by the response that is sent next
         self._repeats: list[tuple[float, _Goal, Any, Any]] = []  # when each is due, with its response and header
-        self._process, self._calls, self._kind, self._serve = process, calls, kind, serve
+        self._process, self._requests, self._kind, self._serve = process, requests, kind, serve
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
-        self._listed: deque[_Goal] = deque(maxlen=_LISTED)
+        self._listed: deque[_Goal] = deque(maxlen=TUNING.statuses_listed)
         self._lock = threading.Lock()
         node, group = process.node, ReentrantCallbackGroup()
         name = f"{node.resolve_topic_name(name)}/_action"
         self._statuses = node.create_publisher(GoalStatusArray, f"{name}/status", qos_profile_action_status_default)
         self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", 10)
         cancels = node.resolve_service_name(f"{name}/cancel_goal")
-        process.reflex.create_service(CancelGoal, cancels, self._cancel, qos_profile=DEEP)
+        process.control_node.create_service(CancelGoal, cancels, self._cancel, qos_profile=DEEP)
         node.create_service(
             kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=DEEP
         )
@@ -80,6 +79,7 @@ class ActionServer:
         )
         # A service's callback is not given the header that addresses a response.
         self._send_response, goals.send_response = goals.send_response, self._send_acceptance
+        process.on_tick.append(self._tick)
 
     def _publish_statuses(self) -> None:
         goals = (*self._listed, *self._running.values())
@@ -93,7 +93,7 @@ class ActionServer:
             response.accepted = key not in self._running and key not in self._ended
             if response.accepted:
                 self._running[key] = self._accepted = goal = _Goal(
-                    GoalInfo(goal_id=request.goal_id, stamp=response.stamp), self._calls.open()
+                    GoalInfo(goal_id=request.goal_id, stamp=response.stamp), self._requests.open()
                 )
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
@@ -102,7 +102,7 @@ class ActionServer:
     def _send_acceptance(self, response: Any, header: Any) -> None:
         goal, self._accepted = self._accepted, None
         if goal is not None:
-            self._repeats += [(time.monotonic() + delay, goal, response, header) for delay in _REPEATS]
+            self._repeats += [(time.monotonic() + delay, goal, response, header) for delay in TUNING.acceptance_repeats]
         self._send_response(response, header)
 
     def _repeat_acceptances(self) -> None:
@@ -113,20 +113,20 @@ class ActionServer:
                 self._send_response(response, header)
 
     async def _run(self, key: bytes, goal: _Goal, request: Any) -> None:
-        result = await self._serve(request, goal.call)
+        result = await self._serve(request, goal.active)
         self._give_feedback(goal)
-        status = self._dialect.status(result)
+        status = self._adapter.status(result)
         with self._lock:
             cancelled = status == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
             failure = GoalStatus.STATUS_CANCELED if cancelled else GoalStatus.STATUS_ABORTED
             goal.status = GoalStatus.STATUS_SUCCEEDED if status == Status.SUCCESS else failure
             self._ended[key] = self._running.pop(key)
             self._listed.append(goal)
-            if len(self._ended) > _KEPT:
+            if len(self._ended) > TUNING.results_kept:
                 self._ended.popitem(last=False)
             self._publish_statuses()
         goal.answer.set_result(result)
-        self._calls.close(goal.call)
+        self._requests.close(goal.active)
         self._process.executor.wake()
 
     async def _result(self, request: Any, response: Any) -> Any:
@@ -145,7 +145,7 @@ class ActionServer:
                 if own == key or (seconds(goal.info.stamp) <= until if until else not any(key)):
                     goal.status = GoalStatus.STATUS_CANCELING
                     goal.is_confirmed |= own == key
-                    goal.call.cancel(f"the goal was cancelled in the {goal.call.progress.phase} phase")
+                    goal.active.cancel(f"the goal was cancelled in the {goal.active.progress.phase} phase")
                     response.goals_canceling.append(goal.info)
             if response.goals_canceling:
                 self._publish_statuses()
@@ -156,12 +156,11 @@ class ActionServer:
         return response
 
     def _give_feedback(self, goal: _Goal) -> None:
-        known, fields = self._dialect.feedback(goal.call), self._kind.Feedback.get_fields_and_field_types()
+        known, fields = self._adapter.feedback(goal.active), self._kind.Feedback.get_fields_and_field_types()
         feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
         self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
 
-    def give_feedback(self) -> None:
-        """Tell each client where its goal stands."""
+    def _tick(self) -> None:
         for goal in self._running.values():
             self._give_feedback(goal)
         self._repeat_acceptances()

@@ -63,7 +63,7 @@ def start_state(
 
 
 def strangers(state: Any, known: Collection[str], is_whole: bool) -> tuple[str, ...]:
-    """Return a warning of a start's joints that are not the robot's. If it lacks planned ones, they may be slips."""
+    """Return a warning of a start's joints that are not the robot's. If it lacks planned ones, they may be typos."""
     names = [name for name in state.name if name not in known]
     if names and not is_whole:
         raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', names[0], known)}")

@@ -1,7 +1,4 @@
-"""A node's ROS parameters: declared from one table, and checked as the same values are in files and flags.
-
-Telling a mistyped parameter from one that a shared file holds for other nodes.
-"""
+"""A node's ROS parameters: declared from one table, and checked as the same values are in files and flags."""
 
 import difflib
 import sys
@@ -21,10 +18,7 @@ from komo_ros.execution.commands import Controller, all_controllers
 from komo_ros.files.moveit_config import load_controllers
 from komo_ros.planning.base.parameters import DECLARATIONS as PLANNING
 from komo_ros.planning.base.parameters import Declaration, Parameters
-
-_LIKE, _NEARLY_THE_SAME = 0.75, 0.9  # of difflib's ratio
-_SHORT = 6  # letters; 'speed' is as near to 'seed' as any slip is
-
+from komo_ros.ros.tuning import TUNING
 
 _RCLPY = ("use_sim_time", "start_type_description_service")
 
@@ -43,15 +37,16 @@ def _for_all_nodes(node: Any) -> set[str]:
     return names - {word.partition(":=")[0] for word in sys.argv}
 
 
-def refuse_slips(node: Any, strangers: list[str], known: Collection[str]) -> None:
-    """Refuse a name that can only be a slip for a `known` one, and warn of the others that were meant for this node."""
-    strangers = [name for name in strangers if not name.startswith(("qos_overrides.", "robot_description_"))]
-    shared = _for_all_nodes(node) if strangers else set()
-    for name in strangers:
-        near = next(iter(difflib.get_close_matches(name, known, 1, _LIKE)), "")
+def _refuse_misspelt(node: Any, unknown: list[str], known: Collection[str]) -> None:
+    """Refuse a name that can only be a typo for a `known` one, and warn of the others that were meant for this node."""
+    unknown = [name for name in unknown if not name.startswith(("qos_overrides.", "robot_description_"))]
+    shared = _for_all_nodes(node) if unknown else set()
+    for name in unknown:
+        near = next(iter(difflib.get_close_matches(name, known, 1, TUNING.similar_name)), "")
         sentence = f"unknown parameter '{name}'" + f"; did you mean '{near}'?" * bool(near)
         swapped = sorted(name) == sorted(near)
-        alike = len(name) > _SHORT and difflib.SequenceMatcher(None, name, near).ratio() >= _NEARLY_THE_SAME
+        ratio = difflib.SequenceMatcher(None, name, near).ratio()
+        alike = len(name) > TUNING.short_name and ratio >= TUNING.misspelt_name
         if near and (name not in shared or swapped or (alike and name != f"{near}s")):
             raise InvalidInput(sentence)
         if near or name not in shared:
@@ -72,7 +67,7 @@ class Settings:
         }
         for name in given:
             node.undeclare_parameter(name)
-        refuse_slips(node, [name for name in given if name not in self._declared], self._declared)
+        _refuse_misspelt(node, [name for name in given if name not in self._declared], self._declared)
         self._values, self.planning = self._with(given)
         for name, declaration in self._declared.items():
             node.declare_parameter(
@@ -88,11 +83,8 @@ class Settings:
             name: self._declared[name].check(name, value) for name, value in changes.items() if name in self._declared
         }
         planning = self.planning.updated({name: checked[name] for name in checked if name in PLANNING}, "ros")
-        return {
-            **self._values,
-            **checked,
-            **{name: value for name, value in planning.values().items() if name in self._declared},
-        }, planning
+        declared = {name: value for name, value in planning.values().items() if name in self._declared}
+        return self._values | checked | declared, planning
 
     def _take(self, parameters: list[Any]) -> Any:
         """Check new values and use them. This is the node's last word on them: Humble has no callback after it."""

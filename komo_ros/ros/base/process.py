@@ -1,6 +1,6 @@
 """The life of a node's process. SIGINT or SIGTERM ends it with status 0, promptly, whatever it is doing.
 
-rclpy's QoS events, whose module and handler have other names on Humble.
+rclpy is imported late, once the signals are taken care of.
 """
 
 import contextlib
@@ -16,9 +16,9 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from komo_ros.common.errors import KomoError
+from komo_ros.ros.tuning import TUNING
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_GRACE = 0.7  # seconds for leaving the network
 
 
 class _ToRos(logging.Handler):
@@ -37,7 +37,8 @@ class Process:
         self.name = name
         self.node: Any = None
         self.executor: Any = None
-        self.last_words: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
+        self.on_shutdown: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
+        self.on_tick: list[Callable[[], None]] = []  # what the node's one slow timer calls, such as for feedback
         self._status, self._ending = 0, False
         self._others: list[tuple[Any, threading.Thread]] = []
 
@@ -49,15 +50,15 @@ class Process:
         os.kill(os.getpid(), signal.SIGTERM)
 
     @functools.cached_property
-    def reflex(self) -> Any:
-        """A second node with a thread of its own, for the small messages that must never wait behind a large one.
+    def control_node(self) -> Any:
+        """A second node, on the control thread, for the small messages that must never wait behind a large one.
 
         It knows no remapping, so give it names that `node` has resolved.
         """
         import rclpy
         from rclpy.executors import SingleThreadedExecutor
 
-        reflex = rclpy.create_node(
+        control_node = rclpy.create_node(
             f"{self.node.get_name()}_reflex",
             namespace=self.node.get_namespace(),
             cli_args=["--ros-args", "-r", f"/clock:={self.node.resolve_topic_name('/clock')}"],
@@ -66,13 +67,13 @@ class Process:
             start_parameter_services=False,
             parameter_overrides=[self.node.get_parameter("use_sim_time")],
         )
-        (executor := SingleThreadedExecutor()).add_node(reflex)
+        (executor := SingleThreadedExecutor()).add_node(control_node)
         self._others.append(
-            (executor, threading.Thread(target=self._spin, args=(executor,), name="reflex", daemon=True))
+            (executor, threading.Thread(target=self._spin, args=(executor,), name="control", daemon=True))
         )
-        return reflex
+        return control_node
 
-    def start_reflex(self) -> None:
+    def start_control_thread(self) -> None:
         """Let the second node spin, once all that it serves has been made."""
         for _, thread in self._others:
             thread.start()
@@ -125,31 +126,16 @@ class Process:
                     self.fail(error)
 
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # every later thread inherits this
-        sys.setswitchinterval(2e-4)  # a stop takes the interpreter's lock many times, and waits this long for each
-        gc.set_threshold(10_000)  # a message is hundreds of objects, nearly all of which are freed without a collection
+        sys.setswitchinterval(TUNING.switch_interval)
+        gc.set_threshold(TUNING.gc_threshold)
         thread = threading.Thread(target=serve, name="executor", daemon=True)
         thread.start()
         signal.sigwait(_SIGNALS)
-        self.last_words()
+        self.on_shutdown()
         self._ending = True
         if self.executor is not None and thread.is_alive():
             with contextlib.suppress(Exception):  # it may be shutting down already
                 self.executor.create_task(lambda: None)  # a wake alone does not end spin_once
-            thread.join(_GRACE)
+            thread.join(TUNING.shutdown_leave_time)
         sys.stdout.flush()
         os._exit(self._status)  # a compiler or a mesh loader may still be running
-
-
-try:
-    from rclpy.event_handler import EventHandler, SubscriptionEventCallbacks
-except ImportError:
-    from rclpy.qos_event import QoSEventHandler as EventHandler
-    from rclpy.qos_event import SubscriptionEventCallbacks
-
-__all__ = ["SubscriptionEventCallbacks", "drop_event_handlers"]
-
-
-def drop_event_handlers(node: Any) -> None:
-    """Each topic's default warning of mismatched QoS is waited on anew at every spin, which slows every answer."""
-    for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
-        node.remove_waitable(handler)

@@ -69,17 +69,17 @@ def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
     return message
 
 
-def report(result: Result, stamp: Any) -> Any:
-    """Return a CostReport."""
-    values = result.parameters.values()
+def report(result: Result, whole: Result, stamp: Any) -> Any:
+    """Return the CostReport of one motion, with the times and parameters of the `whole` request."""
+    values = whole.parameters.values()
     message = interfaces.CostReport(
         cost=result.report.cost,
         violation=result.report.violation,
-        planning_time=result.planning_time,
+        planning_time=whole.planning_time,
         clearance=result.clearance or 0.0,
-        phase_times=key_values(result.phase_times.items()),
+        phase_times=key_values(whole.phase_times.items()),
         parameters=[f"{name}={value}" for name, value in values.items()],
-        parameter_sources=[result.parameters.source(name) for name in values],
+        parameter_sources=[whole.parameters.source(name) for name in values],
     )
     message.header.stamp = stamp
     message.tasks = [

@@ -9,9 +9,9 @@ from rclpy.action import ActionClient
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.execution.commands import FOLLOWS, GRIPS, Controller
+from komo_ros.execution.execution import Execution
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.control.handles import Listener
 from komo_ros.trajectory.trajectory import Trajectory
 
 _CODES = (
@@ -31,14 +31,14 @@ def action_kind(controller: Controller) -> Any:
 
 
 class ActionHandle:
-    """A new goal preempts the last, and cancelling is the controller's own stop."""
+    """A `ControllerHandle`. A new goal preempts the last, and cancelling is the controller's own stop."""
 
     answers = True
 
     def __init__(self, process: Process, controller: Controller, on_feedback: Callable[[Any], None]) -> None:
         self.controller, self._on_feedback, self._kind = controller, on_feedback, action_kind(controller)
         self._name = process.node.resolve_topic_name(controller.action)
-        self._client = ActionClient(process.reflex, self._kind, self._name)
+        self._client = ActionClient(process.control_node, self._kind, self._name)
         self._latest: Any = None  # the future of the goal that counts; None once the controller should hold
         self._live: dict[Any, Any] = {}  # handles, by that future
 
@@ -57,45 +57,45 @@ class ActionHandle:
             goal.command.velocity = [controller.max_velocity] if controller.max_velocity else []
         return goal
 
-    def send(self, trajectory: Trajectory, stamp: float, listener: Listener) -> None:
-        hear = (lambda message: self._hear(message.feedback, listener)) if self.controller.kind == FOLLOWS else None
+    def send(self, trajectory: Trajectory, stamp: float, execution: Execution) -> None:
+        hear = (lambda message: self._hear(message.feedback, execution)) if self.controller.kind == FOLLOWS else None
         self._latest = sent = self._client.send_goal_async(self._goal(trajectory, stamp), hear)
-        sent.add_done_callback(lambda _: self._answered(sent, listener))
+        sent.add_done_callback(lambda _: self._answered(sent, execution))
 
-    def _hear(self, feedback: Any, listener: Listener) -> None:
+    def _hear(self, feedback: Any, execution: Execution) -> None:
         self._on_feedback(feedback)
         points = feedback.desired, feedback.actual
-        listener.feedback(*(dict(zip(feedback.joint_names, point.positions, strict=False)) for point in points))
+        execution.feedback(*(dict(zip(feedback.joint_names, point.positions, strict=False)) for point in points))
 
-    def _answered(self, sent: Any, listener: Listener) -> None:
-        listener.answered(self)
+    def _answered(self, sent: Any, execution: Execution) -> None:
+        execution.answered(self)
         if not (handle := sent.result()).accepted:
-            listener.failed(
+            execution.failed(
                 f"controller '{self.controller.name}' rejected the trajectory; is it active, with these joints?"
             )
             return
         self._live[sent] = handle
-        handle.get_result_async().add_done_callback(lambda ended: self._ended(sent, ended.result(), listener))
+        handle.get_result_async().add_done_callback(lambda ended: self._ended(sent, ended.result(), execution))
         if self._latest is None:
             handle.cancel_goal_async()
 
-    def _ended(self, sent: Any, answer: Any, listener: Listener) -> None:
+    def _ended(self, sent: Any, answer: Any, execution: Execution) -> None:
         del self._live[sent]
         if sent is not self._latest:
             return
         controller, result, succeeded = self.controller, answer.result, answer.status == GoalStatus.STATUS_SUCCEEDED
         if controller.kind == FOLLOWS:
             if succeeded and not result.error_code:
-                return listener.finished(self)
+                return execution.finished(self)
             code = next((name for name in _CODES if getattr(result, name) == result.error_code), result.error_code)
             why = f"{code}: {result.error_string}" if code else "it gave no reason"
         elif succeeded or (result.stalled and controller.allow_failure):
-            return listener.finished(self, pressing=result.stalled)
+            return execution.finished(self, pressing=result.stalled)
         else:
             why = "it stalled" if result.stalled else "it gave no reason"
         if answer.status == GoalStatus.STATUS_CANCELED:
             why = "someone else cancelled it"
-        return listener.failed(f"controller '{controller.name}' gave up the trajectory ({why})")
+        return execution.failed(f"controller '{controller.name}' gave up the trajectory ({why})")
 
     def hold(self, near: list[float]) -> None:
         self._latest = None

@@ -2,68 +2,58 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
-from komo_ros.execution.progress import JointStateBuffer
-from komo_ros.planning.planner import Planner
+from komo_ros.execution.commands import ControlledGroup
+from komo_ros.execution.joint_states import JointStateBuffer
+from komo_ros.ros.base.entities import node_time
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
-
-_HISTORY = 2000  # messages kept, for matching point clouds and for seeing that the robot rests
-_RECENT, _FEWEST = 0.4, 10  # seconds, and messages, that are enough for the latter
+from komo_ros.ros.tuning import TUNING
 
 
-class _Joint(NamedTuple):
+class _JointReading(NamedTuple):
     position: float
     stamp: float
     received: float
 
 
-class _Message(NamedTuple):
+class _StateMessage(NamedTuple):
     stamp: float
     received: float
     positions: dict[str, float]
-    all_joints: dict[str, _Joint]  # once this had come
+    all_joints: dict[str, _JointReading]  # once this had come
 
 
 class CurrentStateMonitor:
-    """Threads may share it. `listener` gets each message's stamp, arrival and positions, on the reflex thread."""
+    """Threads may share it. `listener` gets each message's stamp, arrival and positions, on the control thread."""
 
-    def __init__(self, process: Process, settings: Settings, planner: Planner) -> None:
-        self._settings, self._planned, self._clock = settings, planner.joint_names, process.reflex.get_clock()
-        outside, unmeasured = (
-            planner.kinematics.kinematic_tree.locked,
-            settings["unmeasured_joints"].replace(",", " ").split(),
-        )
+    def __init__(self, process: Process, settings: Settings, planned: Sequence[str], outside: Collection[str]) -> None:
+        self._settings, self._planned, self._node = settings, planned, process.control_node
+        unmeasured = settings["unmeasured_joints"].replace(",", " ").split()
         for name in unmeasured:
             if name not in outside:
                 raise InvalidInput(f"unmeasured_joints names an {unknown('joint outside the group', name, outside)}")
         self._needed = [*self._planned, *(name for name in outside if name not in unmeasured)]
         self._known = {*self._planned, *outside}
-        self._joints: dict[str, _Joint] = {}
-        self._history: deque[_Message] = deque(maxlen=_HISTORY)
+        self._joints: dict[str, _JointReading] = {}
+        self._history: deque[_StateMessage] = deque(maxlen=TUNING.state_history)
         self._lock = threading.Lock()
         self.listener: Callable[[float, float, Mapping[str, float]], None] | None = None
-        # A best-effort subscription hears both kinds of publisher.
-        self._topic, qos = (
-            process.node.resolve_topic_name("joint_states"),
-            QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT),
-        )
-        process.reflex.create_subscription(
-            JointState, self._topic, lambda m: self._take(m.header, m.name, m.position), qos
-        )
+        self._topic = process.node.resolve_topic_name("joint_states")
+        qos = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)  # which hears both kinds of publisher
+        self._node.create_subscription(JointState, self._topic, lambda m: self._take(m.header, m.name, m.position), qos)
 
     def now(self) -> float:
         """Return the node's time, which stands still while a simulator is paused."""
-        return float(self._clock.now().nanoseconds) / 1e9
+        return node_time(self._node)
 
     def _take(self, header: Any, names: Sequence[str], values: Sequence[float]) -> None:
         if len(values) != len(names):
@@ -78,8 +68,8 @@ class CurrentStateMonitor:
         if not news:
             return
         with self._lock:
-            self._joints = self._joints | {name: _Joint(value, stamp, received) for name, value in news.items()}
-            self._history.append(_Message(stamp, received, news, self._joints))
+            self._joints = self._joints | {name: _JointReading(value, stamp, received) for name, value in news.items()}
+            self._history.append(_StateMessage(stamp, received, news, self._joints))
         if self.listener is not None:
             self.listener(stamp, received, news)
 
@@ -89,15 +79,12 @@ class CurrentStateMonitor:
         if all(stamp > joints[name].stamp for name in feedback.joint_names if name in joints):
             self._take(feedback.header, feedback.joint_names, feedback.actual.positions)
 
-    def _fresh(self, also: Sequence[str]) -> dict[str, _Joint]:
+    def _fresh(self, also: Sequence[str]) -> dict[str, _JointReading]:
         joints, timeout, now = self._joints, self._settings["state_timeout"], self.now()
         needed = list(dict.fromkeys([*self._needed, *also]))
         if missing := [name for name in needed if name not in joints]:
-            hint = (
-                ""
-                if set(missing) & {*self._planned, *also}
-                else "; if nothing measures it, list it in unmeasured_joints"
-            )
+            is_planned = set(missing) & {*self._planned, *also}
+            hint = "" if is_planned else "; if nothing measures it, list it in unmeasured_joints"
             raise Failure(
                 Status.NO_ROBOT_STATE, f"no position has come on {self._topic} for {', '.join(missing)}{hint}"
             )
@@ -128,25 +115,24 @@ class CurrentStateMonitor:
         """Return the last position of each joint, however old."""
         return {name: joint.position for name, joint in self._joints.items()}
 
-    def outside(self, planner: Planner) -> dict[str, float]:
+    def outside(self, joint_names: Sequence[str]) -> dict[str, float]:
         """Return the last positions of the joints outside a group, however old."""
-        return {name: value for name, value in self.last().items() if name not in planner.joint_names}
+        return {name: value for name, value in self.last().items() if name not in joint_names}
 
-    def readings(self, planner: Planner) -> JointStateBuffer:
+    def readings(self, group: ControlledGroup) -> JointStateBuffer:
         """Return the recent positions of a group."""
-        self._fresh(planner.joint_names)
-        limits, now, recent = planner.kinematics.limits, self.now(), list[_Message]()
+        self._fresh(group.joint_names)
+        now, recent = self.now(), list[_StateMessage]()
         with self._lock:
             history = list(self._history)
         for message in reversed(history):
             age = abs(now - message.received)
-            if (age > _RECENT and len(recent) >= _FEWEST) or age > _RECENT + 3 * self._settings["state_timeout"]:
+            is_enough = age > TUNING.rest_history_time and len(recent) >= TUNING.rest_history_count
+            if is_enough or age > TUNING.rest_history_time + 3 * self._settings["state_timeout"]:
                 break
-            if not message.positions.keys().isdisjoint(planner.joint_names):
+            if not message.positions.keys().isdisjoint(group.joint_names):
                 recent.append(message)
-        readings = JointStateBuffer(
-            planner.joint_names, planner.kinematics.kinematic_tree.periodic & np.isinf(limits.upper - limits.lower)
-        )
+        readings = JointStateBuffer(group.joint_names, group.wraps)
         for message in reversed(recent):
             readings.add(message.stamp, message.received, message.positions)
         return readings

@@ -9,6 +9,7 @@ import numpy as np
 from komo_ros.common.errors import InvalidInput
 from komo_ros.execution.commands import Controller
 from komo_ros.execution.simulated import Points, SimulatedController
+from komo_ros.ros.base.entities import node_time
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
 
@@ -39,18 +40,14 @@ class Drive:
 
     def __init__(self, node: Any, settings: Settings, controller: Controller, start: list[float]) -> None:
         self._node, self._settings, self.controller = node, settings, controller
-        self.simulated = SimulatedController(start, self.now())
+        self.simulated = SimulatedController(start, node_time(node))
         self.after_cycle: Callable[[], None] = lambda: None
         self._waiting: deque[tuple[float, Callable[[], None]]] = deque()
         self._heard = 0
 
-    def now(self) -> float:
-        """Return the node's time."""
-        return float(self._node.get_clock().now().nanoseconds) / 1e9
-
     def later(self, work: Callable[[], None]) -> None:
         """Do something once a command's delay has passed."""
-        self._waiting.append((self.now() + self._settings["command_delay"], work))
+        self._waiting.append((node_time(self._node) + self._settings["command_delay"], work))
 
     def hear(self, message: Any) -> None:
         """Take a message on the topic."""
@@ -69,7 +66,7 @@ class Drive:
     def cycle(self, now: float) -> None:
         """Advance to `now`."""
         inactive = self._settings["inactive"].replace(",", " ").split()
-        self.simulated.pace = self._settings["speed_scaling"]
+        self.simulated.speed_scaling = self._settings["speed_scaling"]
         self.simulated.replacement = self._settings["replacement"]
         self.simulated.max_points = self._settings["max_points"]
         self.simulated.active = "all" not in inactive and self.controller.name not in inactive

@@ -5,16 +5,16 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-from rclpy.clock import Clock, ClockType
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.execution.commands import sharing_none
-from komo_ros.execution.progress import short_way
+from komo_ros.execution.joint_states import short_way
 from komo_ros.execution.simulated import PERIOD
 from komo_ros.ros.base.declarations import FAKE_FIXED, FAKE_TROUBLES
+from komo_ros.ros.base.entities import wall_timer
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.fake_hardware.drive import Drive
 
@@ -41,10 +41,8 @@ class FakeRobot:
                 drive := Drive(node, settings, controller, [self._values.get(name, 0.0) for name in controller.joints])
             )
             if controller.topic:
-                topic, qos = (
-                    controller.topic.replace("~", "komo_planner"),
-                    QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT),
-                )
+                topic = controller.topic.replace("~", "komo_planner")
+                qos = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
                 node.create_subscription(JointTrajectory, topic, drive.hear, qos)
             if controller.action and importlib.util.find_spec("control_msgs"):
                 from komo_ros.ros.fake_hardware.actions import FakeAction
@@ -52,7 +50,7 @@ class FakeRobot:
                 FakeAction(node, drive)
         self._unsent: deque[tuple[float, Any]] = deque()
         self._publisher = node.create_publisher(JointState, "joint_states", 10)
-        node.create_timer(PERIOD, self._cycle, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        wall_timer(node, PERIOD, self._cycle)
 
     def _cycle(self) -> None:
         settings, time, speeds = self._settings, self._node.get_clock().now(), dict[str, float]()

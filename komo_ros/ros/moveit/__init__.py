@@ -1,1 +1,1 @@
-"""MoveIt's move_group interface, as a translation. Only `wire` needs moveit_msgs, and it only copies fields."""
+"""MoveIt's move_group interface, as a translation. Only `servers` and `writing` import moveit_msgs."""

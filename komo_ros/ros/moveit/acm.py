@@ -1,7 +1,4 @@
-"""The allowed-collision matrix, to and from the scene's allowed pairs.
-
-What a MoveIt scene says that the node's scene has no place for, and the allowed pairs that follow from it.
-"""
+"""MoveIt's allowed-collision matrix (ACM), to and from the scene's allowed pairs."""
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping
@@ -17,7 +14,10 @@ from komo_ros.ros.scene.update import CLOUD
 
 
 class SceneExtras(NamedTuple):
-    """`waiting` are allowed pairs of which a name is not there yet, and `denied` are exceptions to the `defaults`."""
+    """What a MoveIt scene says that a `Scene` has no place for.
+
+    `waiting` are allowed pairs of which a name is not there yet, and `denied` are exceptions to the `defaults`.
+    """
 
     waiting: frozenset[Pair] = frozenset()
     denied: frozenset[Pair] = frozenset()
@@ -30,19 +30,19 @@ class SceneExtras(NamedTuple):
         return bool(given) and all(given) and pair(first, second) not in self.denied
 
     def without(self, names: Collection[str]) -> "SceneExtras":
-        """Return the terms less the entries of objects that are removed. As in MoveIt, their defaults stay."""
+        """Return the extras less the entries of objects that are removed. As in MoveIt, their defaults stay."""
         waiting, denied = (frozenset(p for p in pairs if not any(name in names for name in p)) for pairs in self[:2])
         return self._replace(waiting=waiting, denied=denied)
 
     def after(self, update: Any, things: Things) -> "SceneExtras":
-        """Return the terms less what a SceneUpdate takes back, which has left these `things`."""
-        terms = SceneExtras(fixed_frames=self.fixed_frames) if update.clear else self.without(set(update.remove))
+        """Return the extras less what a SceneUpdate takes back, which has left these `things`."""
+        extras = SceneExtras(fixed_frames=self.fixed_frames) if update.clear else self.without(set(update.remove))
         owners = owners_in(things) if update.disallow else {}
         denied = {pair(*(owners.get(name, name) for name in (each.first, each.second))) for each in update.disallow}
-        return terms._replace(waiting=terms.waiting - denied, denied=terms.denied | denied)
+        return extras._replace(waiting=extras.waiting - denied, denied=extras.denied | denied)
 
     def admitting(self, things: Things, links: Collection[str]) -> tuple["SceneExtras", set[Pair]]:
-        """Return the terms less the waiting pairs whose names are now there, and all pairs that are to be allowed."""
+        """Return the extras less the waiting pairs whose names are now there, and all pairs that are to be allowed."""
         found = {names: pairs_between(things, links, *names) for names in self.waiting}
         waiting = frozenset(names for names, pairs in found.items() if not pairs)
         return self._replace(waiting=waiting), set(self._by_default(things, links)).union(*found.values())
@@ -70,13 +70,13 @@ def pairs_between(things: Things, links: Collection[str], first: str, second: st
     return [pair(*names) for names in itertools.product(*sides)]
 
 
-def read_matrix(matrix: Matrix, planner: Planner, terms: SceneExtras) -> SceneExtras:
-    """Return terms in which all that a matrix allows is waiting. What the SRDF disables stays disabled."""
+def read_matrix(matrix: Matrix, planner: Planner, extras: SceneExtras) -> SceneExtras:
+    """Return extras in which all that a matrix allows is waiting. What the SRDF disables stays disabled."""
     count = len(matrix.names)
     sizes.require_at_most(count, sizes.LINKS, "names in the allowed-collision matrix")
     if {len(matrix.rows), *map(len, matrix.rows)} != {count} or len(matrix.default_names) != len(matrix.defaults):
         raise InvalidInput("the allowed-collision matrix needs a row and a column for each name, and each default")
-    terms = terms._replace(defaults=dict(zip(matrix.default_names, matrix.defaults, strict=True)), denied=frozenset())
+    extras = extras._replace(defaults=dict(zip(matrix.default_names, matrix.defaults, strict=True)), denied=frozenset())
     waiting, denied, skipped = set[Pair](), set[Pair](), planner.skipped_pairs
     for i, j in itertools.combinations(range(count), 2):
         names, allowed = pair(matrix.names[i], matrix.names[j]), bool(matrix.rows[i][j])
@@ -86,24 +86,24 @@ def read_matrix(matrix: Matrix, planner: Planner, terms: SceneExtras) -> SceneEx
                     f"the allowed-collision matrix has '{names[0]}' checked against '{names[1]}', which is not "
                     f"supported: that pair is {skipped[frozenset(names)]}; enable it in the SRDF"
                 )
-        elif allowed != terms.allows_by_default(*names):
+        elif allowed != extras.allows_by_default(*names):
             (waiting if allowed else denied).add(names)
-    return terms._replace(waiting=frozenset(waiting), denied=frozenset(denied))
+    return extras._replace(waiting=frozenset(waiting), denied=frozenset(denied))
 
 
-def write_matrix(things: Things, allowed: Collection[Pair], planner: Planner, terms: SceneExtras) -> Matrix:
+def write_matrix(things: Things, allowed: Collection[Pair], planner: Planner, extras: SceneExtras) -> Matrix:
     """Return the matrix of all links, and of the objects that it says anything about."""
     links = dict.fromkeys(link.name for link in planner.robot.links)
     owners = owners_in(things)
-    entries = ([owners.get(name, name) for name in names] for names in (*allowed, *terms.waiting, *terms.denied))
-    named = [name for names in entries if not terms.allows_by_default(*names) for name in names]
-    names, given = sorted({*links, *named, *terms.defaults}), {pair(*each) for each in allowed}
+    entries = ([owners.get(name, name) for name in names] for names in (*allowed, *extras.waiting, *extras.denied))
+    named = [name for names in entries if not extras.allows_by_default(*names) for name in names]
+    names, given = sorted({*links, *named, *extras.defaults}), {pair(*each) for each in allowed}
 
     def may_touch(first: str, second: str) -> bool:
-        if frozenset((first, second)) in planner.skipped_pairs or pair(first, second) in terms.waiting:
+        if frozenset((first, second)) in planner.skipped_pairs or pair(first, second) in extras.waiting:
             return True
         pairs = pairs_between(things, links, first, second)
-        return terms.allows_by_default(first, second) or (bool(pairs) and given.issuperset(pairs))
+        return extras.allows_by_default(first, second) or (bool(pairs) and given.issuperset(pairs))
 
     rows = [[may_touch(first, second) for second in names] for first in names]
-    return Matrix(names, rows, list(terms.defaults), list(terms.defaults.values()))
+    return Matrix(names, rows, list(extras.defaults), list(extras.defaults.values()))

@@ -1,4 +1,4 @@
-"""What the translation needs of the node, and MoveIt's frames and states in its terms."""
+"""The robot's groups, states and frames, as MoveIt's requests name them."""
 
 import functools
 import logging
@@ -98,14 +98,14 @@ class FrameResolver:
     """The frames that a request may name, at one state: links, objects, subframes, fixed frames, and those of tf2."""
 
     def __init__(
-        self, cell: RobotContext, things: Things, fixed: Mapping[str, Pose], state: Callable[[], Mapping[str, float]]
+        self, context: RobotContext, things: Things, fixed: Mapping[str, Pose], state: Callable[[], Mapping[str, float]]
     ) -> None:
-        self._cell, self._fixed = cell, fixed
-        self.frames = Frames(cell.groups("").kinematics, self, things, state)
+        self._context, self._fixed = context, fixed
+        self.frames = Frames(context.groups("").kinematics, self, things, state)
 
     def lookup(self, root: str, frame: str, stamp: Any) -> Array:
         """Return a frame that is neither a link nor in the scene."""
-        return self._fixed[frame].matrix if frame in self._fixed else self._cell.lookup(root, frame, stamp)
+        return self._fixed[frame].matrix if frame in self._fixed else self._context.lookup(root, frame, stamp)
 
     def pose(self, frame: str) -> Pose:
         """Return where a frame is now, in the root frame. No name is the root."""

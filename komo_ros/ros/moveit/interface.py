@@ -6,17 +6,13 @@ from xml.sax.saxutils import quoteattr
 
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor
-from rclpy.clock import Clock, ClockType
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.ros.base.entities import LATCHED
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.moveit.capabilities import MoveActionCapability, MoveGroupContext, NodeParts
-
-__all__ = ["NodeParts", "offer", "require_messages"]
-
-_FEEDBACK = 0.1  # seconds
+from komo_ros.ros.moveit.capabilities import MoveGroupContext
+from komo_ros.ros.parts import NodeParts
 
 
 def require_messages() -> None:
@@ -36,21 +32,36 @@ def _describe(process: Process, urdf: str, srdf: str) -> None:
     )
     for name, text in (("robot_description", urdf), ("robot_description_semantic", srdf)):
         node.declare_parameter(name, text, ParameterDescriptor(read_only=True))
-    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-    process.node.create_publisher(String, "robot_description_semantic", latched).publish(String(data=srdf))
+    process.node.create_publisher(String, "robot_description_semantic", LATCHED).publish(String(data=srdf))
     process.executor.add_node(node)
 
 
-def offer(process: Process, parts: NodeParts) -> None:
-    """Serve MoveIt's interface. Call it on the executor, before the reflex node spins."""
-    from komo_ros.ros.moveit.servers import Actions, PlannerServices, SceneInterface, Services
+def _listen_for_stop(parts: NodeParts) -> None:
+    """Hear `trajectory_execution_event` on the control thread, which no large message holds up."""
+    node = parts.process.node
 
-    node, (urdf, srdf) = process.node, parts.settings.descriptions()
-    srdf = srdf or f"<robot name={quoteattr(parts.groups.default.robot.name)}/>"
-    _describe(process, urdf, srdf)
-    desk = MoveGroupContext(process, parts, srdf)
-    SceneInterface(node, desk)
-    Services(node, desk)
-    PlannerServices(desk, parts.settings)
-    for server in Actions(process, desk, MoveActionCapability(process, parts, desk)).servers:
-        node.create_timer(_FEEDBACK, server.give_feedback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+    def hear(event: Any) -> None:
+        if event.data == "stop":
+            parts.arbiter.stop("'stop' came on trajectory_execution_event")
+        else:
+            node.get_logger().warning(
+                f"ignoring {event.data[:100]!r} on trajectory_execution_event, which knows only 'stop'"
+            )
+
+    parts.process.control_node.create_subscription(
+        String, node.resolve_topic_name("trajectory_execution_event"), hear, 10
+    )
+
+
+def offer(parts: NodeParts) -> None:
+    """Serve MoveIt's interface. Call it on the executor, before the control thread starts."""
+    from komo_ros.ros.moveit.servers import MotionServers, PlannerServices, SceneInterface
+
+    urdf, srdf = parts.settings.descriptions()
+    srdf = srdf or f"<robot name={quoteattr(parts.planners.default.robot.name)}/>"
+    _describe(parts.process, urdf, srdf)
+    context = MoveGroupContext(parts, srdf)
+    SceneInterface(context)
+    PlannerServices(context)
+    _listen_for_stop(parts)
+    MotionServers(context)

@@ -1,9 +1,8 @@
-"""MoveIt's objects as things of the scene, which alone holds them.
+"""MoveIt's collision objects as obstacles and markers of the scene, which alone holds them.
 
 An object whose one shape is at its own pose is the obstacle `NAME`. Any other is the obstacles `NAME#1`, `NAME#2` and
-so on, and the marker `NAME`. Its subframes are the markers `NAME/SUBFRAME`.
-
-MoveIt's shapes, of which cones and planes become shapes of the planner that remember what they were.
+so on, and the marker `NAME`. Its subframes are the markers `NAME/SUBFRAME`. Cones and planes become shapes of the
+planner that remember what they were.
 """
 
 import itertools
@@ -28,7 +27,6 @@ from komo_ros.ros.scene.update import CLOUD
 
 _SHEET = (200.0, 200.0, 1e-4)  # metres of the box that stands for a plane
 _CONE = messages.SolidPrimitive.CONE
-
 
 Things = dict[str, Obstacle | Marker]
 
@@ -163,7 +161,7 @@ def owners_in(things: Things) -> dict[str, str]:
     return {part.name: name for name, parts in objects_in(things).items() for part in parts}
 
 
-def body_of(things: Things, name: str) -> CollisionObject | None:
+def object_named(things: Things, name: str) -> CollisionObject | None:
     """Return an object, if there is one of that name."""
     if name == CLOUD or not (parts := obstacles_of(things, name)):
         return None
@@ -182,18 +180,20 @@ def body_of(things: Things, name: str) -> CollisionObject | None:
     )
 
 
-def things_for(name: str, body: CollisionObject) -> Things:
+def things_for(name: str, described: CollisionObject) -> Things:
     """Return the obstacles and markers that an object consists of."""
-    parts = [Part(shape, compose(pose, offset_of(shape))) for shape, pose in body.parts]
+    parts = [Part(shape, compose(pose, offset_of(shape))) for shape, pose in described.parts]
     plain = len(parts) == 1 and parts[0].pose == Pose()
-    names = [name] if plain else [f"{name}#{number + 1}" for number in range(len(body.parts))]
+    names = [name] if plain else [f"{name}#{number + 1}" for number in range(len(described.parts))]
     things: Things = {}
     for number, (own, (shape, pose)) in enumerate(zip(names, parts, strict=True)):
-        touched = (*body.touch_links, *names[:number]) if body.link and number else tuple(body.touch_links)
-        things[own] = Obstacle(own, shape, compose(body.pose, pose), body.link, touched)
+        touched = (
+            (*described.touch_links, *names[:number]) if described.link and number else tuple(described.touch_links)
+        )
+        things[own] = Obstacle(own, shape, compose(described.pose, pose), described.link, touched)
     if not plain:
         things[name] = Marker(name, names[0], inverse(parts[0].pose))
-    return things | {f"{name}/{key}": Marker(f"{name}/{key}", name, pose) for key, pose in body.subframes.items()}
+    return things | {f"{name}/{key}": Marker(f"{name}/{key}", name, pose) for key, pose in described.subframes.items()}
 
 
 def settled(things: Things, links: Iterable[str]) -> Things:

@@ -1,7 +1,4 @@
-"""Applying MoveIt's changes to a copy of the scene.
-
-The node's scene as MoveIt's clients change and read it.
-"""
+"""The node's scene as MoveIt's clients change and read it."""
 
 import contextlib
 import functools
@@ -19,8 +16,8 @@ from komo_ros.ros.moveit.objects import (
     CollisionObject,
     Part,
     Things,
-    body_of,
     inverse,
+    object_named,
     objects_in,
     obstacles_of,
     pose_of,
@@ -45,21 +42,21 @@ class Edit:
 
     def __init__(
         self,
-        cell: RobotContext,
+        context: RobotContext,
         things: Things,
         allowed: Iterable[Pair],
-        terms: SceneExtras,
+        extras: SceneExtras,
         joints: Mapping[str, float],
     ) -> None:
-        self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, terms
+        self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, extras
         self.missing: list[str] = []
         self.padding: dict[str, float] = {}
-        self._cell, self._planner = cell, cell.groups("")
+        self._context, self._planner = context, context.groups("")
         self._links = self._planner.kinematics.kinematic_tree.placements
-        self._state = functools.cache(lambda: cell.completed(self._planner, joints))
+        self._state = functools.cache(lambda: context.completed(self._planner, joints))
 
     def _pose(self, frame: str) -> Pose:
-        return FrameResolver(self._cell, self.things, self.terms.fixed_frames, self._state).pose(frame)
+        return FrameResolver(self._context, self.things, self.terms.fixed_frames, self._state).pose(frame)
 
     def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
         """Return a pose that is given in `frame` as a link has it, or the root."""
@@ -70,21 +67,21 @@ class Edit:
 
     def _take(self, name: str) -> CollisionObject | None:
         """Take an object out, and let what it may touch wait for its return."""
-        if (body := body_of(self.things, name)) is None:
+        if (item := object_named(self.things, name)) is None:
             return None
         parts = [part.name for part in obstacles_of(self.things, name)]
         others = {other for names in self.allowed if parts[0] in names for other in names}.difference(parts)
         kept = {pair(name, other) for other in others if self.allowed.issuperset(pair(other, own) for own in parts)}
         self.allowed = {names for names in self.allowed if names[0] not in parts and names[1] not in parts}
         self.terms = self.terms._replace(waiting=self.terms.waiting | kept)
-        for own in (*parts, name, *(f"{name}/{subframe}" for subframe in body.subframes)):
+        for own in (*parts, name, *(f"{name}/{subframe}" for subframe in item.subframes)):
             self.things.pop(own, None)
-        return body
+        return item
 
-    def _put(self, name: str, body: CollisionObject) -> None:
+    def _put(self, name: str, item: CollisionObject) -> None:
         self._take(checks.text(name, "an object's id"))
-        new, (stem, _, number) = things_for(name, body), name.rpartition("#")
-        clashes = [own for own in (*new, f"{name}#{len(body.parts) + 1}") if own in self.things or own in self._links]
+        new, (stem, _, number) = things_for(name, item), name.rpartition("#")
+        clashes = [own for own in (*new, f"{name}#{len(item.parts) + 1}") if own in self.things or own in self._links]
         if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
             raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
         self.things.update(new)
@@ -108,18 +105,18 @@ class Edit:
         subframes = dict(zip(change.subframe_names, map(pose_of, change.subframe_poses), strict=True))
         return CollisionObject(self._in(link, change.frame, pose), parts, subframes, link)
 
-    def _moved(self, change: Change, body: CollisionObject) -> CollisionObject:
-        poses, parts = [pose_of(each) for kind in change.geometry for each in kind.poses], list(body.parts)
+    def _moved(self, change: Change, item: CollisionObject) -> CollisionObject:
+        poses, parts = [pose_of(each) for kind in change.geometry for each in kind.poses], list(item.parts)
         if poses and len(poses) != len(parts):
             raise InvalidInput(f"it has {len(parts)} shape(s), and MOVE gives {len(poses)} pose(s)")
         if poses:  # they are meant in the order in which the object is listed
             parts.sort(key=lambda part: [len(kind.shapes) for kind in write_parts([part])], reverse=True)
             parts = [part._replace(pose=pose) for part, pose in zip(parts, poses, strict=True)]
-        return body._replace(pose=self._in(None, change.frame, pose_of(change.pose)), parts=parts)
+        return item._replace(pose=self._in(None, change.frame, pose_of(change.pose)), parts=parts)
 
     def _change(self, change: Change, attached: Collection[str]) -> None:
         """Change an object of the world. The same message has just taken those that are `attached` out of it."""
-        name, old = change.name, body_of(self.things, change.name)
+        name, old = change.name, object_named(self.things, change.name)
         if change.operation == REMOVE and name and (old is None or old.link):  # a held object is not in the world
             self.missing += [] if name in attached else [name]
         elif change.operation == REMOVE:
@@ -137,36 +134,36 @@ class Edit:
         else:
             raise InvalidInput(f"there is no operation {change.operation}")
 
-    def _release(self, grip: AttachedObject, *, discard: bool) -> None:
-        name = grip.change.name
+    def _release(self, attachment: AttachedObject, *, discard: bool) -> None:
+        name = attachment.change.name
         for each in [name] if name else self._names(held=True):
-            if (body := body_of(self.things, each)) is None or body.link is None:
+            if (item := object_named(self.things, each)) is None or item.link is None:
                 self.missing.append(each)
-            elif grip.link not in ("", body.link):
+            elif attachment.link not in ("", item.link):
                 if name:
-                    raise InvalidInput(f"it is held by '{body.link}', not by '{grip.link}'")
+                    raise InvalidInput(f"it is held by '{item.link}', not by '{attachment.link}'")
             elif discard:
                 self._forget(each)
             else:
-                self._put(each, body._replace(pose=self._in(None, body.link, body.pose), link=None, touch_links=()))
+                self._put(each, item._replace(pose=self._in(None, item.link, item.pose), link=None, touch_links=()))
 
-    def _hold(self, grip: AttachedObject) -> None:
-        link, change, old = grip.link, grip.change, body_of(self.things, grip.change.name)
+    def _hold(self, attachment: AttachedObject) -> None:
+        link, change, old = attachment.link, attachment.change, object_named(self.things, attachment.change.name)
         if change.operation not in (ADD, APPEND):
             raise InvalidInput(f"an attached object takes ADD, APPEND and REMOVE, not operation {change.operation}")
         if link not in self._links:
             raise InvalidInput(f"it cannot be held by an {unknown('link', link, self._links)}")
-        touched = [name for name in grip.touch_links if name in self._links]
+        touched = [name for name in attachment.touch_links if name in self._links]
         if change.operation == ADD and not any(kind.shapes for kind in change.geometry):
             if old is None:
                 raise InvalidInput("it has no shape, and is not in the scene")
-            body = old._replace(pose=self._in(link, old.link or "", old.pose), link=link)
+            item = old._replace(pose=self._in(link, old.link or "", old.pose), link=link)
         else:
-            body = self._described(change, link)
+            item = self._described(change, link)
             if change.operation == APPEND and old is not None and old.link:
-                body = _joined(old._replace(pose=self._in(link, old.link, old.pose), link=link), body, change)
+                item = _joined(old._replace(pose=self._in(link, old.link, old.pose), link=link), item, change)
                 touched += old.touch_links
-        self._put(change.name, body._replace(touch_links=list(dict.fromkeys(touched))))
+        self._put(change.name, item._replace(touch_links=list(dict.fromkeys(touched))))
 
     def _settings(self, scene: SceneChange) -> None:
         if scene.has_octomap:
@@ -192,19 +189,19 @@ class Edit:
         sizes.require_at_most(len(scene.changes) + len(scene.state.grips), sizes.OBSTACLES, "objects")
         state = scene.state
         if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
-            listed = {grip.change.name for grip in state.grips}
+            listed = {attachment.change.name for attachment in state.grips}
             for name in (name for name in self._names(held=True) if name not in listed):
                 self._take(name)
         self._settings(scene)
-        for grip in state.grips:
-            with _naming(grip.change):
-                if grip.change.operation == REMOVE:
-                    self._release(grip, discard=is_start)
+        for attachment in state.grips:
+            with _naming(attachment.change):
+                if attachment.change.operation == REMOVE:
+                    self._release(attachment, discard=is_start)
                 else:
-                    self._hold(grip)
+                    self._hold(attachment)
         for name in () if scene.is_diff else self._names(held=False):
             self._take(name)
-        attached = {grip.change.name for grip in state.grips if grip.change.operation != REMOVE}
+        attached = {attachment.change.name for attachment in state.grips if attachment.change.operation != REMOVE}
         for change in scene.changes:
             with _naming(change):
                 self._change(change, attached)
@@ -239,10 +236,10 @@ class Applied(NamedTuple):
     missing: list[str]
 
 
-def apply_to(target: SceneEdit, cell: RobotContext, change: SceneChange) -> Applied:
+def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> Applied:
     """Make a change in an edit of the node's scene."""
-    terms = target.terms or SceneExtras()
-    edit = Edit(cell, target.things, target.allowed, terms, cell.joints(cell.groups(""), change.state))
+    extras = target.extras or SceneExtras()
+    edit = Edit(context, target.things, target.allowed, extras, context.joints(context.groups(""), change.state))
     edit.apply(change)
     placed = [
         name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not target.things.get(name)
@@ -250,7 +247,7 @@ def apply_to(target: SceneEdit, cell: RobotContext, change: SceneChange) -> Appl
     target.things.clear()
     target.things.update(edit.things)
     target.allowed = dict.fromkeys(sorted(edit.allowed))
-    target.link_padding, target.terms = {**target.link_padding, **edit.padding}, edit.terms
+    target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.terms
     return Applied(placed, edit.missing)
 
 
@@ -259,7 +256,7 @@ class Listing(NamedTuple):
 
     has_settings: bool
     joints: Mapping[str, float]
-    grips: list[AttachedObject]
+    attached: list[AttachedObject]
     changes: list[Change]
     fixed_frames: Mapping[str, Pose]
     matrix: Matrix
@@ -267,39 +264,39 @@ class Listing(NamedTuple):
 
 
 def _described(things: Things, name: str, root: str) -> AttachedObject:
-    body = body_of(things, name)
-    assert body is not None
-    subframes = list(body.subframes), [to_messages.pose(pose) for pose in body.subframes.values()]
-    change = Change(name, ADD, body.link or root, to_messages.pose(body.pose), write_parts(body.parts), *subframes)
-    return AttachedObject(body.link or "", change, body.touch_links)
+    item = object_named(things, name)
+    assert item is not None
+    subframes = list(item.subframes), [to_messages.pose(pose) for pose in item.subframes.values()]
+    change = Change(name, ADD, item.link or root, to_messages.pose(item.pose), write_parts(item.parts), *subframes)
+    return AttachedObject(item.link or "", change, item.touch_links)
 
 
-def grips_in(things: Things) -> list[AttachedObject]:
+def attached_objects(things: Things) -> list[AttachedObject]:
     """Return the objects that the robot holds."""
     return [_described(things, name, "") for name, parts in objects_in(things).items() if parts[0].link]
 
 
-def all_joints(cell: RobotContext, state: Mapping[str, float]) -> dict[str, float]:
+def all_joints(context: RobotContext, state: Mapping[str, float]) -> dict[str, float]:
     """Return a state with every joint that moves, as MoveIt gives it. One that is not known is nearest to zero."""
-    joints = [joint for joint in cell.groups("").robot.joints if joint.kind != "fixed"]
+    joints = [joint for joint in context.groups("").robot.joints if joint.kind != "fixed"]
     values = {j.name: state.get(j.name, min(max(0.0, j.lower), j.upper)) for j in joints}
     return values | {j.name: j.mimic.multiplier * values[j.mimic.source] + j.mimic.offset for j in joints if j.mimic}
 
 
 def listing(
-    cell: RobotContext, scene: Scene, terms: SceneExtras, components: int, state: Mapping[str, float]
+    context: RobotContext, scene: Scene, extras: SceneExtras, components: int, state: Mapping[str, float]
 ) -> Listing:
     """Return the components of the scene. None means all."""
-    wanted, things, planner = components or ~0, things_of(scene), cell.groups("")
+    wanted, things, planner = components or ~0, things_of(scene), context.groups("")
     root, loose = planner.robot.links[0].name, [name for name, parts in objects_in(things).items() if not parts[0].link]
     changes = [Change(name) for name in loose] if wanted & NAMES else []
     shaped = [link.name for link in planner.robot.links if link.collisions]
     return Listing(
         bool(wanted & SETTINGS),
-        all_joints(cell, state) if wanted & (STATE | HELD) else {},
-        grips_in(things) if wanted & HELD else [],
+        all_joints(context, state) if wanted & (STATE | HELD) else {},
+        attached_objects(things) if wanted & HELD else [],
         [_described(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
-        terms.fixed_frames if wanted & TRANSFORMS else {},
-        write_matrix(things, scene.allowed, planner, terms) if wanted & MATRIX else Matrix(),
+        extras.fixed_frames if wanted & TRANSFORMS else {},
+        write_matrix(things, scene.allowed, planner, extras) if wanted & MATRIX else Matrix(),
         dict.fromkeys(shaped, 0.0) | dict(scene.link_padding) if wanted & PADDING else {},
     )

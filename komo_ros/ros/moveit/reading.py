@@ -17,7 +17,7 @@ def _solids(message: Any) -> list[records.Shapes]:
     ]
 
 
-def bands(message: Any) -> records.Constraints:
+def constraints(message: Any) -> records.Constraints:
     """Return Constraints."""
     return records.Constraints(
         [
@@ -52,15 +52,15 @@ def change(message: Any) -> records.Change:
     return records.Change(message.id, message.operation[0], message.header.frame_id, message.pose, geometry, *subframes)
 
 
-def grip(message: Any) -> records.AttachedObject:
+def attached_object(message: Any) -> records.AttachedObject:
     """Return an AttachedCollisionObject."""
     return records.AttachedObject(message.link_name, change(message.object), message.touch_links)
 
 
 def state(message: Any) -> records.State:
     """Return a RobotState."""
-    grips = list(map(grip, message.attached_collision_objects))
-    return records.State(message.joint_state, message.multi_dof_joint_state, grips, message.is_diff)
+    attached = list(map(attached_object, message.attached_collision_objects))
+    return records.State(message.joint_state, message.multi_dof_joint_state, attached, message.is_diff)
 
 
 def scene(message: Any) -> records.SceneChange:
@@ -79,7 +79,7 @@ def scene(message: Any) -> records.SceneChange:
     )
 
 
-def _pace(message: Any) -> records.Pace:
+def _speeds(message: Any) -> records.Pace:
     return records.Pace(
         getattr(message, "max_velocity_scaling_factor", 0.0),
         getattr(message, "max_acceleration_scaling_factor", 0.0),
@@ -92,10 +92,10 @@ def plan_query(message: Any) -> records.PlanQuery:
     """Return a MotionPlanRequest."""
     return records.PlanQuery(
         message.group_name,
-        list(map(bands, message.goal_constraints)),
-        bands(message.path_constraints),
+        list(map(constraints, message.goal_constraints)),
+        constraints(message.path_constraints),
         state(message.start_state),
-        _pace(message),
+        _speeds(message),
         message.allowed_planning_time,
         message.planner_id,
         (_vector(message.workspace_parameters.min_corner), _vector(message.workspace_parameters.max_corner)),
@@ -111,9 +111,9 @@ def path_query(message: Any) -> records.PathQuery:
         message.header.frame_id,
         message.waypoints,
         message.max_step,
-        bands(message.path_constraints),
+        constraints(message.path_constraints),
         state(message.start_state),
-        _pace(message),
+        _speeds(message),
         (message.jump_threshold, message.prismatic_jump_threshold, message.revolute_jump_threshold),
         message.avoid_collisions,
     )
@@ -126,7 +126,7 @@ def ik_query(message: Any) -> records.IkQuery:
         message.ik_link_names if message.pose_stamped_vector else [message.ik_link_name],
         message.pose_stamped_vector or [message.pose_stamped],
         state(message.robot_state),
-        bands(message.constraints),
+        constraints(message.constraints),
         message.avoid_collisions,
         seconds(message.timeout),
     )

@@ -1,14 +1,13 @@
-"""What MoveIt's requests say, with no need for moveit_msgs. Fields typed `Any` hold the common ROS messages.
-
-From statuses to the nearest MoveItErrorCodes.
-"""
+"""MoveIt's requests and error codes, with no need for moveit_msgs. Fields typed `Any` hold common ROS messages."""
 
 import enum
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.execution.result import StopReason
 from komo_ros.planning.base.request import Result, failed
+from komo_ros.supervisor.arbiter import ExecutedPlan
 
 ADD, REMOVE, APPEND, MOVE = range(4)  # the operations on an object
 Pair = tuple[str, str]
@@ -227,11 +226,13 @@ class Answer(NamedTuple):
     result: Result
 
 
-def answer(outcome: Result | Exception) -> Answer:
+def answer(outcome: Result | ExecutedPlan | Exception) -> Answer:
     """Return the answer for a result, or for what was raised in its place."""
+    if isinstance(outcome, ExecutedPlan):
+        if outcome.reason is StopReason.PATH_BLOCKED:
+            return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, outcome.result)
+        outcome = outcome.result
     result = outcome if isinstance(outcome, Result) else failed(outcome)
-    if result.status == Status.EXECUTION_FAILED and "the path is blocked" in result.message:
-        return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, result)
     return Answer(outcome.code if isinstance(outcome, MoveItError) else _NEAREST[result.status], result)
 
 

@@ -16,7 +16,7 @@ from komo_ros.trajectory.trajectory import Trajectory
 
 
 def code(answer: Answer) -> Any:
-    """Return MoveItErrorCodes. Humble's has no room for the sentence."""
+    """Return MoveItErrorCodes. Humble's has no room for the message."""
     message = moveit.MoveItErrorCodes(val=int(answer.code))
     if hasattr(message, "message"):
         message.message, message.source = to_messages.status(answer.result).message, "komo_planner"
@@ -41,13 +41,13 @@ def _object(change: Change) -> Any:
     return message
 
 
-def state(joints: Mapping[str, float], grips: Sequence[AttachedObject]) -> Any:
+def state(joints: Mapping[str, float], attached: Sequence[AttachedObject]) -> Any:
     """Return a RobotState."""
     return moveit.RobotState(
         joint_state=to_messages.joint_state(joints),
         attached_collision_objects=[
             moveit.AttachedCollisionObject(link_name=link, object=_object(change), touch_links=list(touch_links))
-            for link, change, touch_links in grips
+            for link, change, touch_links in attached
         ],
     )
 
@@ -63,7 +63,7 @@ def scene(listing: Listing, robot: Robot) -> Any:
     root, matrix = robot.links[0].name, listing.matrix
     return moveit.PlanningScene(
         robot_model_name=robot.name * listing.has_settings,
-        robot_state=state(listing.joints, listing.grips),
+        robot_state=state(listing.joints, listing.attached),
         fixed_frame_transforms=[_fixed_frame(name, pose, root) for name, pose in listing.fixed_frames.items()],
         allowed_collision_matrix=moveit.AllowedCollisionMatrix(
             entry_names=list(matrix.names),

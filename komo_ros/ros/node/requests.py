@@ -1,7 +1,4 @@
-"""From the messages of MoveTo and the services to a `Request`, on one snapshot of the scene and the state.
-
-From the goal fields that MoveTo and Step share to the library's goals and steps.
-"""
+"""From the node's own messages to a `Request`, on one snapshot of the scene and the state."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -27,37 +24,32 @@ from komo_ros.planning.base.request import (
 )
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages
-from komo_ros.ros.base.parameters import Settings
-from komo_ros.ros.base.request import ResolvedRequest, joined
-from komo_ros.ros.control.state_monitor import CurrentStateMonitor
-from komo_ros.ros.node.groups import PlannerCache
-from komo_ros.ros.scene.monitor import SceneServer
+from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.scene.update import CLOUD, Frames, things_of
+from komo_ros.supervisor.request import ResolvedRequest, joined
 from komo_ros.trajectory.trajectory import Trajectory
 
-Reader = Callable[[Any], Pose]  # of a PoseStamped
+PoseReader = Callable[[Any], Pose]  # of a PoseStamped
 
 _KEEP, _LINE = MoveTo.Goal.KEEP_ORIENTATION, MoveTo.Goal.STRAIGHT_LINE
 
 
 def _straight(message: Any, what: str) -> Straight | None:
     direction = message.direction.x, message.direction.y, message.direction.z
+    if not message.distance and not any(direction):
+        return None
     try:
-        return (
-            Straight(direction, message.distance, message.axes or "frame")
-            if message.distance or any(direction)
-            else None
-        )
+        return Straight(direction, message.distance, message.axes or "frame")
     except InvalidInput as error:
         raise InvalidInput(f"the goal's {what}: {error}") from None
 
 
-def _poses(messages: Any, read: Reader) -> list[Pose]:
+def _poses(messages: Any, read: PoseReader) -> list[Pose]:
     sizes.require_at_most(len(messages), sizes.STEPS, "poses")
     return [read(message) for message in messages]
 
 
-def pose_goal(message: Any, read: Reader, **options: Any) -> PoseGoal:
+def pose_goal(message: Any, read: PoseReader, **options: Any) -> PoseGoal:
     """Return the goal of a message's frame, target or any_of, and align_axes."""
     target = Pose() if message.any_of and message.target.pose == type(message.target.pose)() else read(message.target)
     return PoseGoal(
@@ -74,7 +66,7 @@ def _kinds(message: Any) -> list[str]:
     return [name for name, value in kinds.items() if value]
 
 
-def goal(message: Any, read: Reader) -> Goal:
+def goal(message: Any, read: PoseReader) -> Goal:
     """Return the goal of a MoveTo or a Step."""
     if len(given := _kinds(message)) != 1:
         raise InvalidInput(
@@ -136,25 +128,23 @@ def sequence(messages: Any, frames: Frames) -> list[Step]:
     return steps
 
 
-class Requests:
-    """Its methods may block, so they run in a lane."""
+class RequestReader:
+    """Its methods may block, so they run in a worker thread."""
 
-    def __init__(
-        self, settings: Settings, groups: PlannerCache, measured: CurrentStateMonitor, scenes: SceneServer
-    ) -> None:
-        self._settings = settings
-        self._groups, self._measured, self._scenes = groups, measured, scenes
+    def __init__(self, parts: NodeParts) -> None:
+        self._settings, self._planners = parts.settings, parts.planners
+        self._states, self._scenes = parts.states, parts.scenes
 
     def _start(
         self, planner: Planner, message: Any
     ) -> tuple[dict[str, float], dict[str, float] | None, tuple[str, ...]]:
         """Return the positions and velocities to start from, and warnings."""
         if message is None or not (message.name or message.position):
-            return self._measured.positions(also=planner.joint_names), None, ()
+            return self._states.positions(also=planner.joint_names), None, ()
         known = {joint.name for joint in planner.robot.joints}
         state, velocity = from_messages.start_state(message, known, planner.joint_names)
         warnings = from_messages.strangers(message, known, state.keys() >= set(planner.joint_names))
-        return self._measured.outside(planner) | state, velocity, warnings
+        return self._states.outside(planner.joint_names) | state, velocity, warnings
 
     def _begin(self, planner: Planner, start: Any, obstacles: Sequence[Any]) -> tuple[ResolvedRequest, Frames]:
         sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
@@ -168,9 +158,8 @@ class Requests:
                 raise InvalidInput(f"the name of obstacle '{message.name}' is taken, by a link or in the scene")
             own.append(frames.obstacle(message, meshes))
             things[message.name] = own[-1]
-        return ResolvedRequest(
-            planner, Request(state, scene=joined(scene, own), start_velocity=velocity), tuple(own), warnings
-        ), frames
+        request = Request(state, scene=joined(scene, own), start_velocity=velocity)
+        return ResolvedRequest(planner, request, tuple(own), warnings), frames
 
     def move_to(self, message: Any) -> ResolvedRequest:
         """Read a MoveTo goal."""
@@ -179,60 +168,52 @@ class Requests:
         )
         if message.replan and (message.cartesian or message.through):
             raise InvalidInput("replan cannot go with cartesian or through, since a Cartesian path is never left")
-        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
-        return posed._replace(
-            request=replace(
-                posed.request,
-                goal=goal(message, frames.pose),
-                parameters=self._settings.with_headroom(parameters),
-            )
-        )
+        resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
+        return resolved.changed(goal=goal(message, frames.pose), parameters=self._settings.with_headroom(parameters))
 
     def run_sequence(self, message: Any) -> ResolvedRequest:
         """Read a RunSequence goal."""
         parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
-        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
+        resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
         steps = sequence(message.sequence, frames)
         grasped = {step.object for step in steps if isinstance(step, Attach)}
         if message.execute and CLOUD in grasped:
             raise InvalidInput(f"'{CLOUD}' cannot be attached, since the next cloud would replace it")
         if warning := self._scenes.cloud_warning_for(grasped):
-            posed = posed._replace(warnings=tuple(dict.fromkeys([*posed.warnings, warning])))
+            resolved = resolved._replace(warnings=tuple(dict.fromkeys([*resolved.warnings, warning])))
         if message.execute and message.start.name:  # an attach may come before the motion that would notice
-            measured = self._measured.positions()
+            measured = self._states.positions()
             for name, value in zip(message.start.name, message.start.position, strict=True):
                 if (offset := abs(measured.get(name, value) - value)) > self._settings["arrival_tolerance"]:
                     raise Failure(
                         Status.EXECUTION_FAILED, f"the robot is not at the start: '{name}' is {offset:.3g} from it"
                     )
-        return posed._replace(
-            request=replace(posed.request, sequence=steps, parameters=self._settings.with_headroom(parameters))
-        )
+        return resolved.changed(sequence=steps, parameters=self._settings.with_headroom(parameters))
 
     def execute(self, message: Any) -> tuple[ResolvedRequest, Trajectory]:
         """Read an Execute goal. Its request has the measured state and the scene."""
-        planner = self._groups.with_joints(message.trajectory.joint_names)
+        planner = self._planners.with_joints(message.trajectory.joint_names)
         trajectory = from_messages.trajectory(message.trajectory, planner.joint_names)
-        posed, _ = self._begin(planner, None, message.obstacles)
-        return posed._replace(request=replace(posed.request, parameters=from_messages.parameters(message))), trajectory
+        resolved, _ = self._begin(planner, None, message.obstacles)
+        return resolved.changed(parameters=from_messages.parameters(message)), trajectory
 
     def plan_trajectory(self, message: Any) -> ResolvedRequest:
         """Read a PlanTrajectory request."""
         sizes.require_at_most(len(message.tasks), sizes.TASKS, "tasks")
-        planner, parameters = self._groups.named(message.group), from_messages.parameters(message, "steps", "duration")
+        planner, parameters = (
+            self._planners.named(message.group),
+            from_messages.parameters(message, "steps", "duration"),
+        )
         steps = planner.parameters.updated(parameters, "request").steps
         tasks = [from_messages.task(task, steps) for task in message.tasks]
-        posed, _ = self._begin(planner, message.start, message.obstacles)
-        return posed._replace(
-            request=replace(posed.request, tasks=tasks, parameters=self._settings.with_headroom(parameters))
-        )
+        resolved, _ = self._begin(planner, message.start, message.obstacles)
+        return resolved.changed(tasks=tasks, parameters=self._settings.with_headroom(parameters))
 
     def solve_ik(self, message: Any) -> ResolvedRequest:
         """Read a SolveIK request."""
-        posed, frames = self._begin(self._groups.named(message.group), message.start, message.obstacles)
-        goal = pose_goal(message, frames.pose)
-        return posed._replace(request=replace(posed.request, goal=goal, parameters=from_messages.parameters(message)))
+        resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
+        return resolved.changed(goal=pose_goal(message, frames.pose), parameters=from_messages.parameters(message))
 
     def check_state(self, message: Any) -> ResolvedRequest:
         """Read a CheckState request."""
-        return self._begin(self._groups.named(message.group), message.state, message.obstacles)[0]
+        return self._begin(self._planners.named(message.group), message.state, message.obstacles)[0]

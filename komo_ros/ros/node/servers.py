@@ -1,11 +1,9 @@
-"""The services, and planning for them and for the actions. Each request gets exactly one answer, whatever happens.
-
-The actions, which may move the robot. One goal executes at a time.
-"""
+"""The node's own services and actions. Each request gets exactly one answer, whatever happens."""
 
 import contextlib
+import functools
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,23 +11,17 @@ from komo_interfaces.action import Execute, MoveTo, RunSequence
 from komo_interfaces.msg import CostReport, Pair
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
 from rclpy.callback_groups import ReentrantCallbackGroup
-from trajectory_msgs.msg import JointTrajectory
 
-from komo_ros.common.errors import Failure, Status
+from komo_ros.common.errors import Status
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.action_server import DEEP, ActionServer
-from komo_ros.ros.base.parameters import Settings
-from komo_ros.ros.base.process import Process
-from komo_ros.ros.base.request import ResolvedRequest
-from komo_ros.ros.base.workers import ActiveRequest, ActiveRequests, WorkerThread
-from komo_ros.ros.node.requests import Requests
-from komo_ros.ros.node.sequences import SequenceRunner
-from komo_ros.ros.node.watching import PathMonitor
+from komo_ros.ros.node.requests import RequestReader
+from komo_ros.ros.parts import NodeParts
+from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 
-
-def _with_warnings(result: Result, posed: ResolvedRequest) -> Result:
-    return replace(result, warnings=(*posed.warnings, *result.warnings))
+# Serves a message. It fills in the answer but for its status, and returns the result that gives that.
+_Serve = Callable[[Any, ActiveRequest, Any], Awaitable[Result]]
 
 
 def _index(value: int | None) -> int:
@@ -37,233 +29,142 @@ def _index(value: int | None) -> int:
 
 
 class Servers:
-    """Callbacks run on the executor and only await; the work is done in lanes. `last` is the latest plan's result."""
+    """Callbacks run on the executor and only await; the work is done in worker threads."""
 
-    def __init__(self, process: Process, settings: Settings, requests: Requests, calls: ActiveRequests) -> None:
-        node, wake = process.node, process.executor.wake
-        self._node, self._requests, self._calls = node, requests, calls
-        self.plans, self.queries = (WorkerThread(name, settings["queue_size"], wake) for name in ("planning", "query"))
-        self.last: Result | None = None
-        self.last_planned: tuple[ResolvedRequest, Result] | None = None
-        self._planned = node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
-        self._reports = node.create_publisher(CostReport, "~/cost_report", 100)
-        options = {"callback_group": ReentrantCallbackGroup(), "qos_profile": DEEP}
-        node.create_service(SolveIK, "~/solve_ik", self._solve_ik, **options)
-        node.create_service(CheckState, "~/check_state", self._check_state, **options)
-        node.create_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, **options)
+    def __init__(self, parts: NodeParts, reader: RequestReader) -> None:
+        self._parts, self._reader, self._arbiter, self._node = parts, reader, parts.arbiter, parts.process.node
+        self._reports = self._node.create_publisher(CostReport, "~/cost_report", 100)
+        self._offer_service(SolveIK, "~/solve_ik", self._solve_ik)
+        self._offer_service(CheckState, "~/check_state", self._check_state)
+        self._offer_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, is_plan=True)
+        self._offer_action(RunSequence, "~/run_sequence", self._run_sequence)
+        self._offer_action(Execute, "~/execute", self._execute)
+        self._offer_action(MoveTo, "~/move_to", self._move_to)
 
-    async def plan(
-        self, read: Callable[[], ResolvedRequest], call: ActiveRequest, answer: Any
+    async def execute_stored(self, goal: Any, active: ActiveRequest) -> Any:
+        """Return the result of an Execute goal that came from within the node."""
+        return await self._answer_goal(Execute, self._execute, goal, active)
+
+    def _offer_service(self, kind: Any, name: str, serve: _Serve, *, is_plan: bool = False) -> None:
+        async def answer(request: Any, response: Any) -> Any:
+            await self._answer(serve, request, active := self._parts.requests.open(), response, is_plan)
+            self._parts.requests.close(active)
+            return response
+
+        self._node.create_service(kind, name, answer, callback_group=ReentrantCallbackGroup(), qos_profile=DEEP)
+
+    def _offer_action(self, kind: Any, name: str, serve: _Serve) -> None:
+        answer = functools.partial(self._answer_goal, kind, serve)
+        ActionServer(self._parts.process, self._parts.requests, kind, name, answer)
+
+    async def _answer(self, serve: _Serve, message: Any, active: ActiveRequest, answer: Any, is_plan: bool) -> None:
+        try:
+            result = await serve(message, active, answer)
+        except Exception as error:
+            result = failed(error)
+        answer.status = to_messages.status(result)
+        if is_plan:
+            self._parts.last_result = result
+
+    async def _answer_goal(self, kind: Any, serve: _Serve, goal: Any, active: ActiveRequest) -> Any:
+        await self._answer(serve, goal, active, answer := kind.Result(), True)
+        if (status := Status(answer.status.code)) != Status.SUCCESS and active.progress.phase == "execute":
+            if status == Status.CANCELLED:  # rclpy ties a severity to the line that logs
+                self._node.get_logger().info(f"{status.name}: {answer.status.message}")
+            else:
+                self._node.get_logger().error(f"{status.name}: {answer.status.message}")
+        return answer
+
+    async def _plan(
+        self, read: Callable[[Any], ResolvedRequest], message: Any, active: ActiveRequest, answer: Any
     ) -> tuple[ResolvedRequest, Result]:
-        """Plan what `read` returns, put the result into the answer, and publish it."""
+        """Plan what `read` makes of a message, put the motions into the answer, and publish them."""
 
         def work() -> tuple[ResolvedRequest, Result]:
-            call.check()
-            began, posed = time.perf_counter(), read()
+            active.check()
+            began, resolved = time.perf_counter(), read(message)
             before = {"queued": began - came, "request": time.perf_counter() - began}
-            result = _with_warnings(posed.planner.plan(posed.request, cancel=call.event, progress=call.note), posed)
+            result = resolved.warned(resolved.planner.plan(resolved.request, cancel=active.event, progress=active.note))
             total = sum(before.values()) + result.planning_time
-            return posed, replace(result, planning_time=total, phase_times={**before, **result.phase_times})
+            return resolved, replace(result, planning_time=total, phase_times={**before, **result.phase_times})
 
         came = time.perf_counter()
-        posed, result = await self.plans.run(work, call)
-        call.check()
-        self.last_planned = posed, result
-        self.conclude(answer, result)
-        motions, stamp = result.segments if posed.request.sequence else [result], self._node.get_clock().now().to_msg()
-        whole = {
-            "planning_time": result.planning_time,
-            "phase_times": result.phase_times,
-            "parameters": result.parameters,
-        }
-        motions = [replace(motion, **whole) for motion in motions]  # type: ignore[arg-type]
+        resolved, result = await self._parts.plans.run(work, active)
+        active.check()
+        self._parts.last_planned, self._parts.last_result = (resolved, result), result
+        motions = result.segments if resolved.request.sequence else [result]
+        stamp = self._node.get_clock().now().to_msg()
         trajectories = [to_messages.trajectory(motion.trajectory) for motion in motions]
-        reports, chosen = (
-            [to_messages.report(motion, stamp) for motion in motions],
-            [_index(motion.chosen) for motion in motions],
-        )
-        if posed.request.sequence:
-            answer.segments, answer.reports, answer.chosen, answer.step = (
-                trajectories,
-                reports,
-                chosen,
-                _index(result.step),
-            )
+        reports = [to_messages.report(motion, result, stamp) for motion in motions]
+        if resolved.request.sequence:
+            answer.segments, answer.reports = trajectories, reports
+            answer.chosen, answer.step = [_index(motion.chosen) for motion in motions], _index(result.step)
         else:
             answer.trajectory, answer.report = trajectories[0], reports[0]
             if result.chosen is not None:
                 answer.chosen = result.chosen
         for trajectory, report in zip(trajectories, reports, strict=True):
-            if result.success and self._planned.get_subscription_count():
-                self._planned.publish(trajectory)
+            if result.success and self._parts.planned_topic.get_subscription_count():
+                self._parts.planned_topic.publish(trajectory)
             if self._reports.get_subscription_count():
                 self._reports.publish(report)
-        return posed, result
+        return resolved, result
 
-    def last_work(self) -> float:
-        """Return when a plan or a query was last worked on, on the monotonic clock."""
-        return max(self.plans.last_work(), self.queries.last_work())
+    async def _plan_trajectory(self, request: Any, active: ActiveRequest, response: Any) -> Result:
+        return (await self._plan(self._reader.plan_trajectory, request, active, response))[1]
 
-    def conclude(self, answer: Any, result: Result) -> None:
-        """Give an answer its status, which the diagnostics then show."""
-        self.last, answer.status = result, to_messages.status(result)
+    async def _solve_ik(self, request: Any, active: ActiveRequest, response: Any) -> Result:
+        def work() -> Result:
+            resolved = self._reader.solve_ik(request)
+            return resolved.warned(resolved.planner.inverse_kinematics(resolved.request, cancel=active.event))
 
-    async def _plan_trajectory(self, request: Any, response: Any) -> Any:
-        call = self._calls.open()
-        try:
-            await self.plan(lambda: self._requests.plan_trajectory(request), call, response)
-        except Exception as error:
-            self.conclude(response, failed(error))
-        self._calls.close(call)
-        return response
-
-    async def _query(
-        self,
-        read: Callable[[], ResolvedRequest],
-        ask: Callable[[ResolvedRequest, ActiveRequest], Result],
-        response: Any,
-    ) -> Result:
-        call = self._calls.open()
-        try:
-            result = await self.queries.run(lambda: _with_warnings(ask(posed := read(), call), posed), call)
-        except Exception as error:
-            result = failed(error)
-        self._calls.close(call)
-        response.status = to_messages.status(result)
+        result = await self._parts.queries.run(work, active)
+        if result.success and result.state is not None:
+            response.solution, response.chosen = to_messages.joint_state(result.state), _index(result.chosen)
         return result
 
-    async def _solve_ik(self, request: Any, response: Any) -> Any:
-        def solve(posed: ResolvedRequest, call: ActiveRequest) -> Result:
-            return posed.planner.inverse_kinematics(posed.request, cancel=call.event)
+    async def _check_state(self, request: Any, active: ActiveRequest, response: Any) -> Result:
+        def work() -> Result:
+            resolved = self._reader.check_state(request)
+            return resolved.warned(resolved.planner.check_state(resolved.request.start, resolved.request.scene))
 
-        result = await self._query(lambda: self._requests.solve_ik(request), solve, response)
-        if result.success and result.state is not None:
-            response.solution.name, response.solution.position = list(result.state), list(result.state.values())
-            response.chosen = _index(result.chosen)
-        return response
+        result = await self._parts.queries.run(work, active)
+        if result.contact:
+            response.contact = Pair(first=result.contact[0], second=result.contact[1])
+        return result
 
-    async def _check_state(self, request: Any, response: Any) -> Any:
-        def check(posed: ResolvedRequest, _: ActiveRequest) -> Result:
-            return posed.planner.check_state(posed.request.start, posed.request.scene)
+    async def _move_to(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
+        with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
+            resolved, plan = await self._plan(self._reader.move_to, goal, active, answer)
+            if not goal.execute:
+                return plan
+            result, _, replanned = await self._arbiter.execute(resolved, plan, active, replans=goal.replan)
+        if replanned is not None:
+            answer.trajectory = to_messages.trajectory(replanned)
+            self._parts.last_planned = resolved, replace(plan, trajectory=replanned)
+        return result
 
-        if contact := (await self._query(lambda: self._requests.check_state(request), check, response)).contact:
-            response.contact = Pair(first=contact[0], second=contact[1])
-        return response
+    async def _run_sequence(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
+        with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
+            resolved, result = await self._plan(self._reader.run_sequence, goal, active, answer)
+            if goal.execute and result.success:
+                result = await self._arbiter.execute_sequence(resolved, result, active)
+                answer.step = _index(result.step)
+        return result
 
-
-class MotionActions:
-    """A goal that executes is answered only once the robot rests."""
-
-    def __init__(
-        self,
-        process: Process,
-        calls: ActiveRequests,
-        requests: Requests,
-        servers: Servers,
-        watching: PathMonitor,
-        sequences: SequenceRunner,
-    ) -> None:
-        self._logger, self._requests, self._servers, self._watching = (
-            process.node.get_logger(),
-            requests,
-            servers,
-            watching,
-        )
-        self._sequences = sequences
-        self._lane, self.executing = WorkerThread("execution", 1, process.executor.wake), False
-        self.moving: ActiveRequest | None = None  # the goal that is executing
-        self._actions = [
-            ActionServer(process, calls, kind, name, self._answering(kind, serve))
-            for kind, name, serve in (
-                (RunSequence, "~/run_sequence", self._run_sequence),
-                (Execute, "~/execute", self._execute),
-                (MoveTo, "~/move_to", self._move_to),
-            )
-        ]
-
-    def give_feedback(self) -> None:
-        """Tell each client where its goal stands."""
-        for action in self._actions:
-            action.give_feedback()
-
-    async def execute_stored(self, goal: Any, call: ActiveRequest) -> Any:
-        """Return the result of an Execute goal that came from within the node."""
-        return await self._answering(Execute, self._execute)(goal, call)
-
-    def _answering(
-        self, kind: Any, serve: Callable[[Any, ActiveRequest, Any], Awaitable[None]]
-    ) -> Callable[[Any, ActiveRequest], Awaitable[Any]]:
-        async def answer(goal: Any, call: ActiveRequest) -> Any:
-            result = kind.Result()
-            try:
-                await serve(goal, call, result)
-            except Exception as error:
-                self._servers.conclude(result, failed(error))
-            if result.status.code != Status.SUCCESS and call.progress.phase == "execute":
-                said = f"{Status(result.status.code).name}: {result.status.message}"
-                if result.status.code == Status.CANCELLED:
-                    self._logger.info(said)
-                else:
-                    self._logger.error(said)
-            return result
-
-        return answer
-
-    @contextlib.contextmanager
-    def alone(self, call: ActiveRequest) -> Iterator[None]:
-        if self.executing:
-            raise Failure(Status.BUSY, "another goal is executing; cancel it, or wait for its result")
-        self.executing, self.moving = True, call
-        try:
-            yield
-        finally:
-            self.executing, self.moving = False, None
-
-    async def _run(
-        self, posed: ResolvedRequest, valid: Result, call: ActiveRequest, answer: Any, replans: bool
-    ) -> None:
-        """Execute a result's trajectory, if it has one, and make the answer say how that ended."""
-        if (trajectory := valid.trajectory) is None:
-            return
-        call.note(call.progress._replace(phase="execute"))
-        # The lane gets no ticket, since a cancel must wait for the stop.
-        (status, message), run = await self._lane.run(lambda: self._watching.execute(posed, trajectory, call, replans))
-        if run is not None:
-            answer.trajectory = to_messages.trajectory(run)
-            self._servers.last_planned = posed, replace(valid, trajectory=run)
-        if status == Status.SUCCESS:
-            message += f", after {valid.message}" if run is None else ", on a path that was replanned on the way"
-        self._servers.conclude(answer, replace(valid, status=status, message=message))
-
-    async def _move_to(self, goal: Any, call: ActiveRequest, answer: Any) -> None:
-        with self.alone(call) if goal.execute else contextlib.nullcontext():
-            posed, result = await self._servers.plan(lambda: self._requests.move_to(goal), call, answer)
-            if goal.execute:
-                await self._run(posed, result, call, answer, goal.replan)
-
-    async def _run_sequence(self, goal: Any, call: ActiveRequest, answer: Any) -> None:
-        with self.alone(call) if goal.execute else contextlib.nullcontext():
-            posed, plan = await self._servers.plan(lambda: self._requests.run_sequence(goal), call, answer)
-            if goal.execute and plan.success:
-                call.note(call.progress._replace(phase="execute"))
-                (status, message), step = await self._lane.run(lambda: self._sequences.execute(posed, plan, call))
-                self._servers.conclude(answer, replace(plan, status=status, message=message))
-                answer.step = -1 if step is None else step
-
-    async def _execute(self, goal: Any, call: ActiveRequest, answer: Any) -> None:
+    async def _execute(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
         def validate() -> tuple[ResolvedRequest, Result]:
-            call.note(call.progress._replace(phase="validate"))
-            posed, trajectory = self._requests.execute(goal)
-            state = posed.request.start
-            assert isinstance(state, dict)
-            held = {name: value for name, value in state.items() if name not in trajectory.joint_names}
-            result = posed.planner.validate(trajectory, posed.request.scene, held, parameters=posed.request.parameters)
-            result = replace(result, warnings=(*posed.warnings, *result.warnings))
-            return posed, replace(
-                result, message=f"a stored motion of {trajectory.duration:.3g} s"
-            ) if result.success else result
+            active.enter("validate")
+            resolved, trajectory = self._reader.execute(goal)
+            request = resolved.request
+            assert isinstance(request.start, dict)
+            locked = {name: value for name, value in request.start.items() if name not in trajectory.joint_names}
+            result = resolved.planner.validate(trajectory, request.scene, locked, parameters=request.parameters)
+            if result.success:
+                result = replace(result, message=f"a stored motion of {trajectory.duration:.3g} s")
+            return resolved, resolved.warned(result)
 
-        with self.alone(call):
-            self._servers.last_planned = posed, result = await self._servers.plans.run(validate, call)
-            self._servers.conclude(answer, result)
-            await self._run(posed, result, call, answer, False)
+        with self._arbiter.reserved(active):
+            self._parts.last_planned = resolved, result = await self._parts.plans.run(validate, active)
+            self._parts.last_result = result
+            return (await self._arbiter.execute(resolved, result, active)).result

@@ -1,7 +1,4 @@
-"""All that the node offers RViz. It works in threads of its own, and only while somebody looks.
-
-The handle as an interactive marker, served through the service and two topics that this protocol consists of.
-"""
+"""All that the node offers RViz: markers and an interactive marker. It works only while somebody looks."""
 
 import threading
 import time
@@ -26,6 +23,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.process import Process
 from komo_ros.ros.rviz.markers import Canvas, plain
+from komo_ros.ros.tuning import TUNING
 from komo_ros.view.display import LiveDisplay
 from komo_ros.view.interactive import BACK, GoalMarker, Loop, RobotBackend
 
@@ -33,11 +31,7 @@ _NAME, _HOME, _MARKER_DEPTH = "goal", "tool", 100
 _SIZE, _BALL, _BALL_COLOR = 0.22, 0.07, (1.0, 1.0, 1.0, 0.35)  # metres
 _X_ONTO = {"x": (0, 0, 0, 1), "y": (0, 0, 0.5**0.5, 0.5**0.5), "z": (0, -(0.5**0.5), 0, 0.5**0.5)}
 _CHECKS = {None: "", True: "[x] ", False: "[ ] "}
-
-
-_DEPTH = 5
-_PERIOD, _FRAME_TIME = 0.07, 0.05  # seconds
-_IN_A_HURRY = 1.0  # seconds between two pictures, while clients are served
+_DEPTH = 5  # messages
 
 
 def _controls(name: str) -> list[Any]:
@@ -55,18 +49,21 @@ def _controls(name: str) -> list[Any]:
 
 
 class InteractiveGoal:
-    """Feedback comes on the reflex thread, so that no large message holds up a Stop. `heard` is called after each."""
+    """A `GoalMarker`, served through the service and two topics that an interactive marker consists of.
 
-    def __init__(self, process: Process, handle: GoalMarker, frame: str, heard: Callable[[], None]) -> None:
-        node, self._handle, self._frame, self._heard = process.node, handle, frame, heard
-        self._server, self._lock, self._number = node.get_fully_qualified_name(), threading.Lock(), 0
+    Feedback comes on the control thread, so that no large message holds up a Stop. `heard` is called after each.
+    """
+
+    def __init__(self, process: Process, goal: GoalMarker, frame: str, heard: Callable[[], None]) -> None:
+        node, self._goal, self._frame, self._heard = process.node, goal, frame, heard
+        self._name, self._lock, self._number = node.get_fully_qualified_name(), threading.Lock(), 0
         self._ids: dict[tuple[str, str], int] = {}  # never reused, so an outdated menu cannot mean something else
         self._menu: list[tuple[str, str, bool | None]] = []
         self._poses: dict[str, Pose] = {}
         self._updates = node.create_publisher(InteractiveMarkerUpdate, f"~/{_NAME}/update", _MARKER_DEPTH)
         node.create_service(GetInteractiveMarkers, f"~/{_NAME}/get_interactive_markers", self._serve)
         topic = node.resolve_topic_name(f"~/{_NAME}/feedback")
-        process.reflex.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _MARKER_DEPTH)
+        process.control_node.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _MARKER_DEPTH)
 
     @property
     def is_watched(self) -> bool:
@@ -94,17 +91,17 @@ class InteractiveGoal:
         return response
 
     def update(self) -> None:
-        """Tell the viewers of a new menu or pose. While the mouse holds the handle, that would tear it away."""
+        """Tell the viewers of a new menu or pose. While the mouse holds the marker, that would tear it away."""
         with self._lock:
-            if self._handle.held and self._menu:
+            if self._goal.dragging and self._menu:
                 return
-            menu = [(entry.parent, entry.title, entry.checked) for entry in self._handle.menu()]
-            poses = {_NAME: self._handle.pose()} | ({_HOME: home} if (home := self._handle.home()) else {})
+            menu = [(entry.parent, entry.title, entry.checked) for entry in self._goal.menu()]
+            poses = {_NAME: self._goal.pose()} | ({_HOME: home} if (home := self._goal.home()) else {})
             if (menu, poses) == (self._menu, self._poses):
                 return
             before, same_menu = self._poses, menu == self._menu
             self._number, self._menu, self._poses = self._number + 1, menu, poses
-            message = InteractiveMarkerUpdate(server_id=self._server, seq_num=self._number)
+            message = InteractiveMarkerUpdate(server_id=self._name, seq_num=self._number)
             message.type, message.erases = message.UPDATE, [name for name in before if name not in poses]
             for name, pose in poses.items():
                 if not same_menu or name not in before:
@@ -115,65 +112,68 @@ class InteractiveGoal:
             self._updates.publish(message)
 
     def _hear(self, feedback: Any) -> None:
-        handle, event, p, q = self._handle, feedback.event_type, feedback.pose.position, feedback.pose.orientation
+        goal, event, p, q = self._goal, feedback.event_type, feedback.pose.position, feedback.pose.orientation
         if feedback.marker_name not in (_NAME, _HOME) or event == feedback.KEEP_ALIVE:
             return
         if event == feedback.MENU_SELECT:
             line = next((line for line, number in list(self._ids.items()) if number == feedback.menu_entry_id), None)
-            handle.choose(*line or ("", f"entry {feedback.menu_entry_id}"))
+            goal.choose(*line or ("", f"entry {feedback.menu_entry_id}"))
         elif feedback.marker_name == _HOME:
             if event == feedback.BUTTON_CLICK:
-                handle.choose("", BACK)
+                goal.choose("", BACK)
         elif feedback.header.frame_id not in ("", self._frame):
-            handle.refuse(f"the goal must be given in '{self._frame}', not in '{feedback.header.frame_id[:100]}'")
+            goal.refuse(f"the goal must be given in '{self._frame}', not in '{feedback.header.frame_id[:100]}'")
         else:
             if event in (feedback.MOUSE_DOWN, feedback.MOUSE_UP):
-                handle.held = event == feedback.MOUSE_DOWN
-            handle.drag((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
+                goal.dragging = event == feedback.MOUSE_DOWN
+            goal.drag((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
         self._heard()
 
 
 class Display:
     """The preview has a thread to itself, so that a large cloud does not make it stumble."""
 
-    def __init__(self, process: Process, cell: RobotBackend, planner: Planner) -> None:
-        node, frame, self._cell = process.node, planner.robot.links[0].name, cell
+    def __init__(self, process: Process, backend: RobotBackend, planner: Planner) -> None:
+        node, frame, self._backend = process.node, planner.robot.links[0].name, backend
         latched = QoSProfile(depth=_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._still = Canvas(node.create_publisher(MarkerArray, "~/markers", latched), frame)
         self._moving = Canvas(node.create_publisher(MarkerArray, "~/preview", _DEPTH), frame)
-        self._handle = GoalMarker(cell, planner)
-        self._board, self._watched, self._drawn_at = LiveDisplay(self._handle), False, 0.0
-        self._drawing = Loop("drawing", _PERIOD, self._draw)
-        self._planning = Loop("planning of the dragged goal", _PERIOD, self._plan)
-        self._animating = Loop("preview", _FRAME_TIME, self._animate)
-        self._goal = InteractiveGoal(process, self._handle, frame, self._planning.wake)
+        self._goal = GoalMarker(backend, planner)
+        self._picture, self._watched, self._drawn_at = LiveDisplay(self._goal), False, 0.0
+        planning = Loop("planning of the dragged goal", TUNING.draw_period, self._plan)
+        self._loops = (
+            Loop("drawing", TUNING.draw_period, self._draw),
+            planning,
+            Loop("preview", TUNING.preview_period, self._animate),
+        )
+        self._server = InteractiveGoal(process, self._goal, frame, planning.wake)
 
     def start(self) -> None:
         """Begin to draw."""
-        for loop in (self._drawing, self._planning, self._animating):
+        for loop in self._loops:
             loop.start()
 
     def end(self) -> None:
         """Draw and plan no more."""
-        for loop in (self._drawing, self._planning, self._animating):
+        for loop in self._loops:
             loop.end()
 
     def _plan(self) -> None:
         if self._watched:
-            self._handle.live.work()
+            self._goal.preview.work()
 
     def _draw(self) -> None:
-        self._board.note(self._cell.situation())
-        self._watched = self._still.is_watched or self._moving.is_watched or self._goal.is_watched
+        self._picture.note(self._backend.snapshot())
+        self._watched = self._still.is_watched or self._moving.is_watched or self._server.is_watched
         if not self._watched:
             self._still.show(())  # or the next viewer would first get an old picture
-        elif not self._cell.is_busy() or time.monotonic() > self._drawn_at + _IN_A_HURRY:
-            self._goal.update()
-            self._still.show(self._board.still())
-            self._board.sent()
+        elif not self._backend.is_busy() or time.monotonic() > self._drawn_at + TUNING.busy_draw_period:
+            self._server.update()
+            self._still.show(self._picture.still())
+            self._picture.sent()
             self._drawn_at = time.monotonic()
 
     def _animate(self) -> None:
-        solids = self._board.moving() if self._moving.is_watched else []
-        if not (solids and self._cell.is_busy()):
+        solids = self._picture.moving() if self._moving.is_watched else []
+        if not (solids and self._backend.is_busy()):
             self._moving.show(solids)

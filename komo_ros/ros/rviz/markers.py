@@ -1,7 +1,4 @@
-"""From the items of a picture to markers.
-
-A picture on a MarkerArray topic.
-"""
+"""The items of a picture as markers on a MarkerArray topic."""
 
 import itertools
 import textwrap
@@ -18,19 +15,14 @@ from visualization_msgs.msg import Marker, MarkerArray
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Sphere, mesh_source
 from komo_ros.description.xacro import public_name
 from komo_ros.ros.base import to_messages
-from komo_ros.view.items import Changes, Color, Item, Key, Label, Polyline, Solid, balls_of, shrinking, triangles_of
+from komo_ros.ros.tuning import TUNING
+from komo_ros.view.items import Changes, Color, Item, Key, Label, Polyline, Solid, shrinking, spheres_of, triangles_of
 
-_MOST_POINTS, _FEWEST_POINTS, _ALL_POINTS = 15_000, 300, 120_000  # publishing blocks all threads
-_GHOST_POINTS = 1_500  # of a mesh that is sent again at each frame
 _LETTER, _SPACE, _ABOVE = 0.04, 0.014, 0.35  # metres
 _COLUMNS, _ROWS = 44, 5
 _SIMPLE: "weakref.WeakKeyDictionary[Mesh | PointCloud, dict[int, tuple[list[Any], float]]]" = (
     weakref.WeakKeyDictionary()
 )
-
-
-_AGAIN = 2.0  # seconds; RViz forgets all at a Reset, and tells nobody
-_RECENT = 0.5  # seconds; RViz takes one message a frame, so a slow one skips some
 
 
 def is_inline(item: Item) -> bool:
@@ -41,7 +33,8 @@ def is_inline(item: Item) -> bool:
 
 def points_for_each(count: int) -> int:
     """Return the points that each of so many inline shapes may have. It seldom changes, as all are then resent."""
-    return max(_MOST_POINTS >> (max(count * _MOST_POINTS - 1, 0) // _ALL_POINTS).bit_length(), _FEWEST_POINTS)
+    halvings = (max(count * TUNING.max_shape_points - 1, 0) // TUNING.max_scene_points).bit_length()
+    return max(TUNING.max_shape_points >> halvings, TUNING.min_shape_points)
 
 
 def plain(kind: int, color: Color, scale: Iterable[float]) -> Any:
@@ -54,7 +47,7 @@ def plain(kind: int, color: Color, scale: Iterable[float]) -> Any:
 def _simple(shape: Mesh | PointCloud, most: int) -> tuple[list[Any], float]:
     known = _SIMPLE.setdefault(shape, {})
     if most not in known:
-        rows, radius = (triangles_of(shape, most // 3), 0.5) if isinstance(shape, Mesh) else balls_of(shape, most)
+        rows, radius = (triangles_of(shape, most // 3), 0.5) if isinstance(shape, Mesh) else spheres_of(shape, most)
         known[most] = to_messages.points(rows.reshape(-1, 3)), 2 * radius
     return known[most]
 
@@ -79,7 +72,7 @@ def _solid(solid: Solid, most: int) -> list[Any]:
         marker = plain(Marker.MESH_RESOURCE, color, factors * file[1])
         marker.mesh_resource = public_name(file[0])
     else:
-        points, size = _simple(shape, min(most, _GHOST_POINTS) if solid.inset else most)
+        points, size = _simple(shape, min(most, TUNING.max_ghost_points) if solid.inset else most)
         marker = plain(Marker.TRIANGLE_LIST if isinstance(shape, Mesh) else Marker.SPHERE_LIST, color, factors * size)
         marker.points = points
     marker.pose, marker.text = to_messages.pose(Pose.from_matrix(T @ Pose(shift.tolist()).matrix)), solid.name
@@ -93,7 +86,7 @@ def _label(label: Label) -> Any:
     text = "".join(letter if " " <= letter <= "~" else "?" for letter in label.text[:1000])  # RViz's font has no more
     marker.text = textwrap.fill(text, _COLUMNS, max_lines=_ROWS, break_on_hyphens=False) or "?"
     height = _ABOVE + _LETTER * marker.text.count("\n") / 2
-    marker.pose = to_messages.pose(Pose((label.place + np.array([0.0, 0.0, height])).tolist()))
+    marker.pose = to_messages.pose(Pose((label.position + np.array([0.0, 0.0, height])).tolist()))
     return marker
 
 
@@ -123,13 +116,13 @@ class Canvas:
         """Whether anybody subscribes."""
         return bool(self._publisher.get_subscription_count())
 
-    def _order(self, action: int, **name: object) -> Any:
+    def _command(self, action: int, **name: object) -> Any:
         marker = Marker(action=action, **name)
         marker.header.frame_id = self._frame
         return marker
 
     def _replace(self, key: Key, item: Item | None) -> list[Any]:
-        """Return the orders that put an item in the place of a key's last."""
+        """Return the markers that put an item in the place of a key's last."""
         old = self._markers.pop(key, [])
         new = [] if item is None else markers_of(item, self._most)
         for index, marker in enumerate(new):
@@ -138,43 +131,43 @@ class Canvas:
         if new:
             self._markers[key] = new
         self._deleted |= len(old) > len(new)
-        return new + [self._order(Marker.DELETE, ns=marker.ns, id=marker.id) for marker in old[len(new) :]]
+        return new + [self._command(Marker.DELETE, ns=marker.ns, id=marker.id) for marker in old[len(new) :]]
 
-    def _orders(self, items: Iterable[Item]) -> list[Any]:
+    def _updates(self, items: Iterable[Item]) -> list[Any]:
         changed, gone = self._changes.to(items)
         if changed or gone:
             inline = {key: item for key, item in self._changes.shown.items() if is_inline(item)}
             if (most := points_for_each(sum(key[0] in ("obstacles", "held") for key in inline))) != self._most:
                 self._most, changed = most, inline | changed
-        orders = [order for key in gone for order in self._replace(key, None)]
-        return orders + [order for key, item in changed.items() for order in self._replace(key, item)]
+        updates = [update for key in gone for update in self._replace(key, None)]
+        return updates + [update for key, item in changed.items() for update in self._replace(key, item)]
 
-    def _with_recent(self, orders: list[Any]) -> list[Any]:
+    def _with_recent(self, updates: list[Any]) -> list[Any]:
         now = time.monotonic()
-        self._recent = {name: entry for name, entry in self._recent.items() if now < entry[0] + _RECENT}
-        self._recent |= {(order.ns, order.id): (now, order) for order in orders}
-        return [order for _, order in self._recent.values()]
+        self._recent = {name: entry for name, entry in self._recent.items() if now < entry[0] + TUNING.resend_window}
+        self._recent |= {(update.ns, update.id): (now, update) for update in updates}
+        return [update for _, update in self._recent.values()]
 
     def show(self, items: Iterable[Item]) -> None:
         """Replace the picture."""
         try:
-            orders = self._orders(items)
+            updates = self._updates(items)
         except Exception:
             self._changes, self._markers, self._recent, self._viewers = Changes(), {}, {}, 0  # to start from nothing
             raise
-        orders = orders and self._with_recent(orders)
+        updates = updates and self._with_recent(updates)
         viewers = self._publisher.get_subscription_count()
-        joined, self._viewers, self._whole = viewers > self._viewers, viewers, None if orders else self._whole
+        joined, self._viewers, self._whole = viewers > self._viewers, viewers, None if updates else self._whole
         if not self._markers:
-            if orders or joined:
-                self._publisher.publish(MarkerArray(markers=[self._order(Marker.DELETEALL)]))
+            if updates or joined:
+                self._publisher.publish(MarkerArray(markers=[self._command(Marker.DELETEALL)]))
         elif joined or time.monotonic() > self._due:
             everything = [marker for markers in self._markers.values() for marker in markers]
             if joined or self._deleted:  # which makes RViz build each marker anew
-                self._publisher.publish(MarkerArray(markers=[self._order(Marker.DELETEALL), *everything]))
+                self._publisher.publish(MarkerArray(markers=[self._command(Marker.DELETEALL), *everything]))
             else:
                 self._whole = self._whole or serialize_message(MarkerArray(markers=everything))
                 self._publisher.publish(self._whole)
-            self._due, self._deleted = time.monotonic() + _AGAIN, False
-        elif orders:
-            self._publisher.publish(MarkerArray(markers=orders))
+            self._due, self._deleted = time.monotonic() + TUNING.resend_period, False
+        elif updates:
+            self._publisher.publish(MarkerArray(markers=updates))

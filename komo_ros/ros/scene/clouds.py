@@ -1,7 +1,4 @@
-"""The cloud topic: hearing each publisher as it sends, and keeping only the newest message.
-
-Dropping a cloud's points on the robot and on known objects, and warning where that hides something else.
-"""
+"""Point clouds: the topic, which keeps only the newest, and the self-filter, which drops points on what is known."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,20 +13,18 @@ from komo_ros.collision.self_filter import cell_centers, cell_radius, hiding_som
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.description.shapes import PointCloud
-from komo_ros.execution.path_check import QUICK, slow_shapes, with_placeholders
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.planner import Planner
+from komo_ros.ros.base.entities import SubscriptionEventCallbacks, node_time
 from komo_ros.ros.base.parameters import Settings
-from komo_ros.ros.base.process import SubscriptionEventCallbacks
 from komo_ros.ros.scene.update import CLOUD
+from komo_ros.ros.tuning import TUNING
+from komo_ros.supervisor.stand_ins import slow_shapes, with_placeholders
+from komo_ros.supervisor.tuning import TUNING as SUPERVISOR
 
 # Most of a camera's clouds are lost on the way to a best-effort subscription, and a reliable one hears no best-effort
 # publisher. So there is one subscription for each kind of publisher, and always one of this kind.
 _USUAL = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)
-_LOSS_SHOWN = 10.0  # seconds
-
-
-_SAMPLE = 100_000  # of the sensor's points are kept, to tell what the padding hides
 
 
 class CloudTopic:
@@ -42,9 +37,6 @@ class CloudTopic:
         self.received = self.lost = 0
         self._came = self._lost_at = -float("inf")
         self.match_publishers()
-
-    def _now(self) -> float:
-        return float(self._node.get_clock().now().nanoseconds) / 1e9
 
     def match_publishers(self) -> None:
         """Follow the publishers that have come and gone."""
@@ -61,18 +53,18 @@ class CloudTopic:
             )
 
     def _take(self, message: Any) -> None:
-        self.latest, self.received, self._came = message, self.received + 1, self._now()
+        self.latest, self.received, self._came = message, self.received + 1, node_time(self._node)
         self._on_cloud()
 
     def _count_lost(self, event: Any) -> None:
-        self.lost, self._lost_at = self.lost + event.total_count_change, self._now()
+        self.lost, self._lost_at = self.lost + event.total_count_change, node_time(self._node)
 
     def fault(self, timeout: float) -> str:
         """Return what is wrong with the stream, or nothing. With no `timeout` it never goes stale."""
-        now = self._now()
+        now = node_time(self._node)
         if self.received and self.latest.width * self.latest.height and 0 < timeout < now - self._came:
             return f"the cloud is stale: the last came {now - self._came:.0f} s ago, and is still in the scene"
-        if now - self._lost_at < _LOSS_SHOWN:
+        if now - self._lost_at < TUNING.cloud_loss_shown:
             return f"{self.lost} cloud(s) were lost on the way; a reliable publisher on {self._topic} would lose none"
         return ""
 
@@ -85,11 +77,11 @@ class SelfFilter:
 
     def __init__(self, planner: Planner, settings: Settings, state: Mapping[str, float], points: Array) -> None:
         self._planner, self._settings, self._size = planner, settings, settings["cloud_resolution"]
-        self._q, self._outside = split_values(planner.kinematics, state, "the state")
-        self._sample = points[:: len(points) // _SAMPLE + 1].copy()
+        self._q, self._locked = split_values(planner.kinematics, state, "the state")
+        self._sample = points[:: len(points) // TUNING.cloud_sample + 1].copy()
 
     def _world(self, known: Scene) -> CollisionWorld:
-        return self._planner.world(with_placeholders(known, slow_shapes(known.obstacles)), self._outside)
+        return self._planner.world(with_placeholders(known, slow_shapes(known.obstacles)), self._locked)
 
     def _reach(self) -> float:
         return float(cell_radius(self._size) + self._settings["cloud_padding"])
@@ -101,7 +93,7 @@ class SelfFilter:
         if not len(centers):
             return {}
         shape = PointCloud(centers, cell_radius(self._size))
-        if len(centers) <= QUICK:
+        if len(centers) <= SUPERVISOR.quick_shape_size:
             prepared(shape)
         return {CLOUD: Obstacle(CLOUD, shape)}
 

@@ -1,7 +1,4 @@
-"""The node's scene, and the service and topics that change it.
-
-The topics and services that change the scene. Their messages share one queue, in the order they were sent.
-"""
+"""The node's planning scene, and the topics and services that change it, whose messages share one queue."""
 
 import contextlib
 import functools
@@ -21,17 +18,19 @@ from komo_ros.collision.scene import Marker, Obstacle, Scene, index_of
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.description.xacro import resolve
-from komo_ros.execution.path_check import slow_shapes, with_placeholders
 from komo_ros.files.scenes import MeshFiles, load_scene
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.base.in_order import DEPTH, InOrder, decoded
+from komo_ros.ros.base.cdr import decoded
+from komo_ros.ros.base.in_order import DEPTH, InOrder
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.workers import WorkerThread
 from komo_ros.ros.control.state_monitor import CurrentStateMonitor
 from komo_ros.ros.scene.clouds import CloudTopic, SelfFilter
 from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, scene_of, things_of
+from komo_ros.ros.tuning import TUNING
+from komo_ros.supervisor.stand_ins import slow_shapes, with_placeholders
 
 if TYPE_CHECKING:
     from komo_ros.ros.moveit.acm import SceneExtras
@@ -39,9 +38,6 @@ if TYPE_CHECKING:
 
 Preview = Callable[[Any, SceneEdit], object]  # makes a message's changes in a scratch copy, quickly, and nowhere else
 Fill = Callable[[Any], None]  # fills in a response
-
-
-_POLL = 0.02  # seconds between two looks at the updates that wait behind a mesh file
 
 
 class SceneInputs:
@@ -52,7 +48,7 @@ class SceneInputs:
 
     def __init__(self, node: Any, wake: Callable[[], None], before_answer: Callable[[], None]) -> None:
         self._logger, self._before_answer, self.in_order = node.get_logger(), before_answer, InOrder(node)
-        self.updates, self._answers = WorkerThread("scene", DEPTH, wake), WorkerThread("listing", DEPTH, lambda: None)
+        self.updates, self._answers = WorkerThread("scene", DEPTH, wake), WorkerThread("listing", DEPTH)
         self.waiting: deque[Callable[[SceneEdit], object]] = deque()
         self.faults = {"scene_update": "", "point_cloud": ""}
 
@@ -163,16 +159,16 @@ class SceneServer:
         node: Any,
         settings: Settings,
         planner: Planner,
-        measured: CurrentStateMonitor,
+        states: CurrentStateMonitor,
         scene: Scene,
         wake: Callable[[], None],
     ) -> None:
-        self._logger, self._settings, self._planner, self._measured = node.get_logger(), settings, planner, measured
+        self._logger, self._settings, self._planner, self._states = node.get_logger(), settings, planner, states
         self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
         self._lock, self._slow = threading.Lock(), set[Mesh | PointCloud]()
         self._filter: SelfFilter | None = None  # of the present cloud
         self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
-        self.terms: SceneExtras | None = None
+        self.extras: SceneExtras | None = None
         self.cloud_warning = ""
         self._clouds, self._preparing = WorkerThread("cloud", 1, wake), WorkerThread("preparation", DEPTH, wake)
         self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
@@ -192,7 +188,7 @@ class SceneServer:
         index_of(scene := self.scene).prepare()
         return scene
 
-    def watched(self) -> tuple[Scene, Scene]:
+    def current_and_pending(self) -> tuple[Scene, Scene]:
         """Return at once the scene, and what the updates that wait behind a mesh file will make of it.
 
         Mostly the two are the same. Their large shapes may not be prepared yet.
@@ -227,7 +223,7 @@ class SceneServer:
 
     def _begin_edit(self) -> SceneEdit:
         kinematics = self._planner.kinematics
-        return SceneEdit(kinematics, self.tf, self._measured.positions, self.scene, self._allowed, self.terms)
+        return SceneEdit(kinematics, self.tf, self._states.positions, self.scene, self._allowed, self.extras)
 
     def _preview(self, edit: SceneEdit, shown: set[object]) -> None:
         if waiting := [preview for preview in self.inputs.waiting.copy() if preview not in shown]:
@@ -255,7 +251,7 @@ class SceneServer:
         if any(message.mesh_uri for message in messages):
             with ThreadPoolExecutor(1, "mesh-files") as reader:
                 reading, edit, shown = reader.submit(read), self._begin_edit(), set[object]()
-                while wait([reading], _POLL).not_done:
+                while wait([reading], TUNING.pending_poll_period).not_done:
                     self._preview(edit, shown)
                 reading.result()
         return meshes
@@ -275,7 +271,7 @@ class SceneServer:
                 del edit.things[CLOUD]
                 edit.things.update(self._filter.less(cloud, edit.placed(placed)))
             scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding))
-            self._allowed, self.terms = list(edit.allowed), edit.terms
+            self._allowed, self.extras = list(edit.allowed), edit.extras
             if edit.drops_cloud:
                 self._filter, self.cloud_warning = None, ""
             if self._filter and (grasped := _held(scene) - (_held(before) - set(placed))):
@@ -322,7 +318,7 @@ class SceneServer:
     def _take_cloud(self, message: Any) -> None:
         points, known, seen = from_messages.cloud_points(message), self.scene, None
         if len(points):
-            state = self._measured.positions(from_messages.seconds(message.header.stamp))
+            state = self._states.positions(from_messages.seconds(message.header.stamp))
             T = Frames(self._planner.kinematics, self.tf, things_of(known), lambda: state).transform(message.header)
             with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
                 points = points @ T[:3, :3].T + T[:3, 3]

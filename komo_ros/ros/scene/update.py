@@ -1,7 +1,4 @@
-"""Applying a SceneUpdate to a copy of the scene.
-
-Poses in any frame: a link, an obstacle, a marker, or, where tf2 is installed, whatever it knows.
-"""
+"""Applying a SceneUpdate to a copy of the scene. Its poses may be in any frame: a link, a thing, or one of tf2."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -21,12 +18,10 @@ from komo_ros.files.scenes import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.base.context import split_values
 from komo_ros.ros.base import from_messages
+from komo_ros.ros.tuning import TUNING
 
 if TYPE_CHECKING:
     from komo_ros.ros.moveit.acm import SceneExtras
-
-
-_PATIENCE = 0.2  # seconds for a transform to arrive
 
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
@@ -55,7 +50,7 @@ class Tf:
             self._buffer, self._error = tf2_ros.Buffer(), tf2_ros.TransformException
             self._listener = tf2_ros.TransformListener(self._buffer, node)
 
-    def lookup(self, root: str, frame: str, stamp: Any, patience: float = _PATIENCE) -> Array:
+    def lookup(self, root: str, frame: str, stamp: Any, timeout: float = TUNING.tf_timeout) -> Array:
         """Return T_root_frame at `stamp`, or the latest for zero. It blocks, so the executor must not call it."""
         if frame in self.fixed_frames:
             return self.fixed_frames[frame].matrix
@@ -63,7 +58,7 @@ class Tf:
             raise InvalidInput("tf2_ros is not installed")
         try:
             found = self._buffer.lookup_transform(
-                root, frame, Time.from_msg(stamp), Duration(seconds=patience)
+                root, frame, Time.from_msg(stamp), Duration(seconds=timeout)
             ).transform
         except self._error as error:
             raise InvalidInput(f"tf2: {error}") from None
@@ -84,9 +79,9 @@ class Frames:
         self.root = kinematics.robot.links[0].name
 
     @functools.cached_property
-    def _posed(self) -> tuple[Kinematics, Array]:
-        q, held = split_values(self._kinematics, self._state(), "the start")
-        return self._kinematics.holding(held), q
+    def _at_state(self) -> tuple[Kinematics, Array]:
+        q, locked = split_values(self._kinematics, self._state(), "the start")
+        return self._kinematics.holding(locked), q
 
     def transform(self, header: Any) -> Array:
         """Return T_root_frame for a message's header. An empty frame is the root; an unknown one is an error."""
@@ -110,16 +105,14 @@ class Frames:
             thing = self._things[name]
             T, name = thing.pose.matrix @ T, (thing.link or self.root) if isinstance(thing, Obstacle) else thing.parent
         body, T_body_link = self._kinematics.kinematic_tree.placement(name)
-        return np.asarray((self._posed[0].transform(name, self._posed[1]) if body else T_body_link) @ T)
+        return np.asarray((self._at_state[0].transform(name, self._at_state[1]) if body else T_body_link) @ T)
 
     def pose(self, stamped: Any) -> Pose:
         """Return a PoseStamped in the root frame."""
         pose = from_messages.pose(stamped.pose.position, stamped.pose.orientation)
-        return (
-            pose
-            if stamped.header.frame_id in ("", self.root)
-            else compose(Pose.from_matrix(self.transform(stamped.header)), pose)
-        )
+        if stamped.header.frame_id in ("", self.root):
+            return pose
+        return compose(Pose.from_matrix(self.transform(stamped.header)), pose)
 
     def obstacle(self, message: Any, meshes: MeshFiles) -> Obstacle:
         """Return an Obstacle, fixed in the world where its frame puts it now."""
@@ -150,7 +143,7 @@ def scene_of(
 class SceneEdit:
     """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`.
 
-    `terms` are there once MoveIt's interface has changed the scene, and then count for every update.
+    `extras` are there once MoveIt's interface has changed the scene, and then count for every update.
     """
 
     def __init__(
@@ -160,10 +153,10 @@ class SceneEdit:
         state: Callable[[], Mapping[str, float]],
         scene: Scene,
         allowed: Iterable[Pair],
-        terms: "SceneExtras | None" = None,
+        extras: "SceneExtras | None" = None,
     ) -> None:
         self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
-        self.link_padding, self.terms, self.drops_cloud = scene.link_padding, terms, False
+        self.link_padding, self.extras, self.drops_cloud = scene.link_padding, extras, False
         self._links, self._frames = kinematics.kinematic_tree.placements, Frames(kinematics, tf, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
@@ -183,7 +176,7 @@ class SceneEdit:
             pose_in_root = compose(Pose.from_matrix(T_link_root), pose_in_root)
         self.things[obstacle.name] = replace(obstacle, pose=pose_in_root)
 
-    def _hand_over(self, name: str, link: str | None, touch_links: list[str]) -> None:
+    def _set_holder(self, name: str, link: str | None, touch_links: list[str]) -> None:
         obstacle = self._obstacle(name)
         for holder in [] if link is None else [link, *touch_links]:
             if holder not in self._links:
@@ -246,7 +239,7 @@ class SceneEdit:
             self.things.clear()
             self.allowed.clear()
         for name in update.detach:
-            self._hand_over(name, None, [])
+            self._set_holder(name, None, [])
         self._remove(update.remove)
         added, attached = set(), {message.name for message in update.attach}
         for message in update.add:
@@ -262,13 +255,13 @@ class SceneEdit:
         for message in update.move:
             self._put(self._obstacle(message.name), self._frames.pose(message.pose))
         for message in update.attach:
-            self._hand_over(message.name, message.link, message.touch_links)
+            self._set_holder(message.name, message.link, message.touch_links)
         for message in update.markers:
             self._mark(message)
         self.allowed.update(dict.fromkeys(map(self._pair, update.allow)))
         for message in update.disallow:
             self.allowed.pop(self._pair(message), None)
-        if self.terms is not None:
-            self.terms, pairs = self.terms.after(update, self.things).admitting(self.things, self._links)
+        if self.extras is not None:
+            self.extras, pairs = self.extras.after(update, self.things).admitting(self.things, self._links)
             self.allowed.update(dict.fromkeys(sorted(pairs)))
         return [message.name for message in (*update.add, *update.move)]

@@ -1,8 +1,4 @@
-"""The scene's part in a running motion: where the rest of it is blocked, and the request for a way round.
-
-This takes time that grows with the scene, so it runs beside the follower, and no stop waits for it.
-
-What stands in for a large mesh or cloud until it is prepared, since a moving robot cannot wait for that.
+"""What stands in for a large mesh or cloud until it is prepared, since a moving robot cannot wait for that.
 
 The bounding box of a scan often holds the whole robot. So the shape is first cropped to what lies near the rest of the
 path. That is mostly little enough to be prepared at once, and then no robot is stopped without cause.
@@ -11,139 +7,21 @@ path. That is mostly little enough to be prepared at once, and then no robot is 
 import itertools
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.geometry.bvh_cache import OUTLINE, is_prepared, outline
-from komo_ros.collision.model import ContactRules
-from komo_ros.collision.penetration import too_near
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.collision.self_filter import cell_centers, cell_radius
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, compose
-from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.base.context import rules_of
-from komo_ros.planning.base.parameters import Parameters
-from komo_ros.planning.base.request import JointGoal, PoseGoal, Request
-from komo_ros.trajectory.trajectory import Trajectory, pieces_of, stretch
-from komo_ros.validation.separation import ContactExemption, contact_exemptions
-from komo_ros.validation.validator import Invalid, prove_free
+from komo_ros.supervisor.tuning import TUNING
+from komo_ros.trajectory.trajectory import Trajectory
 
-_ENOUGH_CLEARANCE = 1e-4
-_PRECISION = 0.02  # seconds
-_ROUNDING = 1e-6  # seconds
-_REPLANNING = 2.0  # seconds; no fork is further ahead
-
-
-QUICK = 25_000  # triangles or points, which are prepared in about 0.1 s
-_SAMPLES, _MARGIN = 100, 0.01  # of a path besides its own points, and the metres that the robot may bulge between two
-_CELLS = 64  # along the longest side of the swept volume
 _THIN = 1e-6  # metres
 _SIGNS = np.array(list(itertools.product((-1, 1), repeat=3)))
-
-
-class PathBlocked(NamedTuple):
-    """A trajectory is proven free only up to `place`."""
-
-    place: float
-    why: str
-
-
-class AcceptedContacts(NamedTuple):
-    """What a motion was accepted under: the request's rules, and the pairs that touch at its ends."""
-
-    rules: ContactRules = ContactRules()
-    touching: frozenset[frozenset[str]] = frozenset()
-    lead_in: float = 0.0  # seconds that were put before it, to reach its start from where the arm stood
-
-
-_NO_TERMS = AcceptedContacts()
-
-
-def accepted_contacts(planned: CollisionWorld, parameters: Parameters, trajectory: Trajectory) -> AcceptedContacts:
-    """Return the terms of a trajectory that is valid in the world `planned`."""
-    world, (first, last) = planned.with_rules(rules_of(parameters)), trajectory.positions[[0, -1]]
-    touches = world.allowed_touches(first, at_start=True) + world.allowed_touches(last)
-    return AcceptedContacts(world.rules, frozenset(frozenset(touch.pair) for touch in touches))
-
-
-def _exemptions(
-    world: CollisionWorld, trajectory: Trajectory, terms: AcceptedContacts, check_cancel: Callable[[], None]
-) -> list[ContactExemption]:
-    """Prove the known touches anew, since what is touched may have moved. No other touch is excused."""
-    if not terms.touching:
-        return []
-    planned = stretch(trajectory, terms.lead_in + _ROUNDING, trajectory.times[-1])
-    known = [
-        excuse
-        for excuse in contact_exemptions(world, planned, check_cancel)
-        if frozenset(excuse.pair) in terms.touching
-    ]
-    return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
-
-
-def first_block(
-    world: CollisionWorld,
-    trajectory: Trajectory,
-    since: float,
-    check_cancel: Callable[[], None],
-    terms: AcceptedContacts = _NO_TERMS,
-) -> PathBlocked | None:
-    """Return where a trajectory, from the place `since` on, first comes nearer to something than its terms allow."""
-    world = world.with_rules(terms.rules).unculled_for(pieces_of(trajectory), _ENOUGH_CLEARANCE)
-    rest, exemptions = (
-        stretch(trajectory, since, trajectory.times[-1]),
-        _exemptions(world, trajectory, terms, check_cancel),
-    )
-    others = world.without(world.pairs_of([excuse.pair for excuse in exemptions])) if exemptions else world
-    if contact := others.contact(rest.positions[0], check_cancel):
-        return PathBlocked(since, too_near(world, contact))
-    if not isinstance(
-        proof := prove_free(world, rest, check_cancel, _ENOUGH_CLEARANCE, exemptions=exemptions), Invalid
-    ):
-        return None
-    free, blocked, why = float(rest.times[0]), float(rest.times[-1]), proof.violation
-    while blocked - free > _PRECISION:
-        middle = (free + blocked) / 2
-        part = stretch(trajectory, free, middle)
-        if isinstance(
-            proof := prove_free(world, part, check_cancel, _ENOUGH_CLEARANCE, exemptions=exemptions), Invalid
-        ):
-            blocked, why = middle, proof.violation
-        else:
-            free = middle
-    return PathBlocked(free, why)
-
-
-def _rest_of(goal: PoseGoal, kinematics: Kinematics, head: Trajectory) -> PoseGoal:
-    """Return a goal less the part of its depart that `head` has done."""
-    if goal.depart is None:
-        return goal
-    way = kinematics.frame(goal.frame, head.positions).position
-    left = goal.depart.distance - float(np.linalg.norm(way - way[0], axis=1).max())
-    return replace(goal, depart=replace(goal.depart, distance=left) if left > 0 else None)
-
-
-def from_fork(world: CollisionWorld, request: Request, head: Trajectory, running: Trajectory) -> Request:
-    """Return the request for the same goal, from the moving state that `head` ends in."""
-    # A joint goal may leave joints out, which then end where the first plan started.
-    goal = (
-        _rest_of(request.goal, world.kinematics, head)
-        if isinstance(request.goal, PoseGoal)
-        else JointGoal(running.positions[-1])
-    )
-    return replace(
-        request,
-        start={**world.kinematic_tree.locked, **dict(zip(head.joint_names, head.positions[-1].tolist(), strict=True))},
-        goal=goal,
-        scene=world.scene,
-        start_velocity=head.velocities[-1],
-        start_acceleration=head.accelerations[-1],
-        parameters={**request.parameters, "duration": 0.0, "deadline": _REPLANNING},
-    )
 
 
 def _size(shape: Mesh | PointCloud) -> int:
@@ -160,7 +38,7 @@ def slow_shapes(obstacles: Iterable[Obstacle]) -> set[Mesh | PointCloud]:
     shapes = {o.shape: None for o in obstacles if isinstance(o.shape, (Mesh, PointCloud)) and not is_prepared(o.shape)}
     by_size = sorted(shapes, key=_size)
     totals = itertools.accumulate(map(_size, by_size))
-    return {shape for shape, total in zip(by_size, totals, strict=True) if total > QUICK}
+    return {shape for shape, total in zip(by_size, totals, strict=True) if total > TUNING.quick_shape_size}
 
 
 def _replacing(scene: Scene, slow: Collection[Shape], stand_in: Callable[[Obstacle], Obstacle]) -> Scene:
@@ -201,7 +79,8 @@ class _SweptVolume:
     """The cells of a grid that the robot's bounding boxes pass through. The outermost cells are empty."""
 
     def __init__(self, world: CollisionWorld, path: Trajectory, margin: float) -> None:
-        states = path.sample(np.union1d(path.times, np.linspace(path.times[0], path.times[-1], _SAMPLES)))
+        times = np.linspace(path.times[0], path.times[-1], TUNING.swept_samples)
+        states = path.sample(np.union1d(path.times, times))
         boxes = []
         for name, (shape, T_root_shape) in world.robot_shapes(states[0]):
             if world.kinematic_tree.moves(world.kinematic_tree.placements[name].body):
@@ -211,15 +90,15 @@ class _SweptVolume:
                 swept = np.concatenate([placed[:-1], placed[1:]], axis=1)
                 boxes.append(np.stack([swept.min(axis=1) - margin, swept.max(axis=1) + margin], axis=1))
         bounds = np.concatenate(boxes) if boxes else np.zeros((1, 2, 3))
-        self._cell = max(float(np.ptp(bounds, axis=(0, 1)).max()), _MARGIN) / _CELLS
+        self._cell = max(float(np.ptp(bounds, axis=(0, 1)).max()), TUNING.swept_margin) / TUNING.swept_cells
         self._origin = bounds.min(axis=(0, 1)) - 1.5 * self._cell
-        inside = np.zeros((_CELLS + 3,) * 3, np.int32)
+        inside = np.zeros((TUNING.swept_cells + 3,) * 3, np.int32)
         for x, y, z, x_end, y_end, z_end in np.unique(self._cells(bounds).reshape(-1, 6), axis=0).tolist():
             inside[x : x_end + 1, y : y_end + 1, z : z_end + 1] = 1
         self._sums = np.pad(inside.cumsum(0).cumsum(1).cumsum(2), (1, 0)).astype(np.int32)  # a summed-volume table
 
     def _cells(self, points: Array) -> NDArray[np.int8]:
-        return np.asarray(np.clip((points - self._origin) / self._cell, 0, _CELLS + 2).astype(np.int8))
+        return np.asarray(np.clip((points - self._origin) / self._cell, 0, TUNING.swept_cells + 2).astype(np.int8))
 
     def meets(self, points: Array, groups: IntArray) -> NDArray[np.bool_]:
         """Return whether the bounding box of each group of points, which is a row of indices, meets the volume."""
@@ -231,9 +110,9 @@ class _SweptVolume:
 
 
 def _coarser(points: Array, radius: float) -> PointCloud:
-    """Return a cloud that holds these balls, and is quick to prepare."""
+    """Return a cloud that holds these spheres, and is quick to prepare."""
     size, cloud = radius, PointCloud(points, radius)
-    while len(cloud.points) > QUICK:
+    while len(cloud.points) > TUNING.quick_shape_size:
         size *= 2
         cloud = PointCloud(cell_centers(points, size), radius + cell_radius(size))
     return cloud
@@ -248,8 +127,8 @@ def near_the_path(
     `world` has the scene `with_placeholders`.
     """
     radius = max((shape.radius for shape in slow if isinstance(shape, PointCloud)), default=0.0)
-    volume = _SweptVolume(world, path, _MARGIN + radius + world.most_clearance)
-    boxed, room = [o.name for o in scene.obstacles if o.link and o.shape in slow], QUICK
+    volume = _SweptVolume(world, path, TUNING.swept_margin + radius + world.most_clearance)
+    boxed, room = [o.name for o in scene.obstacles if o.link and o.shape in slow], TUNING.quick_shape_size
 
     def cropped(obstacle: Obstacle) -> Obstacle:
         nonlocal room

@@ -1,28 +1,28 @@
 """One planner for each group that has been asked for."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.base.parameters import Settings
 
 
 class PlannerCache:
-    """Making a planner may block, so only lanes ask for one. Each follows the node's parameters."""
+    """Making a planner may block, so only worker threads ask for one. Each is given the present `parameters`."""
 
-    def __init__(self, settings: Settings, default: Planner) -> None:
-        self.default, self._settings, self._lock = default, settings, threading.Lock()
+    def __init__(self, default: Planner, parameters: Callable[[], Parameters]) -> None:
+        self.default, self._parameters, self._lock = default, parameters, threading.Lock()
         self._planners = {"": default, default.group or "": default}
 
     def named(self, group: str) -> Planner:
-        """Return a group's planner. An empty name is the node's own group."""
+        """Return a group's planner. An empty name is the default group."""
         if group not in self._planners:  # one that is there waits for no other to be made
             with self._lock:
                 if group not in self._planners:
                     self._planners[group] = Planner(self.default.robot, group)
         planner = self._planners[group]
-        planner.parameters = self._settings.planning
+        planner.parameters = self._parameters()
         return planner
 
     def with_joints(self, joints: Sequence[str]) -> Planner:

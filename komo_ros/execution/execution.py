@@ -1,0 +1,240 @@
+"""One trajectory on its controllers: the lead-in, each controller's share of a command, and the controllers' answers.
+
+When to stop, and how, is left to a `TrajectoryExecutor`. This adds a cancel, a failed controller and a paused clock.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.execution.commands import FOLLOWS, HOLD, Command, ControlledGroup, Controller, share_of, too_many_points
+from komo_ros.execution.executor import TrajectoryExecutor, worst
+from komo_ros.execution.joint_states import JointStateBuffer, short_way
+from komo_ros.execution.result import ExecutionResult, StopReason, result_of
+from komo_ros.execution.stop import Tolerances
+from komo_ros.execution.tuning import TUNING
+from komo_ros.kinematics.kinematics import Limits
+from komo_ros.trajectory.trajectory import Trajectory
+
+
+class ControllerHandle(Protocol):
+    """The way to one controller. `answers` says that it reports on the trajectories that it is sent."""
+
+    controller: Controller
+    answers: bool
+
+    def missing(self) -> str:
+        """Return why a command would not be heard, or nothing."""
+
+    def send(self, trajectory: Trajectory, stamp: float, execution: "Execution") -> None:
+        """Replace what the controller runs. With a zero stamp the trajectory starts when it arrives."""
+
+    def hold(self, near: list[float]) -> None:
+        """Make the controller stay wherever the arm is when this arrives, which need not be `near`."""
+
+
+class ExecutionClient(Protocol):
+    """The request that a trajectory runs for. `cancel_reason` is empty until it is cancelled."""
+
+    cancel_reason: str
+    motion: dict[str, Any]  # the fields of its feedback that describe the robot
+
+
+class Clocks(NamedTuple):
+    """The node's time, which stands still while a simulator is paused; the wall's; and a wait by the wall."""
+
+    now: Callable[[], float]
+    wall: Callable[[], float]
+    sleep: Callable[[float], None]
+
+
+def with_lead_in(trajectory: Trajectory, limits: Limits, readings: JointStateBuffer, tolerance: float) -> Trajectory:
+    """Return a trajectory that begins where the arm rests: in the same turn, and led in if it is a little off."""
+    names, here = trajectory.joint_names, readings.recent[-1].positions
+    offset = short_way(here - trajectory.positions[0], readings.wraps)
+    if np.abs(offset).max() > tolerance:
+        raise Failure(Status.EXECUTION_FAILED, f"the robot is not at the plan's start: {worst(names, offset)} from it")
+    if np.abs(shares := trajectory.velocities[0] / limits.velocity).max() > TUNING.start_speed:
+        message = f"execution must start at rest, but {worst(names, shares)} of its velocity limit"
+        raise Failure(Status.EXECUTION_FAILED, message)
+    turns = 2 * np.pi * np.round((here - offset - trajectory.positions[0]) / (2 * np.pi))
+    times = trajectory.times - trajectory.times[0]
+    rows = [trajectory.positions + turns, trajectory.velocities, trajectory.accelerations]
+    if (np.abs(offset) > 1e-4 + 6 * readings.noise()).any():
+        # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its distance over the powers of its time.
+        peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
+        lead = max(float((peak * np.abs(offset) / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1))
+        times = np.round(np.r_[0.0, times + max(lead, 0.02)], 9)
+        rows = [np.vstack([first, part]) for first, part in zip((here, 0 * here, 0 * here), rows, strict=True)]
+    return Trajectory(names, times, *rows)
+
+
+def from_gripper_position(trajectory: Trajectory, readings: JointStateBuffer) -> Trajectory:
+    """Return a gripper's motion from where it is, if that is on its way. A part may have kept it from closing fully."""
+    here, positions = readings.recent[-1].positions, trajectory.positions
+    if (here < positions.min(axis=0)).any() or (here > positions.max(axis=0)).any():
+        return trajectory
+    rest = np.zeros((2, len(here)))
+    return Trajectory(trajectory.joint_names, trajectory.times[[0, -1]], np.array([here, positions[-1]]), rest, rest)
+
+
+class Execution:
+    """Call `begin`, pass on joint states, and `tick` often, until there is a `result`.
+
+    If one controller fails, all are stopped. One thread makes all calls but `post`. `others` are the positions of the
+    joints outside the group. `replans` and `replaces` are those of `TrajectoryExecutor`.
+    """
+
+    def __init__(
+        self,
+        group: ControlledGroup,
+        others: dict[str, float],
+        handles: Sequence[ControllerHandle],
+        client: ExecutionClient,
+        clocks: Clocks,
+        *,
+        replans: bool = False,
+        replaces: bool = True,
+    ) -> None:
+        if replans and not replaces:
+            raise InvalidInput("replan needs to replace a running trajectory, and can_replace_trajectory is false")
+        if not replaces and (unstoppable := [handle.controller.name for handle in handles if not handle.answers]):
+            raise Failure(
+                Status.EXECUTION_FAILED,
+                f"nothing could stop '{unstoppable[0]}': can_replace_trajectory is false, and its topic has "
+                "no cancel; name a controller with an action, and install control_msgs",
+            )
+        self._group, self._others, self._handles, self._client, self._clocks = group, others, handles, client, clocks
+        self._replans, self._replaces = replans, replaces
+        self._unanswered, self._unfinished = set(handles), set(handles)
+        self._posts: deque[Callable[[TrajectoryExecutor], None]] = deque()
+        self._clock_moved = (0.0, 0.0)  # to which time, and when by the wall
+        self.executor: TrajectoryExecutor | None = None
+        self.result: ExecutionResult | None = None
+        self.on_end: Callable[[], None] = lambda: None
+
+    def begin(self, trajectory: Trajectory, measure: Callable[[], JointStateBuffer], tolerances: Tolerances) -> None:
+        """Send the trajectory, if `measure` shows that the robot is still at its start."""
+        group, handles = self._group, self._handles
+        try:
+            if why := self._client.cancel_reason:
+                raise Failure(Status.CANCELLED, why)
+            readings, timed = measure(), all(handle.controller.kind == FOLLOWS for handle in handles)
+            trajectory = trajectory if timed else from_gripper_position(trajectory, readings)
+            trajectory = with_lead_in(trajectory, group.limits, readings, tolerances.arrival_tolerance)
+            if why := too_many_points(len(trajectory.times), group.max_points):
+                raise Failure(Status.EXECUTION_FAILED, f"with any lead-in from where the robot rests, {why}")
+            shares = [self._share(handle, trajectory) for handle in handles]
+            self.executor = TrajectoryExecutor(
+                trajectory,
+                group.limits,
+                readings,
+                tolerances,
+                self._clocks.now(),
+                answers=all(handle.answers for handle in handles),
+                timed=timed,
+                replans=self._replans and timed,
+                split=len(handles) > 1,
+                replaces=self._replaces,
+                max_points=group.max_points,
+            )
+            for handle, share in zip(handles, shares, strict=True):
+                handle.send(share, 0.0, self)
+        except Exception as error:
+            if self.executor is None:
+                self._end(result_of(error, StopReason.NOT_STARTED))
+            else:
+                self.failed(f"the trajectory could not be sent: {error!r}")
+
+    def read(self, stamp: float, received: float, positions: Mapping[str, float]) -> None:
+        """Take a joint state message."""
+        if (executor := self.executor) and (reading := executor.progress.readings.add(stamp, received, positions)):
+            executor.read(reading)
+
+    def answered(self, handle: ControllerHandle) -> None:
+        """A controller has accepted or rejected a trajectory."""
+        if self.executor and handle in self._unanswered:
+            self._unanswered.remove(handle)
+            if not self._unanswered:
+                self.executor.answered(self._clocks.now())
+
+    def feedback(self, desired: Mapping[str, float], actual: Mapping[str, float]) -> None:
+        """In one of a controller's cycles, the joints should have been at `desired`, and were at `actual`."""
+        names = self._group.joint_names
+        if self.executor and all(name in desired and name in actual for name in names):
+            self.executor.progress.feedback(*(np.array([each[name] for name in names]) for each in (desired, actual)))
+
+    def finished(self, handle: ControllerHandle, *, pressing: bool = False) -> None:
+        """A controller has ended its latest trajectory well; with `pressing`, a gripper stopped against something."""
+        self._unfinished.discard(handle)
+        if self.executor and not self._unfinished:
+            self.executor.finished(pressing=pressing)
+
+    def failed(self, why: str) -> None:
+        """A controller has rejected its latest trajectory, or aborted it."""
+        self.post(lambda executor: executor.stop(StopReason.CONTROLLER_FAILED, why, abruptly=True))
+        self.tick()
+
+    def post(self, news: Callable[[TrajectoryExecutor], None]) -> None:
+        """From any thread: have the executor told something at the next tick."""
+        self._posts.append(news)
+
+    def tick(self) -> None:
+        """Let the executor act on all that has happened."""
+        if (executor := self.executor) is None or self.result is not None:
+            return
+        try:
+            self._step(executor)
+            result = executor.result
+        except Exception as error:
+            message = f"the controller was told to hold, after {result_of(error, StopReason.ERROR).message}"
+            result = ExecutionResult(Status.INTERNAL_ERROR, message, StopReason.ERROR)
+            with contextlib.suppress(Exception):  # the goal must get its answer even so
+                self._send(executor, HOLD)
+        if result is not None:
+            self._end(result)
+
+    def _step(self, executor: TrajectoryExecutor) -> None:
+        if why := self._client.cancel_reason:
+            executor.stop(StopReason.CANCELLED, why)
+        while self._posts:
+            self._posts.popleft()(executor)
+        now, wall = self._clocks.now(), self._clocks.wall()
+        if now != self._clock_moved[0] or not executor.stopping:
+            self._clock_moved = now, wall
+        elif wall - self._clock_moved[1] > TUNING.paused_clock_timeout:
+            executor.give_up("the clock stands still, as in a paused simulator")
+        if command := executor.step(now):
+            self._send(executor, command)
+        progress = executor.progress
+        self._client.motion = self._client.motion | {
+            "progress": progress.position.s / progress.trajectory.duration,
+            "pace": max((progress.speed_scaling() or (0.0,))[0], 0.0),
+        }
+
+    def _share(self, handle: ControllerHandle, trajectory: Trajectory) -> Trajectory:
+        return share_of(handle.controller, self._group.robot, trajectory, self._others)
+
+    def _send(self, executor: TrajectoryExecutor, command: Command) -> None:
+        (trajectory, splice), clocks = command, self._clocks
+        if trajectory is None or splice is None:
+            here = np.tile(executor.progress.readings.recent[-1].positions, (2, 1))
+            standing = Trajectory(self._group.joint_names, np.arange(2.0), here, *np.zeros((2, *here.shape)))
+            for handle in self._handles:
+                handle.hold(self._share(handle, standing).positions[0].tolist())
+            return
+        self._unfinished = set(self._handles)
+        clocks.sleep(splice.wait(clocks.now() - executor.clock_offset))
+        stamp, s = splice.start(clocks.now() - executor.clock_offset)
+        trajectory = replace(trajectory, times=trajectory.times - s)
+        for handle in self._handles:
+            handle.send(self._share(handle, trajectory), stamp, self)
+
+    def _end(self, result: ExecutionResult) -> None:
+        self.result = result
+        self.on_end()

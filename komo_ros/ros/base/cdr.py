@@ -1,0 +1,88 @@
+"""Reading a serialized message, with its meshes as arrays.
+
+rclpy makes an object of every vertex and triangle, which takes seconds for a scan, and whatever was sent after the scan
+has to wait. So a large message is read here from its bytes, which are in the Common Data Representation (CDR).
+"""
+
+import array
+import functools
+import importlib
+import re
+import struct
+from typing import Any
+
+import numpy as np
+from rclpy.serialization import deserialize_message
+from shape_msgs.msg import Mesh
+
+from komo_ros.common.errors import InvalidInput
+from komo_ros.ros.tuning import TUNING
+
+_LITTLE_ENDIAN = b"\x00\x01"  # how the header of plain CDR begins
+_HEADER = 4  # bytes; each number is aligned to its own size, counted from the header's end
+_NUMBERS = {"boolean": "?", "octet": "c", "float": "f", "double": "d"}
+_NUMBERS |= {f"int{8 * 2**k}": code for k, code in enumerate("bhiq")}
+_NUMBERS |= {f"uint{8 * 2**k}": code for k, code in enumerate("BHIQ")}
+_FIELD = re.compile(r"(sequence<)?([\w/]+)[^\[]*(?:\[(\d+)\])?")  # such as sequence<double, 3> or uint32[3]
+
+
+class ArrayMesh(Mesh):  # type: ignore[misc]
+    """A shape_msgs/Mesh whose `triangles` (F, 3) and `vertices` (V, 3) are arrays."""
+
+    triangles: Any = None
+    vertices: Any = None
+
+
+@functools.cache
+def _fields(kind: Any) -> list[tuple[str, Any, bool, int]]:
+    """Return each field's name, the type of its items, whether it is a sequence, and its length if that is fixed."""
+    fields = []
+    for name, declared in kind.get_fields_and_field_types().items():
+        is_sequence, item, length = _FIELD.findall(declared)[0]
+        package, _, nested = item.partition("/")
+        item = getattr(importlib.import_module(f"{package}.msg"), nested) if nested else item
+        fields.append((name, item, bool(is_sequence), int(length or 0)))
+    return fields
+
+
+class _CdrReader:
+    def __init__(self, data: bytes) -> None:
+        self._data, self._at = memoryview(data)[_HEADER:], 0
+
+    def _take(self, size: int, count: int) -> memoryview:
+        begin = self._at + (-self._at % size if count else 0)
+        self._at = begin + size * count
+        if self._at > len(self._data):
+            raise InvalidInput("the message is cut short, or was built from another version of its definition")
+        return self._data[begin : self._at]
+
+    def _numbers(self, code: str, count: int) -> Any:
+        return np.frombuffer(self._take(struct.calcsize(code), count), f"<{code}")
+
+    def _items(self, item: Any, count: int, is_sequence: bool) -> Any:
+        if item not in _NUMBERS or item in ("boolean", "octet"):
+            return [self.read(item) for _ in range(count)]
+        numbers = self._numbers(_NUMBERS[item], count)
+        return array.array(_NUMBERS[item], numbers.tobytes()) if is_sequence else numbers.copy()
+
+    def read(self, kind: Any) -> Any:
+        """Return the next number, string or message."""
+        if code := _NUMBERS.get(kind):
+            return struct.unpack(f"<{code}", self._take(struct.calcsize(code), 1))[0]
+        if kind == "string":
+            return bytes(self._take(1, self.read("uint32"))[:-1]).decode(errors="replace")
+        if kind is Mesh:
+            triangles = self._numbers("I", 3 * self.read("uint32")).reshape(-1, 3)
+            return ArrayMesh(triangles=triangles, vertices=self._numbers("d", 3 * self.read("uint32")).reshape(-1, 3))
+        values = {}
+        for name, item, is_sequence, length in _fields(kind):
+            count = self.read("uint32") if is_sequence else length
+            values[name] = self._items(item, count, is_sequence) if is_sequence or length else self.read(item)
+        return kind(**values)
+
+
+def decoded(data: bytes, kind: Any) -> Any:
+    """Return the message of type `kind` in `data`. If it is large, each of its meshes is an `ArrayMesh`."""
+    if len(data) < TUNING.large_message or not data.startswith(_LITTLE_ENDIAN):
+        return deserialize_message(data, kind)
+    return _CdrReader(data).read(kind)

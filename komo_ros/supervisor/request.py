@@ -1,0 +1,107 @@
+"""A client's request: what it asks for, and its state until it is answered."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.common.errors import Failure, Status
+from komo_ros.planning.base.request import Progress, Request, Result
+from komo_ros.planning.planner import Planner
+from komo_ros.planning.sequences.resolve import Grip, with_grips
+
+_SHUTDOWN = "the node is shutting down"
+
+
+class ResolvedRequest(NamedTuple):
+    """A request, its group's planner, the obstacles that it adds to the scene, and warnings about its message."""
+
+    planner: Planner
+    request: Request
+    own_obstacles: tuple[Obstacle, ...] = ()
+    warnings: tuple[str, ...] = ()
+    grips: tuple[Grip, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
+    view: Callable[[Scene], Scene] = lambda scene: scene  # what else the request changes in the node's scene
+
+    def within(self, scene: Scene) -> Scene:
+        """Return the node's scene as this request sees it."""
+        return with_grips(joined(self.view(scene), self.own_obstacles), self.grips)
+
+    def changed(self, **fields: Any) -> "ResolvedRequest":
+        """Return the same with other fields in its `request`."""
+        return self._replace(request=replace(self.request, **fields))
+
+    def warned(self, result: Result) -> Result:
+        """Return a result with this request's warnings before its own."""
+        return replace(result, warnings=(*self.warnings, *result.warnings))
+
+
+def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:
+    """Return a scene with more obstacles."""
+    return replace(scene, obstacles=(*scene.obstacles, *obstacles)) if obstacles else scene
+
+
+class ActiveRequest:
+    """A request that has no answer yet. `event` is set once it is cancelled, for its work to look at.
+
+    `progress` and `motion` are what its feedback says of the plan and of the robot.
+    """
+
+    def __init__(self) -> None:
+        self.event, self.cancel_reason = threading.Event(), ""
+        self.on_cancel: Callable[[], None] | None = None
+        self.progress = Progress("queued", 0, 0.0, 0.0)
+        self.motion: dict[str, Any] = {}
+
+    def cancel(self, reason: str) -> None:
+        """From any thread: ask the work to end. If it moves the robot, that is a stop."""
+        self.cancel_reason = reason
+        self.event.set()
+        if react := self.on_cancel:
+            react()
+
+    def check(self) -> None:
+        """Raise if the request was cancelled."""
+        if self.event.is_set():
+            raise Failure(Status.CANCELLED, self.cancel_reason)
+
+    def note(self, progress: Progress) -> None:
+        """Take the planner's progress."""
+        self.progress = progress
+
+    def enter(self, phase: str) -> None:
+        """Show another phase in the feedback."""
+        self.progress = self.progress._replace(phase=phase)
+
+
+class ActiveRequests:
+    """All requests that have no answer yet, so that a shutdown can answer them."""
+
+    def __init__(self) -> None:
+        self._open: list[ActiveRequest] = []
+        self._closing = False
+
+    def open(self) -> ActiveRequest:
+        """Return a new request, which is cancelled already if the node is shutting down."""
+        self._open.append(active := ActiveRequest())
+        if self._closing:
+            active.cancel(_SHUTDOWN)
+        return active
+
+    def close(self, active: ActiveRequest) -> None:
+        """The request has its answer."""
+        self._open.remove(active)
+        active.on_cancel = None  # it refers to the request and to the result, and full collections are rare
+
+    def shut_down(self, seconds: float) -> bool:
+        """From another thread: cancel all, and wait this long for their answers to leave. Return whether they have."""
+        deadline, self._closing = time.monotonic() + seconds, True
+        cancelled = list(self._open)
+        for active in cancelled:
+            active.cancel(_SHUTDOWN)
+        while self._open and time.monotonic() < deadline:
+            time.sleep(0.005)
+        time.sleep(0.05 if cancelled else 0.0)
+        return not self._open

@@ -1,0 +1,20 @@
+"""The constants that tune how a running motion is monitored."""
+
+from typing import NamedTuple
+
+
+class SupervisorTuning(NamedTuple):
+    """Each of these trades the work of a check against how soon an obstacle is noticed, or how exactly."""
+
+    poll_period: float = 0.005  # seconds between two looks at the scene; raising it delays every stop for an obstacle
+    locked_joint_drift: float = 0.1  # share of `arrival_tolerance` that a joint outside the group may move unchecked
+    enough_clearance: float = 1e-4  # metres; a check only asks whether the path is free, and proving more takes longer
+    block_precision: float = 0.02  # seconds to which a contact is located; raising it leaves less room to brake
+    replan_deadline: float = 2.0  # seconds; a new plan never starts further ahead of the arm than this
+    quick_shape_size: int = 25_000  # triangles or points, which are prepared in about 0.1 s; more get a stand-in
+    swept_samples: int = 100  # states besides a path's own points that its swept volume is made from
+    swept_margin: float = 0.01  # metres that the robot may bulge out between two of those states
+    swept_cells: int = 64  # along the longest side of the swept volume; raising it crops tighter. At most 124, for int8
+
+
+TUNING = SupervisorTuning()

@@ -1,0 +1,102 @@
+"""One trajectory on two controllers, with clocks that the test moves: the lead-in, the split, and each way to end."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import komo_ros as komo
+from komo_ros import Status
+from komo_ros.execution.commands import ControlledGroup, Controller
+from komo_ros.execution.execution import Clocks, Execution
+from komo_ros.execution.joint_states import JointStateBuffer
+from komo_ros.execution.result import StopReason
+from komo_ros.execution.tuning import TUNING
+
+from support.histories import LIMITS, NAMES, TOLERANCES, WRAPS, through
+
+PLAN = through([(0, 0, 0), (0.5, 0.2, 0.05), (1, 0.5, 0.1)])
+
+
+class Recorder:
+    """A controller that hears everything, and moves nothing."""
+
+    def __init__(self, *joints, answers=True):
+        self.controller, self.answers, self.sent, self.holds = Controller(joints[0], joints), answers, [], []
+
+    def send(self, trajectory, stamp, execution):
+        self.sent.append(trajectory)
+
+    def hold(self, near):
+        self.holds.append(near)
+
+
+class Standing:
+    """An arm that stands at `here`, whatever it is told."""
+
+    def __init__(self, here=(0, 0, 0), cancel_reason="", max_points=0):
+        self.here, self.now, self.wall = dict(zip(NAMES, here, strict=True)), 1.0, 0.0
+        self.handles = Recorder("elbow", "wrist"), Recorder("slide", "other")
+        self.client = SimpleNamespace(cancel_reason=cancel_reason, motion={})
+        readings = JointStateBuffer(NAMES, WRAPS)
+        for stamp in np.linspace(0, 1, 101):
+            readings.add(stamp, stamp, self.here)
+        group = ControlledGroup(SimpleNamespace(joints=()), NAMES, LIMITS, WRAPS, max_points)
+        clocks = Clocks(lambda: self.now, lambda: self.wall, lambda _: None)
+        self.execution = Execution(group, {"other": 7.0}, self.handles, self.client, clocks)
+        self.execution.begin(PLAN, lambda: readings, TOLERANCES)
+
+    def run(self, seconds, paused=False):
+        for _ in range(round(100 * seconds)):
+            self.wall += 0.01
+            if not paused:
+                self.now += 0.01
+                self.execution.read(self.now, self.now, self.here)
+            self.execution.tick()
+        return self.execution.result
+
+
+def test_each_controller_gets_its_own_joints_led_in_from_where_the_arm_rests():
+    (arm,), (slide,) = (handle.sent for handle in Standing((0.004, 0.002, 0.001)).handles)
+    assert arm.positions[[0, 1, -1]].tolist() == [[0.002, 0.004], [0, 0], [0.5, 1]]
+    assert slide.positions[[0, 1, -1]].tolist() == [[0.001, 7], [0, 7], [0.1, 7]]
+
+
+@pytest.mark.parametrize(
+    ("fields", "status"),
+    [
+        ({"here": (0.1, 0, 0)}, Status.EXECUTION_FAILED),
+        ({"here": (0.004, 0, 0), "max_points": len(PLAN.times)}, Status.EXECUTION_FAILED),
+        ({"cancel_reason": "too late"}, Status.CANCELLED),
+    ],
+)
+def test_what_cannot_begin_sends_nothing(fields, status):
+    arm = Standing(**fields)
+    assert arm.execution.result[::2] == (status, StopReason.NOT_STARTED)
+    assert not any(handle.sent for handle in arm.handles)
+
+
+def test_if_one_controller_fails_all_are_held():
+    (arm := Standing()).execution.failed("rejected")
+    assert [handle.holds for handle in arm.handles] == [[[0, 0]], [[0, 7]]]
+    assert arm.run(2)[::2] == (Status.EXECUTION_FAILED, StopReason.CONTROLLER_FAILED)
+
+
+def test_a_paused_clock_is_waited_for_until_a_stop_is_wanted():
+    arm = Standing()
+    assert arm.run(2 * TUNING.paused_clock_timeout, paused=True) is None
+    arm.client.cancel_reason = "cancelled"
+    assert arm.run(0.9 * TUNING.paused_clock_timeout, paused=True) is None
+    status, message, reason = arm.run(0.2 * TUNING.paused_clock_timeout, paused=True)
+    assert (status, reason) == (Status.EXECUTION_FAILED, StopReason.CANCELLED) and "the clock stands still" in message
+
+
+def test_an_error_in_a_step_holds_the_arm_and_ends_the_execution():
+    (arm := Standing()).execution.post(lambda executor: 1 / 0)
+    assert arm.run(0.1)[::2] == (Status.INTERNAL_ERROR, StopReason.ERROR)
+    assert [len(handle.holds) for handle in arm.handles] == [1, 1]
+
+
+def test_a_controller_that_nothing_could_stop_is_refused():
+    with pytest.raises(komo.KomoError, match="nothing could stop 'slide'"):
+        Execution(None, {}, [Recorder("wrist"), Recorder("slide", answers=False)], None, None, replaces=False)
