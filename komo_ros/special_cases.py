@@ -1,4 +1,4 @@
-"""Classic problems, each posed as the one motion problem.
+"""Classic problems of robotics, each posed as a KOMO `MotionProblem` (Toussaint 2014).
 
 All but `replan` return a local optimum that nothing has validated. Only a `Planner`'s result is fit for a robot.
 """
@@ -35,7 +35,10 @@ __all__ = [
 def inverse_kinematics(
     engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *, stay: float = 0.01
 ) -> MotionSolution:
-    """One step of first order. `stay` is the precision, per radian, that keeps the solution near `start`."""
+    """Find one configuration that meets `tasks`, as a first-order problem of one step.
+
+    `stay` is the precision, per radian, that keeps the solution near `start`.
+    """
     return multi_pose(engine, start, [tasks], stay=stay)
 
 
@@ -48,21 +51,22 @@ def operational_space_control(
     *,
     effort: float = 1e-3,
 ) -> Array:
-    """One step of second order: return the joint accelerations that serve `tasks` over the next `period` seconds.
+    """Return the joint accelerations that serve `tasks` over the next `period` seconds.
 
-    A task of order 2 asks for an acceleration of its map. `effort` is the precision that keeps accelerations small.
+    This is a second-order problem of one step. A task of order 2 asks for an acceleration of its map. `effort` is the
+    precision that keeps accelerations small.
     """
     now, rate = checks.array(position, "the position"), checks.array(velocity, "the velocity")
-    calm = Task(JointState(), order=2, precision=effort, name="acceleration")
+    damping = Task(JointState(), order=2, precision=effort, name="acceleration")
     coasting = now + period * rate
-    solution = MotionProblem(engine, [calm, *tasks], [now - period * rate, now], 1, period).solve(coasting)
+    solution = MotionProblem(engine, [damping, *tasks], [now - period * rate, now], 1, period).solve(coasting)
     return np.asarray((solution.path[0] - coasting) / period**2)
 
 
 def end_pose(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *, stay: float = 0.01) -> MotionSolution:
     """Find only the last configuration of a motion problem: the tasks of order zero that reach its end.
 
-    It makes a good first guess for the whole motion. Values by step must not be used here.
+    It makes a good first guess for the whole motion. No task may have a target or a precision for each step.
     """
     return inverse_kinematics(
         engine, start, [task for task in tasks if task.order == 0 and task.window[1] == 1], stay=stay
@@ -72,7 +76,7 @@ def end_pose(engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], *
 def multi_pose(
     engine: KinematicEngine, start: ArrayLike, poses: Sequence[Sequence[Task]], *, stay: float = 0.01
 ) -> MotionSolution:
-    """One step for each list of tasks, found together so that each configuration is near the one before."""
+    """Find a configuration for each list of tasks, all together, so that each is near the one before."""
     tasks = [Task(JointState(), order=1, precision=stay, name="distance")]
     for number, at_pose in enumerate(poses, 1):
         tasks += [replace(task, window=(number / len(poses),) * 2) for task in at_pose]
@@ -82,7 +86,7 @@ def multi_pose(
 def minimum_jerk(
     engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, duration: float = 1.0
 ) -> MotionSolution:
-    """Third order, from rest at `start` to rest at `goal`, which the postfix holds after the last step."""
+    """Find the path of least jerk from rest at `start` to rest at `goal`, as a third-order problem."""
     steps, duration = checks.integer(steps, "steps", 1, sizes.STEPS), checks.positive(duration, "the duration")
     jerk = Task(JointState(), order=3, precision=duration**2.5 * (duration / steps) ** 0.5, name="jerk")
     return MotionProblem(engine, [jerk], start, steps, duration, postfix=np.tile(goal, (3, 1))).solve()
@@ -91,9 +95,10 @@ def minimum_jerk(
 def gaussian_process(
     engine: KinematicEngine, start: ArrayLike, tasks: Sequence[Task], covariance: ArrayLike, duration: float = 1.0
 ) -> MotionSolution:
-    """The likeliest path under a zero-mean prior with `covariance` (steps, steps), with `tasks` as the observations.
+    """Find the likeliest path under a zero-mean Gaussian-process prior, with `tasks` as the observations.
 
-    The kernel is the inverse covariance. For a Markov prior it is banded, and the time linear in the steps.
+    `covariance` is (steps, steps). The problem's kernel is its inverse. For a Markov prior that is banded, so the time
+    is linear in the steps.
     """
     matrix = np.atleast_2d(checks.array(covariance, "the covariance"))
     sizes.require_at_most(len(matrix), sizes.STEPS, "steps")
@@ -105,7 +110,7 @@ def gaussian_process(
 def minimum_time(
     engine: KinematicEngine, start: ArrayLike, goal: ArrayLike, steps: int, tasks: Sequence[Task] = ()
 ) -> MotionSolution:
-    """The quickest motion from rest to rest within the engine's limits. The duration is one more variable."""
+    """Find the quickest motion from rest to rest within the engine's limits. The duration is one more variable."""
     steps = checks.integer(steps, "steps", 2, sizes.STEPS)
     line = np.linspace(checks.array(start, "the start"), checks.array(goal, "the goal"), steps + 1)
     limits = ability(engine, "limits", JointLimits())
@@ -128,7 +133,7 @@ def minimum_time(
 
 
 def replan(planner: Planner, request: Request, running: Trajectory, time: float) -> Result:
-    """Plan `request` anew from where `running` is at `time`, at its speed there, with its remainder as the seed.
+    """Plan `request` anew from where `running` is at `time`, at its speed there, with its remainder as the warm start.
 
     Joints outside the group keep the values of the request's start.
     """

@@ -1,7 +1,8 @@
-"""`komo check`: what the planner makes of a robot."""
+"""`komo check`: print how the planner reads a robot, and what looks wrong with it."""
 
 import argparse
 import logging
+import shlex
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,36 +10,28 @@ from pathlib import Path
 
 import numpy as np
 
+from komo_ros.cli.tuning import TUNING
 from komo_ros.collision.disabled_pairs import always_touching
 from komo_ros.collision.geometry.bvh_cache import prepared
 from komo_ros.description.loading import load_robot
-from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Mesh
-from komo_ros.description.xacro import parse_arguments, split_arguments
+from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.commands import all_controllers
 from komo_ros.files.moveit_config import MoveItConfig, load_controllers, with_config
 from komo_ros.files.problems import load_problems
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.planning.planner import Planner
 
-_FASTEST = 100.0  # rad/s or m/s
 _ARGUMENT = "moveit_config:="  # as the launch file takes it
+_WRAPPER = textwrap.TextWrapper(120, "  ", "      ", break_on_hyphens=False, break_long_words=False)
 
 
-def _mesh_doubts(robot: Robot) -> Iterator[str]:
-    surfaces = []
-    for link in robot.links:
-        for mesh in (collision.shape for collision in link.collisions if isinstance(collision.shape, Mesh)):
-            if not len(prepared(mesh).walls):
-                surfaces.append(link.name)
-    if surfaces:
-        yield f"nothing wholly inside the open meshes of these links is seen: {', '.join(dict.fromkeys(surfaces))}"
-
-
-def _doubts(planner: Planner) -> Iterator[str]:
+def _suspicions(planner: Planner) -> Iterator[str]:
     robot, world = planner.robot, planner.world()
     yield from robot.warnings
-    yield from _mesh_doubts(robot)
+    meshes = [(link.name, c.shape) for link in robot.links for c in link.collisions if isinstance(c.shape, Mesh)]
+    if with_open_mesh := dict.fromkeys(name for name, mesh in meshes if not len(prepared(mesh).walls)):
+        yield f"nothing wholly inside the open meshes of these links is seen: {', '.join(with_open_mesh)}"
     shaped = {world.kinematic_tree.placement(link.name).body for link in robot.links if link.collisions}
     if bare := [
         joint.child
@@ -47,7 +40,7 @@ def _doubts(planner: Planner) -> Iterator[str]:
     ]:
         yield f"these links move, but have no collision shape: {', '.join(bare)}"
     for name, velocity in zip(planner.joint_names, world.limits.velocity, strict=True):
-        if velocity >= _FASTEST:
+        if velocity >= TUNING.placeholder_velocity:
             yield f"'{name}' has a velocity limit of {velocity:g}, which looks like a placeholder"
     if robot.disabled_pairs is None:
         yield "there is no SRDF, so the pairs to skip were found by sampling"
@@ -78,16 +71,7 @@ def _limits_table(planner: Planner) -> Iterator[str]:
 def _section(title: str, lines: Iterable[str]) -> None:
     print(f"\n{title}")
     for line in list(lines) or ["none"]:
-        print(
-            textwrap.fill(
-                line,
-                120,
-                initial_indent="  ",
-                subsequent_indent="      ",
-                break_on_hyphens=False,
-                break_long_words=False,
-            )
-        )
+        print(_WRAPPER.fill(line))
 
 
 def _config(flags: argparse.Namespace) -> MoveItConfig:
@@ -99,11 +83,6 @@ def _config(flags: argparse.Namespace) -> MoveItConfig:
     return with_config(package, given) if package else MoveItConfig(given, [])
 
 
-def _controllers(robot: Robot, path: str) -> Iterator[str]:
-    for each in all_controllers(robot, "", "", load_controllers(Path(path))):
-        yield f"{each.name} ({each.kind}): {', '.join(each.joints)}"
-
-
 def run(flags: argparse.Namespace) -> int:
     """Print the description. A robot that cannot be used raises."""
     logging.getLogger("komo_ros.robot").disabled = True  # its warnings are listed below
@@ -113,7 +92,7 @@ def run(flags: argparse.Namespace) -> int:
         problems = load_problems(flags.robot)
         robot, group = problems.robot, flags.group or problems.group
     else:
-        arguments = split_arguments(given.get("xacro_arguments", "")) | parse_arguments(flags.xacro_arg)
+        arguments = split_arguments(f"{given.get('xacro_arguments', '')} {shlex.join(flags.xacro_arg)}")
         robot = load_robot(given["urdf"], given.get("srdf"), given.get("joint_limits"), xacro_arguments=arguments)
         group = given.get("group")
     planner, skipped = Planner(robot, group), defaultdict(list)
@@ -132,6 +111,7 @@ def run(flags: argparse.Namespace) -> int:
     if config.parameters.keys() - {"urdf", *(key for key, value in vars(flags).items() if value)}:
         _section("From the MoveIt config", (f"{name}: {value}" for name, value in given.items()))
     if "controllers_file" in given:
-        _section("Controllers", _controllers(robot, given["controllers_file"]))
-    _section("Suspicious", [*config.notes, *_doubts(planner)])
+        controllers = all_controllers(robot, "", "", load_controllers(Path(given["controllers_file"])))
+        _section("Controllers", (f"{each.name} ({each.kind}): {', '.join(each.joints)}" for each in controllers))
+    _section("Suspicious", [*config.notes, *_suspicions(planner)])
     return 0

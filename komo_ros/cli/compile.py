@@ -1,4 +1,4 @@
-"""`komo compile`: do ahead of time what the first start would do."""
+"""`komo compile`: compile the Numba kernels ahead of time, so that the first start need not."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Where `komo plan` runs its problems."""
+"""The executors of `komo plan`: a pool of processes, or a Dask cluster."""
 
 import contextlib
 import functools
@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
 
+from komo_ros.cli.tuning import TUNING
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, optional
 
 _MOST_JOBS = 1024
-_AHEAD = 4  # requests in flight for each worker
 
 
 def _end_with_parent() -> None:
@@ -28,7 +28,7 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class _Processes(Executor):
+class _RestartingPool(Executor):
     """A process pool that starts anew when a worker dies, and whose workers leave Ctrl-C to their parent."""
 
     def __init__(self, count: int) -> None:
@@ -66,9 +66,9 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor | 
         except (OSError, ValueError) as error:
             raise InvalidInput(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
         with client:
-            yield client.get_executor(pure=False), _AHEAD * max(sum(client.nthreads().values()), 16)
+            yield client.get_executor(pure=False), TUNING.requests_per_worker * max(sum(client.nthreads().values()), 16)
     elif checks.integer(jobs, "--jobs", 1, _MOST_JOBS) > 1:
-        with _Processes(jobs) as pool:
-            yield pool, _AHEAD * jobs
+        with _RestartingPool(jobs) as pool:
+            yield pool, TUNING.requests_per_worker * jobs
     else:
         yield None, 1

@@ -1,4 +1,4 @@
-"""Flags in, an exit status out: 0 if all is solved, 1 if some is not, 2 if the input cannot be used."""
+"""The flags of `komo`. Its exit status is 0 if all is solved, 1 if some is not, and 2 if the input is unusable."""
 
 import argparse
 import gc

@@ -1,7 +1,4 @@
-"""`komo plan`: a problem file in, a line for each problem out.
-
-What `--plot` and `--view` do with results.
-"""
+"""`komo plan`: solve the problems of a file, write a line for each, and plot or show the results if asked."""
 
 import argparse
 import contextlib
@@ -16,6 +13,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from komo_ros.cli.executors import executor_for
+from komo_ros.cli.tuning import TUNING
 from komo_ros.common.errors import InvalidInput, optional, unknown
 from komo_ros.files.problems import ProblemFile, load_config, load_problems
 from komo_ros.files.results import finished_results, result_line
@@ -27,11 +25,14 @@ from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import plot, require_format
 
-_MOST_VIEWED = 500
+
+def summary(result: Result) -> str:
+    """Return a result's status, time and message."""
+    return f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
 
 
-class Pictures:
-    """Refuses a missing extra or a bad file name before any planning is done."""
+class ResultViewer:
+    """Serves `--plot` and `--view`. It refuses a missing extra or a bad file name before any planning is done."""
 
     def __init__(self, plot_file: Path | None, view: bool) -> None:
         if plot_file is not None:
@@ -42,34 +43,36 @@ class Pictures:
             optional("viser", "view")
         self._plot_file, self._view = plot_file, view
         self._suffixes: set[str] = set()
-        self._outcomes: dict[str, DisplayedResult] = {}
+        self._displayed: dict[str, DisplayedResult] = {}
 
     def add(self, name: str, planner: Planner, request: Request, result: Result) -> None:
         """Plot a result now, and keep it for the browser."""
-        outcome, path = DisplayedResult(planner, request, result), self._plot_file
+        displayed, path = DisplayedResult(planner, request, result), self._plot_file
         if path is not None:
             safe = re.sub(r"[^\w.-]", "_", name)[:100].encode()[:200].decode(errors="ignore")  # of 255 bytes
             suffix = f"-{safe}" if self._suffixes else ""
             while suffix in self._suffixes:
                 suffix += f"-{len(self._suffixes)}"
-            plot(outcome, name, path.with_stem(path.stem + suffix))
+            plot(displayed, name, path.with_stem(path.stem + suffix))
             self._suffixes.add(suffix)
-        if self._view and len(self._outcomes) < _MOST_VIEWED:
-            self._outcomes[name] = outcome
+        if self._view and len(self._displayed) < TUNING.most_viewed:
+            self._displayed[name] = displayed
 
     def show(self) -> None:
         """Serve the browser view, if it was asked for, until Ctrl-C."""
-        if self._outcomes:
-            show(self._outcomes)
+        if self._displayed:
+            show(self._displayed)
 
 
-class _Run:
+class _BatchRun:
     """Feeds requests to the planner, and writes each result as it comes."""
 
-    def __init__(self, problems: ProblemFile, planner: Planner, out: BinaryIO, pictures: Pictures, total: int) -> None:
-        self._problems, self._planner, self._out, self._pictures, self._total = problems, planner, out, pictures, total
+    def __init__(
+        self, problems: ProblemFile, planner: Planner, out: BinaryIO, viewer: ResultViewer, total: int
+    ) -> None:
+        self._problems, self._planner, self._out, self._viewer, self._total = problems, planner, out, viewer, total
         self._waiting: dict[int, tuple[int, Request, float]] = {}
-        self._told = set(problems.robot.warnings)  # those were logged as the robot was read
+        self._printed = set(problems.robot.warnings)  # those were logged as the robot was read
         self.written = self.solved = 0
 
     def _requests(self, indices: list[int]) -> Iterator[Request]:
@@ -78,10 +81,8 @@ class _Run:
             began = time.perf_counter()
             try:
                 request = self._problems.request(index)
-                if any(parameters.source(name) == "--set" for name in request.parameters):
-                    kept = {
-                        name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"
-                    }
+                if overridden := [name for name in request.parameters if parameters.source(name) == "--set"]:
+                    kept = {name: value for name, value in request.parameters.items() if name not in overridden}
                     request = replace(request, parameters=kept)
             except InvalidInput as error:
                 self._write(
@@ -96,11 +97,10 @@ class _Run:
         self._out.write(result_line(name, result).encode())
         self._out.flush()
         self.written, self.solved = self.written + 1, self.solved + result.success
-        outcome = f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
-        print(f"[{self.written}/{self._total}] {name}: {outcome}", file=sys.stderr)
+        print(f"[{self.written}/{self._total}] {name}: {summary(result)}", file=sys.stderr)
         for warning in result.warnings:
-            if warning not in self._told:
-                self._told.add(warning)
+            if warning not in self._printed:
+                self._printed.add(warning)
                 print(f"komo: warning for {name}: {warning}", file=sys.stderr)
 
     def solve(self, indices: list[int], executor: Executor | None, in_flight: int) -> None:
@@ -108,7 +108,7 @@ class _Run:
         for number, result in plan_batch(self._planner, self._requests(indices), executor, in_flight=in_flight):
             index, request, reading_time = self._waiting.pop(number)
             self._write(index, replace(result, planning_time=result.planning_time + reading_time))
-            self._pictures.add(str(self._problems.ids[index]), self._planner, request, result)
+            self._viewer.add(str(self._problems.ids[index]), self._planner, request, result)
 
 
 def _chosen(problems: ProblemFile, only: list[str]) -> list[int]:
@@ -138,7 +138,7 @@ def _opened(path: Path | None, append: bool) -> contextlib.AbstractContextManage
 
 def run(flags: argparse.Namespace) -> int:
     """Return 0 if every problem is solved, in this run or the one resumed."""
-    pictures, assigned = Pictures(flags.plot, flags.view), parse_assignments(flags.set)
+    viewer, assigned = ResultViewer(flags.plot, flags.view), parse_assignments(flags.set)
     parameters = (load_config(flags.config) if flags.config else Parameters()).updated(assigned, "--set")
     problems = load_problems(flags.file)
     planner = Planner(
@@ -149,9 +149,9 @@ def run(flags: argparse.Namespace) -> int:
     left = [index for index in chosen if problems.ids[index] not in earlier]
     gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan
     with executor_for(flags.jobs, flags.scheduler) as (executor, in_flight), _opened(flags.out, flags.resume) as out:
-        batch = _Run(problems, planner, out, pictures, len(left))
+        batch = _BatchRun(problems, planner, out, viewer, len(left))
         batch.solve(left, executor, in_flight)
     solved = batch.solved + sum(earlier.get(problems.ids[index], False) for index in chosen)
     print(f"{solved} of {len(chosen)} solved", file=sys.stderr)
-    pictures.show()
+    viewer.show()
     return int(solved < len(chosen))

@@ -1,1 +1,1 @@
-"""Internal helpers that every layer shares: errors, input checks, size limits, compilation."""
+"""Internal helpers that every layer shares: errors, input checks, size limits, and reading text, XML and YAML."""

@@ -1,7 +1,4 @@
-"""Names for the array types in signatures, and read-only arrays.
-
-Keeping a process's peak memory down, and keeping the freeing of memory from stalling its other threads.
-"""
+"""The array types of signatures, and memory management that keeps large inputs from stalling other threads."""
 
 import contextlib
 import ctypes
@@ -12,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.common.tuning import TUNING
+
 Array = NDArray[np.float64]
 IntArray = NDArray[np.int64]
-LaneArray = NDArray[Any]  # of single precision, whose last axis is lanes
+LaneArray = NDArray[Any]  # single precision, with the SIMD lanes as its last axis
 Records = NDArray[Any]  # a structured array, whose fields a kernel reads by name
 Record = Any  # one element of such an array
 
-
-_AT_ONCE = 2000  # objects
-_NEVER = 2**30
+_NEVER = 2**30  # as a threshold of the garbage collector
 
 
 def read_only(array: Records) -> Records:
@@ -34,7 +31,7 @@ class GradualList(list[Any]):
 
     def __del__(self) -> None:
         while self:
-            del self[-_AT_ONCE:]
+            del self[-TUNING.freed_at_once :]
 
 
 @contextlib.contextmanager

@@ -1,9 +1,10 @@
 """Checks of single values. Python calls, files and ROS messages all pass through these."""
 
+import contextlib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,15 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 
 _MOST = sizes.MAGNITUDE
+
+
+@contextlib.contextmanager
+def prefixed(where: str) -> Iterator[None]:
+    """Put `where` before the message of an `InvalidInput` that the block raises."""
+    try:
+        yield
+    except InvalidInput as error:
+        raise InvalidInput(f"{where}: {error}") from None
 
 
 def number(value: object, what: str, low: float = -sizes.MAGNITUDE, high: float = sizes.MAGNITUDE) -> float:
@@ -48,6 +58,14 @@ def text(value: object, what: str) -> str:
     if not isinstance(value, str) or not value:
         raise InvalidInput(f"{what} must be a name, not {reprlib.repr(value)}")
     return value
+
+
+def flag(value: object, what: str) -> bool:
+    """Return a boolean of a ROS file. ROS reads YAML 1.1, in which words such as `yes` and `off` are booleans too."""
+    word = str(value).lower()
+    if word not in ("true", "yes", "y", "on", "1", "false", "no", "n", "off", "0"):
+        raise InvalidInput(f"{what} must be true or false, not '{word[:100]}'")
+    return word in ("true", "yes", "y", "on", "1")
 
 
 def vector(value: object, length: int, what: str) -> tuple[float, ...]:

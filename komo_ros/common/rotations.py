@@ -1,6 +1,7 @@
 """Rotation matrices and quaternions (x, y, z, w), in batches.
 
-SciPy's `Rotation` takes longer to check one matrix than a whole plan's other geometry takes. These trust their input.
+SciPy's `Rotation` spends longer checking one matrix than a plan spends on all its other geometry, so these functions
+do not check their input.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from komo_ros.common.arrays import Array
 
 
 def _products() -> Array:
-    """Return (4, 4, 3, 3): a rotation's entries are sums of these times the products of its quaternion's entries."""
+    """Return (4, 4, 3, 3): the coefficients of a rotation matrix as a quadratic form of its quaternion."""
     table, eye = np.zeros((4, 4, 3, 3)), np.eye(3)
     table[3, 3] = eye
     for i in range(3):
@@ -43,7 +44,7 @@ def turned(angular: Array, vectors: Array) -> Array:
 
 
 def rotation_vector(rotation: Array) -> Array:
-    """Return the axis of one rotation, times its angle."""
+    """Return the rotation vector (the logarithm) of one rotation: its axis times its angle."""
     *vector, scalar = quaternions_of(rotation)[0].tolist()
     sine = float(np.linalg.norm(vector))
     return np.array(vector) * (2 * np.arctan2(sine, abs(scalar)) * np.copysign(1.0, scalar) / sine if sine else 0.0)

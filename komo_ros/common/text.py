@@ -1,6 +1,6 @@
-"""Reading files, and turning their bytes into text however they were saved.
+"""Reading text and XML files, in whatever encoding and with whatever line ends they were saved.
 
-XML as it is saved in practice. Nothing outside the document is ever read.
+The XML parser never reads anything outside the document, such as an external entity.
 """
 
 import codecs
@@ -13,7 +13,7 @@ from xml.parsers import expat
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,14 +23,12 @@ _MARKS = (
 UNDECODED = re.compile("[\udc80-\udcff]")  # what `decode` makes of a byte that does not fit the encoding
 _LFS_POINTER = re.compile(r"\s*version https://git-lfs\.github\.com/spec/")
 _WEB_PAGE = re.compile(r"\s*<(!doctype html|html[\s>])", re.IGNORECASE)
-
-
 _ENCODING = re.compile(rb"""<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.:-]+)""")
 _COMMENT_OR_DECLARATION = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.DOTALL)
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return the content of a regular file that is within the size limit, and is no stand-in for another."""
+    """Return the content of a regular file within the size limit. A Git LFS pointer or a web page is refused."""
     try:
         if not path.is_file():
             raise InvalidInput(f"{path} is not a file" if path.exists() else f"{path} does not exist")
@@ -48,7 +46,7 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes, source: str, declared: str = "utf-8") -> str:
     """Return text with plain line ends. Bytes that do not fit the encoding are kept for `require_decoded`."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), declared)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), declared)
     if encoding == declared and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

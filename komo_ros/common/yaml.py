@@ -1,8 +1,7 @@
-"""YAML and JSON as people type them, with nothing lost or guessed.
+"""Reading YAML 1.2 and JSON of bounded size, as people type them.
 
-YAML 1.2, of bounded size, with units and with tabs where their meaning is plain.
-
-The YAML tags with which xacro and MoveIt's launch files give a number its unit, as in `!degrees 90`.
+A number may carry one of xacro's unit tags, as in `!degrees 90`. Tabs may indent where their width cannot change the
+meaning. Whatever would have to be guessed, such as the value of a repeated key, is refused.
 """
 
 import ast
@@ -11,6 +10,7 @@ import json
 import math
 import operator
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -21,7 +21,7 @@ from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import UNDECODED, decode, read_bytes, require_decoded
 
-FACTORS = {
+_UNITS = {
     "!radians": 1.0,
     "!degrees": math.pi / 180,
     "!meters": 1.0,
@@ -29,7 +29,7 @@ FACTORS = {
     "!foot": 0.3048,
     "!inches": 0.0254,
 }
-_LONGEST = 200  # characters of an expression
+_LONGEST_EXPRESSION = 200  # characters
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -39,7 +39,6 @@ _OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
 }
 
-
 # What a key that is given twice means. It is refused, as YAML asks; or, as in the files of ROS and MoveIt, two mappings
 # are merged, and two other values must be equal, or else the last one counts.
 RepeatedKeys = Literal["refused", "equal", "last"]
@@ -47,8 +46,6 @@ RepeatedKeys = Literal["refused", "equal", "last"]
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAB_INDENT = re.compile(r"^ *\t[ \t]*", re.MULTILINE)
 _SPACE_INDENT = re.compile(r"^\t* +[^\s#]", re.MULTILINE)
-
-
 _JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
 _ODD_SPACE = "[\u00a0\u2000-\u200a\u202f\u3000]"
 # An odd space within quotes or between two words is part of a name. Any other stands for a plain one.
@@ -59,26 +56,26 @@ _COMMENT = re.compile(r"(?<!\S)#.*")
 _UNKNOWN = "\U0010fffd"  # a private character, in place of a byte of an unknown encoding
 
 
-def _value(node: ast.expr) -> float:
+def _evaluate(node: ast.expr) -> float:
     match node:
         case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
             return float(number)
         case ast.Name(id="pi") | ast.Attribute(value=ast.Name(id="math"), attr="pi"):
             return math.pi
         case ast.UnaryOp():
-            return _OPERATORS[type(node.op)](_value(node.operand))
+            return _OPERATORS[type(node.op)](_evaluate(node.operand))
         case ast.BinOp():
-            return _OPERATORS[type(node.op)](_value(node.left), _value(node.right))
+            return _OPERATORS[type(node.op)](_evaluate(node.left), _evaluate(node.right))
     raise ValueError
 
 
-def construct_quantity(_: object, node: yaml.Node) -> float:
+def _quantity(_: object, node: yaml.Node) -> float:
     """Return a tagged number in radians or metres. It may be arithmetic on numbers and `pi`; no code is run."""
-    if isinstance(node, yaml.ScalarNode) and len(node.value) <= _LONGEST:
+    if isinstance(node, yaml.ScalarNode) and len(node.value) <= _LONGEST_EXPRESSION:
         with contextlib.suppress(ValueError):
-            return FACTORS[node.tag] * float(node.value)
+            return _UNITS[node.tag] * float(node.value)
         with contextlib.suppress(ValueError, SyntaxError, KeyError, ArithmeticError):
-            return FACTORS[node.tag] * _value(ast.parse(node.value.strip(), mode="eval").body)
+            return _UNITS[node.tag] * _evaluate(ast.parse(node.value.strip(), mode="eval").body)
     raise yaml.MarkedYAMLError(
         problem=f"{node.tag} must be followed by one number, or by + - * / on numbers and pi",
         problem_mark=node.start_mark,
@@ -121,8 +118,8 @@ for _tag, _pattern in {
 }.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
-for _tag in FACTORS:
-    _Loader.add_constructor(_tag, construct_quantity)
+for _tag in _UNITS:
+    _Loader.add_constructor(_tag, _quantity)
 
 
 def _check_yaml_size(text: str) -> None:
@@ -152,7 +149,7 @@ def _load_yaml(text: str, repeated: RepeatedKeys) -> Any:
     return _Loader(text, repeated).get_single_data()
 
 
-def parse_yaml(text: str, repeated: RepeatedKeys) -> Any:
+def _parse_yaml(text: str, repeated: RepeatedKeys) -> Any:
     """Tabs may indent, which YAML forbids, if their width makes no difference to the value."""
     try:
         return _load_yaml(text, repeated)
@@ -179,15 +176,13 @@ def parse_yaml(text: str, repeated: RepeatedKeys) -> Any:
 
 def _parse_json(text: str) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        result: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in result:
-                raise InvalidInput(f"'{key}' is given twice in one mapping")
-            result[key] = value
+        if len(result := dict(pairs)) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise InvalidInput(f"'{key}' is given twice in one mapping")
         return result
 
-    marks = np.frombuffer(_JSON_STRING.sub("", text).encode(), np.uint8) | 0x20  # turns [ ] into { }
-    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
+    characters = np.frombuffer(_JSON_STRING.sub("", text).encode(), np.uint8) | 0x20  # turns [ ] into { }
+    brackets = characters[(characters == ord("{")) | (characters == ord("}"))]
     depth = np.cumsum(np.where(brackets == ord("{"), 1, -1)).max(initial=0)
     sizes.require_at_most(int(depth), sizes.NESTING, "levels of nesting")
     return json.loads(text, object_pairs_hook=without_repeats)
@@ -204,7 +199,7 @@ def parse_document(text: str, source: str, *, only_json: bool = False, repeated:
             except json.JSONDecodeError:
                 if only_json:
                     raise
-        return parse_yaml(text, repeated)
+        return _parse_yaml(text, repeated)
     except json.JSONDecodeError as error:
         raise InvalidInput(f"{source}, line {error.lineno}: {error.msg}") from None
     except yaml.MarkedYAMLError as error:

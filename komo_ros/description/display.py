@@ -1,8 +1,8 @@
-"""A description for viewers. RViz and robot_state_publisher find fewer files, and forgive less, than the planner."""
+"""A URDF for RViz and robot_state_publisher, which find fewer files and forgive less than the planner does."""
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import parse_xml
 from komo_ros.description.loading import description_text, is_xml
-from komo_ros.description.urdf import pruned
+from komo_ros.description.urdf import sanitized
 from komo_ros.description.xacro import Resolver, public_name
 
 _GREY = "0.8 0.8 0.82 1"  # RViz paints what has no material red
@@ -35,12 +35,19 @@ def _file(name: str, resolver: Resolver) -> str:
     return public_name(path)
 
 
-def _placed(source: Element, resolver: Resolver) -> Iterator[tuple[Element, Element]]:
-    """Yield the origin and the solid of each piece of a <visual> or <collision>. URDF proper has no capsule."""
-    origin = pruned(Element("origin") if (given := source.find("origin")) is None else given)
-    solids = [pruned(solid) for solid in source.findall("geometry/*") if solid.tag in _SOLIDS]
+def _pieces(tag: str, source: Element, resolver: Resolver) -> list[Element]:
+    """Return a <visual> or <collision> for each shape in `source`. Standard URDF has no capsule, so that is three."""
+    origin = sanitized(Element("origin") if (given := source.find("origin")) is None else given)
+    solids = [sanitized(solid) for solid in source.findall("geometry/*") if solid.tag in _SOLIDS]
     if not solids:
         raise InvalidInput("it has no geometry")
+    pieces = []
+
+    def add(at: Element, shape: Element) -> None:
+        pieces.append(piece := Element(tag))
+        piece.append(at)
+        SubElement(piece, "geometry").append(shape)
+
     for solid in solids:
         if solid.tag == "mesh":
             solid.set("filename", _file(solid.attrib["filename"], resolver))
@@ -49,17 +56,9 @@ def _placed(source: Element, resolver: Resolver) -> Iterator[tuple[Element, Elem
             center, angles = (np.array(origin.attrib[name].split(), float) for name in ("xyz", "rpy"))
             half = Rotation.from_euler("xyz", angles).apply((0, 0, float(solid.attrib["length"]) / 2))
             for end in (center - half, center + half):
-                ball = Element("sphere", radius=solid.attrib["radius"])
-                yield Element("origin", xyz=" ".join(map(repr, end.tolist()))), ball
-        yield origin, solid
-
-
-def _pieces(tag: str, source: Element, resolver: Resolver) -> list[Element]:
-    pieces = []
-    for origin, solid in _placed(source, resolver):
-        pieces.append(piece := Element(tag))
-        piece.append(origin)
-        SubElement(piece, "geometry").append(solid)
+                sphere = Element("sphere", radius=solid.attrib["radius"])
+                add(Element("origin", xyz=" ".join(map(repr, end.tolist()))), sphere)
+        add(origin, solid)
     return pieces
 
 
@@ -107,7 +106,7 @@ def _link(source: Element, materials: Mapping[str, Element], resolver: Resolver)
 def _joint(source: Element) -> Element:
     joint = Element("joint", {name: source.get(name, "").strip() for name in ("name", "type")})
     tags = ("origin", "parent", "child") + (() if joint.get("type") == "fixed" else ("axis", "limit", "mimic"))
-    joint.extend([pruned(child) for tag in tags if (child := source.find(tag)) is not None])
+    joint.extend([sanitized(child) for tag in tags if (child := source.find(tag)) is not None])
     for limit in joint.findall("limit"):
         limit.attrib = {name: value.replace("inf", "1e300") for name, value in limit.attrib.items()}
     return joint

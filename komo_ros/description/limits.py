@@ -1,6 +1,7 @@
-"""Joint limits: soft ones, what mimic joints add, and the defaults.
+"""Joint limits: the overrides of a joint_limits.yaml, soft limits, what mimic joints add, and the defaults.
 
-A joint_limits.yaml of MoveIt or ros2_control. Where either would be less strict than the files say, it is noted.
+MoveIt and ros2_control each ignore some entries of that file. Where they would be less strict than the files say, the
+stricter limit is kept, with a warning.
 """
 
 import itertools
@@ -18,7 +19,6 @@ from komo_ros.description.model import Joint, ModelWarning
 DEFAULT_VELOCITY = 1.0  # rad/s or m/s
 DEFAULT_ACCELERATION = 1.0  # rad/s^2 or m/s^2
 
-
 _RATES = ("velocity", "acceleration", "deceleration", "jerk", "effort")
 _SCALINGS = ("default_velocity_scaling_factor", "default_acceleration_scaling_factor")
 _POSITIONS, _SOFT = ("min_position", "max_position"), ("soft_lower_limit", "soft_upper_limit")
@@ -34,76 +34,14 @@ _MOST_VALUES = 50 * sizes.LINKS
 _ROUNDING = 1e-3  # by which two files may differ on one position limit
 
 
-def softened(joint: Joint, soft: tuple[float, float], doubts: list[str]) -> Joint:
+def with_soft_limits(joint: Joint, soft: tuple[float, float], messages: list[str]) -> Joint:
     """Return the joint with plans kept within `soft` too. Its hard limits stay as they are."""
     lower, upper = max(soft[0], joint.lower), min(soft[1], joint.upper)
     if lower < upper:
         return replace(joint, lower=lower, upper=upper, outer=joint.hard_limits)
     if joint.lower < joint.upper:
-        doubts.append(f"the soft limits {soft[0]:g} to {soft[1]:g} leave no room, and are ignored")
+        messages.append(f"the soft limits {soft[0]:g} to {soft[1]:g} leave no room, and are ignored")
     return joint
-
-
-def _narrowed_by(source: Joint, follower: Joint, notes: list[ModelWarning]) -> Joint:
-    """Return `source` with limits under which a joint that mimics it keeps its own."""
-    assert follower.mimic is not None
-    factor, offset = follower.mimic.multiplier, follower.mimic.offset
-    if factor == 0:
-        return source
-    changes: dict[str, Any] = {
-        rate: min(getattr(source, rate), getattr(follower, rate) / abs(factor))
-        for rate in ("velocity", "acceleration", "jerk")
-    }
-
-    def shared(own: tuple[float, float], followers: tuple[float, float]) -> tuple[float, float]:
-        low, high = sorted((end - offset) / factor for end in followers)
-        return max(low, own[0]), min(high, own[1])
-
-    low, high = shared((source.lower, source.upper), (follower.lower, follower.upper))
-    if low >= high:
-        low, high = shared((source.lower, source.upper), follower.hard_limits)
-    if low < high:
-        changes |= {"lower": low, "upper": high, "outer": shared(source.hard_limits, follower.hard_limits)}
-    elif source.lower < source.upper:
-        text = f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored"
-        notes.append(ModelWarning(text, [source.name]))
-    return replace(source, **changes)
-
-
-def settle_limits(joints: list[Joint], notes: list[ModelWarning]) -> list[Joint]:
-    """Return the joints with sound position limits, and a velocity and acceleration limit for each one planned."""
-    by_name = {joint.name: joint for joint in joints}
-    for joint in joints:
-        if joint.lower > joint.upper:
-            raise InvalidInput(f"joint '{joint.name}' has swapped limits: lower {joint.lower:g}, upper {joint.upper:g}")
-        if joint.lower > sizes.MAGNITUDE or joint.upper < -sizes.MAGNITUDE:
-            raise InvalidInput(f"joint '{joint.name}' has no usable range: {joint.lower:g} to {joint.upper:g}")
-    for joint in joints:
-        if joint.mimic is not None:
-            by_name[joint.mimic.source] = _narrowed_by(by_name[joint.mimic.source], joint, notes)
-    planned = [name for name, joint in by_name.items() if joint.kind != "fixed" and joint.mimic is None]
-    defaulted, concerned = [], []
-    for rate, default in (("velocity", DEFAULT_VELOCITY), ("acceleration", DEFAULT_ACCELERATION)):
-        names = [name for name in planned if getattr(by_name[name], rate) == math.inf]
-        for name in names:
-            change: dict[str, Any] = {rate: default}
-            by_name[name] = replace(by_name[name], **change)
-        if names:
-            defaulted.append(f"no {rate} limit for {', '.join(names)}: using {default:g}")
-            concerned += names
-    if defaulted:
-        notes.append(ModelWarning("; ".join(defaulted) + " (set them in a joint_limits.yaml)", concerned))
-    if locked := [name for name in planned if by_name[name].lower == by_name[name].upper]:
-        text = f"these joints have equal lower and upper limits, and cannot move: {', '.join(locked)}"
-        notes.append(ModelWarning(text, locked))
-    for name in planned:
-        joint = by_name[name]
-        lower = joint.lower if joint.lower > -sizes.MAGNITUDE else -math.inf
-        upper = joint.upper if joint.upper < sizes.MAGNITUDE else math.inf
-        kind = "revolute" if joint.kind == "continuous" and (lower > -math.inf or upper < math.inf) else joint.kind
-        outer = min(lower, joint.hard_limits[0]), max(upper, joint.hard_limits[1])
-        by_name[name] = replace(joint, kind=kind, lower=lower, upper=upper, outer=outer)
-    return list(by_name.values())
 
 
 def _leaves(value: object, path: str = "") -> Iterator[tuple[str, object]]:
@@ -133,22 +71,17 @@ def _entries(leaves: list[tuple[str, object]]) -> dict[str, dict[str, object]]:
 
 def _flag(entry: dict[str, Any], quantity: str) -> bool | None:
     key = f"has_{quantity}_limits"
-    if key not in entry:
-        return None
-    flag = str(entry[key]).lower()
-    if flag not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise InvalidInput(f"{key} must be true or false, not '{flag[:20]}'")
-    return flag in ("true", "yes", "on", "1")
+    return checks.flag(entry[key], key) if key in entry else None
 
 
-def _with_rates(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> Joint:
+def _with_rates(joint: Joint, entry: dict[str, Any], messages: list[str]) -> Joint:
     for rate in _RATES:
         key, switch, flag = f"max_{rate}", f"has_{rate}_limits", _flag(entry, rate)
         name = "acceleration" if rate == "deceleration" else rate
         before = getattr(joint, name)
         if flag is False:
             if name == rate and before < math.inf:
-                doubts.append(f"{switch} is false, but the URDF's {rate} limit is kept")
+                messages.append(f"{switch} is false, but the URDF's {rate} limit is kept")
             continue
         value = abs(checks.number(entry.get(key, 0), key, 0 if name == rate else -math.inf, math.inf))
         if value:
@@ -156,9 +89,9 @@ def _with_rates(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> Joint
             joint = replace(joint, **change)
             if flag is None and value != before:
                 outcome = "it is applied" if value < before else "the lower limit given elsewhere is kept"
-                doubts.append(f"{key} lacks '{switch}: true', so MoveIt and ros2_control ignore it; {outcome}")
+                messages.append(f"{key} lacks '{switch}: true', so MoveIt and ros2_control ignore it; {outcome}")
         elif flag:
-            doubts.append(f"{switch} is true, but {key} is zero or missing")
+            messages.append(f"{switch} is true, but {key} is zero or missing")
     return joint
 
 
@@ -169,7 +102,7 @@ def _span(entry: dict[str, Any], keys: tuple[str, str], default: tuple[float, fl
     return low, high
 
 
-def _with_positions(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> Joint:
+def _with_positions(joint: Joint, entry: dict[str, Any], messages: list[str]) -> Joint:
     given, switched_off = any(key in entry for key in _POSITIONS), _flag(entry, "position") is False
     if joint.kind == "fixed" or (switched_off and joint.kind == "continuous") or not (given or switched_off):
         return joint
@@ -178,47 +111,110 @@ def _with_positions(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> J
     if switched_off:  # ros2_control drops the limits, and MoveIt does not read the flag
         lower, upper = max(lower, joint.lower), min(upper, joint.upper)
         if not given or lower >= upper:
-            doubts.append("has_position_limits is false, but the URDF's position limits are kept")
+            messages.append("has_position_limits is false, but the URDF's position limits are kept")
             return joint
-        doubts.append("has_position_limits is false, which MoveIt does not read; the narrower limits are kept")
+        messages.append("has_position_limits is false, which MoveIt does not read; the narrower limits are kept")
         hard = max(hard[0], joint.hard_limits[0]), min(hard[1], joint.hard_limits[1])
     elif joint.kind == "continuous":
-        doubts.append("position limits are applied to a continuous joint, where MoveIt ignores them")
+        messages.append("position limits are applied to a continuous joint, where MoveIt ignores them")
     elif hard[0] < joint.hard_limits[0] - _ROUNDING or hard[1] > joint.hard_limits[1] + _ROUNDING:
-        doubts.append("the position limits are wider than the URDF's, and are applied")
+        messages.append("the position limits are wider than the URDF's, and are applied")
     kind = "revolute" if joint.kind == "continuous" else joint.kind
     return replace(joint, kind=kind, lower=lower, upper=upper, outer=hard)
 
 
-def _override(joint: Joint, entry: dict[str, Any], doubts: list[str]) -> Joint:
+def _override(joint: Joint, entry: dict[str, Any], messages: list[str]) -> Joint:
     for key in [key for key in entry if key not in _KEYS]:
         alike = [known for known in _KEYS if known[:4] == key[:4]]  # a flag is no misspelt maximum
-        doubts.append(f"ignoring the {unknown('key', key, alike or _KEYS)}")
-    joint = _with_positions(_with_rates(joint, entry, doubts), entry, doubts)
-    return softened(joint, _span(entry, _SOFT, (-math.inf, math.inf)), doubts) if _flag(entry, "soft") else joint
+        messages.append(f"ignoring the {unknown('key', key, alike or _KEYS)}")
+    joint = _with_positions(_with_rates(joint, entry, messages), entry, messages)
+    return (
+        with_soft_limits(joint, _span(entry, _SOFT, (-math.inf, math.inf)), messages) if _flag(entry, "soft") else joint
+    )
 
 
-def apply_overrides(joints: list[Joint], document: object, notes: list[ModelWarning]) -> list[Joint]:
-    """Return the joints with the limits of a joint_limits.yaml. Doubts are appended to `notes`."""
+def apply_overrides(joints: list[Joint], document: object, warnings: list[ModelWarning]) -> list[Joint]:
+    """Return the joints with the limits of a joint_limits.yaml. It appends to `warnings`."""
     leaves = list(itertools.islice(_leaves(document), _MOST_VALUES + 1))
     sizes.require_at_most(len(leaves), _MOST_VALUES, "values")
     by_name = {joint.name: joint for joint in joints}
-    doubted: dict[str, list[str]] = defaultdict(list)  # one sentence for all the joints that share a doubt
+    joints_of: dict[str, list[str]] = defaultdict(list)  # one sentence for all the joints that it concerns
     for name, entry in _entries(leaves).items():
         if name not in by_name:
-            notes.append(ModelWarning(f"the joint limits name an {unknown('joint', name, by_name)}"))
+            warnings.append(ModelWarning(f"the joint limits name an {unknown('joint', name, by_name)}"))
             continue
-        doubts: list[str] = []
-        try:
-            by_name[name] = _override(by_name[name], entry, doubts)
-        except InvalidInput as error:
-            raise InvalidInput(f"joint '{name}': {error}") from None
-        for doubt in doubts:
-            doubted[doubt].append(name)
-    notes += [
-        ModelWarning(f"in the joint limits of {', '.join(names)}: {doubt}", names) for doubt, names in doubted.items()
+        messages: list[str] = []
+        with checks.prefixed(f"joint '{name}'"):
+            by_name[name] = _override(by_name[name], entry, messages)
+        for message in messages:
+            joints_of[message].append(name)
+    warnings += [
+        ModelWarning(f"in the joint limits of {', '.join(names)}: {message}", names)
+        for message, names in joints_of.items()
     ]
     if any(path.endswith(_SCALINGS) and value != 1 for path, value in leaves):
         advice = "set velocity_scaling and acceleration_scaling"
-        notes.append(ModelWarning(f"the joint limits' default scaling factors are not applied; {advice}"))
+        warnings.append(ModelWarning(f"the joint limits' default scaling factors are not applied; {advice}"))
+    return list(by_name.values())
+
+
+def _narrowed_by(source: Joint, follower: Joint, warnings: list[ModelWarning]) -> Joint:
+    """Return `source` with limits under which a joint that mimics it keeps its own."""
+    assert follower.mimic is not None
+    factor, offset = follower.mimic.multiplier, follower.mimic.offset
+    if factor == 0:
+        return source
+    changes: dict[str, Any] = {
+        rate: min(getattr(source, rate), getattr(follower, rate) / abs(factor))
+        for rate in ("velocity", "acceleration", "jerk")
+    }
+
+    def shared(own: tuple[float, float], followers: tuple[float, float]) -> tuple[float, float]:
+        low, high = sorted((end - offset) / factor for end in followers)
+        return max(low, own[0]), min(high, own[1])
+
+    low, high = shared((source.lower, source.upper), (follower.lower, follower.upper))
+    if low >= high:
+        low, high = shared((source.lower, source.upper), follower.hard_limits)
+    if low < high:
+        changes |= {"lower": low, "upper": high, "outer": shared(source.hard_limits, follower.hard_limits)}
+    elif source.lower < source.upper:
+        text = f"the limits of '{follower.name}' leave '{source.name}', which it mimics, no room; they are ignored"
+        warnings.append(ModelWarning(text, [source.name]))
+    return replace(source, **changes)
+
+
+def finalize_limits(joints: list[Joint], warnings: list[ModelWarning]) -> list[Joint]:
+    """Return the joints with sound position limits, and a velocity and acceleration limit for each one planned."""
+    by_name = {joint.name: joint for joint in joints}
+    for joint in joints:
+        if joint.lower > joint.upper:
+            raise InvalidInput(f"joint '{joint.name}' has swapped limits: lower {joint.lower:g}, upper {joint.upper:g}")
+        if joint.lower > sizes.MAGNITUDE or joint.upper < -sizes.MAGNITUDE:
+            raise InvalidInput(f"joint '{joint.name}' has no usable range: {joint.lower:g} to {joint.upper:g}")
+    for joint in joints:
+        if joint.mimic is not None:
+            by_name[joint.mimic.source] = _narrowed_by(by_name[joint.mimic.source], joint, warnings)
+    planned = [name for name, joint in by_name.items() if joint.kind != "fixed" and joint.mimic is None]
+    defaulted, concerned = [], []
+    for rate, default in (("velocity", DEFAULT_VELOCITY), ("acceleration", DEFAULT_ACCELERATION)):
+        names = [name for name in planned if getattr(by_name[name], rate) == math.inf]
+        for name in names:
+            change: dict[str, Any] = {rate: default}
+            by_name[name] = replace(by_name[name], **change)
+        if names:
+            defaulted.append(f"no {rate} limit for {', '.join(names)}: using {default:g}")
+            concerned += names
+    if defaulted:
+        warnings.append(ModelWarning("; ".join(defaulted) + " (set them in a joint_limits.yaml)", concerned))
+    if stuck := [name for name in planned if by_name[name].lower == by_name[name].upper]:
+        text = f"these joints have equal lower and upper limits, and cannot move: {', '.join(stuck)}"
+        warnings.append(ModelWarning(text, stuck))
+    for name in planned:
+        joint = by_name[name]
+        lower = joint.lower if joint.lower > -sizes.MAGNITUDE else -math.inf
+        upper = joint.upper if joint.upper < sizes.MAGNITUDE else math.inf
+        kind = "revolute" if joint.kind == "continuous" and (lower > -math.inf or upper < math.inf) else joint.kind
+        outer = min(lower, joint.hard_limits[0]), max(upper, joint.hard_limits[1])
+        by_name[name] = replace(joint, kind=kind, lower=lower, upper=upper, outer=outer)
     return list(by_name.values())

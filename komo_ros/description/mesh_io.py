@@ -1,16 +1,16 @@
-"""Reading a mesh file into triangles, in metres.
+"""Reading meshes (STL, OBJ, COLLADA, PLY, GLB) and point clouds (PLY, PCD), in metres.
 
-Reading a PLY or PCD file into points.
-
-A PLY file's bytes, made ready for trimesh.
+trimesh and pypcd4 do the parsing. They silently drop parts of some files and refuse harmless variants of others, so
+each file is first checked, and rewritten into the one form that they read whole.
 """
 
 import collections
+import contextlib
 import io
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,25 +22,43 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.text import decode, parse_xml, plain_lines, read_bytes, xml_text
 from komo_ros.description.shapes import Mesh, PointCloud
 
-_BINARY = re.compile(rb"\nformat\s+binary")
-_ELEMENT = re.compile(rb"^element\s+(\S+)\s+(\d{1,18})\s*$", re.MULTILINE)
-_USED = ("vertex", "face")
-_BYTES = {"char": 1, "short": 2, "int": 4, "float": 4, "double": 8}
-
-
-_FORMATS = ("stl", "obj", "dae", "ply", "glb")
-_STL_HEADER, _STL_TRIANGLE = 84, 50
-_EMPTY_STL = re.compile(r"\s*(solid[^\n]*\n\s*endsolid[^\n]*\s*)?", re.IGNORECASE)
+_MESH_FORMATS = ("stl", "obj", "dae", "ply", "glb")
 _AS_CLOUD = "an obstacle of points is given as {shape: cloud, cloud: FILE, radius: R}"
 
+_STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes
+_EMPTY_STL = re.compile(r"\s*(solid[^\n]*\n\s*endsolid[^\n]*\s*)?", re.IGNORECASE)
+
+_BINARY_PLY = re.compile(rb"\nformat\s+binary")
+_PLY_ELEMENT = re.compile(rb"^element\s+(\S+)\s+(\d{1,18})\s*$", re.MULTILINE)
+_PLY_USED = ("vertex", "face")
+_PLY_BYTES = {"char": 1, "short": 2, "int": 4, "float": 4, "double": 8}
 
 _BINARY_PCD = re.compile(rb"^DATA[ \t]+binary\w*[ \t\r]*\n", re.MULTILINE)
 _MOST_FIELDS = 10_000  # values of one point
 
 
+class EmptyMesh(InvalidInput):
+    """An STL file that is whole, and has no triangle. CAD exporters write one for a link that is only a frame."""
+
+
+@contextlib.contextmanager
+def _parsing(what: str, path: Path) -> Iterator[None]:
+    """Silence the libraries, and turn whatever a broken file makes them raise into an `InvalidInput`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except ImportError as error:
+        raise InvalidInput(f"reading {path} needs a package that is not installed: {error}") from None
+    except Exception as error:
+        cause = error if isinstance(error, InvalidInput) else f"it is not valid {path.suffix[1:].upper()} ({error})"
+        family = EmptyMesh if isinstance(error, EmptyMesh) else InvalidInput
+        raise family(f"cannot use the {what} {path}: {cause}") from None
+
+
 def _size(kind: str) -> int:
     """Return the bytes of a type, such as `uchar` or `float32`."""
-    return _BYTES.get(kind.removeprefix("u")) or int(re.sub(r"^(u?int|float)", "", kind)) // 8
+    return _PLY_BYTES.get(kind.removeprefix("u")) or int(re.sub(r"^(u?int|float)", "", kind)) // 8
 
 
 def _row_size(properties: list[str], count: int, data: memoryview, order: Literal["little", "big"]) -> int | None:
@@ -65,12 +83,12 @@ def _used_elements(header: str, body: bytes) -> bytes:
         name, count = title.split()[0], int(title.split()[1])
         properties = [line for line in lines if line.startswith("property ")]
         if (size := _row_size(properties, count, rest, "big" if "big_endian" in start else "little")) is None:
-            if any(element.split()[0] in _USED for element in waiting):
+            if any(element.split()[0] in _PLY_USED for element in waiting):
                 raise InvalidInput(f"the lists of its element '{name}' differ in length; save it as ASCII")
             break
         if len(rest) < count * size:
             raise InvalidInput(f"it is not valid PLY (it ends within the {count:,} rows of its element '{name}')")
-        if name in _USED:
+        if name in _PLY_USED:
             kept.append(waiting[0])
             parts.append(rest[: count * size])
         waiting.popleft()
@@ -80,10 +98,10 @@ def _used_elements(header: str, body: bytes) -> bytes:
     return b"".join(["\nelement ".join(kept).encode(), b"\nend_header\n", *parts])
 
 
-def plain_ply(data: bytes, source: str, most_points: int = sys.maxsize) -> tuple[bytes, dict[str, int]]:
+def _plain_ply(data: bytes, source: str, most_points: int = sys.maxsize) -> tuple[bytes, dict[str, int]]:
     """Return the file as trimesh reads it whole, and how many of each element its header declares."""
     header, end, body = data.partition(b"end_header")
-    if binary := bool(end and _BINARY.search(header)):
+    if binary := bool(end and _BINARY_PLY.search(header)):
         lines = plain_lines(header + end, source)
     else:
         lines = plain_lines(data, source)
@@ -91,7 +109,7 @@ def plain_ply(data: bytes, source: str, most_points: int = sys.maxsize) -> tuple
     if lines[:1] != ["ply"] or "end_header" not in lines:
         raise InvalidInput("it is not valid PLY (it must begin with 'ply', and have a line 'end_header')")
     text, rows = "\n".join(lines).encode("ascii", "replace"), len(lines) - lines.index("end_header") - 1
-    counts = {name.decode(): int(count) for name, count in _ELEMENT.findall(text.partition(b"end_header")[0])}
+    counts = {name.decode(): int(count) for name, count in _PLY_ELEMENT.findall(text.partition(b"end_header")[0])}
     sizes.require_at_most(counts.get("vertex", 0), most_points, "points")
     sizes.require_at_most(counts.get("face", 0), sizes.TRIANGLES, "triangles")
     if binary:
@@ -99,10 +117,6 @@ def plain_ply(data: bytes, source: str, most_points: int = sys.maxsize) -> tuple
     if rows != sum(counts.values()):  # trimesh would take what there is
         raise InvalidInput(f"its header declares {sum(counts.values()):,} rows, but {rows:,} follow")
     return text + b"\n", counts
-
-
-class EmptyMesh(InvalidInput):
-    """An STL file that is whole, and has no triangle. CAD exporters write one for a link that is only a frame."""
 
 
 def _is_empty_stl(data: bytes, source: str) -> bool:
@@ -119,7 +133,7 @@ def _prepare(data: bytes, kind: str, source: str) -> tuple[bytes, float]:
         unit = parse_xml(text, source).find("asset/unit")
         return text.lstrip().encode(), 1.0 if unit is None else float(unit.get("meter", "1").replace(",", "."))
     if kind == "ply":
-        data, counts = plain_ply(data, source)
+        data, counts = _plain_ply(data, source)
         if counts.get("vertex") and not counts.get("face"):
             raise InvalidInput(f"it is a cloud of {counts['vertex']:,} points, with no triangles; {_AS_CLOUD}")
     if kind == "stl":
@@ -146,9 +160,7 @@ def _triangles(data: bytes, kind: str) -> Array:
     """Return the corners (F, 3, 3) of every triangle, with the transforms of the file's nodes applied."""
     import trimesh  # slow to import, and a robot of primitives never needs it
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        scene: Any = trimesh.load(io.BytesIO(data), file_type=kind, force="scene", process=False, skip_materials=True)
+    scene: Any = trimesh.load(io.BytesIO(data), file_type=kind, force="scene", process=False, skip_materials=True)
     placed = [(scene.geometry[name], T) for T, name in map(scene.graph.get, scene.graph.nodes_geometry)]
     meshes = [(mesh, T) for mesh, T in placed if isinstance(mesh, trimesh.Trimesh)]
     sizes.require_at_most(sum(len(mesh.faces) for mesh, _ in meshes), sizes.TRIANGLES, "triangles")
@@ -156,7 +168,7 @@ def _triangles(data: bytes, kind: str) -> Array:
     return np.concatenate(parts) if parts else np.empty((0, 3, 3))
 
 
-def scale_factors(scale: Sequence[float], path: Path) -> Array:
+def _scale_factors(scale: Sequence[float], path: Path) -> Array:
     """Return the three factors by which a file's points are scaled."""
     factors = np.array(checks.vector(scale, 3, f"the scale of {path}"))
     if not factors.all():
@@ -170,19 +182,15 @@ def load_mesh(path: str | Path, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> Mes
     kind = path.suffix.lower().lstrip(".")
     if kind == "pcd":
         raise InvalidInput(f"{path} is a cloud of points, and no mesh; {_AS_CLOUD}")
-    if kind not in _FORMATS:
-        raise InvalidInput(f"{path}: {unknown('mesh format', kind, _FORMATS)}")
-    factors, data = scale_factors(scale, path), read_bytes(path)
-    try:
+    if kind not in _MESH_FORMATS:
+        raise InvalidInput(f"{path}: {unknown('mesh format', kind, _MESH_FORMATS)}")
+    factors, data = _scale_factors(scale, path), read_bytes(path)
+    with _parsing("mesh", path):
         data, metres = _prepare(data, kind, path.name)
         corners = _triangles(data, kind) * (factors * checks.positive(metres, "the unit"))
         if not len(corners):
             raise InvalidInput("it is empty, or holds no triangles")
         mesh = Mesh(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3))
-    except Exception as error:  # trimesh's loaders raise whatever a broken file leads them to
-        cause = error if isinstance(error, InvalidInput) else f"it is not valid {kind.upper()} ({error})"
-        family = EmptyMesh if isinstance(error, EmptyMesh) else InvalidInput
-        raise family(f"cannot use the mesh {path}: {cause}") from None
     vars(mesh)["_source"] = path.absolute(), tuple(factors.tolist())
     return mesh
 
@@ -190,7 +198,7 @@ def load_mesh(path: str | Path, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> Mes
 def _ply_points(data: bytes, source: str) -> Array:
     from trimesh.exchange.ply import load_ply  # slow to import
 
-    data, counts = plain_ply(data, source, sizes.POINTS)
+    data, counts = _plain_ply(data, source, sizes.POINTS)
     if counts.get("face") or counts.get("tristrips"):
         raise InvalidInput("it holds triangles, which its corners alone would not stand for; give it as 'shape: mesh'")
     if not counts.get("vertex"):
@@ -230,9 +238,9 @@ def _pcd_points(data: bytes, source: str) -> Array:
     size = count * pypcd4.MetaData.parse_header(lines).build_dtype().itemsize
     sizes.require_at_most(size, sizes.FILE_BYTES, "bytes once unpacked")
     if header["DATA"] != "ascii" and count:
-        held = len(body) if header["DATA"] == "binary" else int.from_bytes(body[4:8], "little")
-        if held < size or (held > size and header["DATA"] != "binary"):  # PCL pads binary files to whole pages
-            raise InvalidInput(f"its header declares {size:,} bytes of points, but {held:,} follow")
+        present = len(body) if header["DATA"] == "binary" else int.from_bytes(body[4:8], "little")
+        if present < size or (present > size and header["DATA"] != "binary"):  # PCL pads binary files to whole pages
+            raise InvalidInput(f"its header declares {size:,} bytes of points, but {present:,} follow")
     plain: Any = io.BytesIO("\n".join([*lines, ""]).encode() + body)
     rows = np.atleast_1d(pypcd4.PointCloud.from_fileobj(plain).pc_data)
     if len(rows) != count:
@@ -252,17 +260,10 @@ def load_cloud(path: str | Path, radius: float = 0.01, scale: Sequence[float] = 
     kind = path.suffix.lower().lstrip(".")
     if kind not in _READERS:
         raise InvalidInput(f"{path}: {unknown('cloud format', kind, _READERS)}")
-    factors, data = scale_factors(scale, path), read_bytes(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            points = _READERS[kind](data, path.name)
+    factors, data = _scale_factors(scale, path), read_bytes(path)
+    with _parsing("cloud", path):
+        points = _READERS[kind](data, path.name)
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
             raise InvalidInput("it holds no finite point")
         return PointCloud(points * factors, radius)
-    except ImportError as error:
-        raise InvalidInput(f"reading {path} needs a package that is not installed: {error}") from None
-    except Exception as error:  # the libraries raise whatever a broken file leads them to
-        cause = error if isinstance(error, InvalidInput) else f"it is not valid {kind.upper()} ({error})"
-        raise InvalidInput(f"cannot use the cloud {path}: {cause}") from None

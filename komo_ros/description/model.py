@@ -1,4 +1,4 @@
-"""What is known of a robot once its files are read. It refers to no file, and can be pickled."""
+"""The robot model: what is known of a robot once its files are read. It refers to no file, and can be pickled."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -57,7 +57,7 @@ class Joint:
 
 @dataclass(frozen=True, eq=False)
 class Collision:
-    """One solid of a link."""
+    """One collision shape of a link."""
 
     shape: Shape
     T_link_shape: Array  # (4, 4)
@@ -83,7 +83,10 @@ class Link:
 
 @dataclass(frozen=True, eq=False)
 class Robot:
-    """A tree of links. `links[0]` is the root, parents come first, and `joints[i]` carries `links[i + 1]`."""
+    """A robot's links, joints, groups and named states, as `load_robot` returns them.
+
+    `links[0]` is the root, parents come before their children, and `joints[i]` carries `links[i + 1]`.
+    """
 
     name: str
     links: tuple[Link, ...]
@@ -98,6 +101,8 @@ class Robot:
         """Return the joints that `group` plans. Without a group: every movable joint that mimics no other."""
         if not group:
             return tuple(joint.name for joint in self.joints if joint.kind != "fixed" and joint.mimic is None)
+        if not self.groups:
+            raise InvalidInput(f"there is no group '{group}': give an SRDF that has it, or no group to plan all joints")
         if group not in self.groups:
             raise InvalidInput(unknown("group", group, self.groups))
         return self.groups[group]

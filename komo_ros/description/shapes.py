@@ -1,7 +1,4 @@
-"""The solids that links and obstacles are made of. Lengths are in metres, about the shape's own origin.
-
-A position with an orientation.
-"""
+"""Poses, and the shapes that links and obstacles are made of. Lengths are in metres, about the shape's origin."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +14,8 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.rotations import matrices_of, quaternions_of
 
 _CONE_SIDES = 64
-
-
-_NORM_SLACK = 0.02  # more than rounding a unit quaternion to two digits does to its norm
-_GIVEN = "_odd_quaternion"
+_NORM_ROUNDING = 0.02  # more than rounding a unit quaternion to two digits does to its norm
+_GIVEN = "_odd_quaternion"  # the attribute in which a pose keeps a quaternion that was far from norm 1
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Sphere:
-    """A ball."""
+    """A sphere about its origin."""
 
     radius: float
 
@@ -59,7 +54,7 @@ class _AlongZ:
 
 @dataclass(frozen=True)
 class Cylinder(_AlongZ):
-    """A cylinder along z."""
+    """A cylinder along z, with its origin at half its height."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +100,7 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class PointCloud:
-    """A ball of `radius` around each of `points` (P, 3)."""
+    """A sphere of `radius` around each of `points` (P, 3)."""
 
     points: Array
     radius: float = 0.01
@@ -126,8 +121,8 @@ def mesh_source(mesh: Mesh) -> tuple[Path, tuple[float, ...]] | None:
 def cone(height: float, radius: float) -> Mesh:
     """Return a pyramid around a cone whose tip is on +z, and whose origin is at half its height."""
     radius, half = checks.positive(radius, "a cone's radius"), checks.positive(height, "a cone's height") / 2
-    angles, reach = np.linspace(0, 2 * np.pi, _CONE_SIDES, endpoint=False), radius / np.cos(np.pi / _CONE_SIDES)
-    rim = np.column_stack([reach * np.cos(angles), reach * np.sin(angles), np.full(_CONE_SIDES, -half)])
+    angles, corner_radius = np.linspace(0, 2 * np.pi, _CONE_SIDES, endpoint=False), radius / np.cos(np.pi / _CONE_SIDES)
+    rim = np.column_stack([corner_radius * np.cos(angles), corner_radius * np.sin(angles), np.full(_CONE_SIDES, -half)])
     edges = [(i, (i + 1) % _CONE_SIDES) for i in range(_CONE_SIDES)]
     faces = [face for a, b in edges for face in ((a, b, _CONE_SIDES), (b, a, _CONE_SIDES + 1))]
     return Mesh(np.vstack([rim, (0, 0, half), (0, 0, -half)]), np.array(faces))
@@ -144,7 +139,7 @@ class Pose:
         object.__setattr__(self, "position", checks.vector(self.position, 3, "position"))
         given = self.orientation
         object.__setattr__(self, "orientation", checks.unit(given, 4, "orientation"))
-        if abs(math.hypot(*given) - 1) > _NORM_SLACK:
+        if abs(math.hypot(*given) - 1) > _NORM_ROUNDING:
             object.__setattr__(self, _GIVEN, tuple(map(float, given)))
 
     @property
@@ -177,7 +172,7 @@ def odd_quaternion(pose: Pose) -> tuple[float, ...] | None:
 
 
 def compose(outer: Pose, inner: Pose) -> Pose:
-    """Return `inner`, which is given in the frame at `outer`, in that frame's parent. It keeps an odd quaternion."""
+    """Return the product of two poses: `inner` is given in the frame of `outer`. `odd_quaternion` carries over."""
     pose = Pose.from_matrix(outer.matrix @ inner.matrix)
     if given := odd_quaternion(inner) or odd_quaternion(outer):
         object.__setattr__(pose, _GIVEN, given)

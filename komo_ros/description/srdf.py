@@ -8,16 +8,16 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.model import Joint, ModelWarning, Robot
 
 
-class _Groups:
-    """Expands groups to joints. As in MoveIt, a name that the URDF lacks is noted and passed over."""
+class _SrdfReader:
+    """Expands groups and states to joints. As in MoveIt, a name that the URDF lacks is skipped with a warning."""
 
-    def __init__(self, robot: Robot, root: Element, notes: list[ModelWarning]) -> None:
-        self.robot, self.notes = robot, notes
+    def __init__(self, robot: Robot, root: Element, warnings: list[ModelWarning]) -> None:
+        self.robot, self.warnings = robot, warnings
         self.elements: dict[str, Element] = {}
         for group in root.findall("group"):
             if self.elements.setdefault(name := group.get("name", "").strip(), group) is not group:
-                notes.append(ModelWarning(f"the SRDF has the group '{name}' twice; as in MoveIt, the first counts"))
-        self.above = {joint.child: joint for joint in robot.joints}
+                warnings.append(ModelWarning(f"the SRDF has the group '{name}' twice; as in MoveIt, the first counts"))
+        self.parent_joint = {joint.child: joint for joint in robot.joints}
         self.links = {link.name for link in robot.links}
         self.virtual = {joint.get("name") for joint in root.findall("virtual_joint")}
         self.expanded: dict[str, set[str]] = {}
@@ -30,24 +30,26 @@ class _Groups:
         if link not in self.links:
             raise InvalidInput(unknown("link", link, self.links))
         joints = []
-        while link in self.above:
-            joints.append(self.above[link])
+        while link in self.parent_joint:
+            joints.append(self.parent_joint[link])
             link = joints[-1].parent
         return joints
 
-    def carrying(self, link: str) -> list[Joint]:
-        """Return the joint above a link, in all its parts."""
-        if link not in self.above:
+    def joints_above(self, link: str) -> list[Joint]:
+        """Return a link's parent joint, or the parts of a planar or floating one."""
+        if not self.to_root(link):
             return []
-        whole = self.above[link].name.rpartition("/")[0]
-        return self.joints_named(whole) if f"{whole}/x" in self.links else [self.above[link]]
+        whole = self.parent_joint[link].name.rpartition("/")[0]
+        return self.joints_named(whole) if f"{whole}/x" in self.links else [self.parent_joint[link]]
 
     def chain(self, base: str, tip: str) -> list[Joint]:
         """Return the joints between two links. If the tip does not hang from the base, MoveIt adds the fork's own."""
         from_base, from_tip = self.to_root(base), self.to_root(tip)
         shared = set(from_base) & set(from_tip)
         fork = [joint.child for joint in from_base if joint in shared][: len(shared) < len(from_base)]
-        return [joint for joint in from_base + from_tip if joint not in shared] + (self.carrying(*fork) if fork else [])
+        return [joint for joint in from_base + from_tip if joint not in shared] + (
+            self.joints_above(*fork) if fork else []
+        )
 
     def member(self, element: Element, within: tuple[str, ...]) -> set[str]:
         name = element.get("name", "").strip()
@@ -57,9 +59,7 @@ class _Groups:
         if element.tag == "chain":
             joints = self.chain(element.get("base_link", "").strip(), element.get("tip_link", "").strip())
         elif element.tag == "link":
-            if name not in self.links:
-                raise InvalidInput(unknown("link", name, self.links))
-            joints = self.carrying(name)
+            joints = self.joints_above(name)
         elif element.tag == "joint" and name not in self.virtual:
             joints = self.joints_named(name)
             if not joints:
@@ -73,13 +73,13 @@ class _Groups:
             raise InvalidInput(f"group '{name}' contains itself")
         if name not in self.expanded:
             members: set[str] = set()
-            faults = []
+            errors = []
             for element in self.elements[name]:
                 try:
                     members |= self.member(element, (*within, name))
                 except InvalidInput as error:
-                    faults.append(f"the SRDF's group '{name}': {error}")
-            self.notes += [ModelWarning(fault, sorted(members)) for fault in faults]
+                    errors.append(f"the SRDF's group '{name}': {error}")
+            self.warnings += [ModelWarning(text, sorted(members)) for text in errors]
             self.expanded[name] = members
         return self.expanded[name]
 
@@ -97,7 +97,7 @@ class _Groups:
         return values
 
 
-def _disabled_pairs(robot: Robot, root: Element, notes: list[ModelWarning]) -> frozenset[frozenset[str]]:
+def _disabled_pairs(robot: Robot, root: Element, warnings: list[ModelWarning]) -> frozenset[frozenset[str]]:
     """As in MoveIt, `enable_collisions` undoes a link's default, and `disable_collisions` has the last word."""
     links = {link.name for link in robot.links}
 
@@ -107,31 +107,31 @@ def _disabled_pairs(robot: Robot, root: Element, notes: list[ModelWarning]) -> f
     exempt = {element.get("link", "").strip() for element in root.findall("disable_default_collisions")}
     by_default = {frozenset((name, other)) for name in exempt for other in links}
     disabled = (by_default - pairs("enable_collisions")) | pairs("disable_collisions")
-    if strangers := sorted({name for pair in disabled for name in pair} - links):
-        notes.append(
-            ModelWarning(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(strangers)}", ())
+    if missing := sorted({name for pair in disabled for name in pair} - links):
+        warnings.append(
+            ModelWarning(f"the SRDF disables collisions of links that the URDF lacks: {', '.join(missing)}", ())
         )
-    if strangers := sorted({name for pair in pairs("enable_collisions") for name in pair} - links):
-        notes.append(ModelWarning(f"the SRDF enables collisions of links that the URDF lacks: {', '.join(strangers)}"))
+    if missing := sorted({name for pair in pairs("enable_collisions") for name in pair} - links):
+        warnings.append(ModelWarning(f"the SRDF enables collisions of links that the URDF lacks: {', '.join(missing)}"))
     if solid := [link.name for link in robot.links if link.name in exempt and link.collisions]:
         text = "unlike in MoveIt, links under disable_default_collisions are still checked against obstacles"
-        notes.append(ModelWarning(f"{text}: {', '.join(solid)}"))
+        warnings.append(ModelWarning(f"{text}: {', '.join(solid)}"))
     return frozenset(pair for pair in disabled if len(pair) == 2 and pair <= links)
 
 
-def apply_srdf(robot: Robot, root: Element, notes: list[ModelWarning]) -> Robot:
-    """Return `robot` with what the SRDF says of it. Doubts are appended to `notes`."""
-    reader = _Groups(robot, root, notes)
+def apply_srdf(robot: Robot, root: Element, warnings: list[ModelWarning]) -> Robot:
+    """Return `robot` with what the SRDF says of it. It appends to `warnings`."""
+    reader = _SrdfReader(robot, root, warnings)
     passive = {joint.get("name") for joint in root.iter("passive_joint")}
     planned = [name for name in robot.group_joints() if name not in passive]
     groups = {name: tuple(joint for joint in planned if joint in reader.group(name)) for name in reader.elements}
     states: dict[str, dict[str, dict[str, float]]] = {}
     for element in root.findall("group_state"):
         states.setdefault(element.get("group", ""), {})[element.get("name", "")] = reader.state(element)
-    return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(robot, root, notes))
+    return replace(robot, groups=groups, states=states, disabled_pairs=_disabled_pairs(robot, root, warnings))
 
 
 def group_tips(robot: Robot, root: Element) -> dict[str, str]:
     """Return each group's last link, which MoveIt means where a request names none."""
-    reader = _Groups(robot, root, [])
+    reader = _SrdfReader(robot, root, [])
     return {name: joint.child for name in reader.elements for joint in robot.joints if joint.name in reader.group(name)}

@@ -1,8 +1,6 @@
-"""Reading single links and joints of a URDF.
+"""Reading a URDF's links and joints, and ordering them into one tree.
 
 urdf-parser-py refuses or prints warnings on much that real files hold, so it is given only what planning uses.
-
-Checking that links and joints form one tree, and putting them in order.
 """
 
 import math
@@ -19,13 +17,20 @@ from urdf_parser_py import urdf
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.limits import softened
+from komo_ros.description.limits import with_soft_limits
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic, ModelWarning
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
 
 MeshReader = Callable[[str, Sequence[float]], Mesh | None]  # None for a file that is empty
 
 _JOINT_KINDS = ("fixed", "revolute", "continuous", "prismatic", "planar", "floating")
+_GEOMETRIES = {
+    "box": urdf.Box,
+    "sphere": urdf.Sphere,
+    "cylinder": urdf.Cylinder,
+    "capsule": urdf.Cylinder,
+    "mesh": urdf.Mesh,
+}
 _TEXT_ATTRIBUTES = {"link", "joint", "filename"}
 # The attributes read from each element, and their defaults. None means that there is none.
 _ATTRIBUTES: dict[str, dict[str, str | None]] = {
@@ -46,7 +51,7 @@ _ATTRIBUTES: dict[str, dict[str, str | None]] = {
 }
 
 
-def pruned(element: Element) -> Element:
+def sanitized(element: Element) -> Element:
     """Return a copy that has exactly the known attributes, with their numbers checked."""
     copy = Element(element.tag)
     for name, default in _ATTRIBUTES[element.tag].items():
@@ -69,7 +74,7 @@ def pruned(element: Element) -> Element:
 def _parse(kind: Any, element: Element, children: Sequence[str], **attributes: str) -> Any:
     """Return urdf-parser-py's object for `element`, of which only the `children` are read."""
     copy = Element(element.tag, attributes)
-    copy.extend([pruned(child) for tag in children if (child := element.find(tag)) is not None])
+    copy.extend([sanitized(child) for tag in children if (child := element.find(tag)) is not None])
     return kind.from_xml_string(tostring(copy))
 
 
@@ -83,16 +88,9 @@ def _transform(origin: Any) -> Array:
 
 def _shape(solid: Element, read_mesh: MeshReader) -> Shape | None:
     """Return the shape of one child of <geometry>, or None for the empty ones that files use as placeholders."""
-    kinds = {
-        "box": urdf.Box,
-        "sphere": urdf.Sphere,
-        "cylinder": urdf.Cylinder,
-        "capsule": urdf.Cylinder,
-        "mesh": urdf.Mesh,
-    }
-    if solid.tag not in kinds:
-        raise InvalidInput(unknown("collision geometry", solid.tag, kinds))
-    parsed = kinds[solid.tag].from_xml_string(tostring(pruned(solid)))
+    if solid.tag not in _GEOMETRIES:
+        raise InvalidInput(unknown("collision geometry", solid.tag, _GEOMETRIES))
+    parsed = _GEOMETRIES[solid.tag].from_xml_string(tostring(sanitized(solid)))
     if solid.tag == "mesh":
         return read_mesh(parsed.filename, tuple(parsed.scale))
     lengths = parsed.size if solid.tag == "box" else [getattr(parsed, "length", parsed.radius), parsed.radius]
@@ -120,7 +118,7 @@ def read_link(name: str, element: Element, read_mesh: MeshReader) -> Link:
     collisions = []
     for collision in element.findall("collision"):
         origin = collision.find("origin")
-        T_link_shape = _transform(None if origin is None else urdf.Pose.from_xml_string(tostring(pruned(origin))))
+        T_link_shape = _transform(None if origin is None else urdf.Pose.from_xml_string(tostring(sanitized(origin))))
         solids = collision.findall("geometry/*")
         if not solids:
             raise InvalidInput("a <collision> has no geometry")
@@ -150,7 +148,7 @@ def _scalar_joints(parsed: Any, axis: Array) -> list[tuple[str, Any, Array]]:
     return [(f"{parsed.name}/{suffix}", kind, direction) for suffix, kind, direction in parts]
 
 
-def read_joint(name: str, element: Element, doubts: list[str]) -> list[Joint]:
+def read_joint(name: str, element: Element, messages: list[str]) -> list[Joint]:
     """Return the joint of a <joint> element; a planar or floating one becomes a chain through new links."""
     kind = element.get("type", "").strip()
     if kind not in _JOINT_KINDS:
@@ -175,8 +173,8 @@ def read_joint(name: str, element: Element, doubts: list[str]) -> list[Joint]:
     origins = [_transform(parsed.origin), *[np.eye(4)] * (len(parts) - 1)]
     joints = [Joint(n, k, links[i], links[i + 1], origins[i], a, **limits) for i, (n, k, a) in enumerate(parts)]
     if bounded and (safety := element.find("safety_controller")) is not None:
-        low, high = map(float, pruned(safety).attrib.values())
-        return [softened(joints[0], (low, high), doubts)]
+        low, high = map(float, sanitized(safety).attrib.values())
+        return [with_soft_limits(joints[0], (low, high), messages)]
     return joints
 
 
@@ -217,14 +215,16 @@ def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list
     return [by_name[roots[0]], *(by_name[joint.child] for joint in ordered)], ordered
 
 
-def resolve_mimics(joints: list[Joint], notes: list[ModelWarning]) -> list[Joint]:
-    """Return the joints with each mimic chain followed to its source. Doubts are appended to `notes`."""
+def resolve_mimics(joints: list[Joint], warnings: list[ModelWarning]) -> list[Joint]:
+    """Return the joints with each mimic chain followed to its source. It appends to `warnings`."""
     names = {joint.name for joint in joints if joint.kind != "fixed"}
     joints = list(joints)
     for index, joint in enumerate(joints):
         if joint.mimic is not None and joint.mimic.source not in names:
             source = unknown("movable joint", joint.mimic.source, names - {joint.name})
-            notes.append(ModelWarning(f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}"))
+            warnings.append(
+                ModelWarning(f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}")
+            )
             joints[index] = replace(joint, mimic=None)
     movable = {joint.name: joint for joint in joints}
     resolved = []

@@ -1,7 +1,4 @@
-"""Expanding xacro, with or without ROS.
-
-Finding the files that `package://`, `file://` and relative names refer to.
-"""
+"""Finding the files that `package://`, `file://` and relative names refer to, and expanding xacro, without ROS."""
 
 import functools
 import itertools
@@ -9,18 +6,17 @@ import os
 import re
 import shlex
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from urllib.parse import quote, unquote
 from xml.etree.ElementTree import Element
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import decode, read_bytes, without_comments
+from komo_ros.description.tuning import TUNING
 
 _NAME = re.compile(r"<name>\s*([^<\s]+)\s*</name>")
-_LEVELS_UP, _LEVELS_DOWN, _MOST_FOLDERS = 5, 3, 2000  # of the search for packages by their package.xml
-_IGNORE_MARKS = {"COLCON_IGNORE", "AMENT_IGNORE", "CATKIN_IGNORE"}
-
+_IGNORE_FILES = {"COLCON_IGNORE", "AMENT_IGNORE", "CATKIN_IGNORE"}
 
 _LOCK = threading.Lock()  # xacro keeps its state in module variables
 _PARTS = ("link", "joint", "collision", "limit", "group", "enable_collisions")
@@ -47,22 +43,22 @@ def _packages_near(near: Path) -> dict[str, Path]:
     """Return the packages in and beside the folders above `near`, by name. Of two of a name, the nearer counts."""
     packages: dict[str, Path] = {}
     seen: set[Path] = set()
-    for top in [near, *near.parents[:-1]][: _LEVELS_UP + 1]:
+    for top in [near, *near.parents[:-1]][: TUNING.levels_up + 1]:
         waiting = [(top, 0)]
         for folder, depth in waiting:
-            if folder in seen or len(seen) >= _MOST_FOLDERS:
+            if folder in seen or len(seen) >= TUNING.most_folders:
                 continue
             seen.add(folder)
             try:
                 with os.scandir(folder) as listing:
-                    inside = {entry.name: entry.is_dir() for entry in itertools.islice(listing, _MOST_FOLDERS)}
+                    inside = {entry.name: entry.is_dir() for entry in itertools.islice(listing, TUNING.most_folders)}
             except OSError:
                 continue
-            if depth and not _IGNORE_MARKS.isdisjoint(inside):
+            if depth and not _IGNORE_FILES.isdisjoint(inside):
                 continue
             if "package.xml" in inside and (name := _package_name(folder)):
                 packages.setdefault(name, folder)
-            elif depth < _LEVELS_DOWN:
+            elif depth < TUNING.levels_down:
                 waiting += [(folder / n, depth + 1) for n in sorted(inside) if inside[n] and not n.startswith(".")]
     return packages
 
@@ -142,24 +138,19 @@ def public_name(path: Path) -> str:
     return plain.as_uri()
 
 
-def parse_arguments(assignments: Iterable[str]) -> dict[str, str]:
-    """Return the values of texts such as `arm:=left`."""
-    arguments = {}
-    for assignment in assignments:
-        name, equals, value = assignment.partition("=")
-        if not equals:
-            raise InvalidInput(f"a xacro argument is given as NAME:=VALUE, not as '{assignment[:100]}'")
-        arguments[name.removesuffix(":")] = value
-    return arguments
-
-
 def split_arguments(line: str) -> dict[str, str]:
     """Return the values of a line such as `arm:=left name:='my robot'`. It may hold options such as `--inorder`."""
     try:
         words = shlex.split(re.sub(r"(?<!\S)--verbosity\s+(?=\d)", "--verbosity=", line))
-        return parse_arguments(word for word in words if not _NEUTRAL_OPTION.fullmatch(word))
     except ValueError as error:
         raise InvalidInput(f"xacro_arguments: {error}") from None
+    arguments = {}
+    for word in itertools.filterfalse(_NEUTRAL_OPTION.fullmatch, words):
+        name, equals, value = word.partition("=")
+        if not equals:
+            raise InvalidInput(f"a xacro argument is given as NAME:=VALUE, not as '{word[:100]}'")
+        arguments[name.removesuffix(":")] = value
+    return arguments
 
 
 def xacro_tags(root: Element) -> list[Element]:
@@ -167,7 +158,7 @@ def xacro_tags(root: Element) -> list[Element]:
     return [element for element in root.iter() if element.tag.startswith("xacro:")]
 
 
-def stands_without_xacro(root: Element) -> bool:
+def is_complete_without_xacro(root: Element) -> bool:
     """Return whether a description is whole as it is, so that its xacro tags are merely left over."""
     tags = xacro_tags(root)
     if any(inner.tag in _PARTS for tag in tags for inner in tag.iter()):
@@ -186,18 +177,20 @@ def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:
     from xacro import substitution_args
 
     resolver = Resolver(path.absolute().parent)
-
-    def find(package: str) -> str:
-        return str(resolver.package(package))
-
     with _LOCK:
-        ament_find, substitution_args._eval_find = substitution_args._eval_find, find  # noqa: SLF001 - xacro has no other hook
+        ament_find = substitution_args._eval_find  # noqa: SLF001 - xacro has no other hook
+        substitution_args._eval_find = lambda package: str(resolver.package(package))  # noqa: SLF001
         try:
             xacro.init_stacks(str(path.absolute()))
             document = xacro.parse(text.lstrip())
             xacro.process_doc(document, mappings=dict(arguments))
             return str(document.toxml())
         except Exception as error:  # expressions in the file may raise anything
-            raise InvalidInput(f"xacro cannot expand {path}: {error}") from None
+            cause: object = error
+            while inner := getattr(cause, "exc", None):  # xacro wraps what it catches
+                cause = inner
+            hint = f"; give it in xacro_arguments, or to komo check as --xacro-arg {cause}:=VALUE"
+            is_missing = isinstance(cause, substitution_args.ArgException)
+            raise InvalidInput(f"xacro cannot expand {path}: {error}{hint if is_missing else ''}") from None
         finally:
-            substitution_args._eval_find = ament_find  # noqa: SLF001 - xacro has no other hook
+            substitution_args._eval_find = ament_find  # noqa: SLF001

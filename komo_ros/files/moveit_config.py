@@ -1,6 +1,7 @@
-"""A MoveIt config package, as the Setup Assistant writes it.
+"""Reading a MoveIt config package, as the Setup Assistant writes it.
 
-MoveIt's `moveit_controllers.yaml`, read as its simple controller manager reads it, or else ros2_control's file.
+That includes its controllers, from `moveit_controllers.yaml` as MoveIt's simple controller manager reads it, or else
+from ros2_control's own file.
 """
 
 import math
@@ -16,8 +17,6 @@ from komo_ros.description.xacro import Resolver
 from komo_ros.execution.commands import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
-
-
 _PLUGINS = {  # by how the type of a controller of ros2_control ends
     "JointTrajectoryController": FOLLOWS,
     "parallel_gripper_action_controller/GripperActionController": GRIPS_PARALLEL,
@@ -51,7 +50,7 @@ def load_cartesian_limits(path: Path) -> CartesianLimits:
 
 
 def _text(path: Path) -> str:
-    """Its author's name may be in any code page."""
+    """Return a file's text. Bytes of an unknown code page, as in an author's name, become underscores."""
     return UNDECODED.sub("_", decode(read_bytes(path), str(path)))
 
 
@@ -85,7 +84,7 @@ def _recorded(folder: Path, kind: str) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
-def _only(folder: Path, patterns: tuple[str, ...], stem: str) -> Path | None:
+def _find_file(folder: Path, patterns: tuple[str, ...], stem: str) -> Path | None:
     """Return the file that is named after the robot, or else the only one of its kind that holds no macro."""
     for pattern in patterns if stem else ():
         if (named := folder / "config" / pattern.replace("*", stem)).is_file():
@@ -104,17 +103,17 @@ def _urdf(folder: Path, stem: str, srdf: Path) -> Path | None:
         if (own := folder / "config" / f"{name}.urdf.xacro").is_file():
             return own
     if not recorded.get("relative_path"):
-        return _only(folder, _URDFS, stem)
+        return _find_file(folder, _URDFS, stem)
     package = f"package://{recorded['package']}/" if recorded.get("package") else ""
     try:
         return Resolver(folder).file(f"{package}{recorded['relative_path']}")
     except InvalidInput:
-        if found := _only(folder, _URDFS, stem):
+        if found := _find_file(folder, _URDFS, stem):
             return found
         raise
 
 
-def _controllers(config: Path) -> Path | None:
+def _controllers_file(config: Path) -> Path | None:
     """Return the file that lists MoveIt's controllers. If MoveIt asks ros2_control for them, it is the one of that."""
     usual = [config / f"{name}controllers.yaml" for name in ("moveit_", "moveit2_")]
     others = [path for path in sorted(config.glob("*controllers.yaml")) if "controller_names" in _text(path)]
@@ -134,7 +133,7 @@ def _first_group(config: Path, notes: list[str]) -> str:
     return next(iter(groups(_document(config / "kinematics.yaml", notes))), "")
 
 
-def _notes(config: Path) -> list[str]:
+def _unused_settings(config: Path) -> list[str]:
     notes: list[str] = []
     if _document(config / "sensors_3d.yaml", notes).get("sensors"):
         notes.append("sensors_3d.yaml is not used, and no octomap is built; give the sensor's points as cloud_topic")
@@ -151,18 +150,18 @@ def find_config(name: str, *, needs_urdf: bool = True) -> MoveItConfig:
     folder = _folder(name)
     config, stem = folder / "config", folder.name.removesuffix("_moveit_config")
     srdf: Path | None = folder / str(_recorded(folder, "srdf").get("relative_path", ""))
-    if not (srdf := srdf if srdf and srdf.is_file() else _only(folder, _SRDFS, stem)):
+    if not (srdf := srdf if srdf and srdf.is_file() else _find_file(folder, _SRDFS, stem)):
         raise InvalidInput(f"{folder} is no MoveIt config package: it has no SRDF, or several and no .setup_assistant")
     if not (urdf := _urdf(folder, stem, srdf) if needs_urdf else None) and needs_urdf:
         raise InvalidInput(f"{folder} does not say where its URDF is; name that too, with its xacro arguments")
     limits, pilz = config / "joint_limits.yaml", config / "pilz_cartesian_limits.yaml"
-    notes = _notes(config)
+    notes = _unused_settings(config)
     parameters = {
         "urdf": urdf,
         "xacro_arguments": _recorded(folder, "urdf").get("xacro_args"),
         "srdf": srdf,
         "joint_limits": limits if limits.is_file() else None,
-        "controllers_file": _controllers(config),
+        "controllers_file": _controllers_file(config),
         "cartesian_limits": pilz if pilz.is_file() else None,
         "group": _first_group(config, notes),
     }
@@ -210,14 +209,6 @@ def _names(value: object, what: str) -> tuple[str, ...]:
     return names
 
 
-def _flag(entry: dict[str, Any], key: str) -> bool:
-    """ROS reads YAML 1.1, in which more words are booleans."""
-    word = str(entry.get(key, False)).lower()
-    if word not in ("true", "yes", "on", "y", "false", "no", "off", "n"):
-        raise InvalidInput(f"{key} must be true or false, not '{word[:100]}'")
-    return word in ("true", "yes", "on", "y")
-
-
 def _controller(name: str, entry: dict[str, Any]) -> Controller:
     if (kind := entry["type"]) not in KINDS:
         raise InvalidInput(unknown("type", kind, KINDS))
@@ -228,12 +219,21 @@ def _controller(name: str, entry: dict[str, Any]) -> Controller:
     action = f"{name}/{checks.text(suffix, 'action_ns')}" if suffix else name
     if kind == FOLLOWS:
         return Controller(name, joints, f"{name}/joint_trajectory", action)
-    if not _flag(entry, "parallel"):
+    if not checks.flag(entry.get("parallel", False), "parallel"):
         joints = (checks.text(entry.get("command_joint", joints[0]), "command_joint"),)
     elif len(joints) != 2:
         raise InvalidInput(f"a parallel gripper has two joints, not {len(joints)}")
     effort, velocity = (checks.number(entry.get(key, 0.0), key, 0) for key in ("max_effort", "max_velocity"))
-    return Controller(name, joints, "", action, kind, effort, velocity, _flag(entry, "allow_failure"))
+    return Controller(
+        name,
+        joints,
+        "",
+        action,
+        kind,
+        effort,
+        velocity,
+        checks.flag(entry.get("allow_failure", False), "allow_failure"),
+    )
 
 
 def load_controllers(path: Path) -> list[Controller]:
@@ -245,9 +245,7 @@ def load_controllers(path: Path) -> list[Controller]:
         )
     found = []
     for name in _names(section["controller_names"], f"controller_names in {path}"):
-        try:
+        with checks.prefixed(f"{path}, controller '{name}'"):
             entry = checks.mapping(section.get(name), "its entry", required=("type", "joints"))
-            found.append((not _flag(entry, "default"), _controller(name, entry)))
-        except InvalidInput as error:
-            raise InvalidInput(f"{path}, controller '{name}': {error}") from None
+            found.append((not checks.flag(entry.get("default", False), "default"), _controller(name, entry)))
     return [controller for _, controller in sorted(found, key=lambda pair: pair[0])]

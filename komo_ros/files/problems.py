@@ -1,11 +1,4 @@
-"""Files of problems for one robot.
-
-Goals and sequences, as problem files give them.
-
-Files of planning parameters.
-
-Where the demo arm, its reach and its pick and place are.
-"""
+"""Reading problem files, which hold a robot and requests for it, and files of planning parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,8 +33,6 @@ from komo_ros.tasks.task import Task
 _OPTIONS = ("relative_to", "straight_line", "keep_orientation", "cartesian", "blend", "tool_speed")
 _POSE = ("position", "orientation")
 _POSE_KEYS = ("frame", *_POSE, "align_axes", "any_of", "through", "approach", "depart", *_OPTIONS)
-
-
 _FILE_KEYS = ("version", "robot", "parameters", "problems")
 _ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments")
 _PROBLEM_KEYS = (
@@ -57,7 +48,6 @@ _PROBLEM_KEYS = (
 )
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
-
 DEMO_FILE = Path(__file__).parents[1] / "data" / "demo.yaml"
 PICK_FILE = DEMO_FILE.with_name("pick.yaml")
 DEMO_ROBOT = {  # as the nodes' parameters
@@ -72,21 +62,17 @@ def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
     """Return a list of poses. A goal that aligns axes needs the orientation of each."""
     poses = []
     for number, entry in enumerate(entries(fields, key, sizes.STEPS)):
-        try:
+        with checks.prefixed(f"pose {number} of {key}"):
             poses.append(read_pose(checks.mapping(entry, "it", _POSE, _POSE[: 1 + oriented])))
-        except InvalidInput as error:
-            raise InvalidInput(f"pose {number} of {key}: {error}") from None
     return poses
 
 
 def _straight(entry: object, key: str) -> Straight:
-    try:
+    with checks.prefixed(f"the goal's {key}"):
         return Straight(**checks.mapping(entry, "it", ("direction", "distance", "axes"), ("direction", "distance")))
-    except InvalidInput as error:
-        raise InvalidInput(f"the goal's {key}: {error}") from None
 
 
-def read_goal(entry: object) -> Goal:
+def _goal(entry: object) -> Goal:
     """Return the goal that a mapping describes."""
     fields = checks.mapping(entry, "the goal", ("joints", "named", *_POSE_KEYS))
     if "joints" in fields:
@@ -111,7 +97,7 @@ def read_goal(entry: object) -> Goal:
 def _step(entry: object) -> Step:
     fields = checks.mapping(entry, "it", ("goal", "group", "attach", "detach"))
     if fields.keys() - {"group"} == {"goal"}:
-        return Move(read_goal(fields["goal"]), fields["group"]) if "group" in fields else read_goal(fields["goal"])
+        return Move(_goal(fields["goal"]), fields["group"]) if "group" in fields else _goal(fields["goal"])
     if fields.keys() == {"attach"}:
         return Attach(
             **checks.mapping(fields["attach"], "attach", ("object", "link", "touch_links"), ("object", "link"))
@@ -121,14 +107,12 @@ def _step(entry: object) -> Step:
     raise InvalidInput("it needs exactly one of goal, attach and detach, and only a goal takes a group")
 
 
-def read_sequence(fields: dict[str, Any]) -> list[Step]:
+def _sequence(fields: dict[str, Any]) -> list[Step]:
     """Return the steps of a problem, which may have none."""
     steps = []
     for number, entry in enumerate(entries(fields, "sequence", MOST_STEPS)):
-        try:
+        with checks.prefixed(f"step {number}"):
             steps.append(_step(entry))
-        except InvalidInput as error:
-            raise InvalidInput(f"step {number}: {error}") from None
     return steps
 
 
@@ -136,18 +120,16 @@ def read_task(entry: object) -> Task:
     """Return the task that a mapping describes. ROS messages are read through this too."""
     fields = checks.mapping(entry, "a task", ("map", "frames", "arguments", *_TASK_OPTIONS), ("map",))
     name = checks.text(fields["map"], "a task's map")
-    try:
+    with checks.prefixed(f"task '{fields.get('name') or name}'"):
         task_map = make_map(
             name, entries(fields, "frames", 100), checks.mapping(fields.get("arguments") or {}, "the arguments")
         )
-    except InvalidInput as error:
-        raise InvalidInput(f"task '{fields.get('name') or name}': {error}") from None
     options: dict[str, Any] = {key: fields[key] for key in _TASK_OPTIONS if key in fields}
     options["name"] = options.get("name") or name
     return Task(task_map, **options)
 
 
-def read_robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
+def _robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
     """Return the robot and the group that a file's `robot` names."""
     fields = checks.mapping(entry, "the robot", _ROBOT_KEYS, ("urdf",))
     urdf = resolve(checks.text(fields["urdf"], "the urdf"), folder)
@@ -177,9 +159,9 @@ class ProblemFile:
         fields = checks.mapping(self._entries[index], "the problem", _PROBLEM_KEYS, ("start",))
         return Request(
             fields["start"],
-            read_goal(fields["goal"]) if "goal" in fields else None,
+            _goal(fields["goal"]) if "goal" in fields else None,
             tasks=[read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
-            sequence=read_sequence(fields),
+            sequence=_sequence(fields),
             scene=read_scene(fields, self._meshes),
             start_velocity=fields.get("start_velocity"),
             start_acceleration=fields.get("start_acceleration"),
@@ -208,16 +190,14 @@ def load_problems(path: str | Path) -> ProblemFile:
     problems = entries(document, "problems", sizes.EXPANDED_NODES)
     parameters = checks.mapping(document.get("parameters") or {}, "the parameters")
     return ProblemFile(
-        *read_robot(document["robot"], path.parent), parameters, _ids(problems), problems, MeshFiles(path.parent)
+        *_robot(document["robot"], path.parent), parameters, _ids(problems), problems, MeshFiles(path.parent)
     )
 
 
 def load_config(path: Path) -> Parameters:
     """Read a YAML or JSON mapping of parameter names to values, such as the `parameters` of a result."""
     values = checks.mapping(read_document(path) or {}, str(path))
-    try:
+    with checks.prefixed(str(path)):
         require_version(values)
         values.pop("version", None)
         return Parameters().updated(values, "config")
-    except InvalidInput as error:
-        raise InvalidInput(f"{path}: {error}") from None

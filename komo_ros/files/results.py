@@ -1,4 +1,4 @@
-"""Results as lines of JSON."""
+"""Result files, which hold one line of JSON for each problem."""
 
 import json
 import shutil
@@ -56,10 +56,10 @@ def result_line(problem_id: str | int, result: Result) -> str:
 def _remove_lines(path: Path, numbers: set[int]) -> None:
     """Replace the file at once, so that an interruption loses no result."""
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        with path.open("rb") as lines, (draft := Path(folder, path.name)).open("wb") as kept:
+        with path.open("rb") as lines, (copy := Path(folder, path.name)).open("wb") as kept:
             kept.writelines(line for number, line in enumerate(lines, 1) if number not in numbers)
-        shutil.copymode(path, draft)
-        draft.replace(path)
+        shutil.copymode(path, copy)
+        copy.replace(path)
 
 
 def finished_results(path: Path, retried: Container[str | int] = ()) -> dict[str | int, bool]:

@@ -1,7 +1,4 @@
-"""Scenes as files write them.
-
-The `.scene` files that MoveIt exports, with a pose for each object and in the older form without.
-"""
+"""Reading planning scenes: from YAML or JSON, and from the `.scene` files that MoveIt exports."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -31,107 +28,6 @@ _KINDS = (*_PRIMITIVES, "mesh", "cloud")
 _COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links")
 _PRIMITIVE_KEYS, _MESH_KEYS = frozenset((*_COMMON_KEYS, "dimensions")), frozenset((*_COMMON_KEYS, "mesh", "scale"))
 _CLOUD_KEYS = frozenset((*_COMMON_KEYS, "cloud", "radius", "scale"))
-
-
-class _Lines:
-    """The lines after the scene's name that are not blank. `number` is that of the last one taken."""
-
-    def __init__(self, text: str) -> None:
-        self._left = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][::-1]
-        self.number = 1
-        if self._left and not self.peek().startswith("* ") and self.peek() != ".":
-            self.take()
-
-    def peek(self) -> str:
-        if not self._left:
-            raise InvalidInput("the file is cut short; its last line must be '.'")
-        return self._left[-1][1]
-
-    def take(self) -> str:
-        line = self.peek()
-        self.number = self._left.pop()[0]
-        return line
-
-    def numbers(self, count: int, what: str) -> list[float]:
-        line = self.take()
-        try:
-            if len(values := list(map(float, line.split()))) == count:
-                return values
-        except ValueError:
-            pass
-        raise InvalidInput(f"{what} must be {count} number(s), not '{line[:60]}'")
-
-    def count(self, what: str) -> int:
-        return checks.integer(self.numbers(1, what)[0], what, 0, sizes.OBSTACLES)
-
-    def pose(self) -> Pose:
-        return Pose(self.numbers(3, "a position"), self.numbers(4, "an orientation"))
-
-    def require_end(self) -> None:
-        if self._left:
-            self.take()
-            raise InvalidInput("there is more after the closing '.'")
-
-
-def _mesh(lines: _Lines) -> Mesh:
-    corners, faces = lines.numbers(2, "a mesh's counts")
-    corners = checks.integer(corners, "the number of vertices", 1, 3 * sizes.TRIANGLES)
-    faces = checks.integer(faces, "the number of triangles", 1, sizes.TRIANGLES)
-    return Mesh(
-        np.array([lines.numbers(3, "a vertex") for _ in range(corners)]),
-        np.array([lines.numbers(3, "a triangle") for _ in range(faces)]),
-    )
-
-
-def _shape(lines: _Lines) -> Shape:
-    kind = lines.take()
-    if kind == "box":
-        return Box(lines.numbers(3, "a box's size"))
-    if kind == "sphere":
-        return Sphere(*lines.numbers(1, "a sphere's radius"))
-    if kind in ("cylinder", "cone"):
-        radius, height = lines.numbers(2, f"a {kind}'s radius and height")
-        return Cylinder(height, radius) if kind == "cylinder" else cone(height, radius)
-    if kind == "mesh":
-        return _mesh(lines)
-    if kind == "plane":
-        raise InvalidInput("a plane has no bounds, and cannot be an obstacle; give a box in its place")
-    raise InvalidInput(unknown("shape", kind, ("box", "sphere", "cylinder", "cone", "mesh")))
-
-
-def _object(name: str, lines: _Lines) -> tuple[list[Obstacle], list[Marker]]:
-    posed = len(lines.peek().split()) > 1
-    pose = lines.pose() if posed else Pose()
-    obstacles = []
-    for index in range(lines.count("the number of shapes")):
-        obstacles.append(Obstacle(f"{name}#{index + 1}" if index else name, _shape(lines), compose(pose, lines.pose())))
-        lines.numbers(4, "a colour")
-    subframes = [(lines.take(), lines.pose()) for _ in range(lines.count("the number of subframes") if posed else 0)]
-    if not obstacles:
-        return [], []
-    in_first = Pose.from_matrix(np.linalg.inv(obstacles[0].pose.matrix) @ pose.matrix) if subframes else pose
-    return obstacles, [Marker(f"{name}/{frame}", name, compose(in_first, offset)) for frame, offset in subframes]
-
-
-def load_moveit_scene(path: Path) -> Scene:
-    """Read the objects as obstacles, and their subframes as markers `OBJECT/SUBFRAME`.
-
-    An object's further shapes are the obstacles `OBJECT#2` and so on.
-    """
-    lines = _Lines(require_decoded(decode(read_bytes(path), str(path)), str(path)))
-    obstacles, markers = list[Obstacle](), list[Marker]()
-    try:
-        while (line := lines.take()) != ".":
-            if not line.startswith("*"):
-                raise InvalidInput(f"expected '* NAME' or the closing '.', not '{line[:60]}'")
-            solids, frames = _object(line[1:].strip(), lines)
-            obstacles += solids
-            markers += frames
-            sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
-        lines.require_end()
-        return Scene(obstacles, markers)
-    except InvalidInput as error:
-        raise InvalidInput(f"{path}, line {lines.number}: {error}") from None
 
 
 def _scale(scale: object) -> tuple[float, ...]:
@@ -225,13 +121,114 @@ def read_scene(document: dict[str, Any], meshes: MeshFiles) -> Scene:
     )
 
 
+class _SceneLines:
+    """The lines of a `.scene` file after its name, less blank ones. `number` is that of the last one taken."""
+
+    def __init__(self, text: str) -> None:
+        self._left = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][::-1]
+        self.number = 1
+        if self._left and not self.peek().startswith("* ") and self.peek() != ".":
+            self.take()
+
+    def peek(self) -> str:
+        if not self._left:
+            raise InvalidInput("the file is cut short; its last line must be '.'")
+        return self._left[-1][1]
+
+    def take(self) -> str:
+        line = self.peek()
+        self.number = self._left.pop()[0]
+        return line
+
+    def numbers(self, count: int, what: str) -> list[float]:
+        line = self.take()
+        try:
+            if len(values := list(map(float, line.split()))) == count:
+                return values
+        except ValueError:
+            pass
+        raise InvalidInput(f"{what} must be {count} number(s), not '{line[:60]}'")
+
+    def count(self, what: str) -> int:
+        return checks.integer(self.numbers(1, what)[0], what, 0, sizes.OBSTACLES)
+
+    def pose(self) -> Pose:
+        return Pose(self.numbers(3, "a position"), self.numbers(4, "an orientation"))
+
+    def require_end(self) -> None:
+        if self._left:
+            self.take()
+            raise InvalidInput("there is more after the closing '.'")
+
+
+def _moveit_mesh(lines: _SceneLines) -> Mesh:
+    corners, faces = lines.numbers(2, "a mesh's counts")
+    corners = checks.integer(corners, "the number of vertices", 1, 3 * sizes.TRIANGLES)
+    faces = checks.integer(faces, "the number of triangles", 1, sizes.TRIANGLES)
+    return Mesh(
+        np.array([lines.numbers(3, "a vertex") for _ in range(corners)]),
+        np.array([lines.numbers(3, "a triangle") for _ in range(faces)]),
+    )
+
+
+def _moveit_shape(lines: _SceneLines) -> Shape:
+    kind = lines.take()
+    if kind == "box":
+        return Box(lines.numbers(3, "a box's size"))
+    if kind == "sphere":
+        return Sphere(*lines.numbers(1, "a sphere's radius"))
+    if kind in ("cylinder", "cone"):
+        radius, height = lines.numbers(2, f"a {kind}'s radius and height")
+        return Cylinder(height, radius) if kind == "cylinder" else cone(height, radius)
+    if kind == "mesh":
+        return _moveit_mesh(lines)
+    if kind == "plane":
+        raise InvalidInput("a plane has no bounds, and cannot be an obstacle; give a box in its place")
+    raise InvalidInput(unknown("shape", kind, ("box", "sphere", "cylinder", "cone", "mesh")))
+
+
+def _moveit_object(name: str, lines: _SceneLines) -> tuple[list[Obstacle], list[Marker]]:
+    posed = len(lines.peek().split()) > 1  # the older form gives an object no pose of its own
+    pose = lines.pose() if posed else Pose()
+    obstacles = []
+    for index in range(lines.count("the number of shapes")):
+        obstacles.append(
+            Obstacle(f"{name}#{index + 1}" if index else name, _moveit_shape(lines), compose(pose, lines.pose()))
+        )
+        lines.numbers(4, "a colour")
+    subframes = [(lines.take(), lines.pose()) for _ in range(lines.count("the number of subframes") if posed else 0)]
+    if not obstacles:
+        return [], []
+    in_first = Pose.from_matrix(np.linalg.inv(obstacles[0].pose.matrix) @ pose.matrix) if subframes else pose
+    return obstacles, [Marker(f"{name}/{frame}", name, compose(in_first, offset)) for frame, offset in subframes]
+
+
+def _load_moveit_scene(path: Path) -> Scene:
+    """Read the objects as obstacles, and their subframes as markers `OBJECT/SUBFRAME`.
+
+    An object's further shapes are the obstacles `OBJECT#2` and so on.
+    """
+    lines = _SceneLines(require_decoded(decode(read_bytes(path), str(path)), str(path)))
+    obstacles, markers = list[Obstacle](), list[Marker]()
+    try:
+        while (line := lines.take()) != ".":
+            if not line.startswith("*"):
+                raise InvalidInput(f"expected '* NAME' or the closing '.', not '{line[:60]}'")
+            solids, frames = _moveit_object(line[1:].strip(), lines)
+            obstacles += solids
+            markers += frames
+            sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
+        lines.require_end()
+        return Scene(obstacles, markers)
+    except InvalidInput as error:
+        raise InvalidInput(f"{path}, line {lines.number}: {error}") from None
+
+
 def load_scene(path: str | Path) -> Scene:
     """Read a YAML or JSON file with `obstacles`, `markers` and `allowed`, or a `.scene` file of MoveIt."""
     if Path(path).suffix.lower() == ".scene":
-        return load_moveit_scene(Path(path))
+        return _load_moveit_scene(Path(path))
     document = checks.mapping(read_document(Path(path)), str(path), ("version", *SCENE_KEYS))
-    try:
+    with checks.prefixed(str(path)):
         require_version(document)
         return read_scene(document, MeshFiles(Path(path).parent))
-    except InvalidInput as error:
-        raise InvalidInput(f"{path}: {error}") from None

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import urllib.request
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -133,6 +134,15 @@ def test_check_describes_a_robot_and_its_doubts():
     assert (
         "no acceleration limit for joint1" in doubts and "no SRDF" in doubts and whole.endswith("Suspicious\n  none\n")
     )
+
+
+@pytest.mark.parametrize("use", ["$(arg side)", "${xacro.arg('side')}"])
+def test_check_says_how_to_give_a_missing_xacro_argument(tmp_path, use):
+    text = Path(DEMO_ROBOT["urdf"]).read_text()
+    head = f'<robot name="{use}" xmlns:xacro="http://www.ros.org/wiki/xacro">'
+    (path := tmp_path / "arm.urdf.xacro").write_text(re.sub("<robot[^>]*>", head, text))
+    assert "--xacro-arg side:=VALUE" in komo("check", path, status=2).stderr
+    assert komo("check", path, "--xacro-arg", "side:=my left").stdout.startswith("my left: ")
 
 
 def test_a_closed_pipe_gives_no_traceback(tmp_path):

@@ -146,6 +146,11 @@ def test_srdf_groups_states_and_pairs():
         komo.Planner(robot, "plain")
 
 
+def test_a_group_without_an_srdf_is_refused_with_what_to_do():
+    with pytest.raises(komo.InvalidInput, match="no group 'arm': give an SRDF that has it, or no group"):
+        komo.Kinematics(komo.load_robot(urdf.gantry()), "arm")
+
+
 def test_without_an_srdf_adjacent_and_always_touching_links_are_skipped_and_reported(caplog):
     ball, off_axis = urdf.collision(urdf.BALL), urdf.collision(urdf.BALL, (0.08, 0, 0), (0, 0, 0))
     links = link("a", ball), link("b", ball), link("c", ball), link("d", off_axis)
