@@ -186,11 +186,12 @@ def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:
             xacro.process_doc(document, mappings=dict(arguments))
             return str(document.toxml())
         except Exception as error:  # expressions in the file may raise anything
-            cause: object = error
+            cause = error
             while inner := getattr(cause, "exc", None):  # xacro wraps what it catches
                 cause = inner
-            hint = f"; give it in xacro_arguments, or to komo check as --xacro-arg {cause}:=VALUE"
-            is_missing = isinstance(cause, substitution_args.ArgException)
-            raise InvalidInput(f"xacro cannot expand {path}: {error}{hint if is_missing else ''}") from None
+            hint = ""
+            if isinstance(cause, substitution_args.ArgException) or (type(cause) is KeyError and "arg(" in str(error)):
+                hint = f"; give it in xacro_arguments, or to komo check as --xacro-arg {cause.args[0]}:=VALUE"
+            raise InvalidInput(f"xacro cannot expand {path}: {str(error).strip()}{hint}") from None
         finally:
             substitution_args._eval_find = ament_find  # noqa: SLF001
