@@ -1,4 +1,4 @@
-"""The one call: bring the demo arm's tool into a shelf."""
+"""The shortest way to plan: one call brings the demo arm's tool into a shelf."""
 
 import komo_ros as komo
 

@@ -14,7 +14,7 @@ steps = [
     ),
     komo.Move(komo.JointGoal({"gripper": 0.0125}), "gripper"),
     komo.Attach("can", "hand", ["left_finger", "right_finger"]),
-    komo.PoseGoal("can", komo.Pose((0.7, 0.22, 0.48)), align_axes=4, depart=up, approach=down),
+    komo.PoseGoal("can", komo.Pose((0.7, 0.22, 0.48)), align_axes="z", depart=up, approach=down),
     komo.Detach("can"),
     komo.Move(komo.NamedGoal("open"), "gripper"),
     komo.NamedGoal("ready"),

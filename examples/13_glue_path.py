@@ -1,4 +1,4 @@
-"""A bead of glue around a lid: a closed path at an even speed, with the turn about the nozzle left to the planner."""
+"""A bead of glue around a lid: a Cartesian path at constant speed, with the turn about the nozzle left free."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ offsets = [(0, 0.1, 0), (-0.15, 0.1, 0), (-0.15, -0.1, 0), (0, -0.1, 0)]
 corners = [komo.Pose(np.add(here.position, offset), here.orientation) for offset in offsets]
 lid = komo.Obstacle("lid", komo.Box((0.2, 0.25, 0.02)), komo.Pose(np.add(here.position, (-0.075, 0, -0.04))))
 
-bead = komo.PoseGoal("tool", here, align_axes=4, through=corners, blend=0.015, tool_speed=0.08)
+bead = komo.PoseGoal("tool", here, align_axes="z", through=corners, blend=0.015, tool_speed=0.08)
 result = planner.plan(komo.Request(start, bead, scene=komo.Scene([lid])))
 print(result.status.name, result.message)
 assert result.success

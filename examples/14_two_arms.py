@@ -35,11 +35,11 @@ def grip(q: np.ndarray) -> komo.Pose:
     return komo.Pose.from_matrix(np.linalg.inv(T_left) @ T_right)
 
 
-held = grip(np.array([start[name] for name in planner.joint_names]))
+grasp = grip(np.array([start[name] for name in planner.joint_names]))
 both = Task(
     maps.FramePose("right_hand", relative_to="left_hand"),
     mode="equality",
-    target=[*held.position, *held.orientation],
+    target=[*grasp.position, *grasp.orientation],
     name="grip",
 )
 tray = komo.Obstacle(
@@ -52,6 +52,6 @@ print(result.status.name, result.message)
 assert result.success
 
 states = result.trajectory.sample(np.linspace(0, result.trajectory.duration, 200))
-slip = max(np.abs(np.subtract(grip(q).position, held.position)).max() for q in states)
+slip = max(np.abs(np.subtract(grip(q).position, grasp.position)).max() for q in states)
 print(f"the hands move against each other by {1e3 * slip:.2f} mm at most")
 assert slip <= 1e-3

@@ -31,7 +31,7 @@ problems:
           frame: can
           position: [0.7, 0.22, 0.48]
           orientation: [0, 0, 0, 1]
-          align_axes: 4  # upright, and turned any way
+          align_axes: z  # upright, and turned any way
           depart: {direction: [0, 0, 1], distance: 0.05, axes: world}
           approach: {direction: [0, 0, -1], distance: 0.03, axes: world}
       - detach: can
