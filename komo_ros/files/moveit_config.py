@@ -15,6 +15,7 @@ from komo_ros.common.text import UNDECODED, decode, read_bytes
 from komo_ros.common.yaml import parse_document, read_document
 from komo_ros.description.xacro import Resolver
 from komo_ros.execution.commands import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
+from komo_ros.timing.limits import CartesianLimits
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
 _PLUGINS = {  # by how the type of a controller of ros2_control ends
@@ -29,14 +30,6 @@ class MoveItConfig(NamedTuple):
 
     parameters: dict[str, str]
     notes: list[str]
-
-
-class CartesianLimits(NamedTuple):
-    """Of the tool on a LIN: metres a second, metres a second squared, and radians a second."""
-
-    speed: float = math.inf
-    acceleration: float = math.inf
-    spin: float = math.inf
 
 
 def load_cartesian_limits(path: Path) -> CartesianLimits:

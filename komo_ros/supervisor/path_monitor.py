@@ -22,6 +22,7 @@ from komo_ros.execution.commands import ControlledGroup
 from komo_ros.execution.execution import Execution
 from komo_ros.execution.executor import TrajectoryExecutor
 from komo_ros.execution.result import ExecutionResult, StopReason, result_of
+from komo_ros.planning.base.parameters import FEWEST_POINTS
 from komo_ros.planning.base.request import Goal, JointGoal, PoseGoal, Request
 from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.interfaces import ExecutionManager, SceneSource, StateSource, Worker
@@ -172,7 +173,8 @@ class PathMonitor:
     ) -> None:
         planner, scene = resolved.planner, resolved.within(self._scenes.current_and_pending()[-1])
         world = planner.world(scene, self._states.outside(planner.joint_names))
-        result = planner.plan(replan_request(world, resolved.request, prefix, running), cancel=done)
+        max_points = planner.parameters.updated(resolved.request.parameters, "request").max_points
+        result = planner.plan(replan_request(world, resolved.request, prefix, running, max_points), cancel=done)
         self._manager.tell(lambda executor: executor.replanned(prefix, result.trajectory, result.message))
 
 
@@ -183,8 +185,11 @@ def controlled_group(planner: Planner) -> ControlledGroup:
     return ControlledGroup(planner.robot, planner.joint_names, limits, wraps, planner.parameters.max_points)
 
 
-def replan_request(world: CollisionWorld, request: Request, prefix: Trajectory, running: Trajectory) -> Request:
-    """Return the request for the same goal, from the moving state that `prefix` ends in."""
+def replan_request(
+    world: CollisionWorld, request: Request, prefix: Trajectory, running: Trajectory, max_points: int = 0
+) -> Request:
+    """Return the request for the same goal, from the moving state that `prefix` ends in. The two share `max_points`."""
+    points_left = {"max_points": max(max_points - len(prefix.times) + 2, FEWEST_POINTS)} if max_points else {}
     goal: Goal | None = request.goal
     if not isinstance(goal, PoseGoal):
         goal = JointGoal(running.positions[-1])  # the joints that a goal leaves out end where the first plan started
@@ -199,7 +204,7 @@ def replan_request(world: CollisionWorld, request: Request, prefix: Trajectory, 
         scene=world.scene,
         start_velocity=prefix.velocities[-1],
         start_acceleration=prefix.accelerations[-1],
-        parameters={**request.parameters, "duration": 0.0, "deadline": TUNING.replan_deadline},
+        parameters={**request.parameters, **points_left, "duration": 0.0, "deadline": TUNING.replan_deadline},
     )
 
 

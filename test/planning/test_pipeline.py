@@ -1,12 +1,36 @@
 """The one loop that validates and ranks what the strategies propose."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros import JointGoal, Request, Status
+from komo_ros import JointGoal, PoseGoal, Request, Status
+from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.pipeline import pipeline
+from komo_ros.planning.pipeline.regions import RegionRequest
+from komo_ros.validation.validator import Invalid
 
-from support import LEFT, RIGHT, WALLED
+from support import LEFT, RIGHT, WALLED, pose_at
+
+NEAR = LEFT + 0.2 * np.eye(7)[0]
+STRATEGIES = {
+    "standing still": lambda planner: Request(LEFT, JointGoal(LEFT)),
+    "a Cartesian path": lambda planner: Request(LEFT, PoseGoal("tool", pose_at(planner, NEAR), cartesian=True)),
+    "the optimizer": lambda planner: Request(LEFT, JointGoal(NEAR)),
+    "point to point": lambda planner: RegionRequest(LEFT, JointGoal(NEAR), is_point_to_point=True),
+    "a sequence": lambda planner: Request(LEFT, sequence=[JointGoal(NEAR)]),
+}
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_no_strategy_succeeds_but_through_the_one_call_of_the_validator(planner, strategy, monkeypatch):
+    request = STRATEGIES[strategy](planner)
+    assert planner.plan(request).success
+    monkeypatch.setattr(Problem, "validate", lambda *_: Invalid("goal", "refused", None, None))
+    result = planner.plan(replace(request, parameters={"deadline": 0.3}))
+    assert (result.status, result.trajectory, result.segments) == (Status.NO_SOLUTION, None, ())
 
 
 def selected(planner, monkeypatch, proposals):

@@ -10,18 +10,18 @@ from sensor_msgs.msg import MultiDOFJointState
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.moveit_config import CartesianLimits
 from komo_ros.ros.moveit.interface import require_messages
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,
     JointConstraint,
-    Pace,
     PositionConstraint,
     Shapes,
+    Speeds,
     State,
     answer,
 )
+from komo_ros.timing.limits import CartesianLimits
 
 from support import LEFT, RIGHT, dense
 from support.moveit import Bench, at, joints, point, pose, solid, state, thing, turn
@@ -130,20 +130,20 @@ def test_a_position_and_a_joint_are_kept_along_the_path(bench):
 
 def test_scalings_and_the_speed_of_a_link(bench):
     limits = bench.planner.kinematics.limits
-    slow = bench.plan(joints(RIGHT), pace=Pace(0.2, 0.1)).trajectory
+    slow = bench.plan(joints(RIGHT), speeds=Speeds(0.2, 0.1)).trajectory
     assert (np.abs(dense(slow, 1)) / limits.velocity).max() <= 0.2001
     assert (np.abs(dense(slow, 2)) / limits.acceleration).max() <= 0.1001
-    assert bench.plan(joints(RIGHT), pace=Pace(7.0, -1.0), seconds=3.0).parameters.deadline <= 3.0
+    assert bench.plan(joints(RIGHT), speeds=Speeds(7.0, -1.0), seconds=3.0).parameters.deadline <= 3.0
     for planner_id in ("", "PTP", "LIN"):
-        result = bench.plan(joints(RIGHT), pace=Pace(link="tool", speed=0.2), planner_id=planner_id)
+        result = bench.plan(joints(RIGHT), speeds=Speeds(link="tool", speed=0.2), planner_id=planner_id)
         speeds = np.linalg.norm(way(bench, result).linear @ dense(result.trajectory, 1)[:, :, None], axis=1)
         assert 0.15 < speeds.max() <= 0.2
 
 
 @pytest.mark.parametrize("limited", range(3))
 def test_lin_keeps_the_scaled_cartesian_limits(bench, limited):
-    bench.cell.cartesian_limits = CartesianLimits(*np.where(np.arange(3) == limited, 0.2, np.inf))
-    result = bench.plan(joints(RIGHT), pace=Pace(0.5, 0.5), planner_id="LIN")
+    bench.context.cartesian_limits = CartesianLimits(*np.where(np.arange(3) == limited, 0.2, np.inf))
+    result = bench.plan(joints(RIGHT), speeds=Speeds(0.5, 0.5), planner_id="LIN")
     states, rates = way(bench, result), dense(result.trajectory, 1)[:, :, None]
     speed, spin = (np.linalg.norm(part @ rates, axis=1)[:, 0] for part in (states.linear, states.angular))
     push = np.abs(np.diff(speed)) * 2000 / result.trajectory.duration
@@ -204,7 +204,7 @@ CONE = PositionConstraint("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
         (joints(RIGHT), {"start": state(LEFT + 9)}, Code.START_STATE_INVALID, "outside its limits"),
         (joints(RIGHT), {"path": joints(RIGHT)}, Code.START_STATE_VIOLATES_PATH_CONSTRAINTS, "joint1"),
         (joints(RIGHT), {"path": joints(LEFT)}, Code.GOAL_VIOLATES_PATH_CONSTRAINTS, "joint1"),
-        (joints(RIGHT), {"pace": Pace(float("nan"))}, Code.FAILURE, "numbers"),
+        (joints(RIGHT), {"pace": Speeds(float("nan"))}, Code.FAILURE, "numbers"),
         (joints(RIGHT, -1.0), {}, Code.INVALID_GOAL_CONSTRAINTS, "tolerance"),
         (joints([0.02], names=["gripper"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "not in the planned group"),
         (joints([0.0], names=["elbow"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "'elbow'"),

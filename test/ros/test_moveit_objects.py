@@ -99,7 +99,7 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
     ]
     frame = TransformStamped(header=Header(frame_id="bin"), transform=Transform(translation=Vector3(x=2.0)))
     bench.apply(DUMBBELL, Change("mix", pose=pose(FAR), geometry=kinds), padding={"hand": 0.01}, fixed_frames=[frame])
-    bench.apply(grips=[AttachedObject("hand", Change("bell"), ["left_finger"])], matrix=allowing(bench, "mix"))
+    bench.apply(attached=[AttachedObject("hand", Change("bell"), ["left_finger"])], matrix=allowing(bench, "mix"))
     listed, other = bench.listing(), Bench(planner)
     assert (
         listed.changes[0].geometry[0].shapes == kinds[0].shapes
@@ -107,7 +107,7 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
     )
     assert where(bench, "bin") == (2, 0, 0)
     other.apply(thing("old", FAR))
-    other.apply(*listed.changes, grips=listed.attached, matrix=listed.matrix, padding=listed.padding, is_diff=False)
+    other.apply(*listed.changes, attached=listed.attached, matrix=listed.matrix, padding=listed.padding, is_diff=False)
     assert set(other.scene.allowed) == set(bench.scene.allowed) and other.listing().padding == listed.padding
     theirs = {each.name: each for each in other.scene.obstacles}
     for own in bench.scene.obstacles:
@@ -119,14 +119,14 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
 def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
     grasp = bench.tool(LEFT)[:3, 3] - (0, 0, 0.1)
     bench.apply(DUMBBELL._replace(pose=pose(grasp)))
-    bench.apply(grips=[AttachedObject("hand", Change("bell"), ["left_finger", "no_link"])])
+    bench.apply(attached=[AttachedObject("hand", Change("bell"), ["left_finger", "no_link"])])
     assert not names(bench) and bench.plan(joints(RIGHT)).success
     with pytest.raises(komo.InvalidInput, match="detach it first"):
         bench.apply(Change("bell", MOVE))
     with pytest.raises(komo.InvalidInput, match="held by 'hand'"):
-        bench.apply(grips=[AttachedObject("base", Change("bell", REMOVE))])
+        bench.apply(attached=[AttachedObject("base", Change("bell", REMOVE))])
     bench.measured["joint1"] = RIGHT[0]
-    bench.apply(grips=[AttachedObject("", Change("", REMOVE))])
+    bench.apply(attached=[AttachedObject("", Change("", REMOVE))])
     assert names(bench) == ["bell"] and where(bench, "bell") == pytest.approx(bench.tool(RIGHT)[:3, 3] - (0, 0, 0.1))
 
 
@@ -135,7 +135,7 @@ def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
 def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached(bench, in_world, removed):
     box = thing("box", (0, 0, 0.12), frame="tool")
     bench.apply(*[box] * in_world, matrix=allowing(bench, "box"))
-    diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(grips=[AttachedObject("hand", box)]))
+    diff = SceneChange([Change(removed, REMOVE), thing("table", FAR)], State(attached=[AttachedObject("hand", box)]))
     assert bench.here(diff=diff).things["box"].link == "hand"
     assert not bench.apply(*diff.changes, state=diff.state)
     assert [grip.change.name for grip in bench.listing().attached] == ["box"] and names(bench) == ["table"]
@@ -144,15 +144,15 @@ def test_an_object_that_one_diff_attaches_and_removes_from_the_world_is_attached
 
 def test_the_world_s_changes_come_after_those_of_what_is_held(bench):
     box, let_go = thing("box", (0, 0, 0.12), frame="tool"), [AttachedObject("hand", Change("box", REMOVE))]
-    bench.apply(grips=[AttachedObject("hand", box)])
+    bench.apply(attached=[AttachedObject("hand", box)])
     assert bench.apply(Change("box", REMOVE), thing("table", FAR)) == ["box"]
     assert bench.listing().attached and names(bench) == ["table"]
-    assert not bench.apply(thing("box", (1, 1, 1)), grips=let_go) and where(bench, "box") == (1, 1, 1)
-    bench.apply(grips=[AttachedObject("hand", box)])
-    assert not bench.apply(Change("box", REMOVE), grips=let_go) and names(bench) == ["table"]
-    bench.apply(grips=[AttachedObject("hand", thing("box", (0, 0, 0), frame="table"))], is_diff=False)
+    assert not bench.apply(thing("box", (1, 1, 1)), attached=let_go) and where(bench, "box") == (1, 1, 1)
+    bench.apply(attached=[AttachedObject("hand", box)])
+    assert not bench.apply(Change("box", REMOVE), attached=let_go) and names(bench) == ["table"]
+    bench.apply(attached=[AttachedObject("hand", thing("box", (0, 0, 0), frame="table"))], is_diff=False)
     assert where(bench, "box") == pytest.approx(FAR) and not names(bench)
-    bench.apply(state=State(grips=let_go, is_diff=True), is_diff=False)
+    bench.apply(state=State(attached=let_go, is_diff=True), is_diff=False)
     assert not bench.scene.obstacles
 
 
@@ -164,23 +164,23 @@ def test_removing_an_absent_object_keeps_its_entries_in_the_matrix(bench):
 def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench):
     bench.apply(thing("block", bench.tool(LEFT)[:3, 3] - (0, 0, 0.12)))
     rod = AttachedObject("hand", thing("rod", (0, 0, 0.12), frame="tool"))
-    assert bench.contact(State(grips=[rod], is_diff=True)) == {"rod", "block"} and not bench.contact()
-    bench.apply(grips=[rod])
+    assert bench.contact(State(attached=[rod], is_diff=True)) == {"rod", "block"} and not bench.contact()
+    bench.apply(attached=[rod])
     assert bench.contact(state(LEFT, is_diff=False)) == {"rod", "block"}
-    assert not bench.contact(State(grips=[AttachedObject("hand", Change("rod", REMOVE))], is_diff=True))
+    assert not bench.contact(State(attached=[AttachedObject("hand", Change("rod", REMOVE))], is_diff=True))
     without = SceneChange([Change("block", REMOVE)], is_diff=False)
-    posed = bench.here(diff=without).posed
+    resolved = bench.here(diff=without).resolved
     bench.apply(thing("later", FAR))
-    assert {each.name for each in posed.within(bench.scene).obstacles} == {"rod", "later"}
+    assert {each.name for each in resolved.within(bench.scene).obstacles} == {"rod", "later"}
     bench.apply(state=state(LEFT, is_diff=False))
     assert not bench.listing().attached
 
 
 def test_a_goal_that_executes_starts_where_the_robot_is_and_lets_go_of_nothing(bench):
-    bench.apply(grips=[AttachedObject("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
-    start = state(RIGHT, grips=[AttachedObject("hand", thing("rod", (0, 0, 0.2), frame="tool"))])
+    bench.apply(attached=[AttachedObject("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
+    start = state(RIGHT, attached=[AttachedObject("hand", thing("rod", (0, 0, 0.2), frame="tool"))])
     here = bench.here(
-        *from_the_robot(start, SceneChange(state=state(RIGHT, grips=[AttachedObject("", Change("cup", REMOVE))])))
+        *from_the_robot(start, SceneChange(state=state(RIGHT, attached=[AttachedObject("", Change("cup", REMOVE))])))
     )
     assert np.array_equal(here.q, LEFT) and [each.link for each in here.things.values()] == ["hand", "hand"]
 
@@ -218,10 +218,10 @@ def test_padding_keeps_one_link_from_the_world_and_not_from_the_robot(bench):
 
 
 def test_a_request_s_padding_is_its_own_and_the_scene_s_counts_as_it_changes(bench):
-    posed = bench.here(diff=SceneChange(padding={"hand": 0.1})).posed
+    resolved = bench.here(diff=SceneChange(padding={"hand": 0.1})).resolved
     bench.apply(padding={"forearm": 0.2})
     assert bench.scene.link_padding == {"forearm": 0.2}
-    assert posed.within(bench.scene).link_padding == {"hand": 0.1, "forearm": 0.2}
+    assert resolved.within(bench.scene).link_padding == {"hand": 0.1, "forearm": 0.2}
     with pytest.raises(komo.InvalidInput, match="'foot'"):
         bench.here(diff=SceneChange(padding={"foot": 0.1}))
 
@@ -268,7 +268,7 @@ def test_a_matrix_changes_the_pairs_of_the_point_cloud_only_if_it_names_that(ben
 
 
 def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
-    bench.apply(grips=[AttachedObject("hand", thing(name, (0, 0, 0.12), frame="tool")) for name in ("cup", "lid")])
+    bench.apply(attached=[AttachedObject("hand", thing(name, (0, 0, 0.12), frame="tool")) for name in ("cup", "lid")])
     assert bench.planner.plan(komo.Request(LEFT, komo.JointGoal(RIGHT), scene=bench.scene)).success
 
 

@@ -7,7 +7,6 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 import komo_ros as komo
 from komo_ros.execution.commands import Controller
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit import states, stored
 from komo_ros.ros.moveit.cartesian import cartesian_path
 from komo_ros.ros.moveit.records import (
@@ -21,6 +20,7 @@ from komo_ros.ros.moveit.records import (
     State,
 )
 from komo_ros.ros.moveit.request import situation
+from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT, RIGHT, dense
 from support.moveit import JOINTS, Bench, joints, point, pose, solid, state, thing
@@ -99,7 +99,7 @@ def test_inverse_kinematics_from_any_seed_with_constraints_and_for_two_links(ben
     T = bench.tool(RIGHT)
     bench.apply(thing("ball", bench.tool(LEFT)[:3, 3], solid("SPHERE", 0.08)))  # the seed is in it
     assert bench.tool(ik(bench, T)) == pytest.approx(T, abs=1e-3)
-    held = ik(bench, T, bands=Constraints([JointConstraint("joint3", 0.6, 0.01, 0.01)]))
+    held = ik(bench, T, constraints=Constraints([JointConstraint("joint3", 0.6, 0.01, 0.01)]))
     assert abs(held[2] - 0.6) <= 0.01 and bench.tool(held) == pytest.approx(T, abs=5e-3)
     elbow = bench.planner.kinematics.transform("forearm", held)
     assert ik(bench, bench.tool(held), elbow, links=["tool", "forearm"]) == pytest.approx(held, abs=0.02)
@@ -120,7 +120,7 @@ def test_forward_kinematics_in_any_frame(bench):
 def test_validity_names_the_contact_and_judges_each_constraint(bench):
     def check(bands):
         return states.validity(
-            bench.here(), situation(bench.cell, bench.cell.whole, (bench.scene, bench.terms), State()), bands
+            bench.here(), situation(bench.context, bench.context.whole, (bench.scene, bench.extras), State()), bands
         )
 
     found = check(
@@ -139,7 +139,7 @@ def test_validity_names_the_contact_and_judges_each_constraint(bench):
 
 def run(bench, message, **fields):
     given = ExecuteRequest(message, **fields)
-    here = bench.here(group=stored.planner_for(bench.cell, given).group)
+    here = bench.here(group=stored.planner_for(bench.context, given).group)
     return stored.checked(here, given, [Controller("arm_controller", JOINTS)]).trajectory
 
 

@@ -16,11 +16,11 @@ def bench(planner):
 
 
 def give(bench, planner_id, group="", replace=False, **texts):
-    bench.cell.planner_params.set(planner_id, group, list(texts), list(texts.values()), replace=replace)
+    bench.context.planner_params.set(planner_id, group, list(texts), list(texts.values()), replace=replace)
 
 
 def shown(bench, planner_id, group=""):
-    return bench.cell.planner_params.get(planner_id, group, bench.planner.parameters)
+    return bench.context.planner_params.get(planner_id, group, bench.planner.parameters)
 
 
 def test_every_parameter_of_the_default_planner_reaches_its_plans(bench):
@@ -77,5 +77,5 @@ def test_a_group_s_values_override_the_others_until_they_are_replaced(bench):
 def test_values_are_refused_by_name_and_all_together(bench, planner_id, group, keys, texts, words):
     before = shown(bench, planner_id)
     with pytest.raises(komo.InvalidInput, match=words):
-        bench.cell.planner_params.set(planner_id, group, ["ramp_time", *keys], ["1", *texts], replace=False)
+        bench.context.planner_params.set(planner_id, group, ["ramp_time", *keys], ["1", *texts], replace=False)
     assert shown(bench, planner_id) == before

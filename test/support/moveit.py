@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 import komo_ros as komo
 from komo_ros.files.problems import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit import planning_scene as keeper
 from komo_ros.ros.moveit.acm import SceneExtras
 from komo_ros.ros.moveit.frames import RobotContext
@@ -28,6 +27,7 @@ from komo_ros.ros.moveit.records import (
 )
 from komo_ros.ros.moveit.request import situation
 from komo_ros.ros.scene.update import SceneEdit, Tf, scene_of
+from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT
 
@@ -82,12 +82,12 @@ class Bench:
     """A scene, and a robot that stands at `measured`."""
 
     def __init__(self, planner, srdf=None):
-        self.planner, self.scene, self.terms, self._planners = planner, komo.Scene(), SceneExtras(), {}
+        self.planner, self.scene, self.extras, self._planners = planner, komo.Scene(), SceneExtras(), {}
         self.measured = dict.fromkeys(planner.robot.group_joints(), 0.0) | dict(
             zip(planner.joint_names, LEFT, strict=False)
         )
         srdf = ElementTree.fromstring(srdf) if srdf else ElementTree.parse(DEMO_ROBOT["srdf"]).getroot()
-        self.cell = RobotContext(
+        self.context = RobotContext(
             self._group, srdf, NoTf(), lambda: self.measured, lambda: self.measured, lambda given: given
         )
 
@@ -96,29 +96,29 @@ class Bench:
             return self.planner
         return komo.Planner(self.planner.robot, name, self.planner.parameters)
 
-    def apply(self, *changes, grips=(), **fields):
+    def apply(self, *changes, attached=(), **fields):
         """Change the scene as the node does, and return the objects that were missing."""
-        change = SceneChange(changes, **{"state": State(grips=grips), **fields})
-        return self._edit(lambda edit: keeper.apply_to(edit, self.cell, change).missing)
+        change = SceneChange(changes, **{"state": State(attached=attached), **fields})
+        return self._edit(lambda edit: keeper.apply_to(edit, self.context, change).missing)
 
     def update(self, **fields):
         """Change the scene as `~/update_scene` does."""
         self._edit(lambda edit: edit.apply(SceneUpdate(**fields), None))
 
     def _edit(self, apply):
-        kinematics, cell = self.planner.kinematics, self.cell
+        kinematics, context = self.planner.kinematics, self.context
         answer = apply(
-            edit := SceneEdit(kinematics, cell.tf, cell.measured, self.scene, self.scene.allowed, self.terms)
+            edit := SceneEdit(kinematics, context.tf, context.measured, self.scene, self.scene.allowed, self.extras)
         )
         self.planner.world(scene := scene_of(edit.things, edit.allowed, edit.link_padding))
-        self.scene, self.terms = scene, edit.terms
+        self.scene, self.extras = scene, edit.extras
         return answer
 
     def listing(self, components=0):
-        return keeper.listing(self.cell, self.scene, self.terms, components, self.measured)
+        return keeper.listing(self.context, self.scene, self.extras, components, self.measured)
 
     def here(self, start=NO_STATE, diff=None, group=""):
-        return situation(self.cell, self.cell.planner(group), (self.scene, self.terms), start, diff)
+        return situation(self.context, self.context.planner(group), (self.scene, self.extras), start, diff)
 
     def plan(self, *goals, group="", diff=None, **fields):
         query = PlanQuery(group, goals, **fields)
@@ -126,7 +126,7 @@ class Bench:
 
     def contact(self, start=NO_STATE, diff=None):
         here = self.here(start, diff)
-        return set(self.planner.check_state(here.start, here.posed.request.scene).contact or ())
+        return set(self.planner.check_state(here.start, here.resolved.request.scene).contact or ())
 
     def tool(self, q):
         return self.planner.kinematics.transform("tool", np.asarray(q))

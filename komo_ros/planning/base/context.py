@@ -158,6 +158,14 @@ class PlanningContext:
         return np.maximum(self.limits.lower, lower), np.minimum(self.limits.upper, upper)
 
 
+def _group_hint(kinematics: Kinematics) -> str:
+    """Return a clause that lists the groups, if all joints are planned for want of one."""
+    groups, planned = kinematics.robot.groups, kinematics.joint_names
+    if not groups or planned in groups.values():
+        return ""
+    return f"; with no group all joints are planned, so set group to one of: {', '.join(groups)}"
+
+
 def split_values(
     kinematics: Kinematics, values: JointValues, what: str, fill: Array | None = None
 ) -> tuple[Array, dict[str, float]]:
@@ -167,7 +175,10 @@ def split_values(
     """
     names = kinematics.joint_names
     if not isinstance(values, Mapping):
-        return np.array(checks.vector(values, len(names), what)), {}
+        try:
+            return np.array(checks.vector(values, len(names), what)), {}
+        except InvalidInput as error:
+            raise InvalidInput(f"{error}{_group_hint(kinematics)}") from None
     if tuple(values) == names and all(
         type(value) is float and abs(value) <= sizes.MAGNITUDE for value in values.values()
     ):
@@ -178,7 +189,7 @@ def split_values(
         if name not in known:
             raise InvalidInput(f"{what} names an {unknown('joint', name, known)}")
     if fill is None and (missing := [name for name in names if name not in numbers]):
-        raise InvalidInput(f"{what} lacks {', '.join(missing)}")
+        raise InvalidInput(f"{what} lacks {', '.join(missing)}{_group_hint(kinematics)}")
     planned = np.array([numbers[name] if fill is None else numbers.get(name, fill[i]) for i, name in enumerate(names)])
     return planned, {name: value for name, value in numbers.items() if name in kinematics.kinematic_tree.locked}
 

@@ -121,7 +121,9 @@ def resolve_joint_goal(context: PlanningContext, values: JointValues) -> Resolve
     goal, locked = split_values(world.kinematics, values, "the goal", start)
     for name, value in locked.items():
         if abs(value - world.kinematic_tree.locked[name]) > _ROUNDING:
-            raise InvalidInput(f"the goal moves '{name}', which is not in the planned group")
+            groups = ", ".join(group for group, joints in world.robot.groups.items() if name in joints)
+            hint = f"; set group to one of: {groups}" if groups else ""
+            raise InvalidInput(f"the goal moves '{name}', which is not in the planned group{hint}")
     for joint in world.robot.joints if isinstance(values, dict) and tuple(values) != world.joint_names else ():
         if isinstance(values, dict) and joint.mimic and joint.name in values and joint.mimic.source not in values:
             raise InvalidInput(

@@ -23,7 +23,7 @@ from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory, from_spline
-from komo_ros.validation.validator import Invalid, Valid, validate
+from komo_ros.validation.validator import Invalid, Valid
 
 _THOROUGH = SolverOptions(
     method="aula",
@@ -112,8 +112,7 @@ Candidate = Accepted | Rejected
 
 def judge(context: PlanningContext, problem: Problem, draft: UnvalidatedTrajectory) -> Candidate:
     """Validate a trajectory against all that its problem requires."""
-    context.clock.enter("validate")
-    verdict = validate(problem.requirements, draft.trajectory, context.clock.check)
+    verdict = problem.validate(context, draft.trajectory)
     return Accepted(draft, verdict) if isinstance(verdict, Valid) else Rejected(draft, verdict)
 
 

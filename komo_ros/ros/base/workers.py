@@ -12,8 +12,6 @@ from rclpy.task import Future
 from komo_ros.common.errors import Failure, Status
 from komo_ros.supervisor.request import ActiveRequest
 
-__all__ = ["ActiveRequest", "WorkerThread"]
-
 _T = TypeVar("_T")
 
 

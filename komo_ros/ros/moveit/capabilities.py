@@ -38,7 +38,7 @@ def from_the_robot(start: State, diff: SceneChange) -> tuple[State, SceneChange]
     """
 
     def holding(state: State) -> State:
-        return State(grips=[each for each in state.grips if each.change.operation != REMOVE], is_diff=True)
+        return State(attached=[each for each in state.attached if each.change.operation != REMOVE], is_diff=True)
 
     return holding(start), diff._replace(state=holding(diff.state))
 
@@ -129,7 +129,7 @@ class MoveGroupContext:
 
         def validate() -> tuple[ResolvedRequest, Result]:
             here = self.request_scene(stored.planner_for(self.robot_context, given), State())
-            return here.posed, stored.checked(here, given, self.parts.controllers)
+            return here.resolved, stored.checked(here, given, self.parts.controllers)
 
         with self.parts.arbiter.reserved(active):
             self.parts.last_planned = resolved, result = await self.parts.plans.run(validate, active)

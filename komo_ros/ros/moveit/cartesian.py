@@ -9,10 +9,10 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.description.shapes import compose
 from komo_ros.planning.base.request import Result, amended
 from komo_ros.planning.pipeline.partial_path import JumpThresholds, PartialPath
-from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit.objects import pose_of
 from komo_ros.ros.moveit.records import PathQuery
 from komo_ros.ros.moveit.request import RequestScene, region_request
+from komo_ros.supervisor.request import ActiveRequest
 
 _MOST_WAYPOINTS = 5000
 
@@ -30,7 +30,7 @@ def cartesian_path(scene: RequestScene, query: PathQuery, call: ActiveRequest) -
         waypoints = list(itertools.accumulate(given, compose, initial=scene.places.pose(link)))[1:]
     else:
         waypoints = list(map(functools.partial(compose, scene.places.pose(query.frame)), given))
-    base, _ = region_request(scene, query.pace, query.path)
+    base, _ = region_request(scene, query.speeds, query.path)
     fraction, result = PartialPath(scene.world, scene.q, link, waypoints, query.max_step).plan(
         base,
         JumpThresholds(*(value if value > 0 else math.inf for value in jumps)),

@@ -34,7 +34,7 @@ SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING = (1 << b
 
 
 class Edit:
-    """`things`, `allowed` and `terms` after the changes so far. `missing` are objects that were not there to remove.
+    """`things`, `allowed` and `extras` after the changes so far. `missing` are objects that were not there to remove.
 
     `padding` has the links whose padding was set.
     `joints` place the links, and the measured state places those that they leave out.
@@ -48,7 +48,7 @@ class Edit:
         extras: SceneExtras,
         joints: Mapping[str, float],
     ) -> None:
-        self.things, self.allowed, self.terms = dict(things), {pair(*each) for each in allowed}, extras
+        self.things, self.allowed, self.extras = dict(things), {pair(*each) for each in allowed}, extras
         self.missing: list[str] = []
         self.padding: dict[str, float] = {}
         self._context, self._planner = context, context.groups("")
@@ -56,7 +56,7 @@ class Edit:
         self._state = functools.cache(lambda: context.completed(self._planner, joints))
 
     def _pose(self, frame: str) -> Pose:
-        return FrameResolver(self._context, self.things, self.terms.fixed_frames, self._state).pose(frame)
+        return FrameResolver(self._context, self.things, self.extras.fixed_frames, self._state).pose(frame)
 
     def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
         """Return a pose that is given in `frame` as a link has it, or the root."""
@@ -73,7 +73,7 @@ class Edit:
         others = {other for names in self.allowed if parts[0] in names for other in names}.difference(parts)
         kept = {pair(name, other) for other in others if self.allowed.issuperset(pair(other, own) for own in parts)}
         self.allowed = {names for names in self.allowed if names[0] not in parts and names[1] not in parts}
-        self.terms = self.terms._replace(waiting=self.terms.waiting | kept)
+        self.extras = self.extras._replace(waiting=self.extras.waiting | kept)
         for own in (*parts, name, *(f"{name}/{subframe}" for subframe in item.subframes)):
             self.things.pop(own, None)
         return item
@@ -88,7 +88,7 @@ class Edit:
 
     def _forget(self, name: str) -> None:
         self._take(name)
-        self.terms = self.terms.without([name])
+        self.extras = self.extras.without([name])
 
     def _names(self, *, held: bool) -> list[str]:
         return [name for name, parts in objects_in(self.things).items() if bool(parts[0].link) == held]
@@ -172,13 +172,13 @@ class Edit:
             if scale != 1:
                 raise InvalidInput(f"link_scale is not supported, and is {scale:g} for '{link}'; give it link_padding")
         self.padding.update(scene.padding)
-        frames = dict(self.terms.fixed_frames)
+        frames = dict(self.extras.fixed_frames)
         for each in scene.fixed_frames:  # MoveIt reads these the other way round from tf2
             pose = from_messages.pose(each.transform.translation, each.transform.rotation)
             frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
-        self.terms = self.terms._replace(fixed_frames=frames)
+        self.extras = self.extras._replace(fixed_frames=frames)
         if scene.matrix.names or scene.matrix.default_names or not scene.is_diff:
-            self.terms = read_matrix(scene.matrix, self._planner, self.terms)
+            self.extras = read_matrix(scene.matrix, self._planner, self.extras)
             self.allowed = {names for names in self.allowed if CLOUD in names and CLOUD not in scene.matrix.names}
 
     def apply(self, scene: SceneChange, *, is_start: bool = False) -> None:
@@ -186,14 +186,14 @@ class Edit:
 
         What a start state removes from a link is gone, and not put down.
         """
-        sizes.require_at_most(len(scene.changes) + len(scene.state.grips), sizes.OBSTACLES, "objects")
+        sizes.require_at_most(len(scene.changes) + len(scene.state.attached), sizes.OBSTACLES, "objects")
         state = scene.state
         if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
-            listed = {attachment.change.name for attachment in state.grips}
+            listed = {attachment.change.name for attachment in state.attached}
             for name in (name for name in self._names(held=True) if name not in listed):
                 self._take(name)
         self._settings(scene)
-        for attachment in state.grips:
+        for attachment in state.attached:
             with _naming(attachment.change):
                 if attachment.change.operation == REMOVE:
                     self._release(attachment, discard=is_start)
@@ -201,11 +201,11 @@ class Edit:
                     self._hold(attachment)
         for name in () if scene.is_diff else self._names(held=False):
             self._take(name)
-        attached = {attachment.change.name for attachment in state.grips if attachment.change.operation != REMOVE}
+        attached = {attachment.change.name for attachment in state.attached if attachment.change.operation != REMOVE}
         for change in scene.changes:
             with _naming(change):
                 self._change(change, attached)
-        self.terms, pairs = self.terms.admitting(self.things, self._links)
+        self.extras, pairs = self.extras.admitting(self.things, self._links)
         self.things = settled(self.things, self._links)
         known = {*self.things, *self._links, CLOUD}
         self.allowed = {names for names in self.allowed | pairs if known.issuperset(names)}
@@ -247,7 +247,7 @@ def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> A
     target.things.clear()
     target.things.update(edit.things)
     target.allowed = dict.fromkeys(sorted(edit.allowed))
-    target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.terms
+    target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.extras
     return Applied(placed, edit.missing)
 
 

@@ -11,10 +11,9 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.base.request import JointGoal, Request, Result
 from komo_ros.planning.goals.region_goal import RegionGoals
 from komo_ros.planning.pipeline.regions import first_valid, free_requests, linear_requests, point_to_point_requests
-from komo_ros.ros.base.request import ResolvedRequest
-from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit.records import Constraints, JointConstraint, PlanQuery
 from komo_ros.ros.moveit.request import RequestScene, region_request, regions_of, with_moveit_codes
+from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.timing.limits import CartesianLimits
 
 _MOST_GOALS = 1000
@@ -23,7 +22,7 @@ _MOST_GOALS = 1000
 class Planned(NamedTuple):
     """A result, and the request that would lead to the same end from anywhere on the way, if it may be replanned."""
 
-    posed: ResolvedRequest
+    resolved: ResolvedRequest
     result: Result
     may_replan: bool
 
@@ -48,15 +47,15 @@ def plan(scene: RequestScene, query: PlanQuery, call: ActiveRequest) -> Planned:
         raise InvalidInput("the planner id CIRC is not supported; give the arc's points to compute_cartesian_path")
     sizes.require_at_most(len(query.goals), _MOST_GOALS, "goal constraints")
     planner, is_straight = scene.planner, query.planner_id in ("PTP", "LIN")
-    base, path = region_request(scene, query.pace, _with_workspace(scene, query), query.seconds)
-    overrides = scene.cell.planner_params.overrides(query.planner_id, planner.group or "")
+    base, path = region_request(scene, query.speeds, _with_workspace(scene, query), query.seconds)
+    overrides = scene.context.planner_params.overrides(query.planner_id, planner.group or "")
     base = replace(base, parameters={**overrides, **base.parameters})
     alternatives = (regions_of(scene, constraints, frozen=is_straight) for constraints in query.goals)
     goals = RegionGoals(scene.world, scene.q, filter(None, alternatives), path)
     if query.planner_id == "PTP":
         requests = point_to_point_requests(base, goals)
     elif query.planner_id == "LIN":
-        limits = CartesianLimits(*scene.cell.cartesian_limits)
+        limits = CartesianLimits(*scene.context.cartesian_limits)
         requests = linear_requests(base, goals, scene.world, scene.frame(""), limits)
     else:
         requests = free_requests(base, goals)
@@ -65,4 +64,4 @@ def plan(scene: RequestScene, query: PlanQuery, call: ActiveRequest) -> Planned:
     end = None if result.trajectory is None else JointGoal(result.trajectory.positions[-1])
     tasks = base.tasks if is_straight else base.all_tasks
     again = Request(base.start, end, tasks=tasks, scene=base.scene, parameters=base.parameters)
-    return Planned(scene.posed._replace(request=again), result, not is_straight)
+    return Planned(scene.resolved._replace(request=again), result, not is_straight)

@@ -79,8 +79,8 @@ def scene(message: Any) -> records.SceneChange:
     )
 
 
-def _speeds(message: Any) -> records.Pace:
-    return records.Pace(
+def _speeds(message: Any) -> records.Speeds:
+    return records.Speeds(
         getattr(message, "max_velocity_scaling_factor", 0.0),
         getattr(message, "max_acceleration_scaling_factor", 0.0),
         getattr(message, "cartesian_speed_limited_link", getattr(message, "cartesian_speed_end_effector_link", "")),

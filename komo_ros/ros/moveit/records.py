@@ -85,7 +85,7 @@ class State(NamedTuple):
 
     joints: Any = None
     bases: Any = None
-    grips: Sequence[AttachedObject] = ()
+    attached: Sequence[AttachedObject] = ()
     is_diff: bool = False
 
 
@@ -111,7 +111,7 @@ class SceneChange(NamedTuple):
     is_diff: bool = True
 
 
-class Pace(NamedTuple):
+class Speeds(NamedTuple):
     """The scaling factors, and the most metres a second of a link. Zero leaves each open."""
 
     velocity: float = 0.0
@@ -127,7 +127,7 @@ class PlanQuery(NamedTuple):
     goals: Sequence[Constraints]
     path: Constraints = Constraints()
     start: State = State()
-    pace: Pace = Pace()
+    speeds: Speeds = Speeds()
     seconds: float = 0.0
     planner_id: str = ""
     workspace: tuple[Sequence[float], Sequence[float]] = ((0.0,) * 3, (0.0,) * 3)
@@ -144,7 +144,7 @@ class PathQuery(NamedTuple):
     max_step: float
     path: Constraints = Constraints()
     start: State = State()
-    pace: Pace = Pace()
+    speeds: Speeds = Speeds()
     jumps: Sequence[float] = (0.0, 0.0, 0.0)
     avoid_collisions: bool = True
 
@@ -156,7 +156,7 @@ class IkQuery(NamedTuple):
     links: Sequence[str]
     poses: Sequence[Any]
     seed: State = State()
-    bands: Constraints = Constraints()
+    constraints: Constraints = Constraints()
     avoid_collisions: bool = True
     seconds: float = 0.0
 

@@ -18,7 +18,6 @@ from komo_ros.planning.base.request import Request
 from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason, path_regions
 from komo_ros.planning.pipeline.regions import RegionRequest
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.base.request import ResolvedRequest
 from komo_ros.ros.moveit.acm import SceneExtras, pair
 from komo_ros.ros.moveit.frames import FrameResolver, RobotContext
 from komo_ros.ros.moveit.objects import Cone, Things, read_parts, settled
@@ -29,12 +28,13 @@ from komo_ros.ros.moveit.records import (
     JointConstraint,
     MoveItError,
     OrientationConstraint,
-    Pace,
     PositionConstraint,
     SceneChange,
+    Speeds,
     State,
 )
 from komo_ros.ros.scene.update import scene_of, things_of
+from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region, Volume
 
@@ -49,10 +49,10 @@ _CODES = {
 
 @dataclass(frozen=True)
 class RequestScene:
-    """`posed` has the start and the scene, but no goal. `world` is that scene, for the frames that it has."""
+    """`resolved` has the start and the scene, but no goal. `world` is that scene, for the frames that it has."""
 
-    cell: RobotContext
-    posed: ResolvedRequest
+    context: RobotContext
+    resolved: ResolvedRequest
     start: dict[str, float]
     things: Things
     places: FrameResolver
@@ -61,7 +61,7 @@ class RequestScene:
     @property
     def planner(self) -> Planner:
         """Of the request's group."""
-        return self.posed.planner
+        return self.resolved.planner
 
     @property
     def q(self) -> Array:
@@ -75,7 +75,7 @@ class RequestScene:
 
     def frame(self, name: str) -> str:
         """Return a link, an object or a subframe. No name is the group's last link."""
-        name = name or self.cell.tip(self.planner)
+        name = name or self.context.tip(self.planner)
         try:
             self.world.kinematic_tree.placement(name)
         except InvalidInput as error:
@@ -89,7 +89,7 @@ class RequestScene:
         scalings = {"velocity_scaling": velocity, "acceleration_scaling": acceleration}
         parameters: dict[str, object] = {name: value for name, value in scalings.items() if 0 < value <= 1}
         parameters |= {"deadline": min(max(seconds, 0.001), 3600.0)} if seconds > 0 else {}
-        return replace(self.posed.request, parameters=self.cell.with_headroom(parameters))
+        return replace(self.resolved.request, parameters=self.context.with_headroom(parameters))
 
 
 def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object]) -> Scene:
@@ -117,12 +117,12 @@ def situation(
     state = robot.completed(planner, given)
     locked = split_values(planner.kinematics, state, "the start")[1]
     things, edit = things_of(scene), None
-    if start.grips or diff:
+    if start.attached or diff:
         edit = Edit(robot, things, scene.allowed, extras, state)
         if diff:
             edit.apply(diff._replace(is_diff=True, state=diff.state._replace(is_diff=True)))
         edit.apply(SceneChange(state=start), is_start=True)
-        things, extras = edit.things, edit.terms
+        things, extras = edit.things, edit.extras
 
     def view(live: Scene) -> Scene:
         return _overlaid(live, scene, edit, links) if edit else live
@@ -214,7 +214,7 @@ def with_moveit_codes() -> Iterator[None]:
 
 @with_moveit_codes()
 def region_request(
-    scene: RequestScene, scaling: Pace, path: Constraints, seconds: float = 0.0
+    scene: RequestScene, scaling: Speeds, path: Constraints, seconds: float = 0.0
 ) -> tuple[RegionRequest, list[Region]]:
     """Return the request with its path constraints and its speed limit but no goal, and the regions of the path."""
     speed = checks.number(scaling.speed, "max_cartesian_speed", -math.inf, math.inf)

@@ -41,7 +41,7 @@ _ADAPTER = ActionAdapter(
 
 def _start_of(here: RequestScene) -> Any:
     """Return the RobotState that a motion starts from."""
-    return writing.state(all_joints(here.cell, here.start), attached_objects(here.things))
+    return writing.state(all_joints(here.context, here.start), attached_objects(here.things))
 
 
 class MotionServers:
@@ -102,7 +102,7 @@ class MotionServers:
         query = reading.path_query(request)
         here = self._context.request_scene(query.group, query.start)
         response.fraction, result = cartesian_path(here, query, active)
-        self._context.show(here.posed, result)
+        self._context.show(here.resolved, result)
         response.start_state, response.solution = _start_of(here), writing.trajectory(result.trajectory, self._root)
         return result
 
@@ -154,7 +154,7 @@ class SceneInterface:
         self._listen(
             AttachedCollisionObject,
             "attached_collision_object",
-            lambda message: SceneChange(state=State(grips=[reading.attached_object(message)])),
+            lambda message: SceneChange(state=State(attached=[reading.attached_object(message)])),
         )
         self._listen(PlanningScene, "planning_scene", reading.scene)
         context.parts.scenes.inputs.serve(

@@ -9,17 +9,17 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.pipeline.regions import region_ik
-from komo_ros.ros.base.workers import ActiveRequest
 from komo_ros.ros.moveit.objects import inverse, objects_in, pose_of
 from komo_ros.ros.moveit.records import Code, Constraints, IkQuery, MoveItError
 from komo_ros.ros.moveit.request import RequestScene, regions_of, with_moveit_codes
+from komo_ros.supervisor.request import ActiveRequest
 
 LINK, IN_WORLD, HELD = range(3)  # the kinds of body in a contact
 
 
 def _frames_only(scene: RequestScene) -> Scene:
     """Return a scene with the same frames, in which nothing collides."""
-    links, given = [link.name for link in scene.planner.robot.links], scene.posed.request.scene
+    links, given = [link.name for link in scene.planner.robot.links], scene.resolved.request.scene
     markers = [Marker(each.name, each.link or links[0], each.pose) for each in given.obstacles]
     return Scene((), [*markers, *given.markers], list(itertools.combinations(links, 2)))
 
@@ -31,7 +31,7 @@ def solve_ik(scene: RequestScene, query: IkQuery, call: ActiveRequest) -> dict[s
         raise MoveItError(Code.INVALID_LINK_NAME, f"there are {len(query.poses)} poses for {len(query.links)} link(s)")
     links = [scene.frame(name) for name in query.links or [""]]
     poses = [compose(scene.places.pose(each.header.frame_id), pose_of(each.pose)) for each in query.poses]
-    planner, regions, world = scene.planner, regions_of(scene, query.bands), scene.world
+    planner, regions, world = scene.planner, regions_of(scene, query.constraints), scene.world
     parameters = planner.parameters.updated(scene.request(seconds=query.seconds).parameters, "request")
     if not query.avoid_collisions:
         world = planner.world(_frames_only(scene), world.kinematic_tree.locked)
@@ -60,7 +60,10 @@ class Validity(NamedTuple):
 
 def validity(scene: RequestScene, whole: RequestScene, constraints: Constraints) -> Validity:
     """Check the contacts of a group. Constraints may be on any joint, so they are judged on the `whole` robot."""
-    regions, result = regions_of(whole, constraints), scene.planner.check_state(scene.start, scene.posed.request.scene)
+    regions, result = (
+        regions_of(whole, constraints),
+        scene.planner.check_state(scene.start, scene.resolved.request.scene),
+    )
     weights = [each.weight if each.weight > 0 else 1.0 for kind in constraints[:3] for each in kind]  # type: ignore[attr-defined]
     verdicts = [
         (region.excess(whole.world, whole.q) <= 0, weight * region.distance(whole.world, whole.q))

@@ -87,7 +87,7 @@ def checked(here: RequestScene, stored: ExecuteRequest, controllers: Sequence[Co
     if named and (others := [each.name for each in serving(controllers, motion) if each.name not in named]):
         message = f"controller_names is {', '.join(named)}, but this node runs these joints on '{others[0]}'"
         raise MoveItError(Code.CONTROL_FAILED, message)
-    result = here.planner.validate(motion, here.posed.request.scene, here.held)
+    result = here.planner.validate(motion, here.resolved.request.scene, here.held)
     if result.status == Status.NO_SOLUTION:
         raise _invalid_plan(f"the trajectory is not valid: {result.message}")
     message = f"a stored motion of {motion.duration:.3g} s"

@@ -1,5 +1,0 @@
-"""The former home of `ResolvedRequest`."""
-
-from komo_ros.supervisor.request import ResolvedRequest
-
-__all__ = ["ResolvedRequest"]
