@@ -41,11 +41,6 @@ HOLD_TIME = 1e8
 HOLD = Command(None)  # the controller's own stop: stay wherever the arm is when this arrives
 
 
-def too_many_points(count: int, max_points: int) -> str:
-    """Return that a trajectory has more points than allowed, or nothing. Zero allows any number."""
-    return f"the trajectory has {count} points, and max_points is {max_points}" if 0 < max_points < count else ""
-
-
 class Controller(NamedTuple):
     """One that has no `action` is only heard on its `topic`. A gripper is sent the sum of its joints' goals."""
 

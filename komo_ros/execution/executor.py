@@ -4,7 +4,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
-from komo_ros.execution.commands import Command, too_many_points
+from komo_ros.execution.commands import Command
 from komo_ros.execution.joint_states import JointStateBuffer, Reading, short_way
 from komo_ros.execution.progress import PathPosition, ProgressEstimator, next_position
 from komo_ros.execution.result import ExecutionResult, StopReason
@@ -12,7 +12,7 @@ from komo_ros.execution.stop import Stop, Tolerances, brake_at, may_reach
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.timing.braking import brake
-from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, stretch
+from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, stretch, too_many_points
 
 
 def worst(names: tuple[str, ...], errors: Array) -> str:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.errors import Status
-from komo_ros.execution.commands import HOLD, Command, too_many_points
+from komo_ros.execution.commands import HOLD, Command
 from komo_ros.execution.progress import ProgressEstimator
 from komo_ros.execution.result import ExecutionResult
 from komo_ros.execution.splice import Splice
 from komo_ros.execution.tuning import TUNING
 from komo_ros.timing.braking import StopTrajectory, brake
-from komo_ros.trajectory.trajectory import state_at
+from komo_ros.trajectory.trajectory import state_at, too_many_points
 
 
 class Tolerances(NamedTuple):

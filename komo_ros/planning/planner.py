@@ -36,7 +36,7 @@ from komo_ros.planning.pipeline.pipeline import plan_request, result_of
 from komo_ros.planning.pipeline.regions import RegionRequest, plan_region_request
 from komo_ros.planning.sequences.plan import plan_sequence
 from komo_ros.planning.warm_up import warm_up
-from komo_ros.trajectory.trajectory import Trajectory, start_of
+from komo_ros.trajectory.trajectory import Trajectory, start_of, too_many_points
 from komo_ros.validation.requirements import Requirements
 from komo_ros.validation.validator import validate
 
@@ -143,12 +143,14 @@ class Planner:
     ) -> Result:
         """Return SUCCESS, with the clearance, if any trajectory is proven free, keeps the limits and ends at rest.
 
-        Of the `parameters`, those about contact count: the resting depth, escape depth and required clearance.
+        Of the `parameters`, `max_points` counts, and those about contact: the two depths and the required clearance.
         """
 
         def work(context: PlanningContext) -> Result:
             if trajectory.joint_names != self.joint_names:
                 raise InvalidInput(f"the trajectory must have the joints {', '.join(self.joint_names)}, in this order")
+            if why := too_many_points(len(trajectory.times), context.parameters.max_points):
+                return Result(status=Status.NO_SOLUTION, message=why)
             limits = context.world.limits._replace(lower=context.limits.lower, upper=context.limits.upper)
             asked = Requirements(context.world, start_of(trajectory), limits)
             result = result_of(context, validate(asked, trajectory, context.clock.check))

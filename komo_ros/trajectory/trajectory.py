@@ -282,3 +282,8 @@ def widen(spans: Array, pieces: Array, times: Array) -> bool:
     That is finite quintics (S, 6, n) between rising `times`. Return whether any span was too narrow.
     """
     return _widen(spans, pieces, times, np.empty((_MOST_HALVINGS + 3, 6)))
+
+
+def too_many_points(count: int, max_points: int) -> str:
+    """Return that a trajectory has more points than allowed, or nothing. Zero allows any number."""
+    return f"the trajectory has {count} points, and max_points is {max_points}" if 0 < max_points < count else ""

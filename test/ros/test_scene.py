@@ -1,6 +1,5 @@
 """The scene's service and topics."""
 
-
 import numpy as np
 import pytest
 import trimesh

@@ -168,11 +168,6 @@ def most_steps(max_points: int) -> int:
     return max_points - 2
 
 
-def too_many_points(count: int, max_points: int) -> str:
-    """Return that a trajectory has more points than allowed, or nothing. Zero allows any number."""
-    return f"the trajectory has {count} points, and max_points is {max_points}" if 0 < max_points < count else ""
-
-
 def parse_assignments(assignments: list[str]) -> dict[str, object]:
     """Return the values of texts such as `deadline=0.5`."""
     values = {}

@@ -16,9 +16,10 @@ import numpy as np
 from komo_ros.approx.data import strictest_first
 from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
 from komo_ros.collision.contacts import Contact
-from komo_ros.common.errors import Failure, InvalidInput, Status
+from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.planning.base.context import PlanningContext, Timeout
+from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.base.request import Request, Result, amended
 from komo_ros.planning.cartesian.plan import follow, is_binding
 from komo_ros.planning.goals.pose_goal import resolve
@@ -42,7 +43,7 @@ from komo_ros.planning.trajopt.solve import (
 from komo_ros.tasks.task import Task
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
-from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.trajectory.trajectory import Trajectory, too_many_points
 from komo_ros.validation.requirements import GoalConstraint
 from komo_ros.validation.validator import Invalid, Valid
 
@@ -92,8 +93,31 @@ def plan_request(context: PlanningContext, request: Request, target: GoalConstra
 def plan_motion(
     context: PlanningContext, problem: Problem, initial: Trajectory | None = None, attempts: int | None = None
 ) -> PlanOutcome:
-    """Try the strategies in turn. `initial` is the first of no more than `attempts` initial guesses."""
+    """Try the strategies in turn. `initial` is the first of no more than `attempts` initial guesses.
 
+    A motion with more points than `max_points` is not thinned: it seeds one with fewer, which is validated in its turn.
+    """
+    outcome, limit = _try_strategies(context, problem, initial, attempts), context.parameters.max_points
+    valid = outcome.result.trajectory
+    if not limit or valid is None or len(valid.times) <= (limit if problem.steps else most_steps(limit) + 1):
+        return outcome
+    try:
+        outcome = _try_strategies(context, problem._replace(steps=problem.steps or most_steps(limit)), valid, attempts)
+        fewer = outcome.result.trajectory
+        why = outcome.result.message if fewer is None else too_many_points(len(fewer.times), limit)
+    except Timeout:
+        why = "the deadline came first"
+    except KomoError as error:
+        if error.status == Status.CANCELLED:
+            raise
+        why = str(error)
+    message = f"a motion of {len(valid.times)} points is valid, but none was found within max_points of {limit}: {why}"
+    return PlanOutcome(Result(status=Status.NO_SOLUTION, message=message)) if why else outcome
+
+
+def _try_strategies(
+    context: PlanningContext, problem: Problem, initial: Trajectory | None, attempts: int | None
+) -> PlanOutcome:
     def proposals() -> Iterator[Proposal]:
         yield from _standing_still(context, problem)
         require_enough_time(context, problem)

@@ -10,6 +10,7 @@ from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.pipeline.pipeline import select
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.retime import retime
+from komo_ros.trajectory.trajectory import too_many_points
 
 
 def point_to_point(
@@ -22,5 +23,8 @@ def point_to_point(
         end = split_values(context.world.kinematics, goal.joints, "the goal", context.start.position)[0]
         require_free(context.world, end, Status.GOAL_IN_COLLISION, "the goal", context.clock)
     context.clock.deadline = np.inf  # nothing is left to search for
-    result = select(context, problem, [retime(np.array([context.start.position, end]), limits)]).result
+    line = retime(np.array([context.start.position, end]), limits)
+    if why := too_many_points(len(line.times), context.parameters.max_points):
+        return Result(status=Status.NO_SOLUTION, message=f"on the line of PTP, {why}")
+    result = select(context, problem, [line]).result
     return result if result.success else amended(result, message=f"on the line of PTP, {result.message}")
