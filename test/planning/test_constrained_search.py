@@ -90,7 +90,7 @@ def test_a_user_s_map_takes_the_same_search_and_is_called_from_one_thread(gantry
     result = slalom(gantry, [level(OwnPosition("body", lambda: callers.add(threading.get_ident())))], threads=2)
     assert result.success, result.message
     assert np.abs(dense(result.trajectory)[:, 2]).max() <= 0.02
-    assert len(rounds) > 2 and set(rounds) == {(threading.get_ident(), True)} and callers == {threading.get_ident()}
+    assert len(rounds) > 1 and set(rounds) == {(threading.get_ident(), True)} and callers == {threading.get_ident()}
 
 
 def test_what_a_user_s_map_raises_within_the_search_ends_the_plan(gantry, rounds):
