@@ -13,7 +13,7 @@ from komo_ros.jit.simd import LANES
 ALLOWANCE = np.dtype(
     [
         ("resting", "f8"),  # the depth that a single state may have and still pass as a goal
-        ("give", "f8"),  # is added to the pair's distance along a motion, since the pair touches at an end
+        ("contact_allowance", "f8"),  # is added to the pair's distance along a motion, since the pair touches at an end
     ]
 )
 # The AABB of a geometry over the states in all lanes. It is up to date while the query count equals its `stamp`.

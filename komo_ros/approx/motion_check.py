@@ -10,7 +10,7 @@ import numpy as np
 
 from komo_ros.approx.data import ApproxData
 from komo_ros.approx.prefilter import SWEEPS, prefilter
-from komo_ros.approx.sampled_tables import is_passed_over
+from komo_ros.approx.sampled_tables import is_left_to_validator
 from komo_ros.approx.tuning import TUNING
 from komo_ros.collision.distance import DistanceRequest, near_range, pair_distance, pair_is_near, swept_sphere
 from komo_ros.collision.model import QUERY_COUNT, CollisionData
@@ -27,11 +27,11 @@ class MotionCheckOptions(NamedTuple):
 
     clearance: float  # metres; must be positive
     tolerance: float  # the hull error that is accepted, as in a `DistanceRequest`
-    stride: float  # the resolution: the length of one sweep in joint space
+    resolution: float  # the resolution: the length of one sweep in joint space
 
 
 @inline_kernel
-def rests(approx: ApproxData, index: int, distance: float) -> bool:
+def is_resting(approx: ApproxData, index: int, distance: float) -> bool:
     """Return whether a pair that is too near, at this padded distance, may be a part that rests at a start or a goal.
 
     Within the padding any distance will do, since it may be another geometry of the same two things that rests.
@@ -50,15 +50,17 @@ def _fine_distance(data: CollisionData, index: int, reach: float, sweeps: bool) 
 def _is_blocked(approx: ApproxData, options: MotionCheckOptions, index: int, sweeps: bool) -> bool:
     """Return whether a pair lacks the clearance at the data's poses, even with its contact allowance."""
     data, allowance, clearance = approx.data, approx.allowances[index], options.clearance
-    if is_passed_over(approx, data.pairs[index], options.tolerance):
+    if is_left_to_validator(approx, data.pairs[index], options.tolerance):
         return False
     request = DistanceRequest(clearance, clearance, options.tolerance, 0.1 * clearance, sweeps, 0.0)
     if pair_distance(data, index, request)[0] >= clearance:
         return False
-    if (allowance.give if sweeps else allowance.resting) == 0.0:
+    if (allowance.contact_allowance if sweeps else allowance.resting) == 0.0:
         return True
     distance = _fine_distance(data, index, clearance, sweeps)
-    return bool(distance + allowance.give < clearance) if sweeps else not rests(approx, index, distance)
+    return (
+        bool(distance + allowance.contact_allowance < clearance) if sweeps else not is_resting(approx, index, distance)
+    )
 
 
 @shared_kernel
@@ -83,7 +85,7 @@ def check_motion(approx: ApproxData, options: MotionCheckOptions, start: Array, 
 
     Once it is known to be below `least`, any smaller value will do.
     """
-    pieces = min(int(apart(end, start) / options.stride) + 1, TUNING.most_sweeps)
+    pieces = min(int(apart(end, start) / options.resolution) + 1, TUNING.most_sweeps)
     data, fractions, done = approx.data, approx.lane_fractions, 0
     while done < pieces:
         batch = min(pieces - done, TUNING.sweeps_at_once)
@@ -116,10 +118,10 @@ def check_motion(approx: ApproxData, options: MotionCheckOptions, start: Array, 
 def _refined_distance(approx: ApproxData, index: int, reach: float, tolerance: float) -> float:
     allowance, hint, fine = approx.allowances[index], approx.data.hints[index], TUNING.depth_tolerance
     still: Any = np.bool_(False)  # a literal would compile the callees once more
-    if allowance.resting + allowance.give > 0.0:
+    if allowance.resting + allowance.contact_allowance > 0.0:
         distance = _fine_distance(approx.data, index, fine, still)
-        if distance < fine and (allowance.give > 0.0 or rests(approx, index, distance)):
-            allowance.give = max(allowance.give, TUNING.ample_distance - distance)
+        if distance < fine and (allowance.contact_allowance > 0.0 or is_resting(approx, index, distance)):
+            allowance.contact_allowance = max(allowance.contact_allowance, TUNING.ample_distance - distance)
             hint.tolerance = min(hint.tolerance, fine)
             return distance
     while True:
@@ -147,10 +149,10 @@ def refine_tolerances(approx: ApproxData, states: Array, reach: float, tolerance
             sphere = swept_sphere(data, batch, False)
             for index in near_range(batch, sphere, reach):
                 is_near = batch.moves and pair_is_near(data, index, sphere, reach)
-                if is_near and not is_passed_over(approx, data.pairs[index], tolerance):
+                if is_near and not is_left_to_validator(approx, data.pairs[index], tolerance):
                     distance = _refined_distance(approx, index, reach, tolerance)
                     distances[index] = min(distances[index], distance)
-                    least = min(least, distance + approx.allowances[index].give)
+                    least = min(least, distance + approx.allowances[index].contact_allowance)
     return least
 
 

@@ -10,7 +10,7 @@ It is all in single precision, and only spares a search or the optimizer the cle
 import numpy as np
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.approx.sampled_tables import is_passed_over, near_lanes
+from komo_ros.approx.sampled_tables import is_left_to_validator, near_lanes
 from komo_ros.approx.tuning import TUNING
 from komo_ros.collision.geometry.convex import BOX, CYLINDER, bvh_at
 from komo_ros.collision.model import LAST_BLOCKER, QUERY_COUNT
@@ -176,7 +176,7 @@ def prefilter(approx: ApproxData, reach: float, tolerance: float, sweeps: int, n
             pair = data.pairs[index]
             other = data.geometries[pair.b]
             lanes = _meets(apply_back(load(other.box), center), other.half, radius + pair.padding) & live
-            if not lanes or (needed >= 0 and is_passed_over(approx, pair, tolerance)):
+            if not lanes or (needed >= 0 and is_left_to_validator(approx, pair, tolerance)):
                 continue
             if max(geometry.owner, other.owner) < len(numbers) and numbers[geometry.owner, other.owner] >= 0:
                 table = approx.robot.tables[numbers[geometry.owner, other.owner]]
@@ -185,7 +185,7 @@ def prefilter(approx: ApproxData, reach: float, tolerance: float, sweeps: int, n
             if lanes and geometry.owner < len(approx.robot.spheres):
                 T = compose(load(poses[geometry.body]), load(geometry.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.body]), T) if batch.body else T)
-                sure = -_ROUNDING if needed >= 0 and approx.allowances[index].give == 0.0 else _NO_INNER
+                sure = -_ROUNDING if needed >= 0 and approx.allowances[index].contact_allowance == 0.0 else _NO_INNER
                 limits = reach + pair.padding + _ROUNDING, sure, max(tolerance, TUNING.finest_prefilter) + 2.0 * reach
                 if not other.in_scene and other.radius > 2.0 * geometry.radius and bvh_at(other).nodes[0].child:
                     # One sphere around a small link mostly separates it from a large, hollow one.

@@ -59,7 +59,7 @@ def near_lanes(table: Record, states: Array, reach: float) -> int:
 
 
 @inline_kernel
-def is_passed_over(approx: ApproxData, pair: Record, tolerance: float) -> bool:
+def is_left_to_validator(approx: ApproxData, pair: Record, tolerance: float) -> bool:
     """Return whether a search or an optimizer with this tolerance leaves a pair to the validator."""
     geometries, numbers = approx.data.geometries, approx.robot.table_numbers
     a, b = geometries[pair.a].owner, geometries[pair.b].owner

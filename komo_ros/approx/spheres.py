@@ -15,7 +15,7 @@ from komo_ros.approx.sampled_tables import TABLE, make_tables
 from komo_ros.approx.tuning import TUNING
 from komo_ros.collision.geometries import RobotGeometry
 from komo_ros.collision.geometry.bvh import ConvexBvh, box_corners
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, CancelCheck, joined, never_cancelled, outline, prepared
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, CancelCheck, joined, never_cancelled, outline, prepared
 from komo_ros.collision.geometry.convex import CYLINDER, cell_directions
 from komo_ros.collision.geometry.point_queries import depths
 from komo_ros.collision.scene import Scene, index_of
@@ -43,7 +43,7 @@ def _packed(centers: Array, radii: Array, inner: Array) -> bytes:
 @functools.lru_cache(maxsize=1024)
 def _of_primitive(shape: Shape) -> bytes:
     """Cut the shape's box into cells that are about cubes, and put a sphere around each."""
-    core = np.frombuffer(outline(shape, np.eye(4)), OUTLINE)[0]
+    core = np.frombuffer(outline(shape, np.eye(4)), SHAPE_BOUNDS)[0]
     half, rounding, counts = core["half"].tolist(), float(core["rounding"]), [1, 1, 1]
     while True:
         cell = [length / count for length, count in zip(half, counts, strict=True)]
@@ -122,7 +122,7 @@ def collision_spheres(shape: Shape, check_cancel: CancelCheck) -> bytes:
     return _FITTED[shape]
 
 
-def equip(kinematics: Kinematics, robot: RobotGeometry) -> None:
+def fit_approximation(kinematics: Kinematics, robot: RobotGeometry) -> None:
     """Fit a robot's spheres and tables, which may take a second. Without them, GJK measures every near pair."""
     spheres = joined((collision_spheres(shape, never_cancelled) for shape in robot.links.shapes), COLLISION_SPHERES)
     tables = make_tables(kinematics, CollisionWorld(kinematics, robot, Scene()).data)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.collision.culling import travel_of
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, CancelCheck, joined, outline, pose_of, prepared
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, CancelCheck, joined, outline, pose_of, prepared
 from komo_ros.collision.geometry.convex import ADDRESSES, BVH_REF, CYLINDER, MOST_PARTS, NODE, bvh_at, surface_bits_at
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
@@ -123,7 +123,7 @@ class GeometrySet(NamedTuple):
         return GeometrySet(
             self.names + [obstacle.name for obstacle in obstacles],
             self.shapes + [obstacle.shape for obstacle in obstacles],
-            joined([self.bounds.tobytes(), *bounds], OUTLINE),
+            joined([self.bounds.tobytes(), *bounds], SHAPE_BOUNDS),
             self.bodies,
         )
 
@@ -157,7 +157,7 @@ class RobotGeometry:
         self.links = GeometrySet(
             [name for name, _ in parts],
             [part.shape for _, part in parts],
-            joined(bounds, OUTLINE),
+            joined(bounds, SHAPE_BOUNDS),
             np.array([frame.body for frame in frames], np.int64),
         )
         self._checked = self.links.bodies[:, None] != self.links.bodies
@@ -165,7 +165,7 @@ class RobotGeometry:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self.links = self.links._replace(bounds=self.links.bounds.view(OUTLINE).copy())
+        self.links = self.links._replace(bounds=self.links.bounds.view(SHAPE_BOUNDS).copy())
 
     def checked(self, shapes: GeometrySet, allowed: Sequence[tuple[str, str]]) -> NDArray[np.bool_]:
         """Return a row for each shape that is on the robot, which marks the shapes that it must not touch."""

@@ -301,7 +301,7 @@ def classify_contacts(
     The world must be unculled for `q`. A shape inside a mesh whose surface it does not touch is not seen.
     """
     contacts, seen, refused = list[AllowedContact](), set[Contact](), None
-    for index in world.close_pairs(q, SEPARATION_GAP if world.allows_touches else 2 * TOUCHING):
+    for index in world.close_pairs(q, SEPARATION_GAP if world.allows_contacts else 2 * TOUCHING):
         pair = world.pair_names(index)
         if pair in seen:
             continue
@@ -315,7 +315,7 @@ def classify_contacts(
             contacts.append(verdict)
         elif not verdict:
             refused = refused or disallowed_contact(world, pair, q, at_start)
-            if not world.allows_touches:
+            if not world.allows_contacts:
                 break
     if len(contacts) > 1 and (wedged := [contact.pair for contact in _wedged(world, contacts, at_start)]):
         return [contact for contact in contacts if contact.pair not in wedged], refused or _press_fit(wedged)

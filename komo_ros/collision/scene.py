@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, joined, outline, prepared
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, joined, outline, prepared
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape
@@ -130,7 +130,7 @@ class SceneIndex:
             self.fixed = [obstacle for obstacle in scene.obstacles if obstacle.link is None]
             names, bounds, *_ = _columns(self.fixed)
         self.fixed_bounds: Sequence[bytes] = bounds
-        self.bounds = joined(bounds, OUTLINE)
+        self.bounds = joined(bounds, SHAPE_BOUNDS)
         self.numbers = dict(zip(names, range(len(names)), strict=True))  # of the fixed obstacles
         names += tuple(thing.name for things in (self.held, scene.markers) for thing in things)
         self.names = set(names) if len(names) > len(self.fixed) else self.numbers.keys()

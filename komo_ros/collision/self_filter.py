@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from komo_ros.collision.culling import EVERYWHERE
 from komo_ros.collision.geometries import GeometrySet
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, joined, never_cancelled, outline
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, joined, never_cancelled, outline
 from komo_ros.collision.geometry.convex import bvh_at, surface_bits_at
 from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
@@ -134,7 +134,7 @@ def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float)
     """Return which points are within `distance` of one of the shapes, each with its bounding box, or inside it."""
     bins = _Bins(_rows(points), np.zeros(TUNING.bin_count**3 + 1, np.int64), np.empty(len(points), np.int64))
     _fill(bins)
-    bounds, found = joined([record for _, record in shapes], OUTLINE), np.zeros(len(points), bool)
+    bounds, found = joined([record for _, record in shapes], SHAPE_BOUNDS), np.zeros(len(points), bool)
     in_root = GeometrySet([], [shape for shape, _ in shapes], bounds, np.zeros(len(shapes), np.int64))
     geometries = in_root.geometries(len(shapes), EVERYWHERE, never_cancelled)
     _mark(bins, geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)

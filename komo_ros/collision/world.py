@@ -147,7 +147,7 @@ class CollisionWorld(Kinematics):
         return self.rules.required_clearance + max(self._index.padding.values(), default=0.0)
 
     @property
-    def allows_touches(self) -> bool:
+    def allows_contacts(self) -> bool:
         """Whether the rules could allow any contact at the start or the goal of a motion."""
         return bool(self.rules.escape_depth or (self.rules.resting_depth and (self._index.held or self.released)))
 
@@ -205,7 +205,7 @@ class CollisionWorld(Kinematics):
         forward_kinematics(self.kinematic_tree.bodies, self.kinematic_tree.batch(q)[0], self.data.poses[0])
         return [(name, contacts.placed(self.data, self._carried, i)) for i, name in enumerate(self._carried.names)]
 
-    def fcl_objects_to(self, index: int, q: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
+    def fcl_finds_contact(self, index: int, q: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
         """Return whether FCL finds a pair in contact at `q`."""
         forward_kinematics(self.kinematic_tree.bodies, q, self.data.poses[0])
         return contacts.fcl_collides(self.data, self._shapes, index, check_cancel)
@@ -241,7 +241,7 @@ class CollisionWorld(Kinematics):
         if (world := self.unculled_for(states := self.kinematic_tree.batch(q), SEPARATION_GAP)) is not self:
             return world.contact(q, check_cancel, at_start=at_start)
         with Interruptible(check_cancel):
-            is_clear = not self.allows_touches and contacts.all_apart(self.data, states[0], _CLOSE)
+            is_clear = not self.allows_contacts and contacts.all_apart(self.data, states[0], _CLOSE)
             allowed, refused = ([], None) if is_clear else classify_contacts(self, q, at_start, check_cancel)
         if refused:
             return refused
@@ -250,11 +250,11 @@ class CollisionWorld(Kinematics):
             return disallowed_contact(self, self.pair_names(index), q, at_start)
         return self._badly_held(check_cancel)
 
-    def allowed_touches(
+    def allowed_contacts(
         self, q: Array, check_cancel: CancelCheck = never_cancelled, *, at_start: bool = False
     ) -> list[AllowedContact]:
         """Return the pairs that are too near at an end of a motion, but that the rules allow to be so."""
-        if not self.allows_touches:
+        if not self.allows_contacts:
             return []
         with Interruptible(check_cancel):
             world = self.unculled_for(self.kinematic_tree.batch(q), SEPARATION_GAP)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.approx.motion_check import MotionCheckOptions, rests, state_is_free
+from komo_ros.approx.motion_check import MotionCheckOptions, is_resting, state_is_free
 from komo_ros.collision.distance import DistanceRequest
 from komo_ros.collision.near_pairs import NearPairs, append_near
 from komo_ros.common.arrays import Array, IntArray, Records
@@ -50,7 +50,7 @@ def _push_free(
         count = append_near(approx.data, query, ones, near, 0, np.bool_(False))  # type: ignore[arg-type]
         for r in range(min(count, len(near.pairs))):
             gradient, depth = near.gradients[r, 0], setup.margin - near.distances[r]
-            if rests(approx, near.pairs[r], near.distances[r]) and depth > setup.margin - 1e-3:
+            if is_resting(approx, near.pairs[r], near.distances[r]) and depth > setup.margin - 1e-3:
                 continue  # the goal holds it there
             worst = max(worst, depth)
             for j in range(len(q)):

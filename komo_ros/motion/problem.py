@@ -124,13 +124,13 @@ class TaskTerms:
         engine: KinematicEngine,
         tasks: Sequence[Task],
         count: int,
-        tau: float,
+        dt: float,
         knot: Array,
         check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
-        self.engine, self.nominal_tau, self.knot, self._check_cancel = engine, tau, knot, check_cancel
+        self.engine, self.nominal_dt, self.knot, self._check_cancel = engine, dt, knot, check_cancel
         self.tasks = [TaskResiduals(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
         self._last: tuple[Array, dict[TaskResiduals, Rows]] | None = None
@@ -150,13 +150,13 @@ class TaskTerms:
             width = max(width, one.jacobian.shape[1])
         sizes.require_at_most(rows * width * len(q), sizes.MATRIX_ENTRIES, _ENTRIES)
 
-    def tau(self, shared: Array) -> float:
+    def dt(self, shared: Array) -> float:
         """Return the length of a step, in seconds."""
-        return self.nominal_tau * (max(float(shared[0]), TUNING.shortest_duration) if len(shared) else 1.0)
+        return self.nominal_dt * (max(float(shared[0]), TUNING.shortest_duration) if len(shared) else 1.0)
 
     def motion(self, path: Path) -> Motion:
         """Return a path as maps read it."""
-        return Motion(self.engine, path.states, path.order, self.tau(path.shared), self.nominal_tau, self.knot)
+        return Motion(self.engine, path.states, path.order, self.dt(path.shared), self.nominal_dt, self.knot)
 
     def __call__(self, path: Path) -> list[Terms]:
         return self.terms(path, self.tasks)
@@ -181,7 +181,7 @@ class TaskTerms:
                 rows.values,
                 rows.jacobian,
                 rows.steps * rows.size + rows.dimensions,
-                rows.by_tau[:, None] * self.nominal_tau,
+                rows.by_dt[:, None] * self.nominal_dt,
             )
             for task, rows in zip(tasks, residuals, strict=True)
         ]
@@ -189,7 +189,7 @@ class TaskTerms:
     def report(self, motion: Motion) -> Report:
         """Return the report. The states are usually those evaluated last, and then collisions are not sought again."""
         known = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else {}
-        motion = motion._replace(nominal_tau=motion.tau)
+        motion = motion._replace(nominal_dt=motion.dt)
         return Report(tuple(report_task(task, known.get(task) or task.residuals(motion)) for task in self.tasks))
 
 
@@ -217,9 +217,9 @@ class MotionProblem:
         n = len(engine.joint_names)
         before = _configurations(prefix, n, "the prefix")
         after = np.zeros((0, n)) if postfix is None else _configurations(postfix, n, "the postfix")
-        tau = checks.positive(duration, "the duration") / steps
+        dt = checks.positive(duration, "the duration") / steps
         sizes.require_at_most(len(tasks := list(tasks)), sizes.TASKS, "tasks")
-        self._terms = TaskTerms(engine, tasks, steps + len(after), tau, np.ones(1))
+        self._terms = TaskTerms(engine, tasks, steps + len(after), dt, np.ones(1))
         self._terms.require_room(before[-1])
         order, self._start, self._shared = self._terms.order, before[-1], np.ones(int(optimize_duration))
         padded = np.vstack([before[:1]] * order + [before])[-order:]
@@ -248,7 +248,7 @@ class MotionProblem:
         path = self.k_order.path(solution.x)
         rows = path.states[path.order : path.order + self.steps]
         return MotionSolution(
-            rows, self._terms.tau(path.shared) * self.steps, self._terms.report(self._terms.motion(path)), solution
+            rows, self._terms.dt(path.shared) * self.steps, self._terms.report(self._terms.motion(path)), solution
         )
 
 

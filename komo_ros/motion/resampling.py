@@ -103,7 +103,7 @@ class _Earlier(TaskMap):
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         rows = rows_of(self._map, motion._replace(knot=self._weights), steps, 0)
         if isinstance(self._map, Time):
-            return rows._replace(values=rows.values - self._lag * motion.tau, by_tau=rows.by_tau - self._lag)
+            return rows._replace(values=rows.values - self._lag * motion.dt, by_dt=rows.by_dt - self._lag)
         return rows
 
 

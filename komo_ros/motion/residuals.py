@@ -102,7 +102,7 @@ def _weighed(
 
 def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
     return Rows(
-        rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_tau * factor, rows.size
+        rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_dt * factor, rows.size
     )
 
 

@@ -20,10 +20,10 @@ from komo_ros.trajectory.spline import KNOT, Spline
 class CompiledTerms(Protocol):
     """Terms that write their rows themselves. They get the control points from three before the first step."""
 
-    def source(self, points: Array, nominal_tau: float, stretch: float) -> RowWriter:
+    def source(self, points: Array, nominal_dt: float, stretch: float) -> RowWriter:
         """Return the rows at a step of `stretch` times the nominal one."""
 
-    def reports(self, points: Array, tau: float) -> list[TaskReport]:
+    def reports(self, points: Array, dt: float) -> list[TaskReport]:
         """Return the costs and violations."""
 
 
@@ -39,20 +39,20 @@ class SplineTerms:
         check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         self._tasks, self._compiled = (
-            TaskTerms(engine, tasks, len(guess.controls), guess.tau, KNOT, check_cancel),
+            TaskTerms(engine, tasks, len(guess.controls), guess.dt, KNOT, check_cancel),
             compiled,
         )
-        self.guess, self.lead, self.tau, self._check_cancel = guess, self._tasks.order, self._tasks.tau, check_cancel
+        self.guess, self.lead, self.dt, self._check_cancel = guess, self._tasks.order, self._tasks.dt, check_cancel
         self._compiled_maps = [compiled_task_rows(task, engine, KNOT) for task in self._tasks.tasks]
         self._others = [task for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows is None]
 
     def sources(self, path: Path) -> list[RowWriter]:
         """Return the rows of a path, whose one shared variable, if any, scales the length of a step."""
-        sources, nominal, n = [], self.guess.tau, path.states.shape[1]
+        sources, nominal, n = [], self.guess.dt, path.states.shape[1]
         self._check_cancel()
         if self._compiled is not None:
             sources.append(
-                self._compiled.source(path.states[path.order - 3 :], nominal, self.tau(path.shared) / nominal)
+                self._compiled.source(path.states[path.order - 3 :], nominal, self.dt(path.shared) / nominal)
             )
         others = iter(self._tasks.terms(path, self._others) if self._others else ())
         for index, rows in enumerate(self._compiled_maps):
@@ -61,7 +61,7 @@ class SplineTerms:
 
     def report(self, spline: Spline) -> Report:
         """Return each term's cost and violation on a curve with these steps, at its own duration."""
-        own = self._compiled.reports(spline.points(), spline.tau) if self._compiled is not None else []
+        own = self._compiled.reports(spline.points(), spline.dt) if self._compiled is not None else []
         tasks = (
             self._tasks.report(spline_motion(spline, self._tasks.engine, self.lead)).tasks if self._tasks.tasks else ()
         )
@@ -88,8 +88,8 @@ class SplineProblem:
         if self._free_end:
             points[-2:] = points[-3]
         if self._prefix_moves:
-            points[:lead], by_tau = guess.start.prefix(lead, self._terms.tau(x[size:]))
-            index_map = index_map._replace(slopes=by_tau[:, :, None] * guess.tau)
+            points[:lead], by_dt = guess.start.prefix(lead, self._terms.dt(x[size:]))
+            index_map = index_map._replace(slopes=by_dt[:, :, None] * guess.dt)
         return Path(points, lead, x[size:]), index_map
 
     def at(self, x: Array) -> Iterate:
@@ -101,7 +101,7 @@ class SplineProblem:
     def spline(self, x: Array) -> Spline:
         """Return the curve that the variables stand for."""
         path = self._path(x)[0]
-        return Spline(self._terms.guess.start, path.states[path.order :], self._terms.tau(path.shared))
+        return Spline(self._terms.guess.start, path.states[path.order :], self._terms.dt(path.shared))
 
 
 class JoinedSplines:

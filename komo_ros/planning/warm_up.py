@@ -103,7 +103,7 @@ def second_half(make_planner: MakePlanner) -> None:
     world = planner.world(scene)
     for pair in range(len(world.model.pairs)):
         world.touches(pair)
-        world.fcl_objects_to(pair, np.zeros(2))
+        world.fcl_finds_contact(pair, np.zeros(2))
 
 
 def help_out(make_planner: MakePlanner) -> None:

@@ -38,7 +38,7 @@ _NO_CONTACTS = AcceptedContacts()
 def accepted_contacts(planned: CollisionWorld, parameters: Parameters, trajectory: Trajectory) -> AcceptedContacts:
     """Return the contacts of a trajectory that is valid in the world `planned`."""
     world, (first, last) = planned.with_rules(rules_of(parameters)), trajectory.positions[[0, -1]]
-    allowed = world.allowed_touches(first, at_start=True) + world.allowed_touches(last)
+    allowed = world.allowed_contacts(first, at_start=True) + world.allowed_contacts(last)
     return AcceptedContacts(world.rules, frozenset(frozenset(contact.pair) for contact in allowed))
 
 

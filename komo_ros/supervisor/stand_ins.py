@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, is_prepared, outline
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, is_prepared, outline
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.collision.self_filter import cell_centers, cell_radius
 from komo_ros.collision.world import CollisionWorld
@@ -51,7 +51,7 @@ def _at(obstacle: Obstacle, shape: Shape, center: Array) -> Obstacle:
 
 def _corners(shape: Shape, T: Array) -> Array:
     """Return the corners (8, 3) of a shape's bounding box, placed by `T`."""
-    box = np.frombuffer(outline(shape, T), OUTLINE)[0]
+    box = np.frombuffer(outline(shape, T), SHAPE_BOUNDS)[0]
     return np.asarray((box["center"] + _SIGNS * (box["half"] + box["rounding"])) @ T[:3, :3].T + T[:3, 3])
 
 

@@ -37,7 +37,7 @@ class Distance(TaskMap):
 
 
 @functools.cache
-def sweep_marks(knot: int, substeps: int) -> Array:
+def sweep_weights(knot: int, substeps: int) -> Array:
     """Return the weights of a step's controls at the ends of its sweeps."""
     fractions = np.linspace(0, 1, substeps + 1) if substeps else np.ones(1)
     return np.column_stack([1 - fractions, fractions]) if knot == 1 else basis(fractions)
@@ -66,7 +66,7 @@ class Collisions(TaskMap):
         data, knot = make_data(motion.engine.unculled_for(None, self.margin + LOOKAHEAD).plain_model), len(motion.knot)
         request = DistanceRequest(-np.inf, self.margin + LOOKAHEAD, self.tolerance, _PRECISION, self.substeps > 0, 0.0)
         firsts = steps + (motion.lead - knot)
-        near = near_pairs(data, request, motion.controls, firsts, sweep_marks(knot, self.substeps), False)
+        near = near_pairs(data, request, motion.controls, firsts, sweep_weights(knot, self.substeps), False)
         sweeps, pairs = max(self.substeps, 1), len(data.pairs)
         at, entries = steps[near.sweeps // sweeps], near.sweeps % sweeps * pairs + near.pairs
         return Rows(at, entries, self.margin - near.distances, -near.gradients, np.zeros(len(at)), sweeps * pairs)

@@ -216,9 +216,13 @@ class OnCartesianPath(TaskMap):
     """
 
     def __init__(
-        self, tool: ToolPose, route: CartesianPath, position_tolerance: float, orientation_tolerance: float
+        self, tool: ToolPose, cartesian_path: CartesianPath, position_tolerance: float, orientation_tolerance: float
     ) -> None:
-        self.tool, self.route, self.tolerances = tool, route, (position_tolerance, orientation_tolerance)
+        self.tool, self.cartesian_path, self.tolerances = (
+            tool,
+            cartesian_path,
+            (position_tolerance, orientation_tolerance),
+        )
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         return Rows(steps[:0], steps[:0], np.zeros(0), np.zeros((0, 1, motion.controls.shape[1])), np.zeros(0), 1)
@@ -247,6 +251,6 @@ class FrameSpeed(TaskMap):
         by_controls = states.linear.reshape(len(steps), -1, 3, 1, samples.shape[2]) * weights[:, None, :, None]
         directions = chords / np.maximum(lengths, 1e-12)[:, :, None]
         jacobian = np.einsum("scx,scxwn->scwn", directions, np.diff(by_controls, axis=1))
-        allowed = TUNING.speed_fraction * self.limit * motion.nominal_tau / TUNING.speed_chords
-        by_tau = np.full(lengths.shape, -1 / motion.nominal_tau)
-        return dense_rows(steps, lengths / allowed + motion.tau * by_tau, jacobian / allowed, by_tau)
+        allowed = TUNING.speed_fraction * self.limit * motion.nominal_dt / TUNING.speed_chords
+        by_dt = np.full(lengths.shape, -1 / motion.nominal_dt)
+        return dense_rows(steps, lengths / allowed + motion.dt * by_dt, jacobian / allowed, by_dt)

@@ -36,13 +36,13 @@ def _difference_rows(
 
 
 def difference_rows(
-    motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_tau: float = 0.0
+    motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_dt: float = 0.0
 ) -> Rows:
     """Return scaled differences of the controls of `joints`, less `offsets`."""
     parts = _difference_rows(
         motion.controls[motion.lead - order :], steps, difference_weights(order), joints, factors, offsets
     )
-    return Rows(*parts, np.full(len(parts[0]), by_tau), len(joints))
+    return Rows(*parts, np.full(len(parts[0]), by_dt), len(joints))
 
 
 class JointState(TaskMap):
@@ -71,9 +71,9 @@ class JointState(TaskMap):
             return self._values(motion, steps)
         joints = self._indices(motion.engine)
         rows = difference_rows(
-            motion, steps, order, joints, np.full(len(joints), motion.tau**-order), np.zeros(len(joints))
+            motion, steps, order, joints, np.full(len(joints), motion.dt**-order), np.zeros(len(joints))
         )
-        return rows._replace(by_tau=-order / motion.tau * rows.values)
+        return rows._replace(by_dt=-order / motion.dt * rows.values)
 
 
 class Bounds(TaskMap):
@@ -99,10 +99,10 @@ class Bounds(TaskMap):
         if order == 0:
             rows = difference_rows(motion, steps, 0, self._joints, self._signs, self._bounds)
             return rows.only(~(rows.values < -self.near))
-        allowed = (motion.tau / motion.nominal_tau) ** order
-        factors = self._signs / (self._bounds * motion.nominal_tau**order)
+        allowed = (motion.dt / motion.nominal_dt) ** order
+        factors = self._signs / (self._bounds * motion.nominal_dt**order)
         return difference_rows(
-            motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.tau
+            motion, steps, order, self._joints, factors, np.full(len(factors), allowed), -order * allowed / motion.dt
         )
 
 
@@ -138,7 +138,7 @@ class Time(TaskMap):
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         counts = (steps[:, None] + 1).astype(float)
-        return dense_rows(steps, counts * motion.tau, np.zeros((len(steps), 1, 1, motion.controls.shape[1])), counts)
+        return dense_rows(steps, counts * motion.dt, np.zeros((len(steps), 1, 1, motion.controls.shape[1])), counts)
 
 
 class CenterOfMass(TaskMap):
@@ -197,14 +197,14 @@ class Torque(TaskMap):
         return np.eye(n) if self._root is None else self._root, 0.0
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        tau, middle = motion.tau, motion.knot if len(motion.knot) == 3 else (0.0, 1.0, 0.0)
-        blend = np.array([middle, np.array([-0.5, 0.0, 0.5]) / tau, np.array([1.0, -2.0, 1.0]) / tau**2])
+        dt, middle = motion.dt, motion.knot if len(motion.knot) == 3 else (0.0, 1.0, 0.0)
+        blend = np.array([middle, np.array([-0.5, 0.0, 0.5]) / dt, np.array([1.0, -2.0, 1.0]) / dt**2])
         states = blend @ motion.windows(steps, 3)
         torques, changes = ability(motion.engine, "inverse_dynamics", self)(*states.transpose(1, 0, 2))
-        by_tau = np.einsum("sikj,skj,k->si", changes, states, -np.arange(3) / tau)
+        by_dt = np.einsum("sikj,skj,k->si", changes, states, -np.arange(3) / dt)
         matrix, offset = self._affine(motion.engine)
         jacobian = np.einsum("di,siwj->sdwj", matrix, blend.T @ changes)
-        return dense_rows(steps, torques @ matrix.T + offset, jacobian, by_tau @ matrix.T)
+        return dense_rows(steps, torques @ matrix.T + offset, jacobian, by_dt @ matrix.T)
 
 
 class EffortLimits(Torque):

@@ -14,8 +14,7 @@ from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.frame_maps import FrameMap
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
-
-_RIM_SHARE, _WIDEST_RIM = 0.05, 0.005  # of a region's width; and metres or radians
+from komo_ros.tasks.tuning import TUNING
 
 
 class Region(TaskMap):
@@ -26,7 +25,7 @@ class Region(TaskMap):
 
     def task(self, window: Sequence[float]) -> Task:
         """Return the constraint. It aims a rim inside and tolerates that rim, so the validator allows no excess."""
-        rim = min(_RIM_SHARE * self.width, _WIDEST_RIM)
+        rim = min(TUNING.rim_share * self.width, TUNING.widest_rim)
         return Task(self, mode=Mode.INEQUALITY, window=window, target=-rim, tolerance=rim, name=self.name)
 
     def excess(self, engine: KinematicEngine, q: Array) -> float:

@@ -24,13 +24,13 @@ def _blended(controls: Array, firsts: IntArray, weights: Array) -> Array:
 
 
 class Motion(NamedTuple):
-    """A whole trajectory, as maps read it. Step t ends at time (t + 1) * tau."""
+    """A whole trajectory, as maps read it. Step t ends at time (t + 1) * dt."""
 
     engine: Any
     controls: Array  # row `lead + t` is the variable of step t; the rows before are the prefix
     lead: int
-    tau: float  # seconds of one step
-    nominal_tau: float  # stays put while tau is optimized
+    dt: float  # seconds of one step
+    nominal_dt: float  # stays put while dt is optimized
     knot: Array  # weights of the last controls in the configuration: (1,), or a cubic B-spline's three
 
     def windows(self, steps: IntArray, width: int) -> Array:
@@ -44,7 +44,7 @@ class Motion(NamedTuple):
 
 def spline_motion(spline: Spline, engine: KinematicEngine, lead: int) -> Motion:
     """Return a spline as task maps read it."""
-    return Motion(engine, spline.points(lead), lead, spline.tau, spline.tau, KNOT)
+    return Motion(engine, spline.points(lead), lead, spline.dt, spline.dt, KNOT)
 
 
 class Rows(NamedTuple):
@@ -54,7 +54,7 @@ class Rows(NamedTuple):
     dimensions: IntArray  # (R,)
     values: Array  # (R,)
     jacobian: Array  # (R, W, n), by the last W controls
-    by_tau: Array  # (R,), the derivative by the duration of a step
+    by_dt: Array  # (R,), the derivative by the duration of a step
     size: int  # the map's number of dimensions
 
     def only(self, kept: NDArray[np.bool_]) -> "Rows":
@@ -62,10 +62,10 @@ class Rows(NamedTuple):
         return self if kept.all() else Rows._make([*(part[kept] for part in self[:5]), self.size])
 
 
-def dense_rows(steps: IntArray, values: Array, jacobian: Array, by_tau: Array | None = None) -> Rows:
+def dense_rows(steps: IntArray, values: Array, jacobian: Array, by_dt: Array | None = None) -> Rows:
     """Flatten values (S, d) and their Jacobian (S, d, W, n)."""
     count, size = values.shape
-    rate = np.zeros(values.size) if by_tau is None else by_tau.ravel()
+    rate = np.zeros(values.size) if by_dt is None else by_dt.ravel()
     flat = jacobian.reshape(values.size, *jacobian.shape[2:])
     return Rows(np.repeat(steps, size), np.tile(np.arange(size), count), values.ravel(), flat, rate, size)
 
@@ -111,7 +111,7 @@ class TaskMap:
         # Each entry becomes one record (value, by_tau, jacobian), so that all three are differenced alike.
         table = np.zeros((len(span), len(used), 2 + width * n))
         table[rows.steps - span[0], columns] = np.column_stack(
-            [rows.values, rows.by_tau, rows.jacobian.reshape(-1, width * n)]
+            [rows.values, rows.by_dt, rows.jacobian.reshape(-1, width * n)]
         )
         if self._one_sided:
             table *= table[:, :, :1] > 0
@@ -119,11 +119,11 @@ class TaskMap:
             turn = table[:, self._quaternion : self._quaternion + 4]
             turn[1:] *= np.cumprod(np.where((turn[1:, :, 0] * turn[:-1, :, 0]).sum(axis=1) < 0, -1, 1))[:, None, None]
         sums, jacobian = np.zeros((len(steps), len(used), 2)), np.zeros((len(steps), len(used), width + order, n))
-        for back, weight in enumerate(difference_weights(order) / motion.tau**order):
+        for back, weight in enumerate(difference_weights(order) / motion.dt**order):
             part = weight * table[steps - steps[0] + back]
             sums += part[:, :, :2]
             jacobian[:, :, back : back + width] += part[:, :, 2:].reshape(len(steps), len(used), width, n)
-        result = dense_rows(steps, sums[:, :, 0], jacobian, sums[:, :, 1] - order * sums[:, :, 0] / motion.tau)
+        result = dense_rows(steps, sums[:, :, 0], jacobian, sums[:, :, 1] - order * sums[:, :, 0] / motion.dt)
         return result._replace(dimensions=used[result.dimensions], size=rows.size)
 
 

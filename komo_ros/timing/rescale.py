@@ -73,8 +73,8 @@ def sampled_dt(spline: Spline, limits: TimingLimits) -> float:
     """Return the seconds of the shortest step at which a spline keeps the frames' limits, or zero if there are none."""
     if not limits.frames:
         return 0.0
-    spline = spline._replace(tau=max(spline.tau, TUNING.min_dt))
-    return spline.tau * _sampled_ratio(from_spline(limits.world.joint_names, spline), limits)
+    spline = spline._replace(dt=max(spline.dt, TUNING.min_dt))
+    return spline.dt * _sampled_ratio(from_spline(limits.world.joint_names, spline), limits)
 
 
 def shortest_dt(spline: Spline, limits: TimingLimits) -> float:
@@ -86,4 +86,4 @@ def shortest_dt(spline: Spline, limits: TimingLimits) -> float:
 
 def with_dt(spline: Spline, dt: float) -> Spline:
     """Return the spline with the shortest step, of at least `dt` seconds, that a message can state."""
-    return spline._replace(tau=math.ceil(1e9 * max(dt, TUNING.min_dt)) / 1e9)
+    return spline._replace(dt=math.ceil(1e9 * max(dt, TUNING.min_dt)) / 1e9)

@@ -50,18 +50,18 @@ class Spline(NamedTuple):
 
     start: Start
     controls: Array
-    tau: float
+    dt: float
 
     @property
     def duration(self) -> float:
         """In seconds."""
-        return self.tau * len(self.controls)
+        return self.dt * len(self.controls)
 
     def points(self, lead: int = 3) -> Array:
         """Return all control points, `lead` of them from the start."""
         if not self.start.moving:
             return np.concatenate([*[self.start.position[None]] * lead, self.controls])
-        return np.concatenate([self.start.prefix(lead, self.tau)[0], self.controls])
+        return np.concatenate([self.start.prefix(lead, self.dt)[0], self.controls])
 
     def halved(self) -> "Spline":
         """Return the same curve with twice the steps."""
@@ -69,13 +69,13 @@ class Spline(NamedTuple):
         finer = np.empty((2 * len(self.controls), points.shape[1]))
         finer[0::2], finer[1::2] = (points[1:-2] + 6 * points[2:-1] + points[3:]) / 8, (points[2:-1] + points[3:]) / 2
         finer[-3:] = points[-1]
-        return Spline(self.start, finer, self.tau / 2)
+        return Spline(self.start, finer, self.dt / 2)
 
     def resampled(self, steps: int) -> "Spline":
         """Return nearly the same curve with more steps."""
         from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
-        dt, curve = self.duration / steps, BSpline(self.tau * np.arange(-3, len(self.controls) + 4), self.points(), 3)
+        dt, curve = self.duration / steps, BSpline(self.dt * np.arange(-3, len(self.controls) + 4), self.points(), 3)
         times = np.minimum(np.arange(2, steps + 2) * dt, self.duration)
         controls = curve(times) - dt**2 / 6 * curve(times, 2)
         controls[-3:] = self.controls[-1]

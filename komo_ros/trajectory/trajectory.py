@@ -120,7 +120,7 @@ def _write_knots(points: Array, dt: float, times: Array, knots: Array) -> None:
 
 def from_spline(joint_names: tuple[str, ...], spline: Spline) -> Trajectory:
     """Return the spline's knots, which only the validator checks. The first is exactly the start, the last at rest."""
-    points, dt = spline.points(), float(spline.tau)
+    points, dt = spline.points(), float(spline.dt)
     times, knots = np.empty(len(points) - 2), np.empty((3, len(points) - 2, points.shape[1]))
     _write_knots(points, dt, times, knots)
     knots[0, 0], knots[1, 0], knots[2, 0] = spline.start

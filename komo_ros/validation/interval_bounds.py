@@ -38,7 +38,7 @@ class Violation(NamedTuple):
     time: float
 
 
-def stray(curvature: Array, times: Array) -> Array:
+def chord_error(curvature: Array, times: Array) -> Array:
     """Return the chord error (K, M, d) of curves of at most this `curvature`, between `times` (K, M + 1)."""
     return curvature * np.diff(times)[:, :, None] ** 2 / 8
 

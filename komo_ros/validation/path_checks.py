@@ -10,7 +10,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.tasks.frame_maps import LEVER, FrameSpeed, OnCartesianPath
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.trajectory import Trajectory
-from komo_ros.validation.interval_bounds import PARTS, FrameMotionBounds, find_violation, higher_end, stray
+from komo_ros.validation.interval_bounds import PARTS, FrameMotionBounds, chord_error, find_violation, higher_end
 from komo_ros.validation.tuning import TUNING
 
 # Fractions of a path's tolerance.
@@ -27,7 +27,7 @@ class CartesianPathConstraint:
     """
 
     def __init__(self, task_map: OnCartesianPath) -> None:
-        self._tool, path = task_map.tool, task_map.route
+        self._tool, path = task_map.tool, task_map.cartesian_path
         position_tolerance, orientation_tolerance = task_map.tolerances
         self._tolerances = np.array([position_tolerance, 2 * LEVER * np.sin(min(orientation_tolerance, np.pi) / 2)])
         s = path.outline(_POLYLINE_ERROR * position_tolerance, _POLYLINE_ERROR * orientation_tolerance)
@@ -102,7 +102,7 @@ def speed_violation(world: CollisionWorld, trajectory: Trajectory, speed: FrameS
 
     def sample(pieces: IntArray, times: Array) -> tuple[Array, Array]:
         values = speeds(world, trajectory, speed.frame, times.ravel()).reshape(times.shape)
-        return values, higher_end(values) + stray(jerks[pieces, None, None], times)[:, :, 0]
+        return values, higher_end(values) + chord_error(jerks[pieces, None, None], times)[:, :, 0]
 
     if (found := find_violation(_spans(trajectory), sample, speed.limit, check_cancel)) is None:
         return ""
@@ -162,7 +162,7 @@ class LinearSegmentConstraint(NamedTuple):
 
         def sample(which: IntArray, times: Array) -> tuple[Array, Array]:
             values = misses(times)
-            bounds = higher_end(values) + stray(curvatures[pieces[which], None], times)
+            bounds = higher_end(values) + chord_error(curvatures[pieces[which], None], times)
             return (values / limits).max(axis=2), (bounds / limits).max(axis=2)
 
         if (found := find_violation(spans[pieces], sample, 1.0, check_cancel)) is None:

@@ -108,12 +108,12 @@ def contact_exemptions(
     world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck
 ) -> list[ContactExemption]:
     """Follow each contact that the world's rules allow at an end of a trajectory, until the pair is clear."""
-    if not world.allows_touches:
+    if not world.allows_contacts:
         return []
     times, pieces, found = trajectory.times, pieces_of(trajectory), dict[Contact, ContactExemption]()
     for leaving, step in ((True, 1), (False, -1)):
         q = trajectory.positions[0 if leaving else -1]
-        for contact in world.allowed_touches(q, check_cancel, at_start=leaving):
+        for contact in world.allowed_contacts(q, check_cancel, at_start=leaving):
             with Interruptible(check_cancel):
                 where, how = _leave(world, contact, pieces[::step, ::step].copy(), check_cancel)
             time = float(np.interp(where, np.arange(len(times)), times[::step]))

@@ -22,10 +22,10 @@ from komo_ros.validation.interval_bounds import (
     PARTS,
     Curvature,
     Violation,
+    chord_error,
     curvature_of,
     find_violation,
     higher_end,
-    stray,
 )
 from komo_ros.validation.path_checks import CartesianPathConstraint, speed_violation
 from komo_ros.validation.tuning import TUNING
@@ -136,7 +136,7 @@ class _Misses:
         misses = _excess(values, low, high)
         bounds = higher_end(misses)
         if self._curvature is not None:
-            chord_errors = stray(self._curvature(self._pieces[which], times), times)
+            chord_errors = chord_error(self._curvature(self._pieces[which], times), times)
             if at is not None:
                 part = slice(at, at + 4)
                 # The quaternion's speed is at most the root of its curvature, so this is the most that it turns.
@@ -173,5 +173,5 @@ def _worst_sample(
         misses = _excess(rows.values, low, high)
         misses[np.isnan(misses)] = np.inf
         if misses.max(initial=0) > worst.value:
-            worst = Violation(float(misses.max()), float(rows.steps[misses.argmax()] + 1) * motion.tau)
+            worst = Violation(float(misses.max()), float(rows.steps[misses.argmax()] + 1) * motion.dt)
     return worst

@@ -144,6 +144,6 @@ def _prove(
     piece = min(int(where), len(pieces) - 1)
     begin, end = trajectory.times[piece : piece + 2].tolist()
     time = begin + (where - piece) * (end - begin)
-    if free and not world.fcl_objects_to(pair, trajectory.sample(time), check_cancel):
+    if free and not world.fcl_finds_contact(pair, trajectory.sample(time), check_cancel):
         return clearance
     return _collision(world, trajectory, world.pair_names(pair), time)

@@ -158,7 +158,7 @@ def segments_of(planner: Planner, request: Request, result: Result) -> list[Time
         GroupModels(planner.kinematics, planner.skipped_pairs), request, result.parameters, RequestClock()
     )
     start, clock, segments = sequence.first, 0.0, []
-    for item, part in zip(sequence.legs, result.segments, strict=True):
+    for item, part in zip(sequence.items, result.segments, strict=True):
         if (trajectory := part.trajectory) is not None:
             locked = split_values(item.group.kinematics, start.state, "the start")[1]
             world = item.group.world(item.scene_from(start), locked, never_cancelled)

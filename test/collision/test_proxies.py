@@ -79,7 +79,7 @@ def test_a_motion_looks_free_as_far_as_the_true_shapes_are(planner):
             fraction = check_motion(approximate(world), OPTIONS, start, end, 0.0)
             assert least_distance(world, np.linspace(start, start + fraction * (end - start), 100)) > -1e-3
             if fraction < 1:
-                ahead = min(1.0, fraction + OPTIONS.stride / np.linalg.norm(end - start))
+                ahead = min(1.0, fraction + OPTIONS.resolution / np.linalg.norm(end - start))
                 assert least_distance(world, start + np.linspace(fraction, ahead, 30)[:, None] * (end - start)) < 0.01
             counts["free" if fraction == 1 else "blocked"] += 1
     assert min(counts.values()) > 30

@@ -8,7 +8,7 @@ from komo_ros import Box, Cylinder, Pose, Sphere, Trajectory
 from komo_ros.description.shapes import cone
 from komo_ros.motion.compiled_maps import compile_maps, form_of, read_along
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Volume
-from komo_ros.validation.interval_bounds import curvature_of, stray
+from komo_ros.validation.interval_bounds import chord_error, curvature_of
 from komo_ros.validation.task_checks import TaskConstraint
 
 from support import LEFT, RIGHT
@@ -84,7 +84,7 @@ def test_no_value_between_two_samples_passes_the_bound(planner, region):
     for _ in range(12):
         motion = swing(planner, *random.uniform(-2, 2, (2, 7)))
         values = region.evaluate(world, motion.sample(np.linspace(0, 1, 32 * 20 + 1)))[0].max(axis=1)
-        strays = stray(curvature_of(world, motion, region, 0)(np.zeros(1, int), times), times)[0, :, 0]
+        strays = chord_error(curvature_of(world, motion, region, 0)(np.zeros(1, int), times), times)[0, :, 0]
         assert (values[:-1].reshape(32, 20).max(axis=1) <= np.maximum(values[:-1:20], values[20::20]) + strays).all()
 
 

@@ -7,7 +7,7 @@ import komo_ros as komo
 from komo_ros import Obstacle, Pose, PoseGoal, Request, Scene, Sphere, Status, Task, maps
 from komo_ros.planning.cartesian import plan
 from komo_ros.planning.cartesian.problem import JointPath
-from komo_ros.planning.cartesian.redundancy import filled_in
+from komo_ros.planning.cartesian.redundancy import densified
 
 from support import pose_at, urdf
 from support.tool_paths import shifted, six_axes
@@ -61,11 +61,11 @@ def test_the_frame_stays_still_under_a_cartesian_path(cell):
 
 def test_the_validator_refuses_a_path_under_which_the_frame_turns(fixed_cell, monkeypatch):
     def turning(context, course, postures):
-        places, states = filled_in(context, course, postures)
+        places, states = densified(context, course, postures)
         states[:, -1] += 0.1 * np.sin(np.pi * places / places[-1])
         return JointPath(places, states)
 
-    monkeypatch.setattr(plan, "filled_in", turning)
+    monkeypatch.setattr(plan, "densified", turning)
     monkeypatch.setattr(plan, "with_locked", lambda context, _: context)
     monkeypatch.setattr(plan, "TUNING", plan.TUNING._replace(search_breadths=1))
     result = fixed_cell.plan(Request(START, on_plate(0.2, -0.2, 0.2, cartesian=True)))

@@ -95,8 +95,12 @@ def test_one_arm_hands_a_part_to_another():
 def test_the_deadline_does_not_wait_for_another_group_to_be_prepared(monkeypatch):
     srdf = robot(*(f'<group name="{name}"><joint name="{name}"/></group>' for name in "xy"))
     planner, go_on, made = komo.Planner(komo.load_robot(GANTRY, srdf), "x"), threading.Event(), []
-    equip = groups.equip
-    monkeypatch.setattr(groups, "equip", lambda *given, **more: made.append(go_on.wait(20)) or equip(*given, **more))
+    fit_approximation = groups.fit_approximation
+    monkeypatch.setattr(
+        groups,
+        "fit_approximation",
+        lambda *given, **more: made.append(go_on.wait(20)) or fit_approximation(*given, **more),
+    )
     request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 0.05})
     assert "deadline" in planner.plan(request).message and not made
     go_on.set()
@@ -110,9 +114,9 @@ def test_a_group_is_prepared_anew_after_a_fork_or_a_failure(monkeypatch):
     began = threading.Event()
     request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 20})
     with monkeypatch.context() as patch:
-        patch.setattr(groups, "equip", lambda *given, **more: 1 / 0)
+        patch.setattr(groups, "fit_approximation", lambda *given, **more: 1 / 0)
         assert planner.plan(request).status == Status.INTERNAL_ERROR
-        patch.setattr(groups, "equip", lambda *given, **more: (began.set(), go_on.wait(60)))
+        patch.setattr(groups, "fit_approximation", lambda *given, **more: (began.set(), go_on.wait(60)))
         assert planner.plan(request, cancel=began).status == Status.CANCELLED
     if not (child := os.fork()):
         os._exit(planner.plan(request).status)

@@ -49,9 +49,9 @@ def on_route(poses, frame="body", axes=0):
     ids=["backwards", "unfinished", "standing", "doubling back", "cutting a corner", "bulging"],
 )
 def test_only_the_whole_route_in_order_passes(wrong, gantry):
-    route = on_route([Pose(corner) for corner in CORNERS])
-    assert not violation(gantry, route, stopping_at(CORNERS))
-    assert "leaves its path" in violation(gantry, route, wrong)
+    cartesian_path = on_route([Pose(corner) for corner in CORNERS])
+    assert not violation(gantry, cartesian_path, stopping_at(CORNERS))
+    assert "leaves its path" in violation(gantry, cartesian_path, wrong)
 
 
 def test_a_turn_that_the_route_asks_for_must_be_made(gantry):
@@ -79,8 +79,8 @@ def test_the_jacobian_of_a_frame_speed(planner):
     )
     way, steps = np.random.default_rng(0).normal(size=motion.controls.shape), np.array([4])
     low, rows, high = (
-        rows_of(FrameSpeed("tool", 0.5), motion._replace(controls=motion.controls + h * way, tau=0.1 + h), steps, 0)
+        rows_of(FrameSpeed("tool", 0.5), motion._replace(controls=motion.controls + h * way, dt=0.1 + h), steps, 0)
         for h in (-1e-6, 0, 1e-6)
     )
-    expected = (rows.jacobian * way[4:8]).sum(axis=(1, 2)) + rows.by_tau
+    expected = (rows.jacobian * way[4:8]).sum(axis=(1, 2)) + rows.by_dt
     assert (high.values - low.values) / 2e-6 == pytest.approx(expected, rel=1e-5)

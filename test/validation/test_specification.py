@@ -170,6 +170,6 @@ def test_the_published_points_draw_the_spline(planner):
     random = np.random.default_rng(0)
     spline = Spline(Start(*random.normal(size=(3, 7))), random.normal(size=(6, 7)), 0.123456789)
     trajectory, times = from_spline(planner.joint_names, spline), np.linspace(0, spline.duration, 50)
-    assert trajectory.sample(times) == pytest.approx(BSpline(spline.tau * np.arange(-3, 10), spline.points(), 3)(times))
-    assert from_spline(planner.joint_names, spline._replace(tau=1 / 3)).times[2] == 0.666666667
+    assert trajectory.sample(times) == pytest.approx(BSpline(spline.dt * np.arange(-3, 10), spline.points(), 3)(times))
+    assert from_spline(planner.joint_names, spline._replace(dt=1 / 3)).times[2] == 0.666666667
     assert np.array_equal([getattr(trajectory, part)[0] for part in PARTS[1:]], spline.start)

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 import komo_ros as komo
 from komo_ros import Task, maps
 from komo_ros.tasks.frame_maps import Segment
-from komo_ros.validation.interval_bounds import PARTS, curvature_of, find_violation, higher_end, stray
+from komo_ros.validation.interval_bounds import PARTS, chord_error, curvature_of, find_violation, higher_end
 from komo_ros.validation.task_checks import TaskConstraint
 
 from support import urdf
@@ -268,7 +268,7 @@ def test_a_long_check_pauses(gantry):
 def parabola(top, at, curvature=2.0):
     def look(_, times):
         y = top - (times - at) ** 2
-        return y, higher_end(y) + stray(np.full((1, 1, 1), curvature), times)[:, :, 0]
+        return y, higher_end(y) + chord_error(np.full((1, 1, 1), curvature), times)[:, :, 0]
 
     return look
 

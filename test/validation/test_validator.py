@@ -126,7 +126,7 @@ def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkey
 
 def test_a_duration_that_the_optimizer_collapses_is_not_blamed_on_the_request(planner, monkeypatch):
     spline = optimize.SplineProblem.spline
-    monkeypatch.setattr(optimize.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(tau=1e-9))
+    monkeypatch.setattr(optimize.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(dt=1e-9))
     request = komo.Request(LEFT, komo.JointGoal(RIGHT), start_velocity={"joint1": 0.1}, parameters={"deadline": 0.3})
     assert planner.plan(request).status == komo.Status.NO_SOLUTION
 
@@ -136,7 +136,7 @@ def test_a_result_that_the_validator_refuses_is_repaired(planner, monkeypatch):
 
     def too_fast_at_first(*arguments):
         calls.append(spline := tidied(*arguments))
-        return spline._replace(tau=spline.tau / 2) if len(calls) == 1 else spline
+        return spline._replace(dt=spline.dt / 2) if len(calls) == 1 else spline
 
     monkeypatch.setattr(optimize, "clamp_and_rescale", too_fast_at_first)
     Oracle(planner).assert_safe(komo.move_to(planner, LEFT, joints=RIGHT))

@@ -27,7 +27,7 @@ CancelCheck = Callable[[], None]  # called every few milliseconds of a wait, whi
 POLL = 2e-3  # seconds between two such calls
 
 # A placed shape as it is known without a tree: a primitive exactly, and anything else by its bounding box.
-OUTLINE = np.dtype(
+SHAPE_BOUNDS = np.dtype(
     [
         ("kind", "i8"),  # of a convex node; ORIENTED_BOX stands for a mesh or a cloud
         ("half", "f8", (3,)),

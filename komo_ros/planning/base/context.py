@@ -112,8 +112,8 @@ class PlanningContext:
         """The world as the search and the optimizer see it, in which a link that backs out blocks nothing."""
         world, approx = self.world, approximate(self.world)
         if world.rules.escape_depth or world.released:
-            touches = world.allowed_touches(self.start.position, self.clock.check, at_start=True)
-            approx.allowances["give"][world.pairs_of([touch.pair for touch in touches])] = SEPARATION_GAP
+            touches = world.allowed_contacts(self.start.position, self.clock.check, at_start=True)
+            approx.allowances["contact_allowance"][world.pairs_of([touch.pair for touch in touches])] = SEPARATION_GAP
         return approx
 
     @functools.cached_property

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
-from komo_ros.approx.spheres import equip
+from komo_ros.approx.spheres import fit_approximation
 from komo_ros.collision.geometries import RobotGeometry
 from komo_ros.collision.geometry.bvh_cache import POLL, CancelCheck
 from komo_ros.collision.scene import Scene
@@ -53,7 +53,7 @@ class GroupModel(NamedTuple):
 def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool) -> GroupModel:
     geometries = RobotGeometry(kinematics, skipped)
     if searches:
-        equip(kinematics, geometries)
+        fit_approximation(kinematics, geometries)
     return GroupModel(kinematics, geometries)
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.geometry.bvh_cache import OUTLINE, outline
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, outline
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import Status
 from komo_ros.description.model import Collision
@@ -129,7 +129,7 @@ def _nearer_turns(kinematics: Kinematics, request: Request) -> Iterator[str]:
 
 def _radius(part: Collision) -> float:
     """Return a bound on how far a shape reaches from its link's origin."""
-    box = np.frombuffer(outline(part.shape, part.T_link_shape), OUTLINE)[0]
+    box = np.frombuffer(outline(part.shape, part.T_link_shape), SHAPE_BOUNDS)[0]
     return float(
         math.hypot(*part.T_link_shape[:3, 3]) + math.hypot(*abs(box["center"]) + box["half"]) + box["rounding"]
     )

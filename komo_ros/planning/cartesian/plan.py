@@ -21,14 +21,14 @@ from komo_ros.planning.cartesian.problem import (
     given_tasks,
     make_cartesian_problem,
 )
-from komo_ros.planning.cartesian.redundancy import filled_in, improved, leap, walk
-from komo_ros.planning.cartesian.timing import at_once, quickened, timed
+from komo_ros.planning.cartesian.redundancy import densified, ik_along_path, ik_in_one_call, optimize_redundancy
+from komo_ros.planning.cartesian.timing import optimize_directly, optimize_timing, time_and_validate
 from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.goal import with_locked
 from komo_ros.planning.goals.path_tasks import cartesian_path_to
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.search.timing import sets_pace
+from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.solve import Accepted
 from komo_ros.tasks.frame_maps import OnCartesianPath, Segment, ToolPose
 from komo_ros.tasks.task import Task
@@ -54,40 +54,48 @@ def _ik_solutions(
     A turn about the tool that the poses give is kept, where that costs little. At a singularity a loose solution comes
     first, since an exact one may whirl the wrist around to gain a fraction of a millimetre.
     """
-    least = walk(context, cartesian, 0)
+    least = ik_along_path(context, cartesian, 0)
     if is_binding(problem) and len(cartesian.tool.columns) == 1 and isinstance(least, JointPath):
         whole = replace(cartesian, tool=ToolPose(cartesian.tool.frame, 7))
-        given = walk(context, whole, 0)
+        given = ik_along_path(context, whole, 0)
         if isinstance(given, JointPath) and _length(given) <= TUNING.given_turn_cost * _length(least):
             yield whole, given
     if isinstance(least, JointPath) and not cartesian.is_loose and _passes_singularity(cartesian, least):
         loose = replace(cartesian, is_loose=True)
-        if isinstance(past := walk(context, loose, 0), JointPath):
+        if isinstance(past := ik_along_path(context, loose, 0), JointPath):
             yield loose, past
     yield cartesian, least
     for breadth in range(1, breadths if cartesian.is_redundant else 0):
         context.clock.enter("seed")
-        yield cartesian, walk(context, cartesian, breadth)
+        yield cartesian, ik_along_path(context, cartesian, breadth)
 
 
 def _outcomes(context: PlanningContext, problem: Problem, cartesian: CartesianProblem, breadths: int) -> _Outcomes:
     """Yield what comes of each IK solution: optimized, where there is anything to choose, and then as it is."""
-    rough = None if is_binding(problem) else leap(context, cartesian)
-    if rough and (quick := at_once(context, problem, cartesian, rough)):
+    rough = None if is_binding(problem) else ik_in_one_call(context, cartesian)
+    if rough and (quick := optimize_directly(context, problem, cartesian, rough)):
         yield quick
     for each, solution in _ik_solutions(context, problem, cartesian, breadths):
         if isinstance(solution, CartesianFailure):
             yield solution
             continue
-        if not (is_binding(problem) or rough) and (quick := at_once(context, problem, each, rough := solution)):
+        if not (is_binding(problem) or rough) and (
+            quick := optimize_directly(context, problem, each, rough := solution)
+        ):
             yield quick
         choices: list[tuple[JointPath, tuple[Iteration, ...]]] = [(solution, ())]
         if each.is_redundant:
-            choices.insert(0, improved(context, problem, each, solution))
+            choices.insert(0, optimize_redundancy(context, problem, each, solution))
         for coarse, trace in choices:
-            fine = filled_in(context, each, coarse)
-            made = fine if isinstance(fine, CartesianFailure) else timed(context, problem, each, fine, trace)
-            yield quickened(context, problem, made) if isinstance(made, Accepted) and not is_binding(problem) else made
+            fine = densified(context, each, coarse)
+            made = (
+                fine if isinstance(fine, CartesianFailure) else time_and_validate(context, problem, each, fine, trace)
+            )
+            yield (
+                optimize_timing(context, problem, made)
+                if isinstance(made, Accepted) and not is_binding(problem)
+                else made
+            )
 
 
 def _progress(failure: CartesianFailure) -> float:
@@ -96,7 +104,7 @@ def _progress(failure: CartesianFailure) -> float:
 
 def _along(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
     """Follow one path exactly, and then loosely: past a singularity, or with too few joints to meet it."""
-    cartesian, furthest = make_cartesian_problem(context, problem, path.tool, path.route), 0.0
+    cartesian, furthest = make_cartesian_problem(context, problem, path.tool, path.cartesian_path), 0.0
     for outcome in _outcomes(context, problem, cartesian, breadths):
         yield outcome
         if isinstance(outcome, CartesianFailure):
@@ -124,7 +132,7 @@ def _judged_on(problem: Problem, path: OnCartesianPath) -> Problem:
 
 def _either_way(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
     """Follow the path, and after each failure reverse the last half turn before it, depth first."""
-    curve, waiting = path.route, list[tuple[int, ...]]([()])
+    curve, waiting = path.cartesian_path, list[tuple[int, ...]]([()])
     for _ in range(TUNING.half_turn_tries * len(curve.half_turns) or 1):
         flipped, furthest = waiting.pop(), 0.0
         way = OnCartesianPath(path.tool, curve.variant(curve.blend, flipped), *path.tolerances) if flipped else path
@@ -146,7 +154,7 @@ def _attempts(context: PlanningContext, problem: Problem, path: OnCartesianPath,
         if reference.shared.any() and is_binding(problem):
             outcomes = _either_way(with_locked(context, reference.shared), problem, path, 1)
             yield from (outcome for outcome in outcomes if isinstance(outcome, Accepted))
-    if path.route.half_turns and breadths > 1:
+    if path.cartesian_path.half_turns and breadths > 1:
         yield from _either_way(context, problem, path, 1)
     yield from _either_way(context, problem, path, breadths)
 
@@ -157,7 +165,7 @@ def _or_with_stops(context: PlanningContext, problem: Problem, path: OnCartesian
     crawls = np.count_nonzero(np.diff(speeds < TUNING.crawl_speed * speeds.max())) // 2 - 1
     if crawls < 1 or context.parameters.duration:
         return blended
-    sharp, to_beat = path.route.variant(0.0), TUNING.stop_gain * blended.draft.spline.duration
+    sharp, to_beat = path.cartesian_path.variant(0.0), TUNING.stop_gain * blended.draft.spline.duration
     if 0 < len(sharp.stops) - 2 <= 2 * crawls:
         way = OnCartesianPath(path.tool, sharp, *path.tolerances)
         with contextlib.suppress(Timeout):
@@ -185,7 +193,7 @@ def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | No
     # On a straight line whose orientation is free between its ends, an even turn is only a first try.
     kept = any(task.name == "keep_orientation" for task in problem.goal.path_tasks)
     conclusive = is_binding(problem) or kept or not path.tool.columns
-    for task in filter(sets_pace, problem.tasks):
+    for task in filter(holds_speed, problem.tasks):
         raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
     context.clock.enter("seed")
     failures, valid = list[CartesianFailure](), None
@@ -196,7 +204,7 @@ def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | No
                 break
             failures.append(outcome)
     if valid:
-        return _or_with_stops(context, problem, path, valid) if path.route.blend else valid
+        return _or_with_stops(context, problem, path, valid) if path.cartesian_path.blend else valid
     if not conclusive:
         return None
     if not failures:

@@ -42,7 +42,7 @@ class CartesianProblem:
     """
 
     tool: ToolPose
-    route: CartesianPath
+    cartesian_path: CartesianPath
     constraints: list[StateConstraint]
     near: float  # the largest miss, in the tool map's units, of a configuration that is on the path
     context: PlanningContext
@@ -73,7 +73,7 @@ class CartesianProblem:
 
     def targets(self, s: Array) -> Array:
         """Return the tool's values (S, d) at `s` (S,)."""
-        return self.tool.of(*self.route.at(s))
+        return self.tool.of(*self.cartesian_path.at(s))
 
     def task(self, s: Array, tolerance: float) -> Task:
         """Return the constraint that puts the tool at one of `s` in each step."""
@@ -152,7 +152,7 @@ class CartesianFailure(NamedTuple):
 
     def result(self, context: PlanningContext, path: OnCartesianPath) -> Result:
         """Return the failure of the whole path."""
-        where = "" if self.place is None else f" past {_where(path.route, self.place)}"
+        where = "" if self.place is None else f" past {_where(path.cartesian_path, self.place)}"
         message = f"'{path.tool.frame}' cannot follow its path{where}: {self.cause}"
         return Result(status=self.status, message=message, contact=self.contact, state=context.by_name(self.q))
 
@@ -176,7 +176,7 @@ def blocked(
     pair, words = Contact(*refused), ""
     if context.world.clearance_of(pair):
         words = str(refused)
-    elif cartesian.route.length - s < _ARRIVING and not any(map(context.world.is_link, pair)):
+    elif cartesian.cartesian_path.length - s < _ARRIVING and not any(map(context.world.is_link, pair)):
         words = f"{pair}, and at the end resting_depth allows {context.parameters.resting_depth:g} m"
     return collision(s, q, pair, words)
 
@@ -185,7 +185,7 @@ def stuck(context: PlanningContext, cartesian: CartesianProblem, s: float, q: Ar
     """Tell reach, a limit, a task and a singularity apart, given the last configuration that was on the path."""
     everywhere = np.full(len(q), np.inf)
     unlimited = replace(context, limits=context.limits._replace(lower=-everywhere, upper=everywhere))
-    ahead = np.minimum(s + np.array(TUNING.reach_ahead), cartesian.route.length)
+    ahead = np.minimum(s + np.array(TUNING.reach_ahead), cartesian.cartesian_path.length)
     bare = replace(cartesian, constraints=[])
     count, iterations = TUNING.reach_starts, TUNING.reach_iterations
     starts = q + np.linspace(0, np.pi, count)[:, None] * context.random.uniform(-1, 1, (count, len(q)))

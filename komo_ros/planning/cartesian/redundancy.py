@@ -1,7 +1,8 @@
 """IK along a Cartesian path, and redundancy resolution.
 
-`walk` solves IK stride by stride: for the least joint motion, or as a beam search over the null space. `improved` then
-optimizes the redundant joints over the whole path at once, and `filled_in` solves states densely enough to be timed.
+`ik_along_path` solves IK stride by stride: for the least joint motion, or as a beam search over the null space.
+`optimize_redundancy` then optimizes the redundant joints over the whole path at once, and `densified` solves states
+densely enough to be timed.
 """
 
 import math
@@ -35,7 +36,6 @@ from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.spline import Spline, at_knots
 
-SINGULAR = TUNING.singular_value
 _CHECK_OPTIONS = MotionCheckOptions(2e-5, 0.0, 0.04)
 _RESOLUTION = CollisionResolution(1, 0.002, 1.0)
 _OPTIONS = replace(ROUGH, cost_tolerance=1e-2, max_step=0.3, damping=1e-4, penalty=0.3, max_penalty=50.0)
@@ -72,10 +72,14 @@ def _traced_back(s: list[float], layers: list[tuple[Array, IntArray]]) -> JointP
     return JointPath(np.array(s), np.array(states[::-1]))
 
 
-def leap(context: PlanningContext, cartesian: CartesianProblem) -> JointPath | None:
+def ik_in_one_call(context: PlanningContext, cartesian: CartesianProblem) -> JointPath | None:
     """Return states along a short path, all found in one call, if they join up. They may collide."""
     for stride in (TUNING.stride, TUNING.stride / 8):
-        s = np.linspace(0, cartesian.route.length, min(int(cartesian.route.length / stride) + 3, TUNING.batch_states))
+        s = np.linspace(
+            0,
+            cartesian.cartesian_path.length,
+            min(int(cartesian.cartesian_path.length / stride) + 3, TUNING.batch_states),
+        )
         starts = np.tile(context.start.position, (len(s), 1))
         states, misses = cartesian.projected(context, s, starts, TUNING.iterations, chained=True)
         if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= TUNING.max_move:
@@ -83,7 +87,7 @@ def leap(context: PlanningContext, cartesian: CartesianProblem) -> JointPath | N
     return None
 
 
-def walk(context: PlanningContext, cartesian: CartesianProblem, breadth: int) -> JointPath | CartesianFailure:
+def ik_along_path(context: PlanningContext, cartesian: CartesianProblem, breadth: int) -> JointPath | CartesianFailure:
     """Return free states from the start to the end of the path, or what stopped the last of them.
 
     At a `breadth` of zero one state moves as little as it can. Above it many spread out, and faster for each more.
@@ -92,15 +96,15 @@ def walk(context: PlanningContext, cartesian: CartesianProblem, breadth: int) ->
     at_singularity = TUNING.loose_stride if cartesian.is_loose else TUNING.singular_stride
     states, costs, stride = context.start.position[None], np.zeros(1), longest
     s, layers = [0.0], [(states, np.zeros(1, np.int64))]
-    while (here := s[-1]) < cartesian.route.length:
+    while (here := s[-1]) < cartesian.cartesian_path.length:
         context.clock.check()
         _, gains, directions = np.linalg.svd(cartesian.jacobians(states))
         stride = min(stride, max(0.5 * gains[0, cartesian.rank - 1], at_singularity))
-        left = cartesian.route.length - here
-        ahead = cartesian.route.length if left <= stride else here + min(stride, left / 2)
+        left = cartesian.cartesian_path.length - here
+        ahead = cartesian.cartesian_path.length if left <= stride else here + min(stride, left / 2)
         spread = TUNING.null_space_step * (ahead - here) / longest
         starts = _perturbed(context, states, directions[:, cartesian.rank :], spread) if breadth else states
-        lost = directions[0, : cartesian.rank][gains[0, : cartesian.rank] < SINGULAR]
+        lost = directions[0, : cartesian.rank][gains[0, : cartesian.rank] < TUNING.singular_value]
         if len(lost) and (not here or stride < TUNING.singular_stride):
             # No gradient says which way a straight elbow should bend, so both are tried.
             nudged = states + TUNING.nudge * np.vstack([lost, -lost])[:, None]
@@ -146,7 +150,7 @@ def _spread(cartesian: CartesianProblem, found: JointPath) -> Array:
     return np.pad(s, 2, mode="edge")
 
 
-def improved(
+def optimize_redundancy(
     context: PlanningContext, problem: Problem, cartesian: CartesianProblem, found: JointPath
 ) -> tuple[JointPath, tuple[Iteration, ...]]:
     """Return states that are smooth, and clear of obstacles, limits and singularities, with the optimizer's trace."""
@@ -175,11 +179,11 @@ def improved(
     return JointPath(s, optimized.trajectory.positions), optimized.trace
 
 
-def filled_in(context: PlanningContext, cartesian: CartesianProblem, coarse: JointPath) -> JointPath | CartesianFailure:
+def densified(context: PlanningContext, cartesian: CartesianProblem, coarse: JointPath) -> JointPath | CartesianFailure:
     """Return states on the path, dense enough to resolve its corners, with at least one between any two stops."""
     from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
-    outline = cartesian.route.outline(0.05 * cartesian.near, cartesian.near)
+    outline = cartesian.cartesian_path.outline(0.05 * cartesian.near, cartesian.near)
     outline = subdivided(outline, np.full(len(outline) - 1, 2))
     between = subdivided(coarse.s, np.full(len(coarse.s) - 1, TUNING.parts))
     after = np.clip(outline.searchsorted(between), 1, len(outline) - 1)

@@ -17,9 +17,9 @@ from komo_ros.planning.base.context import PlanningContext, Timeout
 from komo_ros.planning.cartesian.problem import CartesianFailure, CartesianProblem, JointPath, collision, given_tasks
 from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
-from komo_ros.planning.search.approach import posed_for
+from komo_ros.planning.search.approach import with_segment_tasks
 from komo_ros.planning.search.timing import (
-    at_task_pace,
+    at_task_speed,
     clamp_and_rescale,
     first_spline,
     limits_of,
@@ -55,7 +55,7 @@ def _time_along(
     back is timed over both.
     """
     s, states = joints
-    travel = np.linalg.norm(np.diff(cartesian.route.at(s)[0], axis=0), axis=1)
+    travel = np.linalg.norm(np.diff(cartesian.cartesian_path.at(s)[0], axis=0), axis=1)
     swing = TUNING.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
     covered, ds = (travel**4 + swing**4) ** 0.25, np.diff(s)
     measures = [np.maximum(covered, 0.01 * ds)]
@@ -63,7 +63,7 @@ def _time_along(
         measures.append((ds**4 + swing**4) ** 0.25)
     timings = []
     for lengths in measures:
-        path = GeometricPath(np.r_[0.0, np.cumsum(lengths)], states, np.isin(s, cartesian.route.stops))
+        path = GeometricPath(np.r_[0.0, np.cumsum(lengths)], states, np.isin(s, cartesian.cartesian_path.stops))
         inverse_speeds = np.maximum(travel / lengths / speed, 1e-9)
         max_speed = TIMING.frame_share / np.interp(path.s, path.s[:-1] + lengths / 2, inverse_speeds)
         timings.append((time_parameterize(path, max_speed, limits_of(context), wanted, context.clock.check), path))
@@ -81,7 +81,7 @@ def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
     return with_dt(spline, duration / len(spline.controls))
 
 
-def at_once(
+def optimize_directly(
     context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath
 ) -> Accepted | None:
     """Optimize straight from IK's states, where only tasks state the path. Return None unless that is soon valid."""
@@ -89,17 +89,17 @@ def at_once(
         max(math.ceil(longest_and_whole(joints.states)[1] / TUNING.direct_stride), TUNING.direct_steps),
         STEPS_WITH_TASKS,
     )
-    guess = at_task_pace(context, first_spline(context, [(joints.states, steps)]), problem.tasks)
+    guess = at_task_speed(context, first_spline(context, [(joints.states, steps)]), problem.tasks)
     if cartesian.is_redundant:
         problem = problem._replace(end_tasks=())
-    problem = posed_for(context, problem, guess, (0, 0))
+    problem = with_segment_tasks(context, problem, guess, (0, 0))
     options = replace(options_for(context, problem), max_evaluations=TUNING.direct_evaluations)
-    new = judge(context, problem, optimize(context, problem, SolveSetup(guess, _COARSE, guess.tau, options)))
+    new = judge(context, problem, optimize(context, problem, SolveSetup(guess, _COARSE, guess.dt, options)))
     usual = new.draft.spline.duration <= TUNING.direct_duration * guess.duration + 2 * context.parameters.ramp_time
     return new if usual and isinstance(new, Accepted) and len(new.draft.trace) < TUNING.direct_evaluations - 1 else None
 
 
-def quickened(context: PlanningContext, problem: Problem, valid: Accepted) -> Accepted:
+def optimize_timing(context: PlanningContext, problem: Problem, valid: Accepted) -> Accepted:
     """Let the optimizer choose the timing too, where only tasks state the path. Keep that if valid and quicker."""
     old = valid.draft
     options = replace(old.round.options, max_evaluations=TUNING.polish_evaluations, penalty=1.0)
@@ -107,7 +107,9 @@ def quickened(context: PlanningContext, problem: Problem, valid: Accepted) -> Ac
         new = judge(
             context,
             problem,
-            optimize(context, posed_for(context, problem, old.spline, (0, 0)), old.round._replace(options=options)),
+            optimize(
+                context, with_segment_tasks(context, problem, old.spline, (0, 0)), old.round._replace(options=options)
+            ),
         )
         if isinstance(new, Accepted) and new.draft.spline.duration < old.spline.duration:
             return (
@@ -118,7 +120,7 @@ def quickened(context: PlanningContext, problem: Problem, valid: Accepted) -> Ac
     return valid
 
 
-def timed(
+def time_and_validate(
     context: PlanningContext,
     problem: Problem,
     cartesian: CartesianProblem,
@@ -138,8 +140,8 @@ def timed(
         follows = cartesian.task(s[1:], cartesian.near)
         tasks = tuple(follows if isinstance(task.map, OnCartesianPath) else task for task in problem.tasks)
         scheduled = problem._replace(tasks=tasks)
-        setup = SolveSetup(spline, _FINE, spline.tau, options_for(context, scheduled), trace)
-        terms = formulate(context, scheduled, spline, _FINE, spline.tau)
+        setup = SolveSetup(spline, _FINE, spline.dt, options_for(context, scheduled), trace)
+        terms = formulate(context, scheduled, spline, _FINE, spline.dt)
         candidate = judge(
             context,
             problem,

@@ -55,7 +55,7 @@ class ResolvedGoal:
 
     target: GoalConstraint | None = None  # what the validator holds the last configuration to
     path_tasks: Sequence[Task] = ()  # what it asks of the way, of the optimizer and the validator alike
-    stretches: Sequence[LinearSegmentConstraint] = ()  # its depart and approach
+    segments: Sequence[LinearSegmentConstraint] = ()  # its depart and approach
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
         """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""

@@ -66,7 +66,9 @@ def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         for T in poses:
             T[:3, :3] = kept
     path = cartesian_path_to(context, target._replace(T_root_target=poses[-1]), poses[:-1], goal.blend)
-    sizes.require_at_most(len(path.route.stops) - 2, _MOST_STOPS, "sharp corners to stop at, for want of a blend")
+    sizes.require_at_most(
+        len(path.cartesian_path.stops) - 2, _MOST_STOPS, "sharp corners to stop at, for want of a blend"
+    )
     return path
 
 
@@ -177,7 +179,7 @@ def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         tasks.append(_straight_line(target, context.world.transform(goal.frame, context.start.position)[:3, 3]))
     if goal.keep_orientation:
         tasks.append(_keep_orientation(target, context.world.transform(goal.frame, context.start.position)[:3, :3]))
-    if (goal.cartesian or goal.through) and (path := _cartesian(context, goal, target)).route.length:
+    if (goal.cartesian or goal.through) and (path := _cartesian(context, goal, target)).cartesian_path.length:
         tasks.append(Task(path, mode=Mode.EQUALITY, name="tool_path"))
     if goal.tool_speed is not None:
         tasks.append(_tool_speed(context, goal, target, goal.tool_speed))
@@ -209,7 +211,7 @@ def _off_segment(segment: LinearSegmentConstraint, T_root_end: Array, outward: A
     return _SegmentError(AffinePoseMap(segment.frame, None, table))
 
 
-def stretch_tasks(segment: LinearSegmentConstraint, T_root_end: Array, count: int, steps: int) -> list[Task]:
+def segment_tasks(segment: LinearSegmentConstraint, T_root_end: Array, count: int, steps: int) -> list[Task]:
     """Return the constraints that make the first or the last `count` of `steps` a linear segment.
 
     The optimizer chooses how fast that is entered or left.

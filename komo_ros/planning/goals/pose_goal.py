@@ -52,7 +52,7 @@ class ResolvedPoseGoal(ResolvedGoal):
         vars(self)["stretches"] = [segment for segment in (self.depart, self.approach) if segment is not None]
 
     def ending_at(self, end: GoalState) -> "ResolvedPoseGoal":
-        """Return the same goal, to be reached at exactly one of the states that `goal_set` lists."""
+        """Return the same goal, to be reached at exactly one of the states that `ik_sampler` lists."""
         return replace(self, end=end)
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> list[Task] | None:
@@ -82,7 +82,7 @@ class ResolvedPoseGoal(ResolvedGoal):
             tasks.append(replace(still, window=END, precision=3 * SLACK / context.tolerance_of(still)))
         return tasks
 
-    def goal_set(self, context: PlanningContext, hint: Array | None = None) -> IkGoalSampler:
+    def ik_sampler(self, context: PlanningContext, hint: Array | None = None) -> IkGoalSampler:
         """Return the search for states that reach the goal, and have a free approach."""
         context = with_locked(context, self.reference.locked) if self.reference else context
         return IkGoalSampler(context, self.choices, hint, self.approach, self.turn)
@@ -90,10 +90,10 @@ class ResolvedPoseGoal(ResolvedGoal):
     def quickest_state(self, context: PlanningContext) -> Array:
         """Return a free state at the goal that is quick to reach."""
         with Interruptible(context.clock.check):
-            return self.goal_set(context).quickest()
+            return self.ik_sampler(context).quickest()
 
     def ends(self, context: PlanningContext, hint: Array | None) -> IkGoalSampler | KnownGoalStates:
-        return self.goal_set(context, hint) if self.end is None else KnownGoalStates(self.end.q[None])
+        return self.ik_sampler(context, hint) if self.end is None else KnownGoalStates(self.end.q[None])
 
     def is_reached(self, context: PlanningContext) -> bool:
         start = context.start.position

@@ -52,7 +52,7 @@ class Problem(NamedTuple):
         return validate(self.requirements, trajectory, context.clock.check)
 
 
-def is_held_throughout(problem: Problem) -> bool:
+def has_only_path_constraints(problem: Problem) -> bool:
     """Return whether all that is asked of the way is constraints on each configuration, the same at all times."""
     if not problem.tasks or problem.steps:
         return False
@@ -60,9 +60,11 @@ def is_held_throughout(problem: Problem) -> bool:
     return same and all(map(is_constraint, (*problem.tasks, *(problem.end_tasks or ()))))
 
 
-def is_loosely_held(context: PlanningContext, problem: Problem) -> bool:
+def has_loose_path_constraints(context: PlanningContext, problem: Problem) -> bool:
     """Return whether such constraints are so wide, as for a cup that stays upright, that it is nearly a plain move."""
-    return is_held_throughout(problem) and min(map(context.tolerance_of, problem.tasks)) >= TUNING.loose_tolerance
+    return (
+        has_only_path_constraints(problem) and min(map(context.tolerance_of, problem.tasks)) >= TUNING.loose_tolerance
+    )
 
 
 def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:
@@ -114,7 +116,7 @@ def make_problem(
         context.start,
         context.limits,
         goal.target if target is None else target,
-        (*constraints, *goal.stretches),
+        (*constraints, *goal.segments),
         parameters.duration,
         max(MOST_CLEARANCE, parameters.collision_margin),
     )

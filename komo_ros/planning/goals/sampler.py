@@ -39,7 +39,7 @@ def segment_failure(
     if followed.blocked[row] and (contact := context.world.contact(q)):
         status = Status.GOAL_IN_COLLISION if segment.arrives else Status.NO_SOLUTION
         return StateInCollision(status, f"{opening}{contact}", contact, q)
-    for pair, out in context.world.allowed_touches(q) if followed.blocked[row] else ():
+    for pair, out in context.world.allowed_contacts(q) if followed.blocked[row] else ():
         if out.depth > 0:
             status = Status.GOAL_IN_COLLISION if segment.arrives else Status.NO_SOLUTION
             return StateInCollision(status, opening + slides(pair, out.depth, leaving=not segment.arrives), pair, q)

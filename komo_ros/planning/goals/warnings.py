@@ -81,5 +81,5 @@ def motion_warnings(context: PlanningContext, goal: ResolvedGoal, trajectory: Tr
     warnings += reference_warnings(context, goal, states[0], states if path else states[-1:])
     for speed in maps:
         if path and isinstance(speed, FrameSpeed):
-            warnings += _lost_speed(context, speed, trajectory, len(path.route.stops) > 2)
+            warnings += _lost_speed(context, speed, trajectory, len(path.cartesian_path.stops) > 2)
     return warnings

@@ -23,10 +23,10 @@ from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.base.request import Request, Result, amended
 from komo_ros.planning.cartesian.plan import follow, is_binding
 from komo_ros.planning.goals.pose_goal import resolve
-from komo_ros.planning.goals.problem import Problem, is_loosely_held, make_problem
+from komo_ros.planning.goals.problem import Problem, has_loose_path_constraints, make_problem
 from komo_ros.planning.goals.warnings import motion_warnings
 from komo_ros.planning.pipeline.tuning import TUNING
-from komo_ros.planning.search.approach import posed_for
+from komo_ros.planning.search.approach import with_segment_tasks
 from komo_ros.planning.search.initial_guess import InitialGuesses
 from komo_ros.planning.search.timing import unobstructed
 from komo_ros.planning.trajopt.solve import (
@@ -172,7 +172,7 @@ def _retries(context: PlanningContext, problem: Problem, best: ValidMotion) -> i
     if best.solution is None or best.problem is None:
         return 0
     spline, parameters = best.solution.spline, context.parameters
-    if problem.can_retime and spline.tau > TUNING.slowdown * best.solution.round.natural_tau:
+    if problem.can_retime and spline.dt > TUNING.slowdown * best.solution.round.natural_dt:
         return TUNING.slow_retries
     has_no_bound = problem.tasks or context.start.moving or parameters.duration
     is_quick = has_no_bound or spline.duration <= parameters.good_enough * unobstructed(context, spline)
@@ -242,8 +242,8 @@ def _optimized(
             with Interruptible(context.clock.check):
                 goals = sampler.states(attempt, only_best=not (attempt or problem.tasks or initial))
                 if guess := guesses.seed(attempt, goals, sampler):
-                    optimized = posed_for(context, problem, guess.spline, guess.straight)
-                    is_nearly_plain = not attempt and is_loosely_held(context, optimized)
+                    optimized = with_segment_tasks(context, problem, guess.spline, guess.straight)
+                    is_nearly_plain = not attempt and has_loose_path_constraints(context, optimized)
                     if is_nearly_plain and problem.goal.end_tasks(context, False) is None:
                         optimized = optimized._replace(end_tasks=None)  # the end stays put, as it does with no task
                     candidate = refine(context, optimized, guess, functools.partial(_run, context, problem, optimized))

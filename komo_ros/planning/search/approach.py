@@ -9,7 +9,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.goal import GoalSampler, ResolvedGoal
-from komo_ros.planning.goals.path_tasks import stretch_tasks
+from komo_ros.planning.goals.path_tasks import segment_tasks
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import FINEST, PoseIk
 from komo_ros.planning.goals.problem import Problem
@@ -35,7 +35,7 @@ class LinearSegments:
     """The free part of a guess runs from the end of the departure to the beginning of an approach."""
 
     def __init__(self, context: PlanningContext, goal: ResolvedGoal) -> None:
-        self._context, self._goal = context, goal if isinstance(goal, ResolvedPoseGoal) and goal.stretches else None
+        self._context, self._goal = context, goal if isinstance(goal, ResolvedPoseGoal) and goal.segments else None
         self.any = self._goal is not None
         depart = self._goal and self._goal.depart
         self._departure = _departure(context, depart) if depart else context.start.position[None]
@@ -133,7 +133,7 @@ class LinearSegments:
         return [part for part in ((out, first), *free, (into, last)) if part[1]], (first, last)
 
 
-def posed_for(context: PlanningContext, problem: Problem, guess: Spline, straight: tuple[int, int]) -> Problem:
+def with_segment_tasks(context: PlanningContext, problem: Problem, guess: Spline, straight: tuple[int, int]) -> Problem:
     """Return the problem with the tasks that depend on where a guess ends, and on the steps of its segments."""
     goal, steps, end = problem.goal, len(guess.controls), guess.controls[-1]
     if not isinstance(goal, ResolvedPoseGoal):
@@ -141,7 +141,7 @@ def posed_for(context: PlanningContext, problem: Problem, guess: Spline, straigh
     tasks = list(problem.tasks)
     for segment, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
         if segment is not None:
-            tasks += stretch_tasks(segment, context.world.transform(segment.frame, q), count, steps)
+            tasks += segment_tasks(segment, context.world.transform(segment.frame, q), count, steps)
     return problem._replace(
         tasks=tuple(tasks),
         end_tasks=goal.tasks_at(context, end) if problem.free_end else None,

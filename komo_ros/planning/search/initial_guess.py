@@ -11,7 +11,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.goal import GoalSampler
 from komo_ros.planning.goals.pose_ik import FINEST
-from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, is_loosely_held
+from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, has_loose_path_constraints
 from komo_ros.planning.search.approach import LinearSegments, PathParts
 from komo_ros.planning.search.paths import constrained_path, free_path, valid_fraction
 from komo_ros.planning.search.timing import braking_time, first_spline, steps_for
@@ -35,7 +35,7 @@ class InitialGuesses:
     def __init__(self, context: PlanningContext, problem: Problem, initial: Trajectory | None) -> None:
         self._context, self._initial, self._target = context, initial, problem.goal.target
         self._steps = problem.steps or (STEPS_WITH_TASKS if problem.tasks else 0)
-        if is_loosely_held(context, problem):
+        if has_loose_path_constraints(context, problem):
             self._steps = TUNING.loose_steps
         if self._steps > TUNING.first_steps and not problem.tasks:
             self._steps = 0  # a solution with few steps comes first

@@ -33,7 +33,7 @@ def follow_edge(
         share = check_motion(approx, options, start, end, least_share)
         mix(start, end, share, states[0])
         return int(share > least_share or share == 1.0), share == 1.0
-    q, here, left, step = projector.workspace.states[0], start, apart(start, end), options.stride
+    q, here, left, step = projector.workspace.states[0], start, apart(start, end), options.resolution
     in_one_sweep = MotionCheckOptions(options.clearance, options.tolerance, 2.0 * step)
     for count in range(len(states)):
         mix(here, end, 1.0 if left <= step else step / left, q)

@@ -51,14 +51,16 @@ def _with_two_workers(
     """Return the trees once they have met. The second worker has a thread of its own, unless a map runs in Python."""
     rng_state = rng_state_from(int(first.rng_state[0]) ^ 1 << 63)
     second = RrtWorker(for_another_thread(first.approx), copied(first.trees, 2 * _MOST_NEW_NODES), rng_state)
-    at_once = (context.clock.threads or len(os.sched_getaffinity(0))) > 1 and not (projector and projector.in_python)
+    optimize_directly = (context.clock.threads or len(os.sched_getaffinity(0))) > 1 and not (
+        projector and projector.in_python
+    )
 
     def in_helper(worker: RrtWorker, space: StateSpace) -> None:
         with Interruptible(context.clock.check):
             grow(worker, options, own_projector, space, TUNING.work_per_round)
 
     own_projector = projector and projector._replace(workspace=copy.deepcopy(projector.workspace))
-    with ThreadPoolExecutor(1, "komo-search") if at_once else contextlib.nullcontext() as helper:
+    with ThreadPoolExecutor(1, "komo-search") if optimize_directly else contextlib.nullcontext() as helper:
         for count in range(rounds):
             context.clock.check()
             now = zoomed(context, space, count)

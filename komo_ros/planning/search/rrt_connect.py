@@ -167,7 +167,7 @@ def grow(
     most_work, most_nodes = approx.data.work[0] + work, trees.sizes[0] + trees.sizes[1] + TUNING.nodes_per_round
     longest = 2.0 * TUNING.longest_edge * space.zoom
     while approx.data.work[0] < most_work and trees.sizes[0] + trees.sizes[1] + 2 <= most_nodes:
-        tree, node = _propose(worker, space, options.stride, features, move, equations)
+        tree, node = _propose(worker, space, options.resolution, features, move, equations)
         count, _ = follow_edge(approx, options, projector, trees.features[tree, node, :n], q, 0.0, longest, states)
         if not count:
             penalize_node(trees, tree, node, 1.0)

@@ -13,6 +13,7 @@ from komo_ros.common.residuals import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.search.tuning import TUNING
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import is_pointwise, values_of
 from komo_ros.timing.limits import TimingLimits, timing_limits
@@ -20,12 +21,6 @@ from komo_ros.timing.rescale import sampled_dt, shortest_dt, with_dt
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import from_spline
-
-SHORTEST_STEP = TIMING.min_dt
-_MIN_TASK_DURATION = 1.0  # seconds of a guess whose speed a task sets; its path may have no length
-_STRIDE = 0.3  # radians of path for each step; lowering it costs time, and lets the spline turn more tightly
-_FEWEST, _CRUISING, _MOST = 16, 21, 48  # steps: of any motion, of one that is mostly at full speed, and at most
-_SLOWDOWN = 1.002  # were a guess exactly at its limits, rounding would choose which of them the first step minds
 
 
 def limits_of(context: PlanningContext, tasks: Sequence[Task] = ()) -> TimingLimits:
@@ -55,7 +50,14 @@ def steps_for(context: PlanningContext, path: Array) -> int:
     ramps = (
         cruise / (by_acceleration / cruise + context.parameters.ramp_time) if cruise else 0.0
     )  # over the time to gather speed
-    return min(max(math.ceil(longest_and_whole(path)[1] / _STRIDE), _FEWEST, int(min(ramps, _CRUISING))), _MOST)
+    return min(
+        max(
+            math.ceil(longest_and_whole(path)[1] / TUNING.step_length),
+            TUNING.fewest_steps,
+            int(min(ramps, TUNING.cruising_steps)),
+        ),
+        TUNING.most_steps,
+    )
 
 
 @inner_kernel
@@ -114,13 +116,13 @@ def braking_time(context: PlanningContext) -> float:
     return (
         1.1 * float((np.abs(context.start.velocity) / context.limits.acceleration).max())
         + context.parameters.ramp_time
-        + SHORTEST_STEP
+        + TIMING.min_dt
     )
 
 
 def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
     """Join paths, each of which takes its number of steps. The first begins where a moving start comes to rest."""
-    parts, dt = [], SHORTEST_STEP
+    parts, dt = [], TIMING.min_dt
     stop = braking_time(context) if context.start.moving else 0.0
     for index, (path, steps) in enumerate(paths):
         # Control point t acts most on step t + 1, and the last three are equal.
@@ -141,29 +143,29 @@ def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake
     if stop:
         left = np.maximum(1 - np.arange(2, total - 1) * dt / stop, 0)
         controls[:-3] += left[:, None] ** 2 * (context.start.position - paths[0][0][0])
-    return Spline(context.start, controls, _SLOWDOWN * dt)
+    return Spline(context.start, controls, TUNING.guess_slowdown * dt)
 
 
-def sets_pace(task: Task) -> bool:
+def holds_speed(task: Task) -> bool:
     """Return whether a task holds a speed for half the motion or more. Its duration is then not minimized."""
     holds = task.order == 1 and task.mode == Mode.EQUALITY and task.target is not None and is_pointwise(task.map)
     return bool(holds and task.window[1] - task.window[0] >= 0.5 and np.any(task.target))
 
 
-def at_task_pace(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
+def at_task_speed(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
     """Return an initial guess slowed down to the speeds that the tasks allow or hold."""
-    dt = max(guess.tau, sampled_dt(guess, limits_of(context, tasks)))
-    for task in filter(sets_pace, tasks):
+    dt = max(guess.dt, sampled_dt(guess, limits_of(context, tasks)))
+    for task in filter(holds_speed, tasks):
         scheduled = ScheduledTask(task, len(guess.controls))
         values = values_of(task.map, context.world, from_spline(context.world.joint_names, guess).positions)[0]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
         travel = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
         dt = max(
             dt,
-            _MIN_TASK_DURATION / len(guess.controls),
+            TUNING.min_task_duration / len(guess.controls),
             float(travel / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)),
         )
-    return guess._replace(tau=dt)
+    return guess._replace(dt=dt)
 
 
 def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
@@ -171,4 +173,4 @@ def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, ta
     spline = spline._replace(
         controls=np.minimum(np.maximum(spline.controls, context.limits.lower), context.limits.upper)
     )
-    return with_dt(spline, shortest_dt(spline, limits_of(context, tasks)) if retime else spline.tau)
+    return with_dt(spline, shortest_dt(spline, limits_of(context, tasks)) if retime else spline.dt)

@@ -94,5 +94,13 @@ class SearchTuning(NamedTuple):
     segment_times: tuple[float, ...] = (0.85, 1.15)  # times its time from rest to rest, in alternate attempts
     most_segment_share: float = 0.7  # of the time; even a very short free part needs some to turn onto a segment
 
+    # The timing of an initial guess
+    min_task_duration: float = 1.0  # seconds of a guess whose speed a task sets; its path may have no length
+    step_length: float = 0.3  # radians of path for each step; lowering it costs time, and allows tighter turns
+    fewest_steps: int = 16  # of any motion; raising it costs time, and allows shorter ramps
+    cruising_steps: int = 21  # the same for a motion that is mostly at full speed
+    most_steps: int = 48  # of a first guess; a repair may add more
+    guess_slowdown: float = 1.002  # were a guess exactly at its limits, rounding would choose the active ones
+
 
 TUNING = SearchTuning()

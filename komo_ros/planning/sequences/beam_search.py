@@ -110,8 +110,8 @@ class BeamSearch:
 
     def ends(self, through: BeamNode | None = None) -> Iterator[BeamNode]:
         """Yield the last nodes of whole sequences, about the quickest first. With `through`, all pass that node."""
-        nodes = iter([through]) if through else self._onward(self._sequence.legs[0], iter([None]))
-        for item in self._sequence.legs[len(through.chain()) if through else 1 :]:
+        nodes = iter([through]) if through else self._onward(self._sequence.items[0], iter([None]))
+        for item in self._sequence.items[len(through.chain()) if through else 1 :]:
             nodes = self._onward(item, nodes)
         return nodes
 
@@ -177,7 +177,7 @@ class BeamSearch:
             return [node(goal, motion.positions[-1], so_far + motion.duration, outcome=outcome)]
         context.clock.enter("goal")
         LinearSegments(context, goal)  # refuses a depart that is blocked
-        sampler = goal.goal_set(context)
+        sampler = goal.ik_sampler(context)
         batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // TUNING.poses_per_batch
         situation = self._situation(item, before)
         self._misses[situation] += 1
@@ -226,7 +226,7 @@ def _reserving(clock: RequestClock, share: float) -> Iterator[None]:
 def _connect(node: BeamNode, attempts: int) -> PlanOutcome:
     """Look for the motion to a node, once."""
     if node.outcome is None:
-        clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.legs[-1] else TUNING.reserved_time
+        clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.items[-1] else TUNING.reserved_time
         try:
             with blaming(node.item.step, node.item.group, clock), _reserving(clock, share):
                 node.outcome = plan_motion(node.context, make_problem(node.context, node.goal), None, attempts)

@@ -79,7 +79,7 @@ def _terms(node: BeamNode, solved: SolvedMotion, axes: int | None) -> SplineTerm
         exact = context.parameters.updated({"position_precision": -1, "alignment_precision": -1}, "sequence")
         goal = replace(goal, choices=goal.choices._replace(axes=axes))
         problem = problem._replace(end_tasks=goal.tasks_at(replace(context, parameters=exact), node.q))
-    return formulate(context, problem, guess, solved.setup.effort, guess.tau)
+    return formulate(context, problem, guess, solved.setup.effort, guess.dt)
 
 
 def _exactly_at_goal(node: BeamNode, axes: int, q: Array) -> Array:
@@ -126,9 +126,7 @@ def _revalidated(
             if (solved := node.solved) and node in controls:
                 spline = solved.spline._replace(start=context.start, controls=controls[node])
                 spline = clamp_and_rescale(context, spline, True, problem.tasks)
-                terms = formulate(
-                    context, solved.within(problem), spline, solved.setup.effort, solved.setup.natural_tau
-                )
+                terms = formulate(context, solved.within(problem), spline, solved.setup.effort, solved.setup.natural_dt)
                 trajectory, report = from_spline(context.world.joint_names, spline), terms.report(spline)
                 steps += trace
             least = TUNING.kept_clearance * min(result.clearance or 0.0, context.parameters.collision_margin)
@@ -175,7 +173,7 @@ def plan_sequence(
     """Return a validated motion for each goal, or the failure of one step."""
     try:
         sequence = ResolvedSequence(groups, request, parameters, clock)
-        if not sequence.legs:
+        if not sequence.items:
             return Result(status=Status.SUCCESS, message="the sequence has no motion")
         chain = plan_in_turn(sequence)
     except StepFailed as error:

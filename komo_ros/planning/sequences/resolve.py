@@ -207,8 +207,8 @@ class ResolvedSequence:
         SceneFrames(kinematics.kinematic_tree.placements, request.scene)
         self.first = SequenceState(state, request.scene, {})
         self._contexts: dict[Rng, PlanningContext] = {}  # the latest last
-        self.legs = self._read(groups)
-        if not self.legs or self.legs[0].step or self.legs[0].group is not groups.own:
+        self.items = self._read(groups)
+        if not self.items or self.items[0].step or self.items[0].group is not groups.own:
             for rates in (request.start_velocity, request.start_acceleration):
                 if rates is not None and split_values(kinematics, rates, "the start's rates", 0 * position)[0].any():
                     raise InvalidInput("a sequence that starts in motion must begin with a goal of the planned group")
@@ -284,4 +284,4 @@ def items_by_step(
 ) -> dict[int, SequenceItem]:
     """Return each goal of a sequence, for whoever runs its motions."""
     sequence = ResolvedSequence(GroupModels(kinematics, skipped), request, Parameters(), RequestClock())
-    return {item.step: item for item in sequence.legs}
+    return {item.step: item for item in sequence.items}

@@ -21,7 +21,7 @@ from komo_ros.motion.resampling import with_edges
 from komo_ros.motion.spline_problem import SplineTerms
 from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.search.timing import sets_pace
+from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
 from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.tasks.joint_maps import JointState
@@ -136,7 +136,7 @@ def _default_terms(
     roughness = smoothness / bounds[2:4]
     if share != 1:
         bounds = bounds * [[1.0], [1.0], [share], [share], [share]]
-    timed = not (parameters.duration or any(map(sets_pace, problem.tasks)))
+    timed = not (parameters.duration or any(map(holds_speed, problem.tasks)))
     weight, finder = parameters.collision_precision, None
     if weight:
         path, margin = (

@@ -16,9 +16,9 @@ from komo_ros.optim.newton import Newton
 from komo_ros.optim.problem import Iteration, SolverOptions
 from komo_ros.optim.solver import minimize
 from komo_ros.planning.base.context import SLACK, PlanningContext
-from komo_ros.planning.goals.problem import Problem, is_held_throughout
+from komo_ros.planning.goals.problem import Problem, has_only_path_constraints
 from komo_ros.planning.search.initial_guess import InitialGuess
-from komo_ros.planning.search.timing import at_task_pace, clamp_and_rescale, longest_and_whole, unobstructed
+from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.tuning import TUNING
 from komo_ros.trajectory.spline import Spline
@@ -51,7 +51,7 @@ class SolveSetup(NamedTuple):
 
     guess: Spline
     effort: CollisionResolution
-    natural_tau: float  # seconds of a step at which the initial guess would just keep the limits
+    natural_dt: float  # seconds of a step at which the initial guess would just keep the limits
     options: SolverOptions
     trace: tuple[Iteration, ...] = ()  # of the runs that led to it
 
@@ -79,12 +79,12 @@ def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> U
     context.clock.enter("optimize")
     guess, options = setup.guess, setup.options
     duration, share = context.parameters.duration, TUNING.usual_steps / len(guess.controls)
-    guess = guess._replace(tau=duration / len(guess.controls)) if duration else guess
+    guess = guess._replace(dt=duration / len(guess.controls)) if duration else guess
     if share < 1:
         passes = min(options.step_passes, max(TUNING.pass_budget // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
     with Interruptible(context.clock.check):
-        terms = formulate(context, problem, guess, setup.effort, setup.natural_tau)
+        terms = formulate(context, problem, guess, setup.effort, setup.natural_dt)
         posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
         minimize(run := Newton(posed.at, posed.initial, options, clock))
     spline = clamp_and_rescale(context, posed.spline(run.point.x), problem.can_retime, problem.tasks)
@@ -127,14 +127,14 @@ def options_for(context: PlanningContext, problem: Problem, is_detour: bool = Fa
     elif problem.is_plain:
         options = _DETOUR if is_detour else ROUGH
     else:
-        options = _CONSTRAINED if is_held_throughout(problem) else _THOROUGH
+        options = _CONSTRAINED if has_only_path_constraints(problem) else _THOROUGH
     return options if method == options.method else replace(options, method=method)
 
 
 def _first_run(initial: InitialGuess, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> SolveSetup:
     stride = longest_and_whole(initial.spline.points())[0]
     resolution = CollisionResolution(min(int(stride / TUNING.sweep) + 1, 8), initial.tolerance, 1.0)
-    return SolveSetup(initial.spline, resolution, initial.spline.tau, options, trace)
+    return SolveSetup(initial.spline, resolution, initial.spline.dt, options, trace)
 
 
 def _repair(
@@ -153,7 +153,7 @@ def _repair(
             min(2 * resolution.substeps, 16), resolution.tolerance / 2, 2 * resolution.stiffness, resolution.inset
         )
         if second:  # it went astray, so stay nearer to the initial guess, which is free
-            guess, nominal_dt = initial, initial.tau
+            guess, nominal_dt = initial, initial.dt
             options = replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
     elif kind == "task":
         resolution = resolution._replace(inset=3 * resolution.inset + 2)
@@ -175,7 +175,7 @@ def _repaired(context: PlanningContext, first: SolveSetup, steps_are_fixed: bool
 
 def refine(context: PlanningContext, problem: Problem, initial: InitialGuess, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
-    initial = initial._replace(spline=at_task_pace(context, initial.spline, problem.tasks))
+    initial = initial._replace(spline=at_task_speed(context, initial.spline, problem.tasks))
     is_detour = problem.is_plain and initial.spline.duration > TUNING.detour * unobstructed(context, initial.spline)
     steps, options = problem.steps, options_for(context, problem, is_detour)
     if steps <= len(initial.spline.controls):

@@ -14,7 +14,7 @@ import numpy as np
 
 from komo_ros.approx.data import ApproxData
 from komo_ros.approx.motion_check import refine_tolerances, swept_near_pairs
-from komo_ros.approx.sampled_tables import is_passed_over
+from komo_ros.approx.sampled_tables import is_left_to_validator
 from komo_ros.collision.distance import DistanceRequest
 from komo_ros.collision.near_pairs import NearPairs
 from komo_ros.common.arrays import Array, Record, Records, read_only
@@ -23,7 +23,7 @@ from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_ke
 from komo_ros.motion.problem import TaskReport, summed_report
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put
 from komo_ros.planning.trajopt.tuning import TUNING
-from komo_ros.tasks.collision_maps import LOOKAHEAD, sweep_marks
+from komo_ros.tasks.collision_maps import LOOKAHEAD, sweep_weights
 from komo_ros.trajectory.spline import KNOT
 
 # The margins at the two ends, which are negative where the pair rests, and between them. The optimizer sees the pair
@@ -66,7 +66,7 @@ def _margin_ramps(
         ramp.first, ramp.last, ramp.allowance = (
             min(TUNING.end_margin * first, first),
             min(TUNING.end_margin * last, last),
-            approx.allowances[i].give,
+            approx.allowances[i].contact_allowance,
         )
         ramp.widest, ramp.further = margin, 0.0
         if not approx.data.geometries[pair.b].in_scene:
@@ -75,7 +75,7 @@ def _margin_ramps(
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
             ramp.further = margin + LOOKAHEAD - max(ramp.widest, 0.0) - TUNING.link_lookahead
         seen[i] = pair
-        seen[i].padding -= np.inf if is_passed_over(approx, pair, tolerance) else ramp.further
+        seen[i].padding -= np.inf if is_left_to_validator(approx, pair, tolerance) else ramp.further
     return ramps
 
 
@@ -104,7 +104,7 @@ class NearPairFinder:
         self._approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
         precision, rel_err = min(TUNING.distance_precision, 0.2 * tolerance + 1e-4), TUNING.rel_err * tolerance
         self._query = DistanceRequest(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, rel_err)
-        self._samples, self._steps = sweep_marks(len(KNOT), self.substeps), np.arange(count)
+        self._samples, self._steps = sweep_weights(len(KNOT), self.substeps), np.arange(count)
 
     def near(self, points: Array) -> NearPairs:
         """Return the near pairs, given all control points."""
