@@ -1,13 +1,9 @@
-"""Large scenes that change: ratios within one run, each beside its target.
-
-With --baseline COMMAND, a Python that has an earlier version prepares the largest mesh too, which takes it a minute.
-"""
+"""Large scenes that change: ratios within one run, each beside its target."""
 
 import argparse
 import itertools
 import logging
 import resource
-import shlex
 import subprocess
 import sys
 import threading
@@ -90,20 +86,10 @@ def growth(planner):
         row(f"preparing ten times the triangles of a {name}, from 1,000", f"{factors} ({seconds} s)", "13")
 
 
-def largest_mesh(baseline):
-    def measure(python):
-        printed = subprocess.run([*python, __file__, "--largest"], check=True, capture_output=True, text=True).stdout
-        return map(float, printed.split())
-
-    seconds, megabytes = measure([sys.executable])
+def largest_mesh():
+    printed = subprocess.run([sys.executable, __file__, "--largest"], check=True, capture_output=True, text=True).stdout
+    seconds, megabytes = map(float, printed.split())
     row("a new process prepares a million triangles", f"{seconds:.2f} s, {megabytes:.0f} MB at the peak", "1,000 MB")
-    if baseline:
-        before, megabytes = measure(shlex.split(baseline))
-        row(
-            "times sooner than the baseline",
-            f"{before / seconds:.1f} ({before:.1f} s, {megabytes:.0f} MB)",
-            "at least 10",
-        )
 
 
 def answers(planner):
@@ -142,23 +128,18 @@ def random_plans(planner, count=60):
 def close_meshes():
     robots = Path(distribution("example-robot-data").locate_file("cmeel.prefix/share/example-robot-data/robots"))
 
-    def planner(name, with_srdf):
+    def planner(name):
         folder = robots / f"{name}_description"
-        return komo.Planner(
-            komo.load_robot(folder / f"urdf/{name}.urdf", folder / f"srdf/{name}.srdf" if with_srdf else None)
-        )
+        return komo.Planner(komo.load_robot(folder / f"urdf/{name}.urdf", folder / f"srdf/{name}.srdf"))
 
-    pandas = random_plans(planner("panda", True))
-    for what, with_srdf in (("with", True), ("without", False)):
-        pr2s = random_plans(planner("pr2", with_srdf))
-        panda, pr2 = np.median([(pandas(), pr2s()) for _ in range(5)], axis=(0, 2))
-        times = f"{pr2 / panda:.1f} ({1e3 * pr2:.1f} ms over {1e3 * panda:.1f})"
-        row(f"a plan of all the PR2's joints {what} its SRDF, over the Panda's", times, "5")
+    pandas, pr2s = random_plans(planner("panda")), random_plans(planner("pr2"))
+    panda, pr2 = np.median([(pandas(), pr2s()) for _ in range(5)], axis=(0, 2))
+    times = f"{pr2 / panda:.1f} ({1e3 * pr2:.1f} ms over {1e3 * panda:.1f})"
+    row("a plan of all the PR2's joints, over the Panda's", times, "5")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--baseline", metavar="COMMAND", help="runs a Python with the version to compare with")
     parser.add_argument(
         "--largest", action="store_true", help="only print the seconds and megabytes of the largest mesh"
     )
@@ -170,7 +151,7 @@ def main():
         print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
         return
     print("| measure | result | target |\n| --- | --- | --- |")
-    largest_mesh(flags.baseline)  # first, since a child's peak memory starts from its parent's
+    largest_mesh()  # first, since a child's peak memory starts from its parent's
     far_things(planner)
     growth(planner)
     answers(planner)

@@ -7,7 +7,8 @@ from komo_ros.description.loading import load_robot
 from komo_ros.description.mesh_io import load_cloud, load_mesh
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Sphere
-from komo_ros.files.problems import DEMO_FILE, PICK_FILE, load_problems
+from komo_ros.files.demo import DEMO_FILE, PICK_FILE
+from komo_ros.files.problems import load_problems
 from komo_ros.files.scenes import load_scene
 from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine, Kinematics
 from komo_ros.motion.problem import MotionProblem, MotionSolution, check_jacobian

@@ -13,8 +13,8 @@ from launch_ros.actions import Node
 from komo_ros.common.yaml import read_document
 from komo_ros.description.display import display_description
 from komo_ros.description.xacro import resolve, split_arguments
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.files.moveit_config import with_config
-from komo_ros.files.problems import DEMO_ROBOT
 
 ROBOT = {
     "urdf": "Path or package:// name of the URDF or xacro file. Empty means the demo arm.",

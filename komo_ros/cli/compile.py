@@ -6,7 +6,8 @@ import numpy as np
 
 from komo_ros.collision.self_filter import cell_centers, near_known
 from komo_ros.execution.executor import warm_up
-from komo_ros.files.problems import DEMO_FILE, load_problems
+from komo_ros.files.demo import DEMO_FILE
+from komo_ros.files.problems import load_problems
 from komo_ros.jit.cache import cache_folder
 from komo_ros.planning.planner import Planner
 

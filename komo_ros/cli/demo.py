@@ -3,7 +3,8 @@
 import argparse
 
 from komo_ros.cli.plan import ResultViewer, summary
-from komo_ros.files.problems import DEMO_FILE, load_problems
+from komo_ros.files.demo import DEMO_FILE
+from komo_ros.files.problems import load_problems
 from komo_ros.planning.planner import Planner
 
 

@@ -10,7 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
@@ -218,3 +218,27 @@ def finalize_limits(joints: list[Joint], warnings: list[ModelWarning]) -> list[J
         outer = min(lower, joint.hard_limits[0]), max(upper, joint.hard_limits[1])
         by_name[name] = replace(joint, kind=kind, lower=lower, upper=upper, outer=outer)
     return list(by_name.values())
+
+
+class Scalings(Protocol):
+    """What the planner's parameters say about the limits."""
+
+    @property
+    def velocity_scaling(self) -> float: ...
+    @property
+    def acceleration_scaling(self) -> float: ...
+    @property
+    def ramp_time(self) -> float: ...
+
+
+class CartesianLimits(NamedTuple):
+    """Of a frame: the speed of its origin in m/s, the change of that speed in m/s^2, and its angular speed in rad/s."""
+
+    speed: float = math.inf
+    acceleration: float = math.inf
+    spin: float = math.inf
+
+    def scaled(self, scalings: Scalings) -> "CartesianLimits":
+        """Return the share that a request may use."""
+        velocity, acceleration = scalings.velocity_scaling, scalings.acceleration_scaling
+        return CartesianLimits(velocity * self.speed, acceleration * self.acceleration, velocity * self.spin)

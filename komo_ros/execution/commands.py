@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.description.controllers import FOLLOWS, Controller
 from komo_ros.description.model import Robot
 from komo_ros.execution.splice import Splice
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.trajectory import Trajectory
 
-FOLLOWS, GRIPS, GRIPS_PARALLEL = KINDS = ("FollowJointTrajectory", "GripperCommand", "ParallelGripperCommand")
 OWN_TOPIC = "~/joint_trajectory"
 
 
@@ -39,19 +39,6 @@ class Command(NamedTuple):
 # point, so a single position that is due in this many seconds, three years, holds the arm where it is.
 HOLD_TIME = 1e8
 HOLD = Command(None)  # the controller's own stop: stay wherever the arm is when this arrives
-
-
-class Controller(NamedTuple):
-    """One that has no `action` is only heard on its `topic`. A gripper is sent the sum of its joints' goals."""
-
-    name: str
-    joints: tuple[str, ...]
-    topic: str = ""
-    action: str = ""
-    kind: str = FOLLOWS
-    max_effort: float = 0.0
-    max_velocity: float = 0.0
-    allow_failure: bool = False  # a gripper that gives up against an object has done its job
 
 
 def all_controllers(robot: Robot, group: str, name: str, listed: Sequence[Controller]) -> tuple[Controller, ...]:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.execution.commands import FOLLOWS, HOLD, Command, ControlledGroup, Controller, share_of
+from komo_ros.description.controllers import FOLLOWS, Controller
+from komo_ros.execution.commands import HOLD, Command, ControlledGroup, share_of
 from komo_ros.execution.executor import TrajectoryExecutor, worst
 from komo_ros.execution.joint_states import JointStateBuffer, short_way
 from komo_ros.execution.result import ExecutionResult, StopReason, result_of

@@ -13,9 +13,9 @@ from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.text import UNDECODED, decode, read_bytes
 from komo_ros.common.yaml import parse_document, read_document
+from komo_ros.description.controllers import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.xacro import Resolver
-from komo_ros.execution.commands import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
-from komo_ros.timing.limits import CartesianLimits
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
 _PLUGINS = {  # by how the type of a controller of ros2_control ends

@@ -48,15 +48,6 @@ _PROBLEM_KEYS = (
 )
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
-DEMO_FILE = Path(__file__).parents[1] / "data" / "demo.yaml"
-PICK_FILE = DEMO_FILE.with_name("pick.yaml")
-DEMO_ROBOT = {  # as the nodes' parameters
-    "urdf": str(DEMO_FILE.with_name("demo_arm.urdf")),
-    "srdf": str(DEMO_FILE.with_name("demo_arm.srdf")),
-    "joint_limits": str(DEMO_FILE.with_name("demo_limits.yaml")),
-    "group": "arm",
-}
-
 
 def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
     """Return a list of poses. A goal that aligns axes needs the orientation of each."""

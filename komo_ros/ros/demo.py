@@ -19,7 +19,8 @@ from rclpy.signals import SignalHandlerOptions
 
 from komo_ros.common.errors import KomoError, Status, optional
 from komo_ros.common.residuals import Mode
-from komo_ros.files.problems import DEMO_ROBOT, PICK_FILE, ProblemFile, load_problems
+from komo_ros.files.demo import DEMO_ROBOT, PICK_FILE
+from komo_ros.files.problems import ProblemFile, load_problems
 from komo_ros.motion.problem import Report, TaskReport
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner

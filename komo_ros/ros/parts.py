@@ -3,7 +3,7 @@
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.collision.scene import Scene
-from komo_ros.execution.commands import Controller
+from komo_ros.description.controllers import Controller
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base.parameters import Settings

@@ -3,41 +3,17 @@
 They are at least as strict as those that the validator checks.
 """
 
-import math
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.collision.world import CollisionWorld
+from komo_ros.description.limits import CartesianLimits, Scalings
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.task import Task
 from komo_ros.trajectory.spline import Start
-
-
-class Scalings(Protocol):
-    """What the planner's parameters say about the limits."""
-
-    @property
-    def velocity_scaling(self) -> float: ...
-    @property
-    def acceleration_scaling(self) -> float: ...
-    @property
-    def ramp_time(self) -> float: ...
-
-
-class CartesianLimits(NamedTuple):
-    """Of a frame: the speed of its origin in m/s, the change of that speed in m/s^2, and its angular speed in rad/s."""
-
-    speed: float = math.inf
-    acceleration: float = math.inf
-    spin: float = math.inf
-
-    def scaled(self, scalings: Scalings) -> "CartesianLimits":
-        """Return the share that a request may use."""
-        velocity, acceleration = scalings.velocity_scaling, scalings.acceleration_scaling
-        return CartesianLimits(velocity * self.speed, acceleration * self.acceleration, velocity * self.spin)
 
 
 class TimingLimits(NamedTuple):

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from komo_ros.files.problems import DEMO_FILE, DEMO_ROBOT
+from komo_ros.files.demo import DEMO_FILE, DEMO_ROBOT
 
 from support import needs, problem_file, urdf
 from support.command import KOMO, komo, lines_of, reach, started

@@ -7,7 +7,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.execution.commands import ControlledGroup, Controller
+from komo_ros.description.controllers import Controller
+from komo_ros.execution.commands import ControlledGroup
 from komo_ros.execution.execution import Clocks, Execution
 from komo_ros.execution.joint_states import JointStateBuffer
 from komo_ros.execution.result import StopReason

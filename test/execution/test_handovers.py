@@ -74,12 +74,12 @@ def test_on_the_action_a_brake_goes_on_from_the_command_and_not_from_the_arm_tha
 @pytest.mark.parametrize("desired", [np.nan, 0.0])
 def test_feedback_that_is_not_on_the_curve_is_ignored(desired):
     def misinformed(*arguments, **options):
-        feedback = (follower := TrajectoryExecutor(*arguments, **options)).tracker.feedback
-        follower.tracker.feedback = lambda _, actual: feedback(np.full(3, desired), actual)
-        return follower
+        feedback = (executor := TrajectoryExecutor(*arguments, **options)).progress.feedback
+        executor.progress.feedback = lambda _, actual: feedback(np.full(3, desired), actual)
+        return executor
 
     play = Play(cancelled(SWINGS[0], action=True), misinformed)
-    assert "braked" in play.outcome.message and play.largest_jump < STEP
+    assert "braked" in play.result.message and play.largest_jump < STEP
 
 
 class LateSecondCommand(Play):

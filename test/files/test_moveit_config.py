@@ -7,8 +7,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.description.xacro import split_arguments
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.files.moveit_config import find_config, load_cartesian_limits, load_controllers, with_config
-from komo_ros.files.problems import DEMO_ROBOT
 
 from support.command import komo as command
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import komo_ros as komo
-from komo_ros.files.problems import DEMO_FILE
+from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.results import result_line
 
 from support import needs, problem_file

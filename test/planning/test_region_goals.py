@@ -6,12 +6,12 @@ import pytest
 import komo_ros as komo
 from komo_ros import JointGoal, Request, Status
 from komo_ros.common.errors import Failure
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason, RegionGoals, path_regions
 from komo_ros.planning.pipeline import regions
 from komo_ros.planning.pipeline.regions import RegionRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Volume
-from komo_ros.timing.limits import CartesianLimits
 
 from support import LEFT, RIGHT, WALLED, dense, pose_at
 

@@ -4,7 +4,7 @@ from support import needs
 
 needs("rclpy")
 
-from komo_ros.files.problems import DEMO_ROBOT  # noqa: E402
+from komo_ros.files.demo import DEMO_ROBOT  # noqa: E402
 
 from support.rig import PATIENT, Rig  # noqa: E402
 from support.ros_harness import Domain  # noqa: E402

@@ -12,7 +12,7 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 from support import LEFT, RIGHT, dense, pose_at, scenarios
 from support.rig import JOINTS, PATIENT, Rig, ball, curve, expect, state

@@ -8,7 +8,7 @@ from komo_interfaces.msg import Attachment, Step, Straight
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import PICK_FILE
+from komo_ros.files.demo import PICK_FILE
 from komo_ros.ros.base import to_messages
 
 from support import LEFT, dense, pose_at

@@ -10,6 +10,7 @@ from sensor_msgs.msg import MultiDOFJointState
 
 import komo_ros as komo
 from komo_ros import Status
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.ros.moveit.interface import require_messages
 from komo_ros.ros.moveit.records import (
     Code,
@@ -21,7 +22,6 @@ from komo_ros.ros.moveit.records import (
     State,
     answer,
 )
-from komo_ros.timing.limits import CartesianLimits
 
 from support import LEFT, RIGHT, dense
 from support.moveit import Bench, at, joints, point, pose, solid, state, thing, turn
@@ -204,7 +204,7 @@ CONE = PositionConstraint("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
         (joints(RIGHT), {"start": state(LEFT + 9)}, Code.START_STATE_INVALID, "outside its limits"),
         (joints(RIGHT), {"path": joints(RIGHT)}, Code.START_STATE_VIOLATES_PATH_CONSTRAINTS, "joint1"),
         (joints(RIGHT), {"path": joints(LEFT)}, Code.GOAL_VIOLATES_PATH_CONSTRAINTS, "joint1"),
-        (joints(RIGHT), {"pace": Speeds(float("nan"))}, Code.FAILURE, "numbers"),
+        (joints(RIGHT), {"speeds": Speeds(float("nan"))}, Code.FAILURE, "numbers"),
         (joints(RIGHT, -1.0), {}, Code.INVALID_GOAL_CONSTRAINTS, "tolerance"),
         (joints([0.02], names=["gripper"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "not in the planned group"),
         (joints([0.0], names=["elbow"]), {}, Code.INVALID_GOAL_CONSTRAINTS, "'elbow'"),

@@ -5,7 +5,7 @@ import pytest
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 import komo_ros as komo
-from komo_ros.execution.commands import Controller
+from komo_ros.description.controllers import Controller
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit import states, stored
 from komo_ros.ros.moveit.cartesian import cartesian_path

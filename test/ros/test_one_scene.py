@@ -11,7 +11,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import String
 
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 from support import LEFT, RIGHT, pose_at
 from support.rig import PATIENT, Rig, at, ball, expect, state

@@ -1,6 +1,6 @@
 """A request's own start, where the other joints are not measured."""
 
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 from support import LEFT
 from support.rig import PATIENT, Rig, expect, state

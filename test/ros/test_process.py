@@ -12,7 +12,7 @@ from std_msgs.msg import String
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 from support import LEFT, ROOT, urdf
 from support.rig import PATIENT, Rig, endless, expect, state

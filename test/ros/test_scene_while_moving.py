@@ -13,7 +13,7 @@ from sensor_msgs.msg import PointCloud2
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.supervisor.tuning import TUNING
 
 from support import LEFT, RIGHT, pose_at

@@ -7,7 +7,7 @@ from rclpy.qos import qos_profile_sensor_data
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 from support import LEFT, RIGHT
 from support.rig import PATIENT, Rig, ball, expect, state

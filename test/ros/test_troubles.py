@@ -11,7 +11,7 @@ from komo_interfaces.action import Execute, MoveTo
 from rosgraph_msgs.msg import Clock
 
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 
 from support import LEFT, RIGHT

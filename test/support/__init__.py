@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from komo_ros import Box, Obstacle, Pose, Scene
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 
 ROOT = Path(__file__).parents[2]
 

@@ -11,7 +11,7 @@ from komo_interfaces.msg import Task
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 
 from support.ros_harness import Client, Domain, joint_state, wait

@@ -8,7 +8,7 @@ from komo_interfaces.msg import SceneUpdate
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit import planning_scene as keeper
 from komo_ros.ros.moveit.acm import SceneExtras

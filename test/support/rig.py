@@ -14,7 +14,7 @@ from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.files.problems import DEMO_ROBOT
+from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 
 from support import LEFT, RIGHT

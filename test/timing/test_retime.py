@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.timing import retime as module
-from komo_ros.timing.limits import CartesianLimits, timing_limits
+from komo_ros.timing.limits import timing_limits
 from komo_ros.timing.rescale import rescale
 from komo_ros.timing.retime import retime, with_more_points
 from komo_ros.validation.limits import limit_violation

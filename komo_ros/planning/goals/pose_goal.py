@@ -1,6 +1,8 @@
 """Goals that are a pose of a frame or any of several, and `resolve`, which tells the kinds of goal apart."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +51,11 @@ class ResolvedPoseGoal(ResolvedGoal):
 
     def __post_init__(self) -> None:
         vars(self)["target"] = self.choices.one(0) if len(self.choices.poses) == 1 else self.choices
-        vars(self)["stretches"] = [segment for segment in (self.depart, self.approach) if segment is not None]
+
+    @functools.cached_property
+    def segments(self) -> Sequence[LinearSegmentConstraint]:  # type: ignore[override]
+        """Its depart and approach, which the validator must see."""
+        return [segment for segment in (self.depart, self.approach) if segment is not None]
 
     def ending_at(self, end: GoalState) -> "ResolvedPoseGoal":
         """Return the same goal, to be reached at exactly one of the states that `ik_sampler` lists."""

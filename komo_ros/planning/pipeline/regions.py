@@ -15,6 +15,7 @@ from komo_ros.collision.scene import Marker
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.shapes import Pose, Sphere
 from komo_ros.jit.vectors import Rng
 from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeout, rules_of
@@ -33,7 +34,6 @@ from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import OrientationRegion, PositionRegion, Region, Volume
 from komo_ros.tasks.task import Task
-from komo_ros.timing.limits import CartesianLimits
 from komo_ros.timing.rescale import rescale
 from komo_ros.trajectory.spline import FEWEST_STEPS, Start
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from komo_ros.execution.commands import HOLD_TIME, Controller
+from komo_ros.description.controllers import Controller
+from komo_ros.execution.commands import HOLD_TIME
 from komo_ros.execution.execution import Execution
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.process import Process

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.execution.commands import ControlledGroup, Controller, serving
+from komo_ros.description.controllers import Controller
+from komo_ros.execution.commands import ControlledGroup, serving
 from komo_ros.execution.execution import Clocks, ControllerHandle, Execution
 from komo_ros.execution.executor import TrajectoryExecutor
 from komo_ros.execution.stop import Tolerances

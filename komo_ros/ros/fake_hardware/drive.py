@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.execution.commands import Controller
+from komo_ros.description.controllers import Controller
 from komo_ros.execution.simulated import Points, SimulatedController
 from komo_ros.ros.base.entities import node_time
 from komo_ros.ros.base.from_messages import seconds

@@ -12,6 +12,7 @@ from std_msgs.msg import Header
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.shapes import Pose
 from komo_ros.description.srdf import group_tips
 from komo_ros.planning.planner import Planner
@@ -20,7 +21,6 @@ from komo_ros.ros.moveit.objects import Things
 from komo_ros.ros.moveit.planner_params import PlannerParams
 from komo_ros.ros.moveit.records import Code, MoveItError, State
 from komo_ros.ros.scene.update import Frames, Tf
-from komo_ros.timing.limits import CartesianLimits
 
 _IN_PLACE = 1e-6
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.planning.base.request import JointGoal, Request, Result
 from komo_ros.planning.goals.region_goal import RegionGoals
 from komo_ros.planning.pipeline.regions import first_valid, free_requests, linear_requests, point_to_point_requests
 from komo_ros.ros.moveit.records import Constraints, JointConstraint, PlanQuery
 from komo_ros.ros.moveit.request import RequestScene, region_request, regions_of, with_moveit_codes
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
-from komo_ros.timing.limits import CartesianLimits
 
 _MOST_GOALS = 1000
 

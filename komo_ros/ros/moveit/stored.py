@@ -9,7 +9,8 @@ import numpy as np
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status, unknown
-from komo_ros.execution.commands import Controller, serving
+from komo_ros.description.controllers import Controller
+from komo_ros.execution.commands import serving
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages
