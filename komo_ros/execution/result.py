@@ -18,7 +18,7 @@ class StopReason(enum.Enum):
     OFF_PATH = enum.auto()  # TrajectoryExecutor._check_tracking: past `path_tolerance`
     NO_PROGRESS = enum.auto()  # TrajectoryExecutor._check_tracking: past `lag_tolerance`
     CONTROLLER_FAILED = enum.auto()  # Execution.failed: a controller rejected the trajectory, or aborted it
-    ERROR = enum.auto()  # Execution.tick and PathMonitor.execute: an exception while the robot moved
+    ERROR = enum.auto()  # Execution.tick and PathMonitor._execute: an exception while the robot moved
 
 
 class ExecutionResult(NamedTuple):
