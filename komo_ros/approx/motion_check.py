@@ -19,7 +19,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.simd import LANES, item, plus_times, set_item
 from komo_ros.jit.vectors import apart, load, mix, store
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 
 class MotionCheckOptions(NamedTuple):

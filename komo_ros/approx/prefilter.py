@@ -32,7 +32,7 @@ from komo_ros.jit.simd import (
     two_lanes,
 )
 from komo_ros.jit.vectors import Transform, Vector, apply, apply_back, compose, load, relative, row
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 SWEEPS = LANES - 1
 

@@ -22,8 +22,8 @@ from komo_ros.collision.model import QUERY_COUNT, CollisionData
 from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.jit.decorators import inline_kernel, kernel
 from komo_ros.jit.simd import LANES, item
-from komo_ros.kinematics.forward import forward_kinematics
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 CLOSE_FITTING = -2  # in place of a table's number: the links were very near in every sample, and touched in none
 

@@ -21,7 +21,7 @@ from komo_ros.common.arrays import Array, Record, Records
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.jit.vectors import add, apply, dot, load, norm, row, scale, sub, vector
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 TOUCHING = 1e-6  # metres; anything nearer counts as contact, which also covers rounding
 

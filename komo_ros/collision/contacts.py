@@ -22,7 +22,7 @@ from komo_ros.collision.model import CollisionData
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.jit.decorators import lean_kernel, shared_kernel
 from komo_ros.jit.vectors import compose, load
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 
 class Contact(NamedTuple):

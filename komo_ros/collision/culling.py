@@ -24,8 +24,8 @@ from komo_ros.jit.vectors import (
     sub,
     vector,
 )
-from komo_ros.kinematics.forward import moved
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.tree import moved
 
 HORIZON = 0.1  # metres; an obstacle that is left out is further than this from the robot
 EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])  # spheres that cull nothing

@@ -11,8 +11,8 @@ from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.description.model import Robot
-from komo_ros.kinematics.forward import forward_kinematics
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 _SAMPLES = 200  # random states, in all but a few of which a pair must touch to be disabled
 _MOST_MISSES = 10  # shapes that overlap by design may still part at the ends of a joint's range

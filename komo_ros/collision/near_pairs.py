@@ -12,7 +12,7 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import apply, compose, load, rotate, scale, vector
-from komo_ros.kinematics.forward import add_point_gradient, forward_kinematics
+from komo_ros.kinematics.tree import add_point_gradient, forward_kinematics
 
 _ONE = np.ones((1, 1))
 

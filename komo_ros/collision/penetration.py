@@ -22,7 +22,7 @@ from komo_ros.collision.model import NO_RULES, CollisionModel, make_data, travel
 from komo_ros.collision.near_pairs import near_pairs_at
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common.arrays import Array, read_only
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 if TYPE_CHECKING:
     from komo_ros.collision.world import CollisionWorld

@@ -31,8 +31,8 @@ from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.jit.interrupt import Interruptible
-from komo_ros.kinematics.forward import forward_kinematics
 from komo_ros.kinematics.kinematics import Kinematics, Limits
+from komo_ros.kinematics.tree import forward_kinematics
 
 _CLOSE = 1e-3  # metres within which FCL is asked too
 

@@ -27,7 +27,7 @@ from komo_ros.jit.simd import (
     times,
 )
 from komo_ros.jit.vectors import Transform, Vector, add_scaled, compose, cross, dot, load, rotate, row, scale, sub
-from komo_ros.kinematics.forward import forward_kinematics
+from komo_ros.kinematics.tree import forward_kinematics
 
 Six = tuple[Number, ...]
 

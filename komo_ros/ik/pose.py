@@ -1,4 +1,7 @@
-"""Inverse kinematics from one state to one pose, within the joint limits. It does not look at collisions."""
+"""Inverse kinematics to a pose, within the joint limits, from many starts; and which solutions are worth keeping.
+
+A solution in collision is pushed free while the frame stays at its pose.
+"""
 
 from typing import NamedTuple
 
@@ -6,15 +9,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.common.arrays import Array
-from komo_ros.ik.dls import NormalEquations, add_row, advance, clear
+from komo_ros.approx.motion_check import MotionCheckOptions, is_resting, state_is_free
+from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.near_pairs import NearPairs, append_near
+from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.ik.dls import NormalEquations, add_row, advance, clear, make_equations
 from komo_ros.ik.tuning import TUNING
-from komo_ros.jit.decorators import inner_kernel
-from komo_ros.jit.vectors import ZERO, Transform, Vector, add, add_scaled, compose, cross, dot, load, norm, scale, sub
-from komo_ros.kinematics.forward import add_jacobian, forward_kinematics
-from komo_ros.kinematics.kinematics import Rates
+from komo_ros.jit.decorators import inner_kernel, kernel, lean_kernel
+from komo_ros.jit.vectors import (
+    ZERO,
+    RngState,
+    Transform,
+    Vector,
+    add,
+    add_scaled,
+    assign,
+    compose,
+    cross,
+    dot,
+    load,
+    norm,
+    scale,
+    sub,
+    uniform,
+)
+from komo_ros.kinematics.kinematics import Rates, joint_seconds, seconds_between
+from komo_ros.kinematics.tree import add_jacobian, forward_kinematics
 
 NO_AXIS, ALL_AXES = -1, 3
+ANY_SPREAD = np.inf
 
 
 class IkSetup(NamedTuple):
@@ -103,3 +126,145 @@ def converge(approx: ApproxData, setup: IkSetup, q: Array, target: IkTarget, equ
         earlier = error if count % 6 == 5 else earlier
         advance(equations, q, bounds, TUNING.error_damping * error * error + 1e-10, TUNING.longest_step)
     return linearize(approx, setup, q, target, equations)
+
+
+class IkTargets(NamedTuple):
+    """One pose for each start."""
+
+    poses: Array  # (count, 4, 3)
+    slacks: Array  # (count, 2): the metres and radians around it that are as good
+    converged: NDArray[np.bool_]  # a start that the presolve did not bring near stays where it is
+    spread: float = ANY_SPREAD  # a state that takes this many times as long to reach as a free one is not checked
+
+
+@inner_kernel
+def _push_free(
+    approx: ApproxData,
+    setup: IkSetup,
+    options: MotionCheckOptions,
+    q: Array,
+    target: IkTarget,
+    equations: NormalEquations,
+    scratch: tuple[NearPairs, Array],
+) -> bool:
+    """Trade the pose error against the depth of near pairs. Return whether that looks like it will succeed."""
+    near, ones = scratch
+    query, earlier = DistanceRequest(-np.inf, setup.margin, options.tolerance, 1e-4, np.bool_(False), 0.0), np.inf  # type: ignore[arg-type]
+    for _ in range(TUNING.pushes):
+        error, worst = linearize(approx, setup, q, target, equations), 0.0
+        count = append_near(approx.data, query, ones, near, 0, np.bool_(False))  # type: ignore[arg-type]
+        for r in range(min(count, len(near.pairs))):
+            gradient, depth = near.gradients[r, 0], setup.margin - near.distances[r]
+            if is_resting(approx, near.pairs[r], near.distances[r]) and depth > setup.margin - 1e-3:
+                continue  # the goal holds it there
+            worst = max(worst, depth)
+            for j in range(len(q)):
+                equations.jacobian[0, j] = 0.3 * gradient[j]
+            add_row(equations, equations.jacobian[0], 0.3 * depth)
+        if worst < 0.5 * setup.margin and error < 0.2 * setup.margin:
+            return True
+        if worst > 0.9 * earlier and worst > setup.margin:
+            return False
+        earlier = worst
+        advance(equations, q, (setup.lower, setup.upper, setup.periodic), 1e-4, TUNING.longest_step)
+    return True
+
+
+@inner_kernel
+def _unwind(setup: IkSetup, q: Array) -> float:
+    """Choose the whole turns that end nearest to home, and return the seconds from there."""
+    turn = 2.0 * np.pi
+    for j in range(len(q)):
+        if setup.periodic[j]:
+            fewest, most = np.ceil((setup.lower[j] - q[j]) / turn), np.floor((setup.upper[j] - q[j]) / turn)
+            q[j] += turn * min(max(np.round((setup.home[j] - q[j]) / turn), fewest), most)
+    return seconds_between(setup.home, q, setup.rates)
+
+
+@kernel
+def solve_from(
+    approx: ApproxData,
+    setup: IkSetup,
+    options: MotionCheckOptions,
+    states: Array,
+    targets: IkTargets,
+    near_enough: float,
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Move each row of `states` to its pose, in place. Return each one's error, and whether it looks free."""
+    (count, n), most = states.shape, TUNING.most_near_pairs
+    rows, equations = np.empty(most, np.int64), make_equations(n)
+    near = NearPairs(rows, rows, np.empty(most), np.empty((most, 1, n))), np.ones((1, 1))
+    errors, free, waiting, pushed = np.empty(count), np.zeros(count, np.bool_), np.empty(count), np.empty(n)
+    for i in range(count):
+        q, target = states[i], IkTarget(targets.poses[i], targets.slacks[i])
+        if targets.converged[i]:
+            errors[i] = converge(approx, setup, q, target, equations)
+        else:
+            errors[i] = linearize(approx, setup, q, target, equations)
+        waiting[i] = _unwind(setup, states[i]) if errors[i] <= near_enough else np.inf
+    slowest = np.inf
+    for _ in range(count):
+        i = 0
+        for other in range(count):
+            i = other if waiting[other] < waiting[i] else i
+        if not waiting[i] < slowest:
+            break
+        q, target, waiting[i] = states[i], IkTarget(targets.poses[i], targets.slacks[i]), np.inf
+        free[i] = state_is_free(approx, options, q)
+        assign(pushed, q)
+        if not free[i] and _push_free(approx, setup, options, pushed, target, equations, near):
+            error = converge(approx, setup, pushed, target, equations)
+            if error <= near_enough:
+                errors[i], free[i] = error, state_is_free(approx, options, pushed)
+                assign(q, pushed)
+        seconds = _unwind(setup, q)
+        if free[i]:
+            slowest = min(slowest, targets.spread * (seconds + 1e-9))
+    return errors, free
+
+
+@lean_kernel
+def scatter(states: Array, start: Array, bounds: Array, bodies: Records, body: int, rng_state: RngState) -> None:
+    """Fill `states` with the start, but with random values in the joints that move a body, or with -1 in all.
+
+    The first half stay nearer to the start.
+    """
+    for j in range(len(start)):
+        link = body
+        while link > 0 and bodies[link].variable != j:
+            link = bodies[link].parent
+        low, high = max(bounds[0, j], start[j] - TUNING.start_range), min(bounds[1, j], start[j] + TUNING.start_range)
+        for i in range(len(states)):
+            share = 0.0 if link == 0 else 0.5 if i < len(states) // 2 else 1.0
+            states[i, j] = start[j] + share * (low + (high - low) * uniform(rng_state) - start[j])
+
+
+@lean_kernel
+def write_times(paths: Array, start: Array, rates: Rates, times: Array) -> None:
+    """For each of K approach paths, write to `times` (2, K) about how long a motion to its end takes, and its rank."""
+    for i in range(len(paths)):
+        path, along, length = paths[i], 0.0, 0.0
+        for j in range(len(start)):
+            travel = 0.0
+            for k in range(1, len(path)):
+                travel += abs(path[k, j] - path[k - 1, j])
+            along = max(along, joint_seconds(travel, rates, j))
+            length += ((path[-1, j] - start[j]) / rates[0][j]) ** 2
+        times[0, i] = seconds_between(start, path[0], rates) + 0.5 * along
+        times[1, i] = times[0, i] + TUNING.travel_weight * np.sqrt(length)
+
+
+@lean_kernel
+def keep_distinct(order: IntArray, paths: Array, kinds: IntArray) -> int:
+    """Drop from `order` each path that ends like an earlier one of its kind. Return how many are left."""
+    count = 0
+    for i in order:
+        is_new = True
+        for other in order[:count]:
+            most = 0.0
+            for j in range(paths.shape[2]):
+                most = max(most, abs(paths[i, -1, j] - paths[other, -1, j]))
+            is_new &= most >= TUNING.distinct or kinds[i] != kinds[other]
+        order[count] = i
+        count += is_new
+    return count

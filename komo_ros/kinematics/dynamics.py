@@ -1,4 +1,4 @@
-"""Inverse dynamics and the centre of mass, compiled.
+"""Inverse dynamics, compiled.
 
 Torques come from the recursive Newton-Euler algorithm (Luh, Walker and Paul, 1980). It runs on complex numbers, so that
 complex-step differentiation (Squire and Trapp, 1998) gives derivatives that are exact to rounding.
@@ -13,7 +13,6 @@ from komo_ros.jit.decorators import inner_kernel, kernel
 from komo_ros.jit.vectors import (
     add,
     add_scaled,
-    apply,
     compose,
     cross,
     dot,
@@ -27,7 +26,7 @@ from komo_ros.jit.vectors import (
     sub,
     vector,
 )
-from komo_ros.kinematics.forward import add_jacobian, forward_kinematics, joint_value, moved
+from komo_ros.kinematics.tree import joint_value, moved
 
 GRAVITY = 9.81  # m/s^2, along the root's -z
 
@@ -88,22 +87,3 @@ def inverse_dynamics(bodies: Records, masses: Records, states: Array) -> tuple[A
                 for i in range(n):
                     torques[s, i], jacobians[s, i, order, j] = out[i].real, out[i].imag / _STEP
     return torques, jacobians
-
-
-@kernel
-def mass_moments(bodies: Records, masses: Records, path: Array) -> tuple[Array, Array]:
-    """Return the sum of mass times centre (S, 3), and its Jacobian (S, 3, n)."""
-    moments, jacobians = np.zeros((len(path), 3)), np.zeros((len(path), 3, path.shape[1]))
-    poses = np.empty((len(bodies), 4, 3))
-    for s in range(len(path)):
-        forward_kinematics(bodies, path[s], poses)
-        for c in range(len(bodies)):
-            mass, jacobian = masses[c].mass, np.zeros((6, path.shape[1]))
-            if mass != 0.0:
-                center = apply(load(poses[c]), scale(vector(masses[c].moment), 1.0 / mass))
-                set_row(moments, s, add_scaled(row(moments, s), center, mass))
-                add_jacobian(bodies, poses, c, center, jacobian)
-                for i in range(3):
-                    for j in range(path.shape[1]):
-                        jacobians[s, i, j] += mass * jacobian[i, j]
-    return moments, jacobians

@@ -13,8 +13,7 @@ from komo_ros.description.model import Robot
 from komo_ros.jit.decorators import inline_kernel, lean_kernel
 from komo_ros.jit.vectors import pack
 from komo_ros.kinematics import dynamics
-from komo_ros.kinematics.forward import frame_states, jacobian_derivatives
-from komo_ros.kinematics.tree import KinematicTree
+from komo_ros.kinematics.tree import KinematicTree, frame_states, jacobian_derivatives
 
 Rates = tuple[Array, Array]  # the limits of velocity and acceleration
 
@@ -144,11 +143,14 @@ class Kinematics:
 
     def center_of_mass(self, q: ArrayLike) -> tuple[Array, Array]:
         """Return the centre of mass of all links (S, 3), and its Jacobian (S, 3, n)."""
-        moments, jacobians = dynamics.mass_moments(
-            self.kinematic_tree.bodies, self._masses, self.kinematic_tree.batch(q)
-        )
-        total = self._masses["mass"].sum()
-        return moments / total, jacobians / total
+        path, masses = self.kinematic_tree.batch(q), self._masses
+        center, jacobian, offset = np.zeros((len(path), 3)), np.zeros((len(path), 3, path.shape[1])), np.eye(4, 3)
+        for body in np.flatnonzero(masses["mass"]).tolist():
+            offset[3] = masses["moment"][body] / masses["mass"][body]
+            share = masses["mass"][body] / masses["mass"].sum()
+            poses, jacobians = frame_states(self.kinematic_tree.bodies, body, offset, path)
+            center, jacobian = center + share * poses[:, 3], jacobian + share * jacobians[:, :3]
+        return center, jacobian
 
     def inverse_dynamics(self, q: ArrayLike, velocity: ArrayLike, acceleration: ArrayLike) -> tuple[Array, Array]:
         """Return M(q) q'' + F(q, q') (S, n), and its derivatives (S, n, 3, n) by the three arguments.

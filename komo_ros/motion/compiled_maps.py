@@ -32,8 +32,8 @@ from komo_ros.jit.vectors import (
     sub,
     vector,
 )
-from komo_ros.kinematics.forward import forward_kinematics, twist
 from komo_ros.kinematics.kinematics import KinematicEngine, Kinematics
+from komo_ros.kinematics.tree import forward_kinematics, twist
 from komo_ros.tasks.frame_maps import Axis, AxisProduct, FramePose, Line, Orientation, Position, Segment, ToolPose
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion
 from komo_ros.tasks.task_map import TaskMap, values_of
@@ -110,10 +110,8 @@ def compile_maps(engine: CollisionWorld | Kinematics, forms: Sequence[AffinePose
             offsets[0, :3] = form.after.T @ offsets[0, :3]
         if form.before is not None:
             offsets[1, :3] = form.before @ offsets[1, :3]
-        joint, span = (
-            engine.joint_names.index(form.joint) if form.joint else 0,
-            (len(faces), len(faces) + len(form.faces)),
-        )
+        joint = engine.joint_names.index(form.joint) if form.joint else 0
+        span = len(faces), len(faces) + len(form.faces)
         frames[i] = offsets, (body, base), form.near, len(form.table), form.kind, joint, span
         if len(form.faces):
             faces = np.concatenate([faces, form.faces], dtype=FACE)

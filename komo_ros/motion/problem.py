@@ -15,12 +15,11 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.residuals import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
-from komo_ros.motion.residuals import TaskResiduals
+from komo_ros.motion.residuals import residuals_of
 from komo_ros.motion.tuning import TUNING
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
-from komo_ros.optim.newton import Callback
 from komo_ros.optim.problem import ConstrainedProblem, Solution, SolverOptions
-from komo_ros.optim.solver import solve
+from komo_ros.optim.solver import Callback, solve
 from komo_ros.tasks.collision_maps import Collisions
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, reach_of, rows_of
@@ -67,9 +66,8 @@ def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:
     if scheduled.mode in (Mode.COST, Mode.HINGE):
         costs += np.bincount(rows.steps, excess**2, scheduled.count)
     elif excess.max(initial=0) > _ROUNDING:
-        np.maximum.at(
-            violations, rows.steps, excess / np.abs(scheduled.tables(rows.size)[0][rows.steps, rows.dimensions])
-        )
+        precisions = scheduled.tables(rows.size)[0][rows.steps, rows.dimensions]
+        np.maximum.at(violations, rows.steps, excess / np.abs(precisions))
     return TaskReport(scheduled.task.name, scheduled.task.mode, costs, violations)
 
 
@@ -131,9 +129,9 @@ class TaskTerms:
         if not all(isinstance(task, Task) for task in tasks):
             raise InvalidInput("every task must be a Task")
         self.engine, self.nominal_dt, self.knot, self._check_cancel = engine, dt, knot, check_cancel
-        self.tasks = [TaskResiduals(task, count) for task in tasks]
+        self.tasks = [ScheduledTask(task, count) for task in tasks]
         self.order = max([len(knot), *(reach_of(task.map, len(knot), task.order) for task in tasks)])
-        self._last: tuple[Array, dict[TaskResiduals, Rows]] | None = None
+        self._last: dict[ScheduledTask, tuple[Array, Rows]] = {}
 
     def require_room(self, q: Array) -> None:
         """Refuse a Jacobian past the limit before any of it is allocated, going by each map's rows at rest at `q`."""
@@ -161,36 +159,28 @@ class TaskTerms:
     def __call__(self, path: Path) -> list[Terms]:
         return self.terms(path, self.tasks)
 
-    def terms(self, path: Path, tasks: Sequence[TaskResiduals]) -> list[Terms]:
+    def terms(self, path: Path, tasks: Sequence[ScheduledTask]) -> list[Terms]:
         """Return those of some of the tasks."""
-        motion, residuals, entries = self.motion(path), [], 0
+        motion, terms, entries = self.motion(path), [], 0
         for task in tasks:
             self._check_cancel()
-            residuals.append(task.residuals(motion))
-            sizes.require_at_most(entries := entries + residuals[-1].jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
-        costly = {
-            task: rows
-            for task, rows in zip(tasks, residuals, strict=True)
-            if isinstance(task.task.map, Collisions) and not task.task.order
-        }
-        self._last = path.states, costly
-        return [
-            Terms(
-                task.mode,
-                rows.steps,
-                rows.values,
-                rows.jacobian,
-                rows.steps * rows.size + rows.dimensions,
-                rows.by_dt[:, None] * self.nominal_dt,
-            )
-            for task, rows in zip(tasks, residuals, strict=True)
-        ]
+            rows = residuals_of(task, motion)
+            sizes.require_at_most(entries := entries + rows.jacobian.size, sizes.MATRIX_ENTRIES, _ENTRIES)
+            keys, by_scale = rows.steps * rows.size + rows.dimensions, rows.by_dt[:, None] * self.nominal_dt
+            terms.append(Terms(task.mode, rows.steps, rows.values, rows.jacobian, keys, by_scale))
+            if isinstance(task.task.map, Collisions) and not task.task.order:
+                self._last[task] = path.states, rows
+        return terms
+
+    def rows(self, task: ScheduledTask, motion: Motion) -> Rows:
+        """Return a task's residuals. At the states that were evaluated last, collisions are not sought again."""
+        if task in self._last and np.array_equal(self._last[task][0], motion.controls):
+            return self._last[task][1]
+        return residuals_of(task, motion._replace(nominal_dt=motion.dt))
 
     def report(self, motion: Motion) -> Report:
-        """Return the report. The states are usually those evaluated last, and then collisions are not sought again."""
-        known = self._last[1] if self._last and np.array_equal(self._last[0], motion.controls) else {}
-        motion = motion._replace(nominal_dt=motion.dt)
-        return Report(tuple(report_task(task, known.get(task) or task.residuals(motion)) for task in self.tasks))
+        """Return each task's costs and violations."""
+        return Report(tuple(report_task(task, self.rows(task, motion)) for task in self.tasks))
 
 
 class MotionProblem:

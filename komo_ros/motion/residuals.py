@@ -9,101 +9,28 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.common.errors import InvalidInput
-from komo_ros.jit.decorators import kernel, lean_kernel
+from komo_ros.jit.decorators import lean_kernel
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.compiled_maps import CompiledMaps, compiled_maps_for, read_along, read_maps
 from komo_ros.optim.residuals import RowWriter, SparseResiduals, VariableIndex, put
-from komo_ros.tasks.task import ScheduledTask, Task, nearest_signs
-from komo_ros.tasks.task_map import Motion, Rows, TaskMap, plain_part, quaternion_in, rows_of, values_of
+from komo_ros.tasks.task import ScheduledTask, nearest_signs
+from komo_ros.tasks.task_map import Motion, Rows, dense_rows, plain_part, quaternion_in, rows_of
 
 
-class TaskResiduals(ScheduledTask):
-    """A scheduled task that can be evaluated, by a kernel where its map allows that."""
-
-    def __init__(self, task: Task, count: int) -> None:
-        super().__init__(task, count)
-        self._simple = (
-            isinstance(task.precision, float)
-            and task.precision != 0
-            and task.target is None
-            and quaternion_in(task.map) is None
-        )
-        self._plain = None if task.order else plain_part(task.map)
-        self._compiled_maps: tuple[object, tuple[Records, CompiledMaps] | None] = None, None  # with their engine
-
-    def compiled_maps(self, engine: KinematicEngine) -> tuple[Records, CompiledMaps] | None:
-        """Return the bodies and the compiled map from which kernels can read a task of order zero, if there are any."""
-        if self._plain and self._compiled_maps[0] is not engine:
-            self._compiled_maps = engine, compiled_maps_for(self._plain[0], engine)
-        return self._compiled_maps[1]
-
-    def _plain_residuals(self, motion: Motion, task_map: TaskMap, weights: Array | None) -> Rows:
-        motion = motion if weights is None else motion._replace(knot=weights)
-        read, path = self.compiled_maps(motion.engine), motion.configurations(self.steps)
-        values, jacobian = read_along(*read, path) if read else values_of(task_map, motion.engine, path)
-        wanted = self.wanted(values.shape[1])
-        if values.shape != wanted.shape[1:]:
-            raise InvalidInput("its map's number of dimensions changes")
-        at = quaternion_in(self.task.map)
-        parts = _weighed(values, jacobian, wanted, self.steps, motion.knot, -1 if at is None else at)
-        return Rows(*parts, values.shape[1])
-
-    def residuals(self, motion: Motion) -> Rows:
-        """Return `precision * (y - target)` where the precision is not zero."""
-        task = self.task
-        try:
-            if self._plain:
-                return self._plain_residuals(motion, *self._plain)
-            rows = rows_of(task.map, motion, self.steps, task.order)
-        except InvalidInput as error:
-            raise InvalidInput(f"task '{task.name}': {error}") from None
-        if self._simple:
-            return rows if task.precision == 1 else _scaled(rows, task.precision, task.precision)
-        precisions, targets = self.tables(rows.size)
-        if quaternion_in(task.map) is not None and task.order == 0:
-            signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[self.steps]).ravel()
-            rows = _scaled(rows, signs, signs[:, None, None])
-        precision = precisions[rows.steps, rows.dimensions]
-        rows = _scaled(
-            rows._replace(values=rows.values - targets[rows.steps, rows.dimensions]),
-            precision,
-            precision[:, None, None],
-        )
-        return rows.only(precision != 0)
-
-
-@kernel
-def _weighed(
-    values: Array, jacobian: Array, wanted: Array, steps: IntArray, knot: Array, quaternion: int
-) -> tuple[IntArray, IntArray, Array, Array, Array]:
-    """Return the residuals of a map of one configuration, as the arrays of `Rows`."""
-    count, size, n = jacobian.shape
-    indices, out, blocks = (
-        np.empty((2, count * size), np.int64),
-        np.zeros((2, count * size)),
-        np.empty((count * size, len(knot), n)),
-    )
-    r = 0
-    for s in range(count):
-        alike = 0.0
-        for d in range(quaternion, quaternion + 4 if quaternion >= 0 else -1):
-            alike += values[s, d] * wanted[1, s, d]
-        for d in range(size):
-            precision, sign = wanted[0, s, d], -1.0 if alike < 0.0 and quaternion <= d < quaternion + 4 else 1.0
-            if precision != 0.0:
-                indices[0, r], indices[1, r] = steps[s], d
-                out[0, r] = precision * (sign * values[s, d] - wanted[1, s, d])
-                for w in range(len(knot)):
-                    for j in range(n):
-                        blocks[r, w, j] = precision * sign * knot[w] * jacobian[s, d, j]
-                r += 1
-    return indices[0, :r], indices[1, :r], out[0, :r], blocks[:r], out[1, :r]
-
-
-def _scaled(rows: Rows, factor: Array | float, block_factor: Array | float) -> Rows:
-    return Rows(
-        rows.steps, rows.dimensions, rows.values * factor, rows.jacobian * block_factor, rows.by_dt * factor, rows.size
-    )
+def residuals_of(scheduled: ScheduledTask, motion: Motion) -> Rows:
+    """Return `precision * (y - target)` where the precision is not zero."""
+    task, steps = scheduled.task, scheduled.steps
+    try:
+        rows = rows_of(task.map, motion, steps, task.order)
+    except InvalidInput as error:
+        raise InvalidInput(f"task '{task.name}': {error}") from None
+    precisions, targets = scheduled.tables(rows.size)
+    precision, signs = precisions[rows.steps, rows.dimensions], np.ones(len(rows.values))
+    if quaternion_in(task.map) is not None and task.order == 0:
+        signs = nearest_signs(task.map, rows.values.reshape(-1, rows.size), targets[steps]).ravel()
+    values, factors = precision * (signs * rows.values - targets[rows.steps, rows.dimensions]), precision * signs
+    scaled = rows._replace(values=values, jacobian=rows.jacobian * factors[:, None, None], by_dt=rows.by_dt * factors)
+    return scaled.only(precision != 0)
 
 
 class CompiledTaskRows(NamedTuple):
@@ -124,6 +51,12 @@ class CompiledTaskRows(NamedTuple):
         count, width = self.wanted.size // 2, len(self.weights)
         entries = count * width * states.shape[1]
         return RowWriter(count, entries, width, lambda out, index, key: _put_rows(out, index, key, self, states))
+
+    def residuals(self, motion: Motion) -> Rows:
+        """Return the rows for a report, which needs no Jacobian."""
+        path = motion._replace(knot=self.weights).configurations(self.steps)
+        values = self.wanted[0] * (read_along(self.bodies, self.compiled_maps, path)[0] - self.wanted[1])
+        return dense_rows(self.steps, values, np.empty((*values.shape, 0, 0))).only(self.wanted[0].ravel() != 0)
 
 
 @lean_kernel
@@ -148,11 +81,11 @@ def _put_rows(out: SparseResiduals, index: VariableIndex, key: int, task: Compil
                 row.mode = task.mode
 
 
-def compiled_task_rows(scheduled: TaskResiduals, engine: KinematicEngine, knot: Array) -> CompiledTaskRows | None:
+def compiled_task_rows(scheduled: ScheduledTask, engine: KinematicEngine, knot: Array) -> CompiledTaskRows | None:
     """Return None unless a kernel can read the task's map, and any quaternion in it has one target throughout."""
     task, n = scheduled.task, len(engine.joint_names)
     try:
-        if (read := scheduled.compiled_maps(engine)) is None or (plain := plain_part(task.map)) is None:
+        if task.order or not (plain := plain_part(task.map)) or not (read := compiled_maps_for(plain[0], engine)):
             return None
         (bodies, compiled_maps), weights = read, knot if plain[1] is None else plain[1]
         wanted = scheduled.wanted(size := len(compiled_maps.table))

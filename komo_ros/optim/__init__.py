@@ -2,8 +2,15 @@
 
 from komo_ros.common.residuals import Mode
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
-from komo_ros.optim.problem import ConstrainedProblem, Evaluation, Iteration, KKTResiduals, Solution, SolverOptions
-from komo_ros.optim.row_shifted import RowShifted
+from komo_ros.optim.problem import (
+    ConstrainedProblem,
+    Evaluation,
+    Iteration,
+    KKTResiduals,
+    RowShifted,
+    Solution,
+    SolverOptions,
+)
 from komo_ros.optim.solver import solve
 
 __all__ = [

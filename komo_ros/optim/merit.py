@@ -19,9 +19,8 @@ from komo_ros.common.residuals import Mode
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
 from komo_ros.jit.vectors import assign, inner
 from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
-from komo_ros.optim.problem import ConstrainedProblem, Evaluation
+from komo_ros.optim.problem import ConstrainedProblem, Evaluation, compressed
 from komo_ros.optim.residuals import SparseResiduals, add_gram, add_rows, row_product
-from komo_ros.optim.row_shifted import compressed
 from komo_ros.optim.tuning import TUNING
 
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
@@ -208,10 +207,8 @@ def forces_of(rows: Records, squares: Squares) -> tuple[Array, IntArray, float]:
     forces, keys, slack = np.empty(len(rows)), np.empty(len(rows), np.int64), 0.0
     for i in range(len(rows)):
         residual, row = squares.residuals[i], rows[i]
-        forces[i], keys[i] = (
-            2.0 * squares.weights[i] * (max(residual, 0.0) if squares.one_sided[i] else residual),
-            row.key,
-        )
+        forces[i] = 2.0 * squares.weights[i] * (max(residual, 0.0) if squares.one_sided[i] else residual)
+        keys[i] = row.key
         if forces[i] > 0.0 and (row.mode == _INEQUALITY or row.mode == _EQUALITY):
             slack = max(slack, -row.value)
     return forces, keys, slack
@@ -235,11 +232,8 @@ def _score(rows: Records, merit: MeritFunction, squares: Squares) -> tuple[float
         has_multiplier = known < len(merit.keys) and merit.keys[known] == key
         if merit.barrier > 0.0 and mode == _INEQUALITY and not has_multiplier:
             total += -merit.barrier * np.log(-value) if value < 0.0 else np.inf
-            squares.residuals[i], squares.weights[i], squares.one_sided[i] = (
-                -value,
-                0.5 * merit.barrier / value**2,
-                False,
-            )
+            squares.residuals[i], squares.one_sided[i] = -value, False
+            squares.weights[i] = 0.5 * merit.barrier / value**2
             continue
         value += merit.inset if mode == _INEQUALITY else 0.0
         value += merit.multipliers[known] / (2.0 * merit.penalty) if has_multiplier else 0.0

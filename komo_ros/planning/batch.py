@@ -24,8 +24,8 @@ from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.planning.base.context import in_batch
 from komo_ros.planning.base.request import Request, Result
-from komo_ros.planning.base.tuning import TUNING
 from komo_ros.planning.planner import Planner
+from komo_ros.planning.tuning import REQUESTS
 
 _Bulky = Mesh | PointCloud
 _shapes_lock, _planners_lock = threading.Lock(), threading.Lock()
@@ -97,7 +97,7 @@ def unpack(serialized: SerializedScene) -> Scene | None:
             _scenes[key] = _Unpacker(serialized.scene, shapes).load(), size
         _scenes.move_to_end(key)
         while len(_scenes) > (
-            TUNING.kept_scenes if sum(size for _, size in _scenes.values()) <= sizes.TRIANGLES else 1
+            REQUESTS.kept_scenes if sum(size for _, size in _scenes.values()) <= sizes.TRIANGLES else 1
         ):
             _scenes.popitem(last=False)
         return _scenes[key][0]
@@ -111,7 +111,7 @@ def _plan_in_worker(
         if digest not in _planners:
             if pickled is None:
                 return None
-            if len(_planners) == TUNING.kept_planners:
+            if len(_planners) == REQUESTS.kept_planners:
                 del _planners[next(iter(_planners))]
             _planners[digest] = pickle.loads(pickled)
         planner = _planners[digest]
@@ -143,7 +143,7 @@ class _Packing:
     def arguments(self, sent: _Sent) -> tuple[Request, SerializedScene | None]:
         request = sent.request
         if not isinstance(request, Request) or not (
-            (index := index_of(request.scene)).has_complex_shapes or len(index.names) > TUNING.many_obstacles
+            (index := index_of(request.scene)).has_complex_shapes or len(index.names) > REQUESTS.many_obstacles
         ):
             return request, None
         if self._last is None or self._last[0] is not request.scene:
@@ -170,7 +170,7 @@ def plan_batch(
     pickled = pickle.dumps(planner)
     digest = hashlib.sha256(pickled).hexdigest()
     packing = _Packing()
-    patience = TUNING.dask_patience if type(executor).__module__.startswith("distributed.") else None
+    patience = REQUESTS.dask_patience if type(executor).__module__.startswith("distributed.") else None
     running: dict[Future[Result | None], _Sent] = {}
     finished: queue.SimpleQueue[Future[Result | None]] = queue.SimpleQueue()
     loss: Exception | None = None  # with which the executor has refused any more work
@@ -219,10 +219,10 @@ def plan_batch(
                 sent = running.pop(future)
                 if error is None and (result := future.result()) is not None:
                     yield sent.number, result
-                elif sent.failures < TUNING.worker_tries - 1 or error is None:
+                elif sent.failures < REQUESTS.worker_tries - 1 or error is None:
                     send(sent._replace(failures=sent.failures + (error is not None), in_full=True))
                 else:
-                    message = f"the executor failed {TUNING.worker_tries} times: {error!r}"
+                    message = f"the executor failed {REQUESTS.worker_tries} times: {error!r}"
                     yield sent.number, Result(status=Status.INTERNAL_ERROR, message=message)
     finally:
         for future in running:

@@ -15,8 +15,7 @@ from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Pose
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.planning.base.context import PlanningContext, RequestClock, in_batch
-from komo_ros.planning.base.groups import GroupModels
+from komo_ros.planning.base.context import GroupModels, PlanningContext, RequestClock, in_batch
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import (
     Goal,

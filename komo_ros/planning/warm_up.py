@@ -27,7 +27,7 @@ from komo_ros.jit.decorators import NOTICE
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.motion.problem import MotionProblem
 from komo_ros.planning.base.request import JointGoal, PoseGoal, Request, Result
-from komo_ros.planning.search.tree import copied, empty_trees
+from komo_ros.planning.search.rrt_connect import copied, empty_trees
 from komo_ros.tasks.frame_maps import Position
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
@@ -70,7 +70,6 @@ def first_half(make_planner: MakePlanner) -> None:
     stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
     planner.plan(Request([0.0, 0.0], JointGoal(_RIGHT), scene=stop, parameters=_PATIENT | {"escape_depth": 0.002}))
     planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
-    planner.kinematics.center_of_mass([0, 0])
     planner.kinematics.jacobian_derivatives("ball", [0, 0])
 
 
@@ -86,14 +85,10 @@ def second_half(make_planner: MakePlanner) -> None:
         collision_spheres(shape, never_cancelled)
     build_ahead(block)
 
-    planner, scene = (
-        make_planner(_slider()),
-        Scene([Obstacle("block", block), Obstacle("cloud", cloud, Pose((0, 0, 1)))]),
-    )
-    still = np.zeros((2, 2))
-    _require(
-        planner.validate(Trajectory(planner.joint_names, np.array([0.0, 1.0]), still + _LEFT, still, still), scene)
-    )
+    planner, still = make_planner(_slider()), np.zeros((2, 2))
+    scene = Scene([Obstacle("block", block), Obstacle("cloud", cloud, Pose((0, 0, 1)))])
+    standing = Trajectory(planner.joint_names, np.array([0.0, 1.0]), still + _LEFT, still, still)
+    _require(planner.validate(standing, scene))
     goal = PoseGoal("ball", Pose((*_RIGHT, 0)), align_axes=0)
     below = Task(Position("ball"), mode="inequality", target=0.9)
     via = Task(JointState(joints=["y"]), mode="equality", window=(0.5, 0.5), target=0.5)
@@ -139,12 +134,6 @@ def _with_helper() -> Iterator[None]:
             helper.wait()
 
 
-def _exercise(make_planner: MakePlanner) -> None:
-    with _with_helper():
-        first_half(make_planner)
-    second_half(make_planner)
-
-
 def _compile_kernels(make_planner: MakePlanner) -> None:
     """Pass through all kernels. Only the first call in a process does anything."""
     global _begun
@@ -154,7 +143,9 @@ def _compile_kernels(make_planner: MakePlanner) -> None:
         _begun, collecting = True, gc.isenabled()
         gc.disable()  # the compiler's objects last, and walking them again and again takes a tenth of its time
         try:
-            _exercise(make_planner)
+            with _with_helper():
+                first_half(make_planner)
+            second_half(make_planner)
         finally:
             if collecting:
                 gc.enable()

@@ -218,11 +218,8 @@ class OnCartesianPath(TaskMap):
     def __init__(
         self, tool: ToolPose, cartesian_path: CartesianPath, position_tolerance: float, orientation_tolerance: float
     ) -> None:
-        self.tool, self.cartesian_path, self.tolerances = (
-            tool,
-            cartesian_path,
-            (position_tolerance, orientation_tolerance),
-        )
+        self.tool, self.cartesian_path = tool, cartesian_path
+        self.tolerances = position_tolerance, orientation_tolerance
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
         return Rows(steps[:0], steps[:0], np.zeros(0), np.zeros((0, 1, motion.controls.shape[1])), np.zeros(0), 1)

@@ -12,37 +12,18 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.residuals import difference_weights
-from komo_ros.jit.decorators import kernel
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, ability, dense_rows, rows_of
-
-
-@kernel
-def _difference_rows(
-    controls: Array, steps: IntArray, weights: Array, joints: IntArray, factors: Array, offsets: Array
-) -> tuple[IntArray, IntArray, Array, Array]:
-    """Entry d of a step is `factors[d] * (weights @ window)[joints[d]] - offsets[d]`. Step 0 starts at row 0."""
-    size, count = len(joints), len(steps) * len(joints)
-    at, dimensions, values = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
-    jacobian = np.zeros((count, len(weights), controls.shape[1]))
-    for s in range(len(steps)):
-        for d in range(size):
-            r, total = s * size + d, 0.0
-            for w in range(len(weights)):
-                total += weights[w] * controls[steps[s] + w, joints[d]]
-                jacobian[r, w, joints[d]] = weights[w] * factors[d]
-            at[r], dimensions[r], values[r] = steps[s], d, factors[d] * total - offsets[d]
-    return at, dimensions, values, jacobian
 
 
 def difference_rows(
     motion: Motion, steps: IntArray, order: int, joints: IntArray, factors: Array, offsets: Array, by_dt: float = 0.0
 ) -> Rows:
     """Return scaled differences of the controls of `joints`, less `offsets`."""
-    parts = _difference_rows(
-        motion.controls[motion.lead - order :], steps, difference_weights(order), joints, factors, offsets
-    )
-    return Rows(*parts, np.full(len(parts[0]), by_dt), len(joints))
+    weights, picks = difference_weights(order), factors[:, None] * np.eye(motion.controls.shape[1])[joints]
+    values = factors * (weights @ motion.windows(steps, order + 1))[:, joints] - offsets
+    jacobian = np.tile(weights[:, None] * picks[:, None], (len(steps), 1, 1, 1))
+    return dense_rows(steps, values, jacobian, np.full(values.shape, by_dt))
 
 
 class JointState(TaskMap):

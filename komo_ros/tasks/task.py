@@ -83,7 +83,6 @@ class ScheduledTask:
         self.steps: IntArray = np.arange(first - 1, last)
         self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and is_one_sided(task.map) else task.mode
         self._tables: tuple[Array, Array] | None = None
-        self._wanted: Array | None = None
 
     def _table(self, value: Array | float, size: int, what: str) -> Array:
         array = np.asarray(value)
@@ -113,14 +112,14 @@ class ScheduledTask:
                     raise InvalidInput(f"the target orientation of task '{task.name}' must not be zero")
                 target[self.steps, at : at + 4] /= np.maximum(lengths, 1e-9)
             self._tables = self._table(task.precision, size, "precision"), target
+        if self._tables[0].shape[1] != size:
+            raise InvalidInput(f"task '{self.task.name}': its map's number of dimensions changes")
         return self._tables
 
     def wanted(self, size: int) -> Array:
         """Return both tables at the task's own steps, (2, S, size)."""
-        if self._wanted is None:
-            own = slice(self.steps[0], self.steps[-1] + 1)
-            self._wanted = np.array([table[own] for table in self.tables(size)], dtype=float, order="C")
-        return self._wanted
+        own = slice(self.steps[0], self.steps[-1] + 1)
+        return np.array([table[own] for table in self.tables(size)], dtype=float, order="C")
 
     def held_at_edges(self, size: int) -> list[tuple[Array, Array]]:
         """Return the precision and target (size,) that hold before the first step, and after the last.

@@ -8,19 +8,8 @@ from numpy.typing import NDArray
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.residuals import difference_weights
-from komo_ros.jit.decorators import kernel
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.trajectory.spline import KNOT, Spline
-
-
-@kernel
-def _blended(controls: Array, firsts: IntArray, weights: Array) -> Array:
-    out = np.zeros((len(firsts), controls.shape[1]))
-    for s in range(len(firsts)):
-        for w in range(len(weights)):
-            for j in range(controls.shape[1]):
-                out[s, j] += weights[w] * controls[firsts[s] + w, j]
-    return out
 
 
 class Motion(NamedTuple):
@@ -39,7 +28,7 @@ class Motion(NamedTuple):
 
     def configurations(self, steps: IntArray) -> Array:
         """Return the configuration at each step, (S, n)."""
-        return _blended(np.ascontiguousarray(self.controls), steps + (self.lead - len(self.knot) + 1), self.knot)
+        return self.knot @ self.windows(steps, len(self.knot))
 
 
 def spline_motion(spline: Spline, engine: KinematicEngine, lead: int) -> Motion:

@@ -75,14 +75,8 @@ def _controls(points: Points, piece: int, j: int) -> tuple[float, float, float, 
     (times, p, v, a), after = points, piece + 1
     h = times[after] - times[piece]
     first, last, out, back, bend = p[piece, j], p[after, j], h * v[piece, j] / 5, h * v[after, j] / 5, h * h / 20
-    return (
-        first,
-        first + out,
-        first + 2 * out + bend * a[piece, j],
-        last - 2 * back + bend * a[after, j],
-        last - back,
-        last,
-    )
+    third, fourth = first + 2 * out + bend * a[piece, j], last - 2 * back + bend * a[after, j]
+    return first, first + out, third, fourth, last - back, last
 
 
 @kernel
@@ -160,18 +154,11 @@ class PiecewiseQuintic(NamedTuple):
 
 def curve_of(trajectory: Trajectory) -> PiecewiseQuintic:
     """Return the quintics through a trajectory's points."""
-    h, p, v, a = (
-        np.diff(trajectory.times)[:, None],
-        trajectory.positions,
-        trajectory.velocities,
-        trajectory.accelerations,
-    )
+    h, (_, p, v, a) = np.diff(trajectory.times)[:, None], _points(trajectory)
     # What a constant acceleration leaves to be done, in position, velocity and acceleration.
-    dp, dv, da = (
-        p[1:] - p[:-1] - h * (v[:-1] + h * a[:-1] / 2),
-        h * (v[1:] - v[:-1] - h * a[:-1]),
-        h * h * (a[1:] - a[:-1]),
-    )
+    dp = p[1:] - p[:-1] - h * (v[:-1] + h * a[:-1] / 2)
+    dv = h * (v[1:] - v[:-1] - h * a[:-1])
+    da = h * h * (a[1:] - a[:-1])
     higher = (10 * dp - 4 * dv + da / 2) / h**3, (7 * dv - 15 * dp - da) / h**4, (6 * dp - 3 * dv + da / 2) / h**5
     return PiecewiseQuintic(trajectory.times.copy(), np.stack([p[:-1], v[:-1], a[:-1] / 2, *higher], axis=1))
 
@@ -210,10 +197,7 @@ def stretch(trajectory: Trajectory, begin: float, end: float) -> Trajectory:
         times[0] = round(begin, 9)
     if times[-2] + APART < end < times[-1] - APART:
         times[-1] = round(end, 9)
-    rows = [
-        part[first : last + 1].copy()
-        for part in (trajectory.positions, trajectory.velocities, trajectory.accelerations)
-    ]
+    rows = [part[first : last + 1].copy() for part in _points(trajectory)[1:]]
     for at, knot in ((0, first), (-1, last)):
         for order, part in enumerate(rows if times[at] != knots[knot] else ()):
             part[at] = trajectory.sample(times[at], order)
@@ -223,10 +207,7 @@ def stretch(trajectory: Trajectory, begin: float, end: float) -> Trajectory:
 def followed_by(first: Trajectory, second: Trajectory) -> Trajectory:
     """Return `first`, and then `second`, which begins with the state that `first` ends in."""
     times = np.round(second.times[1:] - second.times[0] + first.times[-1], 9)
-    rows = (
-        np.vstack([getattr(first, part), getattr(second, part)[1:]])
-        for part in ("positions", "velocities", "accelerations")
-    )
+    rows = (np.vstack([head, tail[1:]]) for head, tail in zip(_points(first)[1:], _points(second)[1:], strict=True))
     return Trajectory(first.joint_names, np.r_[first.times, times], *rows)
 
 

@@ -1,4 +1,4 @@
-"""Constants that set how the validator spends its time. The tolerances of its verdict stand beside their checks."""
+"""Constants that set how the validator spends its time. Its tolerances stand beside their checks."""
 
 from typing import NamedTuple
 

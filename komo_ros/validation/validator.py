@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from komo_ros.collision.ccd import check_continuous
 from komo_ros.collision.contacts import Contact
@@ -14,7 +13,6 @@ from komo_ros.collision.penetration import too_near
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.jit.decorators import lean_kernel
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, start_of
 from komo_ros.validation.limits import limit_violation
@@ -81,18 +79,6 @@ def _rest_violation(trajectory: Trajectory) -> str:
     return ""
 
 
-@lean_kernel
-def _longest_turn(pieces: Array, turns: NDArray[np.bool_]) -> float:
-    longest = 0.0
-    for s in range(len(pieces)):
-        for j in range(len(turns)):
-            travel = 0.0
-            for k in range(5 * turns[j]):
-                travel += abs(pieces[s, k + 1, j] - pieces[s, k, j])
-            longest = max(longest, travel)
-    return longest
-
-
 def prove_free(
     world: CollisionWorld,
     trajectory: Trajectory,
@@ -108,7 +94,7 @@ def prove_free(
     """
     pieces = pieces_of(trajectory)
     world = world.unculled_for(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
-    travel = _longest_turn(pieces, world.kinematic_tree.periodic)
+    travel = (np.abs(pieces[:, 1:] - pieces[:, :-1]).sum(axis=1) * world.kinematic_tree.periodic).max()
     if travel > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
     for exemption in exemptions:
@@ -118,14 +104,14 @@ def prove_free(
         world = world.without(world.pairs_of([exemption.pair for exemption in exemptions]))
     if required := world.rules.required_clearance:
         keeps = world.model.pairs["padding"] > 0
-        verdict = _prove(world.without(~keeps), trajectory, first_piece, enough, check_cancel)
-        if not isinstance(verdict, Invalid):  # the robot's own pairs may be nearer than the scene must stay
-            verdict = _prove(world.without(keeps), trajectory, first_piece, verdict + required, check_cancel)
+        proven = _prove(world.without(~keeps), trajectory, first_piece, enough, check_cancel)
+        if not isinstance(proven, Invalid):  # the robot's own pairs may be nearer than the scene must stay
+            proven = _prove(world.without(keeps), trajectory, first_piece, proven + required, check_cancel)
     else:
-        verdict = _prove(world, trajectory, first_piece, enough, check_cancel)
-    if exemptions and not isinstance(verdict, Invalid):
+        proven = _prove(world, trajectory, first_piece, enough, check_cancel)
+    if exemptions and not isinstance(proven, Invalid):
         return -max(exemption.depth for exemption in exemptions)
-    return verdict
+    return proven
 
 
 def _collision(

@@ -71,7 +71,7 @@ def test_a_task_on_a_form_has_the_rows_that_its_map_gives(seed, monkeypatch):
             tasks += with_edges(task, kinematics, guess)
 
     def rows():
-        problem = SplineProblem(SplineTerms(kinematics, tasks, guess), free_end=True, free_duration=True)
+        problem = SplineProblem([SplineTerms(kinematics, tasks, guess)], free_end=True)
         return Evaluated(problem).evaluate(problem.initial)
 
     compiled = rows()

@@ -78,9 +78,7 @@ def test_jacobians_equal_finite_differences(world, name, order):
 @pytest.mark.parametrize("name", MAPS)
 def test_jacobians_on_a_spline_with_a_moving_start_and_a_free_end_and_duration(world, name, order):
     guess = Spline(Start(LEFT, np.full(7, 0.1), np.full(7, -0.2)), PATH, 0.2)
-    problem = SplineProblem(
-        SplineTerms(world, [Task(MAPS[name], order=order)], guess), free_end=True, free_duration=True
-    )
+    problem = SplineProblem([SplineTerms(world, [Task(MAPS[name], order=order)], guess)], free_end=True)
     assert len(Evaluated(problem).evaluate(problem.initial).values)
     assert jacobian_error(Evaluated(problem), problem.initial) < 1e-5
 

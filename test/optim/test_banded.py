@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 from komo_ros.optim import RowShifted
 from komo_ros.optim.banded import factorize, multiply, reset, solve_in_place, substitute, zeros
 from komo_ros.optim.merit import Squares, Stepper
+from komo_ros.optim.problem import compressed
 from komo_ros.optim.residuals import add_gram
-from komo_ros.optim.row_shifted import compressed
 
 SHAPES = [
     (1, 1, 0),

@@ -8,7 +8,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.planning.base.context import RequestClock, make_context
 from komo_ros.planning.search import paths
-from komo_ros.planning.search.projection import StateConstraint, project
+from komo_ros.planning.search.local_planner import StateConstraint, project
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Volume
 
 from support import LEFT, dense, urdf

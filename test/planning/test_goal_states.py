@@ -5,7 +5,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.approx.spheres import approximate
-from komo_ros.ik import multi_start
+from komo_ros.ik import pose as ik
 from komo_ros.ik.batch import batch_presolve
 from komo_ros.ik.pose import ALL_AXES, NO_AXIS, IkSetup
 from komo_ros.ik.tuning import TUNING
@@ -20,9 +20,7 @@ from support.trees import tree_with_mimic, unchecked
 def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
     kinematic_tree, bounds = planner.kinematics.kinematic_tree, np.array(planner.kinematics.limits[:5])
     for body, moved in ((0, 0), (3, 3), (-1, 7)):
-        multi_start.scatter(
-            states := np.empty((400, 7)), LEFT.copy(), bounds, kinematic_tree.bodies, body, rng_state_from(1)
-        )
+        ik.scatter(states := np.empty((400, 7)), LEFT.copy(), bounds, kinematic_tree.bodies, body, rng_state_from(1))
         shares = np.ptp(states.reshape(2, 200, 7), axis=1) / (bounds[1] - bounds[0])
         assert shares[:, :moved] == pytest.approx(np.array([[0.5], [1.0]]).repeat(moved, axis=1), abs=0.05)
         assert (states[:, moved:] == LEFT[moved:]).all() and ((bounds[0] <= states) & (states <= bounds[1])).all()
@@ -30,7 +28,7 @@ def test_only_the_joints_that_carry_the_frame_are_scattered(planner):
 
 def test_of_states_that_are_alike_the_first_of_each_kind_stays():
     paths, order = np.array([0.0, 0.1, 0.5, 0.1, 0.65]).reshape(5, 1, 1), np.array([1, 0, 3, 4, 2])
-    assert order[: multi_start.keep_distinct(order, paths, np.array([0, 0, 0, 1, 0]))].tolist() == [1, 3, 4]
+    assert order[: ik.keep_distinct(order, paths, np.array([0, 0, 0, 1, 0]))].tolist() == [1, 3, 4]
 
 
 def test_the_states_that_are_left_unchecked_are_slow_ones(planner, monkeypatch):

@@ -24,7 +24,7 @@ JOBS = {
 def test_jacobians_equal_finite_differences(planner, monkeypatch, name):
     posed = []
     # A distance is usually left rougher than a difference can bear.
-    monkeypatch.setattr(terms, "TUNING", terms.TUNING._replace(distance_precision=1e-10, rel_err=0.0))
+    monkeypatch.setattr(terms, "TRAJOPT", terms.TRAJOPT._replace(distance_precision=1e-10, rel_err=0.0))
     monkeypatch.setattr(solve, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
     assert planner.plan(komo.Request(LEFT, **JOBS[name](pose_at(planner, RIGHT)))).success
     x = posed[0].initial + np.random.default_rng(0).normal(0, 0.01, len(posed[0].initial))

@@ -67,7 +67,7 @@ def test_the_validator_refuses_a_path_under_which_the_frame_turns(fixed_cell, mo
 
     monkeypatch.setattr(plan, "densified", turning)
     monkeypatch.setattr(plan, "with_locked", lambda context, _: context)
-    monkeypatch.setattr(plan, "TUNING", plan.TUNING._replace(search_breadths=1))
+    monkeypatch.setattr(plan, "CARTESIAN", plan.CARTESIAN._replace(search_breadths=1))
     result = fixed_cell.plan(Request(START, on_plate(0.2, -0.2, 0.2, cartesian=True)))
     assert not result.success and "task 'relative_to' is missed" in result.message
 

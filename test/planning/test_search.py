@@ -8,7 +8,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.planning.search import paths
-from komo_ros.planning.search.tree import add_node, copied, empty_trees, merge_trees, nearest
+from komo_ros.planning.search.rrt_connect import add_node, copied, empty_trees, merge_trees, nearest
 
 from support import urdf
 

@@ -9,8 +9,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Attach, Detach, Move, Status
-from komo_ros.motion.spline_problem import JoinedSplines, SplineTerms
-from komo_ros.planning.base import groups
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
+from komo_ros.planning.base import context
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.pipeline.pipeline import plan_motion
 from komo_ros.planning.sequences import beam_search, plan
@@ -95,9 +95,9 @@ def test_one_arm_hands_a_part_to_another():
 def test_the_deadline_does_not_wait_for_another_group_to_be_prepared(monkeypatch):
     srdf = robot(*(f'<group name="{name}"><joint name="{name}"/></group>' for name in "xy"))
     planner, go_on, made = komo.Planner(komo.load_robot(GANTRY, srdf), "x"), threading.Event(), []
-    fit_approximation = groups.fit_approximation
+    fit_approximation = context.fit_approximation
     monkeypatch.setattr(
-        groups,
+        context,
         "fit_approximation",
         lambda *given, **more: made.append(go_on.wait(20)) or fit_approximation(*given, **more),
     )
@@ -114,9 +114,9 @@ def test_a_group_is_prepared_anew_after_a_fork_or_a_failure(monkeypatch):
     began = threading.Event()
     request = komo.Request([0.0], sequence=[Move(komo.JointGoal([0.5]), "y")], parameters={"deadline": 20})
     with monkeypatch.context() as patch:
-        patch.setattr(groups, "fit_approximation", lambda *given, **more: 1 / 0)
+        patch.setattr(context, "fit_approximation", lambda *given, **more: 1 / 0)
         assert planner.plan(request).status == Status.INTERNAL_ERROR
-        patch.setattr(groups, "fit_approximation", lambda *given, **more: (began.set(), go_on.wait(60)))
+        patch.setattr(context, "fit_approximation", lambda *given, **more: (began.set(), go_on.wait(60)))
         assert planner.plan(request, cancel=began).status == Status.CANCELLED
     if not (child := os.fork()):
         os._exit(planner.plan(request).status)
@@ -208,7 +208,7 @@ def test_the_joined_jacobian_is_that_of_finite_differences(planner, free_end):
     for steps in (4, 7, 5):
         guess = Spline(Start(LEFT, rest, rest), LEFT + random.normal(0, 0.2, (steps, 7)), 0.5)
         parts.append(SplineTerms(planner.world(), tasks, guess))
-    joined = JoinedSplines(parts, free_end=free_end)
+    joined = SplineProblem(parts, free_end=free_end)
     x, evaluate = joined.initial, Evaluated(joined).evaluate
     slopes = [(evaluate(x + 1e-6 * e).values - evaluate(x - 1e-6 * e).values) / 2e-6 for e in np.eye(len(x))]
     assert evaluate(x).jacobian.to_dense() == pytest.approx(np.transpose(slopes), abs=1e-6)

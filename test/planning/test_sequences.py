@@ -109,6 +109,6 @@ def test_a_long_sequence_in_a_large_scene_keeps_few_worlds_and_plans_as_well(pla
         return max(most), sum(segment.trajectory.duration for segment in result.segments)
 
     roomy = plan()
-    monkeypatch.setattr(resolve, "TUNING", resolve.TUNING._replace(kept_pairs=0))  # as if the scene were large
+    monkeypatch.setattr(resolve, "SEQUENCES", resolve.SEQUENCES._replace(kept_pairs=0))  # as if the scene were large
     tight = plan()
     assert tight[0] <= 12 < 40 < roomy[0] and tight[1] == pytest.approx(roomy[1], rel=0.03)

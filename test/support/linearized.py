@@ -1,7 +1,7 @@
 """A problem of the planner's own, in the form that the check of Jacobians reads."""
 
 from komo_ros.optim import Evaluation
-from komo_ros.optim.row_shifted import expanded
+from komo_ros.optim.problem import expanded
 
 
 class Evaluated:

@@ -125,8 +125,8 @@ def test_a_solver_that_converges_through_a_wall_gives_no_success(planner, monkey
 
 
 def test_a_duration_that_the_optimizer_collapses_is_not_blamed_on_the_request(planner, monkeypatch):
-    spline = optimize.SplineProblem.spline
-    monkeypatch.setattr(optimize.SplineProblem, "spline", lambda *arguments: spline(*arguments)._replace(dt=1e-9))
+    splines = optimize.SplineProblem.splines
+    monkeypatch.setattr(optimize.SplineProblem, "splines", lambda *given: [splines(*given)[0]._replace(dt=1e-9)])
     request = komo.Request(LEFT, komo.JointGoal(RIGHT), start_velocity={"joint1": 0.1}, parameters={"deadline": 0.3})
     assert planner.plan(request).status == komo.Status.NO_SOLUTION
 

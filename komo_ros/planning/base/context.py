@@ -1,19 +1,25 @@
-"""A request once its names are resolved and its start is checked, and the clock that times and cancels it."""
+"""From a request to its `PlanningContext`: the robot's group in the scene, the checked start, and the clock."""
 
 import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.approx.spheres import approximate
+from komo_ros.approx.spheres import approximate, fit_approximation
 from komo_ros.collision.contacts import Contact
+from komo_ros.collision.geometries import RobotGeometry
+from komo_ros.collision.geometry.bvh_cache import POLL, CancelCheck
 from komo_ros.collision.model import ContactRules
 from komo_ros.collision.penetration import SEPARATION_GAP
+from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
@@ -22,9 +28,9 @@ from komo_ros.jit.vectors import Rng
 from komo_ros.kinematics.kinematics import Kinematics, Limits, Rates
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.parameters import Parameters
-from komo_ros.planning.base.request import JointValues, Progress, Request
+from komo_ros.planning.base.request import JointValues, Progress, Request, Result, failed
 from komo_ros.tasks.task import Task
-from komo_ros.timing.limits import scaled_limits, timing_limits
+from komo_ros.timing.limits import TimingLimits, scaled_limits, timing_limits
 from komo_ros.trajectory.spline import Start
 
 in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
@@ -117,19 +123,19 @@ class PlanningContext:
         return approx
 
     @functools.cached_property
+    def timing(self) -> TimingLimits:
+        """The limits to time a motion within. `ramp_time` may lower the jerk."""
+        return timing_limits(self.world, self.limits, self.parameters.ramp_time)
+
+    @functools.cached_property
     def bounds(self) -> Array:
-        """The least and greatest position and the rates to plan within, (5, n). `ramp_time` may lower the jerk."""
-        return np.array(timing_limits(self.world, self.limits, self.parameters.ramp_time).joints[:5])
+        """The least and greatest position and the rates to plan within, (5, n)."""
+        return np.array(self.timing.joints[:5])
 
     @property
     def rates(self) -> Rates:
         """The limits of velocity and acceleration."""
         return self.limits.velocity, self.limits.acceleration
-
-    @property
-    def random(self) -> np.random.Generator:
-        """The request's generator."""
-        return self.rng.generator
 
     def tolerance_of(self, task: Task) -> float:
         """Return by how much, in the map's units, a constraint may be missed."""
@@ -142,10 +148,6 @@ class PlanningContext:
     def by_name(self, q: Array) -> dict[str, float]:
         """Return a configuration with its joints' names."""
         return dict(zip(self.world.joint_names, q.tolist(), strict=True))
-
-    def draw_seed(self) -> int:
-        """Return a seed for a kernel's own generator."""
-        return self.rng.draw_seed()
 
     def time_bound(self, ends: Array) -> Array:
         """Return the seconds that no motion from rest at the start to rest at each of `ends` (..., n) can beat."""
@@ -255,3 +257,64 @@ def make_context(
     require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
     start = Start(position, *rates)
     return PlanningContext(world, parameters, start, scaled_limits(own, parameters, start), clock, Rng(parameters.seed))
+
+
+class GroupModel(NamedTuple):
+    """The robot as a function of some of its joints."""
+
+    kinematics: Kinematics
+    geometries: RobotGeometry
+
+    def world(self, scene: Scene, locked: Mapping[str, float] | None, check_cancel: CancelCheck) -> CollisionWorld:
+        """Return the robot in a scene, with joints outside the group at the values in `locked`."""
+        kinematics = self.kinematics.holding(locked) if locked else self.kinematics
+        return CollisionWorld(kinematics, self.geometries, scene, check_cancel)
+
+    def context(self, request: Request, parameters: Parameters, clock: RequestClock) -> PlanningContext:
+        """Check a request's start and scene."""
+        position, locked = split_values(self.kinematics, request.start, "the start")
+        return make_context(self.world(request.scene, locked, clock.check), position, request, parameters, clock)
+
+    def failure(self, error: Exception, clock: RequestClock) -> Result:
+        """Return the result of work for this group that raised."""
+        if isinstance(error, StateInCollision):
+            state = dict(zip(self.kinematics.joint_names, error.q.tolist(), strict=True))
+            return Result(status=error.status, message=str(error), contact=error.contact, state=state)
+        if isinstance(error, Timeout):
+            return Result(status=Status.NO_SOLUTION, message=f"the deadline of {clock.deadline:g} s came first")
+        return failed(error)
+
+
+def _group(kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool) -> GroupModel:
+    geometries = RobotGeometry(kinematics, skipped)
+    if searches:
+        fit_approximation(kinematics, geometries)
+    return GroupModel(kinematics, geometries)
+
+
+class GroupModels:
+    """A planner's `own` group, and the others as its sequences come to need them.
+
+    With `searches`, each also gets the collision spheres and distance tables that only planning needs.
+    """
+
+    def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str], searches: bool = False) -> None:
+        self.own, self._searches = _group(kinematics, skipped, searches), searches
+        self._others: dict[str, tuple[Future[GroupModel], int]] = {}  # each with the process that began to make it
+
+    def _group_of(self, kinematics: Kinematics) -> GroupModel:
+        same = kinematics.joint_names == self.own.kinematics.joint_names
+        return self.own if same else _group(kinematics, self.own.geometries.skipped, self._searches)
+
+    def named(self, name: str, check_cancel: CancelCheck) -> GroupModel:
+        """Return a group of the robot, or refuse the name. A thread makes it, so `check_cancel` may end the wait."""
+        making, process = self._others.get(name, (None, 0))
+        # Begin anew if it failed, or if a fork left its thread behind.
+        if making is None or (making.exception() if making.done() else process != os.getpid()):
+            kinematics = Kinematics(self.own.kinematics.robot, name)
+            maker = ThreadPoolExecutor(1, "komo-prepare")
+            self._others[name] = (making := maker.submit(self._group_of, kinematics)), os.getpid()
+            maker.shutdown(wait=False)
+        while wait([making], POLL).not_done:
+            check_cancel()
+        return making.result()

@@ -14,7 +14,7 @@ from komo_ros.description.model import Collision
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, odd_quaternion
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.planning.base.request import JointGoal, JointValues, Move, PoseGoal, Request, Result, amended
-from komo_ros.planning.base.tuning import TUNING
+from komo_ros.planning.tuning import REQUESTS
 
 _TURN = 2 * math.pi
 _KEPT = "_input_warnings"
@@ -32,21 +32,21 @@ def _once(owner: _Owner, work_out: Callable[[_Owner], _Value]) -> _Value:
 
 def _shortened(warnings: list[str], rest: str) -> list[str]:
     """Return the first few warnings, and `rest` with the count of the others in its braces."""
-    most = TUNING.most_warnings
+    most = REQUESTS.most_warnings
     return warnings if len(warnings) <= most else [*warnings[:most], rest.format(f"{len(warnings) - most:,}")]
 
 
 def _size_warning(shape: Shape) -> str:
     if isinstance(shape, (Mesh, PointCloud)):
         points = shape.vertices if isinstance(shape, Mesh) else shape.points
-        if np.ptp(points) < TUNING.huge_size or (size := max(map(np.ptp, points.T))) < TUNING.huge_size:
+        if np.ptp(points) < REQUESTS.huge_size or (size := max(map(np.ptp, points.T))) < REQUESTS.huge_size:
             return ""
         return f"is {size:.4g} m across; if its file is in millimetres, give it a scale of 0.001"
     if isinstance(shape, Box):
         lengths = shape.size
     else:
         lengths = (2 * shape.radius,) if isinstance(shape, Sphere) else (2 * shape.radius, shape.height)
-    if max(lengths) < TUNING.huge_size or min(lengths) < TUNING.wall_thickness:
+    if max(lengths) < REQUESTS.huge_size or min(lengths) < REQUESTS.wall_thickness:
         return ""
     return f"is {max(lengths):.4g} m across; dimensions are in metres, not millimetres"
 
@@ -58,7 +58,7 @@ def _pose_warnings(pose: Pose) -> list[str]:
             f"has the orientation [{', '.join(f'{value:g}' for value in given)}], of norm {math.hypot(*given):.3g}; "
             "it is read as a quaternion x, y, z, w and scaled to norm 1"
         )
-    if (distance := math.hypot(*pose.position)) > TUNING.far_distance:
+    if (distance := math.hypot(*pose.position)) > REQUESTS.far_distance:
         warnings.append(f"is {distance:.4g} m from the origin; positions are in metres, not millimetres")
     return warnings
 
@@ -146,7 +146,7 @@ def _joints_that_matter(kinematics: Kinematics) -> list[str]:
         radii[joint.parent] = max(radii[joint.parent], radius + math.hypot(*joint.T_parent_joint[:3, 3]))
         source, factor = (joint.mimic.source, abs(joint.mimic.multiplier)) if joint.mimic else (joint.name, 1.0)
         travel = factor * spans[source] if joint.kind == "prismatic" else min(factor * spans[source], 2.0) * radius
-        if travel > TUNING.finger_travel or not tree.moves(tree.placement(joint.parent).body):
+        if travel > REQUESTS.finger_travel or not tree.moves(tree.placement(joint.parent).body):
             found.add(source)
     return [name for name in tree.locked if name in found]
 

@@ -1,15 +1,20 @@
 """The strategy for a Cartesian path: solve IK along it, optimize the redundant joints, time them, validate.
 
 It tries exact solutions first. A loose one spends the tolerances on directions that the joints can hardly move in.
+
+TOPP keeps the tool's speed, and slows down only where a limit asks for it. Where the goal does not prescribe the path,
+but only has tasks that it meets, the optimizer may time the motion instead.
 """
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.context import PlanningContext, Timeout
@@ -18,23 +23,149 @@ from komo_ros.planning.cartesian.problem import (
     CartesianFailure,
     CartesianProblem,
     JointPath,
+    collision,
     given_tasks,
     make_cartesian_problem,
 )
 from komo_ros.planning.cartesian.redundancy import densified, ik_along_path, ik_in_one_call, optimize_redundancy
-from komo_ros.planning.cartesian.timing import optimize_directly, optimize_timing, time_and_validate
-from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.goal import with_locked
 from komo_ros.planning.goals.path_tasks import cartesian_path_to
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
-from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.search.timing import holds_speed
-from komo_ros.planning.trajopt.solve import Accepted
-from komo_ros.tasks.frame_maps import OnCartesianPath, Segment, ToolPose
+from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
+from komo_ros.planning.search.initial_guess import with_segment_tasks
+from komo_ros.planning.search.timing import (
+    at_task_speed,
+    clamp_and_rescale,
+    first_spline,
+    holds_speed,
+    longest_and_whole,
+)
+from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
+from komo_ros.planning.trajopt.solve import (
+    InvalidMotion,
+    SolveSetup,
+    UnvalidatedTrajectory,
+    ValidMotion,
+    judge,
+    optimize,
+    options_for,
+)
+from komo_ros.planning.tuning import CARTESIAN
+from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath, Segment, ToolPose
 from komo_ros.tasks.task import Task
+from komo_ros.timing.rescale import with_dt
+from komo_ros.timing.topp import Discretization, GeometricPath, time_parameterize
+from komo_ros.timing.tuning import TUNING as TIMING
+from komo_ros.trajectory.spline import Spline, at_knots
+from komo_ros.trajectory.trajectory import from_spline
 from komo_ros.validation.task_checks import TaskConstraint
 
-_Outcomes = Iterator[Accepted | CartesianFailure]
+_COARSE, _FINE = CollisionResolution(1, 0.02, 1.0), CollisionResolution(1, 0.002, 1.0)
+_Outcomes = Iterator[ValidMotion | CartesianFailure]
+
+
+def _time_along(
+    context: PlanningContext, cartesian: CartesianProblem, joints: JointPath, speed: float, wanted: Discretization
+) -> tuple[Spline, Array]:
+    """Return a spline along the joint path at the tool's `speed`, and s at its start and after each step.
+
+    TOPP smooths the speed along its own path parameter. If that is the distance that the tool covers, a constant speed
+    is a constant tool speed. But a hairpin is then all but a kink, whereas over s it is smooth. So a path that doubles
+    back is timed over both.
+    """
+    s, states = joints
+    travel = np.linalg.norm(np.diff(cartesian.path.at(s)[0], axis=0), axis=1)
+    swing = CARTESIAN.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
+    covered, ds = (travel**4 + swing**4) ** 0.25, np.diff(s)
+    measures = [np.maximum(covered, 0.01 * ds)]
+    if (covered < CARTESIAN.hairpin * ds).any():
+        measures.append((ds**4 + swing**4) ** 0.25)
+    timings = []
+    for lengths in measures:
+        path = GeometricPath(np.r_[0.0, np.cumsum(lengths)], states, np.isin(s, cartesian.path.stops))
+        inverse_speeds = np.maximum(travel / lengths / speed, 1e-9)
+        max_speed = TIMING.frame_share / np.interp(path.s, path.s[:-1] + lengths / 2, inverse_speeds)
+        timings.append((time_parameterize(path, max_speed, context.timing, wanted, context.clock.check), path))
+    best, path = min(timings, key=lambda each: each[0].seconds)
+    return best.spline._replace(start=context.start), np.interp(at_knots(best.s), path.s, s)
+
+
+def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
+    """Return the spline in the duration that was asked for, if any."""
+    if not (duration := context.parameters.duration):
+        return spline
+    if duration < spline.duration:
+        message = f"the duration of {duration:g} s is too short: the path needs {spline.duration:.3g} s"
+        raise Failure(Status.NO_SOLUTION, message)
+    return with_dt(spline, duration / len(spline.controls))
+
+
+def optimize_directly(
+    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath
+) -> ValidMotion | None:
+    """Optimize straight from IK's states, where only tasks state the path. Return None unless that is soon valid."""
+    strides = math.ceil(longest_and_whole(joints.states)[1] / CARTESIAN.direct_stride)
+    steps = min(max(strides, CARTESIAN.direct_steps), STEPS_WITH_TASKS)
+    guess = at_task_speed(context, first_spline(context, [(joints.states, steps)]), problem.tasks)
+    if cartesian.is_redundant:
+        problem = problem._replace(end_tasks=())
+    problem = with_segment_tasks(context, problem, guess, (0, 0))
+    options = replace(options_for(context, problem), max_evaluations=CARTESIAN.direct_evaluations)
+    new = judge(context, problem, optimize(context, problem, SolveSetup(guess, _COARSE, guess.dt, options)))
+    longest = CARTESIAN.direct_duration * guess.duration + 2 * context.parameters.ramp_time
+    is_usual = new.solution.spline.duration <= longest and len(new.solution.trace) < CARTESIAN.direct_evaluations - 1
+    return new if is_usual and isinstance(new, ValidMotion) else None
+
+
+def optimize_timing(context: PlanningContext, problem: Problem, motion: ValidMotion) -> ValidMotion:
+    """Let the optimizer choose the timing too, where only tasks state the path. Keep that if valid and quicker."""
+    old, scheduled = motion.solution, with_segment_tasks(context, problem, motion.solution.spline, (0, 0))
+    options = replace(old.setup.options, max_evaluations=CARTESIAN.polish_evaluations, penalty=1.0)
+    least_clearance = 0.5 * min(motion.valid.clearance, context.parameters.collision_margin)
+    with contextlib.suppress(Timeout):
+        new = judge(context, problem, optimize(context, scheduled, old.setup._replace(options=options)))
+        is_quicker = new.solution.spline.duration < old.spline.duration
+        if is_quicker and isinstance(new, ValidMotion) and new.valid.clearance >= least_clearance:
+            return new
+    return motion
+
+
+def time_and_validate(
+    context: PlanningContext,
+    problem: Problem,
+    cartesian: CartesianProblem,
+    joints: JointPath,
+    trace: tuple[Iteration, ...],
+) -> ValidMotion | CartesianFailure:
+    """Time the states, with shorter steps if the tool leaves its path. If a task is missed, optimize at that timing."""
+    speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), np.inf)
+
+    def tool_at(q: Array) -> Array:
+        return cartesian.tool.evaluate(context.world, q)[0]
+
+    for refinement in (1.0,) if problem.steps else (1.0, 2.0):
+        wanted = Discretization(tool_at, cartesian.near, problem.steps, refinement)
+        spline, s = _time_along(context, cartesian, joints, speed, wanted)
+        spline = _with_duration(context, clamp_and_rescale(context, spline, True, problem.tasks))
+        follows = cartesian.task(s[1:], cartesian.near)
+        tasks = tuple(follows if isinstance(task.map, OnCartesianPath) else task for task in problem.tasks)
+        scheduled = problem._replace(tasks=tasks)
+        setup = SolveSetup(spline, _FINE, spline.dt, options_for(context, scheduled), trace)
+        terms = formulate(context, scheduled, spline, _FINE, spline.dt)
+        trajectory = from_spline(context.world.joint_names, spline)
+        candidate = judge(context, problem, UnvalidatedTrajectory(spline, trajectory, trace, setup, terms))
+        if isinstance(candidate, InvalidMotion) and given_tasks(problem):
+            candidate = judge(context, problem, optimize(context, scheduled, setup))
+        if isinstance(candidate, ValidMotion):
+            return candidate
+        invalid, states = candidate.invalid, candidate.solution.trajectory.positions
+        if invalid.kind == "collision":
+            break
+    if invalid.q is not None and invalid.contact is not None:
+        nearest = np.square(states - invalid.q).sum(axis=1).argmin()
+        return collision(s[nearest], invalid.q, invalid.contact, invalid.violation)
+    hint = f"; it has {problem.steps} steps, and more may help" if problem.steps else ""
+    return CartesianFailure(None, states[0], invalid.violation + hint)
 
 
 def _length(joints: JointPath) -> float:
@@ -43,7 +174,7 @@ def _length(joints: JointPath) -> float:
 
 def _passes_singularity(cartesian: CartesianProblem, joints: JointPath) -> bool:
     gains = np.linalg.svd(cartesian.jacobians(joints.states), compute_uv=False)[:, cartesian.rank - 1]
-    return bool(gains.min() < TUNING.singular_value <= gains[0])
+    return bool(gains.min() < CARTESIAN.singular_value <= gains[0])
 
 
 def _ik_solutions(
@@ -58,7 +189,7 @@ def _ik_solutions(
     if is_binding(problem) and len(cartesian.tool.columns) == 1 and isinstance(least, JointPath):
         whole = replace(cartesian, tool=ToolPose(cartesian.tool.frame, 7))
         given = ik_along_path(context, whole, 0)
-        if isinstance(given, JointPath) and _length(given) <= TUNING.given_turn_cost * _length(least):
+        if isinstance(given, JointPath) and _length(given) <= CARTESIAN.given_turn_cost * _length(least):
             yield whole, given
     if isinstance(least, JointPath) and not cartesian.is_loose and _passes_singularity(cartesian, least):
         loose = replace(cartesian, is_loose=True)
@@ -72,34 +203,29 @@ def _ik_solutions(
 
 def _outcomes(context: PlanningContext, problem: Problem, cartesian: CartesianProblem, breadths: int) -> _Outcomes:
     """Yield what comes of each IK solution: optimized, where there is anything to choose, and then as it is."""
-    rough = None if is_binding(problem) else ik_in_one_call(context, cartesian)
+    only_tasks = not is_binding(problem)
+    rough = ik_in_one_call(context, cartesian) if only_tasks else None
     if rough and (quick := optimize_directly(context, problem, cartesian, rough)):
         yield quick
     for each, solution in _ik_solutions(context, problem, cartesian, breadths):
         if isinstance(solution, CartesianFailure):
             yield solution
             continue
-        if not (is_binding(problem) or rough) and (
-            quick := optimize_directly(context, problem, each, rough := solution)
-        ):
+        if only_tasks and not rough and (quick := optimize_directly(context, problem, each, rough := solution)):
             yield quick
         choices: list[tuple[JointPath, tuple[Iteration, ...]]] = [(solution, ())]
         if each.is_redundant:
             choices.insert(0, optimize_redundancy(context, problem, each, solution))
         for coarse, trace in choices:
-            fine = densified(context, each, coarse)
-            made = (
-                fine if isinstance(fine, CartesianFailure) else time_and_validate(context, problem, each, fine, trace)
-            )
-            yield (
-                optimize_timing(context, problem, made)
-                if isinstance(made, Accepted) and not is_binding(problem)
-                else made
-            )
+            if isinstance(fine := densified(context, each, coarse), CartesianFailure):
+                yield fine
+                continue
+            timed = time_and_validate(context, problem, each, fine, trace)
+            yield optimize_timing(context, problem, timed) if only_tasks and isinstance(timed, ValidMotion) else timed
 
 
 def _progress(failure: CartesianFailure) -> float:
-    return np.inf if failure.place is None else failure.place
+    return np.inf if failure.s is None else failure.s
 
 
 def _along(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
@@ -108,9 +234,9 @@ def _along(context: PlanningContext, problem: Problem, path: OnCartesianPath, br
     for outcome in _outcomes(context, problem, cartesian, breadths):
         yield outcome
         if isinstance(outcome, CartesianFailure):
-            furthest = max(furthest, outcome.place or 0.0)
+            furthest = max(furthest, outcome.s or 0.0)
     for outcome in _outcomes(context, problem, replace(cartesian, is_loose=True), breadths):
-        if isinstance(outcome, CartesianFailure) and (outcome.place or 0.0) < furthest + TUNING.loose_gain:
+        if isinstance(outcome, CartesianFailure) and (outcome.s or 0.0) < furthest + CARTESIAN.loose_gain:
             return
         yield outcome
 
@@ -133,7 +259,7 @@ def _judged_on(problem: Problem, path: OnCartesianPath) -> Problem:
 def _either_way(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
     """Follow the path, and after each failure reverse the last half turn before it, depth first."""
     curve, waiting = path.cartesian_path, list[tuple[int, ...]]([()])
-    for _ in range(TUNING.half_turn_tries * len(curve.half_turns) or 1):
+    for _ in range(CARTESIAN.half_turn_tries * len(curve.half_turns) or 1):
         flipped, furthest = waiting.pop(), 0.0
         way = OnCartesianPath(path.tool, curve.variant(curve.blend, flipped), *path.tolerances) if flipped else path
         for outcome in _along(context, _judged_on(problem, way) if flipped else problem, way, breadths):
@@ -153,25 +279,27 @@ def _attempts(context: PlanningContext, problem: Problem, path: OnCartesianPath,
         context = with_locked(context, reference.locked)
         if reference.shared.any() and is_binding(problem):
             outcomes = _either_way(with_locked(context, reference.shared), problem, path, 1)
-            yield from (outcome for outcome in outcomes if isinstance(outcome, Accepted))
+            yield from (outcome for outcome in outcomes if isinstance(outcome, ValidMotion))
     if path.cartesian_path.half_turns and breadths > 1:
         yield from _either_way(context, problem, path, 1)
     yield from _either_way(context, problem, path, breadths)
 
 
-def _or_with_stops(context: PlanningContext, problem: Problem, path: OnCartesianPath, blended: Accepted) -> Accepted:
+def _or_with_stops(
+    context: PlanningContext, problem: Problem, path: OnCartesianPath, blended: ValidMotion
+) -> ValidMotion:
     """Where blends are so tight that the arm crawls through most of them, it may be quicker to stop at the corners."""
-    speeds = np.linalg.norm(blended.draft.trajectory.velocities, axis=1)
-    crawls = np.count_nonzero(np.diff(speeds < TUNING.crawl_speed * speeds.max())) // 2 - 1
+    speeds = np.linalg.norm(blended.solution.trajectory.velocities, axis=1)
+    crawls = np.count_nonzero(np.diff(speeds < CARTESIAN.crawl_speed * speeds.max())) // 2 - 1
     if crawls < 1 or context.parameters.duration:
         return blended
-    sharp, to_beat = path.cartesian_path.variant(0.0), TUNING.stop_gain * blended.draft.spline.duration
+    sharp, to_beat = path.cartesian_path.variant(0.0), CARTESIAN.stop_gain * blended.solution.spline.duration
     if 0 < len(sharp.stops) - 2 <= 2 * crawls:
         way = OnCartesianPath(path.tool, sharp, *path.tolerances)
         with contextlib.suppress(Timeout):
             for outcome in _attempts(context, _judged_on(problem, way), way, 1):
-                if isinstance(outcome, Accepted):
-                    return outcome if outcome.draft.spline.duration < to_beat else blended
+                if isinstance(outcome, ValidMotion):
+                    return outcome if outcome.solution.spline.duration < to_beat else blended
     return blended
 
 
@@ -185,7 +313,7 @@ def _straight_line(context: PlanningContext, problem: Problem) -> OnCartesianPat
     return cartesian_path_to(context, goal.choices.one(0), [], 0.0)
 
 
-def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | None:
+def follow(context: PlanningContext, problem: Problem) -> ValidMotion | Result | None:
     """Return a valid motion along the goal's path, or the failure of the furthest try. With no path, return None."""
     path = next((task.map for task in problem.tasks if isinstance(task.map, OnCartesianPath)), None)
     if (path := path or _straight_line(context, problem)) is None:
@@ -198,8 +326,8 @@ def follow(context: PlanningContext, problem: Problem) -> Accepted | Result | No
     context.clock.enter("seed")
     failures, valid = list[CartesianFailure](), None
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):
-        for outcome in _attempts(context, problem, path, TUNING.search_breadths if conclusive else 1):
-            if isinstance(outcome, Accepted):
+        for outcome in _attempts(context, problem, path, CARTESIAN.search_breadths if conclusive else 1):
+            if isinstance(outcome, ValidMotion):
                 valid = outcome
                 break
             failures.append(outcome)

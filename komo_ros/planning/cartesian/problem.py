@@ -13,11 +13,11 @@ from komo_ros.common.errors import Status
 from komo_ros.common.residuals import Mode
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import Result
-from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
-from komo_ros.planning.search.projection import StateConstraint, project
+from komo_ros.planning.search.local_planner import StateConstraint, project
 from komo_ros.planning.search.waypoints import Waypoints
+from komo_ros.planning.tuning import CARTESIAN
 from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import values_of
@@ -42,7 +42,7 @@ class CartesianProblem:
     """
 
     tool: ToolPose
-    cartesian_path: CartesianPath
+    path: CartesianPath
     constraints: list[StateConstraint]
     near: float  # the largest miss, in the tool map's units, of a configuration that is on the path
     context: PlanningContext
@@ -73,7 +73,7 @@ class CartesianProblem:
 
     def targets(self, s: Array) -> Array:
         """Return the tool's values (S, d) at `s` (S,)."""
-        return self.tool.of(*self.cartesian_path.at(s))
+        return self.tool.of(*self.path.at(s))
 
     def task(self, s: Array, tolerance: float) -> Task:
         """Return the constraint that puts the tool at one of `s` in each step."""
@@ -93,14 +93,14 @@ class CartesianProblem:
         If `fine`, the result is exact enough to be differentiated, and damped so as to be smooth at a singularity too.
         `chained` is as in `project`.
         """
-        targets, tolerance, damping = self.targets(s), TUNING.rough_share * self.near, 1e-8
+        targets, tolerance, damping = self.targets(s), CARTESIAN.rough_share * self.near, 1e-8
         if fine:
-            tolerance, damping = TUNING.fine_tolerance, TUNING.fine_damping
+            tolerance, damping = CARTESIAN.fine_tolerance, CARTESIAN.fine_damping
         own = StateConstraint(
             Task(self.tool, mode=Mode.EQUALITY, tolerance=tolerance), np.ones(targets.shape[1]), targets
         )
         exact = [each._replace(task=replace(each.task, tolerance=tolerance)) for each in self.constraints]
-        damping = TUNING.loose_damping if self.is_loose else damping
+        damping = CARTESIAN.loose_damping if self.is_loose else damping
         states, misses, _ = project(context, [own, *exact], states, iterations, damping, chained)
         allowed = [self.near, *(context.tolerance_of(constraint.task) for constraint in self.constraints)]
         misses = misses * tolerance / allowed
@@ -108,7 +108,7 @@ class CartesianProblem:
             errors = self.tool.evaluate(context.world, states)[0] - targets
             metres, radians = tight_tolerances(context)
             shift, turn = np.linalg.norm(errors[:, :3], axis=1), np.linalg.norm(errors[:, 3:], axis=1) / LEVER
-            misses[:, 0] = np.maximum(shift / metres, turn / radians) / TUNING.loose_share
+            misses[:, 0] = np.maximum(shift / metres, turn / radians) / CARTESIAN.loose_share
         return states, misses.max(axis=1)
 
 
@@ -137,14 +137,14 @@ def make_cartesian_problem(
 ) -> CartesianProblem:
     """Join a path and the request's tasks."""
     metres, radians = tight_tolerances(context)
-    near = TUNING.near_share * min(metres, LEVER * radians)
+    near = CARTESIAN.near_share * min(metres, LEVER * radians)
     return CartesianProblem(tool, path, _constraints_throughout(context, problem), near, context)
 
 
 class CartesianFailure(NamedTuple):
     """What ended IK along the path or spoiled a trajectory, with the path parameter s and the state there."""
 
-    place: float | None  # None if it is the whole motion that was refused
+    s: float | None  # None if it is the whole motion that was refused
     q: Array
     cause: str
     contact: Contact | None = None
@@ -152,7 +152,7 @@ class CartesianFailure(NamedTuple):
 
     def result(self, context: PlanningContext, path: OnCartesianPath) -> Result:
         """Return the failure of the whole path."""
-        where = "" if self.place is None else f" past {_where(path.cartesian_path, self.place)}"
+        where = "" if self.s is None else f" past {_where(path.cartesian_path, self.s)}"
         message = f"'{path.tool.frame}' cannot follow its path{where}: {self.cause}"
         return Result(status=self.status, message=message, contact=self.contact, state=context.by_name(self.q))
 
@@ -176,7 +176,7 @@ def blocked(
     pair, words = Contact(*refused), ""
     if context.world.clearance_of(pair):
         words = str(refused)
-    elif cartesian.cartesian_path.length - s < _ARRIVING and not any(map(context.world.is_link, pair)):
+    elif cartesian.path.length - s < _ARRIVING and not any(map(context.world.is_link, pair)):
         words = f"{pair}, and at the end resting_depth allows {context.parameters.resting_depth:g} m"
     return collision(s, q, pair, words)
 
@@ -185,10 +185,10 @@ def stuck(context: PlanningContext, cartesian: CartesianProblem, s: float, q: Ar
     """Tell reach, a limit, a task and a singularity apart, given the last configuration that was on the path."""
     everywhere = np.full(len(q), np.inf)
     unlimited = replace(context, limits=context.limits._replace(lower=-everywhere, upper=everywhere))
-    ahead = np.minimum(s + np.array(TUNING.reach_ahead), cartesian.cartesian_path.length)
+    ahead = np.minimum(s + np.array(CARTESIAN.reach_ahead), cartesian.path.length)
     bare = replace(cartesian, constraints=[])
-    count, iterations = TUNING.reach_starts, TUNING.reach_iterations
-    starts = q + np.linspace(0, np.pi, count)[:, None] * context.random.uniform(-1, 1, (count, len(q)))
+    count, iterations = CARTESIAN.reach_starts, CARTESIAN.reach_iterations
+    starts = q + np.linspace(0, np.pi, count)[:, None] * context.rng.generator.uniform(-1, 1, (count, len(q)))
     misses = bare.projected(unlimited, np.repeat(ahead, count), np.tile(starts, (len(ahead), 1)), iterations)[1]
     if (misses.reshape(len(ahead), -1).min(axis=1) > 1).any():
         return CartesianFailure(s, q, "it leaves the arm's reach", status=Status.GOAL_UNREACHABLE)

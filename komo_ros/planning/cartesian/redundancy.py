@@ -22,12 +22,10 @@ from komo_ros.planning.cartesian.problem import (
     given_tasks,
     stuck,
 )
-from komo_ros.planning.cartesian.tuning import TUNING
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.search.timing import limits_of
 from komo_ros.planning.trajopt.formulation import CollisionResolution
 from komo_ros.planning.trajopt.solve import ROUGH, SolveSetup, optimize
-from komo_ros.planning.trajopt.tuning import TUNING as TRAJOPT
+from komo_ros.planning.tuning import CARTESIAN, TRAJOPT
 from komo_ros.tasks.collision_maps import Collisions
 from komo_ros.tasks.joint_maps import Bounds, Time, Torque
 from komo_ros.tasks.task import Task
@@ -44,7 +42,7 @@ _CHUNK = 4096  # states whose Jacobians are in memory at once
 
 def _perturbed(context: PlanningContext, states: Array, null_spaces: Array, size: float) -> Array:
     """Return the states, and then three copies that have moved at random in their `null_spaces` (P, k, n)."""
-    mix = context.random.normal(size=(3, len(states), 1, null_spaces.shape[1]))
+    mix = context.rng.generator.normal(size=(3, len(states), 1, null_spaces.shape[1]))
     mix[1] = -mix[0]
     mix *= size / np.linalg.norm(mix, axis=3, keepdims=True)
     mix[2] *= 0.4
@@ -56,9 +54,9 @@ def _diverse(states: Array, costs: Array) -> IntArray:
     """Return the cheapest state, and those furthest from each other. Of two that are alike, the cheaper stays."""
     order = costs.argsort()
     gaps = np.linalg.norm(states[order, None] - states[order], axis=2)
-    distinct = ~np.tril(gaps < TUNING.alike, -1).any(axis=1)
+    distinct = ~np.tril(gaps < CARTESIAN.alike, -1).any(axis=1)
     chosen, nearest = [0], gaps[0] * distinct
-    while len(chosen) < TUNING.beam_width and nearest.max() > 0:
+    while len(chosen) < CARTESIAN.beam_width and nearest.max() > 0:
         chosen.append(int(nearest.argmax()))
         nearest = np.minimum(nearest, gaps[chosen[-1]])
     return order[chosen]
@@ -74,15 +72,11 @@ def _traced_back(s: list[float], layers: list[tuple[Array, IntArray]]) -> JointP
 
 def ik_in_one_call(context: PlanningContext, cartesian: CartesianProblem) -> JointPath | None:
     """Return states along a short path, all found in one call, if they join up. They may collide."""
-    for stride in (TUNING.stride, TUNING.stride / 8):
-        s = np.linspace(
-            0,
-            cartesian.cartesian_path.length,
-            min(int(cartesian.cartesian_path.length / stride) + 3, TUNING.batch_states),
-        )
+    for stride in (CARTESIAN.stride, CARTESIAN.stride / 8):
+        s = np.linspace(0, cartesian.path.length, min(int(cartesian.path.length / stride) + 3, CARTESIAN.batch_states))
         starts = np.tile(context.start.position, (len(s), 1))
-        states, misses = cartesian.projected(context, s, starts, TUNING.iterations, chained=True)
-        if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= TUNING.max_move:
+        states, misses = cartesian.projected(context, s, starts, CARTESIAN.iterations, chained=True)
+        if misses.max() <= 1 and np.abs(np.diff(states, axis=0)).max() <= CARTESIAN.max_move:
             return JointPath(s, states)
     return None
 
@@ -92,32 +86,32 @@ def ik_along_path(context: PlanningContext, cartesian: CartesianProblem, breadth
 
     At a `breadth` of zero one state moves as little as it can. Above it many spread out, and faster for each more.
     """
-    longest = TUNING.stride / 2 ** max(breadth - 1, 0)
-    at_singularity = TUNING.loose_stride if cartesian.is_loose else TUNING.singular_stride
+    longest = CARTESIAN.stride / 2 ** max(breadth - 1, 0)
+    at_singularity = CARTESIAN.loose_stride if cartesian.is_loose else CARTESIAN.singular_stride
     states, costs, stride = context.start.position[None], np.zeros(1), longest
     s, layers = [0.0], [(states, np.zeros(1, np.int64))]
-    while (here := s[-1]) < cartesian.cartesian_path.length:
+    while (here := s[-1]) < cartesian.path.length:
         context.clock.check()
         _, gains, directions = np.linalg.svd(cartesian.jacobians(states))
         stride = min(stride, max(0.5 * gains[0, cartesian.rank - 1], at_singularity))
-        left = cartesian.cartesian_path.length - here
-        ahead = cartesian.cartesian_path.length if left <= stride else here + min(stride, left / 2)
-        spread = TUNING.null_space_step * (ahead - here) / longest
+        left = cartesian.path.length - here
+        ahead = cartesian.path.length if left <= stride else here + min(stride, left / 2)
+        spread = CARTESIAN.null_space_step * (ahead - here) / longest
         starts = _perturbed(context, states, directions[:, cartesian.rank :], spread) if breadth else states
-        lost = directions[0, : cartesian.rank][gains[0, : cartesian.rank] < TUNING.singular_value]
-        if len(lost) and (not here or stride < TUNING.singular_stride):
+        lost = directions[0, : cartesian.rank][gains[0, : cartesian.rank] < CARTESIAN.singular_value]
+        if len(lost) and (not here or stride < CARTESIAN.singular_stride):
             # No gradient says which way a straight elbow should bend, so both are tried.
-            nudged = states + TUNING.nudge * np.vstack([lost, -lost])[:, None]
+            nudged = states + CARTESIAN.nudge * np.vstack([lost, -lost])[:, None]
             starts = np.vstack([starts, *np.clip(nudged, context.limits.lower, context.limits.upper)])
-        moved, misses = cartesian.projected(context, np.array([ahead]), starts, TUNING.iterations)
+        moved, misses = cartesian.projected(context, np.array([ahead]), starts, CARTESIAN.iterations)
         parents, moves = np.arange(len(starts)) % len(states), np.abs(moved - starts).max(axis=1)
-        reached = np.flatnonzero((misses <= 1) & (moves <= TUNING.max_move))
+        reached = np.flatnonzero((misses <= 1) & (moves <= CARTESIAN.max_move))
         free = np.array([i for i in reached if state_is_free(context.approx, _CHECK_OPTIONS, moved[i])], np.int64)
         contact = context.world.contact(moved[reached[0]]) if len(reached) and not len(free) else None
         if contact and stride <= longest / 8:
             return blocked(context, cartesian, ahead, moved[reached[0]], contact)
         if contact or not len(reached):
-            if (stride := stride / 2) < TUNING.min_stride:
+            if (stride := stride / 2) < CARTESIAN.min_stride:
                 return stuck(context, cartesian, here, states[0])
             continue
         free = free if len(free) else reached[:1]
@@ -127,8 +121,8 @@ def ik_along_path(context: PlanningContext, cartesian: CartesianProblem, breadth
         states, costs = moved[kept], totals[kept]
         s.append(ahead)
         layers.append((states, parents[kept]))
-        stride = min(longest, stride * min(2.0, 0.7 * TUNING.max_move / max(moves[kept[0]], 1e-9)))
-        stride = max(stride, TUNING.min_stride)
+        stride = min(longest, stride * min(2.0, 0.7 * CARTESIAN.max_move / max(moves[kept[0]], 1e-9)))
+        stride = max(stride, CARTESIAN.min_stride)
     return _traced_back(s, layers)
 
 
@@ -140,12 +134,12 @@ def _spread(cartesian: CartesianProblem, found: JointPath) -> Array:
     """Return s at a spline's control points: spaced evenly by the joint motion that the path itself calls for."""
     directions = np.linalg.svd(cartesian.jacobians(found.states[1:]))[2][:, : cartesian.rank]
     needed = np.linalg.norm(directions @ np.diff(found.states, axis=0)[:, :, None], axis=(1, 2))
-    lengths = np.r_[0.0, np.cumsum(needed + TUNING.radians_per_metre * np.diff(found.s))]
+    lengths = np.r_[0.0, np.cumsum(needed + CARTESIAN.radians_per_metre * np.diff(found.s))]
     travel = np.linalg.norm(np.diff(found.states, axis=0), axis=1).sum()
-    fewest, most = TUNING.spline_steps
-    steps = min(max(math.ceil(max(lengths[-1], travel) / TUNING.spline_stride), fewest), most)
+    fewest, most = CARTESIAN.spline_steps
+    steps = min(max(math.ceil(max(lengths[-1], travel) / CARTESIAN.spline_stride), fewest), most)
     s = np.asarray(np.interp(np.linspace(0, lengths[-1], steps - 1), lengths, found.s))
-    for _ in range(TUNING.smoothings):
+    for _ in range(CARTESIAN.smoothings):
         s[1:-1] = (s[:-2] + 2 * s[1:-1] + s[2:]) / 4
     return np.pad(s, 2, mode="edge")
 
@@ -156,21 +150,25 @@ def optimize_redundancy(
     """Return states that are smooth, and clear of obstacles, limits and singularities, with the optimizer's trace."""
     controls = _spread(cartesian, found)
     guess, steps = Spline(context.start, along(found.s, found.states, controls[3:]), 1.0), len(controls) - 3
-    s, dt = at_knots(controls), max(shortest_dt(guess, limits_of(context)), TIMING.min_dt)
-    room = np.minimum(TUNING.limit_room, (context.limits.upper - context.limits.lower) / 10)
+    s, dt = at_knots(controls), max(shortest_dt(guess, context.timing), TIMING.min_dt)
+    room = np.minimum(CARTESIAN.limit_room, (context.limits.upper - context.limits.lower) / 10)
     inside = Bounds(context.limits.lower + room, context.limits.upper - room, TRAJOPT.max_step)
     # The usual margin shrinks towards the initial guess's end, which here is free to move away.
     clear = Collisions(margin=context.parameters.collision_margin, substeps=0, tolerance=_RESOLUTION.tolerance)
-    ending = 1 - TUNING.end_steps / steps, 1
+    ending = 1 - CARTESIAN.end_steps / steps, 1
     tasks = (
         *(task for task in given_tasks(problem) if _is_timeless(task) and not problem.steps),
-        cartesian.task(s[1:], TUNING.path_tolerance),
-        Task(clear, window=ending, precision=math.sqrt(TUNING.collision_weight), name="end_margin"),
-        Task(inside, precision=TUNING.limit_weight, name="limit_room"),
+        cartesian.task(s[1:], CARTESIAN.path_tolerance),
+        Task(clear, window=ending, precision=math.sqrt(CARTESIAN.collision_weight), name="end_margin"),
+        Task(inside, precision=CARTESIAN.limit_weight, name="limit_room"),
     )
-    changes = {"duration": min(TUNING.slowdown * dt * steps, 3600.0), "ramp_time": 0.0, "final_velocity_precision": 0.0}
+    changes = {
+        "duration": min(CARTESIAN.slowdown * dt * steps, 3600.0),
+        "ramp_time": 0.0,
+        "final_velocity_precision": 0.0,
+    }
     if context.parameters.collision_precision < 0:
-        changes["collision_precision"] = TUNING.collision_weight
+        changes["collision_precision"] = CARTESIAN.collision_weight
     optimized = optimize(
         replace(context, parameters=context.parameters.updated(changes, "request")),
         problem._replace(tasks=tasks, end_tasks=(), can_retime=True),
@@ -183,15 +181,15 @@ def densified(context: PlanningContext, cartesian: CartesianProblem, coarse: Joi
     """Return states on the path, dense enough to resolve its corners, with at least one between any two stops."""
     from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
-    outline = cartesian.cartesian_path.outline(0.05 * cartesian.near, cartesian.near)
+    outline = cartesian.path.outline(0.05 * cartesian.near, cartesian.near)
     outline = subdivided(outline, np.full(len(outline) - 1, 2))
-    between = subdivided(coarse.s, np.full(len(coarse.s) - 1, TUNING.parts))
+    between = subdivided(coarse.s, np.full(len(coarse.s) - 1, CARTESIAN.parts))
     after = np.clip(outline.searchsorted(between), 1, len(outline) - 1)
     apart = np.minimum(between - outline[after - 1], outline[after] - between) > 0.3 * np.gradient(between)
     s = np.union1d(outline, between[apart])
     guesses = np.clip(CubicSpline(coarse.s, coarse.states)(s), context.limits.lower, context.limits.upper)
     parts = [
-        cartesian.projected(context, s[k : k + _CHUNK], guesses[k : k + _CHUNK], TUNING.fine_iterations, fine=True)
+        cartesian.projected(context, s[k : k + _CHUNK], guesses[k : k + _CHUNK], CARTESIAN.fine_iterations, fine=True)
         for k in range(0, len(s), _CHUNK)
     ]
     states, misses = (np.concatenate(each) for each in zip(*parts, strict=True))

@@ -22,7 +22,7 @@ from komo_ros.motion.compiled_maps import (
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
-from komo_ros.planning.goals.tuning import TUNING
+from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import Axis, FrameSpeed, OnCartesianPath, Orientation, Position, Segment, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
@@ -74,7 +74,7 @@ def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
 
 def speed_task(limit: FrameSpeed, name: str) -> Task:
     """Return the constraint that a frame keeps a speed limit."""
-    return Task(limit, mode=Mode.INEQUALITY, tolerance=TUNING.speed_tolerance, name=name)
+    return Task(limit, mode=Mode.INEQUALITY, tolerance=GOALS.speed_tolerance, name=name)
 
 
 def _tool_speed(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint, limit: float) -> Task:
@@ -169,7 +169,7 @@ def keepable(context: PlanningContext, goal: PoseSetConstraint) -> IntArray:
         )
     order = angles.argsort(kind="stable")
     apart = pose_errors(goal.poses[order[0]], goal.poses[order], goal.axes)[1]
-    return np.asarray(order[apart <= TUNING.same_orientation * goal.orientation_tolerance])
+    return np.asarray(order[apart <= GOALS.same_orientation * goal.orientation_tolerance])
 
 
 def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:

@@ -26,7 +26,7 @@ from komo_ros.planning.goals.goal import (
 from komo_ros.planning.goals.path_tasks import keepable, path_tasks
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler
-from komo_ros.planning.goals.tuning import TUNING
+from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import Axis, Position
 from komo_ros.tasks.joint_maps import Bounds
 from komo_ros.tasks.task import Task
@@ -73,15 +73,15 @@ class ResolvedPoseGoal(ResolvedGoal):
         T_root_reached, (metres, radians) = context.world.transform(frame, q), tight_tolerances(context)
         if self.approach is not None:
             weights, axes = (-1.0, -1.0), 7
-            metres, radians = TUNING.segment_play * metres, TUNING.segment_play * radians
+            metres, radians = GOALS.segment_play * metres, GOALS.segment_play * radians
         T_position, T_axes = (T_root_reached if weight < 0 else T_root_goal for weight in weights)
         tasks = [_end_task(Position(frame), T_position[:3, 3], weights[0], metres, "goal_position")]
         for axis in (axis for axis in range(3) if axes >> axis & 1):
             along = Axis(frame, axis=np.eye(3)[axis].tolist())
             tasks.append(_end_task(along, T_axes[:3, axis], weights[1], radians, f"goal_axis_{'xyz'[axis]}"))
         if _past_limits(context):
-            limits, precision = context.world.limits, TUNING.limit_precision
-            inside = Bounds(limits.lower + TUNING.limit_inset, limits.upper - TUNING.limit_inset)
+            limits, precision = context.world.limits, GOALS.limit_precision
+            inside = Bounds(limits.lower + GOALS.limit_inset, limits.upper - GOALS.limit_inset)
             tasks.append(Task(inside, mode=Mode.INEQUALITY, window=END, precision=precision, name="goal_limits"))
         if self.reference and self.reference.locked.any():
             still = self.reference.task(context)
@@ -107,11 +107,11 @@ class ResolvedPoseGoal(ResolvedGoal):
             return np.array_equal(self.end.q, start)
         target = self.choices.one(self.choices.nearest(context.world, start))
         here = context.world.transform(target.frame, start)[:3, 3].tolist()
-        if math.dist(here, target.T_root_target[:3, 3].tolist()) > TUNING.reached_position:
+        if math.dist(here, target.T_root_target[:3, 3].tolist()) > GOALS.reached_position:
             return False
         metres, radians = target.error(context.world, start)
-        near = metres <= min(0.1 * self.choices.position_tolerance, TUNING.reached_position)
-        aligned = radians <= min(0.1 * self.choices.orientation_tolerance, TUNING.reached_angle)
+        near = metres <= min(0.1 * self.choices.position_tolerance, GOALS.reached_position)
+        aligned = radians <= min(0.1 * self.choices.orientation_tolerance, GOALS.reached_angle)
         return near and aligned and not _past_limits(context)
 
     def chosen(self, context: PlanningContext, q: Array) -> int | None:
@@ -172,7 +172,7 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
         _segment(context, goal, arrives=False),
         _segment(context, goal, arrives=True),
         tuple(numbers.tolist()) if goal.any_of else (),
-        TUNING.kept_turn if goal.keep_orientation else 1.0,
+        GOALS.kept_turn if goal.keep_orientation else 1.0,
         reference,
     )
 

@@ -16,8 +16,7 @@ from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.model import travel_in_contact
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.ik.batch import batch_presolve
-from komo_ros.ik.multi_start import ANY_SPREAD, IkTargets, solve_from
-from komo_ros.ik.pose import ALL_AXES, NO_AXIS, IkSetup
+from komo_ros.ik.pose import ALL_AXES, ANY_SPREAD, NO_AXIS, IkSetup, IkTargets, solve_from
 from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import pack
 from komo_ros.planning.base.context import PlanningContext
@@ -128,10 +127,8 @@ class PoseIk:
                 tried[:, part] = share
                 targets = _targets(poses[rows], tried * tolerances)
                 nearer, _ = self._solve([approx], self._setup, roomy, solved.states[rows], targets, near_enough)
-                solved.states[rows[nearer.free]], shares[rows[nearer.free]] = (
-                    nearer.states[nearer.free],
-                    tried[nearer.free],
-                )
+                solved.states[rows[nearer.free]] = nearer.states[nearer.free]
+                shares[rows[nearer.free]] = tried[nearer.free]
         return solved, shares.sum(axis=1)
 
     def follow(self, options: MotionCheckOptions, states: Array, segment: LinearSegmentConstraint) -> SegmentPaths:

@@ -12,7 +12,7 @@ from komo_ros.motion.resampling import finer, parts_needed
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.goals.goal import ResolvedGoal
-from komo_ros.planning.goals.tuning import TUNING
+from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.joint_maps import Time, Torque
 from komo_ros.tasks.task import Task, is_constraint
 from komo_ros.tasks.task_map import is_pointwise
@@ -62,9 +62,7 @@ def has_only_path_constraints(problem: Problem) -> bool:
 
 def has_loose_path_constraints(context: PlanningContext, problem: Problem) -> bool:
     """Return whether such constraints are so wide, as for a cup that stays upright, that it is nearly a plain move."""
-    return (
-        has_only_path_constraints(problem) and min(map(context.tolerance_of, problem.tasks)) >= TUNING.loose_tolerance
-    )
+    return has_only_path_constraints(problem) and min(map(context.tolerance_of, problem.tasks)) >= GOALS.loose_tolerance
 
 
 def _fixed_steps(given: int, tasks: Sequence[Task]) -> int:

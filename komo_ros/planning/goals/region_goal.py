@@ -14,7 +14,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.description.shapes import Pose
-from komo_ros.planning.goals.tuning import TUNING
+from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import FrameMap
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region
 
@@ -105,9 +105,9 @@ def _joint_values(world: CollisionWorld, ranges: Sequence[JointRegion]) -> dict[
 
 def _is_narrow(region: Region) -> bool:
     if isinstance(region, PositionRegion):
-        return max(solid.reach for solid in region.solids) <= TUNING.narrow_position
+        return max(solid.reach for solid in region.solids) <= GOALS.narrow_position
     widest = region.tolerances.max() if isinstance(region, OrientationRegion) else region.width
-    return bool(widest <= TUNING.narrow_angle)
+    return bool(widest <= GOALS.narrow_angle)
 
 
 class RegionGoal:

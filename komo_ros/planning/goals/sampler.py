@@ -16,7 +16,7 @@ from komo_ros.collision.culling import beyond_reach
 from komo_ros.collision.penetration import slides
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ik.multi_start import ANY_SPREAD, keep_distinct, scatter, write_times
+from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, scatter, write_times
 from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import rng_state_from
 from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout
@@ -142,7 +142,7 @@ def _other_turns(context: PlanningContext, q: Array) -> Array:
     """
     other, limits = q - np.copysign(2 * np.pi, q - context.start.position), context.world.limits
     able = context.world.kinematic_tree.periodic & (limits.lower <= other) & (other <= limits.upper)
-    turned = np.vstack([np.diag(able), able & (context.random.random(len(q)) < 0.5)])
+    turned = np.vstack([np.diag(able), able & (context.rng.generator.random(len(q)) < 0.5)])
     return np.where(turned[turned.any(axis=1)], other, q)
 
 
@@ -180,7 +180,7 @@ class IkGoalSampler:
         states, kinematic_tree, done = np.empty((size, len(start))), context.world.kinematic_tree, self._batches * size
         # Now and then the other joints move too, since they may be what is in the way.
         body = -1 if self._batches % 4 == 3 else int(kinematic_tree.placement(self._goal.frame).body)
-        scatter(states, start, context.bounds, kinematic_tree.bodies, body, rng_state_from(context.draw_seed()))
+        scatter(states, start, context.bounds, kinematic_tree.bodies, body, rng_state_from(context.rng.draw_seed()))
         states[: max(count - done, 0)] = start
         choices = self._order.take(np.arange(done, done + size), mode="wrap")
         if self._batches == 0 and self._hint is not None:

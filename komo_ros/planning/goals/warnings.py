@@ -9,7 +9,7 @@ from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
-from komo_ros.planning.goals.tuning import TUNING
+from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.trajectory import Trajectory
@@ -44,13 +44,13 @@ def _longest_ramp(context: PlanningContext, trajectory: Trajectory) -> float:
 
 
 def _lost_speed(context: PlanningContext, speed: FrameSpeed, trajectory: Trajectory, has_stops: bool) -> Iterator[str]:
-    times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, TUNING.speed_samples))
+    times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, GOALS.speed_samples))
     actual, ramp = speeds(context.world, trajectory, speed.frame, times), _longest_ramp(context, trajectory)
-    at_speed = times[actual >= TUNING.kept_speed * speed.limit]
+    at_speed = times[actual >= GOALS.kept_speed * speed.limit]
     between = np.flatnonzero((times >= at_speed.min(initial=ramp)) & (times <= at_speed.max(initial=times[-1] - ramp)))
     if not len(at_speed):
         what = f"reaches only {actual.max():.3g} m/s"
-    elif actual[slowest := between[actual[between].argmin()]] < TUNING.kept_speed * speed.limit:
+    elif actual[slowest := between[actual[between].argmin()]] < GOALS.kept_speed * speed.limit:
         x, y, z = context.world.transform(speed.frame, trajectory.sample(times[slowest]))[:3, 3]
         what = f"slows to {actual[slowest]:.3f} m/s at {times[slowest]:.3g} s (at [{x:.3f}, {y:.3f}, {z:.3f}])"
     else:

@@ -18,7 +18,7 @@ from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Pose
 from komo_ros.planning.base.request import JointGoal, PoseGoal, Request, Result, amended
 from komo_ros.planning.pipeline.regions import RegionRequest, along_lines
-from komo_ros.planning.pipeline.tuning import TUNING
+from komo_ros.planning.tuning import PIPELINE
 from komo_ros.timing.retime import with_more_points
 from komo_ros.trajectory.cartesian_path import CartesianPath, subdivided
 from komo_ros.trajectory.trajectory import Trajectory
@@ -64,7 +64,7 @@ class PartialPath:
         if failure.state is None:
             return tried
         T = self._world.transform(self._frame, list(failure.state.values()))
-        distances = np.linspace(0, tried, min(int(4 * tried / TUNING.finest_cut) + 2, 20_000))
+        distances = np.linspace(0, tried, min(int(4 * tried / PIPELINE.finest_cut) + 2, 20_000))
         positions, rotations = self._path.at(distances)
         turns = Rotation.from_matrix(rotations @ T[:3, :3].T).magnitude()
         misses = np.linalg.norm(positions - T[:3, 3], axis=1) + _TURN_LENGTH * turns
@@ -72,7 +72,7 @@ class PartialPath:
 
     def _travel(self, motion: Trajectory) -> tuple[Array, Array]:
         """Return some times in each piece, and the distance that the frame has covered by each."""
-        times = subdivided(motion.times, np.full(len(motion.times) - 1, TUNING.travel_samples))
+        times = subdivided(motion.times, np.full(len(motion.times) - 1, PIPELINE.travel_samples))
         states = self._world.frame(self._frame, motion.sample(times))
         turns = Rotation.from_matrix(states.rotation[:-1].transpose(0, 2, 1) @ states.rotation[1:]).magnitude()
         steps = np.maximum(np.linalg.norm(np.diff(states.position, axis=0), axis=1), _TURN_LENGTH * turns)
@@ -95,7 +95,7 @@ class PartialPath:
 
         Until a part is valid, each try ends a little before where the last one failed, which mostly saves the rest.
         """
-        step, end = min(max(self._max_step, TUNING.finest_cut), TUNING.coarsest_cut), time.monotonic() + seconds
+        step, end = min(max(self._max_step, PIPELINE.finest_cut), PIPELINE.coarsest_cut), time.monotonic() + seconds
         good, best, bad, distance, back, cause = 0.0, None, self._path.length, self._path.length, step, ""
         while True:
             if (result := follow(distance)).success:
@@ -125,13 +125,13 @@ class PartialPath:
         def follow(distance: float) -> Result:
             return plan(self._request(base, distance))
 
-        distance, result, cause = self._longest_part(follow, TUNING.partial_deadlines * seconds)
+        distance, result, cause = self._longest_part(follow, PIPELINE.partial_deadlines * seconds)
         while distance > 0 and result.trajectory and (jump := self._first_jump(result.trajectory, jumps)) is not None:
-            distance, jumps = min(jump, distance - TUNING.finest_cut), jumps._replace(relative=np.inf)
+            distance, jumps = min(jump, distance - PIPELINE.finest_cut), jumps._replace(relative=np.inf)
             result, cause = follow(distance), "the joints move by more than a jump threshold in the next step"
         if (motion := result.trajectory) is None:
             return 0.0, result
-        samples = TUNING.travel_samples
+        samples = PIPELINE.travel_samples
         longest = np.diff(self._travel(motion)[1]).reshape(-1, samples).max(axis=1) * samples
         counts = np.ceil(1.05 * longest / max(self._max_step, self._path.length / sizes.STEPS)).astype(np.int64)
         if not (dense := validate(with_more_points(motion, counts))).success:

@@ -25,21 +25,19 @@ from komo_ros.planning.cartesian.plan import follow, is_binding
 from komo_ros.planning.goals.pose_goal import resolve
 from komo_ros.planning.goals.problem import Problem, has_loose_path_constraints, make_problem
 from komo_ros.planning.goals.warnings import motion_warnings
-from komo_ros.planning.pipeline.tuning import TUNING
-from komo_ros.planning.search.approach import with_segment_tasks
-from komo_ros.planning.search.initial_guess import InitialGuesses
+from komo_ros.planning.search.initial_guess import InitialGuesses, with_segment_tasks
 from komo_ros.planning.search.timing import unobstructed
 from komo_ros.planning.trajopt.solve import (
-    Accepted,
     Candidate,
-    Rejected,
+    InvalidMotion,
     SolveSetup,
-    UnvalidatedTrajectory,
+    ValidMotion,
     judge,
     optimize,
     polish,
     refine,
 )
+from komo_ros.planning.tuning import PIPELINE
 from komo_ros.tasks.task import Task
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
@@ -47,16 +45,7 @@ from komo_ros.trajectory.trajectory import Trajectory, too_many_points
 from komo_ros.validation.requirements import GoalConstraint
 from komo_ros.validation.validator import Invalid, Valid
 
-
-class ValidMotion(NamedTuple):
-    """A trajectory that the validator passed, and what the optimizer knows of it."""
-
-    verdict: Valid
-    solution: UnvalidatedTrajectory | None = None  # its spline, cost terms and trace
-    problem: Problem | None = None  # as it was optimized, if it came from an initial guess; another may then beat it
-
-
-# A strategy yields a trajectory for `select` to validate, or a motion that it has validated itself so as to repair it.
+# A strategy yields a trajectory that `select` takes if it is valid, or a motion that it validated in order to repair.
 # None is an attempt that gave neither, and a failed result says why the strategy gives up.
 Proposal = Trajectory | ValidMotion | Result | None
 
@@ -124,8 +113,7 @@ def _try_strategies(
         _require_room_to_stop(context)
         path_is_given = is_binding(problem)
         if problem.tasks and (path_is_given or initial is None):
-            followed = follow(context, problem)
-            yield ValidMotion(followed.verdict, followed.draft) if isinstance(followed, Accepted) else followed
+            yield follow(context, problem)
         if not path_is_given:
             yield from _optimized(context, problem, initial, attempts)
 
@@ -141,12 +129,13 @@ def select(context: PlanningContext, problem: Problem, proposals: Iterable[Propo
     failure, violation, since_valid = None, None, 0
     for proposal in proposals:
         if isinstance(proposal, Trajectory):
-            if isinstance(verdict := problem.validate(context, proposal), Invalid):
-                violation = result_of(context, verdict)
-            proposal = ValidMotion(verdict) if isinstance(verdict, Valid) else None
-        if isinstance(proposal, ValidMotion):
+            if isinstance(validated := problem.validate(context, proposal), Valid):
+                return PlanOutcome(_success(context, problem, validated))
+            violation = result_of(context, validated)
+        elif isinstance(proposal, ValidMotion):
             best = proposal if best is None else min(best, proposal, key=functools.partial(_rank, context))
-        failure = failure or (proposal if isinstance(proposal, Result) else None)
+        else:
+            failure = failure or proposal
         if best and (since_valid := since_valid + 1) > _retries(context, problem, best):
             break
     if best:
@@ -155,39 +144,38 @@ def select(context: PlanningContext, problem: Problem, proposals: Iterable[Propo
 
 
 def _rank(context: PlanningContext, motion: ValidMotion) -> tuple[bool, float]:
-    return _grazes(context, motion.verdict), motion.verdict.trajectory.duration
+    return _grazes(context, motion.valid), motion.valid.trajectory.duration
 
 
 def _grazes(context: PlanningContext, valid: Valid) -> bool:
     """Return whether a trajectory passes far nearer to something than its two ends make necessary."""
     parameters = context.parameters
-    if not 0 < valid.clearance < TUNING.grazing * parameters.collision_margin or parameters.collision_precision >= 0:
+    if not 0 < valid.clearance < PIPELINE.grazing * parameters.collision_margin or parameters.collision_precision >= 0:
         return False
-    approx, roomy = strictest_first(context.approx)[0], MotionCheckOptions(valid.clearance / TUNING.grazing, 0.0, 0.0)
+    approx, roomy = strictest_first(context.approx)[0], MotionCheckOptions(valid.clearance / PIPELINE.grazing, 0.0, 0.0)
     return all(state_is_free(approx, roomy, q) for q in valid.trajectory.positions[[0, -1]])
 
 
 def _retries(context: PlanningContext, problem: Problem, best: ValidMotion) -> int:
     """Return how many attempts after the first valid one are worth their time, given the best motion so far."""
-    if best.solution is None or best.problem is None:
+    if best.problem is None:
         return 0
     spline, parameters = best.solution.spline, context.parameters
-    if problem.can_retime and spline.dt > TUNING.slowdown * best.solution.round.natural_dt:
-        return TUNING.slow_retries
+    if problem.can_retime and spline.dt > PIPELINE.slowdown * best.solution.setup.natural_dt:
+        return PIPELINE.slow_retries
     has_no_bound = problem.tasks or context.start.moving or parameters.duration
     is_quick = has_no_bound or spline.duration <= parameters.good_enough * unobstructed(context, spline)
-    return 0 if is_quick and not _grazes(context, best.verdict) else TUNING.retries
+    return 0 if is_quick and not _grazes(context, best.valid) else PIPELINE.retries
 
 
 def _polished(context: PlanningContext, problem: Problem, motion: ValidMotion) -> ValidMotion:
     """Solve again from a motion, as often as the parameter `iterate` asks and the deadline allows."""
-    if not context.parameters.iterate or motion.solution is None or motion.problem is None:
+    if (optimized := motion.problem) is None or not context.parameters.iterate:
         return motion
-    best, run = Accepted(motion.solution, motion.verdict), functools.partial(_run, context, problem, motion.problem)
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):
         for _ in range(context.parameters.iterate):
-            best = polish(context, motion.problem, best, run)
-    return ValidMotion(best.verdict, best.draft, motion.problem)
+            motion = polish(context, optimized, motion, functools.partial(_run, context, problem, optimized))
+    return motion._replace(problem=optimized)
 
 
 def clearance_words(clearance: float) -> str:
@@ -195,34 +183,37 @@ def clearance_words(clearance: float) -> str:
     return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance > 0 else "with a touch at an end only"
 
 
-def result_of(context: PlanningContext, verdict: Valid | Invalid) -> Result:
+def result_of(context: PlanningContext, validated: Valid | Invalid) -> Result:
     """Return the result for what the validator said. This alone makes a result that has a trajectory."""
-    if isinstance(verdict, Invalid):
-        state = None if verdict.q is None else context.by_name(verdict.q)
-        return Result(status=Status.NO_SOLUTION, message=verdict.violation, contact=verdict.contact, state=state)
-    trajectory, clearance = verdict.trajectory, verdict.signed_clearance
+    if isinstance(validated, Invalid):
+        state = None if validated.q is None else context.by_name(validated.q)
+        return Result(status=Status.NO_SOLUTION, message=validated.violation, contact=validated.contact, state=state)
+    trajectory, clearance = validated.trajectory, validated.signed_clearance
     stands = len(trajectory.times) == 2 and np.array_equal(*trajectory.positions)
     message = f"a motion of {trajectory.duration:.3g} s {clearance_words(clearance)}"
     message = "the start is the goal" if stands else message
     return Result(status=Status.SUCCESS, message=message, trajectory=trajectory, clearance=clearance)
 
 
+def _success(context: PlanningContext, problem: Problem, valid: Valid, **details: object) -> Result:
+    chosen = problem.goal.chosen(context, valid.trajectory.positions[-1])
+    return amended(result_of(context, valid), chosen=chosen, **details)
+
+
 def _outcome(context: PlanningContext, problem: Problem, motion: ValidMotion) -> PlanOutcome:
-    verdict, solution, optimized = motion
-    details = {"report": solution.report(), "trace": solution.trace} if solution else {}
-    chosen = problem.goal.chosen(context, verdict.trajectory.positions[-1])
-    result = amended(result_of(context, verdict), chosen=chosen, **details)
-    if not (solution and optimized and problem.can_retime):
+    valid, solution, optimized = motion
+    result = _success(context, problem, valid, report=solution.report(), trace=solution.trace)
+    if not (optimized and problem.can_retime):
         return PlanOutcome(result)
     added = optimized.tasks, optimized.end_tasks, optimized.straight
-    return PlanOutcome(result, SolvedMotion(solution.spline, solution.round, *added))
+    return PlanOutcome(result, SolvedMotion(solution.spline, solution.setup, *added))
 
 
 def _standing_still(context: PlanningContext, problem: Problem) -> Iterator[Trajectory]:
     """Propose two equal points, if the robot rests at the goal already and the request has no tasks."""
     goal = problem.goal
     if not context.start.moving and len(problem.tasks) == len(goal.path_tasks) and goal.is_reached(context):
-        times = np.array([0.0, context.parameters.duration or TUNING.standing_time])
+        times = np.array([0.0, context.parameters.duration or PIPELINE.standing_time])
         yield Trajectory(context.world.joint_names, times, *(np.array([part, part]) for part in context.start))
 
 
@@ -247,31 +238,32 @@ def _optimized(
                     if is_nearly_plain and problem.goal.end_tasks(context, False) is None:
                         optimized = optimized._replace(end_tasks=None)  # the end stays put, as it does with no task
                     candidate = refine(context, optimized, guess, functools.partial(_run, context, problem, optimized))
-                    if isinstance(candidate, Accepted):
-                        motion, has_valid = ValidMotion(candidate.verdict, candidate.draft, optimized), True
+                    if isinstance(candidate, ValidMotion):
+                        motion, has_valid = candidate._replace(problem=optimized), True
                     else:
-                        last, goal_misses = candidate, goal_misses + (candidate.verdict.kind == "goal")
+                        last, goal_misses = candidate, goal_misses + (candidate.invalid.kind == "goal")
             if not guesses.found:
                 sampler.widen()
             yield motion
-            if goal_misses >= TUNING.goal_misses:
+            if goal_misses >= PIPELINE.goal_misses:
                 break
     if not has_valid:
         yield _no_solution(context, problem, guesses, last)
 
 
-def _no_solution(context: PlanningContext, problem: Problem, guesses: InitialGuesses, last: Rejected | None) -> Result:
+def _no_solution(
+    context: PlanningContext, problem: Problem, guesses: InitialGuesses, last: InvalidMotion | None
+) -> Result:
     """Say what was in the optimizer's way."""
     opening = f"no valid trajectory was found in {context.clock.elapsed():.3g} s"
     if context.clock.elapsed() >= context.parameters.deadline:
         opening += ", which is the deadline"
     if last is not None:
-        message, solution = f"{opening}; in the last one tried, {last.verdict.violation}", last.draft
-        return amended(
-            result_of(context, last.verdict), message=message, report=solution.report(), trace=solution.trace
-        )
+        invalid, solution = last
+        message = f"{opening}; in the last one tried, {invalid.violation}"
+        return amended(result_of(context, invalid), message=message, report=solution.report(), trace=solution.trace)
     if guesses.obstruction and not guesses.found:
-        for q in np.linspace(*guesses.obstruction, TUNING.blame_samples):
+        for q in np.linspace(*guesses.obstruction, PIPELINE.blame_samples):
             if contact := context.world.contact(q):
                 message = f"{opening}: there seems to be no free path; on the straight one, {contact}"
                 return result_of(context, Invalid("collision", message, Contact(*contact), q))

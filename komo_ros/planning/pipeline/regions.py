@@ -1,4 +1,4 @@
-"""Planning to goals that are regions, and inverse kinematics within regions.
+"""MoveIt's kinds of request: goals that are regions, point-to-point motions, and inverse kinematics within regions.
 
 Alternative goals become a list of ordinary requests, which share one deadline. Whichever point of a goal a request aims
 at, the validator holds the end of its motion to the regions themselves.
@@ -18,26 +18,44 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.shapes import Pose, Sphere
 from komo_ros.jit.vectors import Rng
-from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeout, rules_of
+from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeout, require_free, rules_of, split_values
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import MOST_CHOICES, JointGoal, PoseGoal, Request, Result, amended
 from komo_ros.planning.goals.path_tasks import speed_task
 from komo_ros.planning.goals.pose_goal import END, resolve_pose_goal
 from komo_ros.planning.goals.pose_ik import FINEST, tight_tolerances
-from komo_ros.planning.goals.problem import validation_problem
+from komo_ros.planning.goals.problem import Problem, validation_problem
 from komo_ros.planning.goals.region_goal import ConstraintError, RegionCenter, RegionGoals, movable
 from komo_ros.planning.pipeline.pipeline import plan_request, select
-from komo_ros.planning.pipeline.point_to_point import point_to_point
-from komo_ros.planning.pipeline.tuning import TUNING
-from komo_ros.planning.search.timing import limits_of
 from komo_ros.planning.search.waypoints import Waypoints
+from komo_ros.planning.tuning import PIPELINE
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import OrientationRegion, PositionRegion, Region, Volume
 from komo_ros.tasks.task import Task
+from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.rescale import rescale
+from komo_ros.timing.retime import retime
 from komo_ros.trajectory.spline import FEWEST_STEPS, Start
+from komo_ros.trajectory.trajectory import too_many_points
 
 _FINAL = (Status.SUCCESS, Status.CANCELLED, Status.START_IN_COLLISION, Status.START_OUT_OF_LIMITS)
+
+
+def point_to_point(
+    context: PlanningContext, problem: Problem, goal: JointGoal | PoseGoal, limits: TimingLimits
+) -> Result:
+    """Propose the line to the goal's joint values as they are given, or to the quickest free state at its pose."""
+    if isinstance(goal, PoseGoal):
+        end = resolve_pose_goal(context, goal).quickest_state(context)
+    else:
+        end = split_values(context.world.kinematics, goal.joints, "the goal", context.start.position)[0]
+        require_free(context.world, end, Status.GOAL_IN_COLLISION, "the goal", context.clock)
+    context.clock.deadline = np.inf  # nothing is left to search for
+    line = retime(np.array([context.start.position, end]), limits)
+    if why := too_many_points(len(line.times), context.parameters.max_points):
+        return Result(status=Status.NO_SOLUTION, message=f"on the line of PTP, {why}")
+    result = select(context, problem, [line]).result
+    return result if result.success else amended(result, message=f"on the line of PTP, {result.message}")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +76,7 @@ class RegionRequest(Request):
 def plan_region_request(context: PlanningContext, request: RegionRequest) -> Result:
     """Plan a request's motion, and slow it down if its Cartesian limits ask for that."""
     problem = validation_problem(context, request.all_tasks, request.target)
-    limits = limits_of(context, problem.tasks)
+    limits = context.timing.with_tasks(problem.tasks)
     if request.frame_limits:
         frame, most = request.frame_limits
         limits = limits.with_frame(frame, most.scaled(context.parameters))
@@ -150,7 +168,7 @@ def first_valid(plan: Callable[[Request], Result], requests: Sequence[Request], 
     for request in requests:
         if (left := began + seconds - time.perf_counter()) <= 0 and results:
             break
-        deadline = max(left if request is requests[-1] else (1 - TUNING.reserved_time) * left, 0.001)
+        deadline = max(left if request is requests[-1] else (1 - PIPELINE.reserved_time) * left, 0.001)
         results.append(plan(replace(request, parameters={**request.parameters, "deadline": deadline})))
         if results[-1].status in _FINAL:
             break

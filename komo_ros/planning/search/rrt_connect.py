@@ -1,5 +1,8 @@
 """RRT-Connect towards a set of goals (Kuffner and LaValle, 2000), compiled, with moves for narrow places.
 
+Tree 0 is the start's and tree 1 the goals'. The nearest node is found by a linear scan, in SIMD lanes, over blocks of
+W nodes.
+
 An arm in a shelf gets out by drawing its hand back, which a random move of the joints almost never does. So half of
 the moves are task-space extensions, which shift an end effector without turning it, and most begin at the node whose
 end effector is nearest to the sample's. Many move only some joints. A node whose moves are blocked is chosen less.
@@ -9,14 +12,16 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.approx.data import ApproxData
 from komo_ros.approx.motion_check import MotionCheckOptions
 from komo_ros.collision.world import CollisionWorld
-from komo_ros.common.arrays import Array, Record, Records
+from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.description.model import Robot
 from komo_ros.ik.dls import NormalEquations, add_row, clear, damp, make_equations, solve_step
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel, shared_kernel
+from komo_ros.jit.simd import LANES, Number, below, first_lane, lanes_from, set_lanes_from, simd_function
 from komo_ros.jit.vectors import (
     RngState,
     Vector,
@@ -32,19 +37,131 @@ from komo_ros.jit.vectors import (
     uniform,
     vector,
 )
-from komo_ros.kinematics.forward import add_jacobian, forward_kinematics
+from komo_ros.kinematics.tree import add_jacobian, forward_kinematics
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.pose_ik import long_axes
-from komo_ros.planning.search.local_planner import follow_edge
-from komo_ros.planning.search.projection import Projector
-from komo_ros.planning.search.tree import TreePair, add_node, empty_trees, nearest, penalize_node
-from komo_ros.planning.search.tuning import TUNING
+from komo_ros.planning.search.local_planner import Projector, follow_edge
+from komo_ros.planning.tuning import SEARCH
 
+_FAR = 1e15
+_WIDTH = 4 * LANES
 END_EFFECTOR = np.dtype([("point", "f8", (3,)), ("body", "i8")])
 
 _BY_GROUP: "weakref.WeakKeyDictionary[Robot, dict[tuple[str, ...], tuple[Records, Array, Array]]]" = (
     weakref.WeakKeyDictionary()
 )
+
+
+class TreePair(NamedTuple):
+    """A node has M features: its state, and then whatever else it is looked up by."""
+
+    features: Array  # (2, capacity, M)
+    blocks: NDArray[np.float32]  # (2, capacity / W, M + 2, W): the features again, the penalty, and scratch
+    parents: IntArray  # (2, capacity); a root's is -1
+    sizes: IntArray  # (2,)
+    meeting: IntArray  # (2,): the node of each tree where they met, or -1
+
+
+@shared_kernel
+def add_node(trees: TreePair, tree: int, parent: int, features: Array) -> int:
+    """Return the new node. There must be room for it."""
+    node = trees.sizes[tree]
+    block, lane = trees.blocks[tree, node // _WIDTH], node % _WIDTH
+    for j in range(len(features) + 1 if lane == 0 else 0):
+        for k in range(_WIDTH):
+            block[j, k] = _FAR
+    for j in range(len(features)):
+        block[j, lane] = trees.features[tree, node, j] = features[j]
+    block[len(features), lane], trees.parents[tree, node] = 0.0, parent
+    trees.sizes[tree] += 1
+    return int(node)
+
+
+@inline_kernel
+def penalize_node(trees: TreePair, tree: int, node: int, amount: float) -> None:
+    """Make a node seem further from all samples."""
+    trees.blocks[tree, node // _WIDTH, trees.features.shape[2], node % _WIDTH] += amount
+
+
+@simd_function
+def _scaled_row(block: Array, j: int, factor: float) -> tuple[Number, ...]:
+    return tuple(factor * lanes_from(block, (j, k)) for k in range(0, _WIDTH, LANES))
+
+
+@simd_function
+def _plus_squares(
+    totals: tuple[Number, ...], block: Array, j: int, feature: float, weight: float
+) -> tuple[Number, ...]:
+    gaps = [lanes_from(block, (j, k)) - feature for k in range(0, _WIDTH, LANES)]
+    return tuple(total + weight * gap * gap for total, gap in zip(totals, gaps, strict=True))
+
+
+@simd_function
+def _note_nearer(totals: tuple[Number, ...], least: float, block: Array, j: int) -> int:
+    """Write the totals to a row, and return a bit for each that is below `least`."""
+    bits = 0
+    for k in reversed(range(len(totals))):
+        set_lanes_from(block, (j, k * LANES), totals[k])
+        bits = bits * (1 << LANES) + below(totals[k], least)
+    return bits
+
+
+@shared_kernel
+def nearest(trees: TreePair, tree: int, features: Array, weights: Array, penalty_weight: float) -> int:
+    """Return the node with the least sum of its weighted squared distance, and its penalty times `penalty_weight`."""
+    best, least, count = 0, np.inf, len(features)
+    for b in range((trees.sizes[tree] + _WIDTH - 1) // _WIDTH):
+        block = trees.blocks[tree, b]
+        totals = _scaled_row(block, count, penalty_weight)
+        for j in range(count):
+            if weights[j] != 0.0:
+                totals = _plus_squares(totals, block, j, features[j], weights[j])
+        lanes = _note_nearer(totals, least, block, count + 1)
+        while lanes:
+            if block[count + 1, first_lane(lanes)] < least:
+                best, least = b * _WIDTH + first_lane(lanes), block[count + 1, first_lane(lanes)]
+            lanes &= lanes - 1
+    return best
+
+
+def empty_trees(capacity: int, features: int) -> TreePair:
+    """Return two trees with no nodes."""
+    blocks = capacity // _WIDTH + 1
+    parts = np.empty((2, blocks * _WIDTH, features)), np.empty((2, blocks, features + 2, _WIDTH), np.float32)
+    return TreePair(*parts, np.empty((2, blocks * _WIDTH), np.int64), np.zeros(2, np.int64), np.array([-1, -1]))
+
+
+@lean_kernel
+def merge_trees(trees: TreePair, other: TreePair, common: IntArray) -> None:
+    """Add the nodes of another pair, whose first nodes are `common` to both. They are numbered on from this one's."""
+    for tree in range(2):
+        shift = trees.sizes[tree] - common[tree]
+        for node in range(common[tree], other.sizes[tree]):
+            parent = other.parents[tree, node]
+            new = add_node(trees, tree, parent + shift * (parent >= common[tree]), other.features[tree, node])
+            penalize_node(trees, tree, new, other.blocks[tree, node // _WIDTH, other.features.shape[2], node % _WIDTH])
+
+
+def with_room(trees: TreePair, room: int) -> TreePair:
+    """Return the same trees, with room for so many more nodes in each."""
+    size = max(trees.sizes.tolist())
+    return trees if size + room <= trees.parents.shape[1] else copied(trees, size + 2 * room)
+
+
+def copied(trees: TreePair, room: int) -> TreePair:
+    """Return a copy that has room for so many more nodes in each tree."""
+    copy = empty_trees(max(trees.sizes.tolist()) + room, trees.features.shape[2])
+    merge_trees(copy, trees, np.zeros(2, np.int64))
+    return copy
+
+
+def joined_path(trees: TreePair, n: int) -> Array:
+    """Return the states from the start to a goal, once the trees have met."""
+    branches = [[node] for node in trees.meeting.tolist()]
+    for tree, branch in enumerate(branches):
+        while (parent := trees.parents[tree, branch[-1]]) >= 0:
+            branch.append(parent)
+    return np.concatenate([trees.features[0, branches[0][::-1], :n], trees.features[1, branches[1], :n]])
 
 
 class StateSpace(NamedTuple):
@@ -103,12 +220,12 @@ def _extend_in_task_space(
     add_jacobian(approx.data.bodies, poses, effector.body, point, jacobian)
     for k in range(3):
         for j in range(len(move)):
-            jacobian[3 + k, j] *= np.sqrt(TUNING.turn_cost)
+            jacobian[3 + k, j] *= np.sqrt(SEARCH.turn_cost)
         add_row(equations, jacobian[k], shift[k])
         add_row(equations, jacobian[3 + k], 0.0)
     for j in range(len(move)):
         in_limb = equations.matrix.band[j, 0] > 0.0
-        damp(equations, j, TUNING.task_space_damping * joint_weights[j], move[j] * in_limb)
+        damp(equations, j, SEARCH.task_space_damping * joint_weights[j], move[j] * in_limb)
     solve_step(equations)
     assign(move, equations.step)
 
@@ -126,29 +243,29 @@ def _propose(
 ) -> tuple[int, int]:
     """Return a tree, mostly the smaller, and a node of it. Begin `features` with a state to go to from there."""
     (approx, trees, rng_state), box, n = worker, space.box, len(move)
-    tree = int(trees.sizes[1] < trees.sizes[0]) ^ int(uniform(rng_state) < TUNING.larger_tree)
+    tree = int(trees.sizes[1] < trees.sizes[0]) ^ int(uniform(rng_state) < SEARCH.larger_tree)
     for j in range(n):
         features[j] = box[0, j] + uniform(rng_state) * (box[1, j] - box[0, j])
     _place_end_effectors(approx, space.end_effectors, features)
     e = int(uniform(rng_state) * len(space.end_effectors))
-    if uniform(rng_state) < TUNING.by_end_effector:
-        node = nearest(trees, tree, features, space.metrics[1 + e], TUNING.end_effector_penalty)
+    if uniform(rng_state) < SEARCH.by_end_effector:
+        node = nearest(trees, tree, features, space.metrics[1 + e], SEARCH.end_effector_penalty)
     else:
-        node = nearest(trees, tree, features, space.metrics[0], TUNING.joint_penalty)
+        node = nearest(trees, tree, features, space.metrics[0], SEARCH.joint_penalty)
     approx.data.work[0] += 2 + trees.sizes[tree] // 512
-    moving = TUNING.moving_joints if uniform(rng_state) < TUNING.partial_move else 1.0
+    moving = SEARCH.moving_joints if uniform(rng_state) < SEARCH.partial_move else 1.0
     here, sure = trees.features[tree, node], int(n * uniform(rng_state))
     for j in range(n):
         move[j] = features[j] - here[j] if j == sure or uniform(rng_state) < moving else 0.0
-    if uniform(rng_state) < TUNING.task_space_move and space.zoom == 1.0:
+    if uniform(rng_state) < SEARCH.task_space_move and space.zoom == 1.0:
         toward = sub(vector(features[n + 3 * e :]), vector(here[n + 3 * e :]))
         noise = uniform(rng_state) - 0.5, uniform(rng_state) - 0.5, uniform(rng_state) - 0.5
-        shift = scale(add_scaled(noise, toward, 1.0 / (norm(toward) + 1e-9)), TUNING.task_space_shift)
-        _shorten_to(move, TUNING.task_space_noise * uniform(rng_state))
+        shift = scale(add_scaled(noise, toward, 1.0 / (norm(toward) + 1e-9)), SEARCH.task_space_shift)
+        _shorten_to(move, SEARCH.task_space_noise * uniform(rng_state))
         forward_kinematics(approx.data.bodies, here[:n], approx.data.poses[0])
         _extend_in_task_space(approx, space.end_effectors[e], shift, move, space.joint_weights, equations)
-    is_short = uniform(rng_state) < TUNING.short_move
-    _shorten_to(move, resolution * uniform(rng_state) if is_short else TUNING.longest_edge * space.zoom)
+    is_short = uniform(rng_state) < SEARCH.short_move
+    _shorten_to(move, resolution * uniform(rng_state) if is_short else SEARCH.longest_edge * space.zoom)
     for j in range(n):
         features[j] = min(max(here[j] + move[j], min(here[j], box[0, j])), max(here[j], box[1, j]))
     return tree, node
@@ -163,9 +280,9 @@ def grow(
     Stop once the trees have met, or after so much `work`, or with the nodes of a round added.
     """
     approx, trees, n, features = worker.approx, worker.trees, len(space.joint_weights), np.zeros(space.metrics.shape[1])
-    q, move, equations, states = features[:n], np.empty(n), make_equations(n), np.empty((TUNING.most_edge_states, n))
-    most_work, most_nodes = approx.data.work[0] + work, trees.sizes[0] + trees.sizes[1] + TUNING.nodes_per_round
-    longest = 2.0 * TUNING.longest_edge * space.zoom
+    q, move, equations, states = features[:n], np.empty(n), make_equations(n), np.empty((SEARCH.most_edge_states, n))
+    most_work, most_nodes = approx.data.work[0] + work, trees.sizes[0] + trees.sizes[1] + SEARCH.nodes_per_round
+    longest = 2.0 * SEARCH.longest_edge * space.zoom
     while approx.data.work[0] < most_work and trees.sizes[0] + trees.sizes[1] + 2 <= most_nodes:
         tree, node = _propose(worker, space, options.resolution, features, move, equations)
         count, _ = follow_edge(approx, options, projector, trees.features[tree, node, :n], q, 0.0, longest, states)
@@ -173,9 +290,9 @@ def grow(
             penalize_node(trees, tree, node, 1.0)
             continue
         node, other = _add_states(worker, space, tree, node, states[:count], features), 1 - tree
-        parent = nearest(trees, other, features, space.metrics[0], TUNING.joint_penalty)
+        parent = nearest(trees, other, features, space.metrics[0], SEARCH.joint_penalty)
         start = trees.features[other, parent, :n]
-        count, arrived = follow_edge(approx, options, projector, start, q, TUNING.worth_keeping, np.inf, states)
+        count, arrived = follow_edge(approx, options, projector, start, q, SEARCH.worth_keeping, np.inf, states)
         parent = _add_states(worker, space, other, parent, states[: count - arrived], features)
         if arrived:
             trees.meeting[tree], trees.meeting[other] = node, parent
@@ -192,7 +309,7 @@ def _describe_group(world: CollisionWorld) -> tuple[Records, Array, Array]:
     for c, (parent, variable) in list(enumerate(world.model.bodies[["parent", "variable"]].tolist()))[1:]:
         above[c] = [*above[parent], c] if variable >= 0 else above[parent]
     outermost = {chain[-1] for chain in above.values() if chain} - {c for chain in above.values() for c in chain[:-1]}
-    ends = sorted(outermost, key=lambda c: (-len(above[c]), c))[: TUNING.most_end_effectors]
+    ends = sorted(outermost, key=lambda c: (-len(above[c]), c))[: SEARCH.most_end_effectors]
     end_effectors, metrics = np.zeros(len(ends), END_EFFECTOR), np.zeros((1 + len(ends), n + 3 * len(ends)))
     metrics[0, :n] = 1.0
     for e, c in enumerate(ends):
@@ -200,7 +317,7 @@ def _describe_group(world: CollisionWorld) -> tuple[Records, Array, Array]:
         end_effectors[e] = centers.mean(axis=0) if len(centers) else 0.0, c
         metrics[1 + e, n + 3 * e : n + 3 * e + 3] = 1.0
     slowness = world.limits.velocity.max() / world.limits.velocity
-    return end_effectors, metrics, np.minimum(slowness**TUNING.slowness_power, TUNING.most_joint_weight)
+    return end_effectors, metrics, np.minimum(slowness**SEARCH.slowness_power, SEARCH.most_joint_weight)
 
 
 def make_space(context: PlanningContext, box: Array) -> StateSpace:
@@ -219,8 +336,8 @@ def zoomed(context: PlanningContext, space: StateSpace, round_number: int) -> St
     """
     if round_number % 2 == 0 or not (axes := long_axes(context)).any():
         return space
-    zoom = TUNING.zooms[round_number // 2 % len(TUNING.zooms)]
-    box = np.clip(space.box + np.outer([-1, 1], TUNING.zoom_range * zoom * axes), *context.bounds[:2])
+    zoom = SEARCH.zooms[round_number // 2 % len(SEARCH.zooms)]
+    box = np.clip(space.box + np.outer([-1, 1], SEARCH.zoom_range * zoom * axes), *context.bounds[:2])
     return space._replace(box=box, zoom=zoom)
 
 
@@ -228,6 +345,6 @@ def make_worker(context: PlanningContext, space: StateSpace, start: Array, goals
     """Return a worker whose trees hold only their roots, with room for so many more nodes."""
     features = np.empty(space.metrics.shape[1])
     trees = empty_trees(len(goals) + room, len(features))
-    worker = RrtWorker(context.approx, trees, rng_state_from(context.draw_seed()))
+    worker = RrtWorker(context.approx, trees, rng_state_from(context.rng.draw_seed()))
     _add_roots(worker, space, np.concatenate([start[None], goals]), features)
     return worker

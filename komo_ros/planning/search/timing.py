@@ -1,4 +1,4 @@
-"""The timing of an initial guess, and the step from a request to the limits that `komo_ros.timing` works with.
+"""The timing of an initial guess, and of a spline that the optimizer has made.
 
 A guess runs along its path with a trapezoidal velocity profile that ignores the corners. The optimizer does the rest.
 """
@@ -13,19 +13,13 @@ from komo_ros.common.residuals import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext
-from komo_ros.planning.search.tuning import TUNING
+from komo_ros.planning.tuning import SEARCH
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import is_pointwise, values_of
-from komo_ros.timing.limits import TimingLimits, timing_limits
 from komo_ros.timing.rescale import sampled_dt, shortest_dt, with_dt
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import from_spline
-
-
-def limits_of(context: PlanningContext, tasks: Sequence[Task] = ()) -> TimingLimits:
-    """Return the limits to time a request within, with the tool speeds among `tasks`."""
-    return timing_limits(context.world, context.limits, context.parameters.ramp_time).with_tasks(tasks)
 
 
 @lean_kernel
@@ -47,17 +41,9 @@ def steps_for(context: PlanningContext, path: Array) -> int:
     """
     path = np.array(path, order="C")
     cruise, by_acceleration, _ = _totals(path, context.bounds[2:])
-    ramps = (
-        cruise / (by_acceleration / cruise + context.parameters.ramp_time) if cruise else 0.0
-    )  # over the time to gather speed
-    return min(
-        max(
-            math.ceil(longest_and_whole(path)[1] / TUNING.step_length),
-            TUNING.fewest_steps,
-            int(min(ramps, TUNING.cruising_steps)),
-        ),
-        TUNING.most_steps,
-    )
+    ramps = cruise / (by_acceleration / cruise + context.parameters.ramp_time) if cruise else 0.0  # of gathering speed
+    by_length, by_ramps = math.ceil(longest_and_whole(path)[1] / SEARCH.step_length), min(ramps, SEARCH.cruising_steps)
+    return min(max(by_length, SEARCH.fewest_steps, int(by_ramps)), SEARCH.most_steps)
 
 
 @inner_kernel
@@ -74,10 +60,8 @@ def _totals(path: Array, rates: Array) -> tuple[float, float, float]:
     cruise, by_acceleration, by_jerk = 0.0, 0.0, 0.0
     for edge in range(len(path) - 1):
         cruise += _seconds(path, edge, rates[0])
-        by_acceleration, by_jerk = (
-            by_acceleration + _seconds(path, edge, rates[1]),
-            by_jerk + _seconds(path, edge, rates[2]),
-        )
+        by_acceleration += _seconds(path, edge, rates[1])
+        by_jerk += _seconds(path, edge, rates[2])
     return cruise, by_acceleration, by_jerk
 
 
@@ -107,17 +91,14 @@ def traverse(context: PlanningContext, path: Array, intervals: int) -> tuple[Arr
 
 
 def unobstructed(context: PlanningContext, spline: Spline) -> float:
-    """Return about the seconds in which a spline's end could be reached from rest, were nothing in the travel."""
+    """Return about the seconds in which a spline's end could be reached from rest, were nothing in the way."""
     return float(context.time_bound(spline.controls[-1])) + 2 * context.parameters.ramp_time
 
 
 def braking_time(context: PlanningContext) -> float:
     """Return the seconds in which all joints stop together, with some to spare."""
-    return (
-        1.1 * float((np.abs(context.start.velocity) / context.limits.acceleration).max())
-        + context.parameters.ramp_time
-        + TIMING.min_dt
-    )
+    least = float((np.abs(context.start.velocity) / context.limits.acceleration).max())
+    return 1.1 * least + context.parameters.ramp_time + TIMING.min_dt
 
 
 def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake_first: bool = False) -> Spline:
@@ -131,10 +112,8 @@ def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake
             continue
         states, duration = traverse(context, path, count)
         if index == 0 and brake_first and (waiting := min(round(count * stop / (stop + duration + 1e-9)), count - 1)):
-            states, duration = (
-                np.vstack([path[:1]] * waiting + [traverse(context, path, count - waiting)[0]]),
-                duration + stop,
-            )
+            states = np.vstack([path[:1]] * waiting + [traverse(context, path, count - waiting)[0]])
+            duration += stop
         parts.append(states)
         dt = max(dt, (duration + stop * (index == 0 and not brake_first)) / count)
     total, end = sum(steps for _, steps in paths), paths[-1][0][-1:]
@@ -143,7 +122,7 @@ def first_spline(context: PlanningContext, paths: list[tuple[Array, int]], brake
     if stop:
         left = np.maximum(1 - np.arange(2, total - 1) * dt / stop, 0)
         controls[:-3] += left[:, None] ** 2 * (context.start.position - paths[0][0][0])
-    return Spline(context.start, controls, TUNING.guess_slowdown * dt)
+    return Spline(context.start, controls, SEARCH.guess_slowdown * dt)
 
 
 def holds_speed(task: Task) -> bool:
@@ -154,23 +133,19 @@ def holds_speed(task: Task) -> bool:
 
 def at_task_speed(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
     """Return an initial guess slowed down to the speeds that the tasks allow or hold."""
-    dt = max(guess.dt, sampled_dt(guess, limits_of(context, tasks)))
+    dt = max(guess.dt, sampled_dt(guess, context.timing.with_tasks(tasks)))
     for task in filter(holds_speed, tasks):
         scheduled = ScheduledTask(task, len(guess.controls))
         values = values_of(task.map, context.world, from_spline(context.world.joint_names, guess).positions)[0]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
         travel = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
-        dt = max(
-            dt,
-            TUNING.min_task_duration / len(guess.controls),
-            float(travel / max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)),
-        )
+        speeds = max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)
+        dt = max(dt, SEARCH.min_task_duration / len(guess.controls), float(travel / speeds))
     return guess._replace(dt=dt)
 
 
 def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
     """Clip the control points to the position limits. With `retime`, make the spline as quick as the limits allow."""
-    spline = spline._replace(
-        controls=np.minimum(np.maximum(spline.controls, context.limits.lower), context.limits.upper)
-    )
-    return with_dt(spline, shortest_dt(spline, limits_of(context, tasks)) if retime else spline.dt)
+    lower, upper = context.limits[:2]
+    spline = spline._replace(controls=np.minimum(np.maximum(spline.controls, lower), upper))
+    return with_dt(spline, shortest_dt(spline, context.timing.with_tasks(tasks)) if retime else spline.dt)

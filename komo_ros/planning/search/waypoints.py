@@ -13,8 +13,8 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.common.residuals import Mode
 from komo_ros.planning.base.context import PlanningContext, StateInCollision
-from komo_ros.planning.search.projection import StateConstraint, project, slid_towards
-from komo_ros.planning.search.tuning import TUNING
+from komo_ros.planning.search.local_planner import StateConstraint, project, slid_towards
+from komo_ros.planning.tuning import SEARCH
 from komo_ros.tasks.frame_maps import ToolPose
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint
 from komo_ros.tasks.task_map import is_pointwise, values_of
@@ -40,17 +40,17 @@ def _constrained_goals(
     lacking, own = goals[~met], Task(tool, mode=Mode.EQUALITY, tolerance=_EXACT)
     first, wanted = (tool.evaluate(context.world, q)[0] for q in (here[None], lacking))
     states = np.tile(here, (len(lacking), 1))
-    states[1:] += context.random.normal(0, TUNING.goal_scatter, states[1:].shape)
-    for share in np.linspace(0, 1, TUNING.goal_stages + 1)[1:]:
+    states[1:] += context.rng.generator.normal(0, SEARCH.goal_scatter, states[1:].shape)
+    for share in np.linspace(0, 1, SEARCH.goal_stages + 1)[1:]:
         drawn = StateConstraint(own, np.ones(first.shape[1]), first + share * (wanted - first))
         states = project(context, [drawn, *constraints], states, 2).states
     both = [drawn._replace(target=np.vstack([wanted, wanted])), *constraints]
-    states, misses, _ = project(context, both, np.vstack([states, lacking]), TUNING.waypoint_iterations)
+    states, misses, _ = project(context, both, np.vstack([states, lacking]), SEARCH.waypoint_iterations)
     free = [q for q in states[misses.max(axis=1) <= 1] if state_is_free(context.approx, options, q)]
     if not len(states := np.vstack([goals[met], *free])):
-        moves = project(context, constraints, goals, TUNING.goal_stages).states - goals
-        return np.asarray(goals[np.abs(moves).max(axis=1) < TUNING.nearly_met])
-    return states[np.square((states - here) / context.limits.velocity).sum(axis=1).argsort()[: TUNING.goals_kept]]
+        moves = project(context, constraints, goals, SEARCH.goal_stages).states - goals
+        return np.asarray(goals[np.abs(moves).max(axis=1) < SEARCH.nearly_met])
+    return states[np.square((states - here) / context.limits.velocity).sum(axis=1).argsort()[: SEARCH.goals_kept]]
 
 
 class Waypoints:
@@ -117,7 +117,7 @@ class Waypoints:
         tool = ToolPose(target.frame, target.axes)
         if len(states := _constrained_goals(context, tool, constraints, goals, here, options)):
             self._failed_goals = -np.inf
-        elif (failed := self._failed_goals + 1) < TUNING.patience:
+        elif (failed := self._failed_goals + 1) < SEARCH.patience:
             self._failed_goals = failed
         else:
             task = constraints[project(context, constraints, goals, 0).misses.min(axis=0).argmax()].task
@@ -132,23 +132,23 @@ class Waypoints:
     def states(self, step: int, previous: Array, options: MotionCheckOptions) -> Array:
         """Return free states that serve a step, the nearest to `previous` first. There may be none this time."""
         context, constraints = self._context, self.at(step)
-        box = context.sampling_box(previous[None], TUNING.sampling_range)
-        starts = context.random.uniform(*box, (TUNING.waypoint_starts, len(previous)))
+        box = context.sampling_box(previous[None], SEARCH.sampling_range)
+        starts = context.rng.generator.uniform(*box, (SEARCH.waypoint_starts, len(previous)))
         starts = previous + np.linspace(0, 1, len(starts))[:, None] * (starts - previous)
         starts = slid_towards(context, constraints, starts)
-        states, misses, costs = project(context, constraints, starts, TUNING.waypoint_iterations)
+        states, misses, costs = project(context, constraints, starts, SEARCH.waypoint_iterations)
         met = misses.max(axis=1) <= 1
         free = np.array([ok and state_is_free(context.approx, options, q) for ok, q in zip(met, states, strict=True)])
         if free.any():
             self._misses = 0 if step == self.keys[-1] else self._misses
             best = states[free & (costs <= 1.5 * costs[free].min() + 1e-6)]
             seconds = (np.abs(best - previous) / context.limits.velocity).sum(axis=1)
-            return best[seconds.argsort()[: TUNING.waypoints_kept]]
+            return best[seconds.argsort()[: SEARCH.waypoints_kept]]
         if not any(is_constraint(each.task) for each in constraints):
             return previous[None]
         self._misses += 1
-        may_exist = met.any() and context.clock.elapsed() < TUNING.patience_share * context.parameters.deadline
-        if self._misses < (TUNING.long_patience if may_exist else TUNING.patience):
+        may_exist = met.any() and context.clock.elapsed() < SEARCH.patience_share * context.parameters.deadline
+        if self._misses < (SEARCH.long_patience if may_exist else SEARCH.patience):
             return states[:0]
         nearest = misses.max(axis=1).argmin()
         task = constraints[misses[nearest].argmax()].task

@@ -25,9 +25,9 @@ from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import make_problem
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
-from komo_ros.planning.search.approach import LinearSegments
+from komo_ros.planning.search.initial_guess import LinearSegments
 from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, blaming
-from komo_ros.planning.sequences.tuning import TUNING
+from komo_ros.planning.tuning import SEQUENCES
 
 
 class Breadth(NamedTuple):
@@ -95,7 +95,7 @@ def _state_after(sequence: ResolvedSequence, node: BeamNode | None) -> SequenceS
 
 def _seconds(context: PlanningContext, first: Array, last: Array) -> float:
     travel = np.linalg.norm((last - first) / context.limits.velocity)
-    return float(context.limits.time_bound(last - first) + TUNING.travel_weight * travel)
+    return float(context.limits.time_bound(last - first) + SEQUENCES.travel_weight * travel)
 
 
 class BeamSearch:
@@ -127,11 +127,13 @@ class BeamSearch:
             for before in starts:
                 if (some := self._tried(item, before)) is not None:
                     reached, left = [*reached, some] if some else reached, left - 1
-                if len(reached) == TUNING.beam_width or not left:
+                if len(reached) == SEQUENCES.beam_width or not left:
                     break
             if not reached:
                 return
-            nodes = sorted(itertools.chain(*reached), key=lambda node: node.seconds + TUNING.same_pose_cost * node.rank)
+            nodes = sorted(
+                itertools.chain(*reached), key=lambda node: node.seconds + SEQUENCES.same_pose_cost * node.rank
+            )
             yield from (node for node in nodes if not node.is_cut_off())
 
     def _situation(self, item: SequenceItem, before: BeamNode | None) -> tuple[int, bytes]:
@@ -178,7 +180,7 @@ class BeamSearch:
         context.clock.enter("goal")
         LinearSegments(context, goal)  # refuses a depart that is blocked
         sampler = goal.ik_sampler(context)
-        batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // TUNING.poses_per_batch
+        batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // SEQUENCES.poses_per_batch
         situation = self._situation(item, before)
         self._misses[situation] += 1
         ends = sampler.listed(batches, breadth.nodes, breadth.patience if had_choice else None)
@@ -186,7 +188,7 @@ class BeamSearch:
         self.first_choice = min(self.first_choice, item.step)
         nodes, ranks = list[BeamNode](), Counter[int]()
         for end in ends:
-            if ranks[end.choice] < TUNING.postures + breadth.number and sampler.confirm(end.q):
+            if ranks[end.choice] < SEQUENCES.postures + breadth.number and sampler.confirm(end.q):
                 seconds = _seconds(context, start, end.way[0]) + 0.5 * _seconds(context, end.way[0], end.q)
                 nodes.append(node(goal.ending_at(end), end.q, so_far + seconds, ranks[end.choice]))
                 ranks[end.choice] += 1
@@ -226,7 +228,7 @@ def _reserving(clock: RequestClock, share: float) -> Iterator[None]:
 def _connect(node: BeamNode, attempts: int) -> PlanOutcome:
     """Look for the motion to a node, once."""
     if node.outcome is None:
-        clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.items[-1] else TUNING.reserved_time
+        clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.items[-1] else SEQUENCES.reserved_time
         try:
             with blaming(node.item.step, node.item.group, clock), _reserving(clock, share):
                 node.outcome = plan_motion(node.context, make_problem(node.context, node.goal), None, attempts)
@@ -276,7 +278,7 @@ def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
         search = BeamSearch(sequence, breadth)
         try:
             last: BeamNode | None
-            for last in itertools.islice(search.ends(), TUNING.chains):
+            for last in itertools.islice(search.ends(), SEQUENCES.chains):
                 while last is not None:
                     if (failure := _first_failure(last, breadth)) is None:
                         return last.chain()
@@ -295,5 +297,5 @@ def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
         dead_end, number = search.furthest_dead_end(dead_end), number + 1
         reason, guesses_may_help = unplanned or dead_end, unplanned and unplanned.result.status == Status.NO_SOLUTION
         had_choice = reason is not None and reason.step > search.first_choice
-        if reason and not guesses_may_help and (number >= TUNING.rounds or not had_choice):
+        if reason and not guesses_may_help and (number >= SEQUENCES.rounds or not had_choice):
             raise _noting(reason, "other postures and grasps before it were tried too") if had_choice else reason

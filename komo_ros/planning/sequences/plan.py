@@ -9,12 +9,10 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError, Status
-from komo_ros.motion.spline_problem import JoinedSplines, SplineTerms
-from komo_ros.optim.newton import Newton
+from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
-from komo_ros.optim.solver import minimize
-from komo_ros.planning.base.context import RequestClock, Timeout
-from komo_ros.planning.base.groups import GroupModels
+from komo_ros.optim.solver import Newton, minimize
+from komo_ros.planning.base.context import GroupModels, RequestClock, Timeout
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Attach, PoseGoal, Request, Result, amended
 from komo_ros.planning.base.warnings import fixed_contact_warnings
@@ -26,9 +24,9 @@ from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, s
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
-from komo_ros.planning.sequences.tuning import TUNING
 from komo_ros.planning.trajopt.formulation import formulate
 from komo_ros.planning.trajopt.solve import options_for
+from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.collision_maps import Distance
 from komo_ros.trajectory.trajectory import from_spline
 
@@ -65,7 +63,7 @@ def _runs(chain: list[BeamNode]) -> Iterator[list[_JoinedMotion]]:
         for node, onward in zip(nodes, [*nodes[1:], None], strict=True):
             if node.solved is None:
                 continue
-            movable = onward is None or (onward.solved is not None and len(run) + 1 < TUNING.joined_motions)
+            movable = onward is None or (onward.solved is not None and len(run) + 1 < SEQUENCES.joined_motions)
             between = chain[chain.index(node) + 1 : chain.index(onward) if onward else None]
             run.append(_JoinedMotion(node, node.solved, _kept_axes(node, onward, between) if movable else None))
             if run[-1].axes is None or onward is None:
@@ -79,7 +77,7 @@ def _terms(node: BeamNode, solved: SolvedMotion, axes: int | None) -> SplineTerm
         exact = context.parameters.updated({"position_precision": -1, "alignment_precision": -1}, "sequence")
         goal = replace(goal, choices=goal.choices._replace(axes=axes))
         problem = problem._replace(end_tasks=goal.tasks_at(replace(context, parameters=exact), node.q))
-    return formulate(context, problem, guess, solved.setup.effort, guess.dt)
+    return formulate(context, problem, guess, solved.setup.resolution, guess.dt)
 
 
 def _exactly_at_goal(node: BeamNode, axes: int, q: Array) -> Array:
@@ -88,23 +86,23 @@ def _exactly_at_goal(node: BeamNode, axes: int, q: Array) -> Array:
     solved = PoseIk(context, frame, axes).exactly(FINEST, q[None], context.world.transform(frame, node.q)[None])
     step = solved.states[0] - q
     step -= context.world.kinematic_tree.periodic * 2 * np.pi * np.round(step / (2 * np.pi))
-    return np.asarray(q + step if np.abs(step).max() < TUNING.goal_correction else node.q)
+    return np.asarray(q + step if np.abs(step).max() < SEQUENCES.goal_correction else node.q)
 
 
 def _optimized(run: list[_JoinedMotion]) -> tuple[dict[BeamNode, Array], tuple[Iteration, ...]]:
     """Return new control points for each motion, and the optimizer's trace."""
     first, context = run[0], run[0].node.context
-    joined = JoinedSplines([_terms(*motion) for motion in run], free_end=run[-1].axes is not None)
+    joined = SplineProblem([_terms(*motion) for motion in run], free_end=run[-1].axes is not None)
     context.clock.enter("optimize")
     options = replace(
         options_for(context, first.solved.within(make_problem(context, first.node.goal))._replace(end_tasks=())),
-        max_evaluations=TUNING.evaluations,
-        penalty=TUNING.penalty,
-        cost_tolerance=TUNING.cost_tolerance,
+        max_evaluations=SEQUENCES.evaluations,
+        penalty=SEQUENCES.penalty,
+        cost_tolerance=SEQUENCES.cost_tolerance,
     )
     minimize(newton := Newton(joined.at, joined.initial, options, lambda iteration, _: context.clock.step(iteration)))
     controls = {}
-    for (node, _, axes), points in zip(run, joined.controls(newton.point.x), strict=True):
+    for (node, _, axes), (_, points, _) in zip(run, joined.splines(newton.point.x), strict=True):
         if axes is not None:
             points[-3:] = _exactly_at_goal(node, axes, points[-1])
         controls[node] = points
@@ -126,10 +124,12 @@ def _revalidated(
             if (solved := node.solved) and node in controls:
                 spline = solved.spline._replace(start=context.start, controls=controls[node])
                 spline = clamp_and_rescale(context, spline, True, problem.tasks)
-                terms = formulate(context, solved.within(problem), spline, solved.setup.effort, solved.setup.natural_dt)
+                terms = formulate(
+                    context, solved.within(problem), spline, solved.setup.resolution, solved.setup.natural_dt
+                )
                 trajectory, report = from_spline(context.world.joint_names, spline), terms.report(spline)
                 steps += trace
-            least = TUNING.kept_clearance * min(result.clearance or 0.0, context.parameters.collision_margin)
+            least = SEQUENCES.kept_clearance * min(result.clearance or 0.0, context.parameters.collision_margin)
             result = amended(select(context, problem, [trajectory]).result, report=report, trace=steps)
             if not result.success or max(result.clearance or 0.0, 0.0) < least:
                 return None
@@ -163,7 +163,7 @@ def _far_attachments(node: BeamNode) -> Iterator[str]:
         world = node.context.world
         links = {link.name for link in world.robot.links if link.collisions} & {step.link, *step.touch_links}
         gaps = [Distance(link, step.object).evaluate(world, node.q[None])[0].min() for link in links]
-        if (gap := min(gaps, default=0.0)) > TUNING.grasp_distance:
+        if (gap := min(gaps, default=0.0)) > SEQUENCES.grasp_distance:
             yield f"'{step.object}' is attached to '{step.link}' from {gap:.2g} m away"
 
 

@@ -16,13 +16,20 @@ from komo_ros.description.shapes import Pose
 from komo_ros.jit.vectors import Rng
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.kinematics.tree import KinematicTree
-from komo_ros.planning.base.context import PlanningContext, RequestClock, StateInCollision, Timeout, split_values
-from komo_ros.planning.base.groups import GroupModel, GroupModels
+from komo_ros.planning.base.context import (
+    GroupModel,
+    GroupModels,
+    PlanningContext,
+    RequestClock,
+    StateInCollision,
+    Timeout,
+    split_values,
+)
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Attach, Detach, Goal, Move, NamedGoal, PoseGoal, Request, Result, Step
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
-from komo_ros.planning.sequences.tuning import TUNING
+from komo_ros.planning.tuning import SEQUENCES
 
 
 class Grip(NamedTuple):
@@ -260,7 +267,7 @@ class ResolvedSequence:
     def keep(self, context: PlanningContext) -> PlanningContext:
         """Keep a context for `context_of`, and forget the oldest ones if their scenes are large."""
         self._contexts[context.rng] = context
-        while len(self._contexts) > 1 and len(self._contexts) * len(context.world.model.pairs) > TUNING.kept_pairs:
+        while len(self._contexts) > 1 and len(self._contexts) * len(context.world.model.pairs) > SEQUENCES.kept_pairs:
             del self._contexts[next(iter(self._contexts))]
         return context
 

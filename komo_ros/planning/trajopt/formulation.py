@@ -23,7 +23,7 @@ from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
-from komo_ros.planning.trajopt.tuning import TUNING
+from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint, nearest_signs
 from komo_ros.tasks.task_map import TaskMap, is_pointwise, quaternion_in, values_of
@@ -68,10 +68,8 @@ def _relaxed(context: PlanningContext, task: Task, guess: Spline, inset: float, 
     values = reader_of(task.map, context.world)(ends)[0]
     size = values.shape[1]
     precisions, targets = scheduled.wanted(size)
-    if (
-        task.mode == Mode.EQUALITY
-        and np.abs(values - targets[[0, -1]]).max(initial=0) <= TUNING.negligible_miss * tolerance
-    ):
+    largest_miss = np.abs(values - targets[[0, -1]]).max(initial=0)
+    if task.mode == Mode.EQUALITY and largest_miss <= TRAJOPT.negligible_miss * tolerance:
         return None
     moves = (targets != targets[0]).any()
     if (np.sign(precisions) != np.sign(precisions[0])).any() or (moves and quaternion_in(task.map) is not None):
@@ -79,18 +77,18 @@ def _relaxed(context: PlanningContext, task: Task, guess: Spline, inset: float, 
     entries = np.flatnonzero(precisions[0])
     signs, inner = np.sign(precisions[0, entries]), -inset
     if task.mode == Mode.EQUALITY:
-        entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), TUNING.inner_range / (1 + inset)
+        entries, signs, inner = np.tile(entries, 2), np.concatenate([signs, -signs]), TRAJOPT.inner_range / (1 + inset)
     signed = _Signed(task.map, targets[0], entries, signs)
     centres = signs * targets[np.clip(np.arange(steps) - scheduled.steps[0], 0, len(targets) - 1)][:, entries]
     misses = np.where(covered[:, None], (signed.of(values) - centres[[0, -1]]) / tolerance, -np.inf)
     misses[misses.max(axis=1, initial=0) > 1] = -np.inf  # an end that the optimizer has yet to move
-    if misses.max(initial=-np.inf) <= (TUNING.inner_range if moves else min(inner, 0) + TUNING.negligible_miss):
+    if misses.max(initial=-np.inf) <= (TRAJOPT.inner_range if moves else min(inner, 0) + TRAJOPT.negligible_miss):
         return None
     done = np.arange(1, steps + 1) / steps
-    away = np.minimum(np.array([done, 1 - done]) / TUNING.fade, 1.0)
+    away = np.minimum(np.array([done, 1 - done]) / TRAJOPT.fade, 1.0)
     fades = 1 - away**2 * (3 - 2 * away)
     allowed = inner + (fades[:, :, None] * np.maximum(misses - inner, 0)[:, None]).max(axis=0)
-    room = np.clip(1 - allowed, TUNING.least_room, 1.0) * tolerance
+    room = np.clip(1 - allowed, TRAJOPT.least_room, 1.0) * tolerance
     return replace(
         task, map=signed, mode=Mode.INEQUALITY, precision=2 * SLACK / room, target=centres + allowed * tolerance
     )
@@ -109,29 +107,26 @@ def _scaled(task: Task, tolerance: float, inset: float) -> Task:
     """Return a request's constraint with the precision that its tolerance calls for."""
     signs, target = np.sign(task.precision), task.target
     # Flat lists may be by step or by dimension, so two of different shapes cannot be combined here.
-    if (
-        inset
-        and task.mode == Mode.INEQUALITY
-        and (np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target)))
-    ):
+    combine = np.shape(signs) == np.shape(target) or not (np.ndim(signs) and np.ndim(target))
+    if inset and task.mode == Mode.INEQUALITY and combine:
         target = (0.0 if target is None else target) - inset * tolerance * signs
     return replace(task, precision=signs * 2 * SLACK / tolerance, target=target)
 
 
 def _per_metre(context: PlanningContext, problem: Problem) -> float:
     """Return the weight of a metre inside the margin. An unconstrained move may use some, so its steps get further."""
-    least, most = TUNING.usable_depths
-    return SLACK / min(max(problem.is_plain * TUNING.usable_margin * context.parameters.collision_margin, least), most)
+    least, most = TRAJOPT.usable_depths
+    return SLACK / min(max(problem.is_plain * TRAJOPT.usable_margin * context.parameters.collision_margin, least), most)
 
 
 def _default_terms(
     context: PlanningContext, problem: Problem, guess: Spline, resolution: CollisionResolution, nominal_dt: float
 ) -> DefaultTerms:
     parameters, steps, bounds = context.parameters, len(guess.controls), context.bounds
-    share, strictness = (1.0, 1.0) if problem.can_retime else (TUNING.fixed_time_share, TUNING.fixed_time_weight)
+    share, strictness = (1.0, 1.0) if problem.can_retime else (TRAJOPT.fixed_time_share, TRAJOPT.fixed_time_weight)
     smoothness = [
-        [TUNING.velocity_weight / (math.sqrt(steps) * nominal_dt)],
-        [TUNING.acceleration_weight / (math.sqrt(steps) * nominal_dt**2)],
+        [TRAJOPT.velocity_weight / (math.sqrt(steps) * nominal_dt)],
+        [TRAJOPT.acceleration_weight / (math.sqrt(steps) * nominal_dt**2)],
     ]
     roughness = smoothness / bounds[2:4]
     if share != 1:
@@ -139,18 +134,13 @@ def _default_terms(
     timed = not (parameters.duration or any(map(holds_speed, problem.tasks)))
     weight, finder = parameters.collision_precision, None
     if weight:
-        path, margin = (
-            np.concatenate([context.start.position[None], guess.controls]),
-            max(parameters.collision_margin, 1e-3),
-        )
-        finder = NearPairFinder(
-            context.approx, path, margin, problem.straight, (resolution.substeps, resolution.tolerance)
-        )
+        path, sweeps = np.concatenate([context.start.position[None], guess.controls]), resolution[:2]
+        finder = NearPairFinder(context.approx, path, max(parameters.collision_margin, 1e-3), problem.straight, sweeps)
     collision = resolution.stiffness * _per_metre(context, problem) if weight < 0 else math.sqrt(weight)
-    mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * TUNING.time_weight / (nominal_dt * steps)
+    mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * TRAJOPT.time_weight / (nominal_dt * steps)
     lookahead = NEAR_RATES if problem.is_plain else ALL_RATES
     weights = TermWeights(
-        roughness, bounds, TUNING.position_weight * strictness, strictness, duration, collision, int(mode), lookahead
+        roughness, bounds, TRAJOPT.position_weight * strictness, strictness, duration, collision, int(mode), lookahead
     )
     return DefaultTerms(weights, finder)
 
@@ -174,10 +164,5 @@ def formulate(
         else:
             parts = with_edges(task, context.world, guess)
             tasks += [_scaled(part, context.tolerance_of(task), resolution.inset) for part in parts]
-    return SplineTerms(
-        context.world,
-        tasks,
-        guess,
-        _default_terms(context, problem, guess, resolution, nominal_dt),
-        context.clock.check,
-    )
+    default_terms = _default_terms(context, problem, guess, resolution, nominal_dt)
+    return SplineTerms(context.world, tasks, guess, default_terms, context.clock.check)

@@ -12,15 +12,14 @@ from komo_ros.common.arrays import Array
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.motion.problem import Report
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
-from komo_ros.optim.newton import Newton
 from komo_ros.optim.problem import Iteration, SolverOptions
-from komo_ros.optim.solver import minimize
+from komo_ros.optim.solver import Newton, minimize
 from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem, has_only_path_constraints
 from komo_ros.planning.search.initial_guess import InitialGuess
 from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
-from komo_ros.planning.trajopt.tuning import TUNING
+from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory, from_spline
 from komo_ros.validation.validator import Invalid, Valid
@@ -28,7 +27,7 @@ from komo_ros.validation.validator import Invalid, Valid
 _THOROUGH = SolverOptions(
     method="aula",
     max_evaluations=100,
-    max_step=TUNING.max_step,
+    max_step=TRAJOPT.max_step,
     step_tolerance=1e-9,
     cost_tolerance=1e-3,
     constraint_tolerance=SLACK,
@@ -50,7 +49,7 @@ class SolveSetup(NamedTuple):
     """What one run starts from, and how hard it tries."""
 
     guess: Spline
-    effort: CollisionResolution
+    resolution: CollisionResolution
     natural_dt: float  # seconds of a step at which the initial guess would just keep the limits
     options: SolverOptions
     trace: tuple[Iteration, ...] = ()  # of the runs that led to it
@@ -62,7 +61,7 @@ class UnvalidatedTrajectory(NamedTuple):
     spline: Spline
     trajectory: Trajectory
     trace: tuple[Iteration, ...]
-    round: SolveSetup
+    setup: SolveSetup
     terms: SplineTerms
 
     def report(self) -> Report:
@@ -78,42 +77,42 @@ def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> U
 
     context.clock.enter("optimize")
     guess, options = setup.guess, setup.options
-    duration, share = context.parameters.duration, TUNING.usual_steps / len(guess.controls)
+    duration, share = context.parameters.duration, TRAJOPT.usual_steps / len(guess.controls)
     guess = guess._replace(dt=duration / len(guess.controls)) if duration else guess
     if share < 1:
-        passes = min(options.step_passes, max(TUNING.pass_budget // guess.controls.size, 4))
+        passes = min(options.step_passes, max(TRAJOPT.pass_budget // guess.controls.size, 4))
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
     with Interruptible(context.clock.check):
-        terms = formulate(context, problem, guess, setup.effort, setup.natural_dt)
-        posed = SplineProblem(terms, free_end=problem.free_end, free_duration=not duration)
+        terms = formulate(context, problem, guess, setup.resolution, setup.natural_dt)
+        posed = SplineProblem([terms], free_end=problem.free_end, free_duration=not duration)
         minimize(run := Newton(posed.at, posed.initial, options, clock))
-    spline = clamp_and_rescale(context, posed.spline(run.point.x), problem.can_retime, problem.tasks)
-    return UnvalidatedTrajectory(
-        spline, from_spline(context.world.joint_names, spline), (*setup.trace, *run.trace), setup, terms
-    )
+    spline = clamp_and_rescale(context, posed.splines(run.point.x)[0], problem.can_retime, problem.tasks)
+    trajectory = from_spline(context.world.joint_names, spline)
+    return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *run.trace), setup, terms)
 
 
-class Accepted(NamedTuple):
-    """A trajectory that the validator passed."""
+class ValidMotion(NamedTuple):
+    """A trajectory that the validator passed, and the optimizer's run that made it."""
 
-    draft: UnvalidatedTrajectory
-    verdict: Valid
-
-
-class Rejected(NamedTuple):
-    """A trajectory that the validator refused, and why."""
-
-    draft: UnvalidatedTrajectory
-    verdict: Invalid
+    valid: Valid
+    solution: UnvalidatedTrajectory
+    problem: Problem | None = None  # as it was optimized, if it came from an initial guess; another may then beat it
 
 
-Candidate = Accepted | Rejected
+class InvalidMotion(NamedTuple):
+    """The same of a trajectory that the validator refused."""
+
+    invalid: Invalid
+    solution: UnvalidatedTrajectory
 
 
-def judge(context: PlanningContext, problem: Problem, draft: UnvalidatedTrajectory) -> Candidate:
+Candidate = ValidMotion | InvalidMotion
+
+
+def judge(context: PlanningContext, problem: Problem, solution: UnvalidatedTrajectory) -> Candidate:
     """Validate a trajectory against all that its problem requires."""
-    verdict = problem.validate(context, draft.trajectory)
-    return Accepted(draft, verdict) if isinstance(verdict, Valid) else Rejected(draft, verdict)
+    result = problem.validate(context, solution.trajectory)
+    return ValidMotion(result, solution) if isinstance(result, Valid) else InvalidMotion(result, solution)
 
 
 Run = Callable[[SolveSetup], Candidate]
@@ -133,41 +132,39 @@ def options_for(context: PlanningContext, problem: Problem, is_detour: bool = Fa
 
 def _first_run(initial: InitialGuess, options: SolverOptions, trace: tuple[Iteration, ...] = ()) -> SolveSetup:
     stride = longest_and_whole(initial.spline.points())[0]
-    resolution = CollisionResolution(min(int(stride / TUNING.sweep) + 1, 8), initial.tolerance, 1.0)
+    resolution = CollisionResolution(min(int(stride / TRAJOPT.sweep) + 1, 8), initial.tolerance, 1.0)
     return SolveSetup(initial.spline, resolution, initial.spline.dt, options, trace)
 
 
 def _repair(
-    context: PlanningContext, initial: Spline, refused: Rejected, second: bool, steps_are_fixed: bool
+    context: PlanningContext, initial: Spline, refused: InvalidMotion, second: bool, steps_are_fixed: bool
 ) -> SolveSetup:
     """Return the run that answers a refusal. After the `second` refusal, it changes more."""
-    draft, kind = refused.draft, refused.verdict.kind
-    guess, (_, resolution, nominal_dt, options, _) = draft.spline, draft.round
+    last, kind = refused.solution, refused.invalid.kind
+    guess, (_, resolution, nominal_dt, options, _) = last.spline, last.setup
     if kind == "goal" and max(context.parameters.position_precision, context.parameters.alignment_precision) >= 0:
         # The margin outweighs a goal that is only a cost, and would do so all the more with finer steps.
-        return SolveSetup(
-            guess, resolution._replace(stiffness=resolution.stiffness / 4), nominal_dt, options, draft.trace
-        )
+        softer = resolution._replace(stiffness=resolution.stiffness / 4)
+        return SolveSetup(guess, softer, nominal_dt, options, last.trace)
     if kind == "collision":
-        resolution = CollisionResolution(
-            min(2 * resolution.substeps, 16), resolution.tolerance / 2, 2 * resolution.stiffness, resolution.inset
-        )
+        substeps, tolerance, stiffness, inset = resolution
+        resolution = CollisionResolution(min(2 * substeps, 16), tolerance / 2, 2 * stiffness, inset)
         if second:  # it went astray, so stay nearer to the initial guess, which is free
             guess, nominal_dt = initial, initial.dt
             options = replace(options, max_step=0.15, max_evaluations=2 * options.max_evaluations)
     elif kind == "task":
         resolution = resolution._replace(inset=3 * resolution.inset + 2)
-    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= TUNING.max_steps:
+    if (kind != "collision" or second) and not steps_are_fixed and 2 * len(guess.controls) <= TRAJOPT.max_steps:
         guess, nominal_dt = guess.halved(), nominal_dt / 2
         resolution = resolution._replace(substeps=max(1, resolution.substeps // 2))
-    return SolveSetup(guess, resolution, nominal_dt, options, draft.trace)
+    return SolveSetup(guess, resolution, nominal_dt, options, last.trace)
 
 
 def _repaired(context: PlanningContext, first: SolveSetup, steps_are_fixed: bool, run: Run) -> Candidate:
     """Return the first valid result of up to a few rounds, or the last invalid one."""
     candidate = run(first)
-    for count in range(TUNING.rounds - 1):
-        if isinstance(candidate, Accepted):
+    for count in range(TRAJOPT.rounds - 1):
+        if isinstance(candidate, ValidMotion):
             break
         candidate = run(_repair(context, first.guess, candidate, count == 1, steps_are_fixed))
     return candidate
@@ -176,29 +173,26 @@ def _repaired(context: PlanningContext, first: SolveSetup, steps_are_fixed: bool
 def refine(context: PlanningContext, problem: Problem, initial: InitialGuess, run: Run) -> Candidate:
     """Return a valid result, or the last invalid one. For many fixed steps, a solution with few is subdivided."""
     initial = initial._replace(spline=at_task_speed(context, initial.spline, problem.tasks))
-    is_detour = problem.is_plain and initial.spline.duration > TUNING.detour * unobstructed(context, initial.spline)
+    is_detour = problem.is_plain and initial.spline.duration > TRAJOPT.detour * unobstructed(context, initial.spline)
     steps, options = problem.steps, options_for(context, problem, is_detour)
     if steps <= len(initial.spline.controls):
         return _repaired(context, _first_run(initial, options), bool(steps), run)
     coarse = _repaired(context, _first_run(initial, options), False, run)
-    if isinstance(coarse, Rejected):
+    if isinstance(coarse, InvalidMotion):
         return coarse
-    draft = coarse.draft
-    finer = InitialGuess(
-        clamp_and_rescale(context, draft.spline.resampled(steps), problem.can_retime, problem.tasks),
-        draft.round.effort.tolerance,
-    )
-    first = _first_run(finer, options, draft.trace)
+    finer = clamp_and_rescale(context, coarse.solution.spline.resampled(steps), problem.can_retime, problem.tasks)
+    first = _first_run(InitialGuess(finer, coarse.solution.setup.resolution.tolerance), options, coarse.solution.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
-    return _repaired(context, first, True, run) if isinstance(unchanged, Rejected) else unchanged
+    return _repaired(context, first, True, run) if isinstance(unchanged, InvalidMotion) else unchanged
 
 
-def polish(context: PlanningContext, problem: Problem, valid: Accepted, run: Run) -> Accepted:
+def polish(context: PlanningContext, problem: Problem, valid: ValidMotion, run: Run) -> ValidMotion:
     """Solve again from a valid result, to a tighter tolerance. Return the new one if it is valid and no costlier."""
     options = replace(
         options_for(context, problem), cost_tolerance=1e-5, constraint_tolerance=SLACK / 10, max_evaluations=100
     )
-    old = valid.draft
-    again = run(old.round._replace(guess=old.spline, options=options, trace=old.trace))
-    better = again.draft.spline.duration <= old.spline.duration or again.draft.report().cost <= old.report().cost
-    return again if better and isinstance(again, Accepted) else valid
+    old = valid.solution
+    again = run(old.setup._replace(guess=old.spline, options=options, trace=old.trace))
+    new = again.solution
+    better = new.spline.duration <= old.spline.duration or new.report().cost <= old.report().cost
+    return again if better and isinstance(again, ValidMotion) else valid

@@ -22,7 +22,7 @@ from komo_ros.common.residuals import Mode, difference_weights
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
 from komo_ros.motion.problem import TaskReport, summed_report
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put
-from komo_ros.planning.trajopt.tuning import TUNING
+from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.tasks.collision_maps import LOOKAHEAD, sweep_weights
 from komo_ros.trajectory.spline import KNOT
 
@@ -32,8 +32,8 @@ _MARGIN_RAMP = np.dtype([(name, "f8") for name in ("first", "last", "widest", "f
 
 # A limit has a row only this near: in radians, then as shares of the rates. Fewer rows are quicker, but a step may go
 # far past a limit that has none, and in a short motion the run then stalls. Only an unconstrained move can afford that.
-NEAR_RATES = np.array([TUNING.max_step, 0.8, 1.5, 0.8])
-ALL_RATES = np.array([TUNING.max_step, np.inf, np.inf, np.inf])
+NEAR_RATES = np.array([TRAJOPT.max_step, 0.8, 1.5, 0.8])
+ALL_RATES = np.array([TRAJOPT.max_step, np.inf, np.inf, np.inf])
 
 _NAMES = (
     *("path_length", "smoothness", "position_limits", "velocity_limits", "acceleration_limits", "jerk_limits"),
@@ -60,20 +60,17 @@ def _margin_ramps(
     """Also fill `seen` with the pairs as the optimizer sees them."""
     distances, ramps = np.empty((2, len(seen))), np.empty(len(seen), _MARGIN_RAMP)
     for end in range(2):
-        refine_tolerances(approx, ends[end], margin / TUNING.end_margin, tolerance, distances[end])
+        refine_tolerances(approx, ends[end], margin / TRAJOPT.end_margin, tolerance, distances[end])
     for i in range(len(seen)):
         pair, ramp, first, last = approx.data.pairs[i], ramps[i], distances[0, i], distances[1, i]
-        ramp.first, ramp.last, ramp.allowance = (
-            min(TUNING.end_margin * first, first),
-            min(TUNING.end_margin * last, last),
-            approx.allowances[i].contact_allowance,
-        )
+        ramp.first, ramp.last = min(TRAJOPT.end_margin * first, first), min(TRAJOPT.end_margin * last, last)
+        ramp.allowance = approx.allowances[i].contact_allowance
         ramp.widest, ramp.further = margin, 0.0
         if not approx.data.geometries[pair.b].in_scene:
             # Two links that are near at an end may be so at all times, so their margin does not grow back.
             ramp.widest = margin / 2 if ramp.allowance > 0.0 else min(ramp.first, ramp.last, margin / 2)
             # Many are built a few centimetres apart. Seen as further apart, they have a row only near their margin.
-            ramp.further = margin + LOOKAHEAD - max(ramp.widest, 0.0) - TUNING.link_lookahead
+            ramp.further = margin + LOOKAHEAD - max(ramp.widest, 0.0) - TRAJOPT.link_lookahead
         seen[i] = pair
         seen[i].padding -= np.inf if is_left_to_validator(approx, pair, tolerance) else ramp.further
     return ramps
@@ -82,10 +79,10 @@ def _margin_ramps(
 @inline_kernel
 def margin_at(margins: SafetyMargins, ramp: Record, step: int, steps: int) -> tuple[float, float]:
     """Return a pair's margin as the optimizer sees it, and its row's weight: more while it rests near an end."""
-    after = (max(step - margins.leaving, 0) / TUNING.ramp_steps) ** 2
-    before = (max(steps - 1 - step - margins.arriving, 0) / TUNING.ramp_steps) ** 2
+    after = (max(step - margins.leaving, 0) / TRAJOPT.ramp_steps) ** 2
+    before = (max(steps - 1 - step - margins.arriving, 0) / TRAJOPT.ramp_steps) ** 2
     rise = margins.margin + ramp.allowance  # a pair that rests has further to go
-    weight = 1.0 + TUNING.resting_weight / (1.0 + 16.0 * min(after, before)) ** 2 if ramp.allowance > 0.0 else 1.0
+    weight = 1.0 + TRAJOPT.resting_weight / (1.0 + 16.0 * min(after, before)) ** 2 if ramp.allowance > 0.0 else 1.0
     return min(ramp.first + rise * after, ramp.last + rise * before, ramp.widest) + ramp.further, weight
 
 
@@ -102,7 +99,7 @@ class NearPairFinder:
         seen = np.empty_like(approx.data.pairs)
         self.margins = SafetyMargins(_margin_ramps(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
         self._approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
-        precision, rel_err = min(TUNING.distance_precision, 0.2 * tolerance + 1e-4), TUNING.rel_err * tolerance
+        precision, rel_err = min(TRAJOPT.distance_precision, 0.2 * tolerance + 1e-4), TRAJOPT.rel_err * tolerance
         self._query = DistanceRequest(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, rel_err)
         self._samples, self._steps = sweep_weights(len(KNOT), self.substeps), np.arange(count)
 
@@ -146,11 +143,8 @@ def _put_limits(
     out: SparseResiduals, index: VariableIndex, key: int, curve: _ControlPoints, weights: TermWeights, order: int
 ) -> None:
     steps, n = len(curve.points) - 3, curve.points.shape[1]
-    unit, allowed, precision = (
-        curve.nominal_dt**order,
-        curve.time_scale**order,
-        weights.rate if order else weights.position,
-    )
+    unit, allowed = curve.nominal_dt**order, curve.time_scale**order
+    precision = weights.rate if order else weights.position
     for step in range(steps):
         for entry in range(2 * n):
             joint, sign = entry >> 1, 1.0 - 2.0 * (entry & 1)
