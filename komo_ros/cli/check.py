@@ -13,8 +13,8 @@ import numpy as np
 from komo_ros.cli.tuning import TUNING
 from komo_ros.collision.disabled_pairs import always_touching
 from komo_ros.collision.geometry.bvh_cache import prepared
-from komo_ros.description.loading import load_robot
 from komo_ros.description.shapes import Mesh
+from komo_ros.description.urdf import load_robot
 from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.commands import all_controllers
 from komo_ros.files.moveit_config import MoveItConfig, load_controllers, with_config
@@ -26,7 +26,7 @@ _ARGUMENT = "moveit_config:="  # as the launch file takes it
 _WRAPPER = textwrap.TextWrapper(120, "  ", "      ", break_on_hyphens=False, break_long_words=False)
 
 
-def _suspicions(planner: Planner) -> Iterator[str]:
+def _warnings(planner: Planner) -> Iterator[str]:
     robot, world = planner.robot, planner.world()
     yield from robot.warnings
     meshes = [(link.name, c.shape) for link in robot.links for c in link.collisions if isinstance(c.shape, Mesh)]
@@ -83,7 +83,7 @@ def _config(flags: argparse.Namespace) -> MoveItConfig:
     return with_config(package, given) if package else MoveItConfig(given, [])
 
 
-def run(flags: argparse.Namespace) -> int:
+def run_check(flags: argparse.Namespace) -> int:
     """Print the description. A robot that cannot be used raises."""
     logging.getLogger("komo_ros.robot").disabled = True  # its warnings are listed below
     config = _config(flags)
@@ -113,5 +113,5 @@ def run(flags: argparse.Namespace) -> int:
     if "controllers_file" in given:
         controllers = all_controllers(robot, "", "", load_controllers(Path(given["controllers_file"])))
         _section("Controllers", (f"{each.name} ({each.kind}): {', '.join(each.joints)}" for each in controllers))
-    _section("Suspicious", [*config.notes, *_suspicions(planner)])
+    _section("Suspicious", [*config.notes, *_warnings(planner)])
     return 0

@@ -4,9 +4,11 @@ import argparse
 import gc
 import importlib
 import logging
+import multiprocessing
 import os
 import signal
 import sys
+import threading
 from pathlib import Path
 
 from komo_ros.common.errors import KomoError
@@ -56,9 +58,20 @@ def _parser() -> argparse.ArgumentParser:
 def _interrupt(*_: object) -> None:
     """End at once. Results are written whole as they come, and an exception could be lost inside a library."""
     os.write(sys.stderr.fileno(), b"\nkomo: interrupted; the results so far are kept, and --resume goes on from them\n")
-    if workers := sys.modules.get("komo_ros.cli.executors"):
-        workers.end_workers()
+    for worker in multiprocessing.active_children():
+        worker.kill()
     os._exit(_INTERRUPTED)
+
+
+def end_with_parent() -> None:
+    """A parent that is killed cannot end its workers, so each watches for that. Here, it costs them no import."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def main() -> int:
@@ -69,7 +82,8 @@ def main() -> int:
         signal.signal(number, _interrupt)
     gc.set_threshold(50_000)  # starting up makes many objects that last, and walking them costs a tenth of it
     try:
-        return int(importlib.import_module(f"komo_ros.cli.{flags.command}").run(flags))
+        module = importlib.import_module("komo_ros.cli.check" if flags.command == "check" else "komo_ros.cli.plan")
+        return int(getattr(module, f"run_{flags.command}")(flags))
     except BrokenPipeError:
         os._exit(1)
     except (KomoError, OSError) as error:

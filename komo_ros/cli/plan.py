@@ -1,22 +1,33 @@
-"""`komo plan`: solve the problems of a file, write a line for each, and plot or show the results if asked."""
+"""The commands that plan: `komo plan`, in one process or many, `komo demo` and `komo compile`."""
 
 import argparse
 import contextlib
+import functools
 import gc
+import itertools
+import multiprocessing
 import re
+import signal
 import sys
 import time
-from collections.abc import Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from komo_ros.cli.executors import executor_for
+import numpy as np
+
+from komo_ros.cli.main import end_with_parent
 from komo_ros.cli.tuning import TUNING
+from komo_ros.collision.self_filter import cell_centers, near_known
+from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, optional, unknown
+from komo_ros.execution.executor import warm_up
+from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problems import ProblemFile, load_config, load_problems
 from komo_ros.files.results import finished_results, result_line
+from komo_ros.jit.cache import cache_folder
 from komo_ros.planning.base.parameters import Parameters, parse_assignments
 from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch
@@ -25,8 +36,50 @@ from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import plot, require_format
 
+_MOST_JOBS = 1024
 
-def summary(result: Result) -> str:
+
+class _RestartingPool(Executor):
+    """A process pool that starts anew when a worker dies, and whose workers leave Ctrl-C to their parent."""
+
+    def __init__(self, count: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._new_pool = functools.partial(ProcessPoolExecutor, count, context, end_with_parent)
+        self._pool = self._new_pool()
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # a worker that starts now inherits this
+        try:
+            return self._pool.submit(fn, *args, **kwargs)
+        except BrokenExecutor:
+            self._pool = self._new_pool()
+            return self._pool.submit(fn, *args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._pool.shutdown(wait, cancel_futures=cancel_futures)
+
+
+@contextlib.contextmanager
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor | None, int]]:
+    """Give the executor that the flags ask for, if any, and how many requests keep it busy."""
+    if scheduler:
+        distributed = optional("distributed", "dask")
+        try:
+            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InvalidInput(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False), TUNING.requests_per_worker * max(sum(client.nthreads().values()), 16)
+    elif checks.integer(jobs, "--jobs", 1, _MOST_JOBS) > 1:
+        with _RestartingPool(jobs) as pool:
+            yield pool, TUNING.requests_per_worker * jobs
+    else:
+        yield None, 1
+
+
+def _summary(result: Result) -> str:
     """Return a result's status, time and message."""
     return f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
 
@@ -64,53 +117,6 @@ class ResultViewer:
             show(self._displayed)
 
 
-class _BatchRun:
-    """Feeds requests to the planner, and writes each result as it comes."""
-
-    def __init__(
-        self, problems: ProblemFile, planner: Planner, out: BinaryIO, viewer: ResultViewer, total: int
-    ) -> None:
-        self._problems, self._planner, self._out, self._viewer, self._total = problems, planner, out, viewer, total
-        self._waiting: dict[int, tuple[int, Request, float]] = {}
-        self._printed = set(problems.robot.warnings)  # those were logged as the robot was read
-        self.written = self.solved = 0
-
-    def _requests(self, indices: list[int]) -> Iterator[Request]:
-        parameters, number = self._planner.parameters, 0
-        for index in indices:
-            began = time.perf_counter()
-            try:
-                request = self._problems.request(index)
-                if overridden := [name for name in request.parameters if parameters.source(name) == "--set"]:
-                    kept = {name: value for name, value in request.parameters.items() if name not in overridden}
-                    request = replace(request, parameters=kept)
-            except InvalidInput as error:
-                self._write(
-                    index, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began)
-                )
-                continue
-            self._waiting[number], number = (index, request, time.perf_counter() - began), number + 1
-            yield request
-
-    def _write(self, index: int, result: Result) -> None:
-        name = self._problems.ids[index]
-        self._out.write(result_line(name, result).encode())
-        self._out.flush()
-        self.written, self.solved = self.written + 1, self.solved + result.success
-        print(f"[{self.written}/{self._total}] {name}: {summary(result)}", file=sys.stderr)
-        for warning in result.warnings:
-            if warning not in self._printed:
-                self._printed.add(warning)
-                print(f"komo: warning for {name}: {warning}", file=sys.stderr)
-
-    def solve(self, indices: list[int], executor: Executor | None, in_flight: int) -> None:
-        """Solve these problems. A result's time includes reading its request and scene from the file's data."""
-        for number, result in plan_batch(self._planner, self._requests(indices), executor, in_flight=in_flight):
-            index, request, reading_time = self._waiting.pop(number)
-            self._write(index, replace(result, planning_time=result.planning_time + reading_time))
-            self._viewer.add(str(self._problems.ids[index]), self._planner, request, result)
-
-
 def _chosen(problems: ProblemFile, only: list[str]) -> list[int]:
     names = [str(name) for name in problems.ids]
     for name in only:
@@ -136,22 +142,75 @@ def _opened(path: Path | None, append: bool) -> contextlib.AbstractContextManage
     return path.open("ab" if append else "wb")
 
 
-def run(flags: argparse.Namespace) -> int:
-    """Return 0 if every problem is solved, in this run or the one resumed."""
+def _request(problems: ProblemFile, index: int, parameters: Parameters) -> Request:
+    """Return a problem's request, less the parameters that `--set` overrides."""
+    request = problems.request(index)
+    kept = {name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"}
+    return request if len(kept) == len(request.parameters) else replace(request, parameters=kept)
+
+
+def run_plan(flags: argparse.Namespace) -> int:
+    """Write each result as it comes. Return 0 if every problem is solved, in this run or the one resumed."""
     viewer, assigned = ResultViewer(flags.plot, flags.view), parse_assignments(flags.set)
     parameters = (load_config(flags.config) if flags.config else Parameters()).updated(assigned, "--set")
     problems = load_problems(flags.file)
-    planner = Planner(
-        problems.robot, problems.group, parameters.updated(problems.parameters, "file").updated(assigned, "--set")
-    )
-    chosen = _chosen(problems, flags.only)
+    parameters = parameters.updated(problems.parameters, "file").updated(assigned, "--set")
+    planner, chosen = Planner(problems.robot, problems.group, parameters), _chosen(problems, flags.only)
     earlier = _earlier_results(flags, {problems.ids[index] for index in chosen})
     left = [index for index in chosen if problems.ids[index] not in earlier]
+    successes: dict[str | int, bool] = {}
+    printed = set(problems.robot.warnings)  # those were logged as the robot was read
+    sent: dict[int, tuple[str | int, Request, float]] = {}  # by number, with the time that reading each one took
+
+    def write(name: str | int, result: Result) -> None:
+        out.write(result_line(name, result).encode())
+        out.flush()
+        successes[name] = result.success
+        print(f"[{len(successes)}/{len(left)}] {name}: {_summary(result)}", file=sys.stderr)
+        for warning in result.warnings:
+            if warning not in printed:
+                printed.add(warning)
+                print(f"komo: warning for {name}: {warning}", file=sys.stderr)
+
+    def requests() -> Iterator[Request]:
+        numbers = itertools.count()
+        for index in left:
+            name, began = problems.ids[index], time.perf_counter()
+            try:
+                request = _request(problems, index, parameters)
+            except InvalidInput as error:
+                write(name, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began))
+                continue
+            sent[next(numbers)] = name, request, time.perf_counter() - began
+            yield request
+
     gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan
     with executor_for(flags.jobs, flags.scheduler) as (executor, in_flight), _opened(flags.out, flags.resume) as out:
-        batch = _BatchRun(problems, planner, out, viewer, len(left))
-        batch.solve(left, executor, in_flight)
-    solved = batch.solved + sum(earlier.get(problems.ids[index], False) for index in chosen)
+        for number, result in plan_batch(planner, requests(), executor, in_flight=in_flight):
+            name, request, reading_time = sent.pop(number)
+            write(name, replace(result, planning_time=result.planning_time + reading_time))
+            viewer.add(str(name), planner, request, result)
+    solved = sum(successes.values()) + sum(earlier.get(problems.ids[index], False) for index in chosen)
     print(f"{solved} of {len(chosen)} solved", file=sys.stderr)
     viewer.show()
     return int(solved < len(chosen))
+
+
+def run_demo(flags: argparse.Namespace) -> int:
+    """Plan, and print the outcome and the cost report."""
+    viewer, problems = ResultViewer(flags.plot, flags.view), load_problems(DEMO_FILE)
+    planner, request = Planner(problems.robot, problems.group), problems.request(0)
+    result = planner.plan(request)
+    print(f"{_summary(result)}\n\n{result.report}", flush=True)
+    viewer.add(str(problems.ids[0]), planner, request, result)
+    viewer.show()
+    return int(not result.success)
+
+
+def run_compile(flags: argparse.Namespace) -> int:
+    """Compile the kernels of planning and of the node."""
+    planner = Planner(load_problems(DEMO_FILE).robot)
+    warm_up()
+    near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
+    print(f"the kernels are in {cache_folder()}")
+    return 0

@@ -105,15 +105,18 @@ def array(value: object, what: str, largest: float = sizes.MAGNITUDE) -> Array:
 def mapping(
     value: object, what: str, keys: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
-    """Return `value` as a dict that has the `required` keys, and none outside `keys` if given."""
+    """Return `value` as a dict that has the `required` keys, and none outside `keys` if given.
+
+    `what` is empty where the caller puts a name before the message.
+    """
     if type(value) is not dict and not isinstance(value, Mapping):
-        raise InvalidInput(f"{what} must be a mapping of names to values, not {reprlib.repr(value)}")
+        raise InvalidInput(f"{what or 'it'} must be a mapping of names to values, not {reprlib.repr(value)}")
     for key in value:
         if keys is None:
-            text(key, f"a key of {what}")
+            text(key, f"a key of {what or 'it'}")
         elif key not in keys:
-            raise InvalidInput(f"{what}: {unknown('key', key, keys)}")
+            raise InvalidInput((f"{what}: " if what else "") + unknown("key", key, keys))
     for key in required:
         if key not in value:
-            raise InvalidInput(f"{what} lacks '{key}'")
+            raise InvalidInput(f"{what or 'it'} lacks '{key}'")
     return dict(value)

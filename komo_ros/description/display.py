@@ -10,10 +10,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.text import parse_xml
-from komo_ros.description.loading import description_text, is_xml
-from komo_ros.description.urdf import sanitized
-from komo_ros.description.xacro import Resolver, public_name
+from komo_ros.common.text import floats_in, parse_xml
+from komo_ros.description.urdf import sanitized, sanitized_joint
+from komo_ros.description.xacro import Resolver, description_text, is_xml, public_name
 
 _GREY = "0.8 0.8 0.82 1"  # RViz paints what has no material red
 _SOLIDS = ("box", "sphere", "cylinder", "capsule", "mesh")
@@ -68,9 +67,8 @@ def _material(visual: Element, named: Mapping[str, Element], resolver: Resolver)
     source = own if own is None or len(own) else named.get(own.get("name", ""))
     color, texture = (None if source is None else source.find(tag) for tag in ("color", "texture"))
     rgba = _GREY
-    with contextlib.suppress(ValueError):
-        if color is not None and len(numbers := np.array(color.get("rgba", "").split(), float)) == 4:
-            rgba = " ".join(f"{number:g}" for number in np.nan_to_num(numbers).clip(0, 1))
+    if color is not None and len(numbers := floats_in(color.get("rgba", ""))) == 4:
+        rgba = " ".join(f"{number:g}" for number in np.nan_to_num(numbers).clip(0, 1))
     material = Element("material", name=rgba)
     SubElement(material, "color", rgba=rgba)
     with contextlib.suppress(InvalidInput):
@@ -103,15 +101,6 @@ def _link(source: Element, materials: Mapping[str, Element], resolver: Resolver)
     return link
 
 
-def _joint(source: Element) -> Element:
-    joint = Element("joint", {name: source.get(name, "").strip() for name in ("name", "type")})
-    tags = ("origin", "parent", "child") + (() if joint.get("type") == "fixed" else ("axis", "limit", "mimic"))
-    joint.extend([sanitized(child) for tag in tags if (child := source.find(tag)) is not None])
-    for limit in joint.findall("limit"):
-        limit.attrib = {name: value.replace("inf", "1e300") for name, value in limit.attrib.items()}
-    return joint
-
-
 def display_description(description: str | Path, xacro_arguments: Mapping[str, str] | None = None) -> str:
     """Return a plain URDF of a robot's links and joints, with names of files that RViz can resolve."""
     source = parse_xml(description_text(description, xacro_arguments), "the expanded description")
@@ -123,5 +112,7 @@ def display_description(description: str | Path, xacro_arguments: Mapping[str, s
     }
     robot = Element("robot", name=source.get("name") or "robot")
     robot.extend([_link(link, materials, resolver) for link in source.findall("link")])
-    robot.extend([_joint(joint) for joint in source.findall("joint")])
+    robot.extend([sanitized_joint(joint) for joint in source.findall("joint")])
+    for limit in robot.findall("joint/limit"):
+        limit.attrib = {name: value.replace("inf", "1e300") for name, value in limit.attrib.items()}
     return tostring(robot, encoding="unicode")

@@ -16,9 +16,7 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.model import Joint, ModelWarning
 
-DEFAULT_VELOCITY = 1.0  # rad/s or m/s
-DEFAULT_ACCELERATION = 1.0  # rad/s^2 or m/s^2
-
+_DEFAULT_RATES = {"velocity": 1.0, "acceleration": 1.0}  # in radians or metres, and seconds
 _RATES = ("velocity", "acceleration", "deceleration", "jerk", "effort")
 _SCALINGS = ("default_velocity_scaling_factor", "default_acceleration_scaling_factor")
 _POSITIONS, _SOFT = ("min_position", "max_position"), ("soft_lower_limit", "soft_upper_limit")
@@ -197,12 +195,10 @@ def finalize_limits(joints: list[Joint], warnings: list[ModelWarning]) -> list[J
             by_name[joint.mimic.source] = _narrowed_by(by_name[joint.mimic.source], joint, warnings)
     planned = [name for name, joint in by_name.items() if joint.kind != "fixed" and joint.mimic is None]
     defaulted, concerned = [], []
-    for rate, default in (("velocity", DEFAULT_VELOCITY), ("acceleration", DEFAULT_ACCELERATION)):
-        names = [name for name in planned if getattr(by_name[name], rate) == math.inf]
-        for name in names:
+    for rate, default in _DEFAULT_RATES.items():
+        if names := [name for name in planned if getattr(by_name[name], rate) == math.inf]:
             change: dict[str, Any] = {rate: default}
-            by_name[name] = replace(by_name[name], **change)
-        if names:
+            by_name |= {name: replace(by_name[name], **change) for name in names}
             defaulted.append(f"no {rate} limit for {', '.join(names)}: using {default:g}")
             concerned += names
     if defaulted:

@@ -10,7 +10,7 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -101,10 +101,8 @@ def _used_elements(header: str, body: bytes) -> bytes:
 def _plain_ply(data: bytes, source: str, most_points: int = sys.maxsize) -> tuple[bytes, dict[str, int]]:
     """Return the file as trimesh reads it whole, and how many of each element its header declares."""
     header, end, body = data.partition(b"end_header")
-    if binary := bool(end and _BINARY_PLY.search(header)):
-        lines = plain_lines(header + end, source)
-    else:
-        lines = plain_lines(data, source)
+    binary = bool(end and _BINARY_PLY.search(header))
+    lines = plain_lines(header + end if binary else data, source)
     lines = [line for line in lines if not line.startswith(("comment", "obj_info"))]
     if lines[:1] != ["ply"] or "end_header" not in lines:
         raise InvalidInput("it is not valid PLY (it must begin with 'ply', and have a line 'end_header')")
@@ -168,23 +166,22 @@ def _triangles(data: bytes, kind: str) -> Array:
     return np.concatenate(parts) if parts else np.empty((0, 3, 3))
 
 
-def _scale_factors(scale: Sequence[float], path: Path) -> Array:
-    """Return the three factors by which a file's points are scaled."""
+def _opened(path: Path, what: str, formats: Collection[str], scale: Sequence[float]) -> tuple[str, Array, bytes]:
+    """Return a file's format, the three factors by which its points are scaled, and its content."""
+    if (kind := path.suffix.lower().lstrip(".")) not in formats:
+        raise InvalidInput(f"{path}: {unknown(f'{what} format', kind, formats)}")
     factors = np.array(checks.vector(scale, 3, f"the scale of {path}"))
     if not factors.all():
         raise InvalidInput(f"the scale of {path} must not be zero")
-    return factors
+    return kind, factors, read_bytes(path)
 
 
 def load_mesh(path: str | Path, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> Mesh:
     """Read an STL, OBJ, COLLADA, PLY or GLB file. `scale` may be negative, and differ by axis."""
     path = Path(path)
-    kind = path.suffix.lower().lstrip(".")
-    if kind == "pcd":
+    if path.suffix.lower() == ".pcd":
         raise InvalidInput(f"{path} is a cloud of points, and no mesh; {_AS_CLOUD}")
-    if kind not in _MESH_FORMATS:
-        raise InvalidInput(f"{path}: {unknown('mesh format', kind, _MESH_FORMATS)}")
-    factors, data = _scale_factors(scale, path), read_bytes(path)
+    kind, factors, data = _opened(path, "mesh", _MESH_FORMATS, scale)
     with _parsing("mesh", path):
         data, metres = _prepare(data, kind, path.name)
         corners = _triangles(data, kind) * (factors * checks.positive(metres, "the unit"))
@@ -248,21 +245,15 @@ def _pcd_points(data: bytes, source: str) -> Array:
     return np.column_stack([rows[axis] for axis in "xyz"]).astype(float)
 
 
-_READERS = {"ply": _ply_points, "pcd": _pcd_points}
-
-
 def load_cloud(path: str | Path, radius: float = 0.01, scale: Sequence[float] = (1.0, 1.0, 1.0)) -> PointCloud:
     """Read a PLY or PCD file, ASCII or binary. Points that are not finite, which mark no reading, are left out.
 
     `scale` applies to the points; `radius` is in metres.
     """
     path = Path(path)
-    kind = path.suffix.lower().lstrip(".")
-    if kind not in _READERS:
-        raise InvalidInput(f"{path}: {unknown('cloud format', kind, _READERS)}")
-    factors, data = _scale_factors(scale, path), read_bytes(path)
+    kind, factors, data = _opened(path, "cloud", ("ply", "pcd"), scale)
     with _parsing("cloud", path):
-        points = _READERS[kind](data, path.name)
+        points = (_ply_points if kind == "ply" else _pcd_points)(data, path.name)
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
             raise InvalidInput("it holds no finite point")

@@ -9,6 +9,8 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Shape
 
+FOLLOWS, GRIPS, GRIPS_PARALLEL = KINDS = ("FollowJointTrajectory", "GripperCommand", "ParallelGripperCommand")
+
 
 class ModelWarning(NamedTuple):
     """A sentence about the robot's files. It matters to plans that move one of `joints`; with None, to all."""
@@ -106,3 +108,16 @@ class Robot:
         if group not in self.groups:
             raise InvalidInput(unknown("group", group, self.groups))
         return self.groups[group]
+
+
+class Controller(NamedTuple):
+    """One that has no `action` is only heard on its `topic`. A gripper is sent the sum of its joints' goals."""
+
+    name: str
+    joints: tuple[str, ...]
+    topic: str = ""
+    action: str = ""
+    kind: str = FOLLOWS
+    max_effort: float = 0.0
+    max_velocity: float = 0.0
+    allow_failure: bool = False  # a gripper that gives up against an object has done its job

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from komo_ros.common import checks, sizes
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, read_only
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.rotations import matrices_of, quaternions_of
+from komo_ros.common.numerics import matrices_of, quaternions_of
 
 _CONE_SIDES = 64
 _NORM_ROUNDING = 0.02  # more than rounding a unit quaternion to two digits does to its norm
@@ -68,8 +68,7 @@ def _points(value: object, what: str, limit: int) -> Array:
     points = checks.array(value, what)
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
         raise InvalidInput(f"{what} must be one or more rows of x, y, z")
-    points.flags.writeable = False
-    return points
+    return read_only(points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +91,8 @@ class Mesh:
             raise InvalidInput("mesh faces must be one or more rows of three vertex indices")
         if corners.min() < 0 or corners.max() >= len(vertices) or (corners % 1).any():
             raise InvalidInput(f"mesh faces must index the {len(vertices)} vertices")
-        faces = corners.astype(np.int64)
-        faces.flags.writeable = False
         object.__setattr__(self, "vertices", vertices)
-        object.__setattr__(self, "faces", faces)
+        object.__setattr__(self, "faces", read_only(corners.astype(np.int64)))
 
 
 @dataclass(frozen=True, eq=False)

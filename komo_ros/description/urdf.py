@@ -1,12 +1,15 @@
-"""Reading a URDF's links and joints, and ordering them into one tree.
+"""From a robot's files to a `Robot`: a URDF's links and joints as one tree, then its limits and its SRDF.
 
 urdf-parser-py refuses or prints warnings on much that real files hold, so it is given only what planning uses.
 """
 
+import functools
+import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -14,12 +17,17 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from urdf_parser_py import urdf
 
-from komo_ros.common import checks
+from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.limits import with_soft_limits
-from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic, ModelWarning
+from komo_ros.common.errors import InvalidInput, InvalidRobot, unknown
+from komo_ros.common.text import floats_in, parse_xml, read_document
+from komo_ros.description.limits import apply_overrides, finalize_limits, with_soft_limits
+from komo_ros.description.mesh_io import EmptyMesh, load_mesh
+from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic, ModelWarning, Robot
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
+from komo_ros.description.srdf import apply_srdf
+from komo_ros.description.tuning import TUNING
+from komo_ros.description.xacro import Resolver, description_text, is_xml
 
 MeshReader = Callable[[str, Sequence[float]], Mesh | None]  # None for a file that is empty
 
@@ -60,10 +68,7 @@ def sanitized(element: Element) -> Element:
             raise InvalidInput(f"<{element.tag}> lacks '{name}'")
         if name not in _TEXT_ATTRIBUTES:
             length = 3 if name in ("xyz", "rpy", "size", "scale") else 1
-            try:
-                numbers = [float(word) for word in value.split()] * (3 if name == "scale" and " " not in value else 1)
-            except ValueError:
-                numbers = []
+            numbers = floats_in(value) * (3 if name == "scale" and " " not in value else 1)
             if len(numbers) != length or any(map(math.isnan, numbers)):
                 raise InvalidInput(f'<{element.tag} {name}="{value[:60]}"> must hold {length} number(s)')
             value = " ".join(map(repr, numbers))
@@ -71,11 +76,17 @@ def sanitized(element: Element) -> Element:
     return copy
 
 
-def _parse(kind: Any, element: Element, children: Sequence[str], **attributes: str) -> Any:
-    """Return urdf-parser-py's object for `element`, of which only the `children` are read."""
+def _with_only(element: Element, children: Sequence[str], **attributes: str) -> Element:
     copy = Element(element.tag, attributes)
     copy.extend([sanitized(child) for tag in children if (child := element.find(tag)) is not None])
-    return kind.from_xml_string(tostring(copy))
+    return copy
+
+
+def sanitized_joint(element: Element) -> Element:
+    """Return a copy of a <joint> with only the children that its type uses, each of them `sanitized`."""
+    name, kind = (element.get(key, "").strip() for key in ("name", "type"))
+    children = ("origin", "parent", "child") + (() if kind == "fixed" else ("axis", "limit", "mimic"))
+    return _with_only(element, children, name=name, type=kind)
 
 
 def _transform(origin: Any) -> Array:
@@ -107,13 +118,13 @@ def _inertia(element: Element) -> Inertia:
     filled.extend(element)
     for tag in ("mass", "inertia"):
         SubElement(filled, tag)  # read only if the file has none
-    parsed = _parse(urdf.Inertial, filled, ("origin", "mass", "inertia"))
+    parsed = urdf.Inertial.from_xml_string(tostring(_with_only(filled, ("origin", "mass", "inertia"))))
     T = _transform(parsed.origin)
     tensor = checks.array(parsed.inertia.to_matrix(), "the inertia", largest=1e30)
     return Inertia(checks.number(parsed.mass, "the mass", -1e30, 1e30), T[:3, 3], T[:3, :3] @ tensor @ T[:3, :3].T)
 
 
-def read_link(name: str, element: Element, read_mesh: MeshReader) -> Link:
+def _read_link(name: str, element: Element, read_mesh: MeshReader) -> Link:
     """Return the link of a <link> element."""
     collisions = []
     for collision in element.findall("collision"):
@@ -148,7 +159,7 @@ def _scalar_joints(parsed: Any, axis: Array) -> list[tuple[str, Any, Array]]:
     return [(f"{parsed.name}/{suffix}", kind, direction) for suffix, kind, direction in parts]
 
 
-def read_joint(name: str, element: Element, messages: list[str]) -> list[Joint]:
+def _read_joint(element: Element, messages: list[str]) -> list[Joint]:
     """Return the joint of a <joint> element; a planar or floating one becomes a chain through new links."""
     kind = element.get("type", "").strip()
     if kind not in _JOINT_KINDS:
@@ -157,8 +168,7 @@ def read_joint(name: str, element: Element, messages: list[str]) -> list[Joint]:
     for tag in ("parent", "child", "limit") if bounded else ("parent", "child"):
         if element.find(tag) is None:
             raise InvalidInput(f"it has no <{tag}>")
-    children = ("origin", "parent", "child") + (() if kind == "fixed" else ("axis", "limit", "mimic"))
-    parsed = _parse(urdf.Joint, element, children, name=name, type=kind)
+    parsed = urdf.Joint.from_xml_string(tostring(sanitized_joint(element)))
     axis = np.array(checks.unit((1, 0, 0) if parsed.axis is None or kind == "floating" else parsed.axis, 3, "the axis"))
     limits: dict[str, Any] = {}
     if parsed.limit is not None:
@@ -178,7 +188,7 @@ def read_joint(name: str, element: Element, messages: list[str]) -> list[Joint]:
     return joints
 
 
-def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list[Joint]]:
+def _order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list[Joint]]:
     """Return both depth first from the root, siblings in the order given."""
     if not links:
         raise InvalidInput("the robot has no links")
@@ -215,29 +225,104 @@ def order_tree(links: list[Link], joints: list[Joint]) -> tuple[list[Link], list
     return [by_name[roots[0]], *(by_name[joint.child] for joint in ordered)], ordered
 
 
-def resolve_mimics(joints: list[Joint], warnings: list[ModelWarning]) -> list[Joint]:
+def _resolve_mimics(joints: list[Joint], warnings: list[ModelWarning]) -> list[Joint]:
     """Return the joints with each mimic chain followed to its source. It appends to `warnings`."""
-    names = {joint.name for joint in joints if joint.kind != "fixed"}
-    joints = list(joints)
-    for index, joint in enumerate(joints):
+    names, by_name = {joint.name for joint in joints if joint.kind != "fixed"}, {joint.name: joint for joint in joints}
+    for joint in joints:
         if joint.mimic is not None and joint.mimic.source not in names:
             source = unknown("movable joint", joint.mimic.source, names - {joint.name})
-            warnings.append(
-                ModelWarning(f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}")
-            )
-            joints[index] = replace(joint, mimic=None)
-    movable = {joint.name: joint for joint in joints}
+            text = f"joint '{joint.name}' is taken to move on its own, since it mimics an {source}"
+            warnings.append(ModelWarning(text))
+            by_name[joint.name] = replace(joint, mimic=None)
     resolved = []
-    for joint in joints:
+    for joint in by_name.values():
         mimic, seen = joint.mimic, {joint.name}
-        while mimic is not None:
+        while mimic is not None and (inner := by_name[mimic.source].mimic) is not None:
             if mimic.source in seen:
                 raise InvalidInput(f"joint '{joint.name}' is in a cycle of mimic joints")
             seen.add(mimic.source)
-            inner = movable[mimic.source].mimic
-            if inner is None:
-                break
             offset = mimic.multiplier * inner.offset + mimic.offset
             mimic = Mimic(inner.source, mimic.multiplier * inner.multiplier, offset)
         resolved.append(replace(joint, mimic=mimic))
     return resolved
+
+
+def _robot_element(
+    description: str | Path, source: str, arguments: Mapping[str, str] | None, warnings: list[ModelWarning]
+) -> Element:
+    text = description_text(description, arguments, source, warnings)
+    with checks.prefixed(source):
+        if (root := parse_xml(text, "the expanded description")).tag != "robot":
+            raise InvalidInput(f"the outermost element must be <robot>, not <{root.tag}>")
+    return root
+
+
+def _read_tree(root: Element, folder: Path, warnings: list[ModelWarning]) -> tuple[list[Link], list[Joint]]:
+    find, load = Resolver(folder).file, functools.cache(load_mesh)
+
+    def read_mesh(link: str, uri: str, scale: Sequence[float]) -> Mesh | None:
+        try:
+            mesh = load(find(uri), tuple(scale))
+        except EmptyMesh:
+            warnings.append(
+                ModelWarning(f"the mesh '{uri}' of link '{link}' is empty, so nothing is checked in its place")
+            )
+            return None
+        size = max(np.ptp(mesh.vertices[:, axis]) for axis in range(3))
+        if not TUNING.smallest_mesh < size < TUNING.largest_mesh:
+            warnings.append(ModelWarning(f"a mesh of '{link}' is {size:.3g} m across; is its scale right?"))
+        return mesh
+
+    links, joints = [], []
+    for tag in ("link", "joint"):
+        sizes.require_at_most(len(root.findall(tag)), sizes.LINKS, f"{tag}s")
+    for element in root.findall("joint"):
+        name = checks.text(element.get("name", "").strip(), "a joint's name")
+        messages: list[str] = []
+        with checks.prefixed(f"joint '{name}'"):
+            parts = _read_joint(element, messages)
+        warnings += [ModelWarning(f"joint '{name}': {text}", [name]) for text in messages]
+        joints += parts
+        links += [Link(part.child) for part in parts[:-1]]
+    for element in root.findall("link"):
+        name = checks.text(element.get("name", "").strip(), "a link's name")
+        with checks.prefixed(f"link '{name}'"):
+            links.append(_read_link(name, element, functools.partial(read_mesh, name)))
+    links, joints = _order_tree(links, joints)
+    return links, _resolve_mimics(joints, warnings)
+
+
+def load_robot(
+    urdf: str | Path,
+    srdf: str | Path | None = None,
+    joint_limits: str | Path | None = None,
+    *,
+    xacro_arguments: Mapping[str, str] | None = None,
+) -> Robot:
+    """Read a robot with its collision meshes, or raise `InvalidRobot`.
+
+    `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's or
+    ros2_control's joint_limits.yaml. What looks wrong is logged once, and kept in `Robot.warnings`.
+    """
+    warnings: list[ModelWarning] = []
+    source = "robot_description" if is_xml(urdf) else str(urdf)
+    try:
+        root = _robot_element(urdf, source, xacro_arguments, warnings)
+        with checks.prefixed(source):
+            links, joints = _read_tree(root, Path(source).parent, warnings)
+        if joint_limits:
+            document = read_document(Path(joint_limits), "equal")
+            with checks.prefixed(str(joint_limits)):
+                joints = apply_overrides(joints, document, warnings)
+        with checks.prefixed(source):
+            robot = Robot(root.get("name", "robot"), tuple(links), tuple(finalize_limits(joints, warnings)))
+        if srdf:
+            source = "the SRDF" if is_xml(srdf) else str(srdf)
+            root = _robot_element(srdf, source, xacro_arguments, warnings)
+            with checks.prefixed(source):
+                robot = apply_srdf(robot, root, warnings)
+    except InvalidInput as error:
+        raise InvalidRobot(str(error)) from None
+    for warning in warnings:
+        logging.getLogger("komo_ros.robot").warning(warning.text)
+    return replace(robot, warnings=tuple(warning.text for warning in warnings), doubts=tuple(warnings))

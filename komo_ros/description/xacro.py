@@ -12,10 +12,12 @@ from urllib.parse import quote, unquote
 from xml.etree.ElementTree import Element
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.text import decode, read_bytes, without_comments
+from komo_ros.common.text import decode, parse_xml, read_bytes, without_comments, xml_text
+from komo_ros.description.model import ModelWarning
 from komo_ros.description.tuning import TUNING
 
 _NAME = re.compile(r"<name>\s*([^<\s]+)\s*</name>")
+_INDEX = "ament_index/resource_index/packages"
 _IGNORE_FILES = {"COLCON_IGNORE", "AMENT_IGNORE", "CATKIN_IGNORE"}
 
 _LOCK = threading.Lock()  # xacro keeps its state in module variables
@@ -25,8 +27,8 @@ _DECLARATIONS = {"xacro:include", "xacro:property", "xacro:arg", "xacro:macro"}
 _NEUTRAL_OPTION = re.compile(r"--(inorder|check-order|xacro-ns|verbosity=\d)|-[iqv]+")
 
 
-def _folders_in(variable: str) -> list[Path]:
-    return [Path(entry) for entry in os.environ.get(variable, "").split(os.pathsep) if entry]
+def _folders_in(variable: str, below: str = "") -> list[Path]:
+    return [Path(entry, below) for entry in os.environ.get(variable, "").split(os.pathsep) if entry]
 
 
 def _package_name(folder: Path) -> str | None:
@@ -63,20 +65,6 @@ def _packages_near(near: Path) -> dict[str, Path]:
     return packages
 
 
-def _usual_folders(package: str, near: Path) -> Iterator[Path]:
-    """Yield where a package may be: the ament index, ROS_PACKAGE_PATH, then the folders around `near`."""
-    for prefix in _folders_in("AMENT_PREFIX_PATH"):
-        if os.path.exists(prefix / "share/ament_index/resource_index/packages" / package):
-            yield prefix / "share" / package
-    for folder in _folders_in("ROS_PACKAGE_PATH"):
-        yield folder if folder.name == package else folder / package
-    around = [near, *near.parents]
-    for folder in around:
-        yield folder / package
-    # A checkout is often named otherwise than the package that it holds.
-    yield from (folder for folder in around if _package_name(folder) == package)
-
-
 def _first(candidates: Iterator[Path], exists: Callable[[Path], bool], what: str) -> Path:
     tried: dict[str, None] = {}
     for candidate in candidates:
@@ -97,7 +85,16 @@ class Resolver:
         return _packages_near(self.near)
 
     def _folders(self, package: str) -> Iterator[Path]:
-        yield from _usual_folders(package, self.near)
+        """Yield where a package may be: the ament index, ROS_PACKAGE_PATH, then the folders around `near`."""
+        for share in _folders_in("AMENT_PREFIX_PATH", "share"):
+            if os.path.exists(share / _INDEX / package):
+                yield share / package
+        for folder in _folders_in("ROS_PACKAGE_PATH"):
+            yield folder if folder.name == package else folder / package
+        around = [self.near, *self.near.parents]
+        yield from (folder / package for folder in around)
+        # A checkout is often named otherwise than the package that it holds.
+        yield from (folder for folder in around if _package_name(folder) == package)
         if package in self._neighbours:
             yield self._neighbours[package]
 
@@ -131,9 +128,9 @@ def public_name(path: Path) -> str:
     """Return a name by which other ROS programs find a file: on any machine, if it is in an installed package."""
     plain = Path(os.path.abspath(path))
     plain = plain if plain.exists() else path.resolve()  # '..' may have followed a link
-    for share in (prefix / "share" for prefix in _folders_in("AMENT_PREFIX_PATH")):
+    for share in _folders_in("AMENT_PREFIX_PATH", "share"):
         inside = plain.relative_to(share) if plain.is_relative_to(share) else None
-        if inside and inside.parts and (share / "ament_index/resource_index/packages" / inside.parts[0]).exists():
+        if inside and inside.parts and (share / _INDEX / inside.parts[0]).exists():
             return f"package://{quote(inside.as_posix())}"
     return plain.as_uri()
 
@@ -153,14 +150,8 @@ def split_arguments(line: str) -> dict[str, str]:
     return arguments
 
 
-def xacro_tags(root: Element) -> list[Element]:
-    """Return the elements that are xacro's."""
-    return [element for element in root.iter() if element.tag.startswith("xacro:")]
-
-
-def is_complete_without_xacro(root: Element) -> bool:
-    """Return whether a description is whole as it is, so that its xacro tags are merely left over."""
-    tags = xacro_tags(root)
+def _is_complete_without(root: Element, tags: list[Element]) -> bool:
+    """Return whether a description is whole as it is, so that its xacro `tags` are merely left over."""
     if any(inner.tag in _PARTS for tag in tags for inner in tag.iter()):
         return False
     calls = {child.tag for child in root if child.tag.startswith("xacro:")} - _DECLARATIONS
@@ -171,7 +162,7 @@ def is_complete_without_xacro(root: Element) -> bool:
     return not placeholders and any(part.get("type") != "fixed" and part.tag != "link" for part in parts)
 
 
-def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:
+def _expand(text: str, path: Path, arguments: Mapping[str, str]) -> str:
     """Return the URDF that a xacro text stands for. Includes are relative to `path`."""
     import xacro
     from xacro import substitution_args
@@ -195,3 +186,31 @@ def expand_xacro(text: str, path: Path, arguments: Mapping[str, str]) -> str:
             raise InvalidInput(f"xacro cannot expand {path}: {str(error).strip()}{hint}") from None
         finally:
             substitution_args._eval_find = ament_find  # noqa: SLF001
+
+
+def is_xml(description: str | Path) -> bool:
+    """Return whether a description is the document itself, and not its path."""
+    return isinstance(description, str) and description.lstrip("\ufeff \t\r\n").startswith("<")
+
+
+def description_text(
+    description: str | Path,
+    xacro_arguments: Mapping[str, str] | None = None,
+    name: str = "robot_description",
+    warnings: list[ModelWarning] | None = None,
+) -> str:
+    """Return the plain XML of a URDF or SRDF, with xacro expanded. Errors give its path, or for a text its `name`."""
+    path = Path(name if is_xml(description) else description)
+    text = xml_text(str(description) if is_xml(description) else read_bytes(path), str(path))
+    root, is_xacro = parse_xml(text, str(path)), path.suffix.lower() == ".xacro"
+    tags = [element for element in root.iter() if element.tag.startswith("xacro:")]
+    try:
+        if is_xacro or tags:
+            text = xml_text(_expand(text, path, xacro_arguments or {}), str(path))
+    except InvalidInput as error:
+        if is_xacro or not _is_complete_without(root, tags):
+            raise
+        if warnings is not None:
+            left = ", ".join(dict.fromkeys(f"<{tag.tag}>" for tag in tags))
+            warnings.append(ModelWarning(f"ignoring the left-over {left}, and whatever that would add: {error}"))
+    return text.lstrip()

@@ -2,7 +2,7 @@
 
 To find where a stop is decided:
 
-- `result.StopReason` lists every reason for a stop, with the function that decides it.
+- `stop.StopReason` lists every reason for a stop, with the function that decides it.
 - `executor.TrajectoryExecutor.stop` is where they all arrive.
 - `stop.Stop` chooses between braking along the path and the controller's own stop, and waits until the robot rests.
 """

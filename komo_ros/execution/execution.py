@@ -12,12 +12,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.description.controllers import FOLLOWS, Controller
+from komo_ros.description.model import FOLLOWS, Controller
 from komo_ros.execution.commands import HOLD, Command, ControlledGroup, share_of
 from komo_ros.execution.executor import TrajectoryExecutor, worst
-from komo_ros.execution.joint_states import JointStateBuffer, short_way
-from komo_ros.execution.result import ExecutionResult, StopReason, result_of
-from komo_ros.execution.stop import Tolerances
+from komo_ros.execution.progress import JointStateBuffer, short_way
+from komo_ros.execution.stop import ExecutionResult, StopReason, Tolerances, result_of
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.trajectory import Trajectory, too_many_points

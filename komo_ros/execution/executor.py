@@ -5,10 +5,15 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
 from komo_ros.execution.commands import Command
-from komo_ros.execution.joint_states import JointStateBuffer, Reading, short_way
-from komo_ros.execution.progress import PathPosition, ProgressEstimator, next_position
-from komo_ros.execution.result import ExecutionResult, StopReason
-from komo_ros.execution.stop import Stop, Tolerances, brake_at, may_reach
+from komo_ros.execution.progress import (
+    JointStateBuffer,
+    PathPosition,
+    ProgressEstimator,
+    Reading,
+    next_position,
+    short_way,
+)
+from komo_ros.execution.stop import ExecutionResult, Stop, StopReason, Tolerances, brake_at, may_reach
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.timing.braking import brake

@@ -122,9 +122,8 @@ class SimulatedController:
         """Begin a cycle."""
         self.position, self.velocity = self.command
         self._last_time, self._time, self._now = self._time, self._time + self.speed_scaling * (now - self._now), now
-        if (
-            abs(late := self._time - self._last_time - self.speed_scaling * PERIOD) > 1e-9
-        ):  # the arm waits for no late cycle
+        late = self._time - self._last_time - self.speed_scaling * PERIOD
+        if abs(late) > 1e-9:  # the arm waits for no late cycle
             self.position = self._sample(self._last_time + PERIOD + late)[0]
         self._look_ahead()
 

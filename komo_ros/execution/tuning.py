@@ -27,23 +27,21 @@ class ExecutionTuning(NamedTuple):
     # Replacing a running trajectory
     send_time: float = 0.03  # seconds to compute and send a command; raising it makes every brake begin later
     scaling_loss: float = 0.001  # seconds lost to speed scaling during a transit, above which the arrival is timed
-    splice_spare: float = (
-        0.9  # cycles that a message may be late; at one, a blending controller would fall a cycle back
-    )
+    splice_spare: float = 0.9  # cycles that a message may be late; at one, a blending controller loses a cycle
     splice_phase: float = 0.3  # share of a cycle within which to send to a slowed controller, to be sure of the next
     reported_step: float = 0.005  # distance from which a step at a splice is reported; raising it hides more
     step_window: float = 0.1  # seconds after a splice is due in which a step is blamed on it
     min_replan_time: float = 0.05  # seconds of the trajectory left for planning, below which the arm stops instead
     max_replan_time: float = 2.0  # seconds of the trajectory; raising it keeps the arm longer on the blocked path
     brake_room: float = 0.1  # seconds of the trajectory between the obstacle and the end of the brake if a replan fails
-    curve_margin: float = 2e-3  # distance by which one of two curves must fit better; raising it delays that verdict
+    curve_margin: float = 2e-3  # distance by which one of two curves must fit better; raising it delays that choice
     # Stopping
     brake_overrun: float = 0.01  # distance ahead of a brake at which it has failed; raising it delays the hold
     brake_state_timeout: float = 1.0  # seconds without a reading after which a brake is given up for a hold
     quick_holds: int = 4  # holds that are always sent, since a topic may lose some
     quick_hold_period: float = 0.04  # seconds between those; raising it makes an arm stop further from an obstacle
     hold_period: float = 0.25  # seconds between later holds
-    hold_timeout: float = 3.0  # seconds for a held arm to come to rest, before it is reported as not seen to stop
+    hold_timeout: float = 3.0  # seconds from a hold until rest, after which the arm is reported as not seen to stop
     paused_clock_timeout: float = 3.0  # seconds of wall time that a stop waits for a clock that stands still
     # Starting and arriving
     start_speed: float = 0.05  # share of a velocity limit that a trajectory may begin with: a measured start has noise

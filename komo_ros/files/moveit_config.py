@@ -6,15 +6,15 @@ from ros2_control's own file.
 
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.text import UNDECODED, decode, read_bytes
-from komo_ros.common.yaml import parse_document, read_document
-from komo_ros.description.controllers import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
+from komo_ros.common.text import UNDECODED, decode, parse_document, read_bytes, read_document
 from komo_ros.description.limits import CartesianLimits
+from komo_ros.description.model import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
 from komo_ros.description.xacro import Resolver
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
@@ -55,6 +55,14 @@ def _document(path: Path, notes: list[str]) -> dict[str, Any]:
         notes.append(f"{path.name} cannot be read: {error}")
         return {}
     return document if isinstance(document, dict) else {}
+
+
+def _mappings(document: Any, key: str = "") -> Iterator[tuple[str, dict[Any, Any]]]:
+    """Yield a mapping and all those within it, each with its key. Packages nest their sections at any depth."""
+    if isinstance(document, dict):
+        yield key, document
+        for name, inner in document.items():
+            yield from _mappings(inner, str(name))
 
 
 def _folder(name: str) -> Path:
@@ -117,13 +125,11 @@ def _controllers_file(config: Path) -> Path | None:
 
 def _first_group(config: Path, notes: list[str]) -> str:
     """Return the first group with a kinematics solver, which is an arm."""
-
-    def groups(document: Any) -> list[str]:
-        entries = document.items() if isinstance(document, dict) else ()
-        solved = [str(key) for key, value in entries if isinstance(value, dict) and "kinematics_solver" in value]
-        return solved or [name for _, value in entries for name in groups(value)]
-
-    return next(iter(groups(_document(config / "kinematics.yaml", notes))), "")
+    for _, section in _mappings(_document(config / "kinematics.yaml", notes)):
+        for name, group in section.items():
+            if isinstance(group, dict) and "kinematics_solver" in group:
+                return str(name)
+    return ""
 
 
 def _unused_settings(config: Path) -> list[str]:
@@ -168,20 +174,10 @@ def with_config(name: str, given: dict[str, str], *, has_description: bool = Fal
     return MoveItConfig(own | given | ({"xacro_arguments": arguments} if arguments else {}), notes)
 
 
-def _section(document: Any) -> dict[str, Any] | None:
-    """Return the mapping that has `controller_names`. Packages put it at the top, or under one or more keys."""
-    if not isinstance(document, dict):
-        return None
-    return document if "controller_names" in document else next(filter(None, map(_section, document.values())), None)
-
-
 def _parameters(document: Any, node: str) -> dict[str, Any]:
     """Return a node's section of a ROS parameter file, which may lie under a namespace."""
-    for key, value in document.items() if isinstance(document, dict) else ():
-        own = value.get("ros__parameters") if isinstance(value, dict) and str(key).split("/")[-1] == node else None
-        if isinstance(found := own or _parameters(value, node), dict) and found:
-            return found
-    return {}
+    found = (each.get("ros__parameters") for key, each in _mappings(document) if key.split("/")[-1] == node)
+    return next((each for each in found if isinstance(each, dict) and each), {})
 
 
 def _from_ros2_control(document: Any) -> dict[str, Any] | None:
@@ -205,10 +201,8 @@ def _names(value: object, what: str) -> tuple[str, ...]:
 def _controller(name: str, entry: dict[str, Any]) -> Controller:
     if (kind := entry["type"]) not in KINDS:
         raise InvalidInput(unknown("type", kind, KINDS))
-    joints, suffix = (
-        _names(entry["joints"], "its joints"),
-        entry.get("action_ns", "follow_joint_trajectory" if kind == FOLLOWS else "gripper_cmd"),
-    )
+    joints = _names(entry["joints"], "its joints")
+    suffix = entry.get("action_ns", "follow_joint_trajectory" if kind == FOLLOWS else "gripper_cmd")
     action = f"{name}/{checks.text(suffix, 'action_ns')}" if suffix else name
     if kind == FOLLOWS:
         return Controller(name, joints, f"{name}/joint_trajectory", action)
@@ -217,22 +211,15 @@ def _controller(name: str, entry: dict[str, Any]) -> Controller:
     elif len(joints) != 2:
         raise InvalidInput(f"a parallel gripper has two joints, not {len(joints)}")
     effort, velocity = (checks.number(entry.get(key, 0.0), key, 0) for key in ("max_effort", "max_velocity"))
-    return Controller(
-        name,
-        joints,
-        "",
-        action,
-        kind,
-        effort,
-        velocity,
-        checks.flag(entry.get("allow_failure", False), "allow_failure"),
-    )
+    allow_failure = checks.flag(entry.get("allow_failure", False), "allow_failure")
+    return Controller(name, joints, "", action, kind, effort, velocity, allow_failure)
 
 
 def load_controllers(path: Path) -> list[Controller]:
     """Return the controllers that a file names, those marked as default first."""
     document = read_document(path, "equal")
-    if (section := _section(document) or _from_ros2_control(document)) is None:
+    section = next((each for _, each in _mappings(document) if "controller_names" in each), None)
+    if (section := section or _from_ros2_control(document)) is None:
         raise InvalidInput(
             f"{path} has no controller_names; it should be MoveIt's moveit_controllers.yaml, or ros2_control's"
         )

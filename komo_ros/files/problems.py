@@ -7,10 +7,10 @@ from typing import Any
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.yaml import read_document
-from komo_ros.description.loading import load_robot
+from komo_ros.common.text import read_document
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Pose
+from komo_ros.description.urdf import load_robot
 from komo_ros.description.xacro import resolve
 from komo_ros.files.scenes import SCENE_KEYS, MeshFiles, entries, read_pose, read_scene, require_version
 from komo_ros.planning.base.parameters import Parameters
@@ -54,13 +54,13 @@ def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
     poses = []
     for number, entry in enumerate(entries(fields, key, sizes.STEPS)):
         with checks.prefixed(f"pose {number} of {key}"):
-            poses.append(read_pose(checks.mapping(entry, "it", _POSE, _POSE[: 1 + oriented])))
+            poses.append(read_pose(checks.mapping(entry, "", _POSE, _POSE[: 1 + oriented])))
     return poses
 
 
 def _straight(entry: object, key: str) -> Straight:
     with checks.prefixed(f"the goal's {key}"):
-        return Straight(**checks.mapping(entry, "it", ("direction", "distance", "axes"), ("direction", "distance")))
+        return Straight(**checks.mapping(entry, "", ("direction", "distance", "axes"), ("direction", "distance")))
 
 
 def _goal(entry: object) -> Goal:
@@ -86,7 +86,7 @@ def _goal(entry: object) -> Goal:
 
 
 def _step(entry: object) -> Step:
-    fields = checks.mapping(entry, "it", ("goal", "group", "attach", "detach"))
+    fields = checks.mapping(entry, "", ("goal", "group", "attach", "detach"))
     if fields.keys() - {"group"} == {"goal"}:
         return Move(_goal(fields["goal"]), fields["group"]) if "group" in fields else _goal(fields["goal"])
     if fields.keys() == {"attach"}:

@@ -9,8 +9,7 @@ import numpy as np
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.text import decode, read_bytes, require_decoded
-from komo_ros.common.yaml import read_document
+from komo_ros.common.text import decode, floats_in, read_bytes, read_document, require_decoded
 from komo_ros.description.mesh_io import load_cloud, load_mesh
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Shape, Sphere, compose, cone
 from komo_ros.description.xacro import Resolver
@@ -91,21 +90,21 @@ def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
     try:
         kind = entry.get("shape") if isinstance(entry, dict) else None
         if kind is None:
-            checks.mapping(entry, "it", _PRIMITIVE_KEYS | _MESH_KEYS | _CLOUD_KEYS, ("shape",))
+            checks.mapping(entry, "", _PRIMITIVE_KEYS | _MESH_KEYS | _CLOUD_KEYS, ("shape",))
         if kind not in _KINDS:
             raise InvalidInput(unknown("shape", kind, _KINDS))
         if kind == "mesh":
-            checks.mapping(entry, "it", _MESH_KEYS, ("mesh", "position"))
+            checks.mapping(entry, "", _MESH_KEYS, ("mesh", "position"))
             shape: Shape = meshes(entry["mesh"], entry.get("scale", 1.0))
         elif kind == "cloud":
-            checks.mapping(entry, "it", _CLOUD_KEYS, ("cloud",))
+            checks.mapping(entry, "", _CLOUD_KEYS, ("cloud",))
             shape = meshes.cloud(entry["cloud"], entry.get("radius", PointCloud.radius), entry.get("scale", 1.0))
         else:
-            checks.mapping(entry, "it", _PRIMITIVE_KEYS, ("shape", "dimensions", "position"))
+            checks.mapping(entry, "", _PRIMITIVE_KEYS, ("shape", "dimensions", "position"))
             shape = primitive(entry["shape"], entry["dimensions"])
         return Obstacle(name, shape, read_pose(entry), entry.get("link"), entry.get("touch_links", ()))
     except InvalidInput as error:
-        raise InvalidInput(f"obstacle '{name}': {str(error).removeprefix('it: ')}") from None
+        raise InvalidInput(f"obstacle '{name}': {error}") from None
 
 
 def _marker(entry: object) -> Marker:
@@ -141,12 +140,8 @@ class _SceneLines:
         return line
 
     def numbers(self, count: int, what: str) -> list[float]:
-        line = self.take()
-        try:
-            if len(values := list(map(float, line.split()))) == count:
-                return values
-        except ValueError:
-            pass
+        if len(values := floats_in(line := self.take())) == count:
+            return values
         raise InvalidInput(f"{what} must be {count} number(s), not '{line[:60]}'")
 
     def count(self, what: str) -> int:
@@ -161,16 +156,6 @@ class _SceneLines:
             raise InvalidInput("there is more after the closing '.'")
 
 
-def _moveit_mesh(lines: _SceneLines) -> Mesh:
-    corners, faces = lines.numbers(2, "a mesh's counts")
-    corners = checks.integer(corners, "the number of vertices", 1, 3 * sizes.TRIANGLES)
-    faces = checks.integer(faces, "the number of triangles", 1, sizes.TRIANGLES)
-    return Mesh(
-        np.array([lines.numbers(3, "a vertex") for _ in range(corners)]),
-        np.array([lines.numbers(3, "a triangle") for _ in range(faces)]),
-    )
-
-
 def _moveit_shape(lines: _SceneLines) -> Shape:
     kind = lines.take()
     if kind == "box":
@@ -181,7 +166,11 @@ def _moveit_shape(lines: _SceneLines) -> Shape:
         radius, height = lines.numbers(2, f"a {kind}'s radius and height")
         return Cylinder(height, radius) if kind == "cylinder" else cone(height, radius)
     if kind == "mesh":
-        return _moveit_mesh(lines)
+        corners, faces = lines.numbers(2, "a mesh's counts")
+        corners = checks.integer(corners, "the number of vertices", 1, 3 * sizes.TRIANGLES)
+        faces = checks.integer(faces, "the number of triangles", 1, sizes.TRIANGLES)
+        vertices = np.array([lines.numbers(3, "a vertex") for _ in range(corners)])
+        return Mesh(vertices, np.array([lines.numbers(3, "a triangle") for _ in range(faces)]))
     if kind == "plane":
         raise InvalidInput("a plane has no bounds, and cannot be an obstacle; give a box in its place")
     raise InvalidInput(unknown("shape", kind, ("box", "sphere", "cylinder", "cone", "mesh")))

@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.request import Result
-from komo_ros.supervisor.interfaces import Worker
-from komo_ros.supervisor.path_monitor import PathMonitor
+from komo_ros.supervisor.path_monitor import PathMonitor, Worker
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.supervisor.sequence_runner import SequenceRunner
 from komo_ros.trajectory.trajectory import Trajectory

@@ -1,14 +1,16 @@
 """Running a trajectory while the rest of it is checked against the scene, and replanned if it gets blocked.
 
 A check takes time that grows with the scene. So it runs in another thread than the executor, and no stop waits.
+The protocols say what the supervisor needs of the node.
 """
 
 import functools
 import operator
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,18 +21,84 @@ from komo_ros.common.arrays import no_full_collections
 from komo_ros.common.errors import Failure, Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.execution.commands import ControlledGroup
-from komo_ros.execution.execution import Execution
+from komo_ros.execution.execution import ControllerHandle, Execution
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.result import ExecutionResult, StopReason, result_of
+from komo_ros.execution.stop import ExecutionResult, StopReason, result_of
 from komo_ros.planning.base.parameters import FEWEST_POINTS
 from komo_ros.planning.base.request import Goal, JointGoal, PoseGoal, Request
 from komo_ros.planning.planner import Planner
-from komo_ros.supervisor.interfaces import ExecutionManager, SceneSource, StateSource, Worker
-from komo_ros.supervisor.path_check import AcceptedContacts, PathBlocked, accepted_contacts, first_block
+from komo_ros.supervisor.path_check import (
+    AcceptedContacts,
+    PathBlocked,
+    accepted_contacts,
+    boxed_names,
+    first_block,
+    near_the_path,
+    slow_shapes,
+    with_placeholders,
+)
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
-from komo_ros.supervisor.stand_ins import near_the_path, slow_shapes, with_placeholders
 from komo_ros.supervisor.tuning import TUNING
 from komo_ros.trajectory.trajectory import Trajectory, stretch
+
+_T = TypeVar("_T")
+
+
+class StateSource(Protocol):
+    """The measured joints."""
+
+    def now(self) -> float:
+        """Return the node's time."""
+
+    def positions(self) -> dict[str, float]:
+        """Return all joints, or raise NO_ROBOT_STATE if one is missing or stale."""
+
+    def outside(self, joint_names: Sequence[str]) -> dict[str, float]:
+        """Return the last positions of all other joints, however old."""
+
+
+class SceneSource(Protocol):
+    """The planning scene. An update replaces `scene` whole."""
+
+    scene: Scene
+
+    def current_and_pending(self) -> tuple[Scene, Scene]:
+        """Return at once the scene, and what the updates that still wait will make of it."""
+
+    def change(self, changed: Callable[[Scene], Scene]) -> None:
+        """Replace the scene by one that has all the same things in it, and perhaps more."""
+
+
+class ExecutionManager(Protocol):
+    """The controllers."""
+
+    def wait_until_ready(
+        self, group: ControlledGroup, trajectory: Trajectory, active: ActiveRequest
+    ) -> Sequence[ControllerHandle]:
+        """Return the controllers of a trajectory, once they listen and the robot rests."""
+
+    def running(
+        self,
+        group: ControlledGroup,
+        handles: Sequence[ControllerHandle],
+        trajectory: Trajectory,
+        active: ActiveRequest,
+        replans: bool,
+    ) -> AbstractContextManager[tuple[Execution, threading.Event]]:
+        """Begin an execution, and give it with an event that is set at its end. Leaving the block waits for that."""
+
+    def tell(self, news: Callable[[TrajectoryExecutor], None]) -> None:
+        """From any thread: tell the running executor something, and let it act at once."""
+
+
+class Worker(Protocol):
+    """A thread with a queue."""
+
+    def submit(self, work: Callable[[], object]) -> object:
+        """Queue `work`. A full queue raises BUSY."""
+
+    def run(self, work: Callable[[], _T]) -> Awaitable[_T]:
+        """Queue `work` now. Awaiting gives what it returns or raises."""
 
 
 class RunningMotion(NamedTuple):
@@ -86,7 +154,7 @@ class PathMonitor:
         self, resolved: ResolvedRequest, trajectory: Trajectory, active: ActiveRequest, replans: bool
     ) -> tuple[ExecutionResult, Trajectory | None]:
         planner, request = resolved.planner, resolved.request
-        handles = self._manager.wait_until_ready(group := controlled_group(planner), trajectory, active)
+        handles = self._manager.wait_until_ready(group := _controlled_group(planner), trajectory, active)
         planned = planner.world(request.scene, self._states.outside(planner.joint_names))
         contacts = accepted_contacts(planned, planner.parameters.updated(request.parameters, "request"), trajectory)
         for shape in slow_shapes(self._scenes.scene.obstacles):  # a robot at rest can wait for the true shapes
@@ -155,14 +223,14 @@ class PathMonitor:
         slow = slow_shapes([obstacle for scene in distinct for obstacle in scene.obstacles])
         self._last_check = _LastCheck(trajectory, scenes, locked, slow)
         for scene in map(resolved.within, distinct):
-            world = planner.world(with_placeholders(scene, slow), locked)
+            world = planner.world(placeholders := with_placeholders(scene, slow), locked)
             if block := first_block(world, trajectory, since, check_cancel, contacts):  # this waits for no cropping
-                yield _explained(block, [o.name for o in scene.obstacles if o.link and o.shape in slow])
+                yield _explained(block, boxed_names(scene, placeholders))
             if slow:
                 rest = stretch(trajectory, since, trajectory.times[-1])
-                cropped, boxed = near_the_path(scene, slow, world.with_rules(contacts.rules), rest)
+                cropped = near_the_path(scene, slow, world.with_rules(contacts.rules), rest)
                 if block := first_block(planner.world(cropped, locked), trajectory, since, check_cancel, contacts):
-                    yield _explained(block, boxed)
+                    yield _explained(block, boxed_names(scene, cropped))
 
     def _report(self, checked: Trajectory, block: PathBlocked, executor: TrajectoryExecutor) -> None:
         if executor.progress.trajectory is checked:
@@ -178,7 +246,7 @@ class PathMonitor:
         self._manager.tell(lambda executor: executor.replanned(prefix, result.trajectory, result.message))
 
 
-def controlled_group(planner: Planner) -> ControlledGroup:
+def _controlled_group(planner: Planner) -> ControlledGroup:
     """Return what execution needs to know of a planner's group."""
     limits, periodic = planner.kinematics.limits, planner.kinematics.kinematic_tree.periodic
     wraps = periodic & np.isinf(limits.upper - limits.lower)

@@ -6,10 +6,8 @@ from dataclasses import replace
 from komo_ros.common.errors import Status
 from komo_ros.planning.base.request import Attach, Detach, Move, Request, Result, failed
 from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
-from komo_ros.supervisor.interfaces import SceneSource
-from komo_ros.supervisor.path_monitor import PathMonitor
-from komo_ros.supervisor.planners import PlannerCache
-from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest, joined
+from komo_ros.supervisor.path_monitor import PathMonitor, SceneSource
+from komo_ros.supervisor.request import ActiveRequest, PlannerCache, ResolvedRequest, joined
 
 
 class SequenceRunner:

@@ -14,14 +14,13 @@ from scipy.spatial.transform import Rotation
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status, optional
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
-from komo_ros.execution.result import ExecutionResult, StopReason
+from komo_ros.execution.stop import ExecutionResult, StopReason
 from komo_ros.planning.base.request import Request
 from komo_ros.supervisor.path_monitor import RunningMotion
-from komo_ros.supervisor.planners import PlannerCache
-from komo_ros.supervisor.request import ResolvedRequest
+from komo_ros.supervisor.request import PlannerCache, ResolvedRequest
 from komo_ros.view.display import LiveDisplay
 from komo_ros.view.drawing import DisplayedResult
-from komo_ros.view.interactive import GoalMarker, Loop, RobotSnapshot
+from komo_ros.view.interactive import GoalMarker, Loop, MenuItem, RobotSnapshot
 from komo_ros.view.items import (
     GREEN,
     RED,
@@ -90,20 +89,15 @@ class Layer:
         before = self._changes.shown
         changed, gone = self._changes.to(items)
         with self._server.atomic():
-            for key, item in changed.items():
-                old = before.get(key)
+            for key in (*changed, *gone):
+                old, item = before.get(key), changed.get(key)
                 if isinstance(item, Solid) and isinstance(old, Solid) and key in self._nodes and _only_moved(old, item):
                     _put_at(self._nodes[key], item.pose)
                     continue
-                self._remove(key)
-                if not (isinstance(item, Label) or (isinstance(item, Solid) and item.link)):
+                if key in self._nodes:
+                    self._nodes.pop(key).remove()
+                if isinstance(item, Polyline) or (isinstance(item, Solid) and not item.link):
                     self._nodes[key] = _add(self._server.scene, item)
-            for key in gone:
-                self._remove(key)
-
-    def _remove(self, key: Key) -> None:
-        if key in self._nodes:
-            self._nodes.pop(key).remove()
 
 
 def _only_moved(old: Solid, new: Solid) -> bool:
@@ -160,9 +154,7 @@ class PreviewBackend:
         state, world = self._now.state, self._world
         if (outside := {name: state[name] for name in world.kinematic_tree.locked}) != world.kinematic_tree.locked:
             self._world = world = world.holding(outside)
-        return robot_solids(
-            world, world.kinematic_tree.batch([state[name] for name in world.joint_names])[0], "robot", ROBOT
-        )
+        return robot_solids(world, np.array([state[name] for name in world.joint_names]), "robot", ROBOT)
 
 
 class _Visit:
@@ -184,9 +176,9 @@ class _Page:
         self._visit = _Visit(results[self._choice.value])
         gui.add_button("Replay").on_click(lambda _: setattr(self, "_visit", _Visit(self._visit.displayed)))
         self._still, self._moving = Layer(server), Layer(server)
-        self._menu: list[object] = []
+        self._menu: list[MenuItem] = []
         self._buttons: list[Any] = []
-        self._placed: object = None
+        self._gizmo_pose: object = None
         self.planning = Loop(
             "planning of the dragged goal", TUNING.frame_time, lambda: self._visit.marker.preview.work()
         )
@@ -198,31 +190,29 @@ class _Page:
         marker = self._visit.marker
         marker.dragging = getattr(event, "phase", "end") != "end"
         marker.drag(tuple(self._gizmo.position.tolist()), tuple(np.roll(self._gizmo.wxyz, -1).tolist()))
-        self._placed = marker.pose()  # the page has it there already
+        self._gizmo_pose = marker.pose()  # the page has it there already
         self.planning.wake()
 
-    def _button(self, parent: str, title: str, checked: bool | None) -> Any:
-        button = self._server.gui.add_button(title, color="gray" if checked is False else None)
-        button.on_click(lambda _: self._visit.marker.choose(parent, title))
+    def _button(self, item: MenuItem) -> Any:
+        button = self._server.gui.add_button(item.title, color="gray" if item.checked is False else None)
+        button.on_click(lambda _: self._visit.marker.choose(item.parent, item.title))
         return button
 
-    def _offer(self, marker: GoalMarker) -> None:
-        items = [(item.parent, item.title, item.checked) for item in marker.menu()]
-        if items != self._menu:
+    def _update_controls(self, marker: GoalMarker) -> None:
+        if (items := marker.menu()) != self._menu:
             for old in self._buttons:
                 old.remove()
-            self._menu, self._buttons = [*items], [self._button(*item) for item in items if not item[0]]
-            for parent in dict.fromkeys(item[0] for item in items if item[0]):
+            self._menu, self._buttons = items, [self._button(item) for item in items if not item.parent]
+            for parent, inside in itertools.groupby((item for item in items if item.parent), lambda item: item.parent):
                 with (folder := self._server.gui.add_folder(parent)):
-                    for item in items:
-                        if item[0] == parent:
-                            self._button(*item)
+                    for item in inside:
+                        self._button(item)
                 self._buttons.append(folder)
-        if not marker.dragging and (pose := marker.pose()) is not self._placed:
-            self._placed = pose
+        if not marker.dragging and (pose := marker.pose()) is not self._gizmo_pose:
+            self._gizmo_pose = pose
             _put_at(self._gizmo, pose.matrix)
 
-    def _say(self, text: str, color: Color) -> None:
+    def _set_status(self, text: str, color: Color) -> None:
         rgb = ", ".join(str(round(180 * part)) for part in color[:3])
         content = f'<p id="status" style="{_STATUS_STYLE}; color: rgb({rgb})">{html.escape(text)}</p>'
         if content != self._text.content:
@@ -235,19 +225,19 @@ class _Page:
         visit, result = self._visit, displayed.result
         visit.backend.advance()
         visit.steering |= visit.marker.preview.wanted.target is not None or bool(visit.marker.notice)
-        self._offer(visit.marker)
+        self._update_controls(visit.marker)
         if not visit.steering:
             self._still.show(visit.picture)
             period = displayed.duration + TUNING.preview_pause
             self._moving.show(displayed.moving((time.monotonic() - visit.began) % period))
-            self._say(f"{result.status.name}: {result.message}", GREEN if result.success else RED)
+            self._set_status(f"{result.status.name}: {result.message}", GREEN if result.success else RED)
             return
         visit.display.note(now := visit.backend.snapshot())
         self._still.show(items := visit.display.still())
         self._moving.show([*visit.backend.robot(), *visit.display.moving()])
         idle = Label("", "executing" if now.executing else "drag the tool", np.zeros(3), (0.5, 0.5, 0.5, 1.0))
         label = [idle, *(item for item in items if isinstance(item, Label))][-1]
-        self._say(label.text, label.color)
+        self._set_status(label.text, label.color)
         visit.display.sent()
 
 
@@ -260,10 +250,10 @@ def show(results: Mapping[str, DisplayedResult]) -> None:
     # Sharing would tunnel the page to the internet.
     server.gui.configure_theme(show_share_button=False, show_logo=False)
 
-    def aim(client: Any) -> None:
+    def set_camera(client: Any) -> None:
         client.camera.position, client.camera.look_at, client.camera.fov = EYE, FOCUS, FIELD_OF_VIEW
 
-    server.on_client_connect(aim)
+    server.on_client_connect(set_camera)
     page = _Page(server, results)
     page.planning.start()
     print(f"Open http://127.0.0.1:{server.get_port()} in a browser. Ctrl-C ends this.", flush=True)

@@ -5,7 +5,6 @@ It shows nothing that has ceased to be true.
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +12,23 @@ from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Pose
 from komo_ros.planning.base.context import split_values
-from komo_ros.planning.base.request import Result
 from komo_ros.supervisor.path_monitor import RunningMotion
-from komo_ros.supervisor.request import ResolvedRequest
-from komo_ros.view.drawing import DisplayedResult
+from komo_ros.supervisor.request import ResolvedRequest, joined
+from komo_ros.view.drawing import (
+    AT_THE_GOAL,
+    GONE,
+    DisplayedResult,
+    ResultPicture,
+    RevalidatedResult,
+    setting_of,
+    tool_of,
+    tool_path,
+)
 from komo_ros.view.interactive import GoalMarker, PreviewResult, RobotSnapshot, is_at
 from komo_ros.view.items import (
     GREEN,
     GREY,
+    PATH,
     PLAN,
     RED,
     Color,
@@ -30,9 +38,7 @@ from komo_ros.view.items import (
     faded,
     ghost,
     obstacle_solids,
-    tool_frames,
 )
-from komo_ros.view.revalidate import GONE, ResultPicture, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 
@@ -49,7 +55,7 @@ def _lone_hand(displayed: DisplayedResult, frame: str, target: Pose) -> list[Ite
 
 
 def _of_preview(found: PreviewResult, picture: ResultPicture) -> tuple[list[Item], str]:
-    """Return a preview's items and its text. The marker stands in place of the target's axes."""
+    """Return a preview's items and its text. The marker replaces the target's axes."""
     assert found.plan is not None
     displayed, items = found.plan.displayed, [item for item in picture.items if item.group not in ("target", "reason")]
     if picture.valid:
@@ -102,33 +108,26 @@ class GoalPicture:
         return picture._replace(items=[item._replace(group=f"goal_{item.group}") for item in items])
 
 
-def _joined(scene: Scene, resolved: ResolvedRequest | None) -> Scene:
+def _with_own_obstacles(scene: Scene, resolved: ResolvedRequest | None) -> Scene:
     """Return the scene with a request's own obstacles. It is the request's very scene, if nothing has changed."""
     if resolved is None or not resolved.own_obstacles:
         return scene
     taken = index_of(scene).names
-    whole = replace(scene, obstacles=(*scene.obstacles, *(o for o in resolved.own_obstacles if o.name not in taken)))
+    whole = joined(scene, [o for o in resolved.own_obstacles if o.name not in taken])
     return resolved.request.scene if whole == resolved.request.scene else whole
 
 
 def _of_motion(motion: RunningMotion, state: Mapping[str, float]) -> ResultPicture:
     """Return the path and the goal of a running motion. Afterwards there is only its trace, or why it stopped."""
-    result = Result(status=Status.SUCCESS, message="", trajectory=motion.trajectory)
-    displayed = DisplayedResult(motion.resolved.planner, motion.resolved.request, result)
-    paths: list[Item] = [
-        line._replace(color=GREY, width=line.width / 2) if motion.result else line
-        for line in displayed.lines()
-        if line.group == "tool_path"
-    ]
-    if motion.result is None:
-        return ResultPicture([*paths, *displayed.robots(on_the_way=False)])
-    if motion.result.status == Status.SUCCESS:
-        return ResultPicture(paths)
-    world, start = displayed.setting
-    q = split_values(world.kinematics, state, "the state", start)[0]
-    return ResultPicture(
-        [Label("reason", motion.result.message, world.transform(tool_frames(world.kinematics)[-1], q)[:3, 3], RED)]
-    )
+    (_, trajectory, result), request = motion, motion.resolved.request
+    world, start = setting_of(motion.resolved.planner, request)
+    if result is not None and result.status != Status.SUCCESS:
+        q = split_values(world.kinematics, state, "the state", start)[0]
+        return ResultPicture([Label("reason", result.message, world.transform(tool_of(world, None), q)[:3, 3], RED)])
+    path = tool_path(world, tool_of(world, request.goal), trajectory, PATH)
+    if result is not None:
+        return ResultPicture([path._replace(color=GREY, width=path.width / 2)])
+    return ResultPicture([path, *ghost(world, trajectory.positions[-1], "plan", faded(PLAN, AT_THE_GOAL))])
 
 
 class LiveDisplay:
@@ -175,7 +174,7 @@ class LiveDisplay:
 
     def _scene_of(self, resolved: ResolvedRequest | None) -> Scene:
         if self._scene[0] is not self._now.scene or self._scene[1] is not resolved:
-            self._scene = self._now.scene, resolved, _joined(self._now.scene, resolved)
+            self._scene = self._now.scene, resolved, _with_own_obstacles(self._now.scene, resolved)
         return self._scene[2]
 
     def _of_clients(self) -> tuple[Scene, ResultPicture]:

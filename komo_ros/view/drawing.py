@@ -1,7 +1,8 @@
-"""What to draw for a request and its result, whatever shows it: the motions, the goals, and any contact."""
+"""What to draw for a request and its result, and how much of that still holds once the scene has changed."""
 
 import contextlib
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,20 @@ from komo_ros.collision.distance import DistanceRequest, pair_distance
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.geometry.gjk import POINT, WEIGHT
 from komo_ros.collision.model import make_data
+from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import KomoError
-from komo_ros.description.shapes import Capsule, PointCloud, Sphere
+from komo_ros.common.errors import KomoError, Status
+from komo_ros.description.shapes import Capsule, PointCloud, Pose, Sphere
 from komo_ros.kinematics.forward import forward_kinematics
 from komo_ros.planning.base.context import RequestClock, split_values
 from komo_ros.planning.base.groups import GroupModels
-from komo_ros.planning.base.request import Attach, Detach, Goal, PoseGoal, Request, Result
+from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.sequences.resolve import ResolvedSequence
+from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed
+from komo_ros.supervisor.path_check import accepted_contacts, first_block
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.view.items import (
-    GHOST_INSET,
     GREY,
     HELD,
     PATH,
@@ -32,6 +34,7 @@ from komo_ros.view.items import (
     ROBOT,
     Color,
     Item,
+    Label,
     Polyline,
     Solid,
     faded,
@@ -40,6 +43,7 @@ from komo_ros.view.items import (
     robot_solids,
     tool_frames,
 )
+from komo_ros.view.tuning import TUNING
 
 _NEAR = 0.02  # metres beyond the required clearance, within which a pair has a point of contact
 _SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
@@ -47,8 +51,10 @@ _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0
 _LENGTH, _THIN = 0.1, 0.002  # metres
 _MOST_POSES = 24
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
-_ON_THE_WAY, _AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
+_ON_THE_WAY, AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
+
+_AHEAD = np.linspace(0.0, 0.1, 21)  # seconds after the last instant that is known to be free
 
 
 class MeasuredContact(NamedTuple):
@@ -61,10 +67,6 @@ class MeasuredContact(NamedTuple):
     position: Array
 
 
-def _matrix(packed: Array) -> Array:
-    return np.vstack([packed.T, (0.0, 0.0, 0.0, 1.0)])
-
-
 def measure_contact(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredContact:
     """Measure a pair. The position is on the second's surface, where the first is nearest to it or deepest in it."""
     data, query = make_data(world.pair_model(*pair)), DistanceRequest(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
@@ -72,32 +74,26 @@ def measure_contact(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> M
     index = min(range(len(data.pairs)), key=lambda index: pair_distance(data, index, query)[0])
     gap, nearest = float(pair_distance(data, index, query)[0]), data.pairs[index]
     T_root_a, T_root_b = (
-        _matrix(data.poses[0, geometry["body"]]) @ _matrix(geometry["pose"])
+        data.poses[0, geometry["body"]].T @ np.vstack([geometry["pose"].T, (0.0, 0.0, 0.0, 1.0)])  # (3, 4)
         for geometry in (data.geometries[nearest[side]] for side in "ab")
     )
     # The witness lies on the core of a rounded shape.
     solids = robot_solids(world, q, "", RED) + obstacle_solids(o for o in world.scene.obstacles if o.name in pair)
     named = [solid for solid in solids if solid.name in pair and solid.link is None]
-    shape = min(named, key=lambda solid: (round(np.abs(solid.pose - T_root_a).max(), 6), solid.name != pair[0])).shape
+    shape = min(named, key=lambda s: (round(np.abs(s.pose[:3] - T_root_a).max(), 6), s.name != pair[0])).shape
     rounding = shape.radius if isinstance(shape, Sphere | Capsule | PointCloud) else 0.0
     point = (
         data.witness[:, WEIGHT] @ data.witness[:, POINT : POINT + 3] - (rounding + gap) * data.hints["normal"][index]
     )
-    return MeasuredContact(world, q, pair, gap, T_root_b[:3, :3] @ point + T_root_b[:3, 3])
+    return MeasuredContact(world, q, pair, gap, T_root_b @ np.r_[point, 1.0])
 
 
 def contact_items(found: MeasuredContact, color: Color, clearance: float) -> list[Item]:
     """Return a faint robot with the link at fault in see-through red, and a red star at the point of contact."""
-    kinematic_tree, items = found.world.kinematic_tree, list[Item]()
-    for solid in robot_solids(found.world, found.q, "contact", faded(color, 0.2), GHOST_INSET):
-        if solid.name in found.pair:
-            items.append(solid._replace(color=faded(RED, 0.45)))
-        elif kinematic_tree.moves(kinematic_tree.placement(solid.name).body):
-            items.append(solid)
+    solids = ghost(found.world, found.q, "contact", faded(color, 0.2), found.pair)
+    items: list[Item] = [s._replace(color=faded(RED, 0.45)) if s.name in found.pair else s for s in solids]
     if found.gap <= clearance + _NEAR:  # in a sequence's later step, a part may be elsewhere than it is drawn
-        T = np.eye(4)
-        T[:3, 3] = found.position
-        items.append(Solid("contact_place", " and ".join(found.pair), _SPOT, T, RED))
+        items.append(Solid("contact_place", " and ".join(found.pair), _SPOT, Pose(found.position.tolist()).matrix, RED))
         items += [
             Polyline("contact_place", found.position + np.array([-ray, ray]), RED, _RAY_WIDTH)
             for ray in _RAY * np.eye(3)
@@ -134,6 +130,29 @@ def target_lines(world: CollisionWorld, start: Array, goal: PoseGoal, chosen: in
     return lines
 
 
+def tool_of(world: CollisionWorld, goal: Goal | None, chosen: str = "") -> str:
+    """Return the frame whose path is drawn: that of a pose goal, or else the `chosen` one, or else the last."""
+    return goal.frame if isinstance(goal, PoseGoal) else chosen or tool_frames(world.kinematics)[-1]
+
+
+def tool_path(world: CollisionWorld, tool: str, trajectory: Trajectory, color: Color) -> Polyline:
+    """Return the line that a frame draws."""
+    count = min(max(2 * len(trajectory.times), _FEWEST_POINTS), _MOST_POINTS)
+    states = trajectory.sample(trajectory.times[0] + np.linspace(0, trajectory.duration, count))
+    return Polyline("tool_path", world.frame(tool, states).position, color)
+
+
+def setting_of(planner: Planner, request: Request) -> tuple[CollisionWorld, Array]:
+    """Return a request's world, and its start in it. Defaults stand in for a start or a scene that cannot be used."""
+    limits = planner.kinematics.limits
+    start, locked = np.clip(0.0, limits.lower, limits.upper), dict[str, float]()
+    with contextlib.suppress(KomoError):
+        start, locked = split_values(planner.kinematics, request.start, "the start")
+    with contextlib.suppress(KomoError):
+        return planner.world(request.scene, locked), start
+    return planner.world(), start
+
+
 class TimedMotion(NamedTuple):
     """One motion. `world` has its group's joints."""
 
@@ -152,21 +171,6 @@ class TimedMotion(NamedTuple):
         return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
 
 
-def segments_of(planner: Planner, request: Request, result: Result) -> list[TimedMotion]:
-    """Return the motions of a planned sequence on one clock, each with the robot and scene that it runs in."""
-    sequence = ResolvedSequence(
-        GroupModels(planner.kinematics, planner.skipped_pairs), request, result.parameters, RequestClock()
-    )
-    start, clock, segments = sequence.first, 0.0, []
-    for item, part in zip(sequence.items, result.segments, strict=True):
-        if (trajectory := part.trajectory) is not None:
-            locked = split_values(item.group.kinematics, start.state, "the start")[1]
-            world = item.group.world(item.scene_from(start), locked, never_cancelled)
-            segments.append(TimedMotion(world, item.goal, part, trajectory, clock))
-            start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
-    return segments
-
-
 class DisplayedResult:
     """A request with its result. Of a bad request, as much is drawn as can be."""
 
@@ -176,20 +180,26 @@ class DisplayedResult:
     @functools.cached_property
     def setting(self) -> tuple[CollisionWorld, Array]:
         """The world, and the start in it."""
-        limits = self.planner.kinematics.limits
-        start, locked = np.clip(0.0, limits.lower, limits.upper), dict[str, float]()
-        with contextlib.suppress(KomoError):
-            start, locked = split_values(self.planner.kinematics, self.request.start, "the start")
-        with contextlib.suppress(KomoError):
-            return self.planner.world(self.request.scene, locked), start
-        return self.planner.world(), start
+        return setting_of(self.planner, self.request)
 
     @functools.cached_property
     def segments(self) -> list[TimedMotion]:
-        """The motions: one for each goal of a sequence, and none after a failure."""
-        if self.result.trajectory is not None:
-            return [TimedMotion(self.setting[0], self.request.goal, self.result, self.result.trajectory)]
-        return segments_of(self.planner, self.request, self.result) if self.result.segments else []
+        """The motions on one clock, each in its own world: one for each goal of a sequence, none after a failure."""
+        planner, request, result = self.planner, self.request, self.result
+        if result.trajectory is not None:
+            return [TimedMotion(self.setting[0], request.goal, result, result.trajectory)]
+        if not result.segments:
+            return []
+        groups = GroupModels(planner.kinematics, planner.skipped_pairs)
+        sequence = ResolvedSequence(groups, request, result.parameters, RequestClock())
+        start, clock, segments = sequence.first, 0.0, []
+        for item, part in zip(sequence.items, result.segments, strict=True):
+            if (trajectory := part.trajectory) is not None:
+                locked = split_values(item.group.kinematics, start.state, "the start")[1]
+                world = item.group.world(item.scene_from(start), locked, never_cancelled)
+                segments.append(TimedMotion(world, item.goal, part, trajectory, clock))
+                start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
+        return segments
 
     @property
     def duration(self) -> float:
@@ -247,11 +257,8 @@ class DisplayedResult:
     def lines(self, color: Color = PATH) -> list[Polyline]:
         """Return each target's axes and the tool's paths."""
         lines = []
-        for segment in self._arm_segments():
-            world, goal, result, trajectory, _ = segment
-            tool = goal.frame if isinstance(goal, PoseGoal) else self._tool or tool_frames(world.kinematics)[-1]
-            states = segment.states(min(max(2 * len(trajectory.times), _FEWEST_POINTS), _MOST_POINTS))
-            lines.append(Polyline("tool_path", world.frame(tool, states).position, color))
+        for world, goal, result, trajectory, _ in self._arm_segments():
+            lines.append(tool_path(world, tool := tool_of(world, goal, self._tool), trajectory, color))
             if isinstance(goal, PoseGoal):
                 lines += target_lines(world, trajectory.positions[0], goal, result.chosen)
             else:
@@ -263,7 +270,7 @@ class DisplayedResult:
                 lines += target_lines(*self.setting, step, None)
         return lines
 
-    def robots(self, color: Color = PLAN, *, on_the_way: bool = True) -> list[Item]:
+    def robots(self, color: Color = PLAN) -> list[Item]:
         """Return see-through robots along the plan, or the robot where it is blocked, with the contact marked.
 
         Of a sequence, they stand at the goals, and a part that is carried is shown all along its way.
@@ -273,8 +280,114 @@ class DisplayedResult:
         items, count = list[Item](), _PART_GHOSTS if self.request.sequence else _GHOSTS
         for segment in self._arm_segments():
             *between, last = segment.states(count + 1)[1:]
-            for q in between if on_the_way else ():
-                solids = ghost(segment.world, q, "plan", faded(color, _AT_THE_GOAL if self.parts else _ON_THE_WAY))
+            for q in between:
+                solids = ghost(segment.world, q, "plan", faded(color, AT_THE_GOAL if self.parts else _ON_THE_WAY))
                 items += [solid for solid in solids if solid.name in self.parts or not self.request.sequence]
-            items += ghost(segment.world, last, "plan", faded(color, _AT_THE_GOAL))
+            items += ghost(segment.world, last, "plan", faded(color, AT_THE_GOAL))
         return items
+
+
+class ResultPicture(NamedTuple):
+    """What is shown of a result: `items`, the pair that is in contact, and whether its motion is valid."""
+
+    items: list[Item]
+    touching: tuple[str, ...] = ()
+    valid: bool = False
+
+
+GONE = ResultPicture([])  # of a result that says nothing about the present scene
+
+
+def _assumptions(displayed: DisplayedResult, scene: Scene) -> list[object]:
+    """Return what a result takes for granted: what the robot holds or will hold, and what its goals refer to."""
+    steps = [step.goal if isinstance(step, Move) else step for step in displayed.request.sequence]
+    goals = [goal for goal in (displayed.request.goal, *steps) if isinstance(goal, PoseGoal)]
+    names = displayed.parts | {name for goal in goals for name in (goal.frame, goal.relative_to)}
+    markers = []
+    for marker in scene.markers[::-1]:  # each follows its parent
+        if marker.name in names:
+            markers.append(marker)
+            names.add(marker.parent)
+    return [*markers, *(o for o in scene.obstacles if o.link is not None or o.name in names)]
+
+
+def _solid_part(scene: Scene) -> list[object]:
+    return [*(o for o in scene.obstacles if not isinstance(o.shape, PointCloud)), *scene.allowed]
+
+
+def _reason(displayed: DisplayedResult) -> str:
+    """Return why a request failed. The message of a collision at either end is too long for a picture."""
+    result, contact = displayed.result, displayed.contact
+    end = {Status.START_IN_COLLISION: "start", Status.GOAL_IN_COLLISION: "goal"}.get(result.status)
+    if end is None or contact is None or result.step is not None:
+        return result.message
+    how = "touches" if contact.gap <= TUNING.same_gap else "is too near to"
+    return f"the {end} is in collision: '{contact.pair[0]}' {how} '{contact.pair[1]}'"
+
+
+class RevalidatedResult:
+    """A result, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
+
+    def __init__(self, displayed: DisplayedResult, color: Color = PLAN, path_color: Color = PATH) -> None:
+        self.displayed, self._color, self._path_color = displayed, color, path_color
+        self._last: tuple[Scene, ResultPicture] | None = None
+
+    def within(self, scene: Scene) -> ResultPicture:
+        """Return what is true of the result in a scene. As long as all of it is, that is the same object."""
+        if (last := self._last) is None or last[0] is not scene:
+            try:
+                picture = self._as_planned if scene is self.displayed.request.scene else self._judged(scene)
+            except (KomoError, StepFailed):  # something that it names is gone
+                picture = GONE
+            self._last = last = scene, picture
+        return last[1]
+
+    @functools.cached_property
+    def _as_planned(self) -> ResultPicture:
+        displayed, result = self.displayed, self.displayed.result
+        if result.success:
+            return ResultPicture([*displayed.robots(self._color), *displayed.lines(self._path_color)], (), True)
+        return self._refused(displayed)
+
+    def _refused(self, displayed: DisplayedResult) -> ResultPicture:
+        lines, world, start = displayed.lines(), *displayed.setting
+        position = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
+        if displayed.contact is not None:
+            position = displayed.contact.position
+        why = Label("reason", _reason(displayed), position, RED)
+        return ResultPicture([*displayed.robots(self._color), *lines, why], displayed.result.contact or ())
+
+    def _judged(self, scene: Scene) -> ResultPicture:
+        old = self.displayed
+        if _assumptions(old, scene) != _assumptions(old, old.request.scene):
+            return GONE
+        new = DisplayedResult(old.planner, replace(old.request, scene=scene), old.result)
+        if old.result.success:
+            blocked = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
+            return next(filter(None, blocked), self._as_planned)
+        if scene.link_padding != old.request.scene.link_padding:
+            return GONE
+        if old.contact is None:
+            return self._as_planned if _solid_part(scene) == _solid_part(old.request.scene) else GONE
+        allowed = {*old.contact.pair} in [{*pair} for pair in scene.allowed]
+        if allowed or new.contact is None:
+            return GONE
+        if new.contact.gap > max(old.contact.gap, old.result.parameters.required_clearance) + TUNING.same_gap:
+            return GONE
+        return self._as_planned if np.allclose(new.contact.position, old.contact.position) else self._refused(new)
+
+    def _blocked(self, planned: TimedMotion, now: TimedMotion) -> ResultPicture | None:
+        """Judge a motion as an execution would."""
+        trajectory, parameters = planned.trajectory, planned.result.parameters
+        accepted = accepted_contacts(planned.world, parameters, trajectory)
+        if (block := first_block(now.world, trajectory, float(trajectory.times[0]), never_cancelled, accepted)) is None:
+            return None
+        paths = [line for line in self.displayed.lines(RED) if line.group == "tool_path"]
+        world, why = now.world.with_rules(accepted.rules), f"this plan is no longer valid: {block.why}"
+        position = paths[0].points[-1] if paths else np.zeros(3)
+        for q in trajectory.sample(block.s + _AHEAD):
+            if pair := world.contact(q):
+                found = measure_contact(now.world, q, pair)
+                items = contact_items(found, self._color, parameters.required_clearance)
+                return ResultPicture([*items, *paths, Label("reason", why, found.position, RED)], pair)
+        return ResultPicture([*paths, Label("reason", why, position, RED)])

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, Protocol
@@ -20,9 +20,8 @@ from komo_ros.planning.base.request import Goal, NamedGoal, PoseGoal, Request, R
 from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
-from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.drawing import GONE, DisplayedResult, RevalidatedResult
 from komo_ros.view.items import GREEN, RED, tool_frames
-from komo_ros.view.revalidate import GONE, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 BACK = "Back to the tool"
@@ -81,7 +80,7 @@ class PreviewResult(NamedTuple):
     remark: str = ""
     final: bool = True
     since: float = 0.0
-    replaced: bool = False  # whether it took the place of another plan for the same request
+    replaced: bool = False  # whether it replaced another plan for the same request
 
 
 class _ConditionEvent(threading.Event):
@@ -146,7 +145,7 @@ class LivePreview:
         )
         cancel = _ConditionEvent(lambda: self._backend.is_busy() or (patient and self.wanted is not wanted))
         for goal in _goals(wanted, planner):
-            result: Result = planner.plan(request := replace(request, goal=goal), cancel=cancel)
+            result = planner.plan(request := replace(request, goal=goal), cancel=cancel)
             if result.status != Status.GOAL_UNREACHABLE:
                 break
         if result.status == Status.CANCELLED:
@@ -176,7 +175,6 @@ class MenuItem(NamedTuple):
 
     parent: str
     title: str
-    act: Callable[[], None]
     checked: bool | None = None
 
 
@@ -190,14 +188,11 @@ class GoalMarker:
     def __init__(self, backend: RobotBackend, planner: Planner) -> None:
         self._backend, self._robot, self._own = backend, planner.robot, planner.group or ""
         self._kinematics = cache(partial(Kinematics, planner.robot))
-        self.preview = LivePreview(backend, self._without_goal(self._own))
+        self.preview = LivePreview(backend, PreviewRequest(self._own, tool_frames(self._kinematics(self._own))[-1]))
         self.dragging = False
         self.shown: PreviewResult | None = None
         self._notice, self._notice_ends = "", 0.0
         self._pose = self._home = Pose()
-
-    def _without_goal(self, group: str) -> PreviewRequest:
-        return PreviewRequest(group, tool_frames(self._kinematics(group))[-1])
 
     def _states(self, group: str) -> dict[str, Mapping[str, float]]:
         """Return the named states of a group and of its parts. Of two of a name, the one with more joints counts."""
@@ -248,39 +243,33 @@ class GoalMarker:
         if not _same(pose, self._pose, TUNING.click):
             self._pose, self.preview.wanted, self._notice = pose, self.preview.wanted._replace(target=pose), ""
 
+    def _entries(self) -> Iterator[tuple[MenuItem, Callable[[], None]]]:
+        """Yield each line of the menu with what it does."""
+        yield MenuItem("", "Stop"), self._backend.stop  # first, since a menu opens with that line under the pointer
+        wanted, off = self.preview.wanted, " (off)" if self._backend.why_not_execute() else ""
+        yield MenuItem("", f"Execute{off}"), self._execute
+        yield MenuItem("", BACK), partial(self._want, wanted.group, wanted.frame)
+        for name in self._states(wanted.group):
+            yield MenuItem("Plan to", name), partial(self._want, wanted.group, wanted.frame, NamedGoal(name))
+        for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
+            yield MenuItem("Group", group or "all joints", group == wanted.group), partial(self._want, group)
+        for frame in tool_frames(self._kinematics(wanted.group)):
+            yield MenuItem("Tool", frame, frame == wanted.frame), partial(self._want, wanted.group, frame)
+
     def menu(self) -> list[MenuItem]:
         """Return the menu as it is now."""
-        wanted, off = self.preview.wanted, " (off)" if self._backend.why_not_execute() else ""
-        items = [
-            MenuItem("", "Stop", self._backend.stop),  # first, since a menu opens with that line under the pointer
-            MenuItem("", f"Execute{off}", self._execute),
-            MenuItem("", BACK, partial(self._want, wanted._replace(target=None))),
-        ]
-        for name in self._states(wanted.group):
-            items.append(MenuItem("Plan to", name, partial(self._want, wanted._replace(target=NamedGoal(name)))))
-        for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
-            choose = partial(self._choose_group, group)
-            items.append(MenuItem("Group", group or "all joints", choose, group == wanted.group))
-        for frame in tool_frames(self._kinematics(wanted.group)):
-            choose = partial(self._want, PreviewRequest(wanted.group, frame))
-            items.append(MenuItem("Tool", frame, choose, frame == wanted.frame))
-        return items
+        return [item for item, _ in self._entries()]
 
     def choose(self, parent: str, title: str) -> None:
-        """Do what a line of the menu says, if it is still there."""
+        """Do what a line of the menu says, if it is still there. Stop is found first, and so waits for nothing."""
         self.dragging, self._notice = False, ""
-        if (parent, title) == ("", "Stop"):  # it waits for nothing
-            self._backend.stop()
-        elif item := next((each for each in self.menu() if each[:2] == (parent, title)), None):
-            item.act()
+        if act := next((act for item, act in self._entries() if item[:2] == (parent, title)), None):
+            act()
         else:
             self.refuse(f"'{title}' is no longer in the menu")
 
-    def _want(self, wanted: PreviewRequest) -> None:
-        self.preview.wanted = wanted
-
-    def _choose_group(self, group: str) -> None:
-        self._want(self._without_goal(group))
+    def _want(self, group: str, frame: str = "", target: NamedGoal | None = None) -> None:
+        self.preview.wanted = PreviewRequest(group, frame or tool_frames(self._kinematics(group))[-1], target)
 
     def _execute(self) -> None:
         shown = self.shown
@@ -301,16 +290,12 @@ class GoalMarker:
             self.preview.wanted = wanted._replace(target=None)
 
 
-class Loop:
+class Loop(threading.Thread):
     """Calls `step` once a `period`, and at once when woken. A step that raises is logged, once, and not the end."""
 
     def __init__(self, name: str, period: float, step: Callable[[], None]) -> None:
+        super().__init__(name=name, daemon=True)
         self._period, self._step, self._woken, self._ended = period, step, threading.Event(), False
-        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-
-    def start(self) -> None:
-        """Begin."""
-        self._thread.start()
 
     def wake(self) -> None:
         """Take the next step without waiting."""
@@ -321,7 +306,7 @@ class Loop:
         self._ended = True
         self.wake()
 
-    def _run(self) -> None:
+    def run(self) -> None:
         said = ""
         while not self._ended:
             self._woken.clear()
@@ -330,5 +315,5 @@ class Loop:
             except Exception as error:
                 if repr(error) != said and not self._ended:
                     said = repr(error)
-                    logging.getLogger("komo_ros").warning("the %s failed", self._thread.name, exc_info=error)
+                    logging.getLogger("komo_ros").warning("the %s failed", self.name, exc_info=error)
             self._woken.wait(self._period)

@@ -27,7 +27,7 @@ GREEN: Color = (0.1, 0.85, 0.25, 1.0)
 RED: Color = (1.0, 0.15, 0.12, 1.0)
 GREY: Color = (0.65, 0.65, 0.65, 1.0)
 
-GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres
+_GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres
 _LEAST_SCALE = 0.8  # to which an inset may shrink a shape
 _BITS = 20  # of a cell's or a cluster's number
 _LEAST_GROWTH = 1.1
@@ -127,11 +127,10 @@ def robot_solids(world: CollisionWorld, q: Array, group: str, color: Color, inse
     return solids + [Solid(group, o.name, o.shape, world.transform(o.name, q), tint, inset) for o in held]
 
 
-def ghost(world: CollisionWorld, q: Array, group: str, color: Color) -> list[Solid]:
-    """Return what the planned joints move, a little smaller than it is."""
-    kinematic_tree = world.kinematic_tree
-    solids = robot_solids(world, q, group, color, GHOST_INSET)
-    return [solid for solid in solids if kinematic_tree.moves(kinematic_tree.placement(solid.name).body)]
+def ghost(world: CollisionWorld, q: Array, group: str, color: Color, also: Collection[str] = ()) -> list[Solid]:
+    """Return what the planned joints move, and the parts named in `also`, a little smaller than they are."""
+    tree, solids = world.kinematic_tree, robot_solids(world, q, group, color, _GHOST_INSET)
+    return [solid for solid in solids if solid.name in also or tree.moves(tree.placement(solid.name).body)]
 
 
 def obstacle_solids(obstacles: Iterable[Obstacle], touching: Collection[str] = ()) -> list[Solid]:
@@ -161,10 +160,6 @@ def _codes(rows: IntArray) -> IntArray:
     return np.sort(rows, axis=1) @ (1 << (_BITS * np.arange(rows.shape[1])))
 
 
-def _sides(faces: IntArray) -> IntArray:
-    return faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
-
-
 def _ribbons(ends: Array, width: float) -> Array:
     """Return two crossed triangles along each segment (S, 2, 3), so that it shows from all sides."""
     along = ends[:, 1] - ends[:, 0]
@@ -186,7 +181,8 @@ def _clustered(mesh: Mesh, cell: float) -> Array:
     kept = faces[whole][np.unique(_codes(faces[whole]), return_index=True)[1]]
     lines = np.stack([faces[~whole].min(axis=1), faces[~whole].max(axis=1)], axis=1)
     codes, firsts = np.unique(_codes(lines), return_index=True)
-    lines = lines[firsts[~np.isin(codes, _codes(_sides(kept)))]]
+    sides = kept[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    lines = lines[firsts[~np.isin(codes, _codes(sides))]]
     lines, specks = lines[lines[:, 0] != lines[:, 1]], lines[lines[:, 0] == lines[:, 1], 0]
     specks = np.setdiff1d(specks, np.r_[kept.ravel(), lines.ravel()])
     ends = np.concatenate([centers[lines], centers[specks, None] + _RIBBON * cell / 2 * np.array([[-1.0], [1.0]])])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from komo_ros.common import rotations
+from komo_ros.common import numerics
 from komo_ros.jit import simd
 from komo_ros.jit.simd import (
     LANES,
@@ -57,9 +57,9 @@ def test_a_simd_function_that_branches_is_refused():
 
 def test_rotations_equal_scipy_s_also_at_half_turns():
     turns = Rotation.from_rotvec(np.vstack([Rotation.random(50, 0).as_rotvec(), np.pi * np.eye(3), np.zeros(3)]))
-    assert rotations.matrices_of(3 * turns.as_quat()) == pytest.approx(turns.as_matrix())
-    assert abs((rotations.quaternions_of(turns.as_matrix()) * turns.as_quat()).sum(axis=1)) == pytest.approx(1)
+    assert numerics.matrices_of(3 * turns.as_quat()) == pytest.approx(turns.as_matrix())
+    assert abs((numerics.quaternions_of(turns.as_matrix()) * turns.as_quat()).sum(axis=1)) == pytest.approx(1)
     for matrix in turns.as_matrix():
-        vector, axes = rotations.rotation_vector(matrix), rotations.axes_around(matrix[2])
+        vector, axes = numerics.rotation_vector(matrix), numerics.axes_around(matrix[2])
         assert Rotation.from_rotvec(vector).as_matrix() == pytest.approx(matrix) and np.linalg.norm(vector) < 3.15
         assert axes[0] == pytest.approx(matrix[2]) and np.cross(axes[0], axes[1]) == pytest.approx(axes[2])

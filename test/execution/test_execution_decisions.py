@@ -7,11 +7,11 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Status
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.execution.commands import ControlledGroup
 from komo_ros.execution.execution import Clocks, Execution
-from komo_ros.execution.joint_states import JointStateBuffer
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.progress import JointStateBuffer
+from komo_ros.execution.stop import StopReason
 from komo_ros.execution.tuning import TUNING
 
 from support.histories import LIMITS, NAMES, TOLERANCES, WRAPS, through

@@ -9,7 +9,7 @@ import pytest
 from komo_ros import Status
 from komo_ros.execution.commands import HOLD
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.joint_states import JointStateBuffer
+from komo_ros.execution.progress import JointStateBuffer
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 
 from support.histories import LIMITS, NAMES, TOLERANCES, WRAPS, History, Play, motions

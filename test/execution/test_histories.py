@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from komo_ros import Status
-from komo_ros.execution.commands import HOLD, Command
+from komo_ros.execution.commands import HOLD, Command, Splice
 from komo_ros.execution.progress import PathPosition
-from komo_ros.execution.result import ExecutionResult, StopReason
-from komo_ros.execution.splice import Splice
+from komo_ros.execution.stop import ExecutionResult, StopReason
 from komo_ros.timing.braking import brake
 from komo_ros.trajectory.trajectory import curve_of
 

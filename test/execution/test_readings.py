@@ -4,7 +4,7 @@ import pytest
 from komo_ros import Status
 from komo_ros.common.errors import Failure
 from komo_ros.execution.execution import from_gripper_position, with_lead_in
-from komo_ros.execution.joint_states import JointStateBuffer
+from komo_ros.execution.progress import JointStateBuffer
 from komo_ros.validation.validator import limit_violation
 
 from support.histories import LIMITS, NAMES, WRAPS, through

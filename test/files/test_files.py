@@ -7,7 +7,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.common import sizes
-from komo_ros.common.yaml import read_document
+from komo_ros.common.text import read_document
 from komo_ros.files.problems import load_config
 from komo_ros.files.results import finished_results
 

@@ -8,7 +8,7 @@ import pytest
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.common.errors import Failure
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.stop import StopReason
 from komo_ros.supervisor.arbiter import Arbiter
 from komo_ros.supervisor.path_monitor import PathMonitor
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest

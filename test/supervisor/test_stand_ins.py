@@ -6,9 +6,8 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros.collision.geometry.bvh_cache import never_cancelled, prepared
-from komo_ros.supervisor import stand_ins
-from komo_ros.supervisor.path_check import first_block
-from komo_ros.supervisor.stand_ins import near_the_path, slow_shapes, with_placeholders
+from komo_ros.supervisor import path_check
+from komo_ros.supervisor.path_check import boxed_names, first_block, near_the_path, slow_shapes, with_placeholders
 
 from support import LEFT, RIGHT, pose_at
 
@@ -20,7 +19,8 @@ def path(planner):
 
 def stand_in(planner, path, obstacle):
     scene, slow = komo.Scene([obstacle]), {obstacle.shape}
-    return near_the_path(scene, slow, planner.world(with_placeholders(scene, slow)), path)
+    cropped = near_the_path(scene, slow, planner.world(with_placeholders(scene, slow)), path)
+    return cropped, boxed_names(scene, cropped)
 
 
 def is_blocked(planner, path, scene):
@@ -46,7 +46,7 @@ def test_a_cropped_shape_blocks_exactly_the_paths_that_the_whole_one_blocks(plan
 
 @pytest.mark.parametrize("kind", ["mesh", "cloud"])
 def test_too_much_near_the_path_is_covered_by_something_simpler(planner, path, kind, monkeypatch):
-    monkeypatch.setattr(stand_ins, "TUNING", stand_ins.TUNING._replace(quick_shape_size=30))
+    monkeypatch.setattr(path_check, "TUNING", path_check.TUNING._replace(quick_shape_size=30))
     globe = trimesh.creation.icosphere(3, 0.03)
     shape = komo.PointCloud(globe.vertices, 0.002) if kind == "cloud" else komo.Mesh(globe.vertices, globe.faces)
     scene, boxed = stand_in(planner, path, komo.Obstacle("globe", shape, pose_at(planner, RIGHT, "hand")))
@@ -68,7 +68,7 @@ def test_a_held_mesh_is_its_bounding_box(planner, path):
 
 
 def test_many_small_shapes_are_slow_together_and_a_prepared_one_never_is(monkeypatch):
-    monkeypatch.setattr(stand_ins, "TUNING", stand_ins.TUNING._replace(quick_shape_size=25))
+    monkeypatch.setattr(path_check, "TUNING", path_check.TUNING._replace(quick_shape_size=25))
     clouds = [komo.PointCloud(np.arange(3.0 * count).reshape(-1, 3)) for count in (30, 12, 10, 11)]
     obstacles = [komo.Obstacle(f"cloud{number}", cloud) for number, cloud in enumerate(clouds)]
     assert slow_shapes(obstacles) == set(clouds[:2])

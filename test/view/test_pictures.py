@@ -6,13 +6,14 @@ import trimesh
 from scipy.spatial import KDTree
 
 import komo_ros as komo
+from komo_ros.execution.stop import ExecutionResult, StopReason
+from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.view.browser import PreviewBackend
 from komo_ros.view.display import LiveDisplay
-from komo_ros.view.drawing import DisplayedResult, measure_contact
+from komo_ros.view.drawing import GONE, DisplayedResult, RevalidatedResult, measure_contact
 from komo_ros.view.interactive import GoalMarker, RobotSnapshot
 from komo_ros.view.items import tool_frames, triangles_of
-from komo_ros.view.revalidate import GONE, RevalidatedResult
 
 from support import LEFT, RIGHT, pose_at
 from support.urdf import collision, gantry
@@ -70,6 +71,26 @@ def test_a_sequence_is_judged_in_each_new_scene(planner):
     blocked = within(can, komo.Obstacle("new", komo.Sphere(0.02), on_the_way))
     assert not blocked.valid and "new" in blocked.touching
     assert within() is within(replace(can, pose=komo.Pose((0.4, -0.6, 0.27)))) is GONE
+
+
+@pytest.mark.parametrize("end", ["start", "goal"])
+def test_a_collision_at_either_end_is_labelled_with_its_pair_alone(planner, end):
+    ball = komo.Obstacle("ball", komo.Sphere(0.1), pose_at(planner, LEFT if end == "start" else RIGHT, "hand"))
+    request = komo.Request(LEFT, komo.JointGoal(RIGHT), scene=komo.Scene([ball]))
+    displayed = planned(planner, request)
+    label = RevalidatedResult(displayed).within(request.scene).items[-1]
+    assert label.text == "the {} is in collision: '{}' touches '{}'".format(end, *displayed.result.contact)
+
+
+def test_a_motion_shows_its_path_and_goal_and_then_its_trace_or_why_it_stopped(planner):
+    viewer, request = Viewer(planner), komo.Request(LEFT, komo.JointGoal(RIGHT))
+    motion = RunningMotion(ResolvedRequest(planner, request), planner.plan(request).trajectory)
+    for result, groups in (
+        (None, {"tool_path", "plan"}),
+        (ExecutionResult(komo.Status.SUCCESS, "", StopReason.ARRIVED), {"tool_path"}),
+        (ExecutionResult(komo.Status.CANCELLED, "stopped", StopReason.CANCELLED), {"reason"}),
+    ):
+        assert viewer.groups(viewer.backend.snapshot()._replace(motion=motion._replace(result=result))) == groups
 
 
 def test_a_gripper_is_not_taken_for_the_tool(planner):
