@@ -84,11 +84,6 @@ def _segment(points: Any, report: Any, chosen: int) -> Result:
     )
 
 
-def _longest(result: Result) -> Report:
-    """Return the report of the motion with the most tasks."""
-    return max((segment.report for segment in result.segments), key=lambda report: len(report.tasks), default=Report())
-
-
 def _move(problems: ProblemFile) -> Result:
     request, root = problems.request(0), problems.robot.links[0].name
     goal = RunSequence.Goal(
@@ -135,7 +130,7 @@ def main() -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    report = _longest(result)
+    report = max((segment.report for segment in result.segments), key=lambda each: len(each.tasks), default=Report())
     print(
         f"\n{result.status.name}, planned in {1e3 * result.planning_time:.1f} ms: {result.message}\n\n{report}",
         flush=True,

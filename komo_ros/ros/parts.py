@@ -8,9 +8,8 @@ from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.base.workers import WorkerThread
-from komo_ros.ros.control.manager import TrajectoryExecutionManager
-from komo_ros.ros.control.state_monitor import CurrentStateMonitor
+from komo_ros.ros.base.runtime import WorkerThread
+from komo_ros.ros.control.manager import CurrentStateMonitor, TrajectoryExecutionManager
 from komo_ros.ros.scene.monitor import SceneServer
 from komo_ros.supervisor.arbiter import Arbiter
 from komo_ros.supervisor.path_monitor import PathMonitor

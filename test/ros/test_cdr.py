@@ -14,7 +14,7 @@ from shape_msgs.msg import Mesh, MeshTriangle
 import komo_ros as komo
 from komo_ros.common.arrays import GradualList, no_full_collections
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.base.cdr import decoded
+from komo_ros.ros.base.from_messages import decoded
 
 from support.rig import ball, obstacle
 

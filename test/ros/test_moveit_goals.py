@@ -11,7 +11,7 @@ from sensor_msgs.msg import MultiDOFJointState
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.description.limits import CartesianLimits
-from komo_ros.ros.moveit.interface import require_messages
+from komo_ros.ros.moveit.capabilities import require_messages
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,

@@ -34,7 +34,7 @@ def bench(planner):
 
 
 def where(bench, frame):
-    return bench.here().places.pose(frame).position
+    return bench.here().frames.locate(frame).position
 
 
 def names(bench):

@@ -7,8 +7,7 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 import komo_ros as komo
 from komo_ros.description.controllers import Controller
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit import states, stored
-from komo_ros.ros.moveit.cartesian import cartesian_path
+from komo_ros.ros.moveit import capabilities
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,
@@ -19,7 +18,7 @@ from komo_ros.ros.moveit.records import (
     PathQuery,
     State,
 )
-from komo_ros.ros.moveit.request import situation
+from komo_ros.ros.moveit.request import cartesian_path, request_scene
 from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT, RIGHT, dense
@@ -89,7 +88,7 @@ def test_a_path_that_cannot_begin_stands_still_and_a_bad_one_is_refused(bench):
 
 def ik(bench, *poses, links=(), seed=LEFT, **fields):
     stamped = [to_messages.stamped(komo.Pose.from_matrix(T), "") for T in poses]
-    found = states.solve_ik(
+    found = capabilities.solve_ik(
         bench.here(state(seed)), IkQuery("", links, stamped, seconds=20.0, **fields), ActiveRequest()
     )
     return np.array([found[name] for name in JOINTS])
@@ -111,16 +110,16 @@ def test_inverse_kinematics_from_any_seed_with_constraints_and_for_two_links(ben
 
 def test_forward_kinematics_in_any_frame(bench):
     here, kinematics = bench.here(state(RIGHT)), bench.planner.kinematics
-    (found,) = states.solve_fk(here, ["tool"], "elbow")
+    (found,) = capabilities.solve_fk(here, ["tool"], "elbow")
     assert kinematics.transform("elbow", RIGHT) @ found.matrix == pytest.approx(bench.tool(RIGHT))
     with pytest.raises(MoveItError, match="'toe'"):
-        states.solve_fk(here, ["tool", "toe"], "")
+        capabilities.solve_fk(here, ["tool", "toe"], "")
 
 
 def test_validity_names_the_contact_and_judges_each_constraint(bench):
     def check(bands):
-        return states.validity(
-            bench.here(), situation(bench.context, bench.context.whole, (bench.scene, bench.extras), State()), bands
+        return capabilities.validity(
+            bench.here(), request_scene(bench.context, bench.context.whole, (bench.scene, bench.extras), State()), bands
         )
 
     found = check(
@@ -128,19 +127,19 @@ def test_validity_names_the_contact_and_judges_each_constraint(bench):
     )
     assert (
         not found.result.success
-        and found.verdicts == [(True, 0.0), (False, 1.0)]
+        and found.evaluations == [(True, 0.0), (False, 1.0)]
         and check(Constraints()).result.success
     )
     bench.apply(
         thing("ball", (bench.planner.kinematics.transform("hand", LEFT) @ (0, 0, 0.03, 1))[:3], solid("SPHERE", 0.005))
     )
-    assert set(check(Constraints()).contact) == {("hand", states.LINK), ("ball", states.IN_WORLD)}
+    assert set(check(Constraints()).contact) == {("hand", capabilities.LINK), ("ball", capabilities.IN_WORLD)}
 
 
 def run(bench, message, **fields):
     given = ExecuteRequest(message, **fields)
-    here = bench.here(group=stored.planner_for(bench.context, given).group)
-    return stored.checked(here, given, [Controller("arm_controller", JOINTS)]).trajectory
+    here = bench.here(group=capabilities.planner_for(bench.context, given).group)
+    return capabilities.validated(here, given, [Controller("arm_controller", JOINTS)]).trajectory
 
 
 def bare(points, names=JOINTS, times=None):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.ros.moveit.planner_params import PLANNERS
+from komo_ros.ros.moveit.records import PLANNERS
 
 from support import LEFT, RIGHT
 from support.moveit import Bench, joints

@@ -5,7 +5,7 @@ from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Int32
 
-from komo_ros.ros.base.in_order import InOrder
+from komo_ros.ros.scene.inputs import InOrder
 
 from support.ros_harness import until
 

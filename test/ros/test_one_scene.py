@@ -19,11 +19,11 @@ from support.ros_harness import Domain, until, wait
 
 # The real node and MoveIt's side of it, with changes that come as JSON.
 NODE = """
-import json
+import json, sys, types
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
 from std_msgs.msg import Header, String
 from komo_ros.ros import planner_main
-from komo_ros.ros.moveit import capabilities, interface, records
+from komo_ros.ros.moveit import capabilities, records
 
 def change(padding={}, frames={}):
     frames = [
@@ -38,7 +38,8 @@ def offer(parts):
         String, "change", lambda text: own.change(change(**json.loads(text.data))), lambda text, edit: None
     )
 
-interface.require_messages, interface.offer = lambda: None, offer
+capabilities.require_messages = lambda: None
+sys.modules["komo_ros.ros.moveit.servers"] = types.SimpleNamespace(offer=offer)
 planner_main.main()
 """
 

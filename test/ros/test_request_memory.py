@@ -8,7 +8,7 @@ import weakref
 import pytest
 
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ros.base.workers import WorkerThread
+from komo_ros.ros.base.runtime import WorkerThread
 from komo_ros.supervisor.request import ActiveRequests
 
 

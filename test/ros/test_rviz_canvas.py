@@ -4,7 +4,7 @@ import numpy as np
 from visualization_msgs.msg import Marker, MarkerArray
 
 import komo_ros as komo
-from komo_ros.ros.rviz.markers import Canvas
+from komo_ros.ros.rviz.display import Canvas
 from komo_ros.view.items import RED, Label, Solid
 
 from support.ros_harness import until
@@ -19,7 +19,7 @@ def test_a_message_makes_up_for_those_just_before_it(domain, monkeypatch):
     pictures = {0.0: [a, b], 1.0: [a, c], 1.1: [a, c, Label("reason", "küche\n", np.zeros(3), RED)]}
     with monkeypatch.context() as patch:
         for now, picture in pictures.items():
-            patch.setattr("komo_ros.ros.rviz.markers.time", type("Clock", (), {"monotonic": lambda now=now: now}))
+            patch.setattr("komo_ros.ros.rviz.display.time", type("Clock", (), {"monotonic": lambda now=now: now}))
             canvas.show(picture)
     first, _, last = until(lambda: len(heard) == 3 and heard)
     assert [marker.text for marker in last.markers] == ["", "c", "k?che?"]

@@ -10,10 +10,9 @@ from scipy.spatial.transform import Rotation
 import komo_ros as komo
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit import planning_scene as keeper
-from komo_ros.ros.moveit.acm import SceneExtras
-from komo_ros.ros.moveit.frames import RobotContext
-from komo_ros.ros.moveit.plans import plan
+from komo_ros.ros.moveit import planning_scene
+from komo_ros.ros.moveit.objects import SceneExtras
+from komo_ros.ros.moveit.planning_scene import RobotContext
 from komo_ros.ros.moveit.records import (
     Change,
     Constraints,
@@ -25,7 +24,7 @@ from komo_ros.ros.moveit.records import (
     Shapes,
     State,
 )
-from komo_ros.ros.moveit.request import situation
+from komo_ros.ros.moveit.request import plan, request_scene
 from komo_ros.ros.scene.update import SceneEdit, Tf, scene_of
 from komo_ros.supervisor.request import ActiveRequest
 
@@ -99,7 +98,7 @@ class Bench:
     def apply(self, *changes, attached=(), **fields):
         """Change the scene as the node does, and return the objects that were missing."""
         change = SceneChange(changes, **{"state": State(attached=attached), **fields})
-        return self._edit(lambda edit: keeper.apply_to(edit, self.context, change).missing)
+        return self._edit(lambda edit: planning_scene.apply_to(edit, self.context, change))
 
     def update(self, **fields):
         """Change the scene as `~/update_scene` does."""
@@ -115,10 +114,10 @@ class Bench:
         return answer
 
     def listing(self, components=0):
-        return keeper.listing(self.context, self.scene, self.extras, components, self.measured)
+        return planning_scene.listing(self.context, self.scene, self.extras, components, self.measured)
 
     def here(self, start=NO_STATE, diff=None, group=""):
-        return situation(self.context, self.context.planner(group), (self.scene, self.extras), start, diff)
+        return request_scene(self.context, self.context.planner(group), (self.scene, self.extras), start, diff)
 
     def plan(self, *goals, group="", diff=None, **fields):
         query = PlanQuery(group, goals, **fields)

@@ -85,7 +85,9 @@ FAKE_FIXED = {
     "initial_state": Declaration("", (), "A named state to start in. Empty means the group's first, or zero."),
 }
 FAKE_TROUBLES = {
-    "speed_scaling": Declaration(1.0, (0.0, 1.0), "The pace of the controllers' clock, as a pendant's slider sets it."),
+    "speed_scaling": Declaration(
+        1.0, (0.0, 1.0), "The speed of the controllers' clock, as a pendant's slider sets it."
+    ),
     "inactive": Declaration("", (), "Controllers that are deactivated, parted by spaces, or 'all'."),
     "replacement": Declaration(
         "stamp",

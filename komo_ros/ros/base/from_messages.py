@@ -1,26 +1,41 @@
 """ROS messages to the library's types, whose constructors do the checking."""
 
+import array
+import functools
+import importlib
 import math
+import re
+import struct
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shape_msgs.msg as shapes
+from rclpy.serialization import deserialize_message
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, GradualList
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.yaml import parse_document
+from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Mesh, Pose, Shape
 from komo_ros.files.problems import read_task
 from komo_ros.files.scenes import MeshFiles, primitive
 from komo_ros.planning.base.parameters import parse_assignments
+from komo_ros.ros.tuning import TUNING
 from komo_ros.tasks.task import MODES, Task
 from komo_ros.trajectory.trajectory import Trajectory
 
 PRIMITIVES = {1: "box", 2: "sphere", 3: "cylinder"}  # the types of shape_msgs/SolidPrimitive
 _PIXELS = 20_000_000  # of a cloud as it is sent; the limit on an obstacle's points applies to its cells
 _FLOATS = {7: "f4", 8: "f8"}  # the types of sensor_msgs/PointField
+_LITTLE_ENDIAN = b"\x00\x01"  # how the header of plain CDR begins
+_HEADER = 4  # bytes; each number is aligned to its own size, counted from the header's end
+_NUMBERS = {"boolean": "?", "octet": "c", "float": "f", "double": "d"}
+_NUMBERS |= {f"int{8 * 2**k}": code for k, code in enumerate("bhiq")}
+_NUMBERS |= {f"uint{8 * 2**k}": code for k, code in enumerate("BHIQ")}
+_FIELD = re.compile(r"(sequence<)?([\w/]+)[^\[]*(?:\[(\d+)\])?")  # such as sequence<double, 3> or uint32[3]
 
 
 def seconds(stamp: Any) -> float:
@@ -33,42 +48,30 @@ def pose(position: Any, orientation: Any) -> Pose:
     return Pose((position.x, position.y, position.z), (orientation.x, orientation.y, orientation.z, orientation.w))
 
 
-def joint_values(state: Any, part: str, what: str) -> dict[str, float]:
-    """Return one of a JointState's arrays by name."""
+def joint_values(state: Any, part: str, what: str, known: Collection[str] | None = None) -> dict[str, float]:
+    """Return one of a JointState's arrays by name, for the `known` joints or for all."""
     values = getattr(state, part)
     if len(values) != len(state.name):
         raise InvalidInput(f"{what} has {len(state.name)} names and {len(values)} {part} values")
-    if len(set(state.name)) != len(state.name):
-        raise InvalidInput(f"{what} names '{max(state.name, key=state.name.count)}' twice")
-    return dict(zip(state.name, values, strict=True))
+    pairs = [pair for pair in zip(state.name, values, strict=True) if known is None or pair[0] in known]
+    if len(found := dict(pairs)) != len(pairs):
+        raise InvalidInput(f"{what} names '{max(found, key=state.name.count)}' twice")
+    return found
 
 
-def start_state(
-    state: Any, known: Collection[str], planned: Collection[str]
-) -> tuple[dict[str, float], dict[str, float] | None]:
-    """Return the positions and velocities of a JointState, which may be a real `joint_states` message.
+def start_positions(state: Any, robot: Robot, planned: Collection[str]) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Return the positions of a JointState, which may be a real `joint_states` message, and warnings.
 
-    Joints of other devices are passed over, as is a NaN anywhere but in a planned joint's position.
+    Joints of other devices are passed over, unless planned ones are missing: then they may be typos. So is a NaN,
+    except in a planned joint.
     """
-    own = [(index, name) for index, name in enumerate(state.name) if name in known]
-    for part, values in (("position", state.position), ("velocity", state.velocity or state.position)):
-        if len(values) != len(state.name):
-            raise InvalidInput(f"the start has {len(state.name)} names and {len(values)} {part} values")
-    if len({name for _, name in own}) != len(own):
-        raise InvalidInput(f"the start names '{max((name for _, name in own), key=state.name.count)}' twice")
-    positions = {name: state.position[i] for i, name in own if name in planned or not math.isnan(state.position[i])}
-    if not state.velocity:
-        return positions, None
-    return positions, {name: state.velocity[i] for i, name in own if not math.isnan(state.velocity[i])}
-
-
-def strangers(state: Any, known: Collection[str], is_whole: bool) -> tuple[str, ...]:
-    """Return a warning of a start's joints that are not the robot's. If it lacks planned ones, they may be typos."""
-    names = [name for name in state.name if name not in known]
-    if names and not is_whole:
-        raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', names[0], known)}")
-    warning = f"the start has joints that are not the robot's, which were passed over: {', '.join(names[:10])}"
-    return (warning,) if names else ()
+    known = {joint.name for joint in robot.joints}
+    given, others = joint_values(state, "position", "the start", known), [n for n in state.name if n not in known]
+    if others and not given.keys() >= set(planned):
+        raise InvalidInput(f"the start lacks planned joints, and names an {unknown('joint', others[0], known)}")
+    positions = {name: value for name, value in given.items() if name in planned or not math.isnan(value)}
+    warning = f"the start has joints that are not the robot's, which were passed over: {', '.join(others[:10])}"
+    return positions, (warning,) if others else ()
 
 
 def point_rows(message: Any, part: str) -> Array:
@@ -176,3 +179,71 @@ def cloud_points(cloud: Any) -> Array:
             )
         columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides))
     return np.stack(columns, axis=-1, dtype=float).reshape(-1, 3)
+
+
+class ArrayMesh(shapes.Mesh):  # type: ignore[misc]
+    """A shape_msgs/Mesh whose `triangles` (F, 3) and `vertices` (V, 3) are arrays."""
+
+    triangles: Any = None
+    vertices: Any = None
+
+
+@functools.cache
+def _fields(kind: Any) -> list[tuple[str, Any, bool, int]]:
+    """Return each field's name, the type of its items, whether it is a sequence, and its length if that is fixed."""
+    fields = []
+    for name, declared in kind.get_fields_and_field_types().items():
+        is_sequence, item, length = _FIELD.findall(declared)[0]
+        package, _, nested = item.partition("/")
+        item = getattr(importlib.import_module(f"{package}.msg"), nested) if nested else item
+        fields.append((name, item, bool(is_sequence), int(length or 0)))
+    return fields
+
+
+class _CdrReader:
+    """Reads a message from its bytes, which are in the Common Data Representation (CDR).
+
+    rclpy makes an object of every vertex and triangle, which takes seconds for a scan, and whatever was sent after the
+    scan has to wait.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._at = memoryview(data)[_HEADER:], 0
+
+    def _take(self, size: int, count: int) -> memoryview:
+        begin = self._at + (-self._at % size if count else 0)
+        self._at = begin + size * count
+        if self._at > len(self._data):
+            raise InvalidInput("the message is cut short, or was built from another version of its definition")
+        return self._data[begin : self._at]
+
+    def _numbers(self, code: str, count: int) -> Any:
+        return np.frombuffer(self._take(struct.calcsize(code), count), f"<{code}")
+
+    def _items(self, item: Any, count: int, is_sequence: bool) -> Any:
+        if item not in _NUMBERS or item in ("boolean", "octet"):
+            return [self.read(item) for _ in range(count)]
+        numbers = self._numbers(_NUMBERS[item], count)
+        return array.array(_NUMBERS[item], numbers.tobytes()) if is_sequence else numbers.copy()
+
+    def read(self, kind: Any) -> Any:
+        """Return the next number, string or message."""
+        if code := _NUMBERS.get(kind):
+            return struct.unpack(f"<{code}", self._take(struct.calcsize(code), 1))[0]
+        if kind == "string":
+            return bytes(self._take(1, self.read("uint32"))[:-1]).decode(errors="replace")
+        if kind is shapes.Mesh:
+            triangles = self._numbers("I", 3 * self.read("uint32")).reshape(-1, 3)
+            return ArrayMesh(triangles=triangles, vertices=self._numbers("d", 3 * self.read("uint32")).reshape(-1, 3))
+        values = {}
+        for name, item, is_sequence, length in _fields(kind):
+            count = self.read("uint32") if is_sequence else length
+            values[name] = self._items(item, count, is_sequence) if is_sequence or length else self.read(item)
+        return kind(**values)
+
+
+def decoded(data: bytes, kind: Any) -> Any:
+    """Return the message of type `kind` in `data`. If it is large, each of its meshes is an `ArrayMesh`."""
+    if len(data) < TUNING.large_message or not data.startswith(_LITTLE_ENDIAN):
+        return deserialize_message(data, kind)
+    return _CdrReader(data).read(kind)

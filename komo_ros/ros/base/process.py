@@ -40,7 +40,8 @@ class Process:
         self.on_shutdown: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
         self.on_tick: list[Callable[[], None]] = []  # what the node's one slow timer calls, such as for feedback
         self._status, self._ending = 0, False
-        self._others: list[tuple[Any, threading.Thread]] = []
+        self._control: Any = None  # the executor of the control thread
+        self._control_thread = threading.Thread(target=lambda: self._spin(self._control), name="control", daemon=True)
 
     def fail(self, error: Exception) -> None:
         """End the process, from any thread: with status 2 for bad input, and 1 otherwise."""
@@ -67,16 +68,13 @@ class Process:
             start_parameter_services=False,
             parameter_overrides=[self.node.get_parameter("use_sim_time")],
         )
-        (executor := SingleThreadedExecutor()).add_node(control_node)
-        self._others.append(
-            (executor, threading.Thread(target=self._spin, args=(executor,), name="control", daemon=True))
-        )
+        self._control = SingleThreadedExecutor()
+        self._control.add_node(control_node)
         return control_node
 
     def start_control_thread(self) -> None:
         """Let the second node spin, once all that it serves has been made."""
-        for _, thread in self._others:
-            thread.start()
+        self._control_thread.start()
 
     def _spin(self, executor: Any) -> None:
         while not self._ending:
@@ -106,12 +104,11 @@ class Process:
             self.fail(error)
             self._ending = True
         self._spin(self.executor)
-        for executor, thread in self._others:
-            if thread.is_alive():
-                executor.create_task(lambda: None)
-                thread.join()
-            for other in executor.get_nodes():
-                other.destroy_node()
+        if self._control_thread.is_alive():
+            self._control.create_task(lambda: None)
+            self._control_thread.join()
+        if self._control is not None:
+            self.control_node.destroy_node()
         node.destroy_node()
         rclpy.shutdown()
 

@@ -1,26 +1,183 @@
-"""The node's controllers, and the timer that drives an `Execution` on the control thread. It decides no stop."""
+"""The control thread's link to the robot: joint states in, and trajectories out. It decides no stop."""
 
 import contextlib
 import gc
 import importlib.util
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from komo_ros.common.errors import Failure, Status
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+from komo_ros.common import sizes
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.description.controllers import Controller
-from komo_ros.execution.commands import ControlledGroup, serving
+from komo_ros.execution.commands import HOLD_TIME, ControlledGroup, serving
 from komo_ros.execution.execution import Clocks, ControllerHandle, Execution
 from komo_ros.execution.executor import TrajectoryExecutor
+from komo_ros.execution.joint_states import JointStateBuffer
 from komo_ros.execution.stop import Tolerances
-from komo_ros.ros.base.entities import wall_timer
+from komo_ros.ros.base import to_messages
+from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.control.handles import TopicHandle
-from komo_ros.ros.control.state_monitor import CurrentStateMonitor
+from komo_ros.ros.base.runtime import node_time, wall_timer
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.request import ActiveRequest
 from komo_ros.trajectory.trajectory import Trajectory
+
+
+class _JointReading(NamedTuple):
+    position: float
+    stamp: float
+    received: float
+
+
+class _StateMessage(NamedTuple):
+    stamp: float
+    received: float
+    positions: dict[str, float]
+    all_joints: dict[str, _JointReading]  # once this had come
+
+
+class CurrentStateMonitor:
+    """The robot's state, merged by name from whoever publishes `joint_states`. Its age is judged on the node's clock.
+
+    Threads may share it. `listener` gets each message's stamp, arrival and positions, on the control thread.
+    """
+
+    def __init__(self, process: Process, settings: Settings, planned: Sequence[str], outside: Collection[str]) -> None:
+        self._settings, self._planned, self._node = settings, planned, process.control_node
+        unmeasured = settings["unmeasured_joints"].replace(",", " ").split()
+        for name in unmeasured:
+            if name not in outside:
+                raise InvalidInput(f"unmeasured_joints names an {unknown('joint outside the group', name, outside)}")
+        self._needed = [*self._planned, *(name for name in outside if name not in unmeasured)]
+        self._known = {*self._planned, *outside}
+        self._joints: dict[str, _JointReading] = {}
+        self._history: deque[_StateMessage] = deque(maxlen=TUNING.state_history)
+        self._lock = threading.Lock()
+        self.listener: Callable[[float, float, Mapping[str, float]], None] | None = None
+        self._topic = process.node.resolve_topic_name("joint_states")
+        qos = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)  # which hears both kinds of publisher
+        self._node.create_subscription(JointState, self._topic, lambda m: self._take(m.header, m.name, m.position), qos)
+
+    def now(self) -> float:
+        """Return the node's time, which stands still while a simulator is paused."""
+        return node_time(self._node)
+
+    def _take(self, header: Any, names: Sequence[str], values: Sequence[float]) -> None:
+        if len(values) != len(names):
+            return
+        received = self.now()
+        stamp = seconds(header.stamp) or received
+        news = {
+            name: value
+            for name, value in zip(names, values, strict=True)
+            if name in self._known and abs(value) <= sizes.MAGNITUDE
+        }
+        if not news:
+            return
+        with self._lock:
+            self._joints = self._joints | {name: _JointReading(value, stamp, received) for name, value in news.items()}
+            self._history.append(_StateMessage(stamp, received, news, self._joints))
+        if self.listener is not None:
+            self.listener(stamp, received, news)
+
+    def take_feedback(self, feedback: Any) -> None:
+        """Take a FollowJointTrajectory feedback where it is newer than `joint_states`, whose gaps it then bridges."""
+        stamp, joints = seconds(feedback.header.stamp), self._joints
+        if all(stamp > joints[name].stamp for name in feedback.joint_names if name in joints):
+            self._take(feedback.header, feedback.joint_names, feedback.actual.positions)
+
+    def _fresh(self, also: Sequence[str]) -> dict[str, _JointReading]:
+        joints, timeout, now = self._joints, self._settings["state_timeout"], self.now()
+        needed = list(dict.fromkeys([*self._needed, *also]))
+        if missing := [name for name in needed if name not in joints]:
+            is_planned = set(missing) & {*self._planned, *also}
+            hint = "" if is_planned else "; if nothing measures it, list it in unmeasured_joints"
+            raise Failure(
+                Status.NO_ROBOT_STATE, f"no position has come on {self._topic} for {', '.join(missing)}{hint}"
+            )
+        if silent := [name for name in needed if abs(now - joints[name].received) > timeout]:
+            age = now - joints[silent[0]].received
+            raise Failure(
+                Status.NO_ROBOT_STATE, f"the state of {', '.join(silent)} is stale: the last came {age:.3g} s ago"
+            )
+        if late := [name for name in needed if joints[name].received - joints[name].stamp > timeout]:
+            behind = joints[late[0]].received - joints[late[0]].stamp
+            how = f"it is stamped {behind:.3g} s in the past; check use_sim_time and the clocks"
+            raise Failure(Status.NO_ROBOT_STATE, f"the state of {', '.join(late)} is stale: {how}")
+        return joints
+
+    def positions(self, stamp: float = 0.0, also: Sequence[str] = ()) -> dict[str, float]:
+        """Return all measured joints, now or nearest to `stamp`.
+
+        A missing or stale joint raises NO_ROBOT_STATE, unless it is listed as unmeasured and not `also` needed.
+        """
+        joints = self._fresh(also)
+        if stamp:
+            with self._lock:
+                history = list(self._history)
+            joints = joints | min(history, key=lambda message: abs(message.stamp - stamp)).all_joints
+        return {name: joint.position for name, joint in joints.items()}
+
+    def last(self) -> dict[str, float]:
+        """Return the last position of each joint, however old."""
+        return {name: joint.position for name, joint in self._joints.items()}
+
+    def outside(self, joint_names: Sequence[str]) -> dict[str, float]:
+        """Return the last positions of the joints outside a group, however old."""
+        return {name: value for name, value in self.last().items() if name not in joint_names}
+
+    def readings(self, group: ControlledGroup) -> JointStateBuffer:
+        """Return the recent positions of a group."""
+        self._fresh(group.joint_names)
+        now, recent = self.now(), list[_StateMessage]()
+        with self._lock:
+            history = list(self._history)
+        for message in reversed(history):
+            age = abs(now - message.received)
+            is_enough = age > TUNING.rest_history_time and len(recent) >= TUNING.rest_history_count
+            if is_enough or age > TUNING.rest_history_time + 3 * self._settings["state_timeout"]:
+                break
+            if not message.positions.keys().isdisjoint(group.joint_names):
+                recent.append(message)
+        readings = JointStateBuffer(group.joint_names, group.wraps)
+        for message in reversed(recent):
+            readings.add(message.stamp, message.received, message.positions)
+        return readings
+
+
+class TopicHandle:
+    """A `ControllerHandle` for joint_trajectory_controller's topic, on which it never answers."""
+
+    answers = False
+
+    def __init__(self, process: Process, controller: Controller) -> None:
+        self.controller = controller
+        self._publisher: Any = process.node.create_publisher(JointTrajectory, controller.topic, 10)
+
+    def missing(self) -> str:
+        if self._publisher.get_subscription_count():
+            return ""
+        why = (
+            "install control_msgs to use its action"
+            if self.controller.action
+            else "name the controller, or remap this to its topic"
+        )
+        return f"nothing listens on {self._publisher.topic_name}; {why}"
+
+    def send(self, trajectory: Trajectory, stamp: float, execution: Execution) -> None:
+        self._publisher.publish(to_messages.trajectory(trajectory, stamp))
+
+    def hold(self, near: list[float]) -> None:
+        point = JointTrajectoryPoint(positions=near, time_from_start=to_messages.duration(HOLD_TIME))
+        self._publisher.publish(JointTrajectory(joint_names=list(self.controller.joints), points=[point]))
 
 
 def _wait_while(lacking: Callable[[], str], active: ActiveRequest) -> None:
@@ -34,7 +191,7 @@ def _wait_while(lacking: Callable[[], str], active: ActiveRequest) -> None:
 
 
 class TrajectoryExecutionManager:
-    """The only one to command the controllers. It runs one trajectory at a time."""
+    """The only one to command the controllers. Its timer drives one `Execution` at a time."""
 
     def __init__(
         self, process: Process, settings: Settings, states: CurrentStateMonitor, controllers: Sequence[Controller]

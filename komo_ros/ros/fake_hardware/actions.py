@@ -11,7 +11,7 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.description.controllers import FOLLOWS, GRIPS
 from komo_ros.execution.simulated import Points
 from komo_ros.ros.control.action_handles import action_kind
-from komo_ros.ros.fake_hardware.drive import Drive, points_of
+from komo_ros.ros.fake_hardware.robot import Drive, points_of
 
 _GRIPPING = 0.3  # seconds
 
@@ -29,7 +29,7 @@ class FakeAction:
             drive.controller.action,
             self._execute,
             callback_group=ReentrantCallbackGroup(),
-            goal_callback=self._judge,
+            goal_callback=self._accept,
             cancel_callback=self._cancel,
         )
 
@@ -40,7 +40,7 @@ class FakeAction:
         end = goal.command.position if controller.kind == GRIPS else goal.command.position[0]
         return Points(0.0, np.array([_GRIPPING]), np.full((1, 1, len(controller.joints)), end / len(controller.joints)))
 
-    def _judge(self, goal: Any) -> Any:
+    def _accept(self, goal: Any) -> Any:
         try:
             reason = self._drive.simulated.refusal(self._points(goal))
         except InvalidInput as error:

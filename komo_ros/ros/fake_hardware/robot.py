@@ -1,7 +1,7 @@
 """A robot behind the planner's controllers, with parameters that make it misbehave as real ones do."""
 
-import importlib.util
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,76 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.controllers import Controller
 from komo_ros.execution.commands import sharing_none
 from komo_ros.execution.joint_states import short_way
-from komo_ros.execution.simulated import PERIOD
+from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 from komo_ros.ros.base.declarations import FAKE_FIXED, FAKE_TROUBLES
-from komo_ros.ros.base.entities import wall_timer
+from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
-from komo_ros.ros.fake_hardware.drive import Drive
+from komo_ros.ros.base.runtime import node_time, wall_timer
+
+
+def points_of(message: Any, joints: tuple[str, ...]) -> Points:
+    """Return a JointTrajectory in the order of `joints`, or say why the controller would drop it."""
+    if sorted(message.joint_names) != sorted(joints):
+        raise InvalidInput(f"its joints must be exactly {', '.join(joints)}")
+    if not message.points:
+        raise InvalidInput("it has no points")
+    for point in message.points:
+        if len(point.positions) != len(joints) or {len(point.velocities), len(point.accelerations)} - {0, len(joints)}:
+            raise InvalidInput("a point has the wrong number of values")
+        if point.effort:
+            raise InvalidInput("it has efforts")
+    orders = min(
+        1 + bool(point.velocities) + bool(point.velocities and point.accelerations) for point in message.points
+    )
+    rows = np.array([[point.positions, point.velocities, point.accelerations][:orders] for point in message.points])
+    times = np.array([seconds(point.time_from_start) for point in message.points])
+    return Points(
+        seconds(message.header.stamp), times, rows[:, :, [message.joint_names.index(name) for name in joints]]
+    )
+
+
+class Drive:
+    """A simulated controller whose commands may be lost. The rest take effect in the first cycle after their delay."""
+
+    def __init__(self, node: Any, settings: Settings, controller: Controller, start: list[float]) -> None:
+        self._node, self._settings, self.controller = node, settings, controller
+        self.simulated = SimulatedController(start, node_time(node))
+        self.after_cycle: Callable[[], None] = lambda: None
+        self._waiting: deque[tuple[float, Callable[[], None]]] = deque()
+        self._heard = 0
+
+    def later(self, work: Callable[[], None]) -> None:
+        """Do something once a command's delay has passed."""
+        self._waiting.append((node_time(self._node) + self._settings["command_delay"], work))
+
+    def hear(self, message: Any) -> None:
+        """Take a message on the topic."""
+        self._heard += 1
+        if (every := self._settings["lose_every"]) == 0 or self._heard % every:
+            self.later(lambda: self._run(message))
+
+    def _run(self, message: Any) -> None:
+        try:
+            reason = self.simulated.accept(points_of(message, self.controller.joints))
+        except InvalidInput as error:
+            reason = str(error)
+        if reason:
+            self._node.get_logger().error(f"dropped a trajectory, since {reason}")
+
+    def cycle(self, now: float) -> None:
+        """Advance to `now`."""
+        inactive = self._settings["inactive"].replace(",", " ").split()
+        self.simulated.speed_scaling = self._settings["speed_scaling"]
+        self.simulated.replacement = self._settings["replacement"]
+        self.simulated.max_points = self._settings["max_points"]
+        self.simulated.active = "all" not in inactive and self.controller.name not in inactive
+        self.simulated.advance(now)
+        while self._waiting and self._waiting[0][0] <= now:
+            self._waiting.popleft()[1]()
+        self.after_cycle()
 
 
 class FakeRobot:
@@ -35,19 +98,15 @@ class FakeRobot:
         self._values |= states.get(wanted or next(iter(states), ""), {})
         self._wraps = np.array([joints[name].kind == "continuous" for name in self._values])
         self._mimics = {joint.name: joint.mimic for joint in robot.joints if joint.mimic and joint.kind != "fixed"}
-        self._drives, self._random = [], np.random.default_rng(0)
+        self.drives, self._random = [], np.random.default_rng(0)
         for controller in sharing_none(settings.controllers(robot), names):
-            self._drives.append(
+            self.drives.append(
                 drive := Drive(node, settings, controller, [self._values.get(name, 0.0) for name in controller.joints])
             )
             if controller.topic:
                 topic = controller.topic.replace("~", "komo_planner")
                 qos = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
                 node.create_subscription(JointTrajectory, topic, drive.hear, qos)
-            if controller.action and importlib.util.find_spec("control_msgs"):
-                from komo_ros.ros.fake_hardware.actions import FakeAction
-
-                FakeAction(node, drive)
         self._unsent: deque[tuple[float, Any]] = deque()
         self._publisher = node.create_publisher(JointState, "joint_states", 10)
         wall_timer(node, PERIOD, self._cycle)
@@ -55,7 +114,7 @@ class FakeRobot:
     def _cycle(self) -> None:
         settings, time, speeds = self._settings, self._node.get_clock().now(), dict[str, float]()
         now = time.nanoseconds / 1e9
-        for drive in self._drives:
+        for drive in self.drives:
             drive.cycle(now)
             for name, position, speed in zip(
                 drive.controller.joints, drive.simulated.position, drive.simulated.velocity, strict=True

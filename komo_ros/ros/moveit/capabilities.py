@@ -1,34 +1,186 @@
 """What move_group's services and actions do, on the parts of the node. It needs no moveit_msgs."""
 
 import contextlib
+import importlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
+from xml.sax.saxutils import quoteattr
 
-from komo_ros.common.errors import Status
+import numpy as np
+import rclpy
+from rcl_interfaces.msg import ParameterDescriptor
+from std_msgs.msg import String
+
+from komo_ros.collision.scene import Marker, Obstacle, Scene
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.common.text import parse_xml
+from komo_ros.description.controllers import Controller
+from komo_ros.description.shapes import Pose, compose
+from komo_ros.execution.commands import serving
 from komo_ros.files.moveit_config import load_cartesian_limits
 from komo_ros.planning.base.request import Result
+from komo_ros.planning.pipeline.regions import region_ik
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit import states, stored
-from komo_ros.ros.moveit.acm import SceneExtras
-from komo_ros.ros.moveit.frames import RobotContext
-from komo_ros.ros.moveit.planning_scene import Applied, Listing, all_joints, apply_to, listing
-from komo_ros.ros.moveit.plans import Planned, plan
+from komo_ros.ros.base import from_messages, to_messages
+from komo_ros.ros.base.runtime import LATCHED
+from komo_ros.ros.moveit.objects import SceneExtras, inverse, owners_in, pose_of
+from komo_ros.ros.moveit.planning_scene import Listing, RobotContext, all_joints, apply_to, listing
 from komo_ros.ros.moveit.records import (
     REMOVE,
     Answer,
+    Code,
     Constraints,
     ExecuteRequest,
+    IkQuery,
+    MoveItError,
     PlanQuery,
     SceneChange,
     State,
     answer,
 )
-from komo_ros.ros.moveit.request import RequestScene, situation
+from komo_ros.ros.moveit.request import Planned, RequestScene, plan, regions_of, request_scene
 from komo_ros.ros.parts import NodeParts
-from komo_ros.ros.scene.update import SceneEdit
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
+from komo_ros.timing.limits import scaled_limits, timing_limits
+from komo_ros.timing.retime import completed
+from komo_ros.trajectory.trajectory import Trajectory
+
+LINK, IN_WORLD, HELD = range(3)  # the kinds of body in a contact
+_MIMIC_ROUNDING = 1e-4  # radians or metres
+
+
+def _frames_only(scene: RequestScene) -> Scene:
+    """Return a scene with the same frames, in which nothing collides."""
+    links, given = [link.name for link in scene.planner.robot.links], scene.resolved.request.scene
+    markers = [Marker(each.name, each.link or links[0], each.pose) for each in given.obstacles]
+    return Scene((), [*markers, *given.markers], list(itertools.combinations(links, 2)))
+
+
+def solve_ik(scene: RequestScene, query: IkQuery, active: ActiveRequest) -> dict[str, float]:
+    """Return the whole state that puts the links at their poses, and is quick to reach from the seed."""
+    if len(query.poses) > 1 and len(query.links) != len(query.poses):
+        raise MoveItError(Code.INVALID_LINK_NAME, f"there are {len(query.poses)} poses for {len(query.links)} link(s)")
+    links = [scene.frame(name) for name in query.links or [""]]
+    poses = [compose(scene.frames.locate(each.header.frame_id), pose_of(each.pose)) for each in query.poses]
+    planner, regions, world = scene.planner, regions_of(scene, query.constraints), scene.world
+    parameters = planner.parameters.updated(scene.request(seconds=query.seconds).parameters, "request")
+    if not query.avoid_collisions:
+        world = planner.world(_frames_only(scene), world.kinematic_tree.locked)
+    try:
+        q = region_ik(world, parameters, scene.q, list(zip(links, poses, strict=False)), regions, active.event)
+    except Failure as error:
+        raise error if error.status == Status.CANCELLED else MoveItError(Code.NO_IK_SOLUTION, str(error)) from None
+    return scene.start | dict(zip(planner.joint_names, q.tolist(), strict=True))
+
+
+def solve_fk(scene: RequestScene, links: Sequence[str], frame: str) -> list[Pose]:
+    """Return the poses of links, objects or subframes in a frame."""
+    if not all(links) or not links:
+        raise MoveItError(Code.INVALID_LINK_NAME, "fk_link_names must name one or more links")
+    back = inverse(scene.frames.locate(frame))
+    return [compose(back, scene.frames.locate(scene.frame(link))) for link in links]
+
+
+class Validity(NamedTuple):
+    """A state's result; two bodies in contact, with their kinds; whether each constraint holds, and its distance."""
+
+    result: Result
+    contact: list[tuple[str, int]]
+    evaluations: list[tuple[bool, float]]
+
+
+def validity(scene: RequestScene, whole: RequestScene, constraints: Constraints) -> Validity:
+    """Check the contacts of a group. Constraints may be on any joint, so they are judged on the `whole` robot."""
+    regions = regions_of(whole, constraints)
+    result = scene.planner.check_state(scene.start, scene.resolved.request.scene)
+    weights = [each.weight if each.weight > 0 else 1.0 for kind in constraints[:3] for each in kind]  # type: ignore[attr-defined]
+    evaluations = [
+        (region.excess(whole.world, whole.q) <= 0, weight * region.distance(whole.world, whole.q))
+        for region, weight in zip(regions, weights, strict=True)
+    ]
+    if result.success and (missed := [r.name for r, (holds, _) in zip(regions, evaluations, strict=True) if not holds]):
+        result = Result(status=Status.NO_SOLUTION, message=f"the state is outside the constraint on the {missed[0]}")
+    owners = owners_in(scene.things)
+    kinds = {name: HELD if each.link else IN_WORLD for name, each in scene.things.items() if isinstance(each, Obstacle)}
+    contact = [(owners.get(name, name), kinds.get(name, LINK)) for name in result.contact or ()]
+    return Validity(result, contact, evaluations)
+
+
+def _invalid_plan(message: str) -> MoveItError:
+    return MoveItError(Code.INVALID_MOTION_PLAN, message)
+
+
+def planner_for(context: RobotContext, request: ExecuteRequest) -> Planner:
+    """Return the planner of the smallest group that has a trajectory's joints, or those that they mimic."""
+    robot, names = context.groups("").robot, request.trajectory.joint_names
+    if request.bases:
+        raise _invalid_plan(f"a multi_dof_joint_trajectory is not supported, and this one moves '{request.bases[0]}'")
+    sources = {j.name: j.mimic.source if j.mimic else j.name for j in robot.joints if j.kind != "fixed"}
+    if others := [name for name in names if name not in sources]:
+        raise _invalid_plan(f"the trajectory names an {unknown('joint', others[0], sources)}")
+    if not names or len(set(names)) < len(names):
+        raise _invalid_plan("the trajectory must name one or more joints, and each once")
+    wanted = {sources[name] for name in names}
+    groups = {"": context.groups("").joint_names, **robot.groups}
+    fitting = [name for name, joints in groups.items() if wanted <= set(joints)]
+    return context.groups(min(fitting, key=lambda name: len(groups[name]))) if fitting else context.whole
+
+
+def _columns(here: RequestScene, message: Any, part: str) -> Array | None:
+    """Return a part for the planned joints, or None if the points lack it. Joints that are not named stand still."""
+    if part != "positions" and not all(getattr(point, part) for point in message.points):
+        return None
+    given = checks.array(from_messages.point_rows(message, part), f"the trajectory's {part}", 1e12)
+    names, is_position = here.planner.joint_names, part == "positions"
+    rows, seen = np.tile(here.q * is_position, (len(given), 1)), set()
+    mimics = {joint.name: joint.mimic for joint in here.planner.robot.joints if joint.mimic}
+    for name, column in sorted(zip(message.joint_names, given.T, strict=True), key=lambda each: each[0] in mimics):
+        source = mimic.source if (mimic := mimics.get(name)) else name
+        own = rows[:, names.index(source)]
+        if mimic and (source in seen or not mimic.multiplier):
+            if is_position and np.abs(mimic.multiplier * own + mimic.offset - column).max() > _MIMIC_ROUNDING:
+                raise _invalid_plan(f"'{name}' mimics '{source}', and the trajectory moves it otherwise")
+        else:
+            own[:] = (column - mimic.offset * is_position) / mimic.multiplier if mimic else column
+            seen.add(source)
+    return rows
+
+
+def _runnable(here: RequestScene, message: Any) -> Trajectory:
+    """Return a JointTrajectory with all its parts. A single point is a straight motion from where the robot is."""
+    if not message.points:
+        raise _invalid_plan("the trajectory has no point")
+    parts = ("positions", "velocities", "accelerations")
+    points, velocities, accelerations = (_columns(here, message, part) for part in parts)
+    times = np.array([from_messages.seconds(point.time_from_start) for point in message.points])
+    assert points is not None
+    if len(points) == 1:
+        points, times, velocities = np.vstack([here.q, points]), np.r_[0.0, times], None
+    times = np.round(times - times[0], 9)
+    if times.any() and (np.diff(times) <= 0).any():
+        raise _invalid_plan(f"the time of point {(np.diff(times) <= 0).argmax() + 1} is not later than that before it")
+    asked = here.planner.parameters.updated(here.request().parameters, "request")
+    limits = timing_limits(here.world, scaled_limits(here.world.limits, asked), asked.ramp_time)
+    return completed(times if times.any() else None, points, velocities, accelerations, limits)
+
+
+def validated(here: RequestScene, request: ExecuteRequest, controllers: Sequence[Controller]) -> Result:
+    """Return the valid trajectory to run. If controllers are named, it must need no others."""
+    motion, named = _runnable(here, request.trajectory), request.controllers
+    if named and (others := [each.name for each in serving(controllers, motion) if each.name not in named]):
+        message = f"controller_names is {', '.join(named)}, but this node runs these joints on '{others[0]}'"
+        raise MoveItError(Code.CONTROL_FAILED, message)
+    result = here.planner.validate(motion, here.resolved.request.scene, here.locked)
+    if result.status == Status.NO_SOLUTION:
+        raise _invalid_plan(f"the trajectory is not valid: {result.message}")
+    message = f"a stored motion of {motion.duration:.3g} s"
+    return replace(result, trajectory=motion, message=message) if result.success else result
 
 
 def from_the_robot(start: State, diff: SceneChange) -> tuple[State, SceneChange]:
@@ -67,32 +219,23 @@ class MoveGroupContext:
     def request_scene(self, group: str | Planner, start: State, diff: SceneChange | None = None) -> RequestScene:
         """Return what a request starts from."""
         planner = self.robot_context.planner(group) if isinstance(group, str) else group
-        return situation(self.robot_context, planner, (self._scenes.snapshot(), self._extras), start, diff)
+        return request_scene(self.robot_context, planner, (self._scenes.snapshot(), self._extras), start, diff)
 
-    def validity(self, group: str, state: State, constraints: Constraints) -> states.Validity:
+    def validity(self, group: str, state: State, constraints: Constraints) -> Validity:
         """Check a state. No group means the whole robot."""
         here = self.request_scene(group, state)
         joints = to_messages.joint_state(all_joints(self.robot_context, here.start))
         whole = self.request_scene(self.robot_context.whole, state._replace(joints=joints))
-        return states.validity(here if group else whole, whole, constraints)
+        return validity(here if group else whole, whole, constraints)
 
     def change(self, change: SceneChange) -> bool:
         """Change the node's scene. Return whether all that was to be removed was there."""
-        done: list[Applied] = []
-
-        def apply(edit: SceneEdit) -> list[str]:
-            done.append(apply_to(edit, self.robot_context, change))
-            return done[0].placed
-
-        self._scenes.edit(apply)
+        with self._scenes.editing() as edit:
+            missing = apply_to(edit, self.robot_context, change)
         self._scenes.tf.fixed_frames = self._extras.fixed_frames
-        if missing := done[0].missing:
+        if missing:
             self._logger.warning(f"not in the world to remove, or not held to detach: {', '.join(missing[:10])}")
         return not missing
-
-    def preview(self, change: SceneChange, edit: SceneEdit) -> None:
-        """Make a change in a scratch copy of the scene only."""
-        apply_to(edit, self.robot_context, change)
 
     def listing(self, components: int) -> Listing:
         """Return the scene, with the joints as they were last seen."""
@@ -128,8 +271,8 @@ class MoveGroupContext:
         """Validate a trajectory, and run it."""
 
         def validate() -> tuple[ResolvedRequest, Result]:
-            here = self.request_scene(stored.planner_for(self.robot_context, given), State())
-            return here.resolved, stored.checked(here, given, self.parts.controllers)
+            here = self.request_scene(planner_for(self.robot_context, given), State())
+            return here.resolved, validated(here, given, self.parts.controllers)
 
         with self.parts.arbiter.reserved(active):
             self.parts.last_planned = resolved, result = await self.parts.plans.run(validate, active)
@@ -146,3 +289,44 @@ class MoveGroupContext:
         elif is_plan:
             self._logger.info(said)
         return found
+
+
+def require_messages() -> None:
+    """Refuse the interface where its messages are missing."""
+    try:
+        importlib.import_module("moveit_msgs.action")
+    except ImportError as error:
+        raise InvalidInput(
+            f"moveit_interface needs the package moveit_msgs ({error}); install ros-$ROS_DISTRO-moveit-msgs"
+        ) from None
+
+
+def publish_description(parts: NodeParts) -> str:
+    """Serve the URDF and the SRDF as parameters of a node `move_group`, and the SRDF also on a topic. Return that."""
+    process, (urdf, srdf) = parts.process, parts.settings.descriptions()
+    srdf = srdf or f"<robot name={quoteattr(parts.planners.default.robot.name)}/>"
+    node: Any = rclpy.create_node(
+        "move_group", namespace=process.node.get_namespace(), use_global_arguments=False, enable_rosout=False
+    )
+    for name, text in (("robot_description", urdf), ("robot_description_semantic", srdf)):
+        node.declare_parameter(name, text, ParameterDescriptor(read_only=True))
+    process.node.create_publisher(String, "robot_description_semantic", LATCHED).publish(String(data=srdf))
+    process.executor.add_node(node)
+    return srdf
+
+
+def listen_for_stop(parts: NodeParts) -> None:
+    """Hear `trajectory_execution_event` on the control thread, which no large message holds up."""
+    node = parts.process.node
+
+    def hear(event: Any) -> None:
+        if event.data == "stop":
+            parts.arbiter.stop("'stop' came on trajectory_execution_event")
+        else:
+            node.get_logger().warning(
+                f"ignoring {event.data[:100]!r} on trajectory_execution_event, which knows only 'stop'"
+            )
+
+    parts.process.control_node.create_subscription(
+        String, node.resolve_topic_name("trajectory_execution_event"), hear, 10
+    )

@@ -1,36 +1,139 @@
-"""The node's scene as MoveIt's clients change and read it."""
+"""The robot's groups, states and frames as MoveIt names them, and the node's scene as its clients edit and read it."""
 
 import contextlib
 import functools
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import NamedTuple
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from std_msgs.msg import Header
 
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.common import checks, sizes
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.shapes import Pose, compose
+from komo_ros.description.srdf import group_tips
+from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.moveit.acm import SceneExtras, pair, read_matrix, write_matrix
-from komo_ros.ros.moveit.frames import FrameResolver, RobotContext
 from komo_ros.ros.moveit.objects import (
     CollisionObject,
     Part,
-    Things,
+    SceneExtras,
     inverse,
     object_named,
     objects_in,
     obstacles_of,
+    parents_first,
     pose_of,
+    read_matrix,
     read_parts,
-    settled,
     things_for,
+    write_matrix,
     write_parts,
 )
-from komo_ros.ros.moveit.records import ADD, APPEND, MOVE, REMOVE, AttachedObject, Change, Matrix, Pair, SceneChange
-from komo_ros.ros.scene.update import CLOUD, SceneEdit, things_of
+from komo_ros.ros.moveit.records import (
+    ADD,
+    APPEND,
+    MOVE,
+    REMOVE,
+    AttachedObject,
+    Change,
+    Code,
+    Matrix,
+    MoveItError,
+    PlannerParams,
+    SceneChange,
+    State,
+    refused_as,
+)
+from komo_ros.ros.scene.update import CLOUD, Frames, Pair, SceneEdit, Tf, Things, pair, things_of
 
+_IN_PLACE = 1e-6
 # The bits of moveit_msgs/PlanningSceneComponents.
 SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING = (1 << bit for bit in range(9))
+
+
+@dataclass
+class RobotContext:
+    """`groups` gives a group's planner. `measured` raises unless the state is fresh, and `last` is what is known."""
+
+    groups: Callable[[str], Planner]
+    srdf: Element
+    tf: Tf
+    measured: Callable[[], Mapping[str, float]]
+    last: Callable[[], Mapping[str, float]]
+    with_headroom: Callable[[dict[str, object]], dict[str, object]]
+    cartesian_limits: CartesianLimits = field(default_factory=CartesianLimits)
+    _assumed: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.planner_params = PlannerParams(self.groups("").robot.groups)
+
+    @functools.cached_property
+    def whole(self) -> Planner:
+        """The planner of all joints."""
+        own = self.groups("")
+        return Planner(own.robot, None, own.parameters) if own.group else own
+
+    def planner(self, group: str) -> Planner:
+        """Return a group's planner. No name is the node's own group."""
+        with refused_as(Code.INVALID_GROUP_NAME):
+            return self.groups(group)
+
+    def tip(self, planner: Planner) -> str:
+        """Return the link that a request means if it names none."""
+        robot = planner.robot
+        last = next(joint.child for joint in reversed(robot.joints) if joint.name in planner.joint_names)
+        return group_tips(robot, self.srdf).get(planner.group or "", last)
+
+    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
+        """Return a frame of tf2. Where that lacks the parent of the SRDF's virtual joint, the root stands there."""
+        if all(joint.get("parent_frame", "").removeprefix("/") != frame for joint in self.srdf.iter("virtual_joint")):
+            return self.tf.lookup(root, frame, stamp)
+        try:
+            return self.tf.lookup(root, frame, stamp, *[0.0] * (frame in self._assumed))
+        except InvalidInput:
+            if frame not in self._assumed:
+                logging.getLogger("komo_ros").warning(f"tf2 does not give '{frame}', so it is taken to be at '{root}'")
+            self._assumed.add(frame)
+            return np.eye(4)
+
+    def joints(self, planner: Planner, state: State) -> dict[str, float]:
+        """Return the joints that a state gives. Its velocities do not count, as in MoveIt."""
+        for name, T in zip(state.bases.joint_names, state.bases.transforms, strict=False) if state.bases else ():
+            if np.abs(from_messages.pose(T.translation, T.rotation).matrix - np.eye(4)).max() > _IN_PLACE:
+                message = f"multi_dof_joint_state moves '{name}', which is not supported; poses are in the root link"
+                raise MoveItError(Code.INVALID_ROBOT_STATE, message)
+        if state.joints is None:
+            return {}
+        with refused_as(Code.INVALID_ROBOT_STATE):
+            return from_messages.start_positions(state.joints, planner.robot, planner.joint_names)[0]
+
+    def completed(self, planner: Planner, given: Mapping[str, float]) -> dict[str, float]:
+        """Return a whole state. It needs fresh measurements only if some of the planned joints are not given."""
+        return {**(self.last() if given.keys() >= set(planner.joint_names) else self.measured()), **given}
+
+
+class FrameResolver(Frames):
+    """The frames that a request may name, at one state: links, objects, subframes, fixed frames, and those of tf2."""
+
+    def __init__(
+        self, context: RobotContext, things: Things, fixed: Mapping[str, Pose], state: Callable[[], Mapping[str, float]]
+    ) -> None:
+        def lookup(root: str, frame: str, stamp: Any) -> Array:
+            return fixed[frame].matrix if frame in fixed else context.lookup(root, frame, stamp)
+
+        super().__init__(context.groups("").kinematics, lookup, things, state)
+
+    def locate(self, frame: str) -> Pose:
+        """Return where a frame is now, in the root frame. No name is the root."""
+        with refused_as(Code.FRAME_TRANSFORM_FAILURE):
+            return Pose.from_matrix(self.transform(Header(frame_id=frame)))
 
 
 class Edit:
@@ -56,7 +159,7 @@ class Edit:
         self._state = functools.cache(lambda: context.completed(self._planner, joints))
 
     def _pose(self, frame: str) -> Pose:
-        return FrameResolver(self._context, self.things, self.extras.fixed_frames, self._state).pose(frame)
+        return FrameResolver(self._context, self.things, self.extras.fixed_frames, self._state).locate(frame)
 
     def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
         """Return a pose that is given in `frame` as a link has it, or the root."""
@@ -134,7 +237,7 @@ class Edit:
         else:
             raise InvalidInput(f"there is no operation {change.operation}")
 
-    def _release(self, attachment: AttachedObject, *, discard: bool) -> None:
+    def _detach(self, attachment: AttachedObject, *, discard: bool) -> None:
         name = attachment.change.name
         for each in [name] if name else self._names(held=True):
             if (item := object_named(self.things, each)) is None or item.link is None:
@@ -147,7 +250,7 @@ class Edit:
             else:
                 self._put(each, item._replace(pose=self._in(None, item.link, item.pose), link=None, touch_links=()))
 
-    def _hold(self, attachment: AttachedObject) -> None:
+    def _attach(self, attachment: AttachedObject) -> None:
         link, change, old = attachment.link, attachment.change, object_named(self.things, attachment.change.name)
         if change.operation not in (ADD, APPEND):
             raise InvalidInput(f"an attached object takes ADD, APPEND and REMOVE, not operation {change.operation}")
@@ -196,9 +299,9 @@ class Edit:
         for attachment in state.attached:
             with _naming(attachment.change):
                 if attachment.change.operation == REMOVE:
-                    self._release(attachment, discard=is_start)
+                    self._detach(attachment, discard=is_start)
                 else:
-                    self._hold(attachment)
+                    self._attach(attachment)
         for name in () if scene.is_diff else self._names(held=False):
             self._take(name)
         attached = {attachment.change.name for attachment in state.attached if attachment.change.operation != REMOVE}
@@ -206,13 +309,14 @@ class Edit:
             with _naming(change):
                 self._change(change, attached)
         self.extras, pairs = self.extras.admitting(self.things, self._links)
-        self.things = settled(self.things, self._links)
+        self.things = parents_first(self.things, self._links)
         known = {*self.things, *self._links, CLOUD}
         self.allowed = {names for names in self.allowed | pairs if known.issuperset(names)}
 
 
 @contextlib.contextmanager
 def _naming(change: Change) -> Iterator[None]:
+    """Put an object's name before a refusal, which keeps its error code."""
     try:
         yield
     except InvalidInput as error:
@@ -229,26 +333,19 @@ def _joined(old: CollisionObject, new: CollisionObject, change: Change) -> Colli
     return old._replace(parts=[*old.parts, *parts], subframes={**old.subframes, **subframes})
 
 
-class Applied(NamedTuple):
-    """The obstacles that a change placed, and the objects that it did not find to remove."""
-
-    placed: list[str]
-    missing: list[str]
-
-
-def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> Applied:
-    """Make a change in an edit of the node's scene."""
+def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> list[str]:
+    """Make a change in an edit of the node's scene. Return the objects that it did not find to remove."""
     extras = target.extras or SceneExtras()
     edit = Edit(context, target.things, target.allowed, extras, context.joints(context.groups(""), change.state))
     edit.apply(change)
-    placed = [
+    target.placed = [
         name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not target.things.get(name)
     ]
     target.things.clear()
     target.things.update(edit.things)
     target.allowed = dict.fromkeys(sorted(edit.allowed))
     target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.extras
-    return Applied(placed, edit.missing)
+    return edit.missing
 
 
 class Listing(NamedTuple):
@@ -263,7 +360,7 @@ class Listing(NamedTuple):
     padding: Mapping[str, float]
 
 
-def _described(things: Things, name: str, root: str) -> AttachedObject:
+def _listed(things: Things, name: str, root: str) -> AttachedObject:
     item = object_named(things, name)
     assert item is not None
     subframes = list(item.subframes), [to_messages.pose(pose) for pose in item.subframes.values()]
@@ -273,7 +370,7 @@ def _described(things: Things, name: str, root: str) -> AttachedObject:
 
 def attached_objects(things: Things) -> list[AttachedObject]:
     """Return the objects that the robot holds."""
-    return [_described(things, name, "") for name, parts in objects_in(things).items() if parts[0].link]
+    return [_listed(things, name, "") for name, parts in objects_in(things).items() if parts[0].link]
 
 
 def all_joints(context: RobotContext, state: Mapping[str, float]) -> dict[str, float]:
@@ -295,7 +392,7 @@ def listing(
         bool(wanted & SETTINGS),
         all_joints(context, state) if wanted & (STATE | HELD) else {},
         attached_objects(things) if wanted & HELD else [],
-        [_described(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
+        [_listed(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
         extras.fixed_frames if wanted & TRANSFORMS else {},
         write_matrix(things, scene.allowed, planner, extras) if wanted & MATRIX else Matrix(),
         dict.fromkeys(shaped, 0.0) | dict(scene.link_padding) if wanted & PADDING else {},

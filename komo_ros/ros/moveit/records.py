@@ -1,16 +1,30 @@
-"""MoveIt's requests and error codes, with no need for moveit_msgs. Fields typed `Any` hold common ROS messages."""
+"""MoveIt's requests, error codes and planner ids, with no need for moveit_msgs.
 
+Fields typed `Any` hold common ROS messages.
+"""
+
+import contextlib
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.execution.result import StopReason
+from komo_ros.planning.base.parameters import DECLARATIONS, Parameters
 from komo_ros.planning.base.request import Result, failed
+from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason
 from komo_ros.supervisor.arbiter import ExecutedPlan
 
 ADD, REMOVE, APPEND, MOVE = range(4)  # the operations on an object
-Pair = tuple[str, str]
+PIPELINE, DEFAULT_PLANNER = "komo", "KOMO"
+
+# Only what tunes a planner. What decides validity must also hold for requests that name no planner, and each request
+# brings its own time, scaling factors and tolerances.
+PLANNERS = {
+    DEFAULT_PLANNER: ("collision_margin", "good_enough", "iterate", "method", "ramp_time", "seed", "steps", "threads"),
+    "PTP": ("ramp_time",),
+    "LIN": ("ramp_time",),
+}
 
 
 class Shapes(NamedTuple):
@@ -81,7 +95,7 @@ class AttachedObject(NamedTuple):
 
 
 class State(NamedTuple):
-    """A JointState, a MultiDOFJointState, and what is held."""
+    """A JointState, a MultiDOFJointState, and the attached objects."""
 
     joints: Any = None
     bases: Any = None
@@ -209,6 +223,11 @@ _NEAREST = {
     Status.EXECUTION_FAILED: Code.CONTROL_FAILED,
     Status.INTERNAL_ERROR: Code.FAILURE,
 }
+_OF_CONSTRAINTS = {
+    ConstraintReason.UNUSABLE: Code.INVALID_GOAL_CONSTRAINTS,
+    ConstraintReason.START_OUTSIDE_PATH: Code.START_STATE_VIOLATES_PATH_CONSTRAINTS,
+    ConstraintReason.GOAL_OUTSIDE_PATH: Code.GOAL_VIOLATES_PATH_CONSTRAINTS,
+}
 
 
 class MoveItError(InvalidInput):
@@ -217,6 +236,15 @@ class MoveItError(InvalidInput):
     def __init__(self, code: Code, message: str) -> None:
         super().__init__(message)
         self.code = code
+
+
+@contextlib.contextmanager
+def refused_as(code: Code) -> Iterator[None]:
+    """Give a code to the refusals that have none yet."""
+    try:
+        yield
+    except InvalidInput as error:
+        raise MoveItError(error.code if isinstance(error, MoveItError) else code, str(error)) from None
 
 
 class Answer(NamedTuple):
@@ -233,9 +261,50 @@ def answer(outcome: Result | ExecutedPlan | Exception) -> Answer:
             return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, outcome.result)
         outcome = outcome.result
     result = outcome if isinstance(outcome, Result) else failed(outcome)
+    if isinstance(outcome, ConstraintError):
+        return Answer(_OF_CONSTRAINTS[outcome.reason], result)
     return Answer(outcome.code if isinstance(outcome, MoveItError) else _NEAREST[result.status], result)
 
 
-def status_of(code: int) -> Status:
-    """Return how an action's goal with this code has ended: it succeeded, was cancelled, or neither."""
-    return {Code.SUCCESS.value: Status.SUCCESS, Code.PREEMPTED.value: Status.CANCELLED}.get(code, Status.NO_SOLUTION)
+def _planner(planner_id: str) -> str:
+    """Return the planner that serves an id. The default one stands in for OMPL's and any others."""
+    return planner_id if planner_id in (*PLANNERS, "CIRC") else DEFAULT_PLANNER
+
+
+def _parsed(planner: str, key: str, text: str) -> object:
+    if key not in (known := PLANNERS.get(planner, ())):
+        if key in DECLARATIONS:
+            raise InvalidInput(f"{key} cannot be set for the planner {planner}; set it as a parameter of the node")
+        raise InvalidInput(f"the planner {planner} has an {unknown('parameter', key, known)}")
+    try:
+        return type(DECLARATIONS[key].default)(text)
+    except ValueError:
+        return text  # the declaration words the refusal
+
+
+class PlannerParams:
+    """Values that override the node's parameters for one planner id. Those of a group override those of no group."""
+
+    def __init__(self, groups: Collection[str]) -> None:
+        self._groups, self._values = groups, dict[tuple[str, str], dict[str, object]]()
+
+    def overrides(self, planner_id: str, group: str) -> dict[str, object]:
+        """Return the values that were set."""
+        planner = _planner(planner_id)
+        return self._values.get((planner, ""), {}) | self._values.get((planner, group), {})
+
+    def get(self, planner_id: str, group: str, defaults: Parameters) -> dict[str, str]:
+        """Return each value that counts. RViz takes one for an integer unless it has a point or an exponent."""
+        values = defaults.updated(self.overrides(planner_id, group), "request").values()
+        return {key: str(values[key]) for key in PLANNERS.get(_planner(planner_id), ())}
+
+    def set(self, planner_id: str, group: str, keys: Sequence[str], texts: Sequence[str], *, replace: bool) -> None:
+        """Take all of the values, or refuse them all."""
+        if group and group not in self._groups:
+            raise InvalidInput(unknown("group", group, self._groups))
+        if len(keys) != len(texts):
+            raise InvalidInput(f"there are {len(keys)} key(s) and {len(texts)} value(s)")
+        planner = _planner(planner_id)
+        given = {key: _parsed(planner, key, text) for key, text in zip(keys, texts, strict=True)}
+        Parameters().updated(given, "request")
+        self._values[planner, group] = ({} if replace else self._values.get((planner, group), {})) | given

@@ -1,9 +1,11 @@
-"""The scene and the start as one of MoveIt's requests has them, and its constraints as regions."""
+"""MoveIt's requests in the planner's terms: their scene and start, their constraints as regions, and their plans."""
 
-import contextlib
+import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,37 +16,41 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.context import split_values
-from komo_ros.planning.base.request import Request
-from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason, path_regions
-from komo_ros.planning.pipeline.regions import RegionRequest
+from komo_ros.planning.base.request import JointGoal, Request, Result, amended
+from komo_ros.planning.goals.region_goal import RegionGoals, path_regions
+from komo_ros.planning.pipeline.partial_path import JumpThresholds, PartialPath
+from komo_ros.planning.pipeline.regions import (
+    RegionRequest,
+    first_valid,
+    free_requests,
+    linear_requests,
+    point_to_point_requests,
+)
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.moveit.acm import SceneExtras, pair
-from komo_ros.ros.moveit.frames import FrameResolver, RobotContext
-from komo_ros.ros.moveit.objects import Cone, Things, read_parts, settled
-from komo_ros.ros.moveit.planning_scene import Edit
+from komo_ros.ros.moveit.objects import Cone, SceneExtras, parents_first, pose_of, read_parts
+from komo_ros.ros.moveit.planning_scene import Edit, FrameResolver, RobotContext
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,
     JointConstraint,
-    MoveItError,
     OrientationConstraint,
+    PathQuery,
+    PlanQuery,
     PositionConstraint,
     SceneChange,
     Speeds,
     State,
+    refused_as,
 )
-from komo_ros.ros.scene.update import scene_of, things_of
-from komo_ros.supervisor.request import ResolvedRequest
+from komo_ros.ros.scene.update import Things, pair, scene_of, things_of
+from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region, Volume
 
 _FINEST = 1e-6  # metres or radians; a smaller tolerance counts as this
 _MOST_SOLIDS = 100
-_CODES = {
-    ConstraintReason.UNUSABLE: Code.INVALID_GOAL_CONSTRAINTS,
-    ConstraintReason.START_OUTSIDE_PATH: Code.START_STATE_VIOLATES_PATH_CONSTRAINTS,
-    ConstraintReason.GOAL_OUTSIDE_PATH: Code.GOAL_VIOLATES_PATH_CONSTRAINTS,
-}
+_MOST_GOALS = 1000
+_MOST_WAYPOINTS = 5000
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class RequestScene:
     resolved: ResolvedRequest
     start: dict[str, float]
     things: Things
-    places: FrameResolver
+    frames: FrameResolver
     world: CollisionWorld
 
     @property
@@ -69,17 +75,15 @@ class RequestScene:
         return np.array([self.start[name] for name in self.planner.joint_names])
 
     @property
-    def held(self) -> dict[str, float]:
+    def locked(self) -> dict[str, float]:
         """The locked joints, as `Planner.validate` takes them."""
         return {name: value for name, value in self.start.items() if name not in self.planner.joint_names}
 
     def frame(self, name: str) -> str:
         """Return a link, an object or a subframe. No name is the group's last link."""
         name = name or self.context.tip(self.planner)
-        try:
+        with refused_as(Code.INVALID_LINK_NAME):
             self.world.kinematic_tree.placement(name)
-        except InvalidInput as error:
-            raise MoveItError(Code.INVALID_LINK_NAME, str(error)) from None
         return name
 
     def request(self, velocity: float = 0.0, acceleration: float = 0.0, seconds: float = 0.0) -> Request:
@@ -97,13 +101,13 @@ def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object
     old, had = things_of(before), {pair(*each) for each in before.allowed}
     things, allowed = edit.things, edit.allowed
     kept = {name: thing for name, thing in things_of(live).items() if name in things or name not in old}
-    kept = settled(kept | {name: thing for name, thing in things.items() if thing is not old.get(name)}, links)
+    kept = parents_first(kept | {name: thing for name, thing in things.items() if thing is not old.get(name)}, links)
     pairs = ({pair(*each) for each in live.allowed} - (had - allowed)) | (allowed - had)
     known = [names for names in pairs if all(name in kept or name in links for name in names)]
     return scene_of(kept, known, {**live.link_padding, **edit.padding})
 
 
-def situation(
+def request_scene(
     robot: RobotContext,
     planner: Planner,
     snapshot: tuple[Scene, SceneExtras],
@@ -158,10 +162,10 @@ def _joint(scene: RequestScene, given: JointConstraint) -> JointRegion:
 
 def _base(scene: RequestScene, frame: str, frozen: bool) -> tuple[str | None, Pose]:
     """Return the frame that a constraint moves with, if the group moves it, or else where it stands."""
-    tree, name = scene.world.kinematic_tree, frame if scene.places.frames.has(frame) else frame.removeprefix("/")
-    if not frozen and scene.places.frames.has(name) and tree.moves(tree.placement(name).body):
+    tree, name = scene.world.kinematic_tree, frame if scene.frames.has(frame) else frame.removeprefix("/")
+    if not frozen and scene.frames.has(name) and tree.moves(tree.placement(name).body):
         return name, Pose()
-    return None, scene.places.pose(frame)
+    return None, scene.frames.locate(frame)
 
 
 def _position(scene: RequestScene, given: PositionConstraint, frozen: bool) -> PositionRegion:
@@ -188,7 +192,7 @@ def _orientation(scene: RequestScene, given: OrientationConstraint, frozen: bool
 
 def regions_of(scene: RequestScene, constraints: Constraints, *, frozen: bool = False) -> list[Region]:
     """Return a region for each constraint, in their order. If `frozen`, a frame counts as it stands at the start."""
-    try:
+    with refused_as(Code.INVALID_GOAL_CONSTRAINTS):
         if constraints.visibility:
             raise InvalidInput("a visibility constraint is not supported")
         sizes.require_at_most(sum(map(len, constraints[:3])), sizes.TASKS // 4, "constraints")
@@ -197,22 +201,8 @@ def regions_of(scene: RequestScene, constraints: Constraints, *, frozen: bool = 
             *(_position(scene, given, frozen) for given in constraints.positions),
             *(_orientation(scene, given, frozen) for given in constraints.orientations),
         ]
-    except MoveItError:
-        raise
-    except InvalidInput as error:
-        raise MoveItError(Code.INVALID_GOAL_CONSTRAINTS, str(error)) from None
 
 
-@contextlib.contextmanager
-def with_moveit_codes() -> Iterator[None]:
-    """Give the planner's refusals of regions their error codes."""
-    try:
-        yield
-    except ConstraintError as error:
-        raise MoveItError(_CODES[error.reason], str(error)) from None
-
-
-@with_moveit_codes()
 def region_request(
     scene: RequestScene, scaling: Speeds, path: Constraints, seconds: float = 0.0
 ) -> tuple[RegionRequest, list[Region]]:
@@ -223,3 +213,76 @@ def region_request(
     regions = path_regions(scene.world, scene.q, regions_of(scene, path))
     tasks = [region.task((0.0, 1.0)) for region in regions]
     return RegionRequest(plain.start, tasks=tasks, scene=plain.scene, parameters=plain.parameters, speed=limit), regions
+
+
+class Planned(NamedTuple):
+    """A result, and the request that would lead to the same end from anywhere on the way, if it may be replanned."""
+
+    resolved: ResolvedRequest
+    result: Result
+    may_replan: bool
+
+
+def _with_workspace(scene: RequestScene, query: PlanQuery) -> Constraints:
+    """Return the path constraints and the workspace, which bounds only planar and floating joints, as in MoveIt."""
+    ranges, links = list(query.path.joints), scene.world.kinematic_tree.placements
+    for name in scene.planner.joint_names if np.any(query.workspace) else ():
+        whole, _, part = name.rpartition("/")
+        if part in ("x", "y", "z") and f"{whole}/x" in links:
+            lower, upper = (corner["xyz".index(part)] for corner in query.workspace)
+            ranges.append(JointConstraint(name, lower, 0.0, upper - lower))
+    return query.path._replace(joints=ranges)
+
+
+def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest) -> Planned:
+    """Return a valid motion to one of the goals."""
+    if query.has_trajectory_constraints:
+        raise InvalidInput("trajectory_constraints are not supported")
+    if query.planner_id == "CIRC":
+        raise InvalidInput("the planner id CIRC is not supported; give the arc's points to compute_cartesian_path")
+    sizes.require_at_most(len(query.goals), _MOST_GOALS, "goal constraints")
+    planner, is_straight = scene.planner, query.planner_id in ("PTP", "LIN")
+    base, path = region_request(scene, query.speeds, _with_workspace(scene, query), query.seconds)
+    overrides = scene.context.planner_params.overrides(query.planner_id, planner.group or "")
+    base = replace(base, parameters={**overrides, **base.parameters})
+    alternatives = (regions_of(scene, constraints, frozen=is_straight) for constraints in query.goals)
+    goals = RegionGoals(scene.world, scene.q, filter(None, alternatives), path)
+    if query.planner_id == "PTP":
+        requests = point_to_point_requests(base, goals)
+    elif query.planner_id == "LIN":
+        limits = scene.context.cartesian_limits
+        requests = linear_requests(base, goals, scene.world, scene.frame(""), limits)
+    else:
+        requests = free_requests(base, goals)
+    seconds = planner.parameters.updated(base.parameters, "request").deadline
+    result = first_valid(functools.partial(planner.plan, cancel=active.event, progress=active.note), requests, seconds)
+    end = None if result.trajectory is None else JointGoal(result.trajectory.positions[-1])
+    tasks = base.tasks if is_straight else base.all_tasks
+    again = Request(base.start, end, tasks=tasks, scene=base.scene, parameters=base.parameters)
+    return Planned(scene.resolved._replace(request=again), result, not is_straight)
+
+
+def cartesian_path(scene: RequestScene, query: PathQuery, active: ActiveRequest) -> tuple[float, Result]:
+    """Return the share of the waypoints that is valid, and a motion along exactly that share."""
+    if not query.max_step > 0:
+        raise InvalidInput(f"max_step must be positive, not {query.max_step:g}")
+    if not query.waypoints:
+        raise InvalidInput("there is no waypoint")
+    sizes.require_at_most(len(query.waypoints), _MOST_WAYPOINTS, "waypoints")
+    jumps = checks.vector(list(query.jumps), 3, "the jump thresholds")
+    link, planner, given = scene.frame(query.link), scene.planner, map(pose_of, query.waypoints)
+    if query.frame.removeprefix("/") == link:  # each then starts from the one before, as in MoveIt
+        waypoints = list(itertools.accumulate(given, compose, initial=scene.frames.locate(link)))[1:]
+    else:
+        waypoints = list(map(functools.partial(compose, scene.frames.locate(query.frame)), given))
+    base, _ = region_request(scene, query.speeds, query.path)
+    fraction, result = PartialPath(scene.world, scene.q, link, waypoints, query.max_step).plan(
+        base,
+        JumpThresholds(*(value if value > 0 else math.inf for value in jumps)),
+        functools.partial(planner.plan, cancel=active.event, progress=active.note),
+        functools.partial(planner.validate, scene=base.scene, held=scene.locked),
+        planner.parameters.deadline,
+    )
+    if result.success and fraction < 1 and not query.avoid_collisions:
+        result = amended(result, message=f"{result.message}; collisions are avoided even without avoid_collisions")
+    return fraction, result

@@ -2,34 +2,86 @@
 
 import gc
 import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from std_msgs.msg import String
 
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.self_filter import cell_centers, near_known
-from komo_ros.common.errors import Failure, InvalidInput
+from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.controllers import Controller
 from komo_ros.description.display import display_description
 from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.executor import warm_up
 from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base.declarations import CHANGEABLE, FIXED
-from komo_ros.ros.base.entities import LATCHED, drop_event_handlers, wall_timer
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.moveit import interface as moveit
-from komo_ros.ros.node.diagnostics import Diagnostics
-from komo_ros.ros.node.requests import RequestReader
-from komo_ros.ros.node.servers import Servers
-from komo_ros.ros.node.view_backend import NodeBackend
+from komo_ros.ros.base.runtime import LATCHED, drop_event_handlers, wall_timer
+from komo_ros.ros.base.to_messages import key_values, status
+from komo_ros.ros.moveit import capabilities
+from komo_ros.ros.node.servers import NodeBackend, Servers
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.rviz.display import Display
 from komo_ros.ros.scene.monitor import first_scene
 from komo_ros.ros.tuning import TUNING
+
+_LEVELS = {
+    Status.SUCCESS: DiagnosticStatus.OK,
+    Status.CANCELLED: DiagnosticStatus.OK,
+    Status.EXECUTION_FAILED: DiagnosticStatus.ERROR,
+    Status.INTERNAL_ERROR: DiagnosticStatus.ERROR,
+}
+
+
+def _figures(result: Result) -> Iterator[tuple[str, object]]:
+    yield "status", result.status.name
+    yield "planning_time", result.planning_time
+    yield "clearance", result.clearance or 0.0
+    for phase, seconds in result.phase_times.items():
+        yield f"time/{phase}", seconds
+    for task in result.report.tasks:
+        yield f"cost/{task.name}", task.cost
+        yield f"violation/{task.name}", task.violation
+
+
+class Diagnostics:
+    """/diagnostics: whether the planner is ready, and how its last request went. Once a second, and at each change."""
+
+    def __init__(self, node: Any) -> None:
+        self._node, self._publisher = node, node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._shown: tuple[object, ...] = ()
+        self._due = 0.0
+
+    def update(
+        self, waiting_for: str, faults: Mapping[str, str], facts: Mapping[str, object], last: Result | None
+    ) -> None:
+        """`waiting_for` is empty once the interfaces are offered. `faults` say what is wrong with each input."""
+        shown = waiting_for, [name for name, fault in faults.items() if fault], last
+        if shown == self._shown and time.monotonic() < self._due:
+            return
+        self._shown, self._due = shown, time.monotonic() + TUNING.diagnostics_period
+        message = waiting_for or "; ".join(["ready", *(f"{name}: {fault}" for name, fault in faults.items() if fault)])
+        level = DiagnosticStatus.OK if message == "ready" else DiagnosticStatus.WARN
+        values = {"ready": not waiting_for, **facts}.items()
+        array = DiagnosticArray(status=[self._entry("readiness", level, message, values)])
+        if last is not None:
+            level, message = _LEVELS.get(last.status, DiagnosticStatus.WARN), status(last).message
+            array.status.append(self._entry("last request", level, f"{last.status.name}: {message}", _figures(last)))
+        array.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(array)
+
+    def _entry(self, name: str, level: bytes, message: str, values: Iterable[tuple[str, object]]) -> Any:
+        entry = DiagnosticStatus(level=level, message=message, values=key_values(values))
+        entry.name, entry.hardware_id = f"{self._node.get_name()}: {name}", self._node.get_fully_qualified_name()
+        return entry
 
 
 class PlannerNode:
@@ -43,7 +95,7 @@ class PlannerNode:
         self._waiting_for, self._loading = "", False
         wall_timer(node, TUNING.feedback_period, self._tick)
         if settings["moveit_interface"]:
-            moveit.require_messages()
+            capabilities.require_messages()
         if settings["urdf"] and settings["robot_description"]:
             raise InvalidInput("set either urdf or robot_description, not both")
         if description := settings.file("urdf") or settings["robot_description"]:
@@ -85,10 +137,11 @@ class PlannerNode:
         try:
             parts = NodeParts(process, self._settings, planner, scene, controllers)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
-            servers = Servers(parts, reader := RequestReader(parts))
-            display = Display(process, NodeBackend(parts, reader, servers), planner)
+            display = Display(process, NodeBackend(parts, Servers(parts)), planner)
             if self._settings["moveit_interface"]:
-                moveit.offer(parts)
+                from komo_ros.ros.moveit.servers import offer  # which needs moveit_msgs
+
+                offer(parts)
         except Exception as error:
             process.fail(error)
             return

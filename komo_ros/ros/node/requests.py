@@ -1,12 +1,13 @@
 """From the node's own messages to a `Request`, on one snapshot of the scene and the state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from komo_interfaces.action import MoveTo
 
-from komo_ros.common import sizes
+from komo_ros.common import checks, sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.shapes import Pose
 from komo_ros.planning.base.request import (
@@ -38,10 +39,8 @@ def _straight(message: Any, what: str) -> Straight | None:
     direction = message.direction.x, message.direction.y, message.direction.z
     if not message.distance and not any(direction):
         return None
-    try:
+    with checks.prefixed(f"the goal's {what}"):
         return Straight(direction, message.distance, message.axes or "frame")
-    except InvalidInput as error:
-        raise InvalidInput(f"the goal's {what}: {error}") from None
 
 
 def _poses(messages: Any, read: PoseReader) -> list[Pose]:
@@ -119,10 +118,8 @@ def sequence(messages: Any, frames: Frames) -> list[Step]:
     sizes.require_at_most(len(messages), MOST_STEPS, "steps in a sequence")
     steps = []
     for number, message in enumerate(messages):
-        try:
+        with checks.prefixed(f"step {number}"):
             steps.append(_step(message, frames))
-        except InvalidInput as error:
-            raise InvalidInput(f"step {number}: {error}") from None
     if not steps:
         raise InvalidInput("the sequence has no step")
     return steps
@@ -141,9 +138,11 @@ class RequestReader:
         """Return the positions and velocities to start from, and warnings."""
         if message is None or not (message.name or message.position):
             return self._states.positions(also=planner.joint_names), None, ()
-        known = {joint.name for joint in planner.robot.joints}
-        state, velocity = from_messages.start_state(message, known, planner.joint_names)
-        warnings = from_messages.strangers(message, known, state.keys() >= set(planner.joint_names))
+        (state, warnings), velocity = from_messages.start_positions(message, planner.robot, planner.joint_names), None
+        if message.velocity:
+            known = {joint.name for joint in planner.robot.joints}
+            given = from_messages.joint_values(message, "velocity", "the start", known)
+            velocity = {name: value for name, value in given.items() if not math.isnan(value)}
         return self._states.outside(planner.joint_names) | state, velocity, warnings
 
     def _begin(self, planner: Planner, start: Any, obstacles: Sequence[Any]) -> tuple[ResolvedRequest, Frames]:
@@ -152,9 +151,9 @@ class RequestReader:
         state, velocity, warnings = self._start(planner, start)
         warnings += tuple(filter(None, [self._scenes.cloud_warning]))
         things, meshes, own = things_of(scene), from_messages.mesh_files(), []
-        frames = Frames(planner.kinematics, self._scenes.tf, things, lambda: state)
+        frames = Frames(planner.kinematics, self._scenes.tf.lookup, things, lambda: state)
         for message in obstacles:
-            if message.name in things or message.name in planner.kinematics.kinematic_tree.placements:
+            if frames.has(message.name):
                 raise InvalidInput(f"the name of obstacle '{message.name}' is taken, by a link or in the scene")
             own.append(frames.obstacle(message, meshes))
             things[message.name] = own[-1]

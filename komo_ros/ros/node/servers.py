@@ -1,7 +1,6 @@
-"""The node's own services and actions. Each request gets exactly one answer, whatever happens."""
+"""The node's own services and actions, for clients and RViz. Each request gets exactly one answer, whatever happens."""
 
 import contextlib
-import functools
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -10,18 +9,22 @@ from typing import Any
 from komo_interfaces.action import Execute, MoveTo, RunSequence
 from komo_interfaces.msg import CostReport, Pair
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
-from rclpy.callback_groups import ReentrantCallbackGroup
 
-from komo_ros.common.errors import Status
+from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.base.action_server import DEEP, ActionServer
+from komo_ros.ros.base.runtime import ActionServer, Serve, offer_service
 from komo_ros.ros.node.requests import RequestReader
 from komo_ros.ros.parts import NodeParts
+from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
+from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.interactive import RobotSnapshot
 
-# Serves a message. It fills in the answer but for its status, and returns the result that gives that.
-_Serve = Callable[[Any, ActiveRequest, Any], Awaitable[Result]]
+# Fills in the answer to a message but for its status, and returns the result that gives that.
+_Fill = Callable[[Any, ActiveRequest, Any], Awaitable[Result]]
+_OFF = "executing from RViz is off; the parameter rviz_execute allows it"
+_STOPPED = "the robot was stopped from RViz"
 
 
 def _index(value: int | None) -> int:
@@ -31,49 +34,37 @@ def _index(value: int | None) -> int:
 class Servers:
     """Callbacks run on the executor and only await; the work is done in worker threads."""
 
-    def __init__(self, parts: NodeParts, reader: RequestReader) -> None:
-        self._parts, self._reader, self._arbiter, self._node = parts, reader, parts.arbiter, parts.process.node
+    def __init__(self, parts: NodeParts) -> None:
+        self._parts, self._arbiter, self._node = parts, parts.arbiter, parts.process.node
+        self.reader = RequestReader(parts)
         self._reports = self._node.create_publisher(CostReport, "~/cost_report", 100)
-        self._offer_service(SolveIK, "~/solve_ik", self._solve_ik)
-        self._offer_service(CheckState, "~/check_state", self._check_state)
-        self._offer_service(PlanTrajectory, "~/plan_trajectory", self._plan_trajectory, is_plan=True)
-        self._offer_action(RunSequence, "~/run_sequence", self._run_sequence)
-        self._offer_action(Execute, "~/execute", self._execute)
-        self._offer_action(MoveTo, "~/move_to", self._move_to)
+        self._offer(offer_service, SolveIK, "~/solve_ik", self._solve_ik, is_plan=False)
+        self._offer(offer_service, CheckState, "~/check_state", self._check_state, is_plan=False)
+        self._offer(offer_service, PlanTrajectory, "~/plan_trajectory", self._plan_trajectory)
+        self._offer(ActionServer, RunSequence, "~/run_sequence", self._run_sequence)
+        self.execute = self._offer(ActionServer, Execute, "~/execute", self._execute)  # RViz's menu calls it too
+        self._offer(ActionServer, MoveTo, "~/move_to", self._move_to)
 
-    async def execute_stored(self, goal: Any, active: ActiveRequest) -> Any:
-        """Return the result of an Execute goal that came from within the node."""
-        return await self._answer_goal(Execute, self._execute, goal, active)
+    def _offer(
+        self, server: Callable[..., object], kind: Any, name: str, fill: _Fill, *, is_plan: bool = True
+    ) -> Serve:
+        async def serve(message: Any, active: ActiveRequest, answer: Any) -> Any:
+            try:
+                result = await fill(message, active, answer)
+            except Exception as error:
+                result = failed(error)
+            answer.status = to_messages.status(result)
+            if is_plan:
+                self._parts.last_result = result
+            if not result.success and active.progress.phase == "execute":
+                if result.status == Status.CANCELLED:  # rclpy ties a severity to the line that logs
+                    self._node.get_logger().info(f"{result.status.name}: {answer.status.message}")
+                else:
+                    self._node.get_logger().error(f"{result.status.name}: {answer.status.message}")
+            return answer
 
-    def _offer_service(self, kind: Any, name: str, serve: _Serve, *, is_plan: bool = False) -> None:
-        async def answer(request: Any, response: Any) -> Any:
-            await self._answer(serve, request, active := self._parts.requests.open(), response, is_plan)
-            self._parts.requests.close(active)
-            return response
-
-        self._node.create_service(kind, name, answer, callback_group=ReentrantCallbackGroup(), qos_profile=DEEP)
-
-    def _offer_action(self, kind: Any, name: str, serve: _Serve) -> None:
-        answer = functools.partial(self._answer_goal, kind, serve)
-        ActionServer(self._parts.process, self._parts.requests, kind, name, answer)
-
-    async def _answer(self, serve: _Serve, message: Any, active: ActiveRequest, answer: Any, is_plan: bool) -> None:
-        try:
-            result = await serve(message, active, answer)
-        except Exception as error:
-            result = failed(error)
-        answer.status = to_messages.status(result)
-        if is_plan:
-            self._parts.last_result = result
-
-    async def _answer_goal(self, kind: Any, serve: _Serve, goal: Any, active: ActiveRequest) -> Any:
-        await self._answer(serve, goal, active, answer := kind.Result(), True)
-        if (status := Status(answer.status.code)) != Status.SUCCESS and active.progress.phase == "execute":
-            if status == Status.CANCELLED:  # rclpy ties a severity to the line that logs
-                self._node.get_logger().info(f"{status.name}: {answer.status.message}")
-            else:
-                self._node.get_logger().error(f"{status.name}: {answer.status.message}")
-        return answer
+        server(self._parts.process, self._parts.requests, kind, name, serve)
+        return serve
 
     async def _plan(
         self, read: Callable[[Any], ResolvedRequest], message: Any, active: ActiveRequest, answer: Any
@@ -111,11 +102,11 @@ class Servers:
         return resolved, result
 
     async def _plan_trajectory(self, request: Any, active: ActiveRequest, response: Any) -> Result:
-        return (await self._plan(self._reader.plan_trajectory, request, active, response))[1]
+        return (await self._plan(self.reader.plan_trajectory, request, active, response))[1]
 
     async def _solve_ik(self, request: Any, active: ActiveRequest, response: Any) -> Result:
         def work() -> Result:
-            resolved = self._reader.solve_ik(request)
+            resolved = self.reader.solve_ik(request)
             return resolved.warned(resolved.planner.inverse_kinematics(resolved.request, cancel=active.event))
 
         result = await self._parts.queries.run(work, active)
@@ -125,7 +116,7 @@ class Servers:
 
     async def _check_state(self, request: Any, active: ActiveRequest, response: Any) -> Result:
         def work() -> Result:
-            resolved = self._reader.check_state(request)
+            resolved = self.reader.check_state(request)
             return resolved.warned(resolved.planner.check_state(resolved.request.start, resolved.request.scene))
 
         result = await self._parts.queries.run(work, active)
@@ -135,7 +126,7 @@ class Servers:
 
     async def _move_to(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
         with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
-            resolved, plan = await self._plan(self._reader.move_to, goal, active, answer)
+            resolved, plan = await self._plan(self.reader.move_to, goal, active, answer)
             if not goal.execute:
                 return plan
             result, _, replanned = await self._arbiter.execute(resolved, plan, active, replans=goal.replan)
@@ -146,7 +137,7 @@ class Servers:
 
     async def _run_sequence(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
         with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
-            resolved, result = await self._plan(self._reader.run_sequence, goal, active, answer)
+            resolved, result = await self._plan(self.reader.run_sequence, goal, active, answer)
             if goal.execute and result.success:
                 result = await self._arbiter.execute_sequence(resolved, result, active)
                 answer.step = _index(result.step)
@@ -155,7 +146,7 @@ class Servers:
     async def _execute(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
         def validate() -> tuple[ResolvedRequest, Result]:
             active.enter("validate")
-            resolved, trajectory = self._reader.execute(goal)
+            resolved, trajectory = self.reader.execute(goal)
             request = resolved.request
             assert isinstance(request.start, dict)
             locked = {name: value for name, value in request.start.items() if name not in trajectory.joint_names}
@@ -168,3 +159,48 @@ class Servers:
             self._parts.last_planned = resolved, result = await self._parts.plans.run(validate, active)
             self._parts.last_result = result
             return (await self._arbiter.execute(resolved, result, active)).result
+
+
+class NodeBackend:
+    """The node as a `RobotBackend`, for RViz. A plan from the menu is validated again, and runs alone, as any other."""
+
+    def __init__(self, parts: NodeParts, servers: Servers) -> None:
+        self._parts, self._servers = parts, servers
+        self._own: list[ActiveRequest] = []  # a stop must reach these even before they have reserved the robot
+
+    def snapshot(self) -> RobotSnapshot:
+        parts, state = self._parts, dict[str, float]()
+        with contextlib.suppress(Failure):
+            state = parts.states.positions()
+        motion = parts.monitor.motion
+        executing = parts.arbiter.executing or (motion is not None and motion.result is None)
+        return RobotSnapshot(parts.scenes.scene, state, parts.last_planned, motion, executing)
+
+    def request_from_here(self, group: str) -> ResolvedRequest:
+        return self._servers.reader.plan_trajectory(PlanTrajectory.Request(group=group))
+
+    def is_busy(self) -> bool:
+        last_work = max(self._parts.plans.last_work(), self._parts.queries.last_work())
+        return time.monotonic() < last_work + TUNING.client_pause
+
+    def why_not_execute(self) -> str:
+        return "" if self._parts.settings["rviz_execute"] else _OFF
+
+    def execute(self, plan: DisplayedResult, done: Callable[[Status, str], None]) -> None:
+        async def run() -> None:
+            try:
+                goal = Execute.Goal(trajectory=to_messages.trajectory(plan.result.trajectory))
+                status = (await self._servers.execute(goal, active, Execute.Result())).status
+            finally:
+                self._parts.requests.close(active)
+                self._own.remove(active)
+            done(Status(status.code), status.message)
+
+        self._own.append(active := self._parts.requests.open())
+        self._parts.process.node.get_logger().info("executing the plan that RViz shows")
+        self._parts.process.executor.create_task(run)
+
+    def stop(self) -> None:
+        self._parts.arbiter.stop(_STOPPED)
+        for active in list(self._own):
+            active.cancel(_STOPPED)

@@ -9,9 +9,10 @@ from xml.etree import ElementTree
 
 import rclpy
 from rclpy.executors import ExternalShutdownException
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
-from komo_ros.ros.base.entities import LATCHED
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)  # the nodes' own is slow to import
 
 
 def _root_link(urdf: str) -> str:
@@ -26,7 +27,7 @@ def main() -> None:
     try:
         rclpy.init()
         node = rclpy.create_node("komo_rviz_start", start_parameter_services=False)
-        topic = node.create_subscription(String, "komo_planner/display_description", heard.append, LATCHED).topic_name
+        topic = node.create_subscription(String, "komo_planner/display_description", heard.append, _LATCHED).topic_name
         print(f"RViz starts once the planner has a robot, on {topic}", flush=True)
         while not heard:
             rclpy.spin_once(node)

@@ -1,10 +1,9 @@
-"""The node's planning scene, and the topics and services that change it, whose messages share one queue."""
+"""The node's planning scene, and the self-filter, which drops the points of a cloud that lie on what is known."""
 
 import contextlib
 import functools
 import threading
-from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,121 +12,96 @@ import numpy as np
 from komo_interfaces.msg import Attachment, NamedPose, Pair, SceneUpdate
 from komo_interfaces.srv import UpdateScene
 
-from komo_ros.collision.geometry.bvh_cache import begin_preparing
-from komo_ros.collision.scene import Marker, Obstacle, Scene, index_of
+from komo_ros.collision.geometry.bvh_cache import begin_preparing, prepared
+from komo_ros.collision.geometry.fcl import Placed
+from komo_ros.collision.scene import Obstacle, Scene, index_of
+from komo_ros.collision.self_filter import cell_centers, cell_radius, hiding_something, near_known
+from komo_ros.collision.world import CollisionWorld
+from komo_ros.common import checks
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.description.xacro import resolve
 from komo_ros.files.scenes import MeshFiles, load_scene
-from komo_ros.planning.base.request import Result, failed
+from komo_ros.planning.base.context import split_values
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.base.cdr import decoded
-from komo_ros.ros.base.in_order import DEPTH, InOrder
 from komo_ros.ros.base.parameters import Settings
-from komo_ros.ros.base.workers import WorkerThread
-from komo_ros.ros.control.state_monitor import CurrentStateMonitor
-from komo_ros.ros.scene.clouds import CloudTopic, SelfFilter
-from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, scene_of, things_of
+from komo_ros.ros.base.runtime import WorkerThread
+from komo_ros.ros.control.manager import CurrentStateMonitor
+from komo_ros.ros.scene.inputs import DEPTH, CloudTopic, Fill, SceneInputs
+from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, pair, scene_of, things_of
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.stand_ins import slow_shapes, with_placeholders
+from komo_ros.supervisor.tuning import TUNING as SUPERVISOR
 
 if TYPE_CHECKING:
-    from komo_ros.ros.moveit.acm import SceneExtras
+    from komo_ros.ros.moveit.objects import SceneExtras
 
 
-Preview = Callable[[Any, SceneEdit], object]  # makes a message's changes in a scratch copy, quickly, and nowhere else
-Fill = Callable[[Any], None]  # fills in a response
+class SelfFilter:
+    """The filter of one cloud: the sensor's `points` in the root frame, seen while the robot was at `state`.
 
-
-class SceneInputs:
-    """`updates` runs what the messages ask for. Responses are made on another thread, so no update waits for a listing.
-
-    `waiting` has the preview of each message in the queue, and `faults` says why each topic's last one was refused.
+    It waits for no large mesh. The points on one stay until it is prepared, and the filter is asked again.
     """
 
-    def __init__(self, node: Any, wake: Callable[[], None], before_answer: Callable[[], None]) -> None:
-        self._logger, self._before_answer, self.in_order = node.get_logger(), before_answer, InOrder(node)
-        self.updates, self._answers = WorkerThread("scene", DEPTH, wake), WorkerThread("listing", DEPTH)
-        self.waiting: deque[Callable[[SceneEdit], object]] = deque()
-        self.faults = {"scene_update": "", "point_cloud": ""}
+    def __init__(self, planner: Planner, settings: Settings, state: Mapping[str, float], points: Array) -> None:
+        self._planner, self._settings, self._size = planner, settings, settings["cloud_resolution"]
+        self._q, self._locked = split_values(planner.kinematics, state, "the state")
+        self._sample = points[:: len(points) // TUNING.cloud_sample + 1].copy()
 
-    def catch_up(self) -> None:
-        """Block until every message that has arrived has had its turn."""
-        self.in_order.catch_up()
-        self.updates.catch_up()
+    def _world(self, known: Scene) -> CollisionWorld:
+        return self._planner.world(with_placeholders(known, slow_shapes(known.obstacles)), self._locked)
 
-    def report(self, name: str, work: Callable[[], object]) -> None:
-        """Do what a message on the topic `name` asks for. It cannot answer, so a refusal is logged and kept."""
-        topic = name.removeprefix("~/")
-        try:
-            work()
-            self.faults[topic] = ""
-        except Exception as error:
-            self.faults[topic] = failed(error).message
-            self._logger.error(f"a message on {name} was refused: {self.faults[topic]}", throttle_duration_sec=1.0)
+    def _reach(self) -> float:
+        return float(cell_radius(self._size) + self._settings["cloud_padding"])
 
-    def _queue(self, work: Callable[[], None], preview: Callable[[SceneEdit], object]) -> None:
-        def take_turn() -> None:
-            try:
-                work()
-            finally:
-                self.waiting.remove(preview)
+    def _kept(self, centers: Array, known: Scene) -> Array:
+        return centers[~near_known(self._world(known), self._q, centers, self._reach())]
 
-        if len(self.updates) + len(self._answers) >= DEPTH:
-            raise Failure(Status.BUSY, f"the scene's queue is full, with {DEPTH} message(s) waiting")
-        self.waiting.append(preview)
-        self.updates.submit(take_turn)
+    def _obstacle(self, centers: Array) -> dict[str, Obstacle]:
+        if not len(centers):
+            return {}
+        shape = PointCloud(centers, cell_radius(self._size))
+        if len(centers) <= SUPERVISOR.quick_shape_size:
+            prepared(shape)
+        return {CLOUD: Obstacle(CLOUD, shape)}
 
-    def _hear(self, name: str, work: Callable[[], object], preview: Callable[[SceneEdit], object]) -> None:
-        """Queue what a message on the topic `name` asks for."""
-        try:
-            self._queue(lambda: self.report(name, work), preview)
-        except Failure as error:
-            self.faults[name.removeprefix("~/")] = str(error)
-            self._logger.error(f"a message on {name} was dropped: {error}")
+    def cloud(self, points: Array, known: Scene) -> dict[str, Obstacle]:
+        """Return, by its name, the cloud of the cells that are neither on the robot nor on a known object, if any."""
+        return self._obstacle(self._kept(cell_centers(points, self._size), known))
 
-    def subscribe(self, kind: Any, name: str, work: Callable[[Any], object], preview: Preview) -> None:
-        """Have `work` called with each message of a topic, in its turn."""
+    def less(self, cloud: Obstacle, known: Scene) -> dict[str, Obstacle]:
+        """Return that cloud likewise, less its cells on more objects."""
+        assert isinstance(cloud.shape, PointCloud)
+        kept = self._kept(cloud.shape.points, known)
+        return {CLOUD: cloud} if len(kept) == len(cloud.shape.points) else self._obstacle(kept)
 
-        def hear(data: bytes) -> None:
-            message = functools.cache(lambda: decoded(data, kind))
-            self._hear(name, lambda: work(message()), lambda edit: preview(message(), edit))
+    def warning(self, scene: Scene, grasped: Sequence[Obstacle] | None = None) -> str:
+        """Return a warning if something is hidden beside the robot and its load, or beside objects `grasped` later.
 
-        self.in_order.subscribe(kind, name, hear, raw=True)
-
-    def serve(
-        self, kind: Any, name: str, work: Callable[[Any], Fill], preview: Preview, refuse: Callable[[Result, Any], None]
-    ) -> None:
-        """Have `work` called with each request of a service, in its turn. If it raises, `refuse` fills the response."""
-
-        def respond(fill: Fill, send: Callable[[Any], None]) -> None:
-            try:
-                fill(response := kind.Response())
-            except Exception as error:
-                refuse(failed(error), response := kind.Response())
-            try:
-                send(response)
-            except Exception as error:  # the client may have gone
-                self._logger.error(f"{name} could not answer: {error!r}", throttle_duration_sec=1.0)
-
-        def answer(fill: Fill, send: Callable[[Any], None]) -> None:
-            self._before_answer()
-            respond(fill, send)
-
-        def take_turn(request: Any, send: Callable[[Any], None]) -> None:
-            try:
-                self._answers.submit(functools.partial(answer, work(request), send))
-            except Exception as error:
-                respond(functools.partial(refuse, failed(error)), send)
-
-        def hear(request: Any, send: Callable[[Any], None]) -> None:
-            try:
-                self._queue(lambda: take_turn(request, send), lambda edit: preview(request, edit))
-            except Failure as error:
-                respond(functools.partial(refuse, failed(error)), send)
-
-        self.in_order.serve(kind, name, hear)
+        Those are given in the root frame. What lies against other obstacles is hidden too, but nothing need go there.
+        """
+        if grasped is not None and not grasped:
+            return ""
+        world = self._world(scene)
+        if grasped is None:
+            moving = [part for part in world.robot_shapes(self._q) if world.kinematic_tree.placements[part[0]].body]
+            groups = [[part for part in moving if world.is_link(part[0]) == is_link] for is_link in (False, True)]
+        else:
+            slow = slow_shapes(grasped)
+            groups = [[(o.name, Placed(o.shape, o.pose.matrix)) for o in grasped if o.shape not in slow]]
+        for parts in groups:
+            if name := hiding_something(
+                world, self._q, parts, self._sample, self._size, self._settings["cloud_padding"]
+            ):
+                return (
+                    f"the cloud shows something beside '{name}' that no plan avoids, since the cells within "
+                    f"{1e3 * self._reach():.0f} mm of '{name}' are dropped; add it as an obstacle, or lower "
+                    "cloud_padding and cloud_resolution"
+                )
+        return ""
 
 
 def first_scene(settings: Settings, planner: Planner) -> Scene:
@@ -139,7 +113,7 @@ def first_scene(settings: Settings, planner: Planner) -> Scene:
     return scene
 
 
-def _held(scene: Scene) -> set[str]:
+def _attached(scene: Scene) -> set[str]:
     return {obstacle.name for obstacle in index_of(scene).held}
 
 
@@ -164,7 +138,7 @@ class SceneServer:
         wake: Callable[[], None],
     ) -> None:
         self._logger, self._settings, self._planner, self._states = node.get_logger(), settings, planner, states
-        self.tf, self.scene, self._allowed = Tf(node), scene, [(min(pair), max(pair)) for pair in scene.allowed]
+        self.tf, self.scene, self._allowed = Tf(node), scene, [pair(*names) for names in scene.allowed]
         self._lock, self._slow = threading.Lock(), set[Mesh | PointCloud]()
         self._filter: SelfFilter | None = None  # of the present cloud
         self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
@@ -219,7 +193,8 @@ class SceneServer:
         with self._lock:  # the update that brought them may not have ended yet
             scene = self.scene
         self._planner.world(scene)
-        self.edit(lambda edit: [name for name in names if isinstance(edit.things.get(name), Obstacle)])
+        with self.editing() as edit:
+            edit.placed = [name for name in names if isinstance(edit.things.get(name), Obstacle)]
 
     def _begin_edit(self) -> SceneEdit:
         kinematics = self._planner.kinematics
@@ -243,10 +218,8 @@ class SceneServer:
 
         def read() -> None:
             for message in (each for each in messages if each.mesh_uri):
-                try:
+                with checks.prefixed(f"obstacle '{message.name}'"):
                     from_messages.shape(message, meshes)
-                except InvalidInput as error:
-                    raise InvalidInput(f"obstacle '{message.name}': {error}") from None
 
         if any(message.mesh_uri for message in messages):
             with ThreadPoolExecutor(1, "mesh-files") as reader:
@@ -256,41 +229,40 @@ class SceneServer:
                 reading.result()
         return meshes
 
-    def _update(self, update: Any) -> Scene:
-        if update == SceneUpdate():
-            return self.scene
-        meshes = self._read_files(update.add)
-        return self.edit(lambda edit: edit.apply(update, meshes))
+    def _update(self, update: Any) -> None:
+        if update != SceneUpdate():
+            meshes = self._read_files(update.add)
+            with self.editing() as edit:
+                edit.apply(update, meshes)
 
-    def edit(self, apply: Callable[[SceneEdit], Sequence[str]]) -> Scene:
-        """Change the scene, whole or not at all. `apply` returns the obstacles that it added or moved. It may block."""
+    @contextlib.contextmanager
+    def editing(self) -> Iterator[SceneEdit]:
+        """Give a copy of the scene to change, which replaces it unless the block raises. It may block."""
         with self._lock:
             edit, before = self._begin_edit(), self.scene
-            placed = apply(edit)
-            if self._filter and placed and isinstance(cloud := edit.things.get(CLOUD), Obstacle):
+            yield edit
+            if self._filter and edit.placed and isinstance(cloud := edit.things.get(CLOUD), Obstacle):
                 del edit.things[CLOUD]
-                edit.things.update(self._filter.less(cloud, edit.placed(placed)))
+                edit.things.update(self._filter.less(cloud, edit.in_root(edit.placed)))
             scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding))
             self._allowed, self.extras = list(edit.allowed), edit.extras
             if edit.drops_cloud:
                 self._filter, self.cloud_warning = None, ""
-            if self._filter and (grasped := _held(scene) - (_held(before) - set(placed))):
+            if self._filter and (grasped := _attached(scene) - (_attached(before) - set(edit.placed))):
                 with contextlib.suppress(Failure):  # with no state, nothing says where they are
-                    self._warn(self._filter.warning(scene, edit.placed(grasped).obstacles))
-        return scene
+                    self._warn(self._filter.warning(scene, edit.in_root(grasped).obstacles))
 
     def change(self, changed: Callable[[Scene], Scene]) -> None:
         """Replace the scene by one that has all the same things in it, and perhaps more. It may block."""
         with self._lock:
-            self._warn(self.cloud_warning_for(_held(self._commit(changed(before := self.scene))), before))
+            self._warn(self.cloud_warning_for(_attached(self._commit(changed(before := self.scene))), before))
 
     def _serve(self, request: Any) -> Fill:
-        scene = self._update(request.update)
-        return functools.partial(self._listing, scene.obstacles, scene.markers, self._allowed)
+        self._update(request.update)
+        return functools.partial(self._listing, self.scene, self._allowed)
 
-    def _listing(
-        self, obstacles: Sequence[Obstacle], markers: Sequence[Marker], allowed: list[tuple[str, str]], response: Any
-    ) -> None:
+    def _listing(self, scene: Scene, allowed: list[tuple[str, str]], response: Any) -> None:
+        obstacles, markers = scene.obstacles, scene.markers
         response.obstacles = [to_messages.obstacle(each, self._planner.robot.links[0].name) for each in obstacles]
         response.attached = [
             Attachment(name=o.name, link=o.link, touch_links=list(o.touch_links)) for o in obstacles if o.link
@@ -319,7 +291,9 @@ class SceneServer:
         points, known, seen = from_messages.cloud_points(message), self.scene, None
         if len(points):
             state = self._states.positions(from_messages.seconds(message.header.stamp))
-            T = Frames(self._planner.kinematics, self.tf, things_of(known), lambda: state).transform(message.header)
+            T = Frames(self._planner.kinematics, self.tf.lookup, things_of(known), lambda: state).transform(
+                message.header
+            )
             with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
                 points = points @ T[:3, :3].T + T[:3, 3]
             seen = SelfFilter(self._planner, self._settings, state, points)

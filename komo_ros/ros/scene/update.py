@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rclpy.duration import Duration
 from rclpy.time import Time
 
 from komo_ros.collision.scene import Marker, Obstacle, Scene
-from komo_ros.common import sizes
+from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
@@ -21,19 +21,18 @@ from komo_ros.ros.base import from_messages
 from komo_ros.ros.tuning import TUNING
 
 if TYPE_CHECKING:
-    from komo_ros.ros.moveit.acm import SceneExtras
+    from komo_ros.ros.moveit.objects import SceneExtras
 
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
 
 Pair = tuple[str, str]
+Things = dict[str, Obstacle | Marker]  # a scene's obstacles and markers, by name
 
 
-class Transforms(Protocol):
-    """A source of the frames that are neither links nor in the scene."""
-
-    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
-        """Return T_root_frame, or raise InvalidInput."""
+def pair(first: str, second: str) -> Pair:
+    """Return two names in their order."""
+    return min(first, second), max(first, second)
 
 
 class Tf:
@@ -66,16 +65,19 @@ class Tf:
 
 
 class Frames:
-    """Frames at one state of the robot. `state` is asked for only if a frame moves with the joints."""
+    """Frames at one state of the robot. `state` is asked for only if a frame moves with the joints.
+
+    `lookup` gives those that are neither links nor in the scene, as `Tf.lookup` does.
+    """
 
     def __init__(
         self,
         kinematics: Kinematics,
-        tf: Transforms,
-        things: Mapping[str, Obstacle | Marker],
+        lookup: Callable[[str, str, Any], Array],
+        things: Things,
         state: Callable[[], Mapping[str, float]],
     ) -> None:
-        self._kinematics, self._tf, self._things, self._state = kinematics, tf, things, state
+        self._kinematics, self._lookup, self._things, self._state = kinematics, lookup, things, state
         self.root = kinematics.robot.links[0].name
 
     @functools.cached_property
@@ -86,11 +88,11 @@ class Frames:
     def transform(self, header: Any) -> Array:
         """Return T_root_frame for a message's header. An empty frame is the root; an unknown one is an error."""
         name, links = header.frame_id, self._kinematics.kinematic_tree.placements
-        name = name if name in links or name in self._things else name.removeprefix("/") or self.root
-        if name in links or name in self._things:
+        name = name if self.has(name) else name.removeprefix("/") or self.root
+        if self.has(name):
             return self.known(name)
         try:
-            return self._tf.lookup(self.root, name, header.stamp)
+            return self._lookup(self.root, name, header.stamp)
         except InvalidInput as error:
             raise InvalidInput(f"{unknown('frame', name, [*links, *self._things])} ({error})") from None
 
@@ -116,33 +118,27 @@ class Frames:
 
     def obstacle(self, message: Any, meshes: MeshFiles) -> Obstacle:
         """Return an Obstacle, fixed in the world where its frame puts it now."""
-        try:
+        with checks.prefixed(f"obstacle '{message.name}'"):
             return Obstacle(message.name, from_messages.shape(message, meshes), self.pose(message.pose))
-        except InvalidInput as error:
-            raise InvalidInput(f"obstacle '{message.name}': {error}") from None
 
 
-def things_of(scene: Scene) -> dict[str, Obstacle | Marker]:
+def things_of(scene: Scene) -> Things:
     """Return a scene's obstacles and markers by name."""
-    return {
-        **{obstacle.name: obstacle for obstacle in scene.obstacles},
-        **{marker.name: marker for marker in scene.markers},
-    }
+    return {thing.name: thing for kind in (scene.obstacles, scene.markers) for thing in kind}
 
 
-def scene_of(
-    things: Mapping[str, Obstacle | Marker], allowed: Iterable[Pair], link_padding: Mapping[str, float]
-) -> Scene:
+def scene_of(things: Things, allowed: Iterable[Pair], link_padding: Mapping[str, float]) -> Scene:
     """Return a scene. Pairs with the cloud count only while there is one."""
     obstacles = [thing for thing in things.values() if isinstance(thing, Obstacle)]
     markers = [thing for thing in things.values() if isinstance(thing, Marker)]
-    pairs = [pair for pair in allowed if CLOUD in things or CLOUD not in pair]
+    pairs = [names for names in allowed if CLOUD in things or CLOUD not in names]
     return Scene(obstacles, markers, pairs, link_padding=link_padding)
 
 
 class SceneEdit:
     """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`.
 
+    `placed` names the obstacles that the last change added or moved.
     `extras` are there once MoveIt's interface has changed the scene, and then count for every update.
     """
 
@@ -155,9 +151,10 @@ class SceneEdit:
         allowed: Iterable[Pair],
         extras: "SceneExtras | None" = None,
     ) -> None:
-        self.things, self.allowed = things_of(scene), dict.fromkeys(allowed)
+        self.things, self.allowed, self.placed = things_of(scene), dict.fromkeys(allowed), list[str]()
         self.link_padding, self.extras, self.drops_cloud = scene.link_padding, extras, False
-        self._links, self._frames = kinematics.kinematic_tree.placements, Frames(kinematics, tf, self.things, state)
+        self._links = kinematics.kinematic_tree.placements
+        self._frames = Frames(kinematics, tf.lookup, self.things, state)
 
     def _obstacle(self, name: str) -> Obstacle:
         if not isinstance(thing := self.things.get(name), Obstacle):
@@ -197,12 +194,12 @@ class SceneEdit:
             if name in gone or (isinstance(thing, Marker) and thing.parent in gone):
                 gone.add(name)
                 del self.things[name]
-        self.allowed = {pair: None for pair in self.allowed if gone.isdisjoint(pair)}
+        self.allowed = {names: None for names in self.allowed if gone.isdisjoint(names)}
 
     def _mark(self, message: Any) -> None:
         name, parent, pose = message.name, message.pose.header.frame_id or self._frames.root, message.pose.pose
         self._claim(name, Marker)
-        if parent not in self._links and parent not in self.things:
+        if not self._frames.has(parent):
             raise InvalidInput(
                 f"marker '{name}' is fixed to an {unknown('frame', parent, [*self._links, *self.things])}"
             )
@@ -217,19 +214,19 @@ class SceneEdit:
 
     def _pair(self, message: Any) -> Pair:
         for name in (message.first, message.second):
-            if name not in self._links and name not in self.things and name != CLOUD:
+            if not self._frames.has(name) and name != CLOUD:
                 raise InvalidInput(unknown("link or obstacle", name, [*self._links, *self.things]))
-        return min(message.first, message.second), max(message.first, message.second)
+        return pair(message.first, message.second)
 
-    def placed(self, names: Iterable[str]) -> Scene:
+    def in_root(self, names: Iterable[str]) -> Scene:
         """Return some obstacles as they stand in the root frame."""
         names = dict.fromkeys(name for name in names if name != CLOUD)
         return Scene(
             [Obstacle(name, self._obstacle(name).shape, Pose.from_matrix(self._frames.known(name))) for name in names]
         )
 
-    def apply(self, update: Any, meshes: MeshFiles | None) -> list[str]:
-        """Make the changes in the order of the message's fields. Return the obstacles that were added or moved.
+    def apply(self, update: Any, meshes: MeshFiles | None) -> None:
+        """Make the changes in the order of the message's fields.
 
         With no `meshes`, the obstacles that name a mesh file are left out.
         """
@@ -264,4 +261,4 @@ class SceneEdit:
         if self.extras is not None:
             self.extras, pairs = self.extras.after(update, self.things).admitting(self.things, self._links)
             self.allowed.update(dict.fromkeys(sorted(pairs)))
-        return [message.name for message in (*update.add, *update.move)]
+        self.placed = [message.name for message in (*update.add, *update.move)]
