@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import komo_ros as komo
-from komo_ros.common.yaml import parse_document
+from komo_ros.common.text import parse_document
 
 from robot_flags import add_robot_flags, robot_from
 

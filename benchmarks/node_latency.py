@@ -12,7 +12,7 @@ from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
 
 import komo_ros as komo
-from komo_ros.common.yaml import read_document
+from komo_ros.common.text import read_document
 from komo_ros.ros.base import to_messages
 
 from ros_harness import Domain, joint_state, wait

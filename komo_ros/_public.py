@@ -3,10 +3,10 @@
 from komo_ros import maps, optim, special_cases
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common.errors import InvalidInput, InvalidRobot, KomoError, Status
-from komo_ros.description.loading import load_robot
 from komo_ros.description.mesh_io import load_cloud, load_mesh
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Sphere
+from komo_ros.description.urdf import load_robot
 from komo_ros.files.demo import DEMO_FILE, PICK_FILE
 from komo_ros.files.problems import load_problems
 from komo_ros.files.scenes import load_scene

@@ -10,7 +10,7 @@ from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
-from komo_ros.common.yaml import read_document
+from komo_ros.common.text import read_document
 from komo_ros.description.display import display_description
 from komo_ros.description.xacro import resolve, split_arguments
 from komo_ros.files.demo import DEMO_ROBOT

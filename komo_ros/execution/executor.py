@@ -17,7 +17,7 @@ from komo_ros.execution.stop import ExecutionResult, Stop, StopReason, Tolerance
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.timing.braking import brake
-from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, stretch, too_many_points
+from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, sub_trajectory, too_many_points
 
 
 def worst(names: tuple[str, ...], errors: Array) -> str:
@@ -28,7 +28,7 @@ def worst(names: tuple[str, ...], errors: Array) -> str:
 def _leaves_room(progress: ProgressEstimator, begin: float, blocked: float) -> bool:
     """Return whether a brake that begins at the path parameter `begin` ends well before `blocked`."""
     stop = brake_at(progress, begin, begin)
-    return stop is not None and stop.places[-1] + TUNING.brake_room < blocked
+    return stop is not None and stop.s[-1] + TUNING.brake_room < blocked
 
 
 def _replan_prefix(progress: ProgressEstimator, now: float, blocked: float) -> Trajectory | None:
@@ -36,7 +36,7 @@ def _replan_prefix(progress: ProgressEstimator, now: float, blocked: float) -> T
     earliest = progress.position.high + progress.dead_time(now) + 2 * TUNING.send_time
     time = min((blocked - earliest) / 4, TUNING.max_replan_time)
     while time >= TUNING.min_replan_time:
-        prefix = stretch(progress.trajectory, 0.0, earliest + time)
+        prefix = sub_trajectory(progress.trajectory, 0.0, earliest + time)
         if _leaves_room(progress, prefix.times[-1], blocked):
             return prefix
         time /= 2
@@ -232,7 +232,7 @@ class TrajectoryExecutor:
             self.prefix, self._new_plan, self._blocked, self._finished = None, None, np.inf, False
             self.replan_count += 1
             self._measure_end()
-            return Command(stretch(progress.trajectory, splice.earliest, np.inf), splice)
+            return Command(sub_trajectory(progress.trajectory, splice.earliest, np.inf), splice)
         return None
 
     def _check_replaced(self, old: ReplacedTrajectory, now: float) -> None:

@@ -121,7 +121,7 @@ class Stop:
         if (splice := progress.splice(now, self._tolerances.jump_tolerance)) is None:
             return None
         stop = brake_at(progress, splice.earliest, splice.latest + TUNING.send_time)
-        if stop is None or stop.places[-1] >= blocked or may_reach(progress, blocked, now):
+        if stop is None or stop.s[-1] >= blocked or may_reach(progress, blocked, now):
             return None
         if too_many_points(len(stop.trajectory.times), self._max_points):
             return None
@@ -130,7 +130,7 @@ class Stop:
         return Command(stop.trajectory, splice)
 
     def _check_brake(self, stop: StopTrajectory, splice: Splice, now: float, blocked: float) -> None:
-        progress, position, end = self._progress, self._progress.position, stop.places[-1]
+        progress, position, end = self._progress, self._progress.position, stop.s[-1]
         if self._brake_has_failed(stop, splice, now) or may_reach(progress, blocked, now):
             self._abrupt = True
         elif progress.readings.at_rest(progress.limits.velocity, self._began):
@@ -151,7 +151,7 @@ class Stop:
         if position.stamp <= self._began:
             return False
         time = splice.latest + self._max_scaling * (position.stamp - self._began)
-        due = float(np.interp(time, stop.trajectory.times, stop.places))
+        due = float(np.interp(time, stop.trajectory.times, stop.s))
         if position.low <= due:
             return False
         return bool(np.abs(state_at(curve, position.low)[0] - state_at(curve, due)[0]).max() > TUNING.brake_overrun)

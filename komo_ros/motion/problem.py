@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.residuals import residuals_of
 from komo_ros.motion.tuning import TUNING

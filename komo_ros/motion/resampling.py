@@ -13,7 +13,7 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.tuning import TUNING
 from komo_ros.tasks.joint_maps import Time

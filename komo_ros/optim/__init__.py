@@ -1,6 +1,6 @@
 """Constrained least squares on banded algebra, usable with no robot."""
 
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.optim.k_order import KOrderProblem, Path, Terms
 from komo_ros.optim.problem import (
     ConstrainedProblem,

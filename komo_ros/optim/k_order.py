@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode, difference_weights
+from komo_ros.common.numerics import Mode, difference_weights
 from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.problem import Evaluation, expanded
 from komo_ros.optim.residuals import RowWriter, SparseResiduals, VariableIndex, gathered, put

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
 from komo_ros.jit.vectors import assign, inner
 from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.banded import Banded, zeros
 from komo_ros.optim.residuals import ROW, SparseResiduals, add_gram, add_rows, multiply_rows

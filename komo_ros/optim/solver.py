@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.banded import reset, solve_in_place, zeros
 from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, Stepper, evaluate_at, forces_of, score

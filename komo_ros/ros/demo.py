@@ -18,7 +18,7 @@ from rclpy.action import ActionClient
 from rclpy.signals import SignalHandlerOptions
 
 from komo_ros.common.errors import KomoError, Status, optional
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.files.demo import DEMO_ROBOT, PICK_FILE
 from komo_ros.files.problems import ProblemFile, load_problems
 from komo_ros.motion.problem import Report, TaskReport

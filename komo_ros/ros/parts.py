@@ -3,7 +3,7 @@
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.collision.scene import Scene
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base.parameters import Settings
@@ -13,8 +13,7 @@ from komo_ros.ros.control.manager import CurrentStateMonitor, TrajectoryExecutio
 from komo_ros.ros.scene.monitor import SceneServer
 from komo_ros.supervisor.arbiter import Arbiter
 from komo_ros.supervisor.path_monitor import PathMonitor
-from komo_ros.supervisor.planners import PlannerCache
-from komo_ros.supervisor.request import ActiveRequests, ResolvedRequest
+from komo_ros.supervisor.request import ActiveRequests, PlannerCache, ResolvedRequest
 from komo_ros.supervisor.sequence_runner import SequenceRunner
 
 

@@ -24,7 +24,7 @@ from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphe
 from komo_ros.planning.base.context import rules_of
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.supervisor.tuning import TUNING
-from komo_ros.trajectory.trajectory import Trajectory, pieces_of, stretch
+from komo_ros.trajectory.trajectory import Trajectory, pieces_of, sub_trajectory
 from komo_ros.validation.separation import ContactExemption, contact_exemptions
 from komo_ros.validation.validator import Invalid, prove_free
 
@@ -66,7 +66,7 @@ def _exemptions(
     """Check the accepted contacts anew, since what is touched may have moved. No other contact is exempt."""
     if not accepted.touching:
         return []
-    planned = stretch(trajectory, accepted.lead_in + _ROUNDING, trajectory.times[-1])
+    planned = sub_trajectory(trajectory, accepted.lead_in + _ROUNDING, trajectory.times[-1])
     found = contact_exemptions(world, planned, check_cancel)
     known = [each for each in found if frozenset(each.pair) in accepted.touching]
     return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
@@ -81,7 +81,7 @@ def first_block(
 ) -> PathBlocked | None:
     """Return where a trajectory, from its own time `since` on, first comes nearer to something than was accepted."""
     world = world.with_rules(accepted.rules).unculled_for(pieces_of(trajectory), TUNING.enough_clearance)
-    rest = stretch(trajectory, since, trajectory.times[-1])
+    rest = sub_trajectory(trajectory, since, trajectory.times[-1])
     exemptions = _exemptions(world, trajectory, accepted, check_cancel)
 
     def collision_in(part: Trajectory) -> Invalid | None:
@@ -96,7 +96,7 @@ def first_block(
     free, blocked = float(rest.times[0]), float(rest.times[-1])
     while blocked - free > TUNING.block_precision:
         middle = (free + blocked) / 2
-        if (earlier := collision_in(stretch(trajectory, free, middle))) is not None:
+        if (earlier := collision_in(sub_trajectory(trajectory, free, middle))) is not None:
             blocked, collision = middle, earlier
         else:
             free = middle

@@ -39,7 +39,7 @@ from komo_ros.supervisor.path_check import (
 )
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.supervisor.tuning import TUNING
-from komo_ros.trajectory.trajectory import Trajectory, stretch
+from komo_ros.trajectory.trajectory import Trajectory, sub_trajectory
 
 _T = TypeVar("_T")
 
@@ -227,7 +227,7 @@ class PathMonitor:
             if block := first_block(world, trajectory, since, check_cancel, contacts):  # this waits for no cropping
                 yield _explained(block, boxed_names(scene, placeholders))
             if slow:
-                rest = stretch(trajectory, since, trajectory.times[-1])
+                rest = sub_trajectory(trajectory, since, trajectory.times[-1])
                 cropped = near_the_path(scene, slow, world.with_rules(contacts.rules), rest)
                 if block := first_block(planner.world(cropped, locked), trajectory, since, check_cancel, contacts):
                     yield _explained(block, boxed_names(scene, cropped))

@@ -10,7 +10,7 @@ import numpy as np
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.rotations import axes_around, quaternions_of, turned
+from komo_ros.common.numerics import axes_around, quaternions_of, turned
 from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, dense_rows
 from komo_ros.tasks.tuning import TUNING

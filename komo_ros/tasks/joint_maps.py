@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.residuals import difference_weights
+from komo_ros.common.numerics import difference_weights
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, ability, dense_rows, rows_of
 

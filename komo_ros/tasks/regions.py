@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape, Sphere
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.frame_maps import FrameMap

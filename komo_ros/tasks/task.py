@@ -11,7 +11,7 @@ import numpy as np
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.tasks.task_map import TaskMap, is_one_sided, quaternion_in
 from komo_ros.tasks.tuning import TUNING
 

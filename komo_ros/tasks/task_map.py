@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import difference_weights
+from komo_ros.common.numerics import difference_weights
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.trajectory.spline import KNOT, Spline
 

@@ -20,10 +20,10 @@ _Scaling = tuple[float, float, float]  # s, s' and s''
 
 
 class StopTrajectory(NamedTuple):
-    """`trajectory` has the running curve's times until it slows. `places` holds s at each of its points."""
+    """`trajectory` has the running curve's times until it slows. `s` is the running curve's time at each point."""
 
     trajectory: Trajectory
-    places: Array
+    s: Array
 
 
 @inner_kernel

@@ -8,7 +8,7 @@ within it keeps the curve as near to the corner as the window is wide.
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.rotations import matrices_of, quaternions_of
+from komo_ros.common.numerics import matrices_of, quaternions_of
 from komo_ros.trajectory.tuning import TUNING
 
 _SHORTEST = 1e-7  # metres; points that are closer count as one
@@ -143,7 +143,7 @@ class CartesianPath:
             rotations = rotations @ _about(self._axis, self._twist.at(s)[:, 0])
         return points[:, :3], rotations
 
-    def outline(self, metres: float, radians: float) -> Array:
+    def breakpoints(self, metres: float, radians: float) -> Array:
         """Return values of `s`, the stops among them, between which the curve is straight to within these."""
         nodes, window = self._curve.nodes, self._curve.window
         flanks = np.round(np.r_[nodes - window, nodes + window] * TUNING.cells / window) * window / TUNING.cells

@@ -185,7 +185,7 @@ def state_at(curve: PiecewiseQuintic, time: float) -> Array:
     return out
 
 
-def stretch(trajectory: Trajectory, begin: float, end: float) -> Trajectory:
+def sub_trajectory(trajectory: Trajectory, begin: float, end: float) -> Trajectory:
     """Return the same curve, at the same times, from `begin` to `end`. Either may move out a little to meet a point."""
     knots = trajectory.times
     begin = min(max(begin, knots[0]), knots[-1])

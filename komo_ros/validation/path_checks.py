@@ -30,7 +30,7 @@ class CartesianPathConstraint:
         self._tool, path = task_map.tool, task_map.cartesian_path
         position_tolerance, orientation_tolerance = task_map.tolerances
         self._tolerances = np.array([position_tolerance, 2 * LEVER * np.sin(min(orientation_tolerance, np.pi) / 2)])
-        s = path.outline(_POLYLINE_ERROR * position_tolerance, _POLYLINE_ERROR * orientation_tolerance)
+        s = path.breakpoints(_POLYLINE_ERROR * position_tolerance, _POLYLINE_ERROR * orientation_tolerance)
         self._points = self._tool.of(*path.at(s))
         self._arcs = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(self._points, axis=0), axis=1) + 1e-12)]
 

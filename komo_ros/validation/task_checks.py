@@ -11,7 +11,7 @@ import numpy as np
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath
 from komo_ros.tasks.joint_maps import Time
 from komo_ros.tasks.task import ScheduledTask, Task, nearest_signs

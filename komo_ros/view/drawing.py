@@ -16,9 +16,8 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError, Status
 from komo_ros.description.shapes import Capsule, PointCloud, Pose, Sphere
-from komo_ros.kinematics.forward import forward_kinematics
-from komo_ros.planning.base.context import RequestClock, split_values
-from komo_ros.planning.base.groups import GroupModels
+from komo_ros.kinematics.tree import forward_kinematics
+from komo_ros.planning.base.context import GroupModels, RequestClock, split_values
 from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed

@@ -113,7 +113,7 @@ def test_resume_solves_again_what_an_executor_lost(tmp_path):
 
 WORKERS = """
 import os, time
-from komo_ros.cli.executors import executor_for
+from komo_ros.cli.plan import executor_for
 with executor_for(2, None) as (executor, _):
     print(executor.submit(os.getpid).result(), flush=True)
     executor.submit(time.sleep, 600).result()

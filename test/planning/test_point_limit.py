@@ -9,7 +9,7 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.planning.pipeline.regions import RegionRequest
 from komo_ros.supervisor.path_monitor import replan_request
-from komo_ros.trajectory.trajectory import followed_by, stretch
+from komo_ros.trajectory.trajectory import followed_by, sub_trajectory
 
 from support import LEFT, RIGHT, WALLED, pose_at
 
@@ -71,7 +71,7 @@ def test_what_cannot_keep_the_limit_is_refused_by_its_name(planner):
 def test_a_new_plan_leaves_room_for_the_points_before_it(planner):
     request = komo.Request(LEFT, komo.JointGoal(RIGHT), parameters={"max_points": 20, "velocity_scaling": 0.3})
     running = planner.plan(request).trajectory
-    head = stretch(running, 0.0, 0.2 * running.duration)
+    head = sub_trajectory(running, 0.0, 0.2 * running.duration)
     onward = replan_request(planner.world(WALLED), request, head, running, 20)
     result = planner.plan(replace(onward, parameters={**onward.parameters, "deadline": 120}))
     assert result.success and len(followed_by(head, result.trajectory).times) <= 20

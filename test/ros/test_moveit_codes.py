@@ -3,7 +3,7 @@
 import pytest
 
 from komo_ros import Result, Status
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.stop import StopReason
 from komo_ros.ros.moveit.records import Code, answer
 from komo_ros.supervisor.arbiter import ExecutedPlan
 

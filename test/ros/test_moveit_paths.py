@@ -5,7 +5,7 @@ import pytest
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 import komo_ros as komo
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit import capabilities
 from komo_ros.ros.moveit.records import (

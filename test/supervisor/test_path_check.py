@@ -6,7 +6,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.supervisor.path_check import accepted_contacts, first_block
 from komo_ros.supervisor.path_monitor import replan_request
-from komo_ros.trajectory.trajectory import stretch
+from komo_ros.trajectory.trajectory import sub_trajectory
 
 from support import LEFT, RIGHT, pose_at
 from support.resting import gantry, glide, part, table
@@ -75,7 +75,7 @@ def test_a_replan_keeps_only_what_is_left_of_a_depart(planner):
     up = komo.Straight((0, 0, 1), 0.1, "world")
     request = komo.Request(LEFT, komo.PoseGoal("tool", pose_at(planner, RIGHT), depart=up))
     running = planner.plan(request).trajectory
-    early, late = (stretch(running, 0, share * running.duration) for share in (0.1, 0.6))
+    early, late = (sub_trajectory(running, 0, share * running.duration) for share in (0.1, 0.6))
     risen = pose_at(planner, early.positions[-1]).position[2] - pose_at(planner, LEFT).position[2]
     rests = [replan_request(planner.world(), request, prefix, running) for prefix in (early, late)]
     assert 0 < risen < 0.1 and rests[0].goal.depart.distance == pytest.approx(0.1 - risen, abs=1e-4)

@@ -10,10 +10,9 @@ import komo_ros as komo
 from komo_ros import Status
 from komo_ros.execution.commands import HOLD, HOLD_TIME, Command
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.joint_states import JointStateBuffer, short_way
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.progress import JointStateBuffer, short_way
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
-from komo_ros.execution.stop import Tolerances
+from komo_ros.execution.stop import StopReason, Tolerances
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.ros.base.declarations import CHANGEABLE
 from komo_ros.validation.validator import limit_violation

@@ -5,7 +5,7 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.timing.braking import brake
-from komo_ros.trajectory.trajectory import curve_of, followed_by, state_at, stretch
+from komo_ros.trajectory.trajectory import curve_of, followed_by, state_at, sub_trajectory
 from komo_ros.validation.limits import limit_violation
 
 from support import LEFT, RIGHT
@@ -23,7 +23,7 @@ def braked(trajectory, limits, at):
 def off_the_path(stop, running):
     """The furthest that the stop gets from the running curve, by Newton's method for the nearest place."""
     times = np.linspace(*stop.trajectory.times[[0, -1]], 400)
-    q, places = stop.trajectory.sample(times), np.interp(times, stop.trajectory.times, stop.places)
+    q, places = stop.trajectory.sample(times), np.interp(times, stop.trajectory.times, stop.s)
     for _ in range(30):
         velocity = running.sample(places, 1)
         pull = ((q - running.sample(places)) * velocity).sum(axis=1) / (np.square(velocity).sum(axis=1) + 1e-30)
@@ -39,7 +39,7 @@ def test_a_brake_joins_the_motion_keeps_its_path_and_is_valid(planner, shelf, ru
     for order, tolerance in enumerate((1e-7, 1e-4, 0.05)):
         assert stop.trajectory.sample(before, order) == pytest.approx(running.sample(before, order), abs=tolerance)
     assert planner.validate(stop.trajectory, shelf.scene).success and off_the_path(stop, running) < 1e-6
-    assert share > 0.2 or stop.places[-1] < 0.5 * running.duration
+    assert share > 0.2 or stop.s[-1] < 0.5 * running.duration
 
 
 def test_a_brake_at_full_speed_takes_little_more_than_the_limits_demand(planner):
@@ -68,9 +68,9 @@ def test_there_is_a_brake_wherever_a_random_motion_is(demo, jerk):
 def test_a_curve_cut_anywhere_and_joined_is_the_same(running):
     times = np.linspace(0, running.duration, 300)
     for cut in (*np.linspace(0.01, running.duration - 0.01, 30), running.times[3] + 1e-9, running.times[3] - 1e-9):
-        head = stretch(running, 0, cut)
+        head = sub_trajectory(running, 0, cut)
         joined = (
-            curve_of(followed_by(head, stretch(running, head.times[-1], np.inf)))
+            curve_of(followed_by(head, sub_trajectory(running, head.times[-1], np.inf)))
             if head.times[-1] < running.duration
             else curve_of(head)
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.yaml import parse_document
+from komo_ros.common.text import parse_document
 from komo_ros.optim.problem import METHODS
 
 FEWEST_POINTS = 8  # that max_points may ask for

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from komo_ros.collision.contacts import Contact
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.goals.pose_ik import tight_tolerances

@@ -181,12 +181,12 @@ def densified(context: PlanningContext, cartesian: CartesianProblem, coarse: Joi
     """Return states on the path, dense enough to resolve its corners, with at least one between any two stops."""
     from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
-    outline = cartesian.path.outline(0.05 * cartesian.near, cartesian.near)
-    outline = subdivided(outline, np.full(len(outline) - 1, 2))
+    breakpoints = cartesian.path.breakpoints(0.05 * cartesian.near, cartesian.near)
+    breakpoints = subdivided(breakpoints, np.full(len(breakpoints) - 1, 2))
     between = subdivided(coarse.s, np.full(len(coarse.s) - 1, CARTESIAN.parts))
-    after = np.clip(outline.searchsorted(between), 1, len(outline) - 1)
-    apart = np.minimum(between - outline[after - 1], outline[after] - between) > 0.3 * np.gradient(between)
-    s = np.union1d(outline, between[apart])
+    after = np.clip(breakpoints.searchsorted(between), 1, len(breakpoints) - 1)
+    apart = np.minimum(between - breakpoints[after - 1], breakpoints[after] - between) > 0.3 * np.gradient(between)
+    s = np.union1d(breakpoints, between[apart])
     guesses = np.clip(CubicSpline(coarse.s, coarse.states)(s), context.limits.lower, context.limits.upper)
     parts = [
         cartesian.projected(context, s[k : k + _CHUNK], guesses[k : k + _CHUNK], CARTESIAN.fine_iterations, fine=True)

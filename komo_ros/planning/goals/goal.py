@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.planning.base.context import PlanningContext, is_within, require_free, require_within, split_values
 from komo_ros.planning.base.request import JointValues, PoseGoal

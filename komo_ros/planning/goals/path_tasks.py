@@ -5,8 +5,7 @@ import numpy as np
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.common.residuals import Mode
-from komo_ros.common.rotations import axes_around, rotation_vector, turned
+from komo_ros.common.numerics import Mode, axes_around, rotation_vector, turned
 from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine
 from komo_ros.motion.compiled_maps import (
     AXES,

@@ -10,7 +10,7 @@ import numpy as np
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.base.request import JointGoal, NamedGoal, PoseGoal, Request, axis_bits

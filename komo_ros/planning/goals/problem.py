@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.motion.problem import TaskTerms
 from komo_ros.motion.resampling import finer, parts_needed
 from komo_ros.planning.base.context import PlanningContext

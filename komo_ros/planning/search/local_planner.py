@@ -16,7 +16,7 @@ import numpy as np
 from komo_ros.approx.data import ApproxData
 from komo_ros.approx.motion_check import MotionCheckOptions, check_motion
 from komo_ros.common.arrays import Array, Records
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.ik.dls import JointBounds, NormalEquations, add_row, advance, clear, make_equations
 from komo_ros.ik.tuning import TUNING as IK_TUNING
 from komo_ros.jit.decorators import inner_kernel, shared_kernel

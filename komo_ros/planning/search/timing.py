@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext

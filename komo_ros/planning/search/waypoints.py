@@ -11,7 +11,7 @@ import numpy as np
 from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.planning.base.context import PlanningContext, StateInCollision
 from komo_ros.planning.search.local_planner import StateConstraint, project, slid_towards
 from komo_ros.planning.tuning import SEARCH

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.residuals import Mode
+from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.compiled_maps import FORMS, AffinePoseMap, form_of, reader_of
 from komo_ros.motion.resampling import with_edges

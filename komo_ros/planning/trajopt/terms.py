@@ -18,7 +18,7 @@ from komo_ros.approx.sampled_tables import is_left_to_validator
 from komo_ros.collision.distance import DistanceRequest
 from komo_ros.collision.near_pairs import NearPairs
 from komo_ros.common.arrays import Array, Record, Records, read_only
-from komo_ros.common.residuals import Mode, difference_weights
+from komo_ros.common.numerics import Mode, difference_weights
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
 from komo_ros.motion.problem import TaskReport, summed_report
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put

@@ -17,7 +17,7 @@ from rclpy.serialization import deserialize_message
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, GradualList
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.common.yaml import parse_document
+from komo_ros.common.text import parse_document
 from komo_ros.description.model import Robot
 from komo_ros.description.shapes import Mesh, Pose, Shape
 from komo_ros.files.problems import read_task

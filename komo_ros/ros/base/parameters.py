@@ -11,10 +11,9 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.parameter import Parameter
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.controllers import Controller
-from komo_ros.description.loading import description_text, is_xml, load_robot
-from komo_ros.description.model import Robot
-from komo_ros.description.xacro import resolve, split_arguments
+from komo_ros.description.model import Controller, Robot
+from komo_ros.description.urdf import load_robot
+from komo_ros.description.xacro import description_text, is_xml, resolve, split_arguments
 from komo_ros.execution.commands import all_controllers
 from komo_ros.files.moveit_config import load_controllers
 from komo_ros.planning.base.parameters import DECLARATIONS as PLANNING

@@ -8,7 +8,7 @@ from control_msgs import action as kinds
 from rclpy.action import ActionClient
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.controllers import FOLLOWS, GRIPS, Controller
+from komo_ros.description.model import FOLLOWS, GRIPS, Controller
 from komo_ros.execution.execution import Execution
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.process import Process

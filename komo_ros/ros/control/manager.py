@@ -15,11 +15,11 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.execution.commands import HOLD_TIME, ControlledGroup, serving
 from komo_ros.execution.execution import Clocks, ControllerHandle, Execution
 from komo_ros.execution.executor import TrajectoryExecutor
-from komo_ros.execution.joint_states import JointStateBuffer
+from komo_ros.execution.progress import JointStateBuffer
 from komo_ros.execution.stop import Tolerances
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.from_messages import seconds

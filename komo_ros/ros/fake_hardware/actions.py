@@ -8,7 +8,7 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.task import Future
 
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.controllers import FOLLOWS, GRIPS
+from komo_ros.description.model import FOLLOWS, GRIPS
 from komo_ros.execution.simulated import Points
 from komo_ros.ros.control.action_handles import action_kind
 from komo_ros.ros.fake_hardware.robot import Drive, points_of

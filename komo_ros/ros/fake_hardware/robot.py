@@ -10,9 +10,9 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.execution.commands import sharing_none
-from komo_ros.execution.joint_states import short_way
+from komo_ros.execution.progress import short_way
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
 from komo_ros.ros.base.declarations import FAKE_FIXED, FAKE_TROUBLES
 from komo_ros.ros.base.from_messages import seconds

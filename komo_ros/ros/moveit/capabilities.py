@@ -19,7 +19,7 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.common.text import parse_xml
-from komo_ros.description.controllers import Controller
+from komo_ros.description.model import Controller
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.execution.commands import serving
 from komo_ros.files.moveit_config import load_cartesian_limits

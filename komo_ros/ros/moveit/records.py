@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from komo_ros.common.errors import InvalidInput, Status, unknown
-from komo_ros.execution.result import StopReason
+from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.parameters import DECLARATIONS, Parameters
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason

@@ -14,8 +14,8 @@ from std_msgs.msg import String
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.self_filter import cell_centers, near_known
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.description.controllers import Controller
 from komo_ros.description.display import display_description
+from komo_ros.description.model import Controller
 from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.executor import warm_up
 from komo_ros.planning.base.parameters import DECLARATIONS

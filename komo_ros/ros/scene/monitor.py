@@ -33,7 +33,7 @@ from komo_ros.ros.control.manager import CurrentStateMonitor
 from komo_ros.ros.scene.inputs import DEPTH, CloudTopic, Fill, SceneInputs
 from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, pair, scene_of, things_of
 from komo_ros.ros.tuning import TUNING
-from komo_ros.supervisor.stand_ins import slow_shapes, with_placeholders
+from komo_ros.supervisor.path_check import slow_shapes, with_placeholders
 from komo_ros.supervisor.tuning import TUNING as SUPERVISOR
 
 if TYPE_CHECKING:
