@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.approx.tuning import TUNING
 from komo_ros.collision.model import CollisionData, CollisionModel, make_data
-from komo_ros.common.arrays import IntArray, LaneArray, Records
+from komo_ros.common.arrays import IntArray, LaneArray, Record, Records
+from komo_ros.jit.decorators import inline_kernel
 from komo_ros.jit.simd import LANES
 
 # How far the approximate checks let a pair overlap, in metres, because the rules allow that at an end of the motion.
@@ -19,41 +21,56 @@ ALLOWANCE = np.dtype(
 # The AABB of a geometry over the states in all lanes. It is up to date while the query count equals its `stamp`.
 _SWEPT_BOX = np.dtype([("low", "f4", (3,)), ("high", "f4", (3,)), ("stamp", "i8")])
 
-
-class RobotApproximation(NamedTuple):
-    """What stands for the robot's shapes where a guess will do. Those shapes come first among all shapes."""
-
-    spheres: Records  # the collision spheres of each
-    tables: Records  # sampled distance tables
-    table_numbers: NDArray[np.int32]  # for each two of the links' shapes: its table, or -1, or `CLOSE_FITTING`
+CLOSE_FITTING = -2  # in place of a table's number: the links were very near in every sample, and touched in none
+CELLS = TUNING.table_cells
+# How far apart two links are in each cell of a grid over two joints. If one joint moves them, it is listed twice.
+TABLE = np.dtype(
+    [
+        ("gaps", "f4", (CELLS + 1, CELLS + 1)),  # the last row and column stand for all that lies outside
+        ("low", "f8", (2,)),
+        ("scale", "f8", (2,)),  # cells in a radian or a metre
+        ("joints", "i8", (2,)),
+        ("wraps", "i8", (2,)),  # whether the grid spans a full turn, which repeats
+    ],
+    align=True,
+)
+Fitted = tuple[Records, Records, NDArray[np.int32]]  # the spheres, tables and table numbers of an `ApproxData`
 
 
 class ApproxData(NamedTuple):
     """The view that one thread's search and optimizer have of a collision model. They may change any of it."""
 
     data: CollisionData
-    robot: RobotApproximation
+    spheres: Records  # the collision spheres of each shape on the robot; those shapes come first among all
+    tables: Records  # sampled distance tables
+    table_numbers: NDArray[np.int32]  # for each two of the links' shapes: its table, or -1, or `CLOSE_FITTING`
     allowances: Records  # of each pair
     lane_states: LaneArray  # (n, LANES): one joint state in each SIMD lane
     lane_poses: LaneArray  # (C, 4, 3, LANES): the bodies' poses at those states
-    lane_fractions: LaneArray  # (1, LANES): how far along a motion each is
     candidates: IntArray  # (pairs, 2): the prefilter's result, as a pair's number and a bit for each lane
     swept_boxes: Records  # of each geometry
 
 
-def make_approx(model: CollisionModel, robot: RobotApproximation, allowances: Records) -> ApproxData:
+@inline_kernel
+def is_left_to_validator(approx: ApproxData, pair: Record, tolerance: float) -> bool:
+    """Return whether a search or an optimizer with this tolerance leaves a pair to the validator."""
+    geometries, numbers = approx.data.geometries, approx.table_numbers
+    a, b = geometries[pair.a].owner, geometries[pair.b].owner
+    return bool(tolerance >= TUNING.coarse_tolerance and max(a, b) < len(numbers) and numbers[a, b] == CLOSE_FITTING)
+
+
+def make_approx(model: CollisionModel, fitted: Fitted, allowances: Records) -> ApproxData:
     """Return a view of a model, with fresh scratch space."""
     n = model.joint_count
-    lanes: LaneArray = np.empty((n + 12 * len(model.bodies) + 2) * LANES, np.float32)
+    lanes: LaneArray = np.empty((n + 12 * len(model.bodies) + 1) * LANES, np.float32)
     # A vector that straddles two cache lines takes twice as long to load.
     lanes = lanes[-lanes.__array_interface__["data"][0] % 64 // 4 :][: len(lanes) - LANES].reshape(-1, LANES)
     return ApproxData(
         make_data(model),
-        robot,
+        *fitted,
         allowances,
         lane_states=lanes[:n],
-        lane_poses=lanes[n:-1].reshape(-1, 4, 3, LANES),
-        lane_fractions=lanes[-1:],
+        lane_poses=lanes[n:].reshape(-1, 4, 3, LANES),
         candidates=np.empty((len(model.pairs), 2), np.int64),
         swept_boxes=np.zeros(len(model.geometries), _SWEPT_BOX),
     )
@@ -62,7 +79,7 @@ def make_approx(model: CollisionModel, robot: RobotApproximation, allowances: Re
 def for_another_thread(approx: ApproxData) -> ApproxData:
     """Return a copy that shares nothing which a kernel writes."""
     model = CollisionModel(*approx.data[:4], len(approx.data.state))
-    other = make_approx(model, approx.robot, approx.allowances.copy())
+    other = make_approx(model, (approx.spheres, approx.tables, approx.table_numbers), approx.allowances.copy())
     other.data.hints[:] = approx.data.hints
     return other
 

@@ -8,13 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from komo_ros.approx.data import ApproxData
+from komo_ros.approx.data import ApproxData, is_left_to_validator
 from komo_ros.approx.prefilter import SWEEPS, prefilter
-from komo_ros.approx.sampled_tables import is_left_to_validator
 from komo_ros.approx.tuning import TUNING
-from komo_ros.collision.distance import DistanceRequest, near_range, pair_distance, pair_is_near, swept_sphere
+from komo_ros.collision.distance import (
+    DistanceRequest,
+    NearPairs,
+    append_pair,
+    blend,
+    collect,
+    near_range,
+    pair_distance,
+    pair_is_near,
+    should_stop,
+    swept_sphere,
+)
 from komo_ros.collision.model import QUERY_COUNT, CollisionData
-from komo_ros.collision.near_pairs import NearPairs, append_pair, blend, collect, should_stop
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.simd import LANES, item, plus_times, set_item
@@ -27,7 +36,7 @@ class MotionCheckOptions(NamedTuple):
 
     clearance: float  # metres; must be positive
     tolerance: float  # the hull error that is accepted, as in a `DistanceRequest`
-    resolution: float  # the resolution: the length of one sweep in joint space
+    resolution: float  # the length of one sweep in joint space
 
 
 @inline_kernel
@@ -86,14 +95,15 @@ def check_motion(approx: ApproxData, options: MotionCheckOptions, start: Array, 
     Once it is known to be below `least`, any smaller value will do.
     """
     pieces = min(int(apart(end, start) / options.resolution) + 1, TUNING.most_sweeps)
-    data, fractions, done = approx.data, approx.lane_fractions, 0
+    data, done = approx.data, 0
     while done < pieces:
         batch = min(pieces - done, TUNING.sweeps_at_once)
         parts = SWEEPS // batch
         for lane in range(LANES):
-            fractions[0, lane] = (done + min(lane / parts, batch)) / pieces
+            approx.lane_states[0, lane] = (done + min(lane / parts, batch)) / pieces
+        fractions = item(approx.lane_states, 0)  # how far along the motion each lane is
         for j in range(len(start)):
-            set_item(approx.lane_states, j, plus_times(start[j], item(fractions, 0), end[j] - start[j]))
+            set_item(approx.lane_states, j, plus_times(start[j], fractions, end[j] - start[j]))
         needed = parts * max(int(np.ceil(least * pieces)) - done, 1)
         count, blocked = prefilter(approx, options.clearance, options.tolerance, parts * batch, needed)
         placed = -1  # the last end of a sweep whose poses are in the data

@@ -9,8 +9,7 @@ It is all in single precision, and only spares a search or the optimizer the cle
 
 import numpy as np
 
-from komo_ros.approx.data import ApproxData
-from komo_ros.approx.sampled_tables import is_left_to_validator, near_lanes
+from komo_ros.approx.data import CELLS, ApproxData, is_left_to_validator
 from komo_ros.approx.tuning import TUNING
 from komo_ros.collision.geometry.convex import BOX, CYLINDER, bvh_at
 from komo_ros.collision.model import LAST_BLOCKER, QUERY_COUNT
@@ -22,6 +21,7 @@ from komo_ros.jit.simd import (
     below,
     first_lane,
     following,
+    item,
     larger,
     last_lane,
     over_lanes,
@@ -112,16 +112,16 @@ def _in_tree(approx: ApproxData, other: Record, center: Vector, radii: Vector, l
 
     `radii` are those of the two spheres, and then the hull error of the nodes that are taken for the shape.
     """
-    bvh, stack, count, near, hits = bvh_at(other), approx.data.stack, 1, 0, 0
-    stack[0, 0], stack[0, 1] = other.root, live
+    bvh, stacks, count, near, hits = bvh_at(other), approx.data.stacks, 1, 0, 0
+    stacks[0, 0], stacks[1, 0] = other.root, live  # of nodes, and of the lanes in which each is open
     while count:
         count -= 1
-        node, lanes = bvh.nodes[stack[count, 0]], stack[count, 1] & ~near
+        node, lanes = bvh.nodes[stacks[0, count]], stacks[1, count] & ~near
         if lanes:
             lanes &= _meets(apply_back(load(node.box), center), node.half, radii[0] + node.rounding)
         if lanes and node.child and node.hull_error > radii[2]:
-            stack[count, 0], stack[count + 1, 0] = node.child, node.child + 1
-            stack[count, 1] = stack[count + 1, 1] = lanes
+            stacks[0, count], stacks[0, count + 1] = node.child, node.child + 1
+            stacks[1, count] = stacks[1, count + 1] = lanes
             count += 2
         elif lanes:
             near |= lanes
@@ -133,7 +133,7 @@ def _in_tree(approx: ApproxData, other: Record, center: Vector, radii: Vector, l
 def _test_spheres(approx: ApproxData, pair: Record, T_shape: Transform, reach: Vector, live: int) -> tuple[int, int]:
     """As `_in_tree`, for all spheres of a pair's first shape, which is at `T_shape` in the frame of the second."""
     other, near, hits = approx.data.geometries[pair.b], 0, 0
-    fit = approx.robot.spheres[approx.data.geometries[pair.a].owner]
+    fit = approx.spheres[approx.data.geometries[pair.a].owner]
     node = bvh_at(other).nodes[other.root]
     for k in range(fit.count):
         center, radius, inner = apply(T_shape, row(fit.spheres, k)), fit.spheres[k, 3], fit.spheres[k, 4] + reach[1]
@@ -148,6 +148,23 @@ def _test_spheres(approx: ApproxData, pair: Record, T_shape: Transform, reach: V
     return near, hits
 
 
+@inline_kernel
+def _cell(table: Record, axis: int, value: float) -> int:
+    cell = (value - table.low[axis]) * table.scale[axis]
+    cell = cell - CELLS * np.floor(cell / CELLS) if table.wraps[axis] else cell
+    return int(cell) if 0.0 <= cell < CELLS else CELLS
+
+
+@inline_kernel
+def _near_lanes(table: Record, states: Array, reach: float) -> int:
+    """Return the lanes in which a table's pair may come within `reach`, on the sweeps between `states` (n, LANES)."""
+    bits = 0
+    for lane in range(LANES):
+        i, j = _cell(table, 0, states[table.joints[0], lane]), _cell(table, 1, states[table.joints[1], lane])
+        bits |= (item(table.gaps, (i, j)) <= reach) << lane
+    return bits | bits >> 1
+
+
 @shared_kernel
 def prefilter(approx: ApproxData, reach: float, tolerance: float, sweeps: int, needed: int) -> tuple[int, int]:
     """List in `approx.candidates` the pairs that may come within `reach`, each with its lanes, the last pair first.
@@ -157,7 +174,7 @@ def prefilter(approx: ApproxData, reach: float, tolerance: float, sweeps: int, n
     further, and nothing is once it is one of the first `needed`. With a negative `needed`, all sweeps are looked at.
     """
     poses, count, blocked, live = approx.lane_poses, 0, sweeps + 1, (1 << sweeps) - 1
-    data, numbers = approx.data, approx.robot.table_numbers
+    data, numbers = approx.data, approx.table_numbers
     forward_kinematics(data.bodies, approx.lane_states, poses)
     data.work[QUERY_COUNT] += 2 + len(data.batches) // 8
     last, likeliest = len(data.batches) - 1, data.work[LAST_BLOCKER] if needed >= 0 else len(data.batches) - 1
@@ -179,10 +196,10 @@ def prefilter(approx: ApproxData, reach: float, tolerance: float, sweeps: int, n
             if not lanes or (needed >= 0 and is_left_to_validator(approx, pair, tolerance)):
                 continue
             if max(geometry.owner, other.owner) < len(numbers) and numbers[geometry.owner, other.owner] >= 0:
-                table = approx.robot.tables[numbers[geometry.owner, other.owner]]
-                lanes &= near_lanes(table, approx.lane_states, reach + pair.padding)
+                table = approx.tables[numbers[geometry.owner, other.owner]]
+                lanes &= _near_lanes(table, approx.lane_states, reach + pair.padding)
             hits = 0
-            if lanes and geometry.owner < len(approx.robot.spheres):
+            if lanes and geometry.owner < len(approx.spheres):
                 T = compose(load(poses[geometry.body]), load(geometry.pose))
                 T = relative(load(other.pose), relative(load(poses[batch.body]), T) if batch.body else T)
                 sure = -_ROUNDING if needed >= 0 and approx.allowances[index].contact_allowance == 0.0 else _NO_INNER

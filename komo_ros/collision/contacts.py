@@ -1,5 +1,6 @@
 """Discrete collision checks on the true shapes. All but `all_apart` read the data's first set of poses as it is."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ from komo_ros.collision.distance import (
     relative_pose,
     swept_sphere,
 )
-from komo_ros.collision.geometries import GeometrySet
-from komo_ros.collision.geometry.bvh_cache import CancelCheck, pose_of
+from komo_ros.collision.geometry.bvh_cache import CancelCheck
+from komo_ros.collision.geometry.convex import POINT, WEIGHT
 from komo_ros.collision.geometry.fcl import Placed, collide, is_asked_in_part
-from komo_ros.collision.geometry.gjk import POINT, WEIGHT
 from komo_ros.collision.geometry.point_queries import lies_inside
 from komo_ros.collision.model import CollisionData
-from komo_ros.common.arrays import Array, IntArray, Records
+from komo_ros.common.arrays import Array, Records
+from komo_ros.description.shapes import Shape
 from komo_ros.jit.decorators import lean_kernel, shared_kernel
 from komo_ros.jit.vectors import compose, load
 from komo_ros.kinematics.forward import forward_kinematics
@@ -36,17 +37,18 @@ class Contact(NamedTuple):
 
 
 @lean_kernel
-def _place_shape(poses: Array, bounds: Records, bodies: IntArray, shape: int, out: Array) -> None:
-    T = compose(load(poses[0, bodies[shape] if shape < len(bodies) else 0]), pose_of(bounds[shape]))
+def _write_pose(poses: Array, geometries: Records, number: int, out: Array) -> int:
+    """Write the world pose (4, 4) of a geometry's shape, and return the number of that shape."""
+    T = compose(load(poses[0, geometries[number].body]), load(geometries[number].pose))
     for k in range(4):
         out[0, k], out[1, k], out[2, k] = T[k]
     out[3, 3] = 1.0
+    return geometries[number].owner
 
 
-def placed(data: CollisionData, geometry_set: GeometrySet, shape: int) -> Placed:
-    """Return one of the shapes where it is now."""
-    _place_shape(data.poses, geometry_set.bounds, geometry_set.bodies, shape, T := np.zeros((4, 4)))
-    return Placed(geometry_set.shapes[shape], T)
+def placed(data: CollisionData, shapes: Sequence[Shape], geometry: int) -> Placed:
+    """Return the shape of one of the geometries, where it is now."""
+    return Placed(shapes[_write_pose(data.poses, data.geometries, geometry, T := np.zeros((4, 4)))], T)
 
 
 @shared_kernel
@@ -68,9 +70,9 @@ def all_apart(data: CollisionData, q: Array, reach: float) -> bool:
     return True
 
 
-def fcl_collides(data: CollisionData, geometry_set: GeometrySet, index: int, check_cancel: CancelCheck) -> bool:
+def fcl_collides(data: CollisionData, shapes: Sequence[Shape], index: int, check_cancel: CancelCheck) -> bool:
     """Return whether FCL finds a pair in contact."""
-    a, b = (placed(data, geometry_set, data.geometries["owner"][data.pairs[side][index]]) for side in "ab")
+    a, b = (placed(data, shapes, geometry) for geometry in data.pairs.item(index)[:2])
     near = np.zeros(3)
     if is_asked_in_part(a.shape) or is_asked_in_part(b.shape):
         pair_distance(data, index, DistanceRequest(0.0, np.inf, 0.0, 1e-4, False, 0.0))
@@ -82,9 +84,9 @@ def fcl_collides(data: CollisionData, geometry_set: GeometrySet, index: int, che
 def is_nested(data: CollisionData, index: int) -> bool:
     """Return whether one shape of a pair lies inside the other, given that their surfaces are apart."""
     a, b = data.geometries[data.pairs[index].a], data.geometries[data.pairs[index].b]
-    if b.surface_bits != 0 and lies_inside(a, b, relative_pose(data, a, b, 0), data.flat_stack):
+    if b.surface_bits != 0 and lies_inside(a, b, relative_pose(data, a, b, 0), data.stacks[2]):
         return True
-    return a.surface_bits != 0 and lies_inside(b, a, relative_pose(data, b, a, 0), data.flat_stack)
+    return a.surface_bits != 0 and lies_inside(b, a, relative_pose(data, b, a, 0), data.stacks[2])
 
 
 @lean_kernel

@@ -2,6 +2,10 @@
 
 Such a record is a *geometry*: a shape, or a part of a concave obstacle, with its pose on a body and the addresses of
 its bounding volume hierarchy.
+
+Obstacles that the robot can never come near are *culled*. Each shape on the robot gets a sphere that holds it at any
+angle of any planned joint, whatever the limits say. Only prismatic joints are taken to stay near their limits, so
+`CollisionWorld.unculled_for` checks that of the states given.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,20 +14,44 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.culling import travel_of
-from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, CancelCheck, joined, outline, pose_of, prepared
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, CancelCheck, joined, packed_bounds, pose_of, prepared
 from komo_ros.collision.geometry.convex import ADDRESSES, BVH_REF, CYLINDER, MOST_PARTS, NODE, bvh_at, surface_bits_at
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.collision.geometry.point_queries import is_inside, is_within
-from komo_ros.collision.scene import Obstacle, SceneIndex
+from komo_ros.collision.scene import Obstacle
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.description.shapes import Mesh, PointCloud, Shape
-from komo_ros.jit.decorators import inner_kernel, kernel
-from komo_ros.jit.vectors import Transform, apply_back, compose, load, row, store
+from komo_ros.jit.decorators import inner_kernel, kernel, shared_kernel
+from komo_ros.jit.simd import simd_function, size
+from komo_ros.jit.vectors import (
+    ZERO,
+    Transform,
+    Vector,
+    add_scaled,
+    apply,
+    apply_back,
+    compose,
+    load,
+    norm,
+    rotate,
+    row,
+    set_row,
+    store,
+    sub,
+    vector,
+)
+from komo_ros.kinematics.forward import moved
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.tree import FramePlacement
+from komo_ros.kinematics.tree import KinematicTree
+
+HORIZON = 0.1  # metres; an obstacle that is left out is further than this from the robot
+EVERYWHERE = np.array([[0.0, 0.0, 0.0, np.inf]])  # spheres that cull nothing
+
+_OVERTRAVEL = 0.05  # past a limit, for a start that lies there and for the control points of a curve
+_ROUNDING = 1e-6
+_ENDLESS = 1e30  # metres; unlike infinity, it may be multiplied by zero
 
 GEOMETRY = np.dtype(
     [
@@ -41,6 +69,83 @@ GEOMETRY = np.dtype(
     align=True,
 )
 _PRIMITIVE = bytes(BVH_REF.itemsize)
+
+
+def _travel_of(kinematics: Kinematics) -> Array:
+    """Return the least and the greatest value (2, n) of each planned joint that the spheres allow for."""
+    bodies, limits = kinematics.kinematic_tree.bodies, kinematics.limits
+    slides = np.isin(np.arange(len(limits.lower)), bodies["variable"][bodies["slides"]])
+    return np.where(slides, [limits.lower - _OVERTRAVEL, limits.upper + _OVERTRAVEL], [[-np.inf], [np.inf]])
+
+
+@simd_function
+def _sizes(a: Vector) -> Vector:
+    return size(a[0]), size(a[1]), size(a[2])
+
+
+@shared_kernel
+def _swept_point(bodies: Records, travel: Array, c: int, center: Vector) -> tuple[Vector, Vector, float]:
+    """Return a rounded box in the root frame that a point on a body never leaves: centre, half lengths, rounding."""
+    slid, radius = ZERO, 0.0
+    while c > 0:
+        body, T = bodies[c], load(bodies[c].origin)
+        if body.variable < 0 or body.multiplier == 0.0:
+            T = moved(T, body.slides, body.offset)
+        elif body.slides:
+            low, high = travel[0, body.variable], travel[1, body.variable]
+            middle = 0.5 * (low + high) if high - low < np.inf else 0.0
+            center = add_scaled(center, (0.0, 0.0, 1.0), body.offset + body.multiplier * middle)
+            slid = add_scaled(slid, (0.0, 0.0, 1.0), 0.5 * abs(body.multiplier) * min(high - low, _ENDLESS))
+        else:
+            radius += norm((center[0], center[1], 0.0)) + norm((slid[0], slid[1], 0.0))
+            center, slid = (0.0, 0.0, center[2]), (0.0, 0.0, slid[2])
+        center, c = apply(T, center), body.parent
+        slid = rotate((_sizes(T[0]), _sizes(T[1]), _sizes(T[2]), ZERO), slid)
+    return center, slid, radius
+
+
+def beyond_reach(kinematics: Kinematics, frame: str, points: Array) -> Array:
+    """Return a lower bound on the metres by which a frame's origin misses each of `points` (K, 3), in any state."""
+    body, T = kinematics.kinematic_tree.placement(frame)
+    origin = float(T[0, 3]), float(T[1, 3]), float(T[2, 3])
+    center, half, radius = _swept_point(kinematics.kinematic_tree.bodies, _travel_of(kinematics), int(body), origin)
+    return np.asarray(np.linalg.norm(np.maximum(np.abs(points - center) - half, 0.0), axis=1) - radius)
+
+
+@kernel
+def _reach_spheres(bodies: Records, travel: Array, bounds: Records, on: IntArray) -> Array:
+    """Return spheres (B, 4), as centre and radius, that hold all within `HORIZON` of shapes on the bodies `on`."""
+    spheres, count = np.empty((len(bounds), 4)), 0
+    for i in range(len(bounds)):
+        shape = bounds[i]
+        center, slid, radius = _swept_point(bodies, travel, on[i], apply(pose_of(shape), vector(shape.center)))
+        radius += norm(slid) + norm(vector(shape.half)) + shape.rounding + HORIZON + _ROUNDING
+        kept, wanted = 0, True
+        for b in range(count):  # a sphere within another says nothing more
+            apart = norm(sub(row(spheres, b), center))
+            if apart + spheres[b, 3] > radius:
+                wanted &= apart + radius > spheres[b, 3]
+                set_row(spheres, kept, row(spheres, b))
+                spheres[kept, 3], kept = spheres[b, 3], kept + 1
+        set_row(spheres, kept, center)
+        spheres[kept, 3], count = radius, kept + wanted
+    return spheres[:count]
+
+
+@kernel
+def in_reach(bounds: Records, spheres: Array) -> IntArray:
+    """Return the numbers of the bounding boxes, given in the root frame, that meet one of the spheres."""
+    numbers, count = np.empty(len(bounds), np.int64), 0
+    for i in range(len(bounds)):
+        shape = bounds[i]
+        for b in range(len(spheres)):
+            center, total = sub(apply_back(pose_of(shape), row(spheres, b)), vector(shape.center)), 0.0
+            for k in range(3):
+                total += max(abs(center[k]) - shape.half[k], 0.0) ** 2
+            if total <= (spheres[b, 3] + shape.rounding) ** 2:
+                numbers[count], count = i, count + 1
+                break
+    return numbers[:count]
 
 
 class _Memory(bytearray):
@@ -103,29 +208,13 @@ class GeometrySet(NamedTuple):
 
     names: list[str]
     shapes: list[Shape]
-    bounds: Records  # the bounding box and pose of each
+    bounds: list[bytes]  # the SHAPE_BOUNDS of each
     bodies: IntArray  # the body of each shape that is on the robot
 
-    def holding(self, held: Sequence[Obstacle], frames: Mapping[str, FramePlacement]) -> "GeometrySet":
-        """Return these, which must all be on the robot, and the held obstacles."""
-        if not held:
-            return self
-        placed = [frames[obstacle.name] for obstacle in held]
-        bounds = [outline(o.shape, frame.T_body_frame) for o, frame in zip(held, placed, strict=True)]
-        bodies = np.array([*self.bodies, *(frame.body for frame in placed)], np.int64)
-        return self._with(held, bounds)._replace(bodies=bodies)
-
-    def among(self, index: SceneIndex, numbers: Sequence[int]) -> "GeometrySet":
-        """Return these, and some of a scene's fixed obstacles."""
-        return self._with([index.fixed[i] for i in numbers], [index.fixed_bounds[i] for i in numbers])
-
-    def _with(self, obstacles: Sequence[Obstacle], bounds: list[bytes]) -> "GeometrySet":
-        return GeometrySet(
-            self.names + [obstacle.name for obstacle in obstacles],
-            self.shapes + [obstacle.shape for obstacle in obstacles],
-            joined([self.bounds.tobytes(), *bounds], SHAPE_BOUNDS),
-            self.bodies,
-        )
+    def plus(self, obstacles: Sequence[Obstacle], bounds: list[bytes], bodies: IntArray) -> "GeometrySet":
+        """Return these and some obstacles with their bounds, given the `bodies` of all that are then on the robot."""
+        names, shapes = [each.name for each in obstacles], [each.shape for each in obstacles]
+        return GeometrySet(self.names + names, self.shapes + shapes, self.bounds + bounds, bodies)
 
     def geometries(self, links: int, spheres: Array, check_cancel: CancelCheck) -> Records:
         """Return the shapes' geometries, once their trees are built. Only that array and its views keep those alive.
@@ -138,34 +227,51 @@ class GeometrySet(NamedTuple):
         split = len(trees) - links - trees[links:].count(None)
         memory, primitives = _Memory(GEOMETRY.itemsize * (len(trees) + MOST_PARTS * split)), np.zeros(len(trees), NODE)
         memory.pointed_to, geometries = (trees, primitives), np.frombuffer(memory, GEOMETRY)
-        return geometries[: _fill(geometries, primitives, (self.bounds, refs, self.bodies), links, spheres)]
+        shapes = joined(self.bounds, SHAPE_BOUNDS), refs, self.bodies
+        return geometries[: _fill(geometries, primitives, shapes, links, spheres)]
 
 
 class RobotGeometry:
-    """The robot's part of a world, which is made once: its links' shapes, and which are checked against which."""
+    """The robot's part of a world, which is made once: its links' shapes, their reach, and the pairs to check."""
 
     def __init__(self, kinematics: Kinematics, skipped: Mapping[frozenset[str], str]) -> None:
         self.skipped = skipped  # the disabled pairs of links, and why
-        self.travel = travel_of(kinematics)
-        self.bounded = bool(np.isfinite(self.travel).any())  # whether its reach depends on any limit
+        self._travel = _travel_of(kinematics)
+        self._is_bounded = bool(np.isfinite(self._travel).any())  # whether its reach depends on any limit
+        tree = kinematics.kinematic_tree
         parts = [(link.name, collision) for link in kinematics.robot.links for collision in link.collisions]
-        frames = [kinematics.kinematic_tree.placement(name) for name, _ in parts]
+        frames = [tree.placement(name) for name, _ in parts]
         bounds = [
-            outline(part.shape, frame.T_body_frame @ part.T_link_shape)
+            packed_bounds(part.shape, frame.T_body_frame @ part.T_link_shape)
             for frame, (_, part) in zip(frames, parts, strict=True)
         ]
         self.links = GeometrySet(
             [name for name, _ in parts],
             [part.shape for _, part in parts],
-            joined(bounds, SHAPE_BOUNDS),
+            bounds,
             np.array([frame.body for frame in frames], np.int64),
         )
+        self._locked, self._reach = tree.locked, self._reach_of(self.links, tree)  # serves most requests
         self._checked = self.links.bodies[:, None] != self.links.bodies
         _uncheck(self._checked, self.links.names, [(min(pair), max(pair)) for pair in skipped])
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        self.links = self.links._replace(bounds=self.links.bounds.view(SHAPE_BOUNDS).copy())
+    def _reach_of(self, shapes: GeometrySet, tree: KinematicTree) -> Array:
+        return _reach_spheres(tree.bodies, self._travel, joined(shapes.bounds, SHAPE_BOUNDS), shapes.bodies)
+
+    def holding(self, held: Sequence[Obstacle], tree: KinematicTree) -> tuple[GeometrySet, Array]:
+        """Return the shapes of the links and the held obstacles, and spheres (B, 4) that hold all in their reach."""
+        if not held and tree.locked == self._locked:
+            return self.links, self._reach
+        frames = [tree.placements[obstacle.name] for obstacle in held]
+        bounds = [packed_bounds(o.shape, frame.T_body_frame) for o, frame in zip(held, frames, strict=True)]
+        shapes = self.links.plus(held, bounds, np.array([*self.links.bodies, *(f.body for f in frames)], np.int64))
+        return shapes, self._reach_of(shapes, tree)
+
+    def allows_for(self, states: Array | None) -> bool:
+        """Return whether the spheres of `holding` are valid at all of `states` (..., n); with none, in any state."""
+        if not self._is_bounded:
+            return True
+        return states is not None and bool(((self._travel[0] <= states) & (states <= self._travel[1])).all())
 
     def checked(self, shapes: GeometrySet, allowed: Sequence[tuple[str, str]]) -> NDArray[np.bool_]:
         """Return a row for each shape that is on the robot, which marks the shapes that it must not touch."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.geometry.gjk import SIMPLEX_SHAPE
+from komo_ros.collision.geometry.convex import SIMPLEX_SHAPE
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray, Record, Records, read_only
@@ -24,6 +24,7 @@ _SLIDE = 5e-3  # metres that a pair may travel while it touches, beside twice it
 PAIR = np.dtype([("a", "i8"), ("b", "i8"), ("padding", "f8")])
 # A pair's last normal, from which its next query starts, and a tolerance that overrides a coarser one of a request.
 HINT = np.dtype([("normal", "f8", (3,)), ("tolerance", "f8")])
+_NO_HINT = np.array([((0.0, 0.0, 1.0), np.inf)], HINT)
 # Pairs that share their first geometry and the body of their second, with an AABB around the second geometries.
 BATCH = np.dtype(
     [
@@ -72,7 +73,10 @@ class CollisionModel(NamedTuple):
 
 
 class CollisionData(NamedTuple):
-    """A model's arrays, and the scratch space of one user on one thread."""
+    """A model's arrays, and the scratch space of one user on one thread.
+
+    Numba works out the type of each array on every call from Python, so they are kept few.
+    """
 
     bodies: Records
     geometries: Records
@@ -82,8 +86,7 @@ class CollisionData(NamedTuple):
     poses: Array  # (2, C, 4, 3): the bodies at both ends of a sweep
     simplex: Array
     witness: Array  # the simplex of the nearest leaves of the last distance
-    stack: IntArray  # of pairs of nodes
-    flat_stack: IntArray  # the same memory, as a stack of single nodes
+    stacks: IntArray  # two rows for the descent of a pair of trees, and a third for that of a point query
     gjk_cache: Records  # a hash table, whose length is a power of two
     work: IntArray
     state: Array  # (n,): a configuration
@@ -191,17 +194,13 @@ def with_padding(pairs: Records, padding: float | Array) -> Records:
 
 def make_data(model: CollisionModel) -> CollisionData:
     """Return fresh scratch space for a model."""
-    hints = np.empty((len(model.pairs), 4))
-    hints[:] = 0.0, 0.0, 1.0, np.inf
-    stack, (simplex, witness) = np.empty((2 * MOST_DEPTH, 2), np.int64), np.zeros((2, *SIMPLEX_SHAPE))
     return CollisionData(
         *model[:4],
-        hints=hints.ravel().view(HINT),
+        hints=_NO_HINT.repeat(len(model.pairs)),
         poses=np.empty((2, len(model.bodies), 4, 3)),
-        simplex=simplex,
-        witness=witness,
-        stack=stack,
-        flat_stack=stack.ravel(),
+        simplex=np.zeros(SIMPLEX_SHAPE),
+        witness=np.zeros(SIMPLEX_SHAPE),
+        stacks=np.empty((3, 2 * MOST_DEPTH), np.int64),
         gjk_cache=np.zeros(TUNING.gjk_cache_size, GJK_CACHE),
         work=np.zeros(3, np.int64),
         state=np.empty(model.joint_count),

@@ -15,11 +15,10 @@ import numpy as np
 
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.contacts import Contact, first_nested
-from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.distance import DistanceRequest, near_pairs_at
 from komo_ros.collision.geometry.bvh import box_corners
 from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled
 from komo_ros.collision.model import NO_RULES, CollisionModel, make_data, travel_in_contact
-from komo_ros.collision.near_pairs import near_pairs_at
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common.arrays import Array, read_only
 from komo_ros.kinematics.forward import forward_kinematics
@@ -39,13 +38,13 @@ _AROUND /= np.linalg.norm(_AROUND, axis=1, keepdims=True)
 class TranslatedPair:
     """The geometries of two things, the first of which can be translated in the frame that carries the second."""
 
-    def __init__(self, between: CollisionModel) -> None:
-        self._plain, self._second = between, np.unique(between.pairs["b"])  # the plain one keeps the trees alive
-        self._shifted, batches = between.geometries.copy(), between.batches.copy()
+    def __init__(self, model: CollisionModel) -> None:
+        self._plain, self._second = model, np.unique(model.pairs["b"])  # the plain one keeps the trees alive
+        self._shifted, batches = model.geometries.copy(), model.batches.copy()
         batches["low"], batches["high"] = -np.inf, np.inf
-        self.data = make_data(between._replace(geometries=read_only(self._shifted.view()), batches=read_only(batches)))
-        used = np.concatenate([between.pairs["a"], between.pairs["b"]])
-        self.is_convex = len(between.pairs) == 1 and not between.geometries["points"][used].any()
+        self.data = make_data(model._replace(geometries=read_only(self._shifted.view()), batches=read_only(batches)))
+        used = np.concatenate([model.pairs["a"], model.pairs["b"]])
+        self.is_convex = len(model.pairs) == 1 and not model.geometries["points"][used].any()
 
     def shift(self, by: Array) -> None:
         """Translate the first thing from its true pose, for all queries until the next call."""
@@ -305,15 +304,15 @@ def classify_contacts(
         pair = world.pair_names(index)
         if pair in seen:
             continue
-        verdict: AllowedContact | bool
+        outcome: AllowedContact | bool
         if allowance := _allowance(world, pair, at_start):
             seen.add(pair)
-            verdict = _classify(world, pair, q, allowance, check_cancel)
+            outcome = _classify(world, pair, q, allowance, check_cancel)
         else:
-            verdict = not world.touches(index, check_cancel)
-        if isinstance(verdict, AllowedContact):
-            contacts.append(verdict)
-        elif not verdict:
+            outcome = not world.touches(index, check_cancel)
+        if isinstance(outcome, AllowedContact):
+            contacts.append(outcome)
+        elif not outcome:
             refused = refused or disallowed_contact(world, pair, q, at_start)
             if not world.allows_contacts:
                 break

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, joined, outline, prepared
+from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, joined, packed_bounds, prepared
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape
@@ -52,7 +52,7 @@ class Obstacle:
             object.__setattr__(self, "touch_links", _names(self.touch_links, f"the touch links of '{self.name}'"))
         triangles = len(self.shape.faces) if isinstance(self.shape, Mesh) else 0
         points = len(self.shape.points) if isinstance(self.shape, PointCloud) else 0
-        vars(self)["_entry"] = self.name, outline(self.shape, self.pose.matrix), self.link, triangles, points
+        vars(self)["_entry"] = self.name, packed_bounds(self.shape, self.pose.matrix), self.link, triangles, points
 
 
 @dataclass(frozen=True)

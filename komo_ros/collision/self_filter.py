@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.culling import EVERYWHERE
-from komo_ros.collision.geometries import GeometrySet
-from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, joined, never_cancelled, outline
+from komo_ros.collision.geometries import EVERYWHERE, GeometrySet
+from komo_ros.collision.geometry.bvh_cache import never_cancelled, packed_bounds
 from komo_ros.collision.geometry.convex import bvh_at, surface_bits_at
 from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
@@ -134,7 +133,7 @@ def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float)
     """Return which points are within `distance` of one of the shapes, each with its bounding box, or inside it."""
     bins = _Bins(_rows(points), np.zeros(TUNING.bin_count**3 + 1, np.int64), np.empty(len(points), np.int64))
     _fill(bins)
-    bounds, found = joined([record for _, record in shapes], SHAPE_BOUNDS), np.zeros(len(points), bool)
+    bounds, found = [record for _, record in shapes], np.zeros(len(points), bool)
     in_root = GeometrySet([], [shape for shape, _ in shapes], bounds, np.zeros(len(shapes), np.int64))
     geometries = in_root.geometries(len(shapes), EVERYWHERE, never_cancelled)
     _mark(bins, geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)
@@ -147,7 +146,7 @@ def near_known(world: CollisionWorld, q: Array, points: Array, distance: float) 
     Known are the links at `q`, what they hold, and all obstacles but point clouds, in reach or not.
     """
     index = index_of(world.scene)
-    known = [(placed.shape, outline(*placed)) for _, placed in world.robot_shapes(q)]
+    known = [(placed.shape, packed_bounds(*placed)) for _, placed in world.robot_shapes(q)]
     fixed = zip(index.fixed, index.fixed_bounds, strict=True)
     known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
     return _near(known, points, distance)
@@ -168,7 +167,7 @@ def hiding_something(
     """
     if not parts:
         return None
-    shapes, reach = [(placed.shape, outline(*placed)) for _, placed in parts], cell_radius(size) + padding
+    shapes, reach = [(placed.shape, packed_bounds(*placed)) for _, placed in parts], cell_radius(size) + padding
     centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, TUNING.least_sensor_noise)
     dropped = _near(shapes, centers, reach)
     points, centers = points[dropped], centers[dropped]

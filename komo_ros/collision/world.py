@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from komo_ros.collision import contacts
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.culling import EVERYWHERE, HORIZON, in_reach, reach_spheres
-from komo_ros.collision.distance import DistanceRequest
-from komo_ros.collision.geometries import GeometrySet, RobotGeometry
+from komo_ros.collision.distance import DistanceRequest, NearPairs, near_pairs_at
+from komo_ros.collision.geometries import EVERYWHERE, HORIZON, GeometrySet, RobotGeometry, in_reach
 from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled
 from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.model import (
@@ -24,7 +23,6 @@ from komo_ros.collision.model import (
     padded_by_rules,
     with_padding,
 )
-from komo_ros.collision.near_pairs import NearPairs, near_pairs_at
 from komo_ros.collision.penetration import SEPARATION_GAP, AllowedContact, classify_contacts, disallowed_contact
 from komo_ros.collision.scene import Scene, SceneAfterRelease, SceneFrames, index_of
 from komo_ros.common import sizes
@@ -40,7 +38,7 @@ _CLOSE = 1e-3  # metres within which FCL is asked too
 class CollisionWorld(Kinematics):
     """The engine for task maps that need distances. Get one from `Planner.world`; use it from one thread.
 
-    Its frames include the obstacles and markers. Its `model` leaves out what the robot cannot come near, so a verdict
+    Its frames include the obstacles and markers. Its `model` leaves out what the robot cannot come near, so a proof
     must rest on the model of `unculled_for`. `check_cancel` is called while the tree of a mesh or cloud is waited for.
     """
 
@@ -56,17 +54,18 @@ class CollisionWorld(Kinematics):
         self.scene, self.robot_geometry, self.check_cancel = scene, robot, check_cancel
         self._bare, self._index = kinematics, index_of(scene)
         self._pair_models: dict[tuple[str, str], CollisionModel] = {}
-        self._carried = robot.links.holding(self._index.held, tree.placements)  # the shapes on the robot
+        self._carried, reach = robot.holding(self._index.held, tree)  # the shapes on the robot
         self.link_padding = [self._index.padding.get(name, 0.0) for name in self._carried.names]
         self.released = scene.released if isinstance(scene, SceneAfterRelease) else frozenset()
-        self._arrange(reach_spheres(tree.bodies, robot.travel, self._carried.bounds, self._carried.bodies))
+        self._arrange(reach)
 
     def __reduce__(self) -> tuple[type["CollisionWorld"], tuple[object, ...]]:
         """Leave the model out, whose addresses mean nothing in another process."""
         return CollisionWorld, (self._bare, self.robot_geometry, self.scene)
 
     def _geometries(self, numbers: Sequence[int], spheres: Array) -> tuple[GeometrySet, Records]:
-        shapes = self._carried.among(self._index, numbers)
+        fixed, bounds = self._index.fixed, self._index.fixed_bounds
+        shapes = self._carried.plus([fixed[i] for i in numbers], [bounds[i] for i in numbers], self._carried.bodies)
         return shapes, shapes.geometries(len(self.robot_geometry.links.names), spheres, self.check_cancel)
 
     def _arrange(self, spheres: Array) -> None:
@@ -157,11 +156,7 @@ class CollisionWorld(Kinematics):
         With no states, that is in any state at all. It is this world, unless the distance is large or a prismatic
         joint is well past its limits. Pairs are numbered by the world that is returned.
         """
-        low, high = self.robot_geometry.travel
-        if self._is_unculled or (
-            distance + self.most_clearance <= HORIZON
-            and (not self.robot_geometry.bounded or (states is not None and ((low <= states) & (states <= high)).all()))
-        ):
+        if self._is_unculled or (distance + self.most_clearance <= HORIZON and self.robot_geometry.allows_for(states)):
             return self
         if self._unculled is None:
             unculled = self._copy()
@@ -203,12 +198,13 @@ class CollisionWorld(Kinematics):
     def robot_shapes(self, q: Array) -> list[tuple[str, Placed]]:
         """Return each shape that is part of the robot or held by it, with its link's or object's name."""
         forward_kinematics(self.kinematic_tree.bodies, self.kinematic_tree.batch(q)[0], self.data.poses[0])
-        return [(name, contacts.placed(self.data, self._carried, i)) for i, name in enumerate(self._carried.names)]
+        names, firsts = self._carried.names, np.flatnonzero(self.model.geometries["is_first"]).tolist()
+        return [(name, contacts.placed(self.data, self._carried.shapes, firsts[i])) for i, name in enumerate(names)]
 
     def fcl_finds_contact(self, index: int, q: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
         """Return whether FCL finds a pair in contact at `q`."""
         forward_kinematics(self.kinematic_tree.bodies, q, self.data.poses[0])
-        return contacts.fcl_collides(self.data, self._shapes, index, check_cancel)
+        return contacts.fcl_collides(self.data, self._shapes.shapes, index, check_cancel)
 
     def touches(self, index: int, check_cancel: CancelCheck = never_cancelled) -> bool:
         """Return whether a pair touches at the poses of the last query. If it is close, FCL is asked too.
@@ -219,7 +215,7 @@ class CollisionWorld(Kinematics):
         return (
             (is_close and contacts.are_within(self.data, index, TOUCHING))
             or contacts.is_nested(self.data, index)
-            or (is_close and contacts.fcl_collides(self.data, self._shapes, index, check_cancel))
+            or (is_close and contacts.fcl_collides(self.data, self._shapes.shapes, index, check_cancel))
         )
 
     def close_pairs(self, q: Array, reach: float = 2 * TOUCHING) -> list[int]:
@@ -248,7 +244,7 @@ class CollisionWorld(Kinematics):
         rest = self.without(self.pairs_of([each.pair for each in allowed])) if allowed else self
         if (index := contacts.first_nested(rest.data)) >= 0:
             return disallowed_contact(self, self.pair_names(index), q, at_start)
-        return self._badly_held(check_cancel)
+        return self._badly_held(check_cancel) if self._index.held else None
 
     def allowed_contacts(
         self, q: Array, check_cancel: CancelCheck = never_cancelled, *, at_start: bool = False

@@ -34,11 +34,11 @@ class Float16x(types.Type):
 
     def __init__(self, item: Any) -> None:
         self.item = item
-        super().__init__(f"Lanes({item})")
+        super().__init__(f"Float16x({item})")
 
 
 @register_model(Float16x)
-class _LanesModel(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Float16x) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.item).get_value_type(), LANES))
 

@@ -8,7 +8,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.collision.geometry.closed_surfaces import first_equal
+from komo_ros.collision.geometry.point_queries import first_equal
 
 from support import urdf
 

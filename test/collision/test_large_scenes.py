@@ -13,7 +13,7 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros import Status, maps
-from komo_ros.collision.culling import HORIZON
+from komo_ros.collision.geometries import HORIZON
 from komo_ros.collision.geometry import bvh_cache
 from komo_ros.validation.validator import prove_free
 
@@ -87,7 +87,7 @@ def test_nothing_near_any_posture_is_culled(seed):
     assert {speck.name for speck in near} <= names and "far" not in names
 
 
-def test_a_held_joint_takes_the_reach_with_it():
+def test_a_locked_joint_takes_the_reach_with_it():
     planner = komo.Planner(
         komo.load_robot(urdf.gantry(), '<robot><group name="z"><joint name="z"/></group></robot>'), "z"
     )

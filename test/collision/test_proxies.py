@@ -5,9 +5,9 @@ import pytest
 import trimesh
 
 import komo_ros as komo
+from komo_ros.approx.data import CLOSE_FITTING
+from komo_ros.approx.fitting import COLLISION_SPHERES, approximate, collision_spheres
 from komo_ros.approx.motion_check import MotionCheckOptions, check_motion
-from komo_ros.approx.sampled_tables import CLOSE_FITTING
-from komo_ros.approx.spheres import COLLISION_SPHERES, approximate, collision_spheres
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
 
 from support import urdf
@@ -113,7 +113,7 @@ def test_two_links_that_are_always_close_get_a_table_and_are_still_seen_to_touch
     arm = urdf.link("arm", urdf.collision('<box size="0.3 0.04 0.04"/>', (0.15, 0, 0)))
     text = urdf.robot(urdf.link("base", *mesh), arm, urdf.joint("swing", "base", "arm", kind, rpy=(0, 0, 2)))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(approximate(world).robot.tables)
+    assert len(approximate(world).tables)
     for turn in (0, 2 * np.pi) if kind == "continuous" else (0,):
         assert check_motion(approximate(world), OPTIONS, np.array([turn - 1.5]), np.array([turn + 2.9]), 0.0) == 1
         fraction = check_motion(approximate(world), OPTIONS, np.array([turn + 1.0]), np.array([turn - 3.0]), 0.0)
@@ -126,7 +126,7 @@ def test_a_table_hides_no_touch_of_its_own_pair():
     lid = urdf.link("lid", urdf.collision('<box size="0.4 0.1 0.04"/>', (0.15, 0, 0), (0, 0.08, 0)))
     text = urdf.robot(bar, lid, urdf.joint("swing", "base", "lid"))
     world = komo.Planner(komo.load_robot(text, "<robot/>")).world()
-    assert len(approximate(world).robot.tables) == 1
+    assert len(approximate(world).tables) == 1
     angles = np.linspace(2.5, 0, 500)[:, None]
     touch = next(q[0] for q in angles if least_distance(world, q) < OPTIONS.clearance)
     reached = 2.5 - 5 * check_motion(approximate(world), OPTIONS, np.array([2.5]), np.array([-2.5]), 0.0)
@@ -146,7 +146,7 @@ def test_a_pin_that_the_samples_miss_between_close_links_is_still_gone_around(tm
     )
     planner, ends = komo.Planner(komo.load_robot(text, "<robot/>")), np.array([[-1, 0.3], [1, 0.3]])
     approx = approximate(planner.world())
-    assert CLOSE_FITTING in approx.robot.table_numbers
+    assert CLOSE_FITTING in approx.table_numbers
     assert (
         check_motion(approx, MotionCheckOptions(1e-3, 0.02, 0.1), *ends, 0.0)
         == 1

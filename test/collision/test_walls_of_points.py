@@ -6,9 +6,8 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
-from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.distance import DistanceRequest, near_pairs
 from komo_ros.collision.geometry.bvh_cache import prepared
-from komo_ros.collision.near_pairs import near_pairs
 
 from support import urdf
 

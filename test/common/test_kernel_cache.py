@@ -10,17 +10,17 @@ from pathlib import Path
 
 import pytest
 
-from komo_ros.jit import cache
+from komo_ros.jit import decorators
 
 from support import ROOT
 
 USE = """
 import os, sys
 import numpy as np
-from komo_ros.jit import cache
+from komo_ros.jit import decorators
 if sys.argv[1] == "guest":
     os.seteuid(os.geteuid() or 65534)  # no permission binds root
-    cache.cache_home()
+    decorators.cache_home()
     os.seteuid(os.getuid())
 from komo_ros.optim.banded import multiply
 multiply(np.full((1, 1), 2.0), np.full(1, 3.0), product := np.zeros(1))
@@ -67,7 +67,7 @@ IMPORTS = [
     "import importlib\nsizes = importlib.import_module('komo_ros.parts.sizes')",
 ]
 RUN = """
-from komo_ros.jit.cache import cache_folder
+from komo_ros.jit.decorators import cache_folder
 from komo_ros.parts.tiny import size
 print(size(), *(cache_folder(f"komo_ros.parts.{name}").name for name in %r))
 """
@@ -106,13 +106,13 @@ def shifted(x):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "cache_home", lambda: tmp_path)
+    monkeypatch.setattr(decorators, "cache_home", lambda: tmp_path)
     return tmp_path
 
 
 def is_loaded(x=1):
     """Call a kernel as a new process would, and return whether it came from the cache."""
-    dispatcher = cache.jitted(shifted, cache=True)
+    dispatcher = decorators.jitted(shifted, cache=True)
     assert dispatcher(x) == shifted(x)
     return bool(dispatcher.stats.cache_hits)
 

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from komo_ros.collision.geometry.closed_surfaces import closed_surface_bits, components, first_equal
 from komo_ros.collision.geometry.convex import HULL, MOST_PARTS, NODE, POINTS, TABLE, BvhNodes, cell_directions
 from komo_ros.collision.geometry.obb_tree import ObbTree, build_obb_tree
-from komo_ros.collision.geometry.point_queries import furthest_sample
+from komo_ros.collision.geometry.point_queries import closed_surface_bits, components, first_equal, furthest_sample
 from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray, Records, release_freed_memory
 from komo_ros.jit.decorators import lean_kernel
@@ -100,7 +99,7 @@ class ConvexBvh(NamedTuple):
 
     arrays: BvhNodes
     elements: Array  # (E, corners, 3): the triangles or points, with neighbours next to each other
-    walls: IntArray  # the surface bits of each triangle (see `closed_surfaces`), or none if no volume is enclosed
+    surface_bits: IntArray  # of each triangle (see `point_queries`), or none if no volume is enclosed
     ref: bytes  # a BVH_REF. Its parts are subtrees that cover the shape; an obstacle is that many geometries
 
 

@@ -36,6 +36,7 @@ SHAPE_BOUNDS = np.dtype(
         ("matrix", "f8", (4, 4)),  # of the shape, in its body's frame
     ]
 )
+_IDENTITY = np.eye(4)
 _CORE = struct.Struct("=q7d")
 _BOUNDS: "weakref.WeakKeyDictionary[Shape, bytes]" = weakref.WeakKeyDictionary()
 
@@ -136,9 +137,14 @@ def _core(shape: Shape) -> bytes:
     return _BOUNDS[shape]
 
 
-def outline(shape: Shape, T_body_shape: Array) -> bytes:
-    """Return an OUTLINE of a shape at a pose, as bytes, which `joined` turns into records."""
+def packed_bounds(shape: Shape, T_body_shape: Array) -> bytes:
+    """Return the SHAPE_BOUNDS of a shape at a pose, as bytes, which `joined` turns into records."""
     return _core(shape) + np.asarray(T_body_shape, np.float64).tobytes()
+
+
+def bounding_box(shape: Shape) -> Record:
+    """Return the SHAPE_BOUNDS of a shape in its own frame."""
+    return np.frombuffer(packed_bounds(shape, _IDENTITY), SHAPE_BOUNDS)[0]
 
 
 def joined(records: Iterable[bytes], dtype: np.dtype[np.void]) -> Records:
@@ -148,7 +154,7 @@ def joined(records: Iterable[bytes], dtype: np.dtype[np.void]) -> Records:
 
 @simd_function
 def pose_of(record: Record) -> Transform:
-    """Return the pose in an OUTLINE."""
+    """Return the pose in a record of SHAPE_BOUNDS."""
     T = record.matrix
     return (
         (T[0, 0], T[1, 0], T[2, 0]),

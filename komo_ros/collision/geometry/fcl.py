@@ -3,6 +3,7 @@
 Only FCL's yes-or-no query is used. Its signed distance can run for ever on concentric shapes.
 """
 
+import functools
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 import fcl
 import numpy as np
 
-from komo_ros.collision.geometry.bvh_cache import CancelCheck, never_cancelled, prepared
+from komo_ros.collision.geometry.bvh_cache import CancelCheck, bounding_box, never_cancelled, prepared
 from komo_ros.collision.geometry.tuning import TUNING
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Shape, Sphere
 from komo_ros.jit.decorators import kernel, lean_kernel
 from komo_ros.jit.vectors import dot, norm, row, sub, vector
 
@@ -55,6 +56,10 @@ def _nearest(points: Array, point: Array) -> int:
     return best
 
 
+def _has_patches(shape: Shape) -> bool:
+    return isinstance(shape, Mesh) and len(shape.faces) > TUNING.one_patch_triangles
+
+
 class _Patches:
     """A mesh as patches of neighbouring triangles, each within a sphere.
 
@@ -63,17 +68,8 @@ class _Patches:
 
     def __init__(self, mesh: Mesh) -> None:
         self._triangles, self._models = prepared(mesh).elements, dict[int, Any]()
-        self._size = len(mesh.faces) if len(mesh.faces) <= TUNING.one_patch_triangles else TUNING.patch_triangles
-        self._spheres = _patch_spheres(self._triangles, self._size)
-        self.count = len(self._spheres)
-
-    def around(self, T: Array, near: Array) -> tuple[IntArray, Array, Array]:
-        """Return the numbers, world centres and radii of the patches to ask about."""
-        centers, radii = self._spheres[:, :3] @ T[:3, :3].T + T[:3, 3], self._spheres[:, 3]
-        if len(radii) <= _MOST_PATCHES:
-            return np.arange(len(radii)), centers, radii
-        numbers = np.argpartition(np.linalg.norm(centers - near, axis=1) / radii, _MOST_PATCHES)[:_MOST_PATCHES]
-        return numbers, centers[numbers], radii[numbers]
+        self._size = TUNING.patch_triangles if _has_patches(mesh) else len(mesh.faces)
+        self.spheres = _patch_spheres(self._triangles, self._size)
 
     def model(self, index: int) -> Any:
         """Return FCL's model of a patch, or None if it has no area."""
@@ -101,7 +97,7 @@ def _patches(mesh: Mesh) -> _Patches:
 
 def build_ahead(mesh: Mesh) -> None:
     """Build the models of a small mesh, so that no request waits for them."""
-    for index in range(count if (count := _patches(mesh).count) <= TUNING.prebuilt_patches else 0):
+    for index in range(count if (count := len(_patches(mesh).spheres)) <= TUNING.prebuilt_patches else 0):
         _patches(mesh).model(index)
 
 
@@ -111,79 +107,75 @@ def is_asked_in_part(shape: Shape) -> bool:
     return isinstance(shape, PointCloud) or (isinstance(shape, Mesh) and len(shape.faces) > most)
 
 
-def _fcl_object(geometry: Any, T: Array) -> Any:
-    return fcl.CollisionObject(geometry, fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy()))
+def _narrowed(placed: Placed, near: Array) -> Placed:
+    """Return of a cloud the sphere that is nearest to `near`, and any other shape as it is."""
+    if not isinstance(placed.shape, PointCloud):
+        return placed
+    T, points = placed.pose.copy(), prepared(placed.shape).elements[:, 0]
+    T[:3, 3] += T[:3, :3] @ points[_nearest(points, (near - T[:3, 3]) @ T[:3, :3])]
+    return Placed(Sphere(placed.shape.radius), T)
 
 
-def _primitive(placed: Placed, near: Array) -> tuple[Any, Array, Array]:
-    """Return the FCL object, its pose and its half lengths. Of a cloud, it is the sphere nearest to `near`."""
+def _fcl_object(placed: Placed, patch: int) -> Any:
+    """Return FCL's object of a primitive or of one patch of a mesh, or None if that has no area."""
     shape, T = placed
-    if isinstance(shape, PointCloud):
-        T, points = T.copy(), prepared(shape).elements[:, 0]
-        T[:3, 3] += T[:3, :3] @ points[_nearest(points, (near - T[:3, 3]) @ T[:3, :3])]
-    if isinstance(shape, Box):
-        return _fcl_object(fcl.Box(*shape.size), T), T, np.array(shape.size) / 2
-    if isinstance(shape, Cylinder | Capsule):
+    if isinstance(shape, Mesh):
+        geometry = _patches(shape).model(patch)
+    elif isinstance(shape, Box):
+        geometry = fcl.Box(*shape.size)
+    elif isinstance(shape, Cylinder | Capsule):
         geometry = (fcl.Cylinder if isinstance(shape, Cylinder) else fcl.Capsule)(shape.radius, shape.height)
-        return _fcl_object(geometry, T), T, np.array([0, 0, shape.height / 2]) + shape.radius
-    assert not isinstance(shape, Mesh)
-    return _fcl_object(fcl.Sphere(shape.radius), T), T, np.full(3, shape.radius)
+    else:
+        geometry = fcl.Sphere(shape.radius)
+    return None if geometry is None else fcl.CollisionObject(geometry, fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy()))
 
 
-def _patch_objects(placed: Placed, patches: _Patches, numbers: IntArray, check_cancel: CancelCheck) -> dict[int, Any]:
-    objects = {}
-    for number in set(numbers.tolist()):
-        check_cancel()
-        if (model := patches.model(number)) is not None:
-            objects[number] = _fcl_object(model, placed.pose)
-    return objects
+def _box_gaps(placed: Placed, points: Array) -> Array:
+    """Return how far world points are from the box around a mesh or a primitive."""
+    shape, T = placed
+    points = (points - T[:3, 3]) @ T[:3, :3]
+    if isinstance(shape, Mesh):
+        box = prepared(shape).arrays.nodes[0]
+        points = (points - box["box"][3]) @ box["box"][:3].T
+    else:
+        box = bounding_box(shape)
+    return np.linalg.norm(np.maximum(np.abs(points) - box["half"] - box["rounding"], 0), axis=1)
 
 
-def _box_gaps(mesh: Placed, points: Array) -> Array:
-    """Return how far world points are from the box around a mesh."""
-    root = prepared(mesh.shape).arrays.nodes[0]  # type: ignore[arg-type]
-    inside = ((points - mesh.pose[:3, 3]) @ mesh.pose[:3, :3] - root["box"][3]) @ root["box"][:3].T
-    return np.linalg.norm(np.maximum(np.abs(inside) - root["half"], 0), axis=1)
+def _patches_at(placed: Placed, other: Placed, near: Array) -> tuple[IntArray, Array, Array]:
+    """Return the numbers, world centres and radii of a shape's patches that reach the box around the `other`.
 
-
-def _whole(placed: Placed, near: Array) -> Any:
-    """Return the object of a shape that is not cut into patches, or None if it has no area."""
-    if not isinstance(placed.shape, Mesh):
-        return _primitive(placed, near)[0]
-    model = _patches(placed.shape).model(0)
-    return None if model is None else _fcl_object(model, placed.pose)
+    A primitive is one patch without bounds.
+    """
+    shape, T = placed
+    if not isinstance(shape, Mesh):
+        return np.zeros(1, np.int64), np.zeros((1, 3)), np.full(1, np.inf)
+    spheres = _patches(shape).spheres
+    numbers, centers, radii = np.arange(len(spheres)), spheres[:, :3] @ T[:3, :3].T + T[:3, 3], spheres[:, 3]
+    if len(numbers) > _MOST_PATCHES:
+        numbers = np.argpartition(np.linalg.norm(centers - near, axis=1) / radii, _MOST_PATCHES)[:_MOST_PATCHES]
+    numbers = numbers[_box_gaps(other, centers[numbers]) <= radii[numbers]]
+    return numbers, centers[numbers], radii[numbers]
 
 
 def _object_pairs(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck) -> Iterator[tuple[Any, Any]]:
-    """Yield the FCL objects of the two shapes that are near enough to touch."""
-    if not any(isinstance(shape, Mesh) and _patches(shape).count > 1 for shape in (a.shape, b.shape)):
-        if None not in (pair := (_whole(a, near), _whole(b, near))):
-            yield pair
+    """Yield the FCL objects of the patches of two shapes that are near enough to touch."""
+    firsts, centers, radii = _patches_at(a, b, near)
+    if not len(firsts):
         return
-    assert isinstance(a.shape, Mesh)
-    numbers, centers, radii = _patches(a.shape).around(a.pose, near)
-    if isinstance(b.shape, Mesh):
-        others, other_centers, other_radii = _patches(b.shape).around(b.pose, near)
-        i, j = np.nonzero(np.linalg.norm(centers[:, None] - other_centers, axis=2) <= radii[:, None] + other_radii)
-        kept = (_box_gaps(b, centers) <= radii)[i] & (_box_gaps(a, other_centers) <= other_radii)[j]
-        i, j = i[kept], j[kept]
-        firsts = _patch_objects(a, _patches(a.shape), numbers[i], check_cancel)
-        seconds = _patch_objects(b, _patches(b.shape), others[j], check_cancel)
-        for first, second in zip(numbers[i].tolist(), others[j].tolist(), strict=True):
-            check_cancel()
-            if first in firsts and second in seconds:
-                yield firsts[first], seconds[second]
-        return
-    solid, T, half = _primitive(b, near)
-    gaps = np.linalg.norm(np.maximum(np.abs((centers - T[:3, 3]) @ T[:3, :3]) - half, 0), axis=1)
-    for patch in _patch_objects(a, _patches(a.shape), numbers[gaps <= radii], check_cancel).values():
+    seconds, other_centers, other_radii = _patches_at(b, a, near)
+    i, j = np.nonzero(np.linalg.norm(centers[:, None] - other_centers, axis=2) <= radii[:, None] + other_radii)
+    of_a, of_b = (functools.cache(functools.partial(_fcl_object, placed)) for placed in (a, b))
+    for first, second in zip(firsts[i].tolist(), seconds[j].tolist(), strict=True):
         check_cancel()
-        yield patch, solid
+        yield of_a(first), of_b(second)
 
 
 def collide(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
     """Return whether FCL finds the shapes in contact. `near` is a world point where they come closest."""
+    a, b = _narrowed(a, near), _narrowed(b, near)
     if isinstance(b.shape, Mesh):
         a, b = b, a
-    pairs = _object_pairs(a, b, near, check_cancel)
-    return any(fcl.collide(*pair, fcl.CollisionRequest(), fcl.CollisionResult()) for pair in pairs)
+    is_cut = _has_patches(a.shape) or _has_patches(b.shape)
+    pairs = _object_pairs(a, b, near, check_cancel) if is_cut else [(_fcl_object(a, 0), _fcl_object(b, 0))]
+    return any(None not in pair and fcl.collide(*pair, fcl.CollisionRequest(), fcl.CollisionResult()) for pair in pairs)
