@@ -30,7 +30,7 @@ def _warnings(planner: Planner) -> Iterator[str]:
     robot, world = planner.robot, planner.world()
     yield from robot.warnings
     meshes = [(link.name, c.shape) for link in robot.links for c in link.collisions if isinstance(c.shape, Mesh)]
-    if with_open_mesh := dict.fromkeys(name for name, mesh in meshes if not len(prepared(mesh).walls)):
+    if with_open_mesh := dict.fromkeys(name for name, mesh in meshes if not len(prepared(mesh).surface_bits)):
         yield f"nothing wholly inside the open meshes of these links is seen: {', '.join(with_open_mesh)}"
     shaped = {world.kinematic_tree.placement(link.name).body for link in robot.links if link.collisions}
     if bare := [

@@ -27,7 +27,7 @@ from komo_ros.execution.executor import warm_up
 from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problems import ProblemFile, load_config, load_problems
 from komo_ros.files.results import finished_results, result_line
-from komo_ros.jit.cache import cache_folder
+from komo_ros.jit.decorators import cache_folder
 from komo_ros.planning.base.parameters import Parameters, parse_assignments
 from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch

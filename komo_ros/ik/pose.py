@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from komo_ros.approx.data import ApproxData
 from komo_ros.approx.motion_check import MotionCheckOptions, is_resting, state_is_free
-from komo_ros.collision.distance import DistanceRequest
-from komo_ros.collision.near_pairs import NearPairs, append_near
+from komo_ros.collision.distance import DistanceRequest, NearPairs, append_near
 from komo_ros.common.arrays import Array, IntArray, Records
 from komo_ros.ik.dls import NormalEquations, add_row, advance, clear, make_equations
 from komo_ros.ik.tuning import TUNING

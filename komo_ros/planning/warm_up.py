@@ -16,14 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from komo_ros.approx.spheres import collision_spheres
+from komo_ros.approx.fitting import collision_spheres
 from komo_ros.collision.geometry.bvh_cache import never_cancelled, prepared
 from komo_ros.collision.geometry.fcl import build_ahead
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Sphere
-from komo_ros.jit.cache import PACKAGE_PARENT, cache_home
-from komo_ros.jit.decorators import NOTICE
+from komo_ros.jit.decorators import NOTICE, PACKAGE_PARENT, cache_home
 from komo_ros.kinematics.kinematics import Kinematics
 from komo_ros.motion.problem import MotionProblem
 from komo_ros.planning.base.request import JointGoal, PoseGoal, Request, Result

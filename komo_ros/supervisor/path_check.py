@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, is_prepared, outline
+from komo_ros.collision.geometry.bvh_cache import bounding_box, is_prepared
 from komo_ros.collision.model import ContactRules
 from komo_ros.collision.penetration import too_near
 from komo_ros.collision.scene import Obstacle, Scene
@@ -130,7 +130,7 @@ def _at(obstacle: Obstacle, shape: Shape, center: Array) -> Obstacle:
 
 def _corners(shape: Shape, T: Array) -> Array:
     """Return the corners (8, 3) of a shape's bounding box, transformed by `T`."""
-    box = np.frombuffer(outline(shape, T), SHAPE_BOUNDS)[0]
+    box = bounding_box(shape)
     return np.asarray((box["center"] + _SIGNS * (box["half"] + box["rounding"])) @ T[:3, :3].T + T[:3, 3])
 
 

@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 
-from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.distance import DistanceRequest, near_pairs, near_pairs_at
 from komo_ros.collision.model import make_data
-from komo_ros.collision.near_pairs import near_pairs, near_pairs_at
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput

@@ -9,7 +9,7 @@ import numpy as np
 
 from komo_ros.collision.distance import DistanceRequest, pair_distance
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
-from komo_ros.collision.geometry.gjk import POINT, WEIGHT
+from komo_ros.collision.geometry.convex import POINT, WEIGHT
 from komo_ros.collision.model import make_data
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld

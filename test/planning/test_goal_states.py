@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.approx.spheres import approximate
+from komo_ros.approx.fitting import approximate
 from komo_ros.ik import pose as ik
 from komo_ros.ik.batch import batch_presolve
 from komo_ros.ik.pose import ALL_AXES, NO_AXIS, IkSetup

@@ -10,9 +10,8 @@ import trimesh
 import komo_ros as komo
 from komo_ros.collision import world as world_module
 from komo_ros.collision.contacts import are_within
-from komo_ros.collision.distance import DistanceRequest
+from komo_ros.collision.distance import DistanceRequest, near_pairs
 from komo_ros.collision.model import make_data
-from komo_ros.collision.near_pairs import near_pairs
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.tasks import collision_maps
 from komo_ros.tasks.task_map import Motion, rows_of

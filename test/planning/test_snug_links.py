@@ -5,7 +5,7 @@ import pytest
 import trimesh
 
 import komo_ros as komo
-from komo_ros.approx.sampled_tables import nearby_link_pairs
+from komo_ros.approx.fitting import nearby_link_pairs
 from komo_ros.validation.validator import prove_free
 
 from support import urdf

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.approx.data import ApproxData
-from komo_ros.approx.spheres import approximate, fit_approximation
+from komo_ros.approx.fitting import approximate, fit_approximation
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.geometries import RobotGeometry
 from komo_ros.collision.geometry.bvh_cache import POLL, CancelCheck

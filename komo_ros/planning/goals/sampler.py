@@ -12,7 +12,7 @@ import numpy as np
 from komo_ros.approx.motion_check import MotionCheckOptions
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.culling import beyond_reach
+from komo_ros.collision.geometries import beyond_reach
 from komo_ros.collision.penetration import slides
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status

@@ -12,11 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.approx.data import ApproxData
+from komo_ros.approx.data import ApproxData, is_left_to_validator
 from komo_ros.approx.motion_check import refine_tolerances, swept_near_pairs
-from komo_ros.approx.sampled_tables import is_left_to_validator
-from komo_ros.collision.distance import DistanceRequest
-from komo_ros.collision.near_pairs import NearPairs
+from komo_ros.collision.distance import DistanceRequest, NearPairs
 from komo_ros.common.arrays import Array, Record, Records, read_only
 from komo_ros.common.numerics import Mode, difference_weights
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
