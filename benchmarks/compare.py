@@ -60,7 +60,7 @@ def main():
         for name, results in zip(pythons, in_turns(pythons.values(), path), strict=True):
             times = 1e3 * np.percentile([result["planning_time"] for result in results], [50, 95])
             own = times if own is None else own
-            cells = " | ".join(f"{time:.1f} (x{ratio:.1f})" for time, ratio in zip(times, times / own, strict=True))
+            cells = " | ".join(f"{time:.1f} (x{ratio:.2f})" for time, ratio in zip(times, times / own, strict=True))
             solved = sum(result["success"] for result in results)
             print(f"| {path.stem} | {name} | {solved} of {len(results)} | {cells} |", flush=True)
             if flags.out:

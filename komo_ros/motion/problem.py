@@ -4,7 +4,7 @@ The formulation is that of Toussaint, "Newton methods for k-order Markov constra
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,15 +50,6 @@ class TaskReport:
         return float(self.step_violations.max())
 
 
-def summed_report(name: str, mode: Mode, costs: Array, violations: Array, cost: float, violation: float) -> TaskReport:
-    """Return a report whose sum and maximum are known."""
-    report = object.__new__(TaskReport)
-    vars(report).update(
-        name=name, mode=mode, step_costs=costs, step_violations=violations, cost=cost, violation=violation
-    )
-    return report
-
-
 def report_task(scheduled: ScheduledTask, rows: Rows) -> TaskReport:
     """Sum up one task's residuals."""
     excess = np.maximum(rows.values, 0) if scheduled.mode in (Mode.INEQUALITY, Mode.HINGE) else np.abs(rows.values)
@@ -99,6 +90,20 @@ class Report:
             figures = f"{task.cost:9.3g}  {task.violation:9.3g}  {worst:>10}"
             lines.append(f"{task.name:{width}}  {task.mode.name.lower():10}  {figures}")
         return "\n".join(lines)
+
+
+class DeferredReport(Report):
+    """A report that is made when it is first read, since most never are. `make` must not refer to a collision world."""
+
+    def __init__(self, make: Callable[[], Iterable[TaskReport]]) -> None:
+        vars(self)["_make"] = make
+
+    @functools.cached_property
+    def tasks(self) -> tuple[TaskReport, ...]:  # type: ignore[override]
+        return Report(tuple(vars(self)["_make"]())).tasks
+
+    def __reduce__(self) -> tuple[type[Report], tuple[object, ...]]:
+        return Report, (self.tasks,)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.kinematics import KinematicEngine
-from komo_ros.motion.problem import Report, TaskReport, TaskTerms, report_task
+from komo_ros.motion.problem import DeferredReport, Report, TaskReport, TaskTerms, report_task
 from komo_ros.motion.residuals import compiled_task_rows
 from komo_ros.optim.k_order import Path, source_of
 from komo_ros.optim.merit import Iterate
@@ -23,8 +23,8 @@ class CompiledTerms(Protocol):
     def source(self, points: Array, nominal_dt: float, time_scale: float) -> RowWriter:
         """Return the rows at a step of `time_scale` times the nominal one."""
 
-    def reports(self, points: Array, dt: float) -> list[TaskReport]:
-        """Return the costs and violations."""
+    def reporter(self, points: Array, dt: float) -> Callable[[], list[TaskReport]]:
+        """Return what makes the costs and violations."""
 
 
 class SplineTerms:
@@ -58,12 +58,16 @@ class SplineTerms:
 
     def report(self, spline: Spline) -> Report:
         """Return each term's cost and violation on a curve with these steps, at its own duration."""
-        reports = self._compiled.reports(spline.points(), spline.dt) if self._compiled is not None else []
-        if self._compiled_maps:
-            motion = spline_motion(spline, self._tasks.engine, self.lead)
-            for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True):
-                reports.append(report_task(task, rows.residuals(motion) if rows else self._tasks.rows(task, motion)))
-        return Report(tuple(reports))
+        own = self._compiled.reporter(spline.points(), spline.dt) if self._compiled is not None else list[TaskReport]
+        motion = spline_motion(spline, self._tasks.engine, self.lead)
+        known = [report_task(task, self._tasks.rows(task, motion)) for task in self._others]
+        compiled = [(task, rows) for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows]
+        motion = motion._replace(engine=None)
+
+        def reports() -> list[TaskReport]:
+            return [*own(), *known, *(report_task(task, rows.residuals(motion)) for task, rows in compiled)]
+
+        return DeferredReport(reports)
 
 
 class SplineProblem:
@@ -78,6 +82,7 @@ class SplineProblem:
         self._points = np.concatenate([*(part.guess.controls[:-2] for part in parts), start[None]])  # the start is -1
         self._free, first = len(self._points) - 1 - (not free_end), 0
         self.initial = np.concatenate([self._points[: self._free].ravel(), np.ones(len(parts) * free_duration)])
+        self._starts_moving = parts[0].guess.start.moving
         self._rows, self._indices = list[IntArray](), list[VariableIndex]()
         for number, part in enumerate(parts):
             last = first + len(part.guess.controls) - 3
@@ -92,7 +97,7 @@ class SplineProblem:
         points[: self._free] = x[:size].reshape(self._free, -1)
         for part, rows, index in zip(self._parts, self._rows, self._indices, strict=True):
             path = Path(points.take(rows, axis=0), part.lead, x[size + index.shared :][:1])
-            if part.guess.start.moving:
+            if self._starts_moving and not index.shared:
                 path.states[: part.lead], by_dt = part.guess.start.prefix(part.lead, part.dt(path.shared))
                 index = index._replace(slopes=np.repeat(by_dt[:, :, None] * part.guess.dt, len(path.shared), axis=2))
             yield part, path, index

@@ -58,6 +58,7 @@ def _slider() -> Robot:
 def _require(result: Result) -> None:
     if not result.success:
         raise RuntimeError(f"the planner does not work on this machine: {result.message}")
+    str(result.report)  # which is made only when it is read
 
 
 def first_half(make_planner: MakePlanner) -> None:

@@ -94,8 +94,8 @@ def prove_free(
     """
     pieces = pieces_of(trajectory)
     world = world.unculled_for(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
-    travel = (np.abs(pieces[:, 1:] - pieces[:, :-1]).sum(axis=1) * world.kinematic_tree.periodic).max()
-    if travel > _MOST_TRAVEL:
+    travels = np.abs(pieces[:, 1:] - pieces[:, :-1]).sum(axis=1)
+    if (travel := (travels * world.kinematic_tree.periodic).max()) > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
     for exemption in exemptions:
         if (time := unproven_time(world, trajectory, exemption, check_cancel)) is not None:

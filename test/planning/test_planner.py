@@ -1,5 +1,7 @@
 """Motions of each kind, judged by an oracle that shares no code with the planner."""
 
+import gc
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -9,6 +11,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import JointGoal, PoseGoal, Request, Status
+from komo_ros.approx.data import ApproxData
+from komo_ros.collision.world import CollisionWorld
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at, urdf
 from support.oracle import Oracle
@@ -236,3 +240,16 @@ def test_a_lack_of_memory_is_named(planner):
 def test_a_motion_that_mostly_cruises_loses_about_a_tenth_to_its_ends(planner):
     bound = np.abs(RIGHT - LEFT).max() / (0.05 * planner.kinematics.limits.velocity[0])
     assert bound < komo.move_to(planner, LEFT, joints=RIGHT, velocity_scaling=0.05).trajectory.duration < 1.11 * bound
+
+
+def test_a_report_that_was_not_read_keeps_no_world_alive_and_survives_pickling(planner):
+    def worlds():
+        gc.collect()
+        return sum(type(each) in (CollisionWorld, ApproxData) for each in gc.get_objects())
+
+    level = komo.Task(komo.maps.Position("tool"), mode="inequality", target=5.0, name="within")
+    before = worlds()
+    result = planner.plan(komo.Request(LEFT, komo.JointGoal(RIGHT), tasks=[level], scene=komo.Scene([WALL])))
+    assert result.success and worlds() == before
+    copy = pickle.loads(pickle.dumps(result.report))
+    assert str(copy) == str(result.report) and {"within", "smoothness"} <= {task.name for task in copy.tasks}

@@ -8,6 +8,8 @@ start or an end that lies inside it, and stays down along a linear approach or r
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from komo_ros.collision.distance import DistanceRequest, NearPairs
 from komo_ros.common.arrays import Array, Record, Records, read_only
 from komo_ros.common.numerics import Mode, difference_weights
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
-from komo_ros.motion.problem import TaskReport, summed_report
+from komo_ros.motion.problem import TaskReport
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put
 from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.tasks.collision_maps import LOOKAHEAD, sweep_weights
@@ -193,21 +195,36 @@ def _put_all(
 
 
 @kernel
-def _by_step(linear: SparseResiduals, weights: TermWeights, steps: int) -> tuple[Array, Array]:
-    """Return the costs and the violations (2, terms, steps), and their sums and maxima (2, terms)."""
-    table, totals = np.zeros((2, len(_NAMES), steps)), np.zeros((2, len(_NAMES)))
-    for row in linear.rows:
+def _by_step(rows: Records, weights: TermWeights, steps: int) -> Array:
+    """Return the costs and the violations (2, terms, steps)."""
+    table = np.zeros((2, len(_NAMES), steps))
+    for row in rows:
         term, excess = row.key >> KEY_BITS, abs(row.value) if row.mode == _COST else max(row.value, 0.0)
         if row.mode != _INEQUALITY:
             table[0, term, row.step] += excess**2
-            totals[0, term] += excess**2
         elif excess > 1e-12:
-            excess /= (
-                weights.collision if term == _COLLISIONS else weights.position if term == _LIMITS else weights.rate
-            )
-            table[1, term, row.step] = max(table[1, term, row.step], excess)
-            totals[1, term] = max(totals[1, term], excess)
-    return table, totals
+            weight = weights.collision if term == _COLLISIONS else weights.position if term == _LIMITS else weights.rate
+            table[1, term, row.step] = max(table[1, term, row.step], excess / weight)
+    return table
+
+
+def _writer(
+    curve: _ControlPoints, weights: TermWeights, margins: SafetyMargins, near: NearPairs, sweeps: int
+) -> RowWriter:
+    def write(out: SparseResiduals, index: VariableIndex, key: int) -> None:
+        _put_all(out, index, key, curve, weights, margins, near, sweeps)
+
+    count = curve.points.size
+    return RowWriter(10 * count + len(near.pairs), 25 * count + near.gradients.size, 4, write, len(_NAMES))
+
+
+def _reports(writer: RowWriter, weights: TermWeights, steps: int) -> list[TaskReport]:
+    n = weights.bounds.shape[1]
+    rows = gathered([(writer, VariableIndex(np.zeros(0, np.int64), np.zeros((0, n, 0)), 3))], steps, n, 0).rows
+    modes = [Mode.COST] * 2 + [Mode.INEQUALITY] * 4 + [Mode.COST]
+    modes.append(Mode.INEQUALITY if weights.collision_mode == _INEQUALITY else Mode.COST)
+    present = [True] * _DURATION + [weights.duration, weights.collision]
+    return list(itertools.compress(map(TaskReport, _NAMES, modes, *_by_step(rows, weights, steps)), present))
 
 
 @functools.cache
@@ -220,27 +237,23 @@ class DefaultTerms:
 
     def __init__(self, weights: TermWeights, finder: NearPairFinder | None) -> None:
         self._weights, self._finder = weights, finder
+        self._margins, self._sweeps = (finder.margins, finder.substeps) if finder else (_NO_MARGINS, 1)
         self._last = b"", _nothing_near(weights.bounds.shape[1])
+
+    def _near(self, points: Array) -> NearPairs:
+        if self._finder is not None and (seen := points.tobytes()) != self._last[0]:
+            self._last = seen, self._finder.near(points)
+        return self._last[1]
 
     def source(self, points: Array, nominal_dt: float, time_scale: float) -> RowWriter:
         """Return the rows, given the control points from three before the first step."""
-        finder, curve, count = self._finder, _ControlPoints(points, nominal_dt, time_scale), points.size
-        if finder is not None and (seen := points.tobytes()) != self._last[0]:
-            self._last = seen, finder.near(points)
-        near, (margins, sweeps) = self._last[1], (finder.margins, finder.substeps) if finder else (_NO_MARGINS, 1)
+        curve = _ControlPoints(points, nominal_dt, time_scale)
+        return _writer(curve, self._weights, self._margins, self._near(points), self._sweeps)
 
-        def write(out: SparseResiduals, index: VariableIndex, key: int) -> None:
-            _put_all(out, index, key, curve, self._weights, margins, near, sweeps)
-
-        return RowWriter(10 * count + len(near.pairs), 25 * count + near.gradients.size, 4, write, len(_NAMES))
-
-    def reports(self, points: Array, dt: float) -> list[TaskReport]:
-        """Return each term's costs and violations. The points are usually the last, whose near pairs are known."""
-        steps, n, weights = len(points) - 3, points.shape[1], self._weights
-        nowhere = VariableIndex(np.zeros(0, np.int64), np.zeros((0, n, 0)), 3)
-        table, totals = _by_step(gathered([(self.source(points, dt, 1.0), nowhere)], steps, n, 0), weights, steps)
-        modes = [Mode.COST] * 2 + [Mode.INEQUALITY] * 4 + [Mode.COST]
-        modes.append(Mode.INEQUALITY if weights.collision_mode == _INEQUALITY else Mode.COST)
-        present = [True] * _DURATION + [weights.duration, weights.collision]
-        rows = zip(present, _NAMES, modes, *table, *totals.tolist(), strict=True)
-        return [summed_report(*row[1:]) for row in rows if row[0]]
+    def reporter(self, points: Array, dt: float) -> Callable[[], list[TaskReport]]:
+        """Return what makes each term's costs and violations. It keeps only the margins of the pairs that are near."""
+        near = self._near(points)
+        margins = self._margins._replace(ramps=self._margins.ramps[near.pairs])
+        near = near._replace(pairs=np.arange(len(near.pairs)))
+        writer = _writer(_ControlPoints(points, dt, 1.0), self._weights, margins, near, self._sweeps)
+        return functools.partial(_reports, writer, self._weights, len(points) - 3)
