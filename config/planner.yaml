@@ -77,6 +77,15 @@
     # Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit.
     # max_points: 0
 
+    # When the effort limits bind. With 'auto', while something held has a mass.
+    # check_efforts: "auto"
+
+    # Share of each effort limit that may be used.
+    # effort_scaling: 1.0
+
+    # Seconds of motion that one point more of a pose's score is worth, in choosing from any_of.
+    # score_weight: 1.0
+
     ## Node, read at the start
 
     # Path or package:// name of the URDF or xacro file.

@@ -15,6 +15,7 @@ from komo_ros.motion.problem import MotionProblem, MotionSolution, check_jacobia
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import (
     Attach,
+    Call,
     Detach,
     JointGoal,
     Move,
@@ -23,6 +24,7 @@ from komo_ros.planning.base.request import (
     Request,
     Result,
     Straight,
+    Wait,
 )
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner, move_to
@@ -35,6 +37,7 @@ __all__ = [
     "PICK_FILE",
     "Attach",
     "Box",
+    "Call",
     "Capsule",
     "Cylinder",
     "Detach",
@@ -67,6 +70,7 @@ __all__ = [
     "Task",
     "TaskMap",
     "Trajectory",
+    "Wait",
     "check_jacobian",
     "load_cloud",
     "load_mesh",

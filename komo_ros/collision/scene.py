@@ -32,7 +32,9 @@ def _names(value: object, what: str) -> tuple[str, ...]:
 class Obstacle:
     """A solid at `pose` in the root frame, or, if a `link` holds it, in that link's frame.
 
-    A held object is checked against the world, and against all links but `link` and the `touch_links`.
+    A held object is checked against the world, and against all links but `link` and the `touch_links`. Its `mass`, in
+    kilograms, counts while it is held. That is spread evenly through the shape, and moved to `center_of_mass`, a point
+    in the object's frame, if that is given.
     """
 
     name: str
@@ -40,9 +42,14 @@ class Obstacle:
     pose: Pose = field(default_factory=Pose)
     link: str | None = None
     touch_links: Sequence[str] = ()
+    mass: float = field(default=0.0, kw_only=True)
+    center_of_mass: Sequence[float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.text(self.name, "an obstacle's name")
+        vars(self)["mass"] = checks.number(self.mass, f"the mass of '{self.name}'", 0)
+        if self.center_of_mass is not None:
+            vars(self)["center_of_mass"] = checks.vector(self.center_of_mass, 3, f"the center_of_mass of '{self.name}'")
         if not isinstance(self.shape, Shape):
             raise InvalidInput(f"obstacle '{self.name}' needs a shape, not {type(self.shape).__name__}")
         _require_pose(self.pose, self.name)

@@ -28,9 +28,11 @@ from komo_ros.collision.scene import Scene, SceneAfterRelease, SceneFrames, inde
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, Records
 from komo_ros.common.errors import InvalidInput, unknown
+from komo_ros.description.model import Inertia
+from komo_ros.description.shapes import mass_distribution
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.kinematics.kinematics import Kinematics, Limits
-from komo_ros.kinematics.tree import forward_kinematics
+from komo_ros.kinematics.tree import add_mass, forward_kinematics
 
 _CLOSE = 1e-3  # metres within which FCL is asked too
 
@@ -53,6 +55,12 @@ class CollisionWorld(Kinematics):
         tree.placements = SceneFrames(kinematics.kinematic_tree.placements, scene)
         self.scene, self.robot_geometry, self.check_cancel = scene, robot, check_cancel
         self._bare, self._index = kinematics, index_of(scene)
+        self.loads = [obstacle for obstacle in self._index.held if obstacle.mass]
+        tree.masses = tree.masses.copy() if self.loads else tree.masses
+        for load in self.loads:
+            center, tensor = mass_distribution(load.shape)
+            center = center if load.center_of_mass is None else np.array(load.center_of_mass)
+            add_mass(tree.masses, tree.placements[load.name], Inertia(load.mass, center, load.mass * tensor))
         self._pair_models: dict[tuple[str, str], CollisionModel] = {}
         self._carried, reach = robot.holding(self._index.held, tree)  # the shapes on the robot
         self.link_padding = [self._index.padding.get(name, 0.0) for name in self._carried.names]

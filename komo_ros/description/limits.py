@@ -225,10 +225,14 @@ class Scalings(Protocol):
     def acceleration_scaling(self) -> float: ...
     @property
     def ramp_time(self) -> float: ...
+    @property
+    def check_efforts(self) -> str: ...
+    @property
+    def effort_scaling(self) -> float: ...
 
 
 class CartesianLimits(NamedTuple):
-    """Of a frame: the speed of its origin in m/s, the change of that speed in m/s^2, and its angular speed in rad/s."""
+    """Of a frame: the speed in m/s and the acceleration in m/s^2 of its origin, and its angular speed in rad/s."""
 
     speed: float = math.inf
     acceleration: float = math.inf

@@ -9,6 +9,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Shape
 
+DOWN = (0.0, 0.0, -1.0)
 FOLLOWS, GRIPS, GRIPS_PARALLEL = KINDS = ("FollowJointTrajectory", "GripperCommand", "ParallelGripperCommand")
 
 
@@ -98,6 +99,7 @@ class Robot:
     disabled_pairs: frozenset[frozenset[str]] | None = None  # of links; None without an SRDF
     warnings: tuple[str, ...] = ()
     doubts: tuple[ModelWarning, ...] = field(default=(), repr=False)  # the warnings, with the joints that each concerns
+    gravity_direction: tuple[float, ...] = DOWN  # a unit vector in the axes of the root link
 
     def group_joints(self, group: str | None = None) -> tuple[str, ...]:
         """Return the joints that `group` plans. Without a group: every movable joint that mimics no other."""

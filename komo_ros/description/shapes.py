@@ -15,6 +15,7 @@ from komo_ros.common.numerics import matrices_of, quaternions_of
 
 _CONE_SIDES = 64
 _NORM_ROUNDING = 0.02  # more than rounding a unit quaternion to two digits does to its norm
+_MOMENTS = "_moments"  # the attribute in which a mesh or a cloud keeps how its mass is spread
 _GIVEN = "_odd_quaternion"  # the attribute in which a pose keeps a quaternion that was far from norm 1
 
 
@@ -174,3 +175,42 @@ def compose(outer: Pose, inner: Pose) -> Pose:
     if given := odd_quaternion(inner) or odd_quaternion(outer):
         object.__setattr__(pose, _GIVEN, given)
     return pose
+
+
+def mass_distribution(shape: Shape) -> tuple[Array, Array]:
+    """Return the centre of mass of a shape as a uniform solid, and its inertia tensor about that for one kilogram.
+
+    A mesh that does not enclose a volume, and a point cloud, count as their bounding box.
+    """
+    center = np.zeros(3)
+    if isinstance(shape, Box):
+        moments = np.diag(np.square(shape.size) / 12)  # the mean of x x' over the solid
+    elif isinstance(shape, Sphere):
+        moments = np.eye(3) * shape.radius**2 / 5
+    elif isinstance(shape, Cylinder | Capsule):
+        r, h = shape.radius, shape.height
+        caps = 4 * r / (4 * r + 3 * h) if isinstance(shape, Capsule) else 0.0  # their share of the volume
+        across = (1 - caps) * r**2 / 4 + caps * r**2 / 5
+        moments = np.diag([across, across, (1 - caps) * h**2 / 12 + caps * (r**2 / 5 + h**2 / 4 + 3 * h * r / 8)])
+    else:
+        if _MOMENTS not in vars(shape):
+            vars(shape)[_MOMENTS] = _moments_of(shape)
+        center, moments = vars(shape)[_MOMENTS]
+    return center, np.trace(moments) * np.eye(3) - moments
+
+
+def _moments_of(shape: Mesh | PointCloud) -> tuple[Array, Array]:
+    """Return the centre, and the second moments about it, by summing over a tetrahedron from each face to one point."""
+    points, radius = (shape.vertices, 0.0) if isinstance(shape, Mesh) else (shape.points, shape.radius)
+    middle, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) + 2 * radius
+    if isinstance(shape, Mesh):
+        corners = shape.vertices[shape.faces] - middle
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        volumes, sums = (normals * corners[:, 0]).sum(axis=1) / 6, corners.sum(axis=1)
+        is_closed = np.abs(normals.sum(axis=0)).max() <= 1e-6 * np.abs(normals).sum()
+        if is_closed and abs(volumes.sum()) > 1e-6 * size.max() ** 3:
+            shares = volumes / volumes.sum()
+            center = shares @ sums / 4
+            squares = np.einsum("f,fki,fkj->ij", shares, corners, corners) + (shares * sums.T) @ sums
+            return middle + center, squares / 20 - np.outer(center, center)
+    return middle, np.diag(size**2 / 12)

@@ -23,7 +23,7 @@ from komo_ros.common.errors import InvalidInput, InvalidRobot, unknown
 from komo_ros.common.text import floats_in, parse_xml, read_document
 from komo_ros.description.limits import apply_overrides, finalize_limits, with_soft_limits
 from komo_ros.description.mesh_io import EmptyMesh, load_mesh
-from komo_ros.description.model import Collision, Inertia, Joint, Link, Mimic, ModelWarning, Robot
+from komo_ros.description.model import DOWN, Collision, Inertia, Joint, Link, Mimic, ModelWarning, Robot
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, Shape, Sphere
 from komo_ros.description.srdf import apply_srdf
 from komo_ros.description.tuning import TUNING
@@ -298,15 +298,18 @@ def load_robot(
     joint_limits: str | Path | None = None,
     *,
     xacro_arguments: Mapping[str, str] | None = None,
+    gravity_direction: Sequence[float] = DOWN,
 ) -> Robot:
     """Read a robot with its collision meshes, or raise `InvalidRobot`.
 
     `urdf` and `srdf` are paths or XML text, and may be xacro. `joint_limits` is the path of MoveIt's or
     ros2_control's joint_limits.yaml. What looks wrong is logged once, and kept in `Robot.warnings`.
+    `gravity_direction` is in the axes of the root link, for an arm on a wall or a ceiling. Its length does not count.
     """
     warnings: list[ModelWarning] = []
     source = "robot_description" if is_xml(urdf) else str(urdf)
     try:
+        down = checks.unit(gravity_direction, 3, "gravity_direction")
         root = _robot_element(urdf, source, xacro_arguments, warnings)
         with checks.prefixed(source):
             links, joints = _read_tree(root, Path(source).parent, warnings)
@@ -325,4 +328,6 @@ def load_robot(
         raise InvalidRobot(str(error)) from None
     for warning in warnings:
         logging.getLogger("komo_ros.robot").warning(warning.text)
-    return replace(robot, warnings=tuple(warning.text for warning in warnings), doubts=tuple(warnings))
+    return replace(
+        robot, warnings=tuple(warning.text for warning in warnings), doubts=tuple(warnings), gravity_direction=down
+    )

@@ -8,7 +8,7 @@ from typing import Any
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.text import read_document
-from komo_ros.description.model import Robot
+from komo_ros.description.model import DOWN, Robot
 from komo_ros.description.shapes import Pose
 from komo_ros.description.urdf import load_robot
 from komo_ros.description.xacro import resolve
@@ -17,6 +17,7 @@ from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import (
     MOST_STEPS,
     Attach,
+    Call,
     Detach,
     Goal,
     JointGoal,
@@ -26,15 +27,19 @@ from komo_ros.planning.base.request import (
     Request,
     Step,
     Straight,
+    Wait,
 )
 from komo_ros.tasks.registry import make_map
 from komo_ros.tasks.task import Task
 
-_OPTIONS = ("relative_to", "straight_line", "keep_orientation", "cartesian", "blend", "tool_speed")
+_OPTIONS = (
+    *("relative_to", "workpiece", "straight_line", "keep_orientation", "max_tilt", "posture", "cartesian", "blend"),
+    *("tool_speed", "min_tool_speed", "tool_acceleration"),
+)
 _POSE = ("position", "orientation")
 _POSE_KEYS = ("frame", *_POSE, "align_axes", "any_of", "through", "approach", "depart", *_OPTIONS)
 _FILE_KEYS = ("version", "robot", "parameters", "problems")
-_ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments")
+_ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments", "gravity_direction")
 _PROBLEM_KEYS = (
     "id",
     "start",
@@ -44,8 +49,10 @@ _PROBLEM_KEYS = (
     "sequence",
     "tasks",
     "parameters",
+    "joint_ranges",
     *SCENE_KEYS,
 )
+_MOVE_KEYS = ("goal", "group", "parameters", "tasks", "joint_ranges", "stop")
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
 
@@ -54,13 +61,16 @@ def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
     poses = []
     for number, entry in enumerate(entries(fields, key, sizes.STEPS)):
         with checks.prefixed(f"pose {number} of {key}"):
-            poses.append(read_pose(checks.mapping(entry, "", _POSE, _POSE[: 1 + oriented])))
+            keys = (*_POSE, "score") if key == "any_of" else _POSE
+            poses.append(read_pose(checks.mapping(entry, "", keys, _POSE[: 1 + oriented])))
     return poses
 
 
 def _straight(entry: object, key: str) -> Straight:
     with checks.prefixed(f"the goal's {key}"):
-        return Straight(**checks.mapping(entry, "", ("direction", "distance", "axes"), ("direction", "distance")))
+        return Straight(
+            **checks.mapping(entry, "", ("direction", "distance", "axes", "speed"), ("direction", "distance"))
+        )
 
 
 def _goal(entry: object) -> Goal:
@@ -71,7 +81,9 @@ def _goal(entry: object) -> Goal:
     if "named" in fields:
         return NamedGoal(checks.mapping(fields, "a named goal", ("named",))["named"])
     checks.mapping(
-        fields, "the goal", required=("frame",) if fields.keys() & {"relative_to", "any_of"} else ("frame", "position")
+        fields,
+        "the goal",
+        required=("frame",) if fields.keys() & {"relative_to", "workpiece", "any_of"} else ("frame", "position"),
     )
     oriented = "orientation" in fields or "position" not in fields
     if "any_of" in fields:
@@ -82,20 +94,40 @@ def _goal(entry: object) -> Goal:
     options = {key: fields[key] for key in _OPTIONS if key in fields}
     options |= {key: _poses(fields, key, bool(axes)) for key in ("any_of", "through") if key in fields}
     options |= {key: _straight(fields[key], key) for key in ("approach", "depart") if key in fields}
+    if scores := [choice["score"] for choice in fields.get("any_of", ()) if "score" in choice]:
+        options["scores"] = scores
     return PoseGoal(fields["frame"], read_pose(fields), align_axes=axes, **options)
 
 
+def _settings(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return what both a problem and a step may give."""
+    return {
+        "tasks": [read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
+        "parameters": checks.mapping(fields.get("parameters") or {}, "the parameters"),
+        "joint_ranges": fields.get("joint_ranges") or {},
+    }
+
+
 def _step(entry: object) -> Step:
-    fields = checks.mapping(entry, "", ("goal", "group", "attach", "detach"))
-    if fields.keys() - {"group"} == {"goal"}:
-        return Move(_goal(fields["goal"]), fields["group"]) if "group" in fields else _goal(fields["goal"])
+    fields = checks.mapping(entry, "", (*_MOVE_KEYS, "attach", "detach", "wait", "call"))
+    if fields.keys() == {"goal"}:
+        return _goal(fields["goal"])
+    if "goal" in fields and fields.keys() <= set(_MOVE_KEYS):
+        return Move(_goal(fields["goal"]), fields.get("group"), stop=fields.get("stop", True), **_settings(fields))
     if fields.keys() == {"attach"}:
         return Attach(
             **checks.mapping(fields["attach"], "attach", ("object", "link", "touch_links"), ("object", "link"))
         )
     if fields.keys() == {"detach"}:
         return Detach(fields["detach"])
-    raise InvalidInput("it needs exactly one of goal, attach and detach, and only a goal takes a group")
+    if fields.keys() == {"wait"}:
+        return Wait(fields["wait"])
+    if fields.keys() == {"call"}:
+        return Call(**checks.mapping(fields["call"], "call", ("service", "value"), ("service",)))
+    raise InvalidInput(
+        "it needs exactly one of goal, attach, detach, wait and call, "
+        "and only a goal takes a group, parameters, tasks, joint_ranges or stop"
+    )
 
 
 def _sequence(fields: dict[str, Any]) -> list[Step]:
@@ -131,7 +163,8 @@ def _robot(entry: object, folder: Path) -> tuple[Robot, str | None]:
     given = checks.mapping(fields.get("xacro_arguments") or {}, "xacro_arguments")
     arguments = {name: str(value).lower() if isinstance(value, bool) else str(value) for name, value in given.items()}
     group = checks.text(fields["group"], "the group") if fields.get("group") else None
-    return load_robot(urdf, srdf, limits, xacro_arguments=arguments), group
+    down = fields.get("gravity_direction", DOWN)
+    return load_robot(urdf, srdf, limits, xacro_arguments=arguments, gravity_direction=down), group
 
 
 @dataclass(frozen=True)
@@ -151,12 +184,11 @@ class ProblemFile:
         return Request(
             fields["start"],
             _goal(fields["goal"]) if "goal" in fields else None,
-            tasks=[read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
             sequence=_sequence(fields),
             scene=read_scene(fields, self._meshes),
             start_velocity=fields.get("start_velocity"),
             start_acceleration=fields.get("start_acceleration"),
-            parameters=checks.mapping(fields.get("parameters") or {}, "the parameters"),
+            **_settings(fields),
         )
 
 

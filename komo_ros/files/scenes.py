@@ -24,7 +24,7 @@ _PRIMITIVES: dict[str, tuple[int, Callable[..., Shape]]] = {
     "capsule": (2, Capsule),
 }
 _KINDS = (*_PRIMITIVES, "mesh", "cloud")
-_COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links")
+_COMMON_KEYS = ("name", "shape", "position", "orientation", "link", "touch_links", "mass", "center_of_mass")
 _PRIMITIVE_KEYS, _MESH_KEYS = frozenset((*_COMMON_KEYS, "dimensions")), frozenset((*_COMMON_KEYS, "mesh", "scale"))
 _CLOUD_KEYS = frozenset((*_COMMON_KEYS, "cloud", "radius", "scale"))
 
@@ -102,7 +102,8 @@ def _obstacle(entry: Any, index: int, meshes: MeshFiles) -> Obstacle:
         else:
             checks.mapping(entry, "", _PRIMITIVE_KEYS, ("shape", "dimensions", "position"))
             shape = primitive(entry["shape"], entry["dimensions"])
-        return Obstacle(name, shape, read_pose(entry), entry.get("link"), entry.get("touch_links", ()))
+        load = {"mass": entry.get("mass", 0.0), "center_of_mass": entry.get("center_of_mass")}
+        return Obstacle(name, shape, read_pose(entry), entry.get("link"), entry.get("touch_links", ()), **load)
     except InvalidInput as error:
         raise InvalidInput(f"obstacle '{name}': {error}") from None
 

@@ -1,18 +1,17 @@
 """The kinematic engine that task maps read: its protocol, the built-in one, and the planned joints' limits."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from komo_ros.common.arrays import Array, Records
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.model import Robot
 from komo_ros.jit.decorators import inline_kernel, lean_kernel
 from komo_ros.jit.vectors import pack
-from komo_ros.kinematics import dynamics
+from komo_ros.kinematics.dynamics import GRAVITY, Dynamics, inverse_dynamics
 from komo_ros.kinematics.tree import KinematicTree, frame_states, jacobian_derivatives
 
 Rates = tuple[Array, Array]  # the limits of velocity and acceleration
@@ -126,24 +125,14 @@ class Kinematics:
         body, T = self.kinematic_tree.placement(name)
         return jacobian_derivatives(self.kinematic_tree.bodies, body, pack(T).copy(), self.kinematic_tree.batch(q))
 
-    @functools.cached_property
-    def _masses(self) -> Records:
-        masses = np.zeros(len(self.kinematic_tree.bodies), dynamics.MASS)
-        for link in self.robot.links:
-            if link.inertia is not None:
-                body, T = self.kinematic_tree.placements[link.name]
-                mass, center = link.inertia.mass, T[:3, :3] @ link.inertia.center + T[:3, 3]
-                shift = mass * (center @ center * np.eye(3) - np.outer(center, center))
-                masses["mass"][body] += mass
-                masses["moment"][body] += mass * center
-                masses["tensor"][body, :3] += T[:3, :3] @ link.inertia.tensor @ T[:3, :3].T + shift
-        if not masses["mass"].sum() > 0:
+    def _dynamics(self) -> Dynamics:
+        if not (dynamics := dynamics_of(self)).masses["mass"].sum() > 0:
             raise InvalidInput("the URDF gives no link a mass")
-        return masses
+        return dynamics
 
     def center_of_mass(self, q: ArrayLike) -> tuple[Array, Array]:
         """Return the centre of mass of all links (S, 3), and its Jacobian (S, 3, n)."""
-        path, masses = self.kinematic_tree.batch(q), self._masses
+        path, masses = self.kinematic_tree.batch(q), self._dynamics().masses
         center, jacobian, offset = np.zeros((len(path), 3)), np.zeros((len(path), 3, path.shape[1])), np.eye(4, 3)
         for body in np.flatnonzero(masses["mass"]).tolist():
             offset[3] = masses["moment"][body] / masses["mass"][body]
@@ -155,7 +144,13 @@ class Kinematics:
     def inverse_dynamics(self, q: ArrayLike, velocity: ArrayLike, acceleration: ArrayLike) -> tuple[Array, Array]:
         """Return M(q) q'' + F(q, q') (S, n), and its derivatives (S, n, 3, n) by the three arguments.
 
-        Gravity is along the root's -z. Friction and held objects are not counted.
+        Gravity is along the robot's `gravity_direction`. A `Planner.world` counts what is held. Friction is left out.
         """
         states = np.stack([self.kinematic_tree.batch(part) for part in (q, velocity, acceleration)], axis=1)
-        return dynamics.inverse_dynamics(self.kinematic_tree.bodies, self._masses, states)
+        return inverse_dynamics(self._dynamics(), states)
+
+
+def dynamics_of(kinematics: Kinematics, effort_scaling: float = 1.0) -> Dynamics:
+    """Return the robot's dynamics, with a share of its effort limits. Those of a collision world count what is held."""
+    tree, gravity = kinematics.kinematic_tree, GRAVITY * np.array(kinematics.robot.gravity_direction)
+    return Dynamics(tree.bodies, tree.masses, gravity, effort_scaling * kinematics.limits.effort)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from komo_ros.common.arrays import Array, Record, Records, read_only
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.model import Robot
+from komo_ros.description.model import Inertia, Robot
 from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.jit.simd import cosine_and_sine, item, plus_times, simd_function
 from komo_ros.jit.vectors import (
@@ -43,6 +43,8 @@ BODY = np.dtype(
     ],
     align=True,
 )
+# What a body weighs: mass, mass times centre, and the inertia tensor about the body's origin (last row unused).
+MASS = np.dtype([("mass", "f8"), ("moment", "f8", (3,)), ("tensor", "f8", (4, 3))])
 
 
 @simd_function
@@ -149,6 +151,16 @@ class FramePlacement(NamedTuple):
     T_body_frame: Array
 
 
+def add_mass(masses: Records, placement: FramePlacement, inertia: Inertia) -> None:
+    """Add to a body's mass what is fixed in one of its frames."""
+    (body, T), mass = placement, inertia.mass
+    center = T[:3, :3] @ inertia.center + T[:3, 3]
+    shift = mass * (center @ center * np.eye(3) - np.outer(center, center))
+    masses["mass"][body] += mass
+    masses["moment"][body] += mass * center
+    masses["tensor"][body, :3] += T[:3, :3] @ inertia.tensor @ T[:3, :3].T + shift
+
+
 def _z_onto(axis: Array) -> Array:
     """Return a transform that turns the z axis onto `axis`."""
     T, x = np.eye(4), np.cross(np.eye(3)[np.abs(axis).argmin()], axis)
@@ -158,7 +170,7 @@ def _z_onto(axis: Array) -> Array:
 
 
 class KinematicTree:
-    """The `bodies` of a robot, and the `placements` of its frames on them.
+    """The `bodies` of a robot with their links' `masses`, and the `placements` of its frames on them.
 
     `locked` has the values of the joints that are not planned. `periodic` marks the planned joints for which a full
     turn changes nothing.
@@ -179,6 +191,10 @@ class KinematicTree:
         self.placements = self._build_bodies(robot, {name: index for index, name in enumerate(joint_names)})
         self.bodies["offset"][1:] = self._offsets(self.locked)
         read_only(self.bodies)
+        self.masses: Records = np.zeros(len(self.bodies), MASS)
+        for link in robot.links:
+            if link.inertia is not None:
+                add_mass(self.masses, self.placements[link.name], link.inertia)
 
     def _build_bodies(self, robot: Robot, variables: Mapping[str, int]) -> Mapping[str, FramePlacement]:
         """Fill the bodies, and return where each link is fixed."""
@@ -209,6 +225,7 @@ class KinematicTree:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.bodies = read_only(self.bodies.view(BODY))  # Numba dispatches on a record type's identity
+        self.masses = self.masses.view(MASS)
 
     def holding(self, values: Mapping[str, float]) -> "KinematicTree":
         """Return a copy with the joints outside the group locked at `values`."""

@@ -35,7 +35,7 @@ from komo_ros.jit.vectors import (
 from komo_ros.kinematics.kinematics import KinematicEngine, Kinematics
 from komo_ros.kinematics.tree import forward_kinematics, twist
 from komo_ros.tasks.frame_maps import Axis, AxisProduct, FramePose, Line, Orientation, Position, Segment, ToolPose
-from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion
+from komo_ros.tasks.regions import AxisCone, JointRegion, OrientationRegion, PositionRegion
 from komo_ros.tasks.task_map import TaskMap, values_of
 
 ORIGIN, AXES, QUATERNION, FEATURES = slice(0, 3), slice(3, 12), slice(12, 16), 16
@@ -311,6 +311,12 @@ def _orientation_region(region: OrientationRegion) -> AffinePoseMap:
     return AffinePoseMap(region.frame, region.relative_to, table, before=region.wanted.T, kind=_EULER_ANGLES)
 
 
+def _cone(cone: AxisCone) -> AffinePoseMap:
+    table = cone.normals @ axis_table((0.0, 0.0, 1.0))
+    table[:, _BIAS] = cone.bias
+    return AffinePoseMap(cone.frame, cone.relative_to, table)
+
+
 FORMS.update(
     {
         Position: lambda each: _form(each, ENTRIES[ORIGIN]),
@@ -320,6 +326,7 @@ FORMS.update(
         AxisProduct: lambda each: _form(each, np.array([each.other_axis]) @ axis_table(each.axis)),
         Line: lambda each: _form(each, offsets_table(each.point, each.across)),
         Segment: _segment,
+        AxisCone: _cone,
         JointRegion: _joint_region,
         PositionRegion: _position_region,
         OrientationRegion: _orientation_region,

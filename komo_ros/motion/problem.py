@@ -23,6 +23,7 @@ from komo_ros.optim.solver import Callback, solve
 from komo_ros.tasks.collision_maps import Collisions
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, reach_of, rows_of
+from komo_ros.trajectory.usage import LimitName, LimitUsage, limited_by
 
 _ROUNDING = 1e-12
 _ENTRIES = "entries in the Jacobian of these tasks over these steps"
@@ -67,6 +68,7 @@ class Report:
     """The tasks, ranked: the most violated first, then the costliest. Print it for a table."""
 
     tasks: tuple[TaskReport, ...] = ()
+    _usages: tuple[LimitUsage, ...] = ()  # of the valid motions that it is about
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tasks", tuple(sorted(self.tasks, key=lambda task: (-task.violation, -task.cost))))
@@ -81,6 +83,19 @@ class Report:
         """The largest over the tasks."""
         return max((task.violation for task in self.tasks), default=0.0)
 
+    @property
+    def effort_shares(self) -> dict[str, float]:
+        """Each joint's peak torque or force as a share of its effort limit. It is empty unless those limits bind."""
+        shares: dict[str, float] = {}
+        for usage in self._usages:
+            shares |= {name: max(share, shares.get(name, 0.0)) for name, share in usage.effort_shares.items()}
+        return shares
+
+    @property
+    def limited_by(self) -> LimitName | None:
+        """The limit that sets the pace for the longest time, and its joint or frame, such as ("effort", "elbow")."""
+        return limited_by(self._usages)
+
     def __str__(self) -> str:
         width = max([4, *(len(task.name) for task in self.tasks)])
         lines = [f"{'task':{width}}  {'mode':10}  {'cost':>9}  {'violation':>9}  worst step"]
@@ -89,21 +104,35 @@ class Report:
             worst = by_step.argmax() if by_step.any() else "-"
             figures = f"{task.cost:9.3g}  {task.violation:9.3g}  {worst:>10}"
             lines.append(f"{task.name:{width}}  {task.mode.name.lower():10}  {figures}")
+        if limit := self.limited_by:
+            lines.append(f"the pace is set by: {limit[0]} of '{limit[1]}'")
+        if shares := self.effort_shares:
+            lines.append("peak efforts: " + ", ".join(f"'{name}' {share:.0%}" for name, share in shares.items()))
         return "\n".join(lines)
 
 
 class DeferredReport(Report):
     """A report that is made when it is first read, since most never are. `make` must not refer to a collision world."""
 
-    def __init__(self, make: Callable[[], Iterable[TaskReport]]) -> None:
-        vars(self)["_make"] = make
+    def __init__(self, make: Callable[[], Iterable[TaskReport]], usages: tuple[LimitUsage, ...] = ()) -> None:
+        vars(self).update(_make=make, _usages=usages)
 
     @functools.cached_property
     def tasks(self) -> tuple[TaskReport, ...]:  # type: ignore[override]
         return Report(tuple(vars(self)["_make"]())).tasks
 
     def __reduce__(self) -> tuple[type[Report], tuple[object, ...]]:
-        return Report, (self.tasks,)
+        return Report, (self.tasks, self._usages)
+
+
+def usages_of(report: Report) -> tuple[LimitUsage, ...]:
+    """Return how each motion that a report is about uses its limits."""
+    return vars(report)["_usages"]
+
+
+def combined(costs: Report, usages: Iterable[LimitUsage]) -> Report:
+    """Return the tasks of a report, with how some motions use their limits."""
+    return DeferredReport(lambda: costs.tasks, tuple(usages))
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class SplineTerms:
         engine: KinematicEngine,
         tasks: Sequence[Task],
         guess: Spline,
-        compiled: CompiledTerms | None = None,
+        compiled: Sequence[CompiledTerms] = (),
         check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         self._tasks = TaskTerms(engine, tasks, len(guess.controls), guess.dt, KNOT, check_cancel)
@@ -46,11 +46,9 @@ class SplineTerms:
 
     def sources(self, path: Path) -> list[RowWriter]:
         """Return the rows of a path, whose one shared variable, if any, scales the length of a step."""
-        sources, nominal, n = [], self.guess.dt, path.states.shape[1]
+        points, nominal, n = path.states[path.order - 3 :], self.guess.dt, path.states.shape[1]
         self._check_cancel()
-        if self._compiled is not None:
-            points = path.states[path.order - 3 :]
-            sources.append(self._compiled.source(points, nominal, self.dt(path.shared) / nominal))
+        sources = [each.source(points, nominal, self.dt(path.shared) / nominal) for each in self._compiled]
         others = iter(self._tasks.terms(path, self._others) if self._others else ())
         for index, rows in enumerate(self._compiled_maps):
             sources.append(rows.source(path.states) if rows else source_of(next(others), index, n, len(path.shared)))
@@ -58,14 +56,15 @@ class SplineTerms:
 
     def report(self, spline: Spline) -> Report:
         """Return each term's cost and violation on a curve with these steps, at its own duration."""
-        own = self._compiled.reporter(spline.points(), spline.dt) if self._compiled is not None else list[TaskReport]
+        own = [each.reporter(spline.points(), spline.dt) for each in self._compiled]
         motion = spline_motion(spline, self._tasks.engine, self.lead)
         known = [report_task(task, self._tasks.rows(task, motion)) for task in self._others]
         compiled = [(task, rows) for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows]
         motion = motion._replace(engine=None)
 
         def reports() -> list[TaskReport]:
-            return [*own(), *known, *(report_task(task, rows.residuals(motion)) for task, rows in compiled)]
+            made = [report for make in own for report in make()]
+            return [*made, *known, *(report_task(task, rows.residuals(motion)) for task, rows in compiled)]
 
         return DeferredReport(reports)
 

@@ -28,7 +28,7 @@ from komo_ros.planning.base.request import (
     amended,
     failed,
 )
-from komo_ros.planning.base.warnings import fixed_contact_warnings, with_warnings
+from komo_ros.planning.base.warnings import effort_warnings, fixed_contact_warnings, with_warnings
 from komo_ros.planning.goals.pose_goal import resolve_pose_goal
 from komo_ros.planning.goals.warnings import reference_warnings
 from komo_ros.planning.pipeline.pipeline import plan_request, result_of
@@ -142,7 +142,7 @@ class Planner:
     ) -> Result:
         """Return SUCCESS, with the clearance, if any trajectory is proven free, keeps the limits and ends at rest.
 
-        Of the `parameters`, `max_points` counts, and those about contact: the two depths and the required clearance.
+        Of the `parameters`, `max_points` counts, those about efforts, the two depths and the required clearance.
         """
 
         def work(context: PlanningContext) -> Result:
@@ -151,8 +151,9 @@ class Planner:
             if why := too_many_points(len(trajectory.times), context.parameters.max_points):
                 return Result(status=Status.NO_SOLUTION, message=why)
             limits = context.world.limits._replace(lower=context.limits.lower, upper=context.limits.upper)
-            asked = Requirements(context.world, start_of(trajectory), limits)
-            result = result_of(context, validate(asked, trajectory, context.clock.check))
+            asked = Requirements(context.world, start_of(trajectory), limits, dynamics=context.timing.dynamics)
+            timing = context.timing._replace(joints=limits)
+            result = result_of(context, validate(asked, trajectory, context.clock.check), timing)
             return amended(result, message="the trajectory is valid") if result.success else result
 
         start = {**(held or {}), **dict(zip(trajectory.joint_names, trajectory.positions[0].tolist(), strict=True))}
@@ -166,7 +167,7 @@ class Planner:
 
         def one_motion(parameters: Parameters, warnings: list[str]) -> Result:
             context = self._groups.own.context(request, parameters, clock)
-            warnings += fixed_contact_warnings(context.world.fixed_contacts(clock.check))
+            warnings += fixed_contact_warnings(context.world.fixed_contacts(clock.check)) + effort_warnings(context)
             return work(context)
 
         return self._guarded(request, clock, one_motion, timed=timed)

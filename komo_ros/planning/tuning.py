@@ -31,6 +31,12 @@ class GoalTuning(NamedTuple):
     segment_play: float = 0.25  # share of an approach's tolerances by which the optimizer may move its end
     kept_turn: float = 0.5  # share of the tolerance of a kept orientation that the goal state may use
     same_orientation: float = 0.02  # share of the tolerance within which poses of any_of keep the same orientation
+    mixed_tilt: float = 0.45  # share of max_tilt within which poses of any_of that differ in their z axes all serve
+    tilt_turn: float = 0.04  # share of max_tilt by which a goal state may miss its orientation
+    posture_weight: float = 3.0  # seconds that a radian from the posture counts for; raising it minds the time less
+    posture_precision: float = 0.3  # per radian, of the cost that keeps an end which may move near to the posture
+    as_preferred: float = 0.05  # seconds behind the best state within which a first search may end at another
+    holdable: float = 0.985  # share of an effort limit that a goal state may take; the rest is left to move with
     limit_precision: float = 1e3  # per radian, of the task that ends a motion within limits that its start is past
     limit_inset: float = 1e-4  # radians or metres inside those limits at which it aims
     speed_tolerance: float = 0.02  # share of a speed limit that the optimizer may miss; the validator allows none
@@ -118,11 +124,16 @@ class SearchTuning(NamedTuple):
     goals_kept: int = 8  # of those states; more lets the search end at a further one
     nearly_met: float = 0.05  # of each joint from the constraints, which the optimizer makes up within the tolerances
 
+    # Paths on which the robot can hold its load
+    holding_step: float = 0.05  # between the states of a path at which that is checked; raising it misses more
+    holding_rim: float = 0.04  # share of an effort limit that a search around such states aims to stay below it
+
     # Linear approaches and departures
     segment_steps: int = 28  # at least, of a motion that has one; more blends it in more finely, and is slower
     fewest_part_steps: int = 3  # of a segment, so that a cubic spline can be straight there
     # Too little time for a segment slows the whole motion, and too much only that segment.
     segment_times: tuple[float, ...] = (0.85, 1.15)  # times its time from rest to rest, in alternate attempts
+    segment_slowness: float = 1.4  # times its length over its speed, which leaves time to start or to stop on it
     most_segment_share: float = 0.7  # of the time; even a very short free part needs some to turn onto a segment
 
     # The timing of an initial guess
@@ -161,6 +172,12 @@ class TrajoptTuning(NamedTuple):
     inner_range: float = 0.4  # that a relaxed equality allows away from the ends; the rest is for between the steps
     least_room: float = 0.02  # between the range and the tolerance that a weight assumes, which keeps it finite
     fade: float = 0.4  # share of the duration over which the range narrows; lowering it asks for a sharper correction
+
+    # Effort limits
+    effort_weight: float = 2.0  # times a rate limit's, since gravity leaves only a part of a torque to be slowed away
+    effort_lookahead: float = 0.75  # share of a limit from which a torque has a row; lowering it costs time
+    fixed_effort_share: float = 0.96  # of a limit that is aimed for where no rescaling can follow
+    holding_share: float = 0.94  # of a limit that holding the robot still may take on the way, so that it can move
 
     # Runs
     max_step: float = 0.5  # radians or metres that a control point moves at once; beyond, linearization misleads

@@ -44,7 +44,7 @@ _HELPER = "from komo_ros.planning import planner, warm_up; warm_up.help_out(plan
 
 def _slider() -> Robot:
     """Return a ball that slides in a plane, beside a post."""
-    limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0}
+    limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0, "effort": 10.0}
     x, y, _ = np.eye(3)
     ball = Link("ball", (Collision(Sphere(0.05), np.eye(4)),), Inertia(1.0, np.zeros(3), np.eye(3)))
     floor = Link("floor", (Collision(Sphere(0.05), Pose((0, 0, -1)).matrix),))
@@ -69,6 +69,8 @@ def first_half(make_planner: MakePlanner) -> None:
     planner.check_state([0.0, 0.0], scene)
     stop = Scene([Obstacle("stop", Sphere(0.05), Pose((-0.099, 0, 0)))])
     planner.plan(Request([0.0, 0.0], JointGoal(_RIGHT), scene=stop, parameters=_PATIENT | {"escape_depth": 0.002}))
+    load = Scene([Obstacle("load", Sphere(0.01), link="ball", mass=1.0)])
+    _require(planner.plan(Request(_LEFT, JointGoal(_RIGHT), scene=load, parameters=_PATIENT)))
     planner.kinematics.inverse_dynamics([0, 0], [0, 0], [0, 0])
     planner.kinematics.jacobian_derivatives("ball", [0, 0])
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from komo_ros.common.errors import Status
-from komo_ros.planning.base.request import Attach, Detach, Move, Request, Result, failed
+from komo_ros.common.errors import InvalidInput, Status
+from komo_ros.planning.base.request import Attach, Call, Detach, Move, Request, Result, Wait, failed
 from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
 from komo_ros.supervisor.path_monitor import PathMonitor, SceneSource
 from komo_ros.supervisor.request import ActiveRequest, PlannerCache, ResolvedRequest, joined
@@ -30,7 +30,10 @@ class SequenceRunner:
                     resolved = self._change_scene(resolved, state, step)
                     planned_scene = changed_scene(own.kinematics, planned_scene, state, step)
                     continue
-                planner, goal = (self._planners.named(step.group), step.goal) if isinstance(step, Move) else (own, step)
+                if isinstance(step, Wait | Call):
+                    raise InvalidInput("the node cannot run this kind of step")
+                move = step if isinstance(step, Move) else Move(step)
+                planner, goal = self._planners.named(move.group) if move.group else own, move.goal
                 segment, grips = next(segments), items[number].grips
                 single = Request(
                     state, goal, scene=with_grips(planned_scene, grips), parameters=segment.parameters.values()

@@ -1,9 +1,10 @@
 """Task maps of one frame, in the world or against a second frame.
 
-The last three serve Cartesian paths: what of a pose a path prescribes, the path itself, and how fast a frame travels.
+The last few serve a goal's own keys: what of a pose a path prescribes, the path itself, and limits on a frame's rates.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from komo_ros.trajectory.cartesian_path import CartesianPath
 from komo_ros.trajectory.spline import basis
 
 Z_AXIS = (0.0, 0.0, 1.0)
+_NUDGE = 1e-7  # radians or metres over which a Jacobian's change is measured
 LEVER = 0.2  # metres that a radian counts for
 
 
@@ -27,6 +29,42 @@ def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
     return FrameStates(
         (back @ offset[:, :, None])[:, :, 0], back @ frame.rotation, linear, back @ (frame.angular - base.angular)
     )
+
+
+def relative_states(engine: KinematicEngine, frame: str, base: str | None, q: Array) -> FrameStates:
+    """Return a frame as it is seen from another, or with no `base` from the root."""
+    return engine.frame(frame, q) if base is None else _seen_from(engine.frame(base, q), engine.frame(frame, q))
+
+
+class FrameRates(NamedTuple):
+    """How a frame moves at S states, each (S, 3)."""
+
+    position: Array
+    velocity: Array
+    spin: Array
+    acceleration: Array  # of its origin
+
+
+def frame_rates(engine: KinematicEngine, frame: str, base: str | None, states: Sequence[Array]) -> FrameRates:
+    """Return how a frame moves against `base`, given the joints' positions and velocities (S, n).
+
+    Its acceleration is zero unless the joints' accelerations follow those.
+    """
+    rates = np.zeros((4, len(states[0]), 3))
+    for first in range(0, len(states[0]), TUNING.states_at_once):
+        rows = slice(first, first + TUNING.states_at_once)
+        q, velocity = states[0][rows], states[1][rows]
+        now = relative_states(engine, frame, base, q)
+        rates[:3, rows] = now.position, _times(now.linear, velocity), _times(now.angular, velocity)
+        if len(states) > 2:
+            moment = _NUDGE / (np.abs(velocity).max(axis=1, keepdims=True) + _NUDGE)
+            later = relative_states(engine, frame, base, q + moment * velocity)
+            rates[3, rows] = _times(now.linear, states[2][rows]) + _times(later.linear - now.linear, velocity) / moment
+    return FrameRates(*rates)
+
+
+def _times(jacobians: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("sij,sj->si", jacobians, vectors))
 
 
 class FrameMap(TaskMap):
@@ -40,9 +78,7 @@ class FrameMap(TaskMap):
         self.minus = None if minus is None else checks.text(minus, "minus")
 
     def _states(self, engine: KinematicEngine, q: Array) -> FrameStates:
-        frame = engine.frame(self.frame, q)
-        if self.relative_to is not None:
-            return _seen_from(engine.frame(self.relative_to, q), frame)
+        frame = relative_states(engine, self.frame, self.relative_to, q)
         if self.minus is None:
             return frame
         other = engine.frame(self.minus, q)
@@ -225,29 +261,46 @@ class OnCartesianPath(TaskMap):
         return Rows(steps[:0], steps[:0], np.zeros(0), np.zeros((0, 1, motion.controls.shape[1])), np.zeros(0), 1)
 
 
-class FrameSpeed(TaskMap):
-    """By what fraction a frame's origin is faster than `limit`, in metres a second, on each part of a spline's step.
+class FrameRateLimit(FrameMap):
+    """By what fraction the length of a time derivative of a frame's origin is past `limit`, on a spline's steps.
 
-    As in `Bounds`, the fraction is taken at the nominal duration, so that it is linear in the duration.
+    As in `Bounds`, the fraction is taken at the nominal duration, so that a speed limit is linear in the duration.
     """
 
     _one_sided = True
+    order: int  # of the derivative
+    _shares: Array  # of a step, evenly spaced, between which differences are taken
+    _aim: float  # the share of the limit that those may reach
 
-    def __init__(self, frame: str, limit: float) -> None:
-        self.frame, self.limit = frame, limit
+    def __init__(self, frame: str, limit: float, relative_to: str | None = None) -> None:
+        super().__init__(frame, relative_to=relative_to)
+        self.limit = limit
 
     def _reach(self, knot: int, order: int) -> int:
         return knot + order
 
     def _values(self, motion: Motion, steps: IntArray) -> Rows:
-        weights = basis(np.linspace(0, 1, TUNING.speed_chords + 1))
+        weights, order = basis(self._shares), self.order
         samples = weights @ motion.windows(steps, 4)
-        states = motion.engine.frame(self.frame, samples.reshape(-1, samples.shape[2]))
-        chords = np.diff(states.position.reshape(len(steps), -1, 3), axis=1)
-        lengths = np.linalg.norm(chords, axis=2)
+        states = self._states(motion.engine, samples.reshape(-1, samples.shape[2]))
+        changes = np.diff(states.position.reshape(len(steps), -1, 3), order, axis=1)
+        lengths = np.linalg.norm(changes, axis=2)
         by_controls = states.linear.reshape(len(steps), -1, 3, 1, samples.shape[2]) * weights[:, None, :, None]
-        directions = chords / np.maximum(lengths, 1e-12)[:, :, None]
-        jacobian = np.einsum("scx,scxwn->scwn", directions, np.diff(by_controls, axis=1))
-        allowed = TUNING.speed_fraction * self.limit * motion.nominal_dt / TUNING.speed_chords
-        by_dt = np.full(lengths.shape, -1 / motion.nominal_dt)
-        return dense_rows(steps, lengths / allowed + motion.dt * by_dt, jacobian / allowed, by_dt)
+        directions = changes / np.maximum(lengths, 1e-12)[:, :, None]
+        jacobian = np.einsum("scx,scxwn->scwn", directions, np.diff(by_controls, order, axis=1))
+        unit = self._aim * self.limit * (motion.nominal_dt * (self._shares[1] - self._shares[0])) ** order
+        allowed = (motion.dt / motion.nominal_dt) ** order
+        by_dt = np.full(lengths.shape, -order * allowed / motion.dt)
+        return dense_rows(steps, lengths / unit - allowed, jacobian / unit, by_dt)
+
+
+class FrameSpeed(FrameRateLimit):
+    """A limit in metres a second, on each part of a step."""
+
+    order, _shares, _aim = 1, np.linspace(0, 1, TUNING.speed_chords + 1), TUNING.speed_fraction
+
+
+class FrameAcceleration(FrameRateLimit):
+    """A limit in metres a second squared, at the end of each step, where a spline's accelerations peak."""
+
+    order, _shares, _aim = 2, np.array([0.96, 0.98, 1.0]), TUNING.acceleration_fraction

@@ -12,6 +12,7 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.numerics import difference_weights
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, ability, dense_rows, rows_of
 
@@ -151,7 +152,7 @@ class Manipulability(TaskMap):
 
 
 class Torque(TaskMap):
-    """M(q) q'' + F(q, q'), in N m or N, from the URDF's inertias. It is of second order by itself.
+    """M(q) q'' + F(q, q'), in N m or N, from the URDF's inertias and what is held. It is of second order by itself.
 
     As a cost it is u' H u for the `metric` H, given as its diagonal or as a positive definite matrix. The
     derivatives are central, so without a spline the torque of step t is the one at x_(t-1).
@@ -202,3 +203,17 @@ class EffortLimits(Torque):
             raise InvalidInput("EffortLimits needs effort limits, and no planned joint has one")
         fractions = np.diag(1 / effort)[np.isfinite(effort)]
         return np.vstack([fractions, -fractions]), -1.0
+
+
+class HoldingEffort(TaskMap):
+    """The torques that hold the robot still, as shares of their limits, and then the same negated."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        (count, n), step = q.shape, 1e-6
+        states = (q[:, None] + step * np.eye(n + 1, n)).reshape(-1, n)  # the last of each is not moved
+        shares = (self.dynamics.torques(states) / self.dynamics.limits).reshape(count, n + 1, n)
+        values, jacobian = shares[:, -1], (shares[:, :-1] - shares[:, -1:]).transpose(0, 2, 1) / step
+        return np.hstack([values, -values]), np.concatenate([jacobian, -jacobian], axis=1)

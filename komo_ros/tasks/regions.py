@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
-from komo_ros.common.numerics import Mode
+from komo_ros.common.numerics import Mode, axes_around, turned
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Shape, Sphere
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.tasks.frame_maps import FrameMap
@@ -170,3 +170,28 @@ class OrientationRegion(Region, FrameMap):
 
     def distance(self, engine: KinematicEngine, q: Array) -> float:
         return float(np.abs(self.angles(engine, q[None])[0]).sum())
+
+
+class AxisCone(Region, FrameMap):
+    """A frame's z axis within `angle` of a direction, in the world or in the frame `relative_to`.
+
+    A narrow cone would give the optimizer no gradient at its middle, so a pyramid inside it stands for it. One edge of
+    that lies `towards` a direction, which it therefore holds if the cone does. Each entry is about in radians.
+    """
+
+    def __init__(self, frame: str, middle: Array, angle: float, towards: Array, relative_to: str | None) -> None:
+        super().__init__(frame, relative_to=relative_to)
+        self.name, self.width = "max_tilt", angle
+        self.normals, self.bias = -middle[None], float(np.cos(angle))
+        if angle < 1.0:
+            _, first, second = axes_around(middle)
+            edge = np.arctan2(towards @ second, towards @ first)
+            turns = edge + np.pi / TUNING.cone_sides * np.arange(1, 2 * TUNING.cone_sides, 2)
+            self.width = float(np.arctan(np.tan(angle) * np.cos(np.pi / TUNING.cone_sides)))
+            sideways = np.outer(np.cos(turns), first) + np.outer(np.sin(turns), second)
+            self.normals, self.bias = np.cos(self.width) * sideways - np.sin(self.width) * middle, 0.0
+
+    def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
+        states = self._states(engine, q)
+        axes = states.rotation[:, :, 2]
+        return axes @ self.normals.T + self.bias, self.normals @ turned(states.angular, axes)

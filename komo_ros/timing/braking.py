@@ -2,21 +2,27 @@
 
 The stop is q(s(t)), where q is the running trajectory and s(t) a time scaling whose rate s' falls from one to zero. A
 joint then has the acceleration q'' s'^2 + q' s''. Each step takes the hardest s'' from which one more step can return
-to s'' = 0 within the limits. There any rate up to one keeps them, so a step can always be taken.
+to s'' = 0 within the limits. There any rate up to one keeps them, so a step can always be taken. That holds for torques
+too, which then lie between those of the running trajectory and those that hold the robot still.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, read_only
 from komo_ros.jit.decorators import inner_kernel, kernel
+from komo_ros.kinematics.dynamics import Dynamics, write_torques
 from komo_ros.kinematics.kinematics import Limits
+from komo_ros.kinematics.tree import BODY, MASS
 from komo_ros.timing.tuning import TUNING
 from komo_ros.trajectory.trajectory import APART, PiecewiseQuintic, Trajectory, evaluate
+from komo_ros.validation.efforts import Overload, peak_torques
 from komo_ros.validation.limits import limit_violation
 
 _Scaling = tuple[float, float, float]  # s, s' and s''
+_Efforts = tuple[Dynamics, Array, Array]  # with its scratch, and room (5, n) for a state and two sets of torques
+_NO_DYNAMICS = Dynamics(read_only(np.zeros(0, BODY)), np.zeros(0, MASS), np.zeros(3), np.zeros(0))
 
 
 class StopTrajectory(NamedTuple):
@@ -47,8 +53,39 @@ def _keeps(curve: PiecewiseQuintic, bounds: Array, scaling: _Scaling, ddds: floa
     return True
 
 
+@inner_kernel
+def _has_torque(
+    curve: PiecewiseQuintic, efforts: _Efforts, scaling: _Scaling, ddds: float, step: float, q: Array
+) -> bool:
+    """Return whether one step keeps the effort limits, or takes no more than it would at a steady rate."""
+    dynamics, scratch, work = efforts
+    state, steady, braking = work[:3], work[3], work[4]
+    for sample in range(1, TUNING.brake_effort_samples + 1 if len(dynamics.limits) else 0):
+        s, ds, dds = _after(scaling, ddds, step * sample / TUNING.brake_effort_samples)
+        evaluate(curve, s, q)
+        for j in range(q.shape[1]):
+            state[0, j], state[1, j], state[2, j] = q[0, j], q[1, j] * ds, q[2, j] * ds**2
+        write_torques(dynamics, state, scratch, steady)
+        for j in range(q.shape[1]):
+            state[2, j] += q[1, j] * dds
+        write_torques(dynamics, state, scratch, braking)
+        for j in range(q.shape[1]):
+            if abs(braking[j]) > max(dynamics.limits[j], abs(steady[j])):
+                return False
+    return True
+
+
+@inner_kernel
+def _is_allowed(
+    curve: PiecewiseQuintic, bounds: Array, efforts: _Efforts, scaling: _Scaling, ddds: float, step: float, q: Array
+) -> bool:
+    return _keeps(curve, bounds, scaling, ddds, step, q) and _has_torque(curve, efforts, scaling, ddds, step, q)
+
+
 @kernel
-def _slow_down(curve: PiecewiseQuintic, bounds: Array, begin: float, step: float, scalings: Array) -> int:
+def _slow_down(
+    curve: PiecewiseQuintic, bounds: Array, efforts: _Efforts, begin: float, step: float, scalings: Array
+) -> int:
     """Write s and its three derivatives at each step to `scalings` (K, 4). Return how many; zero if K is too few."""
     scaling, q = (begin, 1.0, 0.0), np.empty((4, bounds.shape[1]))
     for count in range(len(scalings)):
@@ -60,8 +97,8 @@ def _slow_down(curve: PiecewiseQuintic, bounds: Array, begin: float, step: float
         for halving in range(TUNING.brake_bisections):
             dds = (kept + broken) / 2 if halving else broken
             ddds = (dds - scaling[2]) / step
-            if _keeps(curve, bounds, scaling, ddds, step, q) and _keeps(
-                curve, bounds, _after(scaling, ddds, step), -dds / step, step, q
+            if _is_allowed(curve, bounds, efforts, scaling, ddds, step, q) and _is_allowed(
+                curve, bounds, efforts, _after(scaling, ddds, step), -dds / step, step, q
             ):
                 kept = dds
             else:
@@ -122,11 +159,17 @@ def _points(
 
 
 def brake(
-    names: tuple[str, ...], curve: PiecewiseQuintic, limits: Limits, since: float, begin: float
+    names: tuple[str, ...],
+    curve: PiecewiseQuintic,
+    limits: Limits,
+    since: float,
+    begin: float,
+    dynamics: Dynamics | None = None,
 ) -> StopTrajectory | None:
     """Return a motion that is the curve from `since` or earlier until `begin`, and then stops on it within the limits.
 
-    Where the curve leaves no room to slow down it is followed, at the latest to its end.
+    Where the curve leaves no room to slow down it is followed, at the latest to its end. With `dynamics`, the stop
+    keeps the effort limits too.
     """
     stops = limits.velocity / limits.acceleration
     ramps = np.maximum(limits.acceleration / limits.jerk, stops / TUNING.brake_usual_steps)
@@ -137,8 +180,11 @@ def brake(
         first = min(round(begin + delay, 6), curve.times[-1])
         bounds = share * np.array([limits.acceleration, limits.jerk])
         scalings[:] = 0.0
-        if count := _slow_down(curve, bounds, float(first), step, scalings):
+        model = dynamics._replace(limits=share * dynamics.limits) if dynamics else _NO_DYNAMICS
+        efforts = model, model.scratch(), np.empty((5, len(names)))
+        if count := _slow_down(curve, bounds, efforts, float(first), step, scalings):
             stop = _points(names, curve, scalings[:count], step, min(since, first - 2 * APART))
-            if not limit_violation(stop.trajectory, rates):
+            overload = dynamics and peak_torques(dynamics, stop.trajectory, float(first))
+            if not limit_violation(stop.trajectory, rates) and not isinstance(overload, Overload):
                 return stop
     return None

@@ -1,7 +1,8 @@
 """Uniform time scaling: the same path, with all its times multiplied by one factor (Hollerbach, 1984).
 
-A factor k divides velocities by k, accelerations by k^2 and jerks by k^3. So each limit asks for a least factor, its
-*limit ratio*, and the largest of these is taken. Only a motion from rest to rest keeps its start and end states.
+A factor k divides velocities by k, accelerations by k^2 and jerks by k^3, and by k^2 the torques less gravity's. So
+each limit asks for a least factor, its *limit ratio*, and the largest of these is taken. Only a motion from rest to
+rest keeps its start and end states.
 """
 
 import math
@@ -17,7 +18,6 @@ from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory, from_spline, pieces_of, widen
 
 _ROUNDING = 1 + 1e-7
-_CHUNK = 4096  # samples whose Jacobians are in memory at once
 
 
 def _joint_ratio(trajectory: Trajectory, limits: TimingLimits) -> float:
@@ -29,19 +29,13 @@ def _joint_ratio(trajectory: Trajectory, limits: TimingLimits) -> float:
 
 
 def _sampled_ratio(trajectory: Trajectory, limits: TimingLimits) -> float:
-    """Return the limit ratio of all that needs the robot's model, and so is known only at samples: the frames."""
-    times, ratio = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, TUNING.frame_samples)), 0.0
-    for first in range(0, len(times) - 1, _CHUNK):
-        t = times[first : first + _CHUNK + 1]
-        q, velocities = trajectory.sample(t), trajectory.sample(t, 1)[:, :, None]
-        for frame, most in limits.frames:
-            states = limits.world.frame(frame, q)
-            speed, spin = (np.linalg.norm(part @ velocities, axis=(1, 2)) for part in (states.linear, states.angular))
-            acceleration = np.abs(np.diff(speed) / np.diff(t)).max()
-            ratio = max(
-                ratio, speed.max() / most.speed, spin.max() / most.spin, (acceleration / most.acceleration) ** 0.5
-            )
-    return float(ratio / TUNING.frame_share)
+    """Return the limit ratio of the efforts and the frames, or zero if they are not limited."""
+    if not limits.need_samples:
+        return 0.0
+    count = TUNING.frame_samples if limits.frames else TUNING.effort_samples
+    times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, count))
+    ratios = limits.sampled_ratios([trajectory.sample(times, order) for order in range(3)])
+    return float(np.max(list(ratios.values())))
 
 
 def rescale(trajectory: Trajectory, limits: TimingLimits) -> Trajectory:
@@ -70,8 +64,8 @@ def _joint_dt(start: Array, controls: Array, rates: Array) -> float:
 
 
 def sampled_dt(spline: Spline, limits: TimingLimits) -> float:
-    """Return the seconds of the shortest step at which a spline keeps the frames' limits, or zero if there are none."""
-    if not limits.frames:
+    """Return the seconds of the shortest step at which a spline keeps the sampled limits, or zero if there are none."""
+    if not limits.need_samples:
         return 0.0
     spline = spline._replace(dt=max(spline.dt, TUNING.min_dt))
     return spline.dt * _sampled_ratio(from_spline(limits.world.joint_names, spline), limits)

@@ -1,4 +1,4 @@
-"""Times, velocities and accelerations for a path that is given as points. The validator must still judge the result.
+"""Times, velocities and accelerations for a path given as points or as a spline. The validator must judge the result.
 
 The points are split at pauses and at sharp corners. Each part gets a cubic spline, and TOPP times that. The path
 parameter s is the least time to each point, so that a cap of one on s' keeps any given times as least times.
@@ -18,6 +18,7 @@ from komo_ros.timing.rescale import shortest_dt, with_dt
 from komo_ros.timing.topp import Discretization, GeometricPath, time_parameterize
 from komo_ros.timing.tuning import TUNING
 from komo_ros.trajectory.cartesian_path import subdivided
+from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import APART, Trajectory, followed_by, from_spline
 
 _STILL, _AT_REST = 1e-9, 1e-7  # the rounding of a position and of an acceleration
@@ -86,6 +87,26 @@ def retime(
     while len(parts) > 1:  # in pairs, so that many parts are not copied many times
         parts = [functools.reduce(followed_by, parts[i : i + 2]) for i in range(0, len(parts), 2)]
     return parts[0]
+
+
+def time_optimal(spline: Spline, limits: TimingLimits, max_steps: int, check: Callable[[], object]) -> Spline | None:
+    """Return a spline on the path of another from rest to rest, slow only where a limit asks for that.
+
+    Return None if nothing is to be gained: the other is as quick as the joints' own limits allow on evenly long steps.
+    """
+    if spline.dt <= TUNING.worth_retiming * max(shortest_dt(spline, TimingLimits(*limits[:2])), TUNING.min_dt):
+        return None
+    curve = from_spline(limits.world.joint_names, spline)
+    states = curve.sample(subdivided(curve.times, np.full(len(spline.controls), TUNING.spline_samples)))
+    s = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(states, axis=0) / limits.joints.velocity, axis=1))]
+    shortest = TUNING.shortest_line * s[-1]
+    kept = np.unique(np.r_[s.searchsorted(np.arange(0, s[-1] - 2 * shortest, shortest)), len(s) - 1])
+    kept = kept[np.r_[True, np.diff(s[kept[:-1]]) > shortest / 2, True]]
+    path = GeometricPath(s[kept], states[kept], np.isin(kept, kept[[0, -1]]))
+    wanted = Discretization(lambda q: q, TUNING.spline_deviation, max_steps=max_steps, dt=TUNING.points_dt)
+    timed = time_parameterize(path, np.full(len(kept), 1e3), limits, wanted, check).spline
+    timed.controls[-3:] = spline.controls[-1]
+    return timed._replace(start=spline.start)
 
 
 def completed(

@@ -1,15 +1,16 @@
 """Time-optimal path parameterization (TOPP): how quickly a given path q(s) in joint space can be followed.
 
-With s' the speed along the path, the joints have the velocity q' s' and the acceleration q' s'' + q'' s'^2. So their
-limits cap s' at each node, and bound s'' between nodes. A forward and a backward pass find the highest s' within these
-bounds (Bobrow, Dubowsky and Gibson, 1985; on a grid of squared speeds as in Pham and Pham, 2018).
+With s' the speed along the path, the joints have the velocity q' s' and the acceleration q' s'' + q'' s'^2. A frame's
+acceleration and a joint's torque have the same form. So the limits cap s' at each node, and bound s'' between nodes. A
+forward and a backward pass find the highest s' within these bounds (Bobrow, Dubowsky and Gibson, 1985; on a grid of
+squared speeds as in Pham and Pham, 2018).
 
 The acceleration of that profile jumps. A moving average of s(t) over a *ramp* of time bounds the jerk, and its samples
 become the control points of a B-spline. Where those still pass a limit, the bounds are lowered and the passes repeated.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from numpy.typing import NDArray
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.timing.limits import TimingLimits
+from komo_ros.description.limits import CartesianLimits
+from komo_ros.tasks.frame_maps import frame_rates, relative_states
+from komo_ros.timing.limits import TimingLimits, effort_room
 from komo_ros.timing.tuning import TUNING
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline, Start, at_knots
@@ -31,6 +34,11 @@ class GeometricPath:
         self.dq = np.diff(q, axis=0) / self.ds[:, None]  # q' between the nodes
         ddq = 2 * np.diff(self.dq, axis=0) / (self.ds[:-1] + self.ds[1:])[:, None]
         self.ddq = np.pad(ddq, ((1, 1), (0, 0))) * ~stops[:, None]  # q'' at the nodes
+
+    @property
+    def middle_ddq(self) -> Array:
+        """q'' between the nodes."""
+        return (self.ddq[:-1] + self.ddq[1:]) / 2
 
     def at(self, s: Array) -> Array:
         """Return the states (K, n) at `s` (K,)."""
@@ -51,20 +59,44 @@ class GeometricPath:
 
 
 class PathBounds(NamedTuple):
-    """The limits as they bear on one path: s' <= speed at each node, and |a s'' + b s'^2| <= limit between nodes.
+    """The limits as they bear on one path: s' <= speed at each node, and -down <= a s'' + b s'^2 <= up between nodes.
 
-    There is a column of `a`, `b` and `limit` for each thing that is limited.
+    There is a column of `a`, `b` and `room` for each thing that is limited.
     """
 
     speed: Array  # (S,)
     a: Array  # (S - 1, m)
     b: Array
-    limit: Array
+    room: Array  # (2, S - 1, m): up and down
 
 
 def _lower_of_neighbours(inverse_speeds: Array) -> Array:
     """Return the speed at each node, given one over the speed in each interval."""
     return np.asarray(1 / np.maximum(np.maximum(np.r_[inverse_speeds, 0.0], np.r_[0.0, inverse_speeds]), 1e-3))
+
+
+def _sampled_bounds(path: GeometricPath, limits: TimingLimits) -> Iterator[PathBounds]:
+    """Yield the bounds of the efforts and of each frame, from the middle of each interval."""
+    states, anywhere = ((path.q[:-1] + path.q[1:]) / 2, path.dq, path.middle_ddq), np.full(len(path.s), np.inf)
+    if (dynamics := limits.dynamics) is not None:  # a torque is a s'' + b s'^2 + holding
+        holding, limited = dynamics.torques(states[0]), np.isfinite(dynamics.limits)
+        a, b = dynamics.torques(states[0], 0.0, path.dq) - holding, dynamics.torques(*states) - holding
+        room = TUNING.joint_share * np.array([effort_room(dynamics, holding), effort_room(dynamics, -holding)])
+        yield PathBounds(anywhere, a[:, limited], b[:, limited], room[:, :, limited])
+    for each in limits.frames:
+        most = CartesianLimits(*(TUNING.joint_share * np.array(each.limits)))
+        _, tangent, spin, bend = frame_rates(limits.world, each.frame, each.relative_to, states)
+        lengths = np.linalg.norm(tangent, axis=1)
+        applies = each.applies(relative_states(limits.world, each.frame, each.relative_to, path.q).position)
+        slowness = np.maximum(lengths / most.speed, np.linalg.norm(spin, axis=1) / most.spin)
+        # The acceleration lies in the plane of the tangent and the bend, where a polygon stands for its circle.
+        along = (bend * tangent).sum(axis=1) / np.maximum(lengths, 1e-12)
+        across = np.sqrt(np.maximum(np.square(bend).sum(axis=1) - along**2, 0.0))
+        turns = np.linspace(0, np.pi, TUNING.polygon_sides // 2 * (most.acceleration < np.inf), endpoint=False)
+        b = np.outer(along, np.cos(turns)) + np.outer(across, np.sin(turns))
+        room = np.full((2, *b.shape), most.acceleration * np.cos(np.pi / TUNING.polygon_sides))
+        speed = _lower_of_neighbours(slowness * (applies[:-1] & applies[1:]))
+        yield PathBounds(speed, np.outer(lengths, np.cos(turns)), b, room)
 
 
 def _path_bounds(path: GeometricPath, max_speed: Array, limits: TimingLimits, ramp: float) -> PathBounds:
@@ -74,7 +106,12 @@ def _path_bounds(path: GeometricPath, max_speed: Array, limits: TimingLimits, ra
     by_velocity = _lower_of_neighbours((np.abs(path.dq) / (share * joints.velocity)).max(axis=1))
     curvature = np.sqrt((np.abs(path.ddq) / (TUNING.curvature_share * acceleration)).max(axis=1))
     speed = np.minimum(np.minimum(by_velocity, 1 / np.maximum(curvature, 1e-3)), max_speed)
-    return PathBounds(speed, path.dq, (path.ddq[:-1] + path.ddq[1:]) / 2, np.tile(acceleration, (len(path.ds), 1)))
+    parts = [PathBounds(speed, path.dq, path.middle_ddq, np.tile(acceleration, (2, len(path.ds), 1)))]
+    for part in _sampled_bounds(path, limits):
+        taken = np.maximum(part.b / part.room[0], -part.b / part.room[1]).max(axis=1, initial=0.0)
+        speed = np.minimum(np.minimum(speed, part.speed), _lower_of_neighbours(np.sqrt(taken / TUNING.curvature_share)))
+        parts.append(part)
+    return PathBounds(speed, *(np.concatenate([part[k] for part in parts], axis=-1) for k in (1, 2, 3)))
 
 
 def _speed_for_jerk(path: GeometricPath, jerk: Array) -> Array:
@@ -112,12 +149,14 @@ def _time_optimal(path: GeometricPath, bounds: PathBounds, dwell: float) -> Velo
     That amount depends on the speed itself, which each pass takes from the one before.
     """
     ceiling, squares = np.where(path.stops, 0.0, bounds.speed**2), np.zeros(len(path.s))
-    a, b, reserve = np.abs(bounds.a) + 1e-6, bounds.b * np.sign(bounds.a), (1 - TUNING.curvature_share) * bounds.limit
+    a, b = np.abs(bounds.a) + 1e-6, bounds.b * np.where(bounds.a < 0, -1.0, 1.0)
+    faster, slower = np.where(bounds.a < 0, bounds.room[::-1], bounds.room)
+    reserve = 1 - TUNING.curvature_share
     for count in range(TUNING.passes):
         taken = b * ((squares[:-1] + squares[1:]) / 2)[:, None]
         rise, fall = (
-            np.r_[0.0, np.cumsum(2 * path.ds * (np.maximum(left, reserve) / a).min(axis=1))]
-            for left in (bounds.limit - taken, bounds.limit + taken)
+            np.r_[0.0, np.cumsum(2 * path.ds * (left / a).min(axis=1))]
+            for left in (np.maximum(faster - taken, reserve * faster), np.maximum(slower + taken, reserve * slower))
         )
         forward = np.minimum.accumulate(ceiling - rise) + rise
         backward = np.minimum.accumulate((ceiling + fall)[::-1])[::-1] - fall
@@ -214,6 +253,9 @@ def _limit_ratios(points: Array, dt: float, limits: TimingLimits) -> Array:
     for order, limit in enumerate((joints.velocity, joints.acceleration, joints.jerk), 1):
         shares = (np.abs(np.diff(points, order, axis=0)) / limit).max(axis=1) ** (1 / order) / dt
         ratios = np.maximum(ratios, np.pad(shares, (order // 2, order - order // 2)))
+    if limits.need_samples:
+        states = at_knots(points), (points[2:] - points[:-2]) / (2 * dt), np.diff(points, 2, axis=0) / dt**2
+        ratios[1:-1] = np.max([ratios[1:-1], *limits.sampled_ratios(states).values()], axis=0)
     return ratios
 
 
@@ -248,8 +290,8 @@ def _parameterize(
         nearest = np.minimum(times.searchsorted(profile.arrivals - step / 2), len(times) - 1)
         speed = np.maximum(_lowest_near(slower, times, 1.5 * step)[nearest], 0.3 * profile.speeds)
         factors = _lowest_near(factors, times, ramp / 2 + 1.5 * step)[nearest]
-        limit = bounds.limit * np.minimum(factors[:-1], factors[1:])[:, None] ** 3
-        bounds = bounds._replace(speed=np.minimum(bounds.speed, speed), limit=limit)
+        room = bounds.room * np.minimum(factors[:-1], factors[1:])[:, None] ** 3
+        bounds = bounds._replace(speed=np.minimum(bounds.speed, speed), room=room)
     assert best is not None
     return best
 
@@ -257,7 +299,7 @@ def _parameterize(
 def time_parameterize(
     path: GeometricPath, max_speed: Array, limits: TimingLimits, wanted: Discretization, check: Callable[[], object]
 ) -> TimedPath:
-    """Return a nearly time-optimal spline along a path, within the joints' limits and with s' <= `max_speed` (S,).
+    """Return a nearly time-optimal spline along a path, within the limits and with s' <= `max_speed` (S,).
 
     Under a low jerk limit it is also timed with the curves slowed beforehand, which suits corners but not a noisy path.
     `check` is called often, and may raise to cancel.

@@ -10,6 +10,9 @@ class TimingTuning(NamedTuple):
     min_dt: float = 1e-4  # seconds of a spline's step; below this, rounding shows in the accelerations
     frame_share: float = 0.996  # of a Cartesian limit that samples may reach; the rest is for what lies between them
     frame_samples: int = 12  # in each step; raising it costs time, and misses less of a peak
+    effort_share: float = 0.994  # of an effort limit that samples may reach; the validator allows for what lies between
+    effort_samples: int = 3  # in each step, if no frame is limited; a torque mostly peaks at a step's end
+    least_effort_room: float = 0.002  # share that is taken as left to move with, however much holding the load takes
 
     # Time-optimal parameterization
     joint_share: float = 0.99  # that the velocity profile aims for, since sampling it adds a little
@@ -24,6 +27,15 @@ class TimingTuning(NamedTuple):
     short_ramp: float = 0.1  # seconds; a ramp up to this costs too little time to search for a shorter one
     ramp_factor: float = 0.8  # from one ramp that is tried to the next; raising it searches more finely
     taps: int = 4  # samples of the moving average in each step; raising it costs time, and smooths more evenly
+
+    # Splines that are timed anew
+    worth_retiming: float = 1.04  # times the duration that the joints alone ask for; raising it saves planning time
+    spline_samples: int = 6  # of each step, through which the path runs; raising it costs time
+    shortest_line: float = 1e-3  # share of the path's length between two of those; closer ones would be noise
+    spline_deviation: float = (
+        2e-4  # radians or metres off the path; raising it gives fewer points, and fails more often
+    )
+    polygon_sides: int = 16  # that stand for the circle of a tool's acceleration; 16 lose at most 2 % of it
 
     # Paths that are given as points
     max_deviation: float = 5e-3  # radians or metres from the lines between the points; raising it stops less often
@@ -40,6 +52,7 @@ class TimingTuning(NamedTuple):
     brake_usual_steps: int = 50  # from full speed, at most; a slow joint gets longer steps, to bound the work
     brake_max_steps: int = 2000  # after which a try is given up
     brake_samples: int = 16  # in each step, at which the limits are checked; with fewer, more tries fail
+    brake_effort_samples: int = 2  # the same for the torques, which take far longer to find
     brake_bisections: int = 8  # for the hardest deceleration of a step; each halves what is left unused
     brake_deviation: float = 1e-6  # radians or metres off the running trajectory; lowering it adds points
     # A share of the limits, and seconds of delay. The next is tried if a limit is passed between two samples.

@@ -1,4 +1,4 @@
-"""The constants that tune how a Cartesian path is measured and its corners are rounded."""
+"""The constants that tune how a Cartesian path is measured and rounded, and when a limit counts as binding."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ class CartesianPathTuning(NamedTuple):
     corner_window: float = 6.0  # position tolerances in which a corner must round; raising it gives more stops
     corner_angle: float = 0.3  # radians at one pose; a tight curve of lesser bends is no corner, and gets no stop
     cells: int = 4  # of a window; each keeps two points at most, which bounds the work for densely given poses
+    binding_ratio: float = 0.9  # a limit binds where it would let the motion be no more than a tenth quicker
 
 
 TUNING = CartesianPathTuning()

@@ -16,7 +16,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.tasks.frame_maps import Axis, AxisProduct, FramePose, Gaze, Line, Orientation, Position, Segment
 from komo_ros.tasks.joint_maps import JointState
-from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion
+from komo_ros.tasks.regions import AxisCone, JointRegion, OrientationRegion, PositionRegion
 from komo_ros.tasks.task_map import TaskMap
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of
 from komo_ros.validation.tuning import TUNING
@@ -175,7 +175,7 @@ def curvature_of(world: CollisionWorld, trajectory: Trajectory, task_map: TaskMa
     kind, rates = type(task_map).evaluate, FrameMotionBounds(world, trajectory)
     if order <= 1 and kind in (Position.evaluate, Line.evaluate):
         bounds = _summed(rates.point, task_map)[:, order + 1, None]
-    elif order <= 1 and kind in (Axis.evaluate, AxisProduct.evaluate):
+    elif order <= 1 and kind in (Axis.evaluate, AxisProduct.evaluate, AxisCone.evaluate):
         bounds = _summed(rates.direction, task_map)[:, order + 1, None]
     elif order:
         return None

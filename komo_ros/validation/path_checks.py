@@ -1,4 +1,4 @@
-"""Proofs, for every instant, of how a frame moves: along a Cartesian path, below a speed, or on a linear segment."""
+"""Proofs, for every instant, of how a frame moves: on its path, within limits of its rates and tilt, and so on."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,17 @@ import numpy as np
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.tasks.frame_maps import LEVER, FrameSpeed, OnCartesianPath
+from komo_ros.tasks.frame_maps import LEVER, FrameRateLimit, FrameSpeed, OnCartesianPath, frame_rates, relative_states
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.trajectory import Trajectory
-from komo_ros.validation.interval_bounds import PARTS, FrameMotionBounds, chord_error, find_violation, higher_end
+from komo_ros.validation.interval_bounds import (
+    PARTS,
+    FrameMotionBounds,
+    Violation,
+    chord_error,
+    find_violation,
+    higher_end,
+)
 from komo_ros.validation.tuning import TUNING
 
 # Fractions of a path's tolerance.
@@ -87,26 +94,60 @@ def _spans(trajectory: Trajectory) -> Array:
     return np.column_stack([trajectory.times[:-1], trajectory.times[1:]])
 
 
-def speeds(world: CollisionWorld, trajectory: Trajectory, frame: str, times: Array) -> Array:
-    """Return the speed of a frame's origin at `times` (K,)."""
-    velocities = [
-        world.frame(frame, trajectory.sample(part)).linear @ trajectory.sample(part, 1)[:, :, None]
-        for part in np.split(times, range(TUNING.speeds_at_once, len(times), TUNING.speeds_at_once))
-    ]
-    return np.asarray(np.linalg.norm(np.concatenate(velocities), axis=(1, 2)))
+def rates_at(world: CollisionWorld, trajectory: Trajectory, rate: FrameRateLimit, times: Array) -> Array:
+    """Return the speed or the acceleration that `rate` limits, at `times` (K,)."""
+    states = [trajectory.sample(times, order) for order in range(rate.order + 1)]
+    rates = frame_rates(world, rate.frame, rate.relative_to, states)
+    return np.asarray(np.linalg.norm(rates.velocity if rate.order == 1 else rates.acceleration, axis=1))
 
 
-def speed_violation(world: CollisionWorld, trajectory: Trajectory, speed: FrameSpeed, check_cancel: CancelCheck) -> str:
-    """Return when the frame is too fast, or nothing. Its jerk bounds how far its velocity leaves a chord."""
-    jerks = FrameMotionBounds(world, trajectory).point(speed.frame)[:, 2]
+def _first_excess(
+    world: CollisionWorld, trajectory: Trajectory, rate: FrameRateLimit, spans: Array, check_cancel: CancelCheck
+) -> Violation | None:
+    """Look within a span of each piece. The frame's jerk bounds what its rates do between two samples."""
+    pieces = np.flatnonzero(spans[:, 1] > spans[:, 0])
+    jerks = FrameMotionBounds(world, trajectory).point(rate.frame, rate.relative_to)[pieces, 2, None]
 
-    def sample(pieces: IntArray, times: Array) -> tuple[Array, Array]:
-        values = speeds(world, trajectory, speed.frame, times.ravel()).reshape(times.shape)
-        return values, higher_end(values) + chord_error(jerks[pieces, None, None], times)[:, :, 0]
+    def sample(which: IntArray, times: Array) -> tuple[Array, Array]:
+        values = rates_at(world, trajectory, rate, times.ravel()).reshape(times.shape)
+        if rate.order == 1:
+            return values, higher_end(values) + chord_error(jerks[which, None], times)[:, :, 0]
+        return values, higher_end(values) + jerks[which] * np.diff(times) / 2
 
-    if (found := find_violation(_spans(trajectory), sample, speed.limit, check_cancel)) is None:
+    return find_violation(spans[pieces], sample, rate.limit, check_cancel)
+
+
+def rate_violation(
+    world: CollisionWorld, trajectory: Trajectory, rate: FrameRateLimit, check_cancel: CancelCheck
+) -> str:
+    """Return when the frame is too fast or accelerates too hard, or nothing."""
+    if (found := _first_excess(world, trajectory, rate, _spans(trajectory), check_cancel)) is None:
         return ""
-    return f"'{speed.frame}' reaches {found.value:.4g} m/s at {found.time:.3g} s, and tool_speed is {speed.limit:g}"
+    unit, key = ("m/s", "tool_speed") if rate.order == 1 else ("m/s^2", "tool_acceleration")
+    return f"'{rate.frame}' reaches {found.value:.4g} {unit} at {found.time:.3g} s, and {key} is {rate.limit:g}"
+
+
+class TiltConstraint(NamedTuple):
+    """A frame's z axis stays within `angle` of where it ends, in the world or in the frame `base`."""
+
+    frame: str
+    angle: float
+    base: str | None = None
+
+    def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
+        """Return how far and when it tilts, or nothing."""
+        last = relative_states(world, self.frame, self.base, trajectory.positions[-1:]).rotation[0, :, 2]
+        curvatures = FrameMotionBounds(world, trajectory).direction(self.frame, self.base)[:, 1, None, None]
+
+        def sample(pieces: IntArray, times: Array) -> tuple[Array, Array]:
+            axes = relative_states(world, self.frame, self.base, trajectory.sample(times.ravel())).rotation[:, :, 2]
+            chords = np.linalg.norm(axes - last, axis=1).reshape(times.shape)
+            return chords, higher_end(chords) + chord_error(curvatures[pieces], times)[:, :, 0]
+
+        if (found := find_violation(_spans(trajectory), sample, 2 * np.sin(self.angle / 2), check_cancel)) is None:
+            return ""
+        tilt = 2 * np.arcsin(min(found.value / 2, 1.0))
+        return f"'{self.frame}' tilts by {tilt:.3g} rad at {found.time:.3g} s, and max_tilt is {self.angle:g}"
 
 
 class LinearSegmentConstraint(NamedTuple):
@@ -119,11 +160,17 @@ class LinearSegmentConstraint(NamedTuple):
     arrives: bool
     position_tolerance: float
     orientation_tolerance: float
+    speed: float = np.inf  # metres a second that the frame keeps below on it
 
     @property
     def name(self) -> str:
         """Its key in a goal."""
         return "approach" if self.arrives else "depart"
+
+    @property
+    def speed_limit(self) -> FrameSpeed:
+        """Its `speed`, as a task map."""
+        return FrameSpeed(self.frame, self.speed)
 
     def outward(self, rotation: Array) -> Array:
         """Return the world direction (..., 3) from that end along the segment, given the frame's rotation."""
@@ -165,7 +212,9 @@ class LinearSegmentConstraint(NamedTuple):
             bounds = higher_end(values) + chord_error(curvatures[pieces[which], None], times)
             return (values / limits).max(axis=2), (bounds / limits).max(axis=2)
 
-        if (found := find_violation(spans[pieces], sample, 1.0, check_cancel)) is None:
-            return ""
-        metres, radians = misses(np.array(found.time))
-        return f"'{self.frame}' is {metres:.3g} m and {radians:.3g} rad off its {self.name} at {found.time:.3g} s"
+        if found := find_violation(spans[pieces], sample, 1.0, check_cancel):
+            metres, radians = misses(np.array(found.time))
+            return f"'{self.frame}' is {metres:.3g} m and {radians:.3g} rad off its {self.name} at {found.time:.3g} s"
+        if self.speed < np.inf and (found := _first_excess(world, trajectory, self.speed_limit, spans, check_cancel)):
+            return f"'{self.frame}' reaches {found.value:.4g} m/s on its {self.name}, whose speed is {self.speed:g}"
+        return ""

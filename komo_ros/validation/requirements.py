@@ -9,13 +9,15 @@ import numpy as np
 
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.world import CollisionWorld
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.spline import Start
 from komo_ros.trajectory.trajectory import Trajectory
 
 MOST_CLEARANCE = 0.02  # metres; more is not looked for
 POSITION_ROUNDING = 1e-9  # radians or metres
+POSTURE_RANGE = 1.6  # likewise
 SINGLE_AXES = {1: 0, 2: 1, 4: 2}  # the column of each bit of `axes`; any two aligned axes align the third
 
 
@@ -43,6 +45,7 @@ class Requirements(NamedTuple):
     constraints: tuple[PathConstraint, ...] = ()
     duration: float = 0.0  # seconds; zero leaves it open
     enough_clearance: float = MOST_CLEARANCE
+    dynamics: Dynamics | None = None  # if the effort limits bind
 
 
 def pose_errors(T_a: Array, T_b: Array, axes: int) -> tuple[Array, Array]:
@@ -109,3 +112,21 @@ class PoseSetConstraint(NamedTuple):
     def violation(self, world: CollisionWorld, q: Array) -> str:
         """Return by how much the frame misses the nearest, if by more than a tolerance."""
         return self.one(self.nearest(world, q)).violation(world, q)
+
+
+class PostureConstraint(NamedTuple):
+    """The joints that must end within `POSTURE_RANGE` of a value, by their indices."""
+
+    joints: IntArray
+    values: Array
+
+    def distances(self, q: Array) -> Array:
+        """Return how far each of those joints is from its value, at states (..., n)."""
+        return np.abs(q[..., self.joints] - self.values)
+
+    def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
+        """Return which joint ends too far from its value, or nothing."""
+        if (distances := self.distances(trajectory.positions[-1])).max() <= POSTURE_RANGE:
+            return ""
+        name = world.joint_names[self.joints[distances.argmax()]]
+        return f"'{name}' ends {distances.max():.3g} from its value in the posture, which allows {POSTURE_RANGE:g}"

@@ -12,7 +12,7 @@ from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.numerics import Mode
-from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath
+from komo_ros.tasks.frame_maps import FrameRateLimit, OnCartesianPath
 from komo_ros.tasks.joint_maps import Time
 from komo_ros.tasks.task import ScheduledTask, Task, nearest_signs
 from komo_ros.tasks.task_map import Motion, is_pointwise, quaternion_in, reach_of, rows_of, values_of
@@ -27,7 +27,7 @@ from komo_ros.validation.interval_bounds import (
     find_violation,
     higher_end,
 )
-from komo_ros.validation.path_checks import CartesianPathConstraint, speed_violation
+from komo_ros.validation.path_checks import CartesianPathConstraint, rate_violation
 from komo_ros.validation.tuning import TUNING
 
 
@@ -85,8 +85,8 @@ class TaskConstraint(NamedTuple):
         task, tolerance, parts = self
         if isinstance(task.map, OnCartesianPath):
             return CartesianPathConstraint(task.map).violation(world, trajectory, check_cancel)
-        if isinstance(task.map, FrameSpeed):
-            return speed_violation(world, trajectory, task.map, check_cancel)
+        if isinstance(task.map, FrameRateLimit):
+            return rate_violation(world, trajectory, task.map, check_cancel)
         scheduled = ScheduledTask(task, max((len(trajectory.times) - 1) // parts, 1))
         curvature = curvature_of(world, trajectory, task.map, task.order)
         if curvature or (task.order == 0 and (is_pointwise(task.map) or isinstance(task.map, Time))):

@@ -8,7 +8,6 @@ class ValidationTuning(NamedTuple):
 
     spans_per_check: int = 64  # spans of time that are bounded between two checks for a cancel
     samples_per_check: int = 256  # the same for a task that is judged at samples
-    speeds_at_once: int = 4096  # samples of a frame's speed in one batch, which bounds the memory of their Jacobians
     most_subdivisions: int = 10  # of a span of time; more can prove a bound that holds by less
     negligible_excess: float = 1e-3  # a bound within this fraction of the limit of its samples is not refined
     path_samples_per_check: int = 256  # samples that are matched with a Cartesian path in one go

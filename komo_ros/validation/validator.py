@@ -15,6 +15,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, start_of
+from komo_ros.validation.efforts import Overload, peak_torques
 from komo_ros.validation.limits import limit_violation
 from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
 from komo_ros.validation.separation import ContactExemption, contact_exemptions, unproven_time
@@ -29,6 +30,7 @@ class Valid:
 
     trajectory: Trajectory
     signed_clearance: float  # metres that all moving pairs keep; negative where one may overlap at an end
+    peak_torques: Array | None = None  # of each joint, if the effort limits bind
 
     @property
     def clearance(self) -> float:
@@ -42,8 +44,8 @@ class Invalid:
 
     kind: Literal["goal", "limit", "task", "collision"]
     violation: str  # a sentence for people
-    contact: Contact | None  # of a collision: the pair, and the configuration
-    q: Array | None
+    contact: Contact | None  # the pair, of a collision
+    q: Array | None  # the configuration, of a collision or an overload
 
 
 def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCheck) -> Valid | Invalid:
@@ -54,6 +56,10 @@ def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCh
         return Invalid("limit", violation, None, None)
     if violation := _rest_violation(trajectory):
         return Invalid("goal", violation, None, None)
+    torques = asked.dynamics and peak_torques(asked.dynamics, trajectory, check_cancel=check_cancel)
+    if isinstance(torques, Overload):
+        words = f"at {torques.time:.3g} s, {torques.words(asked.world)}"
+        return Invalid("limit", words, None, trajectory.sample(torques.time))
     for constraint in asked.constraints:
         with Interruptible(check_cancel):
             violation = constraint.violation(asked.world, trajectory, check_cancel)
@@ -61,7 +67,7 @@ def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCh
             return Invalid("task", violation, None, None)
     exemptions = contact_exemptions(asked.world, trajectory, check_cancel)
     clearance = prove_free(asked.world, trajectory, check_cancel, asked.enough_clearance, exemptions=exemptions)
-    return clearance if isinstance(clearance, Invalid) else Valid(trajectory, clearance)
+    return clearance if isinstance(clearance, Invalid) else Valid(trajectory, clearance, torques)
 
 
 def _end_violation(asked: Requirements, trajectory: Trajectory) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from komo_ros import Parameters
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.limits import CartesianLimits
 from komo_ros.timing import retime as module
@@ -16,7 +17,7 @@ from support import LEFT, RIGHT, dense
 
 @pytest.fixture(params=[0.0, 0.08, 0.5], ids=lambda ramp_time: f"ramp{ramp_time}")
 def limits(planner, request):
-    return timing_limits(planner.world(), planner.kinematics.limits, request.param)
+    return timing_limits(planner.world(), planner.kinematics.limits, Parameters(ramp_time=request.param))
 
 
 def off_the_lines(states, points):

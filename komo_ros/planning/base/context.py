@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -32,6 +32,7 @@ from komo_ros.planning.base.request import JointValues, Progress, Request, Resul
 from komo_ros.tasks.task import Task
 from komo_ros.timing.limits import TimingLimits, scaled_limits, timing_limits
 from komo_ros.trajectory.spline import Start
+from komo_ros.validation.efforts import heaviest
 
 in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
 SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless
@@ -125,7 +126,7 @@ class PlanningContext:
     @functools.cached_property
     def timing(self) -> TimingLimits:
         """The limits to time a motion within. `ramp_time` may lower the jerk."""
-        return timing_limits(self.world, self.limits, self.parameters.ramp_time)
+        return timing_limits(self.world, self.limits, self.parameters)
 
     @functools.cached_property
     def bounds(self) -> Array:
@@ -217,6 +218,7 @@ def require_within(
     if excess.max() > tolerance:
         j = int(excess.argmax())
         span = f"[{lower[j]:.6g}, {upper[j]:.6g}]"
+        span += ", under joint_ranges" if kinematics.joint_names[j] in narrowed_joints(kinematics) else ""
         span += f", and start_tolerance is {tolerance:g}" if status == Status.START_OUT_OF_LIMITS else ""
         raise Failure(
             status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
@@ -227,6 +229,39 @@ def require_free(world: CollisionWorld, q: Array, status: Status, what: str, clo
     """Name a pair that is nearer than the world's rules let it be at this end."""
     if contact := world.contact(q, clock.check, at_start=status == Status.START_IN_COLLISION):
         raise StateInCollision(status, f"at {what}, {contact}", contact, q)
+
+
+def require_holdable(context: PlanningContext, q: Array, status: Status, what: str) -> None:
+    """Name the joint that lacks the torque to hold the robot still at a state, if the effort limits bind."""
+    if (dynamics := context.timing.dynamics) and (most := heaviest(dynamics, q)).torque > most.limit:
+        raise Failure(status, f"at {what}, {most.words(context.world)}")
+
+
+def _within_ranges(
+    world: CollisionWorld, position: Array, ranges: Mapping[str, Sequence[float]], tolerance: float
+) -> CollisionWorld:
+    """Return the world with its limits narrowed to a request's `joint_ranges`, which must hold the start."""
+    lower, upper = world.limits.lower.copy(), world.limits.upper.copy()
+    values = {**world.kinematic_tree.locked, **dict(zip(world.joint_names, position.tolist(), strict=True))}
+    for name, (low, high) in ranges.items():
+        if name not in values:
+            raise InvalidInput(f"joint_ranges names an {unknown('joint', name, values)}")
+        if not low - tolerance <= values[name] <= high + tolerance:
+            message = f"the start has '{name}' at {values[name]:.6g}, outside its joint_ranges [{low:.6g}, {high:.6g}]"
+            raise Failure(Status.START_OUT_OF_LIMITS, message)
+        if name in world.joint_names:
+            j = world.joint_names.index(name)
+            lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+            if lower[j] > upper[j]:
+                raise InvalidInput(f"the range of '{name}' in joint_ranges lies outside the joint's limits")
+    return world.within(world.limits._replace(lower=lower, upper=upper))
+
+
+def narrowed_joints(kinematics: Kinematics) -> list[str]:
+    """Return the planned joints that may move, but whose limits a request has narrowed."""
+    own = {joint.name: (joint.lower, joint.upper) for joint in kinematics.robot.joints}
+    spans = zip(kinematics.joint_names, *kinematics.limits[:2], strict=True)
+    return [name for name, lower, upper in spans if lower < upper and (lower, upper) != own[name]]
 
 
 def rules_of(parameters: Parameters) -> ContactRules:
@@ -253,10 +288,15 @@ def make_context(
     require_within(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
+    if request.joint_ranges:
+        world = _within_ranges(world, position, request.joint_ranges, parameters.start_tolerance)
     world = world.with_rules(rules_of(parameters)).unculled_for(position, 2 * parameters.collision_margin)
     require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
     start = Start(position, *rates)
-    return PlanningContext(world, parameters, start, scaled_limits(own, parameters, start), clock, Rng(parameters.seed))
+    limits = scaled_limits(world.limits, parameters, start)
+    context = PlanningContext(world, parameters, start, limits, clock, Rng(parameters.seed))
+    require_holdable(context, position, Status.START_OUT_OF_LIMITS, "the start")
+    return context
 
 
 class GroupModel(NamedTuple):

@@ -121,6 +121,15 @@ class Parameters:
     max_points: int = _declare(
         0, (0, 2**31 - 1), "Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit."
     )
+    check_efforts: str = _declare(
+        "auto",
+        ("auto", "always", "never"),
+        "When the effort limits bind. With 'auto', while something held has a mass.",
+    )
+    effort_scaling: float = _declare(1.0, (0.001, 1.0), "Share of each effort limit that may be used.")
+    score_weight: float = _declare(
+        1.0, (0.0, 1e6), "Seconds of motion that one point more of a pose's score is worth, in choosing from any_of."
+    )
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self.values().items() if value != DECLARATIONS[name].default}

@@ -19,6 +19,7 @@ from komo_ros.trajectory.trajectory import Trajectory
 JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
 
 MOST_CHOICES, _MOST_CORNERS, MOST_STEPS = 1_000, 5_000, 100
+_LONGEST_WAIT = 86_400.0  # seconds
 _NO_REPORT, _DEFAULTS = Report(), Parameters()
 
 
@@ -40,15 +41,21 @@ def axis_bits(axes: int | str) -> int:
 
 @dataclass(frozen=True)
 class Straight:
-    """A straight line of `distance` metres along `direction`, with no turn, in the `axes` of the frame or the world."""
+    """A straight line of `distance` metres along `direction`, with no turn, in the `axes` of the frame or the world.
+
+    On it the frame never exceeds a `speed`, in metres a second.
+    """
 
     direction: Sequence[float]
     distance: float
     axes: str = "frame"
+    speed: float | None = None
 
     def __post_init__(self) -> None:
         vars(self)["direction"] = checks.unit(self.direction, 3, "the direction")
         vars(self)["distance"] = checks.positive(self.distance, "the distance")
+        if self.speed is not None:
+            vars(self)["speed"] = checks.positive(self.speed, "the speed")
         if self.axes not in ("frame", "world"):
             raise InvalidInput(unknown("axes", self.axes, ("frame", "world")))
 
@@ -68,6 +75,13 @@ class PoseGoal:
     its `depart`. A `cartesian` one runs straight and turns evenly, `through` other poses first; within `blend` metres
     of those it may cut the corner, and stops only if that is quicker. The frame never exceeds a `tool_speed`, in metres
     a second. It holds it on a Cartesian path wherever the limits allow, and the result has a warning if they do not.
+    If it cannot keep `min_tool_speed` between the ramps at the two ends, the request fails. Its origin never exceeds a
+    `tool_acceleration`, in metres a second squared, and its z axis stays within `max_tilt` radians of where it ends.
+
+    Each joint in `posture` ends within 1.6 of its value, and the nearest such state is preferred. `scores` has a number
+    for each pose of `any_of`; a higher one is better, and the parameter `score_weight` weighs it against the time. With
+    a `workpiece`, which is a link or a held object, the poses, the path and the speeds are measured in that frame at
+    each instant, while it moves.
     """
 
     frame: str
@@ -84,17 +98,32 @@ class PoseGoal:
     through: Sequence[Pose] = ()
     blend: float = 0.0
     tool_speed: float | None = None
+    min_tool_speed: float | None = None
+    tool_acceleration: float | None = None
+    max_tilt: float | None = None
+    posture: Mapping[str, float] = field(default_factory=dict, hash=False)
+    scores: Sequence[float] = ()
+    workpiece: str | None = None
 
     def __post_init__(self) -> None:
         checks.text(self.frame, "the goal's frame")
         vars(self)["align_axes"] = axis_bits(self.align_axes)
-        if self.relative_to is not None:
-            checks.text(self.relative_to, "relative_to")
+        for name in ("relative_to", "workpiece"):
+            if getattr(self, name) is not None:
+                checks.text(getattr(self, name), name)
         vars(self)["any_of"] = _poses(self.any_of, "any_of", MOST_CHOICES)
         vars(self)["through"] = _poses(self.through, "through", _MOST_CORNERS)
         vars(self)["blend"] = checks.number(self.blend, "blend", 0)
-        if self.tool_speed is not None:
-            vars(self)["tool_speed"] = checks.positive(self.tool_speed, "tool_speed")
+        for name in ("tool_speed", "min_tool_speed", "tool_acceleration", "max_tilt"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = checks.positive(getattr(self, name), name)
+        posture = checks.mapping(self.posture, "the posture").items()
+        vars(self)["posture"] = {name: checks.number(value, f"'{name}' in the posture") for name, value in posture}
+        if not isinstance(self.scores, list | tuple) or self.scores:
+            vars(self)["scores"] = checks.vector(
+                self.scores, len(self.any_of), "the scores, one for each pose of any_of,"
+            )
+        vars(self)["scores"] = tuple(self.scores)
         if self.any_of and self.pose != Pose():
             raise InvalidInput("the goal has both a pose and any_of")
         kinds = {"pose": Pose, "straight_line": bool, "keep_orientation": bool, "cartesian": bool}
@@ -123,17 +152,52 @@ class NamedGoal:
 Goal = PoseGoal | JointGoal | NamedGoal
 
 
+def _ranges(value: object) -> dict[str, tuple[float, ...]]:
+    ranges = {
+        name: checks.vector(span, 2, f"the range of '{name}' in joint_ranges")
+        for name, span in checks.mapping(value, "joint_ranges").items()
+    }
+    for name, (lower, upper) in ranges.items():
+        if lower > upper:
+            raise InvalidInput(f"the range of '{name}' in joint_ranges must rise, not be [{lower:g}, {upper:g}]")
+    return ranges
+
+
+def _tasks(value: Sequence[Task], owner: str) -> tuple[Task, ...]:
+    sizes.require_at_most(len(tasks := tuple(value)), sizes.TASKS, "tasks")
+    for task in tasks:
+        if not isinstance(task, Task):
+            raise InvalidInput(f"a {owner}'s task cannot be a {type(task).__name__}")
+    return tasks
+
+
 @dataclass(frozen=True)
 class Move:
-    """A goal for the joints of another `group` than the planner's, such as the gripper."""
+    """A goal of a sequence, with settings for its motion only.
+
+    `group` names other joints than the planner's, such as the gripper's. `parameters` and `joint_ranges` override the
+    request's, name by name. Unless it is to `stop`, the robot passes the goal in motion, within this step's tolerances.
+    """
 
     goal: Goal
-    group: str
+    group: str | None = None
+    _: KW_ONLY
+    parameters: Mapping[str, object] = field(default_factory=dict, hash=False)
+    tasks: Sequence[Task] = ()
+    joint_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
+    stop: bool = True
 
     def __post_init__(self) -> None:
-        checks.text(self.group, "a step's group")
+        if self.group is not None:
+            checks.text(self.group, "a step's group")
         if not isinstance(self.goal, Goal):
             raise InvalidInput(f"a step's goal cannot be a {type(self.goal).__name__}")
+        if not isinstance(self.stop, bool):
+            raise InvalidInput(f"a step's stop must be true or false, not {type(self.stop).__name__}")
+        parameters = checks.mapping(self.parameters, "a step's parameters")
+        vars(self).update(
+            parameters=parameters, tasks=_tasks(self.tasks, "step"), joint_ranges=_ranges(self.joint_ranges)
+        )
 
 
 @dataclass(frozen=True)
@@ -162,7 +226,33 @@ class Detach:
         checks.text(self.object, "the object to detach")
 
 
-Step = Goal | Move | Attach | Detach
+@dataclass(frozen=True)
+class Wait:
+    """The robot rests for some `seconds`."""
+
+    seconds: float
+
+    def __post_init__(self) -> None:
+        vars(self)["seconds"] = checks.number(self.seconds, "the seconds to wait", 0, _LONGEST_WAIT)
+
+
+@dataclass(frozen=True)
+class Call:
+    """When the node runs the sequence, it calls a `std_srvs/SetBool` service, or with no `value` a `std_srvs/Trigger`.
+
+    A failure, or no answer in time, ends the sequence there. Planning passes over this step.
+    """
+
+    service: str
+    value: bool | None = None
+
+    def __post_init__(self) -> None:
+        checks.text(self.service, "the service to call")
+        if not isinstance(self.value, bool | None):
+            raise InvalidInput(f"a call's value must be true or false, not {type(self.value).__name__}")
+
+
+Step = Goal | Move | Attach | Detach | Wait | Call
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +261,7 @@ class Request:
 
     `start` needs every planned joint, and may give others, which are then locked there. `initial` is an earlier
     trajectory to try as the first guess. `parameters` override the planner's for this request. A `sequence`
-    stands in place of a goal.
+    stands in place of a goal. `joint_ranges` gives joints a lower and an upper position, which narrow their limits.
     """
 
     start: JointValues
@@ -184,21 +274,21 @@ class Request:
     initial: Trajectory | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
     sequence: Sequence[Step] = ()
+    joint_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sequence", tuple(self.sequence))
         sizes.require_at_most(len(self.sequence), MOST_STEPS, "steps in a sequence")
         if self.sequence and self.goal is not None:
             raise InvalidInput("a request has either a goal or a sequence")
-        object.__setattr__(self, "tasks", tuple(self.tasks))
-        sizes.require_at_most(len(self.tasks), sizes.TASKS, "tasks")
+        vars(self).update(tasks=_tasks(self.tasks, "request"), joint_ranges=_ranges(self.joint_ranges))
         parts = [
             ("goal", self.goal, Goal | None),
             ("scene", self.scene, Scene),
             ("initial trajectory", self.initial, Trajectory | None),
             *(("step", step, Step) for step in self.sequence),
         ]
-        for what, value, kind in [*parts, *(("task", task, Task) for task in self.tasks)]:
+        for what, value, kind in parts:
             if not isinstance(value, kind):  # type: ignore[arg-type]
                 raise InvalidInput(f"a request's {what} cannot be a {type(value).__name__}")
 
@@ -231,11 +321,22 @@ class Result:
     chosen: int | None = None  # which of the goal's `any_of` the motion ends at
     segments: tuple["Result", ...] = ()  # of a sequence, in place of a trajectory: one for each goal
     step: int | None = None  # of a sequence that failed: the index of the step at fault
+    through_times: tuple[float, ...] = ()  # seconds at which the frame passes each pose of the goal's `through`
 
     @property
     def success(self) -> bool:
         """Whether the status is SUCCESS."""
         return self.status == Status.SUCCESS
+
+    @property
+    def effort_shares(self) -> Mapping[str, float]:
+        """Each joint's peak torque or force as a share of its effort limit. It is empty unless those limits bind."""
+        return self.report.effort_shares
+
+    @property
+    def limited_by(self) -> tuple[str, str] | None:
+        """The limit that sets the pace for the longest time, and its joint or frame, such as ("effort", "elbow")."""
+        return self.report.limited_by
 
 
 def failed(error: Exception) -> Result:

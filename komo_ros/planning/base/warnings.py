@@ -13,8 +13,10 @@ from komo_ros.common.errors import Status
 from komo_ros.description.model import Collision
 from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, odd_quaternion
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import JointGoal, JointValues, Move, PoseGoal, Request, Result, amended
 from komo_ros.planning.tuning import REQUESTS
+from komo_ros.timing.limits import efforts_bind, missing_dynamics
 
 _TURN = 2 * math.pi
 _KEPT = "_input_warnings"
@@ -185,3 +187,10 @@ def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> R
     except (LookupError, TypeError, ValueError, OverflowError):
         pass  # joint values that cannot be read, of which the result's own message speaks
     return amended(result, message=message, warnings=(*warnings, *result.warnings))
+
+
+def effort_warnings(context: PlanningContext) -> list[str]:
+    """Return a sentence if the effort limits are to bind, and the robot's files do not say enough for that."""
+    if efforts_bind(context.world, context.parameters) and (missing := missing_dynamics(context.world)):
+        return [f"the torques are not checked in full, since {missing}"]
+    return []

@@ -51,7 +51,7 @@ from komo_ros.planning.trajopt.solve import (
     options_for,
 )
 from komo_ros.planning.tuning import CARTESIAN
-from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath, Segment, ToolPose
+from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, OnCartesianPath, Segment, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.timing.rescale import with_dt
 from komo_ros.timing.topp import Discretization, GeometricPath, time_parameterize
@@ -65,7 +65,7 @@ _Outcomes = Iterator[ValidMotion | CartesianFailure]
 
 
 def _time_along(
-    context: PlanningContext, cartesian: CartesianProblem, joints: JointPath, speed: float, wanted: Discretization
+    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath, wanted: Discretization
 ) -> tuple[Spline, Array]:
     """Return a spline along the joint path at the tool's `speed`, and s at its start and after each step.
 
@@ -74,6 +74,8 @@ def _time_along(
     back is timed over both.
     """
     s, states = joints
+    speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), np.inf)
+    limits = context.timing.with_tasks(task for task in problem.tasks if isinstance(task.map, FrameAcceleration))
     travel = np.linalg.norm(np.diff(cartesian.path.at(s)[0], axis=0), axis=1)
     swing = CARTESIAN.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
     covered, ds = (travel**4 + swing**4) ** 0.25, np.diff(s)
@@ -85,7 +87,7 @@ def _time_along(
         path = GeometricPath(np.r_[0.0, np.cumsum(lengths)], states, np.isin(s, cartesian.path.stops))
         inverse_speeds = np.maximum(travel / lengths / speed, 1e-9)
         max_speed = TIMING.frame_share / np.interp(path.s, path.s[:-1] + lengths / 2, inverse_speeds)
-        timings.append((time_parameterize(path, max_speed, context.timing, wanted, context.clock.check), path))
+        timings.append((time_parameterize(path, max_speed, limits, wanted, context.clock.check), path))
     best, path = min(timings, key=lambda each: each[0].seconds)
     return best.spline._replace(start=context.start), np.interp(at_knots(best.s), path.s, s)
 
@@ -138,15 +140,14 @@ def time_and_validate(
     trace: tuple[Iteration, ...],
 ) -> ValidMotion | CartesianFailure:
     """Time the states, with shorter steps if the tool leaves its path. If a task is missed, optimize at that timing."""
-    speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), np.inf)
 
     def tool_at(q: Array) -> Array:
         return cartesian.tool.evaluate(context.world, q)[0]
 
     for refinement in (1.0,) if problem.steps else (1.0, 2.0):
         wanted = Discretization(tool_at, cartesian.near, problem.steps, refinement)
-        spline, s = _time_along(context, cartesian, joints, speed, wanted)
-        spline = _with_duration(context, clamp_and_rescale(context, spline, True, problem.tasks))
+        spline, s = _time_along(context, problem, cartesian, joints, wanted)
+        spline = _with_duration(context, clamp_and_rescale(context, spline, problem.timing(context)))
         follows = cartesian.task(s[1:], cartesian.near)
         tasks = tuple(follows if isinstance(task.map, OnCartesianPath) else task for task in problem.tasks)
         scheduled = problem._replace(tasks=tasks)

@@ -11,12 +11,19 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.planning.base.context import PlanningContext, is_within, require_free, require_within, split_values
+from komo_ros.planning.base.context import (
+    PlanningContext,
+    is_within,
+    require_free,
+    require_holdable,
+    require_within,
+    split_values,
+)
 from komo_ros.planning.base.request import JointValues, PoseGoal
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
 from komo_ros.validation.path_checks import LinearSegmentConstraint
-from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint
+from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint, PathConstraint
 
 _ROUNDING = 1e-5  # a goal this far past a limit was meant to be on it
 _STILL = 1e-4  # radians or metres that a locked joint may move
@@ -56,6 +63,7 @@ class ResolvedGoal:
     target: GoalConstraint | None = None  # what the validator holds the last configuration to
     path_tasks: Sequence[Task] = ()  # what it asks of the way, of the optimizer and the validator alike
     segments: Sequence[LinearSegmentConstraint] = ()  # its depart and approach
+    constraints: Sequence[PathConstraint] = ()  # what else the validator holds the motion to
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
         """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""
@@ -76,6 +84,10 @@ class ResolvedGoal:
     def chosen(self, context: PlanningContext, q: Array) -> int | None:
         """Return which of its `any_of` a configuration is at, or None if it has no such list."""
         return None
+
+    def penalty(self, context: PlanningContext, q: Array) -> float:
+        """Return the seconds by which a motion that ends at a configuration ranks behind one to the preferred state."""
+        return 0.0
 
 
 class ResolvedJointGoal(ResolvedGoal):
@@ -113,6 +125,13 @@ def named_state(context: PlanningContext, name: str) -> dict[str, float]:
     return {joint: value for joint, value in best.items() if joint in planned}
 
 
+def _turned_into(value: float, lower: float, upper: float) -> float:
+    """Return a continuous joint's value after the fewest whole turns that bring it within a range, if any do."""
+    turn = 2 * np.pi
+    turned = value + turn * (max(np.ceil((lower - value) / turn), 0) + min(np.floor((upper - value) / turn), 0))
+    return float(turned if lower <= turned <= upper else value)
+
+
 def resolve_joint_goal(context: PlanningContext, values: JointValues) -> ResolvedJointGoal:
     """Complete the values from the start, and refuse those that cannot end a motion."""
     world, start = context.world, context.start.position
@@ -134,12 +153,19 @@ def resolve_joint_goal(context: PlanningContext, values: JointValues) -> Resolve
         turns = world.kinematic_tree.periodic & np.isinf(limits.lower) & np.isinf(limits.upper)
         goal = goal - turns * 2 * np.pi * np.round((goal - start) / (2 * np.pi))
     if not is_within(limits, goal):
+        for joint in (joint for joint in world.robot.joints if joint.kind == "continuous"):
+            if (
+                joint.name in world.joint_names
+                and world.kinematic_tree.periodic[j := world.joint_names.index(joint.name)]
+            ):
+                goal[j] = _turned_into(goal[j], limits.lower[j], limits.upper[j])
         moved, clipped = goal != start, np.clip(goal, limits.lower, limits.upper)
         require_within(
             world.kinematics, np.where(moved, goal, clipped), _ROUNDING, Status.GOAL_OUT_OF_LIMITS, "the goal"
         )
         goal = np.where(moved, clipped, start)
     require_free(world, goal, Status.GOAL_IN_COLLISION, "the goal", context.clock)
+    require_holdable(context, goal, Status.GOAL_OUT_OF_LIMITS, "the goal")
     return ResolvedJointGoal(goal)
 
 

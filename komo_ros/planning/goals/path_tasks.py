@@ -1,5 +1,7 @@
 """What a pose goal asks of the way there, as tasks: lines, Cartesian paths, a kept orientation and a speed limit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from komo_ros.common import sizes
@@ -22,7 +24,18 @@ from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import Axis, FrameSpeed, OnCartesianPath, Orientation, Position, Segment, ToolPose
+from komo_ros.tasks.frame_maps import (
+    Axis,
+    FrameAcceleration,
+    FrameRateLimit,
+    FrameSpeed,
+    OnCartesianPath,
+    Orientation,
+    Position,
+    Segment,
+    ToolPose,
+)
+from komo_ros.tasks.regions import AxisCone
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
 from komo_ros.trajectory.cartesian_path import CartesianPath
@@ -71,8 +84,8 @@ def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
     return path
 
 
-def speed_task(limit: FrameSpeed, name: str) -> Task:
-    """Return the constraint that a frame keeps a speed limit."""
+def rate_task(limit: FrameRateLimit, name: str) -> Task:
+    """Return the constraint that a frame keeps a limit of its speed or its acceleration."""
     return Task(limit, mode=Mode.INEQUALITY, tolerance=GOALS.speed_tolerance, name=name)
 
 
@@ -85,7 +98,7 @@ def _tool_speed(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstr
     if 0 < (duration := context.parameters.duration) < least:
         message = f"the duration of {duration:g} s is too short: tool_speed needs more than {least:.3g} s"
         raise Failure(Status.NO_SOLUTION, message)
-    return speed_task(FrameSpeed(goal.frame, limit), "tool_speed")
+    return rate_task(FrameSpeed(goal.frame, limit), "tool_speed")
 
 
 def _straight_line(target: PoseGoalConstraint, here: Array) -> Task:
@@ -171,8 +184,32 @@ def keepable(context: PlanningContext, goal: PoseSetConstraint) -> IntArray:
     return np.asarray(order[apart <= GOALS.same_orientation * goal.orientation_tolerance])
 
 
+def tilt_cone(context: PlanningContext, goal: PoseSetConstraint, max_tilt: float) -> tuple[IntArray, AxisCone]:
+    """Return the choices that `max_tilt` leaves, and a cone in which the z axis is that near to each one's.
+
+    If the choices differ in that axis, or leave it free, the cone is a narrower one around the start's.
+    """
+    T_root_start = context.world.transform(goal.frame, context.start.position)
+    kept, middle, angle = np.arange(len(goal.poses)), T_root_start[:3, 2], max_tilt / 2
+    if goal.axes > 2:
+        tilts = pose_errors(T_root_start, goal.poses, 4)[1]
+        if tilts.min() > max_tilt:
+            whose = "the goal's" if len(tilts) == 1 else "the nearest in any_of"
+            raise InvalidInput(
+                f"at the start, the z axis of '{goal.frame}' is {tilts.min():.3g} rad from {whose}, "
+                f"and max_tilt is {max_tilt:g}"
+            )
+        nearest, is_near = goal.poses[tilts.argmin()], tilts <= GOALS.mixed_tilt * max_tilt
+        is_alike = pose_errors(nearest, goal.poses, 4)[1] <= GOALS.same_orientation * max_tilt
+        if (is_near & ~is_alike).any():
+            kept, angle = kept[is_near], max_tilt - tilts[is_near].max()
+        else:
+            kept, middle, angle = kept[is_alike], nearest[:3, 2], max_tilt
+    return kept, AxisCone(goal.frame, middle, min(angle, np.pi), T_root_start[:3, 2], None)
+
+
 def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstraint) -> list[Task]:
-    """Return the constraints of `straight_line`, `keep_orientation`, a Cartesian path and a tool speed."""
+    """Return the constraints of `straight_line`, `keep_orientation`, a Cartesian path and the tool's limits."""
     tasks = []
     if goal.straight_line:
         tasks.append(_straight_line(target, context.world.transform(goal.frame, context.start.position)[:3, 3]))
@@ -182,6 +219,8 @@ def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         tasks.append(Task(path, mode=Mode.EQUALITY, name="tool_path"))
     if goal.tool_speed is not None:
         tasks.append(_tool_speed(context, goal, target, goal.tool_speed))
+    if goal.tool_acceleration is not None:
+        tasks.append(rate_task(FrameAcceleration(goal.frame, goal.tool_acceleration), "tool_acceleration"))
     return tasks
 
 
@@ -226,7 +265,10 @@ def segment_tasks(segment: LinearSegmentConstraint, T_root_end: Array, count: in
         (shortfall, Mode.INEQUALITY, (edge, edge), " (distance)"),
     )
     tolerance = segment.position_tolerance / np.sqrt(3)
-    return [
+    tasks = [
         Task(task_map, mode=mode, window=window, tolerance=tolerance, name=segment.name + part)
         for task_map, mode, window, part in parts
     ]
+    if segment.speed < np.inf:
+        tasks.append(replace(rate_task(segment.speed_limit, f"{segment.name} (speed)"), window=parts[0][2]))
+    return tasks

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from komo_ros.common import checks
-from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput
+from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.planning.base.context import SLACK, PlanningContext
@@ -23,15 +23,15 @@ from komo_ros.planning.goals.goal import (
     resolve_joint_goal,
     with_locked,
 )
-from komo_ros.planning.goals.path_tasks import keepable, path_tasks
+from komo_ros.planning.goals.path_tasks import keepable, path_tasks, tilt_cone
 from komo_ros.planning.goals.pose_ik import tight_tolerances
-from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler
+from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler, Preferences
 from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import Axis, Position
-from komo_ros.tasks.joint_maps import Bounds
+from komo_ros.tasks.joint_maps import Bounds, JointState
 from komo_ros.tasks.task import Task
-from komo_ros.validation.path_checks import LinearSegmentConstraint
-from komo_ros.validation.requirements import PoseSetConstraint
+from komo_ros.validation.path_checks import LinearSegmentConstraint, TiltConstraint
+from komo_ros.validation.requirements import POSTURE_RANGE, PathConstraint, PoseSetConstraint, PostureConstraint
 
 END = (1.0, 1.0)  # the window of a task on the last configuration
 
@@ -47,6 +47,8 @@ class ResolvedPoseGoal(ResolvedGoal):
     numbers: tuple[int, ...] = ()  # of the choices in the goal's `any_of`, if it has that
     turn: float = 1.0  # the share of the orientation's tolerance that may widen the goal
     reference: ReferenceFrame | None = None
+    constraints: tuple[PathConstraint, ...] = ()
+    preferences: Preferences | None = None
     end: GoalState | None = None  # the one state to end at, once that is decided
 
     def __post_init__(self) -> None:
@@ -83,6 +85,10 @@ class ResolvedPoseGoal(ResolvedGoal):
             limits, precision = context.world.limits, GOALS.limit_precision
             inside = Bounds(limits.lower + GOALS.limit_inset, limits.upper - GOALS.limit_inset)
             tasks.append(Task(inside, mode=Mode.INEQUALITY, window=END, precision=precision, name="goal_limits"))
+        if self.preferences and (posture := self.preferences.posture):
+            joints = JointState(joints=[context.world.joint_names[j] for j in posture.joints])
+            near = posture.values[None]
+            tasks.append(Task(joints, window=END, precision=GOALS.posture_precision, target=near, name="posture"))
         if self.reference and self.reference.locked.any():
             still = self.reference.task(context)
             tasks.append(replace(still, window=END, precision=3 * SLACK / context.tolerance_of(still)))
@@ -91,7 +97,7 @@ class ResolvedPoseGoal(ResolvedGoal):
     def ik_sampler(self, context: PlanningContext, hint: Array | None = None) -> IkGoalSampler:
         """Return the search for states that reach the goal, and have a free approach."""
         context = with_locked(context, self.reference.locked) if self.reference else context
-        return IkGoalSampler(context, self.choices, hint, self.approach, self.turn)
+        return IkGoalSampler(context, self.choices, hint, self.approach, self.turn, self.preferences)
 
     def quickest_state(self, context: PlanningContext) -> Array:
         """Return a free state at the goal that is quick to reach."""
@@ -112,10 +118,23 @@ class ResolvedPoseGoal(ResolvedGoal):
         metres, radians = target.error(context.world, start)
         near = metres <= min(0.1 * self.choices.position_tolerance, GOALS.reached_position)
         aligned = radians <= min(0.1 * self.choices.orientation_tolerance, GOALS.reached_angle)
-        return near and aligned and not _past_limits(context)
+        return near and aligned and not _past_limits(context) and self._is_preferred(context)
+
+    def _is_preferred(self, context: PlanningContext) -> bool:
+        """Return whether the start is within the posture, and at a pose that no other outscores."""
+        if self.preferences is None:
+            return True
+        (posture, penalties), start = self.preferences, context.start.position
+        is_best = not penalties[self.choices.nearest(context.world, start)]
+        return is_best and (posture is None or posture.distances(start).max() <= POSTURE_RANGE)
 
     def chosen(self, context: PlanningContext, q: Array) -> int | None:
         return self.numbers[self.choices.nearest(context.world, q)] if self.numbers else None
+
+    def penalty(self, context: PlanningContext, q: Array) -> float:
+        if self.preferences is None:
+            return 0.0
+        return float(self.preferences.seconds(q[None], np.array([self.choices.nearest(context.world, q)]))[0])
 
 
 def _past_limits(context: PlanningContext) -> bool:
@@ -133,13 +152,34 @@ def _segment(context: PlanningContext, goal: PoseGoal, arrives: bool) -> LinearS
         return None
     direction, in_frame_axes = np.array(given.direction), given.axes == "frame"
     segment = LinearSegmentConstraint(
-        goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(context)
+        goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(context), given.speed or np.inf
     )
     if goal.straight_line:
         raise InvalidInput(f"{segment.name} cannot be combined with straight_line, which fixes the whole way")
     if context.start.moving and not arrives:
         raise InvalidInput("depart needs a start at rest")
     return segment
+
+
+def _posture(context: PlanningContext, given: Mapping[str, float]) -> PostureConstraint:
+    names, limits = context.world.joint_names, context.world.limits
+    for name, value in given.items():
+        if name not in names:
+            raise InvalidInput(f"the posture names an {unknown('planned joint', name, names)}")
+        lower, upper = limits.lower[names.index(name)], limits.upper[names.index(name)]
+        if not lower - POSTURE_RANGE < value < upper + POSTURE_RANGE:
+            where = f"{value:.6g}, more than {POSTURE_RANGE:g} outside its limits [{lower:.6g}, {upper:.6g}]"
+            raise Failure(Status.GOAL_OUT_OF_LIMITS, f"the posture has '{name}' at {where}")
+    return PostureConstraint(np.array([names.index(name) for name in given]), np.array(list(given.values())))
+
+
+def _preferences(context: PlanningContext, goal: PoseGoal, numbers: IntArray) -> Preferences | None:
+    """Return what ranks the states at the poses that have these numbers, if anything but the time does."""
+    if not (goal.posture or goal.scores):
+        return None
+    scores = np.array(goal.scores)[numbers] if goal.scores else np.zeros(len(numbers))
+    penalties = context.parameters.score_weight * (scores.max() - scores)
+    return Preferences(_posture(context, goal.posture) if goal.posture else None, penalties)
 
 
 def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool = False) -> ResolvedPoseGoal:
@@ -162,7 +202,18 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
     elif goal.keep_orientation:
         numbers = keepable(context, target)
         target = target._replace(poses=poses[numbers])
-    tasks, is_cartesian = path_tasks(context, goal, target.one(0)), bool(goal.cartesian or goal.through)
+    tasks, constraints, is_cartesian = list[Task](), list[PathConstraint](), bool(goal.cartesian or goal.through)
+    turn = GOALS.kept_turn if goal.keep_orientation else 1.0
+    if goal.max_tilt is not None and goal.max_tilt < np.pi:
+        kept, cone = tilt_cone(context, target, goal.max_tilt)
+        numbers, target = numbers[kept], target._replace(poses=target.poses[kept])
+        turn = min(turn, GOALS.tilt_turn * goal.max_tilt / parameters.orientation_tolerance)
+        constraints.append(TiltConstraint(goal.frame, goal.max_tilt))
+        if not (is_cartesian and target.axes > 2):  # or else the path prescribes the axis
+            tasks.append(cone.task((0.0, 1.0)))
+    tasks += path_tasks(context, goal, target.one(0))
+    if (preferences := _preferences(context, goal, numbers)) and preferences.posture:
+        constraints.append(preferences.posture)
     reference = reference_frame(context, goal, may_lock=is_cartesian or not has_tasks)
     if is_cartesian and reference and reference.locked.any():
         tasks.append(reference.task(context))
@@ -172,8 +223,10 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
         _segment(context, goal, arrives=False),
         _segment(context, goal, arrives=True),
         tuple(numbers.tolist()) if goal.any_of else (),
-        GOALS.kept_turn if goal.keep_orientation else 1.0,
+        turn,
         reference,
+        tuple(constraints),
+        preferences,
     )
 
 

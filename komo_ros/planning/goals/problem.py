@@ -16,6 +16,7 @@ from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.joint_maps import Time, Torque
 from komo_ros.tasks.task import Task, is_constraint
 from komo_ros.tasks.task_map import is_pointwise
+from komo_ros.timing.limits import TimingLimits
 from komo_ros.trajectory.spline import FEWEST_STEPS, KNOT
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.requirements import MOST_CLEARANCE, GoalConstraint, Requirements
@@ -45,6 +46,16 @@ class Problem(NamedTuple):
     def is_plain(self) -> bool:
         """Whether any free curve between its two fixed ends will do, once the duration is fitted to it."""
         return self.can_retime and not (self.tasks or self.free_end)
+
+    @property
+    def takes_any_timing(self) -> bool:
+        """Whether parts of the motion may be slowed or quickened by themselves, since no task speaks of their times."""
+        is_timeless = all(tuple(task.window) in ((0, 1), (1, 1)) for task in self.tasks)
+        return self.can_retime and not self.steps and is_timeless
+
+    def timing(self, context: PlanningContext) -> TimingLimits:
+        """Return the limits to time its motions within."""
+        return context.timing.with_tasks(self.tasks, self.goal.segments)
 
     def validate(self, context: PlanningContext, trajectory: Trajectory) -> Valid | Invalid:
         """Hold a trajectory to the requirements. Every strategy's motions reach the validator through here."""
@@ -89,7 +100,9 @@ def _parts(context: PlanningContext, tasks: Sequence[Task], steps: int) -> int:
 def validation_problem(context: PlanningContext, tasks: Sequence[Task], target: GoalConstraint | None) -> Problem:
     """Return the problem of a motion that is only timed and validated, so that no step count or duration binds it."""
     constraints = tuple(TaskConstraint(task, context.tolerance_of(task)) for task in tasks)
-    requirements = Requirements(context.world, context.start, context.limits, target, constraints)
+    requirements = Requirements(
+        context.world, context.start, context.limits, target, constraints, dynamics=context.timing.dynamics
+    )
     return Problem(ResolvedGoal(), tuple(tasks), None, 0, False, requirements)
 
 
@@ -114,9 +127,10 @@ def make_problem(
         context.start,
         context.limits,
         goal.target if target is None else target,
-        (*constraints, *goal.segments),
+        (*constraints, *goal.segments, *goal.constraints),
         parameters.duration,
         max(MOST_CLEARANCE, parameters.collision_margin),
+        context.timing.dynamics,
     )
     return Problem(
         goal,

@@ -5,6 +5,7 @@ If there is none, its failure says what stopped each of the goal's poses, and wh
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,15 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, scatter, write_times
 from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import rng_state_from
-from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout
+from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout, narrowed_joints
 from komo_ros.planning.goals.pose_ik import FINEST, IkSolutions, PoseIk, SegmentPaths, long_axes, slid_along
+from komo_ros.planning.tuning import GOALS
+from komo_ros.validation.efforts import Overload, heaviest
 from komo_ros.validation.path_checks import LinearSegmentConstraint
-from komo_ros.validation.requirements import PoseSetConstraint, pose_errors
+from komo_ros.validation.requirements import POSTURE_RANGE, PoseSetConstraint, PostureConstraint, pose_errors
 
-_UNTRIED, _FAR, _TOUCHING, _STUCK = range(4)  # how far one of the goal's poses has got
-_WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach")
+_UNTRIED, _FAR, _TOUCHING, _STUCK, _HEAVY = range(5)  # how far one of the goal's poses has got
+_WORDS = ("not tried before the deadline", "out of reach", "in collision", "without a free approach", "too heavy")
 
 
 def segment_failure(
@@ -62,6 +65,7 @@ class IkFailures:
         self._batches: list[tuple[IkSolutions, IntArray]] = []
         self._touching: list[tuple[Array, int]] = []
         self._stuck: tuple[LinearSegmentConstraint, SegmentPaths, int, int] | None = None
+        self._lightest: tuple[float, Overload, int] | None = None  # of the overloads, with its share and its choice
 
     def solved(self, solved: IkSolutions, choices: IntArray) -> None:
         """Note a batch of starts."""
@@ -80,6 +84,12 @@ class IkFailures:
             if self._stuck is None or followed.good[row] >= self._stuck[1].good[self._stuck[2]]:
                 self._stuck = approach, followed, row, int(choices[row])
 
+    def overloaded(self, overload: Overload, choice: int) -> None:
+        """Note a free state in which, or on whose approach, the robot cannot hold its load. Keep the least such."""
+        self._stages[choice], share = _HEAVY, overload.torque / overload.limit
+        if self._lightest is None or share < self._lightest[0]:
+            self._lightest = share, overload, choice
+
     def _opening(self, choice: int) -> str:
         if len(self._stages) == 1:
             return ""
@@ -90,12 +100,20 @@ class IkFailures:
     def _touching_words(self, contact: Contact, choice: int) -> str:
         return (
             f"{self._opening(choice)}every state found for the goal of '{self._goal.frame}' is in collision: "
-            f"{contact}; a wider position_tolerance or orientation_tolerance would let it end nearby"
+            f"{contact}; a wider position_tolerance or orientation_tolerance would let it end nearby{self._narrowed()}"
         )
+
+    def _narrowed(self) -> str:
+        names = ", ".join(f"'{name}'" for name in narrowed_joints(self._context.world))
+        return f"; joint_ranges or the posture narrow the limits of {names}" if names else ""
 
     def failure(self) -> Failure:
         """Return the refusal, told by the choice that got furthest."""
         context, frame = self._context, self._goal.frame
+        if self._lightest is not None:
+            _, overload, choice = self._lightest
+            opening = f"{self._opening(choice)}no state found for the goal of '{frame}' has the torque to move in"
+            return Failure(Status.GOAL_OUT_OF_LIMITS, f"{opening}: in the best, {overload.words(context.world)}")
         if self._stuck is not None:
             return segment_failure(context, *self._stuck[:3], self._opening(self._stuck[3]))
         blocked = [
@@ -117,7 +135,7 @@ class IkFailures:
             Status.GOAL_UNREACHABLE,
             f"{self._opening(choice)}'{frame}' came no nearer to the goal than {metres:.3g} m and {radians:.3g} rad, "
             f"from {tried} starts; position_tolerance is {self._goal.position_tolerance:g} "
-            f"and orientation_tolerance is {self._goal.orientation_tolerance:g}",
+            f"and orientation_tolerance is {self._goal.orientation_tolerance:g}{self._narrowed()}",
         )
 
 
@@ -127,12 +145,34 @@ class GoalState(NamedTuple):
     way: Array  # (M, n): along the approach to the state, which is the last row, and without one the only row
     choice: int  # the index into `any_of`, or zero
     miss: float = 0.0  # the shares of the two tolerances that it uses, summed
-    seconds: float = 0.0  # about what the motion to it takes, if nothing is in the way
+    seconds: float = 0.0  # about what the motion to it takes, if nothing is in the way, and its `penalty`
+    penalty: float = 0.0  # seconds that it counts for more, as `Preferences` has it
 
     @property
     def q(self) -> Array:
         """The state."""
         return np.asarray(self.way[-1])
+
+
+class Preferences(NamedTuple):
+    """What ranks a goal's states besides the time to reach them."""
+
+    posture: PostureConstraint | None
+    penalties: Array  # seconds for each choice, by which its score is below the best
+
+    def seconds(self, states: Array, choices: IntArray) -> Array:
+        """Return what each of the states (K, n) counts for more than its time."""
+        distances = np.linalg.norm(self.posture.distances(states), axis=1) if self.posture else 0.0
+        return np.asarray(self.penalties[choices] + GOALS.posture_weight * distances)
+
+
+def _within_posture(context: PlanningContext, posture: PostureConstraint) -> PlanningContext:
+    """Return the context in which inverse kinematics keeps to a posture's range."""
+    limits, reach = context.world.limits, POSTURE_RANGE - GOALS.limit_inset
+    lower, upper = limits.lower.copy(), limits.upper.copy()
+    lower[posture.joints] = np.maximum(lower[posture.joints], posture.values - reach)
+    upper[posture.joints] = np.minimum(upper[posture.joints], posture.values + reach)
+    return replace(context, world=context.world.within(limits._replace(lower=lower, upper=upper)))
 
 
 def _other_turns(context: PlanningContext, q: Array) -> Array:
@@ -163,20 +203,27 @@ class IkGoalSampler:
         hint: Array | None,
         approach: LinearSegmentConstraint | None = None,
         turn: float = 1.0,
+        preferences: Preferences | None = None,
     ) -> None:
+        self._preferences, self._around = preferences, context.start.position  # the state that starts are drawn around
+        if preferences and (posture := preferences.posture):
+            context, self._around = _within_posture(context, posture), self._around.copy()
+            self._around[posture.joints] = posture.values
         self._context, self._goal, self._approach, self._turn, world = context, goal, approach, turn, context.world
         self._ik, self._failures = PoseIk(context, goal.frame, goal.axes), IkFailures(context, goal)
         self._order, self._hint = np.zeros(1, np.int64), hint  # the hint is one more start
         if len(goal.poses) > 1:
             metres, radians = pose_errors(world.transform(goal.frame, context.start.position), goal.poses, goal.axes)
-            self._order = (metres + TUNING.lever * radians).argsort(kind="stable")
+            self._order = np.lexsort(
+                [metres + TUNING.lever * radians, *([preferences.penalties] if preferences else [])]
+            )
         self._size = min(TUNING.starts * math.ceil(math.sqrt(len(goal.poses))), TUNING.most_starts)
         self._batches, self._most_kept, self._is_wide = 0, TUNING.kept, False
         self._own_posture: tuple[Array, IntArray] | None = None  # the solutions from the start state, and their choices
         self.found: list[GoalState] = []
 
     def _starts(self) -> tuple[Array, IntArray]:
-        context, start, size, count = self._context, self._context.start.position, self._size, len(self._order)
+        context, start, size, count = self._context, self._around, self._size, len(self._order)
         states, kinematic_tree, done = np.empty((size, len(start))), context.world.kinematic_tree, self._batches * size
         # Now and then the other joints move too, since they may be what is in the way.
         body = -1 if self._batches % 4 == 3 else int(kinematic_tree.placement(self._goal.frame).body)
@@ -231,6 +278,12 @@ class IkGoalSampler:
             followed = self._ik.follow(options._replace(clearance=2 * TOUCHING), paths[:, 0], self._approach)
             self._failures.followed(self._approach, followed, choices[rows])
             rows, paths = rows[followed.whole], followed.paths[followed.whole, ::-1]
+        if (dynamics := self._context.timing.dynamics) and len(rows):
+            shares = dynamics.holding_shares(paths.reshape(-1, paths.shape[2])).max(axis=1).reshape(len(rows), -1)
+            is_light = shares.max(axis=1) <= GOALS.holdable
+            for k in np.flatnonzero(~is_light):
+                self._failures.overloaded(heaviest(dynamics, paths[k, shares[k].argmax()]), int(choices[rows[k]]))
+            rows, paths = rows[is_light], paths[is_light]
         if len(rows):
             self._keep(np.ascontiguousarray(paths), choices[rows], misses[rows])
 
@@ -240,25 +293,41 @@ class IkGoalSampler:
             old = list(zip(*self.found, strict=True))
             paths, choices, misses = (np.concatenate(both) for both in zip(old, (paths, choices, misses), strict=False))
         write_times(paths, self._context.start.position, self._context.rates, times := np.empty((2, len(paths))))
+        penalties = [0.0] * len(paths)
+        if self._preferences:
+            times += (penalties := self._preferences.seconds(paths[:, -1], choices).tolist())
         order, shares, seconds = times[1].argsort(kind="stable"), misses.tolist(), times[0].tolist()
         if max(shares):
             order = order[misses[order] <= (min(shares) and min(shares) + TUNING.as_near)]
         count = keep_distinct(order, paths, choices * (self._most_kept > TUNING.kept))  # a listing wants every choice
         kept = order[: min(count, self._most_kept)].tolist()
-        self.found = [GoalState(paths[i], int(choices[i]), shares[i], seconds[i]) for i in kept]
+        self.found = [GoalState(paths[i], int(choices[i]), shares[i], seconds[i], penalties[i]) for i in kept]
 
     def states(self, attempt: int, only_best: bool) -> Array:
         """Return the solutions so far. Each attempt after the first adds a batch."""
         self._context.clock.enter("goal")
         if attempt or not self._batches:
-            self._extend(TUNING.best_spread if only_best and not attempt and self._approach is None else ANY_SPREAD)
+            is_plain = self._approach is None and self._preferences is None
+            self._extend(TUNING.best_spread if only_best and not attempt and is_plain else ANY_SPREAD)
         self._find()
+        if self._preferences and attempt < 2 and not self._is_wide:
+            self._look_for_better()
+            return np.array([end.q for end in self.found if end.seconds <= self.found[0].seconds + GOALS.as_preferred])
         if self._is_wide:
             return np.vstack(
                 [[end.q for end in self.found], *(_other_turns(self._context, end.q) for end in self.found)]
             )
         best = [end for end in self.found if end.seconds <= TUNING.best_spread * self.found[0].seconds][: TUNING.best]
         return np.array([end.q for end in (best if only_best else self.found)])
+
+    def _look_for_better(self) -> None:
+        """Try more starts for the poses whose scores could beat the best state so far."""
+        assert self._preferences is not None
+        everything = self._order
+        self._order = everything[self._preferences.penalties[everything] <= self.found[0].seconds]
+        for _ in range(2):
+            self._extend()
+        self._order = everything
 
     def confirm(self, q: Array) -> bool:
         """Return whether a solution is free on the true shapes, and drop it if not."""

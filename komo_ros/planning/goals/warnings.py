@@ -13,7 +13,7 @@ from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.trajectory import Trajectory
-from komo_ros.validation.path_checks import speeds
+from komo_ros.validation.path_checks import rates_at
 from komo_ros.validation.requirements import pose_errors
 
 
@@ -45,7 +45,7 @@ def _longest_ramp(context: PlanningContext, trajectory: Trajectory) -> float:
 
 def _lost_speed(context: PlanningContext, speed: FrameSpeed, trajectory: Trajectory, has_stops: bool) -> Iterator[str]:
     times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, GOALS.speed_samples))
-    actual, ramp = speeds(context.world, trajectory, speed.frame, times), _longest_ramp(context, trajectory)
+    actual, ramp = rates_at(context.world, trajectory, speed, times), _longest_ramp(context, trajectory)
     at_speed = times[actual >= GOALS.kept_speed * speed.limit]
     between = np.flatnonzero((times >= at_speed.min(initial=ramp)) & (times <= at_speed.max(initial=times[-1] - ramp)))
     if not len(at_speed):

@@ -18,6 +18,8 @@ from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
 from komo_ros.collision.contacts import Contact
 from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.jit.interrupt import Interruptible
+from komo_ros.motion.problem import Report, combined, usages_of
+from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.context import PlanningContext, Timeout
 from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.base.request import Request, Result, amended
@@ -36,12 +38,15 @@ from komo_ros.planning.trajopt.solve import (
     optimize,
     polish,
     refine,
+    with_optimal_timing,
 )
 from komo_ros.planning.tuning import PIPELINE
 from komo_ros.tasks.task import Task
+from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
 from komo_ros.trajectory.trajectory import Trajectory, too_many_points
+from komo_ros.trajectory.usage import LimitUsage
 from komo_ros.validation.requirements import GoalConstraint
 from komo_ros.validation.validator import Invalid, Valid
 
@@ -133,7 +138,7 @@ def select(context: PlanningContext, problem: Problem, proposals: Iterable[Propo
                 return PlanOutcome(_success(context, problem, validated))
             violation = result_of(context, validated)
         elif isinstance(proposal, ValidMotion):
-            best = proposal if best is None else min(best, proposal, key=functools.partial(_rank, context))
+            best = proposal if best is None else min(best, proposal, key=functools.partial(_rank, context, problem))
         else:
             failure = failure or proposal
         if best and (since_valid := since_valid + 1) > _retries(context, problem, best):
@@ -143,8 +148,9 @@ def select(context: PlanningContext, problem: Problem, proposals: Iterable[Propo
     return PlanOutcome(failure or violation or Result(status=Status.NO_SOLUTION, message="no trajectory was found"))
 
 
-def _rank(context: PlanningContext, motion: ValidMotion) -> tuple[bool, float]:
-    return _grazes(context, motion.valid), motion.valid.trajectory.duration
+def _rank(context: PlanningContext, problem: Problem, motion: ValidMotion) -> tuple[bool, float]:
+    trajectory = motion.valid.trajectory
+    return _grazes(context, motion.valid), trajectory.duration + problem.goal.penalty(context, trajectory.positions[-1])
 
 
 def _grazes(context: PlanningContext, valid: Valid) -> bool:
@@ -160,11 +166,12 @@ def _retries(context: PlanningContext, problem: Problem, best: ValidMotion) -> i
     """Return how many attempts after the first valid one are worth their time, given the best motion so far."""
     if best.problem is None:
         return 0
-    spline, parameters = best.solution.spline, context.parameters
-    if problem.can_retime and spline.dt > PIPELINE.slowdown * best.solution.setup.natural_dt:
+    spline, duration, parameters = best.solution.spline, best.valid.trajectory.duration, context.parameters
+    was_retimed = duration < best.solution.trajectory.duration
+    if problem.can_retime and not was_retimed and spline.dt > PIPELINE.slowdown * best.solution.setup.natural_dt:
         return PIPELINE.slow_retries
     has_no_bound = problem.tasks or context.start.moving or parameters.duration
-    is_quick = has_no_bound or spline.duration <= parameters.good_enough * unobstructed(context, spline)
+    is_quick = has_no_bound or duration <= parameters.good_enough * unobstructed(context, spline)
     return 0 if is_quick and not _grazes(context, best.valid) else PIPELINE.retries
 
 
@@ -175,7 +182,7 @@ def _polished(context: PlanningContext, problem: Problem, motion: ValidMotion) -
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):
         for _ in range(context.parameters.iterate):
             motion = polish(context, optimized, motion, functools.partial(_run, context, problem, optimized))
-    return motion._replace(problem=optimized)
+    return with_optimal_timing(context, problem, motion._replace(problem=optimized))
 
 
 def clearance_words(clearance: float) -> str:
@@ -183,8 +190,26 @@ def clearance_words(clearance: float) -> str:
     return f"with a clearance of at least {1e3 * clearance:.3g} mm" if clearance > 0 else "with a touch at an end only"
 
 
-def result_of(context: PlanningContext, validated: Valid | Invalid) -> Result:
-    """Return the result for what the validator said. This alone makes a result that has a trajectory."""
+def _usage(valid: Valid, limits: TimingLimits) -> LimitUsage:
+    trajectory, ratios, shares = valid.trajectory, {}, {}
+    if limits.need_samples:
+        ratios = limits.sampled_ratios([trajectory.positions, trajectory.velocities, trajectory.accelerations])
+    if valid.peak_torques is not None:
+        peaks = zip(trajectory.joint_names, valid.peak_torques.tolist(), limits.joints.effort.tolist(), strict=True)
+        shares = {name: torque / limit for name, torque, limit in peaks if limit < np.inf}
+    return LimitUsage(trajectory, limits.joints[2:5], ratios, shares)
+
+
+def with_costs(result: Result, costs: Report, trace: tuple[Iteration, ...]) -> Result:
+    """Return a result with what the optimizer knows of its motion."""
+    return amended(result, report=combined(costs, usages_of(result.report)), trace=trace)
+
+
+def result_of(context: PlanningContext, validated: Valid | Invalid, limits: TimingLimits | None = None) -> Result:
+    """Return the result for what the validator said. This alone makes a result that has a trajectory.
+
+    Its report tells how near a valid motion comes to `limits`, which by default are the context's.
+    """
     if isinstance(validated, Invalid):
         state = None if validated.q is None else context.by_name(validated.q)
         return Result(status=Status.NO_SOLUTION, message=validated.violation, contact=validated.contact, state=state)
@@ -192,17 +217,18 @@ def result_of(context: PlanningContext, validated: Valid | Invalid) -> Result:
     stands = len(trajectory.times) == 2 and np.array_equal(*trajectory.positions)
     message = f"a motion of {trajectory.duration:.3g} s {clearance_words(clearance)}"
     message = "the start is the goal" if stands else message
-    return Result(status=Status.SUCCESS, message=message, trajectory=trajectory, clearance=clearance)
+    report = Report((), (_usage(validated, limits or context.timing),))
+    return Result(status=Status.SUCCESS, message=message, trajectory=trajectory, clearance=clearance, report=report)
 
 
-def _success(context: PlanningContext, problem: Problem, valid: Valid, **details: object) -> Result:
+def _success(context: PlanningContext, problem: Problem, valid: Valid) -> Result:
     chosen = problem.goal.chosen(context, valid.trajectory.positions[-1])
-    return amended(result_of(context, valid), chosen=chosen, **details)
+    return amended(result_of(context, valid, problem.timing(context)), chosen=chosen)
 
 
 def _outcome(context: PlanningContext, problem: Problem, motion: ValidMotion) -> PlanOutcome:
     valid, solution, optimized = motion
-    result = _success(context, problem, valid, report=solution.report(), trace=solution.trace)
+    result = with_costs(_success(context, problem, valid), solution.report(), solution.trace)
     if not (optimized and problem.can_retime):
         return PlanOutcome(result)
     added = optimized.tasks, optimized.end_tasks, optimized.straight
@@ -239,7 +265,8 @@ def _optimized(
                         optimized = optimized._replace(end_tasks=None)  # the end stays put, as it does with no task
                     candidate = refine(context, optimized, guess, functools.partial(_run, context, problem, optimized))
                     if isinstance(candidate, ValidMotion):
-                        motion, has_valid = candidate._replace(problem=optimized), True
+                        motion = with_optimal_timing(context, problem, candidate._replace(problem=optimized))
+                        has_valid = True
                     else:
                         last, goal_misses = candidate, goal_misses + (candidate.invalid.kind == "goal")
             if not guesses.found:

@@ -21,12 +21,12 @@ from komo_ros.jit.vectors import Rng
 from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeout, require_free, rules_of, split_values
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import MOST_CHOICES, JointGoal, PoseGoal, Request, Result, amended
-from komo_ros.planning.goals.path_tasks import speed_task
+from komo_ros.planning.goals.path_tasks import rate_task
 from komo_ros.planning.goals.pose_goal import END, resolve_pose_goal
 from komo_ros.planning.goals.pose_ik import FINEST, tight_tolerances
 from komo_ros.planning.goals.problem import Problem, validation_problem
 from komo_ros.planning.goals.region_goal import ConstraintError, RegionCenter, RegionGoals, movable
-from komo_ros.planning.pipeline.pipeline import plan_request, select
+from komo_ros.planning.pipeline.pipeline import plan_request, select, with_costs
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import PIPELINE
 from komo_ros.tasks.frame_maps import FrameSpeed
@@ -70,7 +70,7 @@ class RegionRequest(Request):
     @property
     def all_tasks(self) -> list[Task]:
         """Its tasks, and one for its `speed`."""
-        return [*self.tasks, *([speed_task(self.speed, "max_cartesian_speed")] if self.speed else [])]
+        return [*self.tasks, *([rate_task(self.speed, "max_cartesian_speed")] if self.speed else [])]
 
 
 def plan_region_request(context: PlanningContext, request: RegionRequest) -> Result:
@@ -88,7 +88,7 @@ def plan_region_request(context: PlanningContext, request: RegionRequest) -> Res
         return planned
     context.clock.deadline = np.inf  # nothing is left to search for
     slowed = select(context, problem, [rescale(planned.trajectory, limits)]).result
-    return amended(slowed, report=planned.report, trace=planned.trace, warnings=planned.warnings)
+    return amended(with_costs(slowed, planned.report, planned.trace), warnings=planned.warnings)
 
 
 def _at_center(base: RegionRequest, center: RegionCenter) -> RegionRequest:

@@ -12,6 +12,7 @@ from komo_ros.approx.motion_check import MotionCheckOptions, refine_tolerances
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
+from komo_ros.common.numerics import Mode
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.goals.goal import GoalSampler, ResolvedGoal
 from komo_ros.planning.goals.path_tasks import segment_tasks
@@ -19,11 +20,15 @@ from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import FINEST, PoseIk
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, has_loose_path_constraints
 from komo_ros.planning.goals.sampler import IkGoalSampler, segment_failure
+from komo_ros.planning.search.local_planner import StateConstraint
 from komo_ros.planning.search.paths import constrained_path, free_path, valid_fraction
 from komo_ros.planning.search.timing import braking_time, first_spline, steps_for, traverse
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import SEARCH
 from komo_ros.tasks.frame_maps import FrameSpeed
+from komo_ros.tasks.joint_maps import HoldingEffort
+from komo_ros.tasks.task import Task
+from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import LinearSegmentConstraint
@@ -42,7 +47,9 @@ def _departure(context: PlanningContext, depart: LinearSegmentConstraint) -> Arr
 class LinearSegments:
     """The free part of a guess runs from the end of the departure to the beginning of an approach."""
 
-    def __init__(self, context: PlanningContext, goal: ResolvedGoal) -> None:
+    def __init__(self, context: PlanningContext, goal: ResolvedGoal, keeps_speeds: bool = False) -> None:
+        """With `keeps_speeds`, the optimizer must keep the segments' speeds, since no timer comes after it."""
+        self._keeps_speeds = keeps_speeds
         self._context, self._goal = context, goal if isinstance(goal, ResolvedPoseGoal) and goal.segments else None
         self.any = self._goal is not None
         depart = self._goal and self._goal.depart
@@ -65,13 +72,15 @@ class LinearSegments:
             self._approaches += list(moved[:, None])
         return self._departure[-1], np.array([path[0] for path in self._approaches])
 
-    def _seconds(self, path: Array) -> float:
+    def _seconds(self, path: Array, segment: LinearSegmentConstraint | None = None) -> float:
         """Return about how long a path takes from rest to rest."""
         seconds = traverse(self._context, path, 1)[1]
         for speed in self._speeds:
             states = traverse(self._context, path, SEARCH.segment_steps)[0]
             points = self._context.world.frame(speed.frame, states).position
             seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
+        if segment is not None and self._keeps_speeds:
+            seconds = max(seconds, SEARCH.segment_slowness * segment.distance / segment.speed)
         return seconds
 
     def _shares_unstopped(self, parts: list[Array]) -> tuple[float, float]:
@@ -122,7 +131,8 @@ class LinearSegments:
         steps = sum(count for _, count in parts)
         total = steps if steps_are_fixed else max(steps + 2 * fewest, SEARCH.segment_steps)
         factor = SEARCH.segment_times[attempt % len(SEARCH.segment_times)]
-        times = [factor * self._seconds(path) if len(path) > 1 else 0.0 for path in (out, into)]
+        ends = (out, self._goal.depart), (into, self._goal.approach)
+        times = [factor * self._seconds(path, segment) if len(path) > 1 else 0.0 for path, segment in ends]
         whole = sum(times) + sum(self._seconds(path) for path, _ in parts)
         unstopped = self._shares_unstopped([out, np.vstack([path for path, _ in parts]), into])
         first, last = (
@@ -149,12 +159,26 @@ def with_segment_tasks(context: PlanningContext, problem: Problem, guess: Spline
     tasks = list(problem.tasks)
     for segment, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
         if segment is not None:
+            segment = segment._replace(speed=np.inf) if problem.takes_any_timing else segment
             tasks += segment_tasks(segment, context.world.transform(segment.frame, q), count, steps)
     return problem._replace(
         tasks=tuple(tasks),
         end_tasks=goal.tasks_at(context, end) if problem.free_end else None,
         straight=(straight[0] / steps, straight[1] / steps),
     )
+
+
+def _holding_constraint(context: PlanningContext, path: Array) -> StateConstraint | None:
+    """Return the constraint that the robot can hold its load, if a path leads through states in which it cannot."""
+    if (dynamics := context.timing.dynamics) is None:
+        return None
+    nodes = np.arange(len(path), dtype=float)
+    counts = (np.abs(np.diff(path, axis=0)).max(axis=1) / SEARCH.holding_step).astype(np.int64) + 1
+    if dynamics.holding_shares(along(nodes, path, subdivided(nodes, counts))).max() <= 1:
+        return None
+    task = Task(HoldingEffort(dynamics), mode=Mode.INEQUALITY, tolerance=SEARCH.holding_rim, name="holding")
+    entries = np.ones(2 * path.shape[1])
+    return StateConstraint(task, entries, (1 - SEARCH.holding_rim) * entries)
 
 
 class InitialGuess(NamedTuple):
@@ -178,7 +202,7 @@ class InitialGuesses:
         self._waypoints = Waypoints(context, problem.tasks, self._steps) if problem.tasks else None
         if self._waypoints is not None:
             self._waypoints.require_met_at_start(context.start.position)
-        self._segments = LinearSegments(context, problem.goal)
+        self._segments = LinearSegments(context, problem.goal, not problem.takes_any_timing)
         if self._segments.any:  # an earlier trajectory does not say where these begin and end
             self._initial = None
         if initial is not None and initial.joint_names != context.world.joint_names:
@@ -209,8 +233,13 @@ class InitialGuesses:
         self.obstruction = here, ends[0]
         constraints = self._waypoints.along(*span) if self._waypoints is not None else []
         if constraints:
-            return constrained_path(self._context, options, constraints, here, ends, attempt)
-        return free_path(self._context, options, here, ends, attempt)
+            path = constrained_path(self._context, options, constraints, here, ends, attempt)
+        else:
+            path = free_path(self._context, options, here, ends, attempt)
+        if path is not None and (holding := _holding_constraint(self._context, path)):
+            around = constrained_path(self._context, options, [*constraints, holding], here, ends, attempt)
+            return path if around is None else around
+        return path
 
     def _parts(self, options: MotionCheckOptions, here: Array, goals: Array | None, attempt: int) -> PathParts | None:
         """Return the paths from each waypoint to the next, and on to one of `goals`."""

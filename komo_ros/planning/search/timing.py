@@ -14,8 +14,10 @@ from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.tuning import SEARCH
+from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.task import ScheduledTask, Task
 from komo_ros.tasks.task_map import is_pointwise, values_of
+from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.rescale import sampled_dt, shortest_dt, with_dt
 from komo_ros.timing.tuning import TUNING as TIMING
 from komo_ros.trajectory.spline import Spline
@@ -133,19 +135,20 @@ def holds_speed(task: Task) -> bool:
 
 def at_task_speed(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
     """Return an initial guess slowed down to the speeds that the tasks allow or hold."""
-    dt = max(guess.dt, sampled_dt(guess, context.timing.with_tasks(tasks)))
+    speeds = TimingLimits(*context.timing[:2]).with_tasks(task for task in tasks if isinstance(task.map, FrameSpeed))
+    dt = max(guess.dt, sampled_dt(guess, speeds))
     for task in filter(holds_speed, tasks):
         scheduled = ScheduledTask(task, len(guess.controls))
         values = values_of(task.map, context.world, from_spline(context.world.joint_names, guess).positions)[0]
         precisions, targets = (table[scheduled.steps] for table in scheduled.tables(values.shape[1]))
         travel = np.linalg.norm(np.diff(values, axis=0)[scheduled.steps] * (precisions != 0), axis=1).sum()
-        speeds = max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)
-        dt = max(dt, SEARCH.min_task_duration / len(guess.controls), float(travel / speeds))
+        wanted = max(np.linalg.norm(targets * (precisions != 0), axis=1).sum(), 1e-6)
+        dt = max(dt, SEARCH.min_task_duration / len(guess.controls), float(travel / wanted))
     return guess._replace(dt=dt)
 
 
-def clamp_and_rescale(context: PlanningContext, spline: Spline, retime: bool, tasks: Sequence[Task] = ()) -> Spline:
-    """Clip the control points to the position limits. With `retime`, make the spline as quick as the limits allow."""
+def clamp_and_rescale(context: PlanningContext, spline: Spline, limits: TimingLimits | None) -> Spline:
+    """Clip the control points to the position limits. With `limits`, make the spline as quick as those allow."""
     lower, upper = context.limits[:2]
     spline = spline._replace(controls=np.minimum(np.maximum(spline.controls, lower), upper))
-    return with_dt(spline, shortest_dt(spline, context.timing.with_tasks(tasks)) if retime else spline.dt)
+    return with_dt(spline, spline.dt if limits is None else shortest_dt(spline, limits))

@@ -190,7 +190,7 @@ class BeamSearch:
         for end in ends:
             if ranks[end.choice] < SEQUENCES.postures + breadth.number and sampler.confirm(end.q):
                 seconds = _seconds(context, start, end.way[0]) + 0.5 * _seconds(context, end.way[0], end.q)
-                nodes.append(node(goal.ending_at(end), end.q, so_far + seconds, ranks[end.choice]))
+                nodes.append(node(goal.ending_at(end), end.q, so_far + seconds + end.penalty, ranks[end.choice]))
                 ranks[end.choice] += 1
         if not nodes:
             q = sampler.quickest()

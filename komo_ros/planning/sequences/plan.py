@@ -9,26 +9,27 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import KomoError, Status
+from komo_ros.motion.problem import Report, usages_of
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
 from komo_ros.planning.base.context import GroupModels, RequestClock, Timeout
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Attach, PoseGoal, Request, Result, amended
-from komo_ros.planning.base.warnings import fixed_contact_warnings
+from komo_ros.planning.base.warnings import effort_warnings, fixed_contact_warnings
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import FINEST, PoseIk
 from komo_ros.planning.goals.problem import make_problem
 from komo_ros.planning.goals.warnings import motion_warnings
-from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select
+from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select, with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
 from komo_ros.planning.trajopt.formulation import formulate
-from komo_ros.planning.trajopt.solve import options_for
+from komo_ros.planning.trajopt.solve import options_for, time_optimally
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.collision_maps import Distance
-from komo_ros.trajectory.trajectory import from_spline
+from komo_ros.trajectory.trajectory import Trajectory, from_spline
 
 _FREEDOMS = {0: 3, 1: 5, 2: 5, 4: 5}  # that a goal takes, by its axes; any others take six
 
@@ -120,18 +121,18 @@ def _revalidated(
         assert trajectory is not None
         if node.item.step >= first_changed:
             context, goal = sequence.resolve_item(node.item, start)
-            problem = make_problem(context, goal)
+            problem, proposals = make_problem(context, goal), list[Trajectory | None]([trajectory])
             if (solved := node.solved) and node in controls:
                 spline = solved.spline._replace(start=context.start, controls=controls[node])
-                spline = clamp_and_rescale(context, spline, True, problem.tasks)
+                spline = clamp_and_rescale(context, spline, problem.timing(context))
                 terms = formulate(
                     context, solved.within(problem), spline, solved.setup.resolution, solved.setup.natural_dt
                 )
-                trajectory, report = from_spline(context.world.joint_names, spline), terms.report(spline)
-                steps += trace
+                proposals = [time_optimally(context, problem, spline), from_spline(context.world.joint_names, spline)]
+                report, steps = terms.report(spline), steps + trace
             least = SEQUENCES.kept_clearance * min(result.clearance or 0.0, context.parameters.collision_margin)
-            result = amended(select(context, problem, [trajectory]).result, report=report, trace=steps)
-            if not result.success or max(result.clearance or 0.0, 0.0) < least:
+            result = with_costs(select(context, problem, proposals).result, report, steps)
+            if (trajectory := result.trajectory) is None or max(result.clearance or 0.0, 0.0) < least:
                 return None
         start = sequence.after(node.item, start, trajectory.positions[-1])
         revalidated.append(result)
@@ -184,10 +185,11 @@ def plan_sequence(
     warnings += [text for node in chain for text in _far_attachments(node)]
     results = optimize_jointly(chain, [node.outcome.result for node in chain if node.outcome])
     for node, result in zip(chain, results, strict=True):
-        texts = motion_warnings(node.context, node.goal, result.trajectory)
+        texts = effort_warnings(node.context) + motion_warnings(node.context, node.goal, result.trajectory)
         warnings += [f"step {node.item.step}: {text}" for text in texts]
     clearance = min(result.clearance or 0.0 for result in results)
     count = f"{len(results)} motions" if len(results) > 1 else "1 motion"
     message = f"{count} of {_duration(results):.3g} s in all, {clearance_words(clearance)}"
+    report = Report((), tuple(usage for result in results for usage in usages_of(result.report)))
     segments = tuple(amended(result, parameters=parameters) for result in results)
-    return Result(status=Status.SUCCESS, message=message, clearance=clearance, segments=segments)
+    return Result(status=Status.SUCCESS, message=message, clearance=clearance, segments=segments, report=report)

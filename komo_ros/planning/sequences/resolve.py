@@ -26,7 +26,19 @@ from komo_ros.planning.base.context import (
     split_values,
 )
 from komo_ros.planning.base.parameters import Parameters
-from komo_ros.planning.base.request import Attach, Detach, Goal, Move, NamedGoal, PoseGoal, Request, Result, Step
+from komo_ros.planning.base.request import (
+    Attach,
+    Call,
+    Detach,
+    Goal,
+    Move,
+    NamedGoal,
+    PoseGoal,
+    Request,
+    Result,
+    Step,
+    Wait,
+)
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
 from komo_ros.planning.tuning import SEQUENCES
@@ -61,10 +73,10 @@ def changed_object(
     T_root_object = old.pose.matrix if old.link is None else placed.transform(old.link, q) @ old.pose.matrix
     if isinstance(step, Attach):
         pose = Pose.from_matrix(np.linalg.inv(placed.transform(step.link, q)) @ T_root_object)
-        return Obstacle(old.name, old.shape, pose, step.link, step.touch_links)
+        return replace(old, pose=pose, link=step.link, touch_links=step.touch_links)
     if old.link is None:
         raise InvalidInput(f"'{old.name}' cannot be detached, since nothing holds it")
-    return Obstacle(old.name, old.shape, Pose.from_matrix(T_root_object))
+    return replace(old, pose=Pose.from_matrix(T_root_object), link=None, touch_links=())
 
 
 def with_objects(scene: Scene, objects: Mapping[str, Obstacle]) -> Scene:
@@ -239,8 +251,11 @@ class ResolvedSequence:
                     else:
                         self.first = SequenceState(state, scene, {})
                     continue
+                if isinstance(step, Wait | Call):
+                    continue
                 goal = step.goal if isinstance(step, Move) else step
-                group = groups.named(step.group, self.clock.check) if isinstance(step, Move) else groups.own
+                named = isinstance(step, Move) and step.group
+                group = groups.named(named, self.clock.check) if named else groups.own
                 if isinstance(goal, PoseGoal):
                     frames = SceneFrames(kinematics.kinematic_tree.placements, scene)
                     for name in (goal.frame, goal.relative_to):
@@ -258,7 +273,9 @@ class ResolvedSequence:
     def resolve_item(self, item: SequenceItem, start: SequenceState) -> tuple[PlanningContext, ResolvedGoal]:
         """Check that a motion can begin here, and resolve its goal."""
         if item.step or item.group is not self.own:
-            request = Request(start.state, item.goal, scene=item.scene_from(start))
+            request = Request(
+                start.state, item.goal, scene=item.scene_from(start), joint_ranges=self._request.joint_ranges
+            )
         else:  # it may start in motion
             request = replace(self._request, goal=item.goal, sequence=(), scene=item.scene_from(start))
         context = item.group.context(request, self.parameters, self.clock)

@@ -18,10 +18,11 @@ from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.compiled_maps import FORMS, AffinePoseMap, form_of, reader_of
 from komo_ros.motion.resampling import with_edges
-from komo_ros.motion.spline_problem import SplineTerms
+from komo_ros.motion.spline_problem import CompiledTerms, SplineTerms
 from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.search.timing import holds_speed
+from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
 from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.tasks.joint_maps import JointState
@@ -164,5 +165,8 @@ def formulate(
         else:
             parts = with_edges(task, context.world, guess)
             tasks += [_scaled(part, context.tolerance_of(task), resolution.inset) for part in parts]
-    default_terms = _default_terms(context, problem, guess, resolution, nominal_dt)
-    return SplineTerms(context.world, tasks, guess, default_terms, context.clock.check)
+    compiled: list[CompiledTerms] = [_default_terms(context, problem, guess, resolution, nominal_dt)]
+    if dynamics := context.timing.dynamics:
+        ends = np.array([context.start.position, guess.controls[-1]])
+        compiled.append(EffortTerms(dynamics, ends, 1.0 if problem.can_retime else TRAJOPT.fixed_effort_share))
+    return SplineTerms(context.world, tasks, guess, compiled, context.clock.check)

@@ -4,22 +4,27 @@ What the validator has against one run decides how the next differs: finer colli
 constraints.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.motion.problem import Report
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration, SolverOptions
 from komo_ros.optim.solver import Newton, minimize
-from komo_ros.planning.base.context import SLACK, PlanningContext
+from komo_ros.planning.base.context import SLACK, PlanningContext, Timeout
+from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.goals.problem import Problem, has_only_path_constraints
 from komo_ros.planning.search.initial_guess import InitialGuess
 from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.tuning import TRAJOPT
+from komo_ros.timing.limits import TimingLimits
+from komo_ros.timing.retime import time_optimal
 from komo_ros.trajectory.spline import Spline
 from komo_ros.trajectory.trajectory import Trajectory, from_spline
 from komo_ros.validation.validator import Invalid, Valid
@@ -69,6 +74,10 @@ class UnvalidatedTrajectory(NamedTuple):
         return self.terms.report(self.spline)
 
 
+def _rescaling(context: PlanningContext, problem: Problem) -> TimingLimits | None:
+    return problem.timing(context) if problem.can_retime else None
+
+
 def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> UnvalidatedTrajectory:
     """Run the optimizer once, and time what it made."""
 
@@ -86,13 +95,13 @@ def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> U
         terms = formulate(context, problem, guess, setup.resolution, setup.natural_dt)
         posed = SplineProblem([terms], free_end=problem.free_end, free_duration=not duration)
         minimize(run := Newton(posed.at, posed.initial, options, clock))
-    spline = clamp_and_rescale(context, posed.splines(run.point.x)[0], problem.can_retime, problem.tasks)
+    spline = clamp_and_rescale(context, posed.splines(run.point.x)[0], _rescaling(context, problem))
     trajectory = from_spline(context.world.joint_names, spline)
     return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *run.trace), setup, terms)
 
 
 class ValidMotion(NamedTuple):
-    """A trajectory that the validator passed, and the optimizer's run that made it."""
+    """A trajectory that the validator passed, and the optimizer's run that made it, or made its path."""
 
     valid: Valid
     solution: UnvalidatedTrajectory
@@ -180,10 +189,30 @@ def refine(context: PlanningContext, problem: Problem, initial: InitialGuess, ru
     coarse = _repaired(context, _first_run(initial, options), False, run)
     if isinstance(coarse, InvalidMotion):
         return coarse
-    finer = clamp_and_rescale(context, coarse.solution.spline.resampled(steps), problem.can_retime, problem.tasks)
+    finer = clamp_and_rescale(context, coarse.solution.spline.resampled(steps), _rescaling(context, problem))
     first = _first_run(InitialGuess(finer, coarse.solution.setup.resolution.tolerance), options, coarse.solution.trace)
     unchanged = run(first._replace(options=replace(options, max_evaluations=1)))
     return _repaired(context, first, True, run) if isinstance(unchanged, InvalidMotion) else unchanged
+
+
+def time_optimally(context: PlanningContext, problem: Problem, spline: Spline) -> Trajectory | None:
+    """Return a quicker motion on a spline's path, if an effort or a tool's limit slows it all, and TOPP finds one."""
+    if not problem.takes_any_timing or not (limits := problem.timing(context)).need_samples:
+        return None
+    max_steps = most_steps(points) if (points := context.parameters.max_points) else sizes.STEPS
+    if (timed := time_optimal(spline, limits, max_steps, context.clock.check)) is None:
+        return None
+    timed = clamp_and_rescale(context, timed, limits)
+    return from_spline(context.world.joint_names, timed) if timed.duration < spline.duration else None
+
+
+def with_optimal_timing(context: PlanningContext, problem: Problem, motion: ValidMotion) -> ValidMotion:
+    """Return a motion with the trajectory of `time_optimally`, if there is time to find one and it is valid."""
+    with contextlib.suppress(Timeout):
+        quicker = time_optimally(context, problem, motion.solution.spline)
+        if quicker and isinstance(valid := problem.validate(context, quicker), Valid):
+            return motion._replace(valid=valid)
+    return motion
 
 
 def polish(context: PlanningContext, problem: Problem, valid: ValidMotion, run: Run) -> ValidMotion:

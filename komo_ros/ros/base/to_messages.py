@@ -17,7 +17,7 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array, GradualList
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Pose, Sphere, mesh_source
-from komo_ros.planning.base.request import Attach, Detach, Goal, JointGoal, Move, NamedGoal, Result, Step
+from komo_ros.planning.base.request import Attach, Call, Detach, Goal, JointGoal, Move, NamedGoal, Result, Step, Wait
 from komo_ros.trajectory.trajectory import Trajectory
 
 
@@ -140,7 +140,8 @@ def step(source: Step, root: str) -> Any:
     if isinstance(source, Detach):
         return interfaces.Step(detach=source.object)
     if isinstance(source, Move):
-        return interfaces.Step(group=source.group, **_goal_fields(source.goal, root))
+        return interfaces.Step(group=source.group or "", **_goal_fields(source.goal, root))
+    assert not isinstance(source, Wait | Call)
     return interfaces.Step(**_goal_fields(source, root))
 
 

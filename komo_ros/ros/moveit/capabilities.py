@@ -166,7 +166,7 @@ def _runnable(here: RequestScene, message: Any) -> Trajectory:
     if times.any() and (np.diff(times) <= 0).any():
         raise _invalid_plan(f"the time of point {(np.diff(times) <= 0).argmax() + 1} is not later than that before it")
     asked = here.planner.parameters.updated(here.request().parameters, "request")
-    limits = timing_limits(here.world, scaled_limits(here.world.limits, asked), asked.ramp_time)
+    limits = timing_limits(here.world, scaled_limits(here.world.limits, asked), asked)
     return completed(times if times.any() else None, points, velocities, accelerations, limits)
 
 
