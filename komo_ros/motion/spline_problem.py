@@ -1,20 +1,24 @@
 """Motion problems whose variables are the control points of a spline, or of several that follow each other."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
+from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.problem import DeferredReport, Report, TaskReport, TaskTerms, report_task
 from komo_ros.motion.residuals import compiled_task_rows
-from komo_ros.optim.k_order import Path, source_of
+from komo_ros.motion.tuning import TUNING
+from komo_ros.optim.k_order import Path, Terms, source_of
 from komo_ros.optim.merit import Iterate
 from komo_ros.optim.residuals import RowWriter, VariableIndex, gathered
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import spline_motion
-from komo_ros.trajectory.spline import KNOT, Spline
+from komo_ros.trajectory.spline import KNOT, Spline, Start
 
 
 class CompiledTerms(Protocol):
@@ -69,27 +73,89 @@ class SplineTerms:
         return DeferredReport(reports)
 
 
+class Joins(NamedTuple):
+    """What splines need to meet in motion. Each array has a row for each of them."""
+
+    bounds: Array  # (5, n) each: the least and greatest position, then the limits of the three rates
+    weights: Array  # (n,) each: of a mismatch in the control points that it starts with
+    is_fixed: NDArray[np.bool_]  # whether its duration stays as it is
+    time_weight: float  # the residual of the duration of all guesses together
+
+
+def knot_stencils(dt: float) -> Array:
+    """Return the weights (3, 3) of three control points in the position, velocity and acceleration at their knot."""
+    return np.array([KNOT, np.array([-0.5, 0.0, 0.5]) / dt, np.array([1.0, -2.0, 1.0]) / dt**2])
+
+
+# A spline's own terms limit only its steps. Its first piece also stays within the hull of these sums of the three
+# control points that it starts with: three positions, two velocities and an acceleration.
+_ENTRY = np.array([KNOT, [0, 1, 0], [0, 0, 1], [-0.5, 0, 0.5], [0, -1, 1], [1, -2, 1]])
+_ENTRY_ORDERS = np.array([0, 0, 0, 1, 1, 2])
+
+
+def _by_joint(mode: Mode, values: Array, weights: Array, stencils: Array, by_scales: Array) -> Terms:
+    """Return weighted rows (R, n), each of which reads one joint through one of the `stencils` (R, W)."""
+    n = values.shape[1]
+    jacobian = np.einsum("rj,rw,jk->rjwk", np.broadcast_to(weights, values.shape), stencils, np.eye(n))
+    shared = (weights[..., None] * by_scales).reshape(values.size, -1)
+    flat = jacobian.reshape(values.size, -1, n)
+    return Terms(mode, np.zeros(values.size, np.int64), (weights * values).ravel(), flat, None, shared)
+
+
+def _continuity(last: Array, first: Array, dts: Sequence[float], scales: Array, weights: Array) -> Terms:
+    """Ask that the control points `first` start a spline in the state in which the three `last` ones end another."""
+    unit = Start(*knot_stencils(dts[0]))
+    stencils, by_dt = unit.prefix(len(first), dts[1])
+    by_ratio = -dts[1] * by_dt @ last  # by the logarithm of the second step's length over the first's
+    by_scales = by_ratio[:, :, None] * [-1.0, 1.0] / scales
+    return _by_joint(
+        Mode.EQUALITY, first - stencils @ last, weights, np.hstack([-stencils, np.eye(len(first))]), by_scales
+    )
+
+
+def _entry_limits(first: Array, guess: Spline, scale: float, bounds: Array) -> Terms:
+    """Keep the three control points that a spline starts with within its limits. Rates are shares of theirs."""
+    stencils, orders, q = np.vstack([_ENTRY, -_ENTRY]), np.tile(_ENTRY_ORDERS, 2)[:, None], guess.start.position
+    limits = bounds[orders[:, 0] + 1] * guess.dt**orders
+    limits[:3] = np.maximum(bounds[1] - TUNING.entry_inset, q)
+    limits[len(_ENTRY) :][:3] = -np.minimum(bounds[0] + TUNING.entry_inset, q)
+    limits = np.minimum(limits, sizes.MAGNITUDE)
+    weights, allowed = np.where(orders, 1 / np.maximum(limits, 1e-30), TUNING.entry_weight), limits * scale**orders
+    by_scale = (-orders * allowed / scale)[:, :, None]
+    return _by_joint(Mode.INEQUALITY, stencils @ first - allowed, weights, stencils, by_scale)
+
+
 class SplineProblem:
     """Improves the guesses of one or more motions in a row, each with its own terms. Where two meet, they rest.
 
     The variables are the control points of all parts in turn, in which a state where two meet counts once. With
     `free_duration`, each part's duration over its guess's follows. The last end stays where it is unless `free_end`.
+
+    With `joins` they meet in motion. Each then also has the control points that it starts with as variables, and
+    constraints tie those to the end of the part before.
     """
 
-    def __init__(self, parts: Sequence[SplineTerms], *, free_end: bool, free_duration: bool = True) -> None:
-        self._parts, start = parts, parts[0].guess.start.position
-        self._points = np.concatenate([*(part.guess.controls[:-2] for part in parts), start[None]])  # the start is -1
-        self._free, first = len(self._points) - 1 - (not free_end), 0
+    def __init__(
+        self, parts: Sequence[SplineTerms], *, free_end: bool, free_duration: bool = True, joins: Joins | None = None
+    ) -> None:
+        self._parts, self._joins, start = parts, joins, parts[0].guess.start.position
+        points, first, self._rows = list[Array](), 0, list[IntArray]()
+        for number, part in enumerate(parts):
+            rows, rests = [first - 1] * part.lead, joins is None or number == len(parts) - 1
+            if joins and number:
+                points.append(part.guess.start.prefix(part.lead, part.guess.dt)[0])
+                rows = [*range(first, first := first + part.lead)]
+            points.append(part.guess.controls[:-2] if rests else part.guess.controls)
+            rows += range(first, first := first + len(points[-1]))
+            self._rows.append(np.array(rows + rows[-1:] * 2 * rests))
+        self._points, self._free = np.concatenate([*points, start[None]]), first - (not free_end)  # the start is -1
         self.initial = np.concatenate([self._points[: self._free].ravel(), np.ones(len(parts) * free_duration)])
         self._starts_moving = parts[0].guess.start.moving
-        self._rows, self._indices = list[IntArray](), list[VariableIndex]()
-        for number, part in enumerate(parts):
-            last = first + len(part.guess.controls) - 3
-            rows = [first - 1] * part.lead + [*range(first, last), last, last, last]
-            variables = np.array([row if row < self._free else -1 for row in rows])
-            self._rows.append(np.array(rows))
-            self._indices.append(VariableIndex(variables, np.zeros((0, len(start), 0)), part.lead, number))
-            first = last + 1
+        self._indices = [self._index(self._rows[k], part.lead, k) for k, part in enumerate(parts)]
+
+    def _index(self, rows: IntArray, lead: int, shared: int) -> VariableIndex:
+        slopes = np.zeros((0, self._points.shape[1], 0))
+        return VariableIndex(np.where(rows < self._free, rows, -1), slopes, lead, shared)
 
     def _paths(self, x: Array) -> Iterator[tuple[SplineTerms, Path, VariableIndex]]:
         points, size = self._points.copy(), self._free * self._points.shape[1]
@@ -101,13 +167,46 @@ class SplineProblem:
                 index = index._replace(slopes=np.repeat(by_dt[:, :, None] * part.guess.dt, len(path.shared), axis=2))
             yield part, path, index
 
+    def _join_terms(self, joins: Joins, paths: Sequence[Path]) -> Iterator[tuple[Terms, VariableIndex]]:
+        """Yield the constraints where two parts meet, and the cost of the time that all take."""
+        dts = [part.dt(path.shared) for part, path in zip(self._parts, paths, strict=True)]
+        scales = np.divide(dts, [part.guess.dt for part in self._parts])
+        for k in range(1, len(paths)):
+            lead, around = paths[k].order, slice(k - 1, k + 1)
+            last, first = paths[k - 1].states[-3:], paths[k].states[:lead]
+            rows = np.r_[self._rows[k - 1][-3:], self._rows[k][:lead]]
+            yield (
+                _continuity(last, first, dts[around], scales[around], joins.weights[k]),
+                self._index(rows, lead + 2, k - 1),
+            )
+            limits = _entry_limits(first[-3:], self._parts[k].guess, scales[k], joins.bounds[k])
+            yield limits, self._index(rows[-3:], 2, k)
+        shares = np.array([[part.guess.duration for part in self._parts]])
+        shares *= joins.time_weight / shares.sum()
+        total = Terms(
+            Mode.COST, np.zeros(1, np.int64), shares @ scales, np.zeros((1, 1, self._points.shape[1])), None, shares
+        )
+        yield total, self._index(np.array([-1]), 0, 0)
+
     def at(self, x: Array) -> Iterate:
         """Return the problem at a value of its variables."""
-        sources = [(each, index) for part, path, index in self._paths(x) for each in part.sources(path)]
-        n = self._points.shape[1]
-        return Iterate(x, gathered(sources, self._free, n, len(x) - self._free * n))
+        paths, n = list(self._paths(x)), self._points.shape[1]
+        sources = [(each, index) for part, path, index in paths for each in part.sources(path)]
+        if self._joins:
+            for terms, index in self._join_terms(self._joins, [path for _, path, _ in paths]):
+                assert terms.shared_jacobian is not None
+                sources.append((source_of(terms, 0, n, terms.shared_jacobian.shape[1]), index))
+        linear = gathered(sources, self._free, n, len(x) - self._free * n)
+        if self._joins:
+            linear.border[:, self._joins.is_fixed] = 0.0
+        return Iterate(x, linear)
 
     def splines(self, x: Array) -> list[Spline]:
         """Return the curves that the variables stand for."""
-        paths = self._paths(x)
-        return [Spline(part.guess.start, path.states[part.lead :], part.dt(path.shared)) for part, path, _ in paths]
+        splines = list[Spline]()
+        for part, path, _ in self._paths(x):
+            start, dt = part.guess.start, part.dt(path.shared)
+            if self._joins and splines:
+                start = Start(*knot_stencils(splines[-1].dt) @ splines[-1].controls[-3:])
+            splines.append(Spline(start, path.states[part.lead :], dt))
+        return splines

@@ -1,6 +1,6 @@
 """The validator. It reads only the published points of a trajectory, and knows nothing of how they were found."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +14,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.jit.interrupt import Interruptible
+from komo_ros.trajectory.spline import Start
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, start_of
 from komo_ros.validation.efforts import Overload, peak_torques
 from komo_ros.validation.limits import limit_violation
@@ -26,7 +27,7 @@ _MOST_TRAVEL = 1e3  # radians between two points, which the continuous check tak
 
 @dataclass(frozen=True)
 class Valid:
-    """A trajectory that meets all its requirements. Only `validate` makes one."""
+    """A trajectory that meets all its requirements. Only this module makes one."""
 
     trajectory: Trajectory
     signed_clearance: float  # metres that all moving pairs keep; negative where one may overlap at an end
@@ -50,11 +51,46 @@ class Invalid:
 
 def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCheck) -> Valid | Invalid:
     """Judge a trajectory against all that was asked, given that the world's rules accept its start."""
+    return _validate(asked, trajectory, check_cancel, must_rest=True)
+
+
+def end_of(trajectory: Trajectory) -> Start:
+    """Return the state at the last point."""
+    return Start(trajectory.positions[-1], trajectory.velocities[-1], trajectory.accelerations[-1])
+
+
+def validate_in_a_row(
+    asked: Sequence[Requirements], trajectories: Sequence[Trajectory], check_cancel: CancelCheck
+) -> Iterator[Valid | Invalid]:
+    """Judge trajectories that run as one, each against its own requirements, up to the first that is invalid.
+
+    Each must start in exactly the state in which the one before ends, and only the last must end at rest. Nothing may
+    touch where two meet. None is fit to run unless all are valid.
+    """
+    for number, (own, trajectory) in enumerate(zip(asked, trajectories, strict=True)):
+        start = end_of(trajectories[number - 1]) if number else own.start
+        if number and (contact := _contact_in_motion(own.world, start.position, check_cancel)):
+            yield Invalid("collision", f"where it begins, {too_near(own.world, contact)}", contact, start.position)
+            return
+        yield (verdict := _validate(own._replace(start=start), trajectory, check_cancel, number == len(asked) - 1))
+        if isinstance(verdict, Invalid):
+            return
+
+
+def _contact_in_motion(world: CollisionWorld, q: Array, check_cancel: CancelCheck) -> Contact | None:
+    """Return a pair that is too near at a start, even if the rules would excuse that at rest."""
+    excused = world.allowed_contacts(q, check_cancel, at_start=True)
+    return excused[0].pair if excused else world.contact(q, check_cancel, at_start=True)
+
+
+def _validate(
+    asked: Requirements, trajectory: Trajectory, check_cancel: CancelCheck, must_rest: bool
+) -> Valid | Invalid:
     if violation := _end_violation(asked, trajectory):
         return Invalid("goal", violation, None, None)
     if violation := limit_violation(trajectory, asked.limits):
         return Invalid("limit", violation, None, None)
-    if violation := _rest_violation(trajectory):
+    if must_rest and (violation := _rest_violation(trajectory)):
         return Invalid("goal", violation, None, None)
     torques = asked.dynamics and peak_torques(asked.dynamics, trajectory, check_cancel=check_cancel)
     if isinstance(torques, Overload):
@@ -66,6 +102,8 @@ def validate(asked: Requirements, trajectory: Trajectory, check_cancel: CancelCh
         if violation:
             return Invalid("task", violation, None, None)
     exemptions = contact_exemptions(asked.world, trajectory, check_cancel)
+    if not must_rest:  # it may leave a contact, but not arrive at one
+        exemptions = [exemption._replace(end=trajectory.times[-1]) for exemption in exemptions]
     clearance = prove_free(asked.world, trajectory, check_cancel, asked.enough_clearance, exemptions=exemptions)
     return clearance if isinstance(clearance, Invalid) else Valid(trajectory, clearance, torques)
 

@@ -48,7 +48,7 @@ from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
 from komo_ros.trajectory.trajectory import Trajectory, too_many_points
 from komo_ros.trajectory.usage import LimitUsage
 from komo_ros.validation.requirements import GoalConstraint
-from komo_ros.validation.validator import Invalid, Valid
+from komo_ros.validation.validator import Invalid, Valid, validate_in_a_row
 
 # A strategy yields a trajectory that `select` takes if it is valid, or a motion that it validated in order to repair.
 # None is an attempt that gave neither, and a failed result says why the strategy gives up.
@@ -224,6 +224,18 @@ def result_of(context: PlanningContext, validated: Valid | Invalid, limits: Timi
 def _success(context: PlanningContext, problem: Problem, valid: Valid) -> Result:
     chosen = problem.goal.chosen(context, valid.trajectory.positions[-1])
     return amended(result_of(context, valid, problem.timing(context)), chosen=chosen)
+
+
+def results_in_a_row(
+    motions: Sequence[tuple[PlanningContext, Problem]], trajectories: Sequence[Trajectory]
+) -> list[Result]:
+    """Return the results of trajectories that run as one. If one is invalid, its failure is the last of the list."""
+    (clock := motions[0][0].clock).enter("validate")
+    verdicts = validate_in_a_row([problem.requirements for _, problem in motions], trajectories, clock.check)
+    return [
+        _success(context, problem, verdict) if isinstance(verdict, Valid) else result_of(context, verdict)
+        for (context, problem), verdict in zip(motions, verdicts, strict=False)
+    ]
 
 
 def _outcome(context: PlanningContext, problem: Problem, motion: ValidMotion) -> PlanOutcome:

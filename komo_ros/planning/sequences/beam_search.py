@@ -23,11 +23,14 @@ from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeou
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
-from komo_ros.planning.goals.problem import make_problem
+from komo_ros.planning.goals.problem import Problem, make_problem
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
 from komo_ros.planning.search.initial_guess import LinearSegments
+from komo_ros.planning.sequences.end_states import EndStates
 from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, blaming
 from komo_ros.planning.tuning import SEQUENCES
+from komo_ros.tasks.task import is_constraint
+from komo_ros.trajectory.trajectory import Trajectory
 
 
 class Breadth(NamedTuple):
@@ -69,6 +72,11 @@ class BeamNode:
     def context(self) -> PlanningContext:
         """The motion's start, world and limits."""
         return self.sequence.context_of(self.item, _state_after(self.sequence, self.before), self.rng)
+
+    @property
+    def problem(self) -> Problem:
+        """What the motion must do."""
+        return make_problem(self.context, self.goal, self.item.tasks)
 
     @functools.cached_property
     def end_state(self) -> SequenceState:
@@ -169,26 +177,35 @@ class BeamSearch:
         node = functools.partial(BeamNode, sequence, item, before, sequence.keep(context).rng)
         start = context.start.position
         if isinstance(goal, ResolvedJointGoal):
-            require_enough_time(context, make_problem(context, goal))
+            require_enough_time(context, make_problem(context, goal, item.tasks))
             return [node(goal, goal.q, so_far + _seconds(context, start, goal.q))]
         had_choice = self.first_choice < item.step
-        if not isinstance(goal, ResolvedPoseGoal) or _has_path(item) or goal.is_reached(context):
-            outcome = plan_motion(context, make_problem(context, goal), None, breadth.attempts if had_choice else None)
+
+        def alone() -> BeamNode:
+            problem = make_problem(context, goal, item.tasks)
+            outcome = plan_motion(context, problem, None, breadth.attempts if had_choice else None)
             if (motion := outcome.result.trajectory) is None:
                 raise StepFailed(item.step, outcome.result)
-            return [node(goal, motion.positions[-1], so_far + motion.duration, outcome=outcome)]
+            return node(goal, motion.positions[-1], so_far + motion.duration, outcome=outcome)
+
+        if not isinstance(goal, ResolvedPoseGoal) or _has_path(item) or goal.is_reached(context):
+            return [alone()]
         context.clock.enter("goal")
         LinearSegments(context, goal)  # refuses a depart that is blocked
-        sampler = goal.ik_sampler(context)
+        choice = EndStates(sequence, item, _state_after(sequence, before), context)
         batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // SEQUENCES.poses_per_batch
         situation = self._situation(item, before)
         self._misses[situation] += 1
-        ends = sampler.listed(batches, breadth.nodes, breadth.patience if had_choice else None)
+        sampler, ends = choice.listed(goal, batches, breadth.nodes, breadth.patience if had_choice else None)
         self._misses[situation] -= 1
         self.first_choice = min(self.first_choice, item.step)
         nodes, ranks = list[BeamNode](), Counter[int]()
-        for end in ends:
-            if ranks[end.choice] < SEQUENCES.postures + breadth.number and sampler.confirm(end.q):
+        if not ends or any(not is_constraint(task) and task.window[1] == 1 for task in item.tasks):
+            nodes.append(alone())  # only the optimizer knows where these tasks would have it end
+            so_far = nodes[0].seconds
+        most = SEQUENCES.postures + breadth.number
+        for end in choice.suiting_next(end for end in ends if ranks[end.choice] < most and sampler.confirm(end.q)):
+            if ranks[end.choice] < most:
                 seconds = _seconds(context, start, end.way[0]) + 0.5 * _seconds(context, end.way[0], end.q)
                 nodes.append(node(goal.ending_at(end), end.q, so_far + seconds + end.penalty, ranks[end.choice]))
                 ranks[end.choice] += 1
@@ -225,13 +242,21 @@ def _reserving(clock: RequestClock, share: float) -> Iterator[None]:
         clock.deadline = deadline
 
 
+def _require_chosen_end(node: BeamNode, motion: Trajectory | None) -> None:
+    """Refuse a motion that a task has taken to another state at the goal than the later motions begin from."""
+    is_chosen = isinstance(node.goal, ResolvedPoseGoal) and node.goal.end is not None
+    if motion and is_chosen and not np.array_equal(motion.positions[-1], node.q):
+        raise Failure(Status.NO_SOLUTION, "the state that was chosen at the goal does not meet the step's constraints")
+
+
 def _connect(node: BeamNode, attempts: int) -> PlanOutcome:
     """Look for the motion to a node, once."""
     if node.outcome is None:
         clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.items[-1] else SEQUENCES.reserved_time
         try:
             with blaming(node.item.step, node.item.group, clock), _reserving(clock, share):
-                node.outcome = plan_motion(node.context, make_problem(node.context, node.goal), None, attempts)
+                node.outcome = plan_motion(node.context, node.problem, None, attempts)
+                _require_chosen_end(node, node.outcome.result.trajectory)
         except StepFailed as error:
             if error.is_final:
                 raise
@@ -245,7 +270,7 @@ def _first_failure(last: BeamNode, breadth: Breadth) -> tuple[BeamNode, StepFail
     Under a path constraint many nodes have no path at all, so the first round gives each of those only one search.
     """
     for node in last.chain():
-        attempts = 1 if node.goal.path_tasks and not breadth.number else breadth.attempts
+        attempts = 1 if (node.goal.path_tasks or node.item.tasks) and not breadth.number else breadth.attempts
         if not (result := _connect(node, attempts).result).success:
             return node, StepFailed(node.item.step, result)
     return None

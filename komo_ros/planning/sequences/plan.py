@@ -15,7 +15,7 @@ from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
 from komo_ros.planning.base.context import GroupModels, RequestClock, Timeout
 from komo_ros.planning.base.parameters import Parameters
-from komo_ros.planning.base.request import Attach, PoseGoal, Request, Result, amended
+from komo_ros.planning.base.request import Attach, PoseGoal, Request, Result, Wait, amended
 from komo_ros.planning.base.warnings import effort_warnings, fixed_contact_warnings
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import FINEST, PoseIk
@@ -24,8 +24,11 @@ from komo_ros.planning.goals.warnings import motion_warnings
 from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select, with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
+from komo_ros.planning.sequences.blending import RestingMotion, blended, stop_warning
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
-from komo_ros.planning.trajopt.formulation import formulate
+from komo_ros.planning.sequences.runs import overlong_runs, require_room, runs_of, too_long, with_shared_points
+from komo_ros.planning.sequences.tuning import BLENDING
+from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for, time_optimally
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.collision_maps import Distance
@@ -47,10 +50,10 @@ def _kept_axes(node: BeamNode, onward: BeamNode | None, between: list[BeamNode])
 
     All stay where the pose matters to what follows: to a grasp, to where a part is left, or to the next path.
     """
-    if not isinstance(node.goal, ResolvedPoseGoal):
+    if not isinstance(node.goal, ResolvedPoseGoal) or node.item.tasks or not node.item.stop:
         return None
     then = onward and onward.item.goal
-    bound = isinstance(then, PoseGoal) and (then.depart or then.keep_orientation or then.relative_to)
+    bound = isinstance(then, PoseGoal) and (then.depart or then.keep_orientation or then.relative_to or then.max_tilt)
     axes = 7 if bound or node.item.changes or node.goal.approach else node.goal.choices.axes
     if len(node.q) <= _FREEDOMS.get(axes, 6):
         return None
@@ -73,7 +76,7 @@ def _runs(chain: list[BeamNode]) -> Iterator[list[_JoinedMotion]]:
 
 
 def _terms(node: BeamNode, solved: SolvedMotion, axes: int | None) -> SplineTerms:
-    problem, guess = solved.within(make_problem(context := node.context, node.goal)), solved.spline
+    context, problem, guess = node.context, solved.within(node.problem), solved.spline
     if axes is not None and isinstance(goal := node.goal, ResolvedPoseGoal):
         exact = context.parameters.updated({"position_precision": -1, "alignment_precision": -1}, "sequence")
         goal = replace(goal, choices=goal.choices._replace(axes=axes))
@@ -96,7 +99,7 @@ def _optimized(run: list[_JoinedMotion]) -> tuple[dict[BeamNode, Array], tuple[I
     joined = SplineProblem([_terms(*motion) for motion in run], free_end=run[-1].axes is not None)
     context.clock.enter("optimize")
     options = replace(
-        options_for(context, first.solved.within(make_problem(context, first.node.goal))._replace(end_tasks=())),
+        options_for(context, first.solved.within(first.node.problem)._replace(end_tasks=())),
         max_evaluations=SEQUENCES.evaluations,
         penalty=SEQUENCES.penalty,
         cost_tolerance=SEQUENCES.cost_tolerance,
@@ -121,7 +124,7 @@ def _revalidated(
         assert trajectory is not None
         if node.item.step >= first_changed:
             context, goal = sequence.resolve_item(node.item, start)
-            problem, proposals = make_problem(context, goal), list[Trajectory | None]([trajectory])
+            problem, proposals = make_problem(context, goal, node.item.tasks), list[Trajectory | None]([trajectory])
             if (solved := node.solved) and node in controls:
                 spline = solved.spline._replace(start=context.start, controls=controls[node])
                 spline = clamp_and_rescale(context, spline, problem.timing(context))
@@ -153,9 +156,56 @@ def optimize_jointly(chain: list[BeamNode], results: list[Result]) -> list[Resul
                 if error.status == Status.CANCELLED:
                     raise
                 continue
-            if joined and _duration(joined) < _duration(results):
+            if joined and _duration(joined) < _duration(results) and not overlong_runs(chain[0].sequence.items, joined):
                 results = joined
     return results
+
+
+def _pass_goals(chain: list[BeamNode], results: list[Result], warnings: list[str]) -> list[Result]:
+    """Return the motions with each run's in place of those that stop. Where a run begins and ends stays as it is."""
+    sequence, passed, starts = chain[0].sequence, list(results), [chain[0].sequence.first]
+    trajectories = [result.trajectory for result in results if result.trajectory]
+    for run in runs_of(sequence.items):
+        for k in range(len(starts) - 1, run.stop - 1):
+            starts.append(sequence.after(chain[k].item, starts[k], trajectories[k].positions[-1]))
+        motions = []
+        try:
+            for k, node in list(enumerate(chain))[run]:
+                context, goal = sequence.resolve_item(node.item, starts[k])
+                problem, solved = make_problem(context, goal, node.item.tasks), node.solved
+                resolution = solved.setup.resolution if solved else CollisionResolution(*BLENDING.resolution)
+                motions.append(RestingMotion(node.item, context, problem, trajectories[k], results[k], resolution))
+        except Timeout:
+            warnings += [stop_warning(item, "the deadline came first") for item in sequence.items[run][:-1]]
+            continue
+        stops = list[str]()
+        candidate = [*passed[: run.start], *blended(motions, stops), *passed[run.stop :]]
+        if overlong_runs(sequence.items, candidate):
+            stops = [stop_warning(item, "passing it would exceed max_points") for item in sequence.items[run][:-1]]
+        else:
+            passed = candidate
+        warnings += stops
+    return passed
+
+
+def _results(chain: list[BeamNode]) -> list[Result]:
+    return [node.outcome.result for node in chain if node.outcome]
+
+
+def _plan_within_points(sequence: ResolvedSequence) -> list[BeamNode]:
+    """Plan the motions, and plan them again with shares of `max_points` if a run has too many for one command."""
+    require_room(sequence.items)
+    chain = plan_in_turn(sequence)
+    if overlong_runs(sequence.items, _results(chain)):
+        sequence.items = with_shared_points(sequence.items, _results(chain))
+        chain = plan_in_turn(sequence)
+        for run in overlong_runs(sequence.items, _results(chain)):
+            raise too_long(sequence.items[run], Status.NO_SOLUTION)
+    return chain
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _far_attachments(node: BeamNode) -> Iterator[str]:
@@ -172,24 +222,28 @@ def plan_sequence(
     groups: GroupModels, request: Request, clock: RequestClock, parameters: Parameters, warnings: list[str]
 ) -> Result:
     """Return a validated motion for each goal, or the failure of one step."""
+    waits = [step.seconds for step in request.sequence if isinstance(step, Wait)]
     try:
         sequence = ResolvedSequence(groups, request, parameters, clock)
         if not sequence.items:
-            return Result(status=Status.SUCCESS, message="the sequence has no motion")
-        chain = plan_in_turn(sequence)
+            resting = f", and waits for {sum(waits):.3g} s"
+            return Result(status=Status.SUCCESS, message="the sequence has no motion" + resting * bool(waits))
+        chain = _plan_within_points(sequence)
     except StepFailed as error:
         message = f"step {error.step} ({describe(request.sequence[error.step])}): {error.result.message}"
         return amended(error.result, message=message, step=error.step)
     if chain[0].item.group is sequence.own:
         warnings += fixed_contact_warnings(chain[0].context.world.fixed_contacts())
     warnings += [text for node in chain for text in _far_attachments(node)]
-    results = optimize_jointly(chain, [node.outcome.result for node in chain if node.outcome])
+    results = _pass_goals(chain, optimize_jointly(chain, _results(chain)), warnings)
     for node, result in zip(chain, results, strict=True):
         texts = effort_warnings(node.context) + motion_warnings(node.context, node.goal, result.trajectory)
         warnings += [f"step {node.item.step}: {text}" for text in texts]
     clearance = min(result.clearance or 0.0 for result in results)
-    count = f"{len(results)} motions" if len(results) > 1 else "1 motion"
-    message = f"{count} of {_duration(results):.3g} s in all, {clearance_words(clearance)}"
+    count = _counted(len(results), "motion") + f" and {_counted(len(waits), 'wait')}" * bool(waits)
+    message = f"{count} of {_duration(results) + sum(waits):.3g} s in all, {clearance_words(clearance)}"
     report = Report((), tuple(usage for result in results for usage in usages_of(result.report)))
-    segments = tuple(amended(result, parameters=parameters) for result in results)
+    segments = tuple(
+        amended(result, parameters=node.item.parameters) for node, result in zip(chain, results, strict=True)
+    )
     return Result(status=Status.SUCCESS, message=message, clearance=clearance, segments=segments, report=report)

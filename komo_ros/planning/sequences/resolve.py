@@ -42,6 +42,7 @@ from komo_ros.planning.base.request import (
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
 from komo_ros.planning.tuning import SEQUENCES
+from komo_ros.tasks.task import Task
 
 
 class Grip(NamedTuple):
@@ -149,8 +150,13 @@ class SequenceItem(NamedTuple):
     step: int
     goal: Goal
     group: GroupModel
+    parameters: Parameters  # the step's on top of the request's, and so are the ranges
+    joint_ranges: Mapping[str, Sequence[float]]
+    tasks: Sequence[Task]
+    stop: bool
     changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
     grips: tuple[Grip, ...] = ()
+    max_points: int = 0  # its share of the parameter, if it has to share that with other motions
 
     def scene_from(self, start: SequenceState) -> Scene:
         """Return the scene in which its motion is valid."""
@@ -162,8 +168,12 @@ def describe(step: Step) -> str:
     match step:
         case Attach() | Detach():
             return f"{type(step).__name__.lower()} '{step.object}'"
+        case Wait():
+            return f"wait {step.seconds:g} s"
+        case Call():
+            return f"call '{step.service}'" + ("" if step.value is None else f" with {str(step.value).lower()}")
         case Move():
-            return f"move the group '{step.group}'"
+            return f"move the group '{step.group}'" if step.group else describe(step.goal)
         case PoseGoal():
             return f"move '{step.frame}'"
         case NamedGoal():
@@ -218,8 +228,10 @@ class ResolvedSequence:
     def __init__(self, groups: GroupModels, request: Request, parameters: Parameters, clock: RequestClock) -> None:
         self.own, self._request, self.parameters, self.clock = groups.own, request, parameters, clock
         kinematics = groups.own.kinematics
-        if request.tasks or request.initial is not None:
-            raise InvalidInput(f"a sequence takes no {'tasks' if request.tasks else 'initial trajectory'}")
+        if request.tasks:
+            raise InvalidInput("a sequence takes no tasks: give them to its steps")
+        if request.initial is not None:
+            raise InvalidInput("a sequence takes no initial trajectory")
         position, locked = split_values(kinematics, request.start, "the start")
         planned = dict(zip(kinematics.joint_names, position.tolist(), strict=True))
         state = {**kinematics.kinematic_tree.locked, **locked, **planned}
@@ -227,10 +239,39 @@ class ResolvedSequence:
         self.first = SequenceState(state, request.scene, {})
         self._contexts: dict[Rng, PlanningContext] = {}  # the latest last
         self.items = self._read(groups)
+        self._require_motion_after_passing()
         if not self.items or self.items[0].step or self.items[0].group is not groups.own:
             for rates in (request.start_velocity, request.start_acceleration):
                 if rates is not None and split_values(kinematics, rates, "the start's rates", 0 * position)[0].any():
                     raise InvalidInput("a sequence that starts in motion must begin with a goal of the planned group")
+
+    def _item(self, number: int, move: Move, groups: GroupModels) -> SequenceItem:
+        for name in ("deadline", "threads"):
+            if name in move.parameters:
+                raise InvalidInput(f"{name} is a parameter of the whole sequence, and not of a step")
+        for name in move.joint_ranges:
+            if name not in self.first.state:
+                raise InvalidInput(f"joint_ranges names an {unknown('joint', name, self.first.state)}")
+        group = groups.named(move.group, self.clock.check) if move.group else groups.own
+        parameters = self.parameters.updated(move.parameters, "step")
+        ranges = {**self._request.joint_ranges, **move.joint_ranges}
+        return SequenceItem(number, move.goal, group, parameters, ranges, move.tasks, move.stop)
+
+    def _require_motion_after_passing(self) -> None:
+        steps = self._request.sequence
+        for item, then in itertools.zip_longest(self.items, self.items[1:]):
+            if item.stop:
+                continue
+            if item.step + 1 == len(steps):
+                why = "this is the last step"
+            elif then is None or then.step != item.step + 1:
+                why = f"the robot must rest for step {item.step + 1} ({describe(steps[item.step + 1])})"
+            elif then.group.kinematics.joint_names != item.group.kinematics.joint_names:
+                why = f"step {then.step} moves another group"
+            else:
+                continue
+            message = f"stop: false needs a goal of the same group as the next step, but {why}"
+            raise StepFailed(item.step, Result(status=Status.INVALID_REQUEST, message=message))
 
     def _read(self, groups: GroupModels) -> list[SequenceItem]:
         (state, scene, _), kinematics = self.first, groups.own.kinematics
@@ -253,17 +294,14 @@ class ResolvedSequence:
                     continue
                 if isinstance(step, Wait | Call):
                     continue
-                goal = step.goal if isinstance(step, Move) else step
-                named = isinstance(step, Move) and step.group
-                group = groups.named(named, self.clock.check) if named else groups.own
-                if isinstance(goal, PoseGoal):
+                items[number] = item = self._item(number, step if isinstance(step, Move) else Move(step), groups)
+                if isinstance(goal := item.goal, PoseGoal):
                     frames = SceneFrames(kinematics.kinematic_tree.placements, scene)
                     for name in (goal.frame, goal.relative_to):
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
-                items[number] = SequenceItem(number, goal, group)
                 holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
-                motions.append((number, _Moving(group.kinematics.kinematic_tree, holders)))
+                motions.append((number, _Moving(item.group.kinematics.kinematic_tree, holders)))
         grips = [_grips(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
         grips += [_grips(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
         for at, grip in itertools.chain(*grips):
@@ -272,13 +310,19 @@ class ResolvedSequence:
 
     def resolve_item(self, item: SequenceItem, start: SequenceState) -> tuple[PlanningContext, ResolvedGoal]:
         """Check that a motion can begin here, and resolve its goal."""
-        if item.step or item.group is not self.own:
-            request = Request(
-                start.state, item.goal, scene=item.scene_from(start), joint_ranges=self._request.joint_ranges
+        request = Request(
+            start.state, item.goal, tasks=item.tasks, scene=item.scene_from(start), joint_ranges=item.joint_ranges
+        )
+        if not item.step and item.group is self.own:  # it may start in motion
+            given = self._request
+            request = replace(
+                request,
+                start=given.start,
+                start_velocity=given.start_velocity,
+                start_acceleration=given.start_acceleration,
             )
-        else:  # it may start in motion
-            request = replace(self._request, goal=item.goal, sequence=(), scene=item.scene_from(start))
-        context = item.group.context(request, self.parameters, self.clock)
+        parameters = item.parameters.updated({"max_points": item.max_points} if item.max_points else {}, "sequence")
+        context = item.group.context(request, parameters, self.clock)
         return context, resolve(context, request)
 
     def keep(self, context: PlanningContext) -> PlanningContext:

@@ -1,0 +1,307 @@
+"""Passing goals in motion: the motions of a run become one problem, whose splines join without stopping.
+
+The valid motions from rest to rest are the initial guess, and what is left if nothing better is found. Each becomes one
+or more *parts* with a step length of their own, so that a slow approach does not slow the free motion before it.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from komo_ros.common.arrays import Array
+from komo_ros.common.numerics import Mode
+from komo_ros.jit.interrupt import Interruptible
+from komo_ros.motion.problem import DeferredReport
+from komo_ros.motion.spline_problem import Joins, SplineProblem, SplineTerms
+from komo_ros.optim.problem import Iteration
+from komo_ros.optim.solver import Newton, minimize
+from komo_ros.planning.base.context import PlanningContext, Timeout
+from komo_ros.planning.base.request import PoseGoal, Result
+from komo_ros.planning.goals.path_tasks import segment_tasks
+from komo_ros.planning.goals.pose_goal import END
+from komo_ros.planning.goals.problem import Problem
+from komo_ros.planning.pipeline.pipeline import results_in_a_row, with_costs
+from komo_ros.planning.search.timing import clamp_and_rescale
+from komo_ros.planning.sequences.end_states import is_steady
+from komo_ros.planning.sequences.passing import Passage, on_path, passage
+from komo_ros.planning.sequences.resolve import SequenceItem
+from komo_ros.planning.sequences.tuning import BLENDING
+from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
+from komo_ros.planning.trajopt.solve import options_for
+from komo_ros.planning.tuning import SEQUENCES
+from komo_ros.tasks.frame_maps import FrameAcceleration
+from komo_ros.tasks.task import Task
+from komo_ros.tasks.task_map import is_pointwise
+from komo_ros.timing.rescale import rescale, with_dt
+from komo_ros.trajectory.cartesian_path import subdivided
+from komo_ros.trajectory.spline import Spline, Start, at_knots
+from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline
+from komo_ros.validation.path_checks import LinearSegmentConstraint
+from komo_ros.validation.validator import end_of
+
+
+class RestingMotion(NamedTuple):
+    """One valid motion of a run, which ends at rest, and its problem."""
+
+    item: SequenceItem
+    context: PlanningContext
+    problem: Problem
+    trajectory: Trajectory
+    result: Result
+    resolution: CollisionResolution
+
+
+class _Part(NamedTuple):
+    """One spline of a run."""
+
+    number: int  # of its motion
+    problem: Problem
+    spline: Spline
+    passage: Passage | None = None  # if it ends at a goal that is passed
+
+
+class _Refusal(NamedTuple):
+    """Why the motions of a run are not passed as one."""
+
+    number: int  # of the motion that is in the way
+    why: str
+
+
+def _segment_time(motion: RestingMotion, segment: LinearSegmentConstraint) -> float:
+    """Return when a motion's departure is over, or its approach begins."""
+    knots = motion.trajectory.times
+    times = subdivided(knots, np.full(len(knots) - 1, 4))[:: -1 if segment.arrives else 1]
+    points = motion.context.world.frame(segment.frame, motion.trajectory.sample(times)).position
+    is_far = np.linalg.norm(points - points[0], axis=1) >= segment.distance - segment.position_tolerance
+    return float(times[is_far.argmax() if is_far.any() else -1])
+
+
+def _resampled(trajectory: Trajectory, begin: float, end: float, steps: int) -> Spline:
+    """Return the spline of part of a trajectory, which is the same curve if it has the same knots."""
+    dt, times = (end - begin) / steps, np.linspace(begin, end, steps + 1)[1:]
+    controls = trajectory.sample(times) - dt**2 / 6 * trajectory.sample(times, 2)
+    last = Start(*(trajectory.sample(end, order) for order in range(3)))
+    controls = np.vstack([controls[1:-2], last.prefix(3, dt)[0]])
+    return Spline(Start(*(trajectory.sample(begin, order) for order in range(3))), controls, dt)
+
+
+def _spans(motion: RestingMotion, lines: Sequence[tuple[LinearSegmentConstraint, float]]) -> list[tuple[float, float]]:
+    """Return when each part begins and ends. A line with a speed of its own is a part, if the timing is free."""
+    duration, room = motion.trajectory.duration, 1 / (BLENDING.fewest_steps - 2)
+    cuts = [0.0, duration]
+    for segment, time in lines if motion.problem.takes_any_timing else ():
+        if segment.speed < np.inf:
+            extra = min(room * (duration - time if segment.arrives else time), BLENDING.line_lead)
+            cuts.insert(-1, time - extra if segment.arrives else time + extra)
+    return list(itertools.pairwise(cuts if np.diff(cuts).min() > BLENDING.line_lead else [0.0, duration]))
+
+
+def _parts_of(number: int, motion: RestingMotion) -> Iterator[_Part]:
+    """Yield a motion's parts, with the tasks that hold within each."""
+    problem, trajectory, world = motion.problem, motion.trajectory, motion.context.world
+    lines = [(segment, _segment_time(motion, segment)) for segment in problem.goal.segments]
+    spans, count = _spans(motion, lines), len(trajectory.times) - 1
+    if problem.takes_any_timing:
+        count = max(min(count, BLENDING.most_steps), BLENDING.fewest_steps)
+    for begin, end in spans:
+        steps = count if len(spans) == 1 else max(count // 2, BLENDING.fewest_steps)
+        spline, straight = _resampled(trajectory, begin, end, max(steps, 4)), [0.0, 0.0]
+        steps, is_last = len(spline.controls), end == trajectory.duration
+        tasks = [on_path(task) for task in problem.tasks if is_last or tuple(task.window) != END]
+        for segment, time in lines:
+            if is_last if segment.arrives else not begin:
+                on_line = min(math.ceil((end - time if segment.arrives else time) / spline.dt - 1e-6), steps)
+                T_root_end = world.transform(segment.frame, trajectory.positions[-1 if segment.arrives else 0])
+                tasks += segment_tasks(segment, T_root_end, on_line, steps)
+                straight[segment.arrives] = on_line / steps
+        yield _Part(number, problem._replace(tasks=tuple(tasks), straight=(straight[0], straight[1])), spline)
+
+
+def _at_join(part: _Part, side: int) -> list[Task]:
+    """Return the constraints of a part that cover its start, which is side zero, or its end."""
+    tasks = (task for task in part.problem.tasks if task.window[side] == side != task.window[1 - side])
+    return [task for task in tasks if is_steady(task, part.problem.steps)]
+
+
+def _between_steps(part: _Part, side: int) -> list[Task]:
+    """Return equalities for the middle of a part's first or last step. Held only at the steps, it would swing there."""
+    middle = abs(side - 0.5 / len(part.spline.controls))
+    tasks = (task for task in _at_join(part, side) if task.mode == Mode.EQUALITY and is_pointwise(task.map))
+    return [replace(task, window=(middle, middle)) for task in tasks if task.window[0] <= middle <= task.window[1]]
+
+
+def _joined(motions: Sequence[RestingMotion]) -> list[_Part]:
+    """Return the parts of all motions, with the tasks that hold where two meet."""
+    parts = [part for number, motion in enumerate(motions) for part in _parts_of(number, motion)]
+    can_retime, joined = all(motion.problem.can_retime for motion in motions), []
+    for before, part, after in zip([None, *parts], parts, [*parts[1:], None], strict=False):
+        tasks, passed = [*part.problem.tasks, *(_between_steps(part, 0) if before else ())], None
+        if after is not None:
+            tasks += _between_steps(part, 1)
+        if after is not None and after.number != part.number:
+            own, then = motions[part.number], motions[after.number]
+            passed = passage(own.context, own.problem.goal, (own.item, then.item), own.trajectory.positions[-1])
+            for task in _at_join(after, 0):  # the first step of a spline is after its start
+                is_free = passed.regions and (task.mode == Mode.INEQUALITY or task in then.item.tasks)
+                if isinstance(task.map, FrameAcceleration) or (is_free and is_pointwise(task.map)):
+                    tasks.append(replace(task, window=END))
+        problem = part.problem._replace(tasks=tuple(tasks), end_tasks=(), can_retime=can_retime)
+        joined.append(part._replace(problem=problem, passage=passed))
+    return joined
+
+
+def _stiffness(context: PlanningContext, dt: float) -> Array:
+    """Return the weights (n,) by which a control point's error becomes a share of the joints' rate limits."""
+    return np.asarray(BLENDING.join_weight / (context.bounds[2:] * dt ** np.arange(1, 4)[:, None]).min(axis=0))
+
+
+def _terms(motion: RestingMotion, part: _Part) -> SplineTerms:
+    context, problem, spline = motion.context, part.problem, part.spline
+    if not np.array_equal(spline.start.position, context.start.position):
+        context = replace(context, start=spline.start)
+    if part.passage:
+        problem = problem._replace(end_tasks=part.passage.tasks(float(_stiffness(context, spline.dt).max())))
+    return formulate(context, problem, spline, motion.resolution, spline.dt)
+
+
+def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tuple[list[_Part], tuple[Iteration, ...]]:
+    """Optimize a window of motions at a time. Each ends at rest, and the next one takes that stop away."""
+    parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
+    options = replace(
+        options_for(motions[0].context, parts[0].problem._replace(can_retime=False)),
+        max_evaluations=BLENDING.evaluations,
+        penalty=SEQUENCES.penalty,
+        cost_tolerance=BLENDING.cost_tolerance,
+    )
+    for first in range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap):
+        clock.enter("optimize")
+        which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
+        window = [(motions[parts[k].number], parts[k]) for k in which]
+        joins = Joins(
+            np.array([motion.context.bounds for motion, _ in window]),
+            np.array([_stiffness(motion.context, part.spline.dt) for motion, part in window]),
+            np.array([bool(motion.context.parameters.duration) for motion, _ in window]),
+            BLENDING.time_weight * math.sqrt(len(window)),
+        )
+        posed = SplineProblem([_terms(*each) for each in window], free_end=False, joins=joins)
+        minimize(newton := Newton(posed.at, posed.initial, options, lambda iteration, _: clock.step(iteration)))
+        trace += newton.trace
+        for k, spline in zip(which, posed.splines(newton.point.x), strict=True):
+            parts[k] = parts[k]._replace(spline=spline)
+    return parts, tuple(trace)
+
+
+def _through_goal(motions: Sequence[RestingMotion], part: _Part) -> Spline:
+    """Return a part's spline within the position limits, and with its end moved to where it must pass its goal."""
+    context = motions[part.number].context
+    spline = clamp_and_rescale(context, part.spline, None)
+    if part.passage is not None:
+        last = spline.controls[-3:]
+        q = part.passage.nearest(context.world, reached := at_knots(last)[0])
+        last += q - reached
+        limits = [motion.context.limits for motion in motions[part.number : part.number + 2]]
+        at_limit = np.min([np.minimum(q - each.lower, each.upper - q) for each in limits], axis=0) < BLENDING.at_limit
+        last[:, at_limit] = q[at_limit]
+    return spline
+
+
+def _chained(motions: Sequence[RestingMotion], splines: Sequence[Spline], factor: float) -> list[Spline]:
+    """Return the splines with all times multiplied by a factor. Each starts exactly as the one before ends."""
+    start, chained = motions[0].context.start, []
+    for spline in splines:
+        chained.append(with_dt(spline._replace(start=start), factor * spline.dt))
+        start = end_of(from_spline(motions[0].trajectory.joint_names, chained[-1]))
+    return chained
+
+
+def _trajectories(motions: Sequence[RestingMotion], parts: Sequence[_Part], splines: list[Spline]) -> list[Trajectory]:
+    curves: list[list[Trajectory]] = [[] for _ in motions]
+    for part, spline in zip(parts, splines, strict=True):
+        curves[part.number].append(from_spline(motions[0].trajectory.joint_names, spline))
+    return [reduce(followed_by, each) for each in curves]
+
+
+def _timed(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> list[Spline]:
+    """Return the joined splines, all scaled by one factor to the shortest times that each motion's limits allow."""
+    splines, factor = [_through_goal(motions, part) for part in parts], 1.0
+    if parts[0].problem.can_retime:
+        hurried = zip(motions, _trajectories(motions, parts, _chained(motions, splines, 0.5)), strict=True)
+        ratios = [rescale(each, own.problem.timing(own.context)).duration / each.duration for own, each in hurried]
+        factor = 0.5 * max(ratios) * BLENDING.spare_time
+    return _chained(motions, splines, factor)
+
+
+def _judged(motions: Sequence[RestingMotion], trajectories: Sequence[Trajectory]) -> list[Result] | _Refusal:
+    results = results_in_a_row([(motion.context, motion.problem) for motion in motions], trajectories)
+    for number, (motion, result) in enumerate(zip(motions, results, strict=False)):
+        if not result.success:
+            return _Refusal(number, f"no valid motion through it was found; in the last one tried, {result.message}")
+        least = SEQUENCES.kept_clearance * min(
+            motion.result.clearance or 0.0, motion.context.parameters.collision_margin
+        )
+        if max(result.clearance or 0.0, 0.0) < least:
+            return _Refusal(number, "the motion through it would pass far nearer to something")
+    return results
+
+
+def _as_one(motions: Sequence[RestingMotion]) -> list[Result] | _Refusal:
+    """Return motions that pass all goals but the last. One that is refused is checked more finely next time."""
+    motions, guesses = list(motions), _joined(motions)
+    for _ in range(BLENDING.rounds):
+        parts, trace = _optimized(motions, guesses)
+        splines = _timed(motions, parts)
+        trajectories = _trajectories(motions, parts, splines)
+        if not isinstance(results := _judged(motions, trajectories), _Refusal):
+            break
+        substeps, tolerance, stiffness, inset = motions[results.number].resolution
+        finer = CollisionResolution(min(2 * substeps, 16), tolerance / 2, 2 * stiffness, inset + 1)
+        motions[results.number] = motions[results.number]._replace(resolution=finer)
+    if isinstance(results, _Refusal):
+        return results
+    losses = [new.duration - old.trajectory.duration for old, new in zip(motions, trajectories, strict=True)]
+    if sum(losses) > BLENDING.as_quick:
+        return _Refusal(int(np.argmax(losses)), "no quicker motion through it was found")
+    for number, motion in enumerate(motions):
+        own = [
+            part._replace(spline=spline) for part, spline in zip(parts, splines, strict=True) if part.number == number
+        ]
+        reports = [_terms(motion, part).report(part.spline) for part in own]
+        costs = DeferredReport(partial(itertools.chain.from_iterable, map(operator.attrgetter("tasks"), reports)))
+        results[number] = with_costs(results[number], costs, motion.result.trace + trace)
+    return results
+
+
+def _unsuited(motions: Sequence[RestingMotion]) -> _Refusal | None:
+    for number, motion in enumerate(motions):
+        if isinstance(goal := motion.item.goal, PoseGoal) and (goal.through or goal.min_tool_speed):
+            key = "through" if goal.through else "min_tool_speed"
+            return _Refusal(number, f"the path of step {motion.item.step} has {key}, and so begins and ends at rest")
+    return None
+
+
+def stop_warning(item: SequenceItem, why: str) -> str:
+    """Return the sentence for a goal that was to be passed in motion, and is not."""
+    return f"step {item.step}: the robot stops at this goal, though stop is false, since {why}"
+
+
+def blended(motions: Sequence[RestingMotion], warnings: list[str]) -> list[Result]:
+    """Return the results of a run. Where the robot stops at a goal all the same, add a warning that says why."""
+    if len(motions) == 1:
+        return [motions[0].result]
+    try:
+        with Interruptible(motions[0].context.clock.check):
+            outcome = _unsuited(motions) or _as_one(motions)
+    except Timeout:
+        outcome = _Refusal(0, "the deadline came first")
+    if not isinstance(outcome, _Refusal):
+        return outcome
+    cut = max(outcome.number, 1)
+    before = blended(motions[:cut], warnings)
+    warnings.append(stop_warning(motions[cut - 1].item, outcome.why))
+    return before + blended(motions[cut:], warnings)

@@ -1,0 +1,65 @@
+"""Runs: motions in a row whose goals, but for the last, have `stop: false`. A controller gets a run as one command."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from komo_ros.common.errors import Status
+from komo_ros.planning.base.parameters import FEWEST_POINTS, most_steps
+from komo_ros.planning.base.request import Result
+from komo_ros.planning.sequences.resolve import SequenceItem, StepFailed
+
+
+def runs_of(items: Sequence[SequenceItem]) -> Iterator[slice]:
+    """Yield where the runs of two or more motions are."""
+    first = 0
+    for number, item in enumerate(items):
+        if item.stop:
+            yield from [slice(first, number + 1)] if number > first else []
+            first = number + 1
+
+
+def point_limit(run: Sequence[SequenceItem]) -> int:
+    """Return the least `max_points` of a run's steps, or zero if none has any."""
+    return min((item.parameters.max_points for item in run if item.parameters.max_points), default=0)
+
+
+def _steps(results: Sequence[Result]) -> list[int]:
+    return [len(result.trajectory.times) - 1 for result in results if result.trajectory]
+
+
+def overlong_runs(items: Sequence[SequenceItem], results: Sequence[Result]) -> list[slice]:
+    """Return the runs whose motions have too many points to be one command."""
+    limits = ((run, point_limit(items[run])) for run in runs_of(items))
+    return [run for run, limit in limits if limit and sum(_steps(results[run])) > most_steps(limit)]
+
+
+def too_long(run: Sequence[SequenceItem], status: Status) -> StepFailed:
+    """Return the failure of a run that cannot keep `max_points`."""
+    message = (
+        f"with stop: false, the {len(run)} motions up to step {run[-1].step} are one command, "
+        f"and do not fit into max_points of {point_limit(run)}"
+    )
+    return StepFailed(run[0].step, Result(status=status, message=message))
+
+
+def require_room(items: Sequence[SequenceItem]) -> None:
+    """Refuse a run that has too few points for its motions, however simple those are."""
+    for run in (items[each] for each in runs_of(items)):
+        least = sum(item.parameters.steps or most_steps(FEWEST_POINTS) for item in run)
+        if point_limit(run) and least > most_steps(point_limit(run)):
+            raise too_long(run, Status.INVALID_REQUEST)
+
+
+def with_shared_points(items: Sequence[SequenceItem], results: Sequence[Result]) -> list[SequenceItem]:
+    """Return the items with a share each of their run's `max_points`. The motions with most points give some up."""
+    shared, fewest = list(items), most_steps(FEWEST_POINTS)
+    for run in (each for each in runs_of(items) if point_limit(items[each])):
+        steps, budget = np.maximum(_steps(results[run]), fewest), most_steps(point_limit(items[run]))
+        is_fixed = np.array([item.parameters.steps > 0 for item in items[run]])
+        options = (np.where(is_fixed, steps, np.minimum(steps, most)) for most in range(steps.max(), fewest - 1, -1))
+        if (shares := next((each for each in options if each.sum() <= budget), None)) is None:
+            raise too_long(items[run], Status.INVALID_REQUEST)
+        shares += (budget - shares.sum()) // len(shares) + FEWEST_POINTS - fewest
+        shared[run] = [item._replace(max_points=int(share)) for item, share in zip(items[run], shares, strict=True)]
+    return shared
