@@ -173,13 +173,10 @@ def _terms(motion: RestingMotion, part: _Part) -> SplineTerms:
 def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tuple[list[_Part], tuple[Iteration, ...]]:
     """Optimize a window of motions at a time. Each ends at rest, and the next one takes that stop away."""
     parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
-    options = replace(
-        options_for(motions[0].context, parts[0].problem._replace(can_retime=False)),
-        max_evaluations=BLENDING.evaluations,
-        penalty=SEQUENCES.penalty,
-        cost_tolerance=BLENDING.cost_tolerance,
-    )
-    for first in range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap):
+    thorough = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
+    firsts = range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap)
+    for first, (evaluations, penalty) in itertools.product(firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)):
+        options = replace(thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance)
         clock.enter("optimize")
         which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
         window = [(motions[parts[k].number], parts[k]) for k in which]
@@ -198,13 +195,12 @@ def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tupl
 
 
 def _through_goal(motions: Sequence[RestingMotion], part: _Part) -> Spline:
-    """Return a part's spline within the position limits, and with its end moved to where it must pass its goal."""
+    """Return a part's spline within the position limits, and exactly through a state that it must pass."""
     context = motions[part.number].context
     spline = clamp_and_rescale(context, part.spline, None)
-    if part.passage is not None:
-        last = spline.controls[-3:]
-        q = part.passage.nearest(context.world, reached := at_knots(last)[0])
-        last += q - reached
+    if part.passage and not part.passage.regions:
+        last, q = spline.controls[-3:], part.passage.q
+        last += q - at_knots(last)[0]
         limits = [motion.context.limits for motion in motions[part.number : part.number + 2]]
         at_limit = np.min([np.minimum(q - each.lower, each.upper - q) for each in limits], axis=0) < BLENDING.at_limit
         last[:, at_limit] = q[at_limit]

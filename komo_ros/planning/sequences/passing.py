@@ -64,20 +64,6 @@ class Passage(NamedTuple):
             for region in self.regions
         ]
 
-    def nearest(self, engine: KinematicEngine, q: Array) -> Array:
-        """Return a state that passes the goal, near to one that the optimizer has left nearly so."""
-        if not self.regions:
-            return self.q
-        for _ in range(BLENDING.corrections):
-            shares, rates = (np.concatenate(each, axis=1)[0] for each in zip(*self._read(engine, q), strict=True))
-            if not (over := shares > 1).any():
-                break
-            q = q - np.linalg.lstsq(rates[over], shares[over] - (1 + BLENDING.tolerance_share) / 2, rcond=1e-6)[0]
-        return q
-
-    def _read(self, engine: KinematicEngine, q: Array) -> list[tuple[Array, Array]]:
-        return [region.evaluate(engine, q[None]) for region in self.regions]
-
 
 def _is_measured_from_start(context: PlanningContext, item: SequenceItem) -> bool:
     """Return whether a motion's goal or path would be another, if it began elsewhere."""
