@@ -79,6 +79,7 @@ class Joins(NamedTuple):
     bounds: Array  # (5, n) each: the least and greatest position, then the limits of the three rates
     weights: Array  # (n,) each: of a mismatch in the control points that it starts with
     is_fixed: NDArray[np.bool_]  # whether its duration stays as it is
+    at_entry: Sequence[Sequence[CompiledTerms]]  # terms that must hold at its start too, and not only at its steps
     time_weight: float  # the residual of the duration of all guesses together
 
 
@@ -167,35 +168,38 @@ class SplineProblem:
                 index = index._replace(slopes=np.repeat(by_dt[:, :, None] * part.guess.dt, len(path.shared), axis=2))
             yield part, path, index
 
-    def _join_terms(self, joins: Joins, paths: Sequence[Path]) -> Iterator[tuple[Terms, VariableIndex]]:
+    def _source(self, terms: Terms, rows: IntArray, shared: int) -> tuple[RowWriter, VariableIndex]:
+        """Return terms that read these control points, and the durations from that of the part `shared` on."""
+        assert terms.shared_jacobian is not None
+        writer = source_of(terms, 0, self._points.shape[1], terms.shared_jacobian.shape[1])
+        return writer, self._index(rows, len(rows) - 1, shared)
+
+    def _join_sources(self, joins: Joins, paths: Sequence[Path]) -> Iterator[tuple[RowWriter, VariableIndex]]:
         """Yield the constraints where two parts meet, and the cost of the time that all take."""
+        guesses = [part.guess for part in self._parts]
         dts = [part.dt(path.shared) for part, path in zip(self._parts, paths, strict=True)]
-        scales = np.divide(dts, [part.guess.dt for part in self._parts])
+        scales = np.divide(dts, [guess.dt for guess in guesses])
         for k in range(1, len(paths)):
-            lead, around = paths[k].order, slice(k - 1, k + 1)
-            last, first = paths[k - 1].states[-3:], paths[k].states[:lead]
-            rows = np.r_[self._rows[k - 1][-3:], self._rows[k][:lead]]
-            yield (
-                _continuity(last, first, dts[around], scales[around], joins.weights[k]),
-                self._index(rows, lead + 2, k - 1),
-            )
-            limits = _entry_limits(first[-3:], self._parts[k].guess, scales[k], joins.bounds[k])
-            yield limits, self._index(rows[-3:], 2, k)
-        shares = np.array([[part.guess.duration for part in self._parts]])
+            last, first, both = paths[k - 1].states[-3:], paths[k].states[: paths[k].order], slice(k - 1, k + 1)
+            rows = np.r_[self._rows[k - 1][-3:], self._rows[k][: len(first)]]
+            yield self._source(_continuity(last, first, dts[both], scales[both], joins.weights[k]), rows, k - 1)
+            yield self._source(_entry_limits(first[-3:], guesses[k], scales[k], joins.bounds[k]), rows[-3:], k)
+            one_step = [-3, -3, -2, -1]  # that ends at the start
+            for terms in joins.at_entry[k]:
+                yield terms.source(first[one_step], guesses[k].dt, scales[k]), self._index(rows[one_step], 3, k)
+        shares = np.array([[guess.duration for guess in guesses]])
         shares *= joins.time_weight / shares.sum()
-        total = Terms(
-            Mode.COST, np.zeros(1, np.int64), shares @ scales, np.zeros((1, 1, self._points.shape[1])), None, shares
+        nothing = np.zeros((1, 1, self._points.shape[1]))
+        yield self._source(
+            Terms(Mode.COST, np.zeros(1, np.int64), shares @ scales, nothing, None, shares), np.array([-1]), 0
         )
-        yield total, self._index(np.array([-1]), 0, 0)
 
     def at(self, x: Array) -> Iterate:
         """Return the problem at a value of its variables."""
         paths, n = list(self._paths(x)), self._points.shape[1]
         sources = [(each, index) for part, path, index in paths for each in part.sources(path)]
         if self._joins:
-            for terms, index in self._join_terms(self._joins, [path for _, path, _ in paths]):
-                assert terms.shared_jacobian is not None
-                sources.append((source_of(terms, 0, n, terms.shared_jacobian.shape[1]), index))
+            sources += self._join_sources(self._joins, [path for _, path, _ in paths])
         linear = gathered(sources, self._free, n, len(x) - self._free * n)
         if self._joins:
             linear.border[:, self._joins.is_fixed] = 0.0

@@ -289,10 +289,6 @@ def _as_if_alone(node: BeamNode, attempts: int) -> BeamNode | None:
     return None if motion is None else replace(other, q=motion.positions[-1])
 
 
-def _noting(reason: StepFailed, note: str) -> StepFailed:
-    return StepFailed(reason.step, replace(reason.result, message=f"{reason.result.message}; {note}"))
-
-
 def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
     """Return a node for each goal, each with a valid motion, or raise the failure of the step that is in the way."""
     unplanned: StepFailed | None = None  # the last motion that was not found, between nodes that are sound
@@ -317,10 +313,10 @@ def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
                         last = other and next(search.ends(other), None)
         except StepFailed as error:
             if error.is_late and (reason := unplanned or search.furthest_dead_end(dead_end)):
-                raise _noting(reason, f"no other way was found within {sequence.clock.deadline:g} s") from None
+                raise reason.noting(f"no other way was found within {sequence.clock.deadline:g} s") from None
             raise
         dead_end, number = search.furthest_dead_end(dead_end), number + 1
         reason, guesses_may_help = unplanned or dead_end, unplanned and unplanned.result.status == Status.NO_SOLUTION
         had_choice = reason is not None and reason.step > search.first_choice
         if reason and not guesses_may_help and (number >= SEQUENCES.rounds or not had_choice):
-            raise _noting(reason, "other postures and grasps before it were tried too") if had_choice else reason
+            raise reason.noting("other postures and grasps before it were tried too") if had_choice else reason

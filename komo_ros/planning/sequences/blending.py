@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
+from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.motion.problem import DeferredReport
-from komo_ros.motion.spline_problem import Joins, SplineProblem, SplineTerms
+from komo_ros.motion.spline_problem import CompiledTerms, Joins, SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
 from komo_ros.planning.base.context import PlanningContext, Timeout
@@ -32,18 +33,21 @@ from komo_ros.planning.sequences.end_states import is_steady
 from komo_ros.planning.sequences.passing import Passage, on_path, passage
 from komo_ros.planning.sequences.resolve import SequenceItem
 from komo_ros.planning.sequences.tuning import BLENDING
+from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for
-from komo_ros.planning.tuning import SEQUENCES
+from komo_ros.planning.tuning import SEQUENCES, TRAJOPT
 from komo_ros.tasks.frame_maps import FrameAcceleration
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import is_pointwise
 from komo_ros.timing.rescale import rescale, with_dt
 from komo_ros.trajectory.cartesian_path import subdivided
-from komo_ros.trajectory.spline import Spline, Start, at_knots
+from komo_ros.trajectory.spline import FEWEST_STEPS, Spline, Start, at_knots
 from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.validator import end_of
+
+OUT_OF_TIME = "the deadline came first"
 
 
 class RestingMotion(NamedTuple):
@@ -93,13 +97,14 @@ def _resampled(trajectory: Trajectory, begin: float, end: float, steps: int) -> 
 
 def _spans(motion: RestingMotion, lines: Sequence[tuple[LinearSegmentConstraint, float]]) -> list[tuple[float, float]]:
     """Return when each part begins and ends. A line with a speed of its own is a part, if the timing is free."""
-    duration, room = motion.trajectory.duration, 1 / (BLENDING.fewest_steps - 2)
-    cuts = [0.0, duration]
-    for segment, time in lines if motion.problem.takes_any_timing else ():
-        if segment.speed < np.inf:
-            extra = min(room * (duration - time if segment.arrives else time), BLENDING.line_lead)
-            cuts.insert(-1, time - extra if segment.arrives else time + extra)
-    return list(itertools.pairwise(cuts if np.diff(cuts).min() > BLENDING.line_lead else [0.0, duration]))
+    duration, lead = motion.trajectory.duration, BLENDING.line_lead
+    cuts = [
+        0.0,
+        *(time - lead if line.arrives else time + lead for line, time in lines if line.speed < np.inf),
+        duration,
+    ]
+    has_room = np.diff(cuts).min() > lead and len(motion.trajectory.times) > FEWEST_STEPS * (len(cuts) - 1)
+    return list(itertools.pairwise(cuts if has_room and motion.problem.takes_any_timing else [0.0, duration]))
 
 
 def _parts_of(number: int, motion: RestingMotion) -> Iterator[_Part]:
@@ -107,12 +112,10 @@ def _parts_of(number: int, motion: RestingMotion) -> Iterator[_Part]:
     problem, trajectory, world = motion.problem, motion.trajectory, motion.context.world
     lines = [(segment, _segment_time(motion, segment)) for segment in problem.goal.segments]
     spans, count = _spans(motion, lines), len(trajectory.times) - 1
-    if problem.takes_any_timing:
-        count = max(min(count, BLENDING.most_steps), BLENDING.fewest_steps)
+    steps = max(count // len(spans), FEWEST_STEPS)  # so that it gains no points
+    steps = min(steps, BLENDING.most_steps // min(len(spans), 2)) if problem.takes_any_timing else steps
     for begin, end in spans:
-        steps = count if len(spans) == 1 else max(count // 2, BLENDING.fewest_steps)
-        spline, straight = _resampled(trajectory, begin, end, max(steps, 4)), [0.0, 0.0]
-        steps, is_last = len(spline.controls), end == trajectory.duration
+        spline, straight, is_last = _resampled(trajectory, begin, end, steps), [0.0, 0.0], end == trajectory.duration
         tasks = [on_path(task) for task in problem.tasks if is_last or tuple(task.window) != END]
         for segment, time in lines:
             if is_last if segment.arrives else not begin:
@@ -130,10 +133,10 @@ def _at_join(part: _Part, side: int) -> list[Task]:
 
 
 def _between_steps(part: _Part, side: int) -> list[Task]:
-    """Return equalities for the middle of a part's first or last step. Held only at the steps, it would swing there."""
-    middle = abs(side - 0.5 / len(part.spline.controls))
+    """Return its equalities for within a part's first or last step. Held only at the steps, it would swing there."""
+    times = [abs(side - share / len(part.spline.controls)) for share in BLENDING.inner_shares]
     tasks = (task for task in _at_join(part, side) if task.mode == Mode.EQUALITY and is_pointwise(task.map))
-    return [replace(task, window=(middle, middle)) for task in tasks if task.window[0] <= middle <= task.window[1]]
+    return [replace(task, window=(at, at)) for task in tasks for at in times if task.window[0] <= at <= task.window[1]]
 
 
 def _joined(motions: Sequence[RestingMotion]) -> list[_Part]:
@@ -163,20 +166,38 @@ def _stiffness(context: PlanningContext, dt: float) -> Array:
 
 def _terms(motion: RestingMotion, part: _Part) -> SplineTerms:
     context, problem, spline = motion.context, part.problem, part.spline
-    if not np.array_equal(spline.start.position, context.start.position):
-        context = replace(context, start=spline.start)
+    changes = {"final_velocity_precision": 0.0} if part.passage and context.parameters.final_velocity_precision else {}
+    if context.timing.dynamics:
+        changes["effort_scaling"] = max(BLENDING.effort_share * context.parameters.effort_scaling, 1e-3)
+    if changes or not np.array_equal(spline.start.position, context.start.position):
+        context = replace(context, start=spline.start, parameters=context.parameters.updated(changes, "sequence"))
     if part.passage:
         problem = problem._replace(end_tasks=part.passage.tasks(float(_stiffness(context, spline.dt).max())))
     return formulate(context, problem, spline, motion.resolution, spline.dt)
+
+
+def _entry_efforts(motion: RestingMotion, part: _Part) -> list[CompiledTerms]:
+    """Return a part's effort limits for the state that it starts in. The part before may have higher ones."""
+    dynamics, share = (
+        motion.context.timing.dynamics,
+        BLENDING.effort_share * (1.0 if part.problem.can_retime else TRAJOPT.fixed_effort_share),
+    )
+    return [EffortTerms(dynamics, part.spline.start.position[None], share)] if dynamics else []
 
 
 def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tuple[list[_Part], tuple[Iteration, ...]]:
     """Optimize a window of motions at a time. Each ends at rest, and the next one takes that stop away."""
     parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
     thorough = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
+    if any(motion.context.timing.dynamics for motion in motions):
+        thorough = replace(thorough, constraint_tolerance=BLENDING.loaded_tolerance)
     firsts = range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap)
-    for first, (evaluations, penalty) in itertools.product(firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)):
-        options = replace(thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance)
+    for first, (evaluations, penalty) in itertools.product(
+        firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)
+    ):
+        options = replace(
+            thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance
+        )
         clock.enter("optimize")
         which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
         window = [(motions[parts[k].number], parts[k]) for k in which]
@@ -184,6 +205,7 @@ def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tupl
             np.array([motion.context.bounds for motion, _ in window]),
             np.array([_stiffness(motion.context, part.spline.dt) for motion, part in window]),
             np.array([bool(motion.context.parameters.duration) for motion, _ in window]),
+            [_entry_efforts(*each) for each in window],
             BLENDING.time_weight * math.sqrt(len(window)),
         )
         posed = SplineProblem([_terms(*each) for each in window], free_end=False, joins=joins)
@@ -281,23 +303,23 @@ def _unsuited(motions: Sequence[RestingMotion]) -> _Refusal | None:
     return None
 
 
-def stop_warning(item: SequenceItem, why: str) -> str:
-    """Return the sentence for a goal that was to be passed in motion, and is not."""
-    return f"step {item.step}: the robot stops at this goal, though stop is false, since {why}"
-
-
-def blended(motions: Sequence[RestingMotion], warnings: list[str]) -> list[Result]:
-    """Return the results of a run. Where the robot stops at a goal all the same, add a warning that says why."""
+def blended(motions: Sequence[RestingMotion], stops: dict[int, str]) -> list[Result]:
+    """Return the results of a run. Where the robot stops at a goal all the same, note in `stops` why, by its step."""
     if len(motions) == 1:
         return [motions[0].result]
     try:
         with Interruptible(motions[0].context.clock.check):
             outcome = _unsuited(motions) or _as_one(motions)
     except Timeout:
-        outcome = _Refusal(0, "the deadline came first")
+        stops |= {motion.item.step: OUT_OF_TIME for motion in motions[:-1]}
+        return [motion.result for motion in motions]
+    except InvalidInput as error:  # together, they may be past a limit on the size of a problem
+        outcome = _Refusal(len(motions) // 2, str(error))
     if not isinstance(outcome, _Refusal):
         return outcome
     cut = max(outcome.number, 1)
-    before = blended(motions[:cut], warnings)
-    warnings.append(stop_warning(motions[cut - 1].item, outcome.why))
-    return before + blended(motions[cut:], warnings)
+    later = blended(motions[cut:], stops)
+    if outcome.number and len(later) > 1 and motions[cut].item.step in stops:  # its end may be all that is in the way
+        return blended(motions[: cut + 1], stops) + later[1:]
+    stops[motions[cut - 1].item.step] = outcome.why
+    return blended(motions[:cut], stops) + later

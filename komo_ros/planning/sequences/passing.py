@@ -33,13 +33,13 @@ class ToleranceRegion(TaskMap):
     """The share of a pose's tolerances that a frame uses, towards each face of a polytope. Up to one is within them."""
 
     def __init__(self, goal: PoseGoalConstraint) -> None:
-        self._goal = goal
+        self._frame, self._pose, _, self._metres = goal[:4]
         self._columns = [SINGLE_AXES[goal.axes]] if goal.axes in SINGLE_AXES else [0, 1, 2] * bool(goal.axes)
         # The sum of each wanted axis crossed with the frame's is the sine of the turn, and twice that for three.
         self._sine = np.sin(min(goal.orientation_tolerance, 1.0)) * (1 + (len(self._columns) > 1))
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        states, T, metres = engine.frame(self._goal.frame, q), self._goal.T_root_target, self._goal.position_tolerance
+        states, T, metres = engine.frame(self._frame, q), self._pose, self._metres
         turn, rates = np.zeros_like(states.position), np.zeros_like(states.angular)
         for k in self._columns:
             axes, cross = states.rotation[:, :, k], np.cross(np.eye(3), T[:3, k]) / self._sine
@@ -80,6 +80,8 @@ def _kept_axes(context: PlanningContext, item: SequenceItem, q: Array) -> Iterat
     """Yield the region that keeps what a goal's `max_tilt` or `keep_orientation` is measured from as it is at `q`."""
     if isinstance(goal := item.goal, PoseGoal) and (goal.max_tilt is not None or goal.keep_orientation):
         radians, axes = GOALS.segment_play * tight_tolerances(context)[1], 7 if goal.keep_orientation else 4
+        if goal.max_tilt and not goal.keep_orientation:
+            radians = GOALS.tilt_turn * goal.max_tilt
         T_root_frame = context.world.transform(goal.frame, q)
         yield ToleranceRegion(PoseGoalConstraint(goal.frame, T_root_frame, axes, np.inf, radians))
 

@@ -24,7 +24,7 @@ from komo_ros.planning.goals.warnings import motion_warnings
 from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select, with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
-from komo_ros.planning.sequences.blending import RestingMotion, blended, stop_warning
+from komo_ros.planning.sequences.blending import OUT_OF_TIME, RestingMotion, blended
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
 from komo_ros.planning.sequences.runs import overlong_runs, require_room, runs_of, too_long, with_shared_points
 from komo_ros.planning.sequences.tuning import BLENDING
@@ -161,30 +161,29 @@ def optimize_jointly(chain: list[BeamNode], results: list[Result]) -> list[Resul
     return results
 
 
+def _resting_motions(chain: list[BeamNode], results: list[Result], run: slice) -> Iterator[RestingMotion]:
+    """Yield the motions of a run, each in the state and the scene that the results before it leave."""
+    sequence, start = chain[0].sequence, chain[0].sequence.first
+    for number, (node, result) in enumerate(zip(chain[: run.stop], results, strict=False)):
+        assert result.trajectory is not None
+        if number >= run.start:
+            context, goal = sequence.resolve_item(node.item, start)
+            problem = make_problem(context, goal, node.item.tasks)
+            resolution = node.solved.setup.resolution if node.solved else CollisionResolution(*BLENDING.resolution)
+            yield RestingMotion(node.item, context, problem, result.trajectory, result, resolution)
+        start = sequence.after(node.item, start, result.trajectory.positions[-1])
+
+
 def _pass_goals(chain: list[BeamNode], results: list[Result], warnings: list[str]) -> list[Result]:
     """Return the motions with each run's in place of those that stop. Where a run begins and ends stays as it is."""
-    sequence, passed, starts = chain[0].sequence, list(results), [chain[0].sequence.first]
-    trajectories = [result.trajectory for result in results if result.trajectory]
-    for run in runs_of(sequence.items):
-        for k in range(len(starts) - 1, run.stop - 1):
-            starts.append(sequence.after(chain[k].item, starts[k], trajectories[k].positions[-1]))
-        motions = []
+    items, passed, stops = chain[0].sequence.items, list(results), dict[int, str]()
+    for run in runs_of(items):
         try:
-            for k, node in list(enumerate(chain))[run]:
-                context, goal = sequence.resolve_item(node.item, starts[k])
-                problem, solved = make_problem(context, goal, node.item.tasks), node.solved
-                resolution = solved.setup.resolution if solved else CollisionResolution(*BLENDING.resolution)
-                motions.append(RestingMotion(node.item, context, problem, trajectories[k], results[k], resolution))
+            passed[run] = blended(list(_resting_motions(chain, results, run)), stops)
         except Timeout:
-            warnings += [stop_warning(item, "the deadline came first") for item in sequence.items[run][:-1]]
-            continue
-        stops = list[str]()
-        candidate = [*passed[: run.start], *blended(motions, stops), *passed[run.stop :]]
-        if overlong_runs(sequence.items, candidate):
-            stops = [stop_warning(item, "passing it would exceed max_points") for item in sequence.items[run][:-1]]
-        else:
-            passed = candidate
-        warnings += stops
+            stops |= {item.step: OUT_OF_TIME for item in items[run][:-1]}
+    for step, why in sorted(stops.items()):
+        warnings.append(f"step {step}: the robot stops at this goal, though stop is false, since {why}")
     return passed
 
 
@@ -198,7 +197,10 @@ def _plan_within_points(sequence: ResolvedSequence) -> list[BeamNode]:
     chain = plan_in_turn(sequence)
     if overlong_runs(sequence.items, _results(chain)):
         sequence.items = with_shared_points(sequence.items, _results(chain))
-        chain = plan_in_turn(sequence)
+        try:
+            chain = plan_in_turn(sequence)
+        except StepFailed as error:
+            raise error.noting("motions with stop: false between them are one command, and share max_points") from None
         for run in overlong_runs(sequence.items, _results(chain)):
             raise too_long(sequence.items[run], Status.NO_SOLUTION)
     return chain

@@ -118,6 +118,10 @@ class StepFailed(Exception):
         """It is worded only now, since most failures only make the search try another choice."""
         return self._result if isinstance(self._result, Result) else self._result()
 
+    def noting(self, note: str) -> "StepFailed":
+        """Return the same failure, with a clause added to its message."""
+        return StepFailed(self.step, replace(self.result, message=f"{self.result.message}; {note}"))
+
     @property
     def contact(self) -> tuple[str, str] | None:
         """The pair that is in the way, if any."""

@@ -8,6 +8,7 @@ from komo_ros.common.errors import Status
 from komo_ros.planning.base.parameters import FEWEST_POINTS, most_steps
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.sequences.resolve import SequenceItem, StepFailed
+from komo_ros.trajectory.spline import FEWEST_STEPS
 
 
 def runs_of(items: Sequence[SequenceItem]) -> Iterator[slice]:
@@ -25,7 +26,8 @@ def point_limit(run: Sequence[SequenceItem]) -> int:
 
 
 def _steps(results: Sequence[Result]) -> list[int]:
-    return [len(result.trajectory.times) - 1 for result in results if result.trajectory]
+    """Return the most steps that each motion has, whether it stops or is made to pass its goal."""
+    return [max(len(result.trajectory.times) - 1, FEWEST_STEPS) for result in results if result.trajectory]
 
 
 def overlong_runs(items: Sequence[SequenceItem], results: Sequence[Result]) -> list[slice]:
