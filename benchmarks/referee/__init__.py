@@ -6,6 +6,7 @@ miss a graze between two samples, but what it reports is there.
 """
 
 from referee.description import Description, Limits, read_description
+from referee.efforts import Dynamics
 from referee.geometry import Solid, coal_shape, distance
 from referee.judge import Judgement, Referee
 from referee.kinematics import Kinematics
@@ -15,6 +16,7 @@ from referee.snapshots import Snapshots
 
 __all__ = [
     "Description",
+    "Dynamics",
     "Judgement",
     "Kinematics",
     "Limits",

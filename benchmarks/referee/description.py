@@ -19,6 +19,7 @@ class Limits(NamedTuple):
     velocity: float
     acceleration: float
     jerk: float
+    effort: float
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ class Description:
     disabled_pairs: set[frozenset[str]]  # of links
     limits: dict[str, Limits]  # of each movable joint that mimics no other
     named_states: dict[str, dict[str, float]]
+    gravity_direction: tuple[float, float, float]  # in the root's axes
 
 
-def read_description(urdf, srdf=None, joint_limits=None):
+def read_description(urdf, srdf=None, joint_limits=None, gravity_direction=(0, 0, -1)):
     """Read a plain URDF, an SRDF and MoveIt's joint_limits.yaml. With no SRDF, adjacent links may touch."""
     kinematics = Kinematics(urdf)
     model = kinematics.model
@@ -50,14 +52,14 @@ def read_description(urdf, srdf=None, joint_limits=None):
     }
     if not srdf:
         adjacent = {frozenset(joint.find(end).get("link") for end in ("parent", "child")) for joint in joints.values()}
-        return Description(kinematics, solids, adjacent, limits, {})
+        return Description(kinematics, solids, adjacent, limits, {}, gravity_direction)
     semantics = read_xml(srdf)
     disabled = {frozenset((pair.get("link1"), pair.get("link2"))) for pair in semantics.findall("disable_collisions")}
     states = {
         state.get("name"): {joint.get("name"): float(joint.get("value")) for joint in state.findall("joint")}
         for state in semantics.findall("group_state")
     }
-    return Description(kinematics, solids, disabled, limits, states)
+    return Description(kinematics, solids, disabled, limits, states, gravity_direction)
 
 
 def _limits(joint, override):
@@ -72,4 +74,5 @@ def _limits(joint, override):
         override.get("max_velocity") or float(given.get("velocity", 0)) or 1.0,
         override.get("max_acceleration") or 1.0,
         override.get("max_jerk") or math.inf,
+        override.get("max_effort") or float(given.get("effort", 0)) or math.inf,
     )

@@ -1,16 +1,15 @@
-"""Whether a motion does what its goal and its tasks ask for."""
+"""Whether a motion does what its goal asks for."""
 
 import itertools
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-import komo_ros as komo
+from referee.pace import check_pace, check_through_times
+from referee.rules import Violation, at_most
 
-from referee.kinematics import inverse
-from referee.rules import Violation
-
-_ALL_AXES = 7
+_ALL_AXES, _Z_AXIS = 7, 4
+_POSTURE_RANGE = 1.6  # radians
 
 
 def _shift(T, T_wanted):
@@ -23,61 +22,47 @@ def _tilt(T, T_wanted, axes=_ALL_AXES):
     return 2 * np.arcsin(np.minimum(chords.max(axis=-1) / 2, 1))
 
 
-def _at_most(kind, what, values, limit):
-    if not (worst := np.max(values)) <= limit * (1 + 1e-4):
-        yield Violation(kind, f"{what} is {worst:.4g}, and may be {limit:g}")
-
-
 def check_joint_goal(motion, wanted):
     """Joints that `wanted` leaves out must end where they started."""
     for name in dict.fromkeys((*motion.trajectory.joint_names, *wanted)):
         miss = motion.end[name] - wanted.get(name, motion.start[name])
         if motion.robot.kinematics.joints[name].nq == 2:  # continuous
             miss = (miss + np.pi) % (2 * np.pi) - np.pi
-        yield from _at_most("goal", f"the miss of '{name}'", abs(miss), 1e-9)
+        yield from at_most("goal", f"the miss of '{name}'", abs(miss), 1e-9)
 
 
-def check_pose_goal(motion, goal, chosen, rules):
-    poses, T_root_base = motion.poses(goal.frame), motion.poses(goal.relative_to)[0]
+def check_pose_goal(motion, goal, result, rules):
+    """All is measured in the workpiece, which is the root if the goal names none."""
+    poses, chosen = motion.poses_in(goal.frame, goal.workpiece), result.chosen
+    T_base = motion.poses_in(goal.relative_to or goal.workpiece, goal.workpiece)[0]
     if goal.any_of and chosen not in range(len(goal.any_of)):
         yield Violation("goal", f"it names {chosen} as the pose that it chose")
         return
-    T_goal = T_root_base @ (goal.any_of[chosen] if goal.any_of else goal.pose).matrix
-    yield from _at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance)
-    yield from _at_most(
+    T_goal = T_base @ (goal.any_of[chosen] if goal.any_of else goal.pose).matrix
+    yield from at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance)
+    yield from at_most(
         "goal", "the goal's angle", _tilt(poses[-1], T_goal, goal.align_axes), rules.orientation_tolerance
     )
     if goal.straight_line:
         off = _project(poses, poses[0], T_goal)[1]
-        yield from _at_most("straight_line", "the distance from the line", off, rules.position_tolerance)
+        yield from at_most("straight_line", "the distance from the line", off, rules.position_tolerance)
     if goal.keep_orientation:
         tilts = _tilt(poses, T_goal, goal.align_axes) if goal.align_axes else _tilt(poses, poses[0])
-        yield from _at_most("keep_orientation", "the tilt", tilts, rules.orientation_tolerance)
-    if goal.depart:
-        yield from _check_straight_end("depart", poses, goal.depart, 1, rules)
-    if goal.approach:
-        yield from _check_straight_end("approach", poses[::-1], goal.approach, -1, rules)
+        yield from at_most("keep_orientation", "the tilt", tilts, rules.orientation_tolerance)
+    if goal.max_tilt:
+        yield from at_most("max_tilt", "the tilt", _tilt(poses, poses[-1], _Z_AXIS), goal.max_tilt)
+    for name, value in goal.posture.items():
+        yield from at_most("posture", f"the miss of '{name}'", abs(motion.end[name] - value), _POSTURE_RANGE)
+    for kind, straight, sign in (("depart", goal.depart, 1), ("approach", goal.approach, -1)):
+        if straight:
+            speeds = motion.speeds(goal.frame, goal.workpiece)[::sign] if straight.speed else None
+            yield from _check_straight_end(kind, poses[::sign], speeds, straight, sign, rules)
     if goal.cartesian or goal.through:
-        corners = [poses[0], *(T_root_base @ pose.matrix for pose in goal.through), T_goal]
-        yield from _check_cartesian_path(poses, corners, goal, rules)
-    if goal.tool_speed:
-        yield from _at_most("tool_speed", "the tool's speed", motion.speeds(goal.frame), goal.tool_speed)
-
-
-def check_task(motion, task, rules):
-    """Judge a pose that is held throughout, as between two hands. Any other constraint raises, and is never passed."""
-    if task.mode == komo.Task(task.map, mode="cost").mode:
-        return
-    is_held_pose = type(task.map) is komo.maps.FramePose and task.map.minus is None and np.shape(task.target) == (7,)
-    is_equality = task.mode == komo.Task(task.map, mode="equality").mode
-    if not (is_held_pose and is_equality and task.order == 0 and tuple(task.window) == (0, 1)):
-        raise NotImplementedError(f"the referee cannot judge the task '{task.name}'")
-    T = inverse(motion.poses(task.map.relative_to)) @ motion.poses(task.map.frame)
-    position, wanted = np.split(np.array(task.target), [3])
-    quaternions = Rotation.from_matrix(T[:, :3, :3]).as_quat()
-    quaternions *= np.copysign(1, quaternions @ wanted)[:, None]
-    misses = np.abs(np.hstack([T[:, :3, 3] - position, quaternions - wanted]))
-    yield from _at_most("task", f"the miss of '{task.name}'", misses, task.tolerance or rules.constraint_tolerance)
+        through = [T_base @ pose.matrix for pose in goal.through]
+        yield from _check_cartesian_path(poses, [poses[0], *through, T_goal], goal, rules)
+        if result.through_times:
+            yield from check_through_times(motion, goal, through, result.through_times, rules.path_tolerances[0])
+    yield from check_pace(motion, goal)
 
 
 def _project(poses, T_from, T_to):
@@ -87,7 +72,7 @@ def _project(poses, T_from, T_to):
     return shares, np.linalg.norm(offsets - shares[:, None] * way, axis=1)
 
 
-def _check_straight_end(kind, poses, straight, sign, rules):
+def _check_straight_end(kind, poses, speeds, straight, sign, rules):
     """`poses` lead away from that end of the motion, and `sign` says whether that is the direction of travel."""
     metres, radians = rules.path_tolerances
     direction = sign * (poses[0, :3, :3] if straight.axes == "frame" else np.eye(3)) @ straight.direction
@@ -98,8 +83,10 @@ def _check_straight_end(kind, poses, straight, sign, rules):
         return
     part = slice(max(beyond.argmax(), 1))
     off = np.linalg.norm(offsets[part] - np.maximum(along[part, None], 0) * direction, axis=1)
-    yield from _at_most(kind, "the distance from the line", off, metres)
-    yield from _at_most(kind, "the turn on the line", _tilt(poses[part], poses[0]), radians)
+    yield from at_most(kind, "the distance from the line", off, metres)
+    yield from at_most(kind, "the turn on the line", _tilt(poses[part], poses[0]), radians)
+    if straight.speed:
+        yield from at_most(f"{kind}_speed", "the speed on the line", speeds[part], straight.speed)
 
 
 def _on_leg(poses, T_from, T_to, axes, rules):

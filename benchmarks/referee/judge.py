@@ -9,11 +9,15 @@ import numpy as np
 import komo_ros as komo
 
 from referee.contacts import ContactCheck
-from referee.goals import check_joint_goal, check_pose_goal, check_task
+from referee.efforts import check_efforts
+from referee.goals import check_joint_goal, check_pose_goal
 from referee.kinematics import inverse
 from referee.motion import Motion, check_limits
 from referee.rules import Rules, Violation
 from referee.snapshots import Snapshots, grip_links
+from referee.tasks import check_task
+
+_AT_REST = komo.Attach | komo.Detach | komo.Wait | komo.Call  # the steps that are no motion
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,16 @@ class Judgement:
     violations: list[Violation]  # none if the result is valid
     scene: komo.Scene  # as the last step leaves it
     slides: dict[frozenset[str], float]  # each pair that overlaps at an end, and the most metres that it then travels
+
+
+class _Move(NamedTuple):
+    """All that is asked of one motion: the request's settings, with its step's own over them."""
+
+    goal: object
+    rules: Rules
+    tasks: tuple[komo.Task, ...]
+    joint_ranges: dict[str, tuple[float, float]]
+    passes: bool  # whether it is to end in motion
 
 
 class _Grip(NamedTuple):
@@ -40,28 +54,45 @@ class Referee:
 
     def judge(self, request, result):
         """Return all that is wrong with a result that claims success."""
-        rules = Rules.from_parameters({**self.parameters, **request.parameters})
         steps, parts = (request.sequence, result.segments) if request.sequence else ([request.goal], [result])
-        goals = [getattr(step, "goal", step) for step in steps if not isinstance(step, komo.Attach | komo.Detach)]
-        if len(parts) != len(goals) or any(part.trajectory is None for part in parts):
+        moves = list(self._moves(request, steps))
+        if len(parts) != len(moves) or any(part.trajectory is None for part in parts):
             return Judgement([Violation("segments", "there is not one trajectory for each goal")], request.scene, {})
         motions, grips, scene = self._replay(request, steps, parts)
         gripping, released = _grip_exemptions(motions, grips)
         violations, slides = [], {}
-        for index, (goal, motion, part) in enumerate(zip(goals, motions, parts, strict=True)):
-            rates = (request.start_velocity, request.start_acceleration) if index == 0 else (None, None)
+        rates = [self._by_name(request.start_velocity), self._by_name(request.start_acceleration)]
+        for index, (move, motion, part) in enumerate(zip(moves, motions, parts, strict=True)):
+            rules, following = move.rules, parts[index + 1].trajectory.joint_names if move.passes else ()
             contacts = ContactCheck(motion, rules, gripping[index], released[index])
             found = [
-                *motion.check_ends(*map(self._by_name, rates)),
+                *motion.check_start(*rates, rules),
+                *_check_end(motion, following, is_excused=bool(result.warnings or part.warnings)),
                 *check_limits(self.robot, part.trajectory, rules),
+                *motion.check_ranges(move.joint_ranges, rules),
+                *check_efforts(motion, rules),
                 *contacts.violations,
-                *self._check_goal(motion, goal, part.chosen, rules),
-                *(violation for task in request.tasks for violation in check_task(motion, task, rules)),
+                *self._check_goal(motion, move.goal, part, rules),
+                *(violation for task in move.tasks for violation in check_task(motion, task, rules)),
             ]
+            rates = motion.end_rates() if move.passes else [{}, {}]
             violations += [Violation(kind, f"motion {index}: {text}") for kind, text in found]
             for names, slide in contacts.slides:
                 slides[names] = max(slides.get(names, 0.0), slide)
         return Judgement(violations, scene, slides)
+
+    def _moves(self, request, steps):
+        """The robot rests at the end, and for every step that is no motion, whatever the step before asks for."""
+        for step, following in zip(steps, [*steps[1:], komo.Wait(0)], strict=True):
+            if not isinstance(step, _AT_REST):
+                own = step if isinstance(step, komo.Move) else komo.Move(komo.JointGoal({}))
+                yield _Move(
+                    getattr(step, "goal", step),
+                    Rules.from_parameters({**self.parameters, **request.parameters, **own.parameters}),
+                    (*request.tasks, *own.tasks),
+                    {**request.joint_ranges, **own.joint_ranges},
+                    not own.stop and not isinstance(following, _AT_REST),
+                )
 
     def _by_name(self, values, names=None):
         if values is None or isinstance(values, Mapping):
@@ -74,9 +105,10 @@ class Referee:
         state |= self._by_name(request.start)
         scene, motions, grips = request.scene, [], []
         for step in steps:
-            if not isinstance(step, komo.Attach | komo.Detach):
+            if not isinstance(step, _AT_REST):
                 motions.append(Motion(self.robot, scene, state, parts[len(motions)].trajectory))
                 state = motions[-1].end
+            if not isinstance(step, komo.Attach | komo.Detach):
                 continue
             now = Snapshots(self.robot, scene, state, ())
             old = now.obstacles[step.object]
@@ -87,13 +119,22 @@ class Referee:
             grips += [_Grip(len(motions), old.name, grip_links(held), held is old) for held in (old, new) if held.link]
         return motions, grips, scene
 
-    def _check_goal(self, motion, goal, chosen, rules):
+    def _check_goal(self, motion, goal, result, rules):
         if isinstance(goal, komo.PoseGoal):
-            return check_pose_goal(motion, goal, chosen, rules)
+            return check_pose_goal(motion, goal, result, rules)
         names = motion.trajectory.joint_names
         if isinstance(goal, komo.NamedGoal):
             return check_joint_goal(motion, self.robot.named_states[goal.name])
         return () if goal is None else check_joint_goal(motion, self._by_name(goal.joints, names))
+
+
+def _check_end(motion, following, is_excused):
+    """Only the joints that the `following` motion takes over may still move. If none does, a warning must say so."""
+    moving = {name for rates in motion.end_rates() for name in rates}
+    if not moving <= set(following):
+        yield Violation("rest", "it does not end at rest")
+    if following and not moving and not is_excused:
+        yield Violation("stop", "it stops at a goal that it is to pass, and gives no warning")
 
 
 def _grip_exemptions(motions, grips):

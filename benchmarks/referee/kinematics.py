@@ -51,6 +51,13 @@ class Kinematics:
                 result[:, at] = value
         return result
 
+    def coupling(self, names):
+        """Return the rates (len(names), nv) of Pinocchio's joints, when each of the named ones moves at rate one."""
+        result = np.zeros((len(names), self.model.nv))
+        for name, joint in self.joints.items():
+            result[:, joint.idx_v] = [self._value(name, {source: 1.0}) - self._value(name, {}) for source in names]
+        return result
+
     def link_poses(self, state):
         """Return each link's poses (n, 4, 4) in the root frame."""
         placed = []

@@ -3,18 +3,30 @@
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Violation(NamedTuple):
     kind: str  # such as "collision" or "velocity"
     text: str
 
 
+def at_most(kind, what, values, limit):
+    """Yield a violation if any of the values is over the limit."""
+    if not (worst := np.max(values)) <= limit * (1 + 1e-4):
+        yield Violation(kind, f"{what} is {worst:.4g}, and may be {limit:g}")
+
+
 @dataclass(frozen=True)
 class Rules:
     """The parameters that decide validity, with the defaults that the manual promises. The planner is not asked."""
 
+    duration: float = 0.0
     velocity_scaling: float = 1.0
     acceleration_scaling: float = 1.0
+    effort_scaling: float = 1.0
+    check_efforts: str = "auto"
+    start_tolerance: float = 1e-4
     position_tolerance: float = 5e-4
     orientation_tolerance: float = 5e-3
     constraint_tolerance: float = 1e-3

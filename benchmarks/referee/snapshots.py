@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from referee.geometry import Pair, Solid, Sweep
+from referee.kinematics import inverse
 
 
 class Snapshots:
@@ -24,6 +25,10 @@ class Snapshots:
             return self._links[name]
         parent, T_parent_frame = self._attached[name]
         return self.poses(parent) @ T_parent_frame
+
+    def poses_in(self, name, base):
+        """Return the poses (n, 4, 4) of one frame in another, as both move."""
+        return inverse(self.poses(base)) @ self.poses(name)
 
     def near_pairs(self, within):
         """Yield each checked pair whose bounding boxes, over all states, come `within` metres of each other."""

@@ -17,7 +17,10 @@ DEMO_URDF = str(komo.DEMO_FILE.with_name("demo_arm.urdf"))
 
 
 class Oracle:
-    """Shapes, limits and skipped pairs are as the planner has loaded them. States are of its joints, the rest zero."""
+    """Shapes, limits, skipped pairs and gravity's direction are as the planner has loaded them, and masses the URDF's.
+
+    States are of the planner's joints, and the others are zero.
+    """
 
     def __init__(self, planner, urdf=DEMO_URDF):
         self.planner, self.kinematics = planner, referee.Kinematics(urdf)
@@ -32,12 +35,13 @@ class Oracle:
             for part in link.collisions
         ]
         limits = {
-            joint.name: referee.Limits(joint.lower, joint.upper, joint.velocity, joint.acceleration, joint.jerk)
+            joint.name: referee.Limits(*(getattr(joint, name) for name in referee.Limits._fields))
             for joint in loaded.joints
             if joint.kind != "fixed" and not joint.mimic
         }
         states = {name: values for of_group in loaded.states.values() for name, values in of_group.items()}
-        return referee.Description(self.kinematics, solids, set(self.planner.skipped_pairs), limits, states)
+        skipped = set(self.planner.skipped_pairs)
+        return referee.Description(self.kinematics, solids, skipped, limits, states, loaded.gravity_direction)
 
     def configuration(self, q):
         return self.kinematics.configurations(self._by_name(q))[0]
