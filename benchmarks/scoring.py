@@ -10,12 +10,12 @@ import numpy as np
 
 import komo_ros as komo
 
-from problems import KINDS, write_problems
-from referee import Referee, read_description
+from problems import KINDS, described, write_problems
+from referee import Referee
 
 FIGURES_FILE = Path(__file__).with_name("gate_figures.json")
 DEADLINE = 120.0  # seconds; so long that the machine's load changes no outcome
-CI_COUNT, CI_ROBOTS = 12, ("demo", "panda", "ur5", "two_arms")
+CI_COUNT, CI_ROBOTS = 12, ("demo", "panda", "ur5", "two_arms", "demo_on_wall", "demo_welder")
 TOLERANCE = 0.1  # share by which a duration or a count of iterations may differ from its record
 
 
@@ -61,8 +61,7 @@ def run_file(path, parameters):
     """Yield the outcome of each problem of a file that `write_problems` wrote."""
     file, entry = komo.load_problems(path), json.loads(path.read_text())["robot"]
     planner = komo.Planner(file.robot, file.group, parameters)
-    robot = read_description(entry["urdf"], entry.get("srdf"), entry.get("joint_limits"))
-    referee = Referee(robot, planner.joint_names, parameters)
+    referee = Referee(described(entry), planner.joint_names, parameters)
     for index, name in enumerate(file.ids):
         request = file.request(index)
         yield outcome_of(name, referee, request, planner.plan(request))

@@ -5,7 +5,7 @@ free. In clutter, a path between them is known to be free at its samples. In a c
 very likely that there is one.
 """
 
-from problems.cells import ROBOTS, custom_cell
+from problems.cells import ROBOTS, custom_cell, described
 from problems.kinds import KINDS, REACHES, write_problems
 
-__all__ = ["KINDS", "REACHES", "ROBOTS", "custom_cell", "write_problems"]
+__all__ = ["KINDS", "REACHES", "ROBOTS", "custom_cell", "described", "write_problems"]

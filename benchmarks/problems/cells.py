@@ -1,16 +1,22 @@
-"""The robots that problems are made for: the demo arm, a pair of them, and arms of example-robot-data."""
+"""The robots that problems are made for: the demo arm, arms of example-robot-data, and cells built of those."""
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import distribution
 from math import pi
+from pathlib import Path
 from xml.etree import ElementTree
 
 import yaml
 
 from referee import Description, read_description
 from robot_flags import DEMO_ROBOT
+
+
+def described(entry):
+    """Return the referee's description of the `robot` of a problem file."""
+    return read_description(**{key: value for key, value in entry.items() if key != "group"})
 
 
 @dataclass(frozen=True)
@@ -31,13 +37,13 @@ class Arm:
 
 @dataclass(frozen=True)
 class Cell:
-    entry: dict[str, str]  # the `robot` of a problem file
+    entry: dict[str, object]  # the `robot` of a problem file
     arms: tuple[Arm, ...]
     robot: Description = field(init=False)
 
     def __post_init__(self):
-        vars(self)["entry"] = entry = {key: str(value) for key, value in self.entry.items()}
-        vars(self)["robot"] = read_description(entry["urdf"], entry.get("srdf"), entry.get("joint_limits"))
+        vars(self)["entry"] = entry = json.loads(json.dumps(self.entry, default=str))
+        vars(self)["robot"] = described(entry)
 
     @property
     def joint_names(self):
@@ -70,9 +76,13 @@ def _demo(_folder):
     return Cell(DEMO_ROBOT, (_demo_arm(),))
 
 
+def _examples():
+    return distribution("example-robot-data").locate_file("cmeel.prefix/share/example-robot-data")
+
+
 def _installed(folder, package, urdf, srdf, arm):
     """Return an arm of example-robot-data. Its files limit no acceleration, so a limit is written into `folder`."""
-    share = distribution("example-robot-data").locate_file(f"cmeel.prefix/share/example-robot-data/robots/{package}")
+    share = _examples() / "robots" / package
     joints = [*arm.home, *([arm.gripper.joint] if arm.gripper else [])]
     limits = {name: {"has_acceleration_limits": True, "max_acceleration": 10.0} for name in joints}
     (path := folder / f"{package}_limits.yaml").write_text(json.dumps({"joint_limits": limits}))
@@ -124,5 +134,64 @@ def _two_arms(folder):
     return Cell(entry | {"group": "both"}, (_demo_arm("left_"), _demo_arm("right_")))
 
 
+def _mounted(make, gravity_direction):
+    """Return the maker of an arm that hangs on a wall or a ceiling."""
+
+    def mounted(folder):
+        cell = make(folder)
+        return replace(cell, entry=cell.entry | {"gravity_direction": gravity_direction})
+
+    return mounted
+
+
+_TORCH_AND_POSITIONER = """
+<link name="torch">
+  <collision><origin xyz="0 0 -0.06"/><geometry><cylinder radius="0.005" length="0.11"/></geometry></collision></link>
+<joint name="torch_mount" type="fixed"><parent link="{tool}"/><child link="torch"/><origin xyz="0 0 0.145"/></joint>
+<link name="cradle"/>
+<link name="plate">
+  <collision><origin xyz="0 0 -0.01"/><geometry><cylinder radius="0.12" length="0.02"/></geometry></collision></link>
+<joint name="tilt" type="revolute"><parent link="{root}"/><child link="cradle"/><origin xyz="0.5 0 0.1"/>
+  <axis xyz="0 1 0"/><limit lower="-1.6" upper="1.6" velocity="1" effort="100"/></joint>
+<joint name="turn" type="revolute"><parent link="cradle"/><child link="plate"/><origin xyz="0 0 0.05"/>
+  <axis xyz="0 0 1"/><limit lower="-6.3" upper="6.3" velocity="1.5" effort="50"/></joint>
+"""
+
+
+def _welder(make, root):
+    """Return the maker of an arm with a torch, in front of which a positioner tilts and turns a plate."""
+
+    def welder(folder):
+        cell, positioner = make(folder), Arm("plate", {"tilt": 0.0, "turn": 0.0})
+        (arm,), given = cell.arms, {key: Path(cell.entry[key]) for key in ("urdf", "srdf", "joint_limits")}
+        texts = {key: path.read_text() for key, path in given.items()}
+        joints = "".join(f'<joint name="{name}"/>' for name in (*arm.home, *positioner.home))
+        added = {
+            "urdf": _TORCH_AND_POSITIONER.format(tool=arm.tool, root=root),
+            "srdf": f'<group name="cell">{joints}</group>',
+        }
+        texts |= {key: texts[key].replace("</robot>", f"{text}</robot>") for key, text in added.items()}
+        texts["urdf"] = texts["urdf"].replace("package://example-robot-data", f"file://{_examples()}")
+        limits = {name: {"has_acceleration_limits": True, "max_acceleration": 4.0} for name in positioner.home}
+        limits |= yaml.safe_load(texts["joint_limits"])["joint_limits"]
+        texts["joint_limits"] = json.dumps({"joint_limits": limits})
+        entry = {key: folder / f"welder_{path.name}" for key, path in given.items()}
+        for key, path in entry.items():
+            path.write_text(texts[key])
+        return Cell(entry | {"group": "cell"}, (replace(arm, tool="torch"), positioner))
+
+    return welder
+
+
 # Each takes a folder for the files that it has to write.
-ROBOTS = {"demo": _demo, "panda": _panda, "ur5": _ur5, "xarm7": _xarm7, "two_arms": _two_arms}
+ROBOTS = {
+    "demo": _demo,
+    "panda": _panda,
+    "ur5": _ur5,
+    "xarm7": _xarm7,
+    "two_arms": _two_arms,
+    "demo_on_wall": _mounted(_demo, (1, 0, 0)),
+    "ur5_on_ceiling": _mounted(_ur5, (0, 0, 1)),
+    "demo_welder": _welder(_demo, "base"),
+    "ur5_welder": _welder(_ur5, "world"),
+}

@@ -16,9 +16,14 @@ def joint_goal(names, state):
     return {"joints": {name: state[name] for name in names}}
 
 
-def vertical(distance):
+def vertical(distance, speed=None):
     """Return an approach or a departure: upwards, or for a negative distance downwards."""
-    return {"direction": [0, 0, 1 if distance > 0 else -1], "distance": abs(distance), "axes": "world"}
+    line = {"direction": [0, 0, 1 if distance > 0 else -1], "distance": abs(distance), "axes": "world"}
+    return line | ({"speed": speed} if speed else {})
+
+
+def some_of(random, keys, chance=0.5):
+    return {key: value for key, value in keys.items() if random.random() < chance}
 
 
 def problem(start, obstacles, **keys):
@@ -31,4 +36,12 @@ def _obstacle(obstacle):
         ("box", shape.size) if isinstance(shape, komo.Box) else ("cylinder", (shape.height, shape.radius))
     )
     held = {"link": obstacle.link, "touch_links": obstacle.touch_links} if obstacle.link else {}
-    return {"name": obstacle.name, "shape": kind, "dimensions": dimensions, **pose(obstacle.pose.matrix), **held}
+    load = {key: value for key in ("mass", "center_of_mass") if (value := getattr(obstacle, key))}
+    return {
+        "name": obstacle.name,
+        "shape": kind,
+        "dimensions": dimensions,
+        **pose(obstacle.pose.matrix),
+        **held,
+        **load,
+    }

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from problems import reaches, tabletop, tool_paths, two_arms
+from problems import loads, mixes, production, reaches, tabletop, tool_paths, two_arms
 from problems.cells import ROBOTS
 from problems.witness import Unsuitable
 
 _ONE_ARM, _TWO_ARMS = ("demo", "panda", "ur5", "xarm7"), ("two_arms",)
+_ANY_MOUNT, _WELDERS = (*_ONE_ARM, "demo_on_wall", "ur5_on_ceiling"), ("demo_welder", "ur5_welder")
 
 # These need no more of an arm than a tool frame.
 REACHES = {
@@ -30,6 +31,14 @@ KINDS = {name: (draw, _ONE_ARM) for name, draw in REACHES.items()} | {
     "hand_over": (two_arms.hand_over, _TWO_ARMS),
     "two_arm_reach": (REACHES["joint_clutter"], _TWO_ARMS),
     "two_arm_carry": (two_arms.shared_load, _TWO_ARMS),
+    "payload": (loads.payload, _ANY_MOUNT),
+    "too_heavy_straight": (loads.too_heavy_straight, _ANY_MOUNT),
+    "pallet": (production.pallet, _ONE_ARM),
+    "via": (production.via, _ONE_ARM),
+    "seam": (production.seam, _WELDERS),
+    "goal_mix": (mixes.goal_mix, _ONE_ARM),
+    "path_mix": (mixes.path_mix, _ONE_ARM),
+    "step_mix": (production.step_mix, _ONE_ARM),
 }
 
 

@@ -11,12 +11,12 @@ TOP = 0.1  # the table's height
 TABLE = box("table", (0.6, 1.6, 0.04), (0.55, 0, TOP - 0.02))
 
 
-def _scene(random):
+def wall_on_table(random):
     height = random.uniform(0.1, 0.25)
     return [TABLE, box("wall", (0.35, 0.03, height), (0.55, random.uniform(-0.05, 0.05), TOP + height / 2))]
 
 
-def _either_side(cell, random, heights):
+def either_side(cell, random, heights):
     """Return the tool's poses on the two sides, at these heights above the table, and a state for each."""
     (arm,), side = cell.arms, random.choice([-1, 1])
     poses = [
@@ -32,7 +32,7 @@ def _require_room_above(cell, poses, states, obstacles, height):
 
 
 def approach_depart(cell, random):
-    obstacles, (poses, states) = _scene(random), _either_side(cell, random, random.uniform(0.04, 0.1, 2))
+    obstacles, (poses, states) = wall_on_table(random), either_side(cell, random, random.uniform(0.04, 0.1, 2))
     _require_room_above(cell, poses, states, obstacles, 0.12)
     up, down = random.uniform(0.04, 0.12, 2)
     ends = {"depart": vertical(up), "approach": {"direction": [0, 0, 1], "distance": down}}
@@ -41,8 +41,8 @@ def approach_depart(cell, random):
 
 def upright(cell, random):
     tool = cell.arms[0].tool
-    obstacles = [*_scene(random), komo.Obstacle("cup", komo.Cylinder(0.08, 0.03), komo.Pose((0, 0, 0.07)), tool)]
-    poses, states = _either_side(cell, random, random.uniform(0.13, 0.2, 2))
+    obstacles = [*wall_on_table(random), komo.Obstacle("cup", komo.Cylinder(0.08, 0.03), komo.Pose((0, 0, 0.07)), tool)]
+    poses, states = either_side(cell, random, random.uniform(0.13, 0.2, 2))
     require_free(cell, states, obstacles)
     goal = {"frame": tool, **pose(poses[1]), "align_axes": 4, "keep_orientation": True}
     return problem(states[0], obstacles, goal=goal)
@@ -50,9 +50,9 @@ def upright(cell, random):
 
 def resting(cell, random):
     """A held part is up to 1.9 mm in the table at both ends."""
-    tool, obstacles = cell.arms[0].tool, _scene(random)
+    tool, obstacles = cell.arms[0].tool, wall_on_table(random)
     part = box("part", (*random.uniform(0.03, 0.08, 2), 0.06), (0, 0, 0.06), link=tool)
-    poses, states = _either_side(cell, random, 0.09 - random.uniform(0, 1.9e-3, 2))
+    poses, states = either_side(cell, random, 0.09 - random.uniform(0, 1.9e-3, 2))
     _require_room_above(cell, poses, states, obstacles, 0.05)
     return problem(states[0], [*obstacles, part], goal={"frame": tool, **pose(poses[1])})
 
@@ -74,10 +74,10 @@ def _fingers(arm, width):
 
 
 def pick_and_place(cell, random):
-    (arm,), obstacles = cell.arms, _scene(random)
+    (arm,), obstacles = cell.arms, wall_on_table(random)
     height, radius = random.uniform((0.06, 0.015), (0.12, 0.03))
     grip = height / 2 + (-0.02 if arm.gripper else 3e-3)  # the tool's height above the middle of the can
-    poses, states = _either_side(cell, random, [height / 2 + grip] * 2)
+    poses, states = either_side(cell, random, [height / 2 + grip] * 2)
     _require_room_above(cell, poses, states, obstacles, 0.08)
     require_free(cell, [cell.home], obstacles)
     here, there = (T[:3, 3] - (0, 0, grip + 5e-4) for T in poses)

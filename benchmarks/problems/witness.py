@@ -1,6 +1,7 @@
 """Free states and paths, found with the referee's tools, that show a problem to be well posed."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pinocchio as pin
@@ -8,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 
-from referee import Snapshots
+from referee import Dynamics, Snapshots
 
 MARGIN = 5e-3  # metres by which the states of a witness are free
 
@@ -17,9 +18,12 @@ class Unsuitable(Exception):
     """What was drawn makes no good problem, so another is drawn."""
 
 
+def _by_joint(states):
+    return {name: np.array([each[name] for each in states]) for name in states[0]}
+
+
 def snapshots(cell, states, obstacles=()):
-    state = {name: np.array([each[name] for each in states]) for name in states[0]}
-    return Snapshots(cell.robot, komo.Scene(obstacles), state, cell.joint_names)
+    return Snapshots(cell.robot, komo.Scene(obstacles), _by_joint(states), cell.joint_names)
 
 
 def pose_at(cell, state, frame):
@@ -49,6 +53,40 @@ def free_state(cell, random, held=()):
         if not any(close_pairs(cell, [state], held)):
             return state
     raise ValueError("the robot touches itself in every state that was tried; it may need an SRDF")
+
+
+def holding_share(cell, states, held):
+    """Return the largest share of an effort limit that it takes to hold the robot still in any of the states."""
+    return Dynamics(cell.robot, held, cell.joint_names).shares(_by_joint(states)).max()
+
+
+def weighted(cell, states, part, share):
+    """Return a held part with the mass, to a gram, at which `holding_share` is as given."""
+    light, heavy = 0, 2**15  # grams
+    while heavy - light > 1:
+        middle = (light + heavy) // 2
+        is_held = holding_share(cell, states, [replace(part, mass=middle / 1e3)]) <= share
+        light, heavy = (middle, heavy) if is_held else (light, middle)
+    if light < 100:
+        raise Unsuitable
+    return replace(part, mass=light / 1e3)
+
+
+def posture_of(arm, states):
+    """Return a `posture` that the states keep: the elbow and the wrist as they are at home."""
+    posture = dict(list(arm.home.items())[2:-1])
+    if max(abs(state[name] - value) for state in states for name, value in posture.items()) > 1.4:
+        raise Unsuitable
+    return posture
+
+
+def ranges_around(random, arm, states):
+    """Return `joint_ranges` for an arm's first and last joints, which leave a little room around the states."""
+    (first, *_, last), values = arm.home, _by_joint(states)
+    return {
+        name: [values[name].min() - random.uniform(0.1, 0.5), values[name].max() + random.uniform(0.1, 0.5)]
+        for name in (first, last)
+    }
 
 
 def joint_line(first, second, step=0.04):
