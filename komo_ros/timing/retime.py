@@ -92,9 +92,10 @@ def retime(
 def time_optimal(spline: Spline, limits: TimingLimits, max_steps: int, check: Callable[[], object]) -> Spline | None:
     """Return a spline on the path of another from rest to rest, slow only where a limit asks for that.
 
-    Return None if nothing is to be gained: the other is as quick as the joints' own limits allow on evenly long steps.
+    Return None if nothing is to be gained: it goes nowhere, or no frame is limited and the efforts hardly slow it.
     """
-    if spline.dt <= TUNING.worth_retiming * max(shortest_dt(spline, TimingLimits(*limits[:2])), TUNING.min_dt):
+    by_joints = shortest_dt(spline, TimingLimits(*limits[:2]))
+    if by_joints < TUNING.min_dt or (not limits.frames and spline.dt <= TUNING.worth_retiming * by_joints):
         return None
     curve = from_spline(limits.world.joint_names, spline)
     states = curve.sample(subdivided(curve.times, np.full(len(spline.controls), TUNING.spline_samples)))
