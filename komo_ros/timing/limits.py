@@ -119,7 +119,8 @@ def missing_dynamics(world: CollisionWorld) -> str:
     if not limited.all():
         names = ", ".join(f"'{name}'" for name, has in zip(world.joint_names, limited, strict=True) if not has)
         return f"the robot's files give no effort limit for {names}"
-    return "" if world.kinematics.kinematic_tree.masses["mass"].any() else "the URDF gives no link a mass"
+    has_mass = any(link.inertia and link.inertia.mass for link in world.robot.links)
+    return "" if has_mass else "the URDF gives no link a mass"
 
 
 def binding_dynamics(world: CollisionWorld, scalings: Scalings) -> Dynamics | None:

@@ -47,8 +47,9 @@ class Overload(NamedTuple):
         """Say what the joint is asked for, and what it may give."""
         own = next(each for each in kinematics.robot.joints if each.name == kinematics.joint_names[self.joint])
         unit = "N" if own.kind == "prismatic" else "N m"
-        need = f"'{own.name}' needs {self.torque:.4g} {unit}{' to hold the robot still' * self.is_still}"
-        return f"{need}, and its effort limit{' under effort_scaling' * (self.limit < own.effort)} is {self.limit:.4g}"
+        purpose = " to hold the robot still" if self.is_still else ""
+        limit = "effort limit under effort_scaling" if self.limit < own.effort else "effort limit"
+        return f"'{own.name}' needs {self.torque:.4g} {unit}{purpose}, and its {limit} is {self.limit:.4g}"
 
 
 def heaviest(dynamics: Dynamics, q: Array) -> Overload:
