@@ -2,17 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from problems.entries import box, joint_goal, pose, problem
 from problems.witness import (
     Unsuitable,
+    any_state,
     clutter,
-    free_state,
     holding_share,
     joint_line,
     pose_at,
     require_free,
     weighted,
 )
+from referee import Dynamics
 
 
 def _part(cell, random):
@@ -31,13 +34,23 @@ def _either_goal(cell, random, end):
     )
 
 
+def _dash_share(cell, start, end, part):
+    """Return the share of an effort limit that it takes to set out, or to brake, as hard as the other limits allow."""
+    way = np.array([end[name] - start[name] for name in cell.joint_names])
+    acceleration = way / np.max(np.abs(way) / [cell.robot.limits[name].acceleration for name in cell.joint_names])
+    dynamics = Dynamics(cell.robot, [part], cell.joint_names)
+    return np.abs([dynamics.shares(start, 0, acceleration), dynamics.shares(end, 0, -acceleration)]).max()
+
+
 def payload(cell, random):
-    """Holding the load on a known way through clutter takes up to 90 % of what a joint may give."""
+    """Holding the load on a known way through clutter takes up to 90 % of what a joint may give, and haste more."""
     part, scaling = _part(cell, random), random.choice([1.0, 0.8])
-    start, via, end = (free_state(cell, random, [part]) for _ in range(3))
+    start, via, end = (any_state(cell, random) for _ in range(3))
     way = [*joint_line(start, via), *joint_line(via, end)]
+    part = weighted(cell, way[::4], part, scaling * random.uniform(0.8, 0.9))
+    if _dash_share(cell, start, end, part) < 1.1 * scaling:
+        raise Unsuitable
     require_free(cell, way, [part])
-    part = weighted(cell, way, part, scaling * random.uniform(0.7, 0.9))
     obstacles = [part, *clutter(cell, random, way, pose_at(cell, via, part.link)[:3, 3], [part])]
     return problem(start, obstacles, goal=_either_goal(cell, random, end), parameters={"effort_scaling": scaling})
 
@@ -45,12 +58,12 @@ def payload(cell, random):
 def too_heavy_straight(cell, random):
     """The arm cannot hold the load on the straight line in joint space, but it can on a way by a third state."""
     part = _part(cell, random)
-    start, end = (free_state(cell, random, [part]) for _ in range(2))
+    start, end = (any_state(cell, random) for _ in range(2))
     part, line = weighted(cell, [start, end], part, 0.8), joint_line(start, end, 0.1)
     if holding_share(cell, line, [part]) < 1.1:
         raise Unsuitable
     for _ in range(20):
-        via = free_state(cell, random, [part])
+        via = any_state(cell, random)
         way = [*joint_line(start, via), *joint_line(via, end)]
         if holding_share(cell, way, [part]) < 0.9:
             require_free(cell, way, [part])

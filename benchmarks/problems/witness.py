@@ -44,12 +44,16 @@ def require_free(cell, states, obstacles=()):
         raise Unsuitable
 
 
+def any_state(cell, random):
+    lower, upper = np.transpose([cell.robot.limits[name][:2] for name in cell.joint_names])
+    values = random.uniform(np.maximum(lower, -np.pi), np.minimum(upper, np.pi))
+    return cell.home | dict(zip(cell.joint_names, values, strict=True))
+
+
 def free_state(cell, random, held=()):
     """Return a random state that is free of the robot itself and of what it holds."""
-    lower, upper = np.transpose([cell.robot.limits[name][:2] for name in cell.joint_names])
     for _ in range(1000):
-        values = random.uniform(np.maximum(lower, -np.pi), np.minimum(upper, np.pi))
-        state = cell.home | dict(zip(cell.joint_names, values, strict=True))
+        state = any_state(cell, random)
         if not any(close_pairs(cell, [state], held)):
             return state
     raise ValueError("the robot touches itself in every state that was tried; it may need an SRDF")
@@ -57,19 +61,20 @@ def free_state(cell, random, held=()):
 
 def holding_share(cell, states, held):
     """Return the largest share of an effort limit that it takes to hold the robot still in any of the states."""
-    return Dynamics(cell.robot, held, cell.joint_names).shares(_by_joint(states)).max()
+    return np.abs(Dynamics(cell.robot, held, cell.joint_names).shares(_by_joint(states))).max()
 
 
 def weighted(cell, states, part, share):
     """Return a held part with the mass, to a gram, at which `holding_share` is as given."""
-    light, heavy = 0, 2**15  # grams
-    while heavy - light > 1:
-        middle = (light + heavy) // 2
-        is_held = holding_share(cell, states, [replace(part, mass=middle / 1e3)]) <= share
-        light, heavy = (middle, heavy) if is_held else (light, middle)
-    if light < 100:
+    state = _by_joint(states)
+    empty, loaded = (
+        Dynamics(cell.robot, [replace(part, mass=mass)], cell.joint_names).shares(state) for mass in (0, 1)
+    )
+    with np.errstate(divide="ignore"):  # efforts are linear in the mass
+        mass = np.min((share - np.sign(loaded - empty) * empty) / np.abs(loaded - empty))
+    if np.abs(empty).max() > share or not 0.1 < mass < 30:
         raise Unsuitable
-    return replace(part, mass=light / 1e3)
+    return replace(part, mass=round(mass, 3))
 
 
 def posture_of(arm, states):

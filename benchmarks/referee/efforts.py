@@ -33,12 +33,12 @@ class Dynamics:
         self._data, self._coupling = model.createData(), robot.kinematics.coupling(names)
 
     def shares(self, state, velocities=0.0, accelerations=0.0):
-        """Return the share (n, joints) of each effort limit that is used. By default, it is to hold the robot still."""
+        """Return the efforts (n, joints) as signed shares of their limits. By default they hold the robot still."""
         configurations = self._kinematics.configurations(state)
         shape = len(configurations), len(self.names)
         rates = (np.broadcast_to(each, shape) @ self._coupling for each in (velocities, accelerations))
         torques = [pin.rnea(self._model, self._data, *each).copy() for each in zip(configurations, *rates, strict=True)]
-        return np.abs(np.array(torques) @ self._coupling.T) / self.limits
+        return np.array(torques) @ self._coupling.T / self.limits
 
 
 def check_efforts(motion, rules):
@@ -51,7 +51,7 @@ def check_efforts(motion, rules):
         ("holding", "to hold still", motion.times, ()),
     ):
         rates = (motion.curve(times, order) for order in orders)
-        shares = dynamics.shares(motion.state_at(times), *rates) / rules.effort_scaling
+        shares = np.abs(dynamics.shares(motion.state_at(times), *rates)) / rules.effort_scaling
         for name, own in zip(dynamics.names, shares.T, strict=True):
             if not own.max() <= 1 + ROUNDING:
                 need = f"{own.max():.5f} times its effort limit {purpose}"
