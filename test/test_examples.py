@@ -3,6 +3,7 @@
 import json
 import runpy
 import sys
+from importlib.metadata import distributions
 
 import pytest
 
@@ -13,6 +14,8 @@ from support import ROOT, needs
 def test_a_numbered_example(path, planner, capsys):
     if "pinocchio" in path.name:
         needs("pinocchio")
+    if "example-robot-data" in path.read_text() and not any(distributions(name="example-robot-data")):
+        pytest.skip("example-robot-data is not installed")
     runpy.run_path(str(path), run_name="__main__")
     assert "\nassert " in path.read_text() and capsys.readouterr().out
 
