@@ -10,7 +10,8 @@ EXTRAS = {
     "dask": ["distributed>=2024.1"],
     "pinocchio": ["pin>=3.0"],
 }
-TESTS = ["pytest>=7,<9", "example-robot-data>=4.0", "wheel"]  # pytest 9 refuses Jazzy's launch_testing plugin
+# pytest 9 refuses Jazzy's launch_testing plugin.
+TESTS = ["pytest>=7,<9", "example-robot-data>=4.0", "mujoco>=3.3", "wheel"]
 CHECKS = ["ruff==0.17.8", "mypy==2.5.0", "import-linter>=2.0", "pytest-xdist", "types-PyYAML"]
 
 setup(
