@@ -1,7 +1,7 @@
 """A presolve that brings 16 starts near to their poses at once, in SIMD lanes and in single precision.
 
 `ik.pose` finishes those that come near. The steps here are damped least squares too, but solved for the six entries
-of the error, so that their size does not depend on the robot.
+of the error, so that their size does not depend on the robot. The poses must stand still in the root frame.
 """
 
 import numpy as np

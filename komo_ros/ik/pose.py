@@ -51,6 +51,7 @@ class IkSetup(NamedTuple):
     periodic: NDArray[np.bool_]
     rates: Rates
     margin: float  # metres to which a solution in collision is pushed free
+    base: int = 0  # the body that the targets are fixed to
 
 
 class IkTarget(NamedTuple):
@@ -101,8 +102,14 @@ def linearize(approx: ApproxData, setup: IkSetup, q: Array, target: IkTarget, eq
     jacobian, n = equations.jacobian, len(q)
     forward_kinematics(approx.data.bodies, q, approx.data.poses[0])
     T, T_target = compose(load(approx.data.poses[0, setup.body]), load(setup.offset)), load(target.pose)
-    shift, turn = sub(T_target[3], T[3]), scale(_turn(T, T_target, setup.axis), TUNING.lever)
     clear(equations)
+    if setup.base:  # the target moves with it, so its joints count the other way
+        T_target = compose(load(approx.data.poses[0, setup.base]), T_target)
+        add_jacobian(approx.data.bodies, approx.data.poses[0], setup.base, T[3], jacobian)
+        for j in range(n):
+            for k in range(6):
+                jacobian[k, j] = -jacobian[k, j]
+    shift, turn = sub(T_target[3], T[3]), scale(_turn(T, T_target, setup.axis), TUNING.lever)
     add_jacobian(approx.data.bodies, approx.data.poses[0], setup.body, T[3], jacobian)
     for j in range(n):
         spin = scale((jacobian[3, j], jacobian[4, j], jacobian[5, j]), 0.0 if setup.axis == NO_AXIS else TUNING.lever)

@@ -12,7 +12,7 @@ from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import axes_around, quaternions_of, turned
-from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine
+from komo_ros.kinematics.kinematics import FrameStates, KinematicEngine, Kinematics
 from komo_ros.tasks.task_map import Motion, Rows, TaskMap, dense_rows
 from komo_ros.tasks.tuning import TUNING
 from komo_ros.trajectory.cartesian_path import CartesianPath
@@ -34,6 +34,12 @@ def _seen_from(base: FrameStates, frame: FrameStates) -> FrameStates:
 def relative_states(engine: KinematicEngine, frame: str, base: str | None, q: Array) -> FrameStates:
     """Return a frame as it is seen from another, or with no `base` from the root."""
     return engine.frame(frame, q) if base is None else _seen_from(engine.frame(base, q), engine.frame(frame, q))
+
+
+def relative_transform(kinematics: Kinematics, frame: str, base: str | None, q: Array) -> Array:
+    """Return T_base_frame (4, 4) at one configuration. With no `base`, that is the root."""
+    T_root_frame = kinematics.transform(frame, q)
+    return T_root_frame if base is None else np.asarray(np.linalg.inv(kinematics.transform(base, q)) @ T_root_frame)
 
 
 class FrameRates(NamedTuple):
@@ -210,8 +216,8 @@ class Line(Position):
 class Segment(Position):
     """A frame's offset from the segment between two points, in metres: how far past an end, then two numbers across."""
 
-    def __init__(self, frame: str, *, first: Array, last: Array) -> None:
-        super().__init__(frame)
+    def __init__(self, frame: str, *, first: Array, last: Array, relative_to: str | None = None) -> None:
+        super().__init__(frame, relative_to=relative_to)
         self.first, self.length = first, float(np.linalg.norm(last - first))
         self.axes = axes_around((last - first) / self.length)
 
@@ -223,11 +229,11 @@ class Segment(Position):
         return values, jacobian
 
 
-class ToolPose(TaskMap):
+class ToolPose(FrameMap):
     """A frame's origin, then its aligned `axes` (x 1, y 2, z 4), scaled so that a radian moves them by `LEVER`."""
 
-    def __init__(self, frame: str, axes: int) -> None:
-        self.frame = frame
+    def __init__(self, frame: str, axes: int, relative_to: str | None = None) -> None:
+        super().__init__(frame, relative_to=relative_to)
         self.columns = {0: [], 1: [0], 2: [1], 4: [2]}.get(axes, [0, 1, 2])
         self.scale = LEVER / np.sqrt(2) if len(self.columns) == 3 else LEVER
 
@@ -235,8 +241,12 @@ class ToolPose(TaskMap):
         """Return the values (S, d) of poses."""
         return np.hstack([positions, *(self.scale * rotations[:, :, k] for k in self.columns)])
 
+    def values(self, engine: KinematicEngine, q: Array) -> Array:
+        """Return the values (S, d) at configurations, without their Jacobian."""
+        return self.of(*self._states(engine, q)[:2])
+
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        states = engine.frame(self.frame, q)
+        states = self._states(engine, q)
         values = self.of(states.position, states.rotation)
         axes, spin = values[:, 3:].reshape(len(q), -1, 3, 1), states.angular[:, None]
         after, before = [1, 2, 0], [2, 0, 1]

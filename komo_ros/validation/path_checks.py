@@ -7,7 +7,15 @@ import numpy as np
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.tasks.frame_maps import LEVER, FrameRateLimit, FrameSpeed, OnCartesianPath, frame_rates, relative_states
+from komo_ros.tasks.frame_maps import (
+    LEVER,
+    FrameRateLimit,
+    FrameSpeed,
+    OnCartesianPath,
+    frame_rates,
+    relative_states,
+    relative_transform,
+)
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.interval_bounds import (
@@ -24,6 +32,9 @@ from komo_ros.validation.tuning import TUNING
 _TUBE = 0.67  # what is left for the motion, once the path has rounded its corners and become a polyline
 _POLYLINE_ERROR = 0.03  # by which that polyline may leave the path
 _CHORD_ERROR = 0.1  # what the frame's motion between two samples should take of the tube
+
+RAMP_SHARE = 0.06  # of a path's length, at most, in which a frame may be below its least speed at each end
+RAMP_STEPS = 4  # that a ramp may last longer, since a spline takes some to start and to stop
 
 
 class CartesianPathConstraint:
@@ -56,22 +67,18 @@ class CartesianPathConstraint:
         span = slice(max(self._arcs.searchsorted(arcs.min()) - 1, 0), self._arcs.searchsorted(arcs.max()) + 1)
         return along(self._arcs[span], self._points[span], arcs)
 
-    def _values(self, world: CollisionWorld, trajectory: Trajectory, times: Array) -> Array:
-        states = world.frame(self._tool.frame, trajectory.sample(times))
-        return self._tool.of(states.position, states.rotation)
-
     def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
         """Return by how much and when the frame leaves the path, or nothing."""
         rates, tool, chunk = FrameMotionBounds(world, trajectory), self._tool, TUNING.path_samples_per_check
-        swing = tool.scale * np.sqrt(len(tool.columns)) * rates.direction(tool.frame)[:, 1]
-        curvatures = np.column_stack([rates.point(tool.frame)[:, 1], swing]) / self._tolerances
+        swing = tool.scale * np.sqrt(len(tool.columns)) * rates.direction(tool.frame, tool.relative_to)[:, 1]
+        curvatures = np.column_stack([rates.point(tool.frame, tool.relative_to)[:, 1], swing]) / self._tolerances
         counts = np.diff(trajectory.times) * np.sqrt(curvatures.max(axis=1) / (8 * _CHORD_ERROR))
         counts = np.minimum(counts, TUNING.most_path_samples).astype(np.int64) + 1
         times, arc = subdivided(trajectory.times, counts), 0.0
         chord_errors = np.repeat(curvatures * (np.diff(trajectory.times) / counts)[:, None] ** 2 / 8, counts, axis=0)
         for begin in range(0, len(times) - 1, chunk):
             check_cancel()
-            values = self._values(world, trajectory, times[begin : begin + chunk + 1])
+            values = tool.values(world, trajectory.sample(times[begin : begin + chunk + 1]))
             arcs = self._match(values, arc)
             if begin + chunk >= len(times) - 1:
                 arcs[-1] = self._arcs[-1]
@@ -127,6 +134,53 @@ def rate_violation(
     return f"'{rate.frame}' reaches {found.value:.4g} {unit} at {found.time:.3g} s, and {key} is {rate.limit:g}"
 
 
+class MinSpeedConstraint(NamedTuple):
+    """A frame's origin keeps at least a `speed`, in the world or in the frame `base`, between a ramp at each end.
+
+    A ramp ends after `ramp` seconds and `RAMP_STEPS`, or sooner if it has covered `RAMP_SHARE` of the origin's way.
+    """
+
+    frame: str
+    speed: float
+    ramp: float
+    base: str | None = None
+
+    def speeds(self, world: CollisionWorld, trajectory: Trajectory, times: Array) -> Array:
+        """Return the frame's speed at `times` (K,)."""
+        return rates_at(world, trajectory, FrameSpeed(self.frame, self.speed, self.base), times)
+
+    def between_ramps(self, world: CollisionWorld, trajectory: Trajectory) -> tuple[float, float]:
+        """Return the times at which the first ramp ends and the last begins."""
+        times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, PARTS))
+        speeds = self.speeds(world, trajectory, times)
+        covered = np.r_[0.0, np.cumsum((speeds[:-1] + speeds[1:]) / 2 * np.diff(times))]
+        if not covered[-1] > 0:
+            return times[0], times[-1]
+        first, last = np.interp([RAMP_SHARE, 1 - RAMP_SHARE], covered / covered[-1], times)
+        longest = self.ramp + RAMP_STEPS * np.diff(trajectory.times).min()
+        return min(first, times[0] + longest), max(last, times[-1] - longest)
+
+    def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
+        """Return when the frame is too slow, or nothing."""
+        spans = _spans(trajectory).clip(*self.between_ramps(world, trajectory))
+        pieces = np.flatnonzero(spans[:, 1] > spans[:, 0])
+        jerks = FrameMotionBounds(world, trajectory).point(self.frame, self.base)[pieces, 2, None, None]
+
+        def sample(which: IntArray, times: Array) -> tuple[Array, Array]:
+            """The speed is at least the velocity's part along any one direction, whose curvature the jerk bounds."""
+            states = [trajectory.sample(times.ravel(), order) for order in range(2)]
+            velocities = frame_rates(world, self.frame, self.base, states).velocity.reshape(*times.shape, 3)
+            ends = np.array([velocities[:, :-1], velocities[:, 1:]])
+            directions = ends.sum(axis=0) / (np.linalg.norm(ends.sum(axis=0), axis=2, keepdims=True) + 1e-30)
+            least = (ends * directions).sum(axis=3).min(axis=0) - chord_error(jerks[which], times)[:, :, 0]
+            return 2 - np.linalg.norm(velocities, axis=2) / self.speed, 2 - least / self.speed
+
+        if (found := find_violation(spans[pieces], sample, 1.0, check_cancel)) is None:
+            return ""
+        speed = max(2 - found.value, 0.0) * self.speed
+        return f"'{self.frame}' slows to {speed:.4g} m/s at {found.time:.3g} s, and min_tool_speed is {self.speed:g}"
+
+
 class TiltConstraint(NamedTuple):
     """A frame's z axis stays within `angle` of where it ends, in the world or in the frame `base`."""
 
@@ -161,6 +215,7 @@ class LinearSegmentConstraint(NamedTuple):
     position_tolerance: float
     orientation_tolerance: float
     speed: float = np.inf  # metres a second that the frame keeps below on it
+    base: str | None = None  # the frame that all of this is measured in, if not the world
 
     @property
     def name(self) -> str:
@@ -170,20 +225,25 @@ class LinearSegmentConstraint(NamedTuple):
     @property
     def speed_limit(self) -> FrameSpeed:
         """Its `speed`, as a task map."""
-        return FrameSpeed(self.frame, self.speed)
+        return FrameSpeed(self.frame, self.speed, self.base)
+
+    def transform(self, world: CollisionWorld, q: Array) -> Array:
+        """Return T_base_frame at a configuration."""
+        return relative_transform(world, self.frame, self.base, q)
 
     def outward(self, rotation: Array) -> Array:
-        """Return the world direction (..., 3) from that end along the segment, given the frame's rotation."""
+        """Return the direction (..., 3) from that end along the segment, given the frame's rotation in the base."""
         direction = -self.direction if self.arrives else self.direction
         return rotation @ direction if self.in_frame_axes else np.broadcast_to(direction, rotation.shape[:-1])
 
-    def _far_time(self, world: CollisionWorld, trajectory: Trajectory, T_root_end: Array) -> float | None:
+    def _far_time(self, world: CollisionWorld, trajectory: Trajectory, T_base_end: Array) -> float | None:
         """Return a time, as near to that end as samples show, at which the frame is all the way along."""
         times = trajectory.times[::-1] if self.arrives else trajectory.times
-        outward, far = self.outward(T_root_end[:3, :3]), self.distance - min(self.position_tolerance, self.distance / 2)
+        outward, far = self.outward(T_base_end[:3, :3]), self.distance - min(self.position_tolerance, self.distance / 2)
         for _ in range(TUNING.segment_zooms):
             times = np.append(np.linspace(times[:-1], times[1:], PARTS, endpoint=False, axis=1), times[-1])
-            beyond = (world.frame(self.frame, trajectory.sample(times)).position - T_root_end[:3, 3]) @ outward >= far
+            points = relative_states(world, self.frame, self.base, trajectory.sample(times)).position
+            beyond = (points - T_base_end[:3, 3]) @ outward >= far
             if not (first := int(beyond.argmax())):
                 return None
             times = times[first - 1 : first + 1]
@@ -191,17 +251,18 @@ class LinearSegmentConstraint(NamedTuple):
 
     def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
         """Return how and when the frame leaves the segment, or nothing."""
-        T = world.transform(self.frame, trajectory.positions[-1 if self.arrives else 0])
+        T = self.transform(world, trajectory.positions[-1 if self.arrives else 0])
         if (far := self._far_time(world, trajectory, T)) is None:
             return f"the {self.name} of '{self.frame}' is shorter than {self.distance:.3g} m"
         spans = (np.maximum if self.arrives else np.minimum)(_spans(trajectory), far)
         pieces, rates = np.flatnonzero(spans[:, 1] > spans[:, 0]), FrameMotionBounds(world, trajectory)
         outward, limits = self.outward(T[:3, :3]), (self.position_tolerance, 2 * np.sin(self.orientation_tolerance / 2))
         # Both misses are convex in the entries of the pose, so the chord errors of those bound theirs.
-        curvatures = np.column_stack([rates.point(self.frame)[:, 1], np.sqrt(1.5) * rates.direction(self.frame)[:, 1]])
+        shift, swing = (bounds(self.frame, self.base)[:, 1] for bounds in (rates.point, rates.direction))
+        curvatures = np.column_stack([shift, np.sqrt(1.5) * swing])
 
         def misses(times: Array) -> Array:
-            states = world.frame(self.frame, trajectory.sample(times.ravel()))
+            states = relative_states(world, self.frame, self.base, trajectory.sample(times.ravel()))
             offsets = states.position - T[:3, 3]
             aside = np.linalg.norm(offsets - np.maximum(offsets @ outward, 0)[:, None] * outward, axis=1)
             chords = np.linalg.norm(states.rotation - T[:3, :3], axis=(1, 2)) / np.sqrt(2)

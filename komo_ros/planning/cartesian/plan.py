@@ -19,6 +19,7 @@ from komo_ros.jit.interrupt import Interruptible
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.context import PlanningContext, Timeout
 from komo_ros.planning.base.request import Result
+from komo_ros.planning.cartesian.min_speed import min_speed_of, speeds_to_try, stop_on_the_way, too_slow
 from komo_ros.planning.cartesian.problem import (
     CartesianFailure,
     CartesianProblem,
@@ -26,6 +27,8 @@ from komo_ros.planning.cartesian.problem import (
     collision,
     given_tasks,
     make_cartesian_problem,
+    tasks_on_the_way,
+    too_heavy,
 )
 from komo_ros.planning.cartesian.redundancy import densified, ik_along_path, ik_in_one_call, optimize_redundancy
 from komo_ros.planning.goals.goal import with_locked
@@ -51,7 +54,7 @@ from komo_ros.planning.trajopt.solve import (
     options_for,
 )
 from komo_ros.planning.tuning import CARTESIAN
-from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, OnCartesianPath, Segment, ToolPose
+from komo_ros.tasks.frame_maps import FrameAcceleration, OnCartesianPath, Segment, ToolPose
 from komo_ros.tasks.task import Task
 from komo_ros.timing.rescale import with_dt
 from komo_ros.timing.topp import Discretization, GeometricPath, time_parameterize
@@ -65,7 +68,12 @@ _Outcomes = Iterator[ValidMotion | CartesianFailure]
 
 
 def _time_along(
-    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath, wanted: Discretization
+    context: PlanningContext,
+    problem: Problem,
+    cartesian: CartesianProblem,
+    joints: JointPath,
+    wanted: Discretization,
+    speed: float,
 ) -> tuple[Spline, Array]:
     """Return a spline along the joint path at the tool's `speed`, and s at its start and after each step.
 
@@ -74,7 +82,6 @@ def _time_along(
     back is timed over both.
     """
     s, states = joints
-    speed = next((task.map.limit for task in problem.tasks if isinstance(task.map, FrameSpeed)), np.inf)
     limits = context.timing.with_tasks(task for task in problem.tasks if isinstance(task.map, FrameAcceleration))
     travel = np.linalg.norm(np.diff(cartesian.path.at(s)[0], axis=0), axis=1)
     swing = CARTESIAN.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
@@ -100,6 +107,23 @@ def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
         message = f"the duration of {duration:g} s is too short: the path needs {spline.duration:.3g} s"
         raise Failure(Status.NO_SOLUTION, message)
     return with_dt(spline, duration / len(spline.controls))
+
+
+def _timed(
+    context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath, wanted: Discretization
+) -> tuple[Spline, Array] | CartesianFailure:
+    """As `_time_along`, but within all limits and in the duration. It fails where `min_tool_speed` is not kept."""
+    slow = None
+    for speed in speeds_to_try(context, problem, cartesian.path, joints.s):
+        quickest, s = _time_along(context, problem, cartesian, joints, wanted, speed)
+        quickest = clamp_and_rescale(context, quickest, problem.timing(context))
+        if slow and 0 < context.parameters.duration < quickest.duration:
+            break
+        spline = _with_duration(context, quickest)
+        if not (slow := too_slow(context, problem, cartesian, spline, s, spline.dt / quickest.dt)):
+            return spline, s
+    assert slow is not None
+    return slow
 
 
 def optimize_directly(
@@ -146,8 +170,9 @@ def time_and_validate(
 
     for refinement in (1.0,) if problem.steps else (1.0, 2.0):
         wanted = Discretization(tool_at, cartesian.near, problem.steps, refinement)
-        spline, s = _time_along(context, problem, cartesian, joints, wanted)
-        spline = _with_duration(context, clamp_and_rescale(context, spline, problem.timing(context)))
+        if isinstance(timed := _timed(context, problem, cartesian, joints, wanted), CartesianFailure):
+            return timed
+        spline, s = timed
         follows = cartesian.task(s[1:], cartesian.near)
         tasks = tuple(follows if isinstance(task.map, OnCartesianPath) else task for task in problem.tasks)
         scheduled = problem._replace(tasks=tasks)
@@ -155,16 +180,18 @@ def time_and_validate(
         terms = formulate(context, scheduled, spline, _FINE, spline.dt)
         trajectory = from_spline(context.world.joint_names, spline)
         candidate = judge(context, problem, UnvalidatedTrajectory(spline, trajectory, trace, setup, terms))
-        if isinstance(candidate, InvalidMotion) and given_tasks(problem):
+        if isinstance(candidate, InvalidMotion) and tasks_on_the_way(problem, cartesian.tool):
             candidate = judge(context, problem, optimize(context, scheduled, setup))
         if isinstance(candidate, ValidMotion):
             return candidate
         invalid, states = candidate.invalid, candidate.solution.trajectory.positions
         if invalid.kind == "collision":
             break
-    if invalid.q is not None and invalid.contact is not None:
-        nearest = np.square(states - invalid.q).sum(axis=1).argmin()
-        return collision(s[nearest], invalid.q, invalid.contact, invalid.violation)
+    if invalid.q is not None:
+        here = s[np.square(states - invalid.q).sum(axis=1).argmin()]
+        if invalid.contact is not None:
+            return collision(here, invalid.q, invalid.contact, invalid.violation)
+        return too_heavy(context, here, invalid.q) or CartesianFailure(here, invalid.q, invalid.violation)
     hint = f"; it has {problem.steps} steps, and more may help" if problem.steps else ""
     return CartesianFailure(None, states[0], invalid.violation + hint)
 
@@ -188,7 +215,7 @@ def _ik_solutions(
     """
     least = ik_along_path(context, cartesian, 0)
     if is_binding(problem) and len(cartesian.tool.columns) == 1 and isinstance(least, JointPath):
-        whole = replace(cartesian, tool=ToolPose(cartesian.tool.frame, 7))
+        whole = replace(cartesian, tool=ToolPose(cartesian.tool.frame, 7, cartesian.tool.relative_to))
         given = ik_along_path(context, whole, 0)
         if isinstance(given, JointPath) and _length(given) <= CARTESIAN.given_turn_cost * _length(least):
             yield whole, given
@@ -292,7 +319,7 @@ def _or_with_stops(
     """Where blends are so tight that the arm crawls through most of them, it may be quicker to stop at the corners."""
     speeds = np.linalg.norm(blended.solution.trajectory.velocities, axis=1)
     crawls = np.count_nonzero(np.diff(speeds < CARTESIAN.crawl_speed * speeds.max())) // 2 - 1
-    if crawls < 1 or context.parameters.duration:
+    if crawls < 1 or context.parameters.duration or min_speed_of(problem):
         return blended
     sharp, to_beat = path.cartesian_path.variant(0.0), CARTESIAN.stop_gain * blended.solution.spline.duration
     if 0 < len(sharp.stops) - 2 <= 2 * crawls:
@@ -324,6 +351,8 @@ def follow(context: PlanningContext, problem: Problem) -> ValidMotion | Result |
     conclusive = is_binding(problem) or kept or not path.tool.columns
     for task in filter(holds_speed, problem.tasks):
         raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
+    if stop := stop_on_the_way(context, problem, path):
+        return stop.result(context, path)
     context.clock.enter("seed")
     failures, valid = list[CartesianFailure](), None
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):

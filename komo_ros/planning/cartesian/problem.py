@@ -11,7 +11,7 @@ from komo_ros.collision.contacts import Contact
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
 from komo_ros.common.numerics import Mode
-from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.base.context import PlanningContext, narrowed_joints
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
@@ -19,9 +19,11 @@ from komo_ros.planning.search.local_planner import StateConstraint, project
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import CARTESIAN
 from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, ToolPose
+from komo_ros.tasks.regions import AxisCone
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import values_of
 from komo_ros.trajectory.cartesian_path import CartesianPath
+from komo_ros.validation.efforts import heaviest
 
 _ARRIVING = 0.05  # metres before the end, which is the most that resting_depth can be
 _AT_LIMIT = 1e-6
@@ -117,12 +119,18 @@ def given_tasks(problem: Problem) -> tuple[Task, ...]:
     return problem.tasks[: len(problem.tasks) - len(problem.goal.path_tasks)]
 
 
-def _constraints_throughout(context: PlanningContext, problem: Problem) -> list[StateConstraint]:
+def tasks_on_the_way(problem: Problem, tool: ToolPose) -> tuple[Task, ...]:
+    """Return what the joints must serve besides the path: those, and `max_tilt` if the path leaves the z axis open."""
+    cones = (task for task in problem.goal.path_tasks if isinstance(task.map, AxisCone) and 2 not in tool.columns)
+    return *given_tasks(problem), *cones
+
+
+def _constraints_throughout(context: PlanningContext, problem: Problem, tool: ToolPose) -> list[StateConstraint]:
     """An equality keeps the value that it has at the start, so that the first step has nothing to correct."""
-    if not given_tasks(problem):
+    if not (tasks := tasks_on_the_way(problem, tool)):
         return []
     steps, start = problem.steps or STEPS_WITH_TASKS, context.start.position
-    waypoints = Waypoints(context, given_tasks(problem), steps)
+    waypoints = Waypoints(context, tasks, steps)
     waypoints.require_met_at_start(start)
     return [
         constraint._replace(target=values_of(constraint.task.map, context.world, start[None])[0][0])
@@ -138,7 +146,7 @@ def make_cartesian_problem(
     """Join a path and the request's tasks."""
     metres, radians = tight_tolerances(context)
     near = CARTESIAN.near_share * min(metres, LEVER * radians)
-    return CartesianProblem(tool, path, _constraints_throughout(context, problem), near, context)
+    return CartesianProblem(tool, path, _constraints_throughout(context, problem, tool), near, context)
 
 
 class CartesianFailure(NamedTuple):
@@ -152,16 +160,18 @@ class CartesianFailure(NamedTuple):
 
     def result(self, context: PlanningContext, path: OnCartesianPath) -> Result:
         """Return the failure of the whole path."""
-        where = "" if self.s is None else f" past {_where(path.cartesian_path, self.s)}"
+        where = "" if self.s is None else f" past {place_on(path.cartesian_path, self.s, path.tool.relative_to)}"
         message = f"'{path.tool.frame}' cannot follow its path{where}: {self.cause}"
         return Result(status=self.status, message=message, contact=self.contact, state=context.by_name(self.q))
 
 
-def _where(path: CartesianPath, s: float) -> str:
+def place_on(path: CartesianPath, s: float, base: str | None) -> str:
+    """Return words for a point of a path, which is given in the frame `base` or in the root."""
     x, y, z = path.at(np.array([s]))[0][0]
     segments = len(path.corners) - 1
     which = f"on leg {min(path.corners.searchsorted(s, 'right'), segments)} of {segments}, " if segments > 1 else ""
-    return f"{100 * s / path.length:.0f} % of the way ({which}at [{x:.3f}, {y:.3f}, {z:.3f}])"
+    within = "" if base is None else f" in '{base}'"
+    return f"{100 * s / path.length:.0f} % of the way ({which}at [{x:.3f}, {y:.3f}, {z:.3f}]{within})"
 
 
 def collision(s: float, q: Array, contact: Contact, words: str = "") -> CartesianFailure:
@@ -181,6 +191,20 @@ def blocked(
     return collision(s, q, pair, words)
 
 
+def too_heavy(context: PlanningContext, s: float, q: Array) -> CartesianFailure | None:
+    """Return the failure of a state in which a joint lacks the torque to hold the robot still, if it is one."""
+    if (dynamics := context.timing.dynamics) and (most := heaviest(dynamics, q)).torque > most.limit:
+        return CartesianFailure(s, q, f"the arm cannot hold its load there: {most.words(context.world)}")
+    return None
+
+
+def _at_limit(context: PlanningContext, cartesian: CartesianProblem, j: int, limit: float) -> str:
+    name = context.world.joint_names[j]
+    if not cartesian.unlocked[j]:
+        return f"'{name}' would have to move, and joint_ranges or relative_to holds it at {limit:.4g}"
+    return f"'{name}' is at its limit of {limit:.4g}{', under joint_ranges' * (name in narrowed_joints(context.world))}"
+
+
 def stuck(context: PlanningContext, cartesian: CartesianProblem, s: float, q: Array) -> CartesianFailure:
     """Tell reach, a limit, a task and a singularity apart, given the last configuration that was on the path."""
     everywhere = np.full(len(q), np.inf)
@@ -194,11 +218,11 @@ def stuck(context: PlanningContext, cartesian: CartesianProblem, s: float, q: Ar
         return CartesianFailure(s, q, "it leaves the arm's reach", status=Status.GOAL_UNREACHABLE)
     states, misses = cartesian.projected(unlimited, ahead[:1], q[None], iterations)
     excess = np.maximum(context.limits.lower - states[0], states[0] - context.limits.upper)
-    excess[~cartesian.unlocked] = -np.inf
+    excess[~cartesian.unlocked] -= 2 * _AT_LIMIT  # it is always at its limits, but may not be needed
     if misses[0] <= 1 and excess.max() > -_AT_LIMIT:
         j = int(excess.argmax())
         limit = np.clip(states[0, j], context.limits.lower[j], context.limits.upper[j])
-        return CartesianFailure(s, q, f"'{context.world.joint_names[j]}' is at its limit of {limit:.4g}")
+        return CartesianFailure(s, q, _at_limit(context, cartesian, j, limit))
     if cartesian.constraints and misses[0] > 1 >= bare.projected(unlimited, ahead[:1], q[None], iterations)[1][0]:
         names = ", ".join(f"'{constraint.task.name}'" for constraint in cartesian.constraints)
         return CartesianFailure(s, q, f"no posture in reach also meets {names}")

@@ -19,9 +19,11 @@ from komo_ros.planning.cartesian.problem import (
     CartesianProblem,
     JointPath,
     blocked,
-    given_tasks,
     stuck,
+    tasks_on_the_way,
+    too_heavy,
 )
+from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.trajopt.formulation import CollisionResolution
 from komo_ros.planning.trajopt.solve import ROUGH, SolveSetup, optimize
@@ -106,6 +108,11 @@ def ik_along_path(context: PlanningContext, cartesian: CartesianProblem, breadth
         moved, misses = cartesian.projected(context, np.array([ahead]), starts, CARTESIAN.iterations)
         parents, moves = np.arange(len(starts)) % len(states), np.abs(moved - starts).max(axis=1)
         reached = np.flatnonzero((misses <= 1) & (moves <= CARTESIAN.max_move))
+        if (dynamics := context.timing.dynamics) and len(reached):
+            is_light = dynamics.holding_shares(moved[reached]).max(axis=1) <= 1
+            if not is_light.any() and (failure := too_heavy(context, ahead, moved[reached[0]])):
+                return failure
+            reached = reached[is_light]
         free = np.array([i for i in reached if state_is_free(context.approx, _CHECK_OPTIONS, moved[i])], np.int64)
         contact = context.world.contact(moved[reached[0]]) if len(reached) and not len(free) else None
         if contact and stride <= longest / 8:
@@ -157,7 +164,7 @@ def optimize_redundancy(
     clear = Collisions(margin=context.parameters.collision_margin, substeps=0, tolerance=_RESOLUTION.tolerance)
     ending = 1 - CARTESIAN.end_steps / steps, 1
     tasks = (
-        *(task for task in given_tasks(problem) if _is_timeless(task) and not problem.steps),
+        *(task for task in tasks_on_the_way(problem, cartesian.tool) if _is_timeless(task) and not problem.steps),
         cartesian.task(s[1:], CARTESIAN.path_tolerance),
         Task(clear, window=ending, precision=math.sqrt(CARTESIAN.collision_weight), name="end_margin"),
         Task(inside, precision=CARTESIAN.limit_weight, name="limit_room"),
@@ -169,9 +176,10 @@ def optimize_redundancy(
     }
     if context.parameters.collision_precision < 0:
         changes["collision_precision"] = CARTESIAN.collision_weight
+    at_end = problem.goal.tasks_at(context, found.states[-1]) if isinstance(problem.goal, ResolvedPoseGoal) else []
     optimized = optimize(
         replace(context, parameters=context.parameters.updated(changes, "request")),
-        problem._replace(tasks=tasks, end_tasks=(), can_retime=True),
+        problem._replace(tasks=tasks, end_tasks=[task for task in at_end if task.name == "posture"], can_retime=True),
         SolveSetup(guess, _RESOLUTION, dt, _OPTIONS),
     )
     return JointPath(s, optimized.trajectory.positions), optimized.trace

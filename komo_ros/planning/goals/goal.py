@@ -22,6 +22,7 @@ from komo_ros.planning.base.context import (
 from komo_ros.planning.base.request import JointValues, PoseGoal
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
+from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint, PathConstraint
 
@@ -84,6 +85,10 @@ class ResolvedGoal:
     def chosen(self, context: PlanningContext, q: Array) -> int | None:
         """Return which of its `any_of` a configuration is at, or None if it has no such list."""
         return None
+
+    def through_times(self, context: PlanningContext, trajectory: Trajectory) -> tuple[float, ...]:
+        """Return the seconds at which a valid trajectory passes each pose of its `through`."""
+        return ()
 
     def penalty(self, context: PlanningContext, q: Array) -> float:
         """Return the seconds by which a motion that ends at a configuration ranks behind one to the preferred state."""
@@ -186,7 +191,8 @@ class ReferenceFrame(NamedTuple):
         return Task(joints, mode=Mode.EQUALITY, target=values, tolerance=_STILL, name="relative_to")
 
 
-def _joints_moving(context: PlanningContext, frame: str) -> NDArray[np.bool_]:
+def joints_moving(context: PlanningContext, frame: str) -> NDArray[np.bool_]:
+    """Return which planned joints move a frame in the world."""
     kinematic_tree, moving = context.world.kinematic_tree, np.zeros(len(context.start.position), bool)
     body = kinematic_tree.placement(frame).body
     while body:
@@ -200,11 +206,22 @@ def reference_frame(context: PlanningContext, goal: PoseGoal, may_lock: bool) ->
     """Return None if the frame cannot move, or moves as one with the goal's frame, which makes a relative move."""
     if goal.relative_to is None:
         return None
-    reference, tool = _joints_moving(context, goal.relative_to), _joints_moving(context, goal.frame)
+    reference, tool = joints_moving(context, goal.relative_to), joints_moving(context, goal.frame)
     if not reference.any() or (reference == tool).all():
         return None
     lockable = reference & (may_lock and (tool & ~reference).any())
     return ReferenceFrame(goal.relative_to, lockable & ~tool, lockable & tool)
+
+
+def require_workpiece(context: PlanningContext, goal: PoseGoal) -> None:
+    """Refuse a `workpiece` that the goal cannot be measured in."""
+    if goal.workpiece is None:
+        return
+    if goal.relative_to is not None:
+        raise InvalidInput("a goal cannot have both relative_to and a workpiece, since each says where its poses are")
+    tree = context.world.kinematic_tree
+    if not tree.moves(tree.placement(goal.frame).body, tree.placement(goal.workpiece).body):
+        raise InvalidInput(f"no planned joint moves '{goal.frame}' against its workpiece '{goal.workpiece}'")
 
 
 def with_locked(context: PlanningContext, joints: NDArray[np.bool_]) -> PlanningContext:

@@ -20,16 +20,19 @@ from komo_ros.planning.goals.goal import (
     ResolvedGoal,
     named_state,
     reference_frame,
+    require_workpiece,
     resolve_joint_goal,
     with_locked,
 )
-from komo_ros.planning.goals.path_tasks import keepable, path_tasks, tilt_cone
+from komo_ros.planning.goals.path_tasks import in_base, keepable, min_speed, path_tasks, tilt_cone
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.goals.sampler import GoalState, IkGoalSampler, Preferences
+from komo_ros.planning.goals.through import ThroughPoses
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import Axis, Position
+from komo_ros.tasks.frame_maps import Axis, Position, ToolPose
 from komo_ros.tasks.joint_maps import Bounds, JointState
 from komo_ros.tasks.task import Task
+from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import LinearSegmentConstraint, TiltConstraint
 from komo_ros.validation.requirements import POSTURE_RANGE, PathConstraint, PoseSetConstraint, PostureConstraint
 
@@ -38,7 +41,7 @@ END = (1.0, 1.0)  # the window of a task on the last configuration
 
 @dataclass(frozen=True, eq=False)
 class ResolvedPoseGoal(ResolvedGoal):
-    """Poses in the root frame, and the constraints on the way to them."""
+    """Poses in the workpiece or in the root frame, and the constraints on the way to them."""
 
     choices: PoseSetConstraint
     path_tasks: tuple[Task, ...]
@@ -49,6 +52,7 @@ class ResolvedPoseGoal(ResolvedGoal):
     reference: ReferenceFrame | None = None
     constraints: tuple[PathConstraint, ...] = ()
     preferences: Preferences | None = None
+    through: ThroughPoses | None = None
     end: GoalState | None = None  # the one state to end at, once that is decided
 
     def __post_init__(self) -> None:
@@ -71,15 +75,15 @@ class ResolvedPoseGoal(ResolvedGoal):
     def tasks_at(self, context: PlanningContext, q: Array) -> list[Task]:
         """Return the tasks that hold the frame where a solution `q` has it. A cost pulls to the goal itself."""
         weights = context.parameters.position_precision, context.parameters.alignment_precision
-        frame, T_root_goal, axes, _, _ = self.choices.one(self.choices.nearest(context.world, q))
-        T_root_reached, (metres, radians) = context.world.transform(frame, q), tight_tolerances(context)
+        frame, T_base_goal, axes, _, _, base = self.choices.one(self.choices.nearest(context.world, q))
+        T_base_reached, (metres, radians) = self.choices.transform(context.world, q), tight_tolerances(context)
         if self.approach is not None:
             weights, axes = (-1.0, -1.0), 7
             metres, radians = GOALS.segment_play * metres, GOALS.segment_play * radians
-        T_position, T_axes = (T_root_reached if weight < 0 else T_root_goal for weight in weights)
-        tasks = [_end_task(Position(frame), T_position[:3, 3], weights[0], metres, "goal_position")]
+        T_position, T_axes = (T_base_reached if weight < 0 else T_base_goal for weight in weights)
+        tasks = [_end_task(Position(frame, relative_to=base), T_position[:3, 3], weights[0], metres, "goal_position")]
         for axis in (axis for axis in range(3) if axes >> axis & 1):
-            along = Axis(frame, axis=np.eye(3)[axis].tolist())
+            along = Axis(frame, axis=np.eye(3)[axis].tolist(), relative_to=base)
             tasks.append(_end_task(along, T_axes[:3, axis], weights[1], radians, f"goal_axis_{'xyz'[axis]}"))
         if _past_limits(context):
             limits, precision = context.world.limits, GOALS.limit_precision
@@ -112,8 +116,8 @@ class ResolvedPoseGoal(ResolvedGoal):
         if self.end is not None:
             return np.array_equal(self.end.q, start)
         target = self.choices.one(self.choices.nearest(context.world, start))
-        here = context.world.transform(target.frame, start)[:3, 3].tolist()
-        if math.dist(here, target.T_root_target[:3, 3].tolist()) > GOALS.reached_position:
+        here = target.transform(context.world, start)[:3, 3].tolist()
+        if math.dist(here, target.T_base_target[:3, 3].tolist()) > GOALS.reached_position:
             return False
         metres, radians = target.error(context.world, start)
         near = metres <= min(0.1 * self.choices.position_tolerance, GOALS.reached_position)
@@ -130,6 +134,9 @@ class ResolvedPoseGoal(ResolvedGoal):
 
     def chosen(self, context: PlanningContext, q: Array) -> int | None:
         return self.numbers[self.choices.nearest(context.world, q)] if self.numbers else None
+
+    def through_times(self, context: PlanningContext, trajectory: Trajectory) -> tuple[float, ...]:
+        return self.through.times(context.world, trajectory) if self.through else ()
 
     def penalty(self, context: PlanningContext, q: Array) -> float:
         if self.preferences is None:
@@ -151,8 +158,9 @@ def _segment(context: PlanningContext, goal: PoseGoal, arrives: bool) -> LinearS
     if (given := goal.approach if arrives else goal.depart) is None:
         return None
     direction, in_frame_axes = np.array(given.direction), given.axes == "frame"
+    limits = *tight_tolerances(context), given.speed or np.inf
     segment = LinearSegmentConstraint(
-        goal.frame, direction, given.distance, in_frame_axes, arrives, *tight_tolerances(context), given.speed or np.inf
+        goal.frame, direction, given.distance, in_frame_axes, arrives, *limits, goal.workpiece
     )
     if goal.straight_line:
         raise InvalidInput(f"{segment.name} cannot be combined with straight_line, which fixes the whole way")
@@ -182,22 +190,26 @@ def _preferences(context: PlanningContext, goal: PoseGoal, numbers: IntArray) ->
     return Preferences(_posture(context, goal.posture) if goal.posture else None, penalties)
 
 
+def _through(context: PlanningContext, goal: PoseGoal) -> ThroughPoses:
+    tool = ToolPose(goal.frame, axis_bits(goal.align_axes), goal.workpiece)
+    return ThroughPoses(tool, in_base(context, goal, goal.through), tight_tolerances(context)[0])
+
+
 def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool = False) -> ResolvedPoseGoal:
-    """Put the poses into the root frame, and turn the path constraints into tasks.
+    """Put the poses into the root frame, unless they are in a workpiece, and turn the path constraints into tasks.
 
     A request's own tasks may need the joints that move `relative_to`, so only a Cartesian path then locks them.
     """
     world, start, parameters = context.world, context.start.position, context.parameters
     world.kinematic_tree.placement(goal.frame)
-    poses = np.array([pose.matrix for pose in goal.any_of or [goal.pose]])
-    if goal.relative_to is not None:
-        poses = world.transform(goal.relative_to, start) @ poses
+    require_workpiece(context, goal)
+    poses = in_base(context, goal, goal.any_of or [goal.pose])
     if goal.straight_line and len(poses) > 1:
         raise InvalidInput("any_of cannot be combined with straight_line, which needs one pose to run to")
     tolerances, numbers = (parameters.position_tolerance, parameters.orientation_tolerance), np.arange(len(poses))
-    target = PoseSetConstraint(goal.frame, poses, axis_bits(goal.align_axes), *tolerances)
+    target = PoseSetConstraint(goal.frame, poses, axis_bits(goal.align_axes), *tolerances, goal.workpiece)
     if goal.keep_orientation and not goal.align_axes:
-        poses[:, :3, :3] = world.transform(goal.frame, start)[:3, :3]
+        poses[:, :3, :3] = target.transform(world, start)[:3, :3]
         target = target._replace(axes=7)
     elif goal.keep_orientation:
         numbers = keepable(context, target)
@@ -208,10 +220,12 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
         kept, cone = tilt_cone(context, target, goal.max_tilt)
         numbers, target = numbers[kept], target._replace(poses=target.poses[kept])
         turn = min(turn, GOALS.tilt_turn * goal.max_tilt / parameters.orientation_tolerance)
-        constraints.append(TiltConstraint(goal.frame, goal.max_tilt))
+        constraints.append(TiltConstraint(goal.frame, goal.max_tilt, goal.workpiece))
         if not (is_cartesian and target.axes > 2):  # or else the path prescribes the axis
             tasks.append(cone.task((0.0, 1.0)))
     tasks += path_tasks(context, goal, target.one(0))
+    if goal.min_tool_speed is not None:
+        constraints.append(min_speed(context, goal, goal.min_tool_speed))
     if (preferences := _preferences(context, goal, numbers)) and preferences.posture:
         constraints.append(preferences.posture)
     reference = reference_frame(context, goal, may_lock=is_cartesian or not has_tasks)
@@ -227,6 +241,7 @@ def resolve_pose_goal(context: PlanningContext, goal: PoseGoal, has_tasks: bool 
         reference,
         tuple(constraints),
         preferences,
+        _through(context, goal) if goal.through else None,
     )
 
 

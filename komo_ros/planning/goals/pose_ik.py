@@ -21,6 +21,7 @@ from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import pack
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import SINGLE_AXES, PoseSetConstraint
 
@@ -58,24 +59,27 @@ class SegmentPaths(NamedTuple):
         return np.asarray(self.good == self.paths.shape[1] - 1)
 
 
-def _targets(poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> IkTargets:
-    slacks = np.zeros((len(poses), 2)) if slacks is None else slacks
-    return IkTargets(pack(poses).copy(), slacks, np.ones(len(poses), bool), spread)
-
-
 class PoseIk:
-    """Solves for one frame. A goal keeps the robot's own limits, even if the start is past them."""
+    """Solves for one frame, to poses in `base` or the root. A goal keeps the limits, even if the start is past them."""
 
-    def __init__(self, context: PlanningContext, frame: str, axes: int) -> None:
-        self._context, self._frame, world = context, frame, context.world
+    def __init__(self, context: PlanningContext, frame: str, axes: int, base: str | None = None) -> None:
+        self._context, self._frame, self._base, world = context, frame, base, context.world
         body, T_body_frame = world.kinematic_tree.placement(frame)
+        self._base_placement = placed = None if base is None else world.kinematic_tree.placement(base)
         axis = SINGLE_AXES.get(axes, ALL_AXES if axes else NO_AXIS)
         margin = min(max(context.parameters.collision_margin, 1e-3), 0.01)
         space = context.start.position, world.limits.lower, world.limits.upper, world.kinematic_tree.periodic
-        self._setup = IkSetup(body, pack(T_body_frame).copy(), axis, *space, context.rates, margin)
+        self._setup = IkSetup(
+            body, pack(T_body_frame).copy(), axis, *space, context.rates, margin, placed.body if placed else 0
+        )
         metres, radians = tight_tolerances(context)
         self._exact = min(metres, TUNING.lever * radians)
         self._views = strictest_first(context.approx)
+
+    def _targets(self, poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> IkTargets:
+        poses = self._base_placement.T_body_frame @ poses if self._base_placement else poses
+        slacks = np.zeros((len(poses), 2)) if slacks is None else slacks
+        return IkTargets(pack(poses).copy(), slacks, np.ones(len(poses), bool), spread)
 
     def _solve(
         self,
@@ -101,8 +105,8 @@ class PoseIk:
     ) -> IkSolutions:
         """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `IkTargets`."""
         spread = spread if len(self._views) == 1 or not self._context.parameters.required_clearance else ANY_SPREAD
-        setup, targets = self._setup, _targets(poses, None, spread)
-        if len(starts) > 1:
+        setup, targets = self._setup, self._targets(poses, None, spread)
+        if len(starts) > 1 and not setup.base:
             starts = np.minimum(np.maximum(starts, setup.lower), setup.upper)
             targets.converged[:] = batch_presolve(self._views[0], setup, starts, targets.poses)
         return self._solve(self._views, setup, options, starts, targets, 0.5 * self._exact)[0]
@@ -117,7 +121,7 @@ class PoseIk:
         tolerances = np.array([goal.position_tolerance, turn * goal.orientation_tolerance])
         shares = np.full((len(starts), 2), TUNING.widest_share)
         near_enough = 0.5 * (1 - TUNING.widest_share) * self._exact
-        targets = _targets(poses, shares * tolerances)
+        targets = self._targets(poses, shares * tolerances)
         solved, approx = self._solve(self._views, self._setup, options, starts, targets, near_enough)
         roomy = options._replace(clearance=max(min(2e-3, 0.1 * goal.position_tolerance), options.clearance))
         for part in (1, 0):
@@ -125,7 +129,7 @@ class PoseIk:
                 rows = np.flatnonzero(solved.free & (shares[:, part] > share))
                 tried = shares[rows]
                 tried[:, part] = share
-                targets = _targets(poses[rows], tried * tolerances)
+                targets = self._targets(poses[rows], tried * tolerances)
                 nearer, _ = self._solve([approx], self._setup, roomy, solved.states[rows], targets, near_enough)
                 solved.states[rows[nearer.free]] = nearer.states[nearer.free]
                 shares[rows[nearer.free]] = tried[nearer.free]
@@ -137,7 +141,8 @@ class PoseIk:
         setup = self._setup._replace(axis=ALL_AXES, periodic=np.zeros_like(self._setup.periodic))
         if not segment.arrives:
             setup = setup._replace(lower=context.limits.lower, upper=context.limits.upper)
-        at, poses = context.world.frame(self._frame, states), np.zeros((len(states), 4, 4))
+        at = relative_states(context.world, self._frame, self._base, states)
+        poses = np.tile(np.eye(4), (len(states), 1, 1))
         poses[:, :3, :3], stride = at.rotation, segment.outward(at.rotation) * segment.distance / count
         paths, rows = np.repeat(states[:, None], count + 1, axis=1), np.arange(len(states))
         good, blocked = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
@@ -146,7 +151,7 @@ class PoseIk:
         for point in range(1, count + 1):
             poses[:, :3, 3], last = at.position + point * stride, paths[rows, point - 1]
             view = lifted if point * segment.distance / count > slide else resting
-            solved, _ = self._solve([view], setup, options, last, _targets(poses[rows]), 0.25 * self._exact)
+            solved, _ = self._solve([view], setup, options, last, self._targets(poses[rows]), 0.25 * self._exact)
             paths[rows, point], blocked[rows] = solved.states, solved.reached & ~solved.free
             rows = rows[solved.free & (np.abs(solved.states - last).max(axis=1) < TUNING.jump)]
             good[rows] = point

@@ -21,8 +21,10 @@ from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, scatter, write_times
 from komo_ros.ik.tuning import TUNING
 from komo_ros.jit.vectors import rng_state_from
 from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout, narrowed_joints
+from komo_ros.planning.goals.goal import joints_moving
 from komo_ros.planning.goals.pose_ik import FINEST, IkSolutions, PoseIk, SegmentPaths, long_axes, slid_along
 from komo_ros.planning.tuning import GOALS
+from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.validation.efforts import Overload, heaviest
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import POSTURE_RANGE, PoseSetConstraint, PostureConstraint, pose_errors
@@ -210,10 +212,10 @@ class IkGoalSampler:
             context, self._around = _within_posture(context, posture), self._around.copy()
             self._around[posture.joints] = posture.values
         self._context, self._goal, self._approach, self._turn, world = context, goal, approach, turn, context.world
-        self._ik, self._failures = PoseIk(context, goal.frame, goal.axes), IkFailures(context, goal)
+        self._ik, self._failures = PoseIk(context, goal.frame, goal.axes, goal.base), IkFailures(context, goal)
         self._order, self._hint = np.zeros(1, np.int64), hint  # the hint is one more start
         if len(goal.poses) > 1:
-            metres, radians = pose_errors(world.transform(goal.frame, context.start.position), goal.poses, goal.axes)
+            metres, radians = pose_errors(goal.transform(world, context.start.position), goal.poses, goal.axes)
             self._order = np.lexsort(
                 [metres + TUNING.lever * radians, *([preferences.penalties] if preferences else [])]
             )
@@ -226,15 +228,18 @@ class IkGoalSampler:
         context, start, size, count = self._context, self._around, self._size, len(self._order)
         states, kinematic_tree, done = np.empty((size, len(start))), context.world.kinematic_tree, self._batches * size
         # Now and then the other joints move too, since they may be what is in the way.
-        body = -1 if self._batches % 4 == 3 else int(kinematic_tree.placement(self._goal.frame).body)
+        frame, base, moves_all = self._goal.frame, self._goal.base, self._batches % 4 == 3
+        body = -1 if moves_all or base is not None else int(kinematic_tree.placement(frame).body)
         scatter(states, start, context.bounds, kinematic_tree.bodies, body, rng_state_from(context.rng.draw_seed()))
+        if base is not None and not moves_all:
+            states = np.where(joints_moving(context, frame) ^ joints_moving(context, base), states, start)
         states[: max(count - done, 0)] = start
         choices = self._order.take(np.arange(done, done + size), mode="wrap")
         if self._batches == 0 and self._hint is not None:
             row = min(count, size - 1)
             states[row], choices[row] = self._hint, self._goal.nearest(context.world, self._hint)
         if long_axes(context).any():
-            at = context.world.frame(self._goal.frame, states)
+            at = relative_states(context.world, frame, base, states)
             states = slid_along(context, states, at.linear, at.position - self._goal.poses[choices, :3, 3])
         return states, choices
 
@@ -365,7 +370,12 @@ class IkGoalSampler:
 
     def _is_out_of_reach(self) -> bool:
         """Return whether the lengths of the links alone rule out every pose."""
-        gaps = beyond_reach(self._context.world.kinematics, self._goal.frame, self._goal.poses[:, :3, 3])
+        context, poses = self._context, self._goal.poses
+        if (base := self._goal.base) is not None:
+            if joints_moving(context, base).any():
+                return False
+            poses = context.world.transform(base, context.start.position) @ poses
+        gaps = beyond_reach(context.world.kinematics, self._goal.frame, poses[:, :3, 3])
         return bool(gaps.min() > self._goal.position_tolerance)
 
     def _find(self, patience: int = TUNING.most_batches) -> None:

@@ -10,11 +10,13 @@ from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath
+from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath, relative_transform
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import rates_at
 from komo_ros.validation.requirements import pose_errors
+
+_USE_WORKPIECE = "to follow that frame as it moves, name it as the workpiece in place of relative_to"
 
 
 def reference_warnings(context: PlanningContext, goal: ResolvedPoseGoal, start: Array, states: Array) -> Iterator[str]:
@@ -32,7 +34,7 @@ def reference_warnings(context: PlanningContext, goal: ResolvedPoseGoal, start: 
     if np.greater((metres, radians), tight_tolerances(context)).any():
         yield (
             f"the goal is relative to '{reference.name}' as it stood at the start, but a planned joint moves that "
-            f"frame: measured in it, '{frame}' is off by {metres:.2g} m and {radians:.2g} rad"
+            f"frame: measured in it, '{frame}' is off by {metres:.2g} m and {radians:.2g} rad; {_USE_WORKPIECE}"
         )
 
 
@@ -51,7 +53,8 @@ def _lost_speed(context: PlanningContext, speed: FrameSpeed, trajectory: Traject
     if not len(at_speed):
         what = f"reaches only {actual.max():.3g} m/s"
     elif actual[slowest := between[actual[between].argmin()]] < GOALS.kept_speed * speed.limit:
-        x, y, z = context.world.transform(speed.frame, trajectory.sample(times[slowest]))[:3, 3]
+        q = trajectory.sample(times[slowest])
+        x, y, z = relative_transform(context.world, speed.frame, speed.relative_to, q)[:3, 3]
         what = f"slows to {actual[slowest]:.3f} m/s at {times[slowest]:.3g} s (at [{x:.3f}, {y:.3f}, {z:.3f}])"
     else:
         return
@@ -73,7 +76,8 @@ def motion_warnings(context: PlanningContext, goal: ResolvedGoal, trajectory: Tr
     if path and goal.reference and goal.reference.locked.any():
         names = ", ".join(f"'{name}'" for name in goal.reference.locked_names(context))
         warnings.append(
-            f"the path is relative to '{goal.reference.name}', so the joints that move it stay still: {names}"
+            f"the path is relative to '{goal.reference.name}', so the joints that move it stay still: {names}; "
+            f"{_USE_WORKPIECE}"
         )
     if trajectory is None:
         return warnings

@@ -25,7 +25,7 @@ from komo_ros.planning.search.paths import constrained_path, free_path, valid_fr
 from komo_ros.planning.search.timing import braking_time, first_spline, steps_for, traverse
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import SEARCH
-from komo_ros.tasks.frame_maps import FrameSpeed
+from komo_ros.tasks.frame_maps import FrameSpeed, relative_states
 from komo_ros.tasks.joint_maps import HoldingEffort
 from komo_ros.tasks.task import Task
 from komo_ros.trajectory.cartesian_path import along, subdivided
@@ -38,7 +38,7 @@ PathParts = list[tuple[Array, int]]  # consecutive paths, each with its number o
 
 
 def _departure(context: PlanningContext, depart: LinearSegmentConstraint) -> Array:
-    followed = PoseIk(context, depart.frame, 7).follow(FINEST, context.start.position[None], depart)
+    followed = PoseIk(context, depart.frame, 7, depart.base).follow(FINEST, context.start.position[None], depart)
     if not followed.whole[0]:
         raise segment_failure(context, depart, followed, 0)
     return np.asarray(followed.paths[0])
@@ -66,7 +66,7 @@ class LinearSegments:
         self._approaches = [by_goal[q.tobytes()] for q in goals if q.tobytes() in by_goal]
         moved, approach = goals[[q.tobytes() not in by_goal for q in goals]], self._goal.approach  # to serve a task too
         if len(moved) and approach is not None:
-            followed = PoseIk(self._context, approach.frame, 7).follow(FINEST, moved, approach)
+            followed = PoseIk(self._context, approach.frame, 7, approach.base).follow(FINEST, moved, approach)
             self._approaches += list(followed.paths[followed.whole, ::-1])
         else:
             self._approaches += list(moved[:, None])
@@ -77,7 +77,7 @@ class LinearSegments:
         seconds = traverse(self._context, path, 1)[1]
         for speed in self._speeds:
             states = traverse(self._context, path, SEARCH.segment_steps)[0]
-            points = self._context.world.frame(speed.frame, states).position
+            points = relative_states(self._context.world, speed.frame, speed.relative_to, states).position
             seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
         if segment is not None and self._keeps_speeds:
             seconds = max(seconds, SEARCH.segment_slowness * segment.distance / segment.speed)
@@ -101,10 +101,10 @@ class LinearSegments:
         if goal is None or goal.depart is None or goal.approach is None:
             return None
         depart, approach, poses = goal.depart, goal.approach, goal.choices.poses
-        here = context.world.transform(depart.frame, context.start.position)
+        here = depart.transform(context.world, context.start.position)
         outward, tolerance = depart.outward(here[:3, :3]), 0.2 * depart.position_tolerance
         if goal.end is not None:
-            poses = context.world.transform(depart.frame, goal.end.q)[None]
+            poses = depart.transform(context.world, goal.end.q)[None]
         lengths, there = (poses[:, :3, 3] - here[:3, 3]) @ outward, np.tile(here, (len(poses), 1, 1))
         there[:, :3, 3] += lengths[:, None] * outward
         metres, radians = pose_errors(there, poses, goal.choices.axes if goal.end is None else 7)
@@ -115,7 +115,7 @@ class LinearSegments:
         if not fits.any() or np.linalg.norm(outward + approach.outward(here[:3, :3])) * approach.distance > tolerance:
             return None
         whole = depart._replace(distance=float(lengths[fits].min()))
-        followed = PoseIk(context, depart.frame, 7).follow(FINEST, context.start.position[None], whole)
+        followed = PoseIk(context, depart.frame, 7, depart.base).follow(FINEST, context.start.position[None], whole)
         path = np.asarray(followed.paths[0])
         if goal.end is not None:
             path = path + np.linspace(0, 1, len(path))[:, None] * (goal.end.q - path[-1])
@@ -160,7 +160,7 @@ def with_segment_tasks(context: PlanningContext, problem: Problem, guess: Spline
     for segment, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
         if segment is not None:
             segment = segment._replace(speed=np.inf) if problem.takes_any_timing else segment
-            tasks += segment_tasks(segment, context.world.transform(segment.frame, q), count, steps)
+            tasks += segment_tasks(segment, segment.transform(context.world, q), count, steps)
     return problem._replace(
         tasks=tuple(tasks),
         end_tasks=goal.tasks_at(context, end) if problem.free_end else None,

@@ -114,7 +114,7 @@ class Waypoints:
         context, constraints = self._context, [each for each in self.at(self._last) if is_constraint(each.task)]
         if not constraints or not isinstance(target, PoseGoalConstraint | PoseSetConstraint):
             return goals
-        tool = ToolPose(target.frame, target.axes)
+        tool = ToolPose(target.frame, target.axes, target.base)
         if len(states := _constrained_goals(context, tool, constraints, goals, here, options)):
             self._failed_goals = -np.inf
         elif (failed := self._failed_goals + 1) < SEARCH.patience:
