@@ -77,7 +77,7 @@ class Joins(NamedTuple):
     """What splines need to meet in motion. Each array has a row for each of them."""
 
     bounds: Array  # (5, n) each: the least and greatest position, then the limits of the three rates
-    weights: Array  # (n,) each: of a mismatch in the control points that it starts with
+    weights: Array  # (n,) each: of an error in the control points that it starts with
     is_fixed: NDArray[np.bool_]  # whether its duration stays as it is
     at_entry: Sequence[Sequence[CompiledTerms]]  # terms that must hold at its start too, and not only at its steps
     time_weight: float  # the residual of the duration of all guesses together
@@ -114,14 +114,14 @@ def _continuity(last: Array, first: Array, dts: Sequence[float], scales: Array, 
     )
 
 
-def _entry_limits(first: Array, guess: Spline, scale: float, bounds: Array) -> Terms:
+def _entry_limits(first: Array, guess: Spline, scale: float, bounds: Array, weights: Array) -> Terms:
     """Keep the three control points that a spline starts with within its limits. Rates are shares of theirs."""
     stencils, orders, q = np.vstack([_ENTRY, -_ENTRY]), np.tile(_ENTRY_ORDERS, 2)[:, None], guess.start.position
     limits = bounds[orders[:, 0] + 1] * guess.dt**orders
-    limits[:3] = np.maximum(bounds[1] - TUNING.entry_inset, q)
-    limits[len(_ENTRY) :][:3] = -np.minimum(bounds[0] + TUNING.entry_inset, q)
+    limits[:3] = np.clip(q, bounds[1] - TUNING.entry_inset, bounds[1])
+    limits[len(_ENTRY) :][:3] = -np.clip(q, bounds[0], bounds[0] + TUNING.entry_inset)
     limits = np.minimum(limits, sizes.MAGNITUDE)
-    weights, allowed = np.where(orders, 1 / np.maximum(limits, 1e-30), TUNING.entry_weight), limits * scale**orders
+    weights, allowed = np.where(orders, 1 / np.maximum(limits, 1e-30), weights), limits * scale**orders
     by_scale = (-orders * allowed / scale)[:, :, None]
     return _by_joint(Mode.INEQUALITY, stencils @ first - allowed, weights, stencils, by_scale)
 
@@ -183,7 +183,9 @@ class SplineProblem:
             last, first, both = paths[k - 1].states[-3:], paths[k].states[: paths[k].order], slice(k - 1, k + 1)
             rows = np.r_[self._rows[k - 1][-3:], self._rows[k][: len(first)]]
             yield self._source(_continuity(last, first, dts[both], scales[both], joins.weights[k]), rows, k - 1)
-            yield self._source(_entry_limits(first[-3:], guesses[k], scales[k], joins.bounds[k]), rows[-3:], k)
+            yield self._source(
+                _entry_limits(first[-3:], guesses[k], scales[k], joins.bounds[k], joins.weights[k]), rows[-3:], k
+            )
             one_step = [-3, -3, -2, -1]  # that ends at the start
             for terms in joins.at_entry[k]:
                 yield terms.source(first[one_step], guesses[k].dt, scales[k]), self._index(rows[one_step], 3, k)

@@ -11,8 +11,7 @@ class MotionTuning(NamedTuple):
     target_jump: float = 1.5  # the first difference at an end that one step absorbs; less cuts steps up sooner
     target_kink: float = 8.0  # the same for a fourth difference anywhere
     most_parts: int = 8  # into which a step is cut; more follows rougher targets, with a larger problem
-    entry_weight: float = 10.0  # for each radian past a position limit where two splines meet in motion
-    entry_inset: float = 2e-3  # radians or metres inside that limit which is aimed for, since nothing clips it there
+    entry_inset: float = 2e-3  # radians or metres inside a limit that a spline aims to start, since nothing clips that
 
 
 TUNING = MotionTuning()

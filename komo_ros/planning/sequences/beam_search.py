@@ -23,9 +23,10 @@ from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeou
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
-from komo_ros.planning.goals.problem import Problem, make_problem
+from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, make_problem
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
 from komo_ros.planning.search.initial_guess import LinearSegments
+from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.sequences.end_states import EndStates
 from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, blaming
 from komo_ros.planning.tuning import SEQUENCES
@@ -176,6 +177,9 @@ class BeamSearch:
             context = replace(context, rng=Rng(context.parameters.seed, breadth.number))
         node = functools.partial(BeamNode, sequence, item, before, sequence.keep(context).rng)
         start = context.start.position
+        if item.tasks:  # no number of initial guesses helps with a start that misses one
+            problem = make_problem(context, goal, item.tasks)
+            Waypoints(context, problem.tasks, problem.steps or STEPS_WITH_TASKS).require_met_at_start(start)
         if isinstance(goal, ResolvedJointGoal):
             require_enough_time(context, make_problem(context, goal, item.tasks))
             return [node(goal, goal.q, so_far + _seconds(context, start, goal.q))]

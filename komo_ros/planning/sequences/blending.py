@@ -37,7 +37,7 @@ from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for
 from komo_ros.planning.tuning import SEQUENCES, TRAJOPT
-from komo_ros.tasks.frame_maps import FrameAcceleration
+from komo_ros.tasks.frame_maps import FrameAcceleration, relative_states
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import is_pointwise
 from komo_ros.timing.rescale import rescale, with_dt
@@ -61,7 +61,7 @@ class RestingMotion(NamedTuple):
     resolution: CollisionResolution
 
 
-class _Part(NamedTuple):
+class _SplinePart(NamedTuple):
     """One spline of a run."""
 
     number: int  # of its motion
@@ -81,7 +81,9 @@ def _segment_time(motion: RestingMotion, segment: LinearSegmentConstraint) -> fl
     """Return when a motion's departure is over, or its approach begins."""
     knots = motion.trajectory.times
     times = subdivided(knots, np.full(len(knots) - 1, 4))[:: -1 if segment.arrives else 1]
-    points = motion.context.world.frame(segment.frame, motion.trajectory.sample(times)).position
+    points = relative_states(
+        motion.context.world, segment.frame, segment.base, motion.trajectory.sample(times)
+    ).position
     is_far = np.linalg.norm(points - points[0], axis=1) >= segment.distance - segment.position_tolerance
     return float(times[is_far.argmax() if is_far.any() else -1])
 
@@ -107,7 +109,7 @@ def _spans(motion: RestingMotion, lines: Sequence[tuple[LinearSegmentConstraint,
     return list(itertools.pairwise(cuts if has_room and motion.problem.takes_any_timing else [0.0, duration]))
 
 
-def _parts_of(number: int, motion: RestingMotion) -> Iterator[_Part]:
+def _parts_of(number: int, motion: RestingMotion) -> Iterator[_SplinePart]:
     """Yield a motion's parts, with the tasks that hold within each."""
     problem, trajectory, world = motion.problem, motion.trajectory, motion.context.world
     lines = [(segment, _segment_time(motion, segment)) for segment in problem.goal.segments]
@@ -120,26 +122,26 @@ def _parts_of(number: int, motion: RestingMotion) -> Iterator[_Part]:
         for segment, time in lines:
             if is_last if segment.arrives else not begin:
                 on_line = min(math.ceil((end - time if segment.arrives else time) / spline.dt - 1e-6), steps)
-                T_root_end = world.transform(segment.frame, trajectory.positions[-1 if segment.arrives else 0])
-                tasks += segment_tasks(segment, T_root_end, on_line, steps)
+                T_base_end = segment.transform(world, trajectory.positions[-1 if segment.arrives else 0])
+                tasks += segment_tasks(segment, T_base_end, on_line, steps)
                 straight[segment.arrives] = on_line / steps
-        yield _Part(number, problem._replace(tasks=tuple(tasks), straight=(straight[0], straight[1])), spline)
+        yield _SplinePart(number, problem._replace(tasks=tuple(tasks), straight=(straight[0], straight[1])), spline)
 
 
-def _at_join(part: _Part, side: int) -> list[Task]:
+def _at_join(part: _SplinePart, side: int) -> list[Task]:
     """Return the constraints of a part that cover its start, which is side zero, or its end."""
     tasks = (task for task in part.problem.tasks if task.window[side] == side != task.window[1 - side])
     return [task for task in tasks if is_steady(task, part.problem.steps)]
 
 
-def _between_steps(part: _Part, side: int) -> list[Task]:
+def _between_steps(part: _SplinePart, side: int) -> list[Task]:
     """Return its equalities for within a part's first or last step. Held only at the steps, it would swing there."""
     times = [abs(side - share / len(part.spline.controls)) for share in BLENDING.inner_shares]
     tasks = (task for task in _at_join(part, side) if task.mode == Mode.EQUALITY and is_pointwise(task.map))
     return [replace(task, window=(at, at)) for task in tasks for at in times if task.window[0] <= at <= task.window[1]]
 
 
-def _joined(motions: Sequence[RestingMotion]) -> list[_Part]:
+def _joined(motions: Sequence[RestingMotion]) -> list[_SplinePart]:
     """Return the parts of all motions, with the tasks that hold where two meet."""
     parts = [part for number, motion in enumerate(motions) for part in _parts_of(number, motion)]
     can_retime, joined = all(motion.problem.can_retime for motion in motions), []
@@ -149,7 +151,8 @@ def _joined(motions: Sequence[RestingMotion]) -> list[_Part]:
             tasks += _between_steps(part, 1)
         if after is not None and after.number != part.number:
             own, then = motions[part.number], motions[after.number]
-            passed = passage(own.context, own.problem.goal, (own.item, then.item), own.trajectory.positions[-1])
+            contexts, items = (own.context, then.context), (own.item, then.item)
+            passed = passage(contexts, items, own.problem.goal, own.trajectory.positions[-1])
             for task in _at_join(after, 0):  # the first step of a spline is after its start
                 is_free = passed.regions and (task.mode == Mode.INEQUALITY or task in then.item.tasks)
                 if isinstance(task.map, FrameAcceleration) or (is_free and is_pointwise(task.map)):
@@ -164,7 +167,7 @@ def _stiffness(context: PlanningContext, dt: float) -> Array:
     return np.asarray(BLENDING.join_weight / (context.bounds[2:] * dt ** np.arange(1, 4)[:, None]).min(axis=0))
 
 
-def _terms(motion: RestingMotion, part: _Part) -> SplineTerms:
+def _terms(motion: RestingMotion, part: _SplinePart) -> SplineTerms:
     context, problem, spline = motion.context, part.problem, part.spline
     changes = {"final_velocity_precision": 0.0} if part.passage and context.parameters.final_velocity_precision else {}
     if context.timing.dynamics:
@@ -176,7 +179,15 @@ def _terms(motion: RestingMotion, part: _Part) -> SplineTerms:
     return formulate(context, problem, spline, motion.resolution, spline.dt)
 
 
-def _entry_efforts(motion: RestingMotion, part: _Part) -> list[CompiledTerms]:
+def _entry_bounds(motion: RestingMotion, before: Passage | None) -> Array:
+    """Return the limits for the state that a part starts in, after a goal that is passed so."""
+    bounds = motion.context.bounds.copy()
+    if before is not None:
+        bounds[:2, before.resting] = before.q[before.resting]
+    return bounds
+
+
+def _entry_efforts(motion: RestingMotion, part: _SplinePart) -> list[CompiledTerms]:
     """Return a part's effort limits for the state that it starts in. The part before may have higher ones."""
     dynamics, share = (
         motion.context.timing.dynamics,
@@ -185,12 +196,14 @@ def _entry_efforts(motion: RestingMotion, part: _Part) -> list[CompiledTerms]:
     return [EffortTerms(dynamics, part.spline.start.position[None], share)] if dynamics else []
 
 
-def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tuple[list[_Part], tuple[Iteration, ...]]:
+def _optimized(
+    motions: Sequence[RestingMotion], parts: Sequence[_SplinePart]
+) -> tuple[list[_SplinePart], tuple[Iteration, ...]]:
     """Optimize a window of motions at a time. Each ends at rest, and the next one takes that stop away."""
     parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
     thorough = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
-    if any(motion.context.timing.dynamics for motion in motions):
-        thorough = replace(thorough, constraint_tolerance=BLENDING.loaded_tolerance)
+    if not parts[0].problem.can_retime or any(motion.context.timing.dynamics for motion in motions):
+        thorough = replace(thorough, constraint_tolerance=BLENDING.tight_tolerance)
     firsts = range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap)
     for first, (evaluations, penalty) in itertools.product(
         firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)
@@ -202,7 +215,7 @@ def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tupl
         which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
         window = [(motions[parts[k].number], parts[k]) for k in which]
         joins = Joins(
-            np.array([motion.context.bounds for motion, _ in window]),
+            np.array([_entry_bounds(motions[parts[k].number], parts[k - 1].passage) for k in which]),
             np.array([_stiffness(motion.context, part.spline.dt) for motion, part in window]),
             np.array([bool(motion.context.parameters.duration) for motion, _ in window]),
             [_entry_efforts(*each) for each in window],
@@ -216,16 +229,14 @@ def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tupl
     return parts, tuple(trace)
 
 
-def _through_goal(motions: Sequence[RestingMotion], part: _Part) -> Spline:
+def _through_goal(motions: Sequence[RestingMotion], part: _SplinePart) -> Spline:
     """Return a part's spline within the position limits, and exactly through a state that it must pass."""
     context = motions[part.number].context
     spline = clamp_and_rescale(context, part.spline, None)
     if part.passage and not part.passage.regions:
-        last, q = spline.controls[-3:], part.passage.q
+        last, (q, resting, _) = spline.controls[-3:], part.passage
         last += q - at_knots(last)[0]
-        limits = [motion.context.limits for motion in motions[part.number : part.number + 2]]
-        at_limit = np.min([np.minimum(q - each.lower, each.upper - q) for each in limits], axis=0) < BLENDING.at_limit
-        last[:, at_limit] = q[at_limit]
+        last[:, resting] = q[resting]
     return spline
 
 
@@ -238,14 +249,16 @@ def _chained(motions: Sequence[RestingMotion], splines: Sequence[Spline], factor
     return chained
 
 
-def _trajectories(motions: Sequence[RestingMotion], parts: Sequence[_Part], splines: list[Spline]) -> list[Trajectory]:
+def _trajectories(
+    motions: Sequence[RestingMotion], parts: Sequence[_SplinePart], splines: list[Spline]
+) -> list[Trajectory]:
     curves: list[list[Trajectory]] = [[] for _ in motions]
     for part, spline in zip(parts, splines, strict=True):
         curves[part.number].append(from_spline(motions[0].trajectory.joint_names, spline))
     return [reduce(followed_by, each) for each in curves]
 
 
-def _timed(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> list[Spline]:
+def _timed(motions: Sequence[RestingMotion], parts: Sequence[_SplinePart]) -> list[Spline]:
     """Return the joined splines, all scaled by one factor to the shortest times that each motion's limits allow."""
     splines, factor = [_through_goal(motions, part) for part in parts], 1.0
     if parts[0].problem.can_retime:

@@ -1,9 +1,10 @@
 """What the optimizer is asked for at a goal that is passed in motion, and on a Cartesian line that leads to one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.numerics import Mode, turned
@@ -17,7 +18,7 @@ from komo_ros.planning.sequences.end_states import is_moved
 from komo_ros.planning.sequences.resolve import SequenceItem
 from komo_ros.planning.sequences.tuning import BLENDING
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath
+from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, relative_states, relative_transform
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
@@ -33,13 +34,14 @@ class ToleranceRegion(TaskMap):
     """The share of a pose's tolerances that a frame uses, towards each face of a polytope. Up to one is within them."""
 
     def __init__(self, goal: PoseGoalConstraint) -> None:
-        self._frame, self._pose, _, self._metres = goal[:4]
+        self._goal = goal
         self._columns = [SINGLE_AXES[goal.axes]] if goal.axes in SINGLE_AXES else [0, 1, 2] * bool(goal.axes)
         # The sum of each wanted axis crossed with the frame's is the sine of the turn, and twice that for three.
         self._sine = np.sin(min(goal.orientation_tolerance, 1.0)) * (1 + (len(self._columns) > 1))
 
     def evaluate(self, engine: KinematicEngine, q: Array) -> tuple[Array, Array]:
-        states, T, metres = engine.frame(self._frame, q), self._pose, self._metres
+        frame, T, _, metres, _, base = self._goal
+        states = relative_states(engine, frame, base, q)
         turn, rates = np.zeros_like(states.position), np.zeros_like(states.angular)
         for k in self._columns:
             axes, cross = states.rotation[:, :, k], np.cross(np.eye(3), T[:3, k]) / self._sine
@@ -52,6 +54,7 @@ class Passage(NamedTuple):
     """Where a goal is passed: within some regions, or with none at exactly the state `q`."""
 
     q: Array
+    resting: NDArray[np.bool_]  # the joints that are then at a position limit, and so cannot be in motion
     regions: tuple[ToleranceRegion, ...] = ()
 
     def tasks(self, stiffness: float) -> list[Task]:
@@ -82,21 +85,23 @@ def _kept_axes(context: PlanningContext, item: SequenceItem, q: Array) -> Iterat
         radians, axes = GOALS.segment_play * tight_tolerances(context)[1], 7 if goal.keep_orientation else 4
         if goal.max_tilt and not goal.keep_orientation:
             radians = GOALS.tilt_turn * goal.max_tilt
-        T_root_frame = context.world.transform(goal.frame, q)
-        yield ToleranceRegion(PoseGoalConstraint(goal.frame, T_root_frame, axes, np.inf, radians))
+        T_base_frame = relative_transform(context.world, goal.frame, goal.workpiece, q)
+        yield ToleranceRegion(PoseGoalConstraint(goal.frame, T_base_frame, axes, np.inf, radians, goal.workpiece))
 
 
 def passage(
-    context: PlanningContext, goal: ResolvedGoal, items: tuple[SequenceItem, SequenceItem], q: Array
+    contexts: Sequence[PlanningContext], items: Sequence[SequenceItem], goal: ResolvedGoal, q: Array
 ) -> Passage:
-    """Return where the first of two steps may pass its goal, which it reaches at `q` when it stops there."""
-    own, then = items[0].goal, items[1]
-    if not (isinstance(goal, ResolvedPoseGoal) and isinstance(own, PoseGoal)) or _is_measured_from_start(context, then):
-        return Passage(q)
-    if own.approach or own.straight_line or own.cartesian or own.through or own.workpiece or goal.reference:
-        return Passage(q)
-    region = ToleranceRegion(goal.choices.one(goal.choices.nearest(context.world, q)))
-    return Passage(q, (region, *(kept for item in items for kept in _kept_axes(context, item, q))))
+    """Return where the first of two steps may pass its `goal`, which it reaches at `q` when it stops there."""
+    context, own = contexts[0], items[0].goal
+    if isinstance(goal, ResolvedPoseGoal) and isinstance(own, PoseGoal):
+        is_exact = own.approach or own.straight_line or own.cartesian or own.through or goal.reference
+        if not is_exact and not _is_measured_from_start(context, items[1]):
+            region = ToleranceRegion(goal.choices.one(goal.choices.nearest(context.world, q)))
+            kept = [each for item in items for each in _kept_axes(context, item, q)]
+            return Passage(q, np.zeros(len(q), bool), (region, *kept))
+    room = np.min([np.minimum(q - each.limits.lower, each.limits.upper - q) for each in contexts], axis=0)
+    return Passage(q, room < BLENDING.at_limit)
 
 
 class _OffPath(TaskMap):

@@ -13,12 +13,12 @@ class BlendingTuning(NamedTuple):
     most_steps: int = 40  # of a motion that was timed anew, with far more; raising it costs time
     inner_shares: tuple[float, ...] = (0.15, 0.5)  # of the step beside a join, at which an equality is held too
     line_lead: float = 0.08  # seconds of the free motion that belong to the part of a slow line
-    at_limit: float = 1e-4  # radians or metres from a position limit, within which a joint rests as a goal is passed
+    at_limit: float = 1e-3  # radians or metres from a position limit, within which a joint rests as a goal is passed
     as_quick: float = 1e-4  # seconds that a run may take longer than with stops, as rounding a fixed duration does
     resolution: tuple[int, float, float] = (2, 0.01, 1.0)  # of collisions, for a motion that no search has set it for
     # Where gravity takes most of a torque, a small excess would take much slowing of the whole run to remove.
     effort_share: float = 0.99  # of the effort limits that the optimizer aims for
-    loaded_tolerance: float = 0.005  # of its constraints, while those limits bind; lowering it costs time
+    tight_tolerance: float = 0.005  # of its constraints then, or where no rescaling can follow; lowering it costs time
     join_weight: float = 2.0  # for a mismatch of two splines, in shares of the rate limits
     time_weight: float = 0.7  # for each motion, on the duration of all; raising it favours that over the short motions
     window: int = 8  # motions that are optimized at once; the time of a step grows with its cube
