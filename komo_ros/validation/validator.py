@@ -18,6 +18,7 @@ from komo_ros.trajectory.spline import Start
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, start_of
 from komo_ros.validation.efforts import Overload, peak_torques
 from komo_ros.validation.limits import limit_violation
+from komo_ros.validation.locked_joints import locked_carriers
 from komo_ros.validation.requirements import MOST_CLEARANCE, Requirements
 from komo_ros.validation.separation import ContactExemption, contact_exemptions, unproven_time
 
@@ -96,6 +97,9 @@ def _validate(
     if isinstance(torques, Overload):
         words = f"at {torques.time:.3g} s, {torques.words(asked.world)}"
         return Invalid("limit", words, None, trajectory.sample(torques.time))
+    carriers = asked.dynamics and locked_carriers(asked.world, asked.dynamics)
+    if carriers and (violation := carriers.violation(asked.world, trajectory, check_cancel)):
+        return Invalid("limit", violation, None, None)
     for constraint in asked.constraints:
         with Interruptible(check_cancel):
             violation = constraint.violation(asked.world, trajectory, check_cancel)

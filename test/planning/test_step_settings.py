@@ -107,10 +107,17 @@ def hoist(name, y):
     return urdf.link(name, inertial, urdf.collision(urdf.BALL)), lift
 
 
+HOISTS = urdf.robot(urdf.link("base"), *hoist("left", 0.12), *hoist("right", -0.12))
+
+
+def grouped(text, *names):
+    """Return a planner for the first of some joints, each of which is a group."""
+    groups = "".join(f'<group name="{name}"><joint name="{name}_lift"/></group>' for name in names)
+    return komo.Planner(komo.load_robot(text, f'<robot name="test">{groups}</robot>'), names[0], {"deadline": 120})
+
+
 def test_a_mass_counts_only_for_the_hand_that_holds_it():
-    text = urdf.robot(urdf.link("base"), *hoist("left", 0.12), *hoist("right", -0.12))
-    groups = "".join(f'<group name="{name}"><joint name="{name}_lift"/></group>' for name in ("left", "right"))
-    planner = komo.Planner(komo.load_robot(text, f'<robot name="test">{groups}</robot>'), "left", {"deadline": 120})
+    text, planner = HOISTS, grouped(HOISTS, "left", "right")
     part = replace(crate(4.0, None), pose=komo.Pose())
 
     def lift(name, height):
@@ -133,6 +140,38 @@ def test_a_mass_counts_only_for_the_hand_that_holds_it():
         new.trajectory.duration > 1.5 * old.duration for new, old in zip(result.segments, unloaded, strict=True)
     ]
     assert is_slower == [False, True, False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("steps", "step"),
+    [
+        ((Attach("crate", "right"), JointGoal([0.5])), 1),
+        ((JointGoal([0.5]), Attach("crate", "right"), Wait(1)), 1),
+        ((JointGoal([0.5]), Attach("crate", "right"), Detach("crate"), JointGoal([0.6])), 1),
+        ((Attach("crate", "right"), Call("valve")), 0),
+    ],
+)
+def test_a_hand_that_does_not_move_must_still_hold_its_load(steps, step):
+    def plan(mass, **parameters):
+        scene = komo.Scene([replace(crate(mass, None), pose=komo.Pose())])
+        return planner.plan(komo.Request([-0.5], sequence=steps, scene=scene, parameters=parameters))
+
+    planner = grouped(HOISTS, "left", "right")
+    assert plan(4.0).success and plan(4.2, check_efforts="never").success
+    assert (result := plan(4.2)).step == step and "'right_lift' needs 51.01 N to hold" in result.message
+    assert "under effort_scaling is 45" in plan(4.0, effort_scaling=0.9).message
+
+
+def test_a_locked_joint_under_the_arm_feels_the_arms_acceleration():
+    (arm, lift), column = hoist("arm", 0), hoist("column", 0.5)
+    text = urdf.robot(urdf.link("base"), *column, arm, lift.replace('"base"', '"column"'))
+    planner, scene = grouped(text, "arm"), komo.Scene([crate(3.0, "arm")])
+    start, column_at = {"arm_lift": 0.3, "column_lift": 0.2}, {"column_lift": 0.2}
+    for scaling, is_valid in ((0.2, True), (0.3, False)):  # the column has 0.95 N to spare, for 4 kg
+        parameters = {"acceleration_scaling": scaling, "check_efforts": "never"}
+        motion = planner.plan(komo.Request(start, JointGoal([0.6]), scene=scene, parameters=parameters)).trajectory
+        result = planner.validate(motion, scene, column_at)
+        assert (result.success, "'column_lift' needs 50.2" in result.message) == (is_valid, not is_valid)
 
 
 def test_waits_and_calls_make_no_segment_and_waits_count_in_the_time(planner):

@@ -33,6 +33,7 @@ from komo_ros.tasks.task import Task
 from komo_ros.timing.limits import TimingLimits, scaled_limits, timing_limits
 from komo_ros.trajectory.spline import Start
 from komo_ros.validation.efforts import heaviest
+from komo_ros.validation.locked_joints import locked_carriers
 
 in_batch = ContextVar("in_batch", default=False)  # a worker keeps to one thread, since the others have the other cores
 SLACK = 0.04  # the optimizer's constraints are scaled so that a residual of this is harmless
@@ -235,6 +236,9 @@ def require_holdable(context: PlanningContext, q: Array, status: Status, what: s
     """Name the joint that lacks the torque to hold the robot still at a state, if the effort limits bind."""
     if (dynamics := context.timing.dynamics) and (most := heaviest(dynamics, q)).torque > most.limit:
         raise Failure(status, f"at {what}, {most.words(context.world)}")
+    carriers = dynamics and locked_carriers(context.world, dynamics)
+    if carriers and (violation := carriers.holding_violation(context.world.kinematic_tree.locked | context.by_name(q))):
+        raise Failure(status, f"at {what}, {violation}")
 
 
 def _within_ranges(

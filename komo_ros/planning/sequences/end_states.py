@@ -105,33 +105,41 @@ class EndStates:
                 return both
         return _meeting(context, goal, ends, Waypoints(context, own, steps), steps) if own else ends
 
-    def _is_demanding(self, then: SequenceItem) -> bool:
-        """Return whether the next motion may refuse a start that is free, for its load or its own settings."""
+    def _is_demanding(self) -> bool:
+        """Return whether what follows may refuse a state that is free, for a load or for a step's own settings."""
         changes = [change for each in (self._item, *self._onward[:-1]) for change in each.changes]
-        weighs = bool(changes) and any(obstacle.mass for obstacle in self._start.scene.obstacles)
-        tilts = isinstance(then.goal, PoseGoal) and then.goal.max_tilt is not None
-        return weighs or tilts or then.parameters != self._item.parameters
+        if changes and any(obstacle.mass for obstacle in self._start.scene.obstacles):
+            return True
+        return any(
+            then.parameters != self._item.parameters or (isinstance(then.goal, PoseGoal) and then.goal.max_tilt)
+            for then in self._onward[-1:]
+        )
+
+    def _suits_next(self, q: Array) -> bool:
+        self._context.clock.check()
+        sequence = self._sequence
+        state = sequence.after(self._item, self._start, q)
+        for each in self._onward[:-1]:  # the other groups are taken as they stand
+            state = sequence.after(
+                each, state, np.array([state.state[name] for name in each.group.kinematics.joint_names])
+            )
+        try:
+            for then in self._onward[-1:]:
+                sequence.resolve_item(then, state)
+        except KomoError as error:
+            _unless_cancelled(error)
+            return False
+        return sequence.overload_at_rest(self._item, self._start, q) is None
 
     def suiting_next(self, ends: Iterable[GoalState]) -> Iterator[GoalState]:
-        """Yield the states that the next motion can begin from, or if there is none the others."""
-        if not self._onward or not self._is_demanding(then := self._onward[-1]):
-            yield from ends
-            return
-        unsuited, has_any = [], False
+        """Yield the states that the sequence can go on from, or if there is none the others."""
+        is_demanding, unsuited, has_any = self._is_demanding(), [], False
         for end in ends:
-            self._context.clock.check()
-            state = self._sequence.after(self._item, self._start, end.q)
-            for each in self._onward[:-1]:  # the other groups are taken as they stand
-                still = [state.state[name] for name in each.group.kinematics.joint_names]
-                state = self._sequence.after(each, state, np.array(still))
-            try:
-                self._sequence.resolve_item(then, state)
-            except KomoError as error:
-                _unless_cancelled(error)
+            if is_demanding and not self._suits_next(end.q):
                 unsuited.append(end)
-                continue
-            has_any = True
-            yield end
+            else:
+                has_any = True
+                yield end
         yield from () if has_any else unsuited
 
 

@@ -137,6 +137,8 @@ def _revalidated(
             result = with_costs(select(context, problem, proposals).result, report, steps)
             if (trajectory := result.trajectory) is None or max(result.clearance or 0.0, 0.0) < least:
                 return None
+            if sequence.overload_at_rest(node.item, start, trajectory.positions[-1]):
+                return None
         start = sequence.after(node.item, start, trajectory.positions[-1])
         revalidated.append(result)
     return revalidated
@@ -227,10 +229,17 @@ def plan_sequence(
     waits = [step.seconds for step in request.sequence if isinstance(step, Wait)]
     try:
         sequence = ResolvedSequence(groups, request, parameters, clock)
+        if overload := sequence.overload_at_rest(None, sequence.first, np.zeros(0)):
+            raise overload
         if not sequence.items:
             resting = f", and waits for {sum(waits):.3g} s"
             return Result(status=Status.SUCCESS, message="the sequence has no motion" + resting * bool(waits))
         chain = _plan_within_points(sequence)
+        for node in chain:
+            if overload := sequence.overload_at_rest(
+                node.item, node.before.end_state if node.before else sequence.first, node.q
+            ):
+                raise overload
     except StepFailed as error:
         message = f"step {error.step} ({describe(request.sequence[error.step])}): {error.result.message}"
         return amended(error.result, message=message, step=error.step)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.scene import Obstacle, Scene, SceneAfterRelease, SceneFrames, index_of
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
@@ -43,6 +44,7 @@ from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.task import Task
+from komo_ros.validation.locked_joints import load_carriers
 
 
 class Grip(NamedTuple):
@@ -349,6 +351,26 @@ class ResolvedSequence:
             old = moved.get(change.object) or obstacle_named(start.scene, change.object)
             moved[old.name] = changed_object(self.own.kinematics, old, joints, change)
         return SequenceState(joints, start.scene, moved)
+
+    def overload_at_rest(self, item: SequenceItem | None, start: SequenceState, end: Array) -> StepFailed | None:
+        """Return the failure of an attach that follows a motion, if its mass cannot be held and no motion checks that.
+
+        With no `item`, that is an attach before the first motion.
+        """
+        steps, first, state = self._request.sequence, item.step + 1 if item else 0, dict(start.state)
+        last = next((each.step for each in self.items if each.step >= first), len(steps))
+        changes = [(k, step) for k, step in enumerate(steps) if first <= k < last and isinstance(step, Attach | Detach)]
+        if self.parameters.check_efforts == "never" or not any(each.mass for each in start.scene.obstacles):
+            return None
+        state |= zip(item.group.kinematics.joint_names, end.tolist(), strict=True) if item else ()
+        scene = with_objects(start.scene, start.moved) if item else self._request.scene
+        for number, step in changes if last == len(steps) else changes[:-1]:
+            scene = changed_scene(self.own.kinematics, scene, state, step)
+            held = Scene([each for each in index_of(scene).held if each.mass])
+            carriers = load_carriers(self.own.world(held, None, never_cancelled), self.parameters.effort_scaling)
+            if isinstance(step, Attach) and carriers and (violation := carriers.holding_violation(state)):
+                return StepFailed(number, Result(status=Status.GOAL_OUT_OF_LIMITS, message=violation))
+        return None
 
 
 def items_by_step(
