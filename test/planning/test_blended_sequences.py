@@ -168,13 +168,22 @@ def test_the_robot_stops_with_a_warning_only_where_it_must(gantry):
     assert list(stops) == [1, 2] and all("step 2 has through" in text for text in stops.values())
 
 
-def test_a_goal_at_which_the_load_touches_is_not_passed_in_motion(gantry):
+@pytest.mark.parametrize(("gap", "clearance"), [(-5e-4, 0.0), (1e-3, 0.02)])
+def test_a_goal_at_which_the_load_touches_is_not_passed_in_motion(gantry, gap, clearance):
     load = komo.Obstacle("load", komo.Box((0.1, 0.1, 0.1)), komo.Pose((0, 0, -0.11)), "body")
-    table = komo.Obstacle("table", komo.Box((0.3, 0.3, 0.1)), komo.Pose((0.5, 0, -0.2095)))
+    table = komo.Obstacle("table", komo.Box((0.3, 0.3, 0.1)), komo.Pose((0.5, 0, -0.21 - gap)))
     steps = [passing(JointGoal(q)) for q in ([0.2, 0, 0.3], [0.5, 0, 0], [0.8, 0, 0.3])]
+    steps[1] = replace(steps[1], parameters={"required_clearance": clearance})
     request = komo.Request([0, 0, 0.3], sequence=[*steps, JointGoal([1, 0, 0.3])], scene=komo.Scene([load, table]))
     stops = stops_of(gantry, request, GANTRY)
     assert list(stops) == [1] and "'table'" in stops[1]
+
+
+def test_a_goal_at_the_limits_of_all_joints_is_a_stop_with_a_warning(gantry):
+    request = komo.Request(
+        [0.5] * 3, sequence=[passing(JointGoal([1.0] * 3)), JointGoal([0.5] * 3)], parameters={"duration": 3}
+    )
+    assert "at a position limit" in stops_of(gantry, request, GANTRY)[0]
 
 
 def test_a_deadline_leaves_the_motions_that_stop_and_a_cancel_none(gantry, monkeypatch):

@@ -6,7 +6,6 @@ or more *parts* with a step length of their own, so that a slow approach does no
 
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -18,7 +17,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.interrupt import Interruptible
-from komo_ros.motion.problem import DeferredReport
+from komo_ros.motion.problem import DeferredReport, Report, TaskReport
 from komo_ros.motion.spline_problem import CompiledTerms, Joins, SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
@@ -43,7 +42,7 @@ from komo_ros.tasks.task_map import is_pointwise
 from komo_ros.timing.rescale import rescale, with_dt
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline, Start, at_knots
-from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline
+from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline, start_of
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.validator import end_of
 
@@ -81,9 +80,8 @@ def _segment_time(motion: RestingMotion, segment: LinearSegmentConstraint) -> fl
     """Return when a motion's departure is over, or its approach begins."""
     knots = motion.trajectory.times
     times = subdivided(knots, np.full(len(knots) - 1, 4))[:: -1 if segment.arrives else 1]
-    points = relative_states(
-        motion.context.world, segment.frame, segment.base, motion.trajectory.sample(times)
-    ).position
+    states = motion.trajectory.sample(times)
+    points = relative_states(motion.context.world, segment.frame, segment.base, states).position
     is_far = np.linalg.norm(points - points[0], axis=1) >= segment.distance - segment.position_tolerance
     return float(times[is_far.argmax() if is_far.any() else -1])
 
@@ -100,11 +98,8 @@ def _resampled(trajectory: Trajectory, begin: float, end: float, steps: int) -> 
 def _spans(motion: RestingMotion, lines: Sequence[tuple[LinearSegmentConstraint, float]]) -> list[tuple[float, float]]:
     """Return when each part begins and ends. A line with a speed of its own is a part, if the timing is free."""
     duration, lead = motion.trajectory.duration, BLENDING.line_lead
-    cuts = [
-        0.0,
-        *(time - lead if line.arrives else time + lead for line, time in lines if line.speed < np.inf),
-        duration,
-    ]
+    inner = [time - lead if line.arrives else time + lead for line, time in lines if line.speed < np.inf]
+    cuts = [0.0, *inner, duration]
     has_room = np.diff(cuts).min() > lead and len(motion.trajectory.times) > FEWEST_STEPS * (len(cuts) - 1)
     return list(itertools.pairwise(cuts if has_room and motion.problem.takes_any_timing else [0.0, duration]))
 
@@ -189,10 +184,8 @@ def _entry_bounds(motion: RestingMotion, before: Passage | None) -> Array:
 
 def _entry_efforts(motion: RestingMotion, part: _SplinePart) -> list[CompiledTerms]:
     """Return a part's effort limits for the state that it starts in. The part before may have higher ones."""
-    dynamics, share = (
-        motion.context.timing.dynamics,
-        BLENDING.effort_share * (1.0 if part.problem.can_retime else TRAJOPT.fixed_effort_share),
-    )
+    dynamics = motion.context.timing.dynamics
+    share = BLENDING.effort_share * (1.0 if part.problem.can_retime else TRAJOPT.fixed_effort_share)
     return [EffortTerms(dynamics, part.spline.start.position[None], share)] if dynamics else []
 
 
@@ -201,16 +194,13 @@ def _optimized(
 ) -> tuple[list[_SplinePart], tuple[Iteration, ...]]:
     """Optimize a window of motions at a time. Each ends at rest, and the next one takes that stop away."""
     parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
-    thorough = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
+    base = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
     if not parts[0].problem.can_retime or any(motion.context.timing.dynamics for motion in motions):
-        thorough = replace(thorough, constraint_tolerance=BLENDING.tight_tolerance)
+        base = replace(base, constraint_tolerance=BLENDING.tight_tolerance)
     firsts = range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap)
-    for first, (evaluations, penalty) in itertools.product(
-        firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)
-    ):
-        options = replace(
-            thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance
-        )
+    solves = zip(BLENDING.evaluations, BLENDING.penalties, strict=True)
+    for first, (evaluations, penalty) in itertools.product(firsts, solves):
+        options = replace(base, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance)
         clock.enter("optimize")
         which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
         window = [(motions[parts[k].number], parts[k]) for k in which]
@@ -273,12 +263,16 @@ def _judged(motions: Sequence[RestingMotion], trajectories: Sequence[Trajectory]
     for number, (motion, result) in enumerate(zip(motions, results, strict=False)):
         if not result.success:
             return _Refusal(number, f"no valid motion through it was found; in the last one tried, {result.message}")
-        least = SEQUENCES.kept_clearance * min(
-            motion.result.clearance or 0.0, motion.context.parameters.collision_margin
-        )
-        if max(result.clearance or 0.0, 0.0) < least:
+        had = min(motion.result.clearance or 0.0, motion.context.parameters.collision_margin)
+        if max(result.clearance or 0.0, 0.0) < SEQUENCES.kept_clearance * had:
             return _Refusal(number, "the motion through it would pass far nearer to something")
+        if number and not start_of(trajectories[number]).moving:
+            return _Refusal(number, "each joint is at a position limit there, or has nowhere to go")
     return results
+
+
+def _tasks_of(reports: Sequence[Report]) -> list[TaskReport]:
+    return [task for report in reports for task in report.tasks]
 
 
 def _as_one(motions: Sequence[RestingMotion]) -> list[Result] | _Refusal:
@@ -298,12 +292,10 @@ def _as_one(motions: Sequence[RestingMotion]) -> list[Result] | _Refusal:
     losses = [new.duration - old.trajectory.duration for old, new in zip(motions, trajectories, strict=True)]
     if sum(losses) > BLENDING.as_quick:
         return _Refusal(int(np.argmax(losses)), "no quicker motion through it was found")
+    timed = [part._replace(spline=spline) for part, spline in zip(parts, splines, strict=True)]
     for number, motion in enumerate(motions):
-        own = [
-            part._replace(spline=spline) for part, spline in zip(parts, splines, strict=True) if part.number == number
-        ]
-        reports = [_terms(motion, part).report(part.spline) for part in own]
-        costs = DeferredReport(partial(itertools.chain.from_iterable, map(operator.attrgetter("tasks"), reports)))
+        reports = [_terms(motion, part).report(part.spline) for part in timed if part.number == number]
+        costs = DeferredReport(partial(_tasks_of, reports))
         results[number] = with_costs(results[number], costs, motion.result.trace + trace)
     return results
 
