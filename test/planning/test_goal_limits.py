@@ -122,6 +122,14 @@ def test_the_motion_ends_near_the_posture(planner, more):
         assert np.abs(asked.trajectory.positions[-1, 4:6] - (2.7, -1.1)).max() < 0.6
 
 
+def test_of_two_states_within_the_posture_the_nearer_is_preferred(planner):
+    poses = [pose_at(planner, LEFT + np.eye(7)[0] * turn) for turn in (0.1, 1.3)]
+    level = {"joint3": [-0.01, 0.01]}
+    for posture, chosen in (({}, 0), ({"joint1": 0.3}, 1)):
+        goal = PoseGoal("tool", any_of=poses, posture=posture)
+        assert planner.plan(Request(LEFT, goal, joint_ranges=level)).chosen == chosen
+
+
 def test_a_posture_is_taken_even_from_the_goals_own_pose_or_refused_by_name(planner):
     here = PoseGoal("tool", pose_at(planner, LEFT))
     assert planner.plan(Request(LEFT, replace(here, posture={"joint6": 1.0}))).message == "the start is the goal"

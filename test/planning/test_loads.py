@@ -143,6 +143,7 @@ def test_a_pose_goal_takes_a_state_that_holds_the_load():
     quickest = planner.plan(loaded(start, goal, 9.4, check_efforts="never")).trajectory.positions[-1]
     result = planner.plan(loaded(start, goal, 9.4))
     assert np.abs(torques.at(quickest)).max() > 50 and torques.shares(result.trajectory).max() <= 1
+    assert planner.inverse_kinematics(loaded(start, goal, 9.4)).chosen == 1
 
 
 def test_the_path_goes_round_states_that_cannot_be_held():
