@@ -87,7 +87,7 @@ def too_slow(
         return None
     when = times[speeds.argmin()]
     here, q = float(np.interp(when, trajectory.times, s)), trajectory.sample(when)
-    if speed * stretch >= least.speed:
+    if speed * stretch >= least.speed or (context.parameters.duration and speeds.max() < least.speed):
         cause = "duration slows the whole motion"
     elif speed >= (1 - GOALS.speed_tolerance) * _tool_speed(problem):
         cause = "tool_speed leaves too little room above it"

@@ -26,6 +26,7 @@ from komo_ros.planning.cartesian.problem import (
     JointPath,
     collision,
     given_tasks,
+    loosened,
     make_cartesian_problem,
     tasks_on_the_way,
     too_heavy,
@@ -74,8 +75,8 @@ def _time_along(
     joints: JointPath,
     wanted: Discretization,
     speed: float,
-) -> tuple[Spline, Array]:
-    """Return a spline along the joint path at the tool's `speed`, and s at its start and after each step.
+) -> Iterator[tuple[Spline, Array]]:
+    """Yield splines along the joint path at the tool's `speed`, the quickest first, each with s at its knots.
 
     TOPP smooths the speed along its own path parameter. If that is the distance that the tool covers, a constant speed
     is a constant tool speed. But a hairpin is then all but a kink, whereas over s it is smooth. So a path that doubles
@@ -95,8 +96,8 @@ def _time_along(
         inverse_speeds = np.maximum(travel / lengths / speed, 1e-9)
         max_speed = TIMING.frame_share / np.interp(path.s, path.s[:-1] + lengths / 2, inverse_speeds)
         timings.append((time_parameterize(path, max_speed, limits, wanted, context.clock.check), path))
-    best, path = min(timings, key=lambda each: each[0].seconds)
-    return best.spline._replace(start=context.start), np.interp(at_knots(best.s), path.s, s)
+    for timed, path in sorted(timings, key=lambda each: each[0].seconds):
+        yield timed.spline._replace(start=context.start), np.interp(at_knots(timed.s), path.s, s)
 
 
 def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
@@ -112,16 +113,16 @@ def _with_duration(context: PlanningContext, spline: Spline) -> Spline:
 def _timed(
     context: PlanningContext, problem: Problem, cartesian: CartesianProblem, joints: JointPath, wanted: Discretization
 ) -> tuple[Spline, Array] | CartesianFailure:
-    """As `_time_along`, but within all limits and in the duration. It fails where `min_tool_speed` is not kept."""
+    """Return the first of `_time_along` that keeps `min_tool_speed`, within all limits and in the duration."""
     slow = None
     for speed in speeds_to_try(context, problem, cartesian.path, joints.s):
-        quickest, s = _time_along(context, problem, cartesian, joints, wanted, speed)
-        quickest = clamp_and_rescale(context, quickest, problem.timing(context))
-        if slow and 0 < context.parameters.duration < quickest.duration:
-            break
-        spline = _with_duration(context, quickest)
-        if not (slow := too_slow(context, problem, cartesian, spline, s, spline.dt / quickest.dt)):
-            return spline, s
+        for timed, s in _time_along(context, problem, cartesian, joints, wanted, speed):
+            quickest = clamp_and_rescale(context, timed, problem.timing(context))
+            if slow and 0 < context.parameters.duration < quickest.duration:
+                continue
+            spline = _with_duration(context, quickest)
+            if not (slow := too_slow(context, problem, cartesian, spline, s, spline.dt / quickest.dt)):
+                return spline, s
     assert slow is not None
     return slow
 
@@ -257,16 +258,23 @@ def _progress(failure: CartesianFailure) -> float:
 
 
 def _along(context: PlanningContext, problem: Problem, path: OnCartesianPath, breadths: int) -> _Outcomes:
-    """Follow one path exactly, and then loosely: past a singularity, or with too few joints to meet it."""
-    cartesian, furthest = make_cartesian_problem(context, problem, path.tool, path.cartesian_path), 0.0
+    """Follow one path exactly, and then loosely: past a singularity, or with too few joints to meet it.
+
+    A looser way is given up at its first failure that gets no further than the exact one did.
+    """
+    cartesian = make_cartesian_problem(context, problem, path.tool, path.cartesian_path)
+    furthest, was_whole = 0.0, False
     for outcome in _outcomes(context, problem, cartesian, breadths):
         yield outcome
         if isinstance(outcome, CartesianFailure):
-            furthest = max(furthest, outcome.s or 0.0)
-    for outcome in _outcomes(context, problem, replace(cartesian, is_loose=True), breadths):
-        if isinstance(outcome, CartesianFailure) and (outcome.s or 0.0) < furthest + CARTESIAN.loose_gain:
-            return
-        yield outcome
+            furthest, was_whole = max(furthest, outcome.s or 0.0), was_whole or outcome.s is None
+    for looser in loosened(problem, cartesian):
+        for outcome in _outcomes(context, problem, looser, breadths):
+            if isinstance(outcome, CartesianFailure) and (
+                was_whole if outcome.s is None else outcome.s < furthest + CARTESIAN.loose_gain
+            ):
+                break
+            yield outcome
 
 
 def _judged_on(problem: Problem, path: OnCartesianPath) -> Problem:

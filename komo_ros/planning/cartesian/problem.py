@@ -1,6 +1,7 @@
 """The constraints on the joint positions at each point of a Cartesian path, and why they cannot be met."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import CARTESIAN
 from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, ToolPose
 from komo_ros.tasks.regions import AxisCone
-from komo_ros.tasks.task import Task
+from komo_ros.tasks.task import Task, nearest_signs
 from komo_ros.tasks.task_map import values_of
 from komo_ros.trajectory.cartesian_path import CartesianPath
 from komo_ros.validation.efforts import heaviest
@@ -126,27 +127,50 @@ def tasks_on_the_way(problem: Problem, tool: ToolPose) -> tuple[Task, ...]:
 
 
 def _constraints_throughout(context: PlanningContext, problem: Problem, tool: ToolPose) -> list[StateConstraint]:
-    """An equality keeps the value that it has at the start, so that the first step has nothing to correct."""
     if not (tasks := tasks_on_the_way(problem, tool)):
         return []
-    steps, start = problem.steps or STEPS_WITH_TASKS, context.start.position
+    steps = problem.steps or STEPS_WITH_TASKS
     waypoints = Waypoints(context, tasks, steps)
-    waypoints.require_met_at_start(start)
-    return [
-        constraint._replace(target=values_of(constraint.task.map, context.world, start[None])[0][0])
-        if constraint.task.mode == Mode.EQUALITY
-        else constraint
-        for constraint in waypoints.along(0, steps - 1)
-    ]
+    waypoints.require_met_at_start(context.start.position)
+    return waypoints.along(0, steps - 1)
+
+
+def _at_start(context: PlanningContext, constraint: StateConstraint) -> Array:
+    return np.asarray(values_of(constraint.task.map, context.world, context.start.position[None])[0][0])
+
+
+def _as_range(context: PlanningContext, equality: StateConstraint) -> Iterator[StateConstraint]:
+    """Yield the two inequalities that keep an equality within a share of its tolerance, or as near as it starts."""
+    (task, precision, target), tolerance = equality, context.tolerance_of(equality.task)
+    side = replace(task, mode=Mode.INEQUALITY, tolerance=(1 - CARTESIAN.loose_share) / 2 * tolerance)
+    start = _at_start(context, equality)[None]
+    misses = np.abs(start * nearest_signs(task.map, start, target) - target)[0]
+    reach = np.clip(misses, CARTESIAN.loose_share * tolerance, tolerance)
+    for sign in (1, -1):
+        yield StateConstraint(side, sign * np.abs(precision), target + sign * reach)
 
 
 def make_cartesian_problem(
     context: PlanningContext, problem: Problem, tool: ToolPose, path: CartesianPath
 ) -> CartesianProblem:
-    """Join a path and the request's tasks."""
+    """Join a path and the request's tasks. An equality keeps its start value, so the first step corrects nothing."""
     metres, radians = tight_tolerances(context)
     near = CARTESIAN.near_share * min(metres, LEVER * radians)
-    return CartesianProblem(tool, path, _constraints_throughout(context, problem, tool), near, context)
+    constraints = [
+        each._replace(target=_at_start(context, each)) if each.task.mode == Mode.EQUALITY else each
+        for each in _constraints_throughout(context, problem, tool)
+    ]
+    return CartesianProblem(tool, path, constraints, near, context)
+
+
+def loosened(problem: Problem, cartesian: CartesianProblem) -> Iterator[CartesianProblem]:
+    """Yield what to try if the joints cannot meet all exactly: to use the path's tolerances, and then the tasks'."""
+    yield replace(cartesian, is_loose=True)
+    context, ranges = cartesian.context, list[StateConstraint]()
+    if any(each.task.mode == Mode.EQUALITY for each in cartesian.constraints):
+        for each in _constraints_throughout(context, problem, cartesian.tool):
+            ranges += _as_range(context, each) if each.task.mode == Mode.EQUALITY else [each]
+        yield replace(cartesian, constraints=ranges)
 
 
 class CartesianFailure(NamedTuple):
@@ -224,6 +248,6 @@ def stuck(context: PlanningContext, cartesian: CartesianProblem, s: float, q: Ar
         limit = np.clip(states[0, j], context.limits.lower[j], context.limits.upper[j])
         return CartesianFailure(s, q, _at_limit(context, cartesian, j, limit))
     if cartesian.constraints and misses[0] > 1 >= bare.projected(unlimited, ahead[:1], q[None], iterations)[1][0]:
-        names = ", ".join(f"'{constraint.task.name}'" for constraint in cartesian.constraints)
+        names = ", ".join(dict.fromkeys(f"'{constraint.task.name}'" for constraint in cartesian.constraints))
         return CartesianFailure(s, q, f"no posture in reach also meets {names}")
     return CartesianFailure(s, q, "the arm is at a singularity, and only another posture would go on")
