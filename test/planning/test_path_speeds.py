@@ -93,14 +93,11 @@ def test_another_motion_of_the_spare_joint_is_tried_after_one_that_is_too_slow(a
 
 
 def test_a_sequence_begins_a_path_in_a_posture_that_keeps_its_speed():
-    arm = six_at([-0.15, 0.3, 1.3, 1.5, 0.2, -1.5])
-    first, speeds = pose_at(arm.planner, [-0.15, 0.3, 1.3, 1.5, 0.15, -1.5]), []
-    for least in (None, 0.05):
-        line = PoseGoal("tool", shifted(first, (0, 0.16, 0)), cartesian=True, tool_speed=0.06, min_tool_speed=least)
-        result = arm.planner.plan(Request(arm.start, sequence=[PoseGoal("tool", first), line]))
-        assert result.success, result.message
-        speeds.append(arm.speeds(result.segments[1]).min())
-    assert speeds[0] < 0.05 <= speeds[1]
+    arm = six_at([-0.15, 0.3, 1.3, 1.5, 0.15, -1.5])
+    line, alone = arm.along([(0, 0.16, 0)], tool_speed=0.06, min_tool_speed=0.05)
+    assert "near a singularity" in alone.message
+    result = arm.planner.plan(Request(arm.start + 0.02, sequence=[PoseGoal("tool", arm.here), line]))
+    assert result.success and arm.speeds(result.segments[1]).min() >= 0.05, result.message
 
 
 def test_a_duration_is_filled_at_an_even_speed(arms):

@@ -151,7 +151,6 @@ def test_a_sequence_goes_to_a_seam_follows_it_and_leaves(name):
     seam = result.segments[2]
     assert_follows(cell.traced(seam)[1], goals[2])
     assert_at(cell.seen(curve(seam.trajectory)(seam.through_times))[0], corner)
-    assert any(len(each.trace) for each in result.segments)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -7,6 +7,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.planning.base.context import PlanningContext
+from komo_ros.planning.base.request import Result, amended
 from komo_ros.planning.cartesian.problem import CartesianFailure, CartesianProblem, place_on
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.tuning import CARTESIAN, GOALS
@@ -41,12 +42,12 @@ def speeds_to_try(context: PlanningContext, problem: Problem, path: CartesianPat
     return [most, even] if even < most else [most]
 
 
-def stop_on_the_way(context: PlanningContext, problem: Problem, path: OnCartesianPath) -> CartesianFailure | None:
-    """Return the failure of a path that has a corner to stop at, which no posture changes."""
+def stop_on_the_way(context: PlanningContext, problem: Problem, path: OnCartesianPath) -> Result | None:
+    """Return the failure of a path that has a corner to stop at, which no posture changes. It has no state."""
     if (least := min_speed_of(problem)) is None or len(stops := path.cartesian_path.stops) <= 2:
         return None
     cause = f"min_tool_speed is {least.speed:g}, but it must stop at a sharp corner, for want of a blend"
-    return CartesianFailure(stops[1], context.start.position, cause)
+    return amended(CartesianFailure(stops[1], context.start.position, cause).result(context, path), state=None)
 
 
 def _tightest_limit(context: PlanningContext, problem: Problem, trajectory: Trajectory, times: Array) -> LimitName:

@@ -360,7 +360,7 @@ def follow(context: PlanningContext, problem: Problem) -> ValidMotion | Result |
     for task in filter(holds_speed, problem.tasks):
         raise InvalidInput(f"task '{task.name}' holds a speed, which on a Cartesian path is for tool_speed to do")
     if stop := stop_on_the_way(context, problem, path):
-        return stop.result(context, path)
+        return stop
     context.clock.enter("seed")
     failures, valid = list[CartesianFailure](), None
     with contextlib.suppress(Timeout), Interruptible(context.clock.check):

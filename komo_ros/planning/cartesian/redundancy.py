@@ -176,7 +176,8 @@ def optimize_redundancy(
     }
     if context.parameters.collision_precision < 0:
         changes["collision_precision"] = CARTESIAN.collision_weight
-    at_end = problem.goal.tasks_at(context, found.states[-1]) if isinstance(problem.goal, ResolvedPoseGoal) else []
+    goal = problem.goal
+    at_end = goal.tasks_at(context, found.states[-1]) if isinstance(goal, ResolvedPoseGoal) and goal.preferences else []
     optimized = optimize(
         replace(context, parameters=context.parameters.updated(changes, "request")),
         problem._replace(tasks=tasks, end_tasks=[task for task in at_end if task.name == "posture"], can_retime=True),
