@@ -12,7 +12,7 @@ from komo_ros.description.model import DOWN, Robot
 from komo_ros.description.shapes import Pose
 from komo_ros.description.urdf import load_robot
 from komo_ros.description.xacro import resolve
-from komo_ros.files.scenes import SCENE_KEYS, MeshFiles, entries, read_pose, read_scene, require_version
+from komo_ros.files.scenes import SCENE_KEYS, MeshFiles, entries, named_values, read_pose, read_scene, require_version
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import (
     MOST_STEPS,
@@ -32,12 +32,13 @@ from komo_ros.planning.base.request import (
 from komo_ros.tasks.registry import make_map
 from komo_ros.tasks.task import Task
 
-_OPTIONS = (
+GOAL_OPTIONS = (
     *("relative_to", "workpiece", "straight_line", "keep_orientation", "max_tilt", "posture", "cartesian", "blend"),
     *("tool_speed", "min_tool_speed", "tool_acceleration"),
 )
+MAP_ENTRY = "_map_entry"  # the attribute in which a map keeps the keys that it was read from, to be written again
 _POSE = ("position", "orientation")
-_POSE_KEYS = ("frame", *_POSE, "align_axes", "any_of", "through", "approach", "depart", *_OPTIONS)
+_POSE_KEYS = ("frame", *_POSE, "align_axes", "any_of", "through", "approach", "depart", *GOAL_OPTIONS)
 _FILE_KEYS = ("version", "robot", "parameters", "problems")
 _ROBOT_KEYS = ("urdf", "srdf", "joint_limits", "group", "xacro_arguments", "gravity_direction")
 _PROBLEM_KEYS = (
@@ -66,6 +67,12 @@ def _poses(fields: dict[str, Any], key: str, oriented: bool) -> list[Pose]:
     return poses
 
 
+def _score(choice: dict[str, Any], number: int) -> float:
+    if "score" not in choice:
+        raise InvalidInput(f"pose {number} of any_of lacks a score; give one to every pose, or to none")
+    return checks.number(choice["score"], f"the score of pose {number} of any_of")
+
+
 def _straight(entry: object, key: str) -> Straight:
     with checks.prefixed(f"the goal's {key}"):
         return Straight(
@@ -91,11 +98,11 @@ def _goal(entry: object) -> Goal:
             raise InvalidInput("any_of takes one or more poses, in place of the goal's own position and orientation")
         oriented = any(isinstance(choice, dict) and "orientation" in choice for choice in choices)
     axes = fields.get("align_axes", 7 if oriented else 0)
-    options = {key: fields[key] for key in _OPTIONS if key in fields}
+    options = {key: fields[key] for key in GOAL_OPTIONS if key in fields}
     options |= {key: _poses(fields, key, bool(axes)) for key in ("any_of", "through") if key in fields}
     options |= {key: _straight(fields[key], key) for key in ("approach", "depart") if key in fields}
-    if scores := [choice["score"] for choice in fields.get("any_of", ()) if "score" in choice]:
-        options["scores"] = scores
+    if any("score" in choice for choice in fields.get("any_of", ())):
+        options["scores"] = [_score(choice, number) for number, choice in enumerate(fields["any_of"])]
     return PoseGoal(fields["frame"], read_pose(fields), align_axes=axes, **options)
 
 
@@ -104,7 +111,7 @@ def _settings(fields: dict[str, Any]) -> dict[str, Any]:
     return {
         "tasks": [read_task(entry) for entry in entries(fields, "tasks", sizes.TASKS)],
         "parameters": checks.mapping(fields.get("parameters") or {}, "the parameters"),
-        "joint_ranges": fields.get("joint_ranges") or {},
+        "joint_ranges": named_values(fields, "joint_ranges"),
     }
 
 
@@ -113,7 +120,8 @@ def _step(entry: object) -> Step:
     if fields.keys() == {"goal"}:
         return _goal(fields["goal"])
     if "goal" in fields and fields.keys() <= set(_MOVE_KEYS):
-        return Move(_goal(fields["goal"]), fields.get("group"), stop=fields.get("stop", True), **_settings(fields))
+        group = checks.text(fields["group"], "a step's group") if "group" in fields else None
+        return Move(_goal(fields["goal"]), group, stop=fields.get("stop", True), **_settings(fields))
     if fields.keys() == {"attach"}:
         return Attach(
             **checks.mapping(fields["attach"], "attach", ("object", "link", "touch_links"), ("object", "link"))
@@ -123,7 +131,10 @@ def _step(entry: object) -> Step:
     if fields.keys() == {"wait"}:
         return Wait(fields["wait"])
     if fields.keys() == {"call"}:
-        return Call(**checks.mapping(fields["call"], "call", ("service", "value"), ("service",)))
+        call = checks.mapping(fields["call"], "call", ("service", "value"), ("service",))
+        if call.get("value", True) is None:  # it would call a service of another type
+            raise InvalidInput("a call's value must be true or false, or be left out for a Trigger")
+        return Call(**call)
     raise InvalidInput(
         "it needs exactly one of goal, attach, detach, wait and call, "
         "and only a goal takes a group, parameters, tasks, joint_ranges or stop"
@@ -144,12 +155,13 @@ def read_task(entry: object) -> Task:
     fields = checks.mapping(entry, "a task", ("map", "frames", "arguments", *_TASK_OPTIONS), ("map",))
     name = checks.text(fields["map"], "a task's map")
     with checks.prefixed(f"task '{fields.get('name') or name}'"):
-        task_map = make_map(
-            name, entries(fields, "frames", 100), checks.mapping(fields.get("arguments") or {}, "the arguments")
-        )
+        frames = entries(fields, "frames", 100)
+        task_map = make_map(name, frames, arguments := checks.mapping(fields.get("arguments") or {}, "the arguments"))
     options: dict[str, Any] = {key: fields[key] for key in _TASK_OPTIONS if key in fields}
     options["name"] = options.get("name") or name
-    return Task(task_map, **options)
+    task = Task(task_map, **options)
+    vars(task_map)[MAP_ENTRY] = {"map": name, "frames": frames, "arguments": arguments}
+    return task
 
 
 def _robot(entry: object, folder: Path) -> tuple[Robot, str | None]:

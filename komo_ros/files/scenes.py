@@ -15,7 +15,7 @@ from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud
 from komo_ros.description.xacro import Resolver
 
 FORMAT_VERSION = 1
-SCENE_KEYS = ("obstacles", "markers", "allowed")
+SCENE_KEYS = ("obstacles", "markers", "allowed", "link_padding")
 
 _PRIMITIVES: dict[str, tuple[int, Callable[..., Shape]]] = {
     "box": (3, lambda *size: Box(size)),
@@ -77,6 +77,11 @@ def entries(document: dict[str, Any], key: str, limit: int) -> list[Any]:
     return items or []
 
 
+def named_values(document: dict[str, Any], key: str) -> dict[str, Any]:
+    """Return the mapping under `key`, which may be left out or empty."""
+    return {} if document.get(key) is None else checks.mapping(document[key], key)
+
+
 def require_version(document: dict[str, Any]) -> None:
     """Refuse a file that a later release wrote."""
     version = checks.integer(document.get("version", FORMAT_VERSION), "the format version", 1, 10**6)
@@ -115,9 +120,12 @@ def _marker(entry: object) -> Marker:
 
 def read_scene(document: dict[str, Any], meshes: MeshFiles) -> Scene:
     """Return the scene under a mapping's `SCENE_KEYS`."""
-    obstacles, markers, allowed = (entries(document, key, sizes.OBSTACLES) for key in SCENE_KEYS)
+    obstacles, markers = (entries(document, key, sizes.OBSTACLES) for key in ("obstacles", "markers"))
     return Scene(
-        [_obstacle(entry, i, meshes) for i, entry in enumerate(obstacles)], list(map(_marker, markers)), allowed
+        [_obstacle(entry, i, meshes) for i, entry in enumerate(obstacles)],
+        list(map(_marker, markers)),
+        entries(document, "allowed", sizes.PAIRS),
+        link_padding=named_values(document, "link_padding"),
     )
 
 
@@ -215,7 +223,7 @@ def _load_moveit_scene(path: Path) -> Scene:
 
 
 def load_scene(path: str | Path) -> Scene:
-    """Read a YAML or JSON file with `obstacles`, `markers` and `allowed`, or a `.scene` file of MoveIt."""
+    """Read a YAML or JSON file with the keys of a scene, or a `.scene` file of MoveIt."""
     if Path(path).suffix.lower() == ".scene":
         return _load_moveit_scene(Path(path))
     document = checks.mapping(read_document(Path(path)), str(path), ("version", *SCENE_KEYS))
