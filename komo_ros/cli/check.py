@@ -6,20 +6,24 @@ import shlex
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from komo_ros.cli.inertias import inertia_doubts
+from komo_ros.cli.payload import own_overload, payload, tips
 from komo_ros.cli.tuning import TUNING
 from komo_ros.collision.disabled_pairs import always_touching
 from komo_ros.collision.geometry.bvh_cache import prepared
+from komo_ros.common import checks
 from komo_ros.description.shapes import Mesh
 from komo_ros.description.urdf import load_robot
 from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.commands import all_controllers
 from komo_ros.files.moveit_config import MoveItConfig, load_controllers, with_config
 from komo_ros.files.problems import load_problems
-from komo_ros.kinematics.kinematics import Limits
+from komo_ros.kinematics.kinematics import Kinematics, Limits
 from komo_ros.planning.planner import Planner
 
 _ARGUMENT = "moveit_config:="  # as the launch file takes it
@@ -68,6 +72,30 @@ def _limits_table(planner: Planner) -> Iterator[str]:
         )
 
 
+def _dynamics(kinematics: Kinematics, frames: list[str]) -> tuple[list[str], list[str]]:
+    """Return the lines about the inertias, and those about the load at each frame."""
+    (look_real, doubts), loads = inertia_doubts(kinematics), [payload(kinematics, frame) for frame in frames]
+    if overload := own_overload(kinematics, loads):
+        doubts.append(f"the robot cannot hold its own weight everywhere: {overload.words(kinematics)}")
+    lines = []
+    for frame, reach, mass, joint, _ in loads:
+        where = f"at '{frame}', {reach:.3f} m out"
+        if mass < np.inf:
+            lines.append(f"{mass:.3g} kg {where}, limited by '{joint}'")
+        else:
+            lines.append(f"unknown {where}: no joint with an effort limit bears the load")
+    efforts = zip(kinematics.joint_names, kinematics.limits.effort, strict=True)
+    if unlimited := [name for name, effort in efforts if effort == np.inf]:
+        lines.append(f"these joints have no effort limit: {', '.join(unlimited)}")
+    if overload or not look_real:
+        return ["they do not look real:", *doubts], [*lines, "this rests on the inertias, so do not rely on it"]
+    verdict = "they look real on the whole, but for these links:" if doubts else "they look real"
+    return [verdict, *doubts], [
+        *lines,
+        "this is at rest, and leaves no torque to move with; keep to the maker's rating",
+    ]
+
+
 def _section(title: str, lines: Iterable[str]) -> None:
     print(f"\n{title}")
     for line in list(lines) or ["none"]:
@@ -95,7 +123,10 @@ def run_check(flags: argparse.Namespace) -> int:
         arguments = split_arguments(f"{given.get('xacro_arguments', '')} {shlex.join(flags.xacro_arg)}")
         robot = load_robot(given["urdf"], given.get("srdf"), given.get("joint_limits"), xacro_arguments=arguments)
         group = given.get("group")
+    if flags.gravity_direction:
+        robot = replace(robot, gravity_direction=checks.unit(flags.gravity_direction, 3, "--gravity-direction"))
     planner, skipped = Planner(robot, group), defaultdict(list)
+    inertias, loads = _dynamics(planner.kinematics, [flags.frame] if flags.frame else tips(planner.kinematics))
     for pair, why in planner.skipped_pairs.items():
         skipped[why].append("/".join(sorted(pair)))
     print(f"{robot.name}: {len(robot.links)} links, with '{robot.links[0].name}' as the root")
@@ -103,6 +134,9 @@ def run_check(flags: argparse.Namespace) -> int:
     _section("Named states", (f"{name}: {', '.join(states)}" for name, states in robot.states.items()))
     _section("Frames", [", ".join(link.name for link in robot.links)])
     _section(f"Limits of the planned joints{f' of {group!r}' if group else ''}", _limits_table(planner))
+    _section("Inertias", inertias)
+    down = ", ".join(f"{part:.3g}" for part in robot.gravity_direction)
+    _section(f"Heaviest load at full reach, with gravity along ({down})", loads)
     _section(
         "Mimic joints",
         (f"{j.name} = {j.mimic.multiplier:g} * {j.mimic.source} + {j.mimic.offset:g}" for j in robot.joints if j.mimic),

@@ -51,6 +51,10 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--joint-limits", type=Path)
     check.add_argument("--group")
     check.add_argument("--xacro-arg", action="append", default=[], metavar="NAME:=VALUE")
+    check.add_argument("--frame", help="the link that holds the load; by default the last of each planned chain")
+    check.add_argument(
+        "--gravity-direction", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in the root link; by default 0 0 -1"
+    )
     commands.add_parser("compile", help="compile the kernels now, as when building an image, and say where they are")
     return parser
 

@@ -27,8 +27,20 @@ def _report(result: Result) -> list[dict[str, Any]]:
     ]
 
 
+def _figures(result: Result) -> dict[str, Any]:
+    """Return what both a result and each of its segments have."""
+    names = ("chosen", "clearance", "effort_shares", "limited_by", "through_times")
+    return {name: getattr(result, name) for name in names} | {"report": _report(result)}
+
+
+def _segment(part: Result, parameters: dict[str, Any]) -> dict[str, Any]:
+    own = {name: value for name, value in part.parameters.values().items() if value != parameters[name]}
+    return _points(part.trajectory) | _figures(part) | {"parameters": own}
+
+
 def result_line(problem_id: str | int, result: Result) -> str:
     """Return one line of a result file, with its line end."""
+    parameters = result.parameters.values()
     record: dict[str, Any] = {
         "id": problem_id,
         "success": result.success,
@@ -37,16 +49,11 @@ def result_line(problem_id: str | int, result: Result) -> str:
         "warnings": result.warnings,
         "planning_time": result.planning_time,
         "trajectory": _points(result.trajectory) or None,
-        "segments": [
-            _points(part.trajectory) | {"clearance": part.clearance, "chosen": part.chosen, "report": _report(part)}
-            for part in result.segments
-        ],
+        "segments": [_segment(part, parameters) for part in result.segments],
         "step": result.step,
-        "chosen": result.chosen,
-        "clearance": result.clearance,
+        **_figures(result),
         "phase_times": result.phase_times,
-        "report": _report(result),
-        "parameters": result.parameters.values(),
+        "parameters": parameters,
         "parameter_sources": result.parameters.sources,
         "version": FORMAT_VERSION,
     }
