@@ -34,7 +34,7 @@ from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
-from komo_ros.view.plot import plot, require_format
+from komo_ros.view.plot import pace_words, plot, require_format
 
 _MOST_JOBS = 1024
 
@@ -166,7 +166,10 @@ def run_plan(flags: argparse.Namespace) -> int:
         out.write(result_line(name, result).encode())
         out.flush()
         successes[name] = result.success
-        print(f"[{len(successes)}/{len(left)}] {name}: {_summary(result)}", file=sys.stderr)
+        print(
+            f"[{len(successes)}/{len(left)}] {name}: {'; '.join([_summary(result), *pace_words(result)])}",
+            file=sys.stderr,
+        )
         for warning in result.warnings:
             if warning not in printed:
                 printed.add(warning)

@@ -16,13 +16,11 @@ from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest, joined
 from komo_ros.view.drawing import (
     AT_THE_GOAL,
-    GONE,
     DisplayedResult,
-    ResultPicture,
-    RevalidatedResult,
     setting_of,
     tool_of,
     tool_path,
+    workpiece_of,
 )
 from komo_ros.view.interactive import GoalMarker, PreviewResult, RobotSnapshot, is_at
 from komo_ros.view.items import (
@@ -39,6 +37,7 @@ from komo_ros.view.items import (
     ghost,
     obstacle_solids,
 )
+from komo_ros.view.revalidate import GONE, ResultPicture, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 
@@ -124,7 +123,7 @@ def _of_motion(motion: RunningMotion, state: Mapping[str, float]) -> ResultPictu
     if result is not None and result.status != Status.SUCCESS:
         q = split_values(world.kinematics, state, "the state", start)[0]
         return ResultPicture([Label("reason", result.message, world.transform(tool_of(world, None), q)[:3, 3], RED)])
-    path = tool_path(world, tool_of(world, request.goal), trajectory, PATH)
+    path = tool_path(world, tool_of(world, request.goal), trajectory, PATH, workpiece_of(request.goal), -1)
     if result is not None:
         return ResultPicture([path._replace(color=GREY, width=path.width / 2)])
     return ResultPicture([path, *ghost(world, trajectory.positions[-1], "plan", faded(PLAN, AT_THE_GOAL))])

@@ -1,8 +1,8 @@
-"""What to draw for a request and its result, and how much of that still holds once the scene has changed."""
+"""What to draw for a request and its result."""
 
 import contextlib
 import functools
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +11,16 @@ from komo_ros.collision.distance import DistanceRequest, pair_distance
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.geometry.convex import POINT, WEIGHT
 from komo_ros.collision.model import make_data
-from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import KomoError, Status
+from komo_ros.common.errors import KomoError
 from komo_ros.description.shapes import Capsule, PointCloud, Pose, Sphere
 from komo_ros.kinematics.tree import forward_kinematics
 from komo_ros.planning.base.context import GroupModels, RequestClock, split_values
-from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result
+from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result, Step, Wait
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed
-from komo_ros.supervisor.path_check import accepted_contacts, first_block
+from komo_ros.planning.sequences.resolve import ResolvedSequence
+from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.view.items import (
     GREY,
@@ -33,7 +32,6 @@ from komo_ros.view.items import (
     ROBOT,
     Color,
     Item,
-    Label,
     Polyline,
     Solid,
     faded,
@@ -47,13 +45,11 @@ from komo_ros.view.tuning import TUNING
 _NEAR = 0.02  # metres beyond the required clearance, within which a pair has a point of contact
 _SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
 _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
-_LENGTH, _THIN = 0.1, 0.002  # metres
+_LENGTH, _THIN, _DOT = 0.1, 0.002, 0.004  # metres
 _MOST_POSES = 24
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
 _ON_THE_WAY, AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
-
-_AHEAD = np.linspace(0.0, 0.1, 21)  # seconds after the last instant that is known to be free
 
 
 class MeasuredContact(NamedTuple):
@@ -115,8 +111,12 @@ def _faint_axes(group: str, T_root_frame: Array) -> Polyline:
 
 
 def target_lines(world: CollisionWorld, start: Array, goal: PoseGoal, chosen: int | None) -> list[Polyline]:
-    """Return bold axes for the pose that was chosen, or else for the first few, and faint ones for the rest."""
-    T_root_base = world.transform(goal.relative_to, start) if goal.relative_to else np.eye(4)
+    """Return bold axes for the pose that was chosen, or else for the first few, and faint ones for the rest.
+
+    Poses in a workpiece are drawn on it, as it stands at the start.
+    """
+    base = goal.workpiece or goal.relative_to
+    T_root_base = world.transform(base, start) if base else np.eye(4)
     offered = goal.any_of[:_MOST_POSES] or [goal.pose]
     bold = offered if chosen is None else [goal.any_of[chosen]]
     lines = [line for pose in bold for line in axes(T_root_base @ pose.matrix)]
@@ -134,11 +134,28 @@ def tool_of(world: CollisionWorld, goal: Goal | None, chosen: str = "") -> str:
     return goal.frame if isinstance(goal, PoseGoal) else chosen or tool_frames(world.kinematics)[-1]
 
 
-def tool_path(world: CollisionWorld, tool: str, trajectory: Trajectory, color: Color) -> Polyline:
-    """Return the line that a frame draws."""
+def workpiece_of(goal: Goal | None) -> str | None:
+    """Return the frame that a goal's path is drawn on, if that is not the root."""
+    return goal.workpiece if isinstance(goal, PoseGoal) else None
+
+
+def goal_of(step: Step) -> Step:
+    """Return a step without the settings of a `Move`."""
+    return step.goal if isinstance(step, Move) else step
+
+
+def _tool_points(world: CollisionWorld, tool: str, trajectory: Trajectory, workpiece: str | None) -> Array:
     count = min(max(2 * len(trajectory.times), _FEWEST_POINTS), _MOST_POINTS)
     states = trajectory.sample(trajectory.times[0] + np.linspace(0, trajectory.duration, count))
-    return Polyline("tool_path", world.frame(tool, states).position, color)
+    return relative_states(world, tool, workpiece, states).position
+
+
+def tool_path(
+    world: CollisionWorld, tool: str, trajectory: Trajectory, color: Color, workpiece: str | None, point: int = 0
+) -> Polyline:
+    """Return the line that a frame draws in the room, or on a workpiece as that stands at a `point` of the motion."""
+    T = world.transform(workpiece, trajectory.positions[point]) if workpiece else np.eye(4)
+    return Polyline("tool_path", _tool_points(world, tool, trajectory, workpiece) @ T[:3, :3].T + T[:3, 3], color)
 
 
 def setting_of(planner: Planner, request: Request) -> tuple[CollisionWorld, Array]:
@@ -159,7 +176,8 @@ class TimedMotion(NamedTuple):
     goal: Goal | None
     result: Result
     trajectory: Trajectory
-    begins: float = 0.0  # seconds
+    begins: float = 0.0  # seconds into the animation
+    skipped: float = 0.0  # seconds of long waits before it, which the animation leaves out
 
     def times(self, count: int) -> Array:
         """Return instants from its start to its end, on its own clock."""
@@ -168,6 +186,13 @@ class TimedMotion(NamedTuple):
     def states(self, count: int) -> Array:
         """Return the configurations at those instants."""
         return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
+
+
+def _waiting(steps: Sequence[Step]) -> tuple[float, float]:
+    """Return the seconds that an animation rests for some steps' waits, and those that it leaves out."""
+    waits = [step.seconds for step in steps if isinstance(step, Wait)]
+    shown = sum(min(seconds, TUNING.longest_wait) for seconds in waits)
+    return shown, sum(waits) - shown
 
 
 class DisplayedResult:
@@ -196,14 +221,15 @@ class DisplayedResult:
             if (trajectory := part.trajectory) is not None:
                 locked = split_values(item.group.kinematics, start.state, "the start")[1]
                 world = item.group.world(item.scene_from(start), locked, never_cancelled)
-                segments.append(TimedMotion(world, item.goal, part, trajectory, clock))
+                shown, skipped = _waiting(request.sequence[: item.step])
+                segments.append(TimedMotion(world, item.goal, part, trajectory, clock + shown, skipped))
                 start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
         return segments
 
     @property
     def duration(self) -> float:
-        """Of all motions, in seconds."""
-        return sum(segment.trajectory.duration for segment in self.segments)
+        """Of the animation, in seconds."""
+        return sum(segment.trajectory.duration for segment in self.segments) + _waiting(self.request.sequence)[0]
 
     @functools.cached_property
     def parts(self) -> set[str]:
@@ -229,15 +255,25 @@ class DisplayedResult:
         still = [o for o in self.setting[0].scene.obstacles if o.name not in self.parts and o.link is None]
         return obstacle_solids(still, self.result.contact or ())
 
+    @functools.cached_property
+    def _seams(self) -> list[tuple[str, PointCloud]]:
+        """Each path on a workpiece, as dots in that frame. A solid can move with it, where a line is drawn anew."""
+        return [
+            (name, PointCloud(_tool_points(each.world, tool_of(each.world, each.goal), each.trajectory, name), _DOT))
+            for each in self.segments
+            if (name := workpiece_of(each.goal))
+        ]
+
     def moving(self, time: float) -> list[Solid]:
-        """Return the robot and the parts that it handles at an instant, always in the same order."""
+        """Return the robot, the parts that it handles and the paths on workpieces, always in the same order."""
         world, q = self.setting
         if self.segments:
             now = next((each for each in self.segments[::-1] if each.begins <= time), self.segments[0])
             world, q = now.world, now.trajectory.sample(now.trajectory.times[0] + time - now.begins)
         solids = [solid for solid in robot_solids(world, q, "preview", ROBOT) if solid.name not in self.parts]
         parts = [obstacle for obstacle in world.scene.obstacles if obstacle.name in self.parts]
-        return solids + [Solid("preview", o.name, o.shape, world.transform(o.name, q), HELD) for o in parts]
+        solids += [Solid("preview", o.name, o.shape, world.transform(o.name, q), HELD) for o in parts]
+        return solids + [Solid("seam", name, dots, world.transform(name, q), PATH) for name, dots in self._seams]
 
     @functools.cached_property
     def _movers(self) -> set[str]:
@@ -247,22 +283,24 @@ class DisplayedResult:
 
     def preview(self, time: float, color: Color = PLAN) -> list[Solid]:
         """Return what moves, fainter and smaller than the measured robot, beside which it is shown."""
+        solids = self.moving(time)
         return [
             solid._replace(color=faded(HELD if solid.color == HELD else color, _PREVIEW), inset=PREVIEW_INSET)
-            for solid in self.moving(time)
-            if solid.name in self._movers
-        ]
+            for solid in solids
+            if solid.name in self._movers and solid.group != "seam"
+        ] + [solid for solid in solids if solid.group == "seam"]
 
     def lines(self, color: Color = PATH) -> list[Polyline]:
         """Return each target's axes and the tool's paths."""
         lines = []
-        for world, goal, result, trajectory, _ in self._arm_segments():
-            lines.append(tool_path(world, tool := tool_of(world, goal, self._tool), trajectory, color))
+        for world, goal, result, trajectory, *_ in self._arm_segments():
+            tool = tool_of(world, goal, self._tool)
+            lines.append(tool_path(world, tool, trajectory, color, workpiece_of(goal)))
             if isinstance(goal, PoseGoal):
                 lines += target_lines(world, trajectory.positions[0], goal, result.chosen)
             else:
                 lines += axes(world.transform(tool, trajectory.positions[-1]))
-        step = self.request.goal if self.result.step is None else self.request.sequence[self.result.step]
+        step = self.request.goal if self.result.step is None else goal_of(self.request.sequence[self.result.step])
         # A later step's pose may be given in a frame that has moved by then.
         if not self.segments and isinstance(step, PoseGoal) and not (self.result.step and step.relative_to):
             with contextlib.suppress(KomoError):
@@ -284,109 +322,3 @@ class DisplayedResult:
                 items += [solid for solid in solids if solid.name in self.parts or not self.request.sequence]
             items += ghost(segment.world, last, "plan", faded(color, AT_THE_GOAL))
         return items
-
-
-class ResultPicture(NamedTuple):
-    """What is shown of a result: `items`, the pair that is in contact, and whether its motion is valid."""
-
-    items: list[Item]
-    touching: tuple[str, ...] = ()
-    valid: bool = False
-
-
-GONE = ResultPicture([])  # of a result that says nothing about the present scene
-
-
-def _assumptions(displayed: DisplayedResult, scene: Scene) -> list[object]:
-    """Return what a result takes for granted: what the robot holds or will hold, and what its goals refer to."""
-    steps = [step.goal if isinstance(step, Move) else step for step in displayed.request.sequence]
-    goals = [goal for goal in (displayed.request.goal, *steps) if isinstance(goal, PoseGoal)]
-    names = displayed.parts | {name for goal in goals for name in (goal.frame, goal.relative_to)}
-    markers = []
-    for marker in scene.markers[::-1]:  # each follows its parent
-        if marker.name in names:
-            markers.append(marker)
-            names.add(marker.parent)
-    return [*markers, *(o for o in scene.obstacles if o.link is not None or o.name in names)]
-
-
-def _solid_part(scene: Scene) -> list[object]:
-    return [*(o for o in scene.obstacles if not isinstance(o.shape, PointCloud)), *scene.allowed]
-
-
-def _reason(displayed: DisplayedResult) -> str:
-    """Return why a request failed. The message of a collision at either end is too long for a picture."""
-    result, contact = displayed.result, displayed.contact
-    end = {Status.START_IN_COLLISION: "start", Status.GOAL_IN_COLLISION: "goal"}.get(result.status)
-    if end is None or contact is None or result.step is not None:
-        return result.message
-    how = "touches" if contact.gap <= TUNING.same_gap else "is too near to"
-    return f"the {end} is in collision: '{contact.pair[0]}' {how} '{contact.pair[1]}'"
-
-
-class RevalidatedResult:
-    """A result, judged anew in each scene. `color` is that of its ghosts, and `path_color` that of a valid path."""
-
-    def __init__(self, displayed: DisplayedResult, color: Color = PLAN, path_color: Color = PATH) -> None:
-        self.displayed, self._color, self._path_color = displayed, color, path_color
-        self._last: tuple[Scene, ResultPicture] | None = None
-
-    def within(self, scene: Scene) -> ResultPicture:
-        """Return what is true of the result in a scene. As long as all of it is, that is the same object."""
-        if (last := self._last) is None or last[0] is not scene:
-            try:
-                picture = self._as_planned if scene is self.displayed.request.scene else self._judged(scene)
-            except (KomoError, StepFailed):  # something that it names is gone
-                picture = GONE
-            self._last = last = scene, picture
-        return last[1]
-
-    @functools.cached_property
-    def _as_planned(self) -> ResultPicture:
-        displayed, result = self.displayed, self.displayed.result
-        if result.success:
-            return ResultPicture([*displayed.robots(self._color), *displayed.lines(self._path_color)], (), True)
-        return self._refused(displayed)
-
-    def _refused(self, displayed: DisplayedResult) -> ResultPicture:
-        lines, world, start = displayed.lines(), *displayed.setting
-        position = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
-        if displayed.contact is not None:
-            position = displayed.contact.position
-        why = Label("reason", _reason(displayed), position, RED)
-        return ResultPicture([*displayed.robots(self._color), *lines, why], displayed.result.contact or ())
-
-    def _judged(self, scene: Scene) -> ResultPicture:
-        old = self.displayed
-        if _assumptions(old, scene) != _assumptions(old, old.request.scene):
-            return GONE
-        new = DisplayedResult(old.planner, replace(old.request, scene=scene), old.result)
-        if old.result.success:
-            blocked = (self._blocked(*both) for both in zip(old.segments, new.segments, strict=True))
-            return next(filter(None, blocked), self._as_planned)
-        if scene.link_padding != old.request.scene.link_padding:
-            return GONE
-        if old.contact is None:
-            return self._as_planned if _solid_part(scene) == _solid_part(old.request.scene) else GONE
-        allowed = {*old.contact.pair} in [{*pair} for pair in scene.allowed]
-        if allowed or new.contact is None:
-            return GONE
-        if new.contact.gap > max(old.contact.gap, old.result.parameters.required_clearance) + TUNING.same_gap:
-            return GONE
-        return self._as_planned if np.allclose(new.contact.position, old.contact.position) else self._refused(new)
-
-    def _blocked(self, planned: TimedMotion, now: TimedMotion) -> ResultPicture | None:
-        """Judge a motion as an execution would."""
-        trajectory, parameters = planned.trajectory, planned.result.parameters
-        accepted = accepted_contacts(planned.world, parameters, trajectory)
-        if (block := first_block(now.world, trajectory, float(trajectory.times[0]), never_cancelled, accepted)) is None:
-            return None
-        paths = [line for line in self.displayed.lines(RED) if line.group == "tool_path"]
-        world, why = now.world.with_rules(accepted.rules), f"this plan is no longer valid: {block.why}"
-        position = paths[0].points[-1] if paths else np.zeros(3)
-        for q in trajectory.sample(block.s + _AHEAD):
-            if pair := world.contact(q):
-                found = measure_contact(now.world, q, pair)
-                items = contact_items(found, self._color, parameters.required_clearance)
-                return ResultPicture([*items, *paths, Label("reason", why, found.position, RED)], pair)
-        return ResultPicture([*paths, Label("reason", why, position, RED)])

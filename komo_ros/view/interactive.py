@@ -20,8 +20,9 @@ from komo_ros.planning.base.request import Goal, NamedGoal, PoseGoal, Request, R
 from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
-from komo_ros.view.drawing import GONE, DisplayedResult, RevalidatedResult
+from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.items import GREEN, RED, tool_frames
+from komo_ros.view.revalidate import GONE, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 BACK = "Back to the tool"

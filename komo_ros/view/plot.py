@@ -1,6 +1,7 @@
 """One figure of a result: its tasks over time, convergence, clearance, and the joints against their limits."""
 
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, optional, unknown
+from komo_ros.kinematics.kinematics import dynamics_of
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.request import Result
 from komo_ros.view.drawing import DisplayedResult, TimedMotion
@@ -25,17 +27,29 @@ def require_format(path: Path) -> None:
         raise InvalidInput(f"{path}: {unknown('picture format', kind, _FORMATS)}")
 
 
+def pace_words(result: Result) -> list[str]:
+    """Return a clause on the limit that sets the pace, and one on the peak efforts, if there are such."""
+    limit, shares = result.limited_by, result.effort_shares
+    clauses = [f"the pace is set by the {limit[0]} limit of '{limit[1]}'"] if limit else []
+    peaks = ", ".join(f"'{name}' {share:.0%}" for name, share in shares.items())
+    return [*clauses, f"peak efforts: {peaks}"] if shares else clauses
+
+
 def _verbatim(text: Any) -> None:
     """Have a text drawn as it is, and not as TeX. What cannot be printed is shown by its escape sequence."""
     shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text.get_text())
     text.set(text=shown, parse_math=False, usetex=False)
 
 
-def _curve(axes: Any, name: str, x: Array, y: Array, style: str = "-") -> None:
+def _label(name: str) -> str:
+    return f" {name}" if name.startswith("_") else name  # a legend would leave that out
+
+
+def _curve(axes: Any, name: str, x: Array, y: Array, style: str = "-", color: str | None = None) -> None:
     """Draw one segment's piece of a named curve, in the colour of the earlier pieces."""
-    label = f" {name}" if name.startswith("_") else name  # a legend would leave that out
+    label = _label(name)
     earlier = next((line for line in axes.lines if line.get_label() == label), None)
-    axes.plot(x, y, style, **({"label": label} if earlier is None else {"color": earlier.get_color()}))
+    axes.plot(x, y, style, **({"label": label, "color": color} if earlier is None else {"color": earlier.get_color()}))
 
 
 def _tasks(costs: Any, violations: Any, result: Result, begins: float) -> None:
@@ -59,8 +73,13 @@ def _convergence(axes: Any, trace: list[Iteration]) -> None:
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
+def _begins(segment: TimedMotion) -> float:
+    """Return the seconds from the start of the sequence, with its waits in full."""
+    return segment.begins + segment.skipped
+
+
 def _clearance(axes: Any, segment: TimedMotion) -> None:
-    times, least = segment.begins + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
+    times, least = _begins(segment) + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
     near = segment.world.near(segment.states(_SAMPLES), _REACH, 1e-3)
     np.minimum.at(least, near.sweeps, near.distances)
     _curve(axes, "nearest pair", times, 1e3 * least)
@@ -79,10 +98,27 @@ def _joints(row: Any, segment: TimedMotion) -> None:
     }
     for axes, (title, share) in zip(row, shares.items(), strict=False):
         for name, curve in zip(trajectory.joint_names, share.T, strict=True):
-            _curve(axes, name, segment.begins + times, curve)
+            _curve(axes, name, _begins(segment) + times, curve)
         for limit in (-1, 1):
             axes.axhline(limit, color="black", linestyle="--")
         axes.set(title=title, xlabel="s")
+
+
+def _efforts(axes: Any, positions: Any, segments: list[TimedMotion], peaks: Mapping[str, float]) -> None:
+    """Draw the torques of the motions in which the effort limits bind. A joint has its colour in `positions`."""
+    colors = {line.get_label(): line.get_color() for line in positions.lines}
+    for segment in (segment for segment in segments if segment.result.effort_shares):
+        times, trajectory = segment.times(_SAMPLES), segment.trajectory
+        dynamics = dynamics_of(segment.world)
+        shares = dynamics.torques(*(trajectory.sample(times, order) for order in range(3))) / dynamics.limits
+        for name, curve in zip(trajectory.joint_names, shares.T, strict=True):
+            if name in peaks:
+                _curve(
+                    axes, f"{name}: peak {peaks[name]:.0%}", _begins(segment) + times, curve, color=colors[_label(name)]
+                )
+        allowed = segment.result.parameters.effort_scaling
+        axes.hlines([-allowed, allowed], *(_begins(segment) + times[[0, -1]]), color="black", linestyle="--")
+    axes.set(title="Torque over its effort limit", xlabel="s")
 
 
 def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
@@ -91,11 +127,13 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
     rows = 2 if segments else 1
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"
-    _verbatim(figure.suptitle(textwrap.fill(title, 180)))
+    _verbatim(figure.suptitle("\n".join(textwrap.fill(line, 180) for line in (title, *pace_words(result)))))
+    columns = 3, 5 if result.effort_shares else 4
     top, *bottom = (
-        part.subplots(1, 3 + index) for index, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0])
+        part.subplots(1, count)
+        for count, part in zip(columns, figure.subfigures(rows, squeeze=False)[:, 0], strict=False)
     )
-    parts = [(segment.result, segment.begins) for segment in segments] or [(result, 0.0)]
+    parts = [(segment.result, _begins(segment)) for segment in segments] or [(result, 0.0)]
     for part, begins in parts:
         if part.report.tasks:
             _tasks(top[0], top[1], part, begins)
@@ -104,10 +142,12 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
         _convergence(top[2], list(trace.values())[::-1])
     for segment in segments:
         _joints(bottom[0], segment)
-        _clearance(bottom[0][3], segment)
+        _clearance(bottom[0][-1], segment)
+    if result.effort_shares:
+        _efforts(bottom[0][3], bottom[0][0], segments, result.effort_shares)
     for segment in segments[1:]:
         for axes in (*top[:2], *bottom[0]):
-            axes.axvline(segment.begins, color="gray", linestyle=":")
+            axes.axvline(_begins(segment), color="gray", linestyle=":")
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         if handles and not (bottom and axes in list(bottom[0][1:3])):  # the joints are named once

@@ -8,7 +8,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Box, Obstacle, Pose, Scene, Sphere, Status
-from komo_ros.view.drawing import GONE, DisplayedResult, RevalidatedResult
+from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.revalidate import GONE, RevalidatedResult
 
 from support import LEFT, RIGHT, WALL, dense, pose_at
 
