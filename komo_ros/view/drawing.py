@@ -176,8 +176,7 @@ class TimedMotion(NamedTuple):
     goal: Goal | None
     result: Result
     trajectory: Trajectory
-    begins: float = 0.0  # seconds into the animation
-    skipped: float = 0.0  # seconds of long waits before it, which the animation leaves out
+    begins: float = 0.0  # seconds, with long waits cut short
 
     def times(self, count: int) -> Array:
         """Return instants from its start to its end, on its own clock."""
@@ -188,11 +187,9 @@ class TimedMotion(NamedTuple):
         return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
 
 
-def _waiting(steps: Sequence[Step]) -> tuple[float, float]:
-    """Return the seconds that an animation rests for some steps' waits, and those that it leaves out."""
-    waits = [step.seconds for step in steps if isinstance(step, Wait)]
-    shown = sum(min(seconds, TUNING.longest_wait) for seconds in waits)
-    return shown, sum(waits) - shown
+def _waiting(steps: Sequence[Step]) -> float:
+    """Return the seconds for which some steps' waits are shown."""
+    return sum(min(step.seconds, TUNING.longest_wait) for step in steps if isinstance(step, Wait))
 
 
 class DisplayedResult:
@@ -221,15 +218,15 @@ class DisplayedResult:
             if (trajectory := part.trajectory) is not None:
                 locked = split_values(item.group.kinematics, start.state, "the start")[1]
                 world = item.group.world(item.scene_from(start), locked, never_cancelled)
-                shown, skipped = _waiting(request.sequence[: item.step])
-                segments.append(TimedMotion(world, item.goal, part, trajectory, clock + shown, skipped))
+                waited = _waiting(request.sequence[: item.step])
+                segments.append(TimedMotion(world, item.goal, part, trajectory, clock + waited))
                 start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
         return segments
 
     @property
     def duration(self) -> float:
-        """Of the animation, in seconds."""
-        return sum(segment.trajectory.duration for segment in self.segments) + _waiting(self.request.sequence)[0]
+        """Of all motions and waits as they are shown, in seconds."""
+        return sum(segment.trajectory.duration for segment in self.segments) + _waiting(self.request.sequence)
 
     @functools.cached_property
     def parts(self) -> set[str]:
@@ -293,7 +290,7 @@ class DisplayedResult:
     def lines(self, color: Color = PATH) -> list[Polyline]:
         """Return each target's axes and the tool's paths."""
         lines = []
-        for world, goal, result, trajectory, *_ in self._arm_segments():
+        for world, goal, result, trajectory, _ in self._arm_segments():
             tool = tool_of(world, goal, self._tool)
             lines.append(tool_path(world, tool, trajectory, color, workpiece_of(goal)))
             if isinstance(goal, PoseGoal):

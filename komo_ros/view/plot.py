@@ -11,8 +11,9 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, optional, unknown
 from komo_ros.kinematics.kinematics import dynamics_of
 from komo_ros.optim.problem import Iteration
-from komo_ros.planning.base.request import Result
+from komo_ros.planning.base.request import Result, Wait
 from komo_ros.view.drawing import DisplayedResult, TimedMotion
+from komo_ros.view.tuning import TUNING
 
 _FORMATS = ("png", "pdf", "svg", "jpg")
 _SAMPLES = 300
@@ -73,13 +74,8 @@ def _convergence(axes: Any, trace: list[Iteration]) -> None:
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def _begins(segment: TimedMotion) -> float:
-    """Return the seconds from the start of the sequence, with its waits in full."""
-    return segment.begins + segment.skipped
-
-
 def _clearance(axes: Any, segment: TimedMotion) -> None:
-    times, least = _begins(segment) + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
+    times, least = segment.begins + segment.times(_SAMPLES), np.full(_SAMPLES, _REACH)
     near = segment.world.near(segment.states(_SAMPLES), _REACH, 1e-3)
     np.minimum.at(least, near.sweeps, near.distances)
     _curve(axes, "nearest pair", times, 1e3 * least)
@@ -98,7 +94,7 @@ def _joints(row: Any, segment: TimedMotion) -> None:
     }
     for axes, (title, share) in zip(row, shares.items(), strict=False):
         for name, curve in zip(trajectory.joint_names, share.T, strict=True):
-            _curve(axes, name, _begins(segment) + times, curve)
+            _curve(axes, name, segment.begins + times, curve)
         for limit in (-1, 1):
             axes.axhline(limit, color="black", linestyle="--")
         axes.set(title=title, xlabel="s")
@@ -114,10 +110,11 @@ def _efforts(axes: Any, positions: Any, segments: list[TimedMotion], peaks: Mapp
         for name, curve in zip(trajectory.joint_names, shares.T, strict=True):
             if name in peaks:
                 _curve(
-                    axes, f"{name}: peak {peaks[name]:.0%}", _begins(segment) + times, curve, color=colors[_label(name)]
+                    axes, f"{name}: peak {peaks[name]:.0%}", segment.begins + times, curve, color=colors[_label(name)]
                 )
         allowed = segment.result.parameters.effort_scaling
-        axes.hlines([-allowed, allowed], *(_begins(segment) + times[[0, -1]]), color="black", linestyle="--")
+        axes.hlines([-allowed, allowed], *(segment.begins + times[[0, -1]]), color="black", linestyle="--")
+    axes.sharex(positions)
     axes.set(title="Torque over its effort limit", xlabel="s")
 
 
@@ -127,13 +124,16 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
     rows = 2 if segments else 1
     figure = optional("matplotlib.figure", "plot").Figure(figsize=(18, 4.5 * rows), layout="constrained")
     title = f"{name}: {result.status.name}, {result.message}"
-    _verbatim(figure.suptitle("\n".join(textwrap.fill(line, 180) for line in (title, *pace_words(result)))))
+    lines = [title, *pace_words(result)]
+    if segments and any(isinstance(s, Wait) and s.seconds > TUNING.longest_wait for s in displayed.request.sequence):
+        lines.append(f"longer waits are drawn as {TUNING.longest_wait:g} s")
+    _verbatim(figure.suptitle("\n".join(textwrap.fill(line, 180) for line in lines)))
     columns = 3, 5 if result.effort_shares else 4
     top, *bottom = (
         part.subplots(1, count)
         for count, part in zip(columns, figure.subfigures(rows, squeeze=False)[:, 0], strict=False)
     )
-    parts = [(segment.result, _begins(segment)) for segment in segments] or [(result, 0.0)]
+    parts = [(segment.result, segment.begins) for segment in segments] or [(result, 0.0)]
     for part, begins in parts:
         if part.report.tasks:
             _tasks(top[0], top[1], part, begins)
@@ -147,7 +147,7 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
         _efforts(bottom[0][3], bottom[0][0], segments, result.effort_shares)
     for segment in segments[1:]:
         for axes in (*top[:2], *bottom[0]):
-            axes.axvline(_begins(segment), color="gray", linestyle=":")
+            axes.axvline(segment.begins, color="gray", linestyle=":")
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         if handles and not (bottom and axes in list(bottom[0][1:3])):  # the joints are named once

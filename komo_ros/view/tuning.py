@@ -16,7 +16,7 @@ class ViewTuning(NamedTuple):
     notice_time: float = 5.0  # seconds for which a refusal is shown
     reaction_time: float = 0.5  # seconds that a person needs to see a new plan, before which it is not executed
     preview_pause: float = 1.0  # seconds at the end of a preview, before it begins again
-    longest_wait: float = 2.0  # seconds for which an animation shows a step's wait, so that it does not seem to hang
+    longest_wait: float = 2.0  # seconds that a wait is shown for; a long one would stall a preview, and fill a plot
     frame_time: float = 1 / 30  # seconds between two frames in the browser
 
 

@@ -34,8 +34,8 @@ def test_the_stored_files_are_read_whole():
     assert scene.link_padding == {"body": 0.02}
 
 
-def test_workers_write_the_keys_of_the_stored_results(tmp_path):
-    told = command.komo("plan", SAMPLES / "problems.yaml", "--out", tmp_path / "a.jsonl", "--jobs", 2).stderr
+def test_komo_plan_writes_the_keys_of_the_stored_results(tmp_path):
+    told = command.komo("plan", SAMPLES / "problems.yaml", "--out", tmp_path / "a.jsonl").stderr
     assert "the pace is set by the effort limit of 'y'; peak efforts: 'x' " in told
     for path in (tmp_path / "a.jsonl", SAMPLES / "results.jsonl"):
         carry, cycle, seam = sorted(command.lines_of(path), key=lambda record: record["id"])

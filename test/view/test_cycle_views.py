@@ -76,9 +76,7 @@ def test_the_animation_rests_for_a_wait_but_not_for_long(shown):
     assert first.trajectory.velocities[-1].any()
     ends = second.begins + second.trajectory.duration
     assert (first.begins, second.begins) == pytest.approx((0.5, 0.5 + first.trajectory.duration))
-    assert (last.begins, last.skipped, cycle.duration) == pytest.approx(
-        (ends + 2, 58, ends + 2 + last.trajectory.duration)
-    )
+    assert (last.begins, cycle.duration) == pytest.approx((ends + 2, ends + 2 + last.trajectory.duration))
     for time, position in ((0.4, (0, 0, 0)), (ends + 1.9, (0.6, 0.2, 0)), (cycle.duration, (0.6, 0.8, 0))):
         assert cycle.moving(time)[0].pose[:3, 3] == pytest.approx(position, abs=1e-3)
 
@@ -117,10 +115,10 @@ def test_the_plot_has_the_torques_where_they_bind(shown, tmp_path, monkeypatch):
         plot(shown[name], name, tmp_path / "a.svg")
     cycle, seam = ({axes.get_title(): axes for axes in figure.axes} for figure in figures)
     assert "Torque over its effort limit" not in seam and "the tool_speed limit of 'body'" in figures[1].get_suptitle()
-    first, second, last = shown["cycle"].segments
-    lines = cycle["Torque over its effort limit"].lines
+    first, second, _ = shown["cycle"].segments
+    lines = [line for line in cycle["Torque over its effort limit"].lines if line.get_linestyle() == "-"]
     assert len(lines) == 6 and lines[1].get_label() == f"y: peak {shown['cycle'].result.effort_shares['y']:.0%}"
     for line, segment in ((lines[1], first), (lines[4], second)):  # 22 kg, on an axis that gravity pulls along a little
         forces = 22 * (segment.trajectory.sample(line.get_xdata() - segment.begins, 2)[:, 1] + 9.81 * 0.1 / 1.01**0.5)
         assert line.get_ydata() == pytest.approx(forces / 50, abs=1e-6)
-    assert cycle["Clearance"].lines[-3].get_xdata()[0] == pytest.approx(last.begins + 58)
+    assert "longer waits are drawn as 2 s" in figures[0].get_suptitle()

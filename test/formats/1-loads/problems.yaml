@@ -28,7 +28,7 @@ problems:
       min_tool_speed: 0.1
   - id: cycle
     start: [0, 0, 0]
-    obstacles: [{name: crate, shape: box, dimensions: [0.1, 0.1, 0.1], position: [0, 0, -0.1], mass: 20}]
+    obstacles: [{name: crate, shape: box, dimensions: [0.1, 0.1, 0.1], position: [0, 0, -0.13], mass: 20}]
     sequence:
       - call: {service: /vacuum, value: true}
       - attach: {object: crate, link: body}
