@@ -83,8 +83,8 @@ def to(goal, *points, **more):
     return komo.Request(HERE, goal), glide(HERE, *points, **more)
 
 
-def there(*points, seconds=10.0, **keys):
-    return to(PoseGoal("hand", AT_THERE, **keys), *points, THERE, seconds=seconds)
+def there(*points, times=(), **keys):
+    return to(PoseGoal("hand", AT_THERE, **keys), *points, THERE, through_times=times)
 
 
 def under(*points, **parameters):
@@ -136,8 +136,7 @@ def paced(*speeds, least=0.03):
 
 
 def timed(*times):
-    request, result = there((0, 0.2, 0), through=CORNER)
-    return request, replace(result, through_times=times)
+    return there((0, 0.2, 0), through=CORNER, times=times)
 
 
 PART, TABLE = box("part", (0.04,) * 3, (0, 0, -0.03), link="hand"), box("table", (2, 0.5, 0.1), (0, 0, -0.1))
@@ -203,14 +202,17 @@ FAULTS = {
     "turning as it leaves": ("depart", there(UP, depart=RISE), there((*UP, 0.01), depart=RISE)),
     "arriving at a slant": ("approach", there(OVER, approach=SINK), there((0.399, 0, 0.1), approach=SINK)),
     "arriving from the side": ("approach", there(OVER, approach=SINK), there(approach=SINK)),
-    "leaving out a corner": ("cartesian", there((0, 0.2, 0), through=CORNER), there(through=CORNER)),
+    "leaving out a corner": ("cartesian through_times", timed(10.0), there(through=CORNER, times=(0.0,))),
     "turning back early": (
-        "cartesian",
-        *(there((x,), through=[Pose((0.6, 0, 0))]) for x in (0.6, 0.55)),
+        "cartesian through_times",
+        *(there((x,), through=[Pose((0.6, 0, 0))], times=(10.0,)) for x in (0.6, 0.55)),
     ),
     "cutting a corner": (
-        "cartesian",
-        *(there((0, 0.18, 0), (0.018, 0.191, 0), through=CORNER, blend=blend) for blend in (0.021, 0.01)),
+        "cartesian through_times",
+        *(
+            there((0, 0.18, 0), (0.018, 0.191, 0), through=CORNER, blend=blend, times=(15.0,))
+            for blend in (0.021, 0.01)
+        ),
     ),
     "turning on a leg": ("cartesian", there(cartesian=True), there((0.2, 0, 0, 0.01), cartesian=True)),
     "a tool that is too fast": ("tool_speed", there(tool_speed=0.0751), there(tool_speed=0.0749)),
@@ -246,7 +248,7 @@ FAULTS = {
         *(there(OVER, approach=replace(SINK, speed=most)) for most in (0.0188, 0.0187)),
     ),
     "slowing on the way": ("min_tool_speed", *(paced(0.04, 0.04, low, 0.04, 0.04) for low in (0.0301, 0.0299))),
-    "stopping on a ramp": ("min_tool_speed", *(paced(0.02, low, *[0.04] * 8) for low in (0.02, 0.01))),
+    "stopping on a ramp": ("min_tool_speed", *(paced(0.02, low, *[0.04] * 12) for low in (0.02, 0.01))),
     "crawling at first": ("min_tool_speed", *(paced(*[0.02] * count, *[0.04] * 8) for count in (1, 8))),
     "never up to speed": ("min_tool_speed", *(paced(*[0.04] * 5, least=least) for least in (0.039, 0.041))),
     "in another posture": ("posture", *(there(posture={"tilt": value}) for value in (1.59, 1.61))),
@@ -257,6 +259,7 @@ FAULTS = {
     "off a seam that moves": ("cartesian", *(fed((0.2, 0, x), (0.4, 0, 0.3), cartesian=True) for x in (0.15, 0.25))),
     "too fast on a workpiece": ("tool_speed", *(fed((0, 0, -0.1), tool_speed=most) for most in (0.0188, 0.0187))),
     "at its corner at another time": ("through_times", timed(10.0), timed(9.0)),
+    "at no time": ("through_times", timed(10.0), timed()),
     "with a time too many": ("through_times", timed(10.0), timed(10.0, 10.0)),
     "resting too deep": ("depth", under((0, 0, -1.9e-3), UP), under((0, 0, -2.2e-3), UP)),
     "put down too deep": ("depth", under(UP, (0, 0, -1.9e-3)), under(UP, (0, 0, -2.2e-3))),

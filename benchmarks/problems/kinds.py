@@ -36,6 +36,7 @@ KINDS = {name: (draw, _ONE_ARM) for name, draw in REACHES.items()} | {
     "pallet": (production.pallet, _ONE_ARM),
     "via": (production.via, _ONE_ARM),
     "seam": (production.seam, _WELDERS),
+    "seam_cycle": (production.seam_cycle, _WELDERS),
     "goal_mix": (mixes.goal_mix, _ONE_ARM),
     "path_mix": (mixes.path_mix, _ONE_ARM),
     "step_mix": (production.step_mix, _ONE_ARM),

@@ -7,7 +7,7 @@ import numpy as np
 
 import komo_ros as komo
 
-from problems.entries import box, pose, problem, some_of, vertical
+from problems.entries import box, joint_goal, pose, problem, some_of, vertical
 from problems.witness import (
     Unsuitable,
     clutter,
@@ -117,8 +117,8 @@ def step_mix(cell, random):
     return problem(states[0], [*obstacles, part], sequence=steps)
 
 
-def seam(cell, random):
-    """A fillet weld round a pipe that stands off the middle of the positioner's plate, at an even speed."""
+def _weld(cell, random):
+    """Return a pipe off the middle of the positioner's plate, and a weld round it: its start, first pose and goal."""
     arm, positioner = cell.arms
     radius, center = random.uniform(0.03, 0.06), np.append(random.uniform(-0.04, 0.04, 2), 0)
     pipe = komo.Obstacle("pipe", komo.Cylinder(0.06, radius), komo.Pose((*center[:2], 0.03)), positioner.tool)
@@ -134,5 +134,26 @@ def seam(cell, random):
     require_free(cell, states[1:], [pipe])
     speed = random.uniform(0.01, 0.03)
     path = {"through": poses[1:-1], "blend": 0.002, "tool_speed": speed, "min_tool_speed": 0.9 * speed}
-    goal = {"frame": arm.tool, **poses[-1], "align_axes": 4, "workpiece": positioner.tool, **path}
-    return problem(states[1], [replace(pipe, mass=random.choice([0, 5]))], goal=goal)
+    torch = {"frame": arm.tool, "align_axes": 4, "workpiece": positioner.tool}
+    return replace(pipe, mass=random.choice([0, 5])), states[1], torch | poses[0], torch | poses[-1] | path
+
+
+def seam(cell, random):
+    """The arm and the positioner follow a seam together, at an even speed."""
+    pipe, start, _, weld = _weld(cell, random)
+    return problem(start, [pipe], goal=weld)
+
+
+def seam_cycle(cell, random):
+    """From home past a pose above the seam, down to its start, along it, and home again."""
+    pipe, _, first, weld = _weld(cell, random)
+    require_free(cell, [cell.home], [pipe])
+    steps = [
+        {"goal": first | {"position": np.add(first["position"], (0, 0, 0.12))}, "stop": False, "parameters": _LOOSE},
+        {"goal": first | {"approach": {"direction": [0, 0, 1], "distance": 0.03, "speed": 0.1}}},
+        {"call": {"service": "torch", "value": True}},
+        {"goal": weld},
+        {"wait": 0.3},
+        {"goal": joint_goal(cell.joint_names, cell.home)},
+    ]
+    return problem(cell.home, [pipe], sequence=steps)

@@ -60,7 +60,7 @@ def check_pose_goal(motion, goal, result, rules):
     if goal.cartesian or goal.through:
         through = [T_base @ pose.matrix for pose in goal.through]
         yield from _check_cartesian_path(poses, [poses[0], *through, T_goal], goal, rules)
-        if result.through_times:
+        if through:
             yield from check_through_times(motion, goal, through, result.through_times, rules.path_tolerances[0])
     yield from check_pace(motion, goal)
 

@@ -67,7 +67,7 @@ class Referee:
             contacts = ContactCheck(motion, rules, gripping[index], released[index])
             found = [
                 *motion.check_start(*rates, rules),
-                *_check_end(motion, following, is_excused=bool(result.warnings or part.warnings)),
+                *_check_end(motion, following, result.warnings),
                 *check_limits(self.robot, part.trajectory, rules),
                 *motion.check_ranges(move.joint_ranges, rules),
                 *check_efforts(motion, rules),
@@ -128,13 +128,13 @@ class Referee:
         return () if goal is None else check_joint_goal(motion, self._by_name(goal.joints, names))
 
 
-def _check_end(motion, following, is_excused):
+def _check_end(motion, following, warnings):
     """Only the joints that the `following` motion takes over may still move. If none does, a warning must say so."""
     moving = {name for rates in motion.end_rates() for name in rates}
     if not moving <= set(following):
         yield Violation("rest", "it does not end at rest")
-    if following and not moving and not is_excused:
-        yield Violation("stop", "it stops at a goal that it is to pass, and gives no warning")
+    if following and not moving and not any("stop" in text for text in warnings):
+        yield Violation("stop", "it stops at a goal that it is to pass, and no warning says so")
 
 
 def _grip_exemptions(motions, grips):

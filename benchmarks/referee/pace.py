@@ -4,7 +4,7 @@ import numpy as np
 
 from referee.rules import Violation, at_most
 
-_LONGEST_RAMP = 0.25  # share of a path on which the tool may still gather speed, and likewise brake
+_LONGEST_RAMP = 0.1  # share of a path on which the tool may still gather speed, and likewise brake
 _DIP = 0.01  # share of `min_tool_speed` by which the speed may fall back on a ramp
 
 
