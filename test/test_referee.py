@@ -41,7 +41,12 @@ AT_THERE = Pose(THERE[:3])
 def judge(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gantry")
     trimesh.creation.box((0.04, 0.04, 0.04)).export(folder / "hand.stl")
-    limits = {"x": {"max_acceleration": 20}, "z": {"max_jerk": 0.5}, "feed": {"max_effort": 1}}
+    limits = {
+        "x": {"max_acceleration": 20},
+        "z": {"max_jerk": 0.5},
+        "feed": {"max_effort": 1},
+        "grip": {"max_effort": 39.5},
+    }
     texts = URDF.replace("HAND", str(folder / "hand.stl")), SRDF, json.dumps({"joint_limits": limits})
     for name, text in zip(names := ("urdf", "srdf", "limits"), texts, strict=True):
         (folder / name).write_text(text)
@@ -150,7 +155,7 @@ UPRIGHT = komo.Task(komo.maps.Axis("hand"), mode="equality", target=[0, 0, 1])
 LEVEL = komo.Task(komo.maps.AxisProduct("hand"), mode="inequality", precision=-1, target=np.cos(0.3), tolerance=1e-6)
 LOW = komo.Task(komo.maps.Position("hand"), mode="inequality", precision=[0, 0, 1], window=(0.75, 1), target=0.05)
 DASH, FEED = glide(HERE, THERE, seconds=0.6), glide([0], [0.4], names=("feed",))
-_SLAB = trimesh.creation.box((0.1, 3, 4))
+_SLAB = trimesh.creation.box((0.1, 12, 16))
 SLAB = komo.Mesh(_SLAB.vertices + np.array([5, 0, 0]), _SLAB.faces)
 
 # For each fault: its kinds, a sound motion, and one like it that has the fault.
@@ -229,7 +234,7 @@ FAULTS = {
     "too heavy for the limits file": ("effort", loaded(43, FEED, "tray"), loaded(44, FEED, "tray")),
     "too heavy for a mimic joint's source": (
         "effort holding",
-        *(loaded(mass, glide([0], [-0.01], names=("grip",)), "finger") for mass in (5.09, 5.1)),
+        *(loaded(mass, glide([0], [-0.01], names=("grip",)), "finger") for mass in (4, 4.05)),
     ),
     "checked though never": ("effort holding", loaded(9, check_efforts="never"), loaded(9)),
     "too heavy itself": (
@@ -238,8 +243,8 @@ FAULTS = {
     ),
     "too heavy off its middle": ("effort holding", *(loaded(4, center_of_mass=(0, y, 0)) for y in (1.27, 1.28))),
     "too heavy on a wall": ("effort holding", *((*loaded(5, link="bridge"), down) for down in ((0, 0, 2), (0, 2, 0)))),
-    "a box that is too hard to turn": ("effort", *(spun(komo.Box((0.1, 3, 4)), mass) for mass in (47.9, 48.1))),
-    "a mesh that is too hard to turn": ("effort", *(spun(SLAB, mass) for mass in (47.9, 48.1))),
+    "a box that is too hard to turn": ("effort", *(spun(komo.Box((0.1, 12, 16)), mass) for mass in (2.99, 3.01))),
+    "a mesh that is too hard to turn": ("effort", *(spun(SLAB, mass) for mass in (2.99, 3.01))),
     "tilted too far": ("max_tilt", *(there((0.2, 0, 0, angle), max_tilt=0.1) for angle in (0.099, 0.101))),
     "a tool that is too abrupt": ("tool_acceleration", *(there(tool_acceleration=most) for most in (0.0231, 0.023))),
     "leaving too fast": ("depart_speed", *(there(UP, depart=replace(RISE, speed=most)) for most in (0.0188, 0.0187))),
@@ -346,6 +351,12 @@ def test_a_mass_counts_for_the_link_that_holds_it_and_only_then(judge, items, is
     items = [*items, [HERE, UP]]
     assert judge(*weighing(4, *items)) == set()
     assert judge(*weighing(4.2, *items)) == ({"effort", "holding"} if is_overloaded else set())
+
+
+def test_a_load_counts_for_joints_that_stand_still_and_after_the_last_motion(judge):
+    assert judge(*weighing(4, TAKE, CLOSE)) == judge(*weighing(4, CLOSE, TAKE)) == set()
+    assert judge(*weighing(4.2, TAKE, CLOSE)) == {"effort", "holding"}
+    assert judge(*weighing(4.2, CLOSE, TAKE)) == {"holding"}
 
 
 def with_step(index, request, result, **settings):

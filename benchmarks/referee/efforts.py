@@ -10,6 +10,10 @@ from referee.rules import Violation
 _GRAVITY = 9.81  # metres a second squared
 
 
+def _loads(obstacles):
+    return [obstacle for obstacle in obstacles if obstacle.link and obstacle.mass]
+
+
 def _inertia(obstacle):
     """Return the inertia of an obstacle in its own frame. A mesh is taken to be closed."""
     shape = coal_shape(obstacle.shape)
@@ -23,11 +27,10 @@ class Dynamics:
 
     def __init__(self, robot, obstacles, names):
         self._kinematics, self.names = robot.kinematics, names
-        self.loads = [obstacle for obstacle in obstacles if obstacle.link and obstacle.mass]
         self.limits = np.array([robot.limits[name].effort for name in names])
         self._model = model = pin.Model(robot.kinematics.model)
         model.gravity.linear = _GRAVITY * np.divide(robot.gravity_direction, np.linalg.norm(robot.gravity_direction))
-        for load in self.loads:
+        for load in _loads(obstacles):
             joint, T_joint_link = robot.kinematics.links[load.link]
             model.inertias[joint] += pin.SE3(T_joint_link @ load.pose.matrix).act(_inertia(load))
         self._data, self._coupling = model.createData(), robot.kinematics.coupling(names)
@@ -41,18 +44,33 @@ class Dynamics:
         return np.array(torques) @ self._coupling.T / self.limits
 
 
+def _bound(robot, scene, moving, rules):
+    """Return the dynamics of the joints that move or that carry a load, if their effort limits bind."""
+    carriers = [name for load in _loads(scene.obstacles) for name in robot.kinematics.carriers(load.link)]
+    if rules.check_efforts == "always" or (rules.check_efforts == "auto" and _loads(scene.obstacles)):
+        return Dynamics(robot, scene.obstacles, list(dict.fromkeys((*moving, *carriers))))
+    return None
+
+
+def _overloads(kind, dynamics, shares, rules):
+    peaks = np.abs(shares).max(axis=0) / rules.effort_scaling
+    purpose = "to hold still" if kind == "holding" else "in motion"
+    for name, peak in zip(dynamics.names, peaks, strict=True):
+        if not peak <= 1 + ROUNDING:
+            yield Violation(kind, f"'{name}' needs {peak:.5f} times its effort limit {purpose}")
+
+
 def check_efforts(motion, rules):
-    """Yield each moving joint that lacks the torque to run the motion, or to hold the robot still somewhere on it."""
-    dynamics = Dynamics(motion.robot, motion.scene.obstacles, motion.trajectory.joint_names)
-    if rules.check_efforts == "never" or (rules.check_efforts == "auto" and not dynamics.loads):
-        return
-    for kind, purpose, times, orders in (
-        ("effort", "in motion", np.union1d(motion.times, fine_times(motion.trajectory)), (1, 2)),
-        ("holding", "to hold still", motion.times, ()),
-    ):
-        rates = (motion.curve(times, order) for order in orders)
-        shares = np.abs(dynamics.shares(motion.state_at(times), *rates)) / rules.effort_scaling
-        for name, own in zip(dynamics.names, shares.T, strict=True):
-            if not own.max() <= 1 + ROUNDING:
-                need = f"{own.max():.5f} times its effort limit {purpose}"
-                yield Violation(kind, f"'{name}' needs {need}, at {times[own.argmax()]:.3f} s")
+    """Yield each joint that lacks the torque to run the motion, or to hold the robot still somewhere on it."""
+    moving = motion.trajectory.joint_names
+    if dynamics := _bound(motion.robot, motion.scene, moving, rules):
+        times, locked = np.union1d(motion.times, fine_times(motion.trajectory)), len(dynamics.names) - len(moving)
+        rates = (np.pad(motion.curve(times, order), ((0, 0), (0, locked))) for order in (1, 2))
+        yield from _overloads("effort", dynamics, dynamics.shares(motion.state_at(times), *rates), rules)
+        yield from _overloads("holding", dynamics, dynamics.shares(motion.state_at(motion.times)), rules)
+
+
+def check_holding(robot, scene, state, rules):
+    """Yield each joint that cannot hold its load in one state."""
+    if dynamics := _bound(robot, scene, (), rules):
+        yield from _overloads("holding", dynamics, dynamics.shares(state), rules)

@@ -9,7 +9,7 @@ import numpy as np
 import komo_ros as komo
 
 from referee.contacts import ContactCheck
-from referee.efforts import check_efforts
+from referee.efforts import check_efforts, check_holding
 from referee.goals import check_joint_goal, check_pose_goal
 from referee.kinematics import inverse
 from referee.motion import Motion, check_limits
@@ -79,6 +79,10 @@ class Referee:
             violations += [Violation(kind, f"motion {index}: {text}") for kind, text in found]
             for names, slide in contacts.slides:
                 slides[names] = max(slides.get(names, 0.0), slide)
+        if motions and any(grip.before == len(motions) and not grip.lets_go for grip in grips):
+            rules = Rules.from_parameters({**self.parameters, **request.parameters})
+            found = check_holding(self.robot, scene, motions[-1].end, rules)
+            violations += [Violation(kind, f"after the last motion: {text}") for kind, text in found]
         return Judgement(violations, scene, slides)
 
     def _moves(self, request, steps):

@@ -76,6 +76,10 @@ class Kinematics:
             self._bodies[key] = {None: 0} | {name: bodies[joint] for name, (joint, _) in self.links.items()}
         return self._bodies[key]
 
+    def carriers(self, link):
+        """Return the joints between the root and a link. One that mimics is named for its source."""
+        return [self._source(self.model.names[index]) for index in list(self.model.supports[self.links[link][0]])[1:]]
+
     def _source(self, name):
         return self._source(self.mimics[name][0]) if name in self.mimics else name
 
