@@ -330,7 +330,7 @@ FORMS.update(
         JointRegion: _joint_region,
         PositionRegion: _position_region,
         OrientationRegion: _orientation_region,
-        ToolPose: lambda each: AffinePoseMap(each.frame, None, _tool_table(tuple(each.columns), each.scale)),
+        ToolPose: lambda each: _form(each, _tool_table(tuple(each.columns), each.scale)),
     }
 )
 

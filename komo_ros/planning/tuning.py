@@ -43,7 +43,8 @@ class GoalTuning(NamedTuple):
     narrow_position: float = 0.005  # metres; a region this small is tried only at its center, which saves a search
     narrow_angle: float = 0.02  # the same in radians
     kept_speed: float = 0.95  # share of tool_speed below which a result warns that it was lost
-    speed_samples: int = 4  # of each step, for that warning
+    speed_samples: int = 4  # of each step, for that warning and for the times at which poses are passed
+    spot_turn: float = 0.02  # metres for each radian, below which a leg is a turn on the spot, and timed by its angle
 
 
 class SearchTuning(NamedTuple):
@@ -238,6 +239,7 @@ class CartesianTuning(NamedTuple):
 
     # Timing
     metres_per_radian: float = 0.07  # that the joints' travel counts for, where they move far and the tool does not
+    even_speed: float = 1.1  # times min_tool_speed, of a second timing; raising it is quicker, and dips further
     hairpin: float = 0.6  # share of s that the tool covers in rounding a bend of about 105 degrees
     direct_stride: float = 0.1  # radians of a step where the optimizer does the timing; lowering it costs time
     direct_steps: int = 20  # the fewest there
@@ -247,6 +249,7 @@ class CartesianTuning(NamedTuple):
 
     # Explaining a failure
     reach_ahead: tuple[float, ...] = (0.002, 0.01, 0.03, 0.1)  # metres past it at which the arm's reach is tested
+    near_singular: float = 0.03  # metres by which a radian moves the tool, below which a singularity is blamed
     reach_starts: int = 24  # of IK for each; with fewer, more poses are wrongly called out of reach
     reach_iterations: int = 60  # for each start, which may be far away
 

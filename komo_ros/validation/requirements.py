@@ -12,6 +12,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import Limits
+from komo_ros.tasks.frame_maps import relative_transform
 from komo_ros.trajectory.spline import Start
 from komo_ros.trajectory.trajectory import Trajectory
 
@@ -68,17 +69,22 @@ class JointGoalConstraint(NamedTuple):
 
 
 class PoseGoalConstraint(NamedTuple):
-    """A pose in the root frame. `axes` are the frame's axes to align with it: x 1, y 2, z 4."""
+    """A pose in the frame `base`, or in the root. `axes` are the frame's axes to align with it: x 1, y 2, z 4."""
 
     frame: str
-    T_root_target: Array
+    T_base_target: Array
     axes: int
     position_tolerance: float
     orientation_tolerance: float
+    base: str | None = None
+
+    def transform(self, world: CollisionWorld, q: Array) -> Array:
+        """Return T_base_frame at a configuration."""
+        return relative_transform(world, self.frame, self.base, q)
 
     def error(self, world: CollisionWorld, q: Array) -> tuple[float, float]:
         """Return the metres and radians by which a configuration misses it."""
-        metres, radians = pose_errors(world.transform(self.frame, q), self.T_root_target, self.axes)
+        metres, radians = pose_errors(self.transform(world, q), self.T_base_target, self.axes)
         return float(metres), float(radians)
 
     def violation(self, world: CollisionWorld, q: Array) -> str:
@@ -97,6 +103,11 @@ class PoseSetConstraint(NamedTuple):
     axes: int
     position_tolerance: float
     orientation_tolerance: float
+    base: str | None = None
+
+    def transform(self, world: CollisionWorld, q: Array) -> Array:
+        """Return T_base_frame at a configuration."""
+        return relative_transform(world, self.frame, self.base, q)
 
     def one(self, index: int) -> PoseGoalConstraint:
         """Return one of them."""
@@ -106,7 +117,7 @@ class PoseSetConstraint(NamedTuple):
         """Return the one that a configuration misses by the least fraction of the tolerances."""
         if len(self.poses) == 1:
             return 0
-        metres, radians = pose_errors(world.transform(self.frame, q), self.poses, self.axes)
+        metres, radians = pose_errors(self.transform(world, q), self.poses, self.axes)
         return int(np.maximum(metres / self.position_tolerance, radians / self.orientation_tolerance).argmin())
 
     def violation(self, world: CollisionWorld, q: Array) -> str:

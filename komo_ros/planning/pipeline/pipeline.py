@@ -223,7 +223,8 @@ def result_of(context: PlanningContext, validated: Valid | Invalid, limits: Timi
 
 def _success(context: PlanningContext, problem: Problem, valid: Valid) -> Result:
     chosen = problem.goal.chosen(context, valid.trajectory.positions[-1])
-    return amended(result_of(context, valid, problem.timing(context)), chosen=chosen)
+    through_times = problem.goal.through_times(context, valid.trajectory)
+    return amended(result_of(context, valid, problem.timing(context)), chosen=chosen, through_times=through_times)
 
 
 def results_in_a_row(

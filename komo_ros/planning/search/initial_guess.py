@@ -44,12 +44,17 @@ def _departure(context: PlanningContext, depart: LinearSegmentConstraint) -> Arr
     return np.asarray(followed.paths[0])
 
 
+def _optimized(segment: LinearSegmentConstraint, takes_any_timing: bool) -> LinearSegmentConstraint:
+    """Return a segment as the optimizer sees it. A very slow one would take most steps, so TOPP alone slows that."""
+    is_slow = takes_any_timing and segment.distance / segment.speed > SEARCH.longest_segment_time
+    return segment._replace(speed=np.inf) if is_slow else segment
+
+
 class LinearSegments:
     """The free part of a guess runs from the end of the departure to the beginning of an approach."""
 
-    def __init__(self, context: PlanningContext, goal: ResolvedGoal, keeps_speeds: bool = False) -> None:
-        """With `keeps_speeds`, the optimizer must keep the segments' speeds, since no timer comes after it."""
-        self._keeps_speeds = keeps_speeds
+    def __init__(self, context: PlanningContext, goal: ResolvedGoal, takes_any_timing: bool = True) -> None:
+        self._takes_any_timing = takes_any_timing
         self._context, self._goal = context, goal if isinstance(goal, ResolvedPoseGoal) and goal.segments else None
         self.any = self._goal is not None
         depart = self._goal and self._goal.depart
@@ -79,8 +84,10 @@ class LinearSegments:
             states = traverse(self._context, path, SEARCH.segment_steps)[0]
             points = relative_states(self._context.world, speed.frame, speed.relative_to, states).position
             seconds = max(seconds, float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum()) / speed.limit)
-        if segment is not None and self._keeps_speeds:
-            seconds = max(seconds, SEARCH.segment_slowness * segment.distance / segment.speed)
+        if segment is not None:
+            seconds = max(
+                seconds, SEARCH.segment_slowness * segment.distance / _optimized(segment, self._takes_any_timing).speed
+            )
         return seconds
 
     def _shares_unstopped(self, parts: list[Array]) -> tuple[float, float]:
@@ -159,7 +166,7 @@ def with_segment_tasks(context: PlanningContext, problem: Problem, guess: Spline
     tasks = list(problem.tasks)
     for segment, q, count in zip((goal.depart, goal.approach), (context.start.position, end), straight, strict=True):
         if segment is not None:
-            segment = segment._replace(speed=np.inf) if problem.takes_any_timing else segment
+            segment = _optimized(segment, problem.takes_any_timing)
             tasks += segment_tasks(segment, segment.transform(context.world, q), count, steps)
     return problem._replace(
         tasks=tuple(tasks),
@@ -202,7 +209,7 @@ class InitialGuesses:
         self._waypoints = Waypoints(context, problem.tasks, self._steps) if problem.tasks else None
         if self._waypoints is not None:
             self._waypoints.require_met_at_start(context.start.position)
-        self._segments = LinearSegments(context, problem.goal, not problem.takes_any_timing)
+        self._segments = LinearSegments(context, problem.goal, problem.takes_any_timing)
         if self._segments.any:  # an earlier trajectory does not say where these begin and end
             self._initial = None
         if initial is not None and initial.joint_names != context.world.joint_names:
@@ -236,7 +243,8 @@ class InitialGuesses:
             path = constrained_path(self._context, options, constraints, here, ends, attempt)
         else:
             path = free_path(self._context, options, here, ends, attempt)
-        if path is not None and (holding := _holding_constraint(self._context, path)):
+        # The optimizer mostly finds a way round by itself, and far sooner, so it has the first attempt.
+        if attempt and path is not None and (holding := _holding_constraint(self._context, path)):
             around = constrained_path(self._context, options, [*constraints, holding], here, ends, attempt)
             return path if around is None else around
         return path

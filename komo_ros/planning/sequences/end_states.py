@@ -157,7 +157,7 @@ def _meeting(
             continue
         way, choice = q[None], goal.choices.nearest(context.world, q)
         if goal.approach is not None:
-            followed = PoseIk(context, goal.approach.frame, 7).follow(FINEST, way, goal.approach)
+            followed = PoseIk(context, goal.approach.frame, 7, goal.approach.base).follow(FINEST, way, goal.approach)
             if not followed.whole[0]:
                 continue
             way = np.ascontiguousarray(followed.paths[0, ::-1])

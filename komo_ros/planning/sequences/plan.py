@@ -86,8 +86,10 @@ def _terms(node: BeamNode, solved: SolvedMotion, axes: int | None) -> SplineTerm
 
 def _exactly_at_goal(node: BeamNode, axes: int, q: Array) -> Array:
     """Return the state near `q` that has the frame exactly where the motion had it when it was planned alone."""
-    context, frame = node.context, node.item.goal.frame if isinstance(node.item.goal, PoseGoal) else ""
-    solved = PoseIk(context, frame, axes).exactly(FINEST, q[None], context.world.transform(frame, node.q)[None])
+    assert isinstance(node.goal, ResolvedPoseGoal)
+    context, goal = node.context, node.goal.choices
+    ik = PoseIk(context, goal.frame, axes, goal.base)
+    solved = ik.exactly(FINEST, q[None], goal.transform(context.world, node.q)[None])
     step = solved.states[0] - q
     step -= context.world.kinematic_tree.periodic * 2 * np.pi * np.round(step / (2 * np.pi))
     return np.asarray(q + step if np.abs(step).max() < SEQUENCES.goal_correction else node.q)

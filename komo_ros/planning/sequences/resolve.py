@@ -301,7 +301,7 @@ class ResolvedSequence:
                 items[number] = item = self._item(number, step if isinstance(step, Move) else Move(step), groups)
                 if isinstance(goal := item.goal, PoseGoal):
                     frames = SceneFrames(kinematics.kinematic_tree.placements, scene)
-                    for name in (goal.frame, goal.relative_to):
+                    for name in (goal.frame, goal.relative_to, goal.workpiece):
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
                 holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
