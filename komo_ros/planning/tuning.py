@@ -180,6 +180,8 @@ class TrajoptTuning(NamedTuple):
     effort_lookahead: float = 0.75  # share of a limit from which a torque has a row; lowering it costs time
     fixed_effort_share: float = 0.96  # of a limit that is aimed for where no rescaling can follow
     holding_share: float = 0.94  # of a limit that holding the robot still may take on the way, so that it can move
+    mild_acceleration: float = 0.6  # share of a guess's time that a tool's acceleration may ask for, to be optimized
+    tolerable_slowdown: float = 1.05  # by the efforts that a rough run leaves unmet, past which a thorough one follows
 
     # Runs
     max_step: float = 0.5  # radians or metres that a control point moves at once; beyond, linearization misleads

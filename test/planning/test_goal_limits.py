@@ -81,6 +81,15 @@ def test_the_tool_keeps_its_acceleration_and_its_slow_ends(planner, more):
         assert len(result.trajectory.times) <= more.get("max_points", np.inf)
 
 
+@pytest.mark.parametrize("limit", [0.3, 0.8])
+def test_a_low_acceleration_is_kept_with_straight_ends(planner, limit):
+    ends = {"depart": Straight((0, 0, 1), 0.06, "world"), "approach": Straight((0, 0, 1), 0.08)}
+    goal = PoseGoal("tool", pose_at(planner, RIGHT), tool_acceleration=limit, max_tilt=0.1, **ends)
+    result = planner.plan(Request(LEFT, goal, scene=WALLED, parameters={"deadline": 30}))
+    assert traced(planner, result)[2].max() <= limit and result.limited_by == ("tool_acceleration", "tool")
+    assert len(result.trace) < 40  # the optimizer has not fought that limit
+
+
 def test_a_slow_approach_does_not_slow_the_rest(planner):
     approach = Straight((0, 0, 1), 0.08)
     quick, slow = (

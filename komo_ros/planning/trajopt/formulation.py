@@ -25,6 +25,7 @@ from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
 from komo_ros.planning.tuning import TRAJOPT
+from komo_ros.tasks.frame_maps import FrameAcceleration, relative_states
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint, nearest_signs
 from komo_ros.tasks.task_map import TaskMap, is_pointwise, quaternion_in, values_of
@@ -146,6 +147,18 @@ def _default_terms(
     return DefaultTerms(weights, finder)
 
 
+def _is_left_to_timer(
+    context: PlanningContext, problem: Problem, limit: FrameAcceleration, guess: Spline, nominal_dt: float
+) -> bool:
+    """Return whether a tool's acceleration is so low that it sets the pace throughout.
+
+    The optimizer would then tear up the path to shorten it, so it is better kept by timing the path afterwards.
+    """
+    positions = relative_states(context.world, limit.frame, limit.relative_to, guess.points()).position
+    seconds = 2 * math.sqrt(np.linalg.norm(np.diff(positions, axis=0), axis=1).sum() / limit.limit)
+    return problem.can_retime and seconds > TRAJOPT.mild_acceleration * nominal_dt * len(guess.controls)
+
+
 def formulate(
     context: PlanningContext, problem: Problem, guess: Spline, resolution: CollisionResolution, nominal_dt: float
 ) -> SplineTerms:
@@ -158,6 +171,8 @@ def formulate(
         )
     tasks += problem.end_tasks or ()
     for task in problem.tasks:
+        if isinstance(task.map, FrameAcceleration) and _is_left_to_timer(context, problem, task.map, guess, nominal_dt):
+            continue
         if not is_constraint(task):
             tasks.append(task)
         elif relaxed := _relaxed(context, task, guess, resolution.inset, problem.goal.target is not None):

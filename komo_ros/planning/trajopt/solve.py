@@ -68,6 +68,7 @@ class UnvalidatedTrajectory(NamedTuple):
     trace: tuple[Iteration, ...]
     setup: SolveSetup
     terms: SplineTerms
+    slowdown: float = 1.0  # by which the optimizer's own timing was scaled to keep the limits
 
     def report(self) -> Report:
         """Return the costs and violations of the timed curve."""
@@ -95,9 +96,10 @@ def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> U
         terms = formulate(context, problem, guess, setup.resolution, setup.natural_dt)
         posed = SplineProblem([terms], free_end=problem.free_end, free_duration=not duration)
         minimize(run := Newton(posed.at, posed.initial, options, clock))
-    spline = clamp_and_rescale(context, posed.splines(run.point.x)[0], _rescaling(context, problem))
+    (optimized,) = posed.splines(run.point.x)
+    spline = clamp_and_rescale(context, optimized, _rescaling(context, problem))
     trajectory = from_spline(context.world.joint_names, spline)
-    return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *run.trace), setup, terms)
+    return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *run.trace), setup, terms, spline.dt / optimized.dt)
 
 
 class ValidMotion(NamedTuple):
@@ -185,7 +187,12 @@ def refine(context: PlanningContext, problem: Problem, initial: InitialGuess, ru
     is_detour = problem.is_plain and initial.spline.duration > TRAJOPT.detour * unobstructed(context, initial.spline)
     steps, options = problem.steps, options_for(context, problem, is_detour)
     if steps <= len(initial.spline.controls):
-        return _repaired(context, _first_run(initial, options), bool(steps), run)
+        motion = _repaired(context, _first_run(initial, options), bool(steps), run)
+        # Where gravity takes most of a torque, a small excess slows the whole motion by much.
+        is_slowed = (
+            context.timing.dynamics and problem.is_plain and motion.solution.slowdown > TRAJOPT.tolerable_slowdown
+        )
+        return polish(context, problem, motion, run) if is_slowed and isinstance(motion, ValidMotion) else motion
     coarse = _repaired(context, _first_run(initial, options), False, run)
     if isinstance(coarse, InvalidMotion):
         return coarse
