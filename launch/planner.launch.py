@@ -29,6 +29,7 @@ ROBOT = {
 OTHERS = {
     "moveit_config": "Name or folder of a MoveIt config package, which gives the robot's arguments that are not set.",
     "description_topic": "Take the URDF from this latched topic instead, such as /robot_description.",
+    "gravity_direction": "In the axes of the root link, for an arm on a wall or a ceiling: '[0, 0, 1]'.",
     "scene": "Path of a scene file to start with.",
     "params_file": "Parameters for the node, laid out as config/planner.yaml. The arguments here override it.",
     "controller_topic": "With no controller named: the topic for executed trajectories.",
@@ -96,6 +97,8 @@ def nodes(context: Any) -> list[Any]:
     own = robot | ({"scene": given["scene"]} if given["scene"] else {}) | (clock if on["use_sim_time"] else {})
     if given["rviz_execute"] != "auto" or (fake and not values_in(document, ["rviz_execute"])):
         own["rviz_execute"] = on["rviz_execute"] or given["rviz_execute"] == "auto"
+    if given["gravity_direction"]:
+        own["gravity_direction"] = list(map(float, given["gravity_direction"].strip("[] ").replace(",", " ").split()))
     own |= {"moveit_interface": True} if on["moveit_interface"] else {}
     parameters = [str(params_file), *([own] if own else [])]
     actions = [

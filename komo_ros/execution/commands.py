@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,14 @@ from numpy.typing import NDArray
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.description.model import FOLLOWS, Controller, Robot
 from komo_ros.execution.tuning import TUNING
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.trajectory import Trajectory
 
 OWN_TOPIC = "~/joint_trajectory"
+
+# Gives the robot with what it holds now, if its effort limits bind at a path parameter. It must not block.
+DynamicsAt = Callable[[float], Dynamics | None]
 
 
 class Splice(NamedTuple):
@@ -61,6 +65,7 @@ class ControlledGroup(NamedTuple):
     limits: Limits
     wraps: NDArray[np.bool_]
     max_points: int = 0  # of one command; zero allows any number
+    dynamics_at: DynamicsAt = lambda _: None
 
 
 class Command(NamedTuple):

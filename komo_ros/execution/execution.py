@@ -7,19 +7,22 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.model import FOLLOWS, Controller
 from komo_ros.execution.commands import HOLD, Command, ControlledGroup, share_of
 from komo_ros.execution.executor import TrajectoryExecutor, worst
-from komo_ros.execution.progress import JointStateBuffer, short_way
+from komo_ros.execution.progress import JointStateBuffer, ProgressEstimator, short_way
 from komo_ros.execution.stop import ExecutionResult, StopReason, Tolerances, result_of
 from komo_ros.execution.tuning import TUNING
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import Limits
-from komo_ros.trajectory.trajectory import Trajectory, too_many_points
+from komo_ros.trajectory.trajectory import Trajectory, followed_by, start_of, too_many_points
+from komo_ros.validation.efforts import Overload, peak_torques
 
 
 class ControllerHandle(Protocol):
@@ -42,7 +45,6 @@ class ExecutionClient(Protocol):
     """The request that a trajectory runs for. `cancel_reason` is empty until it is cancelled."""
 
     cancel_reason: str
-    motion: dict[str, Any]  # the fields of its feedback that describe the robot
 
 
 class Clocks(NamedTuple):
@@ -53,7 +55,30 @@ class Clocks(NamedTuple):
     sleep: Callable[[float], None]
 
 
-def with_lead_in(trajectory: Trajectory, limits: Limits, readings: JointStateBuffer, tolerance: float) -> Trajectory:
+def _lead_in(here: Array, trajectory: Trajectory, limits: Limits, dynamics: Dynamics | None) -> Trajectory:
+    """Return a short motion from rest at `here` to a trajectory's first state."""
+    first = start_of(trajectory)
+    rows = [np.array(ends) for ends in zip((here, 0 * here, 0 * here), first, strict=True)]
+    # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its distance over the powers of its time.
+    peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
+    way = np.abs(here - first.position)
+    least = max(0.02, *(float((peak * way / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1)))
+    # One that ends in motion swings wider the longer it takes.
+    for stretch in TUNING.lead_in_stretches[: 1 if first.moving else None]:
+        lead_in = Trajectory(trajectory.joint_names, np.array([0.0, round(stretch * least, 9)]), *rows)
+        if not isinstance(found := dynamics and peak_torques(dynamics, lead_in), Overload):
+            return lead_in
+        need = f"'{trajectory.joint_names[found.joint]}' needs {found.torque / found.limit:.4g} times its effort limit"
+    raise Failure(Status.EXECUTION_FAILED, f"on the lead-in from where the robot rests, {need}")
+
+
+def with_lead_in(
+    trajectory: Trajectory,
+    limits: Limits,
+    readings: JointStateBuffer,
+    tolerance: float,
+    dynamics: Dynamics | None = None,
+) -> Trajectory:
     """Return a trajectory that begins where the arm rests: in the same turn, and led in if it is a little off."""
     names, here = trajectory.joint_names, readings.recent[-1].positions
     offset = short_way(here - trajectory.positions[0], readings.wraps)
@@ -64,14 +89,10 @@ def with_lead_in(trajectory: Trajectory, limits: Limits, readings: JointStateBuf
         raise Failure(Status.EXECUTION_FAILED, message)
     turns = 2 * np.pi * np.round((here - offset - trajectory.positions[0]) / (2 * np.pi))
     times = trajectory.times - trajectory.times[0]
-    rows = [trajectory.positions + turns, trajectory.velocities, trajectory.accelerations]
+    trajectory = replace(trajectory, times=times, positions=trajectory.positions + turns)
     if (np.abs(offset) > 1e-4 + 6 * readings.noise()).any():
-        # A quintic from rest to rest peaks at 1.9, 5.8 and 60 times its distance over the powers of its time.
-        peaks = zip((4, 12, 120), (limits.velocity, limits.acceleration, limits.jerk), strict=True)
-        lead = max(float((peak * np.abs(offset) / limit).max()) ** (1 / k) for k, (peak, limit) in enumerate(peaks, 1))
-        times = np.round(np.r_[0.0, times + max(lead, 0.02)], 9)
-        rows = [np.vstack([first, part]) for first, part in zip((here, 0 * here, 0 * here), rows, strict=True)]
-    return Trajectory(names, times, *rows)
+        return followed_by(_lead_in(here, trajectory, limits, dynamics), trajectory)
+    return trajectory
 
 
 def from_gripper_position(trajectory: Trajectory, readings: JointStateBuffer) -> Trajectory:
@@ -116,6 +137,7 @@ class Execution:
         self._clock_moved = (0.0, 0.0)  # to which time, and when by the wall
         self.executor: TrajectoryExecutor | None = None
         self.result: ExecutionResult | None = None
+        self.on_progress: Callable[[ProgressEstimator], None] = lambda _: None  # after each reading; it must be quick
         self.on_end: Callable[[], None] = lambda: None
 
     def begin(self, trajectory: Trajectory, measure: Callable[[], JointStateBuffer], tolerances: Tolerances) -> None:
@@ -126,7 +148,9 @@ class Execution:
                 raise Failure(Status.CANCELLED, why)
             readings, timed = measure(), all(handle.controller.kind == FOLLOWS for handle in handles)
             trajectory = trajectory if timed else from_gripper_position(trajectory, readings)
-            trajectory = with_lead_in(trajectory, group.limits, readings, tolerances.arrival_tolerance)
+            trajectory = with_lead_in(
+                trajectory, group.limits, readings, tolerances.arrival_tolerance, group.dynamics_at(0.0)
+            )
             if why := too_many_points(len(trajectory.times), group.max_points):
                 raise Failure(Status.EXECUTION_FAILED, f"with any lead-in from where the robot rests, {why}")
             shares = [self._share(handle, trajectory) for handle in handles]
@@ -142,6 +166,7 @@ class Execution:
                 split=len(handles) > 1,
                 replaces=self._replaces,
                 max_points=group.max_points,
+                dynamics_at=group.dynamics_at,
             )
             for handle, share in zip(handles, shares, strict=True):
                 handle.send(share, 0.0, self)
@@ -155,6 +180,7 @@ class Execution:
         """Take a joint state message."""
         if (executor := self.executor) and (reading := executor.progress.readings.add(stamp, received, positions)):
             executor.read(reading)
+            self.on_progress(executor.progress)
 
     def answered(self, handle: ControllerHandle) -> None:
         """A controller has accepted or rejected a trajectory."""
@@ -211,11 +237,6 @@ class Execution:
             executor.give_up("the clock stands still, as in a paused simulator")
         if command := executor.step(now):
             self._send(executor, command)
-        progress = executor.progress
-        self._client.motion = self._client.motion | {
-            "progress": progress.position.s / progress.trajectory.duration,
-            "pace": max((progress.speed_scaling() or (0.0,))[0], 0.0),
-        }
 
     def _share(self, handle: ControllerHandle, trajectory: Trajectory) -> Trajectory:
         return share_of(handle.controller, self._group.robot, trajectory, self._others)

@@ -4,7 +4,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status
-from komo_ros.execution.commands import Command
+from komo_ros.execution.commands import Command, DynamicsAt
 from komo_ros.execution.progress import (
     JointStateBuffer,
     PathPosition,
@@ -75,6 +75,7 @@ class TrajectoryExecutor:
     `timed` that it keeps to the trajectory's times or is slower. `split` says that several controllers share the
     joints. With `replans`, an obstacle may set `prefix` to the part of the trajectory after which a new plan is wanted.
     Unless the controller `replaces` a running trajectory, each stop is a hold. It is sent no more than `max_points`.
+    A brake keeps the effort limits that `dynamics_at` gives where it begins.
     """
 
     def __init__(
@@ -91,11 +92,14 @@ class TrajectoryExecutor:
         split: bool = False,
         replaces: bool = True,
         max_points: int = 0,
+        dynamics_at: DynamicsAt = lambda _: None,
     ) -> None:
         self._tolerances, self._answers, self._replans = tolerances, answers, replans
         self._replaces, self._max_points = replaces, max_points
         self.clock_offset = readings.clock_offset()  # of `now` from the estimator's clock, which splices are on
-        self.progress = ProgressEstimator(trajectory, limits, readings, now - self.clock_offset, timed, split)
+        self.progress = ProgressEstimator(
+            trajectory, limits, readings, now - self.clock_offset, timed, split, dynamics_at
+        )
         self.prefix: Trajectory | None = None
         self.replan_count = 0
         self._new_plan: Trajectory | None = None

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.common.arrays import Array
-from komo_ros.execution.commands import Splice
+from komo_ros.execution.commands import DynamicsAt, Splice
 from komo_ros.execution.tuning import TUNING
 from komo_ros.jit.decorators import kernel
 from komo_ros.kinematics.kinematics import Limits
@@ -207,10 +207,17 @@ class ProgressEstimator:
     """Follows one trajectory that was sent at `sent` to start on arrival. Without `timed` it may run at any speed."""
 
     def __init__(
-        self, trajectory: Trajectory, limits: Limits, readings: JointStateBuffer, sent: float, timed: bool, split: bool
+        self,
+        trajectory: Trajectory,
+        limits: Limits,
+        readings: JointStateBuffer,
+        sent: float,
+        timed: bool,
+        split: bool,
+        dynamics_at: DynamicsAt,
     ) -> None:
         self.limits, self.readings, self.sent, self.timed = limits, readings, sent, timed
-        self._split = split
+        self._split, self.dynamics_at = split, dynamics_at
         self.margin = TUNING.position_resolution + 3 * float(readings.noise().max())
         self.position = self._advanced = PathPosition(sent, 0.0, 0.0, 0.0, np.zeros(len(readings.names)))
         self.transit: float | None = None  # the share of the latency before the controller has a command, if it tells

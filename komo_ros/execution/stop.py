@@ -63,7 +63,8 @@ class Tolerances(NamedTuple):
 
 def brake_at(progress: ProgressEstimator, first: float, begin: float) -> StopTrajectory | None:
     """Return the running trajectory from the path parameter `first` on, slowing down from `begin`."""
-    return brake(progress.trajectory.joint_names, progress.curve, progress.limits, first, begin)
+    names = progress.trajectory.joint_names
+    return brake(names, progress.curve, progress.limits, first, begin, progress.dynamics_at(begin))
 
 
 def may_reach(progress: ProgressEstimator, s: float, now: float) -> bool:

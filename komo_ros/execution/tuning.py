@@ -45,6 +45,13 @@ class ExecutionTuning(NamedTuple):
     paused_clock_timeout: float = 3.0  # seconds of wall time that a stop waits for a clock that stands still
     # Starting and arriving
     start_speed: float = 0.05  # share of a velocity limit that a trajectory may begin with: a measured start has noise
+    lead_in_stretches: tuple[float, ...] = (
+        1.0,
+        1.4,
+        2.0,
+        4.0,
+        16.0,
+    )  # factors on its time, tried for the effort limits
     standing_range: float = 1e-4  # distance within which a joint does not move, and needs no controller
     settle_time: float = 1.0  # seconds beyond `lag_tolerance` for the arm to come to rest at the goal
     gripper_stall_time: float = 3.0  # seconds beyond `lag_tolerance` for a gripper to decide that it has stalled

@@ -6,9 +6,11 @@ from komo_ros.collision.scene import Scene
 from komo_ros.description.model import Controller
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
+from komo_ros.ros.base.failures import FailureSaver
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
 from komo_ros.ros.base.runtime import WorkerThread
+from komo_ros.ros.base.services import ServiceClients
 from komo_ros.ros.control.manager import CurrentStateMonitor, TrajectoryExecutionManager
 from komo_ros.ros.scene.monitor import SceneServer
 from komo_ros.supervisor.arbiter import Arbiter
@@ -35,7 +37,10 @@ class NodeParts:
         self.monitor = PathMonitor(
             self.states, self.scenes, self.manager, WorkerThread("replanning", 8), lambda: settings["arrival_tolerance"]
         )
-        sequences = SequenceRunner(self.planners, self.scenes, self.monitor)
+        self.services, self.failures = ServiceClients(process), FailureSaver(process.node.get_logger(), settings)
+        sequences = SequenceRunner(
+            self.planners, self.scenes, self.monitor, self.services, self.states.now, lambda: settings["call_timeout"]
+        )
         self.arbiter = Arbiter(self.monitor, sequences, WorkerThread("execution", 1, wake))
         self.planned_topic = process.node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
         self.last_result: Result | None = None  # for the diagnostics

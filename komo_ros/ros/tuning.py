@@ -14,6 +14,7 @@ class NodeTuning(NamedTuple):
     shutdown_leave_time: float = 0.7  # seconds for leaving the network; likewise
     # Clients
     feedback_period: float = 0.1  # seconds between two feedbacks; raising it saves messages
+    feedback_depth: int = 1000  # messages kept for a slow client; several poses of a path may be passed in one cycle
     diagnostics_period: float = 1.0  # seconds between two diagnostics while nothing changes
     results_kept: int = 256  # goals that have ended, whose results can still be asked for; raising it takes memory
     statuses_listed: int = 4  # goals that have ended in a status message; raising it slows every client
@@ -21,6 +22,10 @@ class NodeTuning(NamedTuple):
     similar_name: float = 0.75  # difflib's ratio from which a known parameter is suggested for an unknown one
     misspelt_name: float = 0.9  # that from which it is refused, even in a file that other nodes share
     short_name: int = 6  # letters up to which that ratio says nothing: 'speed' is as near to 'seed' as any typo is
+    clients_kept: int = (
+        32  # of services that sequences call; raising it saves finding them, and slows the control thread
+    )
+    failures_waiting: int = 16  # to be saved, each with its scene; more are dropped, and raising it takes memory
     # Controllers and joint states
     control_period: float = 0.01  # seconds between two steps of the executor: a usual controller's cycle
     ready_timeout: float = 1.5  # seconds for a controller that has just started to be heard of, and for the arm to rest

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.request import Result
+from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
 from komo_ros.supervisor.path_monitor import PathMonitor, Worker
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.supervisor.sequence_runner import SequenceRunner
@@ -61,8 +62,9 @@ class Arbiter:
             return ExecutedPlan(plan)
         active.check()
         active.enter("execute")
+        run = JoinedMotions([PlannedMotion(resolved, trajectory, plan.through_times)], active)
         (status, message, reason), replanned = await self._worker.run(
-            lambda: self._monitor.execute(resolved, trajectory, active, replans)
+            lambda: self._monitor.execute(run, active, replans)
         )
         if status == Status.SUCCESS:
             message += f", after {plan.message}" if replanned is None else ", on a path that was replanned on the way"

@@ -1,4 +1,4 @@
-"""Where the rest of a trajectory is blocked, by the validator's continuous collision check and a bisection.
+"""Where the rest of a trajectory is blocked, by the validator's checks of collisions and efforts, and a bisection.
 
 A moving robot cannot wait until a large mesh or cloud is prepared, so a stand-in is checked meanwhile. The bounding box
 of a scan often holds the whole robot. So the shape is first cropped to what lies near the rest of the path. That is
@@ -8,7 +8,7 @@ mostly little enough to be prepared at once, and then no robot is stopped withou
 import itertools
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +20,17 @@ from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.collision.self_filter import cell_centers, cell_radius
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, compose
+from komo_ros.description.shapes import Box, Mesh, PointCloud, Pose, Shape, Sphere, compose, mass_distribution
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.planning.base.context import rules_of
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.supervisor.tuning import TUNING
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, sub_trajectory
+from komo_ros.validation.efforts import Overload, peak_torques
 from komo_ros.validation.separation import ContactExemption, contact_exemptions
 from komo_ros.validation.validator import Invalid, prove_free
 
+_Fault = TypeVar("_Fault")
 _ROUNDING = 1e-6  # seconds
 
 _THIN = 1e-6  # metres
@@ -35,7 +38,7 @@ _SIGNS = np.array(list(itertools.product((-1, 1), repeat=3)))
 
 
 class PathBlocked(NamedTuple):
-    """A trajectory is known to be free only up to its own time `s`. After it, `pair` comes too near."""
+    """A trajectory is known to be free only up to its own time `s`. After it, `pair` comes too near, if it has one."""
 
     s: float
     why: str
@@ -72,6 +75,19 @@ def _exemptions(
     return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
 
 
+def _earliest(
+    fault_in: Callable[[Trajectory], _Fault | None], trajectory: Trajectory, free: float, blocked: float, fault: _Fault
+) -> tuple[float, _Fault]:
+    """Return the time until which a trajectory has no fault, and the first, given one between `free` and `blocked`."""
+    while blocked - free > TUNING.block_precision:
+        middle = (free + blocked) / 2
+        if (earlier := fault_in(sub_trajectory(trajectory, free, middle))) is not None:
+            blocked, fault = middle, earlier
+        else:
+            free = middle
+    return free, fault
+
+
 def first_block(
     world: CollisionWorld,
     trajectory: Trajectory,
@@ -93,14 +109,24 @@ def first_block(
         return PathBlocked(since, too_near(world, contact), contact)
     if (collision := collision_in(rest)) is None:
         return None
-    free, blocked = float(rest.times[0]), float(rest.times[-1])
-    while blocked - free > TUNING.block_precision:
-        middle = (free + blocked) / 2
-        if (earlier := collision_in(sub_trajectory(trajectory, free, middle))) is not None:
-            blocked, collision = middle, earlier
-        else:
-            free = middle
+    free, collision = _earliest(collision_in, trajectory, float(rest.times[0]), float(rest.times[-1]), collision)
     return PathBlocked(free, collision.violation, collision.contact or ())
+
+
+def first_overload(
+    world: CollisionWorld, dynamics: Dynamics, trajectory: Trajectory, since: float, check_cancel: Callable[[], None]
+) -> PathBlocked | None:
+    """Return where a trajectory, from its own time `since` on, first asks a joint for more than its effort limit."""
+
+    def overload_in(part: Trajectory) -> Overload | None:
+        found = peak_torques(dynamics, part, since, check_cancel)
+        return found if isinstance(found, Overload) else None
+
+    if (worst := overload_in(trajectory)) is None:  # uncut, it has the very samples that the validator passed
+        return None
+    free, first = _earliest(overload_in, trajectory, since, float(worst.time), worst)
+    load = sum(each.mass for each in world.loads)
+    return PathBlocked(free, f"with {load:.4g} kg held, at {first.time:.3g} s, {first.words(world)}", ())
 
 
 def _size(shape: Mesh | PointCloud) -> int:
@@ -141,7 +167,9 @@ def _boxed(obstacle: Obstacle, points: Array) -> Obstacle:
 
 def _placeholder(obstacle: Obstacle) -> Obstacle:
     if obstacle.link:
-        return _boxed(obstacle, _corners(obstacle.shape, np.eye(4)))
+        corners = _corners(obstacle.shape, np.eye(4))
+        center = obstacle.center_of_mass or (mass_distribution(obstacle.shape)[0] if obstacle.mass else np.zeros(3))
+        return replace(_boxed(obstacle, corners), center_of_mass=np.subtract(center, corners.mean(axis=0)).tolist())
     shape = obstacle.shape
     return _at(obstacle, Sphere(_THIN), _points(shape)[shape.faces[0, 0] if isinstance(shape, Mesh) else 0])
 
@@ -149,7 +177,7 @@ def _placeholder(obstacle: Obstacle) -> Obstacle:
 def with_placeholders(scene: Scene, slow: Collection[Shape]) -> Scene:
     """Return the scene with each slow shape cut down to one of its points, or if it is held to its bounding box.
 
-    All names stay, and so do the pairs and markers that use them.
+    All names stay, and so do the pairs and markers that use them. A held mass keeps its centre.
     """
     return _replacing(scene, slow, _placeholder)
 

@@ -19,26 +19,30 @@ from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import no_full_collections
 from komo_ros.common.errors import Failure, Status
+from komo_ros.description.model import FOLLOWS
 from komo_ros.description.shapes import Mesh, PointCloud
-from komo_ros.execution.commands import ControlledGroup
+from komo_ros.execution.commands import ControlledGroup, DynamicsAt
 from komo_ros.execution.execution import ControllerHandle, Execution
 from komo_ros.execution.executor import TrajectoryExecutor
 from komo_ros.execution.stop import ExecutionResult, StopReason, result_of
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.planning.base.parameters import FEWEST_POINTS
 from komo_ros.planning.base.request import Goal, JointGoal, PoseGoal, Request
 from komo_ros.planning.planner import Planner
+from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
 from komo_ros.supervisor.path_check import (
-    AcceptedContacts,
     PathBlocked,
     accepted_contacts,
     boxed_names,
     first_block,
+    first_overload,
     near_the_path,
     slow_shapes,
     with_placeholders,
 )
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.supervisor.tuning import TUNING
+from komo_ros.timing.limits import binding_dynamics
 from komo_ros.trajectory.trajectory import Trajectory, sub_trajectory
 
 _T = TypeVar("_T")
@@ -118,6 +122,39 @@ class _LastCheck(NamedTuple):
     slow: set[Mesh | PointCloud]  # these had stand-ins
 
 
+class _MotionCheck:
+    """Checks one motion against any scene. `dynamics` is the robot in the last of those, if its effort limits bind."""
+
+    def __init__(self, motion: PlannedMotion, locked: dict[str, float]) -> None:
+        self._resolved, self._parameters = motion.resolved, motion.resolved.parameters
+        planned = motion.resolved.planner.world(motion.resolved.request.scene, locked)
+        self.contacts = accepted_contacts(planned, self._parameters, motion.trajectory)
+        self.dynamics: Dynamics | None = None
+
+    def blocks(
+        self,
+        live: Scene,
+        slow: set[Mesh | PointCloud],
+        locked: dict[str, float],
+        trajectory: Trajectory,
+        since: float,
+        check_cancel: Callable[[], None],
+    ) -> Iterator[PathBlocked]:
+        """Yield each block in the node's scene as it is found. The `slow` shapes get stand-ins."""
+        planner, scene, contacts = self._resolved.planner, self._resolved.within(live), self.contacts
+        world = planner.world(placeholders := with_placeholders(scene, slow), locked)
+        self.dynamics = dynamics = binding_dynamics(world, self._parameters)
+        if block := first_block(world, trajectory, since, check_cancel, contacts):  # this waits for no cropping
+            yield _explained(block, boxed_names(scene, placeholders))
+        if dynamics and (block := first_overload(world, dynamics, trajectory, since, check_cancel)):
+            yield block
+        if slow:
+            rest = sub_trajectory(trajectory, since, trajectory.times[-1])
+            cropped = near_the_path(scene, slow, world.with_rules(contacts.rules), rest)
+            if block := first_block(planner.world(cropped, locked), trajectory, since, check_cancel, contacts):
+                yield _explained(block, boxed_names(scene, cropped))
+
+
 class PathMonitor:
     """`execute` blocks, so it runs in a worker thread. New plans are made in another, `replanning`."""
 
@@ -135,36 +172,52 @@ class PathMonitor:
         self.motion: RunningMotion | None = None
 
     def execute(
-        self, resolved: ResolvedRequest, trajectory: Trajectory, active: ActiveRequest, replans: bool
+        self, run: JoinedMotions, active: ActiveRequest, replans: bool
     ) -> tuple[ExecutionResult, Trajectory | None]:
         """Return once the robot rests. With the result comes what was run, if a new plan took over on the way."""
-        self.motion = RunningMotion(resolved, trajectory)
+        self._show(run)
         try:
             with no_full_collections():  # a large message would set one off, and a stop would wait for it
-                result, replanned = self._execute(resolved, trajectory, active, replans)
+                result, replanned = self._execute(run, active, replans)
         except Exception as error:
-            self.motion = RunningMotion(resolved, trajectory, result_of(error, StopReason.NOT_STARTED))
+            self._show(run, None, result_of(error, StopReason.NOT_STARTED))
             raise
         finally:
             self._last_check = None
-        self.motion = RunningMotion(resolved, replanned or trajectory, result)
+        if result.status == Status.SUCCESS:
+            run.arrive()
+        self._show(run, replanned, result)
         return result, replanned
 
+    def _show(
+        self, run: JoinedMotions, replanned: Trajectory | None = None, result: ExecutionResult | None = None
+    ) -> None:
+        resolved, planned, _, _ = run.motions[run.current]
+        motion = RunningMotion(resolved, replanned or planned, result)
+        if self.motion is None or not all(map(operator.is_, self.motion, motion)):
+            self.motion = motion
+
     def _execute(
-        self, resolved: ResolvedRequest, trajectory: Trajectory, active: ActiveRequest, replans: bool
+        self, run: JoinedMotions, active: ActiveRequest, replans: bool
     ) -> tuple[ExecutionResult, Trajectory | None]:
-        planner, request = resolved.planner, resolved.request
-        handles = self._manager.wait_until_ready(group := _controlled_group(planner), trajectory, active)
-        planned = planner.world(request.scene, self._states.outside(planner.joint_names))
-        contacts = accepted_contacts(planned, planner.parameters.updated(request.parameters, "request"), trajectory)
+        planner, trajectory, checks = run.motions[0].resolved.planner, run.trajectory, list[_MotionCheck]()
+        group = _controlled_group(planner, lambda s: checks[run.index_at(s)].dynamics)
+        handles = self._manager.wait_until_ready(group, trajectory, active)
+        if len(run.motions) > 1 and (
+            untimed := [each.controller for each in handles if each.controller.kind != FOLLOWS]
+        ):
+            message = f"'{untimed[0].name}' takes {untimed[0].kind} goals, so it cannot pass one without a stop"
+            raise Failure(Status.EXECUTION_FAILED, message)
+        checks += [_MotionCheck(motion, self._states.outside(planner.joint_names)) for motion in run.motions]
         for shape in slow_shapes(self._scenes.scene.obstacles):  # a robot at rest can wait for the true shapes
             prepared(shape, active.check)
-        if block := next(self._blocks(resolved, contacts, trajectory, 0.0, active.check), None):
+        if block := next(self._blocks(run, checks, trajectory, 0.0, active.check), None):
             message = f"the path is blocked: {block.why}"
             return ExecutionResult(Status.EXECUTION_FAILED, message, StopReason.PATH_BLOCKED), None
         with self._manager.running(group, handles, trajectory, active, replans) as (execution, done):
+            execution.on_progress = run.advance
             try:
-                self._monitor(resolved, contacts, trajectory, execution, done)
+                self._monitor(run, checks, execution, done)
             except Exception as error:
                 self._manager.tell(_stop(StopReason.ERROR, f"the robot was told to stop: {error}"))
         assert execution.result is not None
@@ -172,12 +225,7 @@ class PathMonitor:
         return execution.result, executor.progress.trajectory if executor and executor.replan_count else None
 
     def _monitor(
-        self,
-        resolved: ResolvedRequest,
-        contacts: AcceptedContacts,
-        planned: Trajectory,
-        execution: Execution,
-        done: threading.Event,
+        self, run: JoinedMotions, checks: Sequence[_MotionCheck], execution: Execution, done: threading.Event
     ) -> None:
         """Until the execution is `done`, tell its executor of obstacles and stale joints, and plan what it asks for."""
 
@@ -185,19 +233,18 @@ class PathMonitor:
             if done.is_set():
                 raise Failure(Status.CANCELLED, "the motion has ended")
 
-        asked = None
+        asked, resolved = None, run.motions[0].resolved
         while not done.wait(TUNING.poll_period):
             if (executor := execution.executor) is None:
                 continue
             prefix, trajectory = executor.prefix, executor.progress.trajectory
-            if executor.replan_count and self.motion is not None and self.motion.trajectory is not trajectory:
-                self.motion = RunningMotion(resolved, trajectory)
+            self._show(run, trajectory if executor.replan_count else None)
             if asked is None:  # no new plan has changed the duration yet
-                contacts = contacts._replace(lead_in=trajectory.duration - planned.duration)
+                checks[0].contacts = checks[0].contacts._replace(lead_in=trajectory.duration - run.trajectory.duration)
             if prefix is not None and prefix is not asked:
                 asked = prefix
                 self._replanning.submit(functools.partial(self._replan, resolved, prefix, trajectory, done))
-            for block in self._blocks(resolved, contacts, trajectory, executor.progress.position.low, check_done):
+            for block in self._blocks(run, checks, trajectory, executor.progress.position.low, check_done):
                 self._manager.tell(functools.partial(self._report, trajectory, block))
             try:
                 self._states.positions()
@@ -206,15 +253,15 @@ class PathMonitor:
 
     def _blocks(
         self,
-        resolved: ResolvedRequest,
-        contacts: AcceptedContacts,
+        run: JoinedMotions,
+        checks: Sequence[_MotionCheck],
         trajectory: Trajectory,
         since: float,
         check_cancel: Callable[[], None],
     ) -> Iterator[PathBlocked]:
         """Yield each block as it is found, unless the trajectory, scene and other joints are as last checked."""
-        planner, last = resolved.planner, self._last_check
-        scenes, locked = self._scenes.current_and_pending(), self._states.outside(planner.joint_names)
+        last = self._last_check
+        scenes, locked = self._scenes.current_and_pending(), self._states.outside(trajectory.joint_names)
         if last is not None and last.trajectory is trajectory and all(map(operator.is_, last.scenes, scenes)):
             drift = max((abs(value - last.locked.get(name, 0.0)) for name, value in locked.items()), default=0.0)
             if drift <= TUNING.locked_joint_drift * self._arrival_tolerance() and not any(map(is_prepared, last.slow)):
@@ -222,15 +269,11 @@ class PathMonitor:
         distinct = {id(scene): scene for scene in scenes}.values()
         slow = slow_shapes([obstacle for scene in distinct for obstacle in scene.obstacles])
         self._last_check = _LastCheck(trajectory, scenes, locked, slow)
-        for scene in map(resolved.within, distinct):
-            world = planner.world(placeholders := with_placeholders(scene, slow), locked)
-            if block := first_block(world, trajectory, since, check_cancel, contacts):  # this waits for no cropping
-                yield _explained(block, boxed_names(scene, placeholders))
-            if slow:
-                rest = sub_trajectory(trajectory, since, trajectory.times[-1])
-                cropped = near_the_path(scene, slow, world.with_rules(contacts.rules), rest)
-                if block := first_block(planner.world(cropped, locked), trajectory, since, check_cancel, contacts):
-                    yield _explained(block, boxed_names(scene, cropped))
+        for motion, check, part in zip(run.motions, checks, run.parts(trajectory), strict=True):
+            where = f"in step {motion.step['step']}, " if len(checks) > 1 else ""
+            for scene in distinct if since <= part.times[-1] else ():
+                for block in check.blocks(scene, slow, locked, part, max(since, part.times[0]), check_cancel):
+                    yield block._replace(why=where + block.why)
 
     def _report(self, checked: Trajectory, block: PathBlocked, executor: TrajectoryExecutor) -> None:
         if executor.progress.trajectory is checked:
@@ -241,16 +284,18 @@ class PathMonitor:
     ) -> None:
         planner, scene = resolved.planner, resolved.within(self._scenes.current_and_pending()[-1])
         world = planner.world(scene, self._states.outside(planner.joint_names))
-        max_points = planner.parameters.updated(resolved.request.parameters, "request").max_points
+        max_points = resolved.parameters.max_points
         result = planner.plan(replan_request(world, resolved.request, prefix, running, max_points), cancel=done)
         self._manager.tell(lambda executor: executor.replanned(prefix, result.trajectory, result.message))
 
 
-def _controlled_group(planner: Planner) -> ControlledGroup:
+def _controlled_group(planner: Planner, dynamics_at: DynamicsAt) -> ControlledGroup:
     """Return what execution needs to know of a planner's group."""
     limits, periodic = planner.kinematics.limits, planner.kinematics.kinematic_tree.periodic
     wraps = periodic & np.isinf(limits.upper - limits.lower)
-    return ControlledGroup(planner.robot, planner.joint_names, limits, wraps, planner.parameters.max_points)
+    return ControlledGroup(
+        planner.robot, planner.joint_names, limits, wraps, planner.parameters.max_points, dynamics_at
+    )
 
 
 def replan_request(

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,6 +51,11 @@ class ResolvedRequest(NamedTuple):
     grips: tuple[Grip, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
     view: Callable[[Scene], Scene] = lambda scene: scene  # what else the request changes in the node's scene
 
+    @property
+    def parameters(self) -> Parameters:
+        """The planner's, with the request's on top."""
+        return self.planner.parameters.updated(self.request.parameters, "request")
+
     def within(self, scene: Scene) -> Scene:
         """Return the node's scene as this request sees it."""
         return with_grips(joined(self.view(scene), self.own_obstacles), self.grips)
@@ -72,14 +77,17 @@ def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:
 class ActiveRequest:
     """A request that has no answer yet. `event` is set once it is cancelled, for its work to look at.
 
-    `progress` and `motion` are what its feedback says of the plan and of the robot.
+    `progress` is what its feedback says of the plan, and `take_motions` what it says of the robot.
     """
 
     def __init__(self) -> None:
         self.event, self.cancel_reason = threading.Event(), ""
         self.on_cancel: Callable[[], None] | None = None
         self.progress = Progress("queued", 0, 0.0, 0.0)
-        self.motion: dict[str, Any] = {}
+        self.on_milestone: Callable[[], None] = lambda: None  # it must not block
+        self._motion: Mapping[str, Any] = {}
+        self._milestones: list[Mapping[str, Any]] = []  # that no feedback has told of yet
+        self._lock = threading.Lock()
 
     def cancel(self, reason: str) -> None:
         """From any thread: ask the work to end. If it moves the robot, that is a stop."""
@@ -101,6 +109,20 @@ class ActiveRequest:
         """Show another phase in the feedback."""
         self.progress = self.progress._replace(phase=phase)
 
+    def show(self, motion: Mapping[str, Any], *, is_milestone: bool = False) -> None:
+        """From any thread: set the feedback's fields about the robot. A milestone is sent at once, and always."""
+        with self._lock:
+            self._motion = motion
+            self._milestones += [motion] * is_milestone
+        if is_milestone:
+            self.on_milestone()
+
+    def take_motions(self) -> list[Mapping[str, Any]]:
+        """Return those fields for each feedback that is due: the new milestones in order, or else the latest."""
+        with self._lock:
+            due, self._milestones = self._milestones or [self._motion], []
+        return due
+
 
 class ActiveRequests:
     """All requests that have no answer yet, so that a shutdown can answer them."""
@@ -119,7 +141,8 @@ class ActiveRequests:
     def close(self, active: ActiveRequest) -> None:
         """The request has its answer."""
         self._open.remove(active)
-        active.on_cancel = None  # it refers to the request and to the result, and full collections are rare
+        # These refer to the request and to the result, and full collections are rare.
+        active.on_cancel, active.on_milestone = None, lambda: None
 
     def shut_down(self, seconds: float) -> bool:
         """From another thread: cancel all, and wait this long for their answers to leave. Return whether they have."""

@@ -38,7 +38,7 @@ class Standing:
     def __init__(self, here=(0, 0, 0), cancel_reason="", max_points=0):
         self.here, self.now, self.wall = dict(zip(NAMES, here, strict=True)), 1.0, 0.0
         self.handles = Recorder("elbow", "wrist"), Recorder("slide", "other")
-        self.client = SimpleNamespace(cancel_reason=cancel_reason, motion={})
+        self.client = SimpleNamespace(cancel_reason=cancel_reason)
         readings = JointStateBuffer(NAMES, WRAPS)
         for stamp in np.linspace(0, 1, 101):
             readings.add(stamp, stamp, self.here)

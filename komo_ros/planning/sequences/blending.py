@@ -175,8 +175,12 @@ def _optimized(motions: Sequence[RestingMotion], parts: Sequence[_Part]) -> tupl
     parts, trace, clock = list(parts), list[Iteration](), motions[0].context.clock
     thorough = options_for(motions[0].context, parts[0].problem._replace(can_retime=False))
     firsts = range(0, max(len(motions) - BLENDING.overlap, 1), BLENDING.window - BLENDING.overlap)
-    for first, (evaluations, penalty) in itertools.product(firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)):
-        options = replace(thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance)
+    for first, (evaluations, penalty) in itertools.product(
+        firsts, zip(BLENDING.evaluations, BLENDING.penalties, strict=True)
+    ):
+        options = replace(
+            thorough, max_evaluations=evaluations, penalty=penalty, cost_tolerance=BLENDING.cost_tolerance
+        )
         clock.enter("optimize")
         which = [k for k, part in enumerate(parts) if first <= part.number < first + BLENDING.window]
         window = [(motions[parts[k].number], parts[k]) for k in which]

@@ -1,8 +1,11 @@
 """The parameters of the planner node, which also has every planning parameter, and of the fake hardware."""
 
+import array
 import reprlib
 
+from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput
+from komo_ros.description.model import DOWN
 from komo_ros.execution.simulated import REPLACEMENTS
 from komo_ros.planning.base.parameters import Declaration
 
@@ -15,6 +18,16 @@ class Switch(Declaration):
         if not isinstance(value, bool):
             raise InvalidInput(f"{name} must be true or false, not {reprlib.repr(value)}")
         return value
+
+
+class Direction(Declaration):
+    """A parameter of three numbers, which are not all zero."""
+
+    def check(self, name: str, value: object) -> list[float]:
+        """Return `value`, or refuse it."""
+        numbers = checks.vector(value.tolist() if isinstance(value, array.array) else value, 3, name)
+        checks.unit(numbers, 3, name)
+        return list(numbers)
 
 
 ROBOT = {
@@ -35,6 +48,7 @@ ROBOT = {
     "controllers_file": Declaration(
         "", (), "Path of MoveIt's moveit_controllers.yaml, for the controllers of all groups."
     ),
+    "gravity_direction": Direction(list(DOWN), (), "In the axes of the root link, for an arm on a wall or a ceiling."),
 }
 FIXED = {
     **ROBOT,
@@ -44,6 +58,10 @@ FIXED = {
     ),
     "queue_size": Declaration(8, (0, 1000), "Requests that may wait for the one being planned. More get BUSY."),
     "moveit_interface": Switch(False, (), "Also serve the interface of MoveIt's move_group. It needs moveit_msgs."),
+    "failure_folder": Declaration("", (), "Where each failed request is saved as a problem file. Empty saves none."),
+    "failure_megabytes": Declaration(
+        100.0, (0.001, 1e6), "Most that the files in failure_folder take. The oldest make room."
+    ),
 }
 CHANGEABLE = {
     "state_timeout": Declaration(1.0, (0.01, 3600.0), "Seconds after which a joint's last reading is stale."),
@@ -75,6 +93,9 @@ CHANGEABLE = {
     ),
     "cloud_timeout": Declaration(
         2.0, (0.0, 1e6), "Seconds after which the diagnostics call the last cloud stale. Zero means never."
+    ),
+    "call_timeout": Declaration(
+        5.0, (0.01, 86400.0), "Seconds for the service that a sequence calls to be found and to answer."
     ),
     "rviz_execute": Switch(
         False, (), "Whether the menu in RViz may move the robot. The launch file sets it for fake hardware."

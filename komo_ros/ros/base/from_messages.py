@@ -130,6 +130,15 @@ def parameters(message: Any, *fields: str) -> dict[str, object]:
     }
 
 
+def joint_ranges(messages: Any) -> dict[str, tuple[float, float]]:
+    """Return JointRange messages by joint."""
+    sizes.require_at_most(len(messages), sizes.LINKS, "joint_ranges")
+    names = [message.joint for message in messages]
+    if len(set(names)) < len(names):
+        raise InvalidInput(f"joint_ranges names '{max(names, key=names.count)}' twice")
+    return {message.joint: (message.lower, message.upper) for message in messages}
+
+
 def task(message: Any, steps: int) -> Task:
     """Return a Task. Values by step need the number of `steps` to be told apart."""
     name, modes = message.name or message.map, dict(enumerate(MODES))

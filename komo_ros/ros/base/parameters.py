@@ -123,20 +123,25 @@ class Settings:
 
     def robot(self, description: str | Path) -> Robot:
         """Load a description with the SRDF, limits and xacro arguments that the parameters give."""
-        arguments, self._description = split_arguments(self["xacro_arguments"]), description
-        return load_robot(description, self.file("srdf"), self.file("joint_limits"), xacro_arguments=arguments)
+        self._description = description
+        urdf, srdf, limits, arguments = self.sources()
+        return load_robot(urdf, srdf, limits, xacro_arguments=arguments, gravity_direction=self["gravity_direction"])
+
+    def sources(self) -> tuple[str | Path, str | Path | None, str | Path | None, dict[str, str]]:
+        """Return the URDF, the SRDF, the joint limits and the xacro arguments that the robot is loaded from."""
+        return self._description, self.file("srdf"), self.file("joint_limits"), split_arguments(self["xacro_arguments"])
 
     def descriptions(self) -> tuple[str, str]:
         """Return the URDF that was loaded and the SRDF, as plain XML. The second is empty if there is none."""
-        arguments, srdf = split_arguments(self["xacro_arguments"]), self.file("srdf")
-        return description_text(self._description, arguments), description_text(srdf, arguments) if srdf else ""
+        urdf, srdf, _, arguments = self.sources()
+        return description_text(urdf, arguments), description_text(srdf, arguments) if srdf else ""
 
 
 def _descriptor(declaration: Declaration, read_only: bool) -> Any:
     # Typing is dynamic so that `deadline: 2` is as good as `2.0`; the declaration's own check refuses the rest.
     descriptor = ParameterDescriptor(description=declaration.description, read_only=read_only, dynamic_typing=True)
     default, allowed = declaration.default, declaration.allowed
-    if isinstance(default, str | bool):
+    if isinstance(default, str | bool | list):
         descriptor.additional_constraints = f"one of: {', '.join(allowed)}" if allowed else ""
     elif isinstance(default, int):
         descriptor.integer_range = [IntegerRange(from_value=allowed[0], to_value=allowed[1], step=0)]

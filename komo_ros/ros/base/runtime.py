@@ -172,9 +172,7 @@ class ActionServer:
         name: str,
         serve: Serve,
         status: Callable[[Any], int | None] = lambda result: result.status.code,
-        feedback: Callable[["ActiveRequest"], dict[str, Any]] = lambda active: (
-            active.progress._asdict() | active.motion
-        ),
+        feedback: Callable[["ActiveRequest"], dict[str, Any]] = lambda active: active.progress._asdict(),
     ) -> None:
         self._status_of, self._feedback_of = status, feedback
         self._accepted: _Goal | None = None  # by the response that is sent next
@@ -183,11 +181,12 @@ class ActionServer:
         self._running: dict[bytes, _Goal] = {}
         self._ended: OrderedDict[bytes, _Goal] = OrderedDict()
         self._listed: deque[_Goal] = deque(maxlen=TUNING.statuses_listed)
-        self._lock = threading.Lock()
+        self._lock, self._feedback_lock = threading.Lock(), threading.Lock()
+        self._milestones = WorkerThread("feedback", 1)  # the executor may be decoding a large message
         node, group = process.node, ReentrantCallbackGroup()
         name = f"{node.resolve_topic_name(name)}/_action"
         self._statuses = node.create_publisher(GoalStatusArray, f"{name}/status", qos_profile_action_status_default)
-        self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", 10)
+        self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", TUNING.feedback_depth)
         cancels = node.resolve_service_name(f"{name}/cancel_goal")
         process.control_node.create_service(CancelGoal, cancels, self._cancel, qos_profile=_DEEP)
         node.create_service(
@@ -214,6 +213,7 @@ class ActionServer:
                 self._running[key] = self._accepted = goal = _Goal(
                     GoalInfo(goal_id=request.goal_id, stamp=response.stamp), self._requests.open()
                 )
+                goal.active.on_milestone = lambda: self._hurry_feedback(goal)
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
         return response
@@ -275,9 +275,16 @@ class ActionServer:
         return response
 
     def _give_feedback(self, goal: _Goal) -> None:
-        known, fields = self._feedback_of(goal.active), self._kind.Feedback.get_fields_and_field_types()
-        feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
-        self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
+        fields = self._kind.Feedback.get_fields_and_field_types()
+        with self._feedback_lock:
+            for motion in goal.active.take_motions():
+                known = {**self._feedback_of(goal.active), **motion}
+                feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
+                self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
+
+    def _hurry_feedback(self, goal: _Goal) -> None:
+        if len(self._milestones) < 2:  # or the job that waits will send this one too
+            self._milestones.submit(lambda: self._give_feedback(goal))
 
     def _tick(self) -> None:
         for goal in self._running.values():

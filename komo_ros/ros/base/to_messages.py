@@ -16,9 +16,12 @@ from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array, GradualList
+from komo_ros.common.errors import InvalidInput
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Pose, Sphere, mesh_source
 from komo_ros.planning.base.request import Attach, Call, Detach, Goal, JointGoal, Move, NamedGoal, Result, Step, Wait
 from komo_ros.trajectory.trajectory import Trajectory
+
+GOAL_LIMITS = ("tool_speed", "min_tool_speed", "tool_acceleration", "max_tilt")  # in a message, zero means none
 
 
 def _floats(values: Array) -> "array.array[float]":
@@ -80,6 +83,9 @@ def report(result: Result, whole: Result, stamp: Any) -> Any:
         phase_times=key_values(whole.phase_times.items()),
         parameters=[f"{name}={value}" for name, value in values.items()],
         parameter_sources=[whole.parameters.source(name) for name in values],
+        effort_joints=list(result.effort_shares),
+        effort_shares=list(result.effort_shares.values()),
+        limited_by=list(result.limited_by or ()),
     )
     message.header.stamp = stamp
     message.tasks = [
@@ -120,29 +126,48 @@ def _goal_fields(goal: Goal, root: str) -> dict[str, Any]:
     if isinstance(goal, JointGoal):
         assert isinstance(goal.joints, Mapping)
         return {"joint_goal": joint_state(goal.joints)}
-    frame = goal.relative_to or root
+    if goal.workpiece and goal.relative_to:
+        raise InvalidInput("a message cannot have both relative_to and a workpiece")
+    frame = goal.workpiece or goal.relative_to or root
     fields = {name: getattr(goal, name) for name in ("frame", "align_axes", "cartesian", "blend")}
     fields |= {name: [stamped(each, frame) for each in getattr(goal, name)] for name in ("any_of", "through")}
     for name in ("approach", "depart"):
         if (way := getattr(goal, name)) is not None:
             direction = geometry.Vector3(**dict(zip("xyz", way.direction, strict=True)))
-            fields[name] = interfaces.Straight(direction=direction, distance=way.distance, axes=way.axes)
+            fields[name] = interfaces.Straight(
+                direction=direction, distance=way.distance, axes=way.axes, speed=way.speed or 0.0
+            )
     bits = goal.keep_orientation * MoveTo.Goal.KEEP_ORIENTATION | goal.straight_line * MoveTo.Goal.STRAIGHT_LINE
-    return fields | {"target": stamped(goal.pose, frame), "tool_speed": goal.tool_speed or 0.0, "path_constraint": bits}
+    fields |= {name: getattr(goal, name) or 0.0 for name in GOAL_LIMITS}
+    fields |= {"posture": joint_state(goal.posture), "scores": list(goal.scores), "workpiece": goal.workpiece or ""}
+    return fields | {"target": stamped(goal.pose, frame), "path_constraint": bits}
 
 
 def step(source: Step, root: str) -> Any:
-    """Return a Step. A joint goal must name its joints."""
+    """Return a Step. A joint goal must name its joints, and a step's tasks are refused."""
     if isinstance(source, Attach):
         return interfaces.Step(
             attach=interfaces.Attachment(name=source.object, link=source.link, touch_links=list(source.touch_links))
         )
     if isinstance(source, Detach):
         return interfaces.Step(detach=source.object)
-    if isinstance(source, Move):
-        return interfaces.Step(group=source.group or "", **_goal_fields(source.goal, root))
-    assert not isinstance(source, Wait | Call)
-    return interfaces.Step(**_goal_fields(source, root))
+    if isinstance(source, Wait):
+        return interfaces.Step(wait=source.seconds)
+    if isinstance(source, Call):
+        value = [] if source.value is None else [source.value]
+        return interfaces.Step(call=interfaces.Call(service=source.service, value=value))
+    move = source if isinstance(source, Move) else Move(source)
+    if move.tasks:
+        raise InvalidInput("a step's tasks cannot be turned into messages; add Task messages to the Step")
+    return interfaces.Step(
+        group=move.group or "",
+        parameters=[f"{name}={value}" for name, value in move.parameters.items()],
+        joint_ranges=[
+            interfaces.JointRange(joint=name, lower=low, upper=high) for name, (low, high) in move.joint_ranges.items()
+        ],
+        stop=move.stop,
+        **_goal_fields(move.goal, root),
+    )
 
 
 def primitive(shape: Box | Sphere | Cylinder) -> Any:
@@ -163,6 +188,7 @@ def triangles(mesh: Mesh) -> Any:
 def obstacle(source: Obstacle, root: str) -> Any:
     """Return an Obstacle. A cloud or a capsule has no shape in it."""
     message, shape = interfaces.Obstacle(name=source.name, pose=stamped(source.pose, source.link or root)), source.shape
+    message.mass, message.center_of_mass = source.mass, list(source.center_of_mass or ())
     if isinstance(shape, Box | Sphere | Cylinder):
         message.primitive = primitive(shape)
     elif isinstance(shape, Mesh) and (file := mesh_source(shape)):

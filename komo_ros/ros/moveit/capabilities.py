@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from komo_ros.description.model import Controller
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.execution.commands import serving
 from komo_ros.files.moveit_config import load_cartesian_limits
-from komo_ros.planning.base.request import Result
+from komo_ros.planning.base.request import PoseGoal, Request, Result, failed
 from komo_ros.planning.pipeline.regions import region_ik
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
@@ -38,12 +38,13 @@ from komo_ros.ros.moveit.records import (
     ExecuteRequest,
     IkQuery,
     MoveItError,
+    PathQuery,
     PlanQuery,
     SceneChange,
     State,
     answer,
 )
-from komo_ros.ros.moveit.request import Planned, RequestScene, plan, regions_of, request_scene
+from komo_ros.ros.moveit.request import Planned, RequestScene, cartesian_path, plan, regions_of, request_scene
 from komo_ros.ros.parts import NodeParts
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
@@ -62,8 +63,16 @@ def _frames_only(scene: RequestScene) -> Scene:
     return Scene((), [*markers, *given.markers], list(itertools.combinations(links, 2)))
 
 
-def solve_ik(scene: RequestScene, query: IkQuery, active: ActiveRequest) -> dict[str, float]:
-    """Return the whole state that puts the links at their poses, and is quick to reach from the seed."""
+def solve_ik(
+    scene: RequestScene,
+    query: IkQuery,
+    active: ActiveRequest,
+    on_failure: Callable[[Planner, Request, Result], None] = lambda *_: None,
+) -> dict[str, float]:
+    """Return the whole state that puts the links at their poses, and is quick to reach from the seed.
+
+    `on_failure` is given the request that comes nearest to a query which fails, if that is for one free pose.
+    """
     if len(query.poses) > 1 and len(query.links) != len(query.poses):
         raise MoveItError(Code.INVALID_LINK_NAME, f"there are {len(query.poses)} poses for {len(query.links)} link(s)")
     links = [scene.frame(name) for name in query.links or [""]]
@@ -75,6 +84,9 @@ def solve_ik(scene: RequestScene, query: IkQuery, active: ActiveRequest) -> dict
     try:
         q = region_ik(world, parameters, scene.q, list(zip(links, poses, strict=False)), regions, active.event)
     except Failure as error:
+        if len(poses) == 1 and query.avoid_collisions and not regions:
+            request = replace(scene.request(seconds=query.seconds), goal=PoseGoal(links[0], poses[0]))
+            on_failure(planner, request, replace(failed(error), parameters=parameters))
         raise error if error.status == Status.CANCELLED else MoveItError(Code.NO_IK_SOLUTION, str(error)) from None
     return scene.start | dict(zip(planner.joint_names, q.tolist(), strict=True))
 
@@ -253,7 +265,17 @@ class MoveGroupContext:
         """Plan a motion, and show it."""
         planned = plan(here := self.request_scene(query.group, start, diff), query, active)
         self.show(*planned[:2])
+        self.parts.failures.note(here.planner, planned.first, planned.result)
         return here, planned
+
+    def cartesian_path(self, here: RequestScene, query: PathQuery, active: ActiveRequest) -> tuple[float, Result]:
+        """Plan as much of a path as is valid, and show it. If that is not all, the whole path has failed."""
+        tries: list[tuple[Request, Result]] = []
+        fraction, result = cartesian_path(here, query, active, lambda *both: tries.append(both))
+        self.show(here.resolved, result)
+        if tries and result.status != Status.CANCELLED:
+            self.parts.failures.note(here.planner, *tries[0])
+        return fraction, result
 
     async def move(
         self, query: PlanQuery, diff: SceneChange, active: ActiveRequest, *, executes: bool, replans: bool
@@ -262,10 +284,12 @@ class MoveGroupContext:
         start, diff = from_the_robot(query.start, diff) if executes else (query.start, diff)
         with self.parts.arbiter.reserved(active) if executes else contextlib.nullcontext():
             here, planned = await self.parts.plans.run(lambda: self.plan(query, start, diff, active), active)
-            resolved, result, may_replan = planned
-            if not executes:
+            resolved, result, may_replan, first = planned
+            if not (executes and result.success):
                 return here, ExecutedPlan(result)
-            return here, await self.parts.arbiter.execute(resolved, result, active, replans=replans and may_replan)
+            moved = await self.parts.arbiter.execute(resolved, result, active, replans=replans and may_replan)
+        self.parts.failures.note(here.planner, first, moved.result)
+        return here, moved
 
     async def execute(self, given: ExecuteRequest, active: ActiveRequest) -> ExecutedPlan:
         """Validate a trajectory, and run it."""

@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from komo_ros.collision.scene import Marker, Obstacle
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Shape, compose, cone
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Shape, Sphere, compose, cone
 from komo_ros.files.scenes import primitive
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
@@ -27,6 +27,7 @@ from komo_ros.ros.moveit.records import Matrix, Shapes
 from komo_ros.ros.scene.update import CLOUD, Pair, Things, pair
 
 _SHEET = (200.0, 200.0, 1e-4)  # metres of the box that stands for a plane
+_THINNEST = 1e-4  # metres that a flat shape is taken to be thick, so that it has a volume
 _CONE = messages.SolidPrimitive.CONE
 
 
@@ -45,10 +46,12 @@ class Plane(Box):
 
 
 class Part(NamedTuple):
-    """A shape at a pose."""
+    """A shape at a pose, with the mass and the centre of mass of its obstacle."""
 
     shape: Shape
     pose: Pose
+    mass: float = 0.0
+    center_of_mass: Sequence[float] | None = None
 
 
 def pose_of(message: Any) -> Pose:
@@ -109,7 +112,7 @@ def read_parts(geometry: Sequence[Shapes]) -> list[Part]:
 def write_parts(parts: Sequence[Part]) -> tuple[Shapes, Shapes, Shapes]:
     """Return the primitives, meshes and planes. A capsule shows as the cylinder around it, and a cloud does not."""
     kinds: list[tuple[list[Any], list[Any]]] = [([], []) for _ in range(3)]
-    for shape, pose in parts:
+    for shape, pose, _, _ in parts:
         if isinstance(shape, PointCloud):
             continue
         if isinstance(shape, Plane):
@@ -127,6 +130,29 @@ def write_parts(parts: Sequence[Part]) -> tuple[Shapes, Shapes, Shapes]:
     return Shapes(*kinds[0]), Shapes(*kinds[1]), Shapes(*kinds[2])
 
 
+def _volume(shape: Shape) -> float:
+    """Return the cubic metres of a solid. A mesh that encloses none, and a cloud, count as their bounding box."""
+    if isinstance(shape, Box):
+        return math.prod(shape.size)
+    if isinstance(shape, Sphere | Cylinder | Capsule):
+        ball = 0.0 if isinstance(shape, Cylinder) else 4 / 3 * shape.radius
+        return math.pi * shape.radius**2 * (ball + (0.0 if isinstance(shape, Sphere) else shape.height))
+    points = shape.vertices if isinstance(shape, Mesh) else shape.points
+    if isinstance(shape, Mesh):
+        # The tetrahedra from the faces to a point add up to the same for any point only if the mesh is closed.
+        apexes = points.min(axis=0), 2 * points.max(axis=0) - points.mean(axis=0)
+        first, second = (float(np.linalg.det(points[shape.faces] - apex).sum()) / 6 for apex in apexes)
+        if abs(first) > _THINNEST**3 and math.isclose(first, second, rel_tol=1e-6):
+            return abs(first)
+    return float(np.prod(np.maximum(np.ptp(points, axis=0), _THINNEST)))
+
+
+def _is_same_shape(first: Part, second: Part) -> bool:
+    if isinstance(first.shape, Mesh) and isinstance(second.shape, Mesh):
+        return np.array_equal(first.shape.vertices, second.shape.vertices)
+    return first.shape == second.shape
+
+
 class CollisionObject(NamedTuple):
     """An object at `pose` in the root frame, or in that of the `link` that holds it. The rest is in its own frame."""
 
@@ -135,6 +161,26 @@ class CollisionObject(NamedTuple):
     subframes: Mapping[str, Pose] = {}
     link: str | None = None
     touch_links: Sequence[str] = ()
+
+    @property
+    def mass(self) -> float:
+        """Of all its parts."""
+        return math.fsum(part.mass for part in self.parts)
+
+    def with_mass_of(self, old: "CollisionObject") -> "CollisionObject":
+        """Return the object with the mass that it had before it was described anew. The same shapes keep their own."""
+        if len(old.parts) != len(self.parts) or not all(map(_is_same_shape, old.parts, self.parts)):
+            return self.weighing(old.mass)
+        pairs = zip(old.parts, self.parts, strict=True)
+        return self._replace(parts=[had._replace(shape=part.shape, pose=part.pose) for had, part in pairs])
+
+    def weighing(self, mass: float) -> "CollisionObject":
+        """Return the object with this mass, which its parts share by volume."""
+        volumes = [_volume(part.shape) for part in self.parts] if len(self.parts) > 1 else [1.0]
+        shares = np.array(volumes) / sum(volumes)
+        return self._replace(
+            parts=[part._replace(mass=mass * share) for part, share in zip(self.parts, shares.tolist(), strict=True)]
+        )
 
 
 def obstacles_of(things: Things, name: str) -> list[Obstacle]:
@@ -173,7 +219,10 @@ def object_named(things: Things, name: str) -> CollisionObject | None:
         if isinstance(thing, Marker) and thing.parent == name and thing.name.startswith(f"{name}/")
     }
     poses = [Pose() if part is own else compose(back, part.pose) for part in parts]
-    placed = [Part(p.shape, compose(at, inverse(offset_of(p.shape)))) for p, at in zip(parts, poses, strict=True)]
+    placed = [
+        Part(p.shape, compose(at, inverse(offset_of(p.shape))), p.mass, p.center_of_mass)
+        for p, at in zip(parts, poses, strict=True)
+    ]
     return CollisionObject(
         pose, placed, subframes, first.link, [link for link in first.touch_links if link not in siblings]
     )
@@ -181,15 +230,17 @@ def object_named(things: Things, name: str) -> CollisionObject | None:
 
 def things_for(name: str, described: CollisionObject) -> Things:
     """Return the obstacles and markers that an object consists of."""
-    parts = [Part(shape, compose(pose, offset_of(shape))) for shape, pose in described.parts]
+    parts = [part._replace(pose=compose(part.pose, offset_of(part.shape))) for part in described.parts]
     plain = len(parts) == 1 and parts[0].pose == Pose()
     names = [name] if plain else [f"{name}#{number + 1}" for number in range(len(described.parts))]
     things: Things = {}
-    for number, (own, (shape, pose)) in enumerate(zip(names, parts, strict=True)):
+    for number, (own, (shape, pose, mass, center)) in enumerate(zip(names, parts, strict=True)):
         touched = (
             (*described.touch_links, *names[:number]) if described.link and number else tuple(described.touch_links)
         )
-        things[own] = Obstacle(own, shape, compose(described.pose, pose), described.link, touched)
+        things[own] = Obstacle(
+            own, shape, compose(described.pose, pose), described.link, touched, mass=mass, center_of_mass=center
+        )
     if not plain:
         things[name] = Marker(name, names[0], inverse(parts[0].pose))
     return things | {f"{name}/{key}": Marker(f"{name}/{key}", name, pose) for key, pose in described.subframes.items()}

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -154,6 +155,7 @@ class Edit:
         self.things, self.allowed, self.extras = dict(things), {pair(*each) for each in allowed}, extras
         self.missing: list[str] = []
         self.padding: dict[str, float] = {}
+        self._taken: dict[str, CollisionObject] = {}  # that may be put back, and then keep their mass
         self._context, self._planner = context, context.groups("")
         self._links = self._planner.kinematics.kinematic_tree.placements
         self._state = functools.cache(lambda: context.completed(self._planner, joints))
@@ -179,10 +181,16 @@ class Edit:
         self.extras = self.extras._replace(waiting=self.extras.waiting | kept)
         for own in (*parts, name, *(f"{name}/{subframe}" for subframe in item.subframes)):
             self.things.pop(own, None)
+        self._taken[name] = item
         return item
 
-    def _put(self, name: str, item: CollisionObject) -> None:
+    def _put(self, name: str, item: CollisionObject, weight: float = 0.0) -> None:
+        """Add or replace an object. A `weight` of zero is not known, as it never is of an object of the world."""
         self._take(checks.text(name, "an object's id"))
+        if not item.mass and (old := self._taken.get(name)) is not None and old.mass:
+            item = item.with_mass_of(old)
+        if weight and not math.isclose(weight, item.mass):
+            item = item.weighing(weight)
         new, (stem, _, number) = things_for(name, item), name.rpartition("#")
         clashes = [own for own in (*new, f"{name}#{len(item.parts) + 1}") if own in self.things or own in self._links]
         if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
@@ -191,6 +199,7 @@ class Edit:
 
     def _forget(self, name: str) -> None:
         self._take(name)
+        self._taken.pop(name, None)
         self.extras = self.extras.without([name])
 
     def _names(self, *, held: bool) -> list[str]:
@@ -266,7 +275,8 @@ class Edit:
             if change.operation == APPEND and old is not None and old.link:
                 item = _joined(old._replace(pose=self._in(link, old.link, old.pose), link=link), item, change)
                 touched += old.touch_links
-        self._put(change.name, item._replace(touch_links=list(dict.fromkeys(touched))))
+        weight = checks.number(attachment.weight, "its weight", 0)
+        self._put(change.name, item._replace(touch_links=list(dict.fromkeys(touched))), weight)
 
     def _settings(self, scene: SceneChange) -> None:
         if scene.has_octomap:
@@ -328,7 +338,7 @@ def _joined(old: CollisionObject, new: CollisionObject, change: Change) -> Colli
     """Return an object with more shapes and subframes. Several that come with no pose are in the object's frame."""
     in_object = len(new.parts) > 1 and pose_of(change.pose) == Pose()
     offset = Pose() if in_object else compose(inverse(old.pose), new.pose)
-    parts = [Part(shape, compose(offset, pose)) for shape, pose in new.parts]
+    parts = [part._replace(pose=compose(offset, part.pose)) for part in new.parts]
     subframes = {name: compose(offset, pose) for name, pose in new.subframes.items()}
     return old._replace(parts=[*old.parts, *parts], subframes={**old.subframes, **subframes})
 
@@ -365,7 +375,7 @@ def _listed(things: Things, name: str, root: str) -> AttachedObject:
     assert item is not None
     subframes = list(item.subframes), [to_messages.pose(pose) for pose in item.subframes.values()]
     change = Change(name, ADD, item.link or root, to_messages.pose(item.pose), write_parts(item.parts), *subframes)
-    return AttachedObject(item.link or "", change, item.touch_links)
+    return AttachedObject(item.link or "", change, item.touch_links, item.mass)
 
 
 def attached_objects(things: Things) -> list[AttachedObject]:

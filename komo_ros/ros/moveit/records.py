@@ -87,11 +87,12 @@ class Change(NamedTuple):
 
 
 class AttachedObject(NamedTuple):
-    """An operation on an object that a link holds."""
+    """An operation on an object that a link holds. `weight` is its mass in kilograms, or zero if that is not known."""
 
     link: str
     change: Change
     touch_links: Sequence[str] = ()
+    weight: float = 0.0
 
 
 class State(NamedTuple):

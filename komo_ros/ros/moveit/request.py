@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -216,11 +216,15 @@ def region_request(
 
 
 class Planned(NamedTuple):
-    """A result, and the request that would lead to the same end from anywhere on the way, if it may be replanned."""
+    """A result, and the request that would lead to the same end from anywhere on the way, if it may be replanned.
+
+    `first` is the first of the requests that stand for the query, whose failure is the query's.
+    """
 
     resolved: ResolvedRequest
     result: Result
     may_replan: bool
+    first: Request
 
 
 def _with_workspace(scene: RequestScene, query: PlanQuery) -> Constraints:
@@ -259,11 +263,24 @@ def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest) -> Planne
     end = None if result.trajectory is None else JointGoal(result.trajectory.positions[-1])
     tasks = base.tasks if is_straight else base.all_tasks
     again = Request(base.start, end, tasks=tasks, scene=base.scene, parameters=base.parameters)
-    return Planned(scene.resolved._replace(request=again), result, not is_straight)
+    return Planned(scene.resolved._replace(request=again), result, not is_straight, requests[0])
 
 
-def cartesian_path(scene: RequestScene, query: PathQuery, active: ActiveRequest) -> tuple[float, Result]:
-    """Return the share of the waypoints that is valid, and a motion along exactly that share."""
+def cartesian_path(
+    scene: RequestScene,
+    query: PathQuery,
+    active: ActiveRequest,
+    tried: Callable[[Request, Result], None] = lambda *_: None,
+) -> tuple[float, Result]:
+    """Return the share of the waypoints that is valid, and a motion along exactly that share.
+
+    `tried` is told of each plan. The first is for the whole path.
+    """
+
+    def follow(request: Request) -> Result:
+        tried(request, result := scene.planner.plan(request, cancel=active.event, progress=active.note))
+        return result
+
     if not query.max_step > 0:
         raise InvalidInput(f"max_step must be positive, not {query.max_step:g}")
     if not query.waypoints:
@@ -279,7 +296,7 @@ def cartesian_path(scene: RequestScene, query: PathQuery, active: ActiveRequest)
     fraction, result = PartialPath(scene.world, scene.q, link, waypoints, query.max_step).plan(
         base,
         JumpThresholds(*(value if value > 0 else math.inf for value in jumps)),
-        functools.partial(planner.plan, cancel=active.event, progress=active.note),
+        follow,
         functools.partial(planner.validate, scene=base.scene, held=scene.locked),
         planner.parameters.deadline,
     )

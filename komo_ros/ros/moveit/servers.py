@@ -25,7 +25,7 @@ from komo_ros.ros.moveit import capabilities, records
 from komo_ros.ros.moveit.capabilities import MoveGroupContext, listen_for_stop, publish_description
 from komo_ros.ros.moveit.planning_scene import Listing, all_joints, apply_to, attached_objects
 from komo_ros.ros.moveit.records import DEFAULT_PLANNER, PIPELINE, PLANNERS
-from komo_ros.ros.moveit.request import RequestScene, cartesian_path
+from komo_ros.ros.moveit.request import RequestScene
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.scene.inputs import Fill, Send
 from komo_ros.ros.scene.update import SceneEdit
@@ -94,7 +94,7 @@ def _read_change(message: Any) -> records.Change:
 
 def _read_attached_object(message: Any) -> records.AttachedObject:
     """Return an AttachedCollisionObject."""
-    return records.AttachedObject(message.link_name, _read_change(message.object), message.touch_links)
+    return records.AttachedObject(message.link_name, _read_change(message.object), message.touch_links, message.weight)
 
 
 def _read_state(message: Any) -> records.State:
@@ -210,8 +210,10 @@ def _write_state(joints: Mapping[str, float], attached: Sequence[records.Attache
     return moveit.RobotState(
         joint_state=to_messages.joint_state(joints),
         attached_collision_objects=[
-            moveit.AttachedCollisionObject(link_name=link, object=_write_object(change), touch_links=list(touch_links))
-            for link, change, touch_links in attached
+            moveit.AttachedCollisionObject(
+                link_name=link, object=_write_object(change), touch_links=list(touch_links), weight=weight
+            )
+            for link, change, touch_links, weight in attached
         ],
     )
 
@@ -290,7 +292,7 @@ class MotionServers:
 
     def _plan(self, request: Any, response: Any, active: ActiveRequest) -> Result:
         query, response = _read_plan_query(request.motion_plan_request), response.motion_plan_response
-        here, (_, result, _) = self._context.plan(query, query.start, None, active)
+        here, (_, result, _, _) = self._context.plan(query, query.start, None, active)
         response.trajectory_start = _start_of(here)
         response.trajectory = _write_trajectory(result.trajectory, self._root)
         response.group_name, response.planning_time = query.group, result.planning_time
@@ -299,14 +301,14 @@ class MotionServers:
     def _cartesian(self, request: Any, response: Any, active: ActiveRequest) -> Result:
         query = _read_path_query(request)
         here = self._context.request_scene(query.group, query.start)
-        response.fraction, result = cartesian_path(here, query, active)
-        self._context.show(here.resolved, result)
+        response.fraction, result = self._context.cartesian_path(here, query, active)
         response.start_state, response.solution = _start_of(here), _write_trajectory(result.trajectory, self._root)
         return result
 
     def _ik(self, request: Any, response: Any, active: ActiveRequest) -> Result:
         query = _read_ik_query(request.ik_request)
-        found = capabilities.solve_ik(self._context.request_scene(query.group, query.seed), query, active)
+        here = self._context.request_scene(query.group, query.seed)
+        found = capabilities.solve_ik(here, query, active, self._parts.failures.note)
         response.solution = _write_state(all_joints(self._context.robot_context, found), [])
         return Result(status=Status.SUCCESS, message="a state for the pose")
 

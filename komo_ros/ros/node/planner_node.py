@@ -45,6 +45,10 @@ def _figures(result: Result) -> Iterator[tuple[str, object]]:
     yield "status", result.status.name
     yield "planning_time", result.planning_time
     yield "clearance", result.clearance or 0.0
+    if result.limited_by:
+        yield "limited_by", " ".join(result.limited_by)
+    for joint, share in result.effort_shares.items():
+        yield f"effort_share/{joint}", share
     for phase, seconds in result.phase_times.items():
         yield f"time/{phase}", seconds
     for task in result.report.tasks:

@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from komo_interfaces.action import MoveTo
+from komo_interfaces.msg import Step as StepMessage
 
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.description.shapes import Pose
+from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.request import (
     MOST_STEPS,
     Attach,
+    Call,
     Detach,
     Goal,
     JointGoal,
@@ -22,30 +25,62 @@ from komo_ros.planning.base.request import (
     Request,
     Step,
     Straight,
+    Wait,
 )
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages
+from komo_ros.ros.base.to_messages import GOAL_LIMITS
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.scene.update import CLOUD, Frames, things_of
 from komo_ros.supervisor.request import ResolvedRequest, joined
+from komo_ros.tasks.task import Task
 from komo_ros.trajectory.trajectory import Trajectory
 
 PoseReader = Callable[[Any], Pose]  # of a PoseStamped
 
 _KEEP, _LINE = MoveTo.Goal.KEEP_ORIENTATION, MoveTo.Goal.STRAIGHT_LINE
+_BLANK_STEP = StepMessage()
 
 
 def _straight(message: Any, what: str) -> Straight | None:
     direction = message.direction.x, message.direction.y, message.direction.z
-    if not message.distance and not any(direction):
+    if not (message.distance or message.speed or any(direction)):
         return None
     with checks.prefixed(f"the goal's {what}"):
-        return Straight(direction, message.distance, message.axes or "frame")
+        return Straight(direction, message.distance, message.axes or "frame", message.speed or None)
 
 
 def _poses(messages: Any, read: PoseReader) -> list[Pose]:
     sizes.require_at_most(len(messages), sizes.STEPS, "poses")
     return [read(message) for message in messages]
+
+
+def _as_given(stamped: Any) -> Pose:
+    return from_messages.pose(stamped.pose.position, stamped.pose.orientation)
+
+
+def pose_reader(message: Any, frames: Frames) -> PoseReader:
+    """Return what puts a goal's poses into the root frame, or into its workpiece if it has one.
+
+    A pose in another frame keeps the place on the workpiece that it has at the request's start.
+    """
+    if not (workpiece := message.workpiece):
+        return frames.pose
+
+    def read(stamped: Any) -> Pose:
+        if stamped.header.frame_id in ("", workpiece):
+            return _as_given(stamped)
+        with checks.prefixed("the workpiece"):
+            T_workpiece_root = np.linalg.inv(frames.known(workpiece)).astype(float)
+        return compose(Pose.from_matrix(T_workpiece_root), frames.pose(stamped))
+
+    return read
+
+
+def _end_options(message: Any) -> dict[str, Any]:
+    """Return what SolveIK has too of a pose goal's options."""
+    posture = from_messages.joint_values(message.posture, "position", "the posture")
+    return {"posture": posture, "scores": message.scores.tolist(), "workpiece": message.workpiece or None}
 
 
 def pose_goal(message: Any, read: PoseReader, **options: Any) -> PoseGoal:
@@ -82,7 +117,8 @@ def goal(message: Any, read: PoseReader) -> Goal:
         "cartesian": message.cartesian,
         "through": _poses(message.through, read),
         "blend": message.blend,
-        "tool_speed": message.tool_speed or None,
+        **{name: getattr(message, name) or None for name in GOAL_LIMITS},
+        **_end_options(message),
     }
     if message.frame:
         return pose_goal(
@@ -95,34 +131,27 @@ def goal(message: Any, read: PoseReader) -> Goal:
     return JointGoal(from_messages.joint_values(message.joint_goal, "position", "joint_goal"))
 
 
-def _step(message: Any, frames: Frames) -> Step:
-    attach = message.attach
-    if bool(_kinds(message) or message.group) + bool(attach.name or attach.link) + bool(message.detach) != 1:
-        raise InvalidInput("it needs exactly one of a goal, attach and detach, and only a goal takes a group")
-    if attach.name or attach.link:
-        return Attach(attach.name, attach.link, list(attach.touch_links))
-    if message.detach:
-        return Detach(message.detach)
-    # A link or an object may have moved by this step, so the planner places what is given in its frame.
+def _kind_of_step(message: Any) -> str:
+    """Return the one kind of step that a message is. What only a goal takes is refused beside any other."""
+
+    def given(*names: str) -> list[str]:
+        return [name for name in names if getattr(message, name) != getattr(_BLANK_STEP, name)]
+
+    kinds = ["goal"] * bool(_kinds(message)) + given("attach", "detach", "wait", "call")
+    if len(kinds) != 1:
+        raise InvalidInput("it needs exactly one of a goal, attach, detach, wait and call")
+    if kinds != ["goal"] and (unusable := given("group", "parameters", "tasks", "joint_ranges", "stop")):
+        raise InvalidInput(f"only a step with a goal takes {unusable[0]}")
+    return kinds[0]
+
+
+def step_goal(message: Any, frames: Frames) -> Goal:
+    """Return a step's goal. A link or an object may have moved by then, so the planner places poses in its frame."""
     parents = {each.header.frame_id for each in (*(message.any_of or [message.target]), *message.through)}
-    if message.frame and len(parents) == 1 and frames.has(parent := parents.pop()):
-        found = goal(message, lambda each: from_messages.pose(each.pose.position, each.pose.orientation))
-        found = replace(found, relative_to=parent) if isinstance(found, PoseGoal) else found
-    else:
-        found = goal(message, frames.pose)
-    return Move(found, message.group) if message.group else found
-
-
-def sequence(messages: Any, frames: Frames) -> list[Step]:
-    """Return the steps of a RunSequence goal."""
-    sizes.require_at_most(len(messages), MOST_STEPS, "steps in a sequence")
-    steps = []
-    for number, message in enumerate(messages):
-        with checks.prefixed(f"step {number}"):
-            steps.append(_step(message, frames))
-    if not steps:
-        raise InvalidInput("the sequence has no step")
-    return steps
+    if message.frame and not message.workpiece and len(parents) == 1 and frames.has(parent := parents.pop()):
+        found = goal(message, _as_given)
+        return replace(found, relative_to=parent) if isinstance(found, PoseGoal) else found
+    return goal(message, pose_reader(message, frames))
 
 
 class RequestReader:
@@ -130,7 +159,7 @@ class RequestReader:
 
     def __init__(self, parts: NodeParts) -> None:
         self._settings, self._planners = parts.settings, parts.planners
-        self._states, self._scenes = parts.states, parts.scenes
+        self._states, self._scenes, self._services = parts.states, parts.scenes, parts.services
 
     def _start(
         self, planner: Planner, message: Any
@@ -160,6 +189,49 @@ class RequestReader:
         request = Request(state, scene=joined(scene, own), start_velocity=velocity)
         return ResolvedRequest(planner, request, tuple(own), warnings), frames
 
+    def _tasks(self, messages: Any, parameters: dict[str, object]) -> list[Task]:
+        sizes.require_at_most(len(messages), sizes.TASKS, "tasks")
+        steps = self._settings.planning.updated(parameters, "request").steps
+        return [from_messages.task(message, steps) for message in messages]
+
+    def _move(self, message: Any, frames: Frames, shared: dict[str, object]) -> Move:
+        """Return a step with a goal, in a sequence that has the `shared` parameters."""
+        own = from_messages.parameters(message)
+        capped = self._settings.with_headroom(shared | own)
+        return Move(
+            step_goal(message, frames),
+            message.group or None,
+            parameters={name: value for name, value in capped.items() if name in own or value != shared.get(name)},
+            tasks=self._tasks(message.tasks, capped),
+            joint_ranges=from_messages.joint_ranges(message.joint_ranges),
+            stop=message.stop,
+        )
+
+    def _step(self, message: Any, frames: Frames, shared: dict[str, object]) -> Step:
+        kind = _kind_of_step(message)
+        if kind == "attach":
+            return Attach(message.attach.name, message.attach.link, list(message.attach.touch_links))
+        if kind == "detach":
+            return Detach(message.detach)
+        if kind == "wait":
+            return Wait(message.wait)
+        if kind == "call":
+            self._services.full_name(call := Call(message.call.service, *message.call.value))
+            return call
+        move = self._move(message, frames, shared)
+        return move.goal if move == Move(move.goal) else move
+
+    def sequence(self, messages: Any, frames: Frames, parameters: dict[str, object]) -> list[Step]:
+        """Return the steps of a RunSequence goal that has these parameters."""
+        sizes.require_at_most(len(messages), MOST_STEPS, "steps in a sequence")
+        steps = []
+        for number, message in enumerate(messages):
+            with checks.prefixed(f"step {number}"):
+                steps.append(self._step(message, frames, parameters))
+        if not steps:
+            raise InvalidInput("the sequence has no step")
+        return steps
+
     def move_to(self, message: Any) -> ResolvedRequest:
         """Read a MoveTo goal."""
         parameters = from_messages.parameters(
@@ -168,13 +240,18 @@ class RequestReader:
         if message.replan and (message.cartesian or message.through):
             raise InvalidInput("replan cannot go with cartesian or through, since a Cartesian path is never left")
         resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
-        return resolved.changed(goal=goal(message, frames.pose), parameters=self._settings.with_headroom(parameters))
+        return resolved.changed(
+            goal=goal(message, pose_reader(message, frames)),
+            parameters=self._settings.with_headroom(parameters),
+            joint_ranges=from_messages.joint_ranges(message.joint_ranges),
+        )
 
     def run_sequence(self, message: Any) -> ResolvedRequest:
         """Read a RunSequence goal."""
         parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
         resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
-        steps = sequence(message.sequence, frames)
+        parameters = self._settings.with_headroom(parameters)
+        steps = self.sequence(message.sequence, frames, parameters)
         grasped = {step.object for step in steps if isinstance(step, Attach)}
         if message.execute and CLOUD in grasped:
             raise InvalidInput(f"'{CLOUD}' cannot be attached, since the next cloud would replace it")
@@ -187,7 +264,8 @@ class RequestReader:
                     raise Failure(
                         Status.EXECUTION_FAILED, f"the robot is not at the start: '{name}' is {offset:.3g} from it"
                     )
-        return resolved.changed(sequence=steps, parameters=self._settings.with_headroom(parameters))
+        ranges = from_messages.joint_ranges(message.joint_ranges)
+        return resolved.changed(sequence=steps, parameters=parameters, joint_ranges=ranges)
 
     def execute(self, message: Any) -> tuple[ResolvedRequest, Trajectory]:
         """Read an Execute goal. Its request has the measured state and the scene."""
@@ -198,20 +276,20 @@ class RequestReader:
 
     def plan_trajectory(self, message: Any) -> ResolvedRequest:
         """Read a PlanTrajectory request."""
-        sizes.require_at_most(len(message.tasks), sizes.TASKS, "tasks")
-        planner, parameters = (
-            self._planners.named(message.group),
-            from_messages.parameters(message, "steps", "duration"),
-        )
-        steps = planner.parameters.updated(parameters, "request").steps
-        tasks = [from_messages.task(task, steps) for task in message.tasks]
+        planner = self._planners.named(message.group)
+        parameters = from_messages.parameters(message, "steps", "duration")
+        tasks, ranges = self._tasks(message.tasks, parameters), from_messages.joint_ranges(message.joint_ranges)
         resolved, _ = self._begin(planner, message.start, message.obstacles)
-        return resolved.changed(tasks=tasks, parameters=self._settings.with_headroom(parameters))
+        return resolved.changed(tasks=tasks, parameters=self._settings.with_headroom(parameters), joint_ranges=ranges)
 
     def solve_ik(self, message: Any) -> ResolvedRequest:
         """Read a SolveIK request."""
         resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
-        return resolved.changed(goal=pose_goal(message, frames.pose), parameters=from_messages.parameters(message))
+        return resolved.changed(
+            goal=pose_goal(message, pose_reader(message, frames), **_end_options(message)),
+            parameters=from_messages.parameters(message),
+            joint_ranges=from_messages.joint_ranges(message.joint_ranges),
+        )
 
     def check_state(self, message: Any) -> ResolvedRequest:
         """Read a CheckState request."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from komo_interfaces.action import Execute, MoveTo, RunSequence
-from komo_interfaces.msg import CostReport, Pair
+from komo_interfaces.msg import CostReport, Pair, ThroughTimes
 from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
 
 from komo_ros.common.errors import Failure, Status
@@ -83,6 +83,7 @@ class Servers:
         resolved, result = await self._parts.plans.run(work, active)
         active.check()
         self._parts.last_planned, self._parts.last_result = (resolved, result), result
+        self._parts.failures.note(resolved.planner, resolved.request, result)
         motions = result.segments if resolved.request.sequence else [result]
         stamp = self._node.get_clock().now().to_msg()
         trajectories = [to_messages.trajectory(motion.trajectory) for motion in motions]
@@ -90,10 +91,13 @@ class Servers:
         if resolved.request.sequence:
             answer.segments, answer.reports = trajectories, reports
             answer.chosen, answer.step = [_index(motion.chosen) for motion in motions], _index(result.step)
+            answer.through_times = [ThroughTimes(times=motion.through_times) for motion in motions]
         else:
             answer.trajectory, answer.report = trajectories[0], reports[0]
             if result.chosen is not None:
                 answer.chosen = result.chosen
+            if result.through_times:
+                answer.through_times = result.through_times
         for trajectory, report in zip(trajectories, reports, strict=True):
             if result.success and self._parts.planned_topic.get_subscription_count():
                 self._parts.planned_topic.publish(trajectory)
@@ -107,7 +111,9 @@ class Servers:
     async def _solve_ik(self, request: Any, active: ActiveRequest, response: Any) -> Result:
         def work() -> Result:
             resolved = self.reader.solve_ik(request)
-            return resolved.warned(resolved.planner.inverse_kinematics(resolved.request, cancel=active.event))
+            result = resolved.planner.inverse_kinematics(resolved.request, cancel=active.event)
+            self._parts.failures.note(resolved.planner, resolved.request, result)
+            return resolved.warned(result)
 
         result = await self._parts.queries.run(work, active)
         if result.success and result.state is not None:
@@ -130,6 +136,8 @@ class Servers:
             if not goal.execute:
                 return plan
             result, _, replanned = await self._arbiter.execute(resolved, plan, active, replans=goal.replan)
+        if plan.success:
+            self._parts.failures.note(resolved.planner, resolved.request, result)
         if replanned is not None:
             answer.trajectory = to_messages.trajectory(replanned)
             self._parts.last_planned = resolved, replace(plan, trajectory=replanned)
@@ -141,6 +149,7 @@ class Servers:
             if goal.execute and result.success:
                 result = await self._arbiter.execute_sequence(resolved, result, active)
                 answer.step = _index(result.step)
+                self._parts.failures.note(resolved.planner, resolved.request, result)
         return result
 
     async def _execute(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:

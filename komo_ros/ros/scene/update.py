@@ -119,7 +119,8 @@ class Frames:
     def obstacle(self, message: Any, meshes: MeshFiles) -> Obstacle:
         """Return an Obstacle, fixed in the world where its frame puts it now."""
         with checks.prefixed(f"obstacle '{message.name}'"):
-            return Obstacle(message.name, from_messages.shape(message, meshes), self.pose(message.pose))
+            shape, center = from_messages.shape(message, meshes), message.center_of_mass.tolist() or None
+            return Obstacle(message.name, shape, self.pose(message.pose), mass=message.mass, center_of_mass=center)
 
 
 def things_of(scene: Scene) -> Things:
