@@ -26,6 +26,7 @@ def test_a_large_update_is_read_as_rclpy_reads_it_with_arrays_for_meshes(letters
     mesh = komo.Mesh(GLOBE.vertices, GLOBE.faces[letters:])  # names and counts shift the alignment
     scan = obstacle(komo.Obstacle("é" + "s" * letters, mesh, komo.Pose((1, 2, 3))), "base")
     others = [ball("b" * (letters + 1), (4, 5, 6)), Obstacle(name="file", mesh_uri="a.stl", mesh_scale=[1.0, 2.0, 3.0])]
+    others[0].mass, others[0].center_of_mass = 1.5, [0.1, 0.2, 0.3]
     held, pair = Attachment(name="a", link="hand", touch_links=["x", ""]), Pair(first="a", second="b")
     data = serialize_message(SceneUpdate(clear=True, detach=["d"], add=[scan, *others], attach=[held], allow=[pair]))
     ours, theirs = decoded(data, SceneUpdate), deserialize_message(data, SceneUpdate)
