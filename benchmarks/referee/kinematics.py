@@ -51,6 +51,13 @@ class Kinematics:
                 result[:, at] = value
         return result
 
+    def coupling(self, names):
+        """Return the rates (len(names), nv) of Pinocchio's joints, when each of the named ones moves at rate one."""
+        result = np.zeros((len(names), self.model.nv))
+        for name, joint in self.joints.items():
+            result[:, joint.idx_v] = [self._value(name, {source: 1.0}) - self._value(name, {}) for source in names]
+        return result
+
     def link_poses(self, state):
         """Return each link's poses (n, 4, 4) in the root frame."""
         placed = []
@@ -68,6 +75,10 @@ class Kinematics:
                 bodies.append(index if self._source(name) in key else bodies[self.model.parents[index]])
             self._bodies[key] = {None: 0} | {name: bodies[joint] for name, (joint, _) in self.links.items()}
         return self._bodies[key]
+
+    def carriers(self, link):
+        """Return the joints between the root and a link. One that mimics is named for its source."""
+        return [self._source(self.model.names[index]) for index in list(self.model.supports[self.links[link][0]])[1:]]
 
     def _source(self, name):
         return self._source(self.mimics[name][0]) if name in self.mimics else name

@@ -23,9 +23,10 @@ from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeou
 from komo_ros.planning.base.request import PoseGoal
 from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
-from komo_ros.planning.goals.problem import Problem, make_problem
+from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, make_problem
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
 from komo_ros.planning.search.initial_guess import LinearSegments
+from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.sequences.end_states import EndStates
 from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, blaming
 from komo_ros.planning.tuning import SEQUENCES
@@ -176,6 +177,9 @@ class BeamSearch:
             context = replace(context, rng=Rng(context.parameters.seed, breadth.number))
         node = functools.partial(BeamNode, sequence, item, before, sequence.keep(context).rng)
         start = context.start.position
+        if item.tasks:  # no number of initial guesses helps with a start that misses one
+            problem = make_problem(context, goal, item.tasks)
+            Waypoints(context, problem.tasks, problem.steps or STEPS_WITH_TASKS).require_met_at_start(start)
         if isinstance(goal, ResolvedJointGoal):
             require_enough_time(context, make_problem(context, goal, item.tasks))
             return [node(goal, goal.q, so_far + _seconds(context, start, goal.q))]
@@ -289,10 +293,6 @@ def _as_if_alone(node: BeamNode, attempts: int) -> BeamNode | None:
     return None if motion is None else replace(other, q=motion.positions[-1])
 
 
-def _noting(reason: StepFailed, note: str) -> StepFailed:
-    return StepFailed(reason.step, replace(reason.result, message=f"{reason.result.message}; {note}"))
-
-
 def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
     """Return a node for each goal, each with a valid motion, or raise the failure of the step that is in the way."""
     unplanned: StepFailed | None = None  # the last motion that was not found, between nodes that are sound
@@ -317,10 +317,10 @@ def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
                         last = other and next(search.ends(other), None)
         except StepFailed as error:
             if error.is_late and (reason := unplanned or search.furthest_dead_end(dead_end)):
-                raise _noting(reason, f"no other way was found within {sequence.clock.deadline:g} s") from None
+                raise reason.noting(f"no other way was found within {sequence.clock.deadline:g} s") from None
             raise
         dead_end, number = search.furthest_dead_end(dead_end), number + 1
         reason, guesses_may_help = unplanned or dead_end, unplanned and unplanned.result.status == Status.NO_SOLUTION
         had_choice = reason is not None and reason.step > search.first_choice
         if reason and not guesses_may_help and (number >= SEQUENCES.rounds or not had_choice):
-            raise _noting(reason, "other postures and grasps before it were tried too") if had_choice else reason
+            raise reason.noting("other postures and grasps before it were tried too") if had_choice else reason

@@ -118,6 +118,10 @@ class StepFailed(Exception):
         """It is worded only now, since most failures only make the search try another choice."""
         return self._result if isinstance(self._result, Result) else self._result()
 
+    def noting(self, note: str) -> "StepFailed":
+        """Return the same failure, with a clause added to its message."""
+        return StepFailed(self.step, replace(self.result, message=f"{self.result.message}; {note}"))
+
     @property
     def contact(self) -> tuple[str, str] | None:
         """The pair that is in the way, if any."""
@@ -297,7 +301,7 @@ class ResolvedSequence:
                 items[number] = item = self._item(number, step if isinstance(step, Move) else Move(step), groups)
                 if isinstance(goal := item.goal, PoseGoal):
                     frames = SceneFrames(kinematics.kinematic_tree.placements, scene)
-                    for name in (goal.frame, goal.relative_to):
+                    for name in (goal.frame, goal.relative_to, goal.workpiece):
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
                 holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
