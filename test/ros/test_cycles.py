@@ -143,6 +143,16 @@ def test_the_keys_of_a_request_reach_the_planner(rig, planner):
         assert [expect(ask(**choices, scores=scores)).chosen for scores in ([], [9.0, 0.0])] == [1, 0]
         expect(ask(**choices, posture=joint_state({"joint1": 9})), Status.GOAL_OUT_OF_LIMITS, "posture")
         expect(ask(**choices | {"start": state(RIGHT)}, joint_ranges=ranges), Status.START_OUT_OF_LIMITS, "ranges")
+    bent = LEFT + 0.3 * np.eye(7)[5]
+    T_forearm_tool = np.linalg.inv(planner.kinematics.transform("forearm", bent)) @ pose_at(planner, bent).matrix
+    on_it = {
+        "frame": "tool",
+        "workpiece": "forearm",
+        "target": to_messages.stamped(komo.Pose.from_matrix(T_forearm_tool), ""),
+    }
+    assert expect(rig.move(start=start, **on_it)).trajectory.points[-1].positions[4:] == pytest.approx(
+        bent[4:], abs=0.01
+    )
     tasks = [Task(map="joint_state", target=RIGHT)]
     expect(
         rig.call("plan_trajectory", start=state(RIGHT), tasks=tasks, joint_ranges=ranges), Status.START_OUT_OF_LIMITS
