@@ -26,12 +26,9 @@ def _part(cell, random):
 
 
 def _either_goal(cell, random, end):
-    tool = cell.arms[0].tool
-    return (
-        joint_goal(cell.joint_names, end)
-        if random.random() < 0.5
-        else {"frame": tool, **pose(pose_at(cell, end, tool))}
-    )
+    if random.random() < 0.5:
+        return joint_goal(cell.joint_names, end)
+    return {"frame": cell.arms[0].tool, **pose(pose_at(cell, end, cell.arms[0].tool))}
 
 
 def _dash_share(cell, start, end, part):
