@@ -81,6 +81,15 @@ def test_the_tool_keeps_its_acceleration_and_its_slow_ends(planner, more):
         assert len(result.trajectory.times) <= more.get("max_points", np.inf)
 
 
+@pytest.mark.parametrize("limit", [0.3, 0.8])
+def test_a_low_acceleration_is_kept_with_straight_ends(planner, limit):
+    ends = {"depart": Straight((0, 0, 1), 0.06, "world"), "approach": Straight((0, 0, 1), 0.08)}
+    goal = PoseGoal("tool", pose_at(planner, RIGHT), tool_acceleration=limit, max_tilt=0.1, **ends)
+    result = planner.plan(Request(LEFT, goal, scene=WALLED, parameters={"deadline": 30}))
+    assert traced(planner, result)[2].max() <= limit and result.limited_by == ("tool_acceleration", "tool")
+    assert len(result.trace) < 40  # the optimizer has not fought that limit
+
+
 def test_a_slow_approach_does_not_slow_the_rest(planner):
     approach = Straight((0, 0, 1), 0.08)
     quick, slow = (
@@ -120,6 +129,14 @@ def test_the_motion_ends_near_the_posture(planner, more):
         assert asked.success, asked.message
         assert np.abs(usual.trajectory.positions[-1, 4:6] - (2.7, -1.1)).max() > 1.6
         assert np.abs(asked.trajectory.positions[-1, 4:6] - (2.7, -1.1)).max() < 0.6
+
+
+def test_of_two_states_within_the_posture_the_nearer_is_preferred(planner):
+    poses = [pose_at(planner, LEFT + np.eye(7)[0] * turn) for turn in (0.1, 1.3)]
+    level = {"joint3": [-0.01, 0.01]}
+    for posture, chosen in (({}, 0), ({"joint1": 0.3}, 1)):
+        goal = PoseGoal("tool", any_of=poses, posture=posture)
+        assert planner.plan(Request(LEFT, goal, joint_ranges=level)).chosen == chosen
 
 
 def test_a_posture_is_taken_even_from_the_goals_own_pose_or_refused_by_name(planner):
