@@ -110,6 +110,10 @@ def kinds(planner):
             replace(via, approach=Straight((0, 0, 1), 0.05)),
             replace(goal, depart=Straight((0, 0, 1), 0.05)),
         ),
+        "quicker lines": (
+            replace(via, depart=replace(up, speed=0.07)),
+            replace(goal, approach=replace(down, speed=0.061)),
+        ),
         "tilt": (replace(via, max_tilt=0.03), replace(goal, max_tilt=0.03)),
         "tool's limits": (replace(via, tool_speed=0.6), replace(goal, tool_acceleration=1.0)),
         "cartesian": (via, replace(goal, cartesian=True, tool_speed=0.4)),
@@ -126,7 +130,7 @@ def kinds(planner):
     "kind",
     [
         *("slow lines", "lines at the goal", "tilt", "tool's limits", "cartesian", "named", "relative", "some joints"),
-        *("tasks", "range", "duration"),
+        *("quicker lines", "tasks", "range", "duration"),
     ],
 )
 def test_a_goal_is_passed_between_motions_that_ask_for_more(planner, kind):

@@ -21,7 +21,7 @@ from komo_ros.motion.problem import DeferredReport, Report, TaskReport
 from komo_ros.motion.spline_problem import CompiledTerms, Joins, SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
-from komo_ros.planning.base.context import PlanningContext, Timeout
+from komo_ros.planning.base.context import SLACK, PlanningContext, Timeout
 from komo_ros.planning.base.request import PoseGoal, Result
 from komo_ros.planning.goals.path_tasks import segment_tasks
 from komo_ros.planning.goals.pose_goal import END
@@ -116,7 +116,8 @@ def _parts_of(number: int, motion: RestingMotion) -> Iterator[_SplinePart]:
         tasks = [on_path(task) for task in problem.tasks if is_last or tuple(task.window) != END]
         for segment, time in lines:
             if is_last if segment.arrives else not begin:
-                on_line = min(math.ceil((end - time if segment.arrives else time) / spline.dt - 1e-6), steps)
+                most = steps - (len(spans) > 1)  # no task can hold the line's far end at a part's start
+                on_line = min(math.ceil((end - time if segment.arrives else time) / spline.dt - 1e-6), most)
                 T_base_end = segment.transform(world, trajectory.positions[-1 if segment.arrives else 0])
                 tasks += segment_tasks(segment, T_base_end, on_line, steps)
                 straight[segment.arrives] = on_line / steps
@@ -169,8 +170,11 @@ def _terms(motion: RestingMotion, part: _SplinePart) -> SplineTerms:
         changes["effort_scaling"] = max(BLENDING.effort_share * context.parameters.effort_scaling, 1e-3)
     if changes or not np.array_equal(spline.start.position, context.start.position):
         context = replace(context, start=spline.start, parameters=context.parameters.updated(changes, "sequence"))
-    if part.passage:
-        problem = problem._replace(end_tasks=part.passage.tasks(float(_stiffness(context, spline.dt).max())))
+    # No timer follows, so a tool's acceleration goes among the tasks that `formulate` takes as they are.
+    rates = [task for task in problem.tasks if isinstance(task.map, FrameAcceleration)]
+    given = [replace(task, precision=2 * SLACK / context.tolerance_of(task)) for task in rates]
+    given += part.passage.tasks(float(_stiffness(context, spline.dt).max())) if part.passage else []
+    problem = problem._replace(tasks=tuple(task for task in problem.tasks if task not in rates), end_tasks=given)
     return formulate(context, problem, spline, motion.resolution, spline.dt)
 
 
