@@ -115,6 +115,9 @@
     # Path of MoveIt's moveit_controllers.yaml, for the controllers of all groups.
     # controllers_file: ""
 
+    # In the axes of the root link, for an arm on a wall or a ceiling.
+    # gravity_direction: [0.0, 0.0, -1.0]
+
     # Path of a scene file to start with.
     # scene: ""
 
@@ -126,6 +129,12 @@
 
     # Also serve the interface of MoveIt's move_group. It needs moveit_msgs.
     # moveit_interface: false
+
+    # Where each failed request is saved as a problem file. Empty saves none.
+    # failure_folder: ""
+
+    # Most that the files in failure_folder take. The oldest make room.
+    # failure_megabytes: 100.0
 
     ## Node, changeable
 
@@ -158,6 +167,9 @@
 
     # Seconds after which the diagnostics call the last cloud stale. Zero means never.
     # cloud_timeout: 2.0
+
+    # Seconds for the service that a sequence calls to be found and to answer.
+    # call_timeout: 5.0
 
     # Whether the menu in RViz may move the robot. The launch file sets it for fake hardware.
     # rviz_execute: false

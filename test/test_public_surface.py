@@ -61,7 +61,9 @@ def surface():
 
 
 def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
-    assert set(surface()) == set(LISTED.read_text().splitlines())
+    now, listed = set(surface()), set(LISTED.read_text().splitlines())
+    assert now <= listed
+    assert [line for line in listed - now if f"{line[:-1]}=)" not in now] == []  # an argument may gain a default
 
 
 if __name__ == "__main__":

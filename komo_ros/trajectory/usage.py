@@ -18,12 +18,16 @@ class LimitUsage(NamedTuple):
 
     trajectory: Trajectory
     rates: Sequence[Array]  # the joints' limits of velocity, acceleration and jerk
-    ratios: Mapping[LimitName, Array]  # at each point, of the other limits: the factor on all times that each asks for
+    ratios: Mapping[
+        LimitName, Array
+    ]  # of the other limits, at even samples of each piece: the time factor that each needs
     effort_shares: Mapping[str, float]  # each joint's peak
 
     def binding(self) -> list[LimitName | None]:
         """Return the limit that each piece is nearest to, or None where it is near to none."""
-        motion, ratios = self.trajectory, {name: np.maximum(each[:-1], each[1:]) for name, each in self.ratios.items()}
+        motion, ratios, pieces = self.trajectory, dict[LimitName, Array](), len(self.trajectory.times) - 1
+        for name, samples in self.ratios.items():
+            ratios[name] = np.maximum(samples[:-1], samples[1:]).reshape(pieces, -1).max(axis=1)
         jerks = np.abs(np.diff(motion.accelerations, axis=0)) / np.diff(motion.times)[:, None]
         peaks = [np.maximum(abs(rows[:-1]), abs(rows[1:])) for rows in (motion.velocities, motion.accelerations)]
         for order, (kind, values) in enumerate(zip(("velocity", "acceleration", "jerk"), [*peaks, jerks], strict=True)):

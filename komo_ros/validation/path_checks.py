@@ -36,6 +36,8 @@ _CHORD_ERROR = 0.1  # what the frame's motion between two samples should take of
 RAMP_SHARE = 0.06  # of a path's length, at most, in which a frame may be below its least speed at each end
 RAMP_STEPS = 4  # that a ramp may last longer, since a spline takes some to start and to stop
 
+_RISEN = 1.005  # times a least speed, at which a ramp is over; exactly at that speed, no bound could prove it
+
 
 class CartesianPathConstraint:
     """A tool follows the whole of its path, in order.
@@ -137,7 +139,8 @@ def rate_violation(
 class MinSpeedConstraint(NamedTuple):
     """A frame's origin keeps at least a `speed`, in the world or in the frame `base`, between a ramp at each end.
 
-    A ramp ends after `ramp` seconds and `RAMP_STEPS`, or sooner if it has covered `RAMP_SHARE` of the origin's way.
+    A ramp ends after `ramp` seconds and `RAMP_STEPS`, or sooner if it has covered `RAMP_SHARE` of the origin's way or
+    has risen past that speed.
     """
 
     frame: str
@@ -158,7 +161,8 @@ class MinSpeedConstraint(NamedTuple):
             return times[0], times[-1]
         first, last = np.interp([RAMP_SHARE, 1 - RAMP_SHARE], covered / covered[-1], times)
         longest = self.ramp + RAMP_STEPS * np.diff(trajectory.times).min()
-        return min(first, times[0] + longest), max(last, times[-1] - longest)
+        risen = times[speeds >= _RISEN * self.speed]
+        return risen.min(initial=min(first, times[0] + longest)), risen.max(initial=max(last, times[-1] - longest))
 
     def violation(self, world: CollisionWorld, trajectory: Trajectory, check_cancel: CancelCheck) -> str:
         """Return when the frame is too slow, or nothing."""

@@ -44,6 +44,7 @@ from komo_ros.planning.tuning import PIPELINE
 from komo_ros.tasks.task import Task
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.tuning import TUNING as TIMING
+from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline
 from komo_ros.trajectory.trajectory import Trajectory, too_many_points
 from komo_ros.trajectory.usage import LimitUsage
@@ -193,7 +194,8 @@ def clearance_words(clearance: float) -> str:
 def _usage(valid: Valid, limits: TimingLimits) -> LimitUsage:
     trajectory, ratios, shares = valid.trajectory, {}, {}
     if limits.need_samples:
-        ratios = limits.sampled_ratios([trajectory.positions, trajectory.velocities, trajectory.accelerations])
+        times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, TIMING.effort_samples))
+        ratios = limits.sampled_ratios([trajectory.sample(times, order) for order in range(3)])
     if valid.peak_torques is not None:
         peaks = zip(trajectory.joint_names, valid.peak_torques.tolist(), limits.joints.effort.tolist(), strict=True)
         shares = {name: torque / limit for name, torque, limit in peaks if limit < np.inf}

@@ -31,11 +31,10 @@ from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.end_states import is_steady
 from komo_ros.planning.sequences.passing import Passage, on_path, passage
 from komo_ros.planning.sequences.resolve import SequenceItem
-from komo_ros.planning.sequences.tuning import BLENDING
 from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for
-from komo_ros.planning.tuning import SEQUENCES, TRAJOPT
+from komo_ros.planning.tuning import BLENDING, SEQUENCES, TRAJOPT
 from komo_ros.tasks.frame_maps import FrameAcceleration, relative_states
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import is_pointwise

@@ -16,8 +16,7 @@ from komo_ros.planning.goals.pose_goal import END, ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.sequences.end_states import is_moved
 from komo_ros.planning.sequences.resolve import SequenceItem
-from komo_ros.planning.sequences.tuning import BLENDING
-from komo_ros.planning.tuning import GOALS
+from komo_ros.planning.tuning import BLENDING, GOALS
 from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, relative_states, relative_transform
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task

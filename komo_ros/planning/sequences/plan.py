@@ -27,10 +27,9 @@ from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
 from komo_ros.planning.sequences.blending import OUT_OF_TIME, RestingMotion, blended
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
 from komo_ros.planning.sequences.runs import overlong_runs, require_room, runs_of, too_long, with_shared_points
-from komo_ros.planning.sequences.tuning import BLENDING
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for, time_optimally
-from komo_ros.planning.tuning import SEQUENCES
+from komo_ros.planning.tuning import BLENDING, SEQUENCES
 from komo_ros.tasks.collision_maps import Distance
 from komo_ros.trajectory.trajectory import Trajectory, from_spline
 

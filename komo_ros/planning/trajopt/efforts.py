@@ -14,17 +14,12 @@ from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel
 from komo_ros.kinematics.dynamics import Dynamics, write_torques
 from komo_ros.motion.problem import TaskReport
+from komo_ros.motion.spline_problem import knot_stencils
 from komo_ros.optim.residuals import RowWriter, SparseResiduals, VariableIndex, put
 from komo_ros.planning.tuning import TRAJOPT
-from komo_ros.trajectory.spline import KNOT
 
 _INEQUALITY = int(Mode.INEQUALITY)
 _NUDGE = 1e-6  # of a position, a velocity or an acceleration
-
-
-def _stencils(dt: float) -> Array:
-    """Return the weights (3, 3) of three control points in the position, velocity and acceleration at their knot."""
-    return np.array([KNOT, np.array([-0.5, 0.0, 0.5]) / dt, np.array([1.0, -2.0, 1.0]) / dt**2])
 
 
 class _TorqueWorkspace(NamedTuple):
@@ -105,7 +100,7 @@ class EffortTerms:
 
     def source(self, points: Array, nominal_dt: float, time_scale: float) -> RowWriter:
         """Return the rows, given the control points from three before the first step."""
-        stencils, rows = _stencils(nominal_dt * time_scale), 2 * points.size
+        stencils, rows = knot_stencils(nominal_dt * time_scale), 2 * points.size
 
         def write(out: SparseResiduals, index: VariableIndex, key: int) -> None:
             _put_efforts(out, index, key, self._dynamics, self._allowed, points, stencils, time_scale, self._work)
@@ -118,6 +113,6 @@ class EffortTerms:
 
 
 def _reports(dynamics: Dynamics, points: Array, dt: float) -> list[TaskReport]:
-    states = np.tensordot(_stencils(dt), [points[1:-2], points[2:-1], points[3:]], 1)
+    states = np.tensordot(knot_stencils(dt), [points[1:-2], points[2:-1], points[3:]], 1)
     excess = np.maximum((np.abs(dynamics.torques(*states)) / dynamics.limits).max(axis=1) - 1, 0.0)
     return [TaskReport("effort_limits", Mode.INEQUALITY, np.zeros(len(excess)), excess)]
