@@ -133,6 +133,7 @@ def test_the_validator_holds_a_plan_to_the_least_speed(arms, monkeypatch):
         ([0, 0.2, 9.8, 10], [0, 1, 1, 0], True),
         ([0, 0.1, 2, 2.1, 9.8, 10], [0, 0.1, 0.1, 1, 1, 0], False),  # a crawl over 3 % of the way
         ([0, 0.2, 7.9, 8, 9.9, 10], [0, 1, 1, 0.1, 0.1, 0], False),
+        ([0, 0.1, 0.2, 0.3, 9.8, 10], [0, 1, 0.8, 1, 1, 0], False),  # a dip that the time for a ramp would cover
         ([0, 0.3, 0.7, 1], [0, 1, 1, 0], False),  # a short ramp over a fifth of the way
     ],
 )

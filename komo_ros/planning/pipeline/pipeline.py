@@ -41,6 +41,8 @@ from komo_ros.planning.trajopt.solve import (
     with_optimal_timing,
 )
 from komo_ros.planning.tuning import PIPELINE
+from komo_ros.tasks.frame_maps import FrameRateLimit
+from komo_ros.tasks.regions import AxisCone
 from komo_ros.tasks.task import Task
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.tuning import TUNING as TIMING
@@ -268,11 +270,13 @@ def _optimized(
     """Propose what the optimizer makes of one initial guess after another, until the deadline."""
     guesses, last, goal_misses, has_valid = InitialGuesses(context, problem, initial), None, 0, False
     sampler = problem.goal.ends(context, None if initial is None else initial.positions[-1])
+    # Other constraints often cut the quickest goal states off from the start.
+    has_hard_tasks = any(not isinstance(task.map, AxisCone | FrameRateLimit) for task in problem.tasks)
     with contextlib.suppress(Timeout):
         for attempt in itertools.islice(itertools.count(), attempts):
             motion = None
             with Interruptible(context.clock.check):
-                goals = sampler.states(attempt, only_best=not (attempt or problem.tasks or initial))
+                goals = sampler.states(attempt, only_best=not (attempt or has_hard_tasks or initial))
                 if guess := guesses.seed(attempt, goals, sampler):
                     optimized = with_segment_tasks(context, problem, guess.spline, guess.straight)
                     is_nearly_plain = not attempt and has_loose_path_constraints(context, optimized)
