@@ -21,7 +21,7 @@ if importlib.util.find_spec("moveit_msgs"):
     from moveit_msgs import msg, srv
     from moveit_msgs.action import ExecuteTrajectory, MoveGroup
 
-    from komo_ros.ros.moveit import planning_scene, records
+    from komo_ros.ros.moveit import listing, records
     from komo_ros.ros.moveit.records import Code
 
 PARAMETERS = {"moveit_interface": True}
@@ -79,11 +79,11 @@ def test_the_constants_are_those_of_the_messages():
         getattr(msg.CollisionObject, name)[0] == getattr(records, name) for name in ("ADD", "REMOVE", "APPEND", "MOVE")
     )
     parts = msg.PlanningSceneComponents
-    assert (planning_scene.HELD, planning_scene.GEOMETRY) == (
+    assert (listing.HELD, listing.GEOMETRY) == (
         parts.ROBOT_STATE_ATTACHED_OBJECTS,
         parts.WORLD_OBJECT_GEOMETRY,
     )
-    assert (planning_scene.MATRIX, planning_scene.PADDING) == (
+    assert (listing.MATRIX, listing.PADDING) == (
         parts.ALLOWED_COLLISION_MATRIX,
         parts.LINK_PADDING_AND_SCALING,
     )

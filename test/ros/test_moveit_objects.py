@@ -9,7 +9,7 @@ from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit import planning_scene
+from komo_ros.ros.moveit import listing
 from komo_ros.ros.moveit.capabilities import from_the_robot
 from komo_ros.ros.moveit.records import APPEND, MOVE, REMOVE, AttachedObject, Change, Matrix, SceneChange, Shapes, State
 from komo_ros.ros.scene.update import CLOUD
@@ -38,7 +38,7 @@ def where(bench, frame):
 
 
 def names(bench):
-    return sorted(change.name for change in bench.listing(planning_scene.NAMES).changes)
+    return sorted(change.name for change in bench.listing(listing.NAMES).changes)
 
 
 def on_hand(bench, name="ball"):
@@ -47,7 +47,7 @@ def on_hand(bench, name="ball"):
 
 def allowing(bench, name, allowed=True):
     """Return the scene's matrix with a row for a name, as clients make it."""
-    matrix = bench.listing(planning_scene.MATRIX).matrix
+    matrix = bench.listing(listing.MATRIX).matrix
     rows = [[*row, allowed] for row in matrix.rows] + [[allowed] * (len(matrix.rows) + 1)]
     return matrix._replace(names=[*matrix.names, name], rows=rows)
 
@@ -113,7 +113,7 @@ def test_a_listed_scene_gives_the_same_scene_again(bench, planner):
     for own in bench.scene.obstacles:
         twin = theirs.pop(own.name)
         assert twin.pose.matrix == pytest.approx(own.pose.matrix) and twin.touch_links == own.touch_links
-    assert not theirs and not bench.listing(planning_scene.STATE).changes
+    assert not theirs and not bench.listing(listing.STATE).changes
 
 
 def test_an_attached_object_travels_and_is_put_down_where_it_is(bench):
@@ -232,7 +232,7 @@ def test_the_matrix_counts_for_the_node_s_own_updates_and_yields_to_them(bench, 
     matrix = Matrix(default_names=["ball"], defaults=[True]) if by_default else allowing(bench, "ball")
 
     def may_touch():
-        listed = bench.listing(planning_scene.MATRIX).matrix
+        listed = bench.listing(listing.MATRIX).matrix
         shown = "ball" in listed.names and listed.rows[listed.names.index("ball")][listed.names.index("hand")]
         assert bench.planner.check_state(LEFT, bench.scene).success == shown == (not bench.contact())
         return shown

@@ -11,8 +11,8 @@ import komo_ros as komo
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit import planning_scene
+from komo_ros.ros.moveit.listing import listing
 from komo_ros.ros.moveit.objects import SceneExtras
-from komo_ros.ros.moveit.planning_scene import RobotContext
 from komo_ros.ros.moveit.records import (
     Change,
     Constraints,
@@ -25,6 +25,7 @@ from komo_ros.ros.moveit.records import (
     State,
 )
 from komo_ros.ros.moveit.request import plan, request_scene
+from komo_ros.ros.moveit.robot_context import RobotContext
 from komo_ros.ros.scene.update import SceneEdit, Tf, scene_of
 from komo_ros.supervisor.request import ActiveRequest
 
@@ -114,7 +115,7 @@ class Bench:
         return answer
 
     def listing(self, components=0):
-        return planning_scene.listing(self.context, self.scene, self.extras, components, self.measured)
+        return listing(self.context, self.scene, self.extras, components, self.measured)
 
     def here(self, start=NO_STATE, diff=None, group=""):
         return request_scene(self.context, self.context.planner(group), (self.scene, self.extras), start, diff)

@@ -1,1 +1,1 @@
-"""MoveIt's move_group interface, as a translation. Only `servers` and `writing` import moveit_msgs."""
+"""MoveIt's move_group interface, as a translation. Only `conversions` and the servers import moveit_msgs."""

@@ -28,8 +28,9 @@ from komo_ros.planning.pipeline.regions import region_ik
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.ros.base.runtime import LATCHED
+from komo_ros.ros.moveit.listing import Listing, all_joints, listing
 from komo_ros.ros.moveit.objects import SceneExtras, inverse, owners_in, pose_of
-from komo_ros.ros.moveit.planning_scene import Listing, RobotContext, all_joints, apply_to, listing
+from komo_ros.ros.moveit.planning_scene import apply_to
 from komo_ros.ros.moveit.records import (
     REMOVE,
     Answer,
@@ -45,6 +46,7 @@ from komo_ros.ros.moveit.records import (
     answer,
 )
 from komo_ros.ros.moveit.request import Planned, RequestScene, cartesian_path, plan, regions_of, request_scene
+from komo_ros.ros.moveit.robot_context import RobotContext
 from komo_ros.ros.parts import NodeParts
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest

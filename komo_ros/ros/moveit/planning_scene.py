@@ -1,26 +1,15 @@
-"""The robot's groups, states and frames as MoveIt names them, and the node's scene as its clients edit and read it."""
+"""The node's scene as MoveIt's clients edit it."""
 
 import contextlib
 import functools
-import logging
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-from xml.etree.ElementTree import Element
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
-import numpy as np
-from std_msgs.msg import Header
-
-from komo_ros.collision.scene import Obstacle, Scene
+from komo_ros.collision.scene import Obstacle
 from komo_ros.common import checks, sizes
-from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
-from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.shapes import Pose, compose
-from komo_ros.description.srdf import group_tips
-from komo_ros.planning.planner import Planner
-from komo_ros.ros.base import from_messages, to_messages
+from komo_ros.ros.base import from_messages
 from komo_ros.ros.moveit.objects import (
     CollisionObject,
     Part,
@@ -34,7 +23,6 @@ from komo_ros.ros.moveit.objects import (
     read_matrix,
     read_parts,
     things_for,
-    write_matrix,
     write_parts,
 )
 from komo_ros.ros.moveit.records import (
@@ -44,97 +32,10 @@ from komo_ros.ros.moveit.records import (
     REMOVE,
     AttachedObject,
     Change,
-    Code,
-    Matrix,
-    MoveItError,
-    PlannerParams,
     SceneChange,
-    State,
-    refused_as,
 )
-from komo_ros.ros.scene.update import CLOUD, Frames, Pair, SceneEdit, Tf, Things, pair, things_of
-
-_IN_PLACE = 1e-6
-# The bits of moveit_msgs/PlanningSceneComponents.
-SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING = (1 << bit for bit in range(9))
-
-
-@dataclass
-class RobotContext:
-    """`groups` gives a group's planner. `measured` raises unless the state is fresh, and `last` is what is known."""
-
-    groups: Callable[[str], Planner]
-    srdf: Element
-    tf: Tf
-    measured: Callable[[], Mapping[str, float]]
-    last: Callable[[], Mapping[str, float]]
-    with_headroom: Callable[[dict[str, object]], dict[str, object]]
-    cartesian_limits: CartesianLimits = field(default_factory=CartesianLimits)
-    _assumed: set[str] = field(default_factory=set)
-
-    def __post_init__(self) -> None:
-        self.planner_params = PlannerParams(self.groups("").robot.groups)
-
-    @functools.cached_property
-    def whole(self) -> Planner:
-        """The planner of all joints."""
-        own = self.groups("")
-        return Planner(own.robot, None, own.parameters) if own.group else own
-
-    def planner(self, group: str) -> Planner:
-        """Return a group's planner. No name is the node's own group."""
-        with refused_as(Code.INVALID_GROUP_NAME):
-            return self.groups(group)
-
-    def tip(self, planner: Planner) -> str:
-        """Return the link that a request means if it names none."""
-        robot = planner.robot
-        last = next(joint.child for joint in reversed(robot.joints) if joint.name in planner.joint_names)
-        return group_tips(robot, self.srdf).get(planner.group or "", last)
-
-    def lookup(self, root: str, frame: str, stamp: Any) -> Array:
-        """Return a frame of tf2. Where that lacks the parent of the SRDF's virtual joint, the root stands there."""
-        if all(joint.get("parent_frame", "").removeprefix("/") != frame for joint in self.srdf.iter("virtual_joint")):
-            return self.tf.lookup(root, frame, stamp)
-        try:
-            return self.tf.lookup(root, frame, stamp, *[0.0] * (frame in self._assumed))
-        except InvalidInput:
-            if frame not in self._assumed:
-                logging.getLogger("komo_ros").warning(f"tf2 does not give '{frame}', so it is taken to be at '{root}'")
-            self._assumed.add(frame)
-            return np.eye(4)
-
-    def joints(self, planner: Planner, state: State) -> dict[str, float]:
-        """Return the joints that a state gives. Its velocities do not count, as in MoveIt."""
-        for name, T in zip(state.bases.joint_names, state.bases.transforms, strict=False) if state.bases else ():
-            if np.abs(from_messages.pose(T.translation, T.rotation).matrix - np.eye(4)).max() > _IN_PLACE:
-                message = f"multi_dof_joint_state moves '{name}', which is not supported; poses are in the root link"
-                raise MoveItError(Code.INVALID_ROBOT_STATE, message)
-        if state.joints is None:
-            return {}
-        with refused_as(Code.INVALID_ROBOT_STATE):
-            return from_messages.start_positions(state.joints, planner.robot, planner.joint_names)[0]
-
-    def completed(self, planner: Planner, given: Mapping[str, float]) -> dict[str, float]:
-        """Return a whole state. It needs fresh measurements only if some of the planned joints are not given."""
-        return {**(self.last() if given.keys() >= set(planner.joint_names) else self.measured()), **given}
-
-
-class FrameResolver(Frames):
-    """The frames that a request may name, at one state: links, objects, subframes, fixed frames, and those of tf2."""
-
-    def __init__(
-        self, context: RobotContext, things: Things, fixed: Mapping[str, Pose], state: Callable[[], Mapping[str, float]]
-    ) -> None:
-        def lookup(root: str, frame: str, stamp: Any) -> Array:
-            return fixed[frame].matrix if frame in fixed else context.lookup(root, frame, stamp)
-
-        super().__init__(context.groups("").kinematics, lookup, things, state)
-
-    def locate(self, frame: str) -> Pose:
-        """Return where a frame is now, in the root frame. No name is the root."""
-        with refused_as(Code.FRAME_TRANSFORM_FAILURE):
-            return Pose.from_matrix(self.transform(Header(frame_id=frame)))
+from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext
+from komo_ros.ros.scene.update import CLOUD, Pair, SceneEdit, Things, pair
 
 
 class Edit:
@@ -356,54 +257,3 @@ def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> l
     target.allowed = dict.fromkeys(sorted(edit.allowed))
     target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.extras
     return edit.missing
-
-
-class Listing(NamedTuple):
-    """The parts of a scene that were asked for."""
-
-    has_settings: bool
-    joints: Mapping[str, float]
-    attached: list[AttachedObject]
-    changes: list[Change]
-    fixed_frames: Mapping[str, Pose]
-    matrix: Matrix
-    padding: Mapping[str, float]
-
-
-def _listed(things: Things, name: str, root: str) -> AttachedObject:
-    item = object_named(things, name)
-    assert item is not None
-    subframes = list(item.subframes), [to_messages.pose(pose) for pose in item.subframes.values()]
-    change = Change(name, ADD, item.link or root, to_messages.pose(item.pose), write_parts(item.parts), *subframes)
-    return AttachedObject(item.link or "", change, item.touch_links, item.mass)
-
-
-def attached_objects(things: Things) -> list[AttachedObject]:
-    """Return the objects that the robot holds."""
-    return [_listed(things, name, "") for name, parts in objects_in(things).items() if parts[0].link]
-
-
-def all_joints(context: RobotContext, state: Mapping[str, float]) -> dict[str, float]:
-    """Return a state with every joint that moves, as MoveIt gives it. One that is not known is nearest to zero."""
-    joints = [joint for joint in context.groups("").robot.joints if joint.kind != "fixed"]
-    values = {j.name: state.get(j.name, min(max(0.0, j.lower), j.upper)) for j in joints}
-    return values | {j.name: j.mimic.multiplier * values[j.mimic.source] + j.mimic.offset for j in joints if j.mimic}
-
-
-def listing(
-    context: RobotContext, scene: Scene, extras: SceneExtras, components: int, state: Mapping[str, float]
-) -> Listing:
-    """Return the components of the scene. None means all."""
-    wanted, things, planner = components or ~0, things_of(scene), context.groups("")
-    root, loose = planner.robot.links[0].name, [name for name, parts in objects_in(things).items() if not parts[0].link]
-    changes = [Change(name) for name in loose] if wanted & NAMES else []
-    shaped = [link.name for link in planner.robot.links if link.collisions]
-    return Listing(
-        bool(wanted & SETTINGS),
-        all_joints(context, state) if wanted & (STATE | HELD) else {},
-        attached_objects(things) if wanted & HELD else [],
-        [_listed(things, name, root).change for name in loose] if wanted & GEOMETRY else changes,
-        extras.fixed_frames if wanted & TRANSFORMS else {},
-        write_matrix(things, scene.allowed, planner, extras) if wanted & MATRIX else Matrix(),
-        dict.fromkeys(shaped, 0.0) | dict(scene.link_padding) if wanted & PADDING else {},
-    )

@@ -28,7 +28,7 @@ from komo_ros.planning.pipeline.regions import (
 )
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.moveit.objects import Cone, SceneExtras, parents_first, pose_of, read_parts
-from komo_ros.ros.moveit.planning_scene import Edit, FrameResolver, RobotContext
+from komo_ros.ros.moveit.planning_scene import Edit
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,
@@ -42,6 +42,7 @@ from komo_ros.ros.moveit.records import (
     State,
     refused_as,
 )
+from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext
 from komo_ros.ros.scene.update import Things, pair, scene_of, things_of
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
