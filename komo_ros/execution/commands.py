@@ -2,17 +2,17 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
-from komo_ros.description.model import FOLLOWS, Controller, Robot
+from komo_ros.description.model import FOLLOWS, Controller, Mimic, Robot
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.dynamics import Dynamics
-from komo_ros.kinematics.kinematics import Limits
+from komo_ros.kinematics.kinematics import Kinematics, Limits
 from komo_ros.trajectory.trajectory import Trajectory
 
 OWN_TOPIC = "~/joint_trajectory"
@@ -60,12 +60,18 @@ class Splice(NamedTuple):
 class ControlledGroup(NamedTuple):
     """The joints of a trajectory. Those that `wraps` marks are continuous, and may be reported in any turn."""
 
-    robot: Robot
+    mimics: Mapping[str, Mimic]  # of the whole robot, by the joint that follows
     joint_names: tuple[str, ...]
     limits: Limits
     wraps: NDArray[np.bool_]
     max_points: int = 0  # of one command; zero allows any number
-    dynamics_at: DynamicsAt = lambda _: None
+
+
+def controlled_group(robot: Robot, kinematics: Kinematics, max_points: int = 0) -> ControlledGroup:
+    """Return what execution needs to know of a planner's group."""
+    limits, mimics = kinematics.limits, {joint.name: joint.mimic for joint in robot.joints if joint.mimic}
+    wraps = kinematics.kinematic_tree.periodic & np.isinf(limits.upper - limits.lower)
+    return ControlledGroup(mimics, kinematics.joint_names, limits, wraps, max_points)
 
 
 class Command(NamedTuple):
@@ -139,11 +145,12 @@ def serving(controllers: Sequence[Controller], trajectory: Trajectory) -> list[C
     return chosen
 
 
-def share_of(controller: Controller, robot: Robot, trajectory: Trajectory, others: dict[str, float]) -> Trajectory:
+def share_of(
+    controller: Controller, mimics: Mapping[str, Mimic], trajectory: Trajectory, others: dict[str, float]
+) -> Trajectory:
     """Return a trajectory of exactly a controller's joints. Those that are not planned stay as in `others`."""
     if controller.joints == trajectory.joint_names:
         return trajectory
-    mimics = {joint.name: joint.mimic for joint in robot.joints if joint.mimic}
     factors, offsets = np.zeros((len(trajectory.joint_names), len(controller.joints))), np.zeros(len(controller.joints))
     for column, name in enumerate(controller.joints):
         source, factor, offsets[column] = (

@@ -1,10 +1,10 @@
 """One trajectory on its controllers: the lead-in, each controller's share of a command, and the controllers' answers.
 
-When to stop, and how, is left to a `TrajectoryExecutor`. This adds a cancel, a failed controller and a paused clock.
+When to stop, and how, is left to a `TrajectoryExecutor`.
+This adds the supervisor's events, a failed controller and a paused clock.
 """
 
 import contextlib
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -14,9 +14,19 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.model import FOLLOWS, Controller
-from komo_ros.execution.commands import HOLD, Command, ControlledGroup, share_of
+from komo_ros.execution.commands import HOLD, Command, share_of
+from komo_ros.execution.events import (
+    BlockFound,
+    DynamicsSchedule,
+    ExecutionEvent,
+    ExecutionOrder,
+    ExecutionSnapshot,
+    GiveUp,
+    Replanned,
+    StopRobot,
+)
 from komo_ros.execution.executor import TrajectoryExecutor, worst
-from komo_ros.execution.progress import JointStateBuffer, ProgressEstimator, short_way
+from komo_ros.execution.progress import JointStateBuffer, short_way
 from komo_ros.execution.stop import ExecutionResult, StopReason, Tolerances, result_of
 from komo_ros.execution.tuning import TUNING
 from komo_ros.kinematics.dynamics import Dynamics
@@ -39,12 +49,6 @@ class ControllerHandle(Protocol):
 
     def hold(self, near: list[float]) -> None:
         """Make the controller stay wherever the arm is when this arrives, which need not be `near`."""
-
-
-class ExecutionClient(Protocol):
-    """The request that a trajectory runs for. `cancel_reason` is empty until it is cancelled."""
-
-    cancel_reason: str
 
 
 class Clocks(NamedTuple):
@@ -107,22 +111,20 @@ def from_gripper_position(trajectory: Trajectory, readings: JointStateBuffer) ->
 class Execution:
     """Call `begin`, pass on joint states, and `tick` often, until there is a `result`.
 
-    If one controller fails, all are stopped. One thread makes all calls but `post`. `others` are the positions of the
-    joints outside the group. `replans` and `replaces` are those of `TrajectoryExecutor`.
+    If one controller fails, all are stopped. One thread makes all calls. `others` are the positions of the joints
+    outside the group, `handles` lead to the order's controllers, and `replaces` is that of `TrajectoryExecutor`.
     """
 
     def __init__(
         self,
-        group: ControlledGroup,
+        order: ExecutionOrder,
         others: dict[str, float],
         handles: Sequence[ControllerHandle],
-        client: ExecutionClient,
         clocks: Clocks,
         *,
-        replans: bool = False,
         replaces: bool = True,
     ) -> None:
-        if replans and not replaces:
+        if order.replans and not replaces:
             raise InvalidInput("replan needs to replace a running trajectory, and can_replace_trajectory is false")
         if not replaces and (unstoppable := [handle.controller.name for handle in handles if not handle.answers]):
             raise Failure(
@@ -130,27 +132,24 @@ class Execution:
                 f"nothing could stop '{unstoppable[0]}': can_replace_trajectory is false, and its topic has "
                 "no cancel; name a controller with an action, and install control_msgs",
             )
-        self._group, self._others, self._handles, self._client, self._clocks = group, others, handles, client, clocks
-        self._replans, self._replaces = replans, replaces
+        self._order, self._group, self._schedule = order, order.group, order.schedule
+        self._others, self._handles, self._clocks, self._replaces = others, handles, clocks, replaces
         self._unanswered, self._unfinished = set(handles), set(handles)
-        self._posts: deque[Callable[[TrajectoryExecutor], None]] = deque()
         self._clock_moved = (0.0, 0.0)  # to which time, and when by the wall
+        self._lead_in = 0.0
         self.executor: TrajectoryExecutor | None = None
         self.result: ExecutionResult | None = None
-        self.on_progress: Callable[[ProgressEstimator], None] = lambda _: None  # after each reading; it must be quick
-        self.on_end: Callable[[], None] = lambda: None
 
-    def begin(self, trajectory: Trajectory, measure: Callable[[], JointStateBuffer], tolerances: Tolerances) -> None:
+    def begin(self, measure: Callable[[], JointStateBuffer], tolerances: Tolerances) -> None:
         """Send the trajectory, if `measure` shows that the robot is still at its start."""
-        group, handles = self._group, self._handles
+        group, handles, trajectory = self._group, self._handles, self._order.trajectory
         try:
-            if why := self._client.cancel_reason:
-                raise Failure(Status.CANCELLED, why)
             readings, timed = measure(), all(handle.controller.kind == FOLLOWS for handle in handles)
             trajectory = trajectory if timed else from_gripper_position(trajectory, readings)
             trajectory = with_lead_in(
-                trajectory, group.limits, readings, tolerances.arrival_tolerance, group.dynamics_at(0.0)
+                trajectory, group.limits, readings, tolerances.arrival_tolerance, self._schedule.at(0.0)
             )
+            self._lead_in = trajectory.duration - self._order.trajectory.duration
             if why := too_many_points(len(trajectory.times), group.max_points):
                 raise Failure(Status.EXECUTION_FAILED, f"with any lead-in from where the robot rests, {why}")
             shares = [self._share(handle, trajectory) for handle in handles]
@@ -162,25 +161,40 @@ class Execution:
                 self._clocks.now(),
                 answers=all(handle.answers for handle in handles),
                 timed=timed,
-                replans=self._replans and timed,
+                replans=self._order.replans and timed,
                 split=len(handles) > 1,
                 replaces=self._replaces,
                 max_points=group.max_points,
-                dynamics_at=group.dynamics_at,
+                dynamics_at=lambda s: self._schedule.at(s - self._lead_in),
             )
             for handle, share in zip(handles, shares, strict=True):
                 handle.send(share, 0.0, self)
         except Exception as error:
             if self.executor is None:
-                self._end(result_of(error, StopReason.NOT_STARTED))
+                self.result = result_of(error, StopReason.NOT_STARTED)
             else:
                 self.failed(f"the trajectory could not be sent: {error!r}")
+
+    def snapshot(self) -> ExecutionSnapshot:
+        """Return how far it has come."""
+        if (executor := self.executor) is None:
+            return ExecutionSnapshot.before(self._order)._replace(result=self.result)
+        progress = executor.progress
+        return ExecutionSnapshot(
+            trajectory=progress.trajectory,
+            position=progress.position,
+            lead_in=self._lead_in,
+            pace=max((progress.speed_scaling() or (0.0,))[0], 0.0),
+            replan_count=executor.replan_count,
+            prefix=executor.prefix,
+            stopping=executor.stopping,
+            result=self.result,
+        )
 
     def read(self, stamp: float, received: float, positions: Mapping[str, float]) -> None:
         """Take a joint state message."""
         if (executor := self.executor) and (reading := executor.progress.readings.add(stamp, received, positions)):
             executor.read(reading)
-            self.on_progress(executor.progress)
 
     def answered(self, handle: ControllerHandle) -> None:
         """A controller has accepted or rejected a trajectory."""
@@ -203,33 +217,40 @@ class Execution:
 
     def failed(self, why: str) -> None:
         """A controller has rejected its latest trajectory, or aborted it."""
-        self.post(lambda executor: executor.stop(StopReason.CONTROLLER_FAILED, why, abruptly=True))
+        if self.executor:
+            self.executor.stop(StopReason.CONTROLLER_FAILED, why, abruptly=True)
         self.tick()
 
-    def post(self, news: Callable[[TrajectoryExecutor], None]) -> None:
-        """From any thread: have the executor told something at the next tick."""
-        self._posts.append(news)
-
-    def tick(self) -> None:
-        """Let the executor act on all that has happened."""
+    def tick(self, event: ExecutionEvent | None = None) -> None:
+        """Let the executor act on all that has happened, and on an event if there is one."""
         if (executor := self.executor) is None or self.result is not None:
             return
         try:
+            if event is not None:
+                self._take(executor, event)
             self._step(executor)
-            result = executor.result
+            self.result = executor.result
         except Exception as error:
             message = f"the controller was told to hold, after {result_of(error, StopReason.ERROR).message}"
-            result = ExecutionResult(Status.INTERNAL_ERROR, message, StopReason.ERROR)
+            self.result = ExecutionResult(Status.INTERNAL_ERROR, message, StopReason.ERROR)
             with contextlib.suppress(Exception):  # the goal must get its answer even so
                 self._send(executor, HOLD)
-        if result is not None:
-            self._end(result)
+
+    def _take(self, executor: TrajectoryExecutor, event: ExecutionEvent) -> None:
+        """What was found out about a trajectory that no longer runs is passed over."""
+        match event:
+            case StopRobot(reason, why):
+                executor.stop(reason, why)
+            case GiveUp(why):
+                executor.give_up(why)
+            case BlockFound(executor.replan_count, s, why):
+                executor.path_blocked(self._clocks.now(), s, why)
+            case Replanned(executor.replan_count, plan, why_not) if executor.prefix is not None:
+                executor.replanned(executor.prefix, plan, why_not)
+            case DynamicsSchedule():
+                self._schedule = event
 
     def _step(self, executor: TrajectoryExecutor) -> None:
-        if why := self._client.cancel_reason:
-            executor.stop(StopReason.CANCELLED, why)
-        while self._posts:
-            self._posts.popleft()(executor)
         now, wall = self._clocks.now(), self._clocks.wall()
         if now != self._clock_moved[0] or not executor.stopping:
             self._clock_moved = now, wall
@@ -239,7 +260,7 @@ class Execution:
             self._send(executor, command)
 
     def _share(self, handle: ControllerHandle, trajectory: Trajectory) -> Trajectory:
-        return share_of(handle.controller, self._group.robot, trajectory, self._others)
+        return share_of(handle.controller, self._group.mimics, trajectory, self._others)
 
     def _send(self, executor: TrajectoryExecutor, command: Command) -> None:
         (trajectory, splice), clocks = command, self._clocks
@@ -255,7 +276,3 @@ class Execution:
         trajectory = replace(trajectory, times=trajectory.times - s)
         for handle in self._handles:
             handle.send(self._share(handle, trajectory), stamp, self)
-
-    def _end(self, result: ExecutionResult) -> None:
-        self.result = result
-        self.on_end()

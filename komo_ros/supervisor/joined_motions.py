@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from komo_ros.execution.progress import ProgressEstimator
+from komo_ros.execution.events import ExecutionSnapshot
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.trajectory.trajectory import Trajectory, followed_by, sub_trajectory
 
@@ -41,14 +41,19 @@ class JoinedMotions:
         joins = list(itertools.accumulate(pieces, initial=len(running.times) - len(self.trajectory.times)))
         return [sub_trajectory(running, *span) for span in itertools.pairwise(running.times[[0, *joins[1:]]])]
 
+    @property
+    def joins(self) -> tuple[float, ...]:
+        """The times of `trajectory` at which one motion ends and the next begins."""
+        return tuple(self._ends[:-1])
+
     def index_at(self, s: float) -> int:
         """Return the index of the motion at a path parameter of the trajectory that runs."""
         return bisect.bisect(self._ends, s - self._lead_in, hi=len(self._ends) - 1)
 
-    def advance(self, progress: ProgressEstimator) -> None:
+    def advance(self, snapshot: ExecutionSnapshot) -> None:
         """Show in the feedback where the arm was measured to be."""
-        self._lead_in = progress.trajectory.duration - self._ends[-1]
-        self._reach(progress.position.s, max((progress.speed_scaling() or (0.0,))[0], 0.0))
+        self._lead_in = snapshot.trajectory.duration - self._ends[-1]
+        self._reach(snapshot.position.s, snapshot.pace)
 
     def arrive(self) -> None:
         """The arm has arrived, and so has passed whatever lies too near the end for a reading to tell."""

@@ -1,6 +1,6 @@
 """Running a trajectory while the rest of it is checked against the scene, and replanned if it gets blocked.
 
-A check takes time that grows with the scene. So it runs in another thread than the executor, and no stop waits.
+A check takes time that grows with the scene. So it runs apart from the execution, and no stop waits for it.
 The protocols say what the supervisor needs of the node.
 """
 
@@ -8,7 +8,6 @@ import functools
 import operator
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -17,18 +16,23 @@ import numpy as np
 from komo_ros.collision.geometry.bvh_cache import is_prepared, prepared
 from komo_ros.collision.scene import Scene
 from komo_ros.collision.world import CollisionWorld
-from komo_ros.common.arrays import no_full_collections
 from komo_ros.common.errors import Failure, Status
-from komo_ros.description.model import FOLLOWS
+from komo_ros.description.model import FOLLOWS, Controller
 from komo_ros.description.shapes import Mesh, PointCloud
-from komo_ros.execution.commands import ControlledGroup, DynamicsAt
-from komo_ros.execution.execution import ControllerHandle, Execution
-from komo_ros.execution.executor import TrajectoryExecutor
+from komo_ros.execution.commands import ControlledGroup, controlled_group
+from komo_ros.execution.events import (
+    BlockFound,
+    DynamicsSchedule,
+    ExecutionEvent,
+    ExecutionOrder,
+    ExecutionSnapshot,
+    Replanned,
+    StopRobot,
+)
 from komo_ros.execution.stop import ExecutionResult, StopReason, result_of
 from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.planning.base.parameters import FEWEST_POINTS
 from komo_ros.planning.base.request import Goal, JointGoal, PoseGoal, Request
-from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
 from komo_ros.supervisor.path_check import (
     PathBlocked,
@@ -51,12 +55,6 @@ _T = TypeVar("_T")
 class StateSource(Protocol):
     """The measured joints."""
 
-    def now(self) -> float:
-        """Return the node's time."""
-
-    def positions(self) -> dict[str, float]:
-        """Return all joints, or raise NO_ROBOT_STATE if one is missing or stale."""
-
     def outside(self, joint_names: Sequence[str]) -> dict[str, float]:
         """Return the last positions of all other joints, however old."""
 
@@ -73,26 +71,28 @@ class SceneSource(Protocol):
         """Replace the scene by one that has all the same things in it, and perhaps more."""
 
 
+class ExecutionHandle(Protocol):
+    """One execution. Any thread may use it. `done` is set once the `snapshot` has a result, as it always comes to."""
+
+    snapshot: ExecutionSnapshot
+    done: threading.Event
+
+    def tell(self, event: ExecutionEvent) -> None:
+        """Have the execution act on an event, unless it has ended. This never blocks."""
+
+
 class ExecutionManager(Protocol):
-    """The controllers."""
+    """The controllers. Executions that have no controller in common may run at once."""
 
     def wait_until_ready(
         self, group: ControlledGroup, trajectory: Trajectory, active: ActiveRequest
-    ) -> Sequence[ControllerHandle]:
-        """Return the controllers of a trajectory, once they listen and the robot rests."""
+    ) -> tuple[Controller, ...]:
+        """Return the controllers of a trajectory, once they listen and the group rests."""
 
-    def running(
-        self,
-        group: ControlledGroup,
-        handles: Sequence[ControllerHandle],
-        trajectory: Trajectory,
-        active: ActiveRequest,
-        replans: bool,
-    ) -> AbstractContextManager[tuple[Execution, threading.Event]]:
-        """Begin an execution, and give it with an event that is set at its end. Leaving the block waits for that."""
-
-    def tell(self, news: Callable[[TrajectoryExecutor], None]) -> None:
-        """From any thread: tell the running executor something, and let it act at once."""
+    def begin(
+        self, order: ExecutionOrder, active: ActiveRequest, on_progress: Callable[[ExecutionSnapshot], None]
+    ) -> ExecutionHandle:
+        """Begin an execution, which a cancel of `active` stops. `on_progress` gets each snapshot, and must be quick."""
 
 
 class Worker(Protocol):
@@ -177,8 +177,7 @@ class PathMonitor:
         """Return once the robot rests. With the result comes what was run, if a new plan took over on the way."""
         self._show(run)
         try:
-            with no_full_collections():  # a large message would set one off, and a stop would wait for it
-                result, replanned = self._execute(run, active, replans)
+            result, replanned = self._execute(run, active, replans)
         except Exception as error:
             self._show(run, None, result_of(error, StopReason.NOT_STARTED))
             raise
@@ -200,56 +199,53 @@ class PathMonitor:
     def _execute(
         self, run: JoinedMotions, active: ActiveRequest, replans: bool
     ) -> tuple[ExecutionResult, Trajectory | None]:
-        planner, trajectory, checks = run.motions[0].resolved.planner, run.trajectory, list[_MotionCheck]()
-        group = _controlled_group(planner, lambda s: checks[run.index_at(s)].dynamics)
-        handles = self._manager.wait_until_ready(group, trajectory, active)
-        if len(run.motions) > 1 and (
-            untimed := [each.controller for each in handles if each.controller.kind != FOLLOWS]
-        ):
+        planner, trajectory = run.motions[0].resolved.planner, run.trajectory
+        group = controlled_group(planner.robot, planner.kinematics, planner.parameters.max_points)
+        controllers = self._manager.wait_until_ready(group, trajectory, active)
+        if len(run.motions) > 1 and (untimed := [each for each in controllers if each.kind != FOLLOWS]):
             message = f"'{untimed[0].name}' takes {untimed[0].kind} goals, so it cannot pass one without a stop"
             raise Failure(Status.EXECUTION_FAILED, message)
-        checks += [_MotionCheck(motion, self._states.outside(planner.joint_names)) for motion in run.motions]
+        checks = [_MotionCheck(motion, self._states.outside(planner.joint_names)) for motion in run.motions]
         for shape in slow_shapes(self._scenes.scene.obstacles):  # a robot at rest can wait for the true shapes
             prepared(shape, active.check)
         if block := next(self._blocks(run, checks, trajectory, 0.0, active.check), None):
             message = f"the path is blocked: {block.why}"
             return ExecutionResult(Status.EXECUTION_FAILED, message, StopReason.PATH_BLOCKED), None
-        with self._manager.running(group, handles, trajectory, active, replans) as (execution, done):
-            execution.on_progress = run.advance
-            try:
-                self._monitor(run, checks, execution, done)
-            except Exception as error:
-                self._manager.tell(_stop(StopReason.ERROR, f"the robot was told to stop: {error}"))
-        assert execution.result is not None
-        executor = execution.executor
-        return execution.result, executor.progress.trajectory if executor and executor.replan_count else None
+        order = ExecutionOrder(group, controllers, trajectory, _schedule(run, checks), replans)
+        execution = self._manager.begin(order, active, run.advance)
+        try:
+            self._monitor(run, checks, execution)
+        except Exception as error:
+            execution.tell(StopRobot(StopReason.ERROR, f"the robot was told to stop: {error}"))
+            execution.done.wait()
+        last = execution.snapshot
+        assert last.result is not None
+        return last.result, last.trajectory if last.replan_count else None
 
-    def _monitor(
-        self, run: JoinedMotions, checks: Sequence[_MotionCheck], execution: Execution, done: threading.Event
-    ) -> None:
-        """Until the execution is `done`, tell its executor of obstacles and stale joints, and plan what it asks for."""
+    def _monitor(self, run: JoinedMotions, checks: Sequence[_MotionCheck], execution: ExecutionHandle) -> None:
+        """Until the execution is done, tell it of obstacles and loads, and plan what it asks for."""
 
         def check_done() -> None:
-            if done.is_set():
+            if execution.done.is_set():
                 raise Failure(Status.CANCELLED, "the motion has ended")
 
-        asked, resolved = None, run.motions[0].resolved
-        while not done.wait(TUNING.poll_period):
-            if (executor := execution.executor) is None:
-                continue
-            prefix, trajectory = executor.prefix, executor.progress.trajectory
-            self._show(run, trajectory if executor.replan_count else None)
-            if asked is None:  # no new plan has changed the duration yet
-                checks[0].contacts = checks[0].contacts._replace(lead_in=trajectory.duration - run.trajectory.duration)
-            if prefix is not None and prefix is not asked:
-                asked = prefix
-                self._replanning.submit(functools.partial(self._replan, resolved, prefix, trajectory, done))
-            for block in self._blocks(run, checks, trajectory, executor.progress.position.low, check_done):
-                self._manager.tell(functools.partial(self._report, trajectory, block))
-            try:
-                self._states.positions()
-            except Failure as error:
-                execution.post(_stop(StopReason.STALE_STATE, str(error)))
+        def tell_loads() -> None:
+            nonlocal told
+            if not all(map(operator.is_, told.dynamics, (check.dynamics for check in checks))):
+                execution.tell(told := _schedule(run, checks))
+
+        asked, told, resolved = None, _schedule(run, checks), run.motions[0].resolved
+        while not execution.done.wait(TUNING.poll_period):
+            now = execution.snapshot
+            self._show(run, now.trajectory if now.replan_count else None)
+            checks[0].contacts = checks[0].contacts._replace(lead_in=now.lead_in)
+            if now.prefix is not None and now.prefix is not asked:
+                asked = now.prefix
+                self._replanning.submit(functools.partial(self._replan, resolved, execution, now))
+            for block in self._blocks(run, checks, now.trajectory, now.position.low, check_done):
+                tell_loads()  # which the brake must keep to
+                execution.tell(BlockFound(now.replan_count, block.s, block.why))
+            tell_loads()
 
     def _blocks(
         self,
@@ -275,27 +271,18 @@ class PathMonitor:
                 for block in check.blocks(scene, slow, locked, part, max(since, part.times[0]), check_cancel):
                     yield block._replace(why=where + block.why)
 
-    def _report(self, checked: Trajectory, block: PathBlocked, executor: TrajectoryExecutor) -> None:
-        if executor.progress.trajectory is checked:
-            executor.path_blocked(self._states.now(), block.s, block.why)
-
-    def _replan(
-        self, resolved: ResolvedRequest, prefix: Trajectory, running: Trajectory, done: threading.Event
-    ) -> None:
+    def _replan(self, resolved: ResolvedRequest, execution: ExecutionHandle, asking: ExecutionSnapshot) -> None:
+        assert asking.prefix is not None
         planner, scene = resolved.planner, resolved.within(self._scenes.current_and_pending()[-1])
         world = planner.world(scene, self._states.outside(planner.joint_names))
         max_points = resolved.parameters.max_points
-        result = planner.plan(replan_request(world, resolved.request, prefix, running, max_points), cancel=done)
-        self._manager.tell(lambda executor: executor.replanned(prefix, result.trajectory, result.message))
+        request = replan_request(world, resolved.request, asking.prefix, asking.trajectory, max_points)
+        result = planner.plan(request, cancel=execution.done)
+        execution.tell(Replanned(asking.replan_count, result.trajectory, result.message))
 
 
-def _controlled_group(planner: Planner, dynamics_at: DynamicsAt) -> ControlledGroup:
-    """Return what execution needs to know of a planner's group."""
-    limits, periodic = planner.kinematics.limits, planner.kinematics.kinematic_tree.periodic
-    wraps = periodic & np.isinf(limits.upper - limits.lower)
-    return ControlledGroup(
-        planner.robot, planner.joint_names, limits, wraps, planner.parameters.max_points, dynamics_at
-    )
+def _schedule(run: JoinedMotions, checks: Sequence[_MotionCheck]) -> DynamicsSchedule:
+    return DynamicsSchedule(tuple(check.dynamics for check in checks), run.joins)
 
 
 def replan_request(
@@ -319,10 +306,6 @@ def replan_request(
         start_acceleration=prefix.accelerations[-1],
         parameters={**request.parameters, **points_left, "duration": 0.0, "deadline": TUNING.replan_deadline},
     )
-
-
-def _stop(reason: StopReason, why: str) -> Callable[[TrajectoryExecutor], None]:
-    return lambda executor: executor.stop(reason, why)
 
 
 def _explained(block: PathBlocked, boxed: list[str]) -> PathBlocked:

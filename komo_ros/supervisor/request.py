@@ -83,6 +83,7 @@ class ActiveRequest:
     def __init__(self) -> None:
         self.event, self.cancel_reason = threading.Event(), ""
         self.on_cancel: Callable[[], None] | None = None
+        self.goal: Any = None  # the action's goal, by which the control process knows a client's cancel of it
         self.progress = Progress("queued", 0, 0.0, 0.0)
         self.on_milestone: Callable[[], None] = lambda: None  # it must not block
         self._motion: Mapping[str, Any] = {}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.execution.commands import all_controllers, serving, share_of
+from komo_ros.execution.commands import all_controllers, controlled_group, serving, share_of
 from komo_ros.files.moveit_config import load_controllers
 
 from support import RIGHT
@@ -32,18 +32,15 @@ def test_moveits_file_gives_the_default_controller_unless_another_is_named(tmp_p
     assert [each.action for each in listed] == ["scaled", "plain/follow", "hand/gripper_cmd"]
     for name, wanted in (("", "scaled"), ("plain", "plain")):
         (chosen,) = serving(all_controllers(demo.robot, "arm", name, listed), swing)
-        assert chosen.name == wanted and share_of(chosen, demo.robot, swing, {}).positions[1] == pytest.approx(
-            RIGHT[::-1]
-        )
+        assert chosen.name == wanted and share_of(chosen, {}, swing, {}).positions[1] == pytest.approx(RIGHT[::-1])
+    mimics = controlled_group(demo.robot, planner.kinematics).mimics
     (hand,) = serving(listed, grip := moving(("gripper",), 0.03))
-    assert hand.max_effort == 20 and np.abs(share_of(hand, demo.robot, grip, {}).positions[1]) == pytest.approx(
-        [0.03] * 2
-    )
+    assert hand.max_effort == 20 and np.abs(share_of(hand, mimics, grip, {}).positions[1]) == pytest.approx([0.03] * 2)
 
 
-def test_a_controller_with_more_joints_keeps_them_where_they_are(tmp_path, demo):
+def test_a_controller_with_more_joints_keeps_them_where_they_are(tmp_path):
     part, others = moving(("joint2",), 0.5), {f"joint{i}": 0.1 * i for i in (1, 3, 4, 5, 6, 7)}
-    share = share_of(load(tmp_path)[0], demo.robot, part, others)
+    share = share_of(load(tmp_path)[0], {}, part, others)
     assert share.positions[:, -3:].tolist() == [[others["joint3"], 0, 0.1], [others["joint3"], 0.5, 0.1]]
 
 

@@ -37,7 +37,7 @@ def test_no_count_is_skipped_or_taken_back_however_the_readings_fall():
 
     def told(s=None):
         if s is not None:
-            run.advance(SimpleNamespace(trajectory=running, position=SimpleNamespace(s=s), speed_scaling=lambda: None))
+            run.advance(SimpleNamespace(trajectory=running, position=SimpleNamespace(s=s), pace=0.0))
         return [(each["step"], each["passed"]) for each in active.take_motions()]
 
     assert [told(s) for s in (1.49, 1.51, 1.4)] == [[(4, 0)], [(4, 1)], [(4, 1)]]
@@ -48,7 +48,7 @@ def test_no_count_is_skipped_or_taken_back_however_the_readings_fall():
 
 
 def test_a_controller_that_takes_only_the_end_is_sent_no_goal_to_pass(planner):
-    gripper = SimpleNamespace(controller=Controller("hand", ("gripper",), kind="GripperCommand"))
+    gripper = Controller("hand", ("gripper",), kind="GripperCommand")
     monitor = PathMonitor(None, None, SimpleNamespace(wait_until_ready=lambda *_: [gripper]), None, None)
     with pytest.raises(Failure, match="cannot pass one without a stop"):
         monitor.execute(two_motions(active := ActiveRequest(), ResolvedRequest(planner, None)), active, False)

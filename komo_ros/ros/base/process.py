@@ -51,7 +51,7 @@ class Process:
         os.kill(os.getpid(), signal.SIGTERM)
 
     @functools.cached_property
-    def control_node(self) -> Any:
+    def side_node(self) -> Any:
         """A second node, on the control thread, for the small messages that must never wait behind a large one.
 
         It knows no remapping, so give it names that `node` has resolved.
@@ -59,7 +59,7 @@ class Process:
         import rclpy
         from rclpy.executors import SingleThreadedExecutor
 
-        control_node = rclpy.create_node(
+        side_node = rclpy.create_node(
             f"{self.node.get_name()}_reflex",
             namespace=self.node.get_namespace(),
             cli_args=["--ros-args", "-r", f"/clock:={self.node.resolve_topic_name('/clock')}"],
@@ -69,10 +69,10 @@ class Process:
             parameter_overrides=[self.node.get_parameter("use_sim_time")],
         )
         self._control = SingleThreadedExecutor()
-        self._control.add_node(control_node)
-        return control_node
+        self._control.add_node(side_node)
+        return side_node
 
-    def start_control_thread(self) -> None:
+    def start_side_thread(self) -> None:
         """Let the second node spin, once all that it serves has been made."""
         self._control_thread.start()
 
@@ -108,7 +108,7 @@ class Process:
             self._control.create_task(lambda: None)
             self._control_thread.join()
         if self._control is not None:
-            self.control_node.destroy_node()
+            self.side_node.destroy_node()
         node.destroy_node()
         rclpy.shutdown()
 

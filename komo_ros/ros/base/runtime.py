@@ -188,7 +188,7 @@ class ActionServer:
         self._statuses = node.create_publisher(GoalStatusArray, f"{name}/status", qos_profile_action_status_default)
         self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", TUNING.feedback_depth)
         cancels = node.resolve_service_name(f"{name}/cancel_goal")
-        process.control_node.create_service(CancelGoal, cancels, self._cancel, qos_profile=_DEEP)
+        process.side_node.create_service(CancelGoal, cancels, self._cancel, qos_profile=_DEEP)
         node.create_service(
             kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=_DEEP
         )

@@ -16,10 +16,10 @@ _T = TypeVar("_T")
 
 
 class ServiceClients:
-    """They are the control node's, so that no large message holds an answer up. Use them only while the robot rests."""
+    """They are the side node's, so that no large message holds an answer up. Use them only while the robot rests."""
 
     def __init__(self, process: Process) -> None:
-        self._process, self._node = process, process.control_node
+        self._process, self._node = process, process.side_node
         self._clients: dict[str, Any] = {}  # by full name, the last used last
 
     def full_name(self, call: Call) -> str:
@@ -29,7 +29,7 @@ class ServiceClients:
         except RuntimeError:  # whose text is mostly rcl's source files
             raise InvalidInput(f"'{call.service[:100]}' is not a valid name for a service") from None
 
-    def _on_control_thread(self, work: Callable[[], _T]) -> _T:
+    def _on_side_thread(self, work: Callable[[], _T]) -> _T:
         """An executor's clients must not come or go while it builds its wait set."""
         done = Future[_T]()
 
@@ -52,7 +52,7 @@ class ServiceClients:
             return self._node.create_client(kind, name)
 
         is_there = name in clients and clients[name].srv_type is kind
-        clients[name] = client = clients.pop(name) if is_there else self._on_control_thread(create)
+        clients[name] = client = clients.pop(name) if is_there else self._on_side_thread(create)
         return client
 
     def look_for(self, calls: Sequence[Call]) -> None:

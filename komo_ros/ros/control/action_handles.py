@@ -38,7 +38,7 @@ class ActionHandle:
     def __init__(self, process: Process, controller: Controller, on_feedback: Callable[[Any], None]) -> None:
         self.controller, self._on_feedback, self._kind = controller, on_feedback, action_kind(controller)
         self._name = process.node.resolve_topic_name(controller.action)
-        self._client = ActionClient(process.control_node, self._kind, self._name)
+        self._client = ActionClient(process.side_node, self._kind, self._name)
         self._latest: Any = None  # the future of the goal that counts; None once the controller should hold
         self._live: dict[Any, Any] = {}  # handles, by that future
 

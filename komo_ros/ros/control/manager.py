@@ -1,12 +1,10 @@
 """The control thread's link to the robot: joint states in, and trajectories out. It decides no stop."""
 
-import contextlib
-import gc
 import importlib.util
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -17,10 +15,10 @@ from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.description.model import Controller
 from komo_ros.execution.commands import HOLD_TIME, ControlledGroup, serving
+from komo_ros.execution.events import ExecutionEvent, ExecutionOrder, ExecutionSnapshot, StopRobot
 from komo_ros.execution.execution import Clocks, ControllerHandle, Execution
-from komo_ros.execution.executor import TrajectoryExecutor
 from komo_ros.execution.progress import JointStateBuffer
-from komo_ros.execution.stop import Tolerances
+from komo_ros.execution.stop import StopReason, Tolerances
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
@@ -47,11 +45,11 @@ class _StateMessage(NamedTuple):
 class CurrentStateMonitor:
     """The robot's state, merged by name from whoever publishes `joint_states`. Its age is judged on the node's clock.
 
-    Threads may share it. `listener` gets each message's stamp, arrival and positions, on the control thread.
+    Threads may share it. `listeners` get each message's stamp, arrival and positions, on the control thread.
     """
 
     def __init__(self, process: Process, settings: Settings, planned: Sequence[str], outside: Collection[str]) -> None:
-        self._settings, self._planned, self._node = settings, planned, process.control_node
+        self._settings, self._planned, self._node = settings, planned, process.side_node
         unmeasured = settings["unmeasured_joints"].replace(",", " ").split()
         for name in unmeasured:
             if name not in outside:
@@ -61,7 +59,7 @@ class CurrentStateMonitor:
         self._joints: dict[str, _JointReading] = {}
         self._history: deque[_StateMessage] = deque(maxlen=TUNING.state_history)
         self._lock = threading.Lock()
-        self.listener: Callable[[float, float, Mapping[str, float]], None] | None = None
+        self.listeners: list[Callable[[float, float, Mapping[str, float]], None]] = []
         self._topic = process.node.resolve_topic_name("joint_states")
         qos = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)  # which hears both kinds of publisher
         self._node.create_subscription(JointState, self._topic, lambda m: self._take(m.header, m.name, m.position), qos)
@@ -85,8 +83,8 @@ class CurrentStateMonitor:
         with self._lock:
             self._joints = self._joints | {name: _JointReading(value, stamp, received) for name, value in news.items()}
             self._history.append(_StateMessage(stamp, received, news, self._joints))
-        if self.listener is not None:
-            self.listener(stamp, received, news)
+        for listener in self.listeners:
+            listener(stamp, received, news)
 
     def take_feedback(self, feedback: Any) -> None:
         """Take a FollowJointTrajectory feedback where it is newer than `joint_states`, whose gaps it then bridges."""
@@ -190,15 +188,31 @@ def _wait_while(lacking: Callable[[], str], active: ActiveRequest) -> None:
         active.check()
 
 
+class _Handle:
+    def __init__(self, execution: Execution, node: Any, on_progress: Callable[[ExecutionSnapshot], None]) -> None:
+        self.execution, self._node, self._on_progress = execution, node, on_progress
+        self.snapshot, self.done = execution.snapshot(), threading.Event()
+
+    def tell(self, event: ExecutionEvent) -> None:
+        self._node.executor.create_task(self.execution.tick, event)
+
+    def show(self) -> None:
+        self.snapshot = self.execution.snapshot()
+        self._on_progress(self.snapshot)
+        if self.snapshot.result is not None:
+            self.done.set()
+
+
 class TrajectoryExecutionManager:
-    """The only one to command the controllers. Its timer drives one `Execution` at a time."""
+    """The only one to command the controllers. Its timer drives each `Execution`."""
 
     def __init__(
         self, process: Process, settings: Settings, states: CurrentStateMonitor, controllers: Sequence[Controller]
     ) -> None:
         self._settings, self._states, self._controllers = settings, states, controllers
-        self._node = process.control_node
-        self._execution: Execution | None = None
+        self._node = process.side_node
+        self.running: list[_Handle] = []
+        states.listeners.append(self._read)
         self._handles: dict[Controller, ControllerHandle] = {}
         has_actions = importlib.util.find_spec("control_msgs") is not None
         for controller in controllers:
@@ -215,21 +229,26 @@ class TrajectoryExecutionManager:
         self._timer = wall_timer(self._node, TUNING.control_period, self._tick)
         self._timer.cancel()
 
-    def _tick(self) -> None:
-        if (execution := self._execution) is None:
-            self._timer.cancel()
-        else:
-            execution.tick()
+    def _read(self, stamp: float, received: float, positions: Mapping[str, float]) -> None:
+        for each in self.running:
+            each.execution.read(stamp, received, positions)
+            each.show()
 
-    def tell(self, news: Callable[[TrajectoryExecutor], None]) -> None:
-        """From any thread: tell the running executor something, and let it act at once."""
-        if (execution := self._execution) is not None:
-            execution.post(news)
-            self._node.executor.create_task(execution.tick)
+    def _tick(self) -> None:
+        self.running = [each for each in self.running if not each.done.is_set()]
+        for each in self.running:
+            each.execution.tick()
+            try:
+                self._states.positions()
+            except Failure as error:
+                each.execution.tick(StopRobot(StopReason.STALE_STATE, str(error)))
+            each.show()
+        if not self.running:
+            self._timer.cancel()
 
     def wait_until_ready(
         self, group: ControlledGroup, trajectory: Trajectory, active: ActiveRequest
-    ) -> list[ControllerHandle]:
+    ) -> tuple[Controller, ...]:
         """Return the controllers of a trajectory, once they listen and the robot rests."""
         controllers = serving(self._controllers, trajectory)
         if unserved := [each.name for each in controllers if each not in self._handles]:
@@ -241,41 +260,27 @@ class TrajectoryExecutionManager:
             raise Failure(Status.EXECUTION_FAILED, "use_sim_time is set, and no time has come on /clock")
         moving = "execution must start at rest, and the robot is not seen to rest"
         _wait_while(lambda: "" if self._states.readings(group).at_rest(group.limits.velocity) else moving, active)
-        return handles
+        return tuple(controllers)
 
-    @contextlib.contextmanager
-    def running(
-        self,
-        group: ControlledGroup,
-        handles: Sequence[ControllerHandle],
-        trajectory: Trajectory,
-        active: ActiveRequest,
-        replans: bool,
-    ) -> Iterator[tuple[Execution, threading.Event]]:
-        """Begin an execution, and give it with an event that is set at its end. Leaving the block waits for that."""
-        settings, states, done = self._settings, self._states, threading.Event()
+    def begin(
+        self, order: ExecutionOrder, active: ActiveRequest, on_progress: Callable[[ExecutionSnapshot], None]
+    ) -> _Handle:
+        """Begin an execution, which a cancel of `active` stops."""
+        settings, states = self._settings, self._states
         tolerances = Tolerances(*(settings[name] for name in Tolerances._fields))
-        others, clocks = states.outside(group.joint_names), Clocks(states.now, time.monotonic, time.sleep)
-        self._execution = execution = Execution(
-            group, others, handles, active, clocks, replans=replans, replaces=settings["can_replace_trajectory"]
-        )
+        others, clocks = states.outside(order.group.joint_names), Clocks(states.now, time.monotonic, time.sleep)
+        handles = [self._handles[controller] for controller in order.controllers]
+        execution = Execution(order, others, handles, clocks, replaces=settings["can_replace_trajectory"])
+        handle = _Handle(execution, self._node, on_progress)
 
         def begin() -> None:
             self._timer.reset()
-            states.listener = execution.read
-            execution.begin(trajectory, lambda: states.readings(group), tolerances)
+            self.running.append(handle)
+            execution.begin(lambda: states.readings(order.group), tolerances)
+            if active.event.is_set():
+                execution.tick(StopRobot(StopReason.CANCELLED, active.cancel_reason))
 
-        def end() -> None:
-            states.listener = None
-            done.set()
-
-        execution.on_end, active.on_cancel = end, lambda: self.tell(lambda _: None)
-        thresholds = gc.get_threshold()
-        gc.set_threshold(thresholds[0], 1, 2**30)  # a full collection halts every thread, for longer in a larger scene
+        active.check()
+        active.on_cancel = lambda: handle.tell(StopRobot(StopReason.CANCELLED, active.cancel_reason))
         self._node.executor.create_task(begin)
-        try:
-            yield execution, done
-        finally:
-            done.wait()
-            self._execution = None
-            gc.set_threshold(*thresholds)
+        return handle

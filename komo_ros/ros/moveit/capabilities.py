@@ -342,7 +342,7 @@ def publish_description(parts: NodeParts) -> str:
 
 
 def listen_for_stop(parts: NodeParts) -> None:
-    """Hear `trajectory_execution_event` on the control thread, which no large message holds up."""
+    """Hear `trajectory_execution_event` on the side thread, which no large message holds up."""
     node = parts.process.node
 
     def hear(event: Any) -> None:
@@ -353,6 +353,4 @@ def listen_for_stop(parts: NodeParts) -> None:
                 f"ignoring {event.data[:100]!r} on trajectory_execution_event, which knows only 'stop'"
             )
 
-    parts.process.control_node.create_subscription(
-        String, node.resolve_topic_name("trajectory_execution_event"), hear, 10
-    )
+    parts.process.side_node.create_subscription(String, node.resolve_topic_name("trajectory_execution_event"), hear, 10)

@@ -17,6 +17,7 @@ from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.display import display_description
 from komo_ros.description.model import Controller
 from komo_ros.description.xacro import split_arguments
+from komo_ros.execution.events import GiveUp
 from komo_ros.execution.executor import warm_up
 from komo_ros.planning.base.parameters import DECLARATIONS
 from komo_ros.planning.base.request import Result
@@ -150,8 +151,8 @@ class PlannerNode:
             process.fail(error)
             return
         drop_event_handlers(node)
-        drop_event_handlers(process.control_node)
-        process.start_control_thread()
+        drop_event_handlers(process.side_node)
+        process.start_side_thread()
         display.start()
         self._parts, self._waiting_for = parts, ""
         process.on_shutdown = lambda: self._shut_down(parts, display)
@@ -162,20 +163,21 @@ class PlannerNode:
         display.end()
         seconds = TUNING.shutdown_stop_time if parts.arbiter.executing else TUNING.shutdown_answer_time
         if not parts.requests.shut_down(seconds) and parts.arbiter.executing:
-            parts.manager.tell(lambda executor: executor.give_up("the node could not wait any longer"))
+            for execution in parts.manager.running:
+                execution.tell(GiveUp("the node could not wait any longer"))
             parts.requests.shut_down(TUNING.shutdown_answer_time)
 
     def _tick(self) -> None:
         if (parts := self._parts) is None:
             self._diagnostics.update(self._waiting_for, {}, {}, None)
             return
-        scenes, control_node = parts.scenes, self._process.control_node
+        scenes, side_node = parts.scenes, self._process.side_node
         for callback in self._process.on_tick:
             callback()
         scenes.clouds.match_publishers()
         wanted = self._node.get_parameter("use_sim_time")
-        if wanted.value != control_node.get_parameter("use_sim_time").value:
-            control_node.executor.create_task(control_node.set_parameters, [wanted])
+        if wanted.value != side_node.get_parameter("use_sim_time").value:
+            side_node.executor.create_task(side_node.set_parameters, [wanted])
         faults = dict(scenes.inputs.faults)
         faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
         faults["cloud_padding"] = scenes.cloud_warning

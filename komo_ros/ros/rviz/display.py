@@ -211,7 +211,7 @@ def _controls(name: str) -> list[Any]:
 class InteractiveGoal:
     """A `GoalMarker`, served through the service and two topics that an interactive marker consists of.
 
-    Feedback comes on the control thread, so that no large message holds up a Stop. `heard` is called after each.
+    Feedback comes on the side thread, so that no large message holds up a Stop. `heard` is called after each.
     """
 
     def __init__(self, process: Process, goal: GoalMarker, frame: str, heard: Callable[[], None]) -> None:
@@ -223,7 +223,7 @@ class InteractiveGoal:
         self._updates = node.create_publisher(InteractiveMarkerUpdate, f"~/{_NAME}/update", _MARKER_DEPTH)
         node.create_service(GetInteractiveMarkers, f"~/{_NAME}/get_interactive_markers", self._serve)
         topic = node.resolve_topic_name(f"~/{_NAME}/feedback")
-        process.control_node.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _MARKER_DEPTH)
+        process.side_node.create_subscription(InteractiveMarkerFeedback, topic, self._hear, _MARKER_DEPTH)
 
     @property
     def is_watched(self) -> bool:
