@@ -14,7 +14,7 @@ def exercise(planner):
     time.sleep({seconds})
     multiply(np.ones((1, 1)), np.ones(1), np.ones(1))
 
-warm_up._exercise = exercise
+warm_up.first_half, warm_up.second_half, warm_up._HELPER = exercise, lambda planner: None, ""
 warm_up._compile_kernels(lambda robot: None)
 """
 

@@ -106,7 +106,8 @@ def test_a_frame_keeps_its_limits_whether_retimed_or_rescaled(limits, rate):
     def peak(motion):
         states, rates = limits.world.frame("tool", dense(motion)), dense(motion, 1)[:, :, None]
         speed, spin = (np.linalg.norm(part @ rates, axis=(1, 2)) for part in (states.linear, states.angular))
-        return {"speed": speed, "spin": spin, "acceleration": abs(np.diff(speed)) * 2000 / motion.duration}[rate].max()
+        acceleration = np.linalg.norm(np.diff(states.position, 2, axis=0), axis=1) * (2000 / motion.duration) ** 2
+        return {"speed": speed, "spin": spin, "acceleration": acceleration}[rate].max()
 
     free, slow = retime(arc(30), limits), limits.with_frame("tool", CartesianLimits(**{rate: 0.2}))
     assert peak(free) > 0.3

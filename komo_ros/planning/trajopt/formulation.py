@@ -25,7 +25,7 @@ from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
 from komo_ros.planning.tuning import TRAJOPT
-from komo_ros.tasks.frame_maps import FrameAcceleration, relative_states
+from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, relative_states
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import ScheduledTask, Task, is_constraint, nearest_signs
 from komo_ros.tasks.task_map import TaskMap, is_pointwise, quaternion_in, values_of
@@ -152,11 +152,13 @@ def _is_left_to_timer(
 ) -> bool:
     """Return whether a tool's acceleration is so low that it sets the pace throughout.
 
-    The optimizer would then tear up the path to shorten it, so it is better kept by timing the path afterwards.
+    The optimizer would then tear up the path to shorten it, so it is better kept by timing the path afterwards. Under a
+    speed limit the optimizer keeps a lower one too, since it would else take tight bends at that speed.
     """
     positions = relative_states(context.world, limit.frame, limit.relative_to, guess.points()).position
     seconds = 2 * math.sqrt(np.linalg.norm(np.diff(positions, axis=0), axis=1).sum() / limit.limit)
-    return problem.can_retime and seconds > TRAJOPT.mild_acceleration * nominal_dt * len(guess.controls)
+    share = 1.0 if any(isinstance(task.map, FrameSpeed) for task in problem.tasks) else TRAJOPT.mild_acceleration
+    return problem.can_retime and seconds > share * nominal_dt * len(guess.controls)
 
 
 def formulate(
