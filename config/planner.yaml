@@ -159,6 +159,15 @@
     # Share of the velocity and acceleration limits that plans leave unused, unless their duration is fixed.
     # limit_headroom: 0.03
 
+    # Seconds after which the servo's last target is stale.
+    # servo_timeout: 0.2
+
+    # Seconds by which the servo's commands are sent ahead. It must cover their way and a cycle.
+    # servo_lead: 0.04
+
+    # Seconds by which the robot may lag behind the servo's commands.
+    # servo_lag: 0.15
+
     # Metres along an edge of the cells that a point cloud is reduced to.
     # cloud_resolution: 0.02
 

@@ -85,6 +85,11 @@ CHANGEABLE = {
         (0.0, 0.5),
         "Share of the velocity and acceleration limits that plans leave unused, unless their duration is fixed.",
     ),
+    "servo_timeout": Declaration(0.2, (0.02, 10.0), "Seconds after which the servo's last target is stale."),
+    "servo_lead": Declaration(
+        0.04, (0.03, 0.5), "Seconds by which the servo's commands are sent ahead. It must cover their way and a cycle."
+    ),
+    "servo_lag": Declaration(0.15, (0.0, 2.0), "Seconds by which the robot may lag behind the servo's commands."),
     "cloud_resolution": Declaration(
         0.02, (0.002, 1.0), "Metres along an edge of the cells that a point cloud is reduced to."
     ),
