@@ -38,6 +38,10 @@ class NodeTuning(NamedTuple):
     large_message: int = 2**16  # bytes from which meshes are read as arrays; rclpy is quicker for small messages
     cloud_sample: int = 100_000  # points kept to tell what the padding hides; raising it finds more, and takes longer
     cloud_loss_shown: float = 10.0  # seconds for which the diagnostics show a lost cloud
+    # MoveIt's interface
+    monitored_period: float = 0.25  # seconds between two messages of the monitored scene at least, as in MoveIt
+    monitored_depth: int = 100  # of those that are kept for a slow subscriber, which would miss a change in any other
+    base_tolerance: float = 1e-5  # metres or radians that a virtual joint moves before the scene is placed anew
     # RViz
     client_pause: float = 0.03  # seconds after an answer within which a client that asks back to back has asked again
     draw_period: float = 0.07  # seconds between two pictures; lowering it takes more time from planning

@@ -1,4 +1,4 @@
-"""Large messages, read from their bytes, against rclpy's own reading of them."""
+"""Large messages, to and from their bytes, against rclpy's own reading of them."""
 
 import gc
 import sys
@@ -14,7 +14,7 @@ from shape_msgs.msg import Mesh, MeshTriangle
 import komo_ros as komo
 from komo_ros.common.arrays import GradualList, no_full_collections
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.base.from_messages import decoded
+from komo_ros.ros.base.cdr import ArrayMesh, decoded, encoded
 
 from support.rig import ball, obstacle
 
@@ -38,6 +38,19 @@ def test_a_large_update_is_read_as_rclpy_reads_it_with_arrays_for_meshes(letters
         for each in message.add:
             each.mesh = Mesh()
     assert repr(ours) == repr(theirs)
+
+
+@pytest.mark.parametrize("letters", range(8))
+def test_a_message_with_arrays_for_meshes_is_written_as_rclpy_reads_it(letters):
+    mesh = komo.Mesh(GLOBE.vertices[:9], np.arange(9).reshape(3, 3)[letters % 3 :])
+    scan = obstacle(komo.Obstacle("é" + "s" * letters, mesh, komo.Pose((1, 2, 3))), "base")
+    held = Attachment(name="a", link="hand", touch_links=["x", ""])
+    update = SceneUpdate(clear=True, detach=["d"], add=[scan, ball("b" * letters + "b", (4, 5, 6))], attach=[held])
+    expected = deserialize_message(serialize_message(update), SceneUpdate)
+    scan.mesh = ArrayMesh(triangles=mesh.faces, vertices=mesh.vertices)
+    assert repr(deserialize_message(encoded(update), SceneUpdate)) == repr(expected)
+    said = DiagnosticArray(status=[DiagnosticStatus(level=DiagnosticStatus.ERROR, name="n" * letters)])
+    assert deserialize_message(encoded(said), DiagnosticArray) == said
 
 
 def test_bytes_are_read_and_a_message_that_is_cut_short_is_refused():

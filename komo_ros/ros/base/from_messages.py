@@ -1,18 +1,11 @@
 """ROS messages to the library's types, whose constructors do the checking."""
 
-import array
-import functools
-import importlib
 import math
-import re
-import struct
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shape_msgs.msg as shapes
-from rclpy.serialization import deserialize_message
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, GradualList
@@ -23,19 +16,12 @@ from komo_ros.description.shapes import Mesh, Pose, Shape
 from komo_ros.files.problems import read_task
 from komo_ros.files.scenes import MeshFiles, primitive
 from komo_ros.planning.base.parameters import parse_assignments
-from komo_ros.ros.tuning import TUNING
 from komo_ros.tasks.task import MODES, Task
 from komo_ros.trajectory.trajectory import Trajectory
 
 PRIMITIVES = {1: "box", 2: "sphere", 3: "cylinder"}  # the types of shape_msgs/SolidPrimitive
 _PIXELS = 20_000_000  # of a cloud as it is sent; the limit on an obstacle's points applies to its cells
 _FLOATS = {7: "f4", 8: "f8"}  # the types of sensor_msgs/PointField
-_LITTLE_ENDIAN = b"\x00\x01"  # how the header of plain CDR begins
-_HEADER = 4  # bytes; each number is aligned to its own size, counted from the header's end
-_NUMBERS = {"boolean": "?", "octet": "c", "float": "f", "double": "d"}
-_NUMBERS |= {f"int{8 * 2**k}": code for k, code in enumerate("bhiq")}
-_NUMBERS |= {f"uint{8 * 2**k}": code for k, code in enumerate("BHIQ")}
-_FIELD = re.compile(r"(sequence<)?([\w/]+)[^\[]*(?:\[(\d+)\])?")  # such as sequence<double, 3> or uint32[3]
 
 
 def seconds(stamp: Any) -> float:
@@ -188,71 +174,3 @@ def cloud_points(cloud: Any) -> Array:
             )
         columns.append(np.ndarray((cloud.height, cloud.width), kind, cloud.data, fields[name].offset, strides))
     return np.stack(columns, axis=-1, dtype=float).reshape(-1, 3)
-
-
-class ArrayMesh(shapes.Mesh):  # type: ignore[misc]
-    """A shape_msgs/Mesh whose `triangles` (F, 3) and `vertices` (V, 3) are arrays."""
-
-    triangles: Any = None
-    vertices: Any = None
-
-
-@functools.cache
-def _fields(kind: Any) -> list[tuple[str, Any, bool, int]]:
-    """Return each field's name, the type of its items, whether it is a sequence, and its length if that is fixed."""
-    fields = []
-    for name, declared in kind.get_fields_and_field_types().items():
-        is_sequence, item, length = _FIELD.findall(declared)[0]
-        package, _, nested = item.partition("/")
-        item = getattr(importlib.import_module(f"{package}.msg"), nested) if nested else item
-        fields.append((name, item, bool(is_sequence), int(length or 0)))
-    return fields
-
-
-class _CdrReader:
-    """Reads a message from its bytes, which are in the Common Data Representation (CDR).
-
-    rclpy makes an object of every vertex and triangle, which takes seconds for a scan, and whatever was sent after the
-    scan has to wait.
-    """
-
-    def __init__(self, data: bytes) -> None:
-        self._data, self._at = memoryview(data)[_HEADER:], 0
-
-    def _take(self, size: int, count: int) -> memoryview:
-        begin = self._at + (-self._at % size if count else 0)
-        self._at = begin + size * count
-        if self._at > len(self._data):
-            raise InvalidInput("the message is cut short, or was built from another version of its definition")
-        return self._data[begin : self._at]
-
-    def _numbers(self, code: str, count: int) -> Any:
-        return np.frombuffer(self._take(struct.calcsize(code), count), f"<{code}")
-
-    def _items(self, item: Any, count: int, is_sequence: bool) -> Any:
-        if item not in _NUMBERS or item in ("boolean", "octet"):
-            return [self.read(item) for _ in range(count)]
-        numbers = self._numbers(_NUMBERS[item], count)
-        return array.array(_NUMBERS[item], numbers.tobytes()) if is_sequence else numbers.copy()
-
-    def read(self, kind: Any) -> Any:
-        """Return the next number, string or message."""
-        if code := _NUMBERS.get(kind):
-            return struct.unpack(f"<{code}", self._take(struct.calcsize(code), 1))[0]
-        if kind == "string":
-            return bytes(self._take(1, self.read("uint32"))[:-1]).decode(errors="replace")
-        if kind is shapes.Mesh:
-            triangles = self._numbers("I", 3 * self.read("uint32")).reshape(-1, 3)
-            return ArrayMesh(triangles=triangles, vertices=self._numbers("d", 3 * self.read("uint32")).reshape(-1, 3))
-        values = {}
-        for name, item, is_sequence, length in _fields(kind):
-            count = self.read("uint32") if is_sequence else length
-            values[name] = self._items(item, count, is_sequence) if is_sequence or length else self.read(item)
-        return kind(**values)
-
-
-def decoded(data: bytes, kind: Any) -> Any:
-    """Return the message of type `kind` in `data`. If it is large, each of its meshes is an `ArrayMesh`."""
-    if len(data) < TUNING.large_message or not data.startswith(_LITTLE_ENDIAN):
-        return deserialize_message(data, kind)
-    return _CdrReader(data).read(kind)

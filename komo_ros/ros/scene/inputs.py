@@ -12,7 +12,7 @@ from sensor_msgs.msg import PointCloud2
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Result, failed
-from komo_ros.ros.base.from_messages import decoded
+from komo_ros.ros.base.cdr import decoded
 from komo_ros.ros.base.runtime import WorkerThread, node_time
 from komo_ros.ros.scene.update import SceneEdit
 from komo_ros.ros.tuning import TUNING
