@@ -35,3 +35,7 @@ bool stop true             # if false, the goal is passed in motion, within this
 
 float64 wait -1.0  # seconds for which the robot rests; the default means that this step is no wait
 Call call          # counts if it has a service
+
+geometry_msgs/PointStamped[<=1] arc_center  # with one, the last leg is the shorter arc about that point
+geometry_msgs/PointStamped[<=1] arc_via     # or the arc that passes this point
+float64 blend_radius  # metres around the goal within which the frame may leave its path, and must not stop

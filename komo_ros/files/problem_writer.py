@@ -29,6 +29,7 @@ from komo_ros.planning.base.request import (
     axis_bits,
 )
 from komo_ros.planning.pipeline.regions import RegionRequest
+from komo_ros.planning.sequences.region_move import RegionMove
 from komo_ros.tasks.frame_maps import FrameSpeed, Line, Position
 from komo_ros.tasks.joint_maps import JointState, Torque
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion
@@ -251,7 +252,12 @@ class ProblemWriter:
     def _step(self, step: Step) -> Entry:
         match step:
             case Move():  # `stop` is always there, or it might be read as a bare goal
-                return {"goal": _goal(step.goal), **_given(step, "group"), "stop": step.stop, **self._settings(step)}
+                if isinstance(step, RegionMove):
+                    plain = self._plain_request(dataclasses.replace(step.request, goal=step.goal))
+                    assert plain.goal is not None
+                    step = dataclasses.replace(step, goal=plain.goal, tasks=plain.tasks)
+                given = _given(step, "group", "blend_radius")
+                return {"goal": _goal(step.goal), **given, "stop": step.stop, **self._settings(step)}
             case Attach():
                 return {"attach": _given(step, "object", "link", "touch_links")}
             case Detach():

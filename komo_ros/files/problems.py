@@ -34,7 +34,7 @@ from komo_ros.tasks.task import Task
 
 GOAL_OPTIONS = (
     *("relative_to", "workpiece", "straight_line", "keep_orientation", "max_tilt", "posture", "cartesian", "blend"),
-    *("tool_speed", "min_tool_speed", "tool_acceleration"),
+    *("tool_speed", "min_tool_speed", "tool_acceleration", "arc_center", "arc_via"),
 )
 MAP_ENTRY = "_map_entry"  # the attribute in which a map keeps the keys that it was read from, to be written again
 _POSE = ("position", "orientation")
@@ -53,7 +53,7 @@ _PROBLEM_KEYS = (
     "joint_ranges",
     *SCENE_KEYS,
 )
-_MOVE_KEYS = ("goal", "group", "parameters", "tasks", "joint_ranges", "stop")
+_MOVE_KEYS = ("goal", "group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop")
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
 
@@ -121,7 +121,10 @@ def _step(entry: object) -> Step:
         return _goal(fields["goal"])
     if "goal" in fields and fields.keys() <= set(_MOVE_KEYS):
         group = checks.text(fields["group"], "a step's group") if "group" in fields else None
-        return Move(_goal(fields["goal"]), group, stop=fields.get("stop", True), **_settings(fields))
+        passing = {key: fields[key] for key in ("stop", "blend_radius") if key in fields}
+        if passing.get("stop") and passing.get("blend_radius"):
+            raise InvalidInput("it has a blend_radius, and so cannot have stop: true")
+        return Move(_goal(fields["goal"]), group, **passing, **_settings(fields))
     if fields.keys() == {"attach"}:
         return Attach(
             **checks.mapping(fields["attach"], "attach", ("object", "link", "touch_links"), ("object", "link"))
@@ -137,7 +140,7 @@ def _step(entry: object) -> Step:
         return Call(**call)
     raise InvalidInput(
         "it needs exactly one of goal, attach, detach, wait and call, "
-        "and only a goal takes a group, parameters, tasks, joint_ranges or stop"
+        "and only a goal takes a group, parameters, tasks, joint_ranges, blend_radius or stop"
     )
 
 

@@ -322,6 +322,25 @@ class BlendingTuning(NamedTuple):
     spare_time: float = 1.0001  # factor on the shortest times, for rounding them to nanoseconds
 
 
+class RoundingTuning(NamedTuple):
+    """Of passing goals on the motions' own paths. Metres are those that the tool covers."""
+
+    samples: int = 3  # of each step of a motion, through which its path runs; raising it costs time
+    shortest: float = 2e-5  # metres between two of those; closer ones would be noise
+    window_nodes: int = 24  # to either side of a corner; raising it follows the rounding more closely
+    radius_share: float = 0.9  # of a blend radius that is rounded in; the validator holds the path from 0.95 on
+    tolerance_share: float = 0.25  # of a path's tolerances for rounding with no radius; the rest is for the spline
+    spline_share: float = 0.2  # of those by which the spline may cut curves; raising it gives fewer points
+    joint_deviation: float = 5e-4  # the same in radians or metres of the joints
+    bound_window: float = 0.05  # metres of a prescribed path that rounding with no radius may bend
+    free_window: float = 0.2  # the same of a free motion; raising it passes faster, and collides more often
+    leg_share: float = 0.9  # of the way to the next stop or goal that a window may take
+    shrink: float = 0.8  # from one window that is tried to the next; raising it searches more finely
+    retries: tuple[float, ...] = (1.0, 0.5, 0.15)  # shares of the windows around a motion that is found invalid
+    hairpin: float = 0.3  # share of the unrounded length below which no length falls, so that a cusp stays smooth
+    correction_steps: int = 16  # to either side, over which the spline is moved onto a state that it must pass
+
+
 REQUESTS = RequestTuning()
 GOALS = GoalTuning()
 SEARCH = SearchTuning()
@@ -330,3 +349,4 @@ CARTESIAN = CartesianTuning()
 PIPELINE = PipelineTuning()
 SEQUENCES = SequenceTuning()
 BLENDING = BlendingTuning()
+ROUNDING = RoundingTuning()

@@ -9,8 +9,9 @@ The acceleration of that profile jumps. A moving average of s(t) over a *ramp* o
 become the control points of a B-spline. Where those still pass a limit, the bounds are lowered and the passes repeated.
 """
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,26 @@ class GeometricPath:
         finer.ddq = along(self.s, self.ddq, s)
         return finer
 
+    def part(self, first: int, last: int) -> "GeometricPath":
+        """Return the same curve from one node to another."""
+        part, nodes, between = copy.copy(self), slice(first, last + 1), slice(first, last)
+        part.s, part.q, part.stops, part.ddq = self.s[nodes], self.q[nodes], self.stops[nodes], self.ddq[nodes]
+        part.ds, part.dq = self.ds[between], self.dq[between]
+        return part
+
+
+class SectionLimits(NamedTuple):
+    """Limits that hold from the node at `s` on, up to where the next ones begin."""
+
+    s: float
+    limits: TimingLimits
+
+
+def _sections(s: Array, sections: Sequence[SectionLimits]) -> Iterator[tuple[int, int, TimingLimits]]:
+    """Yield the first and the last index of each section in rising `s`, and its limits."""
+    cuts = [0, *s.searchsorted([each.s for each in sections[1:]]), len(s) - 1]
+    return zip(cuts, cuts[1:], (each.limits for each in sections), strict=False)
+
 
 class PathBounds(NamedTuple):
     """The limits as they bear on one path: s' <= speed at each node, and -down <= a s'' + b s'^2 <= up between nodes.
@@ -99,7 +120,7 @@ def _sampled_bounds(path: GeometricPath, limits: TimingLimits) -> Iterator[PathB
         yield PathBounds(speed, np.outer(lengths, np.cos(turns)), b, room)
 
 
-def _path_bounds(path: GeometricPath, max_speed: Array, limits: TimingLimits, ramp: float) -> PathBounds:
+def _section_bounds(path: GeometricPath, max_speed: Array, limits: TimingLimits, ramp: float) -> PathBounds:
     """Turn the limits into bounds on s' and s''. Under a low jerk limit, a ramp may end short of full acceleration."""
     joints, share = limits.joints, TUNING.joint_share
     acceleration = share * np.minimum(joints.acceleration, joints.jerk * ramp if ramp else np.inf)
@@ -112,6 +133,20 @@ def _path_bounds(path: GeometricPath, max_speed: Array, limits: TimingLimits, ra
         speed = np.minimum(np.minimum(speed, part.speed), _lower_of_neighbours(np.sqrt(taken / TUNING.curvature_share)))
         parts.append(part)
     return PathBounds(speed, *(np.concatenate([part[k] for part in parts], axis=-1) for k in (1, 2, 3)))
+
+
+def _path_bounds(path: GeometricPath, max_speed: Array, sections: Sequence[SectionLimits], ramp: float) -> PathBounds:
+    """Join the bounds of all sections. One that has fewer columns gets some that bound nothing."""
+    speed, parts = max_speed.copy(), []
+    for first, last, limits in _sections(path.s, sections):
+        parts.append(_section_bounds(path.part(first, last), speed[first : last + 1], limits, ramp))
+        speed[first : last + 1] = parts[-1].speed
+    shape, first = (len(path.ds), max(part.a.shape[1] for part in parts)), 0
+    bounds = PathBounds(speed, np.zeros(shape), np.zeros(shape), np.full((2, *shape), np.inf))
+    for part in parts:
+        rows, columns = slice(first, first := first + len(part.a)), slice(part.a.shape[1])
+        bounds.a[rows, columns], bounds.b[rows, columns], bounds.room[:, rows, columns] = part[1:]
+    return bounds
 
 
 def _speed_for_jerk(path: GeometricPath, jerk: Array) -> Array:
@@ -195,12 +230,12 @@ def _with_plateaus(path: GeometricPath, bounds: PathBounds, ramp: float, dwell: 
     return _time_optimal(path, bounds._replace(speed=speed), dwell)
 
 
-def _longest_ramp(limits: TimingLimits) -> float:
+def _longest_ramp(sections: Sequence[SectionLimits]) -> float:
     """Return the seconds in which every joint can reach its full acceleration."""
-    return float((limits.joints.acceleration / limits.joints.jerk).max())
+    return max(float((limits.joints.acceleration / limits.joints.jerk).max()) for _, limits in sections)
 
 
-def _best_ramp(path: GeometricPath, max_speed: Array, limits: TimingLimits) -> float:
+def _best_ramp(path: GeometricPath, max_speed: Array, limits: Sequence[SectionLimits]) -> float:
     """Return the ramp of the quickest motion. Under a low jerk limit, full acceleration is not worth waiting for."""
 
     def duration(ramp: float) -> float:
@@ -260,7 +295,11 @@ def _limit_ratios(points: Array, dt: float, limits: TimingLimits) -> Array:
 
 
 def _parameterize(
-    path: GeometricPath, max_speed: Array, limits: TimingLimits, wanted: Discretization, check: Callable[[], object]
+    path: GeometricPath,
+    max_speed: Array,
+    limits: Sequence[SectionLimits],
+    wanted: Discretization,
+    check: Callable[[], object],
 ) -> TimedPath:
     ramp, rest = _best_ramp(path, max_speed, limits), np.zeros(path.q.shape[1])
     profile = _time_optimal(path, _path_bounds(path, max_speed, limits, ramp), ramp)
@@ -276,8 +315,10 @@ def _parameterize(
             growth = math.sqrt(TUNING.tolerance_share * wanted.tolerance / max(wanted.error(path, s), 1e-12))
             dt = max(min(step * growth, longest_dt) / wanted.refinement, profile.arrivals[-1] / wanted.max_steps)
         s, times, step = _smoothed(profile, ramp, dt, wanted)
-        points = path.at(s)
-        ratios = _limit_ratios(points, step, limits)
+        points, ratios = path.at(s), np.zeros(len(s))
+        for first, last, own in _sections(s, limits):
+            near = slice(max(first - 2, 0), last + 2)  # the control points that shape its steps
+            ratios[near] = np.maximum(ratios[near], _limit_ratios(points[near], step, own))
         seconds = len(points) * step * max(ratios.max(), 1.0)
         if best is None or seconds < best.seconds:
             best = TimedPath(Spline(Start(path.q[0], rest, rest), points[3:], step), s, seconds)
@@ -297,14 +338,19 @@ def _parameterize(
 
 
 def time_parameterize(
-    path: GeometricPath, max_speed: Array, limits: TimingLimits, wanted: Discretization, check: Callable[[], object]
+    path: GeometricPath,
+    max_speed: Array,
+    limits: TimingLimits | list[SectionLimits],
+    wanted: Discretization,
+    check: Callable[[], object],
 ) -> TimedPath:
     """Return a nearly time-optimal spline along a path, within the limits and with s' <= `max_speed` (S,).
 
     Under a low jerk limit it is also timed with the curves slowed beforehand, which suits corners but not a noisy path.
     `check` is called often, and may raise to cancel.
     """
-    caps = [max_speed]
-    if _longest_ramp(limits) > TUNING.short_ramp:
-        caps.append(np.minimum(max_speed, _speed_for_jerk(path, limits.joints.jerk)))
-    return min((_parameterize(path, each, limits, wanted, check) for each in caps), key=lambda timed: timed.seconds)
+    caps, sections = [max_speed], limits if isinstance(limits, list) else [SectionLimits(path.s[0], limits)]
+    if _longest_ramp(sections) > TUNING.short_ramp:
+        jerk = np.min([each.limits.joints.jerk for each in sections], axis=0)
+        caps.append(np.minimum(max_speed, _speed_for_jerk(path, jerk)))
+    return min((_parameterize(path, each, sections, wanted, check) for each in caps), key=lambda timed: timed.seconds)

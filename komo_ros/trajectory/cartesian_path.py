@@ -1,14 +1,16 @@
-"""The curve that a tool follows: straight segments between poses, with their corners rounded.
+"""The curve that a tool follows: straight segments between poses, or an arc as the last, with corners rounded.
 
 The path parameter `s` is the distance along the segments, in metres; one that mostly turns counts its angle instead.
 Rounding is a moving average over a window of `s`. That changes nothing further than the window from a corner, and
-within it keeps the curve as near to the corner as the window is wide.
+within it keeps the curve as near to the corner as the window is wide. An arc is rounded as its first tangent,
+and its exact offset from that tangent is added, so that it stays round.
 """
 
 import numpy as np
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.numerics import matrices_of, quaternions_of
+from komo_ros.trajectory.arc import CircularArc
 from komo_ros.trajectory.tuning import TUNING
 
 _SHORTEST = 1e-7  # metres; points that are closer count as one
@@ -72,6 +74,7 @@ class CartesianPath:
     Without a blend, a corner that cannot be rounded within the tolerances is one of the `stops`, as both ends are.
     If only one `axis` is aligned, the turn about it makes no segment longer and no corner sharper.
     The segments in `half_turns` are as short one way round as the other, and those in `flipped` go the other way.
+    An `arc` between the last two poses takes the place of that segment.
     """
 
     def __init__(
@@ -82,8 +85,12 @@ class CartesianPath:
         orientation_tolerance: float,
         axis: int | None = None,
         flipped: tuple[int, ...] = (),
+        arc: CircularArc | None = None,
     ) -> None:
         self._given, self.blend = (poses, position_tolerance, orientation_tolerance), blend
+        self.arc, positions = arc, poses[:, :3, 3].copy()
+        if arc is not None:
+            positions[-1] = positions[-2] + arc.tangent
         self._axis, rotations, twists = axis, poses[:, :3, :3], np.zeros(len(poses))
         if axis is not None:
             twists = _twists(rotations, axis, orientation_tolerance)
@@ -94,9 +101,7 @@ class CartesianPath:
         cosines[list(flipped)] *= -1
         turns[1:] *= np.cumprod(np.copysign(1.0, cosines))[:, None]
         angles = 4 * np.arcsin(np.linalg.norm(turns[1:] - turns[:-1], axis=1) / 2)
-        lengths = np.maximum(
-            np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), TUNING.metres_per_radian * angles
-        )
+        lengths = np.maximum(np.linalg.norm(np.diff(positions, axis=0), axis=1), TUNING.metres_per_radian * angles)
         self.corners = np.concatenate([[0.0], lengths.cumsum()])  # the `s` of each pose
         self.length = float(self.corners[-1])
         indices = subdivided(np.arange(len(poses), dtype=float), (angles / TUNING.max_turn).astype(np.int64) + 1)
@@ -104,7 +109,7 @@ class CartesianPath:
         shares = np.array([1 - (indices - segments), indices - segments])
         shares = shares * np.sinc(shares * angles[segments] / (2 * np.pi)) / np.sinc(angles[segments] / (2 * np.pi))
         quaternions = shares[0, :, None] * turns[segments] + shares[1, :, None] * turns[segments + 1]
-        table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, poses[:, :3, 3]]), indices)
+        table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, positions]), indices)
         nodes, points = table[:, 0], np.hstack([table[:, 1:], quaternions])
         distinct = np.append(np.diff(np.floor(nodes / _SHORTEST)) > 0, True)
         nodes, points = nodes[distinct], points[distinct]
@@ -133,11 +138,19 @@ class CartesianPath:
 
     def variant(self, blend: float, flipped: tuple[int, ...] = ()) -> "CartesianPath":
         """Return another path through the same poses."""
-        return CartesianPath(self._given[0], blend, *self._given[1:], self._axis, flipped)
+        return CartesianPath(self._given[0], blend, *self._given[1:], self._axis, flipped, self.arc)
+
+    def _points(self, s: Array) -> Array:
+        """Return positions and quaternions (S, 7)."""
+        points = self._curve.at(s)
+        if (arc := self.arc) is not None:
+            shares = np.interp(s, self.corners[-2:], (0.0, 1.0))
+            points[:, :3] += arc.at(shares) - arc.at(np.zeros(1)) - np.outer(shares, arc.tangent)
+        return points
 
     def at(self, s: Array) -> tuple[Array, Array]:
         """Return the positions (S, 3) and rotations (S, 3, 3) at `s` (S,)."""
-        points = self._curve.at(s)
+        points = self._points(s)
         rotations = matrices_of(points[:, 3:])
         if self._axis is not None:
             rotations = rotations @ _about(self._axis, self._twist.at(s)[:, 0])
@@ -152,8 +165,8 @@ class CartesianPath:
         )
         s = np.union1d(nodes, flanks[(flanks > 0) & (flanks < self.length) & (beside > window / 8)])
         while True:
-            middles, points = (s[:-1] + s[1:]) / 2, self._curve.at(s)
-            sags = self._curve.at(middles) - (points[:-1] + points[1:]) / 2
+            middles, points = (s[:-1] + s[1:]) / 2, self._points(s)
+            sags = self._points(middles) - (points[:-1] + points[1:]) / 2
             # An axis leaves its chord by an eighth of the squared angle, even in an even turn.
             turn = 2 * np.linalg.norm(sags[:, 3:], axis=1) + np.square(np.diff(points[:, 3:], axis=0)).sum(axis=1) / 2
             bent = (np.linalg.norm(sags[:, :3], axis=1) > metres) | (turn > radians)

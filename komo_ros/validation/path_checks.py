@@ -1,5 +1,6 @@
 """Proofs, for every instant, of how a frame moves: on its path, within limits of its rates and tilt, and so on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +45,16 @@ class CartesianPathConstraint:
 
     The path is taken as a polyline. Each instant is matched with an arc length on it that never decreases, as for the
     Frechet distance. Any match that keeps the tolerances is a proof, so the match may be a guess.
+
+    `trim` takes the polyline's points (K, d), and returns the part of it that is to be followed.
     """
 
-    def __init__(self, task_map: OnCartesianPath) -> None:
+    def __init__(self, task_map: OnCartesianPath, trim: Callable[[Array], Array] = np.asarray) -> None:
         self._tool, path = task_map.tool, task_map.cartesian_path
         position_tolerance, orientation_tolerance = task_map.tolerances
         self._tolerances = np.array([position_tolerance, 2 * LEVER * np.sin(min(orientation_tolerance, np.pi) / 2)])
         s = path.breakpoints(_POLYLINE_ERROR * position_tolerance, _POLYLINE_ERROR * orientation_tolerance)
-        self._points = self._tool.of(*path.at(s))
+        self._points = trim(self._tool.of(*path.at(s)))
         self._arcs = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(self._points, axis=0), axis=1) + 1e-12)]
 
     def _match(self, values: Array, first: float) -> Array:

@@ -13,11 +13,12 @@ from komo_ros.collision.geometry.convex import POINT, WEIGHT
 from komo_ros.collision.model import make_data
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import KomoError
+from komo_ros.common.errors import InvalidInput, KomoError
 from komo_ros.description.shapes import Capsule, PointCloud, Pose, Sphere
 from komo_ros.kinematics.tree import forward_kinematics
 from komo_ros.planning.base.context import GroupModels, RequestClock, split_values
 from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result, Step, Wait
+from komo_ros.planning.goals.path_tasks import arc_of
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.sequences.resolve import ResolvedSequence
 from komo_ros.tasks.frame_maps import relative_states
@@ -42,6 +43,7 @@ from komo_ros.view.items import (
 )
 from komo_ros.view.tuning import TUNING
 
+_ARC_POINTS = 65
 _NEAR = 0.02  # metres beyond the required clearance, within which a pair has a point of contact
 _SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
 _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
@@ -124,6 +126,9 @@ def target_lines(world: CollisionWorld, start: Array, goal: PoseGoal, chosen: in
     if goal.cartesian or goal.through:
         corners = [T_root_base @ pose.matrix for pose in (*goal.through, bold[0])]
         points = np.array([world.transform(goal.frame, start), *corners])[:, :3, 3]
+        with contextlib.suppress(InvalidInput):  # the picture of that failure shows the chord
+            if (arc := arc_of(goal, T_root_base, points[0])) is not None:
+                points = np.vstack([points[:-2], arc.at(np.linspace(0, 1, _ARC_POINTS))])
         lines.append(Polyline("waypoints", points, GREY, _THIN))
         lines += [_faint_axes("waypoints", T) for T in corners[: -1 : -(-len(corners) // _MOST_POSES)]]
     return lines

@@ -19,6 +19,7 @@ from komo_ros.trajectory.trajectory import Trajectory
 JointValues = Mapping[str, float] | Sequence[float] | Array  # by name, or in the order of the planned joints
 
 MOST_CHOICES, _MOST_CORNERS, MOST_STEPS = 1_000, 5_000, 100
+ARC_POINTS = ("arc_center", "arc_via")
 _LONGEST_WAIT = 86_400.0  # seconds
 _NO_REPORT, _DEFAULTS = Report(), Parameters()
 
@@ -78,6 +79,9 @@ class PoseGoal:
     If it cannot keep `min_tool_speed` between the ramps at the two ends, the request fails. Its origin never exceeds a
     `tool_acceleration`, in metres a second squared, and its z axis stays within `max_tilt` radians of where it ends.
 
+    With `arc_center` or `arc_via`, the last leg is a circular arc: the shorter one about that center, or the one that
+    passes that point. The point is in the same frame as the poses, and either implies `cartesian`.
+
     Each joint in `posture` ends within 1.6 of its value, and the nearest such state is preferred. `scores` has a number
     for each pose of `any_of`; a higher one is better, and the parameter `score_weight` weighs it against the time. With
     a `workpiece`, which is a link or a held object, the poses, the path and the speeds are measured in that frame at
@@ -104,6 +108,8 @@ class PoseGoal:
     posture: Mapping[str, float] = field(default_factory=dict, hash=False)
     scores: Sequence[float] = ()
     workpiece: str | None = None
+    arc_center: Sequence[float] | None = None
+    arc_via: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         checks.text(self.frame, "the goal's frame")
@@ -133,6 +139,10 @@ class PoseGoal:
                 raise InvalidInput(
                     f"the goal's {name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}"
                 )
+        if self.arc_center is not None and self.arc_via is not None:
+            raise InvalidInput("the goal has both arc_center and arc_via")
+        for name in (name for name in ARC_POINTS if getattr(self, name) is not None):
+            vars(self).update({name: checks.vector(getattr(self, name), 3, name), "cartesian": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +187,8 @@ class Move:
 
     `group` names other joints than the planner's, such as the gripper's. `parameters` and `joint_ranges` override the
     request's, name by name. Unless it is to `stop`, the robot passes the goal in motion, within this step's tolerances.
+    A `blend_radius` implies that. Within so many metres of the goal, the frame may then leave its path and need not
+    reach the goal; if the robot would have to stop there, the request fails.
     """
 
     goal: Goal
@@ -186,6 +198,7 @@ class Move:
     tasks: Sequence[Task] = ()
     joint_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
     stop: bool = True
+    blend_radius: float = 0.0
 
     def __post_init__(self) -> None:
         if self.group is not None:
@@ -194,6 +207,8 @@ class Move:
             raise InvalidInput(f"a step's goal cannot be a {type(self.goal).__name__}")
         if not isinstance(self.stop, bool):
             raise InvalidInput(f"a step's stop must be true or false, not {type(self.stop).__name__}")
+        radius = checks.number(self.blend_radius, "a step's blend_radius", 0)
+        vars(self).update(blend_radius=radius, stop=self.stop and not radius)
         parameters = checks.mapping(self.parameters, "a step's parameters")
         vars(self).update(
             parameters=parameters, tasks=_tasks(self.tasks, "step"), joint_ranges=_ranges(self.joint_ranges)

@@ -68,6 +68,12 @@ _COARSE, _FINE = CollisionResolution(1, 0.02, 1.0), CollisionResolution(1, 0.002
 _Outcomes = Iterator[ValidMotion | CartesianFailure]
 
 
+def covered_lengths(positions: Array, states: Array) -> Array:
+    """Return how far a frame travels from each state to the next, or the joints where those move and it hardly does."""
+    travel, swing = (np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (positions, states))
+    return np.asarray((travel**4 + (CARTESIAN.metres_per_radian * swing) ** 4) ** 0.25)
+
+
 def _time_along(
     context: PlanningContext,
     problem: Problem,
@@ -84,9 +90,10 @@ def _time_along(
     """
     s, states = joints
     limits = context.timing.with_tasks(task for task in problem.tasks if isinstance(task.map, FrameAcceleration))
-    travel = np.linalg.norm(np.diff(cartesian.path.at(s)[0], axis=0), axis=1)
+    limits, positions = limits._replace(frames=limits.frames + problem.goal.frame_limits), cartesian.path.at(s)[0]
+    travel = np.linalg.norm(np.diff(positions, axis=0), axis=1)
     swing = CARTESIAN.metres_per_radian * np.linalg.norm(np.diff(states, axis=0), axis=1)
-    covered, ds = (travel**4 + swing**4) ** 0.25, np.diff(s)
+    covered, ds = covered_lengths(positions, states), np.diff(s)
     measures = [np.maximum(covered, 0.01 * ds)]
     if (covered < CARTESIAN.hairpin * ds).any():
         measures.append((ds**4 + swing**4) ** 0.25)

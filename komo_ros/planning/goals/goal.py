@@ -22,6 +22,7 @@ from komo_ros.planning.base.context import (
 from komo_ros.planning.base.request import JointValues, PoseGoal
 from komo_ros.tasks.joint_maps import JointState
 from komo_ros.tasks.task import Task
+from komo_ros.timing.limits import FrameLimits
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import GoalConstraint, JointGoalConstraint, PathConstraint
@@ -65,6 +66,7 @@ class ResolvedGoal:
     path_tasks: Sequence[Task] = ()  # what it asks of the way, of the optimizer and the validator alike
     segments: Sequence[LinearSegmentConstraint] = ()  # its depart and approach
     constraints: Sequence[PathConstraint] = ()  # what else the validator holds the motion to
+    frame_limits: tuple[FrameLimits, ...] = ()  # that the motion is timed within, besides those of its tasks
 
     def end_tasks(self, context: PlanningContext, has_tasks: bool) -> Sequence[Task] | None:
         """Return the tasks that hold the last configuration while the optimizer moves it, or None to fix it."""

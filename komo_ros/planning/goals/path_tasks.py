@@ -42,11 +42,13 @@ from komo_ros.tasks.frame_maps import (
 from komo_ros.tasks.regions import AxisCone
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
+from komo_ros.trajectory.arc import CircularArc, arc_about, arc_through
 from komo_ros.trajectory.cartesian_path import CartesianPath
 from komo_ros.validation.path_checks import LinearSegmentConstraint, MinSpeedConstraint
 from komo_ros.validation.requirements import SINGLE_AXES, PoseGoalConstraint, PoseSetConstraint, pose_errors
 
 _MOST_STOPS = sizes.STEPS // 10
+_RADII, _PILZ_RADII = 1e-3, 1e-2  # metres by which the ends of an arc may differ in their distance from its center
 _DIAGONAL = axes_around(np.ones(3) / np.sqrt(3))
 
 
@@ -56,19 +58,41 @@ def _require_plain(context: PlanningContext, goal: PoseGoal) -> None:
             raise InvalidInput(f"a Cartesian path cannot have {key}: give each of its legs in through")
     if goal.through and goal.straight_line:
         raise InvalidInput("a path through other poses cannot be a straight_line")
+    if (goal.arc_center or goal.arc_via) and goal.straight_line:
+        raise InvalidInput("an arc cannot be a straight_line")
     if context.start.moving:
         raise InvalidInput("a Cartesian path must start at rest")
 
 
+class LooseArcGoal(PoseGoal):
+    """A goal whose `arc_center` may be as far from the true one as Pilz allows."""
+
+
+def arc_of(goal: PoseGoal, T_base_given: Array, start: Array) -> CircularArc | None:
+    """Return a goal's arc, if it has one, in a base in which its frame is at `start` and its poses are given so."""
+    if (point := goal.arc_center or goal.arc_via) is None:
+        return None
+    end, third = (T_base_given[:3] @ [*each, 1.0] for each in (goal.pose.position, point))
+    if goal.through:
+        start = T_base_given[:3] @ [*goal.through[-1].position, 1.0]
+    if goal.arc_via:
+        return arc_through(start, end, third)
+    return arc_about(start, end, third, _PILZ_RADII if isinstance(goal, LooseArcGoal) else _RADII)
+
+
 def cartesian_path_to(
-    context: PlanningContext, target: PoseGoalConstraint, through: list[Array], blend: float
+    context: PlanningContext,
+    target: PoseGoalConstraint,
+    through: list[Array],
+    blend: float,
+    arc: CircularArc | None = None,
 ) -> OnCartesianPath:
     """Return the path from where the frame stands, through poses in the target's base, to the target."""
     poses = np.array([target.transform(context.world, context.start.position), *through, target.T_base_target])
     if not target.axes:
         poses[:, :3, :3] = np.eye(3)
     tolerances = tight_tolerances(context)  # those that widen a goal do not widen its path
-    path = CartesianPath(poses, blend, *tolerances, SINGLE_AXES.get(target.axes))
+    path = CartesianPath(poses, blend, *tolerances, SINGLE_AXES.get(target.axes), arc=arc)
     return OnCartesianPath(ToolPose(target.frame, target.axes, target.base), path, *tolerances)
 
 
@@ -87,7 +111,9 @@ def _cartesian(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
         target, kept = target._replace(axes=7), target.transform(context.world, context.start.position)[:3, :3]
         for T in poses:
             T[:3, :3] = kept
-    path = cartesian_path_to(context, target._replace(T_base_target=poses[-1]), poses[:-1], goal.blend)
+    here = target.transform(context.world, context.start.position)[:3, 3]
+    arc = arc_of(goal, in_base(context, goal, [Pose()])[0], here)
+    path = cartesian_path_to(context, target._replace(T_base_target=poses[-1]), poses[:-1], goal.blend, arc)
     sizes.require_at_most(
         len(path.cartesian_path.stops) - 2, _MOST_STOPS, "sharp corners to stop at, for want of a blend"
     )

@@ -32,6 +32,7 @@ from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import Axis, Position, ToolPose
 from komo_ros.tasks.joint_maps import Bounds, JointState
 from komo_ros.tasks.task import Task
+from komo_ros.timing.limits import FrameLimits
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import LinearSegmentConstraint, TiltConstraint
 from komo_ros.validation.requirements import POSTURE_RANGE, PathConstraint, PoseSetConstraint, PostureConstraint
@@ -54,6 +55,7 @@ class ResolvedPoseGoal(ResolvedGoal):
     preferences: Preferences | None = None
     through: ThroughPoses | None = None
     end: GoalState | None = None  # the one state to end at, once that is decided
+    frame_limits: tuple[FrameLimits, ...] = ()
 
     def __post_init__(self) -> None:
         vars(self)["target"] = self.choices.one(0) if len(self.choices.poses) == 1 else self.choices

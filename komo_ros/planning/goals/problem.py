@@ -55,7 +55,8 @@ class Problem(NamedTuple):
 
     def timing(self, context: PlanningContext) -> TimingLimits:
         """Return the limits to time its motions within."""
-        return context.timing.with_tasks(self.tasks, self.goal.segments)
+        limits = context.timing.with_tasks(self.tasks, self.goal.segments)
+        return limits._replace(frames=limits.frames + self.goal.frame_limits) if self.goal.frame_limits else limits
 
     def validate(self, context: PlanningContext, trajectory: Trajectory) -> Valid | Invalid:
         """Hold a trajectory to the requirements. Every strategy's motions reach the validator through here."""

@@ -51,6 +51,11 @@ def point_to_point(
         end = split_values(context.world.kinematics, goal.joints, "the goal", context.start.position)[0]
         require_free(context.world, end, Status.GOAL_IN_COLLISION, "the goal", context.clock)
     context.clock.deadline = np.inf  # nothing is left to search for
+    return joint_line(context, problem, end, limits)
+
+
+def joint_line(context: PlanningContext, problem: Problem, end: Array, limits: TimingLimits) -> Result:
+    """Propose the straight line of the joints to a state."""
     line = retime(np.array([context.start.position, end]), limits)
     if why := too_many_points(len(line.times), context.parameters.max_points):
         return Result(status=Status.NO_SOLUTION, message=f"on the line of PTP, {why}")

@@ -25,6 +25,7 @@ from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, make_problem
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
+from komo_ros.planning.pipeline.regions import joint_line
 from komo_ros.planning.search.initial_guess import LinearSegments
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.sequences.end_states import EndStates
@@ -107,6 +108,15 @@ def _seconds(context: PlanningContext, first: Array, last: Array) -> float:
     return float(context.limits.time_bound(last - first) + SEQUENCES.travel_weight * travel)
 
 
+def _plan(item: SequenceItem, context: PlanningContext, problem: Problem, attempts: int | None) -> PlanOutcome:
+    goal = problem.goal
+    if not item.is_point_to_point or goal.is_reached(context):
+        return plan_motion(context, problem, None, attempts)
+    ends = goal.ends(context, None).states(0, only_best=True)
+    assert ends is not None
+    return PlanOutcome(joint_line(context, problem, ends[0], problem.timing(context)))
+
+
 class BeamSearch:
     """One round of the search."""
 
@@ -187,7 +197,7 @@ class BeamSearch:
 
         def alone() -> BeamNode:
             problem = make_problem(context, goal, item.tasks)
-            outcome = plan_motion(context, problem, None, breadth.attempts if had_choice else None)
+            outcome = _plan(item, context, problem, breadth.attempts if had_choice else None)
             if (motion := outcome.result.trajectory) is None:
                 raise StepFailed(item.step, outcome.result)
             return node(goal, motion.positions[-1], so_far + motion.duration, outcome=outcome)
@@ -259,7 +269,7 @@ def _connect(node: BeamNode, attempts: int) -> PlanOutcome:
         clock, share = node.sequence.clock, 0.0 if node.item is node.sequence.items[-1] else SEQUENCES.reserved_time
         try:
             with blaming(node.item.step, node.item.group, clock), _reserving(clock, share):
-                node.outcome = plan_motion(node.context, node.problem, None, attempts)
+                node.outcome = _plan(node.item, node.context, node.problem, attempts)
                 _require_chosen_end(node, node.outcome.result.trajectory)
         except StepFailed as error:
             if error.is_final:
@@ -321,6 +331,8 @@ def plan_in_turn(sequence: ResolvedSequence) -> list[BeamNode]:
             raise
         dead_end, number = search.furthest_dead_end(dead_end), number + 1
         reason, guesses_may_help = unplanned or dead_end, unplanned and unplanned.result.status == Status.NO_SOLUTION
+        if unplanned and any(item.step == unplanned.step and item.is_point_to_point for item in sequence.items):
+            guesses_may_help = False
         had_choice = reason is not None and reason.step > search.first_choice
         if reason and not guesses_may_help and (number >= SEQUENCES.rounds or not had_choice):
             raise reason.noting("other postures and grasps before it were tried too") if had_choice else reason

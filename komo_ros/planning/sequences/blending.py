@@ -1,4 +1,4 @@
-"""Passing goals in motion: the motions of a run become one problem, whose splines join without stopping.
+"""Passing goals in motion where the way is free: the motions become one problem, whose splines join at speed.
 
 The valid motions from rest to rest are the initial guess, and what is left if nothing better is found. Each becomes one
 or more *parts* with a step length of their own, so that a slow approach does not slow the free motion before it.
@@ -14,49 +14,34 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import Mode
-from komo_ros.jit.interrupt import Interruptible
 from komo_ros.motion.problem import DeferredReport, Report, TaskReport
 from komo_ros.motion.spline_problem import CompiledTerms, Joins, SplineProblem, SplineTerms
 from komo_ros.optim.problem import Iteration
 from komo_ros.optim.solver import Newton, minimize
-from komo_ros.planning.base.context import SLACK, PlanningContext, Timeout
-from komo_ros.planning.base.request import PoseGoal, Result
+from komo_ros.planning.base.context import SLACK, PlanningContext
+from komo_ros.planning.base.request import Result
 from komo_ros.planning.goals.path_tasks import segment_tasks
 from komo_ros.planning.goals.pose_goal import END
 from komo_ros.planning.goals.problem import Problem
-from komo_ros.planning.pipeline.pipeline import results_in_a_row, with_costs
+from komo_ros.planning.pipeline.pipeline import with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.end_states import is_steady
 from komo_ros.planning.sequences.passing import Passage, on_path, passage
-from komo_ros.planning.sequences.resolve import SequenceItem
+from komo_ros.planning.sequences.runs import Refusal, RestingMotion, judged, slower_than_stopping
 from komo_ros.planning.trajopt.efforts import EffortTerms
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for
-from komo_ros.planning.tuning import BLENDING, SEQUENCES, TRAJOPT
+from komo_ros.planning.tuning import BLENDING, TRAJOPT
 from komo_ros.tasks.frame_maps import FrameAcceleration, relative_states
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import is_pointwise
 from komo_ros.timing.rescale import rescale, with_dt
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.spline import FEWEST_STEPS, Spline, Start, at_knots
-from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline, start_of
+from komo_ros.trajectory.trajectory import Trajectory, followed_by, from_spline
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.validator import end_of
-
-OUT_OF_TIME = "the deadline came first"
-
-
-class RestingMotion(NamedTuple):
-    """One valid motion of a run, which ends at rest, and its problem."""
-
-    item: SequenceItem
-    context: PlanningContext
-    problem: Problem
-    trajectory: Trajectory
-    result: Result
-    resolution: CollisionResolution
 
 
 class _SplinePart(NamedTuple):
@@ -66,13 +51,6 @@ class _SplinePart(NamedTuple):
     problem: Problem
     spline: Spline
     passage: Passage | None = None  # if it ends at a goal that is passed
-
-
-class _Refusal(NamedTuple):
-    """Why the motions of a run are not passed as one."""
-
-    number: int  # of the motion that is in the way
-    why: str
 
 
 def _segment_time(motion: RestingMotion, segment: LinearSegmentConstraint) -> float:
@@ -261,73 +239,29 @@ def _timed(motions: Sequence[RestingMotion], parts: Sequence[_SplinePart]) -> li
     return _chained(motions, splines, factor)
 
 
-def _judged(motions: Sequence[RestingMotion], trajectories: Sequence[Trajectory]) -> list[Result] | _Refusal:
-    results = results_in_a_row([(motion.context, motion.problem) for motion in motions], trajectories)
-    for number, (motion, result) in enumerate(zip(motions, results, strict=False)):
-        if not result.success:
-            return _Refusal(number, f"no valid motion through it was found; in the last one tried, {result.message}")
-        had = min(motion.result.clearance or 0.0, motion.context.parameters.collision_margin)
-        if max(result.clearance or 0.0, 0.0) < SEQUENCES.kept_clearance * had:
-            return _Refusal(number, "the motion through it would pass far nearer to something")
-        if number and not start_of(trajectories[number]).moving:
-            return _Refusal(number, "each joint is at a position limit there, or has nowhere to go")
-    return results
-
-
 def _tasks_of(reports: Sequence[Report]) -> list[TaskReport]:
     return [task for report in reports for task in report.tasks]
 
 
-def _as_one(motions: Sequence[RestingMotion]) -> list[Result] | _Refusal:
+def optimized_as_one(motions: Sequence[RestingMotion]) -> list[Result] | Refusal:
     """Return motions that pass all goals but the last. One that is refused is checked more finely next time."""
     motions, guesses = list(motions), _joined(motions)
     for _ in range(BLENDING.rounds):
         parts, trace = _optimized(motions, guesses)
         splines = _timed(motions, parts)
         trajectories = _trajectories(motions, parts, splines)
-        if not isinstance(results := _judged(motions, trajectories), _Refusal):
+        if not isinstance(results := judged(motions, trajectories), Refusal):
             break
         substeps, tolerance, stiffness, inset = motions[results.number].resolution
         finer = CollisionResolution(min(2 * substeps, 16), tolerance / 2, 2 * stiffness, inset + 1)
         motions[results.number] = motions[results.number]._replace(resolution=finer)
-    if isinstance(results, _Refusal):
+    if isinstance(results, Refusal):
         return results
-    losses = [new.duration - old.trajectory.duration for old, new in zip(motions, trajectories, strict=True)]
-    if sum(losses) > BLENDING.as_quick:
-        return _Refusal(int(np.argmax(losses)), "no quicker motion through it was found")
+    if refusal := slower_than_stopping(motions, trajectories):
+        return refusal
     timed = [part._replace(spline=spline) for part, spline in zip(parts, splines, strict=True)]
     for number, motion in enumerate(motions):
         reports = [_terms(motion, part).report(part.spline) for part in timed if part.number == number]
         costs = DeferredReport(partial(_tasks_of, reports))
         results[number] = with_costs(results[number], costs, motion.result.trace + trace)
     return results
-
-
-def _unsuited(motions: Sequence[RestingMotion]) -> _Refusal | None:
-    for number, motion in enumerate(motions):
-        if isinstance(goal := motion.item.goal, PoseGoal) and (goal.through or goal.min_tool_speed):
-            key = "through" if goal.through else "min_tool_speed"
-            return _Refusal(number, f"the path of step {motion.item.step} has {key}, and so begins and ends at rest")
-    return None
-
-
-def blended(motions: Sequence[RestingMotion], stops: dict[int, str]) -> list[Result]:
-    """Return the results of a run. Where the robot stops at a goal all the same, note in `stops` why, by its step."""
-    if len(motions) == 1:
-        return [motions[0].result]
-    try:
-        with Interruptible(motions[0].context.clock.check):
-            outcome = _unsuited(motions) or _as_one(motions)
-    except Timeout:
-        stops |= {motion.item.step: OUT_OF_TIME for motion in motions[:-1]}
-        return [motion.result for motion in motions]
-    except InvalidInput as error:  # together, they may be past a limit on the size of a problem
-        outcome = _Refusal(len(motions) // 2, str(error))
-    if not isinstance(outcome, _Refusal):
-        return outcome
-    cut = max(outcome.number, 1)
-    later = blended(motions[cut:], stops)
-    if outcome.number and len(later) > 1 and motions[cut].item.step in stops:  # its end may be all that is in the way
-        return blended(motions[: cut + 1], stops) + later[1:]
-    stops[motions[cut - 1].item.step] = outcome.why
-    return blended(motions[:cut], stops) + later

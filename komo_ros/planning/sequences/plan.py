@@ -24,9 +24,16 @@ from komo_ros.planning.goals.warnings import motion_warnings
 from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select, with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
 from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
-from komo_ros.planning.sequences.blending import OUT_OF_TIME, RestingMotion, blended
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
-from komo_ros.planning.sequences.runs import overlong_runs, require_room, runs_of, too_long, with_shared_points
+from komo_ros.planning.sequences.runs import (
+    RestingMotion,
+    overlong_runs,
+    require_room,
+    runs_of,
+    too_long,
+    with_shared_points,
+)
+from komo_ros.planning.sequences.stops import OUT_OF_TIME, passed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.solve import options_for, time_optimally
 from komo_ros.planning.tuning import BLENDING, SEQUENCES
@@ -179,15 +186,19 @@ def _resting_motions(chain: list[BeamNode], results: list[Result], run: slice) -
 
 def _pass_goals(chain: list[BeamNode], results: list[Result], warnings: list[str]) -> list[Result]:
     """Return the motions with each run's in place of those that stop. Where a run begins and ends stays as it is."""
-    items, passed, stops = chain[0].sequence.items, list(results), dict[int, str]()
+    items, moving, stops = chain[0].sequence.items, list(results), dict[int, str]()
     for run in runs_of(items):
         try:
-            passed[run] = blended(list(_resting_motions(chain, results, run)), stops)
+            moving[run] = passed(list(_resting_motions(chain, results, run)), stops)
         except Timeout:
             stops |= {item.step: OUT_OF_TIME for item in items[run][:-1]}
+    radii = {item.step: item.blend_radius for item in items}
     for step, why in sorted(stops.items()):
+        if radii[step]:
+            message = f"the robot would stop at this goal, though its blend_radius is {radii[step]:g} m, since {why}"
+            raise StepFailed(step, Result(status=Status.NO_SOLUTION, message=message))
         warnings.append(f"step {step}: the robot stops at this goal, though stop is false, since {why}")
-    return passed
+    return moving
 
 
 def _results(chain: list[BeamNode]) -> list[Result]:
@@ -241,13 +252,13 @@ def plan_sequence(
                 node.item, node.before.end_state if node.before else sequence.first, node.q
             ):
                 raise overload
+        if chain[0].item.group is sequence.own:
+            warnings += fixed_contact_warnings(chain[0].context.world.fixed_contacts())
+        warnings += [text for node in chain for text in _far_attachments(node)]
+        results = _pass_goals(chain, optimize_jointly(chain, _results(chain)), warnings)
     except StepFailed as error:
         message = f"step {error.step} ({describe(request.sequence[error.step])}): {error.result.message}"
         return amended(error.result, message=message, step=error.step)
-    if chain[0].item.group is sequence.own:
-        warnings += fixed_contact_warnings(chain[0].context.world.fixed_contacts())
-    warnings += [text for node in chain for text in _far_attachments(node)]
-    results = _pass_goals(chain, optimize_jointly(chain, _results(chain)), warnings)
     for node, result in zip(chain, results, strict=True):
         texts = effort_warnings(node.context) + motion_warnings(node.context, node.goal, result.trajectory)
         warnings += [f"step {node.item.step}: {text}" for text in texts]

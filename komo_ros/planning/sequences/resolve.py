@@ -42,6 +42,7 @@ from komo_ros.planning.base.request import (
 )
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
+from komo_ros.planning.sequences.region_move import RegionMove
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.task import Task
 from komo_ros.validation.locked_joints import load_carriers
@@ -163,6 +164,13 @@ class SequenceItem(NamedTuple):
     changes: tuple[Attach | Detach, ...] = ()  # that follow it, up to the next goal
     grips: tuple[Grip, ...] = ()
     max_points: int = 0  # its share of the parameter, if it has to share that with other motions
+    blend_radius: float = 0.0
+    region: RegionMove | None = None  # the step, if it stands for a request of MoveIt's
+
+    @property
+    def is_point_to_point(self) -> bool:
+        """Whether the joints must move along a straight line."""
+        return self.region is not None and self.region.request.is_point_to_point
 
     def scene_from(self, start: SequenceState) -> Scene:
         """Return the scene in which its motion is valid."""
@@ -228,6 +236,18 @@ def _grips(hold: Attach, motions: Iterable[tuple[int, _Moving]], is_release: boo
         yield step, Grip(hold.object, links, True)
 
 
+def _require_blendable(item: SequenceItem, then: SequenceItem) -> None:
+    """Refuse a blend radius that has no frame, or that would cut short a line which is promised whole."""
+    ends = [(each, key) for each, key in ((item, "approach"), (then, "depart")) if isinstance(each.goal, PoseGoal)]
+    lines = [(each.step, key) for each, own in ends for key in (own, "straight_line") if getattr(each.goal, key)]
+    if not item.blend_radius or ((ends or item.region) and not lines):
+        return
+    message = "blend_radius is measured at the frame of a pose goal, and neither this step nor the next has one"
+    if lines:
+        message = f"blend_radius would cut the {lines[0][1]} of step {lines[0][0]}; give that line as a Cartesian step"
+    raise StepFailed(item.step, Result(status=Status.INVALID_REQUEST, message=message))
+
+
 class ResolvedSequence:
     """Making one refuses every name that is wrong, before any motion is planned."""
 
@@ -261,7 +281,8 @@ class ResolvedSequence:
         group = groups.named(move.group, self.clock.check) if move.group else groups.own
         parameters = self.parameters.updated(move.parameters, "step")
         ranges = {**self._request.joint_ranges, **move.joint_ranges}
-        return SequenceItem(number, move.goal, group, parameters, ranges, move.tasks, move.stop)
+        item = SequenceItem(number, move.goal, group, parameters, ranges, move.tasks, move.stop)
+        return item._replace(blend_radius=move.blend_radius, region=move if isinstance(move, RegionMove) else None)
 
     def _require_motion_after_passing(self) -> None:
         steps = self._request.sequence
@@ -275,6 +296,7 @@ class ResolvedSequence:
             elif then.group.kinematics.joint_names != item.group.kinematics.joint_names:
                 why = f"step {then.step} moves another group"
             else:
+                _require_blendable(item, then)
                 continue
             message = f"stop: false needs a goal of the same group as the next step, but {why}"
             raise StepFailed(item.step, Result(status=Status.INVALID_REQUEST, message=message))
@@ -329,7 +351,8 @@ class ResolvedSequence:
             )
         parameters = item.parameters.updated({"max_points": item.max_points} if item.max_points else {}, "sequence")
         context = item.group.context(request, parameters, self.clock)
-        return context, resolve(context, request)
+        goal = resolve(context, request)
+        return context, item.region.bounded(context, goal) if item.region else goal
 
     def keep(self, context: PlanningContext) -> PlanningContext:
         """Keep a context for `context_of`, and forget the oldest ones if their scenes are large."""

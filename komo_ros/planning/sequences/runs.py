@@ -1,14 +1,45 @@
 """Runs: motions in a row whose goals, but for the last, have `stop: false`. A controller gets a run as one command."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.common.errors import Status
+from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.parameters import FEWEST_POINTS, most_steps
 from komo_ros.planning.base.request import Result
+from komo_ros.planning.goals.problem import Problem
+from komo_ros.planning.pipeline.pipeline import results_in_a_row
 from komo_ros.planning.sequences.resolve import SequenceItem, StepFailed
+from komo_ros.planning.trajopt.formulation import CollisionResolution
+from komo_ros.planning.tuning import BLENDING, SEQUENCES
+from komo_ros.tasks.frame_maps import OnCartesianPath
 from komo_ros.trajectory.spline import FEWEST_STEPS
+from komo_ros.trajectory.trajectory import Trajectory, start_of
+
+
+class RestingMotion(NamedTuple):
+    """One valid motion of a run, which ends at rest, and its problem."""
+
+    item: SequenceItem
+    context: PlanningContext
+    problem: Problem
+    trajectory: Trajectory
+    result: Result
+    resolution: CollisionResolution
+
+    @property
+    def path(self) -> OnCartesianPath | None:
+        """Its Cartesian path, if it has one."""
+        return next((task.map for task in self.problem.tasks if isinstance(task.map, OnCartesianPath)), None)
+
+
+class Refusal(NamedTuple):
+    """Why the motions of a run are not passed as one."""
+
+    number: int  # of the motion that is in the way
+    why: str
 
 
 def runs_of(items: Sequence[SequenceItem]) -> Iterator[slice]:
@@ -65,3 +96,25 @@ def with_shared_points(items: Sequence[SequenceItem], results: Sequence[Result])
         shares += (budget - shares.sum()) // len(shares) + FEWEST_POINTS - fewest
         shared[run] = [item._replace(max_points=int(share)) for item, share in zip(items[run], shares, strict=True)]
     return shared
+
+
+def judged(motions: Sequence[RestingMotion], trajectories: Sequence[Trajectory]) -> list[Result] | Refusal:
+    """Return the results of trajectories in place of the motions, if all are valid and pass their goals."""
+    results = results_in_a_row([(motion.context, motion.problem) for motion in motions], trajectories)
+    for number, (motion, result) in enumerate(zip(motions, results, strict=False)):
+        if not result.success:
+            return Refusal(number, f"no valid motion through it was found; in the last one tried, {result.message}")
+        had = min(motion.result.clearance or 0.0, motion.context.parameters.collision_margin)
+        if max(result.clearance or 0.0, 0.0) < SEQUENCES.kept_clearance * had:
+            return Refusal(number, "the motion through it would pass far nearer to something")
+        if number and not start_of(trajectories[number]).moving:
+            return Refusal(number, "each joint is at a position limit there, or has nowhere to go")
+    return results
+
+
+def slower_than_stopping(motions: Sequence[RestingMotion], trajectories: Sequence[Trajectory]) -> Refusal | None:
+    """Refuse trajectories that take longer together than the motions do."""
+    losses = [new.duration - old.trajectory.duration for old, new in zip(motions, trajectories, strict=True)]
+    if sum(losses) > BLENDING.as_quick:
+        return Refusal(int(np.argmax(losses)), "no quicker motion through it was found")
+    return None

@@ -18,7 +18,19 @@ from komo_ros.collision.scene import Obstacle
 from komo_ros.common.arrays import Array, GradualList
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.shapes import Box, Cylinder, Mesh, Pose, Sphere, mesh_source
-from komo_ros.planning.base.request import Attach, Call, Detach, Goal, JointGoal, Move, NamedGoal, Result, Step, Wait
+from komo_ros.planning.base.request import (
+    ARC_POINTS,
+    Attach,
+    Call,
+    Detach,
+    Goal,
+    JointGoal,
+    Move,
+    NamedGoal,
+    Result,
+    Step,
+    Wait,
+)
 from komo_ros.trajectory.trajectory import Trajectory
 
 GOAL_LIMITS = ("tool_speed", "min_tool_speed", "tool_acceleration", "max_tilt")  # in a message, zero means none
@@ -131,6 +143,9 @@ def _goal_fields(goal: Goal, root: str) -> dict[str, Any]:
     frame = goal.workpiece or goal.relative_to or root
     fields = {name: getattr(goal, name) for name in ("frame", "align_axes", "cartesian", "blend")}
     fields |= {name: [stamped(each, frame) for each in getattr(goal, name)] for name in ("any_of", "through")}
+    for name in (name for name in ARC_POINTS if getattr(goal, name)):
+        at = stamped(Pose(getattr(goal, name)), frame)
+        fields[name] = [geometry.PointStamped(header=at.header, point=at.pose.position)]
     for name in ("approach", "depart"):
         if (way := getattr(goal, name)) is not None:
             direction = geometry.Vector3(**dict(zip("xyz", way.direction, strict=True)))
@@ -166,6 +181,7 @@ def step(source: Step, root: str) -> Any:
             interfaces.JointRange(joint=name, lower=low, upper=high) for name, (low, high) in move.joint_ranges.items()
         ],
         stop=move.stop,
+        blend_radius=move.blend_radius,
         **_goal_fields(move.goal, root),
     )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from geometry_msgs.msg import PoseStamped
 from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import Step as StepMessage
 
@@ -13,6 +14,7 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.request import (
+    ARC_POINTS,
     MOST_STEPS,
     Attach,
     Call,
@@ -53,6 +55,16 @@ def _straight(message: Any, what: str) -> Straight | None:
 def _poses(messages: Any, read: PoseReader) -> list[Pose]:
     sizes.require_at_most(len(messages), sizes.STEPS, "poses")
     return [read(message) for message in messages]
+
+
+def _arc_points(message: Any) -> dict[str, Any]:
+    """Return the points that a goal gives for its arc, by their keys, as PoseStamped messages."""
+    found = {}
+    for name in ARC_POINTS:
+        for given in getattr(message, name):
+            found[name] = PoseStamped(header=given.header)
+            found[name].pose.position = given.point
+    return found
 
 
 def _as_given(stamped: Any) -> Pose:
@@ -117,6 +129,7 @@ def goal(message: Any, read: PoseReader) -> Goal:
         "cartesian": message.cartesian,
         "through": _poses(message.through, read),
         "blend": message.blend,
+        **{name: read(point).position for name, point in _arc_points(message).items()},
         **{name: getattr(message, name) or None for name in GOAL_LIMITS},
         **_end_options(message),
     }
@@ -140,14 +153,17 @@ def _kind_of_step(message: Any) -> str:
     kinds = ["goal"] * bool(_kinds(message)) + given("attach", "detach", "wait", "call")
     if len(kinds) != 1:
         raise InvalidInput("it needs exactly one of a goal, attach, detach, wait and call")
-    if kinds != ["goal"] and (unusable := given("group", "parameters", "tasks", "joint_ranges", "stop")):
+    if kinds != ["goal"] and (
+        unusable := given("group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop")
+    ):
         raise InvalidInput(f"only a step with a goal takes {unusable[0]}")
     return kinds[0]
 
 
 def step_goal(message: Any, frames: Frames) -> Goal:
     """Return a step's goal. A link or an object may have moved by then, so the planner places poses in its frame."""
-    parents = {each.header.frame_id for each in (*(message.any_of or [message.target]), *message.through)}
+    places = *(message.any_of or [message.target]), *message.through, *_arc_points(message).values()
+    parents = {each.header.frame_id for each in places}
     if message.frame and not message.workpiece and len(parents) == 1 and frames.has(parent := parents.pop()):
         found = goal(message, _as_given)
         return replace(found, relative_to=parent) if isinstance(found, PoseGoal) else found
@@ -205,6 +221,7 @@ class RequestReader:
             tasks=self._tasks(message.tasks, capped),
             joint_ranges=from_messages.joint_ranges(message.joint_ranges),
             stop=message.stop,
+            blend_radius=message.blend_radius,
         )
 
     def _step(self, message: Any, frames: Frames, shared: dict[str, object]) -> Step:
@@ -237,8 +254,10 @@ class RequestReader:
         parameters = from_messages.parameters(
             message, "velocity_scaling", "acceleration_scaling", "deadline", "duration"
         )
-        if message.replan and (message.cartesian or message.through):
-            raise InvalidInput("replan cannot go with cartesian or through, since a Cartesian path is never left")
+        if message.replan and (message.cartesian or message.through or _arc_points(message)):
+            raise InvalidInput(
+                "replan cannot go with cartesian or through or an arc, since a Cartesian path is never left"
+            )
         resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
         return resolved.changed(
             goal=goal(message, pose_reader(message, frames)),
