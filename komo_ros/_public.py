@@ -28,6 +28,8 @@ from komo_ros.planning.base.request import (
 )
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner, move_to
+from komo_ros.servo.commands import Jog, ServoCommand, ServoStatus, Twist
+from komo_ros.servo.servo import Servo
 from komo_ros.tasks.task import Task
 from komo_ros.tasks.task_map import TaskMap
 from komo_ros.trajectory.trajectory import Trajectory
@@ -44,6 +46,7 @@ __all__ = [
     "FrameStates",
     "InvalidInput",
     "InvalidRobot",
+    "Jog",
     "JointGoal",
     "KinematicEngine",
     "Kinematics",
@@ -64,12 +67,16 @@ __all__ = [
     "Result",
     "Robot",
     "Scene",
+    "Servo",
+    "ServoCommand",
+    "ServoStatus",
     "Sphere",
     "Status",
     "Straight",
     "Task",
     "TaskMap",
     "Trajectory",
+    "Twist",
     "Wait",
     "check_jacobian",
     "load_cloud",

@@ -32,6 +32,7 @@ from komo_ros.planning.base.parameters import Parameters, parse_assignments
 from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner
+from komo_ros.servo.servo import Servo
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import pace_words, plot, require_format
@@ -211,9 +212,10 @@ def run_demo(flags: argparse.Namespace) -> int:
 
 
 def run_compile(flags: argparse.Namespace) -> int:
-    """Compile the kernels of planning and of the node."""
+    """Compile the kernels of planning, of the servo and of the node."""
     planner = Planner(load_problems(DEMO_FILE).robot)
     warm_up()
+    Servo(planner, np.zeros(len(planner.joint_names)))
     near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
     print(f"the kernels are in {cache_folder()}")
     return 0

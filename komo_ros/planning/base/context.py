@@ -241,7 +241,7 @@ def require_holdable(context: PlanningContext, q: Array, status: Status, what: s
         raise Failure(status, f"at {what}, {violation}")
 
 
-def _within_ranges(
+def within_ranges(
     world: CollisionWorld, position: Array, ranges: Mapping[str, Sequence[float]], tolerance: float
 ) -> CollisionWorld:
     """Return the world with its limits narrowed to a request's `joint_ranges`, which must hold the start."""
@@ -293,7 +293,7 @@ def make_context(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
     if request.joint_ranges:
-        world = _within_ranges(world, position, request.joint_ranges, parameters.start_tolerance)
+        world = within_ranges(world, position, request.joint_ranges, parameters.start_tolerance)
     world = world.with_rules(rules_of(parameters)).unculled_for(position, 2 * parameters.collision_margin)
     require_free(world, position, Status.START_IN_COLLISION, "the start", clock)
     start = Start(position, *rates)

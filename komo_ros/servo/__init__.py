@@ -1,0 +1,1 @@
+"""The servo: one proven trajectory to rest in each period, towards a streamed target."""
