@@ -39,3 +39,5 @@ Call call          # counts if it has a service
 geometry_msgs/PointStamped[<=1] arc_center  # with one, the last leg is the shorter arc about that point
 geometry_msgs/PointStamped[<=1] arc_via     # or the arc that passes this point
 float64 blend_radius  # metres around the goal within which the frame may leave its path, and must not stop
+
+bool concurrent  # for a goal: it runs beside the step before, which must be a goal for other joints

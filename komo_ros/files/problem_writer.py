@@ -256,7 +256,7 @@ class ProblemWriter:
                     plain = self._plain_request(dataclasses.replace(step.request, goal=step.goal))
                     assert plain.goal is not None
                     step = dataclasses.replace(step, goal=plain.goal, tasks=plain.tasks)
-                given = _given(step, "group", "blend_radius")
+                given = _given(step, "group", "blend_radius", "concurrent")
                 return {"goal": _goal(step.goal), **given, "stop": step.stop, **self._settings(step)}
             case Attach():
                 return {"attach": _given(step, "object", "link", "touch_links")}

@@ -53,7 +53,7 @@ _PROBLEM_KEYS = (
     "joint_ranges",
     *SCENE_KEYS,
 )
-_MOVE_KEYS = ("goal", "group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop")
+_MOVE_KEYS = ("goal", "group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop", "concurrent")
 _TASK_OPTIONS = ("name", "mode", "order", "window", "precision", "target", "tolerance")
 
 
@@ -121,7 +121,7 @@ def _step(entry: object) -> Step:
         return _goal(fields["goal"])
     if "goal" in fields and fields.keys() <= set(_MOVE_KEYS):
         group = checks.text(fields["group"], "a step's group") if "group" in fields else None
-        passing = {key: fields[key] for key in ("stop", "blend_radius") if key in fields}
+        passing = {key: fields[key] for key in ("stop", "blend_radius", "concurrent") if key in fields}
         if passing.get("stop") and passing.get("blend_radius"):
             raise InvalidInput("it has a blend_radius, and so cannot have stop: true")
         return Move(_goal(fields["goal"]), group, **passing, **_settings(fields))

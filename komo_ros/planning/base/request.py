@@ -189,6 +189,8 @@ class Move:
     request's, name by name. Unless it is to `stop`, the robot passes the goal in motion, within this step's tolerances.
     A `blend_radius` implies that. Within so many metres of the goal, the frame may then leave its path and need not
     reach the goal; if the robot would have to stop there, the request fails.
+
+    A `concurrent` step is planned like any other. The node runs it beside the step before, which moves other joints.
     """
 
     goal: Goal
@@ -199,16 +201,20 @@ class Move:
     joint_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
     stop: bool = True
     blend_radius: float = 0.0
+    concurrent: bool = False
 
     def __post_init__(self) -> None:
         if self.group is not None:
             checks.text(self.group, "a step's group")
         if not isinstance(self.goal, Goal):
             raise InvalidInput(f"a step's goal cannot be a {type(self.goal).__name__}")
-        if not isinstance(self.stop, bool):
-            raise InvalidInput(f"a step's stop must be true or false, not {type(self.stop).__name__}")
+        for name, flag in (("stop", self.stop), ("concurrent", self.concurrent)):
+            if not isinstance(flag, bool):
+                raise InvalidInput(f"a step's {name} must be true or false, not {type(flag).__name__}")
         radius = checks.number(self.blend_radius, "a step's blend_radius", 0)
         vars(self).update(blend_radius=radius, stop=self.stop and not radius)
+        if self.concurrent and not self.stop:
+            raise InvalidInput("a concurrent step must stop at its goal, since the next step waits for both")
         parameters = checks.mapping(self.parameters, "a step's parameters")
         vars(self).update(
             parameters=parameters, tasks=_tasks(self.tasks, "step"), joint_ranges=_ranges(self.joint_ranges)

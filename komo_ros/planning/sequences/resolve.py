@@ -266,6 +266,7 @@ class ResolvedSequence:
         self._contexts: dict[Rng, PlanningContext] = {}  # the latest last
         self.items = self._read(groups)
         self._require_motion_after_passing()
+        self._require_other_joints_beside()
         if not self.items or self.items[0].step or self.items[0].group is not groups.own:
             for rates in (request.start_velocity, request.start_acceleration):
                 if rates is not None and split_values(kinematics, rates, "the start's rates", 0 * position)[0].any():
@@ -299,6 +300,23 @@ class ResolvedSequence:
                 _require_blendable(item, then)
                 continue
             message = f"stop: false needs a goal of the same group as the next step, but {why}"
+            raise StepFailed(item.step, Result(status=Status.INVALID_REQUEST, message=message))
+
+    def _require_other_joints_beside(self) -> None:
+        steps, moving = self._request.sequence, dict[str, int]()  # the step of each joint, of those that run at once
+        for before, item in zip([None, *self.items], self.items, strict=False):
+            joints, step = item.group.kinematics.joint_names, steps[item.step]
+            if not (isinstance(step, Move) and step.concurrent):
+                moving = dict.fromkeys(joints, item.step)
+                continue
+            if before is None or before.step != item.step - 1:
+                why = f"step {item.step - 1} has no goal" if item.step else "this is the first step"
+            elif shared := [name for name in joints if name in moving]:
+                why = f"step {moving[shared[0]]} moves '{shared[0]}' too"
+            else:
+                moving |= dict.fromkeys(joints, item.step)
+                continue
+            message = f"concurrent needs a goal for other joints as the step before, but {why}"
             raise StepFailed(item.step, Result(status=Status.INVALID_REQUEST, message=message))
 
     def _read(self, groups: GroupModels) -> list[SequenceItem]:

@@ -181,6 +181,7 @@ def step(source: Step, root: str) -> Any:
             interfaces.JointRange(joint=name, lower=low, upper=high) for name, (low, high) in move.joint_ranges.items()
         ],
         stop=move.stop,
+        concurrent=move.concurrent,
         blend_radius=move.blend_radius,
         **_goal_fields(move.goal, root),
     )

@@ -154,7 +154,7 @@ def _kind_of_step(message: Any) -> str:
     if len(kinds) != 1:
         raise InvalidInput("it needs exactly one of a goal, attach, detach, wait and call")
     if kinds != ["goal"] and (
-        unusable := given("group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop")
+        unusable := given("group", "parameters", "tasks", "joint_ranges", "blend_radius", "stop", "concurrent")
     ):
         raise InvalidInput(f"only a step with a goal takes {unusable[0]}")
     return kinds[0]
@@ -221,6 +221,7 @@ class RequestReader:
             tasks=self._tasks(message.tasks, capped),
             joint_ranges=from_messages.joint_ranges(message.joint_ranges),
             stop=message.stop,
+            concurrent=message.concurrent,
             blend_radius=message.blend_radius,
         )
 
