@@ -110,4 +110,4 @@ if __name__ == "__main__":
         beyond, with_queue = round_trips(domain, goals)
         show("round trip beyond planning time", beyond)
         show("the same, plus the wait for the planning thread", with_queue)
-        print(f"memory: {planner.megabytes():.0f} MB")
+        print("memory: {:.0f} MB, and {:.0f} MB in the control process".format(*planner.megabytes()))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
 from komo_ros.description.model import FOLLOWS, Controller, Mimic, Robot
@@ -166,3 +166,12 @@ def share_of(
             )
     rates = trajectory.velocities @ factors, trajectory.accelerations @ factors
     return Trajectory(controller.joints, trajectory.times, trajectory.positions @ factors + offsets, *rates)
+
+
+def hold_positions(
+    controller: Controller, group: ControlledGroup, here: ArrayLike, others: dict[str, float]
+) -> list[float]:
+    """Return the positions of a controller's joints while the group stands `here`."""
+    rows = np.tile(here, (2, 1))
+    standing = Trajectory(group.joint_names, np.arange(2.0), rows, *np.zeros((2, *rows.shape)))
+    return list(share_of(controller, group.mimics, standing, others).positions[0].tolist())

@@ -14,7 +14,7 @@ import numpy as np
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.model import FOLLOWS, Controller
-from komo_ros.execution.commands import HOLD, Command, share_of
+from komo_ros.execution.commands import HOLD, Command, hold_positions, share_of
 from komo_ros.execution.events import (
     BlockFound,
     DynamicsSchedule,
@@ -265,10 +265,9 @@ class Execution:
     def _send(self, executor: TrajectoryExecutor, command: Command) -> None:
         (trajectory, splice), clocks = command, self._clocks
         if trajectory is None or splice is None:
-            here = np.tile(executor.progress.readings.recent[-1].positions, (2, 1))
-            standing = Trajectory(self._group.joint_names, np.arange(2.0), here, *np.zeros((2, *here.shape)))
+            here = executor.progress.readings.recent[-1].positions
             for handle in self._handles:
-                handle.hold(self._share(handle, standing).positions[0].tolist())
+                handle.hold(hold_positions(handle.controller, self._group, here, self._others))
             return
         self._unfinished = set(self._handles)
         clocks.sleep(splice.wait(clocks.now() - executor.clock_offset))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
+from komo_ros.common.arrays import Array, read_only
 from komo_ros.common.errors import Status
 from komo_ros.execution.commands import Command, DynamicsAt
 from komo_ros.execution.progress import (
@@ -15,7 +15,9 @@ from komo_ros.execution.progress import (
 )
 from komo_ros.execution.stop import ExecutionResult, Stop, StopReason, Tolerances, brake_at, may_reach
 from komo_ros.execution.tuning import TUNING
+from komo_ros.kinematics.dynamics import Dynamics
 from komo_ros.kinematics.kinematics import Limits
+from komo_ros.kinematics.tree import BODY, MASS
 from komo_ros.timing.braking import brake
 from komo_ros.trajectory.trajectory import Trajectory, curve_of, followed_by, state_at, sub_trajectory, too_many_points
 
@@ -263,4 +265,5 @@ def warm_up() -> None:
     curve = curve_of(Trajectory(("joint",), np.array([0.0, 4.0]), np.array([[0.0], [1.0]]), rest, rest))
     start = PathPosition(0.0, 0.0, 0.0, 0.0, np.zeros(1))
     next_position(curve, start, Reading(1.0, state_at(curve, 1.0)[0]), np.zeros(1, bool), 1e-4, 1.0)
-    brake(("joint",), curve, Limits(*np.ones((6, 1))), 1.0, 2.0)
+    weightless = Dynamics(read_only(np.zeros(1, BODY)), np.zeros(1, MASS), np.zeros(3), np.ones(1))
+    brake(("joint",), curve, Limits(*np.ones((6, 1))), 1.0, 2.0, weightless)

@@ -23,13 +23,14 @@ class StopReason(enum.Enum):
 
     ARRIVED = enum.auto()  # TrajectoryExecutor._check_tracking
     NOT_STARTED = enum.auto()  # Execution.begin
-    CANCELLED = enum.auto()  # Execution._step, once the request is cancelled by its client, a shutdown or Arbiter.stop
+    CANCELLED = enum.auto()  # ControlServer, at a cancel, a stop event or a signal; or ActiveRequest.cancel
     PATH_BLOCKED = enum.auto()  # TrajectoryExecutor.path_blocked, told by supervisor.PathMonitor; or a replan failed
-    STALE_STATE = enum.auto()  # TrajectoryExecutor._check_tracking; for joints outside the group, PathMonitor._monitor
+    STALE_STATE = enum.auto()  # TrajectoryExecutor._check_tracking; for other joints, TrajectoryExecutionManager._tick
     OFF_PATH = enum.auto()  # TrajectoryExecutor._check_tracking: past `path_tolerance`
     NO_PROGRESS = enum.auto()  # TrajectoryExecutor._check_tracking: past `lag_tolerance`
     CONTROLLER_FAILED = enum.auto()  # Execution.failed: a controller rejected the trajectory, or aborted it
     ERROR = enum.auto()  # Execution.tick and PathMonitor._execute: an exception while the robot moved
+    PROCESS_LOST = enum.auto()  # ControlServer and ControlLink: the other process has died, or is silent
 
 
 class ExecutionResult(NamedTuple):

@@ -12,6 +12,8 @@ class NodeTuning(NamedTuple):
     shutdown_stop_time: float = 3.5  # seconds for the robot to stop at a shutdown; launch signals again after five
     shutdown_answer_time: float = 0.7  # seconds for the other answers to leave; raising it delays a shutdown
     shutdown_leave_time: float = 0.7  # seconds for leaving the network; likewise
+    heartbeat_period: float = 0.1  # seconds between two signs of life; raising it delays a changed parameter too
+    restart_delay: float = 5.0  # seconds until a control process that could not start is tried again
     # Clients
     feedback_period: float = 0.1  # seconds between two feedbacks; raising it saves messages
     feedback_depth: int = 1000  # messages kept for a slow client; several poses of a path may be passed in one cycle
@@ -22,9 +24,7 @@ class NodeTuning(NamedTuple):
     similar_name: float = 0.75  # difflib's ratio from which a known parameter is suggested for an unknown one
     misspelt_name: float = 0.9  # that from which it is refused, even in a file that other nodes share
     short_name: int = 6  # letters up to which that ratio says nothing: 'speed' is as near to 'seed' as any typo is
-    clients_kept: int = (
-        32  # of services that sequences call; raising it saves finding them, and slows the control thread
-    )
+    clients_kept: int = 32  # of services that sequences call; raising it saves finding them, and slows the side thread
     failures_waiting: int = 16  # to be saved, each with its scene; more are dropped, and raising it takes memory
     # Controllers and joint states
     control_period: float = 0.01  # seconds between two steps of the executor: a usual controller's cycle

@@ -67,12 +67,12 @@ def one_client(domain_id, seed, count):
 
 
 def run(requests):
-    """Return the count of each outcome, and the node's megabytes over time."""
+    """Return the count of each outcome, and the megabytes of the node's two processes over time."""
     with Domain() as domain, ProcessPoolExecutor(CLIENTS, multiprocessing.get_context("spawn")) as pool:
         planner, memory = domain.start("planner_main", DEMO_ROBOT), []
         domain.client().await_planner(planner)
         clients = [pool.submit(one_client, domain.id, seed, requests // CLIENTS) for seed in range(CLIENTS)]
         while not all(client.done() for client in clients):
-            memory.append(planner.megabytes())
+            memory.append(sum(planner.megabytes()))
             time.sleep(0.2)
         return sum((client.result() for client in clients), collections.Counter()), memory

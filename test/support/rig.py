@@ -21,7 +21,7 @@ from support import LEFT, RIGHT
 from support.ros_harness import joint_state, until
 
 JOINTS = tuple(f"joint{i}" for i in range(1, 8))
-PATIENT = {"deadline": 120, "state_timeout": 30}  # so that a slow machine changes no outcome
+PATIENT = {"deadline": 120, "state_timeout": 30, "process_timeout": 30}  # a slow machine changes no outcome
 
 
 def state(q, **fields):

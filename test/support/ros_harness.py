@@ -6,6 +6,7 @@ The tests and the node's benchmarks share this.
 import fcntl
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -65,8 +66,16 @@ class Running:
     def output(self):
         return os.pread(self._log.fileno(), 10**7, 0).decode(errors="replace")
 
+    def control_pid(self):
+        """The id of a planner's latest control process."""
+        return int(until(lambda: re.findall(r"the control process has the id (\d+)", self.output()))[-1])
+
     def megabytes(self):
-        return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
+        """The resident memory of a planner's own process, and of its control process."""
+        pages = [
+            int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in (self.process.pid, self.control_pid())
+        ]
+        return [count * os.sysconf("SC_PAGESIZE") / 2**20 for count in pages]
 
     def end(self, number=signal.SIGTERM):
         self.process.send_signal(number)
@@ -208,8 +217,11 @@ class Client:
     def result_of(self, handle):
         return self._in_executor(handle.get_result_async)
 
+    def begin_cancel(self, handle):
+        return self._in_executor(handle.cancel_goal_async)
+
     def cancel(self, handle):
-        return wait(self._in_executor(handle.cancel_goal_async))
+        return wait(self.begin_cancel(handle))
 
     def move(self, **fields):
         return wait(self.send(MoveTo.Goal(**fields))[1]).result

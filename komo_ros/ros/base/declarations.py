@@ -77,6 +77,11 @@ CHANGEABLE = {
         (0.0, 10.0),
         "Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.",
     ),
+    "process_timeout": Declaration(
+        2.0,
+        (0.5, 3600.0),
+        "Seconds for which the planner's or the control process may be frozen until the robot stops.",
+    ),
     "can_replace_trajectory": Switch(
         True, (), "Whether the controllers take a new trajectory while one runs. If not, each stop is a cancel."
     ),

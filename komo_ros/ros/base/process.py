@@ -30,51 +30,61 @@ class _ToRos(logging.Handler):
         self._logger.warning(self.format(record))
 
 
+def helper_options(namespace: str, clock_topic: str) -> dict[str, Any]:
+    """Return the options of a node that serves another. It knows no remapping, so give it names that are resolved."""
+    return {
+        "namespace": namespace,
+        "cli_args": ["--ros-args", "-r", f"/clock:={clock_topic}"],
+        "use_global_arguments": False,
+        "start_parameter_services": False,
+    }
+
+
 class Process:
     """The main thread only waits for a signal. Another one imports, builds the `node`, and spins its `executor`."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, **node_options: Any) -> None:
+        self.name, self._node_options = name, node_options
         self.node: Any = None
         self.executor: Any = None
-        self.on_shutdown: Callable[[], None] = lambda: None  # the nodes still spin meanwhile
+        self.on_shutdown: list[Callable[[], None]] = []  # called last to first, while the nodes still spin
         self.on_tick: list[Callable[[], None]] = []  # what the node's one slow timer calls, such as for feedback
+        self.cancel_services: dict[str, Callable[[Any, Any], Any]] = {}  # of its actions; the control process has them
+        self.is_shutting_down = False
         self._status, self._ending = 0, False
-        self._control: Any = None  # the executor of the control thread
-        self._control_thread = threading.Thread(target=lambda: self._spin(self._control), name="control", daemon=True)
+        self._side: Any = None  # the executor of the side thread
+        self._side_thread = threading.Thread(target=lambda: self._spin(self._side), name="side", daemon=True)
+
+    def end(self) -> None:
+        """End the process, from any thread, as a signal does."""
+        os.kill(os.getpid(), signal.SIGTERM)
 
     def fail(self, error: Exception) -> None:
         """End the process, from any thread: with status 2 for bad input, and 1 otherwise."""
         expected = isinstance(error, KomoError | ImportError)
         print(f"{self.name}: {error if expected else ''.join(traceback.format_exception(error))}", file=sys.stderr)
         self._status = 2 if expected else 1
-        os.kill(os.getpid(), signal.SIGTERM)
+        self.end()
 
     @functools.cached_property
     def side_node(self) -> Any:
-        """A second node, on the control thread, for the small messages that must never wait behind a large one.
-
-        It knows no remapping, so give it names that `node` has resolved.
-        """
+        """A hidden node with `helper_options` and its own thread, for what must not wait behind a large message."""
         import rclpy
         from rclpy.executors import SingleThreadedExecutor
 
         side_node = rclpy.create_node(
-            f"{self.node.get_name()}_reflex",
-            namespace=self.node.get_namespace(),
-            cli_args=["--ros-args", "-r", f"/clock:={self.node.resolve_topic_name('/clock')}"],
-            use_global_arguments=False,
+            f"_{self.node.get_name()}_side",
+            **helper_options(self.node.get_namespace(), self.node.resolve_topic_name("/clock")),
             enable_rosout=False,
-            start_parameter_services=False,
             parameter_overrides=[self.node.get_parameter("use_sim_time")],
         )
-        self._control = SingleThreadedExecutor()
-        self._control.add_node(side_node)
+        self._side = SingleThreadedExecutor()
+        self._side.add_node(side_node)
         return side_node
 
     def start_side_thread(self) -> None:
         """Let the second node spin, once all that it serves has been made."""
-        self._control_thread.start()
+        self._side_thread.start()
 
     def _spin(self, executor: Any) -> None:
         while not self._ending:
@@ -92,7 +102,9 @@ class Process:
             raise ImportError(f"{error}; source ROS 2, or start this through ./run") from None
         try:
             rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-            self.node = node = rclpy.create_node(self.name, automatically_declare_parameters_from_overrides=True)
+            self.node = node = rclpy.create_node(
+                self.name, automatically_declare_parameters_from_overrides=True, **self._node_options
+            )
         except Exception as error:
             raise KomoError(f"ROS cannot start with these arguments: {error}") from None
         logging.getLogger("komo_ros").addHandler(_ToRos(node.get_logger()))
@@ -104,10 +116,10 @@ class Process:
             self.fail(error)
             self._ending = True
         self._spin(self.executor)
-        if self._control_thread.is_alive():
-            self._control.create_task(lambda: None)
-            self._control_thread.join()
-        if self._control is not None:
+        if self._side_thread.is_alive():
+            self._side.create_task(lambda: None)
+            self._side_thread.join()
+        if self._side is not None:
             self.side_node.destroy_node()
         node.destroy_node()
         rclpy.shutdown()
@@ -128,7 +140,9 @@ class Process:
         thread = threading.Thread(target=serve, name="executor", daemon=True)
         thread.start()
         signal.sigwait(_SIGNALS)
-        self.on_shutdown()
+        self.is_shutting_down = True
+        for callback in self.on_shutdown[::-1]:
+            callback()
         self._ending = True
         if self.executor is not None and thread.is_alive():
             with contextlib.suppress(Exception):  # it may be shutting down already

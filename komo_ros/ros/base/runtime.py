@@ -1,14 +1,14 @@
 """What the nodes add to rclpy so that they always answer: timers, worker threads, services and actions."""
 
+import concurrent.futures
 import contextlib
 import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from action_msgs.msg import GoalInfo, GoalStatus, GoalStatusArray
-from action_msgs.srv import CancelGoal
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_action_status_default
@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # it would load the planner into the fake hardware
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _T = TypeVar("_T")
-_DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; those of the worker threads answer BUSY
+DEEP = QoSProfile(depth=1000)  # the middleware's queues drop silently; those of the worker threads answer BUSY
 
 # Serves a goal or a service's request. It is given an empty answer, and must always return one.
 Serve = Callable[[Any, "ActiveRequest", Any], Awaitable[Any]]
@@ -49,6 +49,20 @@ def drop_event_handlers(node: Any) -> None:
     """Each topic's default warning of mismatched QoS is waited on anew at every spin, which slows every answer."""
     for handler in [waitable for waitable in node.waitables if isinstance(waitable, EventHandler)]:
         node.remove_waitable(handler)
+
+
+def call_on(node: Any, work: Callable[[], _T]) -> _T:
+    """Do some work on the thread that spins a node, whose entities must not come or go while it builds its wait set."""
+    done = concurrent.futures.Future[_T]()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except Exception as error:
+            done.set_exception(error)
+
+    node.executor.create_task(run)
+    return done.result()
 
 
 async def _outcome(future: Any) -> Any:
@@ -141,7 +155,20 @@ def offer_service(process: Process, requests: "ActiveRequests", kind: Any, name:
         requests.close(active)
         return response
 
-    process.node.create_service(kind, name, answer, callback_group=ReentrantCallbackGroup(), qos_profile=_DEEP)
+    process.node.create_service(kind, name, answer, callback_group=ReentrantCallbackGroup(), qos_profile=DEEP)
+
+
+class GoalAddress(NamedTuple):
+    """What a cancel knows a goal by: its action's service, and a GoalInfo."""
+
+    cancel_service: str
+    info: Any
+
+
+def is_cancelled_by(request: Any, info: Any) -> bool:
+    """A cancel names the goal with its id, and those accepted until its stamp. With neither, it names all."""
+    key, until = bytes(request.goal_info.goal_id.uuid), seconds(request.goal_info.stamp)
+    return bytes(info.goal_id.uuid) == key or (seconds(info.stamp) <= until if until else not any(key))
 
 
 class _Goal:
@@ -157,8 +184,9 @@ class ActionServer:
     succeeded or was cancelled, and `feedback` gives a request's fields for the feedback.
 
     rclpy's ActionServer has two traits that its public interface cannot change. It takes cancels on the thread that
-    also decodes goals, however large, and a cancel must never wait. And it lists every goal that it remembers in each
-    status message, which every client reads three times a goal: 12 ms, with ten seconds of goals sent back to back.
+    also decodes goals, however large, and here the control process must take them. And it lists every goal that it
+    remembers in each status message, which every client reads three times a goal: 12 ms, with ten seconds of goals sent
+    back to back.
 
     rclpy's client drops an acceptance that comes while another of its threads is still sending the goal, and then waits
     for ever. So an acceptance is sent again if its client has neither asked for the result nor cancelled the goal.
@@ -187,13 +215,13 @@ class ActionServer:
         name = f"{node.resolve_topic_name(name)}/_action"
         self._statuses = node.create_publisher(GoalStatusArray, f"{name}/status", qos_profile_action_status_default)
         self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", TUNING.feedback_depth)
-        cancels = node.resolve_service_name(f"{name}/cancel_goal")
-        process.side_node.create_service(CancelGoal, cancels, self._cancel, qos_profile=_DEEP)
+        self._cancels = node.resolve_service_name(f"{name}/cancel_goal")
+        process.cancel_services[self._cancels] = self._cancel
         node.create_service(
-            kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=_DEEP
+            kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=DEEP
         )
         goals = node.create_service(
-            kind.Impl.SendGoalService, f"{name}/send_goal", self._accept, callback_group=group, qos_profile=_DEEP
+            kind.Impl.SendGoalService, f"{name}/send_goal", self._accept, callback_group=group, qos_profile=DEEP
         )
         # A service's callback is not given the header that addresses a response.
         self._send_response, goals.send_response = goals.send_response, self._send_acceptance
@@ -213,6 +241,7 @@ class ActionServer:
                 self._running[key] = self._accepted = goal = _Goal(
                     GoalInfo(goal_id=request.goal_id, stamp=response.stamp), self._requests.open()
                 )
+                goal.active.goal = GoalAddress(self._cancels, goal.info)
                 goal.active.on_milestone = lambda: self._hurry_feedback(goal)
                 self._process.executor.create_task(self._run, key, goal, request.goal)
                 self._publish_statuses()
@@ -257,11 +286,10 @@ class ActionServer:
         return response
 
     def _cancel(self, request: Any, response: Any) -> Any:
-        """Cancel the goal with that id, and those accepted until that stamp. With neither, cancel all."""
-        key, until = bytes(request.goal_info.goal_id.uuid), seconds(request.goal_info.stamp)
+        key = bytes(request.goal_info.goal_id.uuid)
         with self._lock:
             for own, goal in self._running.items():
-                if own == key or (seconds(goal.info.stamp) <= until if until else not any(key)):
+                if is_cancelled_by(request, goal.info):
                     goal.status = GoalStatus.STATUS_CANCELING
                     goal.is_confirmed |= own == key
                     goal.active.cancel(f"the goal was cancelled in the {goal.active.progress.phase} phase")

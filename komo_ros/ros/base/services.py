@@ -2,17 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
 from std_srvs.srv import SetBool, Trigger
 
 from komo_ros.common.errors import InvalidInput
 from komo_ros.planning.base.request import Call
 from komo_ros.ros.base.process import Process
+from komo_ros.ros.base.runtime import call_on
 from komo_ros.ros.tuning import TUNING
-
-_T = TypeVar("_T")
 
 
 class ServiceClients:
@@ -29,19 +27,6 @@ class ServiceClients:
         except RuntimeError:  # whose text is mostly rcl's source files
             raise InvalidInput(f"'{call.service[:100]}' is not a valid name for a service") from None
 
-    def _on_side_thread(self, work: Callable[[], _T]) -> _T:
-        """An executor's clients must not come or go while it builds its wait set."""
-        done = Future[_T]()
-
-        def run() -> None:
-            try:
-                done.set_result(work())
-            except Exception as error:
-                done.set_exception(error)
-
-        self._node.executor.create_task(run)
-        return done.result()
-
     def _client(self, call: Call) -> Any:
         name, kind, clients = self.full_name(call), Trigger if call.value is None else SetBool, self._clients
 
@@ -52,7 +37,7 @@ class ServiceClients:
             return self._node.create_client(kind, name)
 
         is_there = name in clients and clients[name].srv_type is kind
-        clients[name] = client = clients.pop(name) if is_there else self._on_side_thread(create)
+        clients[name] = client = clients.pop(name) if is_there else call_on(self._node, create)
         return client
 
     def look_for(self, calls: Sequence[Call]) -> None:

@@ -11,7 +11,6 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.description.model import FOLLOWS, GRIPS, Controller
 from komo_ros.execution.execution import Execution
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.base.process import Process
 from komo_ros.trajectory.trajectory import Trajectory
 
 _CODES = (
@@ -35,10 +34,9 @@ class ActionHandle:
 
     answers = True
 
-    def __init__(self, process: Process, controller: Controller, on_feedback: Callable[[Any], None]) -> None:
+    def __init__(self, node: Any, controller: Controller, name: str, on_feedback: Callable[[Any], None]) -> None:
         self.controller, self._on_feedback, self._kind = controller, on_feedback, action_kind(controller)
-        self._name = process.node.resolve_topic_name(controller.action)
-        self._client = ActionClient(process.side_node, self._kind, self._name)
+        self._name, self._client = name, ActionClient(node, self._kind, name)
         self._latest: Any = None  # the future of the goal that counts; None once the controller should hold
         self._live: dict[Any, Any] = {}  # handles, by that future
 

@@ -18,7 +18,6 @@ from komo_ros.description.display import display_description
 from komo_ros.description.model import Controller
 from komo_ros.description.xacro import split_arguments
 from komo_ros.execution.events import GiveUp
-from komo_ros.execution.executor import warm_up
 from komo_ros.planning.base.parameters import DECLARATIONS
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
@@ -27,6 +26,7 @@ from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
 from komo_ros.ros.base.runtime import LATCHED, drop_event_handlers, wall_timer
 from komo_ros.ros.base.to_messages import key_values, status
+from komo_ros.ros.control.child import ControlChild
 from komo_ros.ros.moveit import capabilities
 from komo_ros.ros.node.servers import NodeBackend, Servers
 from komo_ros.ros.parts import NodeParts
@@ -34,6 +34,7 @@ from komo_ros.ros.rviz.display import Display
 from komo_ros.ros.scene.monitor import first_scene
 from komo_ros.ros.tuning import TUNING
 
+_CONTROL = "control_process"
 _LEVELS = {
     Status.SUCCESS: DiagnosticStatus.OK,
     Status.CANCELLED: DiagnosticStatus.OK,
@@ -75,6 +76,7 @@ class Diagnostics:
         self._shown, self._due = shown, time.monotonic() + TUNING.diagnostics_period
         message = waiting_for or "; ".join(["ready", *(f"{name}: {fault}" for name, fault in faults.items() if fault)])
         level = DiagnosticStatus.OK if message == "ready" else DiagnosticStatus.WARN
+        level = DiagnosticStatus.ERROR if faults.get(_CONTROL) else level
         values = {"ready": not waiting_for, **facts}.items()
         array = DiagnosticArray(status=[self._entry("readiness", level, message, values)])
         if last is not None:
@@ -92,8 +94,8 @@ class Diagnostics:
 class PlannerNode:
     """Builds the parts on a plain rclpy node, and ticks them."""
 
-    def __init__(self, node: Any, process: Process) -> None:
-        self._node, self._process, self._diagnostics = node, process, Diagnostics(node)
+    def __init__(self, node: Any, process: Process, child: ControlChild) -> None:
+        self._node, self._process, self._child, self._diagnostics = node, process, child, Diagnostics(node)
         self._settings = settings = Settings(node, FIXED, {**CHANGEABLE, **DECLARATIONS})
         self._parts: NodeParts | None = None
         self._description = node.create_publisher(String, "~/display_description", LATCHED)
@@ -129,7 +131,6 @@ class PlannerNode:
             self._description.publish(String(data=display_description(description, arguments)))
             planner = Planner(robot, self._settings["group"] or None, self._settings.planning)
             controllers = self._settings.controllers(planner.robot)
-            warm_up()
             scene = first_scene(self._settings, planner)
             points = cell_centers(np.zeros((1, 3)), 1.0)
             near_known(planner.world(), np.zeros(len(planner.joint_names)), points, 0.0)  # both are compiled now
@@ -140,13 +141,14 @@ class PlannerNode:
     def _offer(self, planner: Planner, scene: Scene, controllers: tuple[Controller, ...]) -> None:
         process, node = self._process, self._node
         try:
-            parts = NodeParts(process, self._settings, planner, scene, controllers)
-            gc.freeze()  # the compiler leaves many objects, and walking them would stall a cancel
+            parts = NodeParts(process, self._child, self._settings, planner, scene, controllers)
+            gc.freeze()  # the compiler leaves many objects, and walking them would stall every thread
             display = Display(process, NodeBackend(parts, Servers(parts)), planner)
             if self._settings["moveit_interface"]:
                 from komo_ros.ros.moveit.servers import offer  # which needs moveit_msgs
 
                 offer(parts)
+            parts.link.start(parts.control_setup)
         except Exception as error:
             process.fail(error)
             return
@@ -155,7 +157,7 @@ class PlannerNode:
         process.start_side_thread()
         display.start()
         self._parts, self._waiting_for = parts, ""
-        process.on_shutdown = lambda: self._shut_down(parts, display)
+        process.on_shutdown.append(lambda: self._shut_down(parts, display))
         node.get_logger().info(f"ready to plan for {', '.join(planner.joint_names)}")
 
     def _shut_down(self, parts: NodeParts, display: Display) -> None:
@@ -163,8 +165,7 @@ class PlannerNode:
         display.end()
         seconds = TUNING.shutdown_stop_time if parts.arbiter.executing else TUNING.shutdown_answer_time
         if not parts.requests.shut_down(seconds) and parts.arbiter.executing:
-            for execution in parts.manager.running:
-                execution.tell(GiveUp("the node could not wait any longer"))
+            parts.manager.tell_all(GiveUp("the node could not wait any longer"))
             parts.requests.shut_down(TUNING.shutdown_answer_time)
 
     def _tick(self) -> None:
@@ -178,7 +179,7 @@ class PlannerNode:
         wanted = self._node.get_parameter("use_sim_time")
         if wanted.value != side_node.get_parameter("use_sim_time").value:
             side_node.executor.create_task(side_node.set_parameters, [wanted])
-        faults = dict(scenes.inputs.faults)
+        faults = {_CONTROL: parts.link.fault, **scenes.inputs.faults}
         faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
         faults["cloud_padding"] = scenes.cloud_warning
         try:
@@ -188,6 +189,7 @@ class PlannerNode:
         facts = {
             "planning": len(parts.plans),
             "executing": parts.arbiter.executing,
+            "control_restarts": parts.link.restarts,
             "obstacles": len(scenes.scene.obstacles),
             "clouds_received": scenes.clouds.received,
             "clouds_lost": scenes.clouds.lost,

@@ -29,7 +29,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.runtime import WorkerThread
-from komo_ros.ros.control.manager import CurrentStateMonitor
+from komo_ros.ros.control.states import CurrentStateMonitor
 from komo_ros.ros.scene.inputs import DEPTH, CloudTopic, Fill, SceneInputs
 from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, pair, scene_of, things_of
 from komo_ros.ros.tuning import TUNING
