@@ -153,6 +153,9 @@
     # Radians or metres by which a brake might at worst miss the robot. Past it, the controller's own stop is used.
     # jump_tolerance: 0.03
 
+    # Seconds for which the planner's or the control process may be frozen until the robot stops.
+    # process_timeout: 2.0
+
     # Whether the controllers take a new trajectory while one runs. If not, each stop is a cancel.
     # can_replace_trajectory: true
 
