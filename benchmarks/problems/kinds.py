@@ -40,6 +40,8 @@ KINDS = {name: (draw, _ONE_ARM) for name, draw in REACHES.items()} | {
     "goal_mix": (mixes.goal_mix, _ONE_ARM),
     "path_mix": (mixes.path_mix, _ONE_ARM),
     "step_mix": (production.step_mix, _ONE_ARM),
+    "arc": (tool_paths.arc, _ONE_ARM),
+    "blend_radius": (tool_paths.blend_radius, _ONE_ARM),
 }
 
 

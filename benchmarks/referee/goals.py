@@ -1,6 +1,8 @@
 """Whether a motion does what its goal asks for."""
 
 import itertools
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,6 +12,14 @@ from referee.rules import Violation, at_most
 
 _ALL_AXES, _Z_AXIS = 7, 4
 _POSTURE_RANGE = 1.6  # radians
+
+
+class Blends(NamedTuple):
+    """The blend radii at a motion's start and at its goal, and the goal before it."""
+
+    first: float = 0.0
+    last: float = 0.0
+    before: object = None
 
 
 def _shift(T, T_wanted):
@@ -31,7 +41,7 @@ def check_joint_goal(motion, wanted):
         yield from at_most("goal", f"the miss of '{name}'", abs(miss), 1e-9)
 
 
-def check_pose_goal(motion, goal, result, rules):
+def check_pose_goal(motion, goal, result, rules, blends):
     """All is measured in the workpiece, which is the root if the goal names none."""
     poses, chosen = motion.poses_in(goal.frame, goal.workpiece), result.chosen
     T_base = motion.poses_in(goal.relative_to or goal.workpiece, goal.workpiece)[0]
@@ -39,10 +49,12 @@ def check_pose_goal(motion, goal, result, rules):
         yield Violation("goal", f"it names {chosen} as the pose that it chose")
         return
     T_goal = T_base @ (goal.any_of[chosen] if goal.any_of else goal.pose).matrix
-    yield from at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance)
-    yield from at_most(
-        "goal", "the goal's angle", _tilt(poses[-1], T_goal, goal.align_axes), rules.orientation_tolerance
-    )
+    if blends.first and goal.relative_to:
+        raise NotImplementedError("the referee cannot judge relative_to after a blend radius")
+    yield from at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance + blends.last)
+    if not blends.last:
+        angle = _tilt(poses[-1], T_goal, goal.align_axes)
+        yield from at_most("goal", "the goal's angle", angle, rules.orientation_tolerance)
     if goal.straight_line:
         off = _project(poses, poses[0], T_goal)[1]
         yield from at_most("straight_line", "the distance from the line", off, rules.position_tolerance)
@@ -59,17 +71,53 @@ def check_pose_goal(motion, goal, result, rules):
             yield from _check_straight_end(kind, poses[::sign], speeds, straight, sign, rules)
     if goal.cartesian or goal.through:
         through = [T_base @ pose.matrix for pose in goal.through]
-        yield from _check_cartesian_path(poses, [poses[0], *through, T_goal], goal, rules)
+        corners = [_blended_start(goal, blends.before) if blends.first else poses[0], *through, T_goal]
+        projections = [_project] * len(through) + [_last_leg(goal, T_base)]
+        radii = [blends.first, *[goal.blend] * len(through), blends.last]
+        yield from _check_cartesian_path(poses, corners, projections, radii, goal.align_axes, rules)
         if through:
             yield from check_through_times(motion, goal, through, result.through_times, rules.path_tolerances[0])
     yield from check_pace(motion, goal)
 
 
+def _blended_start(goal, before):
+    """Return where a path begins that the robot joins within a blend radius."""
+    if (before.frame, before.workpiece, before.align_axes) != (goal.frame, goal.workpiece, _ALL_AXES) or (
+        before.relative_to or before.any_of
+    ):
+        raise NotImplementedError("the referee needs one whole pose of the same frame before a blended path")
+    return before.pose.matrix
+
+
+def _last_leg(goal, T_base):
+    """Return what projects poses onto a path's last leg."""
+    if (point := goal.arc_center or goal.arc_via) is None:
+        return _project
+    return partial(_project_on_arc, (T_base @ [*point, 1])[:3], goal.arc_via is not None)
+
+
+def _project_on_arc(point, is_on_it, poses, T_from, T_to):
+    """As `_project`, for the arc through a point or about it. Polar coordinates in its plane give the nearest place."""
+    first, last = T_from[:3, 3], T_to[:3, 3]
+    center, normal = point, np.cross(first - point, last - point)
+    if is_on_it:  # the center is as far from all three, and in their plane
+        normal, rows = -normal, np.array([first - point, last - point, normal])
+        center = point + np.linalg.solve(rows, [rows[0] @ rows[0] / 2, rows[1] @ rows[1] / 2, 0])
+    to_plane = Rotation.align_vectors([[0, 0, 1], [1, 0, 0]], [normal, first - center], weights=[np.inf, 1])[0]
+    x, y, z = to_plane.apply(np.vstack([first, last, poses[:, :3, 3]]) - center).T
+    radii, angles = np.hypot(x, y), np.arctan2(y, x)
+    sweep = angles[1] % (2 * np.pi)
+    angles = (angles[2:] - sweep / 2 + np.pi) % (2 * np.pi) + sweep / 2 - np.pi
+    shares = np.clip(angles / sweep, 0, 1)
+    nearest = np.interp(shares, (0, 1), radii[:2]) * np.exp(1j * shares * sweep)
+    return shares, np.hypot(np.abs(x[2:] + 1j * y[2:] - nearest), z[2:]), sweep * radii[0]
+
+
 def _project(poses, T_from, T_to):
-    """Return each pose's share of the way along a line segment, and its distance from that segment."""
+    """Return each pose's share of the way along a line segment, its distance from that, and the segment's length."""
     way, offsets = (T_to - T_from)[:3, 3], (poses - T_from)[:, :3, 3]
     shares = np.clip(offsets @ way / max(way @ way, 1e-30), 0, 1)
-    return shares, np.linalg.norm(offsets - shares[:, None] * way, axis=1)
+    return shares, np.linalg.norm(offsets - shares[:, None] * way, axis=1), np.linalg.norm(way)
 
 
 def _check_straight_end(kind, poses, speeds, straight, sign, rules):
@@ -89,28 +137,29 @@ def _check_straight_end(kind, poses, speeds, straight, sign, rules):
         yield from at_most(f"{kind}_speed", "the speed on the line", speeds[part], straight.speed)
 
 
-def _on_leg(poses, T_from, T_to, axes, rules):
+def _on_leg(poses, project, T_from, T_to, axes, rules):
     """Return which poses are on a leg, and turned as far as they have come along it."""
-    (metres, radians), length = rules.path_tolerances, _shift(T_from, T_to)
+    (metres, radians), (shares, off, length) = rules.path_tolerances, project(poses, T_from, T_to)
     if length < metres:
         raise NotImplementedError("the referee cannot judge a leg of no length")
-    shares, off = _project(poses, T_from, T_to)
     turn = Rotation.from_matrix(T_from[:3, :3].T @ T_to[:3, :3]).as_rotvec()
     wanted = T_from[:3, :3] @ Rotation.from_rotvec(shares[:, None] * turn).as_matrix()
     tilts = _tilt(poses[:, :3, :3], wanted, axes)
     return (off <= metres) & (tilts <= radians + metres * np.linalg.norm(turn) / length)
 
 
-def _check_cartesian_path(poses, corners, goal, rules):
-    """Each pose is on a leg or in the blend of the corner before it. The legs come in order, and none is left out."""
-    on_leg = [_on_leg(poses, *ends, goal.align_axes, rules) for ends in itertools.pairwise(corners)]
-    gaps = [_shift(poses, corner) for corner in corners]
-    reach = goal.blend + rules.path_tolerances[0] + _shift(poses[1:], poses[:-1]).max()
+def _check_cartesian_path(poses, corners, projections, radii, axes, rules):
+    """Each pose is on a leg or within the radius of a corner. The legs come in order, and none is left out."""
+    legs = zip(projections, itertools.pairwise(corners), strict=True)
+    on_leg = [_on_leg(poses, project, *ends, axes, rules) for project, ends in legs]
+    gaps = [_shift(poses, corner) - radius for corner, radius in zip(corners, radii, strict=True)]
+    on_leg[-1] |= np.logical_and.accumulate(gaps[-1][::-1] <= 0)[::-1]
+    reach = rules.path_tolerances[0] + _shift(poses[1:], poses[:-1]).max()
     leg = passed = 0  # the corners up to `passed` have been come near, in order
     for index in range(len(poses)):
         while passed < len(on_leg) and gaps[passed + 1][index] <= reach:
             passed += 1
-        while not on_leg[leg][index] and not (leg and gaps[leg][index] <= goal.blend):
+        while not on_leg[leg][index] and gaps[leg][index] > 0:
             leg += 1
             if leg > min(passed, len(on_leg) - 1):
                 yield Violation("cartesian", f"it leaves leg {leg}")

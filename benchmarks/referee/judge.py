@@ -10,7 +10,7 @@ import komo_ros as komo
 
 from referee.contacts import ContactCheck
 from referee.efforts import check_efforts, check_holding
-from referee.goals import check_joint_goal, check_pose_goal
+from referee.goals import Blends, check_joint_goal, check_pose_goal
 from referee.kinematics import inverse
 from referee.motion import Motion, check_limits
 from referee.rules import Rules, Violation
@@ -35,6 +35,7 @@ class _Move(NamedTuple):
     tasks: tuple[komo.Task, ...]
     joint_ranges: dict[str, tuple[float, float]]
     passes: bool  # whether it is to end in motion
+    blend_radius: float
 
 
 class _Grip(NamedTuple):
@@ -64,15 +65,17 @@ class Referee:
         rates = [self._by_name(request.start_velocity), self._by_name(request.start_acceleration)]
         for index, (move, motion, part) in enumerate(zip(moves, motions, parts, strict=True)):
             rules, following = move.rules, parts[index + 1].trajectory.joint_names if move.passes else ()
+            before = moves[index - 1]  # which for the first is the last, and that has no radius
+            blends = Blends(before.blend_radius, move.blend_radius, before.goal)
             contacts = ContactCheck(motion, rules, gripping[index], released[index])
             found = [
                 *motion.check_start(*rates, rules),
-                *_check_end(motion, following, result.warnings),
+                *_check_end(motion, following, () if blends.last else result.warnings),
                 *check_limits(self.robot, part.trajectory, rules),
                 *motion.check_ranges(move.joint_ranges, rules),
                 *check_efforts(motion, rules),
                 *contacts.violations,
-                *self._check_goal(motion, move.goal, part, rules),
+                *self._check_goal(motion, move.goal, part, rules, blends),
                 *(violation for task in move.tasks for violation in check_task(motion, task, rules)),
             ]
             rates = motion.end_rates() if move.passes else [{}, {}]
@@ -96,6 +99,7 @@ class Referee:
                     (*request.tasks, *own.tasks),
                     {**request.joint_ranges, **own.joint_ranges},
                     not own.stop and not isinstance(following, _AT_REST),
+                    own.blend_radius,
                 )
 
     def _by_name(self, values, names=None):
@@ -123,9 +127,11 @@ class Referee:
             grips += [_Grip(len(motions), old.name, grip_links(held), held is old) for held in (old, new) if held.link]
         return motions, grips, scene
 
-    def _check_goal(self, motion, goal, result, rules):
+    def _check_goal(self, motion, goal, result, rules, blends):
         if isinstance(goal, komo.PoseGoal):
-            return check_pose_goal(motion, goal, result, rules)
+            return check_pose_goal(motion, goal, result, rules, blends)
+        if blends.last:
+            raise NotImplementedError("the referee cannot judge a blend radius at a joint goal")
         names = motion.trajectory.joint_names
         if isinstance(goal, komo.NamedGoal):
             return check_joint_goal(motion, self.robot.named_states[goal.name])

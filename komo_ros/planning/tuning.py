@@ -337,7 +337,8 @@ class RoundingTuning(NamedTuple):
     leg_share: float = 0.9  # of the way to the next stop or goal that a window may take
     shrink: float = 0.8  # from one window that is tried to the next; raising it searches more finely
     retries: tuple[float, ...] = (1.0, 0.5, 0.15)  # shares of the windows around a motion that is found invalid
-    hairpin: float = 0.3  # share of the unrounded length below which no length falls, so that a cusp stays smooth
+    # Each is timed. Measuring the rounded path holds a tool's speed, and the unrounded one brakes better for a corner.
+    unrounded_weights: tuple[float, ...] = (0.3, 3.0)  # in the path parameter; above zero, a cusp stays smooth
     correction_steps: int = 16  # to either side, over which the spline is moved onto a state that it must pass
 
 

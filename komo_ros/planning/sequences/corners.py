@@ -6,7 +6,7 @@ cuts the corner, as a moving average does. With none it is zero at the corner, s
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -166,8 +166,8 @@ class RoundedPath:
     def _measure(self, states: Array) -> Array:
         return covered_lengths(relative_states(self._world, self._frame, self._base, states).position, states)
 
-    def with_windows(self, shares: Sequence[float]) -> tuple[GeometricPath, Array]:
-        """Return the path with a share of the widest window at each goal, and the `s` of those goals."""
+    def with_windows(self, shares: Sequence[float]) -> Iterator[tuple[GeometricPath, Array]]:
+        """Yield the path with a share of the widest window at each goal, and the goals' `s`, in several measures."""
         windows = [_Window()]
         for (before, after), spheres, share in zip(itertools.pairwise(self._paths), self._spheres, shares, strict=True):
             after.start.motion.context.clock.check()
@@ -181,5 +181,7 @@ class RoundedPath:
         states = np.vstack([parts[0][1][:1], *(part[1][1:] for part in parts)])
         stops = np.concatenate([[True], *(part[2][1:] for part in parts)])
         stops[-1], plain = True, np.concatenate([np.diff(part[0]) for part in parts])
-        s = np.r_[0.0, np.cumsum((self._measure(states) ** 4 + (ROUNDING.hairpin * plain) ** 4) ** 0.25)]
-        return GeometricPath(s, states, stops), s[np.cumsum([len(part[0]) - 1 for part in parts[:-1]])]
+        lengths, goals = self._measure(states), np.cumsum([len(part[0]) - 1 for part in parts[:-1]])
+        for weight in ROUNDING.unrounded_weights:
+            s = np.r_[0.0, np.cumsum((lengths**4 + (weight * plain) ** 4) ** 0.25)]
+            yield GeometricPath(s, states, stops), s[goals]

@@ -149,12 +149,13 @@ def rounded(motions: Sequence[RestingMotion]) -> list[Result] | Refusal:
     while True:
         motions[0].context.clock.enter("optimize")
         shares = np.take(ROUNDING.retries, np.maximum(tries[:-1], tries[1:])).tolist()
-        trajectories = _timed(motions, *path.with_windows(shares), 2.0 if tries.max() > 1 else 1.0)
-        if not isinstance(results := judged(held, trajectories), Refusal):
-            break
+        timings = [_timed(motions, *each, 2.0 if tries.max() > 1 else 1.0) for each in path.with_windows(shares)]
+        for trajectories in sorted(timings, key=lambda parts: sum(part.duration for part in parts)):
+            if not isinstance(results := judged(held, trajectories), Refusal):
+                slower = None if any(spheres) else slower_than_stopping(motions, trajectories)
+                pairs = zip(results, motions, strict=True)
+                return slower or [with_costs(new, old.result.report, old.result.trace) for new, old in pairs]
+        assert isinstance(results, Refusal)
         tries[results.number] += 1
         if tries.max() == len(ROUNDING.retries):
             return results
-    if not any(spheres) and (refusal := slower_than_stopping(motions, trajectories)):
-        return refusal
-    return [with_costs(new, old.result.report, old.result.trace) for new, old in zip(results, motions, strict=True)]
