@@ -217,6 +217,32 @@ def test_padding_keeps_one_link_from_the_world_and_not_from_the_robot(bench):
     assert not bench.contact() and bench.plan(joints(RIGHT)).success
 
 
+def test_a_link_s_scale_keeps_the_world_off_all_that_the_scaled_link_and_its_load_would_cover(bench):
+    (part,) = next(link for link in bench.planner.robot.links if link.name == "hand").collisions
+    T = bench.planner.kinematics.transform("hand", LEFT) @ part.T_link_shape
+    corner = T @ (*(0.5 * 1.49 * np.array(part.shape.size) * (1, 1, -1)), 1)
+    bench.apply(thing("ball", corner[:3], solid("SPHERE", 1e-4)), scales={"hand": 1.4})
+    assert not bench.contact() and bench.contact(diff=SceneChange(scales={"hand": 1.5})) == {"hand", "ball"}
+    grown = bench.scene.link_padding["hand"]
+    bench.apply(padding={"hand": 0.01})
+    listed = bench.listing()
+    assert (listed.scales["hand"], listed.padding["hand"], listed.scales["base"]) == (1.4, 0.01, 1.0)
+    bench.apply(padding=listed.padding, scales=listed.scales)
+    assert bench.scene.link_padding["hand"] == pytest.approx(grown + 0.01)
+    bench.apply(attached=[AttachedObject("hand", thing("bar", (0, 0, 0.4), solid("CYLINDER", 0.6, 0.4), frame="tool"))])
+    assert bench.scene.link_padding["hand"] == pytest.approx(0.4 * 0.5 + 0.01)
+    for scale in (0.5, 1.0):
+        bench.apply(scales={"hand": scale})
+        assert bench.scene.link_padding["hand"] == 0.01 and bench.listing().scales["hand"] == scale
+
+
+def test_a_new_world_replaces_the_objects_and_leaves_the_robot_and_the_matrix(bench):
+    held = [AttachedObject("hand", thing("cup", (0, 0, 0.12), frame="tool"))]
+    bench.apply(thing("old", FAR), attached=held, matrix=allowing(bench, "ball"))
+    bench.apply(on_hand(bench), replaces_world=True)
+    assert names(bench) == ["ball"] and len(bench.listing().attached) == 1 and not bench.contact()
+
+
 def test_a_request_s_padding_is_its_own_and_the_scene_s_counts_as_it_changes(bench):
     resolved = bench.here(diff=SceneChange(padding={"hand": 0.1})).resolved
     bench.apply(padding={"forearm": 0.2})
@@ -276,7 +302,9 @@ def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
     ("change", "fields", "words"),
     [
         (None, {"has_octomap": True}, "octomap"),
-        (None, {"scales": {"hand": 1.1}}, "link_scale"),
+        (None, {"scales": {"foot": 1.1}}, "link_scale names an unknown link 'foot'"),
+        (None, {"scales": {"hand": 0.0}}, "scale of 'hand'"),
+        (None, {"scales": {"hand": 2.0}, "padding": {"hand": -0.01}}, "padding of 'hand'"),
         (None, {"padding": {"foot": 0.1}}, "'foot'"),
         (None, {"padding": {"hand": -0.1}}, "padding of 'hand'"),
         (None, {"matrix": Matrix(["base", "shoulder"], [[False] * 2] * 2)}, "enable it in the SRDF"),

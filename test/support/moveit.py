@@ -11,8 +11,8 @@ import komo_ros as komo
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit import planning_scene
+from komo_ros.ros.moveit.extras import SceneExtras
 from komo_ros.ros.moveit.listing import listing
-from komo_ros.ros.moveit.objects import SceneExtras
 from komo_ros.ros.moveit.records import (
     Change,
     Constraints,

@@ -13,7 +13,7 @@ from rclpy.parameter import Parameter
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.model import Controller, Robot
 from komo_ros.description.urdf import load_robot
-from komo_ros.description.xacro import description_text, is_xml, resolve, split_arguments
+from komo_ros.description.xacro import is_xml, resolve, split_arguments
 from komo_ros.execution.commands import all_controllers
 from komo_ros.files.moveit_config import load_controllers
 from komo_ros.planning.base.parameters import DECLARATIONS as PLANNING
@@ -130,11 +130,6 @@ class Settings:
     def sources(self) -> tuple[str | Path, str | Path | None, str | Path | None, dict[str, str]]:
         """Return the URDF, the SRDF, the joint limits and the xacro arguments that the robot is loaded from."""
         return self._description, self.file("srdf"), self.file("joint_limits"), split_arguments(self["xacro_arguments"])
-
-    def descriptions(self) -> tuple[str, str]:
-        """Return the URDF that was loaded and the SRDF, as plain XML. The second is empty if there is none."""
-        urdf, srdf, _, arguments = self.sources()
-        return description_text(urdf, arguments), description_text(srdf, arguments) if srdf else ""
 
 
 def _descriptor(declaration: Declaration, read_only: bool) -> Any:

@@ -1,23 +1,19 @@
 """What move_group's services and actions do, on the parts of the node. It needs no moveit_msgs."""
 
 import contextlib
-import importlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
-import rclpy
-from rcl_interfaces.msg import ParameterDescriptor
 from std_msgs.msg import String
 
 from komo_ros.collision.scene import Marker, Obstacle, Scene
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array
-from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.common.errors import Failure, Status, unknown
 from komo_ros.common.text import parse_xml
 from komo_ros.description.model import Controller
 from komo_ros.description.shapes import Pose, compose
@@ -27,9 +23,10 @@ from komo_ros.planning.base.request import PoseGoal, Request, Result, failed
 from komo_ros.planning.pipeline.regions import region_ik
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.base.runtime import LATCHED
+from komo_ros.ros.base.runtime import WorkerThread
+from komo_ros.ros.moveit.extras import SceneExtras
 from komo_ros.ros.moveit.listing import Listing, all_joints, listing
-from komo_ros.ros.moveit.objects import SceneExtras, inverse, owners_in, pose_of
+from komo_ros.ros.moveit.objects import inverse, owners_in, pose_of
 from komo_ros.ros.moveit.planning_scene import apply_to
 from komo_ros.ros.moveit.records import (
     REMOVE,
@@ -46,8 +43,10 @@ from komo_ros.ros.moveit.records import (
     answer,
 )
 from komo_ros.ros.moveit.request import Planned, RequestScene, cartesian_path, plan, regions_of, request_scene
-from komo_ros.ros.moveit.robot_context import RobotContext
+from komo_ros.ros.moveit.robot_context import RobotContext, is_near
+from komo_ros.ros.moveit.turns import Turns
 from komo_ros.ros.parts import NodeParts
+from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.timing.limits import scaled_limits, timing_limits
@@ -225,6 +224,21 @@ class MoveGroupContext:
         )
         if path := settings.file("cartesian_limits"):
             self.robot_context.cartesian_limits = load_cartesian_limits(Path(path))
+        self.turns = Turns(settings["queue_size"], parts.process.executor.wake)
+        self.display: Callable[[RequestScene, Sequence[Trajectory]], None] = lambda *_: None  # draws in RViz's panel
+        self.catch_up: Callable[[], None] = lambda: None  # on what clients have sent and not waited for
+        if self.robot_context.virtual_joint:
+            self._base_worker = WorkerThread("virtual joint", 1)
+            parts.process.on_tick.append(self._watch_root)
+
+    def _root_has_moved(self, *, waits: bool) -> bool:
+        pose = self.robot_context.measured_root_pose(waits=waits)
+        return pose is not None and not is_near(pose, self._extras.root_pose, TUNING.base_tolerance)
+
+    def _watch_root(self) -> None:
+        """Keep the objects in place for the node's own requests too, and for a motion that runs."""
+        if not len(self._base_worker) and self._root_has_moved(waits=False):
+            self._base_worker.submit(lambda: self._scenes.inputs.report("tf", lambda: self.change(SceneChange())))
 
     @property
     def _extras(self) -> SceneExtras:
@@ -233,6 +247,9 @@ class MoveGroupContext:
     def request_scene(self, group: str | Planner, start: State, diff: SceneChange | None = None) -> RequestScene:
         """Return what a request starts from."""
         planner = self.robot_context.planner(group) if isinstance(group, str) else group
+        self.catch_up()
+        if self._root_has_moved(waits=True):
+            self.change(SceneChange())
         return request_scene(self.robot_context, planner, (self._scenes.snapshot(), self._extras), start, diff)
 
     def validity(self, group: str, state: State, constraints: Constraints) -> Validity:
@@ -251,13 +268,20 @@ class MoveGroupContext:
             self._logger.warning(f"not in the world to remove, or not held to detach: {', '.join(missing[:10])}")
         return not missing
 
-    def listing(self, components: int) -> Listing:
-        """Return the scene, with the joints as they were last seen."""
-        return listing(self.robot_context, self._scenes.scene, self._extras, components, self.robot_context.last())
+    def current(self) -> tuple[Scene, SceneExtras, Mapping[str, float]]:
+        """Return the scene, and the joints as they were last seen."""
+        return self._scenes.scene, self._extras, self.robot_context.last()
 
-    def show(self, resolved: ResolvedRequest, result: Result) -> None:
-        """Let the markers and `~/planned_trajectory` have a plan."""
+    def listing(self, components: int) -> Listing:
+        """Return some components of that."""
+        scene, extras, joints = self.current()
+        return listing(self.robot_context, scene, extras, components, joints)
+
+    def show(self, here: RequestScene, resolved: ResolvedRequest, result: Result) -> None:
+        """Let the markers, `~/planned_trajectory` and RViz's panel have a plan."""
         self.parts.last_planned = resolved, result
+        if result.trajectory is not None:
+            self.display(here, [result.trajectory])
         if result.success and self.parts.planned_topic.get_subscription_count():
             self.parts.planned_topic.publish(to_messages.trajectory(result.trajectory))
 
@@ -266,7 +290,7 @@ class MoveGroupContext:
     ) -> tuple[RequestScene, Planned]:
         """Plan a motion, and show it."""
         planned = plan(here := self.request_scene(query.group, start, diff), query, active)
-        self.show(*planned[:2])
+        self.show(here, *planned[:2])
         self.parts.failures.note(here.planner, planned.first, planned.result)
         return here, planned
 
@@ -274,7 +298,7 @@ class MoveGroupContext:
         """Plan as much of a path as is valid, and show it. If that is not all, the whole path has failed."""
         tries: list[tuple[Request, Result]] = []
         fraction, result = cartesian_path(here, query, active, lambda *both: tries.append(both))
-        self.show(here.resolved, result)
+        self.show(here, here.resolved, result)
         if tries and result.status != Status.CANCELLED:
             self.parts.failures.note(here.planner, *tries[0])
         return fraction, result
@@ -294,15 +318,16 @@ class MoveGroupContext:
         return here, moved
 
     async def execute(self, given: ExecuteRequest, active: ActiveRequest) -> ExecutedPlan:
-        """Validate a trajectory, and run it."""
+        """Wait for the trajectories that came before, and then validate one and run it."""
 
         def validate() -> tuple[ResolvedRequest, Result]:
             here = self.request_scene(planner_for(self.robot_context, given), State())
             return here.resolved, validated(here, given, self.parts.controllers)
 
-        with self.parts.arbiter.reserved(active):
-            self.parts.last_planned = resolved, result = await self.parts.plans.run(validate, active)
-            return await self.parts.arbiter.execute(resolved, result, active)
+        async with self.turns.taken(active):
+            with self.parts.arbiter.reserved(active):
+                self.parts.last_planned = resolved, result = await self.parts.plans.run(validate, active)
+                return await self.parts.arbiter.execute(resolved, result, active)
 
     def conclude(self, name: str, outcome: Result | ExecutedPlan | Exception, *, is_plan: bool) -> Answer:
         """Return the answer to a request, and log its message, for which clients may have no room."""
@@ -317,37 +342,14 @@ class MoveGroupContext:
         return found
 
 
-def require_messages() -> None:
-    """Refuse the interface where its messages are missing."""
-    try:
-        importlib.import_module("moveit_msgs.action")
-    except ImportError as error:
-        raise InvalidInput(
-            f"moveit_interface needs the package moveit_msgs ({error}); install ros-$ROS_DISTRO-moveit-msgs"
-        ) from None
-
-
-def publish_description(parts: NodeParts) -> str:
-    """Serve the URDF and the SRDF as parameters of a node `move_group`, and the SRDF also on a topic. Return that."""
-    process, (urdf, srdf) = parts.process, parts.settings.descriptions()
-    srdf = srdf or f"<robot name={quoteattr(parts.planners.default.robot.name)}/>"
-    node: Any = rclpy.create_node(
-        "move_group", namespace=process.node.get_namespace(), use_global_arguments=False, enable_rosout=False
-    )
-    for name, text in (("robot_description", urdf), ("robot_description_semantic", srdf)):
-        node.declare_parameter(name, text, ParameterDescriptor(read_only=True))
-    process.node.create_publisher(String, "robot_description_semantic", LATCHED).publish(String(data=srdf))
-    process.executor.add_node(node)
-    return srdf
-
-
-def listen_for_stop(parts: NodeParts) -> None:
+def listen_for_stop(parts: NodeParts, turns: Turns) -> None:
     """Hear `trajectory_execution_event` on the side thread, which no large message holds up."""
     node = parts.process.node
 
     def hear(event: Any) -> None:
         if event.data == "stop":
-            parts.arbiter.stop("'stop' came on trajectory_execution_event")
+            turns.cancel_all(why := "'stop' came on trajectory_execution_event")
+            parts.arbiter.stop(why)
         else:
             node.get_logger().warning(
                 f"ignoring {event.data[:100]!r} on trajectory_execution_event, which knows only 'stop'"

@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import geometry_msgs.msg as geometry
 import moveit_msgs.msg as moveit
+from geometry_msgs.msg import TransformStamped
+from sensor_msgs.msg import MultiDOFJointState
 from std_msgs.msg import Header
 
 from komo_ros.description.model import Robot
-from komo_ros.description.shapes import Pose
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.moveit import records
 from komo_ros.ros.moveit.listing import Listing, all_joints, attached_objects
+from komo_ros.ros.moveit.objects import transform_of
 from komo_ros.ros.moveit.request import RequestScene
 from komo_ros.trajectory.trajectory import Trajectory
 
@@ -91,7 +92,13 @@ def read_scene(message: Any) -> records.SceneChange:
         message.fixed_frame_transforms,
         bool(len(message.world.octomap.octomap.data)),
         message.is_diff,
+        colors={each.id: each.color for each in message.object_colors},
     )
+
+
+def read_world(message: Any) -> records.SceneChange:
+    """Return a PlanningSceneWorld."""
+    return read_scene(moveit.PlanningScene(world=message, is_diff=True))._replace(replaces_world=True)
 
 
 def read_speeds(message: Any) -> records.Speeds:
@@ -171,6 +178,7 @@ def write_trajectory(source: Trajectory | None, root: str) -> Any:
 
 def _write_object(change: records.Change) -> Any:
     message = moveit.CollisionObject(id=change.name, header=Header(frame_id=change.frame))
+    message.operation = bytes([change.operation])
     message.pose = change.pose or message.pose
     fields = (("primitives", "primitive_poses"), ("meshes", "mesh_poses"), ("planes", "plane_poses"))
     for (shapes, poses), kind in zip(fields, change.geometry, strict=False):
@@ -180,10 +188,11 @@ def _write_object(change: records.Change) -> Any:
     return message
 
 
-def write_state(joints: Mapping[str, float], attached: Sequence[records.AttachedObject]) -> Any:
+def write_state(joints: Mapping[str, float], attached: Sequence[records.AttachedObject], bases: Any) -> Any:
     """Return a RobotState."""
     return moveit.RobotState(
         joint_state=to_messages.joint_state(joints),
+        multi_dof_joint_state=bases or MultiDOFJointState(),
         attached_collision_objects=[
             moveit.AttachedCollisionObject(
                 link_name=link, object=_write_object(change), touch_links=list(touch_links), weight=weight
@@ -193,19 +202,18 @@ def write_state(joints: Mapping[str, float], attached: Sequence[records.Attached
     )
 
 
-def _write_fixed_frame(name: str, pose: Pose, root: str) -> Any:
-    shift = geometry.Vector3(**dict(zip("xyz", pose.position, strict=True)))
-    transform = geometry.Transform(translation=shift, rotation=to_messages.pose(pose).orientation)
-    return geometry.TransformStamped(header=Header(frame_id=name), child_frame_id=root, transform=transform)
-
-
-def write_scene(listing: Listing, robot: Robot) -> Any:
+def write_scene(listing: Listing, robot: Robot, stamp: Any) -> Any:
     """Return a PlanningScene."""
-    root, matrix = robot.links[0].name, listing.matrix
+    matrix, state = listing.matrix, write_state(listing.joints, listing.attached, listing.bases)
+    state.is_diff, state.joint_state.header.stamp = listing.is_partial, stamp
+    frames = [
+        TransformStamped(header=Header(frame_id=name), child_frame_id=listing.frame, transform=transform_of(pose))
+        for name, pose in listing.fixed_frames.items()
+    ]
     return moveit.PlanningScene(
         robot_model_name=robot.name * listing.has_settings,
-        robot_state=write_state(listing.joints, listing.attached),
-        fixed_frame_transforms=[_write_fixed_frame(name, pose, root) for name, pose in listing.fixed_frames.items()],
+        robot_state=state,
+        fixed_frame_transforms=frames,
         allowed_collision_matrix=moveit.AllowedCollisionMatrix(
             entry_names=list(matrix.names),
             entry_values=[moveit.AllowedCollisionEntry(enabled=row) for row in matrix.rows],
@@ -213,7 +221,9 @@ def write_scene(listing: Listing, robot: Robot) -> Any:
             default_entry_values=list(matrix.defaults),
         ),
         link_padding=[moveit.LinkPadding(link_name=link, padding=metres) for link, metres in listing.padding.items()],
-        link_scale=[moveit.LinkScale(link_name=link, scale=1.0) for link in listing.padding],
+        link_scale=[moveit.LinkScale(link_name=link, scale=scale) for link, scale in listing.scales.items()],
+        object_colors=[moveit.ObjectColor(id=name, color=color) for name, color in listing.colors.items()],
+        is_diff=listing.is_diff,
         world=moveit.PlanningSceneWorld(collision_objects=list(map(_write_object, listing.changes))),
     )
 
@@ -225,6 +235,16 @@ def write_contact(bodies: Sequence[tuple[str, int]], root: str) -> Any:
     return message
 
 
-def write_start(here: RequestScene) -> Any:
+def write_start(here: RequestScene, *, as_arrays: bool = False) -> Any:
     """Return the RobotState that a motion starts from."""
-    return write_state(all_joints(here.context, here.start), attached_objects(here.things))
+    joints, attached = all_joints(here.context, here.start), attached_objects(here.things, as_arrays=as_arrays)
+    return write_state(joints, attached, here.context.bases(here.frames.root_pose))
+
+
+def write_display(here: RequestScene, trajectories: Sequence[Trajectory]) -> Any:
+    """Return a DisplayTrajectory, whose meshes are arrays."""
+    return moveit.DisplayTrajectory(
+        model_id=here.planner.robot.name,
+        trajectory=[write_trajectory(each, here.context.planning_frame) for each in trajectories],
+        trajectory_start=write_start(here, as_arrays=True),
+    )

@@ -1,4 +1,4 @@
-"""MoveIt's collision objects and allowed-collision matrix (ACM), as the scene's obstacles, markers and allowed pairs.
+"""MoveIt's collision objects, as the scene's obstacles and markers.
 
 An object whose one shape is at its own pose is the obstacle `NAME`. Any other is the obstacles `NAME#1`, `NAME#2` and
 so on, and the marker `NAME`. Its subframes are the markers `NAME/SUBFRAME`. Cones and planes become shapes of the
@@ -8,12 +8,13 @@ planner that remember what they were.
 import itertools
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import shape_msgs.msg as messages
+from geometry_msgs.msg import Transform, Vector3
 from scipy.spatial.transform import Rotation
 
 from komo_ros.collision.scene import Marker, Obstacle
@@ -21,10 +22,10 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Shape, Sphere, compose, cone
 from komo_ros.files.scenes import primitive
-from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
-from komo_ros.ros.moveit.records import Matrix, Shapes
-from komo_ros.ros.scene.update import CLOUD, Pair, Things, pair
+from komo_ros.ros.base.cdr import ArrayMesh
+from komo_ros.ros.moveit.records import Shapes
+from komo_ros.ros.scene.update import CLOUD, Things
 
 _SHEET = (200.0, 200.0, 1e-4)  # metres of the box that stands for a plane
 _THINNEST = 1e-4  # metres that a flat shape is taken to be thick, so that it has a volume
@@ -57,6 +58,12 @@ class Part(NamedTuple):
 def pose_of(message: Any) -> Pose:
     """Return a Pose message, or the identity for None."""
     return Pose() if message is None else from_messages.pose(message.position, message.orientation)
+
+
+def transform_of(pose: Pose) -> Any:
+    """Return a Transform message."""
+    shift = Vector3(**dict(zip("xyz", pose.position, strict=True)))
+    return Transform(translation=shift, rotation=to_messages.pose(pose).orientation)
 
 
 def inverse(pose: Pose) -> Pose:
@@ -109,8 +116,11 @@ def read_parts(geometry: Sequence[Shapes]) -> list[Part]:
     return parts
 
 
-def write_parts(parts: Sequence[Part]) -> tuple[Shapes, Shapes, Shapes]:
-    """Return the primitives, meshes and planes. A capsule shows as the cylinder around it, and a cloud does not."""
+def write_parts(parts: Sequence[Part], *, as_arrays: bool = False) -> tuple[Shapes, Shapes, Shapes]:
+    """Return the primitives, meshes and planes. A capsule shows as the cylinder around it, and a cloud does not.
+
+    Meshes `as_arrays` cost nothing, but only `cdr.encoded` can send them.
+    """
     kinds: list[tuple[list[Any], list[Any]]] = [([], []) for _ in range(3)]
     for shape, pose, _, _ in parts:
         if isinstance(shape, PointCloud):
@@ -119,6 +129,8 @@ def write_parts(parts: Sequence[Part]) -> tuple[Shapes, Shapes, Shapes]:
             kind, message = 2, messages.Plane(coef=list(shape.coefficients))
         elif isinstance(shape, Cone):
             kind, message = 0, messages.SolidPrimitive(type=_CONE, dimensions=list(shape.dimensions))
+        elif isinstance(shape, Mesh) and as_arrays:
+            kind, message = 1, ArrayMesh(triangles=shape.faces, vertices=shape.vertices)
         elif isinstance(shape, Mesh):
             kind, message = 1, to_messages.triangles(shape)
         elif isinstance(shape, Capsule):
@@ -145,6 +157,18 @@ def _volume(shape: Shape) -> float:
         if abs(first) > _THINNEST**3 and math.isclose(first, second, rel_tol=1e-6):
             return abs(first)
     return float(np.prod(np.maximum(np.ptp(points, axis=0), _THINNEST)))
+
+
+def radius_of(shape: Shape) -> float:
+    """Return the farthest that a shape reaches from the point that MoveIt scales it about."""
+    if isinstance(shape, Box):
+        return math.hypot(*shape.size) / 2
+    if isinstance(shape, Cylinder):
+        return math.hypot(shape.radius, shape.height / 2)
+    if isinstance(shape, Sphere | Capsule):
+        return shape.radius + (shape.height / 2 if isinstance(shape, Capsule) else 0.0)
+    points = shape.vertices if isinstance(shape, Mesh) else shape.points
+    return float(np.linalg.norm(points - (0.0 if isinstance(shape, Cone) else points.mean(axis=0)), axis=1).max())
 
 
 def _is_same_shape(first: Part, second: Part) -> bool:
@@ -199,6 +223,15 @@ def objects_in(things: Things) -> dict[str, list[Obstacle]]:
     found = {name: parts for name in things if name != CLOUD and (parts := obstacles_of(things, name))}
     inner = {part.name for name, parts in found.items() for part in parts if part.name != name}
     return {name: parts for name, parts in found.items() if name not in inner}
+
+
+def things_by_object(things: Things) -> dict[str, Things]:
+    """Return the obstacles and markers of each object, which is all that `object_named` needs of a large scene."""
+    found = {name: {name: things[name]} | {p.name: p for p in parts} for name, parts in objects_in(things).items()}
+    for thing in things.values():
+        if isinstance(thing, Marker) and thing.parent in found:
+            found[thing.parent][thing.name] = thing
+    return found
 
 
 def owners_in(things: Things) -> dict[str, str]:
@@ -259,94 +292,3 @@ def parents_first(things: Things, links: Iterable[str]) -> Things:
             kept[marker.name] = marker
             parents.append(marker.name)
     return kept
-
-
-class SceneExtras(NamedTuple):
-    """What a MoveIt scene says that a `Scene` has no place for.
-
-    `waiting` are allowed pairs of which a name is not there yet, and `denied` are exceptions to the `defaults`.
-    """
-
-    waiting: frozenset[Pair] = frozenset()
-    denied: frozenset[Pair] = frozenset()
-    defaults: Mapping[str, bool] = {}
-    fixed_frames: Mapping[str, Pose] = {}
-
-    def allows_by_default(self, first: str, second: str) -> bool:
-        """A pair may touch if one of its names has a default that says so, and the other none that forbids it."""
-        given = [self.defaults[name] for name in (first, second) if name in self.defaults]
-        return bool(given) and all(given) and pair(first, second) not in self.denied
-
-    def without(self, names: Collection[str]) -> "SceneExtras":
-        """Return the extras less the entries of objects that are removed. As in MoveIt, their defaults stay."""
-        waiting, denied = (frozenset(p for p in pairs if not any(name in names for name in p)) for pairs in self[:2])
-        return self._replace(waiting=waiting, denied=denied)
-
-    def after(self, update: Any, things: Things) -> "SceneExtras":
-        """Return the extras less what a SceneUpdate takes back, which has left these `things`."""
-        extras = SceneExtras(fixed_frames=self.fixed_frames) if update.clear else self.without(set(update.remove))
-        owners = owners_in(things) if update.disallow else {}
-        denied = {pair(*(owners.get(name, name) for name in (each.first, each.second))) for each in update.disallow}
-        return extras._replace(waiting=extras.waiting - denied, denied=extras.denied | denied)
-
-    def admitting(self, things: Things, links: Collection[str]) -> tuple["SceneExtras", set[Pair]]:
-        """Return the extras less the waiting pairs whose names are now there, and all pairs that are to be allowed."""
-        found = {names: pairs_between(things, links, *names) for names in self.waiting}
-        waiting = frozenset(names for names, pairs in found.items() if not pairs)
-        return self._replace(waiting=waiting), set(self._by_default(things, links)).union(*found.values())
-
-    def _by_default(self, things: Things, links: Collection[str]) -> Iterator[Pair]:
-        objects = objects_in(things) if any(self.defaults.values()) else {}
-        moving = [*links, *(name for name, parts in objects.items() if parts[0].link)]
-        for name in (name for name, allowed in self.defaults.items() if allowed):
-            for other in [*links, *objects] if name in moving else moving:
-                if other != name and self.allows_by_default(name, other):
-                    yield from pairs_between(things, links, name, other)
-
-
-def pairs_between(things: Things, links: Collection[str], first: str, second: str) -> list[Pair]:
-    """Return the pairs of links and obstacles for two of MoveIt's names. There is none if either is unknown."""
-    sides = (
-        [name] if name in links or name == CLOUD else [o.name for o in obstacles_of(things, name)]
-        for name in (first, second)
-    )
-    return [pair(*names) for names in itertools.product(*sides)]
-
-
-def read_matrix(matrix: Matrix, planner: Planner, extras: SceneExtras) -> SceneExtras:
-    """Return extras in which all that a matrix allows is waiting. What the SRDF disables stays disabled."""
-    count = len(matrix.names)
-    sizes.require_at_most(count, sizes.LINKS, "names in the allowed-collision matrix")
-    if {len(matrix.rows), *map(len, matrix.rows)} != {count} or len(matrix.default_names) != len(matrix.defaults):
-        raise InvalidInput("the allowed-collision matrix needs a row and a column for each name, and each default")
-    extras = extras._replace(defaults=dict(zip(matrix.default_names, matrix.defaults, strict=True)), denied=frozenset())
-    waiting, denied, skipped = set[Pair](), set[Pair](), planner.skipped_pairs
-    for i, j in itertools.combinations(range(count), 2):
-        names, allowed = pair(matrix.names[i], matrix.names[j]), bool(matrix.rows[i][j])
-        if frozenset(names) in skipped:
-            if not allowed:
-                raise InvalidInput(
-                    f"the allowed-collision matrix has '{names[0]}' checked against '{names[1]}', which is not "
-                    f"supported: that pair is {skipped[frozenset(names)]}; enable it in the SRDF"
-                )
-        elif allowed != extras.allows_by_default(*names):
-            (waiting if allowed else denied).add(names)
-    return extras._replace(waiting=frozenset(waiting), denied=frozenset(denied))
-
-
-def write_matrix(things: Things, allowed: Collection[Pair], planner: Planner, extras: SceneExtras) -> Matrix:
-    """Return the matrix of all links, and of the objects that it says anything about."""
-    links = dict.fromkeys(link.name for link in planner.robot.links)
-    owners = owners_in(things)
-    entries = ([owners.get(name, name) for name in names] for names in (*allowed, *extras.waiting, *extras.denied))
-    named = [name for names in entries if not extras.allows_by_default(*names) for name in names]
-    names, given = sorted({*links, *named, *extras.defaults}), {pair(*each) for each in allowed}
-
-    def may_touch(first: str, second: str) -> bool:
-        if frozenset((first, second)) in planner.skipped_pairs or pair(first, second) in extras.waiting:
-            return True
-        pairs = pairs_between(things, links, first, second)
-        return extras.allows_by_default(first, second) or (bool(pairs) and given.issuperset(pairs))
-
-    rows = [[may_touch(first, second) for second in names] for first in names]
-    return Matrix(names, rows, list(extras.defaults), list(extras.defaults.values()))

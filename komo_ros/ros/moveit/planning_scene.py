@@ -2,25 +2,27 @@
 
 import contextlib
 import functools
+import logging
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from komo_ros.collision.scene import Obstacle
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.ros.base import from_messages
+from komo_ros.ros.moveit.extras import LinkScale, SceneExtras, read_matrix
 from komo_ros.ros.moveit.objects import (
     CollisionObject,
     Part,
-    SceneExtras,
     inverse,
     object_named,
     objects_in,
     obstacles_of,
     parents_first,
     pose_of,
-    read_matrix,
+    radius_of,
     read_parts,
     things_for,
     write_parts,
@@ -34,14 +36,15 @@ from komo_ros.ros.moveit.records import (
     Change,
     SceneChange,
 )
-from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext
+from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext, is_near
 from komo_ros.ros.scene.update import CLOUD, Pair, SceneEdit, Things, pair
+from komo_ros.ros.tuning import TUNING
 
 
 class Edit:
     """`things`, `allowed` and `extras` after the changes so far. `missing` are objects that were not there to remove.
 
-    `padding` has the links whose padding was set.
+    `padding` has the links whose padding was set, in place of the scene's `link_padding`. A link's scale counts in it.
     `joints` place the links, and the measured state places those that they leave out.
     """
 
@@ -52,17 +55,20 @@ class Edit:
         allowed: Iterable[Pair],
         extras: SceneExtras,
         joints: Mapping[str, float],
+        link_padding: Mapping[str, float],
     ) -> None:
+        self._link_padding = link_padding
         self.things, self.allowed, self.extras = dict(things), {pair(*each) for each in allowed}, extras
         self.missing: list[str] = []
         self.padding: dict[str, float] = {}
         self._taken: dict[str, CollisionObject] = {}  # that may be put back, and then keep their mass
+        self._put_names: set[str] = set()
         self._context, self._planner = context, context.groups("")
         self._links = self._planner.kinematics.kinematic_tree.placements
         self._state = functools.cache(lambda: context.completed(self._planner, joints))
 
     def _pose(self, frame: str) -> Pose:
-        return FrameResolver(self._context, self.things, self.extras.fixed_frames, self._state).locate(frame)
+        return FrameResolver(self._context, self.things, self.extras, self._state).locate(frame)
 
     def _in(self, link: str | None, frame: str, pose: Pose) -> Pose:
         """Return a pose that is given in `frame` as a link has it, or the root."""
@@ -97,6 +103,7 @@ class Edit:
         if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
             raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
         self.things.update(new)
+        self._put_names.add(name)
 
     def _forget(self, name: str) -> None:
         self._take(name)
@@ -170,7 +177,7 @@ class Edit:
         if change.operation == ADD and not any(kind.shapes for kind in change.geometry):
             if old is None:
                 raise InvalidInput("it has no shape, and is not in the scene")
-            item = old._replace(pose=self._in(link, old.link or "", old.pose), link=link)
+            item = old._replace(pose=self._in(link, old.link or self._context.root, old.pose), link=link)
         else:
             item = self._described(change, link)
             if change.operation == APPEND and old is not None and old.link:
@@ -179,18 +186,51 @@ class Edit:
         weight = checks.number(attachment.weight, "its weight", 0)
         self._put(change.name, item._replace(touch_links=list(dict.fromkeys(touched))), weight)
 
+    def _set_scales(self, scene: SceneChange) -> None:
+        scales = dict(self.extras.scales)
+        for link in [*scales, *(link for link, scale in scene.scales.items() if scale != 1)]:
+            if link not in self._links:
+                raise InvalidInput(f"link_scale names an {unknown('link', link, self._links)}")
+            old = scales.get(link) or LinkScale(1.0, self.padding.get(link, self._link_padding.get(link, 0.0)))
+            scale = checks.positive(scene.scales.get(link, old.scale), f"the scale of '{link}'")
+            if scale < 1 <= old.scale:
+                logging.getLogger("komo_ros").warning(f"'{link}' has a link_scale below one, and keeps its true size")
+            padding = checks.number(scene.padding.get(link, old.padding), f"the padding of '{link}'", 0)
+            scales[link] = LinkScale(scale, padding)
+        self.extras = self.extras._replace(scales=scales)
+
+    def _pad_scaled_links(self) -> None:
+        """Pad each by the most that scaling would move a point of it or of what it holds, which covers the result."""
+        scales = self.extras.scales
+        for link in (link for link in self._planner.robot.links if link.name in scales):
+            held = (each for each in self.things.values() if isinstance(each, Obstacle) and each.link == link.name)
+            radius = max((radius_of(each.shape) for each in (*link.collisions, *held)), default=0.0)  # type: ignore[attr-defined]
+            self.padding[link.name] = scales[link.name].padding + max(scales[link.name].scale - 1, 0.0) * radius
+        self.extras = self.extras._replace(scales={link: each for link, each in scales.items() if each.scale != 1})
+
+    def place_root(self, pose: Pose | None) -> None:
+        """Put the root link at a pose in the planning frame. What is anchored there stays where it is."""
+        if pose is None or is_near(pose, self.extras.root_pose, TUNING.base_tolerance):
+            return
+        shift = compose(inverse(pose), self.extras.root_pose)
+        for part in (part for name in self.extras.anchored for part in obstacles_of(self.things, name)):
+            self.things[part.name] = part if part.link else replace(part, pose=compose(shift, part.pose))
+        frames = {name: compose(shift, each) for name, each in self.extras.fixed_frames.items()}
+        self.extras = self.extras._replace(root_pose=pose, fixed_frames=frames)
+
     def _settings(self, scene: SceneChange) -> None:
         if scene.has_octomap:
             raise InvalidInput("an octomap is not supported; give its points to the node's cloud_topic")
-        for link, scale in scene.scales.items():
-            if scale != 1:
-                raise InvalidInput(f"link_scale is not supported, and is {scale:g} for '{link}'; give it link_padding")
+        self._set_scales(scene)
         self.padding.update(scene.padding)
+        colors = {**(self.extras.colors if scene.is_diff else {}), **scene.colors}
+        sizes.require_at_most(len(colors), sizes.OBSTACLES, "colours of objects")
         frames = dict(self.extras.fixed_frames)
         for each in scene.fixed_frames:  # MoveIt reads these the other way round from tf2
             pose = from_messages.pose(each.transform.translation, each.transform.rotation)
-            frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
-        self.extras = self.extras._replace(fixed_frames=frames)
+            if each.header.frame_id != self._context.planning_frame:  # which MoveIt lists as fixed to itself
+                frames[each.header.frame_id] = self._in(None, each.child_frame_id, pose)
+        self.extras = self.extras._replace(fixed_frames=frames, colors=colors)
         if scene.matrix.names or scene.matrix.default_names or not scene.is_diff:
             self.extras = read_matrix(scene.matrix, self._planner, self.extras)
             self.allowed = {names for names in self.allowed if CLOUD in names and CLOUD not in scene.matrix.names}
@@ -213,12 +253,16 @@ class Edit:
                     self._detach(attachment, discard=is_start)
                 else:
                     self._attach(attachment)
-        for name in () if scene.is_diff else self._names(held=False):
+        for name in self._names(held=False) if scene.replaces_world or not scene.is_diff else ():
             self._take(name)
         attached = {attachment.change.name for attachment in state.attached if attachment.change.operation != REMOVE}
         for change in scene.changes:
             with _naming(change):
                 self._change(change, attached)
+        self._pad_scaled_links()
+        if self._context.virtual_joint:
+            anchored = self.extras.anchored.union(self._put_names).intersection(self.things)
+            self.extras = self.extras._replace(anchored=anchored)
         self.extras, pairs = self.extras.admitting(self.things, self._links)
         self.things = parents_first(self.things, self._links)
         known = {*self.things, *self._links, CLOUD}
@@ -246,8 +290,10 @@ def _joined(old: CollisionObject, new: CollisionObject, change: Change) -> Colli
 
 def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> list[str]:
     """Make a change in an edit of the node's scene. Return the objects that it did not find to remove."""
-    extras = target.extras or SceneExtras()
-    edit = Edit(context, target.things, target.allowed, extras, context.joints(context.groups(""), change.state))
+    extras, joints = target.extras or SceneExtras(), context.joints(context.groups(""), change.state)
+    edit = Edit(context, target.things, target.allowed, extras, joints, target.link_padding)
+    given = context.given_root_pose(change.state)
+    edit.place_root(context.measured_root_pose() or given)
     edit.apply(change)
     target.placed = [
         name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not target.things.get(name)

@@ -16,6 +16,7 @@ from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReaso
 from komo_ros.supervisor.arbiter import ExecutedPlan
 
 ADD, REMOVE, APPEND, MOVE = range(4)  # the operations on an object
+ENDED = "ended"  # the phase of a request that has its answer
 PIPELINE, DEFAULT_PLANNER = "komo", "KOMO"
 
 # Only what tunes a planner. What decides validity must also hold for requests that name no planner, and each request
@@ -114,7 +115,10 @@ class Matrix(NamedTuple):
 
 
 class SceneChange(NamedTuple):
-    """A scene, or a diff of one. `fixed_frames` are TransformStamped messages."""
+    """A scene, or a diff of one. `fixed_frames` are TransformStamped messages, and `colors` ColorRGBA messages.
+
+    A diff that `replaces_world` first removes the objects that the robot does not hold, as a whole scene does.
+    """
 
     changes: Sequence[Change] = ()
     state: State = State()
@@ -124,6 +128,8 @@ class SceneChange(NamedTuple):
     fixed_frames: Sequence[Any] = ()
     has_octomap: bool = False
     is_diff: bool = True
+    colors: Mapping[str, Any] = {}
+    replaces_world: bool = False
 
 
 class Speeds(NamedTuple):
@@ -265,6 +271,11 @@ def answer(outcome: Result | ExecutedPlan | Exception) -> Answer:
     if isinstance(outcome, ConstraintError):
         return Answer(_OF_CONSTRAINTS[outcome.reason], result)
     return Answer(outcome.code if isinstance(outcome, MoveItError) else _NEAREST[result.status], result)
+
+
+def feedback_state(phase: str) -> str:
+    """Return what MoveIt's feedback calls a phase of a request."""
+    return {"execute": "MONITOR", ENDED: "IDLE"}.get(phase, "PLANNING")
 
 
 def _planner(planner_id: str) -> str:

@@ -27,7 +27,8 @@ from komo_ros.planning.pipeline.regions import (
     point_to_point_requests,
 )
 from komo_ros.planning.planner import Planner
-from komo_ros.ros.moveit.objects import Cone, SceneExtras, parents_first, pose_of, read_parts
+from komo_ros.ros.moveit.extras import SceneExtras
+from komo_ros.ros.moveit.objects import Cone, parents_first, pose_of, read_parts
 from komo_ros.ros.moveit.planning_scene import Edit
 from komo_ros.ros.moveit.records import (
     Code,
@@ -122,8 +123,10 @@ def request_scene(
     state = robot.completed(planner, given)
     locked = split_values(planner.kinematics, state, "the start")[1]
     things, edit = things_of(scene), None
-    if start.attached or diff:
-        edit = Edit(robot, things, scene.allowed, extras, state)
+    root_pose = robot.given_root_pose(start) or (robot.given_root_pose(diff.state) if diff else None)
+    if start.attached or diff or root_pose:
+        edit = Edit(robot, things, scene.allowed, extras, state, scene.link_padding)
+        edit.place_root(root_pose)
         if diff:
             edit.apply(diff._replace(is_diff=True, state=diff.state._replace(is_diff=True)))
         edit.apply(SceneChange(state=start), is_start=True)
@@ -133,7 +136,7 @@ def request_scene(
         return _overlaid(live, scene, edit, links) if edit else live
 
     resolved = ResolvedRequest(planner, Request(state, scene=view(scene)), (), view=view)
-    frames = FrameResolver(robot, things, extras.fixed_frames, lambda: state)
+    frames = FrameResolver(robot, things, extras, lambda: state)
     return RequestScene(robot, resolved, state, things, frames, planner.world(resolved.request.scene, locked))
 
 

@@ -8,7 +8,9 @@ from moveit_msgs import srv
 
 from komo_ros.ros.moveit import records
 from komo_ros.ros.moveit.capabilities import MoveGroupContext
-from komo_ros.ros.moveit.conversions import read_attached_object, read_change, read_scene, write_scene
+from komo_ros.ros.moveit.conversions import read_attached_object, read_change, read_scene, read_world, write_scene
+from komo_ros.ros.moveit.listing import Listing
+from komo_ros.ros.moveit.monitored_scene import MonitoredScene
 from komo_ros.ros.moveit.planning_scene import apply_to
 from komo_ros.ros.scene.inputs import Fill
 from komo_ros.ros.scene.update import SceneEdit
@@ -16,7 +18,11 @@ from komo_ros.ros.scene.update import SceneEdit
 
 def offer_scene(context: MoveGroupContext) -> None:
     """Offer the scene's topics and services. Their messages take turns with those of the node's own."""
-    inputs, logger = context.parts.scenes.inputs, context.parts.process.node.get_logger()
+    inputs, node = context.parts.scenes.inputs, context.parts.process.node
+    logger = node.get_logger()
+
+    def write(listing: Listing) -> Any:
+        return write_scene(listing, context.robot, node.get_clock().now().to_msg())
 
     def listen(kind: Any, name: str, read: Callable[[Any], records.SceneChange]) -> None:
         inputs.subscribe(
@@ -28,7 +34,7 @@ def offer_scene(context: MoveGroupContext) -> None:
 
     def get(request: Any) -> Fill:
         wanted = request.components.components
-        return lambda response: setattr(response, "scene", write_scene(context.listing(wanted), context.robot))
+        return lambda response: setattr(response, "scene", write(context.listing(wanted)))
 
     def apply(request: Any) -> Fill:
         success = context.change(read_scene(request.scene))
@@ -41,6 +47,9 @@ def offer_scene(context: MoveGroupContext) -> None:
         lambda message: records.SceneChange(state=records.State(attached=[read_attached_object(message)])),
     )
     listen(moveit.PlanningScene, "planning_scene", read_scene)
+    listen(moveit.PlanningSceneWorld, "planning_scene_world", read_world)
+    monitored = MonitoredScene(node, moveit.PlanningScene, context.robot_context, context.current, write)
+    context.parts.process.on_tick.append(monitored.tick)
     inputs.serve(
         srv.GetPlanningScene,
         "get_planning_scene",

@@ -1,20 +1,20 @@
 """move_group's services and actions for motions, single states and planners. This needs moveit_msgs."""
 
 import functools
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import moveit_msgs.msg as moveit
 from moveit_msgs import srv
 from moveit_msgs.action import ExecuteTrajectory, MoveGroup
 
-from komo_ros.common.errors import InvalidInput, Status
-from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.common.errors import Status
 from komo_ros.planning.base.request import Result
 from komo_ros.ros.base import to_messages
+from komo_ros.ros.base.cdr import encoded
 from komo_ros.ros.base.runtime import ActionServer, Serve, WorkerThread, offer_service
 from komo_ros.ros.moveit import capabilities, records
-from komo_ros.ros.moveit.capabilities import MoveGroupContext, listen_for_stop, publish_description
+from komo_ros.ros.moveit.capabilities import MoveGroupContext, listen_for_stop
 from komo_ros.ros.moveit.conversions import (
     read_constraints,
     read_execute_request,
@@ -25,24 +25,26 @@ from komo_ros.ros.moveit.conversions import (
     read_state,
     write_code,
     write_contact,
+    write_display,
     write_start,
     write_state,
     write_trajectory,
 )
 from komo_ros.ros.moveit.listing import all_joints
-from komo_ros.ros.moveit.records import DEFAULT_PLANNER, PIPELINE, PLANNERS
+from komo_ros.ros.moveit.planner_servers import PlannerServers
+from komo_ros.ros.moveit.request import RequestScene
 from komo_ros.ros.moveit.scene_servers import offer_scene
 from komo_ros.ros.parts import NodeParts
-from komo_ros.ros.scene.inputs import Send
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest
+from komo_ros.trajectory.trajectory import Trajectory
 
 # How an action's goal has ended. Any other code aborts it.
 _ENDINGS = {records.Code.SUCCESS: Status.SUCCESS, records.Code.PREEMPTED: Status.CANCELLED}
 _action = functools.partial(
     ActionServer,
     status=lambda result: _ENDINGS.get(result.error_code.val),
-    feedback=lambda active: {"state": "MONITOR" if active.progress.phase == "execute" else "PLANNING"},
+    feedback=lambda active: {"state": records.feedback_state(active.progress.phase)},
 )
 
 
@@ -50,7 +52,7 @@ class MotionServers:
     """The services that plan or ask about single states, whose methods run in a worker thread, and the actions."""
 
     def __init__(self, context: MoveGroupContext) -> None:
-        self._context, self._parts, self._root = context, context.parts, context.robot.links[0].name
+        self._context, self._parts, self._frame = context, context.parts, context.robot_context.planning_frame
         self._node, plans, queries = context.parts.process.node, context.parts.plans, context.parts.queries
         self._offer_service(srv.GetMotionPlan, "plan_kinematic_path", self._plan, plans)
         self._offer_service(srv.GetCartesianPath, "compute_cartesian_path", self._cartesian, plans)
@@ -66,6 +68,7 @@ class MotionServers:
                 outcome = await fill(message, active, answer)
             except Exception as error:
                 outcome, answer = error, type(answer)()  # a cancelled worker may still be writing to the first
+            active.enter(records.ENDED)
             concluded = self._context.conclude(name, outcome, is_plan=is_plan)
             if hasattr(holder := getattr(answer, "motion_plan_response", answer), "error_code"):
                 holder.error_code = write_code(concluded)
@@ -85,7 +88,7 @@ class MotionServers:
         query, response = read_plan_query(request.motion_plan_request), response.motion_plan_response
         here, (_, result, _, _) = self._context.plan(query, query.start, None, active)
         response.trajectory_start = write_start(here)
-        response.trajectory = write_trajectory(result.trajectory, self._root)
+        response.trajectory = write_trajectory(result.trajectory, self._frame)
         response.group_name, response.planning_time = query.group, result.planning_time
         return result
 
@@ -93,21 +96,21 @@ class MotionServers:
         query = read_path_query(request)
         here = self._context.request_scene(query.group, query.start)
         response.fraction, result = self._context.cartesian_path(here, query, active)
-        response.start_state, response.solution = write_start(here), write_trajectory(result.trajectory, self._root)
+        response.start_state, response.solution = write_start(here), write_trajectory(result.trajectory, self._frame)
         return result
 
     def _ik(self, request: Any, response: Any, active: ActiveRequest) -> Result:
         query = read_ik_query(request.ik_request)
         here = self._context.request_scene(query.group, query.seed)
         found = capabilities.solve_ik(here, query, active, self._parts.failures.note)
-        response.solution = write_state(all_joints(self._context.robot_context, found), [])
+        response.solution = write_state(all_joints(here.context, found), [], here.context.bases(here.frames.root_pose))
         return Result(status=Status.SUCCESS, message="a state for the pose")
 
     def _fk(self, request: Any, response: Any, active: ActiveRequest) -> Result:
         here, frame = self._context.request_scene("", read_state(request.robot_state)), request.header.frame_id
         poses = capabilities.solve_fk(here, request.fk_link_names, frame)
         response.fk_link_names = request.fk_link_names
-        response.pose_stamped = [to_messages.stamped(pose, frame or self._root) for pose in poses]
+        response.pose_stamped = [to_messages.stamped(pose, frame or self._frame) for pose in poses]
         for each in response.pose_stamped:
             each.header.stamp = self._node.get_clock().now().to_msg()
         return Result(status=Status.SUCCESS, message=f"the pose of {len(poses)} link(s)")
@@ -117,7 +120,7 @@ class MotionServers:
             request.group_name, read_state(request.robot_state), read_constraints(request.constraints)
         )
         response.valid = found.result.success
-        response.contacts = [write_contact(found.contact, self._root)] if found.contact else []
+        response.contacts = [write_contact(found.contact, self._frame)] if found.contact else []
         response.constraint_result = [
             moveit.ConstraintEvalResult(result=holds, distance=far) for holds, far in found.evaluations
         ]
@@ -132,46 +135,29 @@ class MotionServers:
         here, moved = await self._context.move(query, diff, active, executes=executes, replans=options.replan)
         result = moved.result
         answer.trajectory_start, answer.planning_time = write_start(here), result.planning_time
-        answer.planned_trajectory = write_trajectory(result.trajectory, self._root)
+        answer.planned_trajectory = write_trajectory(result.trajectory, self._frame)
         executed = (moved.replanned or result.trajectory) if executes and result.success else None
-        answer.executed_trajectory = write_trajectory(executed, self._root)
+        answer.executed_trajectory = write_trajectory(executed, self._frame)
         return moved
 
 
-def _offer_planners(context: MoveGroupContext) -> None:
-    """Offer the list of planners, and their parameters. They wait behind no plan, since RViz's panel blocks on them.
+def _offer_display(context: MoveGroupContext) -> None:
+    """RViz's panel does not draw the result that it gets, but only what comes on this topic."""
+    publisher = context.parts.process.node.create_publisher(moveit.DisplayTrajectory, "display_planned_path", 10)
 
-    Clients do not wait for `set_planner_params`. It is heard with the scene's messages, which every plan catches up on.
-    """
-    params, in_order = context.robot_context.planner_params, context.parts.scenes.inputs.in_order
+    def display(here: RequestScene, trajectories: Sequence[Trajectory]) -> None:
+        if publisher.get_subscription_count():
+            publisher.publish(encoded(write_display(here, trajectories)))
 
-    def list_planners(request: Any, send: Send) -> None:
-        own = moveit.PlannerInterfaceDescription(name=DEFAULT_PLANNER, pipeline_id=PIPELINE, planner_ids=list(PLANNERS))
-        send(srv.QueryPlannerInterfaces.Response(planner_interfaces=[own]))
-
-    def get_params(request: Any, send: Send) -> None:
-        values = params.get(request.planner_config, request.group, context.parts.settings.planning)
-        found = moveit.PlannerParams(keys=list(values), values=list(values.values()))
-        found.descriptions = [DECLARATIONS[key].description for key in values]
-        send(srv.GetPlannerParams.Response(params=found))
-
-    def set_params(request: Any, send: Send) -> None:
-        keys, values = request.params.keys, request.params.values
-        try:
-            params.set(request.planner_config, request.group, keys, values, replace=request.replace)
-        except InvalidInput as error:  # the response has no fields, so the log and the diagnostics show it
-            context.conclude("set_planner_params", error, is_plan=True)
-        send(srv.SetPlannerParams.Response())
-
-    in_order.serve(srv.QueryPlannerInterfaces, "query_planner_interface", list_planners)
-    in_order.serve(srv.GetPlannerParams, "get_planner_params", get_params)
-    in_order.serve(srv.SetPlannerParams, "set_planner_params", set_params)
+    context.display = display
 
 
-def offer(parts: NodeParts) -> None:
+def offer(parts: NodeParts, srdf: str, planners: PlannerServers) -> None:
     """Serve MoveIt's interface. Call it on the executor, before the control thread starts."""
-    context = MoveGroupContext(parts, publish_description(parts))
+    context = MoveGroupContext(parts, srdf)
+    context.robot_context.planner_params, context.catch_up = planners.params, planners.in_order.catch_up
+    planners.on_refusal = lambda error: context.conclude("set_planner_params", error, is_plan=True)
     offer_scene(context)
-    _offer_planners(context)
-    listen_for_stop(parts)
+    _offer_display(context)
+    listen_for_stop(parts, context.turns)
     MotionServers(context)

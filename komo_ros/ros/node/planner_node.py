@@ -27,7 +27,7 @@ from komo_ros.ros.base.process import Process
 from komo_ros.ros.base.runtime import LATCHED, drop_event_handlers, wall_timer
 from komo_ros.ros.base.to_messages import key_values, status
 from komo_ros.ros.control.child import ControlChild
-from komo_ros.ros.moveit import capabilities
+from komo_ros.ros.moveit.startup import MoveItInterface
 from komo_ros.ros.node.servers import NodeBackend, Servers
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.rviz.display import Display
@@ -101,8 +101,7 @@ class PlannerNode:
         self._description = node.create_publisher(String, "~/display_description", LATCHED)
         self._waiting_for, self._loading = "", False
         wall_timer(node, TUNING.feedback_period, self._tick)
-        if settings["moveit_interface"]:
-            capabilities.require_messages()
+        self._moveit = MoveItInterface(process, settings) if settings["moveit_interface"] else None
         if settings["urdf"] and settings["robot_description"]:
             raise InvalidInput("set either urdf or robot_description, not both")
         if description := settings.file("urdf") or settings["robot_description"]:
@@ -129,6 +128,8 @@ class PlannerNode:
         try:
             robot, arguments = self._settings.robot(description), split_arguments(self._settings["xacro_arguments"])
             self._description.publish(String(data=display_description(description, arguments)))
+            if self._moveit:
+                self._moveit.describe(robot)
             planner = Planner(robot, self._settings["group"] or None, self._settings.planning)
             controllers = self._settings.controllers(planner.robot)
             scene = first_scene(self._settings, planner)
@@ -144,10 +145,8 @@ class PlannerNode:
             parts = NodeParts(process, self._child, self._settings, planner, scene, controllers)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall every thread
             display = Display(process, NodeBackend(parts, Servers(parts)), planner)
-            if self._settings["moveit_interface"]:
-                from komo_ros.ros.moveit.servers import offer  # which needs moveit_msgs
-
-                offer(parts)
+            if self._moveit:
+                self._moveit.offer(parts)
             parts.link.start(parts.control_setup)
         except Exception as error:
             process.fail(error)

@@ -37,7 +37,7 @@ from komo_ros.supervisor.path_check import slow_shapes, with_placeholders
 from komo_ros.supervisor.tuning import TUNING as SUPERVISOR
 
 if TYPE_CHECKING:
-    from komo_ros.ros.moveit.objects import SceneExtras
+    from komo_ros.ros.moveit.extras import SceneExtras
 
 
 class SelfFilter:

@@ -21,7 +21,7 @@ from komo_ros.ros.base import from_messages
 from komo_ros.ros.tuning import TUNING
 
 if TYPE_CHECKING:
-    from komo_ros.ros.moveit.objects import SceneExtras
+    from komo_ros.ros.moveit.extras import SceneExtras
 
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
