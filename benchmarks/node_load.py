@@ -11,5 +11,7 @@ if __name__ == "__main__":
     parser.add_argument("--requests", type=int, default=2000)
     outcomes, memory = load.run(parser.parse_args().requests)
     print(dict(outcomes))
-    print("MB by fifths of the run:", ", ".join(f"{part.max():.0f}" for part in np.array_split(np.array(memory), 5)))
+    for name, own in zip(("planner's", "control"), np.transpose(memory), strict=True):
+        fifths = ", ".join(f"{part.max():.0f}" for part in np.array_split(own, 5))
+        print(f"MB of the {name} process by fifths of the run: {fifths}")
     raise SystemExit(set(outcomes) != {"right"})

@@ -8,6 +8,8 @@ import argparse
 import array
 import itertools
 import json
+import os
+import sys
 import tempfile
 import threading
 import time
@@ -21,9 +23,9 @@ from sensor_msgs.msg import PointCloud2, PointField
 import komo_ros as komo
 from komo_ros.kinematics.kinematics import Kinematics
 
-from ros_harness import Domain, cells, rig, until, wait
+from ros_harness import Client, Domain, cells, rig, until, wait
 
-SCENES = ["empty", "meshes", "cloud"]
+SCENES = ["empty", "meshes", "cloud", "requests"]
 WORDS = ("replanned on", "braked", "holds", "stepped")  # in a result's message
 COLUMNS = (
     *("controller", "scene", "pace", "event", "runs", "replans", "brakes", "holds", "steps reported"),
@@ -59,6 +61,14 @@ def stream_room(cell, done):
     until(lambda: cell.update().obstacles)
 
 
+def send_meshes():
+    """Be another client, which sends a mesh of 330,000 triangles inside each request. rclpy takes seconds to read it."""
+    sphere, client = trimesh.creation.icosphere(7, 0.1), Client(int(os.environ["ROS_DOMAIN_ID"])).await_planner()
+    mesh = rig.obstacle(komo.Obstacle("mesh", komo.Mesh(sphere.vertices, sphere.faces), komo.Pose((-3, 0, 0))))
+    while True:
+        print(client.call("check_state", obstacles=[mesh]).status.code, flush=True)
+
+
 def cancel(cell, random):
     """Cancel a swing at full speed. Return its message, and the milliseconds until a command was on the topic."""
     handle, result = cell.swing(-0.6, home=False, velocity_scaling=1.0)
@@ -88,6 +98,8 @@ def measure(link, scene, paces, events, repeats):
         cell = cells.Cell(domain, Path(name), kind, **(rings(Path(name)) if scene == "meshes" else {}))
         if scene == "cloud":
             stream_room(cell, done)
+        elif scene == "requests":
+            until(domain.run([sys.executable, __file__, "--send-meshes"]).output)
         for pace, event in itertools.product(paces, events):
             delays, steps, counts, random = [], [], Counter(), np.random.default_rng(0)
             for _ in range(repeats):
@@ -109,7 +121,10 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=20)
     parser.add_argument("--links", nargs="+", choices=["topic", "action"], default=["topic", "action"])
     parser.add_argument("--scenes", nargs="+", choices=SCENES, default=SCENES)
+    parser.add_argument("--send-meshes", action="store_true", help="only be the other client of the scene 'requests'")
     asked = parser.parse_args()
+    if asked.send_meshes:
+        send_meshes()
     print(f"| {' | '.join(COLUMNS)} |\n" + "| --- " * len(COLUMNS) + "|")
     for link, scene in itertools.product(asked.links, asked.scenes):
         if scene == "empty" and (link == "topic" or cells.HAS_ACTIONS):

@@ -1,5 +1,8 @@
 """With a load in the hand, what execution adds to a plan keeps the effort limits too. Pinocchio gives the torques."""
 
+import pickle
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +10,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros.common.errors import Failure
+from komo_ros.execution.commands import controlled_group
+from komo_ros.execution.events import DynamicsSchedule, ExecutionOrder
 from komo_ros.execution.execution import with_lead_in
 from komo_ros.execution.executor import warm_up
 from komo_ros.execution.progress import JointStateBuffer
@@ -72,6 +77,47 @@ def test_no_brake_with_a_load_needs_a_kernel_that_the_warm_up_has_not_compiled(d
     running = demo_arm.motions(1)[0]
     braking.brake(running.joint_names, curve_of(running), demo_arm.limits, 0.1, 0.2, demo_arm.dynamics)
     assert len(vars(braking)["_slow_down"].signatures) == 1
+
+
+# A lead-in, a new plan and a brake, in a process that has loaded only what the control process does.
+UNPLANNED = """
+import pickle, sys
+import numpy as np
+from numba.core import event
+from komo_ros.description.model import Controller
+from komo_ros.execution import events, execution, executor, progress, stop
+
+class Handle:
+    answers, sent = False, []
+    def send(self, trajectory, stamp, _):
+        self.sent.append(trajectory)
+
+order, tolerances = pickle.load(sys.stdin.buffer), stop.Tolerances(0.01, 0.05, 1.0, 0.5, 1.0)
+names, Handle.controller = order.group.joint_names, Controller("arm", order.group.joint_names)
+executor.warm_up()
+with event.install_recorder("numba:compiler_lock") as loads:
+    readings, now = progress.JointStateBuffer(names, order.group.wraps), 0.0
+    for stamp in np.linspace(-0.3, 0, 31):
+        readings.add(stamp, stamp, dict(zip(names, order.trajectory.positions[0] + 0.001)))
+    run = execution.Execution(order, {}, [Handle()], execution.Clocks(lambda: now, lambda: now, lambda _: None))
+    run.begin(lambda: readings, tolerances)
+    for now in np.arange(1, 41) / 100:
+        run.read(now, now, dict(zip(names, Handle.sent[0].sample(now))))
+    run.tick(events.BlockFound(0, order.trajectory.duration, "a ball"))
+    prefix = run.snapshot().prefix
+    rest = executor.sub_trajectory(Handle.sent[0], prefix.times[-1], np.inf)
+    run.tick(pickle.loads(pickle.dumps(events.Replanned(0, rest), 5)))
+    run.tick(events.StopRobot(stop.StopReason.CANCELLED, "cancelled"))
+assert run.snapshot().lead_in > 0 and len(Handle.sent) == 3 and not loads.buffer, (len(Handle.sent), len(loads.buffer))
+"""
+
+
+def test_no_execution_waits_for_a_kernel_after_the_warm_up(demo_arm):
+    planner = demo_arm.planner
+    request = komo.Request(LEFT, komo.JointGoal(RIGHT), scene=demo_arm.scene, parameters={"duration": 6.0})
+    group, schedule = controlled_group(planner.robot, planner.kinematics), DynamicsSchedule((demo_arm.dynamics,))
+    order = ExecutionOrder(group, (), planner.plan(request).trajectory, schedule, replans=True)
+    subprocess.run([sys.executable, "-c", UNPLANNED], input=pickle.dumps(order, 5), check=True)
 
 
 def resting_at(q, names):

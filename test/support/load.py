@@ -73,6 +73,6 @@ def run(requests):
         domain.client().await_planner(planner)
         clients = [pool.submit(one_client, domain.id, seed, requests // CLIENTS) for seed in range(CLIENTS)]
         while not all(client.done() for client in clients):
-            memory.append(sum(planner.megabytes()))
+            memory.append(planner.megabytes())
             time.sleep(0.2)
         return sum((client.result() for client in clients), collections.Counter()), memory

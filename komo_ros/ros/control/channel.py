@@ -22,9 +22,9 @@ def _frame(message: object) -> _Frame:
     arrays: list[memoryview] = []
 
     def is_inline(buffer: pickle.PickleBuffer) -> bool:
-        if (raw := buffer.raw()).nbytes >= TUNING.large_message:
+        if (raw := buffer.raw()).nbytes >= TUNING.large_array:
             arrays.append(raw)
-        return raw.nbytes < TUNING.large_message
+        return raw.nbytes < TUNING.large_array
 
     body = pickle.dumps(message, protocol=5, buffer_callback=is_inline)
     return [pickle.dumps((body, [each.nbytes for each in arrays])), *arrays]
