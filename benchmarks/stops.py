@@ -62,7 +62,7 @@ def stream_room(cell, done):
 
 
 def send_meshes():
-    """Be another client, which sends a mesh of 330,000 triangles inside each request. rclpy takes seconds to read it."""
+    """Be another client, which sends a mesh of 330,000 triangles inside each request. Each takes seconds to read."""
     sphere, client = trimesh.creation.icosphere(7, 0.1), Client(int(os.environ["ROS_DOMAIN_ID"])).await_planner()
     mesh = rig.obstacle(komo.Obstacle("mesh", komo.Mesh(sphere.vertices, sphere.faces), komo.Pose((-3, 0, 0))))
     while True:

@@ -135,6 +135,8 @@ class ControlServer:
         return concurrent.futures.ThreadPoolExecutor(1, "loader").submit(load)
 
     def _begin(self, begin: messages.BeginExecution) -> None:
+        shown = ExecutionSnapshot.before(begin.order)
+
         def show(execution: Execution) -> None:
             nonlocal shown
             before, shown = shown, execution.snapshot()
@@ -144,7 +146,6 @@ class ControlServer:
             if shown.result is not None:
                 del self._executions[begin.number]
 
-        shown = ExecutionSnapshot.before(begin.order)
         self._executions[begin.number] = self.manager.execute(begin.order, show), begin.goal
 
     def _tell(self, tell: messages.TellExecution) -> None:
