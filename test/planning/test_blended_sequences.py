@@ -167,9 +167,10 @@ def stops_of(planner, request, *source):
 
 def test_the_robot_stops_with_a_warning_only_where_it_must(gantry):
     path = at(0.6, 0.2, 0, through=[komo.Pose((0.4, 0.2, 0))])
-    steps = passing(at(0.1, 0, 0)), passing(at(0.4, 0, 0)), passing(path), passing(at(0.8, 0.3, 0)), at(0.9, 0.6, 0)
+    timed = passing(path, parameters={"duration": 3.0})
+    steps = passing(at(0.1, 0, 0)), passing(at(0.4, 0, 0)), timed, passing(at(0.8, 0.3, 0)), at(0.9, 0.6, 0)
     stops = stops_of(gantry, komo.Request([0, 0, 0], sequence=steps), GANTRY)
-    assert list(stops) == [1, 2] and all("step 2 has through" in text for text in stops.values())
+    assert list(stops) == [1, 2] and all("fixes the timing of step 2" in text for text in stops.values())
 
 
 @pytest.mark.parametrize(("gap", "clearance"), [(-5e-4, 0.0), (1e-3, 0.02)])

@@ -86,6 +86,8 @@ def test_every_key_of_a_step_comes_back_from_its_message(planner):
         komo.Move(
             replace(goal, relative_to="base"), parameters={"seed": 3}, joint_ranges={"joint1": (-1, 1)}, stop=False
         ),
+        komo.Move(komo.PoseGoal("tool", poses[1], relative_to="base", arc_via=(0, 0.1, 0)), blend_radius=0.02),
+        komo.PoseGoal("tool", poses[1], workpiece="forearm", arc_center=(0, 0.1, 0)),
         *(komo.Wait(seconds) for seconds in (0.0, 1.5)),
         *(komo.Call("valve", value) for value in (None, False, True)),
     ]
