@@ -198,7 +198,7 @@ CONE = PositionConstraint("tool", "", [Shapes([solid("CONE", 1, 1)], [pose()])])
         (joints(RIGHT)._replace(visibility=1), {}, Code.INVALID_GOAL_CONSTRAINTS, "visibility"),
         (joints(RIGHT), {"path": Constraints(visibility=1)}, Code.INVALID_GOAL_CONSTRAINTS, "visibility"),
         (joints(RIGHT), {"has_trajectory_constraints": True}, Code.FAILURE, "trajectory_constraints"),
-        (joints(RIGHT), {"planner_id": "CIRC"}, Code.FAILURE, "CIRC"),
+        (joints(RIGHT), {"planner_id": "CIRC"}, Code.INVALID_MOTION_PLAN, "CIRC"),
         (joints(RIGHT), {"group": "leg"}, Code.INVALID_GROUP_NAME, "'leg'"),
         (joints(RIGHT), {"start": State(bases=MOVED_BASE)}, Code.INVALID_ROBOT_STATE, "multi_dof_joint_state"),
         (joints(RIGHT), {"start": state(LEFT + 9)}, Code.START_STATE_INVALID, "outside its limits"),

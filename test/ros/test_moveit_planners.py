@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.ros.moveit.records import PLANNERS
+from komo_ros.ros.moveit.records import PLANNERS, Constraints
 
 from support import LEFT, RIGHT
-from support.moveit import Bench, joints
+from support.moveit import Bench, joints, point
 
 
 @pytest.fixture
@@ -38,8 +38,11 @@ def test_every_parameter_of_the_default_planner_reaches_its_plans(bench):
 
 @pytest.mark.parametrize("planner_id", PLANNERS)
 def test_a_ramp_time_slows_the_planner_that_it_was_set_for_and_no_other(bench, planner_id):
+    on_the_way = Constraints(positions=[point(bench.tool(LEFT + 0.05 * np.eye(7)[0])[:3, 3])], name="interim")
+    path = on_the_way if planner_id == "CIRC" else Constraints()
+
     def duration():
-        return bench.plan(joints(LEFT + 0.1 * np.eye(7)[0]), planner_id=planner_id).trajectory.duration
+        return bench.plan(joints(LEFT + 0.1 * np.eye(7)[0]), planner_id=planner_id, path=path).trajectory.duration
 
     before = duration()
     for other in PLANNERS.keys() - {planner_id}:
@@ -66,7 +69,7 @@ def test_a_group_s_values_override_the_others_until_they_are_replaced(bench):
         ("RRTConnect", "", ["range"], ["0.1"], "unknown parameter 'range'"),
         ("KOMO", "", ["required_clearance"], ["0.1"], "as a parameter of the node"),
         ("PTP", "", ["seed"], ["1"], "cannot be set for the planner PTP"),
-        ("CIRC", "", [], [], "cannot be set for the planner CIRC"),
+        ("CIRC", "", ["seed"], ["1"], "cannot be set for the planner CIRC"),
         ("KOMO", "", ["seed"], ["1.5"], "seed must be"),
         ("KOMO", "", ["good_enough"], ["nan"], "good_enough must be"),
         ("KOMO", "", ["steps"], ["2"], "at least 4"),

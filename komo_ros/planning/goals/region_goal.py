@@ -122,6 +122,7 @@ class RegionGoal:
         self.center = _center(regions)
         ranges = [each for each in regions if isinstance(each, JointRegion)]
         values, only_joints = _joint_values(world, ranges), len(ranges) == len(regions)
+        self.joints = set(values)  # that it has a range for
         # The center of a goal that has only joint ranges. Joints that it leaves out stay at the start.
         self.q = np.array(list(map(values.get, world.joint_names, start))) if only_joints else None
         # Whether it has states that differ much from those at its center.

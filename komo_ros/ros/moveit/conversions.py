@@ -58,6 +58,7 @@ def read_constraints(message: Any) -> records.Constraints:
             for c in message.orientation_constraints
         ],
         len(message.visibility_constraints),
+        message.name,
     )
 
 

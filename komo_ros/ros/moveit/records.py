@@ -25,6 +25,7 @@ PLANNERS = {
     DEFAULT_PLANNER: ("collision_margin", "good_enough", "iterate", "method", "ramp_time", "seed", "steps", "threads"),
     "PTP": ("ramp_time",),
     "LIN": ("ramp_time",),
+    "CIRC": ("ramp_time",),
 }
 
 
@@ -73,6 +74,7 @@ class Constraints(NamedTuple):
     positions: Sequence[PositionConstraint] = ()
     orientations: Sequence[OrientationConstraint] = ()
     visibility: int = 0
+    name: str = ""
 
 
 class Change(NamedTuple):
@@ -280,7 +282,7 @@ def feedback_state(phase: str) -> str:
 
 def _planner(planner_id: str) -> str:
     """Return the planner that serves an id. The default one stands in for OMPL's and any others."""
-    return planner_id if planner_id in (*PLANNERS, "CIRC") else DEFAULT_PLANNER
+    return planner_id if planner_id in PLANNERS else DEFAULT_PLANNER
 
 
 def _parsed(planner: str, key: str, text: str) -> object:

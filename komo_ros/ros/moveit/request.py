@@ -17,7 +17,7 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.base.request import JointGoal, Request, Result, amended
-from komo_ros.planning.goals.region_goal import RegionGoals, path_regions
+from komo_ros.planning.goals.region_goal import ConstraintError, RegionGoals, movable, path_regions
 from komo_ros.planning.pipeline.partial_path import JumpThresholds, PartialPath
 from komo_ros.planning.pipeline.regions import (
     RegionRequest,
@@ -27,6 +27,7 @@ from komo_ros.planning.pipeline.regions import (
     point_to_point_requests,
 )
 from komo_ros.planning.planner import Planner
+from komo_ros.ros.moveit.arcs import along_arc, read_arc
 from komo_ros.ros.moveit.extras import SceneExtras
 from komo_ros.ros.moveit.objects import Cone, parents_first, pose_of, read_parts
 from komo_ros.ros.moveit.planning_scene import Edit
@@ -53,6 +54,7 @@ _FINEST = 1e-6  # metres or radians; a smaller tolerance counts as this
 _MOST_SOLIDS = 100
 _MOST_GOALS = 1000
 _MOST_WAYPOINTS = 5000
+_PRESCRIBED = ("PTP", "LIN", "CIRC")  # the planner ids that say which way a motion takes
 
 
 @dataclass(frozen=True)
@@ -208,13 +210,14 @@ def regions_of(scene: RequestScene, constraints: Constraints, *, frozen: bool = 
 
 
 def region_request(
-    scene: RequestScene, scaling: Speeds, path: Constraints, seconds: float = 0.0
+    scene: RequestScene, scaling: Speeds, path: Constraints, seconds: float = 0.0, *, is_first: bool = True
 ) -> tuple[RegionRequest, list[Region]]:
     """Return the request with its path constraints and its speed limit but no goal, and the regions of the path."""
     speed = checks.number(scaling.speed, "max_cartesian_speed", -math.inf, math.inf)
     limit = FrameSpeed(scene.frame(scaling.link), speed) if 0 < speed < math.inf else None
     plain = scene.request(scaling.velocity, scaling.acceleration, seconds)
-    regions = path_regions(scene.world, scene.q, regions_of(scene, path))
+    regions = regions_of(scene, path)
+    regions = path_regions(scene.world, scene.q, regions) if is_first else movable(scene.world, regions)
     tasks = [region.task((0.0, 1.0)) for region in regions]
     return RegionRequest(plain.start, tasks=tasks, scene=plain.scene, parameters=plain.parameters, speed=limit), regions
 
@@ -242,26 +245,37 @@ def _with_workspace(scene: RequestScene, query: PlanQuery) -> Constraints:
     return query.path._replace(joints=ranges)
 
 
-def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest) -> Planned:
-    """Return a valid motion to one of the goals."""
+def requests_for(
+    scene: RequestScene, query: PlanQuery, *, is_first: bool = True
+) -> tuple[RegionRequest, list[RegionRequest]]:
+    """Return what all requests for a query share, and those requests. Unless it `is_first`, it begins elsewhere."""
     if query.has_trajectory_constraints:
         raise InvalidInput("trajectory_constraints are not supported")
-    if query.planner_id == "CIRC":
-        raise InvalidInput("the planner id CIRC is not supported; give the arc's points to compute_cartesian_path")
     sizes.require_at_most(len(query.goals), _MOST_GOALS, "goal constraints")
-    planner, is_straight = scene.planner, query.planner_id in ("PTP", "LIN")
-    base, path = region_request(scene, query.speeds, _with_workspace(scene, query), query.seconds)
-    overrides = scene.context.planner_params.overrides(query.planner_id, planner.group or "")
+    arc, constraints = None, _with_workspace(scene, query)
+    if query.planner_id == "CIRC":
+        arc, constraints = read_arc(constraints, scene.frames), constraints._replace(positions=())
+    base, path = region_request(scene, query.speeds, constraints, query.seconds, is_first=is_first)
+    overrides = scene.context.planner_params.overrides(query.planner_id, scene.planner.group or "")
     base = replace(base, parameters={**overrides, **base.parameters})
-    alternatives = (regions_of(scene, constraints, frozen=is_straight) for constraints in query.goals)
+    alternatives = (regions_of(scene, each, frozen=query.planner_id in _PRESCRIBED) for each in query.goals)
     goals = RegionGoals(scene.world, scene.q, filter(None, alternatives), path)
-    if query.planner_id == "PTP":
-        requests = point_to_point_requests(base, goals)
-    elif query.planner_id == "LIN":
-        limits = scene.context.cartesian_limits
-        requests = linear_requests(base, goals, scene.world, scene.frame(""), limits)
-    else:
-        requests = free_requests(base, goals)
+    if query.planner_id not in ("LIN", "CIRC"):
+        return base, (point_to_point_requests if query.planner_id == "PTP" else free_requests)(base, goals)
+    to_joints = [goal for goal in goals.goals if goal.q is not None]
+    if (arc or not is_first) and any(len(goal.joints) < len(scene.q) for goal in to_joints):
+        raise ConstraintError(f"a joint goal of {query.planner_id} must name all of the group's joints")
+    tip = scene.frame(arc.link if arc and to_joints else "")
+    requests = linear_requests(base, goals, scene.world, tip, scene.context.cartesian_limits)
+    if arc:
+        start = scene.q if is_first else None
+        requests = [along_arc(*each, arc, scene.world, start) for each in zip(requests, goals.goals, strict=True)]
+    return base, requests
+
+
+def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest) -> Planned:
+    """Return a valid motion to one of the goals."""
+    (base, requests), planner, is_straight = requests_for(scene, query), scene.planner, query.planner_id in _PRESCRIBED
     seconds = planner.parameters.updated(base.parameters, "request").deadline
     result = first_valid(functools.partial(planner.plan, cancel=active.event, progress=active.note), requests, seconds)
     end = None if result.trajectory is None else JointGoal(result.trajectory.positions[-1])
