@@ -254,6 +254,7 @@ class CartesianTuning(NamedTuple):
     near_singular: float = 0.03  # metres by which a radian moves the tool, below which a singularity is blamed
     reach_starts: int = 24  # of IK for each; with fewer, more poses are wrongly called out of reach
     reach_iterations: int = 60  # for each start, which may be far away
+    dead_end_starts: int = 96  # of IK before a partial path is given up; with fewer, more narrow ways are missed
 
 
 class PipelineTuning(NamedTuple):

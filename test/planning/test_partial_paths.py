@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
+from komo_ros.planning.cartesian import plan
 from komo_ros.planning.pipeline.partial_path import JumpThresholds, PartialPath
 from komo_ros.planning.pipeline.regions import RegionRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
@@ -47,3 +48,13 @@ def test_a_jump_of_the_joints_ends_a_path_and_may_leave_none_of_it(planner):
     assert 0.02 < follow(planner, (0, -1.0, 0), revolute=0.04)[0] < follow(planner, (0, -1.0, 0))[0] - 0.005
     fraction, _, shifts = follow(planner, (0, 0, 0.2), revolute=1e-6)
     assert fraction == 0 and np.abs(shifts).max() < 1e-12
+
+
+def test_other_postures_are_searched_only_where_one_could_go_on(planner, monkeypatch):
+    breadths, original = [], plan.ik_along_path
+    monkeypatch.setattr(plan, "ik_along_path", lambda *given: breadths.append(given[-1]) or original(*given))
+    below = komo.Pose(np.subtract(pose_at(planner, LEFT).position, (0, 0, 0.2)))
+    floor = komo.Scene([komo.Obstacle("floor", komo.Box((0.2, 0.2, 0.1)), below)])
+    assert follow(planner, (0, 0, -0.2), scene=floor)[0] < 1 and follow(planner, (0, -1.0, 0))[0] < 1
+    assert set(breadths) == {0}
+    assert follow(planner, (-0.6, 0, 0), (-0.6, 0.9, 0))[0] == 1 and max(breadths) > 0

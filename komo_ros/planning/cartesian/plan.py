@@ -31,7 +31,13 @@ from komo_ros.planning.cartesian.problem import (
     tasks_on_the_way,
     too_heavy,
 )
-from komo_ros.planning.cartesian.redundancy import densified, ik_along_path, ik_in_one_call, optimize_redundancy
+from komo_ros.planning.cartesian.redundancy import (
+    densified,
+    ik_along_path,
+    ik_in_one_call,
+    is_dead_end,
+    optimize_redundancy,
+)
 from komo_ros.planning.goals.goal import with_locked
 from komo_ros.planning.goals.path_tasks import cartesian_path_to
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
@@ -376,6 +382,8 @@ def follow(context: PlanningContext, problem: Problem) -> ValidMotion | Result |
                 valid = outcome
                 break
             failures.append(outcome)
+            if problem.ends_at_dead_end and is_dead_end(context, problem, path, outcome):
+                break
     if valid:
         return _or_with_stops(context, problem, path, valid) if path.cartesian_path.blend else valid
     if not conclusive:

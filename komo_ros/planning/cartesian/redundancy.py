@@ -19,6 +19,7 @@ from komo_ros.planning.cartesian.problem import (
     CartesianProblem,
     JointPath,
     blocked,
+    make_cartesian_problem,
     stuck,
     tasks_on_the_way,
     too_heavy,
@@ -29,6 +30,7 @@ from komo_ros.planning.trajopt.formulation import CollisionResolution
 from komo_ros.planning.trajopt.solve import ROUGH, SolveSetup, optimize
 from komo_ros.planning.tuning import CARTESIAN, TRAJOPT
 from komo_ros.tasks.collision_maps import Collisions
+from komo_ros.tasks.frame_maps import OnCartesianPath
 from komo_ros.tasks.joint_maps import Bounds, Time, Torque
 from komo_ros.tasks.task import Task
 from komo_ros.timing.rescale import shortest_dt
@@ -131,6 +133,28 @@ def ik_along_path(context: PlanningContext, cartesian: CartesianProblem, breadth
         stride = min(longest, stride * min(2.0, 0.7 * CARTESIAN.max_move / max(moves[kept[0]], 1e-9)))
         stride = max(stride, CARTESIAN.min_stride)
     return _traced_back(s, layers)
+
+
+def is_dead_end(context: PlanningContext, problem: Problem, path: OnCartesianPath, failure: CartesianFailure) -> bool:
+    """Return whether the path has a pose just past a failure for which IK from many starts finds no free state.
+
+    A search for other postures, which takes ten to thirty times as long as a plan, would then fail there too.
+    """
+    if failure.s is None or path.cartesian_path.half_turns:  # the other way round has other poses
+        return False
+    cartesian = replace(make_cartesian_problem(context, problem, path.tool, path.cartesian_path), is_loose=True)
+    if not cartesian.is_redundant:  # it has no other postures to search
+        return False
+    count, limits = CARTESIAN.dead_end_starts, context.limits
+    spread = np.linspace(0, np.pi, count)[:, None] * np.random.default_rng(0).uniform(-1, 1, (count, len(failure.q)))
+    starts = np.clip(failure.q + spread, limits.lower, limits.upper)
+    for s in np.unique(np.minimum(failure.s + np.array(CARTESIAN.reach_ahead), cartesian.path.length)):
+        states, misses = cartesian.projected(context, np.array([s]), starts, CARTESIAN.reach_iterations)
+        reached = states[misses <= 1]
+        is_free = any(state_is_free(context.approx, _CHECK_OPTIONS, q) for q in reached)
+        if not is_free and (not len(reached) or context.world.contact(reached[0])):
+            return True
+    return False
 
 
 def _is_timeless(task: Task) -> bool:

@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     can_retime: bool  # whether the duration may be scaled after optimizing, with only the rate limits to mind
     requirements: Requirements
     straight: tuple[float, float] = (0.0, 0.0)  # the shares of the duration that a depart and an approach take
+    ends_at_dead_end: bool = False  # whether a Cartesian path is given up at a pose that no sampled posture serves
 
     @property
     def free_end(self) -> bool:

@@ -57,7 +57,7 @@ class PartialPath:
             T, through = np.eye(4), through[: self._path.corners.searchsorted(distance) - 1]
             (T[:3, 3],), (T[:3, :3],) = self._path.at(np.array([distance]))
             last = Pose.from_matrix(T)
-        return along_lines(replace(base, goal=PoseGoal(self._frame, last, through=through)))
+        return along_lines(replace(base, goal=PoseGoal(self._frame, last, through=through), ends_at_dead_end=True))
 
     def _stopped_at(self, failure: Result, tried: float) -> float:
         """Return the last distance up to `tried` at which the path comes nearest to where a plan failed."""

@@ -79,10 +79,12 @@ class PlanOutcome(NamedTuple):
     solved: SolvedMotion | None = None
 
 
-def plan_request(context: PlanningContext, request: Request, target: GoalConstraint | None = None) -> Result:
+def plan_request(
+    context: PlanningContext, request: Request, target: GoalConstraint | None = None, *, ends_at_dead_end: bool = False
+) -> Result:
     """Plan a request for one motion. With a `target`, the validator holds the end to that in place of the goal."""
     problem = make_problem(context, resolve(context, request), request.tasks, target)
-    result = plan_motion(context, problem, request.initial).result
+    result = plan_motion(context, problem._replace(ends_at_dead_end=ends_at_dead_end), request.initial).result
     warnings = motion_warnings(context, problem.goal, result.trajectory)
     return amended(result, warnings=tuple(warnings)) if warnings else result
 

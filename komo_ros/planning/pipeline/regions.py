@@ -69,6 +69,7 @@ class RegionRequest(Request):
 
     target: RegionGoals | None = None  # what the validator holds the end to, in place of the goal
     is_point_to_point: bool = False
+    ends_at_dead_end: bool = False  # as in `Problem`, for a caller that will make do with a part of the path
     speed: FrameSpeed | None = None  # the motion is slowed evenly to keep it
     frame_limits: tuple[str, CartesianLimits] | None = None  # the same, under the scaling factors and at samples
 
@@ -88,7 +89,7 @@ def plan_region_request(context: PlanningContext, request: RegionRequest) -> Res
     if request.is_point_to_point:
         assert isinstance(request.goal, JointGoal | PoseGoal)
         return point_to_point(context, problem, request.goal, limits)
-    planned = plan_request(context, request, request.target)
+    planned = plan_request(context, request, request.target, ends_at_dead_end=request.ends_at_dead_end)
     if planned.trajectory is None or not (request.speed or request.frame_limits):
         return planned
     context.clock.deadline = np.inf  # nothing is left to search for
