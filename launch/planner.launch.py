@@ -28,6 +28,7 @@ ROBOT = {
 }
 OTHERS = {
     "moveit_config": "Name or folder of a MoveIt config package, which gives the robot's arguments that are not set.",
+    "moveit_robot": "Which robot of that package is meant, if it holds several.",
     "description_topic": "Take the URDF from this latched topic instead, such as /robot_description.",
     "gravity_direction": "In the axes of the root link, for an arm on a wall or a ceiling: '[0, 0, 1]'.",
     "scene": "Path of a scene file to start with.",
@@ -80,7 +81,9 @@ def nodes(context: Any) -> list[Any]:
     robot = values_in(document, [*ROBOT, "robot_description"]) | {name: given[name] for name in ROBOT if given[name]}
     notes: list[str] = []
     if given["moveit_config"]:
-        robot, notes = with_config(given["moveit_config"], robot, has_description=bool(given["description_topic"]))
+        robot, notes = with_config(
+            given["moveit_config"], robot, given["moveit_robot"], has_description=bool(given["description_topic"])
+        )
     demo = not (robot.keys() & {"urdf", "robot_description"} or given["description_topic"])
     robot = DEMO_ROBOT | robot if demo else robot
     real = given["controller_topic"] or robot.keys() & {"controller", "controllers_file"}

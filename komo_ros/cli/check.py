@@ -108,7 +108,7 @@ def _config(flags: argparse.Namespace) -> MoveItConfig:
     is_package = name.startswith(_ARGUMENT) or flags.robot.is_dir() or not (flags.robot.suffix or flags.robot.exists())
     given = {key: str(value) for key, value in given.items() if value} | ({} if is_package else {"urdf": name})
     package = name.removeprefix(_ARGUMENT) if is_package else flags.moveit_config
-    return with_config(package, given) if package else MoveItConfig(given, [])
+    return with_config(package, given, flags.moveit_robot) if package else MoveItConfig(given, [])
 
 
 def run_check(flags: argparse.Namespace) -> int:

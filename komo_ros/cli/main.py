@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="describe a robot, and what looks wrong with it")
     check.add_argument("robot", type=Path, help="a URDF, a xacro file, a problem file or a MoveIt config package")
     check.add_argument("--moveit-config", metavar="PACKAGE", help="take all but the URDF from this package or folder")
+    check.add_argument("--moveit-robot", default="", metavar="NAME", help="which robot, if the package holds several")
     check.add_argument("--srdf", type=Path)
     check.add_argument("--joint-limits", type=Path)
     check.add_argument("--group")

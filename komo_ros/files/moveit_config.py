@@ -6,7 +6,7 @@ from ros2_control's own file.
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from komo_ros.common.text import UNDECODED, decode, parse_document, read_bytes, 
 from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.model import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
 from komo_ros.description.xacro import Resolver
+from komo_ros.files.moveit_robots import RobotFiles, files_of, robots_in
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
 _PLUGINS = {  # by how the type of a controller of ros2_control ends
@@ -116,27 +117,27 @@ def _urdf(folder: Path, stem: str, srdf: Path) -> Path | None:
 
 def _controllers_file(config: Path) -> Path | None:
     """Return the file that lists MoveIt's controllers. If MoveIt asks ros2_control for them, it is the one of that."""
-    usual = [config / f"{name}controllers.yaml" for name in ("moveit_", "moveit2_")]
+    usual = [config / f"{name}controllers.yaml" for name in ("moveit_", "moveit2_", "")]
     others = [path for path in sorted(config.glob("*controllers.yaml")) if "controller_names" in _text(path)]
     if not others and (own := config / "ros2_controllers.yaml").is_file():
         return own
     return next((path for path in usual if path in others), others[0] if len(others) == 1 else None)
 
 
-def _first_group(config: Path, notes: list[str]) -> str:
+def _first_group(kinematics: Path, notes: list[str]) -> str:
     """Return the first group with a kinematics solver, which is an arm."""
-    for _, section in _mappings(_document(config / "kinematics.yaml", notes)):
+    for _, section in _mappings(_document(kinematics, notes)):
         for name, group in section.items():
             if isinstance(group, dict) and "kinematics_solver" in group:
                 return str(name)
     return ""
 
 
-def _unused_settings(config: Path) -> list[str]:
+def _unused_settings(nearest: Callable[[str], Path]) -> list[str]:
     notes: list[str] = []
-    if _document(config / "sensors_3d.yaml", notes).get("sensors"):
+    if _document(nearest("sensors_3d.yaml"), notes).get("sensors"):
         notes.append("sensors_3d.yaml is not used, and no octomap is built; give the sensor's points as cloud_topic")
-    limits = _document(config / "joint_limits.yaml", notes)
+    limits = _document(nearest("joint_limits.yaml"), notes)
     if keys := [
         key for key, value in limits.items() if ("padding" in str(key) or str(key).endswith("_scale")) and value
     ]:
@@ -144,32 +145,66 @@ def _unused_settings(config: Path) -> list[str]:
     return notes
 
 
-def find_config(name: str, *, needs_urdf: bool = True) -> MoveItConfig:
-    """Return what a package gives. `name` is its name or its folder."""
-    folder = _folder(name)
-    config, stem = folder / "config", folder.name.removesuffix("_moveit_config")
+def _only_robot(folder: Path, *, needs_urdf: bool) -> RobotFiles:
+    """Return the files of a package as the Setup Assistant writes it. One of several robots has no SRDF here."""
+    stem = folder.name.removesuffix("_moveit_config")
     srdf: Path | None = folder / str(_recorded(folder, "srdf").get("relative_path", ""))
-    if not (srdf := srdf if srdf and srdf.is_file() else _find_file(folder, _SRDFS, stem)):
-        raise InvalidInput(f"{folder} is no MoveIt config package: it has no SRDF, or several and no .setup_assistant")
-    if not (urdf := _urdf(folder, stem, srdf) if needs_urdf else None) and needs_urdf:
+    srdf = srdf if srdf and srdf.is_file() else _find_file(folder, _SRDFS, stem)
+    urdf = _urdf(folder, stem, srdf) if srdf and needs_urdf else None
+    return RobotFiles(srdf, urdf, str(_recorded(folder, "urdf").get("xacro_args") or ""))
+
+
+def _chosen(folder: Path, robot: str) -> str:
+    """Return the robot that is meant among those of a package."""
+    if not (robots := robots_in(folder)):
+        raise InvalidInput(f"{folder} is no MoveIt config package: it has no SRDF")
+    if robot and robot not in robots:
+        raise InvalidInput(f"{folder} has no robot '{robot[:100]}'; its robots are {', '.join(robots)}")
+    if not robot and len(robots) > 1:
+        raise InvalidInput(
+            f"{folder} holds several robots; choose one with moveit_robot:=NAME, or for komo check with "
+            f"--moveit-robot NAME: {', '.join(robots)}"
+        )
+    return robot or robots[0]
+
+
+def find_config(name: str, robot: str = "", *, needs_urdf: bool = True) -> MoveItConfig:
+    """Return what a package gives. `name` is its name or its folder, and `robot` one of several in it."""
+    folder = _folder(name)
+    configs, files = [folder / "config"], _only_robot(folder, needs_urdf=needs_urdf and not robot)
+    if robot or not files.srdf:
+        robot = _chosen(folder, robot)
+        configs, files = [folder / "config" / robot, *configs], files_of(folder, robot)
+    if not files.srdf:
+        raise InvalidInput(f"{folder} does not say which SRDF is that of '{robot}'; name the robot's files one by one")
+    if needs_urdf and not files.urdf:
         raise InvalidInput(f"{folder} does not say where its URDF is; name that too, with its xacro arguments")
-    limits, pilz = config / "joint_limits.yaml", config / "pilz_cartesian_limits.yaml"
-    notes = _unused_settings(config)
+
+    def nearest(file: str) -> Path:
+        return next((config / file for config in configs if (config / file).is_file()), configs[0] / file)
+
+    limits, pilz = nearest("joint_limits.yaml"), nearest("pilz_cartesian_limits.yaml")
+    if not pilz.is_file():  # xArm keeps what its robots share in a folder beside theirs
+        pilz = next(
+            (p for p in sorted(folder.glob(f"config/*/{pilz.name}")) if p.parent.name not in robots_in(folder)), pilz
+        )
+    notes = _unused_settings(nearest)
     parameters = {
-        "urdf": urdf,
-        "xacro_arguments": _recorded(folder, "urdf").get("xacro_args"),
-        "srdf": srdf,
+        "urdf": files.urdf if needs_urdf else None,
+        "xacro_arguments": files.arguments,
+        "srdf": files.srdf,
         "joint_limits": limits if limits.is_file() else None,
-        "controllers_file": _controllers_file(config),
+        "controllers_file": next(filter(None, map(_controllers_file, configs)), None),
         "cartesian_limits": pilz if pilz.is_file() else None,
-        "group": _first_group(config, notes),
+        "group": _first_group(nearest("kinematics.yaml"), notes),
     }
     return MoveItConfig({key: str(value) for key, value in parameters.items() if value}, notes)
 
 
-def with_config(name: str, given: dict[str, str], *, has_description: bool = False) -> MoveItConfig:
+def with_config(name: str, given: dict[str, str], robot: str = "", *, has_description: bool = False) -> MoveItConfig:
     """Return a package's parameters under those that are `given`. Xacro arguments are added to the package's own."""
-    own, notes = find_config(name, needs_urdf=not (has_description or given.keys() & {"urdf", "robot_description"}))
+    needs_urdf = not (has_description or given.keys() & {"urdf", "robot_description"})
+    own, notes = find_config(name, robot, needs_urdf=needs_urdf)
     arguments = " ".join(each["xacro_arguments"] for each in (own, given) if "xacro_arguments" in each)
     return MoveItConfig(own | given | ({"xacro_arguments": arguments} if arguments else {}), notes)
 
@@ -186,7 +221,8 @@ def _from_ros2_control(document: Any) -> dict[str, Any] | None:
     for name, entry in _parameters(document, "controller_manager").items():
         plugin, own = str(entry.get("type")) if isinstance(entry, dict) else "", _parameters(document, name)
         if kind := next((kind for end, kind in _PLUGINS.items() if plugin.endswith(end)), None):
-            entries[name] = {"type": kind, "joints": own.get("joints", [own.get("joint")])}
+            limits = {key: own[key] for key in ("max_effort", "max_velocity") if key in own}  # a gripper's
+            entries[name] = {"type": kind, "joints": own.get("joints", [own.get("joint")]), **limits}
     return {"controller_names": list(entries), **entries} if entries else None
 
 

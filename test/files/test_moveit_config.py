@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -38,7 +39,7 @@ ROS2_CONTROL = """/**:
 /**/arm:
   ros__parameters: {joints: [joint1, joint2]}
 hand:
-  ros__parameters: {joint: gripper}
+  ros__parameters: {joint: gripper, max_effort: 40.0}
 """
 
 
@@ -89,6 +90,7 @@ def test_controllers_come_from_ros2_control_where_moveit_lists_none(package):
     arm, hand = load_controllers(package / find_config(str(package)).parameters["controllers_file"])
     assert (arm.joints, arm.action) == (("joint1", "joint2"), "arm/follow_joint_trajectory")
     assert (hand.joints, hand.action, hand.kind) == (("gripper",), "hand/gripper_cmd", "GripperCommand")
+    assert hand.max_effort == 40
 
 
 def test_what_is_missing_is_named(package):
@@ -137,3 +139,76 @@ def test_a_key_may_repeat_unless_its_values_differ(tmp_path):
     file.write_text(limits % 2)
     with pytest.raises(komo.InvalidInput, match="line 3: 'max_velocity' is given twice"):
         komo.load_robot(DEMO_ROBOT["urdf"], None, file)
+
+
+@pytest.fixture
+def vendor(tmp_path):
+    """Return a function that writes the files of a package `acme_moveit_config`, and gives its folder."""
+
+    def write(files):
+        manifest = "<package><depend>lost_description</depend><exec_depend>acme_description</exec_depend></package>"
+        for name, text in {"acme_moveit_config/package.xml": manifest, **files}.items():
+            (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text)
+        return str(tmp_path / "acme_moveit_config")
+
+    return write
+
+
+def found_in(folder, robot):
+    return {key: value.removeprefix(f"{folder}/") for key, value in find_config(folder, robot).parameters.items()}
+
+
+def test_robots_with_folders_and_files_of_their_own_as_open_manipulator_has_them(vendor):
+    files = {"acme_moveit_config/config/kinematics.yaml": "arm: {kinematics_solver: kdl}"}
+    for robot in ("big", "small"):
+        files[f"acme_description/urdf/{robot}/{robot}.urdf.xacro"] = Path(DEMO_ROBOT["urdf"]).read_text()
+        files[f"acme_description/urdf/{robot}/{robot}_arm.urdf.xacro"] = "<robot/>"
+        files[f"acme_moveit_config/config/{robot}/{robot}.srdf"] = Path(DEMO_ROBOT["srdf"]).read_text()
+        files[f"acme_moveit_config/config/{robot}/moveit_controllers.yaml"] = MOVEIT
+    folder = vendor(files)
+    assert found_in(folder, "small") == {
+        "urdf": folder.replace("moveit_config", "description") + "/urdf/small/small.urdf.xacro",
+        "srdf": "config/small/small.srdf",
+        "controllers_file": "config/small/moveit_controllers.yaml",
+        "group": "arm",
+    }
+    for robot, words in (("", "several robots.*moveit_robot:=NAME.*: big, small$"), ("../big", "are big, small$")):
+        with pytest.raises(komo.InvalidInput, match=words):
+            find_config(folder, robot)
+    assert "config/big/big.srdf" in command("check", folder, "--moveit-robot", "big").stdout.replace("\n      ", "")
+
+
+def test_robots_that_share_xacro_files_as_xarm_has_them(vendor):
+    shared = '<robot><xacro:arg name="dof" default="7"/><xacro:arg name="model"/><xacro:arg name="plugin"/></robot>'
+    files = {f"acme_description/urdf/{name}.urdf.xacro": shared for name in ("acme_device", "dual_acme_device")}
+    files["acme_description/urdf/a6/a6.urdf.xacro"] = '<robot><xacro:macro name="a6"><link/></xacro:macro></robot>'
+    own = {f"srdf/{name}.srdf.xacro": shared for name in ("acme", "dual_acme", "_a6_macro")}
+    own |= {f"config/{name}/kinematics.yaml": f"{name}: {{kinematics_solver: kdl}}" for name in ("a6", "a6_long", "a7")}
+    own |= {f"config/{name}/{kind}controllers.yaml": MOVEIT for name in ("a6", "hand") for kind in ("", "fake_")}
+    own["config/shared/pilz_cartesian_limits.yaml"], own["launch/a7_broken.launch.py"] = "", "def ("
+    for name, model, plugin in (("a6_fake", "a", "fake"), ("a6_real", "a", "real"), ("a6_long_real", "long", "real")):
+        given = f"'dof': '6', 'model': '{model}', 'plugin': '{plugin}', 'gui': 'true', 'ip': ip"
+        own[f"launch/{name}.launch.py"] = f"raise SystemExit\ninclude(launch_arguments={{{given}}}.items())"
+    folder = vendor(files | {f"acme_moveit_config/{name}": text for name, text in own.items()})
+    assert found_in(folder, "a6") == {
+        "urdf": folder.replace("moveit_config", "description") + "/urdf/acme_device.urdf.xacro",
+        "xacro_arguments": "dof:=6 model:=a",
+        "srdf": "srdf/acme.srdf.xacro",
+        "controllers_file": "config/a6/controllers.yaml",
+        "cartesian_limits": "config/shared/pilz_cartesian_limits.yaml",
+        "group": "a6",
+    }
+    with pytest.raises(komo.InvalidInput, match=r": a6, a6_long, a7$"):
+        find_config(folder)
+    with pytest.raises(komo.InvalidInput, match="where its URDF is"):  # with no arguments, it would be another robot
+        find_config(folder, "a7")
+
+
+def test_robots_that_are_only_srdf_files_side_by_side(vendor):
+    folder = vendor(
+        {f"acme_moveit_config/config/{name}.{kind}": "<robot/>" for name in "ab" for kind in ("srdf", "urdf")}
+    )
+    assert found_in(folder, "b") == {"urdf": "config/b.urdf", "srdf": "config/b.srdf"}
+    with pytest.raises(komo.InvalidInput, match=r": a, b$"):
+        find_config(folder)
