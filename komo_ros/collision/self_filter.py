@@ -71,7 +71,7 @@ def cell_centers(points: Array, size: float) -> Array:
     return _centers(keys, float(size))
 
 
-class _Bins(NamedTuple):
+class PointBins(NamedTuple):
     """A spatial hash of points, in a grid that repeats along each axis. Bin b has `order[starts[b]:starts[b + 1]]`."""
 
     points: Array
@@ -80,33 +80,42 @@ class _Bins(NamedTuple):
 
 
 @inline_kernel
-def _step(x: float) -> int:
+def bin_step(x: float) -> int:
+    """Return the number of the bin along one axis."""
     return int(np.floor(x / TUNING.bin_size)) if abs(x) < _FAR else 0
 
 
 @inline_kernel
-def _bin(x: int, y: int, z: int) -> int:
+def bin_at(x: int, y: int, z: int) -> int:
+    """Return the bin that has these numbers along the axes."""
     return (x % TUNING.bin_count * TUNING.bin_count + y % TUNING.bin_count) * TUNING.bin_count + z % TUNING.bin_count
 
 
 @lean_kernel
-def _fill(bins: _Bins) -> None:
+def _fill(bins: PointBins) -> None:
     points, starts, order = bins
     for i in range(len(points)):
-        starts[_bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))] += 1
+        starts[bin_at(bin_step(points[i, 0]), bin_step(points[i, 1]), bin_step(points[i, 2]))] += 1
     for b in range(1, len(starts)):
         starts[b] += starts[b - 1]
     for i in range(len(points)):
-        b = _bin(_step(points[i, 0]), _step(points[i, 1]), _step(points[i, 2]))
+        b = bin_at(bin_step(points[i, 0]), bin_step(points[i, 1]), bin_step(points[i, 2]))
         starts[b] -= 1
         order[starts[b]] = i
+
+
+def binned(points: Array) -> PointBins:
+    """Return the spatial hash of points (P, 3)."""
+    bins = PointBins(_rows(points), np.zeros(TUNING.bin_count**3 + 1, np.int64), np.empty(len(points), np.int64))
+    _fill(bins)
+    return bins
 
 
 @inline_kernel
 def _steps(geometry: Record, k: int, distance: float) -> range:
     """Return the bins along one axis that may hold points near a geometry."""
     extent = aabb_extent(geometry, k) + distance
-    first = _step(geometry.box[3, k] - extent)
+    first = bin_step(geometry.box[3, k] - extent)
     return range(first, first + min(int(min(2 * extent, _FAR) / TUNING.bin_size) + 2, TUNING.bin_count))
 
 
@@ -119,25 +128,28 @@ def _is_near(geometry: Record, point: Vector, distance: float, stack: IntArray) 
 
 
 @lean_kernel
-def _mark(bins: _Bins, geometries: Records, distance: float, stack: IntArray, found: NDArray[np.bool_]) -> None:
+def _mark(bins: PointBins, geometries: Records, distance: float, stack: IntArray, found: NDArray[np.bool_]) -> None:
     """Mark the points that are near a geometry, or inside one."""
     for geometry in geometries:
         for x in _steps(geometry, 0, distance):
             for y in _steps(geometry, 1, distance):
                 for z in _steps(geometry, 2, distance):
-                    for i in bins.order[bins.starts[_bin(x, y, z)] : bins.starts[_bin(x, y, z) + 1]]:
+                    for i in bins.order[bins.starts[bin_at(x, y, z)] : bins.starts[bin_at(x, y, z) + 1]]:
                         found[i] = found[i] or _is_near(geometry, row(bins.points, i), distance, stack)
 
 
-def _near(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float) -> NDArray[np.bool_]:
+def near_shapes(shapes: Sequence[tuple[Shape, bytes]], points: Array, distance: float) -> NDArray[np.bool_]:
     """Return which points are within `distance` of one of the shapes, each with its bounding box, or inside it."""
-    bins = _Bins(_rows(points), np.zeros(TUNING.bin_count**3 + 1, np.int64), np.empty(len(points), np.int64))
-    _fill(bins)
     bounds, found = [record for _, record in shapes], np.zeros(len(points), bool)
     in_root = GeometrySet([], [shape for shape, _ in shapes], bounds, np.zeros(len(shapes), np.int64))
     geometries = in_root.geometries(len(shapes), EVERYWHERE, never_cancelled)
-    _mark(bins, geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)
+    _mark(binned(points), geometries, float(distance), np.empty(MOST_DEPTH, np.int64), found)
     return found
+
+
+def bounded_shapes(parts: Sequence[tuple[str, Placed]]) -> list[tuple[Shape, bytes]]:
+    """Return named shapes as `near_shapes` takes them."""
+    return [(placed.shape, packed_bounds(*placed)) for _, placed in parts]
 
 
 def near_known(world: CollisionWorld, q: Array, points: Array, distance: float) -> NDArray[np.bool_]:
@@ -146,10 +158,10 @@ def near_known(world: CollisionWorld, q: Array, points: Array, distance: float) 
     Known are the links at `q`, what they hold, and all obstacles but point clouds, in reach or not.
     """
     index = index_of(world.scene)
-    known = [(placed.shape, packed_bounds(*placed)) for _, placed in world.robot_shapes(q)]
+    known = bounded_shapes(world.robot_shapes(q))
     fixed = zip(index.fixed, index.fixed_bounds, strict=True)
     known += [(obstacle.shape, record) for obstacle, record in fixed if not isinstance(obstacle.shape, PointCloud)]
-    return _near(known, points, distance)
+    return near_shapes(known, points, distance)
 
 
 def cell_radius(size: float) -> float:
@@ -167,11 +179,11 @@ def hiding_something(
     """
     if not parts:
         return None
-    shapes, reach = [(placed.shape, packed_bounds(*placed)) for _, placed in parts], cell_radius(size) + padding
+    shapes, reach = bounded_shapes(parts), cell_radius(size) + padding
     centers, noise = (np.floor(points / size) + 0.5) * size, max(padding / 2, TUNING.least_sensor_noise)
-    dropped = _near(shapes, centers, reach)
+    dropped = near_shapes(shapes, centers, reach)
     points, centers = points[dropped], centers[dropped]
-    hidden = centers[~(_near(shapes, points, noise) | near_known(world, q, points, noise))]
+    hidden = centers[~(near_shapes(shapes, points, noise) | near_known(world, q, points, noise))]
     if len(hidden) <= TUNING.outlier_fraction * len(points):
         return None
-    return parts[int(np.argmax([_near([shape], hidden, reach).sum() for shape in shapes]))][0]
+    return parts[int(np.argmax([near_shapes([shape], hidden, reach).sum() for shape in shapes]))][0]

@@ -57,6 +57,13 @@ def cloud(points, frame="base"):
     )
 
 
+def image_cloud(points, frame):
+    """Return an organised cloud of points (height, width, 3)."""
+    message = cloud(points.reshape(-1, 3), frame)
+    message.height, message.width, message.row_step = *points.shape[:2], message.point_step * points.shape[1]
+    return message
+
+
 def swing(**fields):
     return MoveTo.Goal(**{"start": state(LEFT), "joint_goal": state(RIGHT), **fields})
 

@@ -53,6 +53,10 @@ ROBOT = {
 FIXED = {
     **ROBOT,
     "scene": Declaration("", (), "Path of a scene file to start with."),
+    "occupancy_map": Switch(
+        False, (), "Build a map that remembers from the clouds on ~/point_cloud, instead of using only the last."
+    ),
+    "sensors_3d": Declaration("", (), "Path of MoveIt's sensors_3d.yaml. Any camera in it turns the occupancy map on."),
     "unmeasured_joints": Declaration(
         "", (), "Joints outside the group that nothing publishes, parted by spaces. They are taken as zero."
     ),
@@ -103,6 +107,12 @@ CHANGEABLE = {
     ),
     "cloud_timeout": Declaration(
         2.0, (0.0, 1e6), "Seconds after which the diagnostics call the last cloud stale. Zero means never."
+    ),
+    "map_max_range": Declaration(
+        5.0, (0.01, 1000.0), "Metres from a camera within which it changes the map, unless sensors_3d gives its range."
+    ),
+    "map_max_cells": Declaration(
+        200_000, (100, 1_000_000), "Occupied cells that the map keeps. Those furthest out of reach make room."
     ),
     "call_timeout": Declaration(
         5.0, (0.01, 86400.0), "Seconds for the service that a sequence calls to be found and to answer."

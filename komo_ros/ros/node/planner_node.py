@@ -174,13 +174,12 @@ class PlannerNode:
         scenes, side_node = parts.scenes, self._process.side_node
         for callback in self._process.on_tick:
             callback()
-        scenes.clouds.match_publishers()
+        for camera in scenes.cameras:
+            camera.match_publishers()
         wanted = self._node.get_parameter("use_sim_time")
         if wanted.value != side_node.get_parameter("use_sim_time").value:
             side_node.executor.create_task(side_node.set_parameters, [wanted])
-        faults = {_CONTROL: parts.link.fault, **scenes.inputs.faults}
-        faults["point_cloud"] = faults["point_cloud"] or scenes.clouds.fault(self._settings["cloud_timeout"])
-        faults["cloud_padding"] = scenes.cloud_warning
+        faults = {_CONTROL: parts.link.fault, **scenes.faults()}
         try:
             parts.states.positions()
         except Failure as error:
@@ -189,8 +188,6 @@ class PlannerNode:
             "planning": len(parts.plans),
             "executing": parts.arbiter.executing,
             "control_restarts": parts.link.restarts,
-            "obstacles": len(scenes.scene.obstacles),
-            "clouds_received": scenes.clouds.received,
-            "clouds_lost": scenes.clouds.lost,
+            **scenes.facts(),
         }
         self._diagnostics.update("", faults, facts, parts.last_result)

@@ -33,7 +33,7 @@ from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages
 from komo_ros.ros.base.to_messages import GOAL_LIMITS
 from komo_ros.ros.parts import NodeParts
-from komo_ros.ros.scene.update import CLOUD, Frames, things_of
+from komo_ros.ros.scene.update import SENSED, Frames, things_of
 from komo_ros.supervisor.request import ResolvedRequest, joined
 from komo_ros.tasks.task import Task
 from komo_ros.trajectory.trajectory import Trajectory
@@ -194,7 +194,7 @@ class RequestReader:
         sizes.require_at_most(len(obstacles), sizes.OBSTACLES, "obstacles")
         scene = self._scenes.snapshot()
         state, velocity, warnings = self._start(planner, start)
-        warnings += tuple(filter(None, [self._scenes.cloud_warning]))
+        warnings += self._scenes.warnings()
         things, meshes, own = things_of(scene), from_messages.mesh_files(), []
         frames = Frames(planner.kinematics, self._scenes.tf.lookup, things, lambda: state)
         for message in obstacles:
@@ -273,8 +273,8 @@ class RequestReader:
         parameters = self._settings.with_headroom(parameters)
         steps = self.sequence(message.sequence, frames, parameters)
         grasped = {step.object for step in steps if isinstance(step, Attach)}
-        if message.execute and CLOUD in grasped:
-            raise InvalidInput(f"'{CLOUD}' cannot be attached, since the next cloud would replace it")
+        if message.execute and (sensed := grasped & SENSED):
+            raise InvalidInput(f"'{min(sensed)}' cannot be attached, since the next cloud would replace it")
         if warning := self._scenes.cloud_warning_for(grasped):
             resolved = resolved._replace(warnings=tuple(dict.fromkeys([*resolved.warnings, warning])))
         if message.execute and message.start.name:  # an attach may come before the motion that would notice

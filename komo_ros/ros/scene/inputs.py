@@ -1,4 +1,4 @@
-"""How messages reach the scene: updates in one queue, in the order of sending, and only the newest point cloud."""
+"""How updates reach the scene: in one queue, in the order of sending."""
 
 import functools
 import threading
@@ -7,20 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import PointCloud2
+from rclpy.qos import QoSProfile
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.ros.base.cdr import decoded
-from komo_ros.ros.base.runtime import WorkerThread, node_time
+from komo_ros.ros.base.runtime import WorkerThread
 from komo_ros.ros.scene.update import SceneEdit
-from komo_ros.ros.tuning import TUNING
-
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
-except ImportError:  # Humble has another module
-    from rclpy.qos_event import SubscriptionEventCallbacks
 
 DEPTH = 10_000  # messages; the middleware drops any more in silence
 _Heard = tuple[int, Callable[[], None]]  # when a message was sent, and how to pass it on
@@ -28,9 +21,6 @@ Send = Callable[[Any], None]  # sends a service's response, from any thread
 _Take = Callable[[], _Heard | None]
 Preview = Callable[[Any, SceneEdit], object]  # makes a message's changes in a scratch copy, quickly, and nowhere else
 Fill = Callable[[Any], None]  # fills in a response
-# Most of a camera's clouds are lost on the way to a best-effort subscription, and a reliable one hears no best-effort
-# publisher. So there is one subscription for each kind of publisher, and always one of this kind.
-_USUAL = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)
 
 
 class InOrder(ReentrantCallbackGroup):  # type: ignore[misc]
@@ -120,7 +110,7 @@ class SceneInputs:
         self._logger, self._before_answer, self.in_order = node.get_logger(), before_answer, InOrder(node)
         self.updates, self._answers = WorkerThread("scene", DEPTH, wake), WorkerThread("listing", DEPTH)
         self.waiting: deque[Callable[[SceneEdit], object]] = deque()
-        self.faults = {"scene_update": "", "point_cloud": ""}
+        self.faults = {"scene_update": ""}
 
     def catch_up(self) -> None:
         """Block until every message that has arrived has had its turn."""
@@ -191,45 +181,3 @@ class SceneInputs:
                 respond(functools.partial(refuse, failed(error)), send)
 
         self.in_order.serve(kind, name, hear)
-
-
-class CloudTopic:
-    """`latest` is the newest message, and `on_cloud` is called for each."""
-
-    def __init__(self, node: Any, on_cloud: Callable[[], None]) -> None:
-        self._node, self._on_cloud, self._topic = node, on_cloud, node.resolve_topic_name("~/point_cloud")
-        self._subscriptions: dict[tuple[Any, Any], Any] = {}
-        self.latest: Any = None
-        self.received = self.lost = 0
-        self._came = self._lost_at = -float("inf")
-        self.match_publishers()
-
-    def match_publishers(self) -> None:
-        """Follow the publishers that have come and gone."""
-        offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(self._topic)]
-        wanted = {(qos.reliability, qos.durability) for qos in offers} | {_USUAL}
-        for kind in self._subscriptions.keys() - wanted:
-            self._node.destroy_subscription(self._subscriptions.pop(kind))
-        for kind in wanted - self._subscriptions.keys():
-            qos = QoSProfile(depth=1, reliability=kind[0], durability=kind[1])
-            lossy = {"message_lost": self._count_lost} if kind[0] == ReliabilityPolicy.BEST_EFFORT else {}
-            events = SubscriptionEventCallbacks(use_default_callbacks=False, **lossy)
-            self._subscriptions[kind] = self._node.create_subscription(
-                PointCloud2, self._topic, self._take, qos, event_callbacks=events
-            )
-
-    def _take(self, message: Any) -> None:
-        self.latest, self.received, self._came = message, self.received + 1, node_time(self._node)
-        self._on_cloud()
-
-    def _count_lost(self, event: Any) -> None:
-        self.lost, self._lost_at = self.lost + event.total_count_change, node_time(self._node)
-
-    def fault(self, timeout: float) -> str:
-        """Return what is wrong with the stream, or nothing. With no `timeout` it never goes stale."""
-        now = node_time(self._node)
-        if self.received and self.latest.width * self.latest.height and 0 < timeout < now - self._came:
-            return f"the cloud is stale: the last came {now - self._came:.0f} s ago, and is still in the scene"
-        if now - self._lost_at < TUNING.cloud_loss_shown:
-            return f"{self.lost} cloud(s) were lost on the way; a reliable publisher on {self._topic} would lose none"
-        return ""

@@ -1,4 +1,4 @@
-"""The node's planning scene, and the self-filter, which drops the points of a cloud that lie on what is known."""
+"""The node's planning scene, and how updates and the cameras' clouds change it."""
 
 import contextlib
 import functools
@@ -11,105 +11,43 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from komo_interfaces.msg import Attachment, NamedPose, Pair, SceneUpdate
 from komo_interfaces.srv import UpdateScene
+from std_srvs.srv import Empty
 
 from komo_ros.collision.geometry.bvh_cache import begin_preparing, prepared
-from komo_ros.collision.geometry.fcl import Placed
 from komo_ros.collision.scene import Obstacle, Scene, index_of
-from komo_ros.collision.self_filter import cell_centers, cell_radius, hiding_something, near_known
-from komo_ros.collision.world import CollisionWorld
 from komo_ros.common import checks
-from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.description.xacro import resolve
 from komo_ros.files.scenes import MeshFiles, load_scene
-from komo_ros.planning.base.context import split_values
+from komo_ros.occupancy.grid import MAP, OccupancyMap, transformed
+from komo_ros.occupancy.mapping import DepthScan, compile_kernels
 from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.runtime import WorkerThread
 from komo_ros.ros.control.states import CurrentStateMonitor
-from komo_ros.ros.scene.inputs import DEPTH, CloudTopic, Fill, SceneInputs
-from komo_ros.ros.scene.update import CLOUD, Frames, SceneEdit, Tf, pair, scene_of, things_of
+from komo_ros.ros.scene.cameras import OWN_SENSOR, Camera, listed_sensors
+from komo_ros.ros.scene.cloud_filter import SelfFilter
+from komo_ros.ros.scene.inputs import DEPTH, Fill, SceneInputs
+from komo_ros.ros.scene.occupancy import SceneMap
+from komo_ros.ros.scene.update import CLOUD, SENSED, Frames, SceneEdit, Tf, pair, scene_of, things_of
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.path_check import slow_shapes, with_placeholders
-from komo_ros.supervisor.tuning import TUNING as SUPERVISOR
 
 if TYPE_CHECKING:
     from komo_ros.ros.moveit.extras import SceneExtras
 
 
-class SelfFilter:
-    """The filter of one cloud: the sensor's `points` in the root frame, seen while the robot was at `state`.
-
-    It waits for no large mesh. The points on one stay until it is prepared, and the filter is asked again.
-    """
-
-    def __init__(self, planner: Planner, settings: Settings, state: Mapping[str, float], points: Array) -> None:
-        self._planner, self._settings, self._size = planner, settings, settings["cloud_resolution"]
-        self._q, self._locked = split_values(planner.kinematics, state, "the state")
-        self._sample = points[:: len(points) // TUNING.cloud_sample + 1].copy()
-
-    def _world(self, known: Scene) -> CollisionWorld:
-        return self._planner.world(with_placeholders(known, slow_shapes(known.obstacles)), self._locked)
-
-    def _reach(self) -> float:
-        return float(cell_radius(self._size) + self._settings["cloud_padding"])
-
-    def _kept(self, centers: Array, known: Scene) -> Array:
-        return centers[~near_known(self._world(known), self._q, centers, self._reach())]
-
-    def _obstacle(self, centers: Array) -> dict[str, Obstacle]:
-        if not len(centers):
-            return {}
-        shape = PointCloud(centers, cell_radius(self._size))
-        if len(centers) <= SUPERVISOR.quick_shape_size:
-            prepared(shape)
-        return {CLOUD: Obstacle(CLOUD, shape)}
-
-    def cloud(self, points: Array, known: Scene) -> dict[str, Obstacle]:
-        """Return, by its name, the cloud of the cells that are neither on the robot nor on a known object, if any."""
-        return self._obstacle(self._kept(cell_centers(points, self._size), known))
-
-    def less(self, cloud: Obstacle, known: Scene) -> dict[str, Obstacle]:
-        """Return that cloud likewise, less its cells on more objects."""
-        assert isinstance(cloud.shape, PointCloud)
-        kept = self._kept(cloud.shape.points, known)
-        return {CLOUD: cloud} if len(kept) == len(cloud.shape.points) else self._obstacle(kept)
-
-    def warning(self, scene: Scene, grasped: Sequence[Obstacle] | None = None) -> str:
-        """Return a warning if something is hidden beside the robot and its load, or beside objects `grasped` later.
-
-        Those are given in the root frame. What lies against other obstacles is hidden too, but nothing need go there.
-        """
-        if grasped is not None and not grasped:
-            return ""
-        world = self._world(scene)
-        if grasped is None:
-            moving = [part for part in world.robot_shapes(self._q) if world.kinematic_tree.placements[part[0]].body]
-            groups = [[part for part in moving if world.is_link(part[0]) == is_link] for is_link in (False, True)]
-        else:
-            slow = slow_shapes(grasped)
-            groups = [[(o.name, Placed(o.shape, o.pose.matrix)) for o in grasped if o.shape not in slow]]
-        for parts in groups:
-            if name := hiding_something(
-                world, self._q, parts, self._sample, self._size, self._settings["cloud_padding"]
-            ):
-                return (
-                    f"the cloud shows something beside '{name}' that no plan avoids, since the cells within "
-                    f"{1e3 * self._reach():.0f} mm of '{name}' are dropped; add it as an obstacle, or lower "
-                    "cloud_padding and cloud_resolution"
-                )
-        return ""
-
-
 def first_scene(settings: Settings, planner: Planner) -> Scene:
-    """Return the scene that the parameters name, checked against the robot."""
+    """Return the scene that the parameters name, checked against the robot. Compile what its cameras will need."""
     scene = load_scene(resolve(settings["scene"], Path.cwd())) if settings["scene"] else Scene()
-    if CLOUD in things_of(scene):
-        raise InvalidInput(f"the scene file cannot use the name '{CLOUD}', which is the point cloud's")
+    for name in things_of(scene).keys() & SENSED:
+        raise InvalidInput(f"the scene file cannot use the name '{name}', which is the point cloud's or the map's")
     planner.world(scene)
+    if listed_sensors(settings).sensors or settings["occupancy_map"]:
+        compile_kernels()
     return scene
 
 
@@ -125,7 +63,6 @@ class SceneServer:
     """`scene` never changes: an update replaces it whole, so whoever holds one has a consistent snapshot.
 
     A large mesh or cloud joins it before it is prepared, so that no later update waits for that.
-    `cloud_warning` says that the padding around the robot, or what it holds, hides something in the present cloud.
     """
 
     def __init__(
@@ -140,24 +77,48 @@ class SceneServer:
         self._logger, self._settings, self._planner, self._states = node.get_logger(), settings, planner, states
         self.tf, self.scene, self._allowed = Tf(node), scene, [pair(*names) for names in scene.allowed]
         self._lock, self._slow = threading.Lock(), set[Mesh | PointCloud]()
-        self._filter: SelfFilter | None = None  # of the present cloud
+        self._filters: dict[str, SelfFilter] = {}  # of each sensor's last cloud
+        self._hidden: dict[str, str] = {}  # for each, a warning if the padding around the robot hides something in it
+        self._map, listed = SceneMap(), listed_sensors(settings)
+        self._builds_map, self._resolution = bool(settings["occupancy_map"] or listed.sensors), listed.resolution
         self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
         self.extras: SceneExtras | None = None
-        self.cloud_warning = ""
-        self._clouds, self._preparing = WorkerThread("cloud", 1, wake), WorkerThread("preparation", DEPTH, wake)
+        self._clouds, self._preparing = WorkerThread("cloud", DEPTH, wake), WorkerThread("preparation", DEPTH, wake)
         self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
         self.inputs.subscribe(
             SceneUpdate, "~/scene_update", self._update, lambda update, edit: edit.apply(update, None)
         )
-        self.clouds = CloudTopic(node, self._on_cloud)
+        self.cameras = [Camera(node, sensor, self._on_cloud) for sensor in (OWN_SENSOR, *listed.sensors)]
         self.inputs.serve(
             UpdateScene, "~/update_scene", self._serve, lambda asked, edit: edit.apply(asked.update, None), _set_status
         )
+        if self._builds_map:
+            self.offer_clearing("~/clear_octomap")
+        for note in listed.notes:
+            self._logger.warning(note)
+        if listed.sensors and listed.frame not in ("", root := planner.robot.links[0].name):
+            self._logger.warning(f"the map is kept in '{root}', and is wrong if that moves in '{listed.frame}'")
+
+    def offer_clearing(self, name: str) -> None:
+        """Offer a service that empties the map, in its turn among the updates."""
+
+        def clear(request: Any) -> Fill:
+            with self.editing() as edit:
+                edit.map = OccupancyMap()
+            return lambda response: None
+
+        def refuse(result: Result, response: Any) -> None:
+            self._logger.error(f"{name} failed: {result.message}")
+
+        self.inputs.serve(Empty, name, clear, lambda request, edit: None, refuse)
 
     def snapshot(self) -> Scene:
         """Return the scene with every update and cloud that has arrived, and all its shapes prepared. It may block."""
         self.inputs.catch_up()
         self._clouds.catch_up()
+        if self._map.is_outdated(self._states.last()):
+            with self._lock:
+                self._commit(self.scene)
         self._preparing.catch_up()
         index_of(scene := self.scene).prepare()
         return scene
@@ -178,14 +139,21 @@ class SceneServer:
         self._planner.world(with_placeholders(scene, slow))
         return slow
 
-    def _commit(self, scene: Scene) -> Scene:
+    def _commit(
+        self, scene: Scene, changed: SceneMap | None = None, allowed: list[tuple[str, str]] | None = None
+    ) -> Scene:
+        """Make a scene the node's, with the map in it. The map and the allowed pairs stay unless they are given."""
+        allowed = self._allowed if allowed is None else allowed
+        shown, scene = (changed or self._map).shown_in(self._planner, scene, self._states.last(), self.scene, allowed)
         slow = self._usable(scene)
         new = slow - self._slow
         if meshes := [o.name for o in scene.obstacles if isinstance(o.shape, Mesh) and o.shape in new] if new else []:
             self._preparing.submit(lambda: self._prepare(meshes))
         for cloud in (shape for shape in new if isinstance(shape, PointCloud)):
             begin_preparing(cloud)  # nothing waits for it, so the work ends when the next cloud comes
-        self.scene, self._slow = scene, slow
+        if shown.is_worse_than(self._map):
+            self._logger.warning(shown.warning())
+        self.scene, self._slow, self._map, self._allowed = scene, slow, shown, allowed
         return scene
 
     def _prepare(self, names: list[str]) -> None:
@@ -241,21 +209,24 @@ class SceneServer:
         with self._lock:
             edit, before = self._begin_edit(), self.scene
             yield edit
-            if self._filter and edit.placed and isinstance(cloud := edit.things.get(CLOUD), Obstacle):
+            seen, cloud = self._filters.get(OWN_SENSOR.name), edit.things.get(CLOUD)
+            if seen and edit.placed and isinstance(cloud, Obstacle):
                 del edit.things[CLOUD]
-                edit.things.update(self._filter.less(cloud, edit.in_root(edit.placed)))
-            scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding))
-            self._allowed, self.extras = list(edit.allowed), edit.extras
-            if edit.drops_cloud:
-                self._filter, self.cloud_warning = None, ""
-            if self._filter and (grasped := _attached(scene) - (_attached(before) - set(edit.placed))):
+                edit.things.update(seen.less(cloud, edit.in_root(edit.placed)))
+            changed = edit.map and self._map._replace(memory=self._map.memory.replaced_by(edit.map))
+            scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding), changed, list(edit.allowed))
+            self.extras = edit.extras
+            if edit.map if self._builds_map else edit.drops_cloud:
+                self._filters, self._hidden = {}, {}
+            if self._filters and (grasped := _attached(scene) - (_attached(before) - set(edit.placed))):
                 with contextlib.suppress(Failure):  # with no state, nothing says where they are
-                    self._warn(self._filter.warning(scene, edit.in_root(grasped).obstacles))
+                    self._warn_of(scene, edit.in_root(grasped).obstacles)
 
     def change(self, changed: Callable[[Scene], Scene]) -> None:
         """Replace the scene by one that has all the same things in it, and perhaps more. It may block."""
         with self._lock:
-            self._warn(self.cloud_warning_for(_attached(self._commit(changed(before := self.scene))), before))
+            held = _attached(self._commit(changed(before := self.scene)))
+            self._warn_of(before, [each for each in before.obstacles if each.name in held and not each.link])
 
     def _serve(self, request: Any) -> Fill:
         self._update(request.update)
@@ -271,42 +242,103 @@ class SceneServer:
         response.allowed = [Pair(first=first, second=second) for first, second in allowed]
         _set_status(Result(status=Status.SUCCESS, message=f"the scene has {len(obstacles)} obstacle(s)"), response)
 
-    def cloud_warning_for(self, names: Collection[str], scene: Scene | None = None) -> str:
-        """Return a warning if the padding of fixed obstacles, which are to be grasped, hides something in the cloud."""
-        scene, seen = scene or self.scene, self._filter
-        return seen.warning(scene, [o for o in scene.obstacles if o.name in names and not o.link]) if seen else ""
+    def _warn_of(self, scene: Scene, grasped: Sequence[Obstacle]) -> None:
+        for name, seen in self._filters.items():
+            self._warn(name, seen.warning(scene, grasped))
 
-    def _warn(self, warning: str) -> None:
+    def cloud_warning_for(self, names: Collection[str]) -> str:
+        """Return a warning if the padding of fixed obstacles, which are to be grasped, hides something in a cloud."""
+        scene = self.scene
+        grasped = [each for each in scene.obstacles if each.name in names and not each.link]
+        return next(filter(None, (seen.warning(scene, grasped) for seen in self._filters.values())), "")
+
+    def _warn(self, sensor: str, warning: str) -> None:
         if warning:
-            self.cloud_warning = warning
+            self._hidden = self._hidden | {sensor: warning}
             self._logger.warning(warning, throttle_duration_sec=10.0)
 
-    def _on_cloud(self) -> None:
-        if len(self._clouds) < 2:  # or the job that waits will take this one
-            self._clouds.submit(
-                lambda: self.inputs.report("~/point_cloud", lambda: self._take_cloud(self.clouds.latest))
-            )
+    def warnings(self) -> tuple[str, ...]:
+        """Return what the cameras have seen, but no plan avoids."""
+        return tuple(filter(None, dict.fromkeys([*self._hidden.values(), self._map.warning()])))
 
-    def _take_cloud(self, message: Any) -> None:
-        points, known, seen = from_messages.cloud_points(message), self.scene, None
-        if len(points):
-            state = self._states.positions(from_messages.seconds(message.header.stamp))
-            T = Frames(self._planner.kinematics, self.tf.lookup, things_of(known), lambda: state).transform(
-                message.header
-            )
+    def faults(self) -> dict[str, str]:
+        """Return what is wrong with each input, or nothing."""
+        faults = dict(self.inputs.faults)
+        for camera in self.cameras:
+            topic = camera.sensor.topic.removeprefix("~/")
+            faults[topic] = faults.get(topic) or camera.fault(self._settings["cloud_timeout"])
+        return faults | {"cloud_padding": "; ".join(self._hidden.values()), "occupancy_map": self._map.warning()}
+
+    def facts(self) -> dict[str, int]:
+        """Return the counts that the diagnostics show."""
+        return {
+            "obstacles": len(self.scene.obstacles),
+            "clouds_received": sum(camera.clouds.received for camera in self.cameras),
+            "clouds_lost": sum(camera.clouds.lost for camera in self.cameras),
+            "map_cells": len(self._map.memory.cells),
+        }
+
+    def _on_cloud(self, camera: Camera) -> None:
+        self._clouds.submit(lambda: self.inputs.report(camera.sensor.topic, lambda: self._take_cloud(camera)))
+
+    def _state_at(self, stamp: float) -> dict[str, float]:
+        """Return the state that a cloud saw. A map would keep a misplaced cloud, so it takes none that may be."""
+        state, age, most = self._states.positions(stamp), self._states.now() - stamp, self._settings["state_timeout"]
+        if self._builds_map and stamp and abs(age) > most:
+            now, tolerance = self._states.positions(), self._settings["arrival_tolerance"]
+            others = state, self._states.positions(self._states.now() - most)
+            if any(abs(now[name] - value) > tolerance for other in others for name, value in other.items()):
+                raise InvalidInput(
+                    f"the cloud is stamped {abs(age):.3g} s in the {'past' if age > 0 else 'future'}, which is over "
+                    "state_timeout, and the robot has moved; check use_sim_time and the clocks"
+                )
+        return state
+
+    def _take_cloud(self, camera: Camera) -> None:
+        (header, points), sensor, settings = camera.take(), camera.sensor, self._settings
+        if not points.size:
+            if not self._builds_map:
+                self._set_cloud({}, None, self.scene)
+            return
+        state, known = self._state_at(from_messages.seconds(header.stamp)), self.scene
+        T = Frames(self._planner.kinematics, self.tf.lookup, things_of(known), lambda: state).transform(header)
+        size = self._resolution or settings["cloud_resolution"]
+        padding = settings["cloud_padding"] if sensor.padding is None else sensor.padding
+        if self._builds_map:
+            scan = DepthScan(points, T, sensor.max_range or settings["map_max_range"], padding)
+            seen = self._add_to_map(sensor.name, scan, state, size)
+        else:
             with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
-                points = points @ T[:3, :3].T + T[:3, 3]
-            seen = SelfFilter(self._planner, self._settings, state, points)
-        cloud = seen.cloud(points, known) if seen else {}
+                points = transformed(T, points.reshape(-1, 3))
+            seen = SelfFilter(self._planner, size, padding, state, points)
+            self._set_cloud(seen.cloud(points, known), seen, known)
+        self._look_beside_robot(sensor.name, seen)
+
+    def _set_cloud(self, cloud: dict[str, Obstacle], seen: SelfFilter | None, known: Scene) -> None:
         with self._lock:
             if seen and cloud and self.scene is not known:
                 cloud = seen.less(cloud[CLOUD], self.scene)  # an update came meanwhile
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}
-            scene = self._commit(scene_of({**others, **cloud}, self._allowed, self.scene.link_padding))
-            self._filter, earlier = seen, self.cloud_warning
-        warning = seen.warning(scene) if seen else ""
+            self._commit(scene_of({**others, **cloud}, self._allowed, self.scene.link_padding))
+            self._filters, self._hidden = ({OWN_SENSOR.name: seen}, self._hidden) if seen else ({}, {})
+
+    def _add_to_map(self, sensor: str, scan: DepthScan, state: Mapping[str, float], size: float) -> SelfFilter:
         with self._lock:
-            if warning and self._filter is seen:
-                self._warn(warning)
-            elif self.cloud_warning is earlier:  # or an update has found something in this cloud meanwhile
-                self.cloud_warning = ""
+            most = self._settings["map_max_cells"]
+            changed, sample = self._map.with_scan(self._planner, self.scene, state, scan, size, most)
+            scene = self._commit(self.scene, changed)
+            seen = SelfFilter(self._planner, changed.memory.resolution, scan.padding, state, sample)
+            self._filters = self._filters | {sensor: seen}
+        for obstacle in (each for each in scene.obstacles if each.name == MAP):
+            prepared(obstacle.shape)  # or a large map would start more trees than are finished
+        return seen
+
+    def _look_beside_robot(self, sensor: str, seen: SelfFilter) -> None:
+        """Find out whether the padding hides something in a sensor's last cloud."""
+        earlier = self._hidden.get(sensor)
+        warning = seen.warning(self.scene)
+        with self._lock:
+            if warning and self._filters.get(sensor) is seen:
+                self._warn(sensor, warning)
+            elif self._hidden.get(sensor) is earlier:  # or an update has found something in this cloud meanwhile
+                self._hidden = {name: each for name, each in self._hidden.items() if name != sensor}

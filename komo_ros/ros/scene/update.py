@@ -16,6 +16,7 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.files.scenes import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
+from komo_ros.occupancy.grid import CUBES, MAP, OccupancyMap
 from komo_ros.planning.base.context import split_values
 from komo_ros.ros.base import from_messages
 from komo_ros.ros.tuning import TUNING
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
+SENSED = frozenset((CLOUD, MAP, CUBES))  # the obstacles that come and go by themselves, and are no objects
 
 Pair = tuple[str, str]
 Things = dict[str, Obstacle | Marker]  # a scene's obstacles and markers, by name
@@ -129,10 +131,12 @@ def things_of(scene: Scene) -> Things:
 
 
 def scene_of(things: Things, allowed: Iterable[Pair], link_padding: Mapping[str, float]) -> Scene:
-    """Return a scene. Pairs with the cloud count only while there is one."""
+    """Return a scene. Pairs with the cloud or the map count only while there is one, and hold for its cubes too."""
     obstacles = [thing for thing in things.values() if isinstance(thing, Obstacle)]
     markers = [thing for thing in things.values() if isinstance(thing, Marker)]
-    pairs = [names for names in allowed if CLOUD in things or CLOUD not in names]
+    given, absent = [names for names in allowed if CUBES not in names], SENSED.difference(things)
+    given += [pair(CUBES, other) for names in given if MAP in names for other in names if other != MAP]
+    pairs = [names for names in given if absent.isdisjoint(names)]
     return Scene(obstacles, markers, pairs, link_padding=link_padding)
 
 
@@ -140,6 +144,7 @@ class SceneEdit:
     """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`.
 
     `placed` names the obstacles that the last change added or moved.
+    `map` is the one that is to replace the occupancy map, if any.
     `extras` are there once MoveIt's interface has changed the scene, and then count for every update.
     """
 
@@ -154,6 +159,7 @@ class SceneEdit:
     ) -> None:
         self.things, self.allowed, self.placed = things_of(scene), dict.fromkeys(allowed), list[str]()
         self.link_padding, self.extras, self.drops_cloud = scene.link_padding, extras, False
+        self.map: OccupancyMap | None = None
         self._links = kinematics.kinematic_tree.placements
         self._frames = Frames(kinematics, tf.lookup, self.things, state)
 
@@ -165,8 +171,10 @@ class SceneEdit:
         return thing
 
     def _claim(self, name: str, kind: type) -> None:
-        if name in self._links or name == CLOUD or (name in self.things and not isinstance(self.things[name], kind)):
-            raise InvalidInput(f"the name '{name}' is taken by a link, the point cloud or a thing of another kind")
+        if name in self._links or name in SENSED or (name in self.things and not isinstance(self.things[name], kind)):
+            raise InvalidInput(
+                f"the name '{name}' is taken by a link, the cloud, the map or a thing of another kind"
+            )
 
     def _put(self, obstacle: Obstacle, pose_in_root: Pose) -> None:
         if obstacle.link is not None:
@@ -179,7 +187,7 @@ class SceneEdit:
         for holder in [] if link is None else [link, *touch_links]:
             if holder not in self._links:
                 raise InvalidInput(f"'{name}' cannot be held or touched by an {unknown('link', holder, self._links)}")
-        if name == CLOUD or (link is None and obstacle.link is None):
+        if name in SENSED or (link is None and obstacle.link is None):
             raise InvalidInput(f"'{name}' {'is not attached' if link is None else 'cannot be attached'}")
         self._put(
             replace(obstacle, link=link, touch_links=tuple(touch_links)), Pose.from_matrix(self._frames.known(name))
@@ -188,7 +196,7 @@ class SceneEdit:
     def _remove(self, names: list[str]) -> None:
         """Remove things, with the markers on them and the pairs that name them."""
         for name in names:
-            if name not in self.things and name != CLOUD:
+            if name not in self.things and name not in SENSED:
                 raise InvalidInput(unknown("obstacle or marker", name, self.things))
         gone = set(names)
         for name, thing in list(self.things.items()):
@@ -200,6 +208,8 @@ class SceneEdit:
     def _mark(self, message: Any) -> None:
         name, parent, pose = message.name, message.pose.header.frame_id or self._frames.root, message.pose.pose
         self._claim(name, Marker)
+        if parent in (MAP, CUBES):
+            raise InvalidInput(f"marker '{name}' cannot be fixed to the map")
         if not self._frames.has(parent):
             raise InvalidInput(
                 f"marker '{name}' is fixed to an {unknown('frame', parent, [*self._links, *self.things])}"
@@ -215,13 +225,13 @@ class SceneEdit:
 
     def _pair(self, message: Any) -> Pair:
         for name in (message.first, message.second):
-            if not self._frames.has(name) and name != CLOUD:
+            if not self._frames.has(name) and name not in SENSED:
                 raise InvalidInput(unknown("link or obstacle", name, [*self._links, *self.things]))
         return pair(message.first, message.second)
 
     def in_root(self, names: Iterable[str]) -> Scene:
         """Return some obstacles as they stand in the root frame."""
-        names = dict.fromkeys(name for name in names if name != CLOUD)
+        names = dict.fromkeys(name for name in names if name not in SENSED)
         return Scene(
             [Obstacle(name, self._obstacle(name).shape, Pose.from_matrix(self._frames.known(name))) for name in names]
         )
@@ -233,6 +243,8 @@ class SceneEdit:
         """
         sizes.require_at_most(max(len(update.add), len(update.markers)), sizes.OBSTACLES, "obstacles or markers")
         self.drops_cloud = update.clear or CLOUD in update.remove
+        if update.clear or not {MAP, CUBES}.isdisjoint(update.remove):
+            self.map = OccupancyMap()
         if update.clear:
             self.things.clear()
             self.allowed.clear()
@@ -251,6 +263,8 @@ class SceneEdit:
             if meshes is not None or not message.mesh_uri:
                 self.things[message.name] = self._frames.obstacle(message, meshes or from_messages.mesh_files())
         for message in update.move:
+            if message.name in (MAP, CUBES):
+                raise InvalidInput(f"'{message.name}' cannot be moved")
             self._put(self._obstacle(message.name), self._frames.pose(message.pose))
         for message in update.attach:
             self._set_holder(message.name, message.link, message.touch_links)
