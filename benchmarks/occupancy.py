@@ -46,13 +46,19 @@ def measure(name, link, T_link_camera, clouds):
     planner, things = komo.Planner(komo.load_problems(komo.DEMO_FILE).robot, "arm"), unknown_things() + solids(TABLE)
     states = np.linspace(LEFT, RIGHT, POSES)
     views = [
-        camera.render(planner.kinematics.transform(link, q) @ T_link_camera, things + arm_at(planner, q)) for q in states
+        camera.render(planner.kinematics.transform(link, q) @ T_link_camera, things + arm_at(planner, q))
+        for q in states
     ]
     with Domain() as domain:
         rig, measured = Rig(domain, DEMO_ROBOT | PATIENT | {"occupancy_map": True, "cloud_timeout": 0}), state(LEFT)
-        heard, topic = rig.listen(DiagnosticArray, "/diagnostics"), rig.client.publisher(PointCloud2, "komo_planner/point_cloud")
+        heard, topic = (
+            rig.listen(DiagnosticArray, "/diagnostics"),
+            rig.client.publisher(PointCloud2, "komo_planner/point_cloud"),
+        )
         pose, times = komo.Pose.from_matrix(T_link_camera), []
-        rig.update(add=[obstacle(TABLE)], markers=[NamedPose(name="eye", pose=at(pose.position, link, pose.orientation))])
+        rig.update(
+            add=[obstacle(TABLE)], markers=[NamedPose(name="eye", pose=at(pose.position, link, pose.orientation))]
+        )
         measured.name.append("gripper")
         measured.position.append(0.0)
         with rig.publishing(measured):
@@ -62,7 +68,10 @@ def measure(name, link, T_link_camera, clouds):
                 measured.position[:7] = array.array("d", states[k])
                 message = image_cloud(camera.points(camera.spoil(views[k], random)), "eye")
                 time.sleep(0.05)  # the node has the state now
-                message.header.stamp, began = rig.client.node.get_clock().now().to_msg(), cpu_seconds(rig.planner.process)
+                message.header.stamp, began = (
+                    rig.client.node.get_clock().now().to_msg(),
+                    cpu_seconds(rig.planner.process),
+                )
                 topic.publish(message)
                 topic.wait_for_all_acked()
                 rig.call("check_state")

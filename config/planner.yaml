@@ -121,6 +121,12 @@
     # Path of a scene file to start with.
     # scene: ""
 
+    # Build a map that remembers from the clouds on ~/point_cloud, instead of using only the last.
+    # occupancy_map: false
+
+    # Path of MoveIt's sensors_3d.yaml. Any camera in it turns the occupancy map on.
+    # sensors_3d: ""
+
     # Joints outside the group that nothing publishes, parted by spaces. They are taken as zero.
     # unmeasured_joints: ""
 
@@ -179,6 +185,12 @@
 
     # Seconds after which the diagnostics call the last cloud stale. Zero means never.
     # cloud_timeout: 2.0
+
+    # Metres from a camera within which it changes the map, unless sensors_3d gives its range.
+    # map_max_range: 5.0
+
+    # Occupied cells that the map keeps. Those furthest out of reach make room.
+    # map_max_cells: 200000
 
     # Seconds for the service that a sequence calls to be found and to answer.
     # call_timeout: 5.0

@@ -25,6 +25,7 @@ ROBOT = {
     "group": "The SRDF group that a request means unless it names one. Empty means all movable joints.",
     "controller": "The group's trajectory controller, such as arm_controller.",
     "controllers_file": "Path of MoveIt's moveit_controllers.yaml.",
+    "sensors_3d": "Path of MoveIt's sensors_3d.yaml, whose cameras build an occupancy map.",
 }
 OTHERS = {
     "moveit_config": "Name or folder of a MoveIt config package, which gives the robot's arguments that are not set.",
@@ -42,6 +43,7 @@ SWITCHES = {
     "rviz": ("false", "Start RViz."),
     "rviz_execute": ("auto", "Let the menu in RViz move the robot. 'auto' does so for fake hardware only."),
     "moveit_interface": ("false", "Also serve the interface of MoveIt's move_group."),
+    "occupancy_map": ("false", "Build a map that remembers from the clouds on cloud_topic."),
     "use_sim_time": ("false", "Take the time from /clock."),
 }
 
@@ -102,7 +104,7 @@ def nodes(context: Any) -> list[Any]:
         own["rviz_execute"] = on["rviz_execute"] or given["rviz_execute"] == "auto"
     if given["gravity_direction"]:
         own["gravity_direction"] = list(map(float, given["gravity_direction"].strip("[] ").replace(",", " ").split()))
-    own |= {"moveit_interface": True} if on["moveit_interface"] else {}
+    own |= {name: True for name in ("moveit_interface", "occupancy_map") if on[name]}
     parameters = [str(params_file), *([own] if own else [])]
     actions = [
         Node(
@@ -122,7 +124,7 @@ def nodes(context: Any) -> list[Any]:
             Node(
                 package="komo_ros",
                 executable="komo_fake_hardware",
-                parameters=[robot | clock],
+                parameters=[{name: value for name, value in robot.items() if name != "sensors_3d"} | clock],
                 remappings=heard,
                 **common,
             )

@@ -28,6 +28,7 @@ from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problems import ProblemFile, load_config, load_problems
 from komo_ros.files.results import finished_results, result_line
 from komo_ros.jit.decorators import cache_folder
+from komo_ros.occupancy.mapping import compile_kernels
 from komo_ros.planning.base.parameters import Parameters, parse_assignments
 from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch
@@ -217,5 +218,6 @@ def run_compile(flags: argparse.Namespace) -> int:
     warm_up()
     Servo(planner, np.zeros(len(planner.joint_names)))
     near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
+    compile_kernels()
     print(f"the kernels are in {cache_folder()}")
     return 0

@@ -17,6 +17,7 @@ from komo_ros.description.limits import CartesianLimits
 from komo_ros.description.model import FOLLOWS, GRIPS, GRIPS_PARALLEL, KINDS, Controller
 from komo_ros.description.xacro import Resolver
 from komo_ros.files.moveit_robots import RobotFiles, files_of, robots_in
+from komo_ros.files.sensors import Sensors, load_sensors
 
 _URDFS, _SRDFS = ("*.urdf.xacro", "*.urdf"), ("*.srdf", "*.srdf.xacro")
 _PLUGINS = {  # by how the type of a controller of ros2_control ends
@@ -133,10 +134,19 @@ def _first_group(kinematics: Path, notes: list[str]) -> str:
     return ""
 
 
+def _sensors_file(path: Path, notes: list[str]) -> Path | None:
+    """Return `sensors_3d.yaml` if it turns a camera on."""
+    try:
+        found = load_sensors(path) if path.is_file() else Sensors([])
+    except InvalidInput as error:
+        notes.append(f"{path.name} cannot be read, so no camera of it is used: {error}")
+        return None
+    notes += found.notes
+    return path if found.sensors else None
+
+
 def _unused_settings(nearest: Callable[[str], Path]) -> list[str]:
     notes: list[str] = []
-    if _document(nearest("sensors_3d.yaml"), notes).get("sensors"):
-        notes.append("sensors_3d.yaml is not used, and no octomap is built; give the sensor's points as cloud_topic")
     limits = _document(nearest("joint_limits.yaml"), notes)
     if keys := [
         key for key, value in limits.items() if ("padding" in str(key) or str(key).endswith("_scale")) and value
@@ -196,6 +206,7 @@ def find_config(name: str, robot: str = "", *, needs_urdf: bool = True) -> MoveI
         "joint_limits": limits if limits.is_file() else None,
         "controllers_file": next(filter(None, map(_controllers_file, configs)), None),
         "cartesian_limits": pilz if pilz.is_file() else None,
+        "sensors_3d": _sensors_file(nearest("sensors_3d.yaml"), notes),
         "group": _first_group(nearest("kinematics.yaml"), notes),
     }
     return MoveItConfig({key: str(value) for key, value in parameters.items() if value}, notes)

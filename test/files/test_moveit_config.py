@@ -106,6 +106,14 @@ def test_what_is_missing_is_named(package):
             find_config(str(name))
 
 
+def test_a_camera_in_the_package_turns_the_map_on(package):
+    camera = "{sensor_plugin: occupancy_map_monitor/PointCloudOctomapUpdater, point_cloud_topic: /points}"
+    (path := package / "config/sensors_3d.yaml").write_text(f"sensors: [camera]\ncamera: {camera}")
+    assert (found := find_config(str(package))).parameters["sensors_3d"] == str(path) and not found.notes
+    path.write_text("sensors: ['']")
+    assert "sensors_3d" not in (found := find_config(str(package))).parameters and not found.notes
+
+
 def test_komo_check_takes_a_package(package):
     said = command("check", f"moveit_config:={package}").stdout
     assert "planned joints of 'arm'" in said and "arm_controller (Follow" in said and "sensors_3d.yaml" in said

@@ -145,7 +145,9 @@ def test_known_shapes_only_hide_cells_unless_the_robot_is_where_they_were_seen()
 
 def test_a_full_map_forgets_the_far_cells_first_and_counts_those_in_reach():
     seen, reach = after(after(EMPTY, FRONT, solids(TABLE)), SIDE, solids(CRATE)), np.array([[0.5, 0, 0, 0.05]])
-    near = set(seen.cells["key"][np.linalg.norm(seen.cells["center"] - reach[0, :3], axis=1) < 0.05 + TUNING.reach_margin])
+    near = set(
+        seen.cells["key"][np.linalg.norm(seen.cells["center"] - reach[0, :3], axis=1) < 0.05 + TUNING.reach_margin]
+    )
     roomy, tight = (within_limit(seen, len(near) + more, lambda: reach) for more in (10, -10))
     assert len(roomy.cells) == len(near) + 10 < len(seen.cells) and near < set(roomy.cells["key"])
     assert (roomy.forgotten, tight.forgotten) == (0, 10) and on(tight, solids(CRATE)) == on(seen, solids(CRATE))

@@ -43,7 +43,7 @@ def split(leaves):
 
 
 def test_a_cell_is_where_octomap_puts_it():
-    # Child 1 is on the positive side of x alone. Then come the children that are nearest to the origin, but for the last.
+    # Child 1 is on the positive side of x alone. Those after it are nearest to the origin, but for the last.
     data = b"".join(struct.pack("<H", 3 << 2 * k) for k in [1, *[6] * 14]) + struct.pack("<H", 2 << 2 * 3 | 1)
     np.testing.assert_allclose(read(data, binary, 0.1).cells["center"], [[0.15, -0.05, -0.15]])
 
@@ -124,7 +124,8 @@ def test_a_resolution_that_makes_no_sense_is_refused(resolution):
 def test_a_large_leaf_stays_one_solid_cube(planner):
     def is_free(leaves, origin):
         found = read(binary(tree_of(leaves)), binary, pose=komo.Pose(origin))
-        assert list(obstacles := map_obstacles(found, {})) == [CUBES]
+        obstacles = map_obstacles(found, {})
+        assert list(obstacles) == [CUBES]
         assert len(obstacles[CUBES].shape.faces) == 12 * len(leaves)
         return planner.check_state(LEFT, komo.Scene(list(obstacles.values()))).success
 

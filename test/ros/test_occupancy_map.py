@@ -92,7 +92,9 @@ class Cell:
     def place_cameras(self):
         poses = {"post": ("base", POST), "eye": ("tool", T_TOOL_WRIST)}
         poses = {name: (frame, komo.Pose.from_matrix(T)) for name, (frame, T) in poses.items()}
-        self.rig.update(markers=[NamedPose(name=n, pose=at(p.position, f, p.orientation)) for n, (f, p) in poses.items()])
+        self.rig.update(
+            markers=[NamedPose(name=n, pose=at(p.position, f, p.orientation)) for n, (f, p) in poses.items()]
+        )
 
 
 @pytest.fixture(scope="module")
@@ -183,7 +185,10 @@ def test_a_robot_that_is_moved_into_cells_can_leave_with_a_warning(cell, planner
 
 def test_the_map_can_be_allowed_to_touch_and_be_emptied(cell):
     links = [link.name for link in cell.planner.robot.links]
-    for empty in (lambda: cell.rig.update(remove=[MAP]), lambda: cell.rig.client.ask(Empty, "komo_planner/clear_octomap")):
+    for empty in (
+        lambda: cell.rig.update(remove=[MAP]),
+        lambda: cell.rig.client.ask(Empty, "komo_planner/clear_octomap"),
+    ):
         cell.show(cell.cloud(solids(WALL)))
         assert not cell.is_free(MIDDLE)
         empty()
@@ -211,7 +216,11 @@ def test_a_full_map_keeps_what_is_in_reach_or_says_that_it_could_not(cell):
 def depth_image(depths, encoding):
     pixels = np.nan_to_num(1000 * depths).astype("<u2") if encoding == "16UC1" else depths.astype(">f4")
     image = Image(header=Header(frame_id="post"), height=CAMERA.height, width=CAMERA.width, encoding=encoding)
-    image.step, image.is_bigendian, image.data = pixels.strides[0], encoding != "16UC1", array.array("B", pixels.tobytes())
+    image.step, image.is_bigendian, image.data = (
+        pixels.strides[0],
+        encoding != "16UC1",
+        array.array("B", pixels.tobytes()),
+    )
     k = [CAMERA.focal, 0, CAMERA.width / 2, 0, CAMERA.focal, CAMERA.height / 2, 0, 0, 1]
     return image, CameraInfo(height=CAMERA.height, width=CAMERA.width, k=np.array(k, float))
 

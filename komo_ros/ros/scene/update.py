@@ -172,9 +172,7 @@ class SceneEdit:
 
     def _claim(self, name: str, kind: type) -> None:
         if name in self._links or name in SENSED or (name in self.things and not isinstance(self.things[name], kind)):
-            raise InvalidInput(
-                f"the name '{name}' is taken by a link, the cloud, the map or a thing of another kind"
-            )
+            raise InvalidInput(f"the name '{name}' is taken by a link, the cloud, the map or a thing of another kind")
 
     def _put(self, obstacle: Obstacle, pose_in_root: Pose) -> None:
         if obstacle.link is not None:
