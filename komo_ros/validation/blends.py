@@ -94,7 +94,9 @@ class BlendedPathConstraint(NamedTuple):
 
         def trim(points: Array) -> Array:
             for sphere, q in ((first, middle.positions[:1]), (last, middle.positions[-1:])):
-                points = (_beyond(points, sphere.center, sphere.distances(world, q)[0]) if sphere else points)[::-1]
+                if sphere:
+                    points = _beyond(points, sphere.center, min(sphere.distances(world, q)[0], sphere.radius))
+                points = points[::-1]
             return points
 
         return CartesianPathConstraint(path, trim).violation(world, middle, check_cancel)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 from komo_ros.common.arrays import Array
 from komo_ros.planning.cartesian.plan import covered_lengths
@@ -58,8 +59,6 @@ class _MotionPath:
     """The states that a valid motion runs through, as a function of the length `s` covered."""
 
     def __init__(self, motion: RestingMotion, measure: Measure) -> None:
-        from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
-
         knots = motion.trajectory.times
         times = subdivided(knots, np.full(len(knots) - 1, ROUNDING.samples))
         states, is_stop = motion.trajectory.sample(times), np.isin(times, _stop_times(motion))

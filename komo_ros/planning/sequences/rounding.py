@@ -7,15 +7,16 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.interpolate import BSpline
+from scipy.optimize import brentq
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
-from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.base.request import PoseGoal, Result
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.pipeline.pipeline import with_costs
 from komo_ros.planning.sequences.corners import RoundedPath
-from komo_ros.planning.sequences.runs import Refusal, RestingMotion, judged, point_limit, slower_than_stopping
+from komo_ros.planning.sequences.runs import Refusal, RestingMotion, judged, slower_than_stopping, step_count
 from komo_ros.planning.tuning import BLENDING, ROUNDING
 from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, relative_transform
 from komo_ros.timing.rescale import rescale, with_dt
@@ -68,7 +69,7 @@ def _with_spheres(motion: RestingMotion, first: BlendSphere | None, last: BlendS
     return motion._replace(problem=motion.problem._replace(requirements=asked._replace(constraints=tuple(constraints))))
 
 
-def _discretization(motions: Sequence[RestingMotion], refinement: float) -> Discretization:
+def _discretization(motions: Sequence[RestingMotion], growth: float) -> Discretization:
     """Measure the spline's error in shares of what each tool and the joints may deviate by."""
     world, paths = motions[0].context.world, [motion.path for motion in motions if motion.path]
     tools = {(path.tool.frame, path.tool.relative_to, *path.tool.columns): path.tool for path in paths}.values()
@@ -78,17 +79,12 @@ def _discretization(motions: Sequence[RestingMotion], refinement: float) -> Disc
         near = ROUNDING.spline_share * min(metres, LEVER * radians)
         return np.hstack([q / ROUNDING.joint_deviation, *(tool.values(world, q) / near for tool in tools)])
 
-    points = point_limit([motion.item for motion in motions])
-    had = sum(len(motion.trajectory.times) - 1 for motion in motions)  # the rest of the run may need the other points
-    most = min(had, most_steps(points)) - len(motions) + 1 if points else sizes.STEPS
-    return Discretization(coordinates, 1.0, refinement=refinement, max_steps=most)
+    most = int(min(growth * step_count(motions), sizes.STEPS * len(motions)))
+    return Discretization(coordinates, 1.0, max_steps=most - (len(motions) - 1))  # each goal may split a step
 
 
 def _phases(s: Array, goals: Array) -> list[float]:
     """Return after how many steps a spline, whose control points are at `s`, comes to each of `goals`."""
-    from scipy.interpolate import BSpline  # slow to import, and seldom needed
-    from scipy.optimize import brentq
-
     curve = BSpline(np.arange(-3.0, len(s) + 1), s, 3)
     return [brentq(lambda phase, goal: curve(phase) - goal, 0, len(s) - 3, args=(goal,)) for goal in goals]
 
@@ -115,9 +111,11 @@ def _cut(motions: Sequence[RestingMotion], spline: Spline, phases: Sequence[floa
     return [Trajectory(whole.joint_names, np.round(times[part] - times[part][0], 9), *rows[:, part]) for part in parts]
 
 
-def _timed(motions: Sequence[RestingMotion], path: GeometricPath, goals: Array, refinement: float) -> list[Trajectory]:
+def _timed(
+    motions: Sequence[RestingMotion], path: GeometricPath, goals: Array, wanted: Discretization
+) -> list[Trajectory]:
     context, limits = motions[0].context, [motion.problem.timing(motion.context) for motion in motions]
-    sections, wanted = list(map(SectionLimits, [0.0, *goals], limits)), _discretization(motions, refinement)
+    sections = list(map(SectionLimits, [0.0, *goals], limits))
     timed = time_parameterize(path, np.full(len(path.s), _ANY_SPEED), sections, wanted, context.clock.check)
     spans = np.array([motion.context.bounds[:2] for motion in motions])
     controls = timed.spline.controls.clip(spans[:, 0].min(axis=0), spans[:, 1].max(axis=0))
@@ -138,8 +136,11 @@ def _unsuited(motions: Sequence[RestingMotion]) -> Refusal | None:
     return None
 
 
-def rounded(motions: Sequence[RestingMotion]) -> list[Result] | Refusal:
-    """Return motions that pass all goals but the last. Around one that is refused, the windows shrink."""
+def rounded(motions: Sequence[RestingMotion], growth: float) -> list[Result] | Refusal:
+    """Return motions that pass all goals but the last. Around one that is refused, the windows shrink.
+
+    They may have `growth` times as many steps as they have now.
+    """
     if refusal := _unsuited(motions):
         return refusal
     spheres = [blend_spheres(*pair) for pair in itertools.pairwise(motions)]
@@ -149,7 +150,8 @@ def rounded(motions: Sequence[RestingMotion]) -> list[Result] | Refusal:
     while True:
         motions[0].context.clock.enter("optimize")
         shares = np.take(ROUNDING.retries, np.maximum(tries[:-1], tries[1:])).tolist()
-        timings = [_timed(motions, *each, 2.0 if tries.max() > 1 else 1.0) for each in path.with_windows(shares)]
+        wanted = _discretization(motions, growth)._replace(refinement=2.0 if tries.max() > 1 else 1.0)
+        timings = [_timed(motions, *each, wanted) for each in path.with_windows(shares)]
         for trajectories in sorted(timings, key=lambda parts: sum(part.duration for part in parts)):
             if not isinstance(results := judged(held, trajectories), Refusal):
                 slower = None if any(spheres) else slower_than_stopping(motions, trajectories)

@@ -118,3 +118,8 @@ def slower_than_stopping(motions: Sequence[RestingMotion], trajectories: Sequenc
     if sum(losses) > BLENDING.as_quick:
         return Refusal(int(np.argmax(losses)), "no quicker motion through it was found")
     return None
+
+
+def step_count(motions: Sequence[RestingMotion]) -> int:
+    """Return how many steps their trajectories have together."""
+    return sum(len(motion.trajectory.times) - 1 for motion in motions)

@@ -6,17 +6,19 @@ blend radius, or that lie between prescribed paths. Where either fails, the run 
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.planning.base.context import Timeout
+from komo_ros.planning.base.parameters import most_steps
 from komo_ros.planning.base.request import PoseGoal, Result
 from komo_ros.planning.sequences.blending import optimized_as_one
 from komo_ros.planning.sequences.resolve import StepFailed
 from komo_ros.planning.sequences.rounding import blend_spheres, rounded
-from komo_ros.planning.sequences.runs import Refusal, RestingMotion
+from komo_ros.planning.sequences.runs import Refusal, RestingMotion, point_limit, step_count
 from komo_ros.trajectory.trajectory import start_of
 
 OUT_OF_TIME = "the deadline came first"
@@ -68,10 +70,10 @@ def _optimized(motions: Sequence[RestingMotion], stops: Stops) -> list[Result]:
     return _optimized(motions[:cut], stops) + later
 
 
-def _rounded(motions: Sequence[RestingMotion], stops: Stops) -> list[Result]:
+def _rounded(motions: Sequence[RestingMotion], stops: Stops, growth: float) -> list[Result]:
     """Pass the goals at which the motions still rest. One with a blend radius is the last to be given up."""
     resting = [k for k in range(1, len(motions)) if not start_of(motions[k].trajectory).moving]
-    if not resting or (outcome := _attempt(rounded, motions)) is None:
+    if not resting or (outcome := _attempt(partial(rounded, growth=growth), motions)) is None:
         stops |= {motions[k - 1].item.step: OUT_OF_TIME for k in resting}
         return [motion.result for motion in motions]
     if not isinstance(outcome, Refusal):
@@ -81,7 +83,7 @@ def _rounded(motions: Sequence[RestingMotion], stops: Stops) -> list[Result]:
     stops[motions[cut - 1].item.step] = outcome.why
     if motions[cut - 1].item.blend_radius:  # the sequence has failed
         return [motion.result for motion in motions]
-    return _rounded(motions[:cut], stops) + _rounded(motions[cut:], stops)
+    return _rounded(motions[:cut], stops, growth) + _rounded(motions[cut:], stops, growth)
 
 
 def _require_room_to_blend(motions: Sequence[RestingMotion]) -> None:
@@ -112,4 +114,6 @@ def passed(motions: Sequence[RestingMotion], stops: Stops) -> list[Result]:
         for motion, result in zip(motions, results, strict=True)
     ]
     stopping = [motion.item.step in stops for motion in motions[:-1]]
-    return [result for stretch in _stretches(motions, stopping) for result in _rounded(stretch, stops)]
+    points = point_limit([motion.item for motion in motions])
+    growth = most_steps(points) / step_count(motions) if points else np.inf
+    return [result for stretch in _stretches(motions, stopping) for result in _rounded(stretch, stops, growth)]
