@@ -14,6 +14,7 @@ class NodeTuning(NamedTuple):
     shutdown_leave_time: float = 0.7  # seconds for leaving the network; likewise
     heartbeat_period: float = 0.1  # seconds between two signs of life; raising it delays a changed parameter too
     large_array: int = 2**16  # bytes from which an array crosses to the other process uncopied, in writes of its own
+    discovery_time: float = 10.0  # seconds for DDS to connect a process that takes a killed one's place; 3 were seen
     restart_delay: float = 5.0  # seconds until a control process that could not start is tried again
     # Clients
     feedback_period: float = 0.1  # seconds between two feedbacks; raising it saves messages

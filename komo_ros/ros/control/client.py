@@ -65,7 +65,7 @@ class RemoteExecutionManager:
                 self._link.ask(check)
                 return
             except Failure:
-                if time.monotonic() > deadline:
+                if time.monotonic() > max(deadline, self._link.discovered_by):
                     raise
             active.event.wait(TUNING.control_period)
             active.check()

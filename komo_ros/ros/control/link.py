@@ -35,6 +35,7 @@ class ControlLink:
     def __init__(self, process: Process, child: ControlChild, settings: Callable[[], Mapping[str, Any]]) -> None:
         self._process, self._logger, self._child, self._settings = process, process.node.get_logger(), child, settings
         self.fault, self.restarts = "the control process is starting", 0
+        self.discovered_by = 0.0  # when a new process and the other nodes should have found each other
         self.on_ready: list[Callable[[], None]] = []
         self.on_lost: list[Callable[[str], None]] = []
         self._handlers: dict[type, Callable[[Any], None]] = {}
@@ -119,6 +120,7 @@ class ControlLink:
         with self._lock:
             if error is None and not self._closed.is_set():
                 self.fault = ""
+                self.discovered_by = time.monotonic() + TUNING.discovery_time * bool(self.restarts)
         return error
 
     def _supervise(self, setup: messages.Setup, error: BaseException | None) -> None:
@@ -138,10 +140,6 @@ class ControlLink:
             with contextlib.suppress(OSError):  # as when memory has run out; the closed channel fails the setup
                 self._child.start()
                 self._connect()
-            with self._lock:
-                loaded = self._question(messages.Heartbeat())
-            if loaded.exception() is None:
-                call_on(self._process.side_node, self._hand_over_cancels)
             error = self._set_up(setup)
 
     def _call_on_ready(self) -> None:
@@ -159,6 +157,8 @@ class ControlLink:
             with self._lock:
                 self._share_settings()
             self.send(messages.Heartbeat())
+            if self._own_cancels and time.monotonic() > self.discovered_by:
+                call_on(self._process.side_node, self._hand_over_cancels)
             self._missed_beats += 1
             if (self._missed_beats - 1) * TUNING.heartbeat_period > (timeout := self._shared["process_timeout"]):
                 return f"was silent for {timeout:g} s, and was killed"
@@ -180,7 +180,7 @@ class ControlLink:
         self._channel.send(messages.CancelAnswered(heard.number, response))
 
     def _take_over_cancels(self) -> None:
-        """No client would send a goal to an action that lacks this service, not even one to plan."""
+        """Serve them until clients have found the next process. For a while both do, as a gap would lose a cancel."""
         node, services = self._process.side_node, self._process.cancel_services
         self._own_cancels = self._own_cancels or [
             node.create_service(CancelGoal, name, cancel, qos_profile=DEEP) for name, cancel in services.items()
