@@ -100,6 +100,8 @@ class Detours:
 
     def is_stuck(self, progress: GoalProgress, status: ServoStatus, now: float, speed: float) -> bool:
         """Note how a step went, and return whether to ask for a plan."""
+        if self._attempt and (progress.reached or (status == ServoStatus.OK and not self.failure)):
+            self.cancel()  # the robot has got free by itself
         if progress.reached or (self._attempt and not self.failure) or now < self._not_before:
             self._window = None
             return False

@@ -8,6 +8,24 @@ from komo_ros.common.arrays import Array
 from komo_ros.servo.tuning import TUNING
 
 _TICK = 1e-4  # seconds; two targets that are closer in time count as one
+_TINY = 1e-30
+
+
+def _fit(times: Array, values: Array) -> tuple[Array, Array]:
+    """Return the velocity and acceleration (2, d) at the last of three or more samples, and the misses' variances.
+
+    Each rate is shrunk by its standard error, so that noise and steps count for little.
+    """
+    times = times - times.mean()  # in the middle, the velocity's error does not depend on the acceleration's
+    terms, rates = 3 if len(times) >= TUNING.fit_samples else 2, np.zeros((2, values.shape[1]))
+    basis = times[:, None] ** np.arange(terms) / (1, 1, 2)[:terms]
+    inverse = np.linalg.inv(basis.T @ basis)
+    fitted = inverse @ (basis.T @ values)
+    variances = np.square(values - basis @ fitted).sum(axis=0) / (len(times) - terms)
+    noise = TUNING.significance**2 * inverse.diagonal()[:, None] * variances
+    rates[: terms - 1] = (fitted * np.maximum(1 - noise / (np.square(fitted) + _TINY), 0.0))[1:]
+    rates[0] += times[-1] * rates[1]
+    return rates, variances
 
 
 class TargetPredictor:
@@ -32,23 +50,20 @@ class TargetPredictor:
             values.clear()
             values.append(np.zeros(len(change)))
         times.append(time)
-        while len(times) > TUNING.fit_samples and time - times[0] > TUNING.fit_window + _TICK:
+        while len(times) > TUNING.fit_samples and time - times[0] > TUNING.long_window + _TICK:
             times.popleft()
             values.popleft()
-        self._rates = self._fit() if len(times) > 2 else np.zeros_like(self._rates)
+        self._rates = self._fitted_rates() if len(times) > 2 else np.zeros_like(self._rates)
 
-    def _fit(self) -> Array:
-        """Return the fitted rates. Each is shrunk by its standard error, so that noise and steps count for little."""
-        times, values = np.array(self._times) - self._times[-1], np.array(self._values)
-        terms = 3 if len(times) >= TUNING.fit_samples else 2
-        basis = times[:, None] ** np.arange(terms) / (1, 1, 2)[:terms]
-        inverse = np.linalg.inv(basis.T @ basis)
-        fitted = inverse @ (basis.T @ values)
-        variances = np.square(values - basis @ fitted).sum(axis=0) / (len(times) - terms)
-        noise = TUNING.significance**2 * inverse.diagonal()[:, None] * variances
-        rates = np.zeros_like(self._rates)
-        rates[: terms - 1] = (fitted * np.maximum(1 - noise / (np.square(fitted) + 1e-300), 0.0))[1:]
-        return rates
+    def _fitted_rates(self) -> Array:
+        """The long window smooths noise better, and is taken wherever it fits about as well as the short one."""
+        times, values = np.array(self._times), np.array(self._values)
+        count = max(int((times >= times[-1] - TUNING.short_window - _TICK).sum()), TUNING.fit_samples)
+        rates, variances = _fit(times[-count:], values[-count:])
+        if count >= len(times):
+            return rates
+        smoother, own_variances = _fit(times, values)
+        return np.where(own_variances <= TUNING.as_well * variances, smoother, rates)
 
     def predict(self, now: float, lead: float) -> tuple[Array, Array]:
         """Return how far the target is from its last value `now`, and its velocity `lead` seconds later.

@@ -60,6 +60,8 @@ class Servo:
     ) -> None:
         if not isinstance(planner, Planner):
             raise InvalidInput(f"a servo needs a Planner, not {type(planner).__name__}")
+        if plan is not None and not callable(plan):
+            raise InvalidInput(f"a servo's plan must be a function, not {type(plan).__name__}")
         self._planner, self._parameters = planner, planner.parameters.updated(parameters or {}, "servo")
         self.period = round(checks.number(period, "the period", *_PERIODS), 9)  # a message has whole nanoseconds
         self._timeout = checks.positive(timeout, "the timeout")
@@ -72,15 +74,16 @@ class Servo:
         self._detours = Detours(plan or in_thread(planner), self._parameters, self._rates, plan is None)
         self._barriers: CollisionBarriers | None = None
         self._way: WayFollower | None = None
-        self._goes_round, self._is_on_path, self._steps = bool(go_round), False, -1
+        self._goes_round, self._steps = bool(go_round), -1
+        self._is_on_path = self._was_on_path = False  # whether the last trajectory goes on along a way before it brakes
         weakref.finalize(self, self._detours.cancel)
         self._load_kernels()
 
     def _load_kernels(self) -> None:
         """Pass through those that a `Planner` does not."""
-        stream, one = self._stream, np.ones((1, 1))
+        stream, one, still = self._stream, np.ones((1, 1)), self._stream.state.velocity
         nearest_within(one[0], one, 1.0, one, one[0], (-one[0], 0 * one[0]))
-        braked(stream, self._rates, self._stop_after(Steering(one, stream.state.velocity, 0.0, _NO_TARGET)), 0.0)
+        braked(stream, self._rates, self._stop_after(Steering(still, still, 0.0, _NO_TARGET)), 0.0)
         beyond_reach(stream.scene.world, self._planner.robot.links[0].name, np.zeros((1, 3)))
 
     def _arranged(self, scene: Scene, locked: Mapping[str, float], q: Array) -> ServoScene:
@@ -109,6 +112,14 @@ class Servo:
         arranged = self._arranged(scene, self._merged(locked), start.position)
         return isinstance(arranged.judge(last, start, starts_free=False, may_touch=True), Valid)
 
+    def withdraw(self) -> None:
+        """Take back the last step's trajectory, which was not sent. The one before it counts as running out."""
+        self._stream.withdraw()
+        self._is_on_path |= self._was_on_path
+        if self._way:
+            self._way = None
+            self._detours.cancel(again=True)
+
     def close(self) -> None:
         """Cancel a plan that is being made, and ask for no more. The steps may go on."""
         self._goes_round, self._way = False, None
@@ -128,7 +139,7 @@ class Servo:
         1, scales the velocity limits, twists and jogs. After a late tick, `periods` says how many have passed.
         """
         speed, periods = checks.number(speed, "the speed", 0, 1), checks.integer(periods, "periods", 1, 2**31)
-        self._steps += periods
+        self._steps, self._was_on_path = self._steps + periods, self._is_on_path
         self._stream.advance(periods * self.period)
         if self._way:
             self._way.advance(periods)
@@ -169,7 +180,7 @@ class Servo:
     def _stop(self, reason: Reason) -> Reason:
         """Come to rest. Return the reason, or a graver one."""
         stream = self._stream
-        if self._is_on_path and not stream.is_resting:  # then the last trajectory does not brake at once
+        if self._is_on_path and not stream.is_resting:
             stop = braked(stream, self._rates, stream.rest(), 0.0)
             if stop and stream.offer(stop, may_touch=True) is None:
                 self._is_on_path = False

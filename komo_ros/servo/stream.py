@@ -21,7 +21,7 @@ from komo_ros.servo.stops import remainder, standing, state_after, straight_stop
 from komo_ros.servo.tuning import TUNING
 from komo_ros.timing.limits import binding_dynamics, scaled_limits
 from komo_ros.trajectory.spline import Start
-from komo_ros.trajectory.trajectory import Trajectory, start_of
+from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.requirements import Requirements
 from komo_ros.validation.validator import Invalid, Valid, validate
 
@@ -47,7 +47,8 @@ class ServoScene:
         """Judge a trajectory. A joint that starts past a limit may get no further."""
         world, q = self._lenient if may_touch else self.world, start.position
         if not starts_free and (contact := world.contact(q, at_start=True)):
-            return Invalid("collision", too_near(world, contact), Contact(*contact), q)
+            words = f"{too_near(world, contact)}, which resting_depth and escape_depth do not allow"
+            return Invalid("collision", words if may_touch else too_near(world, contact), Contact(*contact), q)
         limits = self.limits._replace(lower=np.minimum(self.limits.lower, q), upper=np.maximum(self.limits.upper, q))
         asked = Requirements(world, start, limits, enough_clearance=TUNING.enough_clearance, dynamics=self.dynamics)
         return validate(asked, trajectory, never_cancelled)
@@ -67,14 +68,20 @@ class CommandStream:
     def __init__(self, scene: ServoScene, q: Array, rates: ServoRates) -> None:
         self.scene, self._rates = scene, rates
         self.last = standing(scene.world.joint_names, q, rates.period)
-        self.state, self._elapsed = start_of(self.last), 0.0
         self._proven_in: ServoScene | None = None
         self._touches = True  # whether its proof let an end touch
         self._refused: tuple[ServoScene, Invalid] | None = None  # if the robot stands where it may not
+        self.advance(0.0)
 
     def advance(self, seconds: float) -> None:
         """Let the last trajectory run for a whole number of periods."""
         self.state, self._elapsed = state_after(self.last, seconds), seconds
+        self._before = self.last, seconds, self._proven_in, self._touches
+
+    def withdraw(self) -> None:
+        """Go back to the trajectory that was running at the last advance."""
+        self.last, self._elapsed, self._proven_in, self._touches = self._before
+        self._set(self.rest())
 
     def rest(self) -> Trajectory:
         """Return what is left of the last trajectory."""

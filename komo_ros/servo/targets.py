@@ -109,13 +109,13 @@ class TargetFollower:
             self._subject, self._predictor, change = subject, TargetPredictor(len(change)), 0 * change
         now, stamp = times
         self._predictor.update(now, stamp, change)
-        return self._predictor.predict(now, self._rates.response + self._rates.period)
+        return self._predictor.predict(now, self._rates.response)
 
     def _gain(self, travel: Array) -> float:
         """Return the velocity for each unit of error, so low that every joint can brake within its `travel`."""
-        gain, rates = TUNING.position_gain / self._rates.response, self._rates
-        hardest = float((np.abs(travel) / rates.acceleration).max()) / (2 * TUNING.arrival_share)
-        return min(gain, hardest**-0.5) if hardest else gain
+        delay = self._rates.response / TUNING.position_gain  # before the braking begins
+        squared = 2 * float((np.abs(travel) / self._rates.acceleration).max()) / TUNING.arrival_share
+        return 2 / (delay + math.sqrt(delay**2 + squared))
 
     def _to_joints(
         self, world: CollisionWorld, state: Start, goal: JointGoal, times: tuple[float, float]

@@ -10,7 +10,7 @@ class ServoTuning(NamedTuple):
     response: float = 0.04  # seconds in which a velocity is taken up; lowering it passes more of a target's noise on
     response_periods: float = 2.5  # the least periods in that time, or the loop would ring
     position_gain: float = 0.28  # the share of an error that is made up in that time; above 0.3 it overshoots
-    arrival_share: float = 0.35  # of the acceleration that an arrival counts on; the rest covers the response time
+    arrival_share: float = 0.7  # of the acceleration that an arrival counts on; raising it overshoots
     rate_share: float = 0.995  # of the rates that are aimed for, which keeps rounding away from the limits
     least_length: float = 0.1  # metres that are taken as the length of an arm that has none, such as a gantry
     least_singular_value: float = 0.03  # below it a direction is damped; raising it gives up accuracy sooner
@@ -21,7 +21,9 @@ class ServoTuning(NamedTuple):
     joint_tolerance: float = 1e-4  # radians or metres within which a joint target counts as reached
 
     # Predicting a moving target
-    fit_window: float = 0.1  # seconds of targets that are fitted; raising it smooths noise, and trails on curves
+    short_window: float = 0.1  # seconds of targets that are fitted; raising it trails on curves
+    long_window: float = 0.3  # likewise for a noisy target
+    as_well: float = 4.0  # times the short fit's variance that the long one may have; raising it also trails
     fit_samples: int = 5  # that are kept even if they are older, and that an acceleration needs
     longest_interval: float = 0.25  # seconds between two targets, beyond which they are unrelated
     overdue: float = 2.5  # intervals without a change, after which a target has stopped
@@ -36,6 +38,7 @@ class ServoTuning(NamedTuple):
     least_margin: float = 1e-3  # metres that are kept even with no margin, for the error of a linear model
     reach: float = 0.024  # metres past the margin in which a pair is seen; raising it brakes sooner, and costs time
     hull_tolerance: float = 2e-3  # metres of concavity that are taken as filled; lowering it costs time on meshes
+    rel_err: float = 0.1  # the share by which a distance may be off; likewise
     sweep_length: float = 0.12  # radians or metres of one sweep ahead; raising it cuts more of an arc's bulge
     most_sweeps: int = 8  # which bounds the time of a step
     recovery: float = 2e-3  # a pair within its margin gains the distance that it would move in so many seconds
