@@ -57,7 +57,9 @@ class CollisionBarriers:
 
     def __init__(self, world: CollisionWorld, q: Array, collision_margin: float) -> None:
         margin = max(TUNING.margin_share * collision_margin, TUNING.least_margin)
-        self._request = DistanceRequest(-np.inf, margin + TUNING.reach, TUNING.hull_tolerance, 1e-6, True, TUNING.rel_err)
+        self._request = DistanceRequest(
+            -np.inf, margin + TUNING.reach, TUNING.hull_tolerance, 1e-6, True, TUNING.rel_err
+        )
         self.world = world.unculled_for(q, self._request.upper_bound)
         approx, (first, second) = approximate(self.world), self.world.model.shape_numbers()
         are_links = np.maximum(first, second) < len(approx.table_numbers)
