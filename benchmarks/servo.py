@@ -94,7 +94,8 @@ def track(cell, run):
     first, errors = tool_pose(cell, run), []
     for t in PERIOD * np.arange(1, 400):
         fade = min(t, 1) ** 2 * (3 - 2 * min(t, 1))
-        position = first[:3, 3] + fade * np.array([0.06, 0.2, 0.06]) * (np.sin(np.array([1.4, 2.1, 2.7]) * t) - (1, 0, 1))
+        waves = np.sin(np.array([1.4, 2.1, 2.7]) * t) - (1, 0, 1)  # inwards and down, where every arm can reach
+        position = first[:3, 3] + fade * np.array([0.06, 0.2, 0.06]) * waves
         turn = Rotation.from_rotvec(fade * 0.3 * np.sin(np.array([1.0, 1.2, 1.6]) * t))
         orientation = (turn * Rotation.from_matrix(first[:3, :3])).as_quat()
         run.send(komo.PoseGoal(cell.arms[0].tool, komo.Pose(position, orientation)))

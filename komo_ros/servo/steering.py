@@ -84,7 +84,8 @@ class SteeringProblem:
         damping = TUNING.least_damping + TUNING.damping * math.hypot(*(desired.metric @ free))
 
         def nearest(acceleration: Array, bounds: tuple[Array, Array]) -> Array:
-            rows, least = (np.concatenate([barrier[part] for barrier in barriers]) for part in range(2))
+            rows = np.concatenate([barrier.rows for barrier in barriers])
+            least = np.concatenate([barrier.least for barrier in barriers])
             within = _clipped(self._in_limits[0], bounds), _clipped(self._in_limits[1], bounds)
             return nearest_within(acceleration, desired.metric, damping, rows, least, within)
 

@@ -38,10 +38,13 @@ class ServoScene:
         self.limits, self.dynamics = scaled_limits(world.limits, parameters), binding_dynamics(world, parameters)
         lenient = world.with_rules(rules_of(parameters))
         self._lenient = lenient if lenient.allows_contacts else self.world
+        self._contacts: tuple[list[float], list[Contact]] = [], []
 
     def contacts_to_leave(self, q: Array) -> list[Contact]:
         """Return the pairs that touch at a state, and that the rules let a motion start with."""
-        return [each.pair for each in self._lenient.allowed_contacts(q, at_start=True)]
+        if self._contacts[0] != q.tolist():  # finding them takes milliseconds, and a robot in contact mostly stands
+            self._contacts = q.tolist(), [each.pair for each in self._lenient.allowed_contacts(q, at_start=True)]
+        return self._contacts[1]
 
     def judge(self, trajectory: Trajectory, start: Start, *, starts_free: bool, may_touch: bool) -> Valid | Invalid:
         """Judge a trajectory. A joint that starts past a limit may get no further."""
@@ -105,11 +108,13 @@ class CommandStream:
 
     def offer(self, trajectory: Trajectory, *, may_touch: bool = False) -> Invalid | None:
         """Make a trajectory from the present state the last one, or return why it is not valid."""
-        verdict = self.scene.judge(trajectory, self.state, starts_free=self.is_free, may_touch=may_touch)
+        verdict = self.scene.judge(trajectory, self.state, starts_free=self.is_free, may_touch=False)
+        if touches := may_touch and isinstance(verdict, Invalid) and verdict.kind == "collision":
+            verdict = self.scene.judge(trajectory, self.state, starts_free=False, may_touch=True)
         if isinstance(verdict, Invalid):
             return verdict
         self._set(verdict.trajectory)
-        self._proven_in, self._touches = self.scene, may_touch
+        self._proven_in, self._touches = self.scene, touches
         return None
 
     def _set(self, trajectory: Trajectory) -> None:
@@ -122,16 +127,18 @@ class CommandStream:
             self._set(rest)
             return None
         known = self._refused[1] if self._refused and self._refused[0] is self.scene else None
-        if (fault := known or self.offer(rest, may_touch=True)) is None:
+        may_touch = self._touches or self.is_resting  # measuring a new contact's depth would delay the stop
+        if (fault := known or self.offer(rest, may_touch=may_touch)) is None:
             return None
         if self.is_resting:
             self._set(rest)
             self._refused = self.scene, fault
             return Reason(ServoStatus.UNPROVEN, f"where the robot stands, {fault.violation}", fault.contact)
-        if self.offer(quickest := self._quickest_stop(), may_touch=True) is None:
+        if self.offer(quickest := self._quickest_stop(), may_touch=may_touch) is None:
             return Reason(ServoStatus.COLLISION, f"the robot stops short, or else {fault.violation}", fault.contact)
         # The stop leaves the last trajectory's path, so it must at least be valid where that was.
-        earlier = self._proven_in and self._proven_in.judge(quickest, self.state, starts_free=False, may_touch=True)
+        before = self._proven_in
+        earlier = before and before.judge(quickest, self.state, starts_free=False, may_touch=may_touch)
         self._set(quickest if isinstance(earlier, Valid) else rest)
         return Reason(
             ServoStatus.UNPROVEN, f"no stop is proven, and the robot brakes: {fault.violation}", fault.contact

@@ -126,7 +126,8 @@ def test_a_plan_that_fails_is_reported_and_tried_ever_less_often():
 
 def test_a_resting_place_is_reached_and_kept():
     run = Run(resting.gantry(), [0, 0, 0.05], [resting.part(), resting.table()], urdf=GANTRY, period=0.02)
-    assert run.reach(down := komo.PoseGoal("body", komo.Pose()))
+    down = komo.PoseGoal("body", komo.Pose())
+    assert run.reach(down)
     last = run.send(down, 100)
     assert last.reached and last.proven and not last.moving and abs(run.state[0, 2]) < 5e-4
     run.assert_chain()

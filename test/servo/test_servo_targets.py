@@ -68,6 +68,17 @@ def test_a_pose_may_be_relative_to_an_obstacle_and_leave_an_axis_free(planner):
     assert T[:3, 3] == pytest.approx((0.3, -0.4, 0.3), abs=1e-3) and T[:3, 0] @ T_first[:3, 0] > 0.99
 
 
+def test_a_pose_may_be_in_a_workpiece_that_moves_too():
+    ball = urdf.collision(urdf.BALL)
+    table = urdf.link("table", ball), urdf.joint("turn", "base", "table", xyz=(0.5, 0, -0.5))
+    text = urdf.gantry().replace("</robot>", "".join(table) + "</robot>")
+    run = Run(komo.Planner(komo.load_robot(text)), np.zeros(4), urdf=text, go_round=False)
+    pose = komo.Pose((0.1, 0, 0.3), (0, 0, 0.6, 0.8))  # which only the table can turn the body to
+    assert run.reach(komo.PoseGoal("body", pose, workpiece="table"))
+    frames = run.oracle.frames(run.state[0])
+    assert np.linalg.inv(frames["table"]) @ frames["body"] == pytest.approx(pose.matrix, abs=5e-3)
+
+
 @pytest.mark.parametrize(
     ("target", "words"),
     [
