@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +114,25 @@ def all_controllers(robot: Robot, group: str, name: str, listed: Sequence[Contro
         ):
             found.append(Controller(topic := f"~/{other}/joint_trajectory", own, topic))
     return tuple(found)
+
+
+def have_rivals(controllers: Sequence[Controller]) -> list[Controller]:
+    """Return the controllers that have a joint in common with another."""
+    return [a for a in controllers if any(a is not b and not set(a.joints).isdisjoint(b.joints) for b in controllers)]
+
+
+def active_first(
+    controllers: Sequence[Controller], named: str, is_active: Mapping[str, bool], absent: Collection[str]
+) -> tuple[Controller, ...]:
+    """Return the controllers, the preferred first: the `named` one, and then those that their manager calls active.
+
+    Next come those of which no manager says anything, unless they are `absent` from the network. Ties keep their order.
+    """
+
+    def rank(each: Controller) -> tuple[bool, ...]:
+        return each.name != named, not is_active.get(each.name), each.name in is_active, each.name in absent
+
+    return tuple(sorted(controllers, key=rank))
 
 
 def sharing_none(controllers: Sequence[Controller], joints: Sequence[str]) -> list[Controller]:

@@ -19,6 +19,7 @@ from komo_ros.ros.control.client import RemoteExecutionManager
 from komo_ros.ros.control.fallback import FallbackStop
 from komo_ros.ros.control.link import ControlLink
 from komo_ros.ros.control.messages import STOP_TOPIC, Setup
+from komo_ros.ros.control.ranking import ControllerRanking
 from komo_ros.ros.control.states import CurrentStateMonitor
 from komo_ros.ros.scene.monitor import SceneServer
 from komo_ros.supervisor.arbiter import Arbiter
@@ -57,7 +58,8 @@ class NodeParts:
         self.scenes = SceneServer(process.node, settings, planner, self.states, scene, wake)
         self.link = ControlLink(process, child, self._shared_settings)
         fallback = FallbackStop(process.side_node, self.states, controllers, setup.resolved)
-        self.manager = RemoteExecutionManager(self.link, controllers, fallback)
+        self.ranking = ControllerRanking(process, controllers, settings["controller"], setup.resolved)
+        self.manager = RemoteExecutionManager(self.link, self.ranking.ranked, fallback)
         self.monitor = PathMonitor(
             self.states, self.scenes, self.manager, WorkerThread("replanning", 8), lambda: settings["arrival_tolerance"]
         )

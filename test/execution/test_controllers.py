@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.execution.commands import all_controllers, controlled_group, serving, share_of
+from komo_ros.execution.commands import active_first, all_controllers, controlled_group, have_rivals, serving, share_of
 from komo_ros.files.moveit_config import load_controllers
 
 from support import RIGHT
@@ -36,6 +36,25 @@ def test_moveits_file_gives_the_default_controller_unless_another_is_named(tmp_p
     mimics = controlled_group(demo.robot, planner.kinematics).mimics
     (hand,) = serving(listed, grip := moving(("gripper",), 0.03))
     assert hand.max_effort == 20 and np.abs(share_of(hand, mimics, grip, {}).positions[1]) == pytest.approx([0.03] * 2)
+
+
+@pytest.mark.parametrize(
+    ("named", "is_active", "absent", "wanted"),
+    [
+        ("", {}, (), "scaled"),
+        ("", {"scaled": False, "plain": True}, (), "plain"),
+        ("", {"plain": True}, (), "plain"),  # the default one is not loaded
+        ("", {"scaled": False}, (), "plain"),  # which may be a vendor's own server
+        ("", {"scaled": False, "plain": False}, (), "scaled"),
+        ("", {}, ("scaled",), "plain"),
+        ("scaled", {"scaled": False, "plain": True}, (), "scaled"),
+    ],
+)
+def test_of_several_that_fit_the_active_one_is_taken(tmp_path, named, is_active, absent, wanted):
+    listed = load(tmp_path)
+    assert have_rivals(listed) == listed[:2]
+    (chosen,) = serving(active_first(listed, named, is_active, absent), moving(("joint1",), 0.5))
+    assert chosen.name == wanted
 
 
 def test_a_controller_with_more_joints_keeps_them_where_they_are(tmp_path):

@@ -49,7 +49,9 @@ def controllers_file(folder, controllers, grippers=()):
     return path
 
 
-def start_ros2_control(domain, client, folder, controllers, grippers=(), urdf=DEMO_ROBOT["urdf"], **manager):
+def start_ros2_control(
+    domain, client, folder, controllers, grippers=(), urdf=DEMO_ROBOT["urdf"], inactive=(), **manager
+):
     """Start the controller manager on mock hardware, with the demo arm at LEFT, and activate the controllers."""
     joints = "".join(
         f'<joint name="{name}"><command_interface name="position"/><state_interface name="velocity"/>'
@@ -80,8 +82,11 @@ def start_ros2_control(domain, client, folder, controllers, grippers=(), urdf=DE
     client.publisher(String, "robot_description", LATCHED).publish(
         String(data=Path(urdf).read_text().replace("</robot>", hardware))
     )
-    spawner = domain.run([MANAGER / "spawner", *types, "-p", folder / "control.yaml"])
-    assert spawner.process.wait(120) == 0, spawner.output() + running.output()
+    for names in filter(
+        None, ([name for name in types if name not in inactive], inactive and [*inactive, "--inactive"])
+    ):
+        spawner = domain.run([MANAGER / "spawner", *names, "-p", folder / "control.yaml"])
+        assert spawner.process.wait(120) == 0, spawner.output() + running.output()
     return running
 
 

@@ -38,7 +38,9 @@ class RemoteExecution:
 class RemoteExecutionManager:
     """Any thread may use it. If the control process is lost, it holds the robot and gives each execution its result."""
 
-    def __init__(self, link: ControlLink, controllers: Sequence[Controller], fallback: FallbackStop) -> None:
+    def __init__(
+        self, link: ControlLink, controllers: Callable[[], Sequence[Controller]], fallback: FallbackStop
+    ) -> None:
         self._link, self._controllers, self._fallback = link, controllers, fallback
         self._running: dict[int, RemoteExecution] = {}
         self._leases: tuple[messages.ControllerLease, ...] = ()  # also of motions that are no executions
@@ -52,7 +54,7 @@ class RemoteExecutionManager:
         self, group: ControlledGroup, trajectory: Trajectory, active: ActiveRequest
     ) -> tuple[Controller, ...]:
         """Return the controllers of a trajectory, once they listen and the group rests."""
-        controllers = tuple(serving(self._controllers, trajectory))
+        controllers = tuple(serving(self._controllers(), trajectory))
         self.wait_for(messages.CheckControllers(controllers), active)
         self.wait_for(messages.CheckRest(group), active)
         return controllers
