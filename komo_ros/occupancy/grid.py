@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from komo_ros.collision.scene import Obstacle
 from komo_ros.collision.self_filter import cell_radius
 from komo_ros.common.arrays import Array, IntArray, Records
-from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape
+from komo_ros.description.shapes import Mesh, PointCloud, Pose, Shape, compose
 from komo_ros.occupancy.tuning import TUNING
 
-MAP = "<octomap>"  # the obstacle of the cells, by MoveIt's name
-CUBES = f"{MAP}#2"  # that of the cubes
+MAP = "<octomap>"  # the map's obstacle, by MoveIt's name
+CUBES = f"{MAP}#2"  # a second one, for the cubes of a map that has cells too
+MAP_NAMES = MAP, CUBES
 DEPTH = 16
 MIDDLE = 1 << (DEPTH - 1)
 # The key of the cell that has each index along x. Shifted by one and two bits, it is that along y and z.
@@ -95,15 +96,19 @@ class OccupancyMap:
 
     def has_grid_of(self, other: "OccupancyMap") -> bool:
         """Return whether a key means the same cell in both."""
-        return self.resolution == other.resolution and np.allclose(self.pose.matrix, other.pose.matrix, 0, 1e-12)
+        return self.resolution == other.resolution and np.allclose(self.pose.matrix, other.pose.matrix, 0, 1e-9)
+
+    def moved(self, shift: Pose) -> "OccupancyMap":
+        """Return the map after a motion that is given in the root frame."""
+        return replace(self, pose=compose(shift, self.pose))
 
     def replaced_by(self, new: "OccupancyMap") -> "OccupancyMap":
-        """Return the new map. If a client only sends this one back, its cells stay what the cameras made them."""
+        """Return the new map. If a client only sends an earlier state of this one back, the cameras' cells stay."""
         if not self.clouds or new.is_empty or not self.has_grid_of(new):
             return new
-        (places, found), cells = self.find(new.cells["key"]), new.cells.copy()
-        cells[found] = self.cells[places[found]]
-        return replace(self, cells=cells, cubes=new.cubes)
+        seen = self.without(self.cells["seen"] == 0)
+        places, found = seen.find(new.cells["key"])
+        return replace(self, cells=np.insert(seen.cells, places[~found], new.cells[~found]), cubes=new.cubes)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class MapObstacle(Obstacle):
 
 def map_in(things: Mapping[str, object]) -> OccupancyMap | None:
     """Return the map that a scene's things show, if any. It is the same object for as long as it has not changed."""
-    return next((each.source for name in (MAP, CUBES) if isinstance(each := things.get(name), MapObstacle)), None)
+    return each.source if isinstance(each := things.get(MAP), MapObstacle) else None
 
 
 def _cube_mesh(cubes: Records, resolution: float) -> Mesh:
@@ -129,14 +134,18 @@ def map_obstacles(shown: OccupancyMap, earlier: Mapping[str, object]) -> dict[st
 
     Whatever the `earlier` things have of it already is used again, so that it need not be prepared again.
     """
-    old = {name: each for name in (MAP, CUBES) if isinstance(each := earlier.get(name), Obstacle)}
-    before = map_in(earlier) or OccupancyMap()
-    same_cubes = shown.has_grid_of(before) and np.array_equal(shown.cubes, before.cubes)
-    if same_cubes and np.array_equal(shown.cells["key"], before.cells["key"]):
+    old = {name: each for name in MAP_NAMES if isinstance(each := earlier.get(name), Obstacle)}
+    before, known = map_in(earlier) or OccupancyMap(), {type(each.shape): each.shape for each in old.values()}
+    same_size = shown.resolution == before.resolution
+    same_cells = same_size and np.array_equal(shown.cells["key"], before.cells["key"])
+    same_cubes = same_size and np.array_equal(shown.cubes, before.cubes)
+    if same_cells and same_cubes and shown.has_grid_of(before):
         return old
-    shapes: dict[str, Shape] = {}
+    shapes: list[Shape] = []
     if len(shown.cells):
-        shapes[MAP] = PointCloud(shown.cells["center"], cell_radius(shown.resolution))
+        radius = cell_radius(shown.resolution)
+        shapes.append(known[PointCloud] if same_cells else PointCloud(shown.cells["center"], radius))
     if len(shown.cubes):
-        shapes[CUBES] = old[CUBES].shape if same_cubes else _cube_mesh(shown.cubes, shown.resolution)
-    return {name: MapObstacle(name, shape, shown.pose, source=shown) for name, shape in shapes.items()}
+        shapes.append(known[Mesh] if same_cubes else _cube_mesh(shown.cubes, shown.resolution))
+    named = zip(MAP_NAMES, shapes, strict=False)
+    return {name: MapObstacle(name, shape, shown.pose, source=shown) for name, shape in named}

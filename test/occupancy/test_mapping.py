@@ -124,7 +124,8 @@ def test_an_unchanged_map_keeps_its_obstacle_and_a_client_may_send_it_back():
     obstacles, again = map_obstacles(seen, {}), after(seen, FRONT, solids(TABLE), camera=camera)
     assert map_obstacles(again, obstacles)["<octomap>"] is obstacles["<octomap>"]
     sent = read_octomap(write_octomap(again), 0.02, komo.Pose(), binary=False)
-    assert np.array_equal(again.replaced_by(sent).cells, again.cells) and not sent.cells["seen"].any()
+    later = after(again, SIDE, solids(CRATE))
+    assert np.array_equal(later.replaced_by(sent).cells, later.cells) and not sent.cells["seen"].any()
 
 
 def test_known_shapes_only_hide_cells_unless_the_robot_is_where_they_were_seen():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import komo_ros as komo
-from komo_ros.occupancy.grid import CUBES, MAP, lowest_corners, map_obstacles, new_cells
+from komo_ros.occupancy.grid import MAP, lowest_corners, map_obstacles, new_cells
 from komo_ros.occupancy.octomap import MOST_RECORDS, read_octomap, write_octomap
 
 from support import LEFT, RIGHT, pose_at
@@ -125,8 +125,8 @@ def test_a_large_leaf_stays_one_solid_cube(planner):
     def is_free(leaves, origin):
         found = read(binary(tree_of(leaves)), binary, pose=komo.Pose(origin))
         obstacles = map_obstacles(found, {})
-        assert list(obstacles) == [CUBES]
-        assert len(obstacles[CUBES].shape.faces) == 12 * len(leaves)
+        assert list(obstacles) == [MAP]
+        assert len(obstacles[MAP].shape.faces) == 12 * len(leaves)
         return planner.check_state(LEFT, komo.Scene(list(obstacles.values()))).success
 
     pair = [((0, 0, 0), 12, True), ((4096, 0, 0), 12, True)]  # of 82 m

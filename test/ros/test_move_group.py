@@ -1,5 +1,6 @@
 """The node with `moveit_interface`, in MoveIt's own messages. The decisions behind it are tested without them."""
 
+import array
 import importlib.util
 from functools import partial
 
@@ -8,11 +9,13 @@ import pytest
 from rclpy.action import ActionClient
 from rclpy.qos import QoSProfile
 from std_msgs.msg import String
+from std_srvs.srv import Empty
 
 from komo_ros import Status
 
-from support import LEFT, RIGHT
+from support import LEFT, RIGHT, pose_at
 from support.moveit import pose, solid
+from support.octrees import binary, full, occupied_leaves, tree_of
 from support.rig import JOINTS, curve, expect, state
 from support.ros_harness import LATCHED, until, wait
 
@@ -103,6 +106,23 @@ def test_a_scene_goes_round_and_decides_what_is_valid(rig, states):
     assert [each.result for each in found.constraint_result] == [False, *[True] * 6]
     assert apply(rig, msg.PlanningScene(link_padding=[msg.LinkPadding(link_name="hand")]))
     assert rig.client.ask(srv.GetStateValidity, "check_state_validity", robot_state=middle).valid
+
+
+def test_an_octomap_counts_is_published_and_is_cleared(rig, states, planner):
+    heard, scene = rig.listen(msg.PlanningScene, "monitored_planning_scene"), diff()
+    placed, data = scene.world.octomap, tree_of([((0, 0, 0), 0, True), ((64, 0, 0), 5, True)])
+    placed.origin, placed.header.frame_id = pose(pose_at(planner, RIGHT, "hand").position), "base"
+    placed.octomap.id, placed.octomap.resolution, placed.octomap.binary = "OcTree", 0.02, True
+    placed.octomap.data = array.array("b", binary(data))
+    assert apply(rig, scene)
+    expect(rig.call("check_state", state=state(RIGHT)), Status.START_IN_COLLISION, "<octomap>")
+    listed = rig.client.ask(srv.GetPlanningScene, "get_planning_scene").scene.world.octomap
+    assert occupied_leaves(listed.octomap.data.tobytes(), False) == occupied_leaves(full(data), False)
+    assert listed.origin == placed.origin and listed.octomap.resolution == 0.02
+    until(lambda: any(each.world.octomap == listed for each in heard))
+    rig.client.ask(Empty, "clear_octomap")
+    expect(rig.call("check_state", state=state(RIGHT)))
+    until(lambda: any(each.world.octomap.octomap.id == "cleared" for each in heard))
 
 
 def test_refusals_reach_the_answer_and_the_log(rig, states):

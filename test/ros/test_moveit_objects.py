@@ -301,7 +301,6 @@ def test_objects_that_one_link_holds_may_overlap_for_every_request(bench):
 @pytest.mark.parametrize(
     ("change", "fields", "words"),
     [
-        (None, {"has_octomap": True}, "octomap"),
         (None, {"scales": {"foot": 1.1}}, "link_scale names an unknown link 'foot'"),
         (None, {"scales": {"hand": 0.0}}, "scale of 'hand'"),
         (None, {"scales": {"hand": 2.0}, "padding": {"hand": -0.01}}, "padding of 'hand'"),

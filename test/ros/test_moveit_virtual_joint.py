@@ -10,10 +10,11 @@ import komo_ros as komo
 from komo_ros.description.shapes import compose
 from komo_ros.ros.moveit.capabilities import from_the_robot, solve_fk
 from komo_ros.ros.moveit.objects import inverse, pose_of, transform_of
-from komo_ros.ros.moveit.records import REMOVE, AttachedObject, Change, Code, MoveItError, SceneChange, State
+from komo_ros.ros.moveit.records import REMOVE, AttachedObject, Change, Code, MoveItError, Octomap, SceneChange, State
 
 from support import LEFT, RIGHT
-from support.moveit import Bench, at, thing
+from support.moveit import Bench, at, pose, thing
+from support.octrees import full, tree_of
 from support.rig import ball
 
 DOCK = komo.Pose((2.0, 1.0, 0.0), (0, 0, 0.6, 0.8))
@@ -109,3 +110,12 @@ def test_a_planar_joint_leaves_out_the_height_as_its_clients_do(planner, caplog)
     assert not caplog.text
     assert mounted(planner, "planar", raised).extras.root_pose.matrix == pytest.approx(DOCK.matrix)
     assert caplog.text.count("is not in the plane") == 1
+
+
+def test_the_map_stays_in_the_world_when_the_robot_drives(planner):
+    bench, data = mounted(planner), full(tree_of([((0, 0, 0), 0, True)]))
+    bench.apply(octomap=Octomap("OcTree", data, 0.01, origin=pose(on_hand(bench, DOCK))))
+    assert "<octomap>" in bench.contact()
+    drive(bench, AWAY)
+    assert not bench.contact() and "<octomap>" in bench.contact(standing(DOCK))
+    assert pose_of(bench.listing().octomap.origin).position == pytest.approx(on_hand(bench, DOCK))

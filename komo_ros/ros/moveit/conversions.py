@@ -1,5 +1,6 @@
 """The messages of moveit_msgs, to and from records. Fields that Humble's messages lack count as not set."""
 
+import array
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -80,6 +81,11 @@ def read_state(message: Any) -> records.State:
     return records.State(message.joint_state, message.multi_dof_joint_state, attached, message.is_diff)
 
 
+def _read_octomap(message: Any) -> records.Octomap:
+    tree = message.octomap
+    return records.Octomap(tree.id, tree.data, tree.resolution, tree.binary, message.header.frame_id, message.origin)
+
+
 def read_scene(message: Any) -> records.SceneChange:
     """Return a PlanningScene."""
     matrix = message.allowed_collision_matrix
@@ -91,7 +97,7 @@ def read_scene(message: Any) -> records.SceneChange:
         {each.link_name: each.padding for each in message.link_padding},
         {each.link_name: each.scale for each in message.link_scale},
         message.fixed_frame_transforms,
-        bool(len(message.world.octomap.octomap.data)),
+        _read_octomap(message.world.octomap),
         message.is_diff,
         colors={each.id: each.color for each in message.object_colors},
     )
@@ -203,6 +209,22 @@ def write_state(joints: Mapping[str, float], attached: Sequence[records.Attached
     )
 
 
+def _write_world(listing: Listing) -> Any:
+    world, given = (
+        moveit.PlanningSceneWorld(collision_objects=list(map(_write_object, listing.changes))),
+        listing.octomap,
+    )
+    placed, tree = world.octomap, world.octomap.octomap
+    placed.header.frame_id, placed.origin = given.frame, given.origin or placed.origin
+    tree.id, tree.resolution, tree.binary, tree.data = (
+        given.kind,
+        given.resolution,
+        given.binary,
+        array.array("b", given.data),
+    )
+    return world
+
+
 def write_scene(listing: Listing, robot: Robot, stamp: Any) -> Any:
     """Return a PlanningScene."""
     matrix, state = listing.matrix, write_state(listing.joints, listing.attached, listing.bases)
@@ -225,7 +247,7 @@ def write_scene(listing: Listing, robot: Robot, stamp: Any) -> Any:
         link_scale=[moveit.LinkScale(link_name=link, scale=scale) for link, scale in listing.scales.items()],
         object_colors=[moveit.ObjectColor(id=name, color=color) for name, color in listing.colors.items()],
         is_diff=listing.is_diff,
-        world=moveit.PlanningSceneWorld(collision_objects=list(map(_write_object, listing.changes))),
+        world=_write_world(listing),
     )
 
 

@@ -10,7 +10,7 @@ from komo_ros.description.shapes import Pose
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.moveit.objects import objects_in, obstacles_of, owners_in
 from komo_ros.ros.moveit.records import Matrix
-from komo_ros.ros.scene.update import CLOUD, Pair, Things, pair
+from komo_ros.ros.scene.update import SENSED, Pair, Things, pair
 
 
 class LinkScale(NamedTuple):
@@ -75,7 +75,7 @@ class SceneExtras(NamedTuple):
 def pairs_between(things: Things, links: Collection[str], first: str, second: str) -> list[Pair]:
     """Return the pairs of links and obstacles for two of MoveIt's names. There is none if either is unknown."""
     sides = (
-        [name] if name in links or name == CLOUD else [o.name for o in obstacles_of(things, name)]
+        [name] if name in links or name in SENSED else [o.name for o in obstacles_of(things, name)]
         for name in (first, second)
     )
     return [pair(*names) for names in itertools.product(*sides)]

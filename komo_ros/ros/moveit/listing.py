@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from komo_ros.collision.scene import Scene
 from komo_ros.description.shapes import Pose, compose
+from komo_ros.occupancy.grid import map_in
+from komo_ros.occupancy.octomap import TREE_TYPE, write_octomap
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit.extras import LinkScale, SceneExtras, write_matrix
 from komo_ros.ros.moveit.objects import CollisionObject, object_named, things_by_object, write_parts
@@ -13,12 +15,13 @@ from komo_ros.ros.moveit.records import (
     AttachedObject,
     Change,
     Matrix,
+    Octomap,
 )
 from komo_ros.ros.moveit.robot_context import RobotContext
 from komo_ros.ros.scene.update import Things, things_of
 
 # The bits of moveit_msgs/PlanningSceneComponents.
-SETTINGS, STATE, HELD, NAMES, GEOMETRY, _, TRANSFORMS, MATRIX, PADDING, COLORS = (1 << bit for bit in range(10))
+SETTINGS, STATE, HELD, NAMES, GEOMETRY, OCTOMAP, TRANSFORMS, MATRIX, PADDING, COLORS = (1 << bit for bit in range(10))
 
 
 class Listing(NamedTuple):
@@ -40,6 +43,7 @@ class Listing(NamedTuple):
     scales: Mapping[str, float] = {}
     colors: Mapping[str, Any] = {}
     is_diff: bool = False
+    octomap: Octomap = Octomap()
 
 
 def placed(name: str, own: Things, root_pose: Pose) -> CollisionObject:
@@ -107,6 +111,9 @@ def listing(
             if not is_held(own)
         ]
         found = found._replace(changes=changes)
+    if wanted & OCTOMAP and (shown := map_in(things)):
+        origin = to_messages.pose(compose(extras.root_pose, shown.pose))
+        found = found._replace(octomap=Octomap(TREE_TYPE, write_octomap(shown), shown.resolution, False, frame, origin))
     if wanted & TRANSFORMS:
         frames = {name: compose(extras.root_pose, pose) for name, pose in extras.fixed_frames.items()}
         found = found._replace(fixed_frames=frames)

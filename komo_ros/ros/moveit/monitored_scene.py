@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from komo_ros.collision.scene import Scene
 from komo_ros.description.shapes import Pose
+from komo_ros.occupancy.grid import OccupancyMap, map_in
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.cdr import encoded
 from komo_ros.ros.base.runtime import WorkerThread
@@ -15,6 +16,7 @@ from komo_ros.ros.moveit.listing import (
     COLORS,
     HELD,
     MATRIX,
+    OCTOMAP,
     PADDING,
     STATE,
     TRANSFORMS,
@@ -25,19 +27,21 @@ from komo_ros.ros.moveit.listing import (
     placed,
 )
 from komo_ros.ros.moveit.objects import CollisionObject, things_by_object
-from komo_ros.ros.moveit.records import MOVE, REMOVE, Change
+from komo_ros.ros.moveit.records import MOVE, REMOVE, Change, Octomap
 from komo_ros.ros.moveit.robot_context import RobotContext, is_near
-from komo_ros.ros.scene.update import CLOUD, Things, things_of
+from komo_ros.ros.scene.update import SENSED, Things, things_of
 from komo_ros.ros.tuning import TUNING
 
 _ROUNDING = 1e-9  # metres or radians
+_CLEARED = "cleared"  # the id with which a diff removes the map; with none, it leaves the map alone
 
 
 class _Sent(NamedTuple):
     scene: Scene
     extras: SceneExtras
     joints: Mapping[str, float]
-    things: Things  # without the point cloud, which MoveIt's scene has no place for
+    map: OccupancyMap | None
+    things: Things  # without the map, and the point cloud, which MoveIt's scene has no place for
     objects: dict[str, Things]
 
 
@@ -71,17 +75,19 @@ class SceneDiffs:
         """Return what brings a subscriber up to date, or None if it is."""
         old = self._sent
         if old and scene is old.scene:
-            things = old.things
+            things, shown = old.things, old.map
         else:
-            things = {name: thing for name, thing in things_of(scene).items() if name != CLOUD}
+            shown = map_in(everything := things_of(scene))
+            things = {name: thing for name, thing in everything.items() if name not in SENSED}
         reused = (old.things, old.objects) if old and things == old.things else (things, things_by_object(things))
-        self._sent = new = _Sent(scene, extras, joints, *reused)
+        self._sent = new = _Sent(scene, extras, joints, shown, *reused)
         if old is None:
             return listing(self._context, scene, extras, 0, joints, as_arrays=True)
         was_moved, has_changed = extras.root_pose != old.extras.root_pose, new.objects is not old.objects
         changed = {
             STATE: was_moved or joints != old.joints,
             HELD: has_changed and _held(new) != _held(old),
+            OCTOMAP: shown is not old.map,
             TRANSFORMS: extras.fixed_frames != old.extras.fixed_frames,
             MATRIX: (scene.allowed, extras[:3]) != (old.scene.allowed, old.extras[:3]),
             PADDING: (scene.link_padding, extras.scales) != (old.scene.link_padding, old.extras.scales),
@@ -92,6 +98,8 @@ class SceneDiffs:
         if not (components or changes):
             return None
         found = listing(self._context, scene, extras, components | STATE, joints, as_arrays=True)
+        if changed[OCTOMAP] and shown is None:
+            found = found._replace(octomap=Octomap(_CLEARED))
         return found._replace(changes=changes, is_partial=not changed[HELD], is_diff=True)
 
     def _changes(self, old: _Sent, new: _Sent) -> list[Change]:

@@ -22,10 +22,11 @@ from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Shape, Sphere, compose, cone
 from komo_ros.files.scenes import primitive
+from komo_ros.occupancy.grid import CUBES, MAP
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.ros.base.cdr import ArrayMesh
 from komo_ros.ros.moveit.records import Shapes
-from komo_ros.ros.scene.update import CLOUD, Things
+from komo_ros.ros.scene.update import SENSED, Things
 
 _SHEET = (200.0, 200.0, 1e-4)  # metres of the box that stands for a plane
 _THINNEST = 1e-4  # metres that a flat shape is taken to be thick, so that it has a volume
@@ -219,8 +220,8 @@ def obstacles_of(things: Things, name: str) -> list[Obstacle]:
 
 
 def objects_in(things: Things) -> dict[str, list[Obstacle]]:
-    """Return every object's obstacles. The point cloud is no object."""
-    found = {name: parts for name in things if name != CLOUD and (parts := obstacles_of(things, name))}
+    """Return every object's obstacles. The point cloud and the map are no objects."""
+    found = {name: parts for name in things if name not in SENSED and (parts := obstacles_of(things, name))}
     inner = {part.name for name, parts in found.items() for part in parts if part.name != name}
     return {name: parts for name, parts in found.items() if name not in inner}
 
@@ -236,12 +237,12 @@ def things_by_object(things: Things) -> dict[str, Things]:
 
 def owners_in(things: Things) -> dict[str, str]:
     """Return the name of the object that each obstacle is part of."""
-    return {part.name: name for name, parts in objects_in(things).items() for part in parts}
+    return {CUBES: MAP} | {part.name: name for name, parts in objects_in(things).items() for part in parts}
 
 
 def object_named(things: Things, name: str) -> CollisionObject | None:
     """Return an object, if there is one of that name."""
-    if name == CLOUD or not (parts := obstacles_of(things, name)):
+    if name in SENSED or not (parts := obstacles_of(things, name)):
         return None
     own, first = things[name], parts[0]
     pose = compose(first.pose, own.pose) if isinstance(own, Marker) else first.pose

@@ -11,6 +11,8 @@ from komo_ros.collision.scene import Obstacle
 from komo_ros.common import checks, sizes
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
+from komo_ros.occupancy.grid import CUBES, MAP, MAP_NAMES, OccupancyMap, map_in, map_obstacles
+from komo_ros.occupancy.octomap import TREE_TYPE, read_octomap
 from komo_ros.ros.base import from_messages
 from komo_ros.ros.moveit.extras import LinkScale, SceneExtras, read_matrix
 from komo_ros.ros.moveit.objects import (
@@ -34,10 +36,11 @@ from komo_ros.ros.moveit.records import (
     REMOVE,
     AttachedObject,
     Change,
+    Octomap,
     SceneChange,
 )
 from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext, is_near
-from komo_ros.ros.scene.update import CLOUD, Pair, SceneEdit, Things, pair
+from komo_ros.ros.scene.update import CLOUD, SENSED, Pair, SceneEdit, Things, pair
 from komo_ros.ros.tuning import TUNING
 
 
@@ -45,6 +48,7 @@ class Edit:
     """`things`, `allowed` and `extras` after the changes so far. `missing` are objects that were not there to remove.
 
     `padding` has the links whose padding was set, in place of the scene's `link_padding`. A link's scale counts in it.
+    `map` and `map_shift` are as in a `SceneEdit`.
     `joints` place the links, and the measured state places those that they leave out.
     """
 
@@ -58,7 +62,13 @@ class Edit:
         link_padding: Mapping[str, float],
     ) -> None:
         self._link_padding = link_padding
-        self.things, self.allowed, self.extras = dict(things), {pair(*each) for each in allowed}, extras
+        self.things, self.allowed, self.extras = (
+            dict(things),
+            {pair(*each) for each in allowed if CUBES not in each},
+            extras,
+        )
+        self.map: OccupancyMap | None = None
+        self.map_shift: Pose | None = None
         self.missing: list[str] = []
         self.padding: dict[str, float] = {}
         self._taken: dict[str, CollisionObject] = {}  # that may be put back, and then keep their mass
@@ -100,8 +110,10 @@ class Edit:
             item = item.weighing(weight)
         new, (stem, _, number) = things_for(name, item), name.rpartition("#")
         clashes = [own for own in (*new, f"{name}#{len(item.parts) + 1}") if own in self.things or own in self._links]
-        if clashes or name == CLOUD or (number.isdigit() and stem in self.things):
-            raise InvalidInput(f"the name '{[*clashes, name][0]}' is taken by a link, the point cloud or another thing")
+        if clashes or name in SENSED or (number.isdigit() and stem in self.things):
+            raise InvalidInput(
+                f"the name '{[*clashes, name][0]}' is taken by a link, the cloud, the map or another thing"
+            )
         self.things.update(new)
         self._put_names.add(name)
 
@@ -215,12 +227,28 @@ class Edit:
         shift = compose(inverse(pose), self.extras.root_pose)
         for part in (part for name in self.extras.anchored for part in obstacles_of(self.things, name)):
             self.things[part.name] = part if part.link else replace(part, pose=compose(shift, part.pose))
+        if shown := map_in(self.things):
+            self._show_map(shown.moved(shift))
+        self.map_shift = shift
         frames = {name: compose(shift, each) for name, each in self.extras.fixed_frames.items()}
         self.extras = self.extras._replace(root_pose=pose, fixed_frames=frames)
 
+    def _show_map(self, shown: OccupancyMap) -> None:
+        obstacles = map_obstacles(shown, self.things)
+        self.things = {name: thing for name, thing in self.things.items() if name not in MAP_NAMES} | obstacles
+
+    def _set_map(self, given: Octomap) -> None:
+        """Replace the map. One with no data removes it."""
+        self.map = OccupancyMap()
+        if len(given.data):
+            if given.kind != TREE_TYPE:
+                raise InvalidInput(f"an octomap must have the id '{TREE_TYPE}', not '{given.kind[:60]}'")
+            with checks.prefixed("the octomap"):
+                pose = self._in(None, given.frame, pose_of(given.origin))
+                self.map = read_octomap(given.data, given.resolution, pose, binary=given.binary)
+        self._show_map(self.map)
+
     def _settings(self, scene: SceneChange) -> None:
-        if scene.has_octomap:
-            raise InvalidInput("an octomap is not supported; give its points to the node's cloud_topic")
         self._set_scales(scene)
         self.padding.update(scene.padding)
         colors = {**(self.extras.colors if scene.is_diff else {}), **scene.colors}
@@ -259,13 +287,15 @@ class Edit:
         for change in scene.changes:
             with _naming(change):
                 self._change(change, attached)
+        if scene.octomap.kind or len(scene.octomap.data) or scene.replaces_world or not scene.is_diff:
+            self._set_map(scene.octomap)
         self._pad_scaled_links()
         if self._context.virtual_joint:
             anchored = self.extras.anchored.union(self._put_names).intersection(self.things)
             self.extras = self.extras._replace(anchored=anchored)
         self.extras, pairs = self.extras.admitting(self.things, self._links)
         self.things = parents_first(self.things, self._links)
-        known = {*self.things, *self._links, CLOUD}
+        known = {*self.things, *self._links, CLOUD, MAP}
         self.allowed = {names for names in self.allowed | pairs if known.issuperset(names)}
 
 
@@ -302,4 +332,5 @@ def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> l
     target.things.update(edit.things)
     target.allowed = dict.fromkeys(sorted(edit.allowed))
     target.link_padding, target.extras = {**target.link_padding, **edit.padding}, edit.extras
+    target.map, target.map_shift = edit.map, edit.map_shift
     return edit.missing

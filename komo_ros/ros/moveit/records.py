@@ -116,6 +116,17 @@ class Matrix(NamedTuple):
     defaults: Sequence[bool] = ()
 
 
+class Octomap(NamedTuple):
+    """An OctomapWithPose: the `data` of a tree of type `kind`, whose `origin` is a Pose message in `frame`."""
+
+    kind: str = ""
+    data: bytes = b""  # or any buffer
+    resolution: float = 0.0
+    binary: bool = False
+    frame: str = ""
+    origin: Any = None
+
+
 class SceneChange(NamedTuple):
     """A scene, or a diff of one. `fixed_frames` are TransformStamped messages, and `colors` ColorRGBA messages.
 
@@ -128,7 +139,7 @@ class SceneChange(NamedTuple):
     padding: Mapping[str, float] = {}
     scales: Mapping[str, float] = {}
     fixed_frames: Sequence[Any] = ()
-    has_octomap: bool = False
+    octomap: Octomap = Octomap()
     is_diff: bool = True
     colors: Mapping[str, Any] = {}
     replaces_world: bool = False

@@ -48,6 +48,7 @@ def offer_scene(context: MoveGroupContext) -> None:
     )
     listen(moveit.PlanningScene, "planning_scene", read_scene)
     listen(moveit.PlanningSceneWorld, "planning_scene_world", read_world)
+    context.parts.scenes.offer_clearing("clear_octomap")
     monitored = MonitoredScene(node, moveit.PlanningScene, context.robot_context, context.current, write)
     context.parts.process.on_tick.append(monitored.tick)
     inputs.serve(

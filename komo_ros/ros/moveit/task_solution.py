@@ -63,7 +63,7 @@ def planners_of(context: RobotContext, parts: Sequence[SubTrajectory]) -> list[P
 def _effect(diff: SceneChange, state: Mapping[str, float]) -> SceneChange | None:
     """Return a part's change with the joints where it leaves them. A blank message is no empty scene, but no change."""
     settings = diff.matrix.names, diff.matrix.default_names, diff.padding, diff.scales, diff.fixed_frames, diff.colors
-    if not any((diff.changes, diff.state.attached, diff.has_octomap, *settings)):
+    if not any((diff.changes, diff.state.attached, diff.octomap.kind, len(diff.octomap.data), *settings)):
         return None
     return diff._replace(state=State(to_messages.joint_state(state), attached=diff.state.attached, is_diff=True))
 

@@ -213,7 +213,8 @@ class SceneServer:
             if seen and edit.placed and isinstance(cloud, Obstacle):
                 del edit.things[CLOUD]
                 edit.things.update(seen.less(cloud, edit.in_root(edit.placed)))
-            changed = edit.map and self._map._replace(memory=self._map.memory.replaced_by(edit.map))
+            memory = self._map.memory.moved(edit.map_shift) if edit.map_shift else self._map.memory
+            changed = self._map._replace(memory=memory.replaced_by(edit.map) if edit.map else memory)
             scene = self._commit(scene_of(edit.things, edit.allowed, edit.link_padding), changed, list(edit.allowed))
             self.extras = edit.extras
             if edit.map if self._builds_map else edit.drops_cloud:

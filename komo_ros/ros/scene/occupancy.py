@@ -12,7 +12,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.description.shapes import PointCloud, Pose
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.occupancy.grid import CUBES, MAP, OccupancyMap, map_obstacles
+from komo_ros.occupancy.grid import MAP_NAMES, OccupancyMap, map_obstacles
 from komo_ros.occupancy.mapping import DepthScan, Shapes, cells_on, view_of, with_scan, within_limit
 from komo_ros.occupancy.tuning import TUNING
 from komo_ros.planning.base.context import split_values
@@ -36,14 +36,14 @@ def _held(scene: Scene) -> tuple[Obstacle, ...]:
 
 
 def _known(planner: Planner, scene: Scene, state: Mapping[str, float]) -> _KnownShapes:
-    index, slow = index_of(scene), slow_shapes(o for o in scene.obstacles if o.name not in (MAP, CUBES))
+    index, slow = index_of(scene), slow_shapes(o for o in scene.obstacles if o.name not in MAP_NAMES)
     q, locked = split_values(planner.kinematics, state, "the state")
     held = [each for each in _held(scene) if each.shape not in slow]
     parts = planner.world(Scene(held), locked).robot_shapes(q)
     fixed = [
         (each.shape, bounds)
         for each, bounds in zip(index.fixed, index.fixed_bounds, strict=True)
-        if each.name != CUBES and not isinstance(each.shape, PointCloud) and each.shape not in slow
+        if each.name not in MAP_NAMES and not isinstance(each.shape, PointCloud) and each.shape not in slow
     ]
     return _KnownShapes(held, [name for name, _ in parts], bounded_shapes(parts), fixed)
 
@@ -101,7 +101,7 @@ class SceneMap(NamedTuple):
 
         What the robot has picked up takes its own cells away for good. `earlier` is the scene before this one.
         """
-        if self.memory.is_empty and index_of(scene).numbers.keys().isdisjoint((MAP, CUBES)):
+        if self.memory.is_empty and index_of(scene).numbers.keys().isdisjoint(MAP_NAMES):
             return SceneMap(self.memory), scene
         new, shown = SceneMap(self.memory), self.memory
         if self.memory.clouds:
@@ -111,7 +111,7 @@ class SceneMap(NamedTuple):
             kept, shown, touched = view_of(self.memory.without(cells_on(self.memory, taken)), known.robot, known.fixed)
             new = SceneMap(kept, state, frozenset(known.held), "" if touched is None else known.names[touched])
         things, obstacles = things_of(scene), map_obstacles(shown, things_of(earlier))
-        if all(things.get(name) is obstacles.get(name) for name in (MAP, CUBES)):
+        if all(things.get(name) is obstacles.get(name) for name in MAP_NAMES):
             return new, scene
-        others = {name: thing for name, thing in things.items() if name not in (MAP, CUBES)}
+        others = {name: thing for name, thing in things.items() if name not in MAP_NAMES}
         return new, scene_of(others | obstacles, allowed, scene.link_padding)

@@ -16,7 +16,7 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
 from komo_ros.files.scenes import MeshFiles
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.occupancy.grid import CUBES, MAP, OccupancyMap
+from komo_ros.occupancy.grid import CUBES, MAP, MAP_NAMES, OccupancyMap
 from komo_ros.planning.base.context import split_values
 from komo_ros.ros.base import from_messages
 from komo_ros.ros.tuning import TUNING
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 CLOUD = "point_cloud"  # the obstacle that the cloud topic feeds
-SENSED = frozenset((CLOUD, MAP, CUBES))  # the obstacles that come and go by themselves, and are no objects
+SENSED = frozenset((CLOUD, *MAP_NAMES))  # the obstacles that come and go by themselves, and are no objects
 
 Pair = tuple[str, str]
 Things = dict[str, Obstacle | Marker]  # a scene's obstacles and markers, by name
@@ -144,7 +144,7 @@ class SceneEdit:
     """`things` and `allowed` after the changes made so far. A marker always follows its parent in `things`.
 
     `placed` names the obstacles that the last change added or moved.
-    `map` is the one that is to replace the occupancy map, if any.
+    `map` is the one that is to replace the occupancy map, if any, and `map_shift` moves the present one.
     `extras` are there once MoveIt's interface has changed the scene, and then count for every update.
     """
 
@@ -160,6 +160,7 @@ class SceneEdit:
         self.things, self.allowed, self.placed = things_of(scene), dict.fromkeys(allowed), list[str]()
         self.link_padding, self.extras, self.drops_cloud = scene.link_padding, extras, False
         self.map: OccupancyMap | None = None
+        self.map_shift: Pose | None = None
         self._links = kinematics.kinematic_tree.placements
         self._frames = Frames(kinematics, tf.lookup, self.things, state)
 
@@ -206,7 +207,7 @@ class SceneEdit:
     def _mark(self, message: Any) -> None:
         name, parent, pose = message.name, message.pose.header.frame_id or self._frames.root, message.pose.pose
         self._claim(name, Marker)
-        if parent in (MAP, CUBES):
+        if parent in MAP_NAMES:
             raise InvalidInput(f"marker '{name}' cannot be fixed to the map")
         if not self._frames.has(parent):
             raise InvalidInput(
@@ -241,7 +242,7 @@ class SceneEdit:
         """
         sizes.require_at_most(max(len(update.add), len(update.markers)), sizes.OBSTACLES, "obstacles or markers")
         self.drops_cloud = update.clear or CLOUD in update.remove
-        if update.clear or not {MAP, CUBES}.isdisjoint(update.remove):
+        if update.clear or not set(update.remove).isdisjoint(MAP_NAMES):
             self.map = OccupancyMap()
         if update.clear:
             self.things.clear()
@@ -261,7 +262,7 @@ class SceneEdit:
             if meshes is not None or not message.mesh_uri:
                 self.things[message.name] = self._frames.obstacle(message, meshes or from_messages.mesh_files())
         for message in update.move:
-            if message.name in (MAP, CUBES):
+            if message.name in MAP_NAMES:
                 raise InvalidInput(f"'{message.name}' cannot be moved")
             self._put(self._obstacle(message.name), self._frames.pose(message.pose))
         for message in update.attach:
