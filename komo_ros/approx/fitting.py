@@ -208,6 +208,16 @@ def fit_approximation(kinematics: Kinematics, robot: RobotGeometry) -> None:
     _ROBOTS[robot] = spheres, *tables
 
 
+def approximation_of(robot: RobotGeometry) -> Fitted:
+    """Return what was fitted to a robot."""
+    return _ROBOTS[robot]
+
+
+def adopt_approximation(robot: RobotGeometry, fitted: Fitted) -> None:
+    """Use what another process has fitted to the same robot."""
+    _ROBOTS[robot] = fitted
+
+
 def approximate(world: CollisionWorld) -> ApproxData:
     """Return a new approximate view of a world, under its rules."""
     model, held = world.model, index_of(world.scene).held

@@ -31,6 +31,7 @@ class StopReason(enum.Enum):
     CONTROLLER_FAILED = enum.auto()  # Execution.failed: a controller rejected the trajectory, or aborted it
     ERROR = enum.auto()  # Execution.tick and PathMonitor._execute: an exception while the robot moved
     PROCESS_LOST = enum.auto()  # ControlServer and ControlLink: the other process has died, or is silent
+    CLOCK_JUMPED = enum.auto()  # ServoStream._advance: a stream's stamps would no longer say where the arm is
 
 
 class ExecutionResult(NamedTuple):

@@ -55,6 +55,16 @@ class ExecutionTuning(NamedTuple):
     standing_range: float = 1e-4  # distance within which a joint does not move, and needs no controller
     settle_time: float = 1.0  # seconds beyond `lag_tolerance` for the arm to come to rest at the goal
     gripper_stall_time: float = 3.0  # seconds beyond `lag_tolerance` for a gripper to decide that it has stalled
+    # The servo's stream
+    stream_period: float = 0.01  # seconds between two steps, which is also the time between the control loop's ticks
+    stream_history: float = 0.05  # seconds that a message reaches back, and for which the last is repeated against loss
+    stream_sample_time: float = 0.001  # seconds between the commanded states that a reading is compared with
+    usual_gap: float = 0.015  # seconds between two messages in which a slowed controller is not taken to fall behind
+    late_tick: float = 0.025  # seconds of `servo_lead` that a tick may use up; past it, steps are left out
+    late_command: float = 0.04  # the same for a finished command, past which it is dropped; raising it allows a step
+    clock_jump: float = 0.01  # seconds by which the system's clock may differ from the steady one between two ticks
+    simulated_clock_jump: float = 1.0  # seconds by which a simulator's clock may run ahead of it
+    paused_clock: float = 0.5  # seconds of wall time after which a clock that has not moved counts as paused
 
 
 TUNING = ExecutionTuning()

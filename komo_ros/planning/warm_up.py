@@ -42,7 +42,7 @@ _begun = False
 _HELPER = "from komo_ros.planning import planner, warm_up; warm_up.help_out(planner.Planner)"
 
 
-def _slider() -> Robot:
+def slider() -> Robot:
     """Return a ball that slides in a plane, beside a post."""
     limits: dict[str, Any] = {"lower": -1.0, "upper": 1.0, "velocity": 1.0, "acceleration": 1.0, "effort": 10.0}
     x, y, _ = np.eye(3)
@@ -63,7 +63,7 @@ def _require(result: Result) -> None:
 
 def first_half(make_planner: MakePlanner) -> None:
     """Distances, the search and dynamics."""
-    planner, scene = make_planner(_slider()), Scene([Obstacle("block", Box((0.3, 0.3, 0.3)))])
+    planner, scene = make_planner(slider()), Scene([Obstacle("block", Box((0.3, 0.3, 0.3)))])
     _require(planner.plan(Request(_LEFT, JointGoal(_RIGHT), scene=scene, parameters=_PATIENT)))
     copied(empty_trees(1, 1), 1)
     planner.check_state([0.0, 0.0], scene)
@@ -77,7 +77,7 @@ def first_half(make_planner: MakePlanner) -> None:
 
 def second_half(make_planner: MakePlanner) -> None:
     """The optimizer, meshes and clouds, the continuous collision check, inverse kinematics and constraints."""
-    kinematics = Kinematics(_slider())
+    kinematics = Kinematics(slider())
     tasks = [Task(Position("ball"), mode="equality", window=(1, 1)), Task(JointState(), order=1)]
     MotionProblem(kinematics, tasks, _LEFT, 4, kernel=np.eye(4)).solve()
     corners = 0.2 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -87,7 +87,7 @@ def second_half(make_planner: MakePlanner) -> None:
         collision_spheres(shape, never_cancelled)
     build_ahead(block)
 
-    planner, still = make_planner(_slider()), np.zeros((2, 2))
+    planner, still = make_planner(slider()), np.zeros((2, 2))
     scene = Scene([Obstacle("block", block), Obstacle("cloud", cloud, Pose((0, 0, 1)))])
     standing = Trajectory(planner.joint_names, np.array([0.0, 1.0]), still + _LEFT, still, still)
     _require(planner.validate(standing, scene))

@@ -44,6 +44,12 @@ class NodeTuning(NamedTuple):
     monitored_period: float = 0.25  # seconds between two messages of the monitored scene at least, as in MoveIt
     monitored_depth: int = 100  # of those that are kept for a slow subscriber, which would miss a change in any other
     base_tolerance: float = 1e-5  # metres or radians that a virtual joint moves before the scene is placed anew
+    servo_idle_time: float = (
+        0.5  # seconds without commands after which MoveIt Servo gives up its group, and a stop ends
+    )
+    servo_status_period: float = 0.05  # seconds between two of its status messages while nothing changes
+    pose_approach_time: float = 0.2  # seconds; it nears a pose at the distance over this, so lowering it brakes harder
+    pose_arrival_share: float = 0.25  # of its capped speed, below which the pose itself is the target
     # RViz
     client_pause: float = 0.03  # seconds after an answer within which a client that asks back to back has asked again
     draw_period: float = 0.07  # seconds between two pictures; lowering it takes more time from planning

@@ -216,7 +216,7 @@ class _SweptVolume:
         return count > 0
 
 
-def _coarser(points: Array, radius: float) -> PointCloud:
+def coarser(points: Array, radius: float) -> PointCloud:
     """Return a cloud that holds these spheres, and is quick to prepare."""
     size, cloud = radius, PointCloud(points, radius)
     while len(cloud.points) > TUNING.quick_shape_size:
@@ -246,7 +246,7 @@ def near_the_path(scene: Scene, slow: Collection[Shape], world: CollisionWorld, 
         if not len(near):
             return _placeholder(obstacle)
         if isinstance(shape, PointCloud):
-            return replace(obstacle, shape=_coarser(near, shape.radius))
+            return replace(obstacle, shape=coarser(near, shape.radius))
         if len(near) // 3 > room:
             return _boxed(obstacle, near)
         room -= len(near) // 3

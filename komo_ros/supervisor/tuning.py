@@ -9,6 +9,9 @@ class SupervisorTuning(NamedTuple):
     poll_period: float = 0.005  # seconds between two looks at the scene; raising it delays every stop for an obstacle
     locked_joint_drift: float = 0.1  # share of `arrival_tolerance` that a joint outside the group may move unchecked
     enough_clearance: float = 1e-4  # metres; a check only asks whether the path is free, and proving more takes longer
+    update_patience: float = 0.05  # seconds that a scene update may take before the servo rests until it is done
+    cloud_patience: float = 0.5  # the same for the stand-in of a cloud, while the servo has the cloud before it
+    sweep_period: float = 0.05  # seconds between two looks at other groups' sweeps, and two tries to accept one
     block_precision: float = 0.02  # seconds to which a contact is located; raising it leaves less room to brake
     replan_deadline: float = 2.0  # seconds; a new plan never starts further ahead of the arm than this
     quick_shape_size: int = 25_000  # triangles or points, which are prepared in about 0.1 s; more get a stand-in

@@ -28,6 +28,7 @@ _DIRECTIONS = cell_directions()
 _WEIGHTS = np.random.default_rng(0).dirichlet(np.ones(3), 200)  # of a triangle's corners in each sample
 _SIGNS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 _NO_SURFACES = np.zeros(0, np.int64)
+_ARRAYS = 4  # whose addresses a BVH_REF begins with
 
 
 class _Hull(NamedTuple):
@@ -101,6 +102,17 @@ class ConvexBvh(NamedTuple):
     elements: Array  # (E, corners, 3): the triangles or points, with neighbours next to each other
     surface_bits: IntArray  # of each triangle (see `point_queries`), or none if no volume is enclosed
     ref: bytes  # a BVH_REF. Its parts are subtrees that cover the shape; an obstacle is that many geometries
+
+    def __reduce__(self) -> tuple[Callable[..., "ConvexBvh"], tuple[object, ...]]:
+        """Leave the addresses out, which mean nothing in another process."""
+        return _assembled, (self.arrays, self.elements.shape, self.surface_bits, self.ref[8 * _ARRAYS :])
+
+
+def _assembled(arrays: BvhNodes, shape: tuple[int, ...], surface_bits: IntArray, rest_of_ref: bytes) -> ConvexBvh:
+    """Return the tree of some arrays, whose points begin with elements of that shape."""
+    addresses = [*(array.ctypes.data for array in arrays), surface_bits.ctypes.data if len(surface_bits) else 0]
+    elements = arrays.points[: shape[0] * shape[1]].reshape(shape)
+    return ConvexBvh(arrays, elements, surface_bits, np.array(addresses, np.int64).tobytes() + rest_of_ref)
 
 
 def box_corners(nodes: Records, which: IntArray) -> Array:
@@ -190,10 +202,9 @@ class _HullBuilder:
         else:
             points = np.concatenate([*self.points, piece_points])
         bvh = BvhNodes(nodes, points, np.concatenate(self.adjacency).astype(np.int32))
-        addresses = [*(array.ctypes.data for array in bvh), self.bits.ctypes.data if len(self.bits) else 0]
-        ref = [*addresses, len(bvh.points) - len(piece_points), len(piece_points), len(parts), *parts]
+        ref = [len(bvh.points) - len(piece_points), len(piece_points), len(parts), *parts]
         packed = np.array(ref + [0] * (MOST_PARTS - len(parts)), np.int64).tobytes()
-        return ConvexBvh(bvh, points[:used].reshape(self.tree.elements.shape), self.bits, packed)
+        return _assembled(bvh, self.tree.elements.shape, self.bits, packed)
 
 
 def _box_tree(vertices: Array, faces: IntArray, piece_centers: Array, rounding: float) -> tuple[ObbTree, Array]:

@@ -12,6 +12,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -135,6 +136,27 @@ def _core(shape: Shape) -> bytes:
         low, high = np.array([(axis.min(), axis.max()) for axis in points.T]).T
         _BOUNDS[shape] = _CORE.pack(ORIENTED_BOX, *(high - low) / 2, rounding, *(high + low) / 2)
     return _BOUNDS[shape]
+
+
+class PreparedShape(NamedTuple):
+    """A shape with all that is known of it, for a process that must not do that work again."""
+
+    shape: Mesh | PointCloud
+    tree: ConvexBvh
+    bounds: bytes
+
+    @staticmethod
+    def of(shape: Mesh | PointCloud) -> "PreparedShape":
+        """Return a shape once it is prepared."""
+        return PreparedShape(shape, prepared(shape), _core(shape))
+
+    def adopted(self) -> Mesh | PointCloud:
+        """Return the shape, which now counts as prepared in this process too."""
+        work = _Preparation(self.shape)
+        work.tree = self.tree
+        with _lock:
+            _preparations[self.shape], _BOUNDS[self.shape] = work, self.bounds
+        return self.shape
 
 
 def packed_bounds(shape: Shape, T_body_shape: Array) -> bytes:

@@ -39,7 +39,9 @@ def _for_all_nodes(node: Any) -> set[str]:
 
 def _refuse_misspelt(node: Any, unknown: list[str], known: Collection[str]) -> None:
     """Refuse a name that can only be a typo for a `known` one, and warn of the others that were meant for this node."""
-    unknown = [name for name in unknown if not name.startswith(("qos_overrides.", "robot_description_"))]
+    unknown = [
+        name for name in unknown if not name.startswith(("qos_overrides.", "robot_description_", "moveit_servo."))
+    ]
     shared = _for_all_nodes(node) if unknown else set()
     for name in unknown:
         near = next(iter(difflib.get_close_matches(name, known, 1, TUNING.similar_name)), "")
@@ -71,7 +73,7 @@ class Settings:
         self._values, self.planning = self._with(given)
         for name, declaration in self._declared.items():
             node.declare_parameter(
-                name, self._values[name], _descriptor(declaration, name in fixed), ignore_override=True
+                name, self._values[name], descriptor_of(declaration, name in fixed), ignore_override=True
             )
         node.add_on_set_parameters_callback(self._take)
 
@@ -132,7 +134,8 @@ class Settings:
         return self._description, self.file("srdf"), self.file("joint_limits"), split_arguments(self["xacro_arguments"])
 
 
-def _descriptor(declaration: Declaration, read_only: bool) -> Any:
+def descriptor_of(declaration: Declaration, read_only: bool) -> Any:
+    """Return a parameter's ParameterDescriptor."""
     # Typing is dynamic so that `deadline: 2` is as good as `2.0`; the declaration's own check refuses the rest.
     descriptor = ParameterDescriptor(description=declaration.description, read_only=read_only, dynamic_typing=True)
     default, allowed = declaration.default, declaration.allowed

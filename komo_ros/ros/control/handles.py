@@ -33,6 +33,10 @@ class TopicHandle:
         return f"nothing listens on {self._publisher.topic_name}; {why}"
 
     def send(self, trajectory: Trajectory, stamp: float, execution: Execution) -> None:
+        self.publish(trajectory, stamp)
+
+    def publish(self, trajectory: Trajectory, stamp: float) -> None:
+        """Replace what the controller runs."""
         self._publisher.publish(to_messages.trajectory(trajectory, stamp))
 
     def hold(self, near: list[float]) -> None:
