@@ -1,5 +1,6 @@
 """The parts of the planner node that its interfaces share: its own, MoveIt's and RViz's."""
 
+import functools
 from typing import Any
 
 from trajectory_msgs.msg import JointTrajectory
@@ -22,9 +23,12 @@ from komo_ros.ros.control.messages import STOP_TOPIC, Setup
 from komo_ros.ros.control.ranking import ControllerRanking
 from komo_ros.ros.control.states import CurrentStateMonitor
 from komo_ros.ros.scene.monitor import SceneServer
+from komo_ros.supervisor.admission import Admission
 from komo_ros.supervisor.arbiter import Arbiter
+from komo_ros.supervisor.leases import Leases
 from komo_ros.supervisor.path_monitor import PathMonitor
 from komo_ros.supervisor.request import ActiveRequests, PlannerCache, ResolvedRequest
+from komo_ros.supervisor.reservations import WholeRobot
 from komo_ros.supervisor.sequence_runner import SequenceRunner
 
 
@@ -60,14 +64,17 @@ class NodeParts:
         fallback = FallbackStop(process.side_node, self.states, controllers, setup.resolved)
         self.ranking = ControllerRanking(process, controllers, settings["controller"], setup.resolved)
         self.manager = RemoteExecutionManager(self.link, self.ranking.ranked, fallback)
-        self.monitor = PathMonitor(
-            self.states, self.scenes, self.manager, WorkerThread("replanning", 8), lambda: settings["arrival_tolerance"]
-        )
+        tolerance = functools.partial(settings.__getitem__, "arrival_tolerance")
+        leases = Leases(WholeRobot(planner), self.ranking.last_ranked, self.states, tolerance)
+        admission = Admission(leases, self.states, self.scenes)
+        self.monitor = PathMonitor(admission, self.manager, WorkerThread("replanning", 8), tolerance)
         self.services, self.failures = ServiceClients(process), FailureSaver(process.node.get_logger(), settings)
         sequences = SequenceRunner(
-            self.planners, self.scenes, self.monitor, self.services, self.states.now, lambda: settings["call_timeout"]
+            self.planners, admission, self.monitor, self.services, self.states.now, lambda: settings["call_timeout"]
         )
-        self.arbiter = Arbiter(self.monitor, sequences, WorkerThread("execution", 1, wake))
+        self.arbiter = Arbiter(
+            self.planners, admission, self.monitor, sequences, self.plans, lambda: WorkerThread("execution", 1, wake)
+        )
         self.planned_topic = process.node.create_publisher(JointTrajectory, "~/planned_trajectory", 100)
         self.last_result: Result | None = None  # for the diagnostics
         self.last_planned: tuple[ResolvedRequest, Result] | None = None  # for RViz

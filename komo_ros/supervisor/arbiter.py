@@ -1,76 +1,160 @@
-"""Which request may move the robot: one at a time, whichever interface it came through."""
+"""The way of a request that moves the robot, whichever interface it came through: its joints, its plan and its run."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
-from komo_ros.common.errors import Failure, Status
+from komo_ros.common.errors import Status
 from komo_ros.execution.stop import StopReason
-from komo_ros.planning.base.request import Result
+from komo_ros.planning.base.request import Result, failed
+from komo_ros.supervisor.admission import Admission, ServoLease
 from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
+from komo_ros.supervisor.leases import Lease, PlanAgain
 from komo_ros.supervisor.path_monitor import PathMonitor, Worker
-from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
-from komo_ros.supervisor.sequence_runner import SequenceRunner
+from komo_ros.supervisor.request import ActiveRequest, PlannerCache, ResolvedRequest
+from komo_ros.supervisor.sequence_runner import RestOutdated, SequenceRunner
 from komo_ros.trajectory.trajectory import Trajectory
+
+_T = TypeVar("_T")
+
+# Plans a request, or validates a stored plan, with the joints of other goals where those will leave them.
+MakePlan = Callable[[Mapping[str, float]], tuple[ResolvedRequest, Result]]
+
+
+class PlanningQueue(Protocol):
+    """The thread in which requests take turns to be planned."""
+
+    def run(self, work: Callable[[], _T], active: ActiveRequest) -> Awaitable[_T]:
+        """Queue `work` now. Awaiting gives what it returns or raises, BUSY, or at once CANCELLED."""
 
 
 class ExecutedPlan(NamedTuple):
-    """A plan's result, with the status and message of its execution. A plan that had failed has no `reason`."""
+    """The last plan's result, with the status and message of its execution. A plan that failed has no `reason`."""
 
     result: Result
     reason: StopReason | None = None
     replanned: Trajectory | None = None  # all that was run, if a new plan took over on the way
+    resolved: ResolvedRequest | None = None  # the request, as it was last planned as a whole
+
+
+class _Plan(NamedTuple):
+    resolved: ResolvedRequest
+    result: Result
+    motions: Mapping[int, PlannedMotion]  # by their steps
 
 
 class Arbiter:
-    """Its methods run on the node's event loop, but for `stop`. Execution blocks, so that is done by `worker`.
+    """Its methods run on the node's event loop, but for `stop`. Execution blocks, so each request gets a worker.
 
     A cancel does not withdraw that work: a cancelled request is answered only after the robot has stopped.
     """
 
-    def __init__(self, monitor: PathMonitor, sequences: SequenceRunner, worker: Worker) -> None:
-        self._monitor, self._sequences, self._worker = monitor, sequences, worker
-        self._owner: ActiveRequest | None = None
+    def __init__(
+        self,
+        planners: PlannerCache,
+        admission: Admission,
+        monitor: PathMonitor,
+        sequences: SequenceRunner,
+        plans: PlanningQueue,
+        new_worker: Callable[[], Worker],
+    ) -> None:
+        self._admission, self._leases, self._monitor = admission, admission.leases, monitor
+        self._sequences, self._plans, self._new_worker = sequences, plans, new_worker
+        self._planners = planners
+        self._idle: list[Worker] = []
 
     @property
     def executing(self) -> bool:
-        """Whether a request moves the robot, or is being planned in order to."""
-        return self._owner is not None
+        """Whether any request moves the robot, or is being planned in order to."""
+        return bool(self._leases.queue)
 
-    @contextlib.contextmanager
-    def reserved(self, active: ActiveRequest) -> Iterator[None]:
-        """Keep the robot for one request, from before its plan until its answer. Any other gets BUSY."""
-        if self.executing:
-            raise Failure(Status.BUSY, "another goal is executing; cancel it, or wait for its result")
-        self._owner = active
-        try:
-            yield
-        finally:
-            self._owner = None
+    def commanded(self, joints: Collection[str]) -> set[str]:
+        """Return some joints and those on their controllers. Requests that have none of these in common run at once."""
+        return self._leases.commanded(joints)
+
+    def reserved(self, active: ActiveRequest, joints: Collection[str]) -> contextlib.AbstractContextManager[Lease]:
+        """Keep some joints and their controllers for one request, from before its plan until its answer."""
+        return self._leases.taken(active, joints)
+
+    def servoing(self, active: ActiveRequest, group: str) -> contextlib.AbstractContextManager[ServoLease]:
+        """From any thread: keep a group for the servo."""
+        return self._admission.servoing(active, self._planners.joints_of(group))
 
     def stop(self, why: str) -> None:
-        """From any thread: cancel the request that moves the robot, or is about to."""
-        if (owner := self._owner) is not None:
-            owner.cancel(why)
+        """From any thread: cancel all requests that move the robot, or are about to."""
+        for lease in self._leases.queue:
+            lease.active.cancel(why)
 
-    async def execute(
-        self, resolved: ResolvedRequest, plan: Result, active: ActiveRequest, *, replans: bool = False
-    ) -> ExecutedPlan:
-        """Run a plan's trajectory, if it has one, for the request that has `reserved` the robot."""
-        if (trajectory := plan.trajectory) is None:
-            return ExecutedPlan(plan)
-        active.check()
-        active.enter("execute")
-        run = JoinedMotions([PlannedMotion(resolved, trajectory, plan.through_times)], active)
-        (status, message, reason), replanned = await self._worker.run(
-            lambda: self._monitor.execute(run, active, replans)
-        )
+    async def execute(self, lease: Lease, make_plan: MakePlan, *, replans: bool = False) -> ExecutedPlan:
+        """Plan a goal or a sequence, wait until other groups are out of its way, and run it.
+
+        `make_plan` blocks. It is called again whenever other groups end elsewhere than they had promised.
+        """
+        plan = await self._plans.run(lambda: self._plan(lease, make_plan), lease.active)
+        lease.active.check()
+        worker = self._idle.pop() if self._idle else self._new_worker()
+        try:
+            return await worker.run(lambda: self._carry_out(lease, make_plan, plan, replans))
+        finally:
+            self._idle.append(worker)
+
+    def _plan(self, lease: Lease, make_plan: MakePlan) -> _Plan:
+        resolved, result = make_plan(self._leases.begin_plan(lease))
+        lease.active.check()
+        if not result.success:
+            motions = {}
+        elif resolved.request.sequence:
+            motions = self._sequences.motions(resolved, result)
+        else:
+            assert result.trajectory is not None
+            motions = {0: PlannedMotion(resolved, result.trajectory, result.through_times)}
+        self._leases.end_plan(lease, [*motions.values()] if result.success else None)
+        return _Plan(resolved, result, motions)
+
+    def _settled(self, lease: Lease, make_plan: MakePlan, plan: _Plan | None = None) -> _Plan:
+        """Return a plan that has succeeded, or has failed for good: no other group is about to make room for it."""
+        plan = plan or self._plan(lease, make_plan)
+        while not plan.result.success and self._leases.wait_for_room(lease, plan.resolved.request.scene, plan.result):
+            plan = self._plan(lease, make_plan)
+        return plan
+
+    def _carry_out(self, lease: Lease, make_plan: MakePlan, plan: _Plan, replans: bool) -> ExecutedPlan:
+        while (plan := self._settled(lease, make_plan, plan)).result.success:
+            lease.active.enter("execute")
+            with contextlib.suppress(PlanAgain):
+                if plan.resolved.request.sequence:
+                    return ExecutedPlan(self._run_sequence(lease, plan), resolved=plan.resolved)
+                return self._run_motion(lease, plan, replans)
+            plan = self._plan(lease, make_plan)
+        return ExecutedPlan(plan.result, resolved=plan.resolved)
+
+    def _run_motion(self, lease: Lease, plan: _Plan, replans: bool) -> ExecutedPlan:
+        run = JoinedMotions([plan.motions[0]], lease.active)
+        (status, message, reason), replanned = self._monitor.execute(lease, run, replans and plan.resolved.may_replan)
         if status == Status.SUCCESS:
-            message += f", after {plan.message}" if replanned is None else ", on a path that was replanned on the way"
-        return ExecutedPlan(replace(plan, status=status, message=message), reason, replanned)
+            message += ", on a path that was replanned on the way" if replanned else f", after {plan.result.message}"
+        return ExecutedPlan(replace(plan.result, status=status, message=message), reason, replanned, plan.resolved)
 
-    async def execute_sequence(self, resolved: ResolvedRequest, plan: Result, active: ActiveRequest) -> Result:
-        """Run a sequence that was planned with success, for the request that has `reserved` the robot."""
-        active.enter("execute")
-        return await self._worker.run(lambda: self._sequences.execute(resolved, plan, active))
+    def _run_sequence(self, lease: Lease, plan: _Plan) -> Result:
+        """Run a sequence, and plan its rest again whenever that is out of date. The result has all that was run."""
+        result, first = plan.result, 0
+        while True:
+            try:
+                return self._sequences.execute(lease, plan.resolved, result, plan.motions, first)
+            except RestOutdated as error:
+                if not error.step:
+                    raise
+                resolved, first = error.resolved, error.step
+            done = result.segments[: len(result.segments) - sum(number >= first for number in plan.motions)]
+            try:
+                plan_rest = functools.partial(self._sequences.plan_rest, resolved, first, lease.active)
+                plan = self._settled(lease, plan_rest)
+            except Exception as error:
+                plan = plan._replace(result=failed(error))
+            if not plan.result.success:
+                message = f"before step {first}, another group's motion called for a new plan: {plan.result.message}"
+                return replace(result, status=plan.result.status, message=message, step=first)
+            lease.active.enter("execute")
+            result = replace(result, segments=(*done, *plan.result.segments))

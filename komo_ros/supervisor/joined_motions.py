@@ -11,6 +11,11 @@ from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.trajectory.trajectory import Trajectory, followed_by, sub_trajectory
 
 
+def end_positions(trajectory: Trajectory) -> dict[str, float]:
+    """Return where a trajectory leaves its joints."""
+    return dict(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
+
+
 class PlannedMotion(NamedTuple):
     """A valid trajectory, and the request that it answers. `step` has the feedback's fields in a sequence."""
 
@@ -28,7 +33,8 @@ class JoinedMotions:
     """
 
     def __init__(self, motions: Sequence[PlannedMotion], active: ActiveRequest) -> None:
-        self.motions, self._active = motions, active
+        self.motions, self.active = motions, active
+        self.has_begun = False
         self.trajectory = functools.reduce(followed_by, (motion.trajectory for motion in motions))
         self._ends = list(itertools.accumulate(motion.trajectory.duration for motion in motions))
         self.current, self._passed, self._lead_in = 0, 0, 0.0
@@ -52,7 +58,7 @@ class JoinedMotions:
 
     def advance(self, snapshot: ExecutionSnapshot) -> None:
         """Show in the feedback where the arm was measured to be."""
-        self._lead_in = snapshot.trajectory.duration - self._ends[-1]
+        self.has_begun, self._lead_in = True, snapshot.trajectory.duration - self._ends[-1]
         self._reach(snapshot.position.s, snapshot.pace)
 
     def arrive(self) -> None:
@@ -70,8 +76,8 @@ class JoinedMotions:
                 self.current, self._passed = self.current + 1, 0
             else:
                 break
-            self._active.show(self._fields(s, pace), is_milestone=True)
-        self._active.show(self._fields(s, pace))
+            self.active.show(self._fields(s, pace), is_milestone=True)
+        self.active.show(self._fields(s, pace))
 
     def _fields(self, s: float, pace: float) -> dict[str, object]:
         begin = self._lead_in + self._ends[self.current - 1] if self.current else 0.0

@@ -75,7 +75,7 @@ def _exemptions(
     return [each if each.begin > planned.times[0] else each._replace(begin=trajectory.times[0]) for each in known]
 
 
-def _earliest(
+def earliest_fault(
     fault_in: Callable[[Trajectory], _Fault | None], trajectory: Trajectory, free: float, blocked: float, fault: _Fault
 ) -> tuple[float, _Fault]:
     """Return the time until which a trajectory has no fault, and the first, given one between `free` and `blocked`."""
@@ -109,7 +109,7 @@ def first_block(
         return PathBlocked(since, too_near(world, contact), contact)
     if (collision := collision_in(rest)) is None:
         return None
-    free, collision = _earliest(collision_in, trajectory, float(rest.times[0]), float(rest.times[-1]), collision)
+    free, collision = earliest_fault(collision_in, trajectory, float(rest.times[0]), float(rest.times[-1]), collision)
     return PathBlocked(free, collision.violation, collision.contact or ())
 
 
@@ -124,7 +124,7 @@ def first_overload(
 
     if (worst := overload_in(trajectory)) is None:  # uncut, it has the very samples that the validator passed
         return None
-    free, first = _earliest(overload_in, trajectory, since, float(worst.time), worst)
+    free, first = earliest_fault(overload_in, trajectory, since, float(worst.time), worst)
     load = sum(each.mass for each in world.loads)
     return PathBlocked(free, f"with {load:.4g} kg held, at {first.time:.3g} s, {first.words(world)}", ())
 

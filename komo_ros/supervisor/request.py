@@ -12,6 +12,7 @@ from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Progress, Request, Result
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.sequences.resolve import Grip, with_grips
+from komo_ros.supervisor.tuning import TUNING
 
 _SHUTDOWN = "the node is shutting down"
 
@@ -33,11 +34,16 @@ class PlannerCache:
         planner.parameters = self._parameters()
         return planner
 
-    def with_joints(self, joints: Sequence[str]) -> Planner:
-        """Return the planner of the group that has exactly these joints."""
+    def joints_of(self, *groups: str) -> list[str]:
+        """Return the joints of some groups, at once. An empty name is the default group."""
+        robot, own = self.default.robot, self.default.joint_names
+        return [*dict.fromkeys(name for group in groups for name in (robot.group_joints(group) if group else own))]
+
+    def group_with(self, joints: Sequence[str]) -> str:
+        """Return at once the group that has exactly these joints."""
         for group, own in {"": self.default.joint_names, **self.default.robot.groups}.items():
             if sorted(own) == sorted(joints):
-                return self.named(group)
+                return group
         raise InvalidInput(f"no group has exactly the joints {', '.join(joints[:30]) or 'none'}")
 
 
@@ -50,6 +56,7 @@ class ResolvedRequest(NamedTuple):
     warnings: tuple[str, ...] = ()
     grips: tuple[Grip, ...] = ()  # of a motion in a sequence: what its fingers close on, or let go of
     view: Callable[[Scene], Scene] = lambda scene: scene  # what else the request changes in the node's scene
+    may_replan: bool = True  # false if the path itself was asked for, though `request` has only its end
 
     @property
     def parameters(self) -> Parameters:
@@ -64,6 +71,11 @@ class ResolvedRequest(NamedTuple):
         """Return the same with other fields in its `request`."""
         return self._replace(request=replace(self.request, **fields))
 
+    def assuming(self, joints: Mapping[str, float]) -> "ResolvedRequest":
+        """Return the same with some joints elsewhere at its start."""
+        assert isinstance(self.request.start, dict)
+        return self.changed(start={**self.request.start, **joints}) if joints else self
+
     def warned(self, result: Result) -> Result:
         """Return a result with this request's warnings before its own."""
         return replace(result, warnings=(*self.warnings, *result.warnings))
@@ -77,14 +89,15 @@ def joined(scene: Scene, obstacles: Sequence[Obstacle]) -> Scene:
 class ActiveRequest:
     """A request that has no answer yet. `event` is set once it is cancelled, for its work to look at.
 
-    `progress` is what its feedback says of the plan, and `take_motions` what it says of the robot.
+    `progress` is what its feedback says of the plan, and `take_motions` what it says of the robot. `waiting_for` names
+    whatever must get out of its way first.
     """
 
     def __init__(self) -> None:
         self.event, self.cancel_reason = threading.Event(), ""
         self.on_cancel: Callable[[], None] | None = None
         self.goal: Any = None  # the action's goal, by which the control process knows a client's cancel of it
-        self.progress = Progress("queued", 0, 0.0, 0.0)
+        self.progress, self.waiting_for = Progress("queued", 0, 0.0, 0.0), ""
         self.on_milestone: Callable[[], None] = lambda: None  # it must not block
         self._motion: Mapping[str, Any] = {}
         self._milestones: list[Mapping[str, Any]] = []  # that no feedback has told of yet
@@ -101,6 +114,18 @@ class ActiveRequest:
         """Raise if the request was cancelled."""
         if self.event.is_set():
             raise Failure(Status.CANCELLED, self.cancel_reason)
+
+    def pause(self) -> None:
+        """Let a moment pass. A cancel ends that at once, and is raised."""
+        self.event.wait(TUNING.poll_period)
+        self.check()
+
+    def wait_for(self, whom: str) -> None:
+        """Say at once in the feedback whom the request waits for, or with no name that it executes."""
+        if whom != self.waiting_for:
+            self.waiting_for = whom
+            self.enter("wait" if whom else "execute")
+            self.on_milestone()
 
     def note(self, progress: Progress) -> None:
         """Take the planner's progress."""

@@ -9,10 +9,12 @@ from typing import Protocol
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Attach, Call, Detach, Move, Request, Result, Step, Wait, failed
 from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
-from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
-from komo_ros.supervisor.path_monitor import PathMonitor, SceneSource
+from komo_ros.supervisor.admission import Admission
+from komo_ros.supervisor.concurrent_steps import StepsStopped, run_at_once
+from komo_ros.supervisor.joined_motions import PlannedMotion, end_positions
+from komo_ros.supervisor.leases import Lease, PlanAgain
+from komo_ros.supervisor.path_monitor import PathMonitor
 from komo_ros.supervisor.request import ActiveRequest, PlannerCache, ResolvedRequest, joined
-from komo_ros.supervisor.tuning import TUNING
 
 
 class Services(Protocol):
@@ -32,10 +34,34 @@ def _in_feedback(number: int, step: Step) -> dict[str, object]:
     return {"step": number, "doing": describe(step)}
 
 
-def _pause(active: ActiveRequest) -> None:
-    """Let a moment pass. A cancel ends that at once, and is raised."""
-    active.event.wait(TUNING.poll_period)
-    active.check()
+class RestOutdated(PlanAgain):
+    """The steps from `step` on must be planned again. `resolved` is the request as the steps before have left it."""
+
+    def __init__(self, step: int, resolved: ResolvedRequest) -> None:
+        self.step, self.resolved = step, resolved
+
+
+def _without_own(resolved: ResolvedRequest, name: str) -> ResolvedRequest:
+    """A part that came with the request moves to the node's scene for good, once it is really in the hand."""
+    return resolved._replace(own_obstacles=tuple(each for each in resolved.own_obstacles if each.name != name))
+
+
+def _as_move(step: Step) -> Move | None:
+    return None if isinstance(step, Attach | Detach | Wait | Call) else step if isinstance(step, Move) else Move(step)
+
+
+def _commands(steps: Sequence[Step], first: int) -> list[list[int]]:
+    """Return the steps of each command that runs at once: from a goal to the next stop, then each concurrent one."""
+    commands, is_passing = [[first]], False
+    for number, move in enumerate(map(_as_move, steps[first:]), first):
+        if move is None or not (number == first or is_passing or move.concurrent):
+            break
+        if is_passing:
+            commands[-1].append(number)
+        elif number > first:
+            commands.append([number])
+        is_passing = not move.stop
+    return commands
 
 
 class SequenceRunner:
@@ -44,86 +70,119 @@ class SequenceRunner:
     def __init__(
         self,
         planners: PlannerCache,
-        scenes: SceneSource,
+        admission: Admission,
         monitor: PathMonitor,
         services: Services,
         now: Callable[[], float],
         call_timeout: Callable[[], float],
     ) -> None:
-        self._planners, self._scenes, self._monitor = planners, scenes, monitor
+        self._planners, self._admission, self._monitor = planners, admission, monitor
         self._services, self._now, self._call_timeout = services, now, call_timeout
 
-    def execute(self, resolved: ResolvedRequest, plan: Result, active: ActiveRequest) -> Result:
-        """Return the plan with how it ended, and unless it succeeded at which `step`. The scene shows all before it."""
+    def motions(self, resolved: ResolvedRequest, plan: Result) -> dict[int, PlannedMotion]:
+        """Return the motion of each step that has one, with the state and the scene that it was planned in."""
         request, segments, own = resolved.request, iter(plan.segments), resolved.planner
         assert isinstance(request.start, dict)
         state, items = dict(request.start), items_by_step(own.kinematics, own.skipped_pairs, request)
-        planned_scene, motions = request.scene, list[PlannedMotion]()  # that wait for one which ends at rest
-        self._services.look_for([step for step in request.sequence if isinstance(step, Call)])
+        scene, motions = request.scene, dict[int, PlannedMotion]()
         for number, step in enumerate(request.sequence):
-            at = number - len(motions)  # the step that the arm is in
+            if isinstance(step, Attach | Detach):
+                resolved, scene = _without_own(resolved, step.object), changed_scene(own.kinematics, scene, state, step)
+            elif move := _as_move(step):
+                segment, grips = next(segments), items[number].grips
+                planner, trajectory = self._planners.named(move.group) if move.group else own, segment.trajectory
+                assert trajectory is not None
+                single = Request(
+                    dict(state),
+                    move.goal,
+                    tasks=move.tasks,
+                    scene=with_grips(scene, grips),
+                    parameters=segment.parameters.values(),
+                    joint_ranges={**request.joint_ranges, **move.joint_ranges},
+                )
+                alone = resolved._replace(planner=planner, request=single, grips=grips)
+                motions[number] = PlannedMotion(alone, trajectory, segment.through_times, _in_feedback(number, step))
+                state |= end_positions(trajectory)
+        return motions
+
+    def plan_rest(
+        self, resolved: ResolvedRequest, first: int, active: ActiveRequest, promised: Mapping[str, float]
+    ) -> tuple[ResolvedRequest, Result]:
+        """Plan the rest from where the robot is. The steps that are done become empty waits, to keep the numbers."""
+        step, *rest = resolved.request.sequence[first:]
+        steps = [*[Wait(0.0)] * first, replace(step, concurrent=False) if isinstance(step, Move) else step, *rest]
+        start, scene = (
+            self._admission.states.outside(()) | dict(promised),
+            resolved.within(self._admission.scenes.scene),
+        )
+        resolved = resolved.changed(start=start, scene=scene, sequence=steps, start_velocity=None)
+        return resolved, resolved.planner.plan(resolved.request, cancel=active.event, progress=active.note)
+
+    def execute(
+        self, lease: Lease, resolved: ResolvedRequest, plan: Result, motions: Mapping[int, PlannedMotion], first: int
+    ) -> Result:
+        """Return the plan with how it ended, and unless it succeeded at which `step`. The scene shows all before it.
+
+        The steps before `first` are done already. This may raise `RestOutdated`.
+        """
+        steps, active, number = resolved.request.sequence, lease.active, first
+        assert isinstance(resolved.request.start, dict)
+        state = dict(resolved.request.start)
+        self._services.look_for([step for step in steps if isinstance(step, Call)])
+        while number < len(steps):
+            step, stop = steps[number], None
             try:
                 active.check()
-                if not motions:
-                    active.show(_in_feedback(number, step), is_milestone=True)
+                active.show(_in_feedback(number, step), is_milestone=True)
                 if isinstance(step, Attach | Detach):
-                    resolved = self._change_scene(resolved, state, step)
-                    planned_scene = changed_scene(own.kinematics, planned_scene, state, step)
+                    self._change_scene(lease, resolved, state, step)
+                    resolved = _without_own(resolved, step.object)
                 elif isinstance(step, Wait):
                     self._wait(step.seconds, _in_feedback(number, step), active)
                 elif isinstance(step, Call):
                     self._call(step, active)
                 else:
-                    move, segment, grips = (
-                        step if isinstance(step, Move) else Move(step),
-                        next(segments),
-                        items[number].grips,
-                    )
-                    planner, trajectory = self._planners.named(move.group) if move.group else own, segment.trajectory
-                    assert trajectory is not None
-                    single = Request(
-                        dict(state),
-                        move.goal,
-                        tasks=move.tasks,
-                        scene=with_grips(planned_scene, grips),
-                        parameters=segment.parameters.values(),
-                        joint_ranges={**request.joint_ranges, **move.joint_ranges},
-                    )
-                    alone = resolved._replace(planner=planner, request=single, grips=grips)
-                    motions.append(PlannedMotion(alone, trajectory, segment.through_times, _in_feedback(number, step)))
-                    state.update(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
-                    if move.stop:
-                        run, motions = JoinedMotions(motions, active), []
-                        status, message, _ = self._monitor.execute(run, active, False)[0]
-                        if status != Status.SUCCESS:
-                            at += run.current
-                            raise Failure(status, message)
+                    commands = [{k: motions[k] for k in numbers} for numbers in _commands(steps, number)]
+                    stop, number = run_at_once(self._monitor, lease, commands), max(commands[-1])
+                    for command in commands:
+                        state |= end_positions(command[max(command)].trajectory)
             except Exception as error:
-                status, message = (result := failed(error)).status, result.message
+                stop = StepsStopped(number, number, error)
+            if stop is not None:
+                if isinstance(stop.error, PlanAgain):
+                    raise RestOutdated(stop.step, resolved)
+                status, message = (result := failed(stop.error)).status, result.message
                 if status == Status.INVALID_REQUEST:  # the request was good, but the scene has changed
                     status = Status.EXECUTION_FAILED
-                message = f"step {at} ({describe(request.sequence[at])}): {message}"
-                return replace(plan, status=status, message=message, step=at)
+                message = f"step {stop.culprit} ({describe(steps[stop.culprit])}): {message}"
+                return replace(plan, status=status, message=message, step=stop.step)
+            number += 1
         return replace(plan, message=f"the sequence is done, after {plan.message}")
 
     def _change_scene(
-        self, resolved: ResolvedRequest, state: Mapping[str, float], step: Attach | Detach
-    ) -> ResolvedRequest:
+        self, lease: Lease, resolved: ResolvedRequest, state: Mapping[str, float], step: Attach | Detach
+    ) -> None:
         """Attach or detach at the planned state, which the robot has arrived at and the next motion was checked from.
 
-        A part that came with the request is really in the hand now, so it moves to the node's scene for good.
+        Joints that the sequence does not move count as they are measured, once no other goal moves the link or object.
         """
-        own, kinematics = resolved.own_obstacles, resolved.planner.kinematics
-        part = [obstacle for obstacle in own if obstacle.name == step.object]
-        self._scenes.change(lambda scene: changed_scene(kinematics, joined(scene, part), state, step))
-        return resolved._replace(own_obstacles=tuple(each for each in own if each.name != step.object))
+        leases, scenes, kinematics = self._admission.leases, self._admission.scenes, resolved.planner.kinematics
+        part = [obstacle for obstacle in resolved.own_obstacles if obstacle.name == step.object]
+        things, now = (
+            (step.object, step.link) if isinstance(step, Attach) else (step.object,),
+            joined(scenes.scene, part),
+        )
+        others = leases.wait_until_still(
+            lease, [joint for name in things for joint in leases.whole.joints_moving(now, name)]
+        )
+        scenes.change(lambda scene: changed_scene(kinematics, joined(scene, part), {**state, **others}, step))
 
     def _wait(self, seconds: float, fields: Mapping[str, object], active: ActiveRequest) -> None:
         """Count on the node's clock, since what is waited for pauses with a simulator too."""
         began = self._now()
         while (waited := max(self._now() - began, 0.0)) < seconds:
             active.show({**fields, "progress": waited / seconds})
-            _pause(active)
+            active.pause()
 
     def _call(self, call: Call, active: ActiveRequest) -> None:
         """Call a service once. It is never repeated, since a request with no answer may still have been acted on."""
@@ -132,7 +191,7 @@ class SequenceRunner:
         def wait_on(why: str) -> None:
             if time.monotonic() > deadline:
                 raise Failure(Status.EXECUTION_FAILED, f"{why}, and call_timeout is {timeout:g} s")
-            _pause(active)
+            active.pause()
 
         while why := self._services.missing(call):
             wait_on(why)

@@ -18,6 +18,17 @@ class SupervisorTuning(NamedTuple):
     swept_samples: int = 100  # states besides a path's own points that its swept volume is made from
     swept_margin: float = 0.01  # metres that the robot may bulge out between two of those states
     swept_cells: int = 64  # along the longest side of the swept volume; raising it crops tighter. At most 124, for int8
+    arm_margin: float = (
+        0.01  # metres between two arms that move at once, for their tracking errors; nearer ones take turns
+    )
+    riding_margin: float = 1e-3  # metres, likewise, between anything and a group that rides on a moving one
+    moving_check_period: float = 0.04  # seconds between two checks of a path while only other goals' joints move
+    rest_time: float = 0.5  # seconds that an arm may stand without a goal before a goal that it is in is refused
+    servo_replan_period: float = 0.5  # seconds that a goal waits for a servo that has moved, before it is planned again
+    most_outdated_plans: int = 3  # in a row that are blocked when their turn comes, before the goal fails
+    box_travel: float = 0.2  # metres that a shape moves at most within one box of its swept volume, up to `most_boxes`
+    most_boxes: int = 16  # of one shape; more fit tighter, and slow the servo's steps
+    box_samples: int = 5  # states that each box is fitted to; more leave less chord error to add
 
 
 TUNING = SupervisorTuning()

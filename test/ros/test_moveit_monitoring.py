@@ -164,7 +164,7 @@ def test_goals_take_turns_and_a_cancel_or_a_stop_ends_their_wait(make_node):
 
     async def goal(name):
         try:
-            async with turns.taken(requests[name]):
+            async with turns.taken(requests[name], ["joint1"]):
                 events.append(f"{name} runs")
                 await ends[name]
         except Failure as error:

@@ -138,7 +138,7 @@ def test_validity_names_the_contact_and_judges_each_constraint(bench):
 
 def run(bench, message, **fields):
     given = ExecuteRequest(message, **fields)
-    here = bench.here(group=capabilities.planner_for(bench.context, given).group)
+    here = bench.here(group=capabilities.group_for(bench.context.groups(""), given))
     return capabilities.validated(here, given, [Controller("arm_controller", JOINTS)]).trajectory
 
 

@@ -49,6 +49,6 @@ def test_no_count_is_skipped_or_taken_back_however_the_readings_fall():
 
 def test_a_controller_that_takes_only_the_end_is_sent_no_goal_to_pass(planner):
     gripper = Controller("hand", ("gripper",), kind="GripperCommand")
-    monitor = PathMonitor(None, None, SimpleNamespace(wait_until_ready=lambda *_: [gripper]), None, None)
+    monitor = PathMonitor(None, SimpleNamespace(wait_until_ready=lambda *_: [gripper]), None, None)
     with pytest.raises(Failure, match="cannot pass one without a stop"):
-        monitor.execute(two_motions(active := ActiveRequest(), ResolvedRequest(planner, None)), active, False)
+        monitor.execute(None, two_motions(ActiveRequest(), ResolvedRequest(planner, None)), False)

@@ -60,5 +60,9 @@ class ControllerRanking:
         for prefix, client in self._managers.items():
             if client.service_is_ready():
                 self._ask(prefix, client)
+        return self.last_ranked()
+
+    def last_ranked(self) -> tuple[Controller, ...]:
+        """Return the same at once, by what the controller managers said last."""
         absent = {each.name for each in self._rivals if self._is_absent(each)}
         return active_first(self._controllers, self._named, self._is_active, absent)

@@ -1,6 +1,5 @@
 """What move_group's services and actions do, on the parts of the node. It needs no moveit_msgs."""
 
-import contextlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -41,6 +40,7 @@ from komo_ros.ros.moveit.records import (
     SceneChange,
     State,
     answer,
+    refused_as,
 )
 from komo_ros.ros.moveit.request import Planned, RequestScene, cartesian_path, plan, regions_of, request_scene
 from komo_ros.ros.moveit.robot_context import RobotContext, is_near
@@ -129,9 +129,9 @@ def _invalid_plan(message: str) -> MoveItError:
     return MoveItError(Code.INVALID_MOTION_PLAN, message)
 
 
-def planner_for(context: RobotContext, request: ExecuteRequest) -> Planner:
-    """Return the planner of the smallest group that has a trajectory's joints, or those that they mimic."""
-    robot, names = context.groups("").robot, request.trajectory.joint_names
+def group_for(default: Planner, request: ExecuteRequest) -> str | None:
+    """Return the smallest group that has a trajectory's joints, or those that they mimic. None is the whole robot."""
+    robot, names = default.robot, request.trajectory.joint_names
     if request.bases:
         raise _invalid_plan(f"a multi_dof_joint_trajectory is not supported, and this one moves '{request.bases[0]}'")
     sources = {j.name: j.mimic.source if j.mimic else j.name for j in robot.joints if j.kind != "fixed"}
@@ -140,9 +140,9 @@ def planner_for(context: RobotContext, request: ExecuteRequest) -> Planner:
     if not names or len(set(names)) < len(names):
         raise _invalid_plan("the trajectory must name one or more joints, and each once")
     wanted = {sources[name] for name in names}
-    groups = {"": context.groups("").joint_names, **robot.groups}
+    groups = {"": default.joint_names, **robot.groups}
     fitting = [name for name, joints in groups.items() if wanted <= set(joints)]
-    return context.groups(min(fitting, key=lambda name: len(groups[name]))) if fitting else context.whole
+    return min(fitting, key=lambda name: len(groups[name]), default=None)
 
 
 def _columns(here: RequestScene, message: Any, part: str) -> Array | None:
@@ -206,6 +206,11 @@ def from_the_robot(start: State, diff: SceneChange) -> tuple[State, SceneChange]
         return State(attached=[each for each in state.attached if each.change.operation != REMOVE], is_diff=True)
 
     return holding(start), diff._replace(state=holding(diff.state))
+
+
+def assuming(start: State, promised: Mapping[str, float]) -> State:
+    """Return the start of a motion to execute, with the joints of other goals where those will leave them."""
+    return start._replace(joints=to_messages.joint_state(promised)) if promised else start
 
 
 class MoveGroupContext:
@@ -307,27 +312,39 @@ class MoveGroupContext:
         self, query: PlanQuery, diff: SceneChange, active: ActiveRequest, *, executes: bool, replans: bool
     ) -> tuple[RequestScene, ExecutedPlan]:
         """Plan, and execute if asked."""
-        start, diff = from_the_robot(query.start, diff) if executes else (query.start, diff)
-        with self.parts.arbiter.reserved(active) if executes else contextlib.nullcontext():
-            here, planned = await self.parts.plans.run(lambda: self.plan(query, start, diff, active), active)
-            resolved, result, may_replan, first = planned
-            if not (executes and result.success):
-                return here, ExecutedPlan(result)
-            moved = await self.parts.arbiter.execute(resolved, result, active, replans=replans and may_replan)
-        self.parts.failures.note(here.planner, first, moved.result)
+        parts, tries = self.parts, list[tuple[RequestScene, Planned]]()
+        if not executes:
+            here, planned = await parts.plans.run(lambda: self.plan(query, query.start, diff, active), active)
+            return here, ExecutedPlan(planned.result)
+        start, diff = from_the_robot(query.start, diff)
+
+        def make_plan(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
+            here = self.request_scene(query.group, assuming(start, promised), diff)
+            tries[:] = [(here, planned := plan(here, query, active))]
+            self.show(here, *planned[:2])
+            return planned.resolved._replace(may_replan=planned.may_replan), planned.result
+
+        with refused_as(Code.INVALID_GROUP_NAME):
+            joints = parts.planners.joints_of(query.group)
+        with parts.arbiter.reserved(active, joints) as lease:
+            moved = await parts.arbiter.execute(lease, make_plan, replans=replans)
+        here, planned = tries[0]
+        parts.failures.note(here.planner, planned.first, moved.result)
         return here, moved
 
     async def execute(self, given: ExecuteRequest, active: ActiveRequest) -> ExecutedPlan:
-        """Wait for the trajectories that came before, and then validate one and run it."""
+        """Wait for the trajectories that came before for these joints, and then validate one and run it."""
+        parts, group = self.parts, group_for(self.parts.planners.default, given)
 
-        def validate() -> tuple[ResolvedRequest, Result]:
-            here = self.request_scene(planner_for(self.robot_context, given), State())
-            return here.resolved, validated(here, given, self.parts.controllers)
+        def validate(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
+            here = self.request_scene(self.robot_context.whole if group is None else group, assuming(State(), promised))
+            parts.last_planned = checked = here.resolved, validated(here, given, parts.controllers)
+            return checked
 
-        async with self.turns.taken(active):
-            with self.parts.arbiter.reserved(active):
-                self.parts.last_planned = resolved, result = await self.parts.plans.run(validate, active)
-                return await self.parts.arbiter.execute(resolved, result, active)
+        joints = self.robot.group_joints() if group is None else parts.planners.joints_of(group)
+        async with self.turns.taken(active, parts.arbiter.commanded(joints)):
+            with parts.arbiter.reserved(active, joints) as lease:
+                return await parts.arbiter.execute(lease, validate)
 
     def conclude(self, name: str, outcome: Result | ExecutedPlan | Exception, *, is_plan: bool) -> Answer:
         """Return the answer to a request, and log its message, for which clients may have no room."""

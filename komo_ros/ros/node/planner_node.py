@@ -33,6 +33,7 @@ from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.rviz.display import Display
 from komo_ros.ros.scene.monitor import first_scene
 from komo_ros.ros.tuning import TUNING
+from komo_ros.supervisor import reservations
 
 _CONTROL = "control_process"
 _LEVELS = {
@@ -132,6 +133,8 @@ class PlannerNode:
                 self._moveit.describe(robot)
             planner = Planner(robot, self._settings["group"] or None, self._settings.planning)
             controllers = self._settings.controllers(planner.robot)
+            if len(robot.groups) > 1:
+                reservations.warm_up(planner)
             scene = first_scene(self._settings, planner)
             points = cell_centers(np.zeros((1, 3)), 1.0)
             near_known(planner.world(), np.zeros(len(planner.joint_names)), points, 0.0)  # both are compiled now

@@ -1,7 +1,7 @@
 """From the node's own messages to a `Request`, on one snapshot of the scene and the state."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -110,6 +110,11 @@ def _kinds(message: Any) -> list[str]:
         "named_goal": message.named_goal,
     }
     return [name for name, value in kinds.items() if value]
+
+
+def has_goal(step: Any) -> bool:
+    """Return whether a Step moves the robot."""
+    return bool(_kinds(step))
 
 
 def goal(message: Any, read: PoseReader) -> Goal:
@@ -266,8 +271,8 @@ class RequestReader:
             joint_ranges=from_messages.joint_ranges(message.joint_ranges),
         )
 
-    def run_sequence(self, message: Any) -> ResolvedRequest:
-        """Read a RunSequence goal."""
+    def run_sequence(self, message: Any, moving: Collection[str] = ()) -> ResolvedRequest:
+        """Read a RunSequence goal. Its start need not say where the joints are that other goals are `moving`."""
         parameters = from_messages.parameters(message, "velocity_scaling", "acceleration_scaling", "deadline")
         resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
         parameters = self._settings.with_headroom(parameters)
@@ -278,7 +283,7 @@ class RequestReader:
         if warning := self._scenes.cloud_warning_for(grasped):
             resolved = resolved._replace(warnings=tuple(dict.fromkeys([*resolved.warnings, warning])))
         if message.execute and message.start.name:  # an attach may come before the motion that would notice
-            measured = self._states.positions()
+            measured = {name: value for name, value in self._states.positions().items() if name not in moving}
             for name, value in zip(message.start.name, message.start.position, strict=True):
                 if (offset := abs(measured.get(name, value) - value)) > self._settings["arrival_tolerance"]:
                     raise Failure(
@@ -289,7 +294,7 @@ class RequestReader:
 
     def execute(self, message: Any) -> tuple[ResolvedRequest, Trajectory]:
         """Read an Execute goal. Its request has the measured state and the scene."""
-        planner = self._planners.with_joints(message.trajectory.joint_names)
+        planner = self._planners.named(self._planners.group_with(message.trajectory.joint_names))
         trajectory = from_messages.trajectory(message.trajectory, planner.joint_names)
         resolved, _ = self._begin(planner, None, message.obstacles)
         return resolved.changed(parameters=from_messages.parameters(message)), trajectory

@@ -1,8 +1,9 @@
 """The node's own services and actions, for clients and RViz. Each request gets exactly one answer, whatever happens."""
 
 import contextlib
+import functools
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,10 @@ from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.runtime import ActionServer, Serve, offer_service
-from komo_ros.ros.node.requests import RequestReader
+from komo_ros.ros.node.requests import RequestReader, has_goal
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.tuning import TUNING
+from komo_ros.supervisor.arbiter import ExecutedPlan, MakePlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.interactive import RobotSnapshot
@@ -31,6 +33,10 @@ def _index(value: int | None) -> int:
     return -1 if value is None else value
 
 
+def _feedback(active: ActiveRequest) -> dict[str, Any]:
+    return {**active.progress._asdict(), "waiting_for": active.waiting_for}
+
+
 class Servers:
     """Callbacks run on the executor and only await; the work is done in worker threads."""
 
@@ -41,9 +47,10 @@ class Servers:
         self._offer(offer_service, SolveIK, "~/solve_ik", self._solve_ik, is_plan=False)
         self._offer(offer_service, CheckState, "~/check_state", self._check_state, is_plan=False)
         self._offer(offer_service, PlanTrajectory, "~/plan_trajectory", self._plan_trajectory)
-        self._offer(ActionServer, RunSequence, "~/run_sequence", self._run_sequence)
-        self.execute = self._offer(ActionServer, Execute, "~/execute", self._execute)  # RViz's menu calls it too
-        self._offer(ActionServer, MoveTo, "~/move_to", self._move_to)
+        action = functools.partial(ActionServer, feedback=_feedback)
+        self._offer(action, RunSequence, "~/run_sequence", self._run_sequence)
+        self.execute = self._offer(action, Execute, "~/execute", self._execute)  # RViz's menu calls it too
+        self._offer(action, MoveTo, "~/move_to", self._move_to)
 
     def _offer(
         self, server: Callable[..., object], kind: Any, name: str, fill: _Fill, *, is_plan: bool = True
@@ -66,24 +73,22 @@ class Servers:
         server(self._parts.process, self._parts.requests, kind, name, serve)
         return serve
 
-    async def _plan(
-        self, read: Callable[[Any], ResolvedRequest], message: Any, active: ActiveRequest, answer: Any
-    ) -> tuple[ResolvedRequest, Result]:
-        """Plan what `read` makes of a message, put the motions into the answer, and publish them."""
+    def _planner(self, read: Callable[[Mapping[str, float]], ResolvedRequest], active: ActiveRequest) -> MakePlan:
+        """Return what plans a request that has just come. `read` is given the joints that other goals move."""
+        came = [time.perf_counter()]
 
-        def work() -> tuple[ResolvedRequest, Result]:
+        def make_plan(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
             active.check()
-            began, resolved = time.perf_counter(), read(message)
-            before = {"queued": began - came, "request": time.perf_counter() - began}
+            began, resolved = time.perf_counter(), read(promised).assuming(promised)
+            before = {"queued": began - came.pop() if came else 0.0, "request": time.perf_counter() - began}
             result = resolved.warned(resolved.planner.plan(resolved.request, cancel=active.event, progress=active.note))
             total = sum(before.values()) + result.planning_time
             return resolved, replace(result, planning_time=total, phase_times={**before, **result.phase_times})
 
-        came = time.perf_counter()
-        resolved, result = await self._parts.plans.run(work, active)
-        active.check()
-        self._parts.last_planned, self._parts.last_result = (resolved, result), result
-        self._parts.failures.note(resolved.planner, resolved.request, result)
+        return make_plan
+
+    def _answer(self, resolved: ResolvedRequest, result: Result, answer: Any) -> list[tuple[Any, Any]]:
+        """Put a plan's motions into the answer. Return the trajectory and the report of each."""
         motions = result.segments if resolved.request.sequence else [result]
         stamp = self._node.get_clock().now().to_msg()
         trajectories = [to_messages.trajectory(motion.trajectory) for motion in motions]
@@ -98,15 +103,54 @@ class Servers:
                 answer.chosen = result.chosen
             if result.through_times:
                 answer.through_times = result.through_times
-        for trajectory, report in zip(trajectories, reports, strict=True):
+        return list(zip(trajectories, reports, strict=True))
+
+    def _publish(self, resolved: ResolvedRequest, result: Result, answer: Any) -> None:
+        """Put a plan's motions into the answer, and publish them."""
+        self._parts.last_planned, self._parts.last_result = (resolved, result), result
+        for trajectory, report in self._answer(resolved, result, answer):
             if result.success and self._parts.planned_topic.get_subscription_count():
                 self._parts.planned_topic.publish(trajectory)
             if self._reports.get_subscription_count():
                 self._reports.publish(report)
-        return resolved, result
+
+    async def _plan(self, read: Callable[[], ResolvedRequest], active: ActiveRequest, answer: Any) -> Result:
+        make_plan = self._planner(lambda _: read(), active)
+        resolved, result = await self._parts.plans.run(lambda: make_plan({}), active)
+        active.check()
+        self._parts.failures.note(resolved.planner, resolved.request, result)
+        self._publish(resolved, result, answer)
+        return result
+
+    async def _plan_and_execute(
+        self,
+        read: Callable[[Mapping[str, float]], ResolvedRequest],
+        groups: Sequence[str],
+        active: ActiveRequest,
+        answer: Any,
+        *,
+        replans: bool = False,
+    ) -> tuple[ResolvedRequest, ExecutedPlan]:
+        make_plan, plans = self._planner(read, active), list[Result]()
+
+        def published(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
+            plan = make_plan(promised)
+            active.check()
+            self._publish(*plan, answer)
+            plans[:] = [plan[1]]
+            return plan
+
+        with self._arbiter.reserved(active, self._parts.planners.joints_of(*groups)) as lease:
+            moved = await self._arbiter.execute(lease, published, replans=replans)
+        resolved = moved.resolved
+        assert resolved is not None
+        if moved.result.segments is not plans[0].segments:  # the rest of a sequence was planned again
+            self._answer(resolved, moved.result, answer)
+        self._parts.failures.note(resolved.planner, resolved.request, moved.result)
+        return resolved, moved
 
     async def _plan_trajectory(self, request: Any, active: ActiveRequest, response: Any) -> Result:
-        return (await self._plan(self.reader.plan_trajectory, request, active, response))[1]
+        return await self._plan(lambda: self.reader.plan_trajectory(request), active, response)
 
     async def _solve_ik(self, request: Any, active: ActiveRequest, response: Any) -> Result:
         def work() -> Result:
@@ -131,47 +175,50 @@ class Servers:
         return result
 
     async def _move_to(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
-        with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
-            resolved, plan = await self._plan(self.reader.move_to, goal, active, answer)
-            if not goal.execute:
-                return plan
-            result, _, replanned = await self._arbiter.execute(resolved, plan, active, replans=goal.replan)
-        if plan.success:
-            self._parts.failures.note(resolved.planner, resolved.request, result)
-        if replanned is not None:
-            answer.trajectory = to_messages.trajectory(replanned)
-            self._parts.last_planned = resolved, replace(plan, trajectory=replanned)
-        return result
+        if not goal.execute:
+            return await self._plan(lambda: self.reader.move_to(goal), active, answer)
+        resolved, moved = await self._plan_and_execute(
+            lambda _: self.reader.move_to(goal), [goal.group], active, answer, replans=goal.replan
+        )
+        if moved.replanned is not None:
+            answer.trajectory = to_messages.trajectory(moved.replanned)
+            self._parts.last_planned = (
+                resolved,
+                replace(moved.result, status=Status.SUCCESS, trajectory=moved.replanned),
+            )
+        return moved.result
 
     async def _run_sequence(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
-        with self._arbiter.reserved(active) if goal.execute else contextlib.nullcontext():
-            resolved, result = await self._plan(self.reader.run_sequence, goal, active, answer)
-            if goal.execute and result.success:
-                result = await self._arbiter.execute_sequence(resolved, result, active)
-                answer.step = _index(result.step)
-                self._parts.failures.note(resolved.planner, resolved.request, result)
-        return result
+        read = functools.partial(self.reader.run_sequence, goal)
+        if not goal.execute:
+            return await self._plan(read, active, answer)
+        known = {"", *self._parts.planners.default.robot.groups}  # the plan refuses any other, and names its step
+        groups = [step.group or goal.group for step in goal.sequence if has_goal(step) and step.group in known]
+        _, moved = await self._plan_and_execute(read, groups or [goal.group], active, answer)
+        answer.step = _index(moved.result.step)
+        return moved.result
 
     async def _execute(self, goal: Any, active: ActiveRequest, answer: Any) -> Result:
-        def validate() -> tuple[ResolvedRequest, Result]:
+        def validate(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
             active.enter("validate")
             resolved, trajectory = self.reader.execute(goal)
-            request = resolved.request
+            request = (resolved := resolved.assuming(promised)).request
             assert isinstance(request.start, dict)
             locked = {name: value for name, value in request.start.items() if name not in trajectory.joint_names}
             result = resolved.planner.validate(trajectory, request.scene, locked, parameters=request.parameters)
             if result.success:
                 result = replace(result, message=f"a stored motion of {trajectory.duration:.3g} s")
-            return resolved, resolved.warned(result)
+            result = resolved.warned(result)
+            self._parts.last_planned, self._parts.last_result = (resolved, result), result
+            return resolved, result
 
-        with self._arbiter.reserved(active):
-            self._parts.last_planned = resolved, result = await self._parts.plans.run(validate, active)
-            self._parts.last_result = result
-            return (await self._arbiter.execute(resolved, result, active)).result
+        group = self._parts.planners.group_with(goal.trajectory.joint_names)
+        with self._arbiter.reserved(active, self._parts.planners.joints_of(group)) as lease:
+            return (await self._arbiter.execute(lease, validate)).result
 
 
 class NodeBackend:
-    """The node as a `RobotBackend`, for RViz. A plan from the menu is validated again, and runs alone, as any other."""
+    """The node as a `RobotBackend`, for RViz. A plan from the menu is validated again, and runs as any other."""
 
     def __init__(self, parts: NodeParts, servers: Servers) -> None:
         self._parts, self._servers = parts, servers
