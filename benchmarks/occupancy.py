@@ -41,7 +41,7 @@ def cpu_seconds(process):
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
-def measure(name, link, T_link_camera, clouds):
+def measure(name, link, T_link_camera, known, clouds):
     camera, random = DepthCamera(640, 480), np.random.default_rng(0)
     planner, things = komo.Planner(komo.load_problems(komo.DEMO_FILE).robot, "arm"), unknown_things() + solids(TABLE)
     states = np.linspace(LEFT, RIGHT, POSES)
@@ -57,7 +57,8 @@ def measure(name, link, T_link_camera, clouds):
         )
         pose, times = komo.Pose.from_matrix(T_link_camera), []
         rig.update(
-            add=[obstacle(TABLE)], markers=[NamedPose(name="eye", pose=at(pose.position, link, pose.orientation))]
+            add=list(map(obstacle, known)),
+            markers=[NamedPose(name="eye", pose=at(pose.position, link, pose.orientation))],
         )
         measured.name.append("gripper")
         measured.position.append(0.0)
@@ -88,5 +89,9 @@ if __name__ == "__main__":
     parser.add_argument("--clouds", type=int, default=100)
     clouds = parser.parse_args().clouds
     print("| camera | cells at the end | mean CPU time (ms) | most (ms) |\n| --- | --- | --- | --- |")
-    measure("fixed, with the arm and the room in view", "base", looking((1.7, 0.6, 1.1), (0.1, 0, 0.2)), clouds)
-    measure("on the wrist, with the fingers in view", "tool", looking((0.06, 0, -0.08), (-0.2, 0, 0.5)), clouds)
+    measure(
+        "fixed, with the arm and the room in view", "base", looking((1.7, 0.6, 1.1), (0.1, 0, 0.2)), [TABLE], clouds
+    )
+    measure(
+        "on the wrist, over a table that is not known", "tool", looking((0.06, 0, -0.08), (-0.2, 0, 0.5)), [], clouds
+    )

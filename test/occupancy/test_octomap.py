@@ -97,6 +97,8 @@ def grid_of(count, level):
         (lambda: binary(grid_of(26, 2)), binary, "too many occupied cells"),
         (lambda: full(grid_of(22, 3)), full, "too many large occupied leaves"),
         (lambda: b"\x03\x00" * 100_000 + b"\x02\x00", binary, "deeper than 16"),
+        (lambda: binary({0: tree_of([((0, 0, 0), 0, True)])}), binary, "deeper than 16"),
+        (lambda: full({0: tree_of([((0, 0, 0), 0, True)])}), full, "deeper than 16"),
         (lambda: b"\xff" * 200_000, binary, "cut short"),
         (lambda: full(True) * 2, full, "after the end"),
         (lambda: bytes(7), full, "not whole nodes"),

@@ -15,9 +15,9 @@ from std_srvs.srv import Empty
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
-from komo_ros.files.sensors import CLOUDS, IMAGES
+from komo_ros.files.sensors import CLOUDS, IMAGES, Sensor
 from komo_ros.occupancy.grid import MAP
-from komo_ros.ros.scene.cameras import image_points
+from komo_ros.ros.scene.cameras import Camera, image_points
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.camera import DepthCamera, arm_at, looking, solids
@@ -240,6 +240,14 @@ def test_depth_images_count_too(cell):
         setattr(image := depth_image(depths, "16UC1")[0], field, value)
         with pytest.raises(komo.InvalidInput):
             image_points(image, info, 0.0)
+
+
+def test_a_camera_keeps_to_its_rate_and_subsampling(cell):
+    node, offered, sensor = cell.rig.client.node, [], Sensor("slow", "/slow", subsample=4, max_rate=1e-4)
+    camera = wait(node.executor.create_task(Camera, node, sensor, lambda own: offered.append(own.take()[1])))
+    topic = cell.rig.client.publisher(PointCloud2, "/slow")
+    until(lambda: topic.publish(cell.cloud([])) or camera.clouds.received > 2)
+    assert [each.shape for each in offered] == [(CAMERA.height // 4, CAMERA.width // 4, 3)]
 
 
 def test_the_first_cloud_of_an_obstacle_stops_a_running_motion(domain, planner):
