@@ -125,7 +125,7 @@ class Arbiter:
             lease.active.enter("execute")
             with contextlib.suppress(PlanAgain):
                 if plan.resolved.request.sequence:
-                    return ExecutedPlan(self._run_sequence(lease, plan), resolved=plan.resolved)
+                    return ExecutedPlan(*self._run_sequence(lease, plan), resolved=plan.resolved)
                 return self._run_motion(lease, plan, replans)
             plan = self._plan(lease, make_plan)
         return ExecutedPlan(plan.result, resolved=plan.resolved)
@@ -137,7 +137,7 @@ class Arbiter:
             message += ", on a path that was replanned on the way" if replanned else f", after {plan.result.message}"
         return ExecutedPlan(replace(plan.result, status=status, message=message), reason, replanned, plan.resolved)
 
-    def _run_sequence(self, lease: Lease, plan: _Plan) -> Result:
+    def _run_sequence(self, lease: Lease, plan: _Plan) -> tuple[Result, StopReason | None]:
         """Run a sequence, and plan its rest again whenever that is out of date. The result has all that was run."""
         result, first = plan.result, 0
         while True:
@@ -155,6 +155,6 @@ class Arbiter:
                 plan = plan._replace(result=failed(error))
             if not plan.result.success:
                 message = f"before step {first}, another group's motion called for a new plan: {plan.result.message}"
-                return replace(result, status=plan.result.status, message=message, step=first)
+                return replace(result, status=plan.result.status, message=message, step=first), None
             lease.active.enter("execute")
             result = replace(result, segments=(*done, *plan.result.segments))

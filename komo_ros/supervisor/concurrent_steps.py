@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 from komo_ros.common.errors import Failure, Status
+from komo_ros.execution.stop import StopReason
 from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
 from komo_ros.supervisor.leases import Lease, PlanAgain
 from komo_ros.supervisor.path_monitor import PathMonitor
@@ -21,6 +22,7 @@ class StepsStopped(NamedTuple):
     step: int
     culprit: int
     error: Exception
+    reason: StopReason | None = None  # if a motion was stopped
 
 
 class _StepRequest(ActiveRequest):
@@ -40,12 +42,13 @@ class _StepRequest(ActiveRequest):
 
 
 def _run(monitor: PathMonitor, lease: Lease, run: JoinedMotions, numbers: Sequence[int]) -> StepsStopped | None:
+    reason = None
     try:
-        status, message, _ = monitor.execute(lease, run, False)[0]
+        status, message, reason = monitor.execute(lease, run, False)[0]
         if status != Status.SUCCESS:
             raise Failure(status, message)
     except Exception as error:
-        return StepsStopped(numbers[run.current], numbers[run.current], error.with_traceback(None))
+        return StepsStopped(numbers[run.current], numbers[run.current], error.with_traceback(None), reason)
     return None
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from komo_ros.common.errors import Failure, Status
+from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.request import Attach, Call, Detach, Move, Request, Result, Step, Wait, failed
 from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
 from komo_ros.supervisor.admission import Admission
@@ -120,10 +121,10 @@ class SequenceRunner:
 
     def execute(
         self, lease: Lease, resolved: ResolvedRequest, plan: Result, motions: Mapping[int, PlannedMotion], first: int
-    ) -> Result:
-        """Return the plan with how it ended, and unless it succeeded at which `step`. The scene shows all before it.
+    ) -> tuple[Result, StopReason | None]:
+        """Return the plan with how it ended, and unless it succeeded at which `step`, and why a motion was stopped.
 
-        The steps before `first` are done already. This may raise `RestOutdated`.
+        The scene shows all steps before that one. Those before `first` are done already. This may raise `RestOutdated`.
         """
         steps, active, number = resolved.request.sequence, lease.active, first
         assert isinstance(resolved.request.start, dict)
@@ -155,9 +156,9 @@ class SequenceRunner:
                 if status == Status.INVALID_REQUEST:  # the request was good, but the scene has changed
                     status = Status.EXECUTION_FAILED
                 message = f"step {stop.culprit} ({describe(steps[stop.culprit])}): {message}"
-                return replace(plan, status=status, message=message, step=stop.step)
+                return replace(plan, status=status, message=message, step=stop.step), stop.reason
             number += 1
-        return replace(plan, message=f"the sequence is done, after {plan.message}")
+        return replace(plan, message=f"the sequence is done, after {plan.message}"), None
 
     def _change_scene(
         self, lease: Lease, resolved: ResolvedRequest, state: Mapping[str, float], step: Attach | Detach

@@ -15,8 +15,10 @@ from komo_ros.ros.moveit.records import (
     MoveItError,
     SceneChange,
     State,
+    answer,
 )
-from komo_ros.ros.moveit.task_solution import Rehearsal, SubTrajectory, revalidated
+from komo_ros.ros.moveit.task_solution import Rehearsal, SubTrajectory, ending
+from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT, RIGHT
@@ -40,7 +42,7 @@ def holding(name, **fields):
 
 
 def rehearsed(bench, *parts):
-    rehearsal = Rehearsal(bench.context, (bench.scene, bench.extras), bench.measured, CONTROLLERS, 0.01)
+    rehearsal = Rehearsal(bench.context, (bench.scene, bench.extras), CONTROLLERS, 0.01)
     return rehearsal.validated(parts, ActiveRequest())
 
 
@@ -95,10 +97,8 @@ def test_a_bad_part_refuses_the_whole_solution(bench, second, code, words):
     assert found == code and message.startswith("part 1") and words in message, message
 
 
-def test_a_part_that_the_scene_has_blocked_since_does_not_start(bench):
+def test_a_part_that_the_scene_has_blocked_since_has_its_own_code(bench):
     (valid,) = rehearsed(bench, part(LEFT, RIGHT))
-    assert revalidated(bench.here(), valid.trajectory).trajectory is valid.trajectory
     bench.apply(thing("wall", bench.tool(MIDDLE)[:3, 3]))
-    with pytest.raises(MoveItError, match="'wall'") as raised:
-        revalidated(bench.here(), valid.trajectory)
-    assert raised.value.code == Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE
+    code, result = answer(ending(4, ExecutedPlan(bench.planner.validate(valid.trajectory, bench.scene))))
+    assert code == Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE and result.message.startswith("part 4")

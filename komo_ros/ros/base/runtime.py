@@ -307,6 +307,8 @@ class ActionServer:
         with self._feedback_lock:
             for motion in goal.active.take_motions():
                 known = {**self._feedback_of(goal.active), **motion}
+                if known.keys().isdisjoint(fields):  # this action's feedback tells only of milestones
+                    continue
                 feedback = self._kind.Feedback(**{name: known[name] for name in fields if name in known})
                 self._feedback.publish(self._kind.Impl.FeedbackMessage(goal_id=goal.info.goal_id, feedback=feedback))
 

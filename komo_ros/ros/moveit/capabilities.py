@@ -249,13 +249,17 @@ class MoveGroupContext:
     def _extras(self) -> SceneExtras:
         return self._scenes.extras or SceneExtras()
 
-    def request_scene(self, group: str | Planner, start: State, diff: SceneChange | None = None) -> RequestScene:
-        """Return what a request starts from."""
-        planner = self.robot_context.planner(group) if isinstance(group, str) else group
+    def snapshot(self) -> tuple[Scene, SceneExtras]:
+        """Return the scene with all that clients have sent so far, and with the robot's root where it is now."""
         self.catch_up()
         if self._root_has_moved(waits=True):
             self.change(SceneChange())
-        return request_scene(self.robot_context, planner, (self._scenes.snapshot(), self._extras), start, diff)
+        return self._scenes.snapshot(), self._extras
+
+    def request_scene(self, group: str | Planner, start: State, diff: SceneChange | None = None) -> RequestScene:
+        """Return what a request starts from."""
+        planner = self.robot_context.planner(group) if isinstance(group, str) else group
+        return request_scene(self.robot_context, planner, self.snapshot(), start, diff)
 
     def validity(self, group: str, state: State, constraints: Constraints) -> Validity:
         """Check a state. No group means the whole robot."""

@@ -3,20 +3,22 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from komo_ros.collision.scene import Marker
+from komo_ros.collision.scene import Marker, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, Status
 from komo_ros.planning.base.request import MOST_STEPS, JointGoal, PoseGoal, Request, Result, amended
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.sequences.region_move import RegionMove
 from komo_ros.ros.base import to_messages
-from komo_ros.ros.moveit.records import Code, MoveItError, PlanQuery, State
+from komo_ros.ros.moveit.capabilities import MoveGroupContext, assuming, from_the_robot
+from komo_ros.ros.moveit.records import Code, MoveItError, PlanQuery, SceneChange, State, refused_as
 from komo_ros.ros.moveit.request import RequestScene, requests_for
 from komo_ros.ros.moveit.robot_context import RobotContext
+from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.trajectory.trajectory import Trajectory, followed_by
 
@@ -127,10 +129,13 @@ def resolved_sequence(
     _require_apart(scenes, steps)
     here = next((each for each in scenes if not each.planner.group), scenes[0])  # a step can name any other group
     seconds = sum(here.planner.parameters.updated(step.request.parameters, "step").deadline for step in steps)
-    scene, parameters = here.resolved.request.scene, {"deadline": min(seconds, _LONGEST_DEADLINE)}
-    scene = replace(scene, markers=[*scene.markers, *markers]) if markers else scene
-    request = Request(here.start, sequence=steps, scene=scene, parameters=parameters)
-    return here, here.resolved._replace(request=request, warnings=tuple(warnings))
+
+    def marked(scene: Scene) -> Scene:
+        return replace(scene, markers=[*scene.markers, *markers]) if markers else scene
+
+    resolved, parameters = here.resolved, {"deadline": min(seconds, _LONGEST_DEADLINE)}
+    request = Request(here.start, sequence=steps, scene=marked(resolved.request.scene), parameters=parameters)
+    return here, resolved._replace(request=request, warnings=(*warnings,), view=lambda now: marked(resolved.view(now)))
 
 
 def plan_items(resolved: ResolvedRequest, active: ActiveRequest) -> Result:
@@ -150,3 +155,42 @@ def by_group(result: Result) -> list[Trajectory]:
     """Return one trajectory for all motions of a group in a row."""
     motions = (segment.trajectory for segment in result.segments if segment.trajectory)
     return [functools.reduce(followed_by, run) for _, run in itertools.groupby(motions, lambda each: each.joint_names)]
+
+
+async def serve_sequence(
+    context: MoveGroupContext,
+    items: Sequence[MotionItem],
+    diff: SceneChange,
+    active: ActiveRequest,
+    *,
+    executes: bool,
+) -> tuple[RequestScene | None, ExecutedPlan]:
+    """Plan all items, and if asked execute them, after the goals that came before for the same joints."""
+    if not items:
+        return None, ExecutedPlan(Result(status=Status.SUCCESS, message="the sequence has no item"))
+    parts, robot, tries = context.parts, context.robot_context, list[tuple[RequestScene, ResolvedRequest]]()
+
+    def make_plan(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
+        start, own = sequence_start(robot, items), diff
+        if executes:
+            start, own = from_the_robot(start, diff)
+        start = assuming(start, promised)
+        here, resolved = resolved_sequence(robot, items, lambda planner: context.request_scene(planner, start, own))
+        tries[:] = [(here, resolved)]
+        parts.last_planned = resolved, (result := plan_items(resolved, active))
+        if result.success:
+            context.display(here, by_group(result))
+        return resolved, result
+
+    if executes:
+        with refused_as(Code.INVALID_GROUP_NAME):
+            joints = parts.planners.joints_of(*{item.query.group for item in items})
+        async with context.turns.taken(active, parts.arbiter.commanded(joints)):
+            with parts.arbiter.reserved(active, joints) as lease:
+                moved = await parts.arbiter.execute(lease, make_plan)
+    else:
+        moved = ExecutedPlan((await parts.plans.run(lambda: make_plan({}), active))[1])
+    here, resolved = tries[0]
+    parts.failures.note(resolved.planner, resolved.request, moved.result)
+    require_planned(moved.result)
+    return here, moved

@@ -1,12 +1,13 @@
 """move_group's services and actions for motions, single states and planners. This needs moveit_msgs."""
 
 import functools
+import importlib.util
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import moveit_msgs.msg as moveit
 from moveit_msgs import srv
-from moveit_msgs.action import ExecuteTrajectory, MoveGroup
+from moveit_msgs.action import ExecuteTrajectory, MoveGroup, MoveGroupSequence
 
 from komo_ros.common.errors import Status
 from komo_ros.planning.base.request import Result
@@ -34,18 +35,26 @@ from komo_ros.ros.moveit.listing import all_joints
 from komo_ros.ros.moveit.planner_servers import PlannerServers
 from komo_ros.ros.moveit.request import RequestScene
 from komo_ros.ros.moveit.scene_servers import offer_scene
+from komo_ros.ros.moveit.sequences import MotionItem, by_group, serve_sequence
+from komo_ros.ros.moveit.task_solution import SubTrajectory, execute_solution
 from komo_ros.ros.parts import NodeParts
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest
 from komo_ros.trajectory.trajectory import Trajectory
 
+_TASK_MESSAGES = "moveit_task_constructor_msgs"
 # How an action's goal has ended. Any other code aborts it.
 _ENDINGS = {records.Code.SUCCESS: Status.SUCCESS, records.Code.PREEMPTED: Status.CANCELLED}
 _action = functools.partial(
     ActionServer,
-    status=lambda result: _ENDINGS.get(result.error_code.val),
+    status=lambda result: _ENDINGS.get(_response_of(result).error_code.val),
     feedback=lambda active: {"state": records.feedback_state(active.progress.phase)},
 )
+
+
+def _response_of(answer: Any) -> Any:
+    """Return the part of an answer that has its error code."""
+    return getattr(answer, "motion_plan_response", getattr(answer, "response", answer))
 
 
 class MotionServers:
@@ -61,6 +70,11 @@ class MotionServers:
         self._offer_service(srv.GetStateValidity, "check_state_validity", self._validity, queries)
         self._offer(_action, ExecuteTrajectory, "execute_trajectory", self._execute, is_plan=True)
         self._offer(_action, MoveGroup, "move_action", self._move, is_plan=True)
+        self._offer(_action, MoveGroupSequence, "sequence_move_group", self._sequence, is_plan=True)
+        self._offer(offer_service, srv.GetMotionSequence, "plan_sequence_path", self._sequence, is_plan=True)
+        if importlib.util.find_spec(_TASK_MESSAGES):
+            kind = importlib.import_module(f"{_TASK_MESSAGES}.action").ExecuteTaskSolution
+            self._offer(_action, kind, "execute_task_solution", self._solution, is_plan=True)
 
     def _offer(self, server: Callable[..., object], kind: Any, name: str, fill: Serve, *, is_plan: bool) -> None:
         async def serve(message: Any, active: ActiveRequest, answer: Any) -> Any:
@@ -70,7 +84,7 @@ class MotionServers:
                 outcome, answer = error, type(answer)()  # a cancelled worker may still be writing to the first
             active.enter(records.ENDED)
             concluded = self._context.conclude(name, outcome, is_plan=is_plan)
-            if hasattr(holder := getattr(answer, "motion_plan_response", answer), "error_code"):
+            if hasattr(holder := _response_of(answer), "error_code"):
                 holder.error_code = write_code(concluded)
             return answer
 
@@ -139,6 +153,26 @@ class MotionServers:
         executed = (moved.replanned or result.trajectory) if executes and result.success else None
         answer.executed_trajectory = write_trajectory(executed, self._frame)
         return moved
+
+    async def _sequence(self, goal: Any, active: ActiveRequest, answer: Any) -> ExecutedPlan:
+        items = [MotionItem(read_plan_query(item.req), item.blend_radius) for item in goal.request.items]
+        options = getattr(goal, "planning_options", None) or moveit.PlanningOptions(plan_only=True)
+        diff, response = read_scene(options.planning_scene_diff), answer.response
+        here, moved = await serve_sequence(self._context, items, diff, active, executes=not options.plan_only)
+        if here is not None:
+            response.sequence_start, response.planning_time = write_start(here), moved.result.planning_time
+            response.planned_trajectories = [write_trajectory(each, self._frame) for each in by_group(moved.result)]
+        return moved
+
+    async def _solution(self, goal: Any, active: ActiveRequest, answer: Any) -> ExecutedPlan:
+        parts = [
+            SubTrajectory(
+                read_execute_request(part)._replace(controllers=part.execution_info.controller_names),
+                read_scene(part.scene_diff),
+            )
+            for part in goal.solution.sub_trajectory
+        ]
+        return await execute_solution(self._context, parts, active)
 
 
 def _offer_display(context: MoveGroupContext) -> None:
