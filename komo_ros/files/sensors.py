@@ -69,7 +69,7 @@ def load_sensors(path: Path) -> Sensors:
     document = checks.mapping(read_document(path, "last") or {}, str(path))
     while len(document) == 1 and "sensors" not in document and isinstance(inner := next(iter(document.values())), dict):
         document = inner  # as in a ROS parameter file
-    sensors, notes = [], []
+    sensors, notes = list[Sensor](), list[str]()
     with checks.prefixed(str(path)):
         if not isinstance(listed := document.get("sensors") or [], list):
             raise InvalidInput("sensors must be a list of names")

@@ -97,7 +97,7 @@ class SceneServer:
         for note in listed.notes:
             self._logger.warning(note)
         if listed.sensors and listed.frame not in ("", root := planner.robot.links[0].name):
-            self._logger.warning(f"the map is kept in '{root}', and is wrong if that moves in '{listed.frame}'")
+            self._logger.warning(f"octomap_frame is not used: the map is fixed to '{root}' or its virtual joint")
 
     def offer_clearing(self, name: str) -> None:
         """Offer a service that empties the map, in its turn among the updates."""
@@ -330,8 +330,8 @@ class SceneServer:
             scene = self._commit(self.scene, changed)
             seen = SelfFilter(self._planner, changed.memory.resolution, scan.padding, state, sample)
             self._filters = self._filters | {sensor: seen}
-        for obstacle in (each for each in scene.obstacles if each.name == MAP):
-            prepared(obstacle.shape)  # or a large map would start more trees than are finished
+        for cells in (o.shape for o in scene.obstacles if o.name == MAP and isinstance(o.shape, PointCloud)):
+            prepared(cells)  # or a large map would start more trees than are finished
         return seen
 
     def _look_beside_robot(self, sensor: str, seen: SelfFilter) -> None:
