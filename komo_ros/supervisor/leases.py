@@ -23,6 +23,10 @@ from komo_ros.supervisor.reservations import Reservation, WholeRobot
 from komo_ros.supervisor.tuning import TUNING
 
 
+class JointsInUse(Failure):
+    """Another request has a joint or a controller that this one needs."""
+
+
 class StateSource(Protocol):
     """The measured joints."""
 
@@ -123,7 +127,7 @@ class Leases:
         )
         with self.lock:
             if why := self._why_busy(joints):
-                raise Failure(Status.BUSY, why)
+                raise JointsInUse(Status.BUSY, why)
             self.queue, self.version = (*self.queue, lease), self.version + 1
         try:
             yield lease

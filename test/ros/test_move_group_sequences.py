@@ -179,7 +179,7 @@ def test_a_solution_picks_and_places_and_nothing_moves_if_a_later_part_is_invali
 def test_a_running_solution_refuses_a_second_and_ends_at_a_cancel_or_a_blocked_part(rig, cell, solution, planner):
     handle, result, heard = solution(part(LEFT, RIGHT, seconds=30), part(RIGHT, LEFT))
     until(lambda: arm_at(cell)[0] > LEFT[0] + 0.02)
-    assert wait(solution(part(LEFT, RIGHT))[1]).result.error_code.val == Code.FAILURE
+    assert wait(solution(part(LEFT, RIGHT))[1]).result.error_code.val == Code.CONTROL_FAILED
     rig.client.node.executor.create_task(handle.cancel_goal_async)
     assert wait(result).result.error_code.val == Code.PREEMPTED and not heard
     expect(rig.move(joint_goal=state(LEFT), execute=True))

@@ -4,8 +4,9 @@ import pytest
 
 from komo_ros import Result, Status
 from komo_ros.execution.stop import StopReason
-from komo_ros.ros.moveit.records import Code, answer
+from komo_ros.ros.moveit.records import ENDED, Code, answer, feedback_state
 from komo_ros.supervisor.arbiter import ExecutedPlan
+from komo_ros.supervisor.leases import JointsInUse
 
 
 @pytest.mark.parametrize(
@@ -17,3 +18,8 @@ from komo_ros.supervisor.arbiter import ExecutedPlan
 )
 def test_the_code_follows_the_reason(reason, message, code):
     assert answer(ExecutedPlan(Result(status=Status.EXECUTION_FAILED, message=message), reason)).code == code
+
+
+def test_a_goal_whose_joints_are_in_use_fails_as_in_moveit_and_feedback_ends_idle():
+    assert answer(JointsInUse(Status.BUSY, "another goal is executing")).code == Code.CONTROL_FAILED
+    assert [feedback_state(phase) for phase in ("seed", "execute", ENDED)] == ["PLANNING", "MONITOR", "IDLE"]

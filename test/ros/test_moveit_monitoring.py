@@ -18,7 +18,7 @@ from komo_ros.ros.moveit.monitored_scene import MonitoredScene, SceneDiffs
 from komo_ros.ros.moveit.objects import inverse
 from komo_ros.ros.moveit.records import ADD, MOVE, REMOVE, AttachedObject, Change, Matrix, Shapes, State
 from komo_ros.ros.moveit.startup import SemanticTopic
-from komo_ros.ros.moveit.turns import Turns
+from komo_ros.ros.moveit.turns import Turns, with_carried
 from komo_ros.ros.scene.update import CLOUD
 from komo_ros.supervisor.request import ActiveRequest
 
@@ -188,3 +188,13 @@ def test_goals_take_turns_and_a_cancel_or_a_stop_ends_their_wait(make_node):
     assert after(lambda: turns.cancel_all("stop")) == ["d CANCELLED"] and requests["b"].event.is_set()
     assert after(send("f")) == [] and after(lambda: ends["b"].set_result(None)) == ["f runs"]
     after(lambda: ends["f"].set_result(None))
+
+
+def test_a_gripper_s_goal_waits_for_its_arm_s_and_that_of_another_arm_does_not():
+    def joint(name, parent):
+        ends = f'<parent link="{parent}"/><child link="{name}"/>'
+        return f'<link name="{name}"/><joint name="{name}" type="continuous">{ends}</joint>'
+
+    tree = {"torso": "floor", "left": "torso", "right": "torso", "wrist": "left", "finger": "wrist"}
+    robot = komo.load_robot(f'<robot name="r"><link name="floor"/>{"".join(map(joint, tree, tree.values()))}</robot>')
+    assert with_carried(robot, ["left"]) == {"left", "wrist", "finger"} and with_carried(robot, ["right"]) == {"right"}

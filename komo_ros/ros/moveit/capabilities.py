@@ -1,7 +1,8 @@
 """What move_group's services and actions do, on the parts of the node. It needs no moveit_msgs."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ from komo_ros.ros.moveit.records import (
 )
 from komo_ros.ros.moveit.request import Planned, RequestScene, cartesian_path, plan, regions_of, request_scene
 from komo_ros.ros.moveit.robot_context import RobotContext, is_near
-from komo_ros.ros.moveit.turns import Turns
+from komo_ros.ros.moveit.turns import Turns, with_carried
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.arbiter import ExecutedPlan
@@ -193,6 +194,8 @@ def validated(here: RequestScene, request: ExecuteRequest, controllers: Sequence
     if result.status == Status.NO_SOLUTION:
         raise _invalid_plan(f"the trajectory is not valid: {result.message}")
     message = f"a stored motion of {motion.duration:.3g} s"
+    if any(request.trajectory.points[-1].effort):  # which MoveIt would send to a gripper
+        message += ", whose efforts are not sent; a gripper gets the max_effort of the controllers' file"
     return replace(result, trajectory=motion, message=message) if result.success else result
 
 
@@ -336,17 +339,21 @@ class MoveGroupContext:
         parts.failures.note(here.planner, planned.first, moved.result)
         return here, moved
 
+    def in_turn(self, active: ActiveRequest, joints: Collection[str]) -> AbstractAsyncContextManager[None]:
+        """Wait for the earlier goals that share these joints or their controllers, carry them, or ride on them."""
+        return self.turns.taken(active, with_carried(self.robot, self.parts.arbiter.commanded(joints)))
+
     async def execute(self, given: ExecuteRequest, active: ActiveRequest) -> ExecutedPlan:
         """Wait for the trajectories that came before for these joints, and then validate one and run it."""
         parts, group = self.parts, group_for(self.parts.planners.default, given)
 
         def validate(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
             here = self.request_scene(self.robot_context.whole if group is None else group, assuming(State(), promised))
-            parts.last_planned = checked = here.resolved, validated(here, given, parts.controllers)
+            parts.last_planned = checked = here.resolved, validated(here, given, parts.ranking.ranked())
             return checked
 
         joints = self.robot.group_joints() if group is None else parts.planners.joints_of(group)
-        async with self.turns.taken(active, parts.arbiter.commanded(joints)):
+        async with self.in_turn(active, joints):
             with parts.arbiter.reserved(active, joints) as lease:
                 return await parts.arbiter.execute(lease, validate)
 

@@ -14,6 +14,7 @@ from komo_ros.planning.base.parameters import DECLARATIONS, Parameters
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason
 from komo_ros.supervisor.arbiter import ExecutedPlan
+from komo_ros.supervisor.leases import JointsInUse
 
 ADD, REMOVE, APPEND, MOVE = range(4)  # the operations on an object
 ENDED = "ended"  # the phase of a request that has its answer
@@ -281,6 +282,8 @@ def answer(outcome: Result | ExecutedPlan | Exception) -> Answer:
             return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, outcome.result)
         outcome = outcome.result
     result = outcome if isinstance(outcome, Result) else failed(outcome)
+    if isinstance(outcome, JointsInUse):
+        return Answer(Code.CONTROL_FAILED, result)
     if isinstance(outcome, ConstraintError):
         return Answer(_OF_CONSTRAINTS[outcome.reason], result)
     return Answer(outcome.code if isinstance(outcome, MoveItError) else _NEAREST[result.status], result)

@@ -185,7 +185,7 @@ async def serve_sequence(
     if executes:
         with refused_as(Code.INVALID_GROUP_NAME):
             joints = parts.planners.joints_of(*{item.query.group for item in items})
-        async with context.turns.taken(active, parts.arbiter.commanded(joints)):
+        async with context.in_turn(active, joints):
             with parts.arbiter.reserved(active, joints) as lease:
                 moved = await parts.arbiter.execute(lease, make_plan)
     else:

@@ -162,7 +162,7 @@ async def execute_solution(
 
     def rehearse() -> list[ValidPart]:
         snapshot, tolerance = context.snapshot(), parts.settings["arrival_tolerance"]
-        return Rehearsal(robot, snapshot, parts.controllers, tolerance).validated(solution, active)
+        return Rehearsal(robot, snapshot, parts.ranking.ranked(), tolerance).validated(solution, active)
 
     with parts.arbiter.reserved(active, joints) as lease:
         for number, (planner, trajectory, change) in enumerate(await parts.plans.run(rehearse, active)):

@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 from rclpy.task import Future
 
 from komo_ros.common.errors import Failure, Status
+from komo_ros.description.model import Robot
 from komo_ros.supervisor.request import ActiveRequest
+
+
+def with_carried(robot: Robot, joints: Collection[str]) -> set[str]:
+    """Return some joints and all that they carry. So a gripper waits for its arm, and two arms need not wait."""
+    moved, found = set[str](), set(joints)
+    for joint in robot.joints:
+        if joint.name in found or joint.parent in moved:
+            moved.add(joint.child)
+            found.add(joint.name)
+    return found
 
 
 class _Turn(NamedTuple):
