@@ -74,8 +74,9 @@ def test_lines_and_arcs_blend_within_their_own_steps_limits(planner, load):
     assert shares[1].max() <= 0.2001 < 0.3 < shares[2].max()
 
 
-def test_tangent_paths_need_no_radius_to_hold_the_tools_speed(planner):
-    here, speeds = pose_at(planner, DOWN), {"tool_speed": 0.05, "min_tool_speed": 0.048}
+@pytest.mark.parametrize("least", [0.048, None])
+def test_tangent_paths_need_no_radius_to_hold_the_tools_speed(planner, least):
+    here, speeds = pose_at(planner, DOWN), {"tool_speed": 0.05, "min_tool_speed": least}
     center = np.add(here.position, (-0.05, 0.1, 0))
     goals = [
         PoseGoal("tool", shifted(here, (0, 0.1, 0)), cartesian=True, **speeds),
@@ -85,10 +86,18 @@ def test_tangent_paths_need_no_radius_to_hold_the_tools_speed(planner):
     result = passes(planner, komo.Request(DOWN, sequence=[*(Move(goal, stop=False) for goal in goals[:2]), goals[2]]))
     motion = whole(result)
     points = planner.kinematics.frame("tool", motion.sample(times := np.linspace(0, motion.duration, 500))).position
-    assert between_ramps(np.linalg.norm(np.diff(points, axis=0), axis=1) / times[1]).min() > 0.048
+    assert between_ramps(np.linalg.norm(np.diff(points, axis=0), axis=1) / times[1]).min() > (least or 0.0475)
     assert pose_at(planner, result.segments[0].trajectory.positions[-1]).position == pytest.approx(
         goals[0].pose.position, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("keys", [{"cartesian": True}, {"arc_center": (0, 0.1, 0)}])
+def test_a_corner_with_no_radius_is_passed_exactly_and_sooner_than_with_a_stop(planner, keys):
+    first = PoseGoal("tool", Pose((0, 0.15, 0)), relative_to="tool", cartesian=True)
+    second = PoseGoal("tool", Pose((0.1, 0.1, 0)), relative_to="tool", **keys)
+    passing = whole(passes(planner, komo.Request(DOWN, sequence=[Move(first, stop=False), second])))
+    assert passing.duration < 0.9 * whole(planner.plan(komo.Request(DOWN, sequence=[first, second]))).duration
 
 
 def test_a_blend_is_measured_on_the_workpiece():

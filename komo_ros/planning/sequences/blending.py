@@ -1,4 +1,4 @@
-"""Passing goals in motion where the way is free: the motions become one problem, whose splines join at speed.
+"""Passing goals in motion by optimizing: the motions become one problem, whose splines join without stopping.
 
 The valid motions from rest to rest are the initial guess, and what is left if nothing better is found. Each becomes one
 or more *parts* with a step length of their own, so that a slow approach does not slow the free motion before it.

@@ -1,4 +1,4 @@
-"""Passing goals in motion where the paths are prescribed: their corners are rounded, and TOPP times them as one.
+"""Passing goals in motion on the motions' own paths: their corners are rounded, and TOPP times them as one.
 
 Each motion keeps its own limits on its part of the path. The one spline is then cut into a trajectory for each.
 """
@@ -36,7 +36,7 @@ def _frame_of(motion: RestingMotion) -> tuple[str, str | None] | None:
     """Return the frame that a motion's blend radii are about, and its base."""
     if isinstance(goal := motion.item.goal, PoseGoal):
         return goal.frame, goal.workpiece
-    return motion.item.region and (motion.item.region.tip, None)
+    return (motion.item.region.tip, None) if motion.item.region else None
 
 
 def blend_spheres(before: RestingMotion, after: RestingMotion) -> list[BlendSphere]:

@@ -1,7 +1,8 @@
 """Which goals of a run are passed in which way, and at which the robot stops all the same.
 
-The optimizer passes goals between free motions, and at the ends of a plain line. Rounding passes those that have a
-blend radius, or that lie between prescribed paths. Where either fails, the run is split by a stop, and tried again.
+The optimizer finds the quicker motions, since it may move spare joints anew. But it keeps no least speed, follows no
+path with corners and knows no blend radius, so those goals are passed by rounding. Where either way fails, the run is
+split by a stop, and tried again.
 """
 
 import itertools
@@ -27,12 +28,9 @@ Stops = dict[int, str]  # why the robot stops at the goal of a step
 
 
 def _needs_rounding(before: RestingMotion, after: RestingMotion) -> bool:
-    if before.item.blend_radius:
-        return True
     goals = (motion.item.goal for motion in (before, after) if motion.path)
-    if any(isinstance(g, PoseGoal) and (g.through or g.min_tool_speed or g.arc_center or g.arc_via) for g in goals):
-        return True
-    return all(motion.path and motion.problem.takes_any_timing for motion in (before, after))
+    is_unsuited = any(isinstance(goal, PoseGoal) and (goal.through or goal.min_tool_speed) for goal in goals)
+    return is_unsuited or before.item.blend_radius > 0
 
 
 def _stretches(motions: Sequence[RestingMotion], ends: Sequence[bool]) -> Iterator[Sequence[RestingMotion]]:

@@ -54,7 +54,8 @@ def along_arc(
         T_root_goal, fields["frame"] = line.goal.pose.matrix, frame
         fields["pose"] = compose(line.goal.pose, Pose(np.negative(offset).tolist()))
         point, offset = point - T_root_goal[:3, :3] @ offset, (0.0,) * 3
-    goal = LooseArcGoal(**(fields | {arc.key: point}))
+    fields[arc.key] = point
+    goal = LooseArcGoal(**fields)
     if start is not None:
         with refused_as(Code.INVALID_MOTION_PLAN):
             arc_of(goal, np.eye(4), world.transform(frame, start)[:3] @ [*offset, 1.0])

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from komo_ros.collision.scene import Marker, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, Status
@@ -94,7 +96,7 @@ def _goal_position(here: RequestScene, step: RegionMove) -> Sequence[float]:
     if isinstance(step.goal, PoseGoal):
         return (step.goal.any_of or [step.goal.pose])[0].position
     assert isinstance(step.request.goal, JointGoal)
-    return list(here.world.transform(step.tip, step.request.goal.joints)[:3, 3])
+    return list(here.world.transform(step.tip, np.asarray(step.request.goal.joints))[:3, 3])
 
 
 def _require_apart(scenes: Sequence[RequestScene], steps: Sequence[RegionMove]) -> None:
