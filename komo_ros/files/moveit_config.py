@@ -228,7 +228,7 @@ def _parameters(document: Any, node: str) -> dict[str, Any]:
 
 def _from_ros2_control(document: Any) -> dict[str, Any] | None:
     """Return the section that MoveIt would have for the controllers of a controller manager that it can command."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for name, entry in _parameters(document, "controller_manager").items():
         plugin, own = str(entry.get("type")) if isinstance(entry, dict) else "", _parameters(document, name)
         if kind := next((kind for end, kind in _PLUGINS.items() if plugin.endswith(end)), None):

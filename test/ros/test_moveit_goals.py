@@ -11,17 +11,20 @@ from sensor_msgs.msg import MultiDOFJointState
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.description.limits import CartesianLimits
-from komo_ros.ros.moveit.capabilities import require_messages
 from komo_ros.ros.moveit.records import (
     Code,
     Constraints,
     JointConstraint,
+    PlanQuery,
     PositionConstraint,
     Shapes,
     Speeds,
     State,
     answer,
 )
+from komo_ros.ros.moveit.request import plan
+from komo_ros.ros.moveit.startup import require_messages
+from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT, RIGHT, dense
 from support.moveit import Bench, at, joints, point, pose, solid, state, thing, turn
@@ -235,3 +238,14 @@ def test_asking_for_the_interface_without_its_messages_is_a_clear_error(monkeypa
     monkeypatch.setitem(sys.modules, "moveit_msgs.action", None)
     with pytest.raises(komo.InvalidInput, match="moveit_interface needs the package moveit_msgs"):
         require_messages()
+
+
+@pytest.mark.parametrize("planner_id", ["", "PTP", "LIN"])
+def test_a_goal_to_execute_that_is_met_already_moves_nothing(bench, planner_id):
+    def travel(offset, executes):
+        query = PlanQuery("", [joints(LEFT + offset * np.eye(7)[0], 0.1)], planner_id=planner_id)
+        return np.ptp(
+            plan(bench.here(), query, ActiveRequest(), executes=executes).result.trajectory.positions, 0
+        ).max()
+
+    assert travel(0.09, executes=True) == 0 and travel(0.09, executes=False) > 0.01 < travel(0.11, executes=True)

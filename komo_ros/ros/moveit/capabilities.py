@@ -327,7 +327,7 @@ class MoveGroupContext:
 
         def make_plan(promised: Mapping[str, float]) -> tuple[ResolvedRequest, Result]:
             here = self.request_scene(query.group, assuming(start, promised), diff)
-            tries[:] = [(here, planned := plan(here, query, active))]
+            tries[:] = [(here, planned := plan(here, query, active, executes=True))]
             self.show(here, *planned[:2])
             return planned.resolved._replace(may_replan=planned.may_replan), planned.result
 

@@ -36,7 +36,7 @@ _ROUNDING = 1e-9  # metres or radians
 _CLEARED = "cleared"  # the id with which a diff removes the map; with none, it leaves the map alone
 
 
-class _Sent(NamedTuple):
+class _Told(NamedTuple):
     scene: Scene
     extras: SceneExtras
     joints: Mapping[str, float]
@@ -56,7 +56,7 @@ def _only_moves(old: CollisionObject, new: CollisionObject) -> bool:
     return all(a.shape == b.shape and is_near(a.pose, b.pose, _ROUNDING) for a, b in pairs)
 
 
-def _held(sent: _Sent) -> dict[str, Things]:
+def _held(sent: _Told) -> dict[str, Things]:
     return {name: own for name, own in sent.objects.items() if is_held(own)}
 
 
@@ -65,7 +65,7 @@ class SceneDiffs:
 
     def __init__(self, context: RobotContext) -> None:
         self._context = context
-        self._sent: _Sent | None = None
+        self._sent: _Told | None = None
 
     def restart(self) -> None:
         """Forget what was told, so that a whole scene comes next."""
@@ -80,7 +80,7 @@ class SceneDiffs:
             shown = map_in(everything := things_of(scene))
             things = {name: thing for name, thing in everything.items() if name not in SENSED}
         reused = (old.things, old.objects) if old and things == old.things else (things, things_by_object(things))
-        self._sent = new = _Sent(scene, extras, joints, shown, *reused)
+        self._sent = new = _Told(scene, extras, joints, shown, *reused)
         if old is None:
             return listing(self._context, scene, extras, 0, joints, as_arrays=True)
         was_moved, has_changed = extras.root_pose != old.extras.root_pose, new.objects is not old.objects
@@ -102,7 +102,7 @@ class SceneDiffs:
             found = found._replace(octomap=Octomap(_CLEARED))
         return found._replace(changes=changes, is_partial=not changed[HELD], is_diff=True)
 
-    def _changes(self, old: _Sent, new: _Sent) -> list[Change]:
+    def _changes(self, old: _Told, new: _Told) -> list[Change]:
         """Return the changes of the world. An object that is attached leaves it by that alone."""
         frame, root_pose = self._context.planning_frame, new.extras.root_pose
         gone = [name for name, own in old.objects.items() if name not in new.objects and not is_held(own)]

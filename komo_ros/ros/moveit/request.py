@@ -246,7 +246,7 @@ def _with_workspace(scene: RequestScene, query: PlanQuery) -> Constraints:
 
 
 def requests_for(
-    scene: RequestScene, query: PlanQuery, *, is_first: bool = True
+    scene: RequestScene, query: PlanQuery, *, is_first: bool = True, stays_if_met: bool = False
 ) -> tuple[RegionRequest, list[RegionRequest]]:
     """Return what all requests for a query share, and those requests. Unless it `is_first`, it begins elsewhere."""
     if query.has_trajectory_constraints:
@@ -260,6 +260,8 @@ def requests_for(
     base = replace(base, parameters={**overrides, **base.parameters})
     alternatives = (regions_of(scene, each, frozen=query.planner_id in _PRESCRIBED) for each in query.goals)
     goals = RegionGoals(scene.world, scene.q, filter(None, alternatives), path)
+    if stays_if_met and not goals.violation(scene.world, scene.q):
+        return base, [replace(base, goal=JointGoal(scene.q), target=goals, tasks=(), speed=None)]
     if query.planner_id not in ("LIN", "CIRC"):
         return base, (point_to_point_requests if query.planner_id == "PTP" else free_requests)(base, goals)
     to_joints = [goal for goal in goals.goals if goal.q is not None]
@@ -273,9 +275,10 @@ def requests_for(
     return base, requests
 
 
-def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest) -> Planned:
-    """Return a valid motion to one of the goals."""
-    (base, requests), planner, is_straight = requests_for(scene, query), scene.planner, query.planner_id in _PRESCRIBED
+def plan(scene: RequestScene, query: PlanQuery, active: ActiveRequest, *, executes: bool = False) -> Planned:
+    """Return a valid motion to one of the goals. As in MoveIt, a robot that `executes` stays if it meets one."""
+    base, requests = requests_for(scene, query, stays_if_met=executes)
+    planner, is_straight = scene.planner, query.planner_id in _PRESCRIBED
     seconds = planner.parameters.updated(base.parameters, "request").deadline
     result = first_valid(functools.partial(planner.plan, cancel=active.event, progress=active.note), requests, seconds)
     end = None if result.trajectory is None else JointGoal(result.trajectory.positions[-1])

@@ -20,6 +20,16 @@ if TYPE_CHECKING:
     from komo_ros.ros.moveit.planner_servers import PlannerServers
 
 
+def require_messages() -> None:
+    """Refuse the interface where its messages are missing."""
+    try:
+        importlib.import_module("moveit_msgs.action")
+    except ImportError as error:
+        raise InvalidInput(
+            f"moveit_interface needs the package moveit_msgs ({error}); install ros-$ROS_DISTRO-moveit-msgs"
+        ) from None
+
+
 class SemanticTopic:
     """`robot_description_semantic`, which a client waits for only 10 s. The SRDF is there before the URDF is read."""
 
@@ -43,12 +53,7 @@ class MoveItInterface:
     _planners: "PlannerServers"
 
     def __init__(self, process: Process, settings: Settings) -> None:
-        try:
-            importlib.import_module("moveit_msgs")
-        except ImportError as error:
-            raise InvalidInput(
-                f"moveit_interface needs the package moveit_msgs ({error}); install ros-$ROS_DISTRO-moveit-msgs"
-            ) from None
+        require_messages()
         self._process, self._settings, self._srdf = process, settings, SemanticTopic(process.node, settings)
 
     def describe(self, robot: Robot) -> None:
