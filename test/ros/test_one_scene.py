@@ -19,11 +19,11 @@ from support.ros_harness import Domain, until, wait
 
 # The real node and MoveIt's side of it, with changes that come as JSON.
 NODE = """
-import json, sys, types
+import json, types
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
 from std_msgs.msg import Header, String
 from komo_ros.ros import planner_main
-from komo_ros.ros.moveit import capabilities, records
+from komo_ros.ros.moveit import capabilities, records, startup
 
 def change(padding={}, frames={}):
     frames = [
@@ -38,8 +38,7 @@ def offer(parts):
         String, "change", lambda text: own.change(change(**json.loads(text.data))), lambda text, edit: None
     )
 
-capabilities.require_messages = lambda: None
-sys.modules["komo_ros.ros.moveit.servers"] = types.SimpleNamespace(offer=offer)
+startup.MoveItInterface = lambda process, settings: types.SimpleNamespace(describe=lambda robot: None, offer=offer)
 planner_main.main()
 """
 
