@@ -1,5 +1,6 @@
 """The examples run, and each asserts its own outcome. They cover the special cases and the second engine."""
 
+import importlib
 import json
 import runpy
 import sys
@@ -11,7 +12,12 @@ from support import ROOT, needs
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/[0-9]*.py")), ids=lambda path: path.stem)
-def test_a_numbered_example(path, planner, capsys):
+def test_a_numbered_example(path, planner, capsys, monkeypatch, request):
+    if "import rclpy" in path.read_text():
+        needs("rclpy")
+        domain = importlib.import_module("support.ros_harness").Domain()
+        request.addfinalizer(domain.__exit__)
+        monkeypatch.setenv("ROS_DOMAIN_ID", str(domain.id))
     if "pinocchio" in path.name:
         needs("pinocchio")
     if "example-robot-data" in path.read_text() and not any(distributions(name="example-robot-data")):

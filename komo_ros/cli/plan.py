@@ -34,6 +34,7 @@ from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner
 from komo_ros.servo.servo import Servo
+from komo_ros.supervisor import reservations
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import pace_words, plot, require_format
@@ -216,6 +217,7 @@ def run_compile(flags: argparse.Namespace) -> int:
     """Compile the kernels of planning, of the servo and of the node."""
     planner = Planner(load_problems(DEMO_FILE).robot)
     warm_up()
+    reservations.warm_up(planner)
     Servo(planner, np.zeros(len(planner.joint_names)))
     near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
     compile_kernels()

@@ -58,6 +58,7 @@ class Lease:
         self.has_begun = False  # whether a motion of that plan has been reserved
         self.is_stale = False  # whether it must be planned again
         self.is_disturbed = False  # whether it has waited, or another group has moved, since it was planned
+        self.changed_objects: dict[str, str] = {}  # that other goals have attached or detached since it came, and which
         self.outdated_plans = 0  # in a row, that were blocked when their turn came
         self.came = self.planned_at = time.monotonic()
         self.patient_until = self.came + TUNING.rest_time  # a goal that comes before then may still make room for it
@@ -195,33 +196,40 @@ class Leases:
             self.queue = tuple(sorted(self.queue, key=lambda each: each.state is LeaseState.BLOCKED))
 
     def _may_make_room(self, lease: Lease, joints: Collection[str]) -> str:
-        """Return who may yet move one of these joints. No two leases wait for each other, and none waits for ever."""
-        now, holders = time.monotonic(), [each for each in self.queue if not each.joints.isdisjoint(joints)]
-        servos = [each for each in holders if each.state is LeaseState.SERVOING]
-        goals = [each for each in holders if each.state in (LeaseState.PLANNING, LeaseState.PLANNED)]
+        """Return whose goal may yet move one of these joints. No two wait for each other, and none waits for ever."""
+        goals = [each for each in self.queue if each.state in (LeaseState.PLANNING, LeaseState.PLANNED)]
+        if early := [each for each in goals if each.came < lease.patient_until and not each.joints.isdisjoint(joints)]:
+            return _names(early)
         released, name = max((self._released.get(joint, (-math.inf, "")) for joint in joints), default=(-math.inf, ""))
-        return (
-            _names(each for each in goals if each.came < lease.patient_until)
-            or _names(servos if now < lease.planned_at + TUNING.servo_replan_period else ())
-            or name * (now < min(lease.patient_until, released + TUNING.rest_time))
-        )
+        return name if time.monotonic() < min(lease.patient_until, released + TUNING.rest_time) else ""
 
     def wait_for_room(self, lease: Lease, scene: Scene, failed: Result) -> bool:
-        """If another group is what made a plan fail, wait until that is to go elsewhere. Return False if it stays.
+        """If another group is what made a plan fail, wait for that to change. Return whether to plan again.
 
-        It stays once its goal has ended, unless the next follows within a moment and takes it away.
+        A group counts as resting once its goal has ended, unless the next follows within a moment. A servo's group
+        does if it stands for a moment.
         """
         if not failed.contact:
             return False
-        joints = self.whole.joints_moving(scene, *failed.contact) - lease.joints
-        on_servo = {name for each in self.queue if each.state is LeaseState.SERVOING for name in each.joints}
-        while whom := self._may_make_room(lease, joints):
-            if self.moved_since_plan(lease, joints - on_servo):
+        joints, has_waited = self.whole.joints_moving(scene, *failed.contact) - lease.joints, False
+        servos = [each for each in self.queue if each.state is LeaseState.SERVOING and each.joints & joints]
+        of_goals = joints.difference(*(each.joints for each in servos))
+        while whom := self._may_make_room(lease, of_goals):
+            if self.moved_since_plan(lease, of_goals):
                 return True
-            lease.is_disturbed = True
+            has_waited = True
             lease.active.wait_for(whom)
             lease.active.pause()
-        return lease.is_disturbed and bool(self.moved_since_plan(lease, joints))
+        while servos and time.monotonic() < lease.planned_at + TUNING.servo_replan_period:
+            lease.active.wait_for(_names(servos))
+            lease.active.pause()
+        return has_waited or (bool(servos or lease.is_disturbed) and bool(self.moved_since_plan(lease, joints)))
+
+    def note_change(self, lease: Lease, name: str) -> None:
+        """Let the other sequences know that this one attaches or detaches an object."""
+        for other in self.queue:
+            if other is not lease:
+                other.is_disturbed, other.changed_objects[name] = True, lease.name
 
     def wait_until_still(self, lease: Lease, joints: Collection[str]) -> Mapping[str, float]:
         """Wait until no other goal moves one of these joints, and return where all the others are."""

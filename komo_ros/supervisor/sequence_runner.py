@@ -51,6 +51,13 @@ def _as_move(step: Step) -> Move | None:
     return None if isinstance(step, Attach | Detach | Wait | Call) else step if isinstance(step, Move) else Move(step)
 
 
+def _require_unchanged(lease: Lease, steps: Sequence[Step]) -> None:
+    """Refuse to go on towards an object that another goal has taken, or has put elsewhere."""
+    for step in steps:
+        if isinstance(step, Attach | Detach) and (whom := lease.changed_objects.get(step.object)):
+            raise Failure(Status.EXECUTION_FAILED, f"{whom} has attached or detached '{step.object}' meanwhile")
+
+
 def _commands(steps: Sequence[Step], first: int) -> list[list[int]]:
     """Return the steps of each command that runs at once: from a goal to the next stop, then each concurrent one."""
     commands, is_passing = [[first]], False
@@ -134,6 +141,7 @@ class SequenceRunner:
             step, stop = steps[number], None
             try:
                 active.check()
+                _require_unchanged(lease, steps[number:])
                 active.show(_in_feedback(number, step), is_milestone=True)
                 if isinstance(step, Attach | Detach):
                     self._change_scene(lease, resolved, state, step)
@@ -176,6 +184,9 @@ class SequenceRunner:
         others = leases.wait_until_still(
             lease, [joint for name in things for joint in leases.whole.joints_moving(now, name)]
         )
+        with leases.lock:
+            _require_unchanged(lease, [step])
+            leases.note_change(lease, step.object)
         scenes.change(lambda scene: changed_scene(kinematics, joined(scene, part), {**state, **others}, step))
 
     def _wait(self, seconds: float, fields: Mapping[str, object], active: ActiveRequest) -> None:

@@ -52,14 +52,18 @@ class _SweptBox(NamedTuple):
     until: Mapping[Reservation, float]  # it is needed until one of these motions has passed its time, or all have ended
 
 
-def _stretches(times: Array, rates: Array, most: int) -> tuple[Array, Array]:
-    """Return the times (C, samples) of at most so many stretches of a path, and the chord error of each."""
-    travel = np.r_[0.0, np.cumsum(np.diff(times) * (rates[:, 0] + _THIN))]
-    count = int(np.clip(np.ceil(travel[-1] / TUNING.box_travel), 1, most))
-    ends = np.interp(np.linspace(0, travel[-1], count + 1), travel, times)
-    samples = np.linspace(ends[:-1], ends[1:], TUNING.box_samples, axis=1)
-    overlaps = (times[:-1] <= ends[1:, None]) & (times[1:] >= ends[:-1, None])
-    return samples, (overlaps * rates[:, 1]).max(axis=1) * (samples[:, 1] - samples[:, 0]) ** 2 / 8
+def _stretches(paths: Sequence[tuple[Array, Array]]) -> Iterator[list[tuple[Array, float]]]:
+    """Cut the paths of one shape, given their times and rates. Yield each stretch's sample times and chord error."""
+    travels = [np.r_[0.0, np.cumsum(np.diff(times) * (rates[:, 0] + _THIN))] for times, rates in paths]
+    counts = np.minimum(np.ceil([travel[-1] / TUNING.box_travel for travel in travels]), TUNING.most_boxes).astype(int)
+    while counts.prod() > TUNING.most_boxes:
+        counts[counts.argmax()] -= 1
+    for (times, rates), travel, count in zip(paths, travels, counts, strict=True):
+        ends = np.interp(np.linspace(0, travel[-1], count + 1), travel, times)
+        samples = np.linspace(ends[:-1], ends[1:], TUNING.box_samples, axis=1)
+        overlaps = (times[:-1] <= ends[1:, None]) & (times[1:] >= ends[:-1, None])
+        errors = (overlaps * rates[:, 1]).max(axis=1) * (samples[:, 1] - samples[:, 0]) ** 2 / 8
+        yield list(zip(samples, errors.tolist(), strict=True))
 
 
 def _box(poses: Array, half: Array, margin: float) -> tuple[Box, Pose]:
@@ -120,11 +124,8 @@ class SweptVolume:
             bodies = {each: world.kinematic_tree.placements[each].body for each in frames}
             may_touch |= {each for each in frames if joints_between(world, bodies[each], body).isdisjoint(self._joints)}
         margin = TUNING.riding_margin if link else max(TUNING.arm_margin, self._clearance + TUNING.riding_margin)
-        most = max(int(TUNING.most_boxes ** (1 / len(movers))), 1)
-        cuts = [
-            _stretches(paths.paths[i].times, paths.rates(i, body, anchor, lever_of(geometry)), most) for i in movers
-        ]
-        for cell in itertools.product(*(zip(*cut, strict=True) for cut in cuts)):
+        rated = [(paths.paths[i].times, paths.rates(i, body, anchor, lever_of(geometry))) for i in movers]
+        for cell in itertools.product(*_stretches(rated)):
             grid = np.array(list(itertools.product(*(times for times, _ in cell))))
             states = np.tile(paths.state, (len(grid), 1))
             for i, times in zip(movers, grid.T, strict=True):

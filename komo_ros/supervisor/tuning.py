@@ -28,7 +28,7 @@ class SupervisorTuning(NamedTuple):
     most_outdated_plans: int = 3  # in a row that are blocked when their turn comes, before the goal fails
     box_travel: float = 0.2  # metres that a shape moves at most within one box of its swept volume, up to `most_boxes`
     most_boxes: int = 16  # of one shape; more fit tighter, and slow the servo's steps
-    box_samples: int = 5  # states that each box is fitted to; more leave less chord error to add
+    box_samples: int = 9  # states that each box is fitted to; more leave less chord error to add
 
 
 TUNING = SupervisorTuning()

@@ -214,6 +214,23 @@ def test_what_an_arm_holds_counts_also_if_it_is_attached_on_the_way():
         assert "'pole'" in stopped.result(Status.EXECUTION_FAILED, "moves too").message
 
 
+def test_two_sequences_keep_each_others_changes_and_never_take_the_same_object():
+    def taking(side, name):
+        return [komo.Move(komo.JointGoal(place(side, "out"))), komo.Attach(name, f"{side}_hand")]
+
+    parts = [komo.Obstacle(name, komo.Sphere(0.01), komo.Pose((x, 0, 2))) for x, name in enumerate("abc")]
+    with Cell(scene=komo.Scene(parts)) as cell:
+        for goal in [cell.send(f"{side}_arm", sequence=taking(side, name)) for side, name in (("left", "a"), ("right", "b"))]:
+            goal.result()
+        cell.drives["right_arm"].pace = 0.0
+        late = cell.send("right_arm", sequence=[komo.Move(komo.JointGoal(place("right", "back"))), *taking("right", "c")])
+        until(lambda: cell.runs)
+        cell.send("left_arm", sequence=taking("left", "c")).result()
+        cell.drives["right_arm"].pace = 1.0
+        assert late.result(Status.EXECUTION_FAILED, f"{LEFT} has attached or detached 'c'").step == 1
+        assert [each.link for each in cell.scene.obstacles] == ["left_hand", "right_hand", "left_hand"]
+
+
 def test_an_arm_that_strays_into_the_way_stops_the_other():
     with Cell(place("right", "out")) as cell:
         cell.tolerances = cell.tolerances._replace(path_tolerance=10.0)  # so that its own goal goes on

@@ -54,7 +54,7 @@ def place(side, name, turn=0.0):
 
 
 def until(condition):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 40
     while not (value := condition()):
         assert time.monotonic() < deadline, "what was awaited did not happen"
         time.sleep(0.002)
@@ -125,7 +125,7 @@ class Goal:
         self.active.on_milestone = lambda: self.waited_for.update(filter(None, [self.active.waiting_for]))
 
     def result(self, status=komo.Status.SUCCESS, words=""):
-        result = self.answer.result(120)
+        result = self.answer.result(40)
         assert status in (None, result.status) and words in result.message, (result.status, result.message)
         return result
 

@@ -129,6 +129,7 @@ FAKE_TROUBLES = {
     "speed_scaling": Declaration(
         1.0, (0.0, 1.0), "The speed of the controllers' clock, as a pendant's slider sets it."
     ),
+    "scaled": Declaration("all", (), "Controllers that the speed scaling applies to, parted by spaces, or 'all'."),
     "inactive": Declaration("", (), "Controllers that are deactivated, parted by spaces, or 'all'."),
     "replacement": Declaration(
         "stamp",

@@ -69,13 +69,15 @@ class Drive:
         if reason:
             self._node.get_logger().error(f"dropped a trajectory, since {reason}")
 
+    def _is_listed(self, parameter: str) -> bool:
+        return not {"all", self.controller.name}.isdisjoint(self._settings[parameter].replace(",", " ").split())
+
     def cycle(self, now: float) -> None:
         """Advance to `now`."""
-        inactive = self._settings["inactive"].replace(",", " ").split()
-        self.simulated.speed_scaling = self._settings["speed_scaling"]
+        self.simulated.speed_scaling = self._settings["speed_scaling"] if self._is_listed("scaled") else 1.0
         self.simulated.replacement = self._settings["replacement"]
         self.simulated.max_points = self._settings["max_points"]
-        self.simulated.active = "all" not in inactive and self.controller.name not in inactive
+        self.simulated.active = not self._is_listed("inactive")
         self.simulated.advance(now)
         while self._waiting and self._waiting[0][0] <= now:
             self._waiting.popleft()[1]()

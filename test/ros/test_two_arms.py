@@ -1,0 +1,76 @@
+"""Two arms and their grippers at once, through the node's actions, on the fake hardware."""
+
+import pytest
+from komo_interfaces.action import Execute, MoveTo, RunSequence
+from sensor_msgs.msg import JointState
+
+import komo_ros as komo
+from komo_ros import Status
+from komo_ros.ros.base import to_messages
+
+from support.arms import ROBOTS, place
+from support.rig import PATIENT, Rig, expect
+from support.ros_harness import Domain, joint_state, until, wait
+
+LEFT_CONTROLLER = "~/joint_trajectory"
+
+
+@pytest.fixture(scope="module")
+def cell(tmp_path_factory):
+    robot = ROBOTS["two_arms"](tmp_path_factory.mktemp("robot")).entry | {"group": "left_arm"}
+    with Domain() as domain:
+        domain.start("fake_hardware", robot)
+        rig = Rig(domain, robot | PATIENT | {"lag_tolerance": 10.0, "jump_tolerance": 1.0})
+        rig.states = rig.listen(JointState, "joint_states")
+        rig.await_state()
+        yield rig
+        assert "Traceback" not in rig.planner.output()
+
+
+def goal(side, name, **fields):
+    return MoveTo.Goal(group=f"{side}_arm", joint_goal=joint_state(place(side, name)), **{"execute": True, **fields})
+
+
+def joint(cell, name, part="position"):
+    return getattr(last := cell.states[-1], part)[last.name.index(name)]
+
+
+def all_moved_at_once(cell, *names):
+    return any(all(abs(each.velocity[each.name.index(name)]) > 1e-4 for name in names) for each in list(cell.states))
+
+
+def slow_left(cell, pace):
+    assert cell.set("komo_fake_hardware", scaled=LEFT_CONTROLLER, speed_scaling=pace).successful
+
+
+def test_a_goal_says_whom_it_waits_for_and_each_has_its_own_cancel_and_result(cell):
+    for _, result in [cell.client.send(goal(side, "home")) for side in ("left", "right")]:
+        expect(wait(result).result)
+    handle, left = cell.client.send(goal("left", "across", velocity_scaling=0.05))
+    expect(wait(cell.client.send(goal("left", "out"))[1]).result, Status.BUSY, "left_joint1")
+    heard = []
+    waiting, right = cell.client.send(goal("right", "middle"), lambda message: heard.append(message.feedback))
+    until(lambda: any((each.phase, each.waiting_for) == ("wait", "the goal of 'left_arm'") for each in heard))
+    cell.client.cancel(waiting)
+    expect(wait(right).result, Status.CANCELLED, "wait phase")
+    stored = expect(wait(cell.client.send(goal("right", "out", execute=False))[1]).result).trajectory
+    expect(wait(cell.client.send(Execute.Goal(trajectory=stored))[1]).result)
+    assert all_moved_at_once(cell, "left_joint1", "right_joint1") and not left.done()
+    cell.client.cancel(handle)
+    expect(wait(left).result, Status.CANCELLED)
+
+
+def test_a_concurrent_step_closes_the_gripper_while_the_arm_moves_and_the_sequence_has_only_its_own_groups(cell):
+    slow_left(cell, 0.1)
+    cell.states.clear()
+    steps = [
+        komo.Move(komo.JointGoal(place("left", "back"))),
+        komo.Move(komo.JointGoal({"left_gripper": 0.04}), "left_gripper", concurrent=True),
+    ]
+    sequence = RunSequence.Goal(sequence=[to_messages.step(each, "floor") for each in steps], execute=True)
+    result = cell.client.send(sequence)[1]
+    until(lambda: all_moved_at_once(cell, "left_joint1", "left_gripper"))
+    expect(cell.move(group="left_gripper", named_goal="left_open", execute=True), Status.BUSY)
+    expect(cell.move(group="right_gripper", named_goal="right_closed", execute=True))
+    slow_left(cell, 1.0)
+    assert len(expect(wait(result).result).segments) == 2 and joint(cell, "left_gripper") == pytest.approx(0.04)
