@@ -74,6 +74,17 @@ class Arbiter:
         """Return some joints and those on their controllers. Requests that have none of these in common run at once."""
         return self._leases.commanded(joints)
 
+    def idle_groups(self) -> list[str]:
+        """From any thread: return the groups that would not get BUSY, while some request has joints."""
+        if not (taken := self.commanded([name for lease in self._leases.queue for name in lease.joints])):
+            return []
+        groups = {"": self._planners.default.joint_names, **self._planners.default.robot.groups}
+        return [group for group, joints in groups.items() if taken.isdisjoint(joints)]
+
+    def promised(self) -> dict[str, float]:
+        """From any thread: return where the requests that have joints will leave them."""
+        return self._leases.promised(self._leases.queue)
+
     def reserved(self, active: ActiveRequest, joints: Collection[str]) -> contextlib.AbstractContextManager[Lease]:
         """Keep some joints and their controllers for one request, from before its plan until its answer."""
         return self._leases.taken(active, joints)

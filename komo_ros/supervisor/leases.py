@@ -153,10 +153,13 @@ class Leases:
         """Return those of all motions that run, or are about to."""
         return [reservation for lease in self.queue for reservation in lease.reserved]
 
+    def promised(self, leases: Iterable[Lease]) -> dict[str, float]:
+        """Return where the motions that run, and all that some leases have planned, will leave their joints."""
+        motions = [*self.reservations(), *(each for lease in leases for each in lease.planned)]
+        return {name: value for each in motions for name, value in end_positions(each.trajectory).items()}
+
     def _promised(self, lease: Lease) -> dict[str, float]:
-        planned = [each for other in self.ahead_of(lease) for each in other.planned]
-        ends = (end_positions(each.trajectory) for each in (*self.reservations(), *planned))
-        return {name: value for end in ends for name, value in end.items() if name not in lease.joints}
+        return {name: value for name, value in self.promised(self.ahead_of(lease)).items() if name not in lease.joints}
 
     def moved_since_plan(self, lease: Lease, joints: Collection[str]) -> set[str]:
         """Return those of some joints that will now be left elsewhere than a lease's plan has them."""

@@ -75,7 +75,8 @@ class GoalPicture:
     def look(self, now: RobotSnapshot) -> ResultPicture:
         """Return what to show. While that stays the same, it is the same object."""
         marker, wanted, found, picture = self._marker, self._marker.preview.wanted, self._marker.preview.found, GONE
-        if wanted.target is None or now.executing or (found is not None and found.wanted[:2] != wanted[:2]):
+        executing = now.is_executing(wanted.group)
+        if wanted.target is None or executing or (found is not None and found.wanted[:2] != wanted[:2]):
             found = None
         # While the goal is dragged its plan lags a little. But one that clients have kept waiting is not shown.
         if found is not None and found.wanted is not wanted and marker.preview.waits:
@@ -83,11 +84,11 @@ class GoalPicture:
         if found is not None and found.plan is not None:
             start = found.plan.displayed.request.start
             assert isinstance(start, Mapping)
-            picture = found.plan.within(now.scene) if is_at(now.state, start) else GONE
-        drawn = wanted.target is None, found, marker.notice, marker.pose(), marker.preview.waits, now.executing
+            picture = found.plan.within(now.scene) if is_at({**now.state, **now.promised}, start) else GONE
+        drawn = wanted.target is None, found, marker.notice, marker.pose(), marker.preview.waits, executing
         if drawn != self._drawn or picture is not self._source:
             self._drawn, self._source, self.shown = drawn, picture, found if picture.valid else None
-            self._picture = self._drawing(found, picture, now.executing)
+            self._picture = self._drawing(found, picture, executing)
         return self._picture
 
     def _drawing(self, found: PreviewResult | None, picture: ResultPicture, executing: bool) -> ResultPicture:

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, Protocol
@@ -36,6 +36,12 @@ class RobotSnapshot(NamedTuple):
     planned: tuple[ResolvedRequest, Result] | None = None  # the last plan that a client asked for
     motion: RunningMotion | None = None
     executing: bool = False
+    idle_groups: Collection[str] = ()  # that could be given a goal all the same
+    promised: Mapping[str, float] = {}  # where the goals that execute will leave their joints
+
+    def is_executing(self, group: str) -> bool:
+        """Return whether a goal that executes keeps a group from having another."""
+        return self.executing and group not in self.idle_groups
 
 
 class RobotBackend(Protocol):
@@ -112,7 +118,7 @@ class LivePreview:
         """Plan, unless what was found is still true."""
         wanted, last, busy = self.wanted, self.found, self._backend.is_busy()
         self.waits = busy and (last is None or last.wanted is not wanted)
-        if wanted.target is None or self._backend.snapshot().executing:
+        if wanted.target is None or self._backend.snapshot().is_executing(wanted.group):
             self.found = None
         elif not busy:
             try:
@@ -226,7 +232,7 @@ class GoalMarker:
         wanted, now = self.preview.wanted, self._backend.snapshot()
         self._home = self._tool(wanted, now.state, self._home)
         is_away = math.dist(self._home.position, self._pose.position) >= TUNING.away
-        return self._home if is_away and not now.executing else None
+        return self._home if is_away and not now.is_executing(wanted.group) else None
 
     def _tool(self, wanted: PreviewRequest, state: Mapping[str, float], last: Pose) -> Pose:
         kinematics = self._kinematics(wanted.group)

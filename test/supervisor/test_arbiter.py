@@ -8,10 +8,12 @@ import pytest
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.execution.stop import StopReason
+from komo_ros.files.problem_writer import ProblemWriter
 from komo_ros.supervisor import leases
 from komo_ros.supervisor.request import ActiveRequest
 from komo_ros.supervisor.swept_volume import with_sweeps
 
+from support import ROOT
 from support.arms import Cell, place, until
 
 LEFT, RIGHT = "the goal of 'left_arm'", "the goal of 'right_arm'"
@@ -40,6 +42,8 @@ def test_only_a_shared_joint_or_controller_is_busy_and_each_goal_has_its_own_can
         cell.go("left", "home").result(Status.BUSY, "another goal is executing, and has 'left_joint1'")
         cell.send("both", place("right", "out")).result(Status.BUSY)
         until(lambda: cell.moved_at_once("left_arm", "right_arm"))
+        assert {*cell.arbiter.idle_groups()} == {"left_gripper", "right_gripper", "lift"}
+        assert cell.arbiter.promised() == pytest.approx(place("left", "back") | place("right", "back"))
         left.active.cancel("enough")
         left.result(Status.CANCELLED)
         cell.drives["right_arm"].pace = 1.0
@@ -220,10 +224,14 @@ def test_two_sequences_keep_each_others_changes_and_never_take_the_same_object()
 
     parts = [komo.Obstacle(name, komo.Sphere(0.01), komo.Pose((x, 0, 2))) for x, name in enumerate("abc")]
     with Cell(scene=komo.Scene(parts)) as cell:
-        for goal in [cell.send(f"{side}_arm", sequence=taking(side, name)) for side, name in (("left", "a"), ("right", "b"))]:
+        for goal in [
+            cell.send(f"{side}_arm", sequence=taking(side, name)) for side, name in (("left", "a"), ("right", "b"))
+        ]:
             goal.result()
         cell.drives["right_arm"].pace = 0.0
-        late = cell.send("right_arm", sequence=[komo.Move(komo.JointGoal(place("right", "back"))), *taking("right", "c")])
+        late = cell.send(
+            "right_arm", sequence=[komo.Move(komo.JointGoal(place("right", "back"))), *taking("right", "c")]
+        )
         until(lambda: cell.runs)
         cell.send("left_arm", sequence=taking("left", "c")).result()
         cell.drives["right_arm"].pace = 1.0
@@ -304,3 +312,14 @@ def test_a_concurrent_step_needs_a_goal_for_other_joints_before_it():
         assert (result.status, result.step) == (Status.INVALID_REQUEST, len(steps) - 1) and words in result.message
     with pytest.raises(komo.InvalidInput, match="must stop"):
         replace(beside, stop=False)
+
+
+def test_the_stored_sample_of_a_concurrent_step_is_planned_and_written_again():
+    problems = komo.load_problems(ROOT / "test/formats/1-concurrent/problems.yaml")
+    request = problems.request(0)
+    result = komo.Planner(problems.robot, problems.group, problems.parameters).plan(request)
+    assert request.sequence[1].concurrent and [each.trajectory.joint_names for each in result.segments] == [
+        ("x",),
+        ("y",),
+    ]
+    assert ProblemWriter(request, "base", None).entry["sequence"][1]["concurrent"] is True

@@ -230,10 +230,12 @@ class NodeBackend:
             state = parts.states.positions()
         motion = parts.monitor.motion
         executing = parts.arbiter.executing or (motion is not None and motion.result is None)
-        return RobotSnapshot(parts.scenes.scene, state, parts.last_planned, motion, executing)
+        others = parts.arbiter.idle_groups(), parts.arbiter.promised()
+        return RobotSnapshot(parts.scenes.scene, state, parts.last_planned, motion, executing, *others)
 
     def request_from_here(self, group: str) -> ResolvedRequest:
-        return self._servers.reader.plan_trajectory(PlanTrajectory.Request(group=group))
+        resolved = self._servers.reader.plan_trajectory(PlanTrajectory.Request(group=group))
+        return resolved.assuming(self._parts.arbiter.promised())
 
     def is_busy(self) -> bool:
         last_work = max(self._parts.plans.last_work(), self._parts.queries.last_work())
