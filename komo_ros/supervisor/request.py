@@ -11,7 +11,7 @@ from komo_ros.common.errors import Failure, InvalidInput, Status
 from komo_ros.planning.base.parameters import Parameters
 from komo_ros.planning.base.request import Progress, Request, Result
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.sequences.resolve import Grip, with_grips
+from komo_ros.planning.sequences.grips import Grip, with_grips
 from komo_ros.supervisor.tuning import TUNING
 
 _SHUTDOWN = "the node is shutting down"

@@ -9,7 +9,8 @@ from typing import Protocol
 from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.request import Attach, Call, Detach, Move, Request, Result, Step, Wait, failed
-from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step, with_grips
+from komo_ros.planning.sequences.grips import with_grips
+from komo_ros.planning.sequences.resolve import changed_scene, describe, items_by_step
 from komo_ros.supervisor.admission import Admission
 from komo_ros.supervisor.concurrent_steps import StepsStopped, run_at_once
 from komo_ros.supervisor.joined_motions import PlannedMotion, end_positions

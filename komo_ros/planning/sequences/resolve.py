@@ -3,20 +3,19 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
-from komo_ros.collision.scene import Obstacle, Scene, SceneAfterRelease, SceneFrames, index_of
+from komo_ros.collision.scene import Obstacle, Scene, SceneFrames, index_of
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.description.shapes import Pose
 from komo_ros.jit.vectors import Rng
 from komo_ros.kinematics.kinematics import Kinematics
-from komo_ros.kinematics.tree import KinematicTree
 from komo_ros.planning.base.context import (
     GroupModel,
     GroupModels,
@@ -42,18 +41,11 @@ from komo_ros.planning.base.request import (
 )
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import resolve
+from komo_ros.planning.sequences.grips import Grip, MovedBodies, grips_around, with_grips
 from komo_ros.planning.sequences.region_move import RegionMove
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.task import Task
 from komo_ros.validation.locked_joints import load_carriers
-
-
-class Grip(NamedTuple):
-    """The links of a hand that may touch an object which it does not hold, in one motion."""
-
-    object: str
-    links: tuple[str, ...]
-    throughout: bool  # as fingers close or open; or else only at the start, as the two move apart
 
 
 def obstacle_named(scene: Scene, name: str) -> Obstacle:
@@ -95,16 +87,6 @@ def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, floa
     )
     SceneFrames(kinematics.kinematic_tree.placements, changed)  # refuses unknown touch links
     return changed
-
-
-def with_grips(scene: Scene, grips: Sequence[Grip]) -> Scene:
-    """Return the scene of a motion in which hands close on objects, let go of them or leave them, and so may touch."""
-    if not grips:
-        return scene
-    allowed = [(grip.object, link) for grip in grips if grip.throughout for link in grip.links]
-    released = frozenset(frozenset((grip.object, link)) for grip in grips if not grip.throughout for link in grip.links)
-    allowed = [*scene.allowed, *allowed]
-    return SceneAfterRelease(scene.obstacles, scene.markers, allowed, released, link_padding=scene.link_padding)
 
 
 class StepFailed(Exception):
@@ -208,34 +190,6 @@ def blaming(step: int, group: GroupModel, clock: RequestClock) -> Iterator[None]
         raise StepFailed(step, group.failure(error, clock)) from error
 
 
-class _Moving(NamedTuple):
-    """What one motion moves: its group's joints, and the objects that links hold meanwhile."""
-
-    kinematic_tree: KinematicTree
-    holders: Mapping[str, str]
-
-    def shifts(self, hold: Attach) -> bool:
-        """Return whether it moves an object against a link."""
-        holder = self.kinematic_tree.placement(self.holders[hold.object]).body if hold.object in self.holders else 0
-        return self.kinematic_tree.moves(self.kinematic_tree.placement(hold.link).body, holder)
-
-
-def _grips(hold: Attach, motions: Iterable[tuple[int, _Moving]], is_release: bool) -> Iterator[tuple[int, Grip]]:
-    """Yield the steps in which a hand may touch an object, given the motions from where it takes or leaves it outwards.
-
-    That lasts while the object keeps its place in the hand. The motion that ends it after a release may start in touch.
-    """
-    links = (hold.link, *hold.touch_links)
-    for step, motion in motions:
-        if motion.shifts(hold):
-            if is_release:
-                placements = motion.kinematic_tree.placements
-                rigid = [name for name in placements if placements[name].body == placements[hold.link].body]
-                yield step, Grip(hold.object, (*links, *rigid), False)
-            return
-        yield step, Grip(hold.object, links, True)
-
-
 def _require_blendable(item: SequenceItem, then: SequenceItem) -> None:
     """Refuse a blend radius that has no frame, or that would cut short a line which is promised whole."""
     ends = [(each, key) for each, key in ((item, "approach"), (then, "depart")) if isinstance(each.goal, PoseGoal)]
@@ -322,7 +276,7 @@ class ResolvedSequence:
     def _read(self, groups: GroupModels) -> list[SequenceItem]:
         (state, scene, _), kinematics = self.first, groups.own.kinematics
         items, taken, released = dict[int, SequenceItem](), dict[int, Attach](), dict[int, Attach]()
-        motions: list[tuple[int, _Moving]] = []
+        motions: list[tuple[int, MovedBodies]] = []
         for number, step in enumerate(self._request.sequence):
             with blaming(number, groups.own, self.clock):
                 self.clock.check()
@@ -347,9 +301,9 @@ class ResolvedSequence:
                         if name is not None and name not in frames:
                             raise InvalidInput(unknown("frame", name, frames))
                 holders = {obstacle.name: str(obstacle.link) for obstacle in index_of(scene).held}
-                motions.append((number, _Moving(item.group.kinematics.kinematic_tree, holders)))
-        grips = [_grips(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
-        grips += [_grips(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
+                motions.append((number, MovedBodies(item.group.kinematics.kinematic_tree, holders)))
+        grips = [grips_around(hold, [m for m in motions[::-1] if m[0] < at], False) for at, hold in taken.items()]
+        grips += [grips_around(hold, [m for m in motions if m[0] > at], True) for at, hold in released.items()]
         for at, grip in itertools.chain(*grips):
             items[at] = items[at]._replace(grips=(*items[at].grips, grip))
         return list(items.values())
