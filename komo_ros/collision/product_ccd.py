@@ -1,6 +1,6 @@
 """Continuous collision detection for paths that run at once at any paces: over all combinations of their positions.
 
-Those combinations form a box, the coordination space (O'Donnell and Lozano-Perez, 1989), which is bisected into cells.
+Those combinations form a box, the coordination space, which is bisected into cells.
 In a cell, one path is swept as in `ccd.py`, with its chord error. The others stay at the cell's middle, and all that
 they can travel from there is taken off the distance too. What is left is a clearance that holds in the whole cell.
 """
