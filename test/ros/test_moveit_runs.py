@@ -1,6 +1,7 @@
 """Pilz's sequences and the Task Constructor's solutions, run by the supervisor. No test here needs their messages."""
 
 import asyncio
+import contextlib
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,6 @@ from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit.records import Code, ExecuteRequest, PlanQuery, SceneChange, State, answer
 from komo_ros.ros.moveit.sequences import MotionItem, serve_sequence
 from komo_ros.ros.moveit.task_solution import SubTrajectory, execute_solution
-from komo_ros.ros.moveit.turns import Turns
 from komo_ros.supervisor.request import ActiveRequest
 
 from support.arms import Cell, Queue, place
@@ -25,15 +25,19 @@ class Context(Bench):
 
     def __init__(self, cell):
         super().__init__(cell.planners.default, "<robot/>")
-        self.cell, self.robot_context, self.turns, self.displayed = cell, self.context, Turns(1, lambda: None), []
+        self.cell, self.robot_context, self.displayed = cell, self.context, []
         self.context.groups = cell.planners.named
         self.context.measured = self.context.last = lambda: cell.state
         self.parts = SimpleNamespace(
-            **{name: getattr(cell, name) for name in ("planners", "arbiter", "controllers")},
+            **{name: getattr(cell, name) for name in ("planners", "arbiter")},
+            ranking=SimpleNamespace(ranked=lambda: cell.controllers),
             **{name: Queue(cell) for name in ("plans", "queries")},
             settings={"arrival_tolerance": 0.01},
             failures=SimpleNamespace(note=lambda *_: None),
         )
+
+    def in_turn(self, active, joints):
+        return contextlib.nullcontext()
 
     def snapshot(self):
         return self.cell.scene, self.extras
