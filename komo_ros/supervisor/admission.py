@@ -19,7 +19,7 @@ from komo_ros.supervisor.joined_motions import JoinedMotions
 from komo_ros.supervisor.leases import Lease, Leases, LeaseState, StateSource
 from komo_ros.supervisor.request import ActiveRequest
 from komo_ros.supervisor.reservations import Conflict, Reservation, led_in, merged
-from komo_ros.supervisor.swept_volume import Sweep, SweptVolume
+from komo_ros.supervisor.swept_volume import Sweep, SweptBoxes
 from komo_ros.supervisor.tuning import TUNING
 
 
@@ -41,7 +41,7 @@ def seen_by(reservations: Iterable[Reservation], live: Scene) -> Scene:
 
 
 class _Offer(NamedTuple):
-    volume: SweptVolume
+    volume: SweptBoxes
     held: Sequence[Obstacle]  # that it was made with
 
 
@@ -148,10 +148,10 @@ class Admission:
 
     def swept_volume(
         self, reservation: Reservation, beside: Sequence[Reservation], joints: Collection[str]
-    ) -> SweptVolume:
+    ) -> SweptBoxes:
         """Return a motion's swept volume as the group with these joints meets it."""
         scene, state = seen_by([reservation], self.scenes.scene), self.states.outside(())
-        return SweptVolume(next(self._numbers), self.leases.whole, scene, state, reservation, beside, joints)
+        return SweptBoxes(next(self._numbers), self.leases.whole, scene, state, reservation, beside, joints)
 
     def sweeps_around(self, joints: Collection[str]) -> list[Sweep]:
         """Return what the motions that neither have nor carry some joints may still sweep."""

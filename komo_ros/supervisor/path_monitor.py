@@ -173,16 +173,19 @@ class PathMonitor:
     def _monitor(self, lease: Lease, run: JoinedMotions, checks: RunChecks, execution: ExecutionHandle) -> None:
         """Until the execution is done, tell it of obstacles and loads, and plan what it asks for."""
 
+        asked, told, resolved = None, checks.schedule(), run.motions[0].resolved
+
         def check_done() -> None:
             if execution.done.is_set():
                 raise Failure(Status.CANCELLED, "the motion has ended")
 
         def tell_loads() -> None:
             nonlocal told
-            if not all(map(operator.is_, told.dynamics, (schedule := checks.schedule()).dynamics)):
-                execution.tell(told := schedule)
+            schedule = checks.schedule()
+            if not all(map(operator.is_, told.dynamics, schedule.dynamics)):
+                told = schedule
+                execution.tell(schedule)
 
-        asked, told, resolved = None, checks.schedule(), run.motions[0].resolved
         while not execution.done.wait(TUNING.poll_period):
             now = execution.snapshot
             self._show(run, now.trajectory if now.replan_count else None)

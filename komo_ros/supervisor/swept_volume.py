@@ -75,7 +75,7 @@ def _box(poses: Array, half: Array, margin: float) -> tuple[Box, Pose]:
     return Box((high - low + 2 * margin + _THIN).tolist()), Pose.from_matrix(T)
 
 
-class SweptVolume:
+class SweptBoxes:
     """The boxes of one reservation, while others run `beside` it, for the group that has the `joints`.
 
     No motion may carry that group. What the group itself carries gets boxes that its link holds.

@@ -10,7 +10,7 @@ import komo_ros as komo
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.supervisor.reservations import Reservation, WholeRobot, led_in, merged
-from komo_ros.supervisor.swept_volume import SweptVolume
+from komo_ros.supervisor.swept_volume import SweptBoxes
 
 from support.arms import place, robot
 from support.oracle import referee
@@ -150,7 +150,7 @@ def test_the_boxes_hold_every_finger_wherever_its_gripper_and_its_arm_are(whole,
     gripper = through("right_gripper", {"right_gripper": 0}, {"right_gripper": 0.04})
     arm = through("right_arm", place("right", "back"), place("right", "home"), place("right", "middle"))
     moving = [gripper, arm] if servo == "left_arm" else [gripper]
-    volume, counts = SweptVolume(1, whole, NO_SCENE, HOME, gripper, moving, robot()[0].joints_of(servo)), []
+    volume, counts = SweptBoxes(1, whole, NO_SCENE, HOME, gripper, moving, robot()[0].joints_of(servo)), []
     for arm.passed in (0.0, 0.9):
         boxes, state = volume.sweep(moving).obstacles, grid([gripper, arm], 30)
         world = referee.Snapshots(robot()[1], komo.Scene(boxes), state, list(state))
