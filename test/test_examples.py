@@ -10,8 +10,11 @@ import pytest
 
 from support import ROOT, needs
 
+# test/ros/test_servo.py runs the keyboard's, which needs a node and keys.
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/[0-9]*.py")) if "keyboard" not in path.name]
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/[0-9]*.py")), ids=lambda path: path.stem)
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_a_numbered_example(path, planner, capsys, monkeypatch, request):
     if "import rclpy" in path.read_text():
         needs("rclpy")

@@ -6,6 +6,8 @@ What it does with a new trajectory while one runs depends on its `replacement`:
 - "stamp", as up to ros2_controllers 6.9.0: it goes at once to where the stamp puts it, however far from the arm.
 - "blend", as in later versions: it keeps the old points until the stamp, and takes a stamp in the past for now.
 - "reject", as Yaskawa's MotoROS2: it goes on with the old one.
+
+Each new trajectory sets its clock anew. So speed scaling does not slow a stream of them, and only makes it rough.
 """
 
 from collections.abc import Sequence
@@ -118,10 +120,11 @@ class SimulatedController:
         self._look_ahead()
         return ""
 
-    def advance(self, now: float) -> None:
-        """Begin a cycle."""
+    def advance(self, now: float, elapsed: float | None = None) -> None:
+        """Begin a cycle. The seconds `elapsed` since the last are on a steady clock, which does not jump with `now`."""
+        elapsed = now - self._now if elapsed is None else elapsed
         self.position, self.velocity = self.command
-        self._last_time, self._time, self._now = self._time, self._time + self.speed_scaling * (now - self._now), now
+        self._last_time, self._time, self._now = self._time, self._time + self.speed_scaling * elapsed, now
         late = self._time - self._last_time - self.speed_scaling * PERIOD
         if abs(late) > 1e-9:  # the arm waits for no late cycle
             self.position = self._sample(self._last_time + PERIOD + late)[0]

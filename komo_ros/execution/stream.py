@@ -18,6 +18,9 @@ from komo_ros.execution.progress import short_way
 from komo_ros.execution.tuning import TUNING
 from komo_ros.trajectory.trajectory import Trajectory
 
+BLENDS_PARAMETER = "allow_trajectory_replacement"  # of controllers after 6.9.0, which then take a past stamp for now
+SPEED_SCALING_TOPIC = "speed_scaling_state_broadcaster/speed_scaling"  # in percent, as Universal Robots' driver has it
+
 _SAME_TIME = 1e-6  # seconds
 
 
@@ -41,17 +44,12 @@ def _rows(trajectory: Trajectory) -> tuple[Array, Array, Array]:
     return trajectory.positions, trajectory.velocities, trajectory.accelerations
 
 
-def standing_at(joint_names: tuple[str, ...], position: Array, begin: float, end: float) -> Trajectory:
-    """Return a trajectory that does not move."""
-    rest = np.zeros((2, len(position)))
-    return Trajectory(joint_names, np.array([begin, end]), rest + position, rest, rest)
-
-
 class CommandedCurve:
     """What the controller has run lately, and then the newest command to its end. It moves until `moves_until`."""
 
     def __init__(self, joint_names: tuple[str, ...], position: Array) -> None:
-        self.trajectory = standing_at(joint_names, position, -1.0, 0.0)
+        rest = np.zeros((2, len(position)))
+        self.trajectory = Trajectory(joint_names, np.array([-1.0, 0.0]), rest + position, rest, rest)
         self.moves_until = -np.inf
 
     def _point_before(self, time: float) -> int:

@@ -60,6 +60,7 @@ class ExecutionTuning(NamedTuple):
     stream_history: float = 0.05  # seconds that a message reaches back, and for which the last is repeated against loss
     stream_sample_time: float = 0.001  # seconds between the commanded states that a reading is compared with
     usual_gap: float = 0.015  # seconds between two messages in which a slowed controller is not taken to fall behind
+    longest_gap: float = 0.06  # the same, past which the stream starts afresh; raising it allows a larger step
     late_tick: float = 0.025  # seconds of `servo_lead` that a tick may use up; past it, steps are left out
     late_command: float = 0.04  # the same for a finished command, past which it is dropped; raising it allows a step
     clock_jump: float = 0.01  # seconds by which the system's clock may differ from the steady one between two ticks

@@ -13,11 +13,14 @@ from scipy.spatial.transform import Rotation
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Status, optional
-from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Sphere
+from komo_ros.description.shapes import Box, Capsule, Cylinder, Mesh, PointCloud, Pose, Sphere
 from komo_ros.execution.stop import ExecutionResult, StopReason
-from komo_ros.planning.base.request import Request
+from komo_ros.planning.base.request import PoseGoal, Request
+from komo_ros.servo.commands import ServoStatus
+from komo_ros.servo.servo import Servo
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import PlannerCache, ResolvedRequest
+from komo_ros.supervisor.servo_stream import ServoReport, StreamState
 from komo_ros.view.display import LiveDisplay
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.interactive import GoalMarker, Loop, MenuItem, RobotSnapshot
@@ -39,6 +42,7 @@ from komo_ros.view.tuning import TUNING
 
 _PIXELS = 600  # of a line's width, for each metre
 _NUMBERS = itertools.count()
+_STOPPED = "the robot was stopped"
 _MARKER_SIZE = 0.22  # metres
 _STATUS_STYLE = "margin: 0.5em 0.75em; font-size: 0.85em; height: 6.5em; overflow: auto"  # no text moves the buttons
 EYE, FOCUS, FIELD_OF_VIEW = (-0.85, -1.25, 1.2), (0.3, -0.05, 0.4), 1.0  # of the camera; in radians, up and down
@@ -104,6 +108,35 @@ def _only_moved(old: Solid, new: Solid) -> bool:
     return (old.shape, old.color, old.inset, old.link) == (new.shape, new.color, new.inset, new.link)
 
 
+class _PreviewServo:
+    """A `DraggedServo` whose robot is exactly where it is commanded to be."""
+
+    def __init__(self, servo: Servo, frame: str) -> None:
+        self.report = ServoReport(ServoStatus.NO_TARGET, "drag the tool")
+        self._servo, self._frame, self._time, self._why_stop = servo, frame, time.monotonic(), ""
+        self._target: PoseGoal | None = None
+
+    def aim(self, pose: Pose | None) -> None:
+        self._target = None if pose is None else PoseGoal(self._frame, pose)
+
+    def stop(self, why: str) -> None:
+        self._why_stop = why
+
+    def advance(self) -> dict[str, float]:
+        """Take the steps that are due, and return the joints that they have moved."""
+        now, state = time.monotonic(), dict[str, float]()
+        self._time = max(self._time, now - TUNING.longest_catch_up)
+        while self._time < now:
+            self._time += self._servo.period
+            command = self._servo.step(None if self._why_stop else self._target)
+            state = dict(zip(command.trajectory.joint_names, command.trajectory.positions[0].tolist(), strict=True))
+            self.report = ServoReport(command.status, command.message, command.moving, command.reached)
+        if self._why_stop and not self.report.moving:
+            self._servo.close()
+            self.report = ServoReport(StreamState.STOPPED, self._why_stop)
+        return state
+
+
 class PreviewBackend:
     """A `RobotBackend` that stands at a result's start and follows a trajectory exactly. One thread calls `advance`."""
 
@@ -113,6 +146,7 @@ class PreviewBackend:
         state = self._world.kinematic_tree.locked | dict(zip(self._world.joint_names, start.tolist(), strict=True))
         self._now = RobotSnapshot(self._world.scene, state)
         self._run: tuple[RunningMotion, float, Callable[[Status, str], None]] | None = None
+        self._servo: _PreviewServo | None = None
         self._stopped = False
 
     def snapshot(self) -> RobotSnapshot:
@@ -131,11 +165,25 @@ class PreviewBackend:
         motion = RunningMotion(ResolvedRequest(plan.planner, plan.request), plan.segments[0].trajectory)
         self._stopped, self._run = False, (motion, time.monotonic(), done)
 
+    def start_servo(self, group: str, frame: str) -> _PreviewServo:
+        servo = _PreviewServo(Servo(self._planners.named(group), self._now.state, self._now.scene), frame)
+        if self._run is None:
+            self._servo = servo
+        else:
+            servo.report = ServoReport(StreamState.FAILED, "the robot is executing a plan")
+        return servo
+
     def stop(self) -> None:
         self._stopped = True
+        if servo := self._servo:
+            servo.stop(_STOPPED)
 
     def advance(self) -> None:
         """Move the robot to where it is by now."""
+        if servo := self._servo:
+            state = {**self._now.state, **servo.advance()}
+            self._servo = None if servo.report.code == StreamState.STOPPED else servo
+            self._now = self._now._replace(state=state, motion=None, executing=self._servo is not None)
         if self._run is None:
             return
         (motion, began, done), now = self._run, self._now
@@ -144,7 +192,7 @@ class PreviewBackend:
         if self._stopped or elapsed >= trajectory.duration:
             result = ExecutionResult(Status.SUCCESS, "", StopReason.ARRIVED)
             if self._stopped:
-                result = ExecutionResult(Status.CANCELLED, "the robot was stopped", StopReason.CANCELLED)
+                result = ExecutionResult(Status.CANCELLED, _STOPPED, StopReason.CANCELLED)
             self._run, motion = None, motion._replace(result=result)
             done(result.status, result.message)
         self._now = now._replace(state=state, motion=motion, executing=motion.result is None)
@@ -179,9 +227,7 @@ class _Page:
         self._menu: list[MenuItem] = []
         self._buttons: list[Any] = []
         self._gizmo_pose: object = None
-        self.planning = Loop(
-            "planning of the dragged goal", TUNING.frame_time, lambda: self._visit.marker.preview.work()
-        )
+        self.planning = Loop("planning of the dragged goal", TUNING.frame_time, lambda: self._visit.marker.work())
         self._gizmo = server.scene.add_transform_controls("/goal", scale=_MARKER_SIZE, depth_test=False)
         self._gizmo.on_update(self._dragged)
 
@@ -224,7 +270,9 @@ class _Page:
             self._visit = _Visit(displayed)
         visit, result = self._visit, displayed.result
         visit.backend.advance()
-        visit.steering |= visit.marker.preview.wanted.target is not None or bool(visit.marker.notice)
+        visit.steering |= visit.marker.preview.wanted.target is not None or bool(
+            visit.marker.notice or visit.marker.servo
+        )
         self._update_controls(visit.marker)
         if not visit.steering:
             self._still.show(visit.picture)

@@ -12,6 +12,7 @@ from komo_ros.collision.scene import Scene, index_of
 from komo_ros.common.errors import Status
 from komo_ros.description.shapes import Pose
 from komo_ros.planning.base.context import split_values
+from komo_ros.servo.commands import ServoStatus
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest, joined
 from komo_ros.view.drawing import (
@@ -39,6 +40,14 @@ from komo_ros.view.items import (
 )
 from komo_ros.view.revalidate import GONE, ResultPicture, RevalidatedResult
 from komo_ros.view.tuning import TUNING
+
+_SERVO_COLORS: dict[int, Color] = {
+    ServoStatus.OK: GREEN,
+    ServoStatus.GOING_ROUND: GREEN,
+    ServoStatus.COLLISION: RED,
+    ServoStatus.BAD_TARGET: RED,
+    ServoStatus.UNPROVEN: RED,
+}
 
 
 def _lone_hand(displayed: DisplayedResult, frame: str, target: Pose) -> list[Item]:
@@ -85,7 +94,8 @@ class GoalPicture:
             start = found.plan.displayed.request.start
             assert isinstance(start, Mapping)
             picture = found.plan.within(now.scene) if is_at({**now.state, **now.promised}, start) else GONE
-        drawn = wanted.target is None, found, marker.notice, marker.pose(), marker.preview.waits, executing
+        drawn: tuple[object, ...] = wanted.target is None, found, marker.notice, marker.pose(), marker.preview.waits
+        drawn += executing, marker.servo and marker.servo.report
         if drawn != self._drawn or picture is not self._source:
             self._drawn, self._source, self.shown = drawn, picture, found if picture.valid else None
             self._picture = self._drawing(found, picture, executing)
@@ -93,7 +103,9 @@ class GoalPicture:
 
     def _drawing(self, found: PreviewResult | None, picture: ResultPicture, executing: bool) -> ResultPicture:
         marker, items = self._marker, list[Item]()
-        if found is not None and picture is not GONE:
+        if servo := marker.servo:
+            text, color = f"servo: {servo.report.message}", _SERVO_COLORS.get(servo.report.code, GREY)
+        elif found is not None and picture is not GONE:
             (items, text), color = _of_preview(found, picture), GREEN if picture.valid else RED
         elif found is not None and found.remark:
             text, color = found.remark, RED if found.final else GREY

@@ -20,12 +20,14 @@ from komo_ros.planning.base.request import Goal, NamedGoal, PoseGoal, Request, R
 from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
+from komo_ros.supervisor.servo_stream import ServoReport, StreamState
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.items import GREEN, RED, tool_frames
 from komo_ros.view.revalidate import GONE, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 BACK = "Back to the tool"
+_SERVO_OFF = "the servo was switched off"
 
 
 class RobotSnapshot(NamedTuple):
@@ -42,6 +44,18 @@ class RobotSnapshot(NamedTuple):
     def is_executing(self, group: str) -> bool:
         """Return whether a goal that executes keeps a group from having another."""
         return self.executing and group not in self.idle_groups
+
+
+class DraggedServo(Protocol):
+    """A servo that follows the goal. Its `report` says STOPPED or FAILED once it has ended."""
+
+    report: ServoReport
+
+    def aim(self, pose: Pose | None) -> None:
+        """Make a pose in the root frame the target, until the next."""
+
+    def stop(self, why: str) -> None:
+        """Brake, and end."""
 
 
 class RobotBackend(Protocol):
@@ -61,6 +75,9 @@ class RobotBackend(Protocol):
 
     def execute(self, plan: DisplayedResult, done: Callable[[Status, str], None]) -> None:
         """Begin to run a plan's trajectory as it is. `done` gets a status and a message."""
+
+    def start_servo(self, group: str, frame: str) -> DraggedServo:
+        """Begin to start a servo for a group's frame."""
 
     def stop(self) -> None:
         """Stop whatever is being executed."""
@@ -190,7 +207,10 @@ def _same(first: Pose, second: Pose, tolerance: float) -> bool:
 
 
 class GoalMarker:
-    """No method blocks. `shown` is the plan that was last drawn as valid; only that can be executed."""
+    """Only `work` blocks. `shown` is the plan that was last drawn as valid; only that can be executed.
+
+    While there is a `servo`, the robot follows the goal as it is dragged, and no plan is shown.
+    """
 
     def __init__(self, backend: RobotBackend, planner: Planner) -> None:
         self._backend, self._robot, self._own = backend, planner.robot, planner.group or ""
@@ -198,6 +218,7 @@ class GoalMarker:
         self.preview = LivePreview(backend, PreviewRequest(self._own, tool_frames(self._kinematics(self._own))[-1]))
         self.dragging = False
         self.shown: PreviewResult | None = None
+        self.servo: DraggedServo | None = None
         self._notice, self._notice_ends = "", 0.0
         self._pose = self._home = Pose()
 
@@ -249,13 +270,29 @@ class GoalMarker:
             return
         if not _same(pose, self._pose, TUNING.click):
             self._pose, self.preview.wanted, self._notice = pose, self.preview.wanted._replace(target=pose), ""
+            if (servo := self.servo) and not self._backend.why_not_execute():
+                servo.aim(pose)
+
+    def work(self, *, is_watched: bool = True) -> None:
+        """One thread calls this again and again, and it may block. It plans, or ends a servo that must not go on."""
+        if (servo := self.servo) is None:
+            if is_watched:
+                self.preview.work()
+        elif servo.report.code in (StreamState.STOPPED, StreamState.FAILED):
+            self.servo = None
+            self._drop_goal()
+            if not servo.report.message.startswith(_SERVO_OFF):
+                self.refuse(servo.report.message)
+        elif why := self._backend.why_not_execute() if is_watched else "nobody sees the dragged goal any more":
+            servo.stop(why)
 
     def _entries(self) -> Iterator[tuple[MenuItem, Callable[[], None]]]:
         """Yield each line of the menu with what it does."""
         yield MenuItem("", "Stop"), self._backend.stop  # first, since a menu opens with that line under the pointer
         wanted, off = self.preview.wanted, " (off)" if self._backend.why_not_execute() else ""
         yield MenuItem("", f"Execute{off}"), self._execute
-        yield MenuItem("", BACK), partial(self._want, wanted.group, wanted.frame)
+        yield MenuItem("", f"Servo{off}", self.servo is not None), self._toggle_servo
+        yield MenuItem("", BACK), self._drop_goal
         for name in self._states(wanted.group):
             yield MenuItem("Plan to", name), partial(self._want, wanted.group, wanted.frame, NamedGoal(name))
         for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
@@ -275,7 +312,25 @@ class GoalMarker:
         else:
             self.refuse(f"'{title}' is no longer in the menu")
 
+    def _drop_goal(self) -> None:
+        self.preview.wanted = self.preview.wanted._replace(target=None)
+        if servo := self.servo:
+            servo.aim(None)
+
+    def _toggle_servo(self) -> None:
+        """The goal goes back to the tool first, so that switching moves nothing."""
+        if servo := self.servo:
+            servo.stop(_SERVO_OFF)
+        elif why := self._backend.why_not_execute():
+            self.refuse(why)
+        else:
+            self._drop_goal()
+            self.servo = self._backend.start_servo(*self.preview.wanted[:2])
+
     def _want(self, group: str, frame: str = "", target: NamedGoal | None = None) -> None:
+        if self.servo:
+            self.refuse("switch the servo off first")
+            return
         self.preview.wanted = PreviewRequest(group, frame or tool_frames(self._kinematics(group))[-1], target)
 
     def _execute(self) -> None:

@@ -18,6 +18,7 @@ class ViewTuning(NamedTuple):
     preview_pause: float = 1.0  # seconds at the end of a preview, before it begins again
     longest_wait: float = 2.0  # seconds that a wait is shown for; a long one would stall a preview, and fill a plot
     frame_time: float = 1 / 30  # seconds between two frames in the browser
+    longest_catch_up: float = 0.1  # seconds of the servo's steps in one of those; on a slower machine it runs slow
 
 
 TUNING = ViewTuning()

@@ -22,7 +22,7 @@ def on_screen(point):
     return (np.array([WIDTH, HEIGHT]) / 2 + np.array([x, y]) / depth * HEIGHT / 2 / np.tan(FIELD_OF_VIEW / 2)).tolist()
 
 
-def test_drag_into_an_obstacle_and_out_and_execute(planner, tmp_path):
+def test_drag_into_an_obstacle_and_out_and_execute_and_servo(planner, tmp_path):
     needs("viser")
     tool, up = np.array(pose_at(planner, LEFT).position), np.array([0.0, 0.0, 1.0])
     with_rules = {"name": "<b>ball", "shape": "sphere", "dimensions": [0.05], "position": (tool - 0.26 * up).tolist()}
@@ -51,6 +51,17 @@ def test_drag_into_an_obstacle_and_out_and_execute(planner, tmp_path):
             assert [np.argmax(list(map(int, re.findall(r"\d+", color)))) for color in (red, green)] == [0, 1]
             tab.mouse("Released", *on_screen(arrow + 0.15 * up))
             tab.click("Execute")
+            says("drag the tool")
+            tab.click("Servo")
+            says("servo: there is no target")
+            arrow += 0.15 * up
+            tab.settle()
+            tab.mouse("Moved", *on_screen(arrow))
+            tab.mouse("Pressed", *on_screen(arrow))
+            tab.mouse("Moved", *on_screen(arrow - 0.39 * up), held=True)
+            says("'<b>ball'")  # which only a robot that has followed the goal down can meet
+            tab.mouse("Released", *on_screen(arrow - 0.39 * up))
+            tab.click("Servo")
             says("drag the tool")
             tab.click("aside")
             says("valid: ")

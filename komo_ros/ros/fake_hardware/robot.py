@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64
 from trajectory_msgs.msg import JointTrajectory
 
 from komo_ros.common.errors import InvalidInput, unknown
@@ -14,6 +16,7 @@ from komo_ros.description.model import Controller
 from komo_ros.execution.commands import sharing_none
 from komo_ros.execution.progress import short_way
 from komo_ros.execution.simulated import PERIOD, Points, SimulatedController
+from komo_ros.execution.stream import BLENDS_PARAMETER, SPEED_SCALING_TOPIC
 from komo_ros.ros.base.declarations import FAKE_FIXED, FAKE_TROUBLES
 from komo_ros.ros.base.from_messages import seconds
 from komo_ros.ros.base.parameters import Settings
@@ -111,9 +114,21 @@ class FakeRobot:
                 node.create_subscription(JointTrajectory, topic, drive.hear, qos)
         self._unsent: deque[tuple[float, Any]] = deque()
         self._publisher = node.create_publisher(JointState, "joint_states", 10)
+        self._scaling = node.create_publisher(Float64, SPEED_SCALING_TOPIC, 10)
         wall_timer(node, PERIOD, self._cycle)
 
+    def _show_controller(self) -> None:
+        """Tell of the speed scaling as a driver does, and of blending by the parameter that later controllers have."""
+        if self._scaling.get_subscription_count():
+            self._scaling.publish(Float64(data=100 * self._settings["speed_scaling"]))
+        if (blends := self._settings["replacement"] == "blend") != self._node.has_parameter(BLENDS_PARAMETER):
+            if blends:
+                self._node.declare_parameter(BLENDS_PARAMETER, True, ParameterDescriptor(dynamic_typing=True))
+            else:
+                self._node.undeclare_parameter(BLENDS_PARAMETER)
+
     def _cycle(self) -> None:
+        self._show_controller()
         settings, time, speeds = self._settings, self._node.get_clock().now(), dict[str, float]()
         now = time.nanoseconds / 1e9
         for drive in self.drives:

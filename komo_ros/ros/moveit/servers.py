@@ -186,7 +186,7 @@ def _offer_display(context: MoveGroupContext) -> None:
     context.display = display
 
 
-def offer(parts: NodeParts, srdf: str, planners: PlannerServers) -> None:
+def offer(parts: NodeParts, srdf: str, planners: PlannerServers) -> MoveGroupContext:
     """Serve MoveIt's interface. Call it on the executor, before the control thread starts."""
     context = MoveGroupContext(parts, srdf)
     context.robot_context.planner_params, context.catch_up = planners.params, planners.in_order.catch_up
@@ -195,3 +195,4 @@ def offer(parts: NodeParts, srdf: str, planners: PlannerServers) -> None:
     _offer_display(context)
     listen_for_stop(parts, context.turns)
     MotionServers(context)
+    return context

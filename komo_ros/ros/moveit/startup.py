@@ -15,6 +15,7 @@ from komo_ros.ros.base.parameters import Settings
 from komo_ros.ros.base.process import Process
 from komo_ros.ros.base.runtime import LATCHED
 from komo_ros.ros.parts import NodeParts
+from komo_ros.ros.servo.manager import ServoManager
 
 if TYPE_CHECKING:
     from komo_ros.ros.moveit.planner_servers import PlannerServers
@@ -78,8 +79,10 @@ class MoveItInterface:
 
         process.executor.create_task(serve)
 
-    def offer(self, parts: NodeParts) -> None:
+    def offer(self, parts: NodeParts, servo: ServoManager) -> None:
         """On the executor, before the other threads spin: serve all the rest."""
         from komo_ros.ros.moveit.servers import offer
+        from komo_ros.ros.moveit.servo_node import offer_servo
 
-        offer(parts, self._srdf.text, self._planners)
+        context = offer(parts, self._srdf.text, self._planners)
+        offer_servo(parts, servo, context.robot_context)

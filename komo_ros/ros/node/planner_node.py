@@ -32,6 +32,7 @@ from komo_ros.ros.node.servers import NodeBackend, Servers
 from komo_ros.ros.parts import NodeParts
 from komo_ros.ros.rviz.display import Display
 from komo_ros.ros.scene.monitor import first_scene
+from komo_ros.ros.servo.manager import ServoManager
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor import reservations
 
@@ -147,10 +148,12 @@ class PlannerNode:
         try:
             parts = NodeParts(process, self._child, self._settings, planner, scene, controllers)
             gc.freeze()  # the compiler leaves many objects, and walking them would stall every thread
-            display = Display(process, NodeBackend(parts, Servers(parts)), planner)
+            servo = ServoManager(parts)
+            display = Display(process, NodeBackend(parts, Servers(parts), servo), planner)
             if self._moveit:
-                self._moveit.offer(parts)
+                self._moveit.offer(parts, servo)
             parts.link.start(parts.control_setup)
+            servo.wait_until_prepared()
         except Exception as error:
             process.fail(error)
             return

@@ -17,6 +17,8 @@ from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.runtime import ActionServer, Serve, offer_service
 from komo_ros.ros.node.requests import RequestReader, has_goal
 from komo_ros.ros.parts import NodeParts
+from komo_ros.ros.servo.manager import ServoManager, ServoSession
+from komo_ros.ros.servo.messages import ServoOrder, TargetSource
 from komo_ros.ros.tuning import TUNING
 from komo_ros.supervisor.arbiter import ExecutedPlan, MakePlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
@@ -220,9 +222,10 @@ class Servers:
 class NodeBackend:
     """The node as a `RobotBackend`, for RViz. A plan from the menu is validated again, and runs as any other."""
 
-    def __init__(self, parts: NodeParts, servers: Servers) -> None:
-        self._parts, self._servers = parts, servers
+    def __init__(self, parts: NodeParts, servers: Servers, servo: ServoManager) -> None:
+        self._parts, self._servers, self._servo = parts, servers, servo
         self._own: list[ActiveRequest] = []  # a stop must reach these even before they have reserved the robot
+        self._dragged: ServoSession | None = None  # likewise
 
     def snapshot(self) -> RobotSnapshot:
         parts, state = self._parts, dict[str, float]()
@@ -258,7 +261,14 @@ class NodeBackend:
         self._parts.process.node.get_logger().info("executing the plan that RViz shows")
         self._parts.process.executor.create_task(run)
 
+    def start_servo(self, group: str, frame: str) -> ServoSession:
+        self._parts.process.node.get_logger().info("starting the servo, to follow the goal that is dragged in RViz")
+        self._dragged = self._servo.start(ServoOrder(TargetSource.MARKER, group, frame))
+        return self._dragged
+
     def stop(self) -> None:
+        if self._dragged:
+            self._dragged.stop(_STOPPED)
         self._parts.arbiter.stop(_STOPPED)
         for active in list(self._own):
             active.cancel(_STOPPED)

@@ -319,8 +319,7 @@ class Display:
             loop.end()
 
     def _plan(self) -> None:
-        if self._watched:
-            self._goal.preview.work()
+        self._goal.work(is_watched=self._watched)
 
     def _draw(self) -> None:
         self._picture.note(self._backend.snapshot())
