@@ -43,7 +43,7 @@ class ControlLink:
         self._numbers, self._lock = itertools.count(), threading.Lock()
         self._missed_beats = 0
         self._own_cancels: list[Any] = []
-        self.on(messages.Answer, self._take_answer)
+        self.on(messages.ControlAnswer, self._take_answer)
         self.on(messages.Heartbeat, self._beat)
         self.on(messages.CancelHeard, self._cancel)
         self._connect()
@@ -97,7 +97,7 @@ class ControlLink:
             self._questions[number] = answer
         return answer
 
-    def _take_answer(self, answer: messages.Answer) -> None:
+    def _take_answer(self, answer: messages.ControlAnswer) -> None:
         with self._lock:
             future = self._questions.pop(answer.number)
         if answer.status == Status.SUCCESS:

@@ -16,13 +16,13 @@ class Heartbeat(NamedTuple):
 
 
 class Question(NamedTuple):
-    """A message to the control process that wants an `Answer`."""
+    """A message to the control process that wants a `ControlAnswer`."""
 
     number: int
     message: object
 
 
-class Answer(NamedTuple):
+class ControlAnswer(NamedTuple):
     """What a question's handler returned, or the status and the text of what it raised."""
 
     number: int

@@ -96,10 +96,10 @@ class ControlServer:
 
     def _answer(self, number: int, outcome: "concurrent.futures.Future[object]") -> None:
         try:
-            self.send(messages.Answer(number, outcome.result()))
+            self.send(messages.ControlAnswer(number, outcome.result()))
         except Exception as error:
             status, message, _ = result_of(error, StopReason.ERROR)
-            self.send(messages.Answer(number, message, status))
+            self.send(messages.ControlAnswer(number, message, status))
 
     def _take_settings(self, settings: messages.NewSettings) -> None:
         self.settings.update(settings.values)

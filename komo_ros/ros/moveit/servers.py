@@ -187,7 +187,7 @@ def _offer_display(context: MoveGroupContext) -> None:
 
 
 def offer(parts: NodeParts, srdf: str, planners: PlannerServers) -> MoveGroupContext:
-    """Serve MoveIt's interface. Call it on the executor, before the control thread starts."""
+    """Serve MoveIt's interface. Call it on the executor, before the side thread starts."""
     context = MoveGroupContext(parts, srdf)
     context.robot_context.planner_params, context.catch_up = planners.params, planners.in_order.catch_up
     planners.on_refusal = lambda error: context.conclude("set_planner_params", error, is_plan=True)
