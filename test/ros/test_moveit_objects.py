@@ -243,6 +243,15 @@ def test_a_new_world_replaces_the_objects_and_leaves_the_robot_and_the_matrix(be
     assert names(bench) == ["ball"] and len(bench.listing().attached) == 1 and not bench.contact()
 
 
+def test_an_obstacle_of_points_is_not_listed_and_so_outlasts_a_whole_scene(bench):
+    points = komo.PointCloud([FAR])
+    bench.scene = komo.Scene([komo.Obstacle("scan", points), komo.Obstacle("load", points, link="hand")])
+    assert not bench.listing().changes and not bench.listing().attached
+    bench.apply(thing("ball", FAR), state=state(LEFT), is_diff=False)
+    assert [each.name for each in bench.scene.obstacles] == ["scan", "load", "ball"]
+    assert not bench.apply(Change("scan", REMOVE))
+
+
 def test_a_request_s_padding_is_its_own_and_the_scene_s_counts_as_it_changes(bench):
     resolved = bench.here(diff=SceneChange(padding={"hand": 0.1})).resolved
     bench.apply(padding={"forearm": 0.2})

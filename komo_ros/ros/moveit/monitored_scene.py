@@ -87,7 +87,7 @@ class SceneDiffs:
         changed = {
             STATE: was_moved or joints != old.joints,
             HELD: has_changed and _held(new) != _held(old),
-            OCTOMAP: shown is not old.map,
+            OCTOMAP: shown is not old.map or (was_moved and shown is not None),
             TRANSFORMS: extras.fixed_frames != old.extras.fixed_frames,
             MATRIX: (scene.allowed, extras[:3]) != (old.scene.allowed, old.extras[:3]),
             PADDING: (scene.link_padding, extras.scales) != (old.scene.link_padding, old.extras.scales),

@@ -226,9 +226,15 @@ def objects_in(things: Things) -> dict[str, list[Obstacle]]:
     return {name: parts for name, parts in found.items() if name not in inner}
 
 
+def is_cloud(parts: Sequence[Obstacle]) -> bool:
+    """Return whether an object is only points, as a scene file may give. MoveIt's messages have no such shape."""
+    return all(isinstance(part.shape, PointCloud) for part in parts)
+
+
 def things_by_object(things: Things) -> dict[str, Things]:
-    """Return the obstacles and markers of each object, which is all that `object_named` needs of a large scene."""
-    found = {name: {name: things[name]} | {p.name: p for p in parts} for name, parts in objects_in(things).items()}
+    """Return the obstacles and markers of each object that a message can hold, for `object_named` in a large scene."""
+    shown = {name: parts for name, parts in objects_in(things).items() if not is_cloud(parts)}
+    found = {name: {name: things[name]} | {part.name: part for part in parts} for name, parts in shown.items()}
     for thing in things.values():
         if isinstance(thing, Marker) and thing.parent in found:
             found[thing.parent][thing.name] = thing

@@ -19,6 +19,7 @@ from komo_ros.ros.moveit.objects import (
     CollisionObject,
     Part,
     inverse,
+    is_cloud,
     object_named,
     objects_in,
     obstacles_of,
@@ -124,6 +125,10 @@ class Edit:
 
     def _names(self, *, held: bool) -> list[str]:
         return [name for name, parts in objects_in(self.things).items() if bool(parts[0].link) == held]
+
+    def _replaceable(self, *, held: bool) -> list[str]:
+        """Return the objects that a whole scene replaces. A client has never seen those that are only points."""
+        return [name for name in self._names(held=held) if not is_cloud(obstacles_of(self.things, name))]
 
     def _described(self, change: Change, link: str | None) -> CollisionObject:
         """Return the object that a message describes. One shape with no pose of the object gives it its own."""
@@ -272,7 +277,7 @@ class Edit:
         state = scene.state
         if not state.is_diff and state.joints is not None and state.joints.name and not is_start:
             listed = {attachment.change.name for attachment in state.attached}
-            for name in (name for name in self._names(held=True) if name not in listed):
+            for name in (name for name in self._replaceable(held=True) if name not in listed):
                 self._take(name)
         self._settings(scene)
         for attachment in state.attached:
@@ -281,7 +286,7 @@ class Edit:
                     self._detach(attachment, discard=is_start)
                 else:
                     self._attach(attachment)
-        for name in self._names(held=False) if scene.replaces_world or not scene.is_diff else ():
+        for name in self._replaceable(held=False) if scene.replaces_world or not scene.is_diff else ():
             self._take(name)
         attached = {attachment.change.name for attachment in state.attached if attachment.change.operation != REMOVE}
         for change in scene.changes:
