@@ -42,16 +42,20 @@ def rings(folder):
     return {"scene": folder / "scene.json"}
 
 
-def stream_room(cell, done):
-    """Publish 500,000 points on a floor and four walls, twice a second."""
+def room(count):
+    """Return a cloud of so many points on a floor and four walls."""
     random = np.random.default_rng(0)
-    points, side = random.uniform([-2.5, -2.5, -0.1], [2.5, 2.5, 2.4], (500_000, 3)), random.integers(5, size=500_000)
+    points, side = random.uniform([-2.5, -2.5, -0.1], [2.5, 2.5, 2.4], (count, 3)), random.integers(5, size=count)
     for k, (axis, value) in enumerate([(2, -0.1), (0, 2.5), (0, -2.5), (1, 2.5), (1, -2.5)]):
         points[side == k, axis] = value
     fields = [PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate("xyz")]
     data = array.array("B", points.astype("<f4").tobytes())
-    message = PointCloud2(height=1, width=len(points), fields=fields, point_step=12, data=data)
-    topic = cell.client.publisher(PointCloud2, "komo_planner/point_cloud")
+    return PointCloud2(height=1, width=len(points), fields=fields, point_step=12, data=data)
+
+
+def stream_room(cell, done):
+    """Publish 500,000 points twice a second."""
+    message, topic = room(500_000), cell.client.publisher(PointCloud2, "komo_planner/point_cloud")
 
     def repeat():
         while not done.wait(0.5):

@@ -228,11 +228,8 @@ class ServoStream:
             offset = self._curve.offset(self._reading.positions, self._robot.group.wraps, *times)
             return bool(np.abs(offset).max() <= SUPERVISOR.locked_joint_drift * settings.arrival_tolerance)
 
-        new = (
-            number
-            for number in accepted.keys() - self.confirmed
-            if has_caught_up(accepted[number] + settings.servo_lead)
-        )
+        waiting = accepted.keys() - self.confirmed
+        new = [number for number in waiting if has_caught_up(accepted[number] + settings.servo_lead)]
         self.confirmed = self.confirmed.union(new).intersection(accepted)
 
     @property

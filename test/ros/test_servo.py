@@ -1,5 +1,6 @@
 """The servo in the node, on fake hardware and, where that is installed, on ros2_control."""
 
+import importlib.util
 import os
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from geometry_msgs.msg import TransformStamped
 from komo_interfaces.action import MoveTo
 from komo_interfaces.msg import ServoStatus
 from sensor_msgs.msg import PointCloud2
@@ -18,7 +20,7 @@ from komo_ros import Status
 from support import LEFT, RIGHT, ROOT, WALL, WALLED, pose_at
 from support.cells import HAS_ACTIONS, NEEDS_MANAGER, Cell
 from support.rig import at, cloud, expect, obstacle, state
-from support.ros_harness import Domain, joint_state, until, wait
+from support.ros_harness import LATCHED, Domain, joint_state, until, wait
 from support.servo_client import ServoClient, jog, twist
 from support.viewer import Mouse, Screen
 
@@ -63,6 +65,18 @@ def test_each_kind_of_target_moves_the_arm_in_its_frame(servo, planner):
         expect(servo.stop(), words="the robot rests")
         servo.cell.assert_rests()
     servo.says(ServoStatus.STOPPED)
+
+
+@pytest.mark.skipif(importlib.util.find_spec("tf2_ros") is None, reason="tf2_ros is not installed")
+def test_a_target_may_be_in_a_frame_of_tf2(servo, planner):
+    from tf2_msgs.msg import TFMessage
+
+    first, camera = pose_at(planner, LEFT), TransformStamped(child_frame_id="overhead")
+    camera.header.frame_id, camera.transform.translation.z = "base", 1.0
+    servo.cell.client.publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=[camera]))
+    expect(servo.start())
+    with servo.sending("pose", at(np.subtract(first.position, (0, 0, 0.95)), "overhead", first.orientation)):
+        until(lambda: np.allclose(tool(servo, planner), np.add(first.position, (0, 0, 0.05)), atol=0.002))
 
 
 def test_bad_and_stale_targets_stop_the_arm_and_say_why(servo):

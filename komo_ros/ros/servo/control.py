@@ -151,6 +151,7 @@ class ServoControl:
         stream = ServoStream(robot, self._news, settings, Clocks(states.now, time.monotonic, time.sleep))
         stream.speed_scaling = self._scaling.factor()
         server.manager.run(stream, ControllerLease(group, controllers), lambda: self._follow(stream))
+        self._release(messages.StreamReleased())  # the last stream's may still be on its way
         self.running = RunningStream(stream, TargetReader(stream, order, maker.kinematics, states, server.send))
         self._released, self._confirmed = Future(), frozenset()
         self._publish(stream.report)
@@ -202,7 +203,7 @@ class ServoControl:
         return response
 
     def _release(self, _: messages.StreamReleased) -> None:
-        if (released := self._released) is not None:
+        if (released := self._released) is not None and not self.running:
             self._released = None
             released.set_result(self._result)
             self._node.executor.wake()

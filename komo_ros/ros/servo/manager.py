@@ -199,6 +199,8 @@ class ServoManager:
         self._feed(session)
         parts.manager.wait_for(CheckRest(group), active)
         active.check()
+        if session.ended.done():  # another control process would not have the scene
+            raise Failure(Status.EXECUTION_FAILED, session.ended.result().message)
         order = order._replace(group=planner.group or "", frame=frame)
         with contextlib.suppress(ControlLost):  # the result then comes once the robot is held
             self._link.ask(messages.BeginStream(order, group, controllers, parameters))
