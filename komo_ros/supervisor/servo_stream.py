@@ -99,7 +99,6 @@ class StreamedRobot(NamedTuple):
 class _Settling(NamedTuple):
     """No step is taken until readings from after `since` show rest. The wall's clock may run until `deadline`."""
 
-    why: str
     since: float
     deadline: float
     holds: bool
@@ -311,7 +310,7 @@ class ServoStream:
     def _settle(self, why: str, since: float, *, holds: bool) -> None:
         self._servo.close()
         left = max(since - self._now(), 0.0) / max(self.speed_scaling, TUNING.crawl_scaling)
-        self._settling = _Settling(why, since, self._clocks.wall() + left + TUNING.hold_timeout, holds)
+        self._settling = _Settling(since, self._clocks.wall() + left + TUNING.hold_timeout, holds)
         self.report = ServoReport(StreamState.WAITING, f"{why}, since {self._cause.why}" if self._cause else why, True)
         if holds:
             self._hold()
@@ -326,15 +325,18 @@ class ServoStream:
                 self._hold()  # a controller that is paused would take up the rest of its command later
             status = Status.CANCELLED if cause.reason == StopReason.CANCELLED else Status.EXECUTION_FAILED
             self._end(ExecutionResult(status, f"{cause.why}; the robot rests", cause.reason))
-        elif wall > settling.deadline or now - max(self._heard_at, settling.since) > self._settings.state_timeout:
-            self._give_up(settling.why)
+        elif now - max(self._heard_at, settling.since) > self._settings.state_timeout:
+            self._give_up("its last command ends at rest, but no joint states come")
+        elif wall > settling.deadline:
+            self._give_up(f"no rest was measured after {TUNING.hold_timeout:g} s")
         elif settling.holds and wall >= self._held_at + TUNING.quick_hold_period:  # a topic may lose some
             self._hold()
 
     def _give_up(self, why: str) -> None:
         self._hold()
         reason, first = self._cause or StopRobot(StopReason.NO_PROGRESS, "the servo has failed")
-        self._end(ExecutionResult(Status.EXECUTION_FAILED, f"{first}; {why}, and it was not seen to rest", reason))
+        message = f"{first}; THE ROBOT WAS NOT SEEN TO STOP: {why}"
+        self._end(ExecutionResult(Status.EXECUTION_FAILED, message, reason))
 
     def _end(self, result: ExecutionResult) -> None:
         self._servo.close()

@@ -161,7 +161,7 @@ def test_without_joint_states_the_arm_brakes(planner):
     arm.reports_states = False
     arm.run(5.0, SWING)
     result = ended(arm, StopReason.STALE_STATE)
-    assert "is stale" in result.message and "not seen to rest" in result.message
+    assert "is stale" in result.message and "NOT SEEN TO STOP" in result.message
     assert arm.track[-1][0] < LEFT[0] + 0.9 and acceleration_share(arm, planner) <= 1.0
 
 

@@ -134,7 +134,7 @@ class ServoManager:
         self._is_prepared.clear()
         self._first_report = ServoReport(StreamState.STOPPED, f"the servo has not been started since {what}")
         if (session := self.session) and not session.ended.done():
-            result = ExecutionResult(Status.EXECUTION_FAILED, f"{what}; the robot was held", StopReason.PROCESS_LOST)
+            result = ExecutionResult(Status.EXECUTION_FAILED, f"{what}; a hold was sent", StopReason.PROCESS_LOST)
             self._first_report = final_report(result)
             session.ended.set_result(result)
 
