@@ -75,12 +75,21 @@ def test_paths_are_proven_apart_exactly_if_no_two_places_on_them_come_near(whole
     assert 4 <= sum(verdicts) <= 12
 
 
-def test_a_conflict_is_found_wherever_the_paths_begin_in_time(whole):
-    """It is only at the very start of one path, whose times are shifted, and so rounded, to follow the other's."""
-    for begin in np.random.default_rng(0).uniform(-1, 1, 40):
-        arrives = through("right_arm", place("right", "home"), place("right", "middle"), begin=-0.1)
-        leaves = through("left_arm", place("left", "middle", 0.1), place("left", "back"), begin=begin)
-        assert whole.conflict(NO_SCENE, HOME, arrives, [leaves], never_cancelled)
+def test_the_way_is_free_from_one_place_on_however_the_times_of_the_rest_are_rounded(whole):
+    def planned(side, name, others):
+        planner, request = (
+            robot()[0].named(f"{side}_arm"),
+            komo.Request(HOME | others, komo.JointGoal(place(side, name))),
+        )
+        return Reservation(
+            side, [ResolvedRequest(planner, request)], led_in(planner, planner.plan(request).trajectory, HOME)
+        )
+
+    passes, arrives = planned("left", "across", {}), planned("right", "middle", place("left", "across"))
+    is_in_the_way = []
+    for passes.passed in np.linspace(0.3, 0.8, 200) * passes.trajectory.times[-1]:
+        is_in_the_way.append(bool(whole.conflict(NO_SCENE, HOME, arrives, [passes], never_cancelled)))
+    assert is_in_the_way == sorted(is_in_the_way, reverse=True) and is_in_the_way[0] and not is_in_the_way[-1]
 
 
 def test_arms_may_pass_within_centimetres_but_keep_the_required_clearance_and_free_what_is_passed(whole):
