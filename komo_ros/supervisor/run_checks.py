@@ -23,7 +23,7 @@ from komo_ros.supervisor.path_check import (
     slow_shapes,
     with_placeholders,
 )
-from komo_ros.supervisor.reservations import Conflict, Reservation, alternatives
+from komo_ros.supervisor.reservations import Conflict, Reservation, alternatives, cut_before
 from komo_ros.supervisor.tuning import TUNING
 from komo_ros.timing.limits import binding_dynamics
 from komo_ros.trajectory.trajectory import Trajectory, sub_trajectory
@@ -112,7 +112,7 @@ class RunChecks:
             is_new = bool(unexpected) or any(map(is_prepared, last.slow))
             if not (is_new or (moved and time.monotonic() > last.time + TUNING.moving_check_period)):
                 return
-        distinct = {id(scene): scene for scene in scenes}.values()
+        distinct, since = {id(scene): scene for scene in scenes}.values(), cut_before(trajectory, since)
         slow = slow_shapes([obstacle for scene in distinct for obstacle in scene.obstacles])
         self._last = _LastCheck(trajectory, scenes, locked, slow, time.monotonic())
         self._checks[0].contacts = self._checks[0].contacts._replace(lead_in=self.lead_in)
