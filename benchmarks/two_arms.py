@@ -2,7 +2,7 @@
 
 It runs the node on the fake hardware. One place of each arm is the middle between the two. The clients go there either
 one after the other ("staggered") or at the same moment ("same"), which is the worst case. Pinocchio and Coal look for
-the least distance in the recorded joint states, also while each arm's speed scaling jumps between 0.2 and 1.
+contacts in the recorded joint states, also while each arm's speed scaling jumps between 0.2 and 1.
 The exit status is 1 if a goal fails or anything touches. With no flags the robot is two demo arms.
 """
 
@@ -28,6 +28,7 @@ from ros_harness import Domain, joint_state, rig, until, wait
 ORDERS = {"staggered": (("middle", "front", "side"), ("front", "middle", "side"))}
 ORDERS["same"] = (ORDERS["staggered"][1],) * 2
 JUMP_PERIOD = 0.3  # seconds
+FAR = 0.2  # metres, beyond which no distance is measured
 
 
 def places_of(robot, groups):
@@ -38,7 +39,7 @@ def places_of(robot, groups):
     bases = [p.kinematics.transform(own[0], np.zeros(len(own)))[:3, 3] for p, own in zip(planners, links, strict=True)]
     across, middle = bases[0] - bases[1], np.mean(bases, axis=0)
     forward, up = np.cross(across, (0, 0, 1)), np.array([0, 0, np.linalg.norm(across)])
-    floor = komo.Obstacle("floor", komo.Box((9, 9, 0.1)), komo.Pose(middle - 0.3 * up))
+    floor = komo.Obstacle("the floor", komo.Box((9, 9, 0.1)), komo.Pose(middle - 0.3 * up))
     found = [{}, {}]
     for name, k in itertools.product(("side", "front", "middle"), (0, 1)):
         outwards = across * (1, -1)[k]
@@ -49,7 +50,7 @@ def places_of(robot, groups):
         }[name]
         goal = komo.PoseGoal(links[k][-1], komo.Pose(point, (0, 1, 0, 0)), align_axes="z")
         start = state | found[1 - k].get("side", {}) | found[k].get("front", found[k].get("side", {}))
-        allowed = [("floor", link.name) for link in robot.links if link.name not in links[k][1:]]
+        allowed = [(floor.name, link.name) for link in robot.links if link.name not in links[k][1:]]
         solved = planners[k].inverse_kinematics(komo.Request(start, goal, scene=komo.Scene([floor], allowed=allowed)))
         if not solved.success:
             raise SystemExit(f"'{groups[k]}' has no state at its place '{name}': {solved.message}")
@@ -74,6 +75,10 @@ class Bench:
         for arm in (0, 1):
             self.visit(arm, ["side"])
 
+    def arm_of(self, link):
+        carriers = self.description.kinematics.carriers(link)
+        return next((arm for arm in (0, 1) if self.places[arm]["side"].keys() & carriers), None)
+
     def visit(self, arm, names):
         for name in names:
             goal = MoveTo.Goal(group=self.groups[arm], joint_goal=joint_state(self.places[arm][name]), execute=True)
@@ -87,7 +92,7 @@ class Bench:
             self.rig.set("komo_fake_hardware", scaled=" ".join(slowed) or "none")
 
     def run(self, visits, at_once, random=None):
-        """Return the seconds that both clients need, and the least distance on the way."""
+        """Return the seconds that both clients need, and the least distance between the arms on the way."""
         done = threading.Event()
         self.rig.set("komo_fake_hardware", scaled="none", speed_scaling=0.2)
         with ThreadPoolExecutor(1) as slider, ThreadPoolExecutor(1 + at_once) as clients:
@@ -103,25 +108,27 @@ class Bench:
             jumping.result()
         recorded = list(until(lambda: self.states))
         columns = dict(zip(recorded[0].name, np.array([each.position for each in recorded]).T, strict=True))
-        return seconds, Snapshots(self.description, komo.Scene(), columns, list(columns)).clearance(0.1)
+        snapshots = Snapshots(self.description, komo.Scene(), columns, list(columns))
+        if snapshots.clearance(1e-3) <= 0:
+            raise SystemExit("two links touch in the recorded joint states")
+        pairs = [pair for pair in snapshots.near_pairs(FAR) if {*map(self.arm_of, pair.names)} == {0, 1}]
+        return seconds, min((pair.distances(FAR).min() for pair in pairs), default=FAR)
 
 
 def measure(entry, groups, repeats, rounds):
-    """Print a row for each order, and return the least distance."""
+    """Print a row for each order."""
     print("| order | in turns, s | at once, s | ratio | with jumps, s | least distance, mm |\n" + "| --- " * 6 + "|")
-    least, random = np.inf, np.random.default_rng(0)
+    random = np.random.default_rng(0)
     with Domain() as domain:
         bench = Bench(domain, entry, groups)
         for name, order in ORDERS.items():
             visits, kinds = [each * rounds for each in order], ((False,), (True,), (True, random))
             runs = np.array([[bench.run(visits, *kind) for kind in kinds] for _ in range(repeats)])
             (turns, at_once, jumps), distance = np.median(runs[..., 0], axis=0), runs[..., 1].min()
-            shown = f"{1e3 * distance:.1f}" if distance < 0.1 else "over 100"
+            shown = f"{1e3 * distance:.1f}" if distance < FAR else f"over {1e3 * FAR:.0f}"
             print(
                 f"| {name} | {turns:.2f} | {at_once:.2f} | {at_once / turns:.2f} | {jumps:.2f} | {shown} |", flush=True
             )
-            least = min(least, distance)
-    return least
 
 
 if __name__ == "__main__":
@@ -137,4 +144,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         given = vars(flags) if flags.urdf else ROBOTS["two_arms"](Path(folder)).entry
         files = {key: given[key] for key in ("urdf", "srdf", "joint_limits") if given[key]}
-        raise SystemExit(int(measure(files, flags.groups, flags.repeats, flags.rounds) <= 0))
+        measure(files, flags.groups, flags.repeats, flags.rounds)

@@ -166,6 +166,8 @@ class Arbiter:
                 plan = plan._replace(result=failed(error))
             if not plan.result.success:
                 message = f"before step {first}, another group's motion called for a new plan: {plan.result.message}"
-                return replace(result, status=plan.result.status, message=message, step=first), None
+                return replace(
+                    result, status=plan.result.status, message=message, step=first, contact=plan.result.contact
+                ), None
             lease.active.enter("execute")
             result = replace(result, segments=(*done, *plan.result.segments))

@@ -151,18 +151,12 @@ def test_a_pose_is_planned_for_where_the_lift_ends_and_a_straight_line_waits_for
         assert arm.plans == 2 and pose_of(cell, {}).position == pytest.approx(target.position, abs=2e-3)
 
 
-def approach(cell):
-    """Return a part, and the joints at which the left hand's fingers are around it if they are open."""
-    goal = place("left", "home")
-    return komo.Obstacle("part", komo.Box((0.03, 0.03, 0.03)), pose_of(cell, goal)), goal
-
-
-@pytest.mark.parametrize("closes", [False, True])
-def test_a_concurrent_step_runs_beside_the_one_before_unless_some_pace_would_collide(closes):
+@pytest.mark.parametrize("has_part", [False, True])
+def test_a_concurrent_step_runs_beside_the_one_before_unless_some_pace_would_collide(has_part):
     with Cell(place("left", "back") | CLOSED) as cell:
-        part, goal = approach(cell)
-        cell.scene = komo.Scene([part] * closes)  # which the closed fingers would hit
-        cell.drives["left_gripper"].pace = 0.02
+        part = komo.Obstacle("part", komo.Box((0.03, 0.03, 0.03)), pose_of(cell, goal := place("left", "home")))
+        cell.scene = komo.Scene([part] * has_part)  # which the closed fingers would hit
+        cell.pause_when("left_gripper", lambda state: state["left_gripper"] < 0.038)
         opening = komo.Move(komo.JointGoal({"left_gripper": 0.0}), "left_gripper")
         steps = [
             opening,
@@ -170,8 +164,9 @@ def test_a_concurrent_step_runs_beside_the_one_before_unless_some_pace_would_col
             komo.Move(komo.JointGoal({"lift": 0.01}), "lift"),
         ]
         sequence = cell.send("left_arm", sequence=steps)
-        until(lambda: cell.state["left_gripper"] < 0.038)
-        assert cell.is_at(place("left", "back")) if closes else until(lambda: not cell.is_at(place("left", "back")))
+        paused = until(lambda: cell.is_paused("left_gripper") and cell.time)
+        until(lambda: cell.time > paused + 2 and (has_part or cell.is_at(goal)))
+        assert cell.is_at(place("left", "back")) == has_part and cell.state["lift"] == 0
         cell.drives["left_gripper"].pace = 1.0
         sequence.result()
         assert not cell.moved_at_once("lift", "left_arm") and not cell.moved_at_once("lift", "left_gripper")
@@ -232,7 +227,7 @@ def test_two_sequences_keep_each_others_changes_and_never_take_the_same_object()
         late = cell.send(
             "right_arm", sequence=[komo.Move(komo.JointGoal(place("right", "back"))), *taking("right", "c")]
         )
-        until(lambda: cell.runs)
+        until(lambda: any(not run.done.is_set() for run in cell.runs))
         cell.send("left_arm", sequence=taking("left", "c")).result()
         cell.drives["right_arm"].pace = 1.0
         assert late.result(Status.EXECUTION_FAILED, f"{LEFT} has attached or detached 'c'").step == 1

@@ -87,7 +87,8 @@ def test_the_way_is_free_from_one_place_on_however_the_times_of_the_rest_are_rou
 
     passes, arrives = planned("left", "across", {}), planned("right", "middle", place("left", "across"))
     is_in_the_way = []
-    for passes.passed in np.linspace(0.3, 0.8, 200) * passes.trajectory.times[-1]:
+    for share in np.linspace(0.3, 0.8, 200):
+        passes.passed = share * passes.trajectory.times[-1]
         is_in_the_way.append(bool(whole.conflict(NO_SCENE, HOME, arrives, [passes], never_cancelled)))
     assert is_in_the_way == sorted(is_in_the_way, reverse=True) and is_in_the_way[0] and not is_in_the_way[-1]
 
