@@ -168,6 +168,16 @@ def test_only_a_plan_that_was_seen_is_executed(planner, monkeypatch):
     assert viewer.executes()
 
 
+@pytest.mark.parametrize("idle_groups", [["arm"], ["gripper"]])
+def test_the_dragged_goal_is_planned_while_only_another_group_executes(planner, idle_groups):
+    viewer = Viewer(planner)
+    snapshot = viewer.backend.snapshot
+    viewer.backend.snapshot = lambda: snapshot()._replace(executing=True, idle_groups=idle_groups)
+    viewer.drag(pose_at(planner, RIGHT))
+    viewer.groups()
+    assert (viewer.marker.shown is not None) == ("arm" in idle_groups)
+
+
 def test_a_group_of_three_joints_is_dragged_by_position():
     planner = komo.Planner(komo.load_robot(gantry()), None, {"deadline": 120})
     backend = PreviewBackend(planned(planner, komo.Request([0, 0, 0], komo.JointGoal([0, 0, 0]))))
