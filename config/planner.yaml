@@ -71,7 +71,7 @@
     # Metres that a link may be in something at the start, to back out of it.
     # escape_depth: 0.0
 
-    # Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.
+    # Most threads of a hard search (up to two) or of batch IK. Zero is one for each core. No result changes.
     # threads: 0
 
     # Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit.

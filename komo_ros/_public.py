@@ -27,6 +27,7 @@ from komo_ros.planning.base.request import (
     Wait,
 )
 from komo_ros.planning.batch import plan_batch
+from komo_ros.planning.goals.batch_request import IkBatchResult
 from komo_ros.planning.planner import Planner, move_to
 from komo_ros.servo.commands import Jog, ServoCommand, ServoStatus, Twist
 from komo_ros.servo.servo import Servo
@@ -44,6 +45,7 @@ __all__ = [
     "Cylinder",
     "Detach",
     "FrameStates",
+    "IkBatchResult",
     "InvalidInput",
     "InvalidRobot",
     "Jog",

@@ -22,11 +22,12 @@ class Blends(NamedTuple):
     before: object = None
 
 
-def _shift(T, T_wanted):
+def shift(T, T_wanted):
+    """Return the metres between two frames."""
     return np.linalg.norm((T - T_wanted)[..., :3, 3], axis=-1)
 
 
-def _tilt(T, T_wanted, axes=_ALL_AXES):
+def tilt(T, T_wanted, axes=_ALL_AXES):
     """Return the largest angle between two frames' axes, of those that are set as bits: x 1, y 2, z 4."""
     chords = np.linalg.norm((T - T_wanted)[..., :3, :3], axis=-2) * [axes >> axis & 1 for axis in range(3)]
     return 2 * np.arcsin(np.minimum(chords.max(axis=-1) / 2, 1))
@@ -51,18 +52,18 @@ def check_pose_goal(motion, goal, result, rules, blends):
     T_goal = T_base @ (goal.any_of[chosen] if goal.any_of else goal.pose).matrix
     if blends.first and goal.relative_to:
         raise NotImplementedError("the referee cannot judge relative_to after a blend radius")
-    yield from at_most("goal", "the goal's distance", _shift(poses[-1], T_goal), rules.position_tolerance + blends.last)
+    yield from at_most("goal", "the goal's distance", shift(poses[-1], T_goal), rules.position_tolerance + blends.last)
     if not blends.last:
-        angle = _tilt(poses[-1], T_goal, goal.align_axes)
+        angle = tilt(poses[-1], T_goal, goal.align_axes)
         yield from at_most("goal", "the goal's angle", angle, rules.orientation_tolerance)
     if goal.straight_line:
         off = _project(poses, poses[0], T_goal)[1]
         yield from at_most("straight_line", "the distance from the line", off, rules.position_tolerance)
     if goal.keep_orientation:
-        tilts = _tilt(poses, T_goal, goal.align_axes) if goal.align_axes else _tilt(poses, poses[0])
+        tilts = tilt(poses, T_goal, goal.align_axes) if goal.align_axes else tilt(poses, poses[0])
         yield from at_most("keep_orientation", "the tilt", tilts, rules.orientation_tolerance)
     if goal.max_tilt:
-        yield from at_most("max_tilt", "the tilt", _tilt(poses, poses[-1], _Z_AXIS), goal.max_tilt)
+        yield from at_most("max_tilt", "the tilt", tilt(poses, poses[-1], _Z_AXIS), goal.max_tilt)
     for name, value in goal.posture.items():
         yield from at_most("posture", f"the miss of '{name}'", abs(motion.end[name] - value), _POSTURE_RANGE)
     for kind, straight, sign in (("depart", goal.depart, 1), ("approach", goal.approach, -1)):
@@ -132,7 +133,7 @@ def _check_straight_end(kind, poses, speeds, straight, sign, rules):
     part = slice(max(beyond.argmax(), 1))
     off = np.linalg.norm(offsets[part] - np.maximum(along[part, None], 0) * direction, axis=1)
     yield from at_most(kind, "the distance from the line", off, metres)
-    yield from at_most(kind, "the turn on the line", _tilt(poses[part], poses[0]), radians)
+    yield from at_most(kind, "the turn on the line", tilt(poses[part], poses[0]), radians)
     if straight.speed:
         yield from at_most(f"{kind}_speed", "the speed on the line", speeds[part], straight.speed)
 
@@ -144,7 +145,7 @@ def _on_leg(poses, project, T_from, T_to, axes, rules):
         raise NotImplementedError("the referee cannot judge a leg of no length")
     turn = Rotation.from_matrix(T_from[:3, :3].T @ T_to[:3, :3]).as_rotvec()
     wanted = T_from[:3, :3] @ Rotation.from_rotvec(shares[:, None] * turn).as_matrix()
-    tilts = _tilt(poses[:, :3, :3], wanted, axes)
+    tilts = tilt(poses[:, :3, :3], wanted, axes)
     return (off <= metres) & (tilts <= radians + metres * np.linalg.norm(turn) / length)
 
 
@@ -152,9 +153,9 @@ def _check_cartesian_path(poses, corners, projections, radii, axes, rules):
     """Each pose is on a leg or within the radius of a corner. The legs come in order, and none is left out."""
     legs = zip(projections, itertools.pairwise(corners), strict=True)
     on_leg = [_on_leg(poses, project, *ends, axes, rules) for project, ends in legs]
-    gaps = [_shift(poses, corner) - radius for corner, radius in zip(corners, radii, strict=True)]
+    gaps = [shift(poses, corner) - radius for corner, radius in zip(corners, radii, strict=True)]
     on_leg[-1] |= np.logical_and.accumulate(gaps[-1][::-1] <= 0)[::-1]
-    reach = rules.path_tolerances[0] + _shift(poses[1:], poses[:-1]).max()
+    reach = rules.path_tolerances[0] + shift(poses[1:], poses[:-1]).max()
     leg = passed = 0  # the corners up to `passed` have been come near, in order
     for index in range(len(poses)):
         while passed < len(on_leg) and gaps[passed + 1][index] <= reach:

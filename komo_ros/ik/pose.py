@@ -36,7 +36,7 @@ from komo_ros.kinematics.kinematics import Rates, joint_seconds, seconds_between
 from komo_ros.kinematics.tree import add_jacobian, forward_kinematics
 
 NO_AXIS, ALL_AXES = -1, 3
-ANY_SPREAD = np.inf
+ANY_SPREAD, ALL_STARTS = np.inf, 2**31
 
 
 class IkSetup(NamedTuple):
@@ -141,6 +141,8 @@ class IkTargets(NamedTuple):
     slacks: Array  # (count, 2): the metres and radians around it that are as good
     converged: NDArray[np.bool_]  # a start that the presolve did not bring near stays where it is
     spread: float = ANY_SPREAD  # a state that takes this many times as long to reach as a free one is not checked
+    rivals: int = ALL_STARTS  # so many starts in a row serve one goal, and `spread` holds among them
+    pushed: int = ALL_STARTS  # so many of a goal's states, the quickest to reach, may be pushed out of a collision
 
 
 @inner_kernel
@@ -208,24 +210,26 @@ def solve_from(
         else:
             errors[i] = linearize(approx, setup, q, target, equations)
         waiting[i] = _unwind(setup, states[i]) if errors[i] <= near_enough else np.inf
-    slowest = np.inf
-    for _ in range(count):
-        i = 0
-        for other in range(count):
-            i = other if waiting[other] < waiting[i] else i
-        if not waiting[i] < slowest:
-            break
-        q, target, waiting[i] = states[i], IkTarget(targets.poses[i], targets.slacks[i]), np.inf
-        free[i] = state_is_free(approx, options, q)
-        assign(pushed, q)
-        if not free[i] and _push_free(approx, setup, options, pushed, target, equations, near):
-            error = converge(approx, setup, pushed, target, equations)
-            if error <= near_enough:
-                errors[i], free[i] = error, state_is_free(approx, options, pushed)
-                assign(q, pushed)
-        seconds = _unwind(setup, q)
-        if free[i]:
-            slowest = min(slowest, targets.spread * (seconds + 1e-9))
+    for first in range(0, count, targets.rivals):
+        end, slowest = min(first + targets.rivals, count), np.inf
+        for rank in range(end - first):
+            i = first
+            for other in range(first, end):
+                i = other if waiting[other] < waiting[i] else i
+            if not waiting[i] < slowest:
+                break
+            q, target, waiting[i] = states[i], IkTarget(targets.poses[i], targets.slacks[i]), np.inf
+            free[i] = state_is_free(approx, options, q)
+            assign(pushed, q)
+            may_push = not free[i] and rank < targets.pushed
+            if may_push and _push_free(approx, setup, options, pushed, target, equations, near):
+                error = converge(approx, setup, pushed, target, equations)
+                if error <= near_enough:
+                    errors[i], free[i] = error, state_is_free(approx, options, pushed)
+                    assign(q, pushed)
+            seconds = _unwind(setup, q)
+            if free[i]:
+                slowest = min(slowest, targets.spread * (seconds + 1e-9))
     return errors, free
 
 

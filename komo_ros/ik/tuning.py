@@ -51,4 +51,45 @@ class IkTuning(NamedTuple):
     near_travel: float = 3.0  # metres that the solver's short steps cover with ease
 
 
+class IkRound(NamedTuple):
+    """One round of batch inverse kinematics. Lengths are in metres."""
+
+    starts: int  # for each open pose
+    clearance: float  # that a state must keep on the approximate shapes; with 2 mm the exact check is quick
+    tolerance: float  # the hull error of those shapes; coarse checks are quick
+    pushed: int  # of a pose's states in collision, so many are pushed free; on exact meshes that is very slow
+    farthest: float = np.inf  # a pose that no start has come so near to is then given up as out of reach
+    moves_all: bool = False  # whether joints that do not move the frame get random values too
+    widens: bool = False  # whether the pose's tolerances may be used
+
+
+class BatchIkTuning(NamedTuple):
+    """For many poses at once. No value depends on the count of threads, so no result does."""
+
+    rounds: tuple[IkRound, ...] = (  # more solve rarer poses, and each is paid for by the poses that cannot be solved
+        IkRound(1, 2e-3, 0.02, 0),
+        IkRound(2, 2e-3, 0.02, 0),
+        IkRound(6, 2e-5, 0.004, 0),
+        IkRound(16, 2e-5, 0.0, 0, farthest=0.25),
+        IkRound(32, 2e-5, 0.004, 4, farthest=0.1, moves_all=True),
+        IkRound(64, 2e-5, 0.004, 4, farthest=0.04, widens=True),
+        IkRound(128, 2e-5, 0.0, 0, moves_all=True, widens=True),
+    )
+    widening_tolerance: float = 0.004  # metres of hull error with which a state is pushed free within its tolerances
+    block: int = 4096  # poses that go through the rounds together; more take more memory
+    chunk: int = 1024  # about the most starts that a thread takes at once; fewer cost more calls from Python
+    least_shared: int = 128  # starts of a round, from which a second thread is worth its start
+    most_threads: int = 8  # more would only wait for the interpreter
+    many_poses: int = 32  # of an any_of, from which it helps when the first batch of starts finds nothing
+
+
+class BasePlacementTuning(NamedTuple):
+    """For the search for a base pose."""
+
+    standing_depth: float = 0.002  # metres by which a base may be in what it stands on
+    postures: int = 8  # further states for each pose, of which the best counts; more make the margins less noisy
+
+
 TUNING = IkTuning()
+BATCH_IK = BatchIkTuning()
+BASE_PLACEMENT = BasePlacementTuning()

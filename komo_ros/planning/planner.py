@@ -2,10 +2,11 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from komo_ros.collision.disabled_pairs import skipped_pairs
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
@@ -29,6 +30,7 @@ from komo_ros.planning.base.request import (
     failed,
 )
 from komo_ros.planning.base.warnings import effort_warnings, fixed_contact_warnings, with_warnings
+from komo_ros.planning.goals.batch_request import IkBatchResult, pose_rows, solve_poses
 from komo_ros.planning.goals.pose_goal import resolve_pose_goal
 from komo_ros.planning.goals.warnings import reference_warnings
 from komo_ros.planning.pipeline.pipeline import plan_request, result_of
@@ -123,6 +125,30 @@ class Planner:
             )
 
         return self._answer(request, RequestClock(cancel), work)
+
+    def inverse_kinematics_batch(
+        self,
+        frame: str,
+        poses: ArrayLike,
+        start: JointValues,
+        *,
+        scene: Scene | None = None,
+        align_axes: int | str = 7,
+        parameters: Mapping[str, object] | None = None,
+        joint_ranges: Mapping[str, Sequence[float]] | None = None,
+        cancel: threading.Event | None = None,
+    ) -> IkBatchResult:
+        """Return a free state for each of up to a million `poses` (n, 7): a position, and then x, y, z, w.
+
+        `start` is tried first and places the joints outside the group, but need not be free. Only a `deadline` in
+        these `parameters` counts. Input that cannot be used raises a `KomoError`.
+        """
+        rows, given, clock = pose_rows(poses), parameters or {}, RequestClock(cancel)
+        goal, used = PoseGoal(frame, align_axes=align_axes), self.parameters.updated(given, "request")
+        clock.deadline = used.deadline if "deadline" in given else np.inf
+        clock.threads = 1 if in_batch.get() else used.threads
+        request = Request(start, goal, scene=scene or Scene(), joint_ranges=joint_ranges or {})
+        return solve_poses(self._groups.own, request, rows, used, clock)
 
     def check_state(
         self, state: JointValues, scene: Scene | None = None, *, parameters: Mapping[str, object] | None = None

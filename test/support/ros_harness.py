@@ -17,7 +17,7 @@ from pathlib import Path
 
 import rclpy
 from komo_interfaces.action import Execute, MoveTo, RunSequence
-from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK, UpdateScene
+from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK, SolveIKBatch, UpdateScene
 from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -29,6 +29,7 @@ SERVICES = {
     "plan_trajectory": PlanTrajectory,
     "update_scene": UpdateScene,
     "solve_ik": SolveIK,
+    "solve_ik_batch": SolveIKBatch,
     "check_state": CheckState,
 }
 

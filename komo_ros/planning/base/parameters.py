@@ -116,7 +116,7 @@ class Parameters:
     threads: int = _declare(
         0,
         (0, 1024),
-        "Most threads of a hard search, which uses up to two. Zero is one for each core. No result changes.",
+        "Most threads of a hard search (up to two) or of batch IK. Zero is one for each core. No result changes.",
     )
     max_points: int = _declare(
         0, (0, 2**31 - 1), "Most points of a trajectory, for a driver that takes few. At least 8, or zero for no limit."

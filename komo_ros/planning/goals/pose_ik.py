@@ -13,14 +13,16 @@ from numpy.typing import NDArray
 from komo_ros.approx.data import ApproxData, strictest_first, without_depth
 from komo_ros.approx.motion_check import MotionCheckOptions
 from komo_ros.collision.ccd import TOUCHING
+from komo_ros.collision.geometries import beyond_reach
 from komo_ros.collision.model import travel_in_contact
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.ik.batch import batch_presolve
-from komo_ros.ik.pose import ALL_AXES, ANY_SPREAD, NO_AXIS, IkSetup, IkTargets, solve_from
+from komo_ros.ik.pose import ALL_AXES, ANY_SPREAD, NO_AXIS, IkSetup, IkTargets, scatter, solve_from
 from komo_ros.ik.tuning import TUNING
-from komo_ros.jit.vectors import pack
+from komo_ros.jit.vectors import pack, rng_state_from
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.parameters import DECLARATIONS
+from komo_ros.planning.goals.goal import joints_moving
 from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import SINGLE_AXES, PoseSetConstraint
@@ -60,9 +62,14 @@ class SegmentPaths(NamedTuple):
 
 
 class PoseIk:
-    """Solves for one frame, to poses in `base` or the root. A goal keeps the limits, even if the start is past them."""
+    """Solves for one frame, to poses in `base` or the root. A goal keeps the limits, even if the start is past them.
 
-    def __init__(self, context: PlanningContext, frame: str, axes: int, base: str | None = None) -> None:
+    A state in which a held part rests on something is only a second choice, unless resting is `as_good`.
+    """
+
+    def __init__(
+        self, context: PlanningContext, frame: str, axes: int, base: str | None = None, *, as_good: bool = False
+    ) -> None:
         self._context, self._frame, self._base, world = context, frame, base, context.world
         body, T_body_frame = world.kinematic_tree.placement(frame)
         self._base_placement = placed = None if base is None else world.kinematic_tree.placement(base)
@@ -74,7 +81,7 @@ class PoseIk:
         )
         metres, radians = tight_tolerances(context)
         self._exact = min(metres, TUNING.lever * radians)
-        self._views = strictest_first(context.approx)
+        self._views = [context.approx] if as_good else strictest_first(context.approx)
 
     def _targets(self, poses: Array, slacks: Array | None = None, spread: float = ANY_SPREAD) -> IkTargets:
         poses = self._base_placement.T_body_frame @ poses if self._base_placement else poses
@@ -105,7 +112,19 @@ class PoseIk:
     ) -> IkSolutions:
         """Move each start (K, n) to its pose (K, 4, 4). `spread` is as in `IkTargets`."""
         spread = spread if len(self._views) == 1 or not self._context.parameters.required_clearance else ANY_SPREAD
-        setup, targets = self._setup, self._targets(poses, None, spread)
+        return self._presolved(options, starts, self._targets(poses, None, spread))
+
+    def first_free(self, options: MotionCheckOptions, starts: Array, poses: Array, pushed: int) -> IkSolutions:
+        """Move the starts (P, K, n) of each of P poses, and check each pose's states only until one is free.
+
+        The solutions have P K rows. `pushed` is as in `IkTargets`.
+        """
+        _, rivals, n = starts.shape
+        targets = self._targets(poses.repeat(rivals, axis=0), None, 0.0)._replace(rivals=rivals, pushed=pushed)
+        return self._presolved(options, starts.reshape(-1, n), targets)
+
+    def _presolved(self, options: MotionCheckOptions, starts: Array, targets: IkTargets) -> IkSolutions:
+        setup = self._setup
         if len(starts) > 1 and not setup.base:
             starts = np.minimum(np.maximum(starts, setup.lower), setup.upper)
             targets.converged[:] = batch_presolve(self._views[0], setup, starts, targets.poses)
@@ -158,6 +177,39 @@ class PoseIk:
             if not len(rows):
                 break
         return SegmentPaths(paths, good, blocked)
+
+
+def random_starts(
+    context: PlanningContext, goal: PoseSetConstraint, around: Array, count: int, moves_all: bool
+) -> Array:
+    """Return states that differ from `around` in the joints that move the goal's frame, or in all.
+
+    The first half stay nearer to it.
+    """
+    states, tree = np.empty((count, len(around))), context.world.kinematic_tree
+    body = -1 if moves_all or goal.base is not None else int(tree.placement(goal.frame).body)
+    scatter(states, around, context.bounds, tree.bodies, body, rng_state_from(context.rng.draw_seed()))
+    if goal.base is None or moves_all:
+        return states
+    return np.where(joints_moving(context, goal.frame) ^ joints_moving(context, goal.base), states, around)
+
+
+def slid_to_poses(context: PlanningContext, goal: PoseSetConstraint, states: Array, choices: IntArray) -> Array:
+    """Return the states with their long axes moved most of the way to the goal's poses with these numbers."""
+    if not long_axes(context).any():
+        return states
+    at = relative_states(context.world, goal.frame, goal.base, states)
+    return slid_along(context, states, at.linear, at.position - goal.poses[choices, :3, 3])
+
+
+def out_of_reach(context: PlanningContext, goal: PoseSetConstraint) -> NDArray[np.bool_]:
+    """Return which of a goal's poses the lengths of the links alone rule out."""
+    poses = goal.poses
+    if goal.base is not None:
+        if joints_moving(context, goal.base).any():
+            return np.zeros(len(poses), bool)
+        poses = context.world.transform(goal.base, context.start.position) @ poses
+    return beyond_reach(context.world.kinematics, goal.frame, poses[:, :3, 3]) > goal.position_tolerance
 
 
 def long_axes(context: PlanningContext) -> NDArray[np.bool_]:

@@ -13,18 +13,23 @@ import numpy as np
 from komo_ros.approx.motion_check import MotionCheckOptions
 from komo_ros.collision.ccd import TOUCHING
 from komo_ros.collision.contacts import Contact
-from komo_ros.collision.geometries import beyond_reach
 from komo_ros.collision.penetration import slides
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
-from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, scatter, write_times
-from komo_ros.ik.tuning import TUNING
-from komo_ros.jit.vectors import rng_state_from
+from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, write_times
+from komo_ros.ik.tuning import BATCH_IK, TUNING
 from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout, narrowed_joints
-from komo_ros.planning.goals.goal import joints_moving
-from komo_ros.planning.goals.pose_ik import FINEST, IkSolutions, PoseIk, SegmentPaths, long_axes, slid_along
+from komo_ros.planning.goals.batch_ik import BatchIk
+from komo_ros.planning.goals.pose_ik import (
+    FINEST,
+    IkSolutions,
+    PoseIk,
+    SegmentPaths,
+    out_of_reach,
+    random_starts,
+    slid_to_poses,
+)
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.validation.efforts import Overload, heaviest
 from komo_ros.validation.path_checks import LinearSegmentConstraint
 from komo_ros.validation.requirements import POSTURE_RANGE, PoseSetConstraint, PostureConstraint, pose_errors
@@ -195,7 +200,8 @@ def _is_same_posture(a: Array, b: Array, turns: Array) -> bool:
 class IkGoalSampler:
     """Collects solutions from batches of starts: the start state, states near it, and random ones.
 
-    The batches go round the choices, those nearest to the frame first. `turn` is as in `PoseIk.within`.
+    The batches go round the choices, those nearest to the frame first. If there are many and the first batch finds
+    nothing, batch inverse kinematics of them all supplies starts too. `turn` is as in `PoseIk.within`.
     """
 
     def __init__(
@@ -226,22 +232,21 @@ class IkGoalSampler:
 
     def _starts(self) -> tuple[Array, IntArray]:
         context, start, size, count = self._context, self._around, self._size, len(self._order)
-        states, kinematic_tree, done = np.empty((size, len(start))), context.world.kinematic_tree, self._batches * size
         # Now and then the other joints move too, since they may be what is in the way.
-        frame, base, moves_all = self._goal.frame, self._goal.base, self._batches % 4 == 3
-        body = -1 if moves_all or base is not None else int(kinematic_tree.placement(frame).body)
-        scatter(states, start, context.bounds, kinematic_tree.bodies, body, rng_state_from(context.rng.draw_seed()))
-        if base is not None and not moves_all:
-            states = np.where(joints_moving(context, frame) ^ joints_moving(context, base), states, start)
+        states, done = random_starts(context, self._goal, start, size, self._batches % 4 == 3), self._batches * size
         states[: max(count - done, 0)] = start
         choices = self._order.take(np.arange(done, done + size), mode="wrap")
         if self._batches == 0 and self._hint is not None:
             row = min(count, size - 1)
             states[row], choices[row] = self._hint, self._goal.nearest(context.world, self._hint)
-        if long_axes(context).any():
-            at = relative_states(context.world, frame, base, states)
-            states = slid_along(context, states, at.linear, at.position - self._goal.poses[choices, :3, 3])
-        return states, choices
+        if self._batches and not self.found and count >= BATCH_IK.many_poses:
+            solved = self._order[np.isin(self._order, self._all_poses.next_round())][:size]
+            states[: len(solved)], choices[: len(solved)] = self._all_poses.positions[solved], solved
+        return slid_to_poses(context, self._goal, states, choices), choices
+
+    @functools.cached_property
+    def _all_poses(self) -> BatchIk:
+        return BatchIk(self._context, self._goal, exact=False)
 
     def _extend(self, spread: float = ANY_SPREAD) -> None:
         """Try one more batch of starts. `spread` is as in `IkTargets`."""
@@ -368,19 +373,9 @@ class IkGoalSampler:
         self._find(patience or TUNING.most_batches)
         return self.found[:most]
 
-    def _is_out_of_reach(self) -> bool:
-        """Return whether the lengths of the links alone rule out every pose."""
-        context, poses = self._context, self._goal.poses
-        if (base := self._goal.base) is not None:
-            if joints_moving(context, base).any():
-                return False
-            poses = context.world.transform(base, context.start.position) @ poses
-        gaps = beyond_reach(context.world.kinematics, self._goal.frame, poses[:, :3, 3])
-        return bool(gaps.min() > self._goal.position_tolerance)
-
     def _find(self, patience: int = TUNING.most_batches) -> None:
         """Extend until there is a solution, or raise a failure that says how near it got or what blocks it."""
-        if not self.found and self._batches and self._is_out_of_reach():
+        if not self.found and self._batches and out_of_reach(self._context, self._goal).all():
             raise self._failures.failure()
         try:
             while not self.found and self._batches < patience:

@@ -316,6 +316,19 @@ class RequestReader:
             joint_ranges=from_messages.joint_ranges(message.joint_ranges),
         )
 
+    def solve_ik_batch(self, message: Any) -> tuple[ResolvedRequest, list[tuple[float, ...]]]:
+        """Read a SolveIKBatch request, and its poses as rows in the root frame."""
+        sizes.require_at_most(len(message.poses.poses), sizes.STEPS, "poses")
+        resolved, frames = self._begin(self._planners.named(message.group), message.start, message.obstacles)
+        parent, rows = frames.pose(PoseStamped(header=message.poses.header)), []
+        for number, given in enumerate(message.poses.poses):
+            with checks.prefixed(f"pose {number}"):
+                pose = from_messages.pose(given.position, given.orientation)
+            pose = pose if parent == Pose() else compose(parent, pose)
+            rows.append((*pose.position, *pose.orientation))
+        ranges = from_messages.joint_ranges(message.joint_ranges)
+        return resolved.changed(parameters=from_messages.parameters(message), joint_ranges=ranges), rows
+
     def check_state(self, message: Any) -> ResolvedRequest:
         """Read a CheckState request."""
         return self._begin(self._planners.named(message.group), message.state, message.obstacles)[0]

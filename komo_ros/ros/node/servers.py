@@ -9,7 +9,7 @@ from typing import Any
 
 from komo_interfaces.action import Execute, MoveTo, RunSequence
 from komo_interfaces.msg import CostReport, Pair, ThroughTimes
-from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK
+from komo_interfaces.srv import CheckState, PlanTrajectory, SolveIK, SolveIKBatch
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.planning.base.request import Result, failed
@@ -47,6 +47,7 @@ class Servers:
         self.reader = RequestReader(parts)
         self._reports = self._node.create_publisher(CostReport, "~/cost_report", 100)
         self._offer(offer_service, SolveIK, "~/solve_ik", self._solve_ik, is_plan=False)
+        self._offer(offer_service, SolveIKBatch, "~/solve_ik_batch", self._solve_ik_batch, is_plan=False)
         self._offer(offer_service, CheckState, "~/check_state", self._check_state, is_plan=False)
         self._offer(offer_service, PlanTrajectory, "~/plan_trajectory", self._plan_trajectory)
         action = functools.partial(ActionServer, feedback=_feedback)
@@ -165,6 +166,28 @@ class Servers:
         if result.success and result.state is not None:
             response.solution, response.chosen = to_messages.joint_state(result.state), _index(result.chosen)
         return result
+
+    async def _solve_ik_batch(self, request: Any, active: ActiveRequest, response: Any) -> Result:
+        def work() -> Result:
+            resolved, poses = self.reader.solve_ik_batch(request)
+            planner, asked = resolved.planner, resolved.request
+            found = planner.inverse_kinematics_batch(
+                request.frame,
+                poses,
+                asked.start,
+                scene=asked.scene,
+                align_axes=request.align_axes,
+                parameters={"deadline": planner.parameters.deadline, **asked.parameters},  # other queries wait
+                joint_ranges=asked.joint_ranges,
+                cancel=active.event,
+            )
+            active.check()
+            response.joint_names, response.positions = planner.joint_names, found.positions.ravel().tolist()
+            response.solved, response.statuses = found.solved.tolist(), found.statuses.tolist()
+            message = f"{found.solved.sum():,} of {len(poses):,} poses are solved"
+            return resolved.warned(Result(status=Status.SUCCESS, message=message, warnings=found.warnings))
+
+        return await self._parts.queries.run(work, active)
 
     async def _check_state(self, request: Any, active: ActiveRequest, response: Any) -> Result:
         def work() -> Result:
