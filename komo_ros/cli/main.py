@@ -44,6 +44,18 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--view", action="store_true", help="show the results in a browser, until Ctrl-C")
 
+    reach = commands.add_parser(
+        "reach", help="say which poses of a problem file are reached, and where to mount the arm"
+    )
+    reach.add_argument("file", type=Path)
+    for name, what in {"x": "x, in metres", "y": "y", "z": "height", "yaw": "turn about z, in radians"}.items():
+        span = "FIRST", "LAST", "STEP"
+        reach.add_argument(f"--{name}", type=float, nargs=3, metavar=span, help=f"values to try for the base's {what}")
+    reach.add_argument("--only", action="append", default=[], metavar="ID", help="only this problem; may be repeated")
+    reach.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter")
+    reach.add_argument("--out", type=Path, metavar="REPORT.json", help="standard output by default")
+    reach.add_argument("--plot", type=Path, metavar="FILE", help="draw the cell, the poses and the base positions")
+
     check = commands.add_parser("check", help="describe a robot, and what looks wrong with it")
     check.add_argument("robot", type=Path, help="a URDF, a xacro file, a problem file or a MoveIt config package")
     check.add_argument("--moveit-config", metavar="PACKAGE", help="take all but the URDF from this package or folder")
@@ -87,7 +99,9 @@ def main() -> int:
         signal.signal(number, _interrupt)
     gc.set_threshold(50_000)  # starting up makes many objects that last, and walking them costs a tenth of it
     try:
-        module = importlib.import_module("komo_ros.cli.check" if flags.command == "check" else "komo_ros.cli.plan")
+        module = importlib.import_module(
+            f"komo_ros.cli.{flags.command if flags.command in ('check', 'reach') else 'plan'}"
+        )
         return int(getattr(module, f"run_{flags.command}")(flags))
     except BrokenPipeError:
         os._exit(1)

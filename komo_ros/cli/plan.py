@@ -20,6 +20,7 @@ import numpy as np
 
 from komo_ros.cli.main import end_with_parent
 from komo_ros.cli.tuning import TUNING
+from komo_ros.collision.many_states import are_free
 from komo_ros.collision.self_filter import cell_centers, near_known
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, optional, unknown
@@ -87,14 +88,19 @@ def _summary(result: Result) -> str:
     return f"{result.status.name} in {1e3 * result.planning_time:.1f} ms: {result.message}"
 
 
+def require_picture(path: Path) -> None:
+    """Refuse a `--plot` that could not be written."""
+    require_format(path)
+    if not path.parent.is_dir():
+        raise InvalidInput(f"the folder of {path} does not exist")
+
+
 class ResultViewer:
     """Serves `--plot` and `--view`. It refuses a missing extra or a bad file name before any planning is done."""
 
     def __init__(self, plot_file: Path | None, view: bool) -> None:
         if plot_file is not None:
-            require_format(plot_file)
-            if not plot_file.parent.is_dir():
-                raise InvalidInput(f"the folder of {plot_file} does not exist")
+            require_picture(plot_file)
         if view:
             optional("viser", "view")
         self._plot_file, self._view = plot_file, view
@@ -120,7 +126,8 @@ class ResultViewer:
             show(self._displayed)
 
 
-def _chosen(problems: ProblemFile, only: list[str]) -> list[int]:
+def chosen_problems(problems: ProblemFile, only: list[str]) -> list[int]:
+    """Return the indices of the problems that `--only` names, or of all."""
     names = [str(name) for name in problems.ids]
     for name in only:
         if name not in names:
@@ -145,7 +152,7 @@ def _opened(path: Path | None, append: bool) -> contextlib.AbstractContextManage
     return path.open("ab" if append else "wb")
 
 
-def _request(problems: ProblemFile, index: int, parameters: Parameters) -> Request:
+def request_of(problems: ProblemFile, index: int, parameters: Parameters) -> Request:
     """Return a problem's request, less the parameters that `--set` overrides."""
     request = problems.request(index)
     kept = {name: value for name, value in request.parameters.items() if parameters.source(name) != "--set"}
@@ -158,7 +165,7 @@ def run_plan(flags: argparse.Namespace) -> int:
     parameters = (load_config(flags.config) if flags.config else Parameters()).updated(assigned, "--set")
     problems = load_problems(flags.file)
     parameters = parameters.updated(problems.parameters, "file").updated(assigned, "--set")
-    planner, chosen = Planner(problems.robot, problems.group, parameters), _chosen(problems, flags.only)
+    planner, chosen = Planner(problems.robot, problems.group, parameters), chosen_problems(problems, flags.only)
     earlier = _earlier_results(flags, {problems.ids[index] for index in chosen})
     left = [index for index in chosen if problems.ids[index] not in earlier]
     successes: dict[str | int, bool] = {}
@@ -183,7 +190,7 @@ def run_plan(flags: argparse.Namespace) -> int:
         for index in left:
             name, began = problems.ids[index], time.perf_counter()
             try:
-                request = _request(problems, index, parameters)
+                request = request_of(problems, index, parameters)
             except InvalidInput as error:
                 write(name, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began))
                 continue
@@ -214,12 +221,13 @@ def run_demo(flags: argparse.Namespace) -> int:
 
 
 def run_compile(flags: argparse.Namespace) -> int:
-    """Compile the kernels of planning, of the servo and of the node."""
+    """Compile the kernels of planning, of batch inverse kinematics, of the servo and of the node."""
     planner = Planner(load_problems(DEMO_FILE).robot)
     warm_up()
     reservations.warm_up(planner)
     Servo(planner, np.zeros(len(planner.joint_names)))
     near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
     compile_kernels()
+    are_free(planner.world(), np.zeros((1, len(planner.joint_names))), lambda: None)
     print(f"the kernels are in {cache_folder()}")
     return 0

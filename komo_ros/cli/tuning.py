@@ -6,6 +6,7 @@ from typing import NamedTuple
 class CliTuning(NamedTuple):
     requests_per_worker: int = 4  # sent ahead, so that no worker idles; raising it keeps more requests in memory
     most_viewed: int = 500  # results that --view keeps for the browser; raising it takes more memory
+    most_bases: int = 50_000  # base poses of `komo reach`; each takes some milliseconds
     placeholder_velocity: float = 100.0  # rad/s or m/s; no real joint is this fast, so `komo check` warns of it
 
     # When `komo check` doubts a link's inertia. The radius of gyration of a solid box is 0.58 of half its diagonal.

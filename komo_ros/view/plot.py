@@ -36,7 +36,7 @@ def pace_words(result: Result) -> list[str]:
     return [*clauses, f"peak efforts: {peaks}"] if shares else clauses
 
 
-def _verbatim(text: Any) -> None:
+def verbatim(text: Any) -> None:
     """Have a text drawn as it is, and not as TeX. What cannot be printed is shown by its escape sequence."""
     shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text.get_text())
     text.set(text=shown, parse_math=False, usetex=False)
@@ -127,7 +127,7 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
     lines = [title, *pace_words(result)]
     if segments and any(isinstance(s, Wait) and s.seconds > TUNING.longest_wait for s in displayed.request.sequence):
         lines.append(f"longer waits are drawn as {TUNING.longest_wait:g} s")
-    _verbatim(figure.suptitle("\n".join(textwrap.fill(line, 180) for line in lines)))
+    verbatim(figure.suptitle("\n".join(textwrap.fill(line, 180) for line in lines)))
     columns = 3, 5 if result.effort_shares else 4
     top, *bottom = (
         part.subplots(1, count)
@@ -152,5 +152,5 @@ def plot(displayed: DisplayedResult, name: str, path: Path) -> None:
         handles, labels = axes.get_legend_handles_labels()
         if handles and not (bottom and axes in list(bottom[0][1:3])):  # the joints are named once
             for text in axes.legend(handles[:_MOST_LABELS], labels[:_MOST_LABELS], fontsize="small").get_texts():
-                _verbatim(text)
+                verbatim(text)
     figure.savefig(path, dpi=90)
