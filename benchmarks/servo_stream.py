@@ -6,6 +6,7 @@ first joint that its speeds before and after do not explain. A pause is a wait, 
 
 import argparse
 import contextlib
+import gc
 import itertools
 import os
 import signal
@@ -101,7 +102,10 @@ def interrupted(servo, interrupt):
 
 
 def latency(servo, duration, prepare=lambda: None):
-    """Start the last joint again and again, at any moment of a cycle, while the first swings to and fro."""
+    """Start the last joint again and again, at any moment of a cycle, while the first swings to and fro.
+
+    A command counts from its stamp, which is taken as it is sent, since this client may hear it late.
+    """
     begin(servo)
     prepare()
     del servo.statuses[:-1]
@@ -113,17 +117,15 @@ def latency(servo, duration, prepare=lambda: None):
         sent += [time.time()] * (len(sent) <= probe and bool(speed))
         jogs.publish(message)
         time.sleep(random.uniform(0.005, 0.015))
-    delays = []
+    delays, commands = [], [(seconds(each.header.stamp), each.points) for _, each in servo.cell.commands[:]]
     for when in sent:
-        commands = [(heard, each) for heard, each in servo.cell.commands[:] if when < heard < when + PROBE]
-        for heard, command in commands:
-            moving = [abs(point.velocities[6]) > 1e-3 for point in command.points]
+        for stamp, points in (each for each in commands if when < each[0] < when + PROBE):
+            moving = [abs(point.velocities[6]) > 1e-3 for point in points]
             if any(moving) and not moving[0]:
-                starts = seconds(command.header.stamp) + seconds(command.points[moving.index(True) - 1].time_from_start)
-                delays.append((heard - when, starts - when))
+                delays.append((stamp - when, stamp + seconds(points[moving.index(True) - 1].time_from_start) - when))
                 break
-    heard, starts = 1e3 * np.percentile(delays, [50, 99, 100], axis=0).T
-    figures = "a command after {:.1f} ms, {:.1f} at 99 %, {:.1f} at most".format(*heard)
+    stamped, starts = 1e3 * np.percentile(delays, [50, 99, 100], axis=0).T
+    figures = "a command after {:.1f} ms, {:.1f} at 99 %, {:.1f} at most".format(*stamped)
     figures += f", which begins after {starts[0]:.0f} ms ({len(delays)} of {len(sent)} targets)"
     return f"{figures}; {smoothness(servo)}"
 
@@ -179,5 +181,6 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     if asked.load:
         load_the_node()
+    gc.disable()  # a walk through the recorded messages would hold the targets up
     print("| controller | event | outcome |\n| --- | --- | --- |")
     measure(asked.seconds, asked.events)

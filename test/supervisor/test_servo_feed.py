@@ -1,6 +1,8 @@
 """What the servo is told of the node's scene, and how that reaches another process."""
 
 import pickle
+import subprocess
+import sys
 from concurrent.futures import Future
 
 import numpy as np
@@ -114,3 +116,33 @@ def test_a_scene_crosses_with_its_trees_and_only_what_changed_follows(planner, m
     assert len(parcel.new_parts) == 1 and not parcel.new_shapes and same_group is group
     assert later.scene.obstacles[1] is news.scene.obstacles[1] and later.scene.obstacles[0].pose == moved.pose
     assert len(cross(scene)[0].new_shapes) == 1  # the cloud, which both ends had forgotten
+
+
+_IN_ANOTHER_PROCESS = """
+import pickle, sys
+import numba.core.caching
+import komo_ros as komo
+from komo_ros.supervisor.servo_transfer import ParcelUnpacker, WorldMaker, load_kernels
+
+load_kernels()
+load = numba.core.caching.Cache.load_overload
+numba.core.caching.Cache.load_overload = lambda cache, *rest: print(cache, file=sys.stderr) or load(cache, *rest)
+parcel, start, goal = pickle.load(sys.stdin.buffer)
+group, news = ParcelUnpacker().unpack(parcel)
+servo = komo.Servo(WorldMaker(group), start, news.scene, go_round=False)
+for target in (goal, komo.Twist("tool", (0, 0, -0.5)), komo.Jog({"joint1": -2.0}), None):
+    print(*{servo.step(target).contact for _ in range(150)})
+"""
+
+
+def test_after_its_warm_up_the_other_process_loads_no_kernel(planner):
+    ring, tool = trimesh.creation.torus(0.1, 0.02), np.array(pose_at(planner, LEFT).position)
+    mesh, small = komo.Mesh(ring.vertices, ring.faces), komo.Mesh(ring.vertices / 5, ring.faces)
+    patch = komo.PointCloud(np.random.default_rng(0).uniform((0, -0.8, 0.1), (0.6, 0, 0.1), (3000, 3)))
+    obstacles = [komo.Obstacle("ring", mesh, komo.Pose(np.add(tool, (0, 0.25, 0)))), komo.Obstacle("floor", patch)]
+    scene = komo.Scene([*obstacles, komo.Obstacle("part", small, komo.Pose((0, 0, 0.03)), "tool", mass=0.5)])
+    parcel = ParcelPacker().pack(FittedGroup.of(planner), SceneNews(scene))
+    given = pickle.dumps((parcel, LEFT, komo.PoseGoal("tool", komo.Pose(np.add(tool, (0, 0.25, 0)), (1, 0, 0, 0)))), 5)
+    done = subprocess.run([sys.executable, "-c", _IN_ANOTHER_PROCESS], input=given, capture_output=True, check=False)
+    assert done.returncode == 0 and b"Cache" not in done.stderr, done.stderr.decode()
+    assert b"'ring'" in done.stdout and b"'floor'" in done.stdout
