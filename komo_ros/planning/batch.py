@@ -13,7 +13,7 @@ import threading
 import uuid
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -55,30 +55,34 @@ def _digest(shape: _Bulky) -> str:
     return _digests[shape]
 
 
-class _Packer(pickle.Pickler):
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.shapes: dict[str, _Bulky] = {}
+class ShapePickler(pickle.Pickler):
+    """Leaves meshes and clouds out. `shapes` has them, by the key that stands in their place."""
 
-    def persistent_id(self, thing: Any) -> str | None:
+    def __init__(self, file: io.BytesIO, key: Callable[[_Bulky], Any]) -> None:
+        super().__init__(file, protocol=5)  # which keeps an array read-only
+        self._key, self.shapes = key, dict[Any, _Bulky]()
+
+    def persistent_id(self, thing: Any) -> Any:
         if not isinstance(thing, (Mesh, PointCloud)):
             return None
-        self.shapes[digest := _digest(thing)] = thing
-        return digest
+        self.shapes[key := self._key(thing)] = thing
+        return key
 
 
-class _Unpacker(pickle.Unpickler):
-    def __init__(self, data: bytes, shapes: dict[str, _Bulky]) -> None:
+class ShapeUnpickler(pickle.Unpickler):
+    """Puts the shapes back that a `ShapePickler` has left out."""
+
+    def __init__(self, data: bytes, shapes: Mapping[Any, _Bulky]) -> None:
         super().__init__(io.BytesIO(data))
         self._shapes = shapes
 
-    def persistent_load(self, digest: str) -> _Bulky:
-        return self._shapes[digest]
+    def persistent_load(self, key: Any) -> _Bulky:
+        return self._shapes[key]
 
 
 def pack(scene: Scene) -> SerializedScene:
     """Return a scene with all its shapes enclosed."""
-    packer = _Packer(file := io.BytesIO())
+    packer = ShapePickler(file := io.BytesIO(), _digest)
     packer.dump(scene)
     return SerializedScene(file.getvalue(), tuple(packer.shapes), packer.shapes)
 
@@ -94,7 +98,7 @@ def unpack(serialized: SerializedScene) -> Scene | None:
                     return None
                 shapes[digest] = _shapes[digest] = shape
             size = sum(len(shape.faces if isinstance(shape, Mesh) else shape.points) for shape in shapes.values())
-            _scenes[key] = _Unpacker(serialized.scene, shapes).load(), size
+            _scenes[key] = ShapeUnpickler(serialized.scene, shapes).load(), size
         _scenes.move_to_end(key)
         while len(_scenes) > (
             REQUESTS.kept_scenes if sum(size for _, size in _scenes.values()) <= sizes.TRIANGLES else 1

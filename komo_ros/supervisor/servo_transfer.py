@@ -6,8 +6,7 @@ the pickles, where a channel can move them without a copy.
 
 import dataclasses
 import io
-import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from komo_ros.approx.data import Fitted
@@ -18,6 +17,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.description.shapes import Mesh, PointCloud
 from komo_ros.planning.base.context import GroupModel
 from komo_ros.planning.base.parameters import Parameters
+from komo_ros.planning.batch import ShapePickler, ShapeUnpickler
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.warm_up import slider
 from komo_ros.servo.servo import Servo
@@ -69,27 +69,6 @@ class SceneParcel(NamedTuple):
     waiting: str
 
 
-class _ShapePickler(pickle.Pickler):
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file, protocol=5)
-        self.shapes: list[_Bulky] = []
-
-    def persistent_id(self, thing: Any) -> int | None:
-        if not isinstance(thing, (Mesh, PointCloud)):
-            return None
-        self.shapes.append(thing)
-        return id(thing)
-
-
-class _ShapeUnpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, shapes: Mapping[int, _Bulky]) -> None:
-        super().__init__(io.BytesIO(data))
-        self._shapes = shapes
-
-    def persistent_load(self, number: int) -> _Bulky:
-        return self._shapes[number]
-
-
 def _plain(part: object) -> object:
     """Return an obstacle without what a subclass adds, such as a whole occupancy map."""
     if type(part) is Obstacle or not isinstance(part, Obstacle):
@@ -101,19 +80,19 @@ class ParcelPacker:
     """Each parcel must be unpacked, in order. A thing's number is its `id`, so it is kept alive while it is listed."""
 
     def __init__(self) -> None:
-        self._parts: dict[int, tuple[object, Sequence[_Bulky]]] = {}
+        self._parts: dict[int, tuple[object, Mapping[int, _Bulky]]] = {}
         self._shapes: dict[int, _Bulky] = {}
 
     def pack(self, group: FittedGroup, news: SceneNews) -> SceneParcel:
         """Return what has changed. It waits for any shape that is not prepared."""
-        scene, parts, new_parts = news.scene, dict[int, tuple[object, Sequence[_Bulky]]](), dict[int, bytes]()
+        scene, parts, new_parts = news.scene, dict[int, tuple[object, Mapping[int, _Bulky]]](), dict[int, bytes]()
         for part in (group, *scene.obstacles, *news.sweeps):
             if id(part) in self._parts:
                 parts[id(part)] = self._parts[id(part)]
             else:
-                (pickler := _ShapePickler(file := io.BytesIO())).dump(_plain(part))
+                (pickler := ShapePickler(file := io.BytesIO(), id)).dump(_plain(part))
                 parts[id(part)], new_parts[id(part)] = (part, pickler.shapes), file.getvalue()
-        shapes = {id(shape): shape for _, own in parts.values() for shape in own}
+        shapes = {key: shape for _, own in parts.values() for key, shape in own.items()}
         new_shapes = {key: PreparedShape.of(shape) for key, shape in shapes.items() if key not in self._shapes}
         self._parts, self._shapes = parts, shapes
         rest = {"markers": scene.markers, "allowed": scene.allowed, "link_padding": scene.link_padding}
@@ -130,7 +109,7 @@ class ParcelUnpacker:
     def unpack(self, parcel: SceneParcel) -> tuple[FittedGroup, SceneNews]:
         """Return what was packed. Whatever has not changed is the object that it was."""
         shapes = self._shapes | {key: each.adopted() for key, each in parcel.new_shapes.items()}
-        parts = self._parts | {key: _ShapeUnpickler(data, shapes).load() for key, data in parcel.new_parts.items()}
+        parts = self._parts | {key: ShapeUnpickler(data, shapes).load() for key, data in parcel.new_parts.items()}
         self._shapes = {key: shapes[key] for key in parcel.shapes}
         self._parts = {key: parts[key] for key in parcel.parts}
         (group, *others), count = self._parts.values(), parcel.obstacle_count

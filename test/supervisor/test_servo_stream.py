@@ -110,6 +110,19 @@ def test_a_scaling_that_jumps_among_other_troubles_makes_no_leap(planner, seed):
     assert 0.4 < arm.rates(1).max() < 3.0 and np.ptp(arm.track, axis=0)[0] > 0.3
 
 
+def test_after_a_long_gap_it_starts_from_where_the_arm_rests(planner):
+    """The controller has run out an earlier command than the last that was sent."""
+    arm = StreamedArm(planner)
+    arm.run(0.5, SWING)
+    arm.troubles = Troubles(loss=1.0)
+    arm.run(0.02, SWING)
+    arm.troubles = Troubles()
+    arm.wait(0.15)
+    arm.run(1.0, SWING)
+    assert StreamState.WAITING in arm.codes and arm.stream.report[::2] == (ServoStatus.OK, True)
+    assert acceleration_share(arm, planner) <= 1.0
+
+
 def test_a_stream_that_ends_stops_the_arm_and_then_sends_nothing(planner):
     arm = StreamedArm(planner)
     arm.run(0.6, SWING)
