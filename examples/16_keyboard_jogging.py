@@ -15,6 +15,7 @@ import rclpy
 from geometry_msgs.msg import TwistStamped
 from komo_interfaces.msg import ServoStatus, Status
 from komo_interfaces.srv import StartServo, StopServo
+from rclpy.signals import SignalHandlerOptions
 
 SPEED = 0.1  # metres a second
 KEYS = {"w": ("x", 1), "s": ("x", -1), "a": ("y", 1), "d": ("y", -1), "r": ("z", 1), "f": ("z", -1)}
@@ -51,7 +52,7 @@ def show(status):
         print(status.message, flush=True)
 
 
-rclpy.init()
+rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # so that Ctrl-C still lets the servo be stopped
 node, codes = rclpy.create_node("keyboard_jogging"), []
 twists = node.create_publisher(TwistStamped, "komo_planner/servo/twist", 1)
 node.create_subscription(ServoStatus, "komo_planner/servo/status", show, 10)

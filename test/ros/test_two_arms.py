@@ -2,6 +2,7 @@
 
 import pytest
 from komo_interfaces.action import Execute, MoveTo, RunSequence
+from komo_interfaces.msg import ServoStatus
 from sensor_msgs.msg import JointState
 
 import komo_ros as komo
@@ -11,6 +12,7 @@ from komo_ros.ros.base import to_messages
 from support.arms import ROBOTS, place
 from support.rig import PATIENT, Rig, expect
 from support.ros_harness import Domain, joint_state, until, wait
+from support.servo_client import ServoClient
 
 LEFT_CONTROLLER = "~/joint_trajectory"
 
@@ -74,3 +76,21 @@ def test_a_concurrent_step_closes_the_gripper_while_the_arm_moves_and_the_sequen
     expect(cell.move(group="right_gripper", named_goal="right_closed", execute=True))
     slow_left(cell, 1.0)
     assert len(expect(wait(result).result).segments) == 2 and joint(cell, "left_gripper") == pytest.approx(0.04)
+
+
+def test_a_servo_keeps_out_of_the_way_of_a_goal_that_begins_beside_it(cell):
+    for _, result in [cell.client.send(goal(side, "home")) for side in ("left", "right")]:
+        expect(wait(result).result)
+    assert cell.set(servo_timeout=2.0, servo_lag=2.0).successful
+    servo, middle = ServoClient(cell), place("right", "middle")
+    expect(servo.start(group="right_arm", go_round=False))
+    cell.states.clear()
+    left = cell.client.send(goal("left", "across", velocity_scaling=0.3))[1]
+    until(lambda: joint(cell, "left_joint1") < -0.02)
+    with servo.sending("joints", joint_state(middle)):
+        servo.says(ServoStatus.COLLISION, "the way of left_")
+        expect(wait(left).result)
+        until(lambda: all(joint(cell, name) == pytest.approx(value, abs=0.01) for name, value in middle.items()))
+    expect(servo.stop())
+    for state in cell.states[::10]:
+        expect(cell.call("check_state", state=JointState(name=state.name, position=state.position)))
