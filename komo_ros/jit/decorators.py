@@ -32,6 +32,8 @@ from numba.core import caching, cgutils, event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, type_callable
 
+from komo_ros.jit.loading import QuickCache
+
 PACKAGE_PARENT = Path(__file__).parents[2]
 
 # Parsing each module would slow every start. What this matches by mistake, as in a docstring, does no harm.
@@ -164,7 +166,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
             file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
 
 
-class _Cache(caching.FunctionCache):
+class _Cache(QuickCache):
     """The cache of one function, in the folder of its module."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
