@@ -1,12 +1,15 @@
 """Reading meshes (STL, OBJ, COLLADA, PLY, GLB) and point clouds (PLY, PCD), in metres.
 
 trimesh and pypcd4 do the parsing. They silently drop parts of some files and refuse harmless variants of others, so
-each file is first checked, and rewritten into the one form that they read whole.
+each file is first checked, and rewritten into the one form that they read whole. An OBJ or a binary STL is then
+only a list of corners. That is read here, since importing trimesh takes longer than reading a robot's meshes.
 """
 
+import array
 import collections
 import contextlib
 import io
+import itertools
 import re
 import sys
 import warnings
@@ -25,7 +28,8 @@ from komo_ros.description.shapes import Mesh, PointCloud
 _MESH_FORMATS = ("stl", "obj", "dae", "ply", "glb")
 _AS_CLOUD = "an obstacle of points is given as {shape: cloud, cloud: FILE, radius: R}"
 
-_STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes
+_STL_HEADER = 84  # bytes
+_STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
 _EMPTY_STL = re.compile(r"\s*(solid[^\n]*\n\s*endsolid[^\n]*\s*)?", re.IGNORECASE)
 
 _BINARY_PLY = re.compile(rb"\nformat\s+binary")
@@ -124,8 +128,14 @@ def _is_empty_stl(data: bytes, source: str) -> bool:
     return len(data) < 1000 and bool(_EMPTY_STL.fullmatch(decode(data, source)))
 
 
+def _binary_stl_count(data: bytes) -> int:
+    """Return the number of triangles in a binary STL file, and zero for a file whose size does not fit that."""
+    count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
+    return count if (len(data) - _STL_HEADER) // _STL_TRIANGLE.itemsize == count else 0
+
+
 def _prepare(data: bytes, kind: str, source: str) -> tuple[bytes, float]:
-    """Return bytes that trimesh reads whole, and the metres in one of the file's units."""
+    """Return bytes that `_triangles` reads whole, and the metres in one of the file's units."""
     if kind == "dae":
         text = xml_text(data, source)
         unit = parse_xml(text, source).find("asset/unit")
@@ -135,11 +145,9 @@ def _prepare(data: bytes, kind: str, source: str) -> tuple[bytes, float]:
         if counts.get("vertex") and not counts.get("face"):
             raise InvalidInput(f"it is a cloud of {counts['vertex']:,} points, with no triangles; {_AS_CLOUD}")
     if kind == "stl":
-        count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
-        end = _STL_HEADER + _STL_TRIANGLE * count
-        if count and end <= len(data) < end + _STL_TRIANGLE:
+        if count := _binary_stl_count(data):
             sizes.require_at_most(count, sizes.TRIANGLES, "triangles")
-            return data[:end], 1.0
+            return data, 1.0
         if _is_empty_stl(data, source):
             raise EmptyMesh("it is empty")
     if kind in ("stl", "obj"):
@@ -154,9 +162,31 @@ def _prepare(data: bytes, kind: str, source: str) -> tuple[bytes, float]:
     return data, 1.0
 
 
+def _obj_triangles(data: bytes) -> Array:
+    """Return the corners (F, 3, 3) in lines of vertices and faces. A polygon is cut into a fan of triangles."""
+    coordinates, numbers = array.array("d"), array.array("q")
+    for kind, *words in map(bytes.split, filter(None, data.splitlines())):
+        if kind == b"v":
+            x, y, z = map(float, words[:3])
+            coordinates.extend((x, y, z))
+        else:  # vertices count from 1, or backwards from the last so far
+            face = [number if number >= 0 else len(coordinates) // 3 + 1 + number for number in map(int, words)]
+            for second, third in itertools.pairwise(face[1:]):
+                numbers.extend((face[0], second, third))
+    sizes.require_at_most(len(numbers) // 3, sizes.TRIANGLES, "triangles")
+    vertices, faces = np.asarray(coordinates).reshape(-1, 3), np.asarray(numbers).reshape(-1, 3)
+    if ((faces < 1) | (faces > len(vertices))).any():
+        raise InvalidInput(f"it is not valid OBJ (a face names a vertex that is not among its {len(vertices):,})")
+    return np.asarray(vertices[faces - 1])
+
+
 def _triangles(data: bytes, kind: str) -> Array:
     """Return the corners (F, 3, 3) of every triangle, with the transforms of the file's nodes applied."""
-    import trimesh  # slow to import, and a robot of primitives never needs it
+    if kind == "obj":
+        return _obj_triangles(data)
+    if kind == "stl" and (count := _binary_stl_count(data)):
+        return np.frombuffer(data, _STL_TRIANGLE, count, _STL_HEADER)["corners"].astype(float)
+    import trimesh  # slow to import
 
     scene: Any = trimesh.load(io.BytesIO(data), file_type=kind, force="scene", process=False, skip_materials=True)
     placed = [(scene.geometry[name], T) for T, name in map(scene.graph.get, scene.graph.nodes_geometry)]

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
+import scipy  # which imports its slow parts only when they are used
 
 from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import InvalidInput
@@ -28,7 +28,8 @@ _SAMPLES = np.array([0.2, 0.35, 0.5, 0.65, 0.8])  # along each line, where a cub
 def _corners(s: Array, points: Array) -> IntArray:
     """Return the inner points to stop at, since one curve through all points would leave the lines around these."""
     lines, ds = np.diff(points, axis=0), np.diff(s)
-    offsets = CubicSpline(s, points, bc_type="natural")(s[:-1] + _SAMPLES[:, None] * ds) - points[:-1]
+    curve = scipy.interpolate.CubicSpline(s, points, bc_type="natural")
+    offsets = curve(s[:-1] + _SAMPLES[:, None] * ds) - points[:-1]
     shares = np.clip((offsets * lines).sum(axis=2) / np.square(lines).sum(axis=1), 0, 1)
     deviations = np.linalg.norm(offsets - shares[:, :, None] * lines, axis=2).max(axis=0)
     too_far = np.maximum(deviations[:-1], deviations[1:]) > TUNING.spline_share * TUNING.max_deviation
@@ -52,7 +53,8 @@ def _rest_to_rest(s: Array, points: Array, limits: TimingLimits, check: Callable
     """Time one curve through the points, nowhere faster than their `s` in seconds."""
     s = (s - s[0]) * max(1.0, TUNING.min_duration / (s[-1] - s[0]))
     nodes = subdivided(s, np.full(len(s) - 1, max(TUNING.nodes_per_line, TUNING.min_nodes // (len(s) - 1))))
-    path = GeometricPath(nodes, CubicSpline(s, points, bc_type="natural")(nodes), np.isin(nodes, s[[0, -1]]))
+    curve = scipy.interpolate.CubicSpline(s, points, bc_type="natural")
+    path = GeometricPath(nodes, curve(nodes), np.isin(nodes, s[[0, -1]]))
     room = (1 - TUNING.spline_share) * TUNING.max_deviation
     wanted = Discretization(lambda q: q, room / 2, max_steps=TUNING.max_steps, dt=TUNING.points_dt)
     timed = time_parameterize(path, np.ones(len(nodes)), limits, wanted, check)
@@ -121,7 +123,7 @@ def completed(
         if accelerations is not None and np.abs(accelerations[-1]).max() <= _AT_REST:
             return Trajectory(limits.world.joint_names, times, points, velocities, accelerations)
         if velocities.any() and len(times) <= TUNING.max_cubics:
-            cubics = CubicHermiteSpline(times, points, velocities)
+            cubics = scipy.interpolate.CubicHermiteSpline(times, points, velocities)
             times = subdivided(times, np.full(len(times) - 1, TUNING.nodes_per_line))
             points = np.vstack([cubics(times[:-1]), points[-1]])
     return retime(points, limits, times)

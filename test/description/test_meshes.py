@@ -119,3 +119,18 @@ def test_a_flat_mesh_and_every_shape_of_a_link_count():
         for x in (0.04, -0.25, -0.54, -0.56)
     ]
     assert free == [False, True, False, True]
+
+
+def test_obj_polygons_are_cut_into_triangles_and_may_count_their_vertices_backwards(tmp_path):
+    square = "v 0 0 {0}\nv 1 0 {0}\nv 1 1 {0} 0.5 0.5 0.5\nv 0 1 {0}\nf -4/1/1 -3//1 -2 -1\n"
+    (tmp_path / "two.obj").write_text(square.format(0) + square.format(2) + "f 1 2 5\n")
+    mesh = komo.load_mesh(tmp_path / "two.obj")
+    assert mesh.vertices[mesh.faces][:, :, 2].tolist() == [[0, 0, 0]] * 2 + [[2, 2, 2]] * 2 + [[0, 0, 2]]
+    assert trimesh.Trimesh(mesh.vertices, mesh.faces).area_faces == pytest.approx([0.5] * 4 + [1])
+
+
+@pytest.mark.parametrize("line", ["f 0 1 2", "f 1 2 4", "f -4 1 2", "f 1 2 x", "v 1 2", f"f 1 2 {10**30}"])
+def test_an_obj_with_a_bad_line_is_refused(line, tmp_path):
+    (tmp_path / "bad.obj").write_text(f"v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n{line}\n")
+    with pytest.raises(komo.InvalidInput, match=r"bad\.obj: it is not valid OBJ"):
+        komo.load_mesh(tmp_path / "bad.obj")

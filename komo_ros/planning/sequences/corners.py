@@ -11,8 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which imports its slow parts only when they are used
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
 
 from komo_ros.common.arrays import Array
 from komo_ros.planning.cartesian.plan import covered_lengths
@@ -64,7 +64,7 @@ class _MotionPath:
         states, is_stop = motion.trajectory.sample(times), np.isin(times, _stop_times(motion))
         s = np.r_[0.0, np.cumsum(measure(states) + 1e-12)]
         taken = _spaced(s, is_stop)
-        self.s, self.stops, self.curve = s[taken], s[is_stop], CubicSpline(s[taken], states[taken])
+        self.s, self.stops, self.curve = s[taken], s[is_stop], scipy.interpolate.CubicSpline(s[taken], states[taken])
         length, legs = s[-1], ROUNDING.leg_share * np.diff(self.stops)
         self.start = _Side(motion, self.curve, self.curve(0.0, 1), legs[0])
         self.end = _Side(motion, lambda distances: self.curve(length - distances), -self.curve(length, 1), legs[-1])

@@ -7,8 +7,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.optimize import brentq
+import scipy  # which imports its slow parts only when they are used
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array
@@ -85,8 +84,10 @@ def _discretization(motions: Sequence[RestingMotion], growth: float) -> Discreti
 
 def _phases(s: Array, goals: Array) -> list[float]:
     """Return after how many steps a spline, whose control points are at `s`, comes to each of `goals`."""
-    curve = BSpline(np.arange(-3.0, len(s) + 1), s, 3)
-    return [brentq(lambda phase, goal: curve(phase) - goal, 0, len(s) - 3, args=(goal,)) for goal in goals]
+    curve = scipy.interpolate.BSpline(np.arange(-3.0, len(s) + 1), s, 3)
+    return [
+        scipy.optimize.brentq(lambda phase, goal: curve(phase) - goal, 0, len(s) - 3, args=(goal,)) for goal in goals
+    ]
 
 
 def _cut(motions: Sequence[RestingMotion], spline: Spline, phases: Sequence[float]) -> list[Trajectory]:
