@@ -34,7 +34,8 @@ class LimitUsage(NamedTuple):
             by_joint = (values / self.rates[order]).T ** (1 / (order + 1))
             ratios |= {(kind, name): each for name, each in zip(motion.joint_names, by_joint, strict=True)}
         names, table = list(ratios), np.array(list(ratios.values()))
-        return [names[column.argmax()] if column.max() >= TUNING.binding_ratio else None for column in table.T]
+        nearest = zip(table.argmax(axis=0).tolist(), table.max(axis=0).tolist(), strict=True)
+        return [names[row] if ratio >= TUNING.binding_ratio else None for row, ratio in nearest]
 
 
 def limited_by(usages: Sequence[LimitUsage]) -> LimitName | None:

@@ -174,7 +174,10 @@ def is_cancelled_by(request: Any, info: Any) -> bool:
 class _Goal:
     def __init__(self, info: Any, active: "ActiveRequest") -> None:
         self.is_confirmed = False  # whether its client has shown that it has the acceptance
-        self.info, self.active, self.status, self.answer = info, active, GoalStatus.STATUS_EXECUTING, Future()
+        self.info, self.active = info, active
+        self.entry = GoalStatus(goal_info=info, status=GoalStatus.STATUS_EXECUTING)  # in each status message
+        self.result: Any = None
+        self.askers: list[tuple[Any, Any]] = []  # the response and header of each request that waits for the result
 
 
 class ActionServer:
@@ -204,6 +207,7 @@ class ActionServer:
     ) -> None:
         self._status_of, self._feedback_of = status, feedback
         self._accepted: _Goal | None = None  # by the response that is sent next
+        self._asked_for: _Goal | None = None  # likewise
         self._repeats: list[tuple[float, _Goal, Any, Any]] = []  # when each is due, with its response and header
         self._process, self._requests, self._kind, self._serve = process, requests, kind, serve
         self._running: dict[bytes, _Goal] = {}
@@ -217,7 +221,7 @@ class ActionServer:
         self._feedback = node.create_publisher(kind.Impl.FeedbackMessage, f"{name}/feedback", TUNING.feedback_depth)
         self._cancels = node.resolve_service_name(f"{name}/cancel_goal")
         process.cancel_services[self._cancels] = self._cancel
-        node.create_service(
+        results = node.create_service(
             kind.Impl.GetResultService, f"{name}/get_result", self._result, callback_group=group, qos_profile=DEEP
         )
         goals = node.create_service(
@@ -225,13 +229,12 @@ class ActionServer:
         )
         # A service's callback is not given the header that addresses a response.
         self._send_response, goals.send_response = goals.send_response, self._send_acceptance
+        self._send_result, results.send_response = results.send_response, self._answer_when_ended
         process.on_tick.append(self._tick)
 
     def _publish_statuses(self) -> None:
         goals = (*self._listed, *self._running.values())
-        self._statuses.publish(
-            GoalStatusArray(status_list=[GoalStatus(goal_info=g.info, status=g.status) for g in goals])
-        )
+        self._statuses.publish(GoalStatusArray(status_list=[goal.entry for goal in goals]))
 
     def _accept(self, request: Any, response: Any) -> Any:
         key, response.stamp = bytes(request.goal_id.uuid), self._process.node.get_clock().now().to_msg()
@@ -265,32 +268,48 @@ class ActionServer:
         self._give_feedback(goal)
         status = self._status_of(result)
         with self._lock:
-            cancelled = status == Status.CANCELLED and goal.status == GoalStatus.STATUS_CANCELING
+            cancelled = status == Status.CANCELLED and goal.entry.status == GoalStatus.STATUS_CANCELING
             failure = GoalStatus.STATUS_CANCELED if cancelled else GoalStatus.STATUS_ABORTED
-            goal.status = GoalStatus.STATUS_SUCCEEDED if status == Status.SUCCESS else failure
+            goal.entry.status = GoalStatus.STATUS_SUCCEEDED if status == Status.SUCCESS else failure
             self._ended[key] = self._running.pop(key)
             self._listed.append(goal)
             if len(self._ended) > TUNING.results_kept:
                 self._ended.popitem(last=False)
             self._publish_statuses()
-        goal.answer.set_result(result)
+        goal.result = result
+        self._answer_askers(goal)
         self._requests.close(goal.active)
-        self._process.executor.wake()
 
-    async def _result(self, request: Any, response: Any) -> Any:
+    def _result(self, request: Any, response: Any) -> Any:
         key = bytes(request.goal_id.uuid)
-        if goal := self._running.get(key) or self._ended.get(key):
-            goal.is_confirmed = True
-            response.result = await goal.answer
-            response.status = goal.status
+        self._asked_for = self._running.get(key) or self._ended.get(key)
         return response
+
+    def _answer_when_ended(self, response: Any, header: Any) -> None:
+        """Keep a response for the goal's end. A callback that awaited it would answer a turn of the executor later."""
+        goal, self._asked_for = self._asked_for, None
+        if goal is None:
+            self._send_result(response, header)
+        else:
+            goal.is_confirmed = True
+            goal.askers.append((response, header))
+            self._answer_askers(goal)
+
+    def _answer_askers(self, goal: _Goal) -> None:
+        while goal.result is not None and goal.askers:
+            response, header = goal.askers.pop()
+            response.result, response.status = goal.result, goal.entry.status
+            try:
+                self._send_result(response, header)
+            except Exception as error:  # the client may have gone
+                self._process.node.get_logger().error(f"a result was not sent: {error!r}", throttle_duration_sec=1.0)
 
     def _cancel(self, request: Any, response: Any) -> Any:
         key = bytes(request.goal_info.goal_id.uuid)
         with self._lock:
             for own, goal in self._running.items():
                 if is_cancelled_by(request, goal.info):
-                    goal.status = GoalStatus.STATUS_CANCELING
+                    goal.entry.status = GoalStatus.STATUS_CANCELING
                     goal.is_confirmed |= own == key
                     goal.active.cancel(f"the goal was cancelled in the {goal.active.progress.phase} phase")
                     response.goals_canceling.append(goal.info)

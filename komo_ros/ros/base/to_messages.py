@@ -8,7 +8,7 @@ import geometry_msgs.msg as geometry
 import komo_interfaces.msg as interfaces
 import numpy as np
 import shape_msgs.msg as shapes
-from builtin_interfaces.msg import Duration, Time
+from builtin_interfaces.msg import Duration
 from diagnostic_msgs.msg import KeyValue
 from komo_interfaces.action import MoveTo
 from sensor_msgs.msg import JointState
@@ -40,8 +40,8 @@ def _floats(values: Array) -> "array.array[float]":
     return array.array("d", values.tobytes())
 
 
-def _split(seconds: float) -> dict[str, int]:
-    return dict(zip(("sec", "nanosec"), divmod(round(seconds * 1e9), 10**9), strict=True))
+def _split(seconds: float) -> tuple[int, int]:
+    return divmod(round(seconds * 1e9), 10**9)
 
 
 def key_values(pairs: Iterable[tuple[str, object]]) -> list[Any]:
@@ -57,7 +57,8 @@ def status(result: Result) -> Any:
 
 def duration(seconds: float) -> Any:
     """Return a Duration."""
-    return Duration(**_split(seconds))
+    sec, nanosec = _split(seconds)
+    return Duration(sec=sec, nanosec=nanosec)
 
 
 def joint_state(positions: Mapping[str, float]) -> Any:
@@ -69,18 +70,14 @@ def trajectory(source: Trajectory | None, stamp: float = 0.0) -> Any:
     """Return a JointTrajectory, which is empty for None. A zero stamp means that it starts when it is received."""
     message = JointTrajectory()
     if source is not None:
-        message.header.stamp, message.joint_names = Time(**_split(stamp)), list(source.joint_names)
-        message.points = [
-            JointTrajectoryPoint(
-                positions=_floats(q),
-                velocities=_floats(v),
-                accelerations=_floats(a),
-                time_from_start=duration(t),
-            )
-            for t, q, v, a in zip(
-                source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True
-            )
-        ]
+        message.joint_names = list(source.joint_names)
+        message.header.stamp.sec, message.header.stamp.nanosec = _split(stamp)
+        for t, q, v, a in zip(
+            source.times.tolist(), source.positions, source.velocities, source.accelerations, strict=True
+        ):
+            point = JointTrajectoryPoint(positions=_floats(q), velocities=_floats(v), accelerations=_floats(a))
+            point.time_from_start.sec, point.time_from_start.nanosec = _split(t)
+            message.points.append(point)
     return message
 
 

@@ -1,6 +1,7 @@
 """The planner node: it loads the robot and compiles in the background, and only then offers its interfaces."""
 
 import gc
+import importlib
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -72,6 +73,8 @@ class Diagnostics:
         self, waiting_for: str, faults: Mapping[str, str], facts: Mapping[str, object], last: Result | None
     ) -> None:
         """`waiting_for` is empty once the interfaces are offered. `faults` say what is wrong with each input."""
+        if not self._publisher.get_subscription_count():
+            return
         shown = waiting_for, [name for name, fault in faults.items() if fault], last
         if shown == self._shown and time.monotonic() < self._due:
             return
@@ -139,6 +142,7 @@ class PlannerNode:
             scene = first_scene(self._settings, planner)
             points = cell_centers(np.zeros((1, 3)), 1.0)
             near_known(planner.world(), np.zeros(len(planner.joint_names)), points, 0.0)  # both are compiled now
+            importlib.import_module("scipy.interpolate")  # which the library leaves to the first request that needs it
             self._process.executor.create_task(self._offer, planner, scene, controllers)
         except Exception as error:
             self._process.fail(error)
