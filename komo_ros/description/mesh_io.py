@@ -151,11 +151,10 @@ def _prepare(data: bytes, kind: str, source: str) -> tuple[bytes, float]:
         if _is_empty_stl(data, source):
             raise EmptyMesh("it is empty")
     if kind in ("stl", "obj"):
-        lines = decode(data, source).replace("\\\n", " ").split("\n")
-        lines = [" ".join(line.partition("#")[0].split()) for line in lines]
-        if kind == "obj":  # materials, normals and groups only give the loader ways to drop faces
-            lines = [line for line in lines if line.startswith(("v ", "f "))]
-            lines = [" ".join(word.partition("/")[0] for word in line.split()) for line in lines]
+        text = re.sub(r"#.*", "", decode(data, source).replace("\\\n", " "))
+        if kind == "obj":  # its vertices and faces, less the normal and texture of each corner
+            text = re.sub(r"/\S*", "", "\n".join(re.findall(r"(?m)^[^\S\n]*[vf][^\S\n].*", text)))
+        lines = [" ".join(line.split()) for line in text.split("\n")]
         count = sum(line.lower().startswith(("f ", "facet")) for line in lines)
         sizes.require_at_most(count, sizes.TRIANGLES, "triangles")
         return "\n".join([*lines, ""]).encode("ascii", "replace"), 1.0

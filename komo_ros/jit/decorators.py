@@ -37,7 +37,7 @@ from komo_ros.jit.loading import QuickCache
 PACKAGE_PARENT = Path(__file__).parents[2]
 
 # Parsing each module would slow every start. What this matches by mistake, as in a docstring, does no harm.
-_IMPORT = re.compile(r"(?:from +([\w.]+) +)?import(?:_module)?\b *(\([^)]*\)|[^;\n]*)")
+_IMPORT = re.compile(r"(?:from +([\w.]+) +import|import)(?:_module)?\b *(\([^)]*\)|[^;\n]*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 FAST_MATH = ("contract", "reassoc")  # only fusing and reordering: infinities must keep their meaning
@@ -90,6 +90,8 @@ def _source_file(module: str) -> Path | None:
     """Return the file of one of this package's modules, and None for any other name."""
     if module.partition(".")[0] != "komo_ros":
         return None
+    if (parent := _source_file(module.rpartition(".")[0])) and parent.name != "__init__.py":
+        return None  # a name within a module, as most are
     stem = PACKAGE_PARENT.joinpath(*module.split("."))
     return next((path for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file()), None)
 

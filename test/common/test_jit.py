@@ -49,7 +49,7 @@ def test_a_kernel_from_the_cache_needs_no_compiler_and_a_new_kernel_may_still_co
     (tmp_path / "ramps.py").write_text(CALLEE)
 
     def printed(expression):
-        code = f"import sys, ramps; print({expression}, 'numba.np.linalg' in sys.modules)"
+        code = f"import sys, ramps; print({expression}, 'numba.cpython.printimpl' in sys.modules)"
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=variables, text=True).split()
 
