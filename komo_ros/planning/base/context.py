@@ -104,6 +104,14 @@ class StateInCollision(Failure):
         return self._message if isinstance(self._message, str) else self._message()
 
 
+class JointOutOfLimits(Failure):
+    """A failure that one joint causes. `state` has the planned joints, unless the start is all that is known."""
+
+    def __init__(self, status: Status, message: str, joint: str, state: Mapping[str, float] | None = None) -> None:
+        super().__init__(status, message)
+        self.joint, self.state = joint, state
+
+
 @dataclass(frozen=True, eq=False)
 class PlanningContext:
     """The given facts of one motion, with the request's clock and its random generator. No stage adds to it."""
@@ -221,9 +229,9 @@ def require_within(
         span = f"[{lower[j]:.6g}, {upper[j]:.6g}]"
         span += ", under joint_ranges" if kinematics.joint_names[j] in narrowed_joints(kinematics) else ""
         span += f", and start_tolerance is {tolerance:g}" if status == Status.START_OUT_OF_LIMITS else ""
-        raise Failure(
-            status, f"{what} has '{kinematics.joint_names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
-        )
+        names = kinematics.joint_names
+        message = f"{what} has '{names[j]}' at {q[j]:.6g}, {excess[j]:.2g} outside its limits {span}"
+        raise JointOutOfLimits(status, message, names[j], dict(zip(names, q.tolist(), strict=True)))
 
 
 def require_free(world: CollisionWorld, q: Array, status: Status, what: str, clock: RequestClock) -> None:
@@ -235,7 +243,8 @@ def require_free(world: CollisionWorld, q: Array, status: Status, what: str, clo
 def require_holdable(context: PlanningContext, q: Array, status: Status, what: str) -> None:
     """Name the joint that lacks the torque to hold the robot still at a state, if the effort limits bind."""
     if (dynamics := context.timing.dynamics) and (most := heaviest(dynamics, q)).torque > most.limit:
-        raise Failure(status, f"at {what}, {most.words(context.world)}")
+        joint = context.world.joint_names[most.joint]
+        raise JointOutOfLimits(status, f"at {what}, {most.words(context.world)}", joint, context.by_name(q))
     carriers = dynamics and locked_carriers(context.world, dynamics)
     if carriers and (violation := carriers.holding_violation(context.world.kinematic_tree.locked | context.by_name(q))):
         raise Failure(status, f"at {what}, {violation}")
@@ -252,7 +261,7 @@ def within_ranges(
             raise InvalidInput(f"joint_ranges names an {unknown('joint', name, values)}")
         if not low - tolerance <= values[name] <= high + tolerance:
             message = f"the start has '{name}' at {values[name]:.6g}, outside its joint_ranges [{low:.6g}, {high:.6g}]"
-            raise Failure(Status.START_OUT_OF_LIMITS, message)
+            raise JointOutOfLimits(Status.START_OUT_OF_LIMITS, message, name)
         if name in world.joint_names:
             j = world.joint_names.index(name)
             lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
@@ -286,9 +295,8 @@ def make_context(
         rates.append(rest if given is None else split_values(world.kinematics, given, f"the start {what}", rest)[0])
         if given is not None and (share := np.abs(rates[-1]) / limit).max() > 1 + 1e-6:
             name = world.joint_names[int(share.argmax())]
-            raise Failure(
-                Status.START_OUT_OF_LIMITS, f"the start {what} of '{name}' is {share.max():.3g} times its limit"
-            )
+            message = f"the start {what} of '{name}' is {share.max():.3g} times its limit"
+            raise JointOutOfLimits(Status.START_OUT_OF_LIMITS, message, name)
     require_within(
         world.kinematics, position, parameters.start_tolerance, Status.START_OUT_OF_LIMITS, "the start", hard=True
     )
@@ -324,6 +332,8 @@ class GroupModel(NamedTuple):
         if isinstance(error, StateInCollision):
             state = dict(zip(self.kinematics.joint_names, error.q.tolist(), strict=True))
             return Result(status=error.status, message=str(error), contact=error.contact, state=state)
+        if isinstance(error, JointOutOfLimits):
+            return Result(status=error.status, message=str(error), joint=error.joint, state=error.state)
         if isinstance(error, Timeout):
             return Result(status=Status.NO_SOLUTION, message=f"the deadline of {clock.deadline:g} s came first")
         return failed(error)

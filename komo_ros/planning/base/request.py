@@ -337,12 +337,14 @@ class Result:
     phase_times: Mapping[str, float] = field(default_factory=dict)
     parameters: Parameters = field(default_factory=lambda: _DEFAULTS)
     contact: tuple[str, str] | None = None  # the links or obstacles that were in the way
-    state: Mapping[str, float] | None = None  # the planned joints at that contact, or an inverse-kinematics solution
+    state: Mapping[str, float] | None = None  # the planned joints at the failure, or an inverse-kinematics solution
     warnings: tuple[str, ...] = ()  # sentences about input that is legal, but probably not meant
     chosen: int | None = None  # which of the goal's `any_of` the motion ends at
     segments: tuple["Result", ...] = ()  # of a sequence, in place of a trajectory: one for each goal
     step: int | None = None  # of a sequence that failed: the index of the step at fault
     through_times: tuple[float, ...] = ()  # seconds at which the frame passes each pose of the goal's `through`
+    joint: str | None = None  # that is past a limit at the start or the goal
+    earlier_states: tuple[Mapping[str, float], ...] = ()  # at each goal before `step`, as they led to the failure
 
     @property
     def success(self) -> bool:

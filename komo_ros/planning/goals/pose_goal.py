@@ -9,10 +9,10 @@ import numpy as np
 
 from komo_ros.common import checks
 from komo_ros.common.arrays import Array, IntArray
-from komo_ros.common.errors import Failure, InvalidInput, Status, unknown
+from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.interrupt import Interruptible
-from komo_ros.planning.base.context import SLACK, PlanningContext
+from komo_ros.planning.base.context import SLACK, JointOutOfLimits, PlanningContext
 from komo_ros.planning.base.request import JointGoal, NamedGoal, PoseGoal, Request, axis_bits
 from komo_ros.planning.goals.goal import (
     KnownGoalStates,
@@ -179,7 +179,7 @@ def _posture(context: PlanningContext, given: Mapping[str, float]) -> PostureCon
         lower, upper = limits.lower[names.index(name)], limits.upper[names.index(name)]
         if not lower - POSTURE_RANGE < value < upper + POSTURE_RANGE:
             where = f"{value:.6g}, more than {POSTURE_RANGE:g} outside its limits [{lower:.6g}, {upper:.6g}]"
-            raise Failure(Status.GOAL_OUT_OF_LIMITS, f"the posture has '{name}' at {where}")
+            raise JointOutOfLimits(Status.GOAL_OUT_OF_LIMITS, f"the posture has '{name}' at {where}", name)
     return PostureConstraint(np.array([names.index(name) for name in given]), np.array(list(given.values())))
 
 

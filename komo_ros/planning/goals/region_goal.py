@@ -14,6 +14,7 @@ from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.description.shapes import Pose
+from komo_ros.planning.base.context import JointOutOfLimits
 from komo_ros.planning.tuning import GOALS
 from komo_ros.tasks.frame_maps import FrameMap
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region
@@ -94,7 +95,7 @@ def _joint_values(world: CollisionWorld, ranges: Sequence[JointRegion]) -> dict[
         lower, upper = world.limits.lower[index], world.limits.upper[index]
         if region.lower > upper or region.upper < lower:
             where = f"at {region.position:.6g}, outside its limits [{lower:.6g}, {upper:.6g}]"
-            raise Failure(Status.GOAL_OUT_OF_LIMITS, f"the goal has '{region.joint}' {where}")
+            raise JointOutOfLimits(Status.GOAL_OUT_OF_LIMITS, f"the goal has '{region.joint}' {where}", region.joint)
         same = [each for each in ranges if each.joint == region.joint]
         lower, upper = max(lower, *(each.lower for each in same)), min(upper, *(each.upper for each in same))
         if lower > upper:

@@ -18,7 +18,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.errors import Failure, Status
 from komo_ros.ik.pose import ANY_SPREAD, keep_distinct, write_times
 from komo_ros.ik.tuning import BATCH_IK, TUNING
-from komo_ros.planning.base.context import PlanningContext, StateInCollision, Timeout, narrowed_joints
+from komo_ros.planning.base.context import JointOutOfLimits, PlanningContext, StateInCollision, Timeout, narrowed_joints
 from komo_ros.planning.goals.batch_ik import BatchIk
 from komo_ros.planning.goals.pose_ik import (
     FINEST,
@@ -120,7 +120,8 @@ class IkFailures:
         if self._lightest is not None:
             _, overload, choice = self._lightest
             opening = f"{self._opening(choice)}no state found for the goal of '{frame}' has the torque to move in"
-            return Failure(Status.GOAL_OUT_OF_LIMITS, f"{opening}: in the best, {overload.words(context.world)}")
+            message = f"{opening}: in the best, {overload.words(context.world)}"
+            return JointOutOfLimits(Status.GOAL_OUT_OF_LIMITS, message, context.world.joint_names[overload.joint])
         if self._stuck is not None:
             return segment_failure(context, *self._stuck[:3], self._opening(self._stuck[3]))
         blocked = [
