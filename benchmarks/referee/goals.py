@@ -144,6 +144,9 @@ def _on_leg(poses, project, T_from, T_to, axes, rules):
     if length < metres:
         raise NotImplementedError("the referee cannot judge a leg of no length")
     turn = Rotation.from_matrix(T_from[:3, :3].T @ T_to[:3, :3]).as_rotvec()
+    if axes in (1, 2, 4):  # a single axis takes the shortest arc
+        own, other = np.eye(3)[axes // 2], T_from[:3, :3].T @ T_to[:3, axes // 2]
+        turn = Rotation.align_vectors([other], [own])[0].as_rotvec()
     wanted = T_from[:3, :3] @ Rotation.from_rotvec(shares[:, None] * turn).as_matrix()
     tilts = tilt(poses[:, :3, :3], wanted, axes)
     return (off <= metres) & (tilts <= radians + metres * np.linalg.norm(turn) / length)
