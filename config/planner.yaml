@@ -103,7 +103,7 @@
     # Path of MoveIt's joint_limits.yaml.
     # joint_limits: ""
 
-    # Path of pilz_cartesian_limits.yaml, for MoveIt's planner id LIN.
+    # Path of pilz_cartesian_limits.yaml, for MoveIt's planner ids LIN and CIRC.
     # cartesian_limits: ""
 
     # The SRDF group that a request means unless it names one. Empty means all movable joints.

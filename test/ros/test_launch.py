@@ -7,7 +7,7 @@ import pytest
 from rcl_interfaces.srv import GetParameters
 
 from support import ROOT, scenarios
-from support.ros_harness import Domain
+from support.ros_harness import Domain, until
 
 launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed")
 
@@ -20,7 +20,16 @@ from launch_testing import actions, asserts  # noqa: E402
 
 @pytest.mark.launch_test
 @launch_testing.parametrize(
-    "arguments", [{}, {"namespace": "cell", "fake_hardware": "true", "controller_topic": "/arm/joint_trajectory"}]
+    "arguments",
+    [
+        {},
+        {
+            "namespace": "cell",
+            "fake_hardware": "true",
+            "controller_topic": "/arm/joint_trajectory",
+            "occupancy_map": "true",
+        },
+    ],
 )
 def generate_test_description(arguments):
     domain, source = Domain(), PythonLaunchDescriptionSource(str(ROOT / "launch/planner.launch.py"))
@@ -34,7 +43,15 @@ class WhileRunning(unittest.TestCase):
         with domain:
             client = domain.client(arguments.get("namespace", "")).await_planner()
             scenarios.await_robot(client)
-            assert client.node.count_publishers(arguments.get("controller_topic", "komo_planner/joint_trajectory")) == 1
+            topic = arguments.get("controller_topic", "komo_planner/joint_trajectory")
+            until(lambda: client.node.count_publishers(topic) == 2)  # the control process, and the planner's hold
+            clears = "occupancy_map" in arguments
+            until(
+                lambda: (
+                    any(name.endswith("clear_octomap") for name, _ in client.node.get_service_names_and_types())
+                    == clears
+                )
+            )
             asked = client.ask(GetParameters, "komo_planner/get_parameters", names=["rviz_execute"])
             assert asked.values[0].bool_value  # since the hardware is fake
             for scenario in scenarios.ALL:

@@ -38,7 +38,9 @@ ROBOT = {
     "xacro_arguments": Declaration("", (), "As on xacro's command line: 'arm:=left prefix:=l_'."),
     "srdf": Declaration("", (), "Path or text of the SRDF, with groups, named states and pairs to skip."),
     "joint_limits": Declaration("", (), "Path of MoveIt's joint_limits.yaml."),
-    "cartesian_limits": Declaration("", (), "Path of pilz_cartesian_limits.yaml, for MoveIt's planner id LIN."),
+    "cartesian_limits": Declaration(
+        "", (), "Path of pilz_cartesian_limits.yaml, for MoveIt's planner ids LIN and CIRC."
+    ),
     "group": Declaration(
         "", (), "The SRDF group that a request means unless it names one. Empty means all movable joints."
     ),
