@@ -176,6 +176,19 @@ def test_a_request_changes_only_its_own_scene_and_never_loses_what_is_held(bench
     assert not bench.listing().attached
 
 
+@pytest.mark.parametrize("own", [Change("ball", REMOVE), thing("ball", (0, 3, 0))])
+def test_an_object_that_a_request_overrules_counts_again_once_the_node_s_has_changed(bench, own):
+    def is_free():
+        return bench.planner.check_state(LEFT, resolved.within(bench.scene)).success
+
+    bench.apply(thing("ball", place := bench.tool(LEFT)[:3, 3] + (0, 0, 0.05), solid("SPHERE", 0.05)))
+    resolved = bench.here(diff=SceneChange([own])).resolved
+    bench.apply(thing("ball", place + 1e-4, solid("SPHERE", 0.05)))  # as the noise of a base's pose moves it
+    assert bench.contact() and is_free()
+    bench.apply(thing("ball", place + 5e-3, solid("SPHERE", 0.05)))
+    assert not is_free()
+
+
 def test_a_goal_that_executes_starts_where_the_robot_is_and_lets_go_of_nothing(bench):
     bench.apply(attached=[AttachedObject("hand", thing("cup", (0, 0, 0.12), frame="tool"))])
     start = state(RIGHT, attached=[AttachedObject("hand", thing("rod", (0, 0, 0.2), frame="tool"))])

@@ -6,8 +6,9 @@ import pytest
 import komo_ros as komo
 from komo_ros.occupancy.grid import CUBES, MAP
 from komo_ros.ros.moveit import listing
+from komo_ros.ros.moveit.capabilities import from_the_robot
 from komo_ros.ros.moveit.monitored_scene import SceneDiffs
-from komo_ros.ros.moveit.records import REMOVE, Change, Matrix, Octomap, SceneChange
+from komo_ros.ros.moveit.records import REMOVE, Change, Matrix, Octomap, SceneChange, State
 
 from support import LEFT, RIGHT
 from support.moveit import Bench, pose, state, thing
@@ -66,6 +67,19 @@ def test_only_a_diff_with_no_id_leaves_the_map_alone(bench, changes, fields, sta
 
 def test_a_request_s_own_map_counts_for_it_alone(bench):
     assert MAP in bench.contact(diff=SceneChange(octomap=on_hand(CELL))) and not bench.contact()
+
+
+@pytest.mark.parametrize("own", [on_hand(FAR_CELL), Octomap("cleared")])
+@pytest.mark.parametrize("leaves", [[CELL], [CUBE, FAR_CELL]])
+def test_a_goal_that_executes_heeds_the_node_s_map_besides_its_own(bench, planner, own, leaves):
+    bench.apply(octomap=on_hand(((600, 0, 0), 0, True)))
+    start, diff = from_the_robot(State(), SceneChange(octomap=own))
+    running = bench.here(start, diff).resolved
+    bench.apply(octomap=on_hand(*leaves))
+    assert MAP in planner.check_state(LEFT, running.within(bench.scene)).message
+    assert bench.contact(start, diff) and not bench.contact(diff=SceneChange(octomap=own))
+    bench.apply(matrix=Matrix(default_names=[MAP], defaults=[True]))
+    assert not bench.contact(start, diff)
 
 
 @pytest.mark.parametrize(

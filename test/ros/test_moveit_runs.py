@@ -104,7 +104,7 @@ def solved(context, *parts):
             told.append((fields["sub_id"], fields["sub_no"], objects, round(context.cell.state["left_joint1"], 1)))
 
     active.on_milestone = tell
-    return answer(asyncio.run(execute_solution(context, parts, active))).code, told
+    return answer(asyncio.run(execute_solution(context, parts, SceneChange(), active))).code, told
 
 
 def test_each_part_runs_and_then_changes_the_scene_and_is_told_of(context):

@@ -149,7 +149,8 @@ def test_there_is_one_trajectory_for_each_run_of_a_group(bench):
     ]
     result = planned(bench, *items)
     arm, gripper, wrist = by_group(result)
-    assert "step 1: the robot stops at this goal" in result.message and gripper.positions[-1] == 0.02
+    assert "step 1: the robot stops at this goal" in answer(result).result.message and gripper.positions[-1] == 0.02
+    assert answer(result, ["the map is full"]).result.message.endswith("another group; the map is full")
     assert shifts(bench, arm)[-1] == pytest.approx((0, 0.2, 0.1), abs=1e-3)
     assert not arm.velocities[len(result.segments[0].trajectory.times) - 1].any()
     assert wrist.positions[-1].tolist() == [*arm.positions[-1, :6], 0.3]
@@ -159,7 +160,7 @@ def test_a_radius_of_an_end_effector_is_zero(planner):
     srdf = Path(DEMO_ROBOT["srdf"]).read_text()
     bench = Bench(planner, srdf.replace("</robot>", '<end_effector name="hand" group="gripper"/></robot>'))
     items = item("PTP", CLOSED, 0.1, "gripper"), item("PTP", joints([0.0], names=["gripper"]), group="gripper")
-    assert "the group is an end effector" in planned(bench, *items).message
+    assert "the group is an end effector" in answer(planned(bench, *items)).result.message
 
 
 def test_a_later_items_path_constraint_binds_only_its_own_motion(bench):

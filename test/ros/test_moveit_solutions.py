@@ -5,6 +5,7 @@ import pytest
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from komo_ros.description.model import Controller
+from komo_ros.occupancy.grid import MAP
 from komo_ros.ros.moveit.records import (
     REMOVE,
     AttachedObject,
@@ -13,8 +14,8 @@ from komo_ros.ros.moveit.records import (
     ExecuteRequest,
     Matrix,
     MoveItError,
+    Octomap,
     SceneChange,
-    State,
     answer,
 )
 from komo_ros.ros.moveit.task_solution import Rehearsal, SubTrajectory, ending
@@ -22,7 +23,8 @@ from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest
 
 from support import LEFT, RIGHT
-from support.moveit import JOINTS, Bench, solid, state, thing
+from support.moveit import JOINTS, Bench, pose, solid, state, thing
+from support.octrees import full, tree_of
 
 CONTROLLERS = [Controller("arm", JOINTS), Controller("hand", ("gripper",), kind="GripperCommand")]
 MIDDLE = np.array([0.0, *LEFT[1:]])
@@ -41,14 +43,14 @@ def holding(name, **fields):
     )
 
 
-def rehearsed(bench, *parts):
+def rehearsed(bench, *parts, start=NOTHING):
     rehearsal = Rehearsal(bench.context, (bench.scene, bench.extras), CONTROLLERS, 0.01)
-    return rehearsal.validated(parts, ActiveRequest())
+    return rehearsal.validated(parts, start, ActiveRequest())
 
 
-def refusal(bench, *parts):
+def refusal(bench, *parts, start=NOTHING):
     with pytest.raises(MoveItError) as raised:
-        rehearsed(bench, *parts)
+        rehearsed(bench, *parts, start=start)
     return raised.value.code, str(raised.value)
 
 
@@ -75,11 +77,35 @@ def test_each_part_is_validated_in_the_scene_that_those_before_it_leave(bench):
     assert bench.scene is before
 
 
-def test_a_blank_diff_changes_nothing_and_a_whole_scene_replaces_the_world(bench):
-    bench.apply(thing("wall", bench.tool(MIDDLE)[:3, 3]))
-    assert "'wall'" in refusal(bench, part(), part(LEFT, RIGHT))[1]
-    whole = part(diff=SceneChange([thing("far", (3, 0, 0))], State(), is_diff=False))
-    assert rehearsed(bench, whole, part(LEFT, RIGHT))[1].trajectory
+def whole(*changes, **fields):
+    return SceneChange([thing("far", (3, 0, 0)), *changes], is_diff=False, **fields)
+
+
+def test_a_blank_diff_changes_nothing_and_a_whole_scene_removes_what_the_solution_knew(bench):
+    bench.apply(wall := thing("wall", bench.tool(MIDDLE)[:3, 3]))
+    assert "'wall'" in refusal(bench, part(), part(LEFT, RIGHT), start=whole(wall))[1]
+    assert rehearsed(bench, part(diff=whole()), part(LEFT, RIGHT), start=whole(wall))[1].trajectory
+
+
+def test_a_whole_scene_undoes_nothing_that_has_happened_since_the_task_was_planned(bench):
+    def cell_at(place):
+        return Octomap("OcTree", full(tree_of([((0, 0, 0), 2, True)])), 0.01, origin=pose(place))
+
+    def blocked_by(then):
+        return refusal(bench, part(diff=then), part(LEFT, RIGHT), start=then)[1]
+
+    bench.apply(wall := thing("wall", place := bench.tool(MIDDLE)[:3, 3]))
+    assert "'wall'" in blocked_by(whole()) and "'wall'" in blocked_by(whole(thing("wall", (0, 3, 0))))
+    bench.apply(Change("wall", REMOVE))
+    assert "'wall'" in blocked_by(whole(wall))
+    bench.apply(octomap=cell_at(place))
+    assert MAP in blocked_by(whole()) and MAP in blocked_by(whole(octomap=cell_at((0, 3, 0))))
+
+
+def test_a_whole_scene_puts_down_what_the_solution_held(bench):
+    can = thing("can", bench.tool(MIDDLE)[:3] @ [0, 0, 0.1, 1])
+    parts = part(LEFT, MIDDLE), holding("can"), part(diff=whole(can)), part(MIDDLE, RIGHT)
+    assert rehearsed(bench, *parts, start=whole(can))[3].trajectory
 
 
 @pytest.mark.parametrize(

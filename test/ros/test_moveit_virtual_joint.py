@@ -8,9 +8,14 @@ from std_msgs.msg import Header
 
 import komo_ros as komo
 from komo_ros.description.shapes import compose
+from komo_ros.occupancy.grid import transformed
+from komo_ros.occupancy.mapping import DepthScan
 from komo_ros.ros.moveit.capabilities import from_the_robot, solve_fk
 from komo_ros.ros.moveit.objects import inverse, pose_of, transform_of
 from komo_ros.ros.moveit.records import REMOVE, AttachedObject, Change, Code, MoveItError, Octomap, SceneChange, State
+from komo_ros.ros.scene.cloud_filter import SelfFilter
+from komo_ros.ros.scene.occupancy import SceneMap
+from komo_ros.ros.scene.update import CLOUD
 
 from support import LEFT, RIGHT
 from support.moveit import Bench, at, pose, thing
@@ -119,3 +124,25 @@ def test_the_map_stays_in_the_world_when_the_robot_drives(planner):
     drive(bench, AWAY)
     assert not bench.contact() and "<octomap>" in bench.contact(standing(DOCK))
     assert pose_of(bench.listing().octomap.origin).position == pytest.approx(on_hand(bench, DOCK))
+
+
+def test_the_cloud_stays_in_the_world_when_the_robot_drives(planner):
+    bench, post = mounted(planner), on_hand(Bench(planner), AWAY)
+    seen = transformed(inverse(DOCK).matrix, np.array([post, (9.0, 0, 0)]))
+    bench.scene = komo.Scene([komo.Obstacle(CLOUD, komo.PointCloud(seen, 0.02))])
+    assert not bench.contact()
+    drive(bench, AWAY)
+    assert CLOUD in bench.contact()
+
+    known = komo.Scene([komo.Obstacle("part", komo.Sphere(0.01), compose(inverse(AWAY), komo.Pose(post)))])
+    elsewhere = dict(zip(planner.joint_names, RIGHT, strict=True))
+    (rest,) = SelfFilter(planner, 0.02, 0.02, elsewhere, seen).less(*bench.scene.obstacles, known).values()
+    assert DOCK.matrix @ [*rest.shape.points[0], 1] == pytest.approx((9, 0, 0, 1)) and len(rest.shape.points) == 1
+    assert compose(AWAY, rest.pose).matrix == pytest.approx(DOCK.matrix)
+
+
+def test_a_cloud_joins_the_map_where_the_robot_stood_at_its_stamp(planner):
+    bench, then = Bench(planner), komo.Pose((0.3, 0, 0), (0, 0, 0.6, 0.8))
+    scan = DepthScan(np.array([[on_hand(bench, komo.Pose()), (2, 0, 1)]]), np.eye(4), 5.0, 0.02)
+    (cell,) = SceneMap().with_scan(planner, bench.scene, bench.measured, then, scan, 0.02, 99)[0].memory.cells
+    assert cell["witness"] == pytest.approx((then.matrix @ (2, 0, 1, 1))[:3])

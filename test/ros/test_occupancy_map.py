@@ -174,6 +174,15 @@ def test_an_object_hides_its_cells_and_takes_them_along_once_it_is_grasped(cell,
     assert cell.is_free(RIGHT)
 
 
+def test_an_object_that_is_attached_again_takes_no_cells_of_what_it_is_beside(cell, planner):
+    cell.show(cell.cloud(solids(part_at(planner, RIGHT))))
+    grip, far = [Attachment(name="pin", link="hand")], ball("pin", (0, 0, 3), 0.005)
+    cell.rig.update(add=[far], attach=grip)
+    cell.rig.update(add=[ball("pin", pose_at(planner, RIGHT).position, 0.035)], attach=grip)
+    cell.rig.update(remove=["pin"])
+    assert not cell.is_free(RIGHT)
+
+
 def test_a_robot_that_is_moved_into_cells_can_leave_with_a_warning(cell, planner):
     cell.show(cell.cloud(solids(part_at(planner, RIGHT))))
     cell.move(RIGHT)

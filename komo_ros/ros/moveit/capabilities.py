@@ -203,12 +203,13 @@ def from_the_robot(start: State, diff: SceneChange) -> tuple[State, SceneChange]
     """Return the start and the diff of a motion to execute. As in MoveIt, the measured joints replace those given.
 
     MoveIt also forgets what they attach. Here that is kept, and only what they would let go of stays held.
+    Nor does the diff's map take the place of the node's, which has what the cameras see.
     """
 
     def holding(state: State) -> State:
         return State(attached=[each for each in state.attached if each.change.operation != REMOVE], is_diff=True)
 
-    return holding(start), diff._replace(state=holding(diff.state))
+    return holding(start), diff._replace(state=holding(diff.state), keeps_map=True)
 
 
 def assuming(start: State, promised: Mapping[str, float]) -> State:
@@ -238,6 +239,7 @@ class MoveGroupContext:
         if self.robot_context.virtual_joint:
             self._base_worker = WorkerThread("virtual joint", 1)
             parts.process.on_tick.append(self._watch_root)
+            parts.scenes.root_pose_at = self.robot_context.root_pose_at
 
     def _root_has_moved(self, *, waits: bool) -> bool:
         pose = self.robot_context.measured_root_pose(waits=waits)
@@ -359,11 +361,11 @@ class MoveGroupContext:
 
     def conclude(self, name: str, outcome: Result | ExecutedPlan | Exception, *, is_plan: bool) -> Answer:
         """Return the answer to a request, and log its message, for which clients may have no room."""
-        code, result = found = answer(outcome)
+        code, result = found = answer(outcome, self._scenes.warnings())
         said = f"{name}: {code.name}: {to_messages.status(result).message}"
         if is_plan:
             self.parts.last_result = result
-        if result.status not in (Status.SUCCESS, Status.CANCELLED):
+        if result.status not in (Status.SUCCESS, Status.CANCELLED) or (is_plan and result.warnings):
             self._logger.warning(said)
         elif is_plan:
             self._logger.info(said)

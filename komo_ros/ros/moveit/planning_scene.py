@@ -226,12 +226,14 @@ class Edit:
         self.extras = self.extras._replace(scales={link: each for link, each in scales.items() if each.scale != 1})
 
     def place_root(self, pose: Pose | None) -> None:
-        """Put the root link at a pose in the planning frame. What is anchored there stays where it is."""
+        """Put the root link at a pose in the planning frame. What is anchored or was seen there stays in place."""
         if pose is None or is_near(pose, self.extras.root_pose, TUNING.base_tolerance):
             return
         shift = compose(inverse(pose), self.extras.root_pose)
         for part in (part for name in self.extras.anchored for part in obstacles_of(self.things, name)):
             self.things[part.name] = part if part.link else replace(part, pose=compose(shift, part.pose))
+        if cloud := self.things.get(CLOUD):
+            self.things[CLOUD] = replace(cloud, pose=compose(shift, cloud.pose))
         if shown := map_in(self.things):
             self._show_map(shown.moved(shift))
         self.map_shift = shift
@@ -329,9 +331,10 @@ def apply_to(target: SceneEdit, context: RobotContext, change: SceneChange) -> l
     edit = Edit(context, target.things, target.allowed, extras, joints, target.link_padding)
     given = context.given_root_pose(change.state)
     edit.place_root(context.measured_root_pose() or given)
+    old = dict(edit.things)
     edit.apply(change)
     target.placed = [
-        name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not target.things.get(name)
+        name for name, new in edit.things.items() if isinstance(new, Obstacle) and new is not old.get(name)
     ]
     target.things.clear()
     target.things.update(edit.things)

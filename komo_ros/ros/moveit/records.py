@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from komo_ros.common.errors import InvalidInput, Status, unknown
 from komo_ros.execution.stop import StopReason
 from komo_ros.planning.base.parameters import DECLARATIONS, Parameters
-from komo_ros.planning.base.request import Result, failed
+from komo_ros.planning.base.request import Result, amended, failed
 from komo_ros.planning.goals.region_goal import ConstraintError, ConstraintReason
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.leases import JointsInUse
@@ -132,6 +132,7 @@ class SceneChange(NamedTuple):
     """A scene, or a diff of one. `fixed_frames` are TransformStamped messages, and `colors` ColorRGBA messages.
 
     A diff that `replaces_world` first removes the objects that the robot does not hold, as a whole scene does.
+    One that `keeps_map` is a request's, whose map counts beside the node's.
     """
 
     changes: Sequence[Change] = ()
@@ -144,6 +145,7 @@ class SceneChange(NamedTuple):
     is_diff: bool = True
     colors: Mapping[str, Any] = {}
     replaces_world: bool = False
+    keeps_map: bool = False
 
 
 class Speeds(NamedTuple):
@@ -275,8 +277,17 @@ class Answer(NamedTuple):
     result: Result
 
 
-def answer(outcome: Result | ExecutedPlan | Exception) -> Answer:
-    """Return the answer for a result, or for what was raised in its place."""
+def answer(outcome: Result | ExecutedPlan | Exception, warnings: Sequence[str] = ()) -> Answer:
+    """Return the answer for a result, or for what was raised in its place.
+
+    MoveIt's messages have no field for warnings, so the result's own and these go into its message.
+    """
+    code, result = _coded(outcome)
+    warnings = (*result.warnings, *warnings)
+    return Answer(code, amended(result, message="; ".join([result.message, *warnings]), warnings=warnings))
+
+
+def _coded(outcome: Result | ExecutedPlan | Exception) -> Answer:
     if isinstance(outcome, ExecutedPlan):
         if outcome.reason is StopReason.PATH_BLOCKED:
             return Answer(Code.MOTION_PLAN_INVALIDATED_BY_ENVIRONMENT_CHANGE, outcome.result)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.scene import Scene
+from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common import checks, sizes
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.description.shapes import Pose, compose
+from komo_ros.occupancy.grid import MAP_NAMES
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.base.request import JointGoal, Request, Result, amended
 from komo_ros.planning.goals.region_goal import ConstraintError, RegionGoals, movable, path_regions
@@ -44,13 +45,14 @@ from komo_ros.ros.moveit.records import (
     State,
     refused_as,
 )
-from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext
+from komo_ros.ros.moveit.robot_context import FrameResolver, RobotContext, is_near
 from komo_ros.ros.scene.update import Things, pair, scene_of, things_of
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.tasks.frame_maps import FrameSpeed
 from komo_ros.tasks.regions import JointRegion, OrientationRegion, PositionRegion, Region, Volume
 
 _FINEST = 1e-6  # metres or radians; a smaller tolerance counts as this
+_BASE_NOISE = 1e-3  # metres or radians by which a standing robot's place in the world may seem to change
 _MOST_SOLIDS = 100
 _MOST_GOALS = 1000
 _MOST_WAYPOINTS = 5000
@@ -100,13 +102,29 @@ class RequestScene:
         return replace(self.resolved.request, parameters=self.context.with_headroom(parameters))
 
 
-def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object]) -> Scene:
-    """Return the node's scene as it is now, with what a request changed in the one `before`."""
-    old, had = things_of(before), {pair(*each) for each in before.allowed}
+def _is_unchanged(thing: Obstacle, old: object) -> bool:
+    if not isinstance(old, Obstacle):
+        return False
+    return replace(thing, pose=old.pose) == old and is_near(thing.pose, old.pose, _BASE_NOISE)
+
+
+def _overlaid(live: Scene, before: Scene, edit: Edit, links: Mapping[str, object], keeps_map: bool) -> Scene:
+    """Return the node's scene as it is now, with what a request changed in the one `before`.
+
+    An obstacle that the request has removed or replaced counts again, under another name, once it has changed.
+    """
+    old, now, had = things_of(before), things_of(live), {pair(*each) for each in before.allowed}
     things, allowed = edit.things, edit.allowed
-    kept = {name: thing for name, thing in things_of(live).items() if name in things or name not in old}
+    kept = {name: thing for name, thing in now.items() if name in things or name not in old}
     kept = parents_first(kept | {name: thing for name, thing in things.items() if thing is not old.get(name)}, links)
     pairs = ({pair(*each) for each in live.allowed} - (had - allowed)) | (allowed - had)
+    for name, thing in now.items():
+        if kept.get(name) is thing or not isinstance(thing, Obstacle):
+            continue
+        if (keeps_map and name in MAP_NAMES) or not _is_unchanged(thing, old.get(name)):
+            other = f"{name} of the node"
+            kept[other] = replace(thing, name=other)
+            pairs |= {pair(other, names[names[0] == name]) for names in (*live.allowed, *pairs) if name in names}
     known = [names for names in pairs if all(name in kept or name in links for name in names)]
     return scene_of(kept, known, {**live.link_padding, **edit.padding})
 
@@ -135,7 +153,7 @@ def request_scene(
         things, extras = edit.things, edit.extras
 
     def view(live: Scene) -> Scene:
-        return _overlaid(live, scene, edit, links) if edit else live
+        return _overlaid(live, scene, edit, links, bool(diff and diff.keeps_map)) if edit else live
 
     resolved = ResolvedRequest(planner, Request(state, scene=view(scene)), (), view=view)
     frames = FrameResolver(robot, things, extras, lambda: state)

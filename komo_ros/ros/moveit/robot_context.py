@@ -123,6 +123,13 @@ class RobotContext:
                 T = self._parent(joint.frame, Time()) if waits else self.tf.lookup(self.root, joint.frame, Time(), 0.0)
         return None if T is None else self._as_joint(inverse(Pose.from_matrix(T)))
 
+    def root_pose_at(self, stamp: Any) -> Pose | None:
+        """Return at once where the root link was at a time, or else where it was last measured."""
+        try:
+            return self._as_joint(inverse(Pose.from_matrix(self.tf.lookup(self.root, self.planning_frame, stamp, 0.0))))
+        except InvalidInput:
+            return self.measured_root_pose(waits=False)
+
     def _as_joint(self, pose: Pose) -> Pose:
         if not (self.virtual_joint and self.virtual_joint.is_planar):
             return pose

@@ -12,7 +12,7 @@ import numpy as np
 from komo_ros.collision.scene import Marker, Scene
 from komo_ros.common import sizes
 from komo_ros.common.errors import InvalidInput, Status
-from komo_ros.planning.base.request import MOST_STEPS, JointGoal, PoseGoal, Request, Result, amended
+from komo_ros.planning.base.request import MOST_STEPS, JointGoal, PoseGoal, Request, Result
 from komo_ros.planning.planner import Planner
 from komo_ros.planning.sequences.region_move import RegionMove
 from komo_ros.ros.base import to_messages
@@ -141,9 +141,8 @@ def resolved_sequence(
 
 
 def plan_items(resolved: ResolvedRequest, active: ActiveRequest) -> Result:
-    """Plan a sequence. Pilz's answer has no room for warnings, so they go into the message."""
-    result = resolved.planner.plan(resolved.request, cancel=active.event, progress=active.note)
-    return amended(resolved.warned(result), message="; ".join([result.message, *resolved.warnings]))
+    """Plan a sequence."""
+    return resolved.warned(resolved.planner.plan(resolved.request, cancel=active.event, progress=active.note))
 
 
 def require_planned(result: Result) -> None:

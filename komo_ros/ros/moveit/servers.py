@@ -172,7 +172,7 @@ class MotionServers:
             )
             for part in goal.solution.sub_trajectory
         ]
-        return await execute_solution(self._context, parts, active)
+        return await execute_solution(self._context, parts, read_scene(goal.solution.start_scene), active)
 
 
 def _offer_display(context: MoveGroupContext) -> None:

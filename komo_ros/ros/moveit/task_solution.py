@@ -16,16 +16,28 @@ from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.description.model import FOLLOWS, Controller
 from komo_ros.execution.commands import serving
 from komo_ros.execution.stop import StopReason
+from komo_ros.occupancy.grid import MAP
 from komo_ros.planning.base.request import Result, amended
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import to_messages
 from komo_ros.ros.moveit.capabilities import MoveGroupContext, assuming, group_for, validated
 from komo_ros.ros.moveit.extras import SceneExtras
+from komo_ros.ros.moveit.objects import object_named
 from komo_ros.ros.moveit.planning_scene import apply_to
-from komo_ros.ros.moveit.records import Code, ExecuteRequest, MoveItError, SceneChange, State
+from komo_ros.ros.moveit.records import (
+    REMOVE,
+    AttachedObject,
+    Change,
+    Code,
+    ExecuteRequest,
+    MoveItError,
+    Octomap,
+    SceneChange,
+    State,
+)
 from komo_ros.ros.moveit.request import RequestScene, request_scene
 from komo_ros.ros.moveit.robot_context import RobotContext
-from komo_ros.ros.scene.update import SceneEdit, scene_of
+from komo_ros.ros.scene.update import SceneEdit, Things, scene_of, things_of
 from komo_ros.supervisor.arbiter import ExecutedPlan
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.trajectory.trajectory import Trajectory
@@ -76,12 +88,44 @@ def _naming(number: int) -> Iterator[None]:
         raise MoveItError(code, f"part {number}: {error}") from None
 
 
-def _effect(diff: SceneChange, state: Mapping[str, float]) -> SceneChange | None:
-    """Return a part's change with the joints where it leaves them. A blank message is no empty scene, but no change."""
+def _is_blank(diff: SceneChange) -> bool:
+    """A blank message is no empty scene, but no change."""
     settings = diff.matrix.names, diff.matrix.default_names, diff.padding, diff.scales, diff.fixed_frames, diff.colors
-    if not any((diff.changes, diff.state.attached, diff.octomap.kind, len(diff.octomap.data), *settings)):
-        return None
-    return diff._replace(state=State(to_messages.joint_state(state), attached=diff.state.attached, is_diff=True))
+    return not any((diff.changes, diff.state.attached, diff.octomap.kind, len(diff.octomap.data), *settings))
+
+
+class _PlannedWorld:
+    """What a solution has last said of the map and of each object, which is None for one that it has attached.
+
+    Many parts carry a whole scene, as it was when the task was planned. That would undo whatever has happened since,
+    so only what it changes in the solution's own world is taken from it.
+    """
+
+    def __init__(self, start: SceneChange) -> None:
+        self._objects, self._octomap = dict[str, Change | None](), Octomap()
+        self._note(start)
+
+    def _note(self, scene: SceneChange) -> None:
+        said = (self._objects if scene.is_diff else {}) | {each.name: each for each in scene.changes}
+        self._objects = {name: each for name, each in said.items() if not each or each.operation != REMOVE}
+        self._objects |= {each.change.name: None for each in scene.state.attached}
+        self._octomap = scene.octomap if scene.octomap.kind else self._octomap
+
+    def as_diff(self, scene: SceneChange, things: Things) -> SceneChange:
+        """Return the next part's scene as a diff of the node's, which has these `things`."""
+        known, had_map = dict(self._objects), MAP in things and scene.octomap == self._octomap
+        self._note(scene)
+        if scene.is_diff:
+            return scene
+        held = {each.change.name for each in scene.state.attached}
+        there = {name: item for name in known if name not in held and (item := object_named(things, name))}
+        changes = [each for each in scene.changes if each.name not in there or each != known[each.name]]
+        changes += [Change(name, REMOVE) for name in there if name not in self._objects]
+        let_go = [AttachedObject("", Change(name, REMOVE)) for name in there if there[name].link and not known[name]]
+        state = scene.state._replace(attached=[*let_go, *scene.state.attached])
+        return scene._replace(
+            changes=changes, state=state, octomap=Octomap() if had_map else scene.octomap, is_diff=True
+        )
 
 
 def _require_at_start(here: RequestScene, trajectory: Trajectory, tolerance: float) -> None:
@@ -116,23 +160,27 @@ class Rehearsal:
         self._moved.update(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
         return trajectory
 
-    def _change(self, change: SceneChange) -> None:
+    def _change(self, diff: SceneChange) -> SceneChange:
+        """Make a part's change with the joints where it leaves them, and return that."""
         (scene, extras), own = self._snapshot, self._context.groups("")
+        state = State(to_messages.joint_state(self._moved), attached=diff.state.attached, is_diff=True)
         edit = SceneEdit(own.kinematics, self._context.tf, self._context.measured, scene, scene.allowed, extras)
-        apply_to(edit, self._context, change)
+        apply_to(edit, self._context, change := diff._replace(state=state))
         own.world(scene := scene_of(edit.things, edit.allowed, edit.link_padding))  # refuses what the node would
         self._snapshot = scene, edit.extras or extras
+        return change
 
-    def validated(self, parts: Sequence[SubTrajectory], active: ActiveRequest) -> list[ValidPart]:
-        """Return all parts ready to run, or raise for the first that is not."""
-        valid, groups = [], groups_of(self._context.groups(""), parts)
+    def validated(self, parts: Sequence[SubTrajectory], start: SceneChange, active: ActiveRequest) -> list[ValidPart]:
+        """Return all parts ready to run, or raise for the first that is not. `start` is the solution's start scene."""
+        valid, groups, world = [], groups_of(self._context.groups(""), parts), _PlannedWorld(start)
         for number, part in enumerate(parts):
             active.check()
             with _naming(number):
                 planner = self._context.groups(groups[number]) if part.moves else None
                 trajectory = self._move(planner, part.motion) if planner else None
-                if change := _effect(part.scene_diff, self._moved):
-                    self._change(change)
+                change = None
+                if not _is_blank(part.scene_diff):
+                    change = self._change(world.as_diff(part.scene_diff, things_of(self._snapshot[0])))
             valid.append(ValidPart(planner, trajectory, change))
         return valid
 
@@ -154,7 +202,7 @@ def _revalidated(
 
 
 async def execute_solution(
-    context: MoveGroupContext, solution: Sequence[SubTrajectory], active: ActiveRequest
+    context: MoveGroupContext, solution: Sequence[SubTrajectory], start: SceneChange, active: ActiveRequest
 ) -> ExecutedPlan:
     """Validate all parts, and then run each and make its change. The feedback tells of each that is done."""
     parts, robot = context.parts, context.robot_context
@@ -162,7 +210,7 @@ async def execute_solution(
 
     def rehearse() -> list[ValidPart]:
         snapshot, tolerance = context.snapshot(), parts.settings["arrival_tolerance"]
-        return Rehearsal(robot, snapshot, parts.ranking.ranked(), tolerance).validated(solution, active)
+        return Rehearsal(robot, snapshot, parts.ranking.ranked(), tolerance).validated(solution, start, active)
 
     with parts.arbiter.reserved(active, joints) as lease:
         for number, (planner, trajectory, change) in enumerate(await parts.plans.run(rehearse, active)):

@@ -8,7 +8,8 @@ from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.collision.self_filter import cell_centers, cell_radius, hiding_something, near_known
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
-from komo_ros.description.shapes import PointCloud
+from komo_ros.description.shapes import PointCloud, Pose
+from komo_ros.occupancy.grid import transformed
 from komo_ros.planning.base.context import split_values
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.scene.update import CLOUD
@@ -36,26 +37,26 @@ class SelfFilter:
     def _reach(self) -> float:
         return float(cell_radius(self._size) + self._padding)
 
-    def _kept(self, centers: Array, known: Scene) -> Array:
-        return centers[~near_known(self._world(known), self._q, centers, self._reach())]
+    def _kept(self, centers: Array, pose: Pose, known: Scene) -> Array:
+        return centers[~near_known(self._world(known), self._q, transformed(pose.matrix, centers), self._reach())]
 
-    def _obstacle(self, centers: Array) -> dict[str, Obstacle]:
+    def _obstacle(self, centers: Array, pose: Pose) -> dict[str, Obstacle]:
         if not len(centers):
             return {}
         shape = PointCloud(centers, cell_radius(self._size))
         if len(centers) <= SUPERVISOR.quick_shape_size:
             prepared(shape)
-        return {CLOUD: Obstacle(CLOUD, shape)}
+        return {CLOUD: Obstacle(CLOUD, shape, pose)}
 
     def cloud(self, points: Array, known: Scene) -> dict[str, Obstacle]:
         """Return, by its name, the cloud of the cells that are neither on the robot nor on a known object, if any."""
-        return self._obstacle(self._kept(cell_centers(points, self._size), known))
+        return self._obstacle(self._kept(cell_centers(points, self._size), Pose(), known), Pose())
 
     def less(self, cloud: Obstacle, known: Scene) -> dict[str, Obstacle]:
         """Return that cloud likewise, less its cells on more objects."""
         assert isinstance(cloud.shape, PointCloud)
-        kept = self._kept(cloud.shape.points, known)
-        return {CLOUD: cloud} if len(kept) == len(cloud.shape.points) else self._obstacle(kept)
+        kept = self._kept(cloud.shape.points, cloud.pose, known)
+        return {CLOUD: cloud} if len(kept) == len(cloud.shape.points) else self._obstacle(kept, cloud.pose)
 
     def warning(self, scene: Scene, grasped: Sequence[Obstacle] | None = None) -> str:
         """Return a warning if something is hidden beside the robot and its load, or beside objects `grasped` later.

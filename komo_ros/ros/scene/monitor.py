@@ -5,6 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from komo_ros.collision.geometry.bvh_cache import begin_preparing, prepared
 from komo_ros.collision.scene import Obstacle, Scene, index_of
 from komo_ros.common import checks
 from komo_ros.common.errors import Failure, InvalidInput, Status
-from komo_ros.description.shapes import Mesh, PointCloud
+from komo_ros.description.shapes import Mesh, PointCloud, Pose
 from komo_ros.description.xacro import resolve
 from komo_ros.files.scenes import MeshFiles, load_scene
 from komo_ros.occupancy.grid import MAP, OccupancyMap, transformed
@@ -83,6 +84,7 @@ class SceneServer:
         self._builds_map, self._resolution = bool(settings["occupancy_map"] or listed.sensors), listed.resolution
         self._previewed: tuple[Scene, object] | None = None  # and the last of the waiting updates that it shows
         self.extras: SceneExtras | None = None
+        self.root_pose_at: Callable[[Any], Pose | None] = lambda stamp: None  # where a virtual joint had the root link
         self._clouds, self._preparing = WorkerThread("cloud", DEPTH, wake), WorkerThread("preparation", DEPTH, wake)
         self.inputs = SceneInputs(node, wake, self._preparing.catch_up)
         self.inputs.subscribe(
@@ -299,34 +301,45 @@ class SceneServer:
         (header, points), sensor, settings = camera.take(), camera.sensor, self._settings
         if not points.size:
             if not self._builds_map:
-                self._set_cloud({}, None, self.scene)
+                self._set_cloud({}, None, self.scene, None)
             return
         state, known = self._state_at(from_messages.seconds(header.stamp)), self.scene
         T = Frames(self._planner.kinematics, self.tf.lookup, things_of(known), lambda: state).transform(header)
-        size = self._resolution or settings["cloud_resolution"]
+        size, root = self._resolution or settings["cloud_resolution"], self.root_pose_at(header.stamp)
         padding = settings["cloud_padding"] if sensor.padding is None else sensor.padding
         if self._builds_map:
             scan = DepthScan(points, T, sensor.max_range or settings["map_max_range"], padding)
-            seen = self._add_to_map(sensor.name, scan, state, size)
+            seen = self._add_to_map(sensor.name, scan, state, root, size)
         else:
             with np.errstate(invalid="ignore", over="ignore"):  # a sensor marks a missing point as NaN or infinite
                 points = transformed(T, points.reshape(-1, 3))
             seen = SelfFilter(self._planner, size, padding, state, points)
-            self._set_cloud(seen.cloud(points, known), seen, known)
+            self._set_cloud(seen.cloud(points, known), seen, known, root)
         self._look_beside_robot(sensor.name, seen)
 
-    def _set_cloud(self, cloud: dict[str, Obstacle], seen: SelfFilter | None, known: Scene) -> None:
+    def _in_scene(self, root: Pose | None) -> Pose:
+        """Return an earlier pose of a driving robot's root link, from where the scene has that link."""
+        if root is None or self.extras is None:
+            return Pose()
+        return Pose.from_matrix(np.linalg.inv(self.extras.root_pose.matrix) @ root.matrix)
+
+    def _set_cloud(self, cloud: dict[str, Obstacle], seen: SelfFilter | None, known: Scene, root: Pose | None) -> None:
         with self._lock:
             if seen and cloud and self.scene is not known:
                 cloud = seen.less(cloud[CLOUD], self.scene)  # an update came meanwhile
+            cloud = {name: replace(each, pose=self._in_scene(root)) for name, each in cloud.items()}
             others = {name: thing for name, thing in things_of(self.scene).items() if name != CLOUD}
             self._commit(scene_of({**others, **cloud}, self._allowed, self.scene.link_padding))
             self._filters, self._hidden = ({OWN_SENSOR.name: seen}, self._hidden) if seen else ({}, {})
 
-    def _add_to_map(self, sensor: str, scan: DepthScan, state: Mapping[str, float], size: float) -> SelfFilter:
+    def _add_to_map(
+        self, sensor: str, scan: DepthScan, state: Mapping[str, float], root: Pose | None, size: float
+    ) -> SelfFilter:
         with self._lock:
             most = self._settings["map_max_cells"]
-            changed, sample = self._map.with_scan(self._planner, self.scene, state, scan, size, most)
+            changed, sample = self._map.with_scan(
+                self._planner, self.scene, state, self._in_scene(root), scan, size, most
+            )
             scene = self._commit(self.scene, changed)
             seen = SelfFilter(self._planner, changed.memory.resolution, scan.padding, state, sample)
             self._filters = self._filters | {sensor: seen}

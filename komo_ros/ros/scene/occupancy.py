@@ -35,11 +35,12 @@ def _held(scene: Scene) -> tuple[Obstacle, ...]:
     return tuple(replace(each, touch_links=()) for each in index_of(scene).held)
 
 
-def _known(planner: Planner, scene: Scene, state: Mapping[str, float]) -> _KnownShapes:
+def _known(planner: Planner, scene: Scene, state: Mapping[str, float], root: Pose | None = None) -> _KnownShapes:
     index, slow = index_of(scene), slow_shapes(o for o in scene.obstacles if o.name not in MAP_NAMES)
     q, locked = split_values(planner.kinematics, state, "the state")
     held = [each for each in _held(scene) if each.shape not in slow]
     parts = planner.world(Scene(held), locked).robot_shapes(q)
+    parts = [(name, each._replace(pose=root.matrix @ each.pose)) for name, each in parts] if root else parts
     fixed = [
         (each.shape, bounds)
         for each, bounds in zip(index.fixed, index.fixed_bounds, strict=True)
@@ -61,7 +62,7 @@ class SceneMap(NamedTuple):
 
     memory: OccupancyMap = OccupancyMap()
     state: Mapping[str, float] = {}
-    held: frozenset[Obstacle] = frozenset()
+    held: frozenset[str] = frozenset()
     touched: str = ""  # a link or held object that hides cells in which there may be something
 
     def warning(self) -> str:
@@ -83,15 +84,25 @@ class SceneMap(NamedTuple):
         return max(drifts, default=0.0) > TUNING.joint_drift
 
     def with_scan(
-        self, planner: Planner, scene: Scene, state: Mapping[str, float], scan: DepthScan, resolution: float, most: int
+        self,
+        planner: Planner,
+        scene: Scene,
+        state: Mapping[str, float],
+        root: Pose,
+        scan: DepthScan,
+        resolution: float,
+        most: int,
     ) -> tuple["SceneMap", Array]:
         """Return the map after a cloud that was taken at `state`, and a sample of its points in the root frame.
 
-        An empty map begins anew, with this `resolution`.
+        A robot that drives had its `root` link at that pose in the scene. An empty map begins anew, with `resolution`.
         """
         memory = replace(self.memory, resolution=resolution, pose=Pose()) if self.memory.is_empty else self.memory
-        known = _known(planner, scene, state)
-        memory, sample = with_scan(memory, scan, [*known.robot, *known.fixed])
+        known, placed = (
+            _known(planner, scene, state, root),
+            scan._replace(T_root_camera=root.matrix @ scan.T_root_camera),
+        )
+        memory, sample = with_scan(memory, placed, [*known.robot, *known.fixed])
         return self._replace(memory=within_limit(memory, most, lambda: _reach(planner, _held(scene)))), sample
 
     def shown_in(
@@ -106,10 +117,10 @@ class SceneMap(NamedTuple):
         new, shown = SceneMap(self.memory), self.memory
         if self.memory.clouds:
             known = _known(planner, scene, state)
-            grasped = {each.name for each in known.held if each not in self.held}
+            grasped = (held := frozenset(each.name for each in known.held)) - self.held
             taken = [shape for name, shape in zip(known.names, known.robot, strict=True) if name in grasped]
             kept, shown, touched = view_of(self.memory.without(cells_on(self.memory, taken)), known.robot, known.fixed)
-            new = SceneMap(kept, state, frozenset(known.held), "" if touched is None else known.names[touched])
+            new = SceneMap(kept, state, held, "" if touched is None else known.names[touched])
         things, obstacles = things_of(scene), map_obstacles(shown, things_of(earlier))
         if all(things.get(name) is obstacles.get(name) for name in MAP_NAMES):
             return new, scene
