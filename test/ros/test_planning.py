@@ -217,6 +217,15 @@ def test_a_result_can_be_asked_for_late(rig):
     assert wait(rig.client.result_of(handle)).result == first
 
 
+def test_all_who_wait_for_a_result_get_it(rig):
+    handle, first = rig.client.send(endless())
+    second = rig.client.result_of(handle)
+    rig.client.ask(MoveTo.Impl.GetResultService, "komo_planner/move_to/_action/get_result")  # answered after those
+    assert not first.done() and not second.done()
+    rig.client.cancel(handle)
+    assert expect(wait(first).result, Status.CANCELLED) == wait(second).result
+
+
 def test_the_action_protocol_beyond_one_goal(rig):
     statuses = rig.listen(GoalStatusArray, "komo_planner/move_to/_action/status", LATCHED)
     sent = [rig.client.send(endless()) for _ in range(2)]
