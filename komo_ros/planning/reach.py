@@ -77,7 +77,7 @@ class ReachProblem:
 
     def __init__(self, planner: Planner, request: Request) -> None:
         if not isinstance(goal := request.goal, PoseGoal) or goal.workpiece:
-            raise InvalidInput("reach needs a pose goal with no workpiece; list the poses in its any_of")
+            raise InvalidInput("reach needs a pose goal, and takes no sequence or workpiece; list the poses in any_of")
         self._planner, self.request, self.goal = planner, request, goal
         self._start, self._locked = split_values(planner.kinematics, request.start, "the start")
         self._world = within_ranges(

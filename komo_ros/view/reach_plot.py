@@ -86,9 +86,12 @@ def plot_reach(
     obstacles = dict.fromkeys(o for problem in problems for o in problem.request.scene.obstacles if not o.link)
     collection = optional("matplotlib.collections", "plot").PolyCollection
     for axes, (seen, name) in zip(panels, views, strict=True):
-        polygons = [polygon for obstacle in obstacles for polygon in _polygons(obstacle, seen)]
-        axes.add_collection(collection(polygons, facecolor=(*OBSTACLE[:3], 0.2), zorder=0, linewidth=0))
-        axes.add_collection(collection(polygons, facecolor="none", edgecolor="saddlebrown", linewidth=0.8, zorder=2))
+        shapes = [_polygons(obstacle, seen) for obstacle in obstacles]
+        outlines = [polygons[0] for polygons in shapes if len(polygons) == 1]
+        pieces = [polygon for polygons in shapes if len(polygons) > 1 for polygon in polygons]
+        axes.add_collection(collection(outlines + pieces, facecolor=(*OBSTACLE[:3], 0.2), lw=0, zorder=0))
+        for polygons, width in ((outlines, 0.8), (pieces, 0.05)):  # over the grid, which a mesh must not hide
+            axes.add_collection(collection(polygons, facecolor="none", edgecolor="saddlebrown", lw=width, zorder=2))
         for status, (marker, color) in _MARKS.items():
             label = FAILURES.get(status, "reached")
             if len(own := points[statuses == status][:, seen]):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
 from komo_ros.collision.many_states import are_free
-from komo_ros.common.arrays import Array, IntArray
+from komo_ros.common.arrays import Array, IntArray, read_only
 from komo_ros.common.errors import Status
 from komo_ros.ik.tuning import BATCH_IK, TUNING, IkRound
 from komo_ros.jit.interrupt import Interruptible
@@ -111,18 +111,15 @@ class BatchIk:
     def _hand_collides(self, context: PlanningContext, states: Array) -> list[bool] | bool:
         """Return whether what moves as one with the frame hits what stands still, which no other posture would mend."""
         goal, approx, tree = self._goal, context.approx, context.world.kinematic_tree
-        is_rigid = (
-            goal.axes and goal.axes not in SINGLE_AXES and goal.base is None and goal[3:5] == tight_tolerances(context)
-        )
-        if not (is_rigid and len(states)):
+        is_tight = (goal.position_tolerance, goal.orientation_tolerance) == tight_tolerances(context)
+        fixes_hand = is_tight and goal.axes and goal.axes not in SINGLE_AXES and goal.base is None
+        if not (fixes_hand and len(states)):
             return False
         driven = np.array([tree.driven(body) for body in range(len(tree.bodies))])
         batches, hand = approx.data.batches.copy(), driven[tree.placement(goal.frame).body]
-        batches["moves"] &= (driven[approx.data.geometries["body"][batches["geometry"]]] == hand) & (
-            driven[batches["body"]] == 0
-        )
-        batches.flags.writeable = False
-        only_hand = approx._replace(data=approx.data._replace(batches=batches))
+        firsts, seconds = approx.data.geometries["body"][batches["geometry"]], batches["body"]
+        batches["moves"] &= (driven[firsts] == hand) & (driven[seconds] == 0)
+        only_hand = approx._replace(data=approx.data._replace(batches=read_only(batches)))
         return [not state_is_free(only_hand, FINEST, q) for q in states]
 
     def _accept(self, context: PlanningContext, rows: IntArray, found: IkSolutions) -> None:
