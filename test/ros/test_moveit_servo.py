@@ -80,9 +80,9 @@ def test_commands_start_the_servo_but_do_not_undo_a_stop():
     auto, times = AutoStart(), np.arange(0, 1.2, 0.125)
     assert [time for time in times if auto.wants_start(time, is_running=False)] == [0.0, 0.5, 1.0]  # as if refused
     assert not auto.wants_start(1.6, is_running=True) and not auto.is_idle(2.0, 0.1) and auto.is_idle(2.3, 0.1)
-    auto.is_stopped = True
-    assert not any(auto.wants_start(time, is_running=False) for time in 1.7 + times)
-    assert auto.wants_start(3.5, is_running=False)
+    auto.stop(3.0)
+    assert not any(auto.wants_start(time, is_running=False) for time in 3.1 + times)
+    assert auto.wants_start(5.0, is_running=False)
 
 
 @NEEDS_MESSAGES
@@ -142,7 +142,7 @@ def test_a_teleoperation_program(domain, tmp_path, planner):
     with repeating(twists, stamped(twist((0, 0, -1), "tool"))):
         until(lambda: tool()[2] > first.position[2] + 0.04)
         stop.publish(String(data="stop"))
-        until(lambda: "'stop' came" in statuses[-1].message and "rests" in statuses[-1].message)
+        until(lambda: any("'stop' came" in each.message and "rests" in each.message for each in statuses[-50:]))
         cell.assert_rests()
 
     assert switch(CommandType.POSE)

@@ -11,6 +11,7 @@ import trimesh
 
 import komo_ros as komo
 from komo_ros.collision.geometry import bvh_cache
+from komo_ros.occupancy.grid import MapObstacle, OccupancyMap
 from komo_ros.supervisor.servo_feed import FeedSources, SceneFeed
 from komo_ros.supervisor.servo_scene import SceneNews
 from komo_ros.supervisor.servo_transfer import FittedGroup, ParcelPacker, ParcelUnpacker, WorldMaker
@@ -111,10 +112,11 @@ def test_a_scene_crosses_with_its_trees_and_only_what_changed_follows(planner, m
     trees = [bvh_cache.prepared(each.obstacles[0].shape) for each in (scene, news.scene)]
     assert trees[0].ref != trees[1].ref
 
-    moved = komo.Obstacle("ring", mesh.shape, komo.Pose((1, 0, 0)))
+    moved = MapObstacle("ring", mesh.shape, komo.Pose((1, 0, 0)), source=OccupancyMap())
     parcel, same_group, later = cross(komo.Scene([moved, WALL]))
     assert len(parcel.new_parts) == 1 and not parcel.new_shapes and same_group is group
     assert later.scene.obstacles[1] is news.scene.obstacles[1] and later.scene.obstacles[0].pose == moved.pose
+    assert type(later.scene.obstacles[0]) is komo.Obstacle  # the map itself stays behind
     assert len(cross(scene)[0].new_shapes) == 1  # the cloud, which both ends had forgotten
 
 

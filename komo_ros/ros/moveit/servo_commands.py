@@ -129,14 +129,18 @@ class AutoStart:
 
     def __init__(self) -> None:
         self._commanded = self._asked = -math.inf
-        self.is_stopped = False
+        self._is_stopped = False
+
+    def stop(self, now: float) -> None:
+        """Want no start until the commands have paused, from now on."""
+        self._is_stopped, self._commanded = True, now
 
     def wants_start(self, now: float, *, is_running: bool) -> bool:
         """Note a fresh command that asks for motion. Return whether to start the servo."""
         if now - self._commanded > TUNING.servo_idle_time or now < self._commanded:
-            self.is_stopped, self._asked = False, -math.inf
+            self._is_stopped, self._asked = False, -math.inf
         self._commanded = now
-        if is_running or self.is_stopped or now - self._asked < TUNING.servo_idle_time:
+        if is_running or self._is_stopped or now - self._asked < TUNING.servo_idle_time:
             return False
         self._asked = now
         return True
@@ -147,7 +151,7 @@ class AutoStart:
 
 
 class ListenToServo(NamedTuple):
-    """To the control process: take commands on the `TOPICS`, which are resolved."""
+    """To the control process: take commands on the `TOPICS`, and hear the stop topic. All are resolved."""
 
     topics: Mapping[str, str]
     mode: ServoMode
@@ -158,6 +162,7 @@ class StartWanted(NamedTuple):
 
 
 class StartRefused(NamedTuple):
-    """The answer to that, if the servo could not start."""
+    """The answer to that, if the servo could not start, or `was_stopped` before it did."""
 
     why: str
+    was_stopped: bool

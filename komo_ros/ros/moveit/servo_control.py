@@ -9,12 +9,14 @@ import numpy as np
 from control_msgs.msg import JointJog
 from geometry_msgs.msg import PoseStamped, TwistStamped
 from sensor_msgs.msg import JointState
+from std_msgs.msg import String
 
 from komo_ros.common.arrays import Array
 from komo_ros.execution.events import StopRobot
 from komo_ros.execution.stop import StopReason
 from komo_ros.ros.base.from_messages import joint_values, seconds
 from komo_ros.ros.base.runtime import drop_event_handlers, wall_timer
+from komo_ros.ros.control.messages import STOP_TOPIC
 from komo_ros.ros.control.server import ControlServer
 from komo_ros.ros.moveit.servo_commands import (
     TOPICS,
@@ -55,17 +57,28 @@ class ServoTopics:
         self._is_ending = False  # whether the stream was ended from here, and not by a stop
         server.on(ListenToServo, self._listen)
         server.on(ServoMode, self._set_mode)
-        server.on(StartRefused, lambda refused: self._publish(ServoReport(StreamState.FAILED, refused.why)))
+        server.on(StartRefused, self._take_refusal)
 
     def _listen(self, listen: ListenToServo) -> None:
         *inputs, status = (listen.topics[name] for name in TOPICS)
         self._mode, node = listen.mode, self._node
         for kind, form, topic in zip(CommandType, (JointJog, TwistStamped, PoseStamped), inputs, strict=True):
             node.create_subscription(form, topic, functools.partial(self._hear, kind), NEWEST)
+        node.create_subscription(String, listen.topics[STOP_TOPIC], self._hear_event, 10)
         self._status = node.create_publisher(moveit.ServoStatus, status, 10)
         self._servo.on_begin, self._servo.on_report = self._begin, self._follow
         wall_timer(node, TUNING.servo_status_period, self._tick)
         drop_event_handlers(node)
+
+    def _hear_event(self, event: Any) -> None:
+        """The server stops a servo that runs. This keeps one that does not from being started by the next command."""
+        if event.data == "stop":
+            self._auto.stop(self._server.states.now())
+
+    def _take_refusal(self, refused: StartRefused) -> None:
+        if refused.was_stopped:
+            self._auto.stop(self._server.states.now())
+        self._publish(ServoReport(StreamState.FAILED, refused.why))
 
     def _set_mode(self, mode: ServoMode) -> None:
         before, self._mode = self._mode, mode
@@ -131,7 +144,9 @@ class ServoTopics:
         if self._servo.running_for(TargetSource.MOVEIT):
             report = self._servo.report
             if report.code in (StreamState.STOPPED, StreamState.FAILED):
-                self._auto.is_stopped, self._is_ending = not self._is_ending, False
+                if not self._is_ending:
+                    self._auto.stop(self._server.states.now())
+                self._is_ending = False
             self._publish(report)
 
     def _tick(self) -> None:

@@ -11,9 +11,10 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.callback_groups import ReentrantCallbackGroup
 from std_srvs.srv import SetBool
 
-from komo_ros.common.errors import Failure, InvalidInput, KomoError
+from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.ros.base.parameters import descriptor_of
 from komo_ros.ros.base.runtime import WorkerThread, call_on
+from komo_ros.ros.control.messages import STOP_TOPIC
 from komo_ros.ros.moveit.robot_context import RobotContext
 from komo_ros.ros.moveit.servo_commands import (
     MEANINGS,
@@ -55,6 +56,7 @@ class ServoNode:
         )
         values = self._declare()
         self._topics = {name: node.resolve_topic_name(values[name]) for name in TOPICS}
+        self._topics[STOP_TOPIC] = parts.control_setup.resolved[STOP_TOPIC]
         self._mode = ServoMode(values)
         node.add_on_set_parameters_callback(self._take_parameters)
         (executor := parts.process.side_node.executor).add_node(node)
@@ -132,7 +134,7 @@ class ServoNode:
             self._session.started.result()
         except KomoError as error:
             self._session = None
-            self._link.send(StartRefused(str(error)))
+            self._link.send(StartRefused(str(error), error.status == Status.CANCELLED))
             self._parts.process.node.get_logger().warning(
                 f"ignoring a servo command: {error}", throttle_duration_sec=5.0
             )
