@@ -97,7 +97,7 @@ def test_the_validator_shares_no_scratch_data_with_the_search_or_the_optimizer(p
     searched, of_worlds, validated = [], [], []
     spy(monkeypatch, approx_data, "make_data", lambda _, data: searched.append(data))
     spy(monkeypatch, validator, "check_continuous", lambda data, _: validated.append(data))
-    spy(monkeypatch, world.contacts, "first_nested", lambda data, _: of_worlds.append(data))
+    spy(monkeypatch, world.contacts, "next_fixed_contact", lambda data, _: of_worlds.append(data))
     plan()
     assert validated and of_worlds and any(data.work[0] for data in searched)
     scratch = [name for name in validated[0]._fields if name not in MODEL_ARRAYS]

@@ -12,13 +12,14 @@ phase of spheres in the world frame rules out most pairs of a large robot.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from komo_ros.collision.distance import DistanceRequest, near_range, pair_distance, pair_is_near, swept_sphere
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.model import QUERY_COUNT, CollisionData, must_stop
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common.arrays import Array, Record, Records
-from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, shared_kernel
+from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel, shared_kernel
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.jit.vectors import add, apply, dot, load, norm, row, scale, sub, vector
 from komo_ros.kinematics.tree import forward_kinematics
@@ -111,6 +112,19 @@ def piece_bounds(bodies: Records, ends: tuple[int, int], lever: float, weight: f
         _joint_bounds(bodies, pieces[s], bounds)
         out[s, 0], out[s, 1], out[s, 2] = _chain_bounds(bodies, ends, lever, weight, bounds, descent)
     return out
+
+
+@lean_kernel
+def most_turn(pieces: Array, periodic: NDArray[np.bool_]) -> float:
+    """Return a bound on the radians that any `periodic` joint travels within one of the quintics (S, 6, n)."""
+    most = 0.0
+    for controls in pieces:
+        for j in range(len(periodic)):
+            travel = 0.0
+            for k in range(5 * periodic[j]):
+                travel += abs(controls[k + 1, j] - controls[k, j])
+            most = max(most, travel)
+    return most
 
 
 @inner_kernel

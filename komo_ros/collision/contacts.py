@@ -58,18 +58,6 @@ def are_within(data: CollisionData, index: int, reach: float) -> bool:
     return pair_distance(data, index, request)[0] <= reach
 
 
-@lean_kernel
-def all_apart(data: CollisionData, q: Array, reach: float) -> bool:
-    """Set the poses for `q`, and return whether the surfaces of all pairs that move are more than `reach` apart."""
-    forward_kinematics(data.bodies, q, data.poses[0])
-    for batch in data.batches:
-        sphere = swept_sphere(data, batch, False)
-        for index in near_range(batch, sphere, reach):
-            if batch.moves and pair_is_near(data, index, sphere, reach) and are_within(data, index, reach):
-                return False
-    return True
-
-
 def fcl_collides(data: CollisionData, shapes: Sequence[Shape], index: int, check_cancel: CancelCheck) -> bool:
     """Return whether FCL finds a pair in contact."""
     a, b = (placed(data, shapes, geometry) for geometry in data.pairs.item(index)[:2])
@@ -89,7 +77,7 @@ def is_nested(data: CollisionData, index: int) -> bool:
     return a.surface_bits != 0 and lies_inside(b, a, relative_pose(data, b, a, 0), data.stacks[2])
 
 
-@lean_kernel
+@shared_kernel
 def first_nested(data: CollisionData) -> int:
     """Return the first pair that moves and has one shape inside the other, or -1.
 
@@ -106,6 +94,18 @@ def first_nested(data: CollisionData) -> int:
                 if may_be and pair.padding >= 0.0 and other.is_first and is_nested(data, index):
                     return index
     return -1
+
+
+@lean_kernel
+def all_apart(data: CollisionData, q: Array, reach: float) -> bool:
+    """Set the poses for `q`, and return whether all pairs that move are more than `reach` apart, with none nested."""
+    forward_kinematics(data.bodies, q, data.poses[0])
+    for batch in data.batches:
+        sphere = swept_sphere(data, batch, False)
+        for index in near_range(batch, sphere, reach):
+            if batch.moves and pair_is_near(data, index, sphere, reach) and are_within(data, index, reach):
+                return False
+    return first_nested(data) < 0
 
 
 @lean_kernel

@@ -6,7 +6,7 @@ al., 2014).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,14 @@ from komo_ros.collision.model import QUERY_COUNT, CollisionData, must_stop
 from komo_ros.collision.tuning import TUNING
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray, Record
-from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
+from komo_ros.jit.decorators import generic_kernel, inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.simd import larger, simd_function, size, smaller
 from komo_ros.jit.vectors import (
+    ZERO,
     Transform,
     Vector,
     add,
+    add_scaled,
     apply,
     apply_back,
     compose,
@@ -248,21 +250,29 @@ class NearPairs(NamedTuple):
 
 @inner_kernel
 def _add_gradient(data: CollisionData, index: int, weights: Array, out: Array) -> None:
-    """Add the gradient of the last distance to `out` (W, n), where end e of the sweep is `weights[e] @ states`."""
-    pair, bodies = data.pairs[index], data.bodies
+    """Add the gradient of the last distance to `out` (W, n), where end e of the sweep is `weights[e] @ states`.
+
+    It overwrites the data's scratch `state`.
+    """
+    pair, bodies, gradient = data.pairs[index], data.bodies, data.state
     a, b = data.geometries[pair.a], data.geometries[pair.b]
-    for corner in data.witness:
-        if corner[WEIGHT] > 0.0:
-            end = int(corner[END])
-            poses = data.poses[end]
-            T_world_b = compose(load(poses[b.body]), load(b.pose))
-            point = apply(T_world_b, vector(corner[POINT:]))
-            normal = rotate(T_world_b, vector(data.hints[index].normal))
-            for w in range(len(out)):
-                if weights[end, w] != 0.0:
-                    push = scale(normal, corner[WEIGHT] * weights[end, w])
-                    add_point_gradient(bodies, poses, a.body, point, push, out[w])
-                    add_point_gradient(bodies, poses, b.body, point, scale(push, -1.0), out[w])
+    for end in range(min(len(weights), 2)):
+        weight, point, poses = 0.0, ZERO, data.poses[end]
+        for corner in data.witness:  # a gradient is affine in the point, so the corners of one end count as their mean
+            if corner[WEIGHT] > 0.0 and corner[END] == end:
+                weight, point = weight + corner[WEIGHT], add_scaled(point, vector(corner[POINT:]), corner[WEIGHT])
+        if weight == 0.0:
+            continue
+        T_world_b = compose(load(poses[b.body]), load(b.pose))
+        point = apply(T_world_b, scale(point, 1.0 / weight))
+        push = scale(rotate(T_world_b, vector(data.hints[index].normal)), weight)
+        for j in range(len(gradient)):
+            gradient[j] = 0.0
+        add_point_gradient(bodies, poses, a.body, point, push, gradient)
+        add_point_gradient(bodies, poses, b.body, point, scale(push, -1.0), gradient)
+        for w in range(len(out)):
+            for j in range(len(gradient)):
+                out[w, j] += weights[end, w] * gradient[j]
 
 
 @inner_kernel
@@ -315,12 +325,12 @@ def should_stop(data: CollisionData, rows: NearPairs, count: int) -> bool:
 
 @lean_kernel
 def _find(
+    rows: NearPairs,
     data: CollisionData,
     request: DistanceRequest,
     states: Array,
     firsts: IntArray,
     weights: Array,
-    rows: NearPairs,
     fixed_too: bool,
 ) -> int:
     count, parts = 0, len(weights) - request.sweeps
@@ -337,16 +347,27 @@ def _find(
     return count
 
 
-def collect(find: Callable[[NearPairs], int], states: Array, firsts: IntArray, weights: Array) -> NearPairs:
-    """Return the rows of a kernel that counts them all and writes those that fit. The rest is as for `near_pairs`."""
-    count, room, shape = 0, -1, (weights.shape[1], states.shape[1])
-    while count > room:
-        entries = count * shape[0] * shape[1]
-        sizes.require_at_most(entries, sizes.MATRIX_ENTRIES, "entries in the gradients of near pairs")
-        room = count + count // 8 or 16 * len(firsts) * len(weights) + 64
-        rows = NearPairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), np.empty((room, *shape)))
-        count = find(rows)
-    return NearPairs(rows.sweeps[:count], rows.pairs[:count], rows.distances[:count], rows.gradients[:count])
+@generic_kernel
+def collect(find: Callable[..., int], query: tuple[Any, ...]) -> tuple[NearPairs, int]:
+    """Return the rows of a kernel that counts them all and writes those that fit, and that count.
+
+    `query` is what the kernel takes after the rows, as for `near_pairs`. Rows past the size limit are left out.
+    """
+    states, firsts, weights = query[2], query[3], query[4]
+    room, width, n = 16 * len(firsts) * len(weights) + 64, weights.shape[1], states.shape[1]
+    while True:
+        rows = NearPairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), np.empty((room, width, n)))
+        count = find(rows, *query)
+        if count <= room or count * width * n > sizes.MATRIX_ENTRIES:
+            return NearPairs(rows[0][:count], rows[1][:count], rows[2][:count], rows[3][:count]), count
+        room = count + count // 8
+
+
+def all_of(rows: NearPairs, count: int) -> NearPairs:
+    """Return what `collect` found, or refuse so many rows."""
+    _, width, n = rows.gradients.shape
+    sizes.require_at_most(count * width * n, sizes.MATRIX_ENTRIES, "entries in the gradients of near pairs")
+    return rows
 
 
 def near_pairs(
@@ -357,7 +378,7 @@ def near_pairs(
     If the request sweeps, each sweep runs from one of those to the next. Pairs that no planned joint moves count only
     if `fixed_too`.
     """
-    return collect(lambda rows: _find(data, request, states, firsts, weights, rows, fixed_too), states, firsts, weights)
+    return all_of(*collect(_find, (data, request, states, firsts, weights, fixed_too)))
 
 
 def near_pairs_at(data: CollisionData, request: DistanceRequest, states: Array, fixed_too: bool) -> NearPairs:

@@ -8,12 +8,14 @@ angle of any planned joint, whatever the limits say. Only prismatic joints are t
 `CollisionWorld.unculled_for` checks that of the states given.
 """
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from komo_ros.collision.geometry.bvh import ConvexBvh
 from komo_ros.collision.geometry.bvh_cache import SHAPE_BOUNDS, CancelCheck, joined, packed_bounds, pose_of, prepared
 from komo_ros.collision.geometry.convex import ADDRESSES, BVH_REF, CYLINDER, MOST_PARTS, NODE, bvh_at, surface_bits_at
 from komo_ros.collision.geometry.obb_tree import MOST_DEPTH
@@ -202,6 +204,10 @@ def _fill(
     return count
 
 
+def _trees_of(shapes: Sequence[Shape], check_cancel: CancelCheck) -> list[ConvexBvh | None]:
+    return [prepared(shape, check_cancel) if isinstance(shape, (Mesh, PointCloud)) else None for shape in shapes]
+
+
 class GeometrySet(NamedTuple):
     """The shapes of the links, then those that the robot holds, then fixed obstacles."""
 
@@ -215,13 +221,15 @@ class GeometrySet(NamedTuple):
         names, shapes = [each.name for each in obstacles], [each.shape for each in obstacles]
         return GeometrySet(self.names + names, self.shapes + shapes, self.bounds + bounds, bodies)
 
-    def geometries(self, links: int, spheres: Array, check_cancel: CancelCheck) -> Records:
+    def geometries(
+        self, links: int, spheres: Array, check_cancel: CancelCheck, known: Sequence[ConvexBvh | None] = ()
+    ) -> Records:
         """Return the shapes' geometries, once their trees are built. Only that array and its views keep those alive.
 
         The first `links` shapes are one geometry each. Any other that is far from convex becomes several, of which a
-        fixed shape keeps those that meet the `spheres` (B, 4).
+        fixed shape keeps those that meet the `spheres` (B, 4). The trees of the first shapes may be `known`.
         """
-        trees = [prepared(s, check_cancel) if isinstance(s, (Mesh, PointCloud)) else None for s in self.shapes]
+        trees = [*known, *_trees_of(self.shapes[len(known) :], check_cancel)]
         refs = joined([tree.ref if tree else _PRIMITIVE for tree in trees], BVH_REF)
         split = len(trees) - links - trees[links:].count(None)
         memory, primitives = _Memory(GEOMETRY.itemsize * (len(trees) + MOST_PARTS * split)), np.zeros(len(trees), NODE)
@@ -257,6 +265,10 @@ class RobotGeometry:
     def _reach_of(self, shapes: GeometrySet, tree: KinematicTree) -> Array:
         return _reach_spheres(tree.bodies, self._travel, joined(shapes.bounds, SHAPE_BOUNDS), shapes.bodies)
 
+    def link_trees(self, check_cancel: CancelCheck) -> list[ConvexBvh | None]:
+        """Return the tree of each of the links' shapes, or None for a primitive."""
+        return _LINK_TREES.get(self) or _LINK_TREES.setdefault(self, _trees_of(self.links.shapes, check_cancel))
+
     def holding(self, held: Sequence[Obstacle], tree: KinematicTree) -> tuple[GeometrySet, Array]:
         """Return the shapes of the links and the held obstacles, and spheres (B, 4) that hold all in their reach."""
         if not held and tree.locked == self._locked:
@@ -279,6 +291,10 @@ class RobotGeometry:
         checked[:own, :own] = self._checked
         _uncheck(checked, shapes.names, allowed)
         return checked
+
+
+# Not attributes, since a tree's addresses must not be pickled.
+_LINK_TREES: "weakref.WeakKeyDictionary[RobotGeometry, list[ConvexBvh | None]]" = weakref.WeakKeyDictionary()
 
 
 def _uncheck(checked: NDArray[np.bool_], names: Sequence[str], allowed: Sequence[tuple[str, str]]) -> None:

@@ -74,7 +74,8 @@ class CollisionWorld(Kinematics):
     def _geometries(self, numbers: Sequence[int], spheres: Array) -> tuple[GeometrySet, Records]:
         fixed, bounds = self._index.fixed, self._index.fixed_bounds
         shapes = self._carried.plus([fixed[i] for i in numbers], [bounds[i] for i in numbers], self._carried.bodies)
-        return shapes, shapes.geometries(len(self.robot_geometry.links.names), spheres, self.check_cancel)
+        links = self.robot_geometry.link_trees(self.check_cancel)
+        return shapes, shapes.geometries(len(links), spheres, self.check_cancel, links)
 
     def _arrange(self, spheres: Array) -> None:
         """Make the model of the robot and of the obstacles that meet the spheres."""
@@ -250,7 +251,7 @@ class CollisionWorld(Kinematics):
         if refused:
             return refused
         rest = self.without(self.pairs_of([each.pair for each in allowed])) if allowed else self
-        if (index := contacts.first_nested(rest.data)) >= 0:
+        if not is_clear and (index := contacts.first_nested(rest.data)) >= 0:
             return disallowed_contact(self, self.pair_names(index), q, at_start)
         return self._badly_held(check_cancel) if self._index.held else None
 

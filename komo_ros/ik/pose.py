@@ -205,11 +205,11 @@ def solve_from(
     errors, free, waiting, pushed = np.empty(count), np.zeros(count, np.bool_), np.empty(count), np.empty(n)
     for i in range(count):
         q, target = states[i], IkTarget(targets.poses[i], targets.slacks[i])
-        if targets.converged[i]:
+        errors[i] = linearize(approx, setup, q, target, equations)
+        is_deferred = targets.converged[i] and errors[i] < TUNING.batch_exact  # it is finished only if its turn comes
+        if targets.converged[i] and not is_deferred:
             errors[i] = converge(approx, setup, q, target, equations)
-        else:
-            errors[i] = linearize(approx, setup, q, target, equations)
-        waiting[i] = _unwind(setup, states[i]) if errors[i] <= near_enough else np.inf
+        waiting[i] = _unwind(setup, q) if is_deferred or errors[i] <= near_enough else np.inf
     for first in range(0, count, targets.rivals):
         end, slowest = min(first + targets.rivals, count), np.inf
         for rank in range(end - first):
@@ -219,6 +219,10 @@ def solve_from(
             if not waiting[i] < slowest:
                 break
             q, target, waiting[i] = states[i], IkTarget(targets.poses[i], targets.slacks[i]), np.inf
+            if targets.converged[i] and errors[i] >= TUNING.exact:
+                errors[i] = converge(approx, setup, q, target, equations)
+            if errors[i] > near_enough:
+                continue
             free[i] = state_is_free(approx, options, q)
             assign(pushed, q)
             may_push = not free[i] and rank < targets.pushed

@@ -2,7 +2,8 @@
 
 Numba copies a callee into each caller and optimizes it again there, and gives every function a wrapper for calls from
 Python. Both cost compile time, so a kernel's decorator says who calls it: Python (`kernel`, `lean_kernel`), other
-kernels (`inner_kernel`, `inline_kernel`), or many of both (`shared_kernel`). Only a `kernel` may allocate arrays.
+kernels (`inner_kernel`, `inline_kernel`), or many of both (`shared_kernel`, `allocating_kernel`). Of these, only a
+`kernel` and an `allocating_kernel` may allocate arrays. A `generic_kernel` is compiled only where a kernel calls it.
 
 Numba's cache notices a change to a kernel's own file, but not to a kernel that it calls in another. So each module's
 cache lives in a folder named after its source and the source of all that it imports from here. Each kind of processor
@@ -30,7 +31,7 @@ import numba
 from llvmlite import binding, ir
 from numba.core import caching, cgutils, event, types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import lower_builtin, type_callable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from komo_ros.jit.loading import QuickCache
 
@@ -311,10 +312,27 @@ def inline_kernel(function: _Function) -> _Function:
     return _linked(function, forceinline=True)
 
 
+def generic_kernel(function: _Function) -> _Function:
+    """Leave a function as it is for Python, and compile it into each kernel that calls it, which must allocate.
+
+    It may be given functions to call: any from Python, and from a kernel those that kernels can call.
+    """
+    return cast(_Function, register_jitable(fastmath=set(FAST_MATH), error_model="numpy")(function))
+
+
 def shared_kernel(function: _Function) -> _Function:
     """Compile a large function once for all callers, be they Python or kernels. It may not allocate arrays."""
+    return _shared_as(function, lean_kernel(function))
+
+
+def allocating_kernel(function: _Function) -> _Function:
+    """Compile a shared kernel that may allocate and return arrays. Only kernels that may do so too can call it."""
+    return _shared_as(function, kernel(function))
+
+
+def _shared_as(function: _Function, dispatcher: Any) -> _Function:
     name = f"{function.__module__}.{function.__name__}"
-    dispatcher = _shared[name] = lean_kernel(function)
+    _shared[name] = dispatcher
     emit = functools.partial(_call_by_address, name)
 
     @functools.wraps(function)

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput
 from komo_ros.description.model import Robot
-from komo_ros.jit.decorators import inline_kernel, lean_kernel
+from komo_ros.jit.decorators import inline_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import pack
 from komo_ros.kinematics.dynamics import GRAVITY, Dynamics, inverse_dynamics
-from komo_ros.kinematics.tree import KinematicTree, frame_states, jacobian_derivatives
+from komo_ros.kinematics.tree import KinematicTree, frame_states, jacobian_derivatives, write_transform
 
 Rates = tuple[Array, Array]  # the limits of velocity and acceleration
 
@@ -47,7 +47,7 @@ def joint_seconds(travel: float, rates: Rates, joint: int) -> float:
     return float(distance / peak + peak / acceleration)
 
 
-@inline_kernel
+@shared_kernel
 def seconds_between(first: Array, last: Array, rates: Rates) -> float:
     """Return the least time for a motion from rest to rest between two states."""
     most = 0.0
@@ -107,18 +107,15 @@ class Kinematics:
 
     def frame(self, name: str, q: ArrayLike) -> FrameStates:
         """Return a frame and its Jacobians at each row of `q` (S, n), from one compiled call."""
-        poses, jacobians = self._frame_states(name, q)
+        body, T = self.kinematic_tree.placement(name)
+        poses, jacobians = frame_states(self.kinematic_tree.bodies, body, pack(T).copy(), self.kinematic_tree.batch(q))
         return FrameStates(poses[:, 3], poses[:, :3].transpose(0, 2, 1), jacobians[:, :3], jacobians[:, 3:])
 
     def transform(self, name: str, q: ArrayLike) -> Array:
         """Return T_root_frame (4, 4) at one configuration."""
-        T = np.zeros((4, 4))
-        T[:3], T[3, 3] = self._frame_states(name, q)[0][0].T, 1.0
+        (body, T_body_frame), tree = self.kinematic_tree.placement(name), self.kinematic_tree
+        write_transform(tree.bodies, body, T_body_frame.copy(), tree.batch(q)[0], T := np.empty((4, 4)))
         return T
-
-    def _frame_states(self, name: str, q: ArrayLike) -> tuple[Array, Array]:
-        body, T = self.kinematic_tree.placement(name)
-        return frame_states(self.kinematic_tree.bodies, body, pack(T).copy(), self.kinematic_tree.batch(q))
 
     def jacobian_derivatives(self, name: str, q: ArrayLike) -> Array:
         """Return (S, 6, n, n): how the frame's linear and angular Jacobian changes with each joint (last axis)."""

@@ -26,6 +26,7 @@ from komo_ros.jit.vectors import (
     dot,
     load,
     pack,
+    rotate,
     row,
     scale,
     store,
@@ -120,6 +121,17 @@ def frame_states(bodies: Records, c: int, offset: Array, path: Array) -> tuple[A
         store(frames[s], T)
         add_jacobian(bodies, poses, c, T[3], jacobians[s])
     return frames, jacobians
+
+
+@kernel
+def write_transform(bodies: Records, c: int, T_body_frame: Array, q: Array, out: Array) -> None:
+    """Write the pose (4, 4) of a frame on body `c`."""
+    poses = np.empty((len(bodies), 4, 3))
+    forward_kinematics(bodies, q, poses)
+    for k in range(4):
+        column = rotate(load(poses[c]), (T_body_frame[0, k], T_body_frame[1, k], T_body_frame[2, k]))
+        out[0, k], out[1, k], out[2, k] = add_scaled(column, row(poses[c], 3), T_body_frame[3, k])
+        out[3, k] = T_body_frame[3, k]
 
 
 @kernel

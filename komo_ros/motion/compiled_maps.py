@@ -8,7 +8,7 @@ A map is known by its exact type, so a user's subclass is read through its own `
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -341,15 +341,13 @@ def form_of(task_map: TaskMap) -> AffinePoseMap | None:
     return make(task_map) if make else None
 
 
-def compiled_maps_for(task_map: TaskMap, engine: KinematicEngine) -> tuple[Records, CompiledMaps] | None:
-    """Return the bodies and the compiled map from which kernels can read a map, if there are any."""
-    if type(engine) in (CollisionWorld, Kinematics) and (form := form_of(task_map)):
-        own = cast("CollisionWorld | Kinematics", engine)
-        return own.kinematic_tree.bodies, compile_maps(own, [form])
-    return None
+def has_kernels(engine: KinematicEngine) -> TypeGuard[Kinematics]:
+    """Return whether kernels can read maps on an engine. A user's own, or a subclass, is read through its `frame`."""
+    return type(engine) in (CollisionWorld, Kinematics)
 
 
 def reader_of(task_map: TaskMap, engine: KinematicEngine) -> Reader:
     """Return the quickest way to `values_of` a map at configurations (S, n) in C order."""
-    read = compiled_maps_for(task_map, engine)
-    return functools.partial(read_along, *read) if read else functools.partial(values_of, task_map, engine)
+    if has_kernels(engine) and (form := form_of(task_map)):
+        return functools.partial(read_along, engine.kinematic_tree.bodies, compile_maps(engine, [form]))
+    return functools.partial(values_of, task_map, engine)

@@ -109,8 +109,7 @@ class _Earlier(TaskMap):
 
 def _halfway(task: Task, scheduled: ScheduledTask) -> list[Task]:
     """Return a held velocity again, half a step earlier. Between whole steps alone, it may ring about its mean."""
-    steady = all(np.ndim(table) < 2 and np.size(table) != scheduled.count for table in (task.precision, task.target))
-    if not (task.order == 1 and task.mode == Mode.EQUALITY and steady and is_pointwise(task.map)):
+    if not (task.order == 1 and task.mode == Mode.EQUALITY and scheduled.is_steady and is_pointwise(task.map)):
         return []
     window = (scheduled.steps[0] + 2) / scheduled.count, min((scheduled.steps[-1] + 2) / scheduled.count, 1.0)
     halfway = _Earlier(task.map, 0.5)

@@ -1,5 +1,6 @@
 """Motion problems whose variables are the control points of a spline, or of several that follow each other."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -11,7 +12,7 @@ from komo_ros.common.arrays import Array, IntArray
 from komo_ros.common.numerics import Mode
 from komo_ros.kinematics.kinematics import KinematicEngine
 from komo_ros.motion.problem import DeferredReport, Report, TaskReport, TaskTerms, report_task
-from komo_ros.motion.residuals import compiled_task_rows
+from komo_ros.motion.residuals import compile_tasks
 from komo_ros.motion.tuning import TUNING
 from komo_ros.optim.k_order import Path, Terms, source_of
 from komo_ros.optim.merit import Iterate
@@ -43,34 +44,37 @@ class SplineTerms:
         check_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         self._tasks = TaskTerms(engine, tasks, len(guess.controls), guess.dt, KNOT, check_cancel)
-        self._compiled = compiled
+        self.compiled, self.has_tasks = compiled, bool(tasks)
         self.guess, self.lead, self.dt, self._check_cancel = guess, self._tasks.order, self._tasks.dt, check_cancel
-        self._compiled_maps = [compiled_task_rows(task, engine, KNOT) for task in self._tasks.tasks]
-        self._others = [task for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows is None]
+        self._groups, self._others = compile_tasks(self._tasks.tasks, engine, KNOT)
 
     def sources(self, path: Path) -> list[RowWriter]:
         """Return the rows of a path, whose one shared variable, if any, scales the length of a step."""
         points, nominal, n = path.states[path.order - 3 :], self.guess.dt, path.states.shape[1]
         self._check_cancel()
-        sources = [each.source(points, nominal, self.dt(path.shared) / nominal) for each in self._compiled]
-        others = iter(self._tasks.terms(path, self._others) if self._others else ())
-        for index, rows in enumerate(self._compiled_maps):
-            sources.append(rows.source(path.states) if rows else source_of(next(others), index, n, len(path.shared)))
+        sources = [each.source(points, nominal, self.dt(path.shared) / nominal) for each in self.compiled]
+        sources += [rows.source(path.states) for _, rows in self._groups]
+        for index, terms in enumerate(self._tasks.terms(path, self._others) if self._others else ()):
+            sources.append(source_of(terms, index, n, len(path.shared)))
         return sources
 
     def report(self, spline: Spline) -> Report:
         """Return each term's cost and violation on a curve with these steps, at its own duration."""
-        own = [each.reporter(spline.points(), spline.dt) for each in self._compiled]
+        own = [each.reporter(spline.points(), spline.dt) for each in self.compiled]
+        if self.has_tasks:
+            own.append(self._task_reporter(spline))
+        return DeferredReport(lambda: [report for make in own for report in make()])
+
+    def _task_reporter(self, spline: Spline) -> Callable[[], list[TaskReport]]:
         motion = spline_motion(spline, self._tasks.engine, self.lead)
         known = [report_task(task, self._tasks.rows(task, motion)) for task in self._others]
-        compiled = [(task, rows) for task, rows in zip(self._tasks.tasks, self._compiled_maps, strict=True) if rows]
-        motion = motion._replace(engine=None)
+        groups, motion = self._groups, motion._replace(engine=None)
 
         def reports() -> list[TaskReport]:
-            made = [report for make in own for report in make()]
-            return [*made, *known, *(report_task(task, rows.residuals(motion)) for task, rows in compiled)]
+            compiled = (map(report_task, tasks, rows.residuals(motion)) for tasks, rows in groups)
+            return [*known, *itertools.chain.from_iterable(compiled)]
 
-        return DeferredReport(reports)
+        return reports
 
 
 class Joins(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from komo_ros.common.arrays import Array
-from komo_ros.jit.decorators import inline_kernel, inner_kernel, lean_kernel, shared_kernel
+from komo_ros.jit.decorators import generic_kernel, inline_kernel, inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.simd import LANES, item, lane_sum, lanes_from, plus_times, set_item, set_lanes_from, times, two_lanes
 from komo_ros.jit.vectors import inner
 
@@ -25,6 +25,7 @@ class Banded(NamedTuple):
     scratch: Array = np.zeros(0)
 
 
+@generic_kernel
 def zeros(columns: int, width: int, shared: int) -> Banded:
     """Return a zero matrix of `columns + shared` rows."""
     length = columns + shared + LANES

@@ -8,7 +8,8 @@ Linearised, it is a sum of squares, some of them one-sided. The step minimises t
 switch on and off, so a constraint that is about to bind does not cost another evaluation of the problem.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +17,16 @@ from numpy.typing import NDArray
 from komo_ros.common.arrays import Array, IntArray, Record, Records
 from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import Mode
-from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
+from komo_ros.jit.decorators import allocating_kernel, generic_kernel, inline_kernel, inner_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, inner
-from komo_ros.optim.banded import Banded, factorize, multiply, reset, substitute, zeros
-from komo_ros.optim.problem import ConstrainedProblem, Evaluation, compressed
+from komo_ros.optim.banded import factorize, multiply, reset, substitute, zeros
+from komo_ros.optim.problem import ConstrainedProblem, compressed
 from komo_ros.optim.residuals import SparseResiduals, add_gram, add_rows, row_product
 from komo_ros.optim.tuning import TUNING
 
 _COST, _INEQUALITY, _EQUALITY, _HINGE = map(int, Mode)
 _NO_QUADRATIC = np.zeros((0, 1)), np.zeros(0)
+_MOST_DAMPING = 1e30
 
 
 class Squares(NamedTuple):
@@ -64,38 +66,52 @@ def _line_search(crossings: Records, decrease: float) -> float:
     return length
 
 
+class Iterate(NamedTuple):
+    """A problem at one value of its variables."""
+
+    x: Array
+    linear: SparseResiduals
+    quadratic: tuple[Array, Array] = _NO_QUADRATIC  # the band of Q, and Q x
+    origin: Any = None  # what it was made from, if the problem wants that back
+
+
 class Step(NamedTuple):
     """A direction, with its largest entry and its squared length, and how much less the model is at its end."""
 
     direction: Array
     size: float
     squared: float
-    promised: float  # NaN if the damping is too small to make the model convex
+    promised: float  # NaN if no damping makes the model convex
+    damping: float  # that it took
+    last_gain: float  # of the last pass, or zero if that reached the model's minimum
 
 
-@kernel
+@allocating_kernel
 def _minimize(
     linear: SparseResiduals,
     squares: Squares,
     quadratic: tuple[Array, Array],
+    weight: float,
     damping: float,
     passes: int,
-    matrices: tuple[Banded, Banded],
-) -> tuple[Array, float, float, float]:
+    step: Array,
+) -> tuple[float, float, float, float]:
     """Each pass solves for the rows that count now. The matrix and gradient then change only by those that cross."""
-    (hessian, factor), count, size = matrices, len(linear.rows), linear.columns + linear.border.shape[1]
-    by_row, by_column, crossings = np.empty((4, count)), np.zeros((3, size)), np.empty(count, _CROSSING)
+    count, size = len(linear.rows), linear.columns + linear.border.shape[1]
+    shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
+    hessian, factor = zeros(*shape), zeros(*shape)
+    by_row, by_column, crossings = np.empty((4, count)), np.zeros((2, size)), np.empty(count, _CROSSING)
     residuals, rates, changes, forces = by_row[0], by_row[1], by_row[2], by_row[3]
-    step, direction, descent = by_column[0], by_column[1], by_column[2]  # the last is minus half the gradient
+    direction, descent = by_column[0], by_column[1]  # the last is minus half the gradient
     reset(hessian, damping)
     for i in range(len(quadratic[0])):
-        descent[i] = -quadratic[1][i]
+        descent[i] = -weight * quadratic[1][i]
         for k in range(quadratic[0].shape[1]):
-            hessian.band[i, k] += quadratic[0][i, k]
+            hessian.band[i, k] += weight * quadratic[0][i, k]
     for i in range(count):
         changes[i] = squares.weights[i] if (squares.residuals[i] > 0.0) | (not squares.one_sided[i]) else 0.0
         residuals[i], forces[i], rates[i] = squares.residuals[i], -changes[i] * squares.residuals[i], 0.0
-    decrease, length, unchanged = 0.0, 0.0, np.int64(0)
+    decrease, gain, length, unchanged = 0.0, 0.0, 0.0, np.int64(0)
     for _ in range(passes):
         add_gram(linear, changes, hessian)
         add_rows(linear, forces, descent)
@@ -117,11 +133,11 @@ def _minimize(
         length, unchanged = _line_search(crossings[:found], promised), size
         gain = promised * length * (2.0 - length)
         for crossing in crossings[:found]:
-            weight = _crossed(crossing, length)
-            if weight:
+            gained = _crossed(crossing, length)
+            if gained:
                 residual = crossing.residual + length * crossing.rate
-                changes[crossing.row], forces[crossing.row] = weight, -weight * residual
-                gain, unchanged = gain - weight * residual**2, min(unchanged, linear.rows[crossing.row].first)
+                changes[crossing.row], forces[crossing.row] = gained, -gained * residual
+                gain, unchanged = gain - gained * residual**2, min(unchanged, linear.rows[crossing.row].first)
         for j in range(size):
             step[j] += length * direction[j]
             descent[j] *= 1.0 - length
@@ -131,31 +147,31 @@ def _minimize(
     largest = 0.0
     for j in range(size):
         largest = max(largest, abs(step[j]))
-    return step, largest, inner(step, step), decrease
+    return largest, inner(step, step), decrease, 0.0 if unchanged == size else gain
 
 
-class Stepper:
-    """Finds the steps of one run, and keeps its matrices between them."""
-
-    def __init__(self, passes: int) -> None:
-        self._passes, self._shape = passes, (0, 0, 0)
-        self._matrices: tuple[Banded, Banded] | None = None
-
-    def step(self, linear: SparseResiduals, squares: Squares, quadratic: tuple[Array, Array], damping: float) -> Step:
-        """Minimise squares + d'Qd + 2 p'd + damping |d|^2, given the band of Q and p, which may have no rows."""
-        shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
-        if self._matrices is None or shape != self._shape:
-            self._shape, self._matrices = shape, (zeros(*shape), zeros(*shape))
-        return Step(*_minimize(linear, squares, quadratic, float(damping), self._passes, self._matrices))
+@generic_kernel
+def newton_step(point: Iterate, squares: Squares, weight: float, damping: float, passes: int) -> Step:
+    """Minimise squares + weight (d'Qd + 2 x'Qd) + damping |d|^2. The damping is raised until that is convex."""
+    while True:
+        direction = np.zeros(len(point.x))
+        size, squared, promised, last_gain = _minimize(
+            point.linear, squares, point.quadratic, weight, damping, passes, direction
+        )
+        if math.isfinite(promised) or damping > _MOST_DAMPING:
+            return Step(direction, size, squared, promised, damping, last_gain)
+        damping = max(10 * damping, 1e-14)
 
 
-class Iterate(NamedTuple):
-    """A problem at one value of its variables."""
-
-    x: Array
-    linear: SparseResiduals
-    quadratic: tuple[Array, Array] = _NO_QUADRATIC  # the band of Q, and Q x
-    evaluation: Evaluation | None = None  # that it was made from
+@shared_kernel
+def feasible_share(linear: SparseResiduals, squares: Squares, direction: Array) -> float:
+    """Return how much of a step keeps the barrier's linearised rows inside."""
+    share = 1.0
+    for i in range(len(linear.rows)):
+        if linear.rows[i].mode == _INEQUALITY and not squares.one_sided[i]:
+            rate = row_product(linear, i, direction)
+            share = min(share, -TUNING.to_boundary * linear.rows[i].value / rate) if rate > 0.0 else share
+    return share
 
 
 def evaluate_at(problem: ConstrainedProblem, x: Array) -> Iterate:
@@ -198,23 +214,29 @@ class Score(NamedTuple):
     squares: Squares
 
 
-@kernel
-def forces_of(rows: Records, squares: Squares) -> tuple[Array, IntArray, float]:
-    """Return the merit's derivative by each residual, which for a constraint is its next multiplier, and the keys.
-
-    Also return how far the slackest constraint that still pushes is from being tight.
-    """
-    forces, keys, slack = np.empty(len(rows)), np.empty(len(rows), np.int64), 0.0
+@shared_kernel
+def _write_forces(rows: Records, squares: Squares, forces: Array, keys: IntArray) -> float:
+    slack = 0.0
     for i in range(len(rows)):
         residual, row = squares.residuals[i], rows[i]
         forces[i] = 2.0 * squares.weights[i] * (max(residual, 0.0) if squares.one_sided[i] else residual)
         keys[i] = row.key
         if forces[i] > 0.0 and (row.mode == _INEQUALITY or row.mode == _EQUALITY):
             slack = max(slack, -row.value)
-    return forces, keys, slack
+    return slack
 
 
-@lean_kernel
+@generic_kernel
+def forces_of(rows: Records, squares: Squares) -> tuple[Array, IntArray, float]:
+    """Return the merit's derivative by each residual, which for a constraint is its next multiplier, and the keys.
+
+    Also return how far the slackest constraint that still pushes is from being tight.
+    """
+    forces, keys = np.empty(len(rows)), np.empty(len(rows), np.int64)
+    return forces, keys, _write_forces(rows, squares, forces, keys)
+
+
+@shared_kernel
 def _score(rows: Records, merit: MeritFunction, squares: Squares) -> tuple[float, float, float]:
     total, cost, violation, known = 0.0, 0.0, 0.0, 0
     for i in range(len(rows)):
@@ -242,11 +264,17 @@ def _score(rows: Records, merit: MeritFunction, squares: Squares) -> tuple[float
     return total, cost, violation
 
 
+@shared_kernel
+def _product(a: Array, b: Array) -> float:
+    return inner(a, b)
+
+
+@generic_kernel
 def score(point: Iterate, merit: MeritFunction) -> Score:
     """Weigh a point. Its merit is not finite where the problem or the barrier is undefined."""
     count = len(point.linear.rows)
     squares = Squares(np.empty(count), np.empty(count), np.empty(count, np.bool_))
     total, cost, violation = _score(point.linear.rows, merit, squares)
-    if point.quadratic is not _NO_QUADRATIC:
-        cost += float(point.x @ point.quadratic[1])
+    if len(point.quadratic[1]):
+        cost += _product(point.quadratic[1], point.x)
     return Score(total + merit.cost_weight * cost, cost, violation, squares)

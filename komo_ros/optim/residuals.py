@@ -10,7 +10,7 @@ import numpy as np
 
 from komo_ros.common import sizes
 from komo_ros.common.arrays import Array, IntArray, Record, Records
-from komo_ros.jit.decorators import inline_kernel, lean_kernel, shared_kernel
+from komo_ros.jit.decorators import generic_kernel, inline_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.simd import item, set_item
 from komo_ros.jit.vectors import inner
 from komo_ros.optim.banded import Banded
@@ -42,12 +42,19 @@ class SparseResiduals(NamedTuple):
     filled: IntArray  # the rows and entries that have been written
 
 
+@generic_kernel
 def blank(rows: int, entries: int, columns: int, width: int, shared: int) -> SparseResiduals:
     """Return empty arrays to write rows to."""
-    sizes.require_at_most(entries, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
     return SparseResiduals(
         np.empty(rows, ROW), np.empty(entries), np.zeros((rows, shared)), columns, width, np.zeros(2, np.int64)
     )
+
+
+@generic_kernel
+def written(out: SparseResiduals) -> SparseResiduals:
+    """Return the rows that have been written."""
+    rows, entries = out.rows[: out.filled[0]], out.entries[: out.filled[1]]
+    return SparseResiduals(rows, entries, out.border, out.columns, out.width, out.filled)
 
 
 class VariableIndex(NamedTuple):
@@ -77,12 +84,12 @@ def gathered(
     width = 1
     for source, _ in sources:
         rows, entries, width = rows + source.rows, entries + source.entries, max(width, source.width)
+    sizes.require_at_most(entries, sizes.MATRIX_ENTRIES, "entries in the Jacobian")
     out = blank(rows, entries, states * dimension, min(width, states) * dimension, shared)
     for source, index in sources:
         source.write(out, index, key << KEY_BITS)
         key += source.blocks
-    rows, entries = out.filled.tolist()
-    return SparseResiduals(out.rows[:rows], out.entries[:entries], out.border, out.columns, out.width, out.filled)
+    return written(out)
 
 
 @inline_kernel

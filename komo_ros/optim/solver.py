@@ -1,7 +1,7 @@
 """The solver: Gauss-Newton inside an Augmented Lagrangian, its any-time version, a squared penalty or a log barrier.
 
-Gauss-Newton has a backtracking line search and Levenberg-Marquardt damping. The any-time update is from Toussaint, "A
-novel Augmented Lagrangian approach for inequalities and convergent any-time non-central updates", 2014.
+The any-time update is from Toussaint, "A novel Augmented Lagrangian approach for inequalities and convergent any-time
+non-central updates", 2014.
 """
 
 import functools
@@ -17,7 +17,8 @@ from komo_ros.common.errors import InvalidInput
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import lean_kernel
 from komo_ros.optim.banded import reset, solve_in_place, zeros
-from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, Stepper, evaluate_at, forces_of, score
+from komo_ros.optim.merit import Iterate, MeritFunction, Score, evaluate_at, forces_of, score
+from komo_ros.optim.newton import Objective, augmented_lagrangian, begin, descend, settings_of, standard_multipliers
 from komo_ros.optim.problem import ConstrainedProblem, Iteration, KKTResiduals, Solution, SolverOptions
 from komo_ros.optim.residuals import SparseResiduals, add_gram, add_rows, multiply_rows
 from komo_ros.optim.tuning import TUNING
@@ -25,7 +26,6 @@ from komo_ros.optim.tuning import TUNING
 Callback = Callable[[Iteration, Array], bool | None]
 Linearize = Callable[[Array], Iterate]
 
-_MOST_DAMPING = 1e30
 _NO_MULTIPLIERS = np.zeros(0, np.int64), np.zeros(0)
 
 
@@ -40,94 +40,33 @@ def _is_finite(linear: SparseResiduals) -> bool:
 
 
 class Newton:
-    """One run: the current point, the damping and the trace, which outlast a change of merit."""
+    """One run on a problem that Python evaluates, with its trace."""
 
     def __init__(self, problem: Linearize, x: Array, options: SolverOptions, callback: Callback | None) -> None:
-        self.problem, self.options, self.callback = problem, options, callback
-        self.point = problem(x)
-        self.evaluations = 1
-        self.damping = options.damping
-        self.trace: list[Iteration] = []
-        self.stopped = options.max_evaluations <= 1
-        self._stepper = Stepper(options.step_passes)
+        def accept(trace: list[Iteration], iteration: Iteration, x: Array) -> bool:
+            trace.append(iteration)
+            return callback is not None and bool(callback(iteration, x))
+
+        self.options, self.settings, self.trace = options, settings_of(options), list[Iteration]()
+        self.objective = Objective(lambda _, x: problem(x), accept, self.trace)
+        self.state = begin(self.objective, x, self.settings)
         if not _is_finite(self.point.linear):
             raise InvalidInput("the problem's values or Jacobian are not finite at the initial point")
 
+    @property
+    def point(self) -> Iterate:
+        """Where it stands."""
+        return self.state.point
+
     def descend(self, merit: MeritFunction, most_steps: int) -> tuple[Score, bool]:
         """Take up to `most_steps` steps. Return the last score, and whether no useful step is left."""
-        current, options = score(self.point, merit), self.options
-        for taken in range(most_steps):
-            if self.stopped:
-                break
-            _, size, _, promised = step = self._direction(current, merit)
-            small = size <= options.step_tolerance or promised <= options.cost_tolerance * abs(current.merit)
-            if merit.barrier:  # near a wall, a step below any tolerance still changes the multipliers
-                small = promised <= max(TUNING.centred * merit.barrier, 1e-14 * abs(current.merit))
-            # A first step is taken however small, since it may be what a constraint still lacks.
-            if not promised > 0 or (small and (taken or current.violation <= options.constraint_tolerance)):
-                return current, True
-            accepted = self._search(current, merit, step)
-            if accepted is None:
-                return current, not self.stopped
-            current = accepted
-        return current, False
-
-    def _direction(self, current: Score, merit: MeritFunction) -> Step:
-        linear, quadratic = self.point.linear, self.point.quadratic
-        if merit.cost_weight != 1:
-            quadratic = merit.cost_weight * quadratic[0], merit.cost_weight * quadratic[1]
-        while True:
-            step = self._stepper.step(linear, current.squares, quadratic, self.damping)
-            if math.isfinite(step.promised) or self.damping > _MOST_DAMPING:
-                return step
-            self.damping = max(10 * self.damping, 1e-14)
-
-    def _feasible_share(self, direction: Array, current: Score) -> float:
-        """Return how much of a step keeps the barrier's linearised rows inside."""
-        rows = self.point.linear.rows
-        multiply_rows(self.point.linear, direction, rates := np.empty(len(rows)))
-        closing = (rows["mode"] == Mode.INEQUALITY) & ~current.squares.one_sided & (rates > 0)
-        return float((-TUNING.to_boundary * rows["value"][closing] / rates[closing]).min(initial=1.0))
-
-    def _search(self, current: Score, merit: MeritFunction, step: Step) -> Score | None:
-        """Shorten the step until it pays, and move there. Return None if none does."""
-        direction, size, squared, promised = step
-        capped = min(1.0, self.options.max_step / size)
-        share = first = min(capped, self._feasible_share(direction, current)) if merit.barrier else capped
-        while not self.stopped:
-            point = self.problem(self.point.x + share * direction)
-            self.evaluations += 1
-            self.stopped = self.evaluations >= self.options.max_evaluations
-            trial = score(point, merit)
-            gain = (current.merit - trial.merit) / (share * promised)
-            if gain > TUNING.sufficient_decrease:
-                if capped * share / first < 1 or gain < 0.25:
-                    self.damping = max(2 * self.damping, TUNING.curvature_damping * promised / squared)
-                else:
-                    self.damping *= 0.2 if gain > 0.75 else 1.0
-                self.point = point
-                self._record(
-                    Iteration(self.evaluations, trial.cost, trial.violation, share * size, self.damping, merit.penalty)
-                )
-                return trial
-            share *= 0.3
-            if share * size <= self.options.step_tolerance or share < 1e-12:
-                break
-        return None
-
-    def _record(self, iteration: Iteration) -> None:
-        self.trace.append(iteration)
-        if self.callback is not None and self.callback(iteration, self.point.x):
-            self.stopped = True
+        self.state, current, settled = descend(self.objective, self.settings, self.state, merit, most_steps)
+        return current, settled
 
 
 def _constraints(point: Iterate) -> NDArray[np.bool_]:
     modes = point.linear.rows["mode"]
     return (modes == Mode.INEQUALITY.value) | (modes == Mode.EQUALITY.value)
-
-
-def _forces(point: Iterate, current: Score) -> Array:
-    return forces_of(point.linear.rows, current.squares)[0]
 
 
 def _gradient(point: Iterate, forces: Array) -> Array:
@@ -136,12 +75,12 @@ def _gradient(point: Iterate, forces: Array) -> Array:
     return gradient
 
 
-def _anytime_multipliers(point: Iterate, current: Score) -> Array:
+def _anytime_multipliers(point: Iterate, current: Score, forces: Array) -> Array:
     """Correct the standard update for the gradient that an unfinished Newton run left.
 
     (A A' + e I)^-1 A equals A (A' A + e I)^-1, which is banded, and defined when rows depend on each other.
     """
-    forces, linear = _forces(point, current), point.linear
+    linear = point.linear
     active = _constraints(point) & ((forces > 0) | ~current.squares.one_sided)
     gram, gradient = zeros(linear.columns, linear.width, linear.border.shape[1]), _gradient(point, forces)
     reset(gram, TUNING.anytime_ridge)
@@ -152,28 +91,11 @@ def _anytime_multipliers(point: Iterate, current: Score) -> Array:
     return np.where(current.squares.one_sided, np.maximum(forces, 0), forces)
 
 
-def _multiplier_methods(run: Newton) -> tuple[Score, bool]:
-    options = run.options
-    merit = MeritFunction(float(options.penalty), *_NO_MULTIPLIERS)
-    steps = min(options.inner_steps, TUNING.anytime_steps) if options.method == "anytime" else options.inner_steps
-    last_violation, idle = math.inf, 0
-    while True:
-        before = run.point
-        current, settled = run.descend(merit, steps)
-        idle = idle + 1 if run.point is before else 0
-        multipliers, keys, slack = forces_of(run.point.linear.rows, current.squares)
-        if settled and max(current.violation, slack) <= options.constraint_tolerance:
-            return current, True
-        if run.stopped or idle > TUNING.idle_rounds:
-            return current, False
-        if options.method == "anytime":
-            multipliers = _anytime_multipliers(run.point, current)
-        if options.method != "penalty":
-            merit = MeritFunction(merit.penalty, keys, multipliers)
-        error = max(current.violation, slack)
-        if error > options.constraint_tolerance and (options.method == "penalty" or error > 0.25 * last_violation):
-            merit = merit._replace(penalty=min((10.0 if settled else 2.0) * merit.penalty, float(options.max_penalty)))
-        last_violation = error
+_UPDATES = {
+    "aula": standard_multipliers,
+    "anytime": _anytime_multipliers,
+    "penalty": lambda point, current, forces: np.zeros_like(forces),
+}
 
 
 def _find_interior(run: Newton) -> None:
@@ -181,7 +103,7 @@ def _find_interior(run: Newton) -> None:
     for inset in 10.0 ** -np.arange(1, 8):
         for _ in range(10):
             rows = run.point.linear.rows
-            if run.stopped or (rows["value"][rows["mode"] == Mode.INEQUALITY] < 0).all():
+            if run.state.stopped or (rows["value"][rows["mode"] == Mode.INEQUALITY] < 0).all():
                 return
             if run.descend(MeritFunction(1.0, *_NO_MULTIPLIERS, cost_weight=1e-3 * inset, inset=inset), 2)[1]:
                 break
@@ -203,7 +125,7 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
         closed = count * merit.barrier <= max(TUNING.barrier_gap * abs(current.cost), 1e-13 * first_gap)
         if settled and closed and current.violation <= options.constraint_tolerance:
             return current, True
-        if run.stopped or (closed and settled and merit.penalty >= options.max_penalty):
+        if run.state.stopped or (closed and settled and merit.penalty >= options.max_penalty):
             break
         forces, present, _ = forces_of(run.point.linear.rows, current.squares)
         multipliers = np.zeros(len(keys))
@@ -217,7 +139,12 @@ def _barrier(run: Newton) -> tuple[Score, bool]:
 
 def minimize(run: Newton) -> tuple[Score, bool]:
     """Carry a run through to its end. Return its last score, and whether it met its tolerances."""
-    return (_barrier if run.options.method == "barrier" else _multiplier_methods)(run)
+    if run.options.method == "barrier":
+        return _barrier(run)
+    run.state, current, converged = augmented_lagrangian(
+        run.objective, run.settings, run.state, _UPDATES[run.options.method]
+    )
+    return current, converged
 
 
 def solve(
@@ -233,22 +160,22 @@ def solve(
     x = checks.array(initial, "the initial point", largest=1e100)
     run = Newton(functools.partial(evaluate_at, problem), x.reshape(-1), options or SolverOptions(), callback)
     current, converged = minimize(run)
-    point, forces, rows = run.point, _forces(run.point, current), run.point.linear.rows
+    point, rows = run.point, run.point.linear.rows
+    forces = forces_of(rows, current.squares)[0]
     multipliers = np.where(_constraints(point), forces, 0.0)
     kkt = KKTResiduals(
         float(np.abs(_gradient(point, forces)).max(initial=0)),
         current.violation,
         float(np.abs(multipliers * rows["value"])[rows["mode"] == Mode.INEQUALITY.value].max(initial=0)),
     )
-    assert point.evaluation is not None
     return Solution(
         point.x.reshape(x.shape),
         current.cost,
         current.violation,
         converged,
-        run.evaluations,
+        run.state.evaluations,
         multipliers,
         kkt,
         tuple(run.trace),
-        point.evaluation,
+        point.origin,
     )

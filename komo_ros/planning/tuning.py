@@ -187,6 +187,9 @@ class TrajoptTuning(NamedTuple):
     max_step: float = 0.5  # radians or metres that a control point moves at once; beyond, linearization misleads
     usual_steps: int = 48  # the penalty is a sum over the steps, so past these it starts lower
     pass_budget: int = 600_000  # passes times variables in one Newton step, which cannot be interrupted
+    foreseen: float = (
+        0.5  # share of the cost tolerance by which a plain move's step may miss its promise, and be the last
+    )
     rounds: int = 4  # runs from one initial guess; raising it delays the next guess
     max_steps: int = 400  # past these a repair does not double them, to bound its time
     detour: float = 1.3  # times the unobstructed duration, above which a guess has much to gain from cutting corners
@@ -217,6 +220,7 @@ class CartesianTuning(NamedTuple):
     singular_stride: float = 5e-4  # metres, at which a singularity is passed through, and no longer gone around
     loose_stride: float = 5e-3  # the same for a loose solution
     singular_value: float = 2e-3  # metres by which a radian moves the tool, in a direction that counts as lost
+    regular_determinant: float = 1e-4  # of a square Jacobian; a description's rounding leaves a singular one far less
     nudge: float = 0.05  # radians by which a singular state is moved to either side, to where IK has a gradient
     max_move: float = 0.15  # radians or metres of any joint in one stride; more counts as a jump to another solution
     iterations: int = 8  # of IK for each state; one that needs more gets a shorter stride

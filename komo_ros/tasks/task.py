@@ -84,6 +84,12 @@ class ScheduledTask:
         self.mode = Mode.HINGE if task.mode == Mode.COST and task.order == 0 and is_one_sided(task.map) else task.mode
         self._tables: tuple[Array, Array] | None = None
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the precision and the target are not given by step."""
+        shapes = (getattr(table, "shape", ()) for table in (self.task.precision, self.task.target))
+        return all(len(shape) < 2 and shape != (self.count,) for shape in shapes)
+
     def _table(self, value: Array | float, size: int, what: str) -> Array:
         array = np.asarray(value)
         if array.ndim == 1 and len(array) == self.count != size:

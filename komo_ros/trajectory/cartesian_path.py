@@ -41,6 +41,20 @@ def _about(axis: int, angles: Array) -> Array:
     return matrices_of(np.column_stack([np.outer(np.sin(angles / 2), np.eye(3)[axis]), np.cos(angles / 2)]))
 
 
+def _in_small_turns(corners: Array, positions: Array, turns: Array, angles: Array) -> tuple[Array, Array]:
+    """Return the `s` (K,) and the positions and quaternions (K, 7) of the poses, with more between those far turned."""
+    if angles.max() < TUNING.max_turn:
+        return corners, np.concatenate([positions, turns], axis=1)
+    numbers = np.arange(len(corners), dtype=float)
+    indices = subdivided(numbers, (angles / TUNING.max_turn).astype(np.int64) + 1)
+    segments = np.minimum(indices.astype(np.int64), len(angles) - 1)
+    shares = np.array([1 - (indices - segments), indices - segments])
+    shares = shares * np.sinc(shares * angles[segments] / (2 * np.pi)) / np.sinc(angles[segments] / (2 * np.pi))
+    quaternions = shares[0, :, None] * turns[segments] + shares[1, :, None] * turns[segments + 1]
+    table = along(numbers, np.column_stack([corners, positions]), indices)
+    return table[:, 0], np.hstack([table[:, 1:], quaternions])
+
+
 class _MovingAverage:
     """Points (K, d) at `nodes`, averaged with a triangular weight whose width shrinks to nothing at each stop."""
 
@@ -104,13 +118,7 @@ class CartesianPath:
         lengths = np.maximum(np.linalg.norm(np.diff(positions, axis=0), axis=1), TUNING.metres_per_radian * angles)
         self.corners = np.concatenate([[0.0], lengths.cumsum()])  # the `s` of each pose
         self.length = float(self.corners[-1])
-        indices = subdivided(np.arange(len(poses), dtype=float), (angles / TUNING.max_turn).astype(np.int64) + 1)
-        segments = np.minimum(indices.astype(np.int64), len(lengths) - 1)
-        shares = np.array([1 - (indices - segments), indices - segments])
-        shares = shares * np.sinc(shares * angles[segments] / (2 * np.pi)) / np.sinc(angles[segments] / (2 * np.pi))
-        quaternions = shares[0, :, None] * turns[segments] + shares[1, :, None] * turns[segments + 1]
-        table = along(np.arange(len(poses), dtype=float), np.column_stack([self.corners, positions]), indices)
-        nodes, points = table[:, 0], np.hstack([table[:, 1:], quaternions])
+        nodes, points = _in_small_turns(self.corners, positions, turns, angles)
         distinct = np.append(np.diff(np.floor(nodes / _SHORTEST)) > 0, True)
         nodes, points = nodes[distinct], points[distinct]
         nodes[0] = 0.0
@@ -132,9 +140,10 @@ class CartesianPath:
             peaks = np.r_[True, apart | (cut[1:] > cut[:-1])] & np.r_[apart | (cut[:-1] >= cut[1:]), True]
             self.stops = np.union1d(self.stops, nodes[peaks & (cut > 1)])
         self._curve = _MovingAverage(nodes, points, self.stops, min(max(TUNING.widest_window, blend), self.length / 2))
-        while (window := self._curve.window) > max(blend, _SHORTEST) and cuts(self._curve).max() > 1:
+        while (window := self._curve.window) > max(blend, _SHORTEST) and len(nodes) > 2 and cuts(self._curve).max() > 1:
             self._curve = _MovingAverage(nodes, points, self.stops, max(0.7 * window, blend))
-        self._twist = _MovingAverage(nodes, np.interp(nodes, self.corners, twists)[:, None], self.stops, window)
+        if axis is not None:
+            self._twist = _MovingAverage(nodes, np.interp(nodes, self.corners, twists)[:, None], self.stops, window)
 
     def variant(self, blend: float, flipped: tuple[int, ...] = ()) -> "CartesianPath":
         """Return another path through the same poses."""

@@ -40,7 +40,7 @@ class Violation(NamedTuple):
 
 def chord_error(curvature: Array, times: Array) -> Array:
     """Return the chord error (K, M, d) of curves of at most this `curvature`, between `times` (K, M + 1)."""
-    return curvature * np.diff(times)[:, :, None] ** 2 / 8
+    return curvature * (times[:, 1:, None] - times[:, :-1, None]) ** 2 / 8
 
 
 def higher_end(values: Array) -> Array:
@@ -105,7 +105,8 @@ class FrameMotionBounds:
 
 
 def _summed(bounds: Callable[..., Array], task_map: Any) -> Array:
-    return bounds(task_map.frame, task_map.relative_to) + bounds(task_map.minus)
+    own = bounds(task_map.frame, task_map.relative_to)
+    return own if task_map.minus is None else own + bounds(task_map.minus)
 
 
 def _quaternion(rates: FrameMotionBounds, task_map: Any) -> Array:

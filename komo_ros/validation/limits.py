@@ -1,27 +1,39 @@
 """Whether a trajectory keeps its joint limits at every instant."""
 
-import math
-
 import numpy as np
 
+from komo_ros.common.arrays import Array
+from komo_ros.jit.decorators import lean_kernel
 from komo_ros.kinematics.kinematics import Limits
 from komo_ros.trajectory.trajectory import Trajectory, pieces_of, widen
 from komo_ros.validation.requirements import POSITION_ROUNDING
 
 _RATE_ROUNDING = 1 + 1e-6
-_SIDES = np.array([[1.0, 1.0], [-1.0, 1.0], [-1.0, 1.0], [-1.0, 1.0]])[:, :, None]
 _TICK = 0.999e-9  # seconds; a controller counts whole nanoseconds, and below one rounding hides the rates
+
+
+@lean_kernel
+def _inspect(times: Array, pieces: Array) -> tuple[int, float, bool]:
+    """Return the shortest piece, its seconds, and whether all control points are finite."""
+    first, least, total = 0, np.inf, 0.0
+    for s in range(len(pieces)):
+        if times[s + 1] - times[s] < least:
+            first, least = s, times[s + 1] - times[s]
+        for k in range(6):
+            for j in range(pieces.shape[2]):
+                total += abs(pieces[s, k, j])
+    return first, least, total < np.inf
 
 
 def limit_violation(trajectory: Trajectory, limits: Limits) -> str:
     """Return which limit the curve breaks at any instant, or nothing."""
-    pieces, lengths = pieces_of(trajectory), trajectory.times[1:] - trajectory.times[:-1]
-    if not lengths[first := lengths.argmin()] >= _TICK:
-        return f"points {first} and {first + 1} are {lengths[first]:.2g} s apart, which is less than a nanosecond"
-    if not math.isfinite(pieces.sum()):
+    first, seconds, is_finite = _inspect(trajectory.times, pieces := pieces_of(trajectory))
+    if seconds < _TICK:
+        return f"points {first} and {first + 1} are {seconds:.2g} s apart, which is less than a nanosecond"
+    if not is_finite:  # nor are they if a time is not
         return "its points are not all finite"
     lower, upper, velocity, acceleration, jerk, _ = limits
-    spans = np.array([[lower, upper], [velocity, velocity], [acceleration, acceleration], [jerk, jerk]]) * _SIDES
+    spans = np.array([lower, upper, -velocity, velocity, -acceleration, acceleration, -jerk, jerk]).reshape(4, 2, -1)
     if not widen(spans, pieces, trajectory.times):
         return ""
     with np.errstate(invalid="ignore"):  # an infinite limit leaves its span infinite

@@ -31,6 +31,12 @@ from komo_ros.validation.path_checks import CartesianPathConstraint, rate_violat
 from komo_ros.validation.tuning import TUNING
 
 
+def _bounds_at_step(mode: Mode, precisions: Array, targets: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value that each entry may have."""
+    has_low, has_high = (precisions != 0,) * 2 if mode == Mode.EQUALITY else (precisions < 0, precisions > 0)
+    return np.where(has_low, targets, -np.inf), np.where(has_high, targets, np.inf)
+
+
 class AllowedRange:
     """The values that a constraint allows at any phase.
 
@@ -40,7 +46,7 @@ class AllowedRange:
 
     def __init__(self, scheduled: ScheduledTask, size: int) -> None:
         task, steps = scheduled.task, scheduled.steps
-        self._first, self._last, self._both_sides = steps[0], steps[-1], task.mode == Mode.EQUALITY
+        self._first, self._last, self._mode = steps[0], steps[-1], task.mode
         self._precisions, self._targets = scheduled.tables(size)
         self._head, self._tail = (precision != 0 for precision, _ in scheduled.held_at_edges(size))
         if task.order == 0 and quaternion_in(task.map) is not None:
@@ -61,15 +67,14 @@ class AllowedRange:
         precisions, targets = self._precisions[steps, dimensions], self._targets[steps, dimensions]
         held = self._head[dimensions] | (phases >= self._first + 1)
         held = held & (self._tail[dimensions] | (phases <= self._last + 1))
-        both = self._both_sides & (precisions != 0)
-        low = np.where(held & (both | (precisions < 0)), targets, -np.inf)
-        high = np.where(held & (both | (precisions > 0)), targets, np.inf)
+        low, high = _bounds_at_step(self._mode, held * precisions, targets)
         return low.min(axis=0), high.max(axis=0)
 
 
 def _excess(values: Array, low: Array, high: Array) -> Array:
     """Return how far values lie outside their bounds, which is negative inside. An entry with none may be anything."""
-    values = np.where(np.isinf(low) & np.isinf(high), 0.0, values)
+    if (is_free := np.isinf(low) & np.isinf(high)).any():
+        values = np.where(is_free, 0.0, values)
     return np.maximum(values - high, low - values)
 
 
@@ -107,19 +112,27 @@ class _Misses:
         self, world: CollisionWorld, trajectory: Trajectory, scheduled: ScheduledTask, curvature: Curvature | None
     ):
         self._world, self._trajectory, self._task, self._curvature = world, trajectory, scheduled.task, curvature
-        size = self._values(trajectory.times[:1]).shape[1]
-        precisions, targets = scheduled.wanted(size)
         (begin, end), knots = scheduled.span, scheduled.steps + 1.0
         points = np.arange(len(trajectory.times)) * scheduled.count / (len(trajectory.times) - 1)
         inner = points if len(points) == scheduled.count + 1 else np.union1d(points, knots)
         breaks = np.concatenate([[begin], inner[(begin < inner) & (inner < end)], [end]])
-        spans = np.column_stack([breaks[:-1], breaks[1:]])
-        if (np.sign(precisions) != np.sign(precisions[0])).any() or (targets != targets[0]).any():
-            spans = np.vstack([spans, np.column_stack([knots, knots])])  # a step asks more than its two sides
-        phases, allowed = spans.mean(axis=1), AllowedRange(scheduled, size)
-        self._pieces, self._targets = points[1:-1].searchsorted(phases, "right"), allowed.target(phases)
-        self._low, self._high = allowed.bounds(phases[:, None], np.arange(size))
-        self.spans = np.interp(spans, points, trajectory.times)
+        first, last = breaks[:-1], breaks[1:]
+        if not scheduled.is_steady:  # a step may ask more than its two sides
+            first, last = np.concatenate([first, knots]), np.concatenate([last, knots])
+        self._scheduled, self._phases = scheduled, (first + last) / 2
+        self._pieces = points[1:-1].searchsorted(self._phases, "right")
+        self._range: AllowedRange | None = None
+        self.spans = np.interp(np.array([first, last]).T, points, trajectory.times)
+
+    def _allowed(self, which: IntArray, size: int) -> tuple[Array, Array, Array]:
+        """Return the target, the least and the greatest value of some spans, each of which broadcasts to (K, 1, d)."""
+        scheduled, phases = self._scheduled, self._phases[which]
+        if scheduled.is_steady:
+            precision, target = (table[scheduled.steps[0]] for table in scheduled.tables(size))
+            return target, *_bounds_at_step(self._task.mode, precision, target)
+        self._range = self._range or AllowedRange(scheduled, size)
+        low, high = self._range.bounds(phases[:, None], np.arange(size))
+        return self._range.target(phases)[:, None], low[:, None], high[:, None]
 
     def _values(self, times: Array) -> Array:
         if isinstance(self._task.map, Time):
@@ -129,21 +142,21 @@ class _Misses:
 
     def sample(self, which: IntArray, times: Array) -> tuple[Array, Array]:
         """Return the miss at `times`, and the most that it can be between them."""
-        task_map, flat, at = self._task.map, self._values(times.ravel()), quaternion_in(self._task.map)
+        values, at = self._values(times.ravel()).reshape(*times.shape, -1), quaternion_in(self._task.map)
+        targets, low, high = self._allowed(which, values.shape[2])
         if at is not None:
-            flat = flat * nearest_signs(task_map, flat, np.repeat(self._targets[which], PARTS + 1, axis=0))
-        values, low, high = flat.reshape(*times.shape, -1), self._low[which, None], self._high[which, None]
+            part = slice(at, at + 4)
+            alike = (values[:, :, part] * targets[..., part]).sum(axis=2, keepdims=True)
+            values[:, :, part] *= np.where(alike < 0, -1.0, 1.0)
         misses = _excess(values, low, high)
         bounds = higher_end(misses)
         if self._curvature is not None:
             chord_errors = chord_error(self._curvature(self._pieces[which], times), times)
             if at is not None:
-                part = slice(at, at + 4)
                 # The quaternion's speed is at most the root of its curvature, so this is the most that it turns.
                 turns = np.sqrt(8 * chord_errors[:, :, -1:])
-                alike = (values[:, :, part] * self._targets[which, None, part]).sum(axis=2, keepdims=True)
                 flipped = higher_end(_excess(-values, low, high))[:, :, part]
-                may_flip = -higher_end(-alike) <= turns
+                may_flip = -higher_end(-np.abs(alike)) <= turns
                 bounds[:, :, part] = np.maximum(bounds[:, :, part], np.where(may_flip, flipped, -np.inf))
             bounds += chord_errors
         return misses.max(axis=2), bounds.max(axis=2)

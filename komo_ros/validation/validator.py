@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from komo_ros.collision.ccd import check_continuous
+from komo_ros.collision.ccd import check_continuous, most_turn
 from komo_ros.collision.contacts import Contact
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.penetration import too_near
@@ -142,8 +142,7 @@ def prove_free(
     """
     pieces = pieces_of(trajectory)
     world = world.unculled_for(pieces, enough).with_fresh_data()  # a curve stays in the box of its control points
-    travels = np.abs(pieces[:, 1:] - pieces[:, :-1]).sum(axis=1)
-    if (travel := (travels * world.kinematic_tree.periodic).max()) > _MOST_TRAVEL:
+    if (travel := most_turn(pieces, world.kinematic_tree.periodic)) > _MOST_TRAVEL:
         raise InvalidInput(f"a joint turns by {travel:.3g} rad between two points, and the limit is {_MOST_TRAVEL:g}")
     for exemption in exemptions:
         if (time := unproven_time(world, trajectory, exemption, check_cancel)) is not None:

@@ -114,3 +114,14 @@ def test_the_broad_phase_drops_no_near_pair():
     )
     gaps = np.linalg.norm(centers - q[:, None], axis=2) - 0.06
     assert np.sort(world.near(q, 0.1, 0.0).distances) == pytest.approx(np.sort(gaps[gaps < 0.1]), abs=1e-6)
+
+
+@pytest.mark.parametrize("is_link", [False, True], ids=["in patches", "whole"])
+def test_fcl_places_two_copies_of_one_mesh_anew_at_each_call(is_link):
+    ball = trimesh.creation.icosphere(3, 0.1)
+    mesh = komo.Mesh(ball.vertices, ball.faces)
+    if is_link:
+        fcl.build_ahead(mesh)
+    here = fcl.Placed(mesh, np.eye(4))
+    found = [fcl.collide(here, fcl.Placed(mesh, komo.Pose((x, 0, 0)).matrix), np.zeros(3)) for x in (0.19, 0.201, 0.19)]
+    assert found == [True, False, True]

@@ -72,11 +72,11 @@ def test_a_task_on_a_form_has_the_rows_that_its_map_gives(seed, monkeypatch):
 
     def rows():
         problem = SplineProblem([SplineTerms(kinematics, tasks, guess)], free_end=True)
-        return Evaluated(problem).evaluate(problem.initial)
+        found = Evaluated(problem).evaluate(problem.initial)
+        assert (np.diff(found.keys) > 0).all()
+        table = np.column_stack([found.modes, found.values, found.jacobian.to_dense()])
+        return table[(table @ np.cos(np.arange(table.shape[1]))).argsort()]  # tasks that share a call mix their rows
 
     compiled = rows()
     monkeypatch.setattr(compiled_maps, "FORMS", {})
-    general = rows()
-    assert np.array_equal(compiled.keys, general.keys) and np.array_equal(compiled.modes, general.modes)
-    assert compiled.values == pytest.approx(general.values, abs=1e-9)
-    assert compiled.jacobian.to_dense() == pytest.approx(general.jacobian.to_dense(), abs=1e-9)
+    assert compiled == pytest.approx(rows(), abs=1e-9)

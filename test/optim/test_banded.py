@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 from komo_ros.optim import RowShifted
 from komo_ros.optim.banded import factorize, multiply, reset, solve_in_place, substitute, zeros
-from komo_ros.optim.merit import Squares, Stepper
+from komo_ros.optim.merit import Iterate, Squares, newton_step
 from komo_ros.optim.problem import compressed
 from komo_ros.optim.residuals import add_gram
 
@@ -86,7 +86,7 @@ def test_the_step_minimises_one_sided_squares():
         values = squares.residuals + full @ step
         return squares.weights @ np.where(squares.one_sided, np.maximum(values, 0), values) ** 2 + 0.1 * step @ step
 
-    step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (np.zeros((0, 1)), np.zeros(0)), 0.1)
+    step, _, _, decrease, *_ = newton_step(Iterate(np.zeros(31), compressed(matrix)), squares, 1.0, 0.1, 100)
     assert decrease == pytest.approx(model(np.zeros(31)) - model(step))
     assert decrease == pytest.approx(model(np.zeros(31)) - minimize(model, np.zeros(31)).fun, rel=1e-2)
 
@@ -106,7 +106,8 @@ def test_with_few_rows_far_along_the_step_is_still_the_minimum_and_its_decrease_
         values = np.where(one_sided, np.maximum(values, 0), values)
         return squares.weights @ values**2 + step @ (kernel @ step + 2 * pull + 0.1 * step)
 
-    step, _, _, decrease = Stepper(100).step(compressed(matrix), squares, (band, pull), 0.1)
+    point = Iterate(np.zeros(43), compressed(matrix), (band, pull))
+    step, _, _, decrease, *_ = newton_step(point, squares, 1.0, 0.1, 100)
     assert decrease == pytest.approx(model(np.zeros(43)) - model(step), rel=1e-9)
     assert decrease == pytest.approx(model(np.zeros(43)) - minimize(model, np.zeros(43)).fun, rel=1e-2)
 

@@ -8,7 +8,7 @@ import komo_ros as komo
 from komo_ros import InvalidInput, Task, maps
 from komo_ros.motion.problem import jacobian_error
 from komo_ros.optim import Evaluation, KOrderProblem, Mode, SolverOptions, Terms, solve
-from komo_ros.optim.merit import MeritFunction, evaluate_at, score
+from komo_ros.optim.merit import MeritFunction, evaluate_at, forces_of, score
 from komo_ros.optim.solver import _anytime_multipliers
 
 from support import LEFT, ROOT
@@ -110,9 +110,9 @@ def test_the_anytime_update_equals_the_dense_formula():
     point = evaluate_at(problem(lambda x: {"cost": (x, np.eye(5)), "equality": (A @ x - 1, A)}), x)
     standard = 2 * 10 * (A @ x - 1)
     expected = standard - np.linalg.solve(A @ A.T + 1e-6 * np.eye(3), A @ (2 * x + A.T @ standard))
-    assert _anytime_multipliers(point, score(point, MeritFunction(10.0, np.zeros(0, int), np.zeros(0))))[
-        5:
-    ] == pytest.approx(expected, abs=1e-5)
+    current = score(point, MeritFunction(10.0, np.zeros(0, int), np.zeros(0)))
+    forces = forces_of(point.linear.rows, current.squares)[0]
+    assert _anytime_multipliers(point, current, forces)[5:] == pytest.approx(expected, abs=1e-5)
 
 
 @every_method

@@ -6,7 +6,7 @@ import pytest
 import komo_ros as komo
 from komo_ros.motion.problem import jacobian_error
 from komo_ros.motion.spline_problem import SplineProblem
-from komo_ros.planning.trajopt import solve, terms
+from komo_ros.planning.trajopt import plain_move, solve, terms
 
 from support import LEFT, RIGHT, pose_at
 from support.linearized import Evaluated
@@ -25,7 +25,24 @@ def test_jacobians_equal_finite_differences(planner, monkeypatch, name):
     posed = []
     # A distance is usually left rougher than a difference can bear.
     monkeypatch.setattr(terms, "TRAJOPT", terms.TRAJOPT._replace(distance_precision=1e-10, rel_err=0.0))
+    monkeypatch.setattr(solve, "is_compiled", lambda *_: False)
     monkeypatch.setattr(solve, "SplineProblem", lambda *a, **k: posed.append(SplineProblem(*a, **k)) or posed[-1])
     assert planner.plan(komo.Request(LEFT, **JOBS[name](pose_at(planner, RIGHT)))).success
     x = posed[0].initial + np.random.default_rng(0).normal(0, 0.01, len(posed[0].initial))
     assert jacobian_error(Evaluated(posed[0]), x) < 1e-5
+
+
+@pytest.mark.parametrize("goal", [RIGHT, LEFT + 0.002], ids=["around", "millimetres"])
+@pytest.mark.parametrize("steps", [0, 4])
+def test_a_run_in_one_compiled_call_equals_the_same_run_from_python(planner, monkeypatch, goal, steps):
+    request = komo.Request(LEFT, komo.JointGoal(goal), scene=BALL, parameters={"steps": steps, "deadline": 60})
+    with monkeypatch.context() as patch:
+        patch.setattr(solve, "SplineProblem", None)
+        patch.setattr(plain_move, "TRAJOPT", plain_move.TRAJOPT._replace(foreseen=0.0))
+        compiled = planner.plan(request)
+    monkeypatch.setattr(solve, "is_compiled", lambda *_: False)
+    stepped = planner.plan(request)
+    assert compiled.success and compiled.trace
+    assert np.array(compiled.trace) == pytest.approx(np.array(stepped.trace), rel=1e-3, abs=1e-6)
+    assert compiled.trajectory.positions == pytest.approx(stepped.trajectory.positions, abs=1e-4)
+    assert compiled.report.cost == pytest.approx(stepped.report.cost, rel=1e-3)

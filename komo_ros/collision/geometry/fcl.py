@@ -3,7 +3,7 @@
 Only FCL's yes-or-no query is used. Its signed distance can run for ever on concentric shapes.
 """
 
-import functools
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -56,19 +56,15 @@ def _nearest(points: Array, point: Array) -> int:
     return best
 
 
-def _has_patches(shape: Shape) -> bool:
-    return isinstance(shape, Mesh) and len(shape.faces) > TUNING.one_patch_triangles
-
-
 class _Patches:
     """A mesh as patches of neighbouring triangles, each within a sphere.
 
     FCL takes 10 us a triangle to build a model, and blocks all threads meanwhile, so each waits until it is needed.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._triangles, self._models = prepared(mesh).elements, dict[int, Any]()
-        self._size = TUNING.patch_triangles if _has_patches(mesh) else len(mesh.faces)
+    def __init__(self, mesh: Mesh, most_whole: int) -> None:
+        self._triangles, self._models, self._objects = prepared(mesh).elements, dict[int, Any](), threading.local()
+        self._size = TUNING.patch_triangles if len(mesh.faces) > most_whole else len(mesh.faces)
         self.spheres = _patch_spheres(self._triangles, self._size)
 
     def model(self, index: int) -> Any:
@@ -85,20 +81,32 @@ class _Patches:
             self._models[index] = model
         return self._models[index]
 
+    def movable(self, index: int, side: int) -> Any:
+        """Return this thread's object of a patch, or None. Each `side` of a pair has its own, as both may be this mesh.
+
+        They are kept because FCL goes through all vertices to make one.
+        """
+        objects = vars(self._objects)
+        if (key := f"{index} {side}") not in objects:
+            objects[key] = None if (model := self.model(index)) is None else fcl.CollisionObject(model)
+        return objects[key]
+
 
 _PATCHES: "weakref.WeakKeyDictionary[Mesh, _Patches]" = weakref.WeakKeyDictionary()
 
 
-def _patches(mesh: Mesh) -> _Patches:
-    if mesh not in _PATCHES:
-        _PATCHES[mesh] = _Patches(mesh)
-    return _PATCHES[mesh]
+def _patches(mesh: Mesh, most_whole: int = TUNING.one_patch_triangles) -> _Patches:
+    return _PATCHES.get(mesh) or _PATCHES.setdefault(mesh, _Patches(mesh, most_whole))
+
+
+def _has_patches(shape: Shape) -> bool:
+    return isinstance(shape, Mesh) and len(_patches(shape).spheres) > 1
 
 
 def build_ahead(mesh: Mesh) -> None:
-    """Build the models of a small mesh, so that no request waits for them."""
-    for index in range(count if (count := len(_patches(mesh).spheres)) <= TUNING.prebuilt_patches else 0):
-        _patches(mesh).model(index)
+    """Build the model of a small mesh, so that no request waits for it. It is then a single patch, which is quicker."""
+    if len(_patches(mesh, TUNING.prebuilt_triangles).spheres) == 1:
+        _patches(mesh).model(0)
 
 
 def is_asked_in_part(shape: Shape) -> bool:
@@ -116,18 +124,21 @@ def _narrowed(placed: Placed, near: Array) -> Placed:
     return Placed(Sphere(placed.shape.radius), T)
 
 
-def _fcl_object(placed: Placed, patch: int) -> Any:
+def _fcl_object(placed: Placed, patch: int, side: int) -> Any:
     """Return FCL's object of a primitive or of one patch of a mesh, or None if that has no area."""
     shape, T = placed
+    transform = fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy())
     if isinstance(shape, Mesh):
-        geometry = _patches(shape).model(patch)
-    elif isinstance(shape, Box):
+        if (movable := _patches(shape).movable(patch, side)) is not None:
+            movable.setTransform(transform)
+        return movable
+    if isinstance(shape, Box):
         geometry = fcl.Box(*shape.size)
-    elif isinstance(shape, Cylinder | Capsule):
+    elif isinstance(shape, (Cylinder, Capsule)):
         geometry = (fcl.Cylinder if isinstance(shape, Cylinder) else fcl.Capsule)(shape.radius, shape.height)
     else:
         geometry = fcl.Sphere(shape.radius)
-    return None if geometry is None else fcl.CollisionObject(geometry, fcl.Transform(T[:3, :3].copy(), T[:3, 3].copy()))
+    return fcl.CollisionObject(geometry, transform)
 
 
 def _box_gaps(placed: Placed, points: Array) -> Array:
@@ -165,10 +176,9 @@ def _object_pairs(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck) 
         return
     seconds, other_centers, other_radii = _patches_at(b, a, near)
     i, j = np.nonzero(np.linalg.norm(centers[:, None] - other_centers, axis=2) <= radii[:, None] + other_radii)
-    of_a, of_b = (functools.cache(functools.partial(_fcl_object, placed)) for placed in (a, b))
     for first, second in zip(firsts[i].tolist(), seconds[j].tolist(), strict=True):
         check_cancel()
-        yield of_a(first), of_b(second)
+        yield _fcl_object(a, first, 0), _fcl_object(b, second, 1)
 
 
 def collide(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck = never_cancelled) -> bool:
@@ -177,5 +187,5 @@ def collide(a: Placed, b: Placed, near: Array, check_cancel: CancelCheck = never
     if isinstance(b.shape, Mesh):
         a, b = b, a
     is_cut = _has_patches(a.shape) or _has_patches(b.shape)
-    pairs = _object_pairs(a, b, near, check_cancel) if is_cut else [(_fcl_object(a, 0), _fcl_object(b, 0))]
+    pairs = _object_pairs(a, b, near, check_cancel) if is_cut else [(_fcl_object(a, 0, 0), _fcl_object(b, 0, 1))]
     return any(None not in pair and fcl.collide(*pair, fcl.CollisionRequest(), fcl.CollisionResult()) for pair in pairs)

@@ -26,7 +26,7 @@ class GeometryTuning(NamedTuple):
     equations_per_check: int = 64  # between two checks for a cancel, while closed surfaces are found
     patch_triangles: int = 64  # FCL gets a mesh in patches of so many; building one blocks all threads
     one_patch_triangles: int = 512  # a mesh with no more is a single patch
-    prebuilt_patches: int = 32  # a link with no more has them built at the start, so that no request waits
+    prebuilt_triangles: int = 4096  # a link's mesh with no more is one too, and is built before any request
 
 
 TUNING = GeometryTuning()

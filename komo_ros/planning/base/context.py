@@ -1,6 +1,7 @@
 """From a request to its `PlanningContext`: the robot's group in the scene, the checked start, and the clock."""
 
 import functools
+import operator
 import os
 import threading
 import time
@@ -208,8 +209,8 @@ def split_values(
 
 def is_within(limits: Limits, q: Array) -> bool:
     """Return whether a configuration keeps the position limits."""
-    each = zip(limits.lower.tolist(), q.tolist(), limits.upper.tolist(), strict=True)
-    return all(lower <= value <= upper for lower, value, upper in each)
+    values = q.tolist()
+    return all(map(operator.le, limits.lower.tolist(), values)) and all(map(operator.ge, limits.upper.tolist(), values))
 
 
 def require_within(

@@ -38,14 +38,18 @@ def _shortened(warnings: list[str], rest: str) -> list[str]:
     return warnings if len(warnings) <= most else [*warnings[:most], rest.format(f"{len(warnings) - most:,}")]
 
 
+def _mesh_size_warning(shape: Mesh | PointCloud) -> str:
+    points = shape.vertices if isinstance(shape, Mesh) else shape.points
+    if np.ptp(points) < REQUESTS.huge_size or (size := max(map(np.ptp, points.T))) < REQUESTS.huge_size:
+        return ""
+    return f"is {size:.4g} m across; if its file is in millimetres, give it a scale of 0.001"
+
+
 def _size_warning(shape: Shape) -> str:
-    if isinstance(shape, (Mesh, PointCloud)):
-        points = shape.vertices if isinstance(shape, Mesh) else shape.points
-        if np.ptp(points) < REQUESTS.huge_size or (size := max(map(np.ptp, points.T))) < REQUESTS.huge_size:
-            return ""
-        return f"is {size:.4g} m across; if its file is in millimetres, give it a scale of 0.001"
     if isinstance(shape, Box):
         lengths = shape.size
+    elif isinstance(shape, (Mesh, PointCloud)):
+        return _once(shape, _mesh_size_warning)
     else:
         lengths = (2 * shape.radius,) if isinstance(shape, Sphere) else (2 * shape.radius, shape.height)
     if max(lengths) < REQUESTS.huge_size or min(lengths) < REQUESTS.wall_thickness:
@@ -66,7 +70,7 @@ def _pose_warnings(pose: Pose) -> list[str]:
 
 
 def _part_warnings(part: Obstacle | Marker) -> tuple[str, ...]:
-    kind, size = ("obstacle", _once(part.shape, _size_warning)) if isinstance(part, Obstacle) else ("marker", "")
+    kind, size = ("obstacle", _size_warning(part.shape)) if isinstance(part, Obstacle) else ("marker", "")
     warnings = [size, *_pose_warnings(part.pose)] if size else _pose_warnings(part.pose)
     return tuple([f"{kind} '{part.name}' {warning}" for warning in warnings]) if warnings else ()
 
@@ -79,6 +83,8 @@ def _scene_warnings(scene: Scene) -> list[str]:
 
 
 def _goal_warnings(request: Request) -> list[str]:
+    if not (request.sequence or isinstance(request.goal, PoseGoal)):
+        return []
     goals: list[tuple[str, object]] = [("the goal", request.goal)]
     goals += [(f"the goal of step {n}", s.goal if isinstance(s, Move) else s) for n, s in enumerate(request.sequence)]
     warnings = [
@@ -186,6 +192,8 @@ def with_warnings(result: Result, kinematics: Kinematics, request: Request) -> R
             message += f"; the same posture is a full turn nearer with {', '.join(nearer)}"
     except (LookupError, TypeError, ValueError, OverflowError):
         pass  # joint values that cannot be read, of which the result's own message speaks
+    if not warnings and message is result.message:
+        return result
     return amended(result, message=message, warnings=(*warnings, *result.warnings))
 
 

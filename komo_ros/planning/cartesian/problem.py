@@ -19,7 +19,7 @@ from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem
 from komo_ros.planning.search.local_planner import StateConstraint, project
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import CARTESIAN
-from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, ToolPose
+from komo_ros.tasks.frame_maps import LEVER, OnCartesianPath, ToolPose, relative_states
 from komo_ros.tasks.regions import AxisCone
 from komo_ros.tasks.task import Task, nearest_signs
 from komo_ros.tasks.task_map import values_of
@@ -72,7 +72,14 @@ class CartesianProblem:
     @property
     def is_redundant(self) -> bool:
         """Whether the joints can move while the tool stays."""
-        return (n := int(self.unlocked.sum())) > 6 or self.rank < n
+        n = int(self.unlocked.sum())
+        if n == len(self.unlocked) == 6 and len(self.tool.columns) == 3:  # one regular state settles it, and sooner
+            at = relative_states(
+                self.context.world, self.tool.frame, self.tool.relative_to, self.context.start.position
+            )
+            if abs(np.linalg.det(np.concatenate([at.linear[0], at.angular[0]]))) > CARTESIAN.regular_determinant:
+                return False
+        return n > 6 or self.rank < n
 
     def targets(self, s: Array) -> Array:
         """Return the tool's values (S, d) at `s` (S,)."""

@@ -234,7 +234,8 @@ def keepable(context: PlanningContext, goal: PoseSetConstraint) -> IntArray:
             f"the orientation of '{goal.frame}' cannot be kept: at the start it is {angles.min():.3g} rad from "
             f"{whose}, and orientation_tolerance is {goal.orientation_tolerance:g}"
         )
-    order = angles.argsort(kind="stable")
+    if len(order := angles.argsort(kind="stable")) == 1:
+        return order
     apart = pose_errors(goal.poses[order[0]], goal.poses[order], goal.axes)[1]
     return np.asarray(order[apart <= GOALS.same_orientation * goal.orientation_tolerance])
 

@@ -56,7 +56,9 @@ class Problem(NamedTuple):
 
     def timing(self, context: PlanningContext) -> TimingLimits:
         """Return the limits to time its motions within."""
-        limits = context.timing.with_tasks(self.tasks, self.goal.segments)
+        limits = context.timing
+        if self.tasks or self.goal.segments:
+            limits = limits.with_tasks(self.tasks, self.goal.segments)
         return limits._replace(frames=limits.frames + self.goal.frame_limits) if self.goal.frame_limits else limits
 
     def validate(self, context: PlanningContext, trajectory: Trajectory) -> Valid | Invalid:

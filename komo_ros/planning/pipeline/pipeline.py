@@ -18,7 +18,7 @@ from komo_ros.approx.motion_check import MotionCheckOptions, state_is_free
 from komo_ros.collision.contacts import Contact
 from komo_ros.common.errors import Failure, InvalidInput, KomoError, Status
 from komo_ros.jit.interrupt import Interruptible
-from komo_ros.motion.problem import Report, combined, usages_of
+from komo_ros.motion.problem import DeferredReport, Report, combined, usages_of
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.context import PlanningContext, Timeout
 from komo_ros.planning.base.parameters import most_steps
@@ -223,7 +223,7 @@ def result_of(context: PlanningContext, validated: Valid | Invalid, limits: Timi
     stands = len(trajectory.times) == 2 and np.array_equal(*trajectory.positions)
     message = f"a motion of {trajectory.duration:.3g} s {clearance_words(clearance)}"
     message = "the start is the goal" if stands else message
-    report = Report((), (_usage(validated, limits or context.timing),))
+    report = DeferredReport(tuple, (_usage(validated, limits or context.timing),))
     return Result(status=Status.SUCCESS, message=message, trajectory=trajectory, clearance=clearance, report=report)
 
 

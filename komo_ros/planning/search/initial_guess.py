@@ -222,7 +222,7 @@ class InitialGuesses:
         options, approx = SEARCH.checks[attempt % len(SEARCH.checks)], self._context.approx
         distances = np.empty(len(approx.data.pairs))
         least = refine_tolerances(approx, np.array(ends), 2 * options.clearance, options.tolerance, distances)
-        return options._replace(clearance=max(min(options.clearance, 0.5 * float(least)), 0.1 * TOUCHING))
+        return MotionCheckOptions(max(min(options.clearance, 0.5 * least), 0.1 * TOUCHING), *options[1:])
 
     def _warm_start(self, initial: Trajectory, goals: Array | None) -> Array:
         """Return the rest of an earlier trajectory, bent to this start and goal."""
@@ -290,7 +290,7 @@ class InitialGuesses:
         here, goals = segments.free_part(goals, ends)
         if goals is not None and not len(goals):
             return None
-        options = self._check_options(attempt, here[None] if goals is None else np.vstack([here, goals]))
+        options = self._check_options(attempt, here[None] if goals is None else np.concatenate([here[None], goals]))
         parts: PathParts | None
         if self._initial is not None:
             path, self._initial = self._warm_start(self._initial, goals), None

@@ -173,7 +173,7 @@ def valid_fraction(context: PlanningContext, options: MotionCheckOptions, start:
 
 def _sampling_box(context: PlanningContext, goals: Array, attempt: int) -> Array:
     """Return the limits, or where they are wide, what lies around the ends."""
-    if (spans := context.bounds[1] - context.bounds[0]).max() <= SEARCH.sampling_range:
+    if max((spans := context.bounds[1] - context.bounds[0]).tolist()) <= SEARCH.sampling_range:
         return context.bounds[:2]
     room = np.where(np.isinf(spans), min(np.pi * (1 + attempt // 4), 30.0), SEARCH.sampling_range)
     return np.array(context.sampling_box(goals, room))
@@ -233,7 +233,7 @@ def free_path(
     for goal in goals if attempt == 0 or (projector and attempt % 4 == 0) else ():
         count, arrived = follow_edge(approx, options, projector, np.array(start), np.array(goal), 1.0, np.inf, states)
         if arrived:
-            return np.vstack([start, states[: count - 1], goal])
+            return np.array([start, *states[: count - 1], goal])
     rounds, most_shortcuts = SEARCH.rounds, SEARCH.most_shortcuts
     if projector:
         rounds = SEARCH.python_rounds if projector.in_python else SEARCH.constrained_rounds

@@ -155,13 +155,21 @@ def copied(trees: TreePair, room: int) -> TreePair:
     return copy
 
 
+@kernel
 def joined_path(trees: TreePair, n: int) -> Array:
     """Return the states from the start to a goal, once the trees have met."""
-    branches = [[node] for node in trees.meeting.tolist()]
-    for tree, branch in enumerate(branches):
-        while (parent := trees.parents[tree, branch[-1]]) >= 0:
-            branch.append(parent)
-    return np.concatenate([trees.features[0, branches[0][::-1], :n], trees.features[1, branches[1], :n]])
+    lengths = np.zeros(2, np.int64)
+    for tree in range(2):
+        node = trees.meeting[tree]
+        while node >= 0:
+            node, lengths[tree] = trees.parents[tree, node], lengths[tree] + 1
+    path = np.empty((lengths[0] + lengths[1], n))
+    for tree in range(2):
+        node = trees.meeting[tree]
+        for depth in range(lengths[tree]):
+            assign(path[lengths[0] + depth if tree else lengths[0] - 1 - depth], trees.features[tree, node])
+            node = trees.parents[tree, node]
+    return path
 
 
 class StateSpace(NamedTuple):

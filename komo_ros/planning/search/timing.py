@@ -12,6 +12,7 @@ from komo_ros.common.arrays import Array
 from komo_ros.common.numerics import Mode
 from komo_ros.jit.decorators import inner_kernel, lean_kernel, shared_kernel
 from komo_ros.jit.vectors import assign, mix
+from komo_ros.kinematics.kinematics import seconds_between
 from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.tuning import SEARCH
 from komo_ros.tasks.frame_maps import FrameSpeed
@@ -94,7 +95,8 @@ def traverse(context: PlanningContext, path: Array, intervals: int) -> tuple[Arr
 
 def unobstructed(context: PlanningContext, spline: Spline) -> float:
     """Return about the seconds in which a spline's end could be reached from rest, were nothing in the way."""
-    return float(context.time_bound(spline.controls[-1])) + 2 * context.parameters.ramp_time
+    ends = context.start.position.copy(), spline.controls[-1].copy()
+    return seconds_between(*ends, context.rates) + 2 * context.parameters.ramp_time
 
 
 def braking_time(context: PlanningContext) -> float:
@@ -135,6 +137,8 @@ def holds_speed(task: Task) -> bool:
 
 def at_task_speed(context: PlanningContext, guess: Spline, tasks: Sequence[Task]) -> Spline:
     """Return an initial guess slowed down to the speeds that the tasks allow or hold."""
+    if not tasks:
+        return guess
     speeds = TimingLimits(*context.timing[:2]).with_tasks(task for task in tasks if isinstance(task.map, FrameSpeed))
     dt = max(guess.dt, sampled_dt(guess, speeds))
     for task in filter(holds_speed, tasks):
@@ -150,5 +154,5 @@ def at_task_speed(context: PlanningContext, guess: Spline, tasks: Sequence[Task]
 def clamp_and_rescale(context: PlanningContext, spline: Spline, limits: TimingLimits | None) -> Spline:
     """Clip the control points to the position limits. With `limits`, make the spline as quick as those allow."""
     lower, upper = context.limits[:2]
-    spline = spline._replace(controls=np.minimum(np.maximum(spline.controls, lower), upper))
+    spline = Spline(spline.start, np.minimum(np.maximum(spline.controls, lower), upper), spline.dt)
     return with_dt(spline, spline.dt if limits is None else shortest_dt(spline, limits))

@@ -23,7 +23,7 @@ from komo_ros.planning.base.context import SLACK, PlanningContext
 from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.search.timing import holds_speed
 from komo_ros.planning.trajopt.efforts import EffortTerms
-from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, NearPairFinder, TermWeights
+from komo_ros.planning.trajopt.terms import ALL_RATES, NEAR_RATES, DefaultTerms, TermWeights, make_finder
 from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, relative_states
 from komo_ros.tasks.joint_maps import JointState
@@ -137,7 +137,7 @@ def _default_terms(
     weight, finder = parameters.collision_precision, None
     if weight:
         path, sweeps = np.concatenate([context.start.position[None], guess.controls]), resolution[:2]
-        finder = NearPairFinder(context.approx, path, max(parameters.collision_margin, 1e-3), problem.straight, sweeps)
+        finder = make_finder(context.approx, path, max(parameters.collision_margin, 1e-3), problem.straight, sweeps)
     collision = resolution.stiffness * _per_metre(context, problem) if weight < 0 else math.sqrt(weight)
     mode, duration = Mode.INEQUALITY if weight < 0 else Mode.HINGE, timed * TRAJOPT.time_weight / (nominal_dt * steps)
     lookahead = NEAR_RATES if problem.is_plain else ALL_RATES

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from komo_ros.common import sizes
-from komo_ros.common.arrays import Array
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.motion.problem import Report
 from komo_ros.motion.spline_problem import SplineProblem, SplineTerms
@@ -22,6 +21,7 @@ from komo_ros.planning.goals.problem import Problem, has_only_path_constraints
 from komo_ros.planning.search.initial_guess import InitialGuess
 from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
+from komo_ros.planning.trajopt.plain_move import is_compiled, optimize_compiled
 from komo_ros.planning.tuning import TRAJOPT
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.retime import time_optimal
@@ -47,7 +47,7 @@ _CONSTRAINED = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner
 # In an unconstrained move the margin absorbs what is left, and the duration is fitted afterwards.
 ROUGH = replace(_CONSTRAINED, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
 # A long detour has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
-_DETOUR = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.03)
+_DETOUR = replace(ROUGH, cost_tolerance=1.5e-2, inner_steps=3, penalty=0.02)
 
 
 class SolveSetup(NamedTuple):
@@ -81,10 +81,6 @@ def _rescaling(context: PlanningContext, problem: Problem) -> TimingLimits | Non
 
 def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> UnvalidatedTrajectory:
     """Run the optimizer once, and time what it made."""
-
-    def clock(iteration: Iteration, _: Array) -> None:
-        context.clock.step(iteration)
-
     context.clock.enter("optimize")
     guess, options = setup.guess, setup.options
     duration, share = context.parameters.duration, TRAJOPT.usual_steps / len(guess.controls)
@@ -94,12 +90,19 @@ def optimize(context: PlanningContext, problem: Problem, setup: SolveSetup) -> U
         options = replace(options, penalty=share * options.penalty, damping=share * options.damping, step_passes=passes)
     with Interruptible(context.clock.check):
         terms = formulate(context, problem, guess, setup.resolution, setup.natural_dt)
-        posed = SplineProblem([terms], free_end=problem.free_end, free_duration=not duration)
-        minimize(run := Newton(posed.at, posed.initial, options, clock))
-    (optimized,) = posed.splines(run.point.x)
+        if problem.is_plain and is_compiled(terms, options):
+            optimized, trace = optimize_compiled(terms, options)
+            for iteration in trace:
+                context.clock.step(iteration)
+        else:
+            posed = SplineProblem([terms], free_end=problem.free_end, free_duration=not duration)
+            minimize(
+                run := Newton(posed.at, posed.initial, options, lambda iteration, _: context.clock.step(iteration))
+            )
+            (optimized,), trace = posed.splines(run.point.x), run.trace
     spline = clamp_and_rescale(context, optimized, _rescaling(context, problem))
     trajectory = from_spline(context.world.joint_names, spline)
-    return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *run.trace), setup, terms, spline.dt / optimized.dt)
+    return UnvalidatedTrajectory(spline, trajectory, (*setup.trace, *trace), setup, terms, spline.dt / optimized.dt)
 
 
 class ValidMotion(NamedTuple):

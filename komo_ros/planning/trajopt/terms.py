@@ -17,9 +17,9 @@ import numpy as np
 from komo_ros.approx.data import ApproxData, is_left_to_validator
 from komo_ros.approx.motion_check import refine_tolerances, swept_near_pairs
 from komo_ros.collision.distance import DistanceRequest, NearPairs
-from komo_ros.common.arrays import Array, Record, Records, read_only
+from komo_ros.common.arrays import Array, IntArray, Record, Records, read_only
 from komo_ros.common.numerics import Mode, difference_weights
-from komo_ros.jit.decorators import inline_kernel, inner_kernel, kernel, lean_kernel
+from komo_ros.jit.decorators import generic_kernel, inline_kernel, inner_kernel, kernel, shared_kernel
 from komo_ros.motion.problem import TaskReport
 from komo_ros.optim.residuals import KEY_BITS, RowWriter, SparseResiduals, VariableIndex, gathered, put
 from komo_ros.planning.tuning import TRAJOPT
@@ -86,26 +86,36 @@ def margin_at(margins: SafetyMargins, ramp: Record, step: int, steps: int) -> tu
     return min(ramp.first + rise * after, ramp.last + rise * before, ramp.widest) + ramp.further, weight
 
 
-class NearPairFinder:
-    """Finds the pairs that are near their margins along splines that have the two ends of `path` (steps + 1, n)."""
+class NearPairFinder(NamedTuple):
+    """What it takes to find the pairs that are near their margins along the splines of one run."""
 
-    def __init__(
-        self, approx: ApproxData, path: Array, margin: float, straight: tuple[float, float], sweeps: tuple[int, float]
-    ) -> None:
-        """`sweeps` are their number in each step, and their tolerance."""
-        count, (self.substeps, tolerance) = len(path) - 1, sweeps
-        leaving, arriving = round(straight[0] * count), round(straight[1] * count)
-        ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
-        seen = np.empty_like(approx.data.pairs)
-        self.margins = SafetyMargins(_margin_ramps(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
-        self._approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
-        precision, rel_err = min(TRAJOPT.distance_precision, 0.2 * tolerance + 1e-4), TRAJOPT.rel_err * tolerance
-        self._query = DistanceRequest(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, rel_err)
-        self._samples, self._steps = sweep_weights(len(KNOT), self.substeps), np.arange(count)
+    approx: ApproxData  # with the pairs as the optimizer sees them
+    request: DistanceRequest
+    steps: IntArray
+    samples: Array  # the weights of a step's control points at the ends of its sweeps
+    margins: SafetyMargins
 
     def near(self, points: Array) -> NearPairs:
         """Return the near pairs, given all control points."""
-        return swept_near_pairs(self._approx, self._query, points, self._steps, self._samples)
+        return swept_near_pairs(self.approx, self.request, points, self.steps, self.samples)
+
+
+def make_finder(
+    approx: ApproxData, path: Array, margin: float, straight: tuple[float, float], sweeps: tuple[int, float]
+) -> NearPairFinder:
+    """Return the finder for splines that have the two ends of `path` (steps + 1, n).
+
+    `sweeps` are their number in each step, and their tolerance.
+    """
+    count, (substeps, tolerance) = len(path) - 1, sweeps
+    leaving, arriving = round(straight[0] * count), round(straight[1] * count)
+    ends = path[: max(leaving, 1)], path[-min(arriving + 2, count) if arriving else -1 :]
+    seen = np.empty_like(approx.data.pairs)
+    margins = SafetyMargins(_margin_ramps(approx, ends, margin, tolerance, seen), margin, leaving, arriving)
+    approx = approx._replace(data=approx.data._replace(pairs=read_only(seen)))
+    precision, rel_err = min(TRAJOPT.distance_precision, 0.2 * tolerance + 1e-4), TRAJOPT.rel_err * tolerance
+    request = DistanceRequest(-np.inf, margin + LOOKAHEAD, tolerance, precision, True, rel_err)
+    return NearPairFinder(approx, request, np.arange(count), sweep_weights(len(KNOT), substeps), margins)
 
 
 _NO_MARGINS = SafetyMargins(np.zeros(0, _MARGIN_RAMP), 0.0, 0, 0)
@@ -124,13 +134,15 @@ class TermWeights(NamedTuple):
     lookahead: Array  # `NEAR_RATES` or `ALL_RATES`
 
 
-class _ControlPoints(NamedTuple):
+class ControlPoints(NamedTuple):
+    """A spline as the terms read it."""
+
     points: Array  # three before the first step
     nominal_dt: float
     time_scale: float  # the seconds of a step, over the nominal ones
 
 
-@inner_kernel
+@inline_kernel
 def _difference(points: Array, step: int, order: int, joint: int) -> float:
     total = 0.0
     for w in range(order + 1):
@@ -140,36 +152,40 @@ def _difference(points: Array, step: int, order: int, joint: int) -> float:
 
 @inner_kernel
 def _put_limits(
-    out: SparseResiduals, index: VariableIndex, key: int, curve: _ControlPoints, weights: TermWeights, order: int
+    out: SparseResiduals, index: VariableIndex, key: int, curve: ControlPoints, weights: TermWeights, order: int
 ) -> None:
     steps, n = len(curve.points) - 3, curve.points.shape[1]
     unit, allowed = curve.nominal_dt**order, curve.time_scale**order
     precision = weights.rate if order else weights.position
     for step in range(steps):
-        for entry in range(2 * n):
-            joint, sign = entry >> 1, 1.0 - 2.0 * (entry & 1)
-            bound = weights.bounds[order + 1, joint] if order else sign * weights.bounds[1 - (entry & 1), joint]
-            factor = sign / (bound * unit) if order else sign
-            value = factor * _difference(curve.points, step, order, joint) - (allowed if order else bound)
-            if bound == np.inf or value < -weights.lookahead[order] * allowed:
-                continue
-            if out.border.shape[1]:
-                out.border[out.filled[0], index.shared] = -precision * order * allowed / curve.time_scale
-            row = put(out, index, step, _STENCILS[order, : order + 1], joint, precision * factor)
-            row.value, row.key, row.mode = precision * value, key + 2 * n * step + entry, _INEQUALITY
+        for joint in range(n):
+            difference = _difference(curve.points, step, order, joint)
+            for side in range(2):
+                sign = 1.0 - 2.0 * side
+                bound = weights.bounds[order + 1, joint] if order else sign * weights.bounds[1 - side, joint]
+                scale = bound * unit if order else 1.0
+                excess = sign * difference - (allowed * scale if order else bound)
+                if bound == np.inf or excess < -weights.lookahead[order] * allowed * scale:
+                    continue
+                if out.border.shape[1]:
+                    out.border[out.filled[0], index.shared] = -precision * order * allowed / curve.time_scale
+                row = put(out, index, step, _STENCILS[order, : order + 1], joint, precision * sign / scale)
+                row.value, row.mode = precision * excess / scale, _INEQUALITY
+                row.key = key + 2 * (n * step + joint) + side
 
 
-@lean_kernel
-def _put_all(
+@shared_kernel
+def put_terms(
     out: SparseResiduals,
     index: VariableIndex,
     key: int,
-    curve: _ControlPoints,
+    curve: ControlPoints,
     weights: TermWeights,
     margins: SafetyMargins,
     near: NearPairs,
     sweeps: int,
 ) -> None:
+    """Write the rows of all terms, given the near pairs on so many `sweeps` of each step."""
     steps, n = len(curve.points) - 3, curve.points.shape[1]
     for order in range(1, 3):
         for step in range(steps):
@@ -208,18 +224,27 @@ def _by_step(rows: Records, weights: TermWeights, steps: int) -> Array:
     return table
 
 
+@generic_kernel
+def room_for_terms(points: Array, near: NearPairs) -> tuple[int, int, int]:
+    """Return bounds on the rows and the entries of `put_terms`, and on how many states a row reads."""
+    return 10 * points.size + len(near.pairs), 25 * points.size + near.gradients.size, 4
+
+
 def _writer(
-    curve: _ControlPoints, weights: TermWeights, margins: SafetyMargins, near: NearPairs, sweeps: int
+    curve: ControlPoints, weights: TermWeights, margins: SafetyMargins, near: NearPairs, sweeps: int
 ) -> RowWriter:
     def write(out: SparseResiduals, index: VariableIndex, key: int) -> None:
-        _put_all(out, index, key, curve, weights, margins, near, sweeps)
+        put_terms(out, index, key, curve, weights, margins, near, sweeps)
 
-    count = curve.points.size
-    return RowWriter(10 * count + len(near.pairs), 25 * count + near.gradients.size, 4, write, len(_NAMES))
+    return RowWriter(*room_for_terms(curve.points, near), write, len(_NAMES))
 
 
-def _reports(writer: RowWriter, weights: TermWeights, steps: int) -> list[TaskReport]:
-    n = weights.bounds.shape[1]
+def _reports(
+    curve: ControlPoints, weights: TermWeights, margins: SafetyMargins, near: NearPairs, sweeps: int
+) -> list[TaskReport]:
+    """`margins` has a ramp for each row of `near`."""
+    steps, n = len(curve.points) - 3, weights.bounds.shape[1]
+    writer = _writer(curve, weights, margins, near._replace(pairs=np.arange(len(near.pairs))), sweeps)
     rows = gathered([(writer, VariableIndex(np.zeros(0, np.int64), np.zeros((0, n, 0)), 3))], steps, n, 0).rows
     modes = [Mode.COST] * 2 + [Mode.INEQUALITY] * 4 + [Mode.COST]
     modes.append(Mode.INEQUALITY if weights.collision_mode == _INEQUALITY else Mode.COST)
@@ -236,24 +261,26 @@ class DefaultTerms:
     """The terms of one run of the optimizer. With no `finder`, collisions are left to the validator."""
 
     def __init__(self, weights: TermWeights, finder: NearPairFinder | None) -> None:
-        self._weights, self._finder = weights, finder
-        self._margins, self._sweeps = (finder.margins, finder.substeps) if finder else (_NO_MARGINS, 1)
+        self.weights, self.finder = weights, finder
+        self._margins, self._sweeps = (finder.margins, len(finder.samples) - 1) if finder else (_NO_MARGINS, 1)
         self._last = b"", _nothing_near(weights.bounds.shape[1])
 
+    def remember(self, points: Array, near: NearPairs) -> None:
+        """Note the near pairs at some control points, so that a report on those need not look for them again."""
+        self._last = points.tobytes(), near
+
     def _near(self, points: Array) -> NearPairs:
-        if self._finder is not None and (seen := points.tobytes()) != self._last[0]:
-            self._last = seen, self._finder.near(points)
+        if self.finder is not None and points.tobytes() != self._last[0]:
+            self.remember(points, self.finder.near(points))
         return self._last[1]
 
     def source(self, points: Array, nominal_dt: float, time_scale: float) -> RowWriter:
         """Return the rows, given the control points from three before the first step."""
-        curve = _ControlPoints(points, nominal_dt, time_scale)
-        return _writer(curve, self._weights, self._margins, self._near(points), self._sweeps)
+        curve = ControlPoints(points, nominal_dt, time_scale)
+        return _writer(curve, self.weights, self._margins, self._near(points), self._sweeps)
 
     def reporter(self, points: Array, dt: float) -> Callable[[], list[TaskReport]]:
         """Return what makes each term's costs and violations. It keeps only the margins of the pairs that are near."""
         near = self._near(points)
-        margins = self._margins._replace(ramps=self._margins.ramps[near.pairs])
-        near = near._replace(pairs=np.arange(len(near.pairs)))
-        writer = _writer(_ControlPoints(points, dt, 1.0), self._weights, margins, near, self._sweeps)
-        return functools.partial(_reports, writer, self._weights, len(points) - 3)
+        margins = SafetyMargins(self._margins.ramps.take(near.pairs), *self._margins[1:])
+        return functools.partial(_reports, ControlPoints(points, dt, 1.0), self.weights, margins, near, self._sweeps)
