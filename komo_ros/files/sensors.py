@@ -9,6 +9,9 @@ from komo_ros.common.errors import InvalidInput, unknown
 from komo_ros.common.text import read_document
 
 CLOUDS, IMAGES = (f"occupancy_map_monitor/{kind}OctomapUpdater" for kind in ("PointCloud", "DepthImage"))
+_COMMON_KEYS = ("sensor_plugin", "padding_offset", "point_subsample", "max_update_rate")
+_CLOUD_KEYS = ("point_cloud_topic", "max_range")
+_IMAGE_KEYS = ("image_topic", "far_clipping_plane_distance", "near_clipping_plane_distance")
 _MOST_SENSORS = 32
 _RESOLUTIONS = 0.002, 1.0  # metres, as for the node's cloud_resolution
 
@@ -43,7 +46,7 @@ def _sensor(name: str, entry: dict[str, Any]) -> Sensor:
         return checks.number(entry[key], key, low, high) if key in entry else None
 
     is_image = plugin == IMAGES
-    topic, far = ("image_topic", "far_clipping_plane_distance") if is_image else ("point_cloud_topic", "max_range")
+    topic, far = _IMAGE_KEYS[:2] if is_image else _CLOUD_KEYS
     return Sensor(
         name,
         checks.text(entry.get(topic), topic),
@@ -57,11 +60,11 @@ def _sensor(name: str, entry: dict[str, Any]) -> Sensor:
 
 
 def _unused(entry: dict[str, Any]) -> list[str]:
-    scales = entry["sensor_plugin"] == CLOUDS and entry.get("padding_scale", 1) != 1
-    grows = entry["sensor_plugin"] == IMAGES and entry.get("padding_scale")  # there it is a padding by depth
-    return ["padding_scale"] * bool(scales or grows) + ["filtered_cloud_topic"] * bool(
-        entry.get("filtered_cloud_topic")
-    )
+    """Return the keys that ask for something, and are not read. For images, `padding_scale` is a padding by depth."""
+    is_image = entry["sensor_plugin"] == IMAGES
+    read = (*_COMMON_KEYS, *(_IMAGE_KEYS if is_image else _CLOUD_KEYS))
+    neutral = {"padding_scale": 0 if is_image else 1, "filtered_cloud_topic": ""}
+    return [key for key, value in entry.items() if key not in read and value not in (None, neutral.get(key))]
 
 
 def load_sensors(path: Path) -> Sensors:

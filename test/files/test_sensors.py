@@ -40,8 +40,13 @@ def test_each_key_has_its_meaning_or_a_note(tmp_path, nest):
         Sensor("hand", "/hand/depth", 1.5, is_image=True, min_depth=0.2),
     ]
     assert found.resolution == 0.05
-    for note, words in zip(found.notes, ("padding_scale of 'hand'", "filtered_cloud_topic", "'off'"), strict=True):
+    for note, words in zip(found.notes, ("filtered_cloud_topic", "padding_scale of 'hand'", "'off'"), strict=True):
         assert words in note
+
+
+def test_a_key_that_is_misspelled_or_the_other_plugin_s_has_a_note(tmp_path):
+    found = load(tmp_path, {"sensors": [HEAD | {"max_rang": 1, "image_topic": "/a"}]})
+    assert [note.split()[1] for note in found.notes] == ["image_topic", "max_rang"]
 
 
 def test_the_list_of_ros_1_and_empty_files(tmp_path):

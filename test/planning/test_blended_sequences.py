@@ -184,6 +184,11 @@ def test_a_goal_at_which_the_load_touches_is_not_passed_in_motion(gantry, gap, c
     assert list(stops) == [1] and "'table'" in stops[1]
 
 
+def test_steps_that_go_nowhere_are_named_as_the_cause_of_a_stop(planner):
+    result = planner.plan(komo.Request(LEFT, sequence=[passing(JointGoal(LEFT)), JointGoal(LEFT)]))
+    assert result.success and result.warnings[0].endswith("step 1 goes nowhere")
+
+
 def test_a_goal_at_the_limits_of_all_joints_is_a_stop_with_a_warning(gantry):
     request = komo.Request(
         [0.5] * 3, sequence=[passing(JointGoal([1.0] * 3)), JointGoal([0.5] * 3)], parameters={"duration": 3}

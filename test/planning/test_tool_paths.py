@@ -224,6 +224,7 @@ def speed_warnings(result):
         (SQUARE, {"tool_speed": 0.05, "blend": 0.02}, {}, None),
         (SQUARE, {"tool_speed": 0.05}, {}, "for want of a blend"),
         ([(0, 0.2, 0)], {"tool_speed": 3.0}, {}, "reaches only"),
+        ([(0, 0.2, 0)], {"tool_speed": 0.5, "tool_acceleration": 0.1}, {}, "tool_acceleration"),
         ([(0, 0.2, 0)], {"tool_speed": 0.1}, {"duration": 5}, "duration"),
     ],
 )

@@ -1,12 +1,14 @@
 """The node with a fixed camera, one on the wrist and one that sends depth images. None of it needs moveit_msgs."""
 
 import array
+from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TransformStamped
 from komo_interfaces.msg import Attachment, NamedPose, Pair
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from std_msgs.msg import Header
@@ -17,7 +19,7 @@ from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
 from komo_ros.files.sensors import CLOUDS, IMAGES, Sensor
 from komo_ros.occupancy.grid import MAP
-from komo_ros.ros.scene.cameras import Camera, image_points
+from komo_ros.ros.scene.cameras import Camera, image_points, listed_sensors
 
 from support import LEFT, RIGHT, WALL, WALLED, dense, pose_at
 from support.camera import DepthCamera, arm_at, looking, solids
@@ -271,3 +273,37 @@ def test_the_first_cloud_of_an_obstacle_stops_a_running_motion(domain, planner):
     topic.publish(message)
     expect(wait(result).result, Status.EXECUTION_FAILED, MAP)
     assert states[-1].position[0] < RIGHT[0] - 0.05
+
+
+def test_a_file_that_turns_no_camera_on_has_a_note(tmp_path):
+    (path := tmp_path / "sensors_3d.yaml").write_text(yaml.safe_dump({"post": SENSORS["post"]}))
+    assert "turns no camera on" in listed_sensors({"sensors_3d": str(path)}).notes[0]
+
+
+@pytest.mark.parametrize("builds_map", [False, True])
+def test_a_late_cloud_counts_where_a_driving_base_was_and_stays_there(domain, planner, tmp_path, builds_map):
+    pytest.importorskip("moveit_msgs")
+    topic_type = pytest.importorskip("tf2_msgs.msg").TFMessage
+    joint = '<virtual_joint name="wheels" type="planar" parent_frame="odom" child_link="base"/></robot>'
+    (srdf := tmp_path / "cart.srdf").write_text(Path(DEMO_ROBOT["srdf"]).read_text().replace("</robot>", joint))
+    rig = Rig(domain, DEMO_ROBOT | PATIENT | {"srdf": srdf, "moveit_interface": True, "occupancy_map": builds_map})
+    rig.add_hardware()
+    tf, clouds = rig.client.publisher(topic_type, "/tf"), rig.client.publisher(PointCloud2, "komo_planner/point_cloud")
+
+    def drive_to(x):
+        placed = TransformStamped(child_frame_id="base")
+        placed.header = Header(frame_id="odom", stamp=rig.client.node.get_clock().now().to_msg())
+        placed.transform.translation.x = x
+        tf.publish(topic_type(transforms=[placed]))
+        assert tf.wait_for_all_acked()
+        return placed.header.stamp
+
+    then = drive_to(1.0)
+    drive_to(2.0)
+    message = image_cloud(planner.kinematics.transform("hand", RIGHT)[None, None, :3, 3], "base")
+    message.header.stamp = then
+    clouds.publish(message)
+    until(lambda: rig.update().obstacles)
+    expect(rig.call("check_state", state=state(RIGHT)))
+    drive_to(1.0)
+    until(lambda: rig.call("check_state", state=state(RIGHT)).status.code == Status.START_IN_COLLISION)

@@ -10,7 +10,7 @@ from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.pose_ik import tight_tolerances
 from komo_ros.planning.tuning import GOALS
-from komo_ros.tasks.frame_maps import FrameSpeed, OnCartesianPath, relative_transform
+from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, OnCartesianPath, relative_transform
 from komo_ros.trajectory.cartesian_path import subdivided
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.path_checks import rates_at
@@ -45,7 +45,9 @@ def _longest_ramp(context: PlanningContext, trajectory: Trajectory) -> float:
     return float(seconds + 4 * trajectory.times[1])
 
 
-def _lost_speed(context: PlanningContext, speed: FrameSpeed, trajectory: Trajectory, has_stops: bool) -> Iterator[str]:
+def _lost_speed(
+    context: PlanningContext, speed: FrameSpeed, trajectory: Trajectory, has_stops: bool, limits: str
+) -> Iterator[str]:
     times = subdivided(trajectory.times, np.full(len(trajectory.times) - 1, GOALS.speed_samples))
     actual, ramp = rates_at(context.world, trajectory, speed, times), _longest_ramp(context, trajectory)
     at_speed = times[actual >= GOALS.kept_speed * speed.limit]
@@ -63,7 +65,7 @@ def _lost_speed(context: PlanningContext, speed: FrameSpeed, trajectory: Traject
     elif has_stops and len(at_speed):
         why = "it stops at sharp corners, for want of a blend"
     else:
-        why = "the joints' limits allow no more"
+        why = f"{limits} allow no more"
     yield f"tool_speed is {speed.limit:g} m/s, but '{speed.frame}' {what}: {why}"
 
 
@@ -83,7 +85,8 @@ def motion_warnings(context: PlanningContext, goal: ResolvedGoal, trajectory: Tr
         return warnings
     states = trajectory.positions
     warnings += reference_warnings(context, goal, states[0], states if path else states[-1:])
+    limits = "tool_acceleration and " * any(isinstance(each, FrameAcceleration) for each in maps) + "the joints' limits"
     for speed in maps:
         if path and isinstance(speed, FrameSpeed):
-            warnings += _lost_speed(context, speed, trajectory, len(path.cartesian_path.stops) > 2)
+            warnings += _lost_speed(context, speed, trajectory, len(path.cartesian_path.stops) > 2, limits)
     return warnings

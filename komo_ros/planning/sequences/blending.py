@@ -245,6 +245,9 @@ def _tasks_of(reports: Sequence[Report]) -> list[TaskReport]:
 
 def optimized_as_one(motions: Sequence[RestingMotion]) -> list[Result] | Refusal:
     """Return motions that pass all goals but the last. One that is refused is checked more finely next time."""
+    for number, (before, motion) in enumerate(itertools.pairwise(motions), 1):
+        if before.goes_nowhere and motion.goes_nowhere:  # their times would shrink without end
+            return Refusal(number, f"step {motion.item.step} goes nowhere")
     motions, guesses = list(motions), _joined(motions)
     for _ in range(BLENDING.rounds):
         parts, trace = _optimized(motions, guesses)

@@ -132,7 +132,7 @@ def _unsuited(motions: Sequence[RestingMotion]) -> Refusal | None:
         if not motion.problem.takes_any_timing:
             cause = "a moving start, duration, steps or a task"
             return Refusal(number, f"{cause} fixes the timing of step {motion.item.step}")
-        if np.ptp(motion.trajectory.positions, axis=0).max() < ROUNDING.shortest:
+        if motion.goes_nowhere:
             return Refusal(number, f"step {motion.item.step} goes nowhere")
     return None
 

@@ -13,7 +13,7 @@ from komo_ros.planning.goals.problem import Problem
 from komo_ros.planning.pipeline.pipeline import results_in_a_row
 from komo_ros.planning.sequences.resolve import SequenceItem, StepFailed
 from komo_ros.planning.trajopt.formulation import CollisionResolution
-from komo_ros.planning.tuning import BLENDING, SEQUENCES
+from komo_ros.planning.tuning import BLENDING, ROUNDING, SEQUENCES
 from komo_ros.tasks.frame_maps import OnCartesianPath
 from komo_ros.trajectory.spline import FEWEST_STEPS
 from komo_ros.trajectory.trajectory import Trajectory, start_of
@@ -33,6 +33,11 @@ class RestingMotion(NamedTuple):
     def path(self) -> OnCartesianPath | None:
         """Its Cartesian path, if it has one."""
         return next((task.map for task in self.problem.tasks if isinstance(task.map, OnCartesianPath)), None)
+
+    @property
+    def goes_nowhere(self) -> bool:
+        """Whether no joint moves."""
+        return bool(np.ptp(self.trajectory.positions, axis=0).max() < ROUNDING.shortest)
 
 
 class Refusal(NamedTuple):

@@ -34,7 +34,11 @@ _DEPTHS = {"16UC1": ("u2", 1e-3), "32FC1": ("f4", 1.0)}  # an image's encoding: 
 
 def listed_sensors(settings: Settings) -> Sensors:
     """Return what the file `sensors_3d` gives, if there is one."""
-    return load_sensors(resolve(settings["sensors_3d"], Path.cwd())) if settings["sensors_3d"] else Sensors([])
+    if not settings["sensors_3d"]:
+        return Sensors([])
+    found = load_sensors(path := resolve(settings["sensors_3d"], Path.cwd()))
+    note = f"{path} turns no camera on; its key 'sensors' must list them"
+    return found if found.sensors else found._replace(notes=(*found.notes, note))
 
 
 def image_points(image: Any, info: Any, min_depth: float) -> Array:
