@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from komo_ros.approx.fitting import collision_spheres
-from komo_ros.collision.geometry.bvh_cache import never_cancelled, prepared
+from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.geometry.fcl import build_ahead
 from komo_ros.collision.scene import Obstacle, Scene
 from komo_ros.description.model import Collision, Inertia, Joint, Link, Robot
@@ -154,10 +154,11 @@ def _compile_kernels(make_planner: MakePlanner) -> None:
 
 
 def warm_up(robot: Robot, make_planner: MakePlanner) -> None:
-    """Have the kernels, and then the robot's meshes on several cores, since most of that work needs no interpreter."""
+    """Have the kernels, and then the meshes' trees and spheres on several cores: most of that needs no interpreter."""
     _compile_kernels(make_planner)
     meshes = {part.shape for link in robot.links for part in link.collisions if isinstance(part.shape, Mesh)}
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-        list(threads.map(prepared, sorted(meshes, key=lambda mesh: -len(mesh.faces))))
+        largest_first = sorted(meshes, key=lambda mesh: -len(mesh.faces))
+        list(threads.map(lambda mesh: collision_spheres(mesh, never_cancelled), largest_first))
     for mesh in meshes:
         build_ahead(mesh)
