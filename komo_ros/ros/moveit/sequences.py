@@ -66,8 +66,8 @@ def _step(here: RequestScene, query: PlanQuery, number: int) -> tuple[RegionMove
     markers, goal = [replace(marker, name=f"{marker.name} in step {number}") for marker in markers], request.goal
     if isinstance(goal, JointGoal):  # joints that it leaves out stay where the step before leaves them
         assert request.target is not None
-        named, values = request.target.goals[0].joints, zip(here.planner.joint_names, goal.joints, strict=True)
-        goal = JointGoal({name: float(value) for name, value in values if name in named})
+        named, q = request.target.goals[0].joints, np.asarray(goal.joints).tolist()
+        goal = JointGoal({name: at for name, at in zip(here.planner.joint_names, q, strict=True) if name in named})
     elif not isinstance(goal, PoseGoal):
         raise MoveItError(Code.INVALID_GOAL_CONSTRAINTS, "an item needs a goal of joints, or with a position")
     elif markers and goal.frame not in here.world.kinematic_tree.placements:
