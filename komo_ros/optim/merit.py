@@ -84,6 +84,17 @@ class Step(NamedTuple):
     promised: float  # NaN if no damping makes the model convex
     damping: float  # that it took
     last_gain: float  # of the last pass, or zero if that reached the model's minimum
+    feasible: float  # the share of it that keeps a barrier's linearised rows inside
+
+
+@inner_kernel
+def _feasible_share(linear: SparseResiduals, squares: Squares, direction: Array) -> float:
+    share = 1.0
+    for i in range(len(linear.rows)):
+        if linear.rows[i].mode == _INEQUALITY and not squares.one_sided[i]:
+            rate = row_product(linear, i, direction)
+            share = min(share, -TUNING.to_boundary * linear.rows[i].value / rate) if rate > 0.0 else share
+    return share
 
 
 @allocating_kernel
@@ -95,7 +106,7 @@ def _minimize(
     damping: float,
     passes: int,
     step: Array,
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Each pass solves for the rows that count now. The matrix and gradient then change only by those that cross."""
     count, size = len(linear.rows), linear.columns + linear.border.shape[1]
     shape = linear.columns, max(linear.width, quadratic[0].shape[1]), linear.border.shape[1]
@@ -147,7 +158,13 @@ def _minimize(
     largest = 0.0
     for j in range(size):
         largest = max(largest, abs(step[j]))
-    return largest, inner(step, step), decrease, 0.0 if unchanged == size else gain
+    return (
+        largest,
+        inner(step, step),
+        decrease,
+        0.0 if unchanged == size else gain,
+        _feasible_share(linear, squares, step),
+    )
 
 
 @generic_kernel
@@ -155,23 +172,12 @@ def newton_step(point: Iterate, squares: Squares, weight: float, damping: float,
     """Minimise squares + weight (d'Qd + 2 x'Qd) + damping |d|^2. The damping is raised until that is convex."""
     while True:
         direction = np.zeros(len(point.x))
-        size, squared, promised, last_gain = _minimize(
+        size, squared, promised, last_gain, feasible = _minimize(
             point.linear, squares, point.quadratic, weight, damping, passes, direction
         )
         if math.isfinite(promised) or damping > _MOST_DAMPING:
-            return Step(direction, size, squared, promised, damping, last_gain)
+            return Step(direction, size, squared, promised, damping, last_gain, feasible)
         damping = max(10 * damping, 1e-14)
-
-
-@shared_kernel
-def feasible_share(linear: SparseResiduals, squares: Squares, direction: Array) -> float:
-    """Return how much of a step keeps the barrier's linearised rows inside."""
-    share = 1.0
-    for i in range(len(linear.rows)):
-        if linear.rows[i].mode == _INEQUALITY and not squares.one_sided[i]:
-            rate = row_product(linear, i, direction)
-            share = min(share, -TUNING.to_boundary * linear.rows[i].value / rate) if rate > 0.0 else share
-    return share
 
 
 def evaluate_at(problem: ConstrainedProblem, x: Array) -> Iterate:

@@ -12,7 +12,7 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.jit.decorators import generic_kernel
-from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, feasible_share, forces_of, newton_step, score
+from komo_ros.optim.merit import Iterate, MeritFunction, Score, Step, forces_of, newton_step, score
 from komo_ros.optim.problem import Iteration, SolverOptions
 from komo_ros.optim.tuning import TUNING
 
@@ -73,10 +73,8 @@ def _line_search(
 ) -> tuple[RunState, Score]:
     """Shorten the step until it pays, and move there. If no share of it does, stay."""
     (point, _, evaluations, steps, stopped), damping = run, step.damping
-    share = capped = min(1.0, settings.max_step / step.size)
-    if merit.barrier:
-        share = min(capped, feasible_share(point.linear, current.squares, step.direction))
-    first = share
+    capped = min(1.0, settings.max_step / step.size)
+    share = first = min(capped, step.feasible)
     while not stopped:
         moved = problem.linearize(problem.data, point.x + share * step.direction)
         trial, evaluations = score(moved, merit), evaluations + 1
