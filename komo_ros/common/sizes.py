@@ -8,6 +8,7 @@ TASKS = 1_000
 OBSTACLES = 20_000
 TRIANGLES = 2_000_000  # of one mesh, and of all the obstacles of a scene together
 POINTS = 2_000_000
+COMMAND_POINTS = 50_000  # whose message takes the control loop 0.6 s, in which it can stop no other group
 LINKS = 2_000
 FILE_BYTES = 256 * 2**20
 NESTING = 64

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
-from komo_ros.common.errors import Status
-from komo_ros.execution.stop import StopReason
+from komo_ros.common.errors import Failure, Status
+from komo_ros.execution.stop import ExecutionResult, StopReason
 from komo_ros.planning.base.request import Result, failed
 from komo_ros.supervisor.admission import Admission, ServoLease
 from komo_ros.supervisor.joined_motions import JoinedMotions, PlannedMotion
@@ -15,7 +16,9 @@ from komo_ros.supervisor.leases import Lease, PlanAgain
 from komo_ros.supervisor.path_monitor import PathMonitor, Worker
 from komo_ros.supervisor.request import ActiveRequest, PlannerCache, ResolvedRequest
 from komo_ros.supervisor.sequence_runner import RestOutdated, SequenceRunner
-from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.supervisor.staging import Staging, StagingRequest, occupants
+from komo_ros.supervisor.tuning import TUNING
+from komo_ros.trajectory.trajectory import Trajectory, followed_by
 
 _T = TypeVar("_T")
 
@@ -107,7 +110,7 @@ class Arbiter:
         lease.active.check()
         worker = self._idle.pop() if self._idle else self._new_worker()
         try:
-            return await worker.run(lambda: self._carry_out(lease, make_plan, plan, replans))
+            return await worker.run(lambda: self._serve(lease, make_plan, plan, replans))
         finally:
             self._idle.append(worker)
 
@@ -130,6 +133,67 @@ class Arbiter:
         while not plan.result.success and self._leases.wait_for_room(lease, plan.resolved.request.scene, plan.result):
             plan = self._plan(lease, make_plan)
         return plan
+
+    def _serve(self, lease: Lease, make_plan: MakePlan, plan: _Plan, replans: bool) -> ExecutedPlan:
+        if not replans and (others := occupants(self._leases, lease, plan.resolved, plan.result)):
+            promised, carriers = self._leases.promised_to(lease), self._leases.whole.carriers(lease.joints)
+            resolved, direct = make_plan({name: promised[name] for name in carriers & promised.keys()})
+            if direct.success and direct.trajectory:
+                staging = Staging(self._admission, lease, resolved, direct.trajectory)
+                if staging.find_point(others) and (moved := self._by_staging_point(lease, staging, direct)):
+                    return moved
+            plan = self._plan(lease, make_plan)
+        return self._carry_out(lease, make_plan, plan, replans)
+
+    def _by_staging_point(self, lease: Lease, staging: Staging, direct: Result) -> ExecutedPlan | None:
+        """Run a motion in two, the second once its goal is free. Return None if the arm is at its start after all."""
+        resolved, there = staging.plan(staging.start, staging.point, self._leases.promised_to(lease))
+        if not there.success or there.trajectory is None:
+            return None
+        run = JoinedMotions([PlannedMotion(resolved, there.trajectory)], StagingRequest(lease.active))
+        onwards, back = (functools.partial(staging.plan, staging.point, to) for to in (staging.end, staging.start))
+        lease.is_staged = True
+        try:
+            plan = self._settled_beside(lease, onwards, run)
+            if isinstance(plan, ExecutionResult):
+                result = replace(direct, status=plan.status, message=plan.message)
+                return ExecutedPlan(result, plan.reason, resolved=resolved)
+            moved = self._carry_out(lease, onwards, plan, False)
+            if moved.reason is not None and moved.result.trajectory:
+                whole = followed_by(there.trajectory, moved.result.trajectory)
+                message = f"{moved.result.message}; it stopped on the way, to let another group pass"
+                result = replace(direct, status=moved.result.status, message=message, trajectory=whole)
+                return moved._replace(result=result, replanned=whole)
+            returned = self._carry_out(lease, back, self._plan(lease, back), False)
+        except PlanAgain:
+            return None
+        finally:
+            lease.is_staged = False
+        if returned.result.success:
+            return None
+        message = f"{moved.result.message}; it has not got back from where it waited: {returned.result.message}"
+        return returned._replace(result=replace((returned if returned.reason else moved).result, message=message))
+
+    def _settled_beside(self, lease: Lease, make_plan: MakePlan, run: JoinedMotions) -> _Plan | ExecutionResult:
+        """Plan while a motion runs, so that the request keeps its turn. If that motion fails, return how instead."""
+
+        def execute() -> ExecutionResult:
+            if (result := self._monitor.execute(lease, run, False)[0]).status != Status.SUCCESS:
+                lease.active.cancel(result.message)  # which ends the wait for room
+            return result
+
+        with ThreadPoolExecutor(1, "komo-staging") as thread:
+            end = thread.submit(execute)
+            while not (end.done() or run.has_begun):
+                wait([end], TUNING.poll_period)
+            if not run.has_begun:
+                return end.result()
+            try:
+                plan = self._settled(lease, make_plan)
+            except Failure:
+                if end.result().status == Status.SUCCESS:
+                    raise
+        return plan if end.result().status == Status.SUCCESS else end.result()
 
     def _carry_out(self, lease: Lease, make_plan: MakePlan, plan: _Plan, replans: bool) -> ExecutedPlan:
         while (plan := self._settled(lease, make_plan, plan)).result.success:

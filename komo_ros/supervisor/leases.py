@@ -56,6 +56,7 @@ class Lease:
         self.reserved: list[Reservation] = []  # that run, or are about to
         self.assumed: dict[str, float] = {}  # the other joints, as its plan has them
         self.has_begun = False  # whether a motion of that plan has been reserved
+        self.is_staged = False  # whether it has left its start for a staging point, and may still go back
         self.is_stale = False  # whether it must be planned again
         self.is_disturbed = False  # whether it has waited, or another group has moved, since it was planned
         self.changed_objects: dict[str, str] = {}  # that other goals have attached or detached since it came, and which
@@ -91,7 +92,7 @@ class Leases:
         states: StateSource,
         arrival_tolerance: Callable[[], float],
     ) -> None:
-        self.whole, self._controllers, self._states, self._tolerance = whole, controllers, states, arrival_tolerance
+        self.whole, self._controllers, self._states, self.tolerance = whole, controllers, states, arrival_tolerance
         self.queue: tuple[Lease, ...] = ()
         self.lock, self.version = threading.RLock(), 0
         self._released: dict[str, tuple[float, str]] = {}  # when each joint last was, and by whom
@@ -158,13 +159,14 @@ class Leases:
         motions = [*self.reservations(), *(each for lease in leases for each in lease.planned)]
         return {name: value for each in motions for name, value in end_positions(each.trajectory).items()}
 
-    def _promised(self, lease: Lease) -> dict[str, float]:
+    def promised_to(self, lease: Lease) -> dict[str, float]:
+        """Return that for the other joints, by the leases that are ahead of one."""
         return {name: value for name, value in self.promised(self.ahead_of(lease)).items() if name not in lease.joints}
 
     def moved_since_plan(self, lease: Lease, joints: Collection[str]) -> set[str]:
         """Return those of some joints that will now be left elsewhere than a lease's plan has them."""
         with self.lock:
-            expected, tolerance = self._states.outside(()) | self._promised(lease), self._tolerance()
+            expected, tolerance = self._states.outside(()) | self.promised_to(lease), self.tolerance()
         known = (name for name in joints if name in lease.assumed and name in expected)
         return {name for name in known if abs(expected[name] - lease.assumed[name]) > tolerance}
 
@@ -185,7 +187,7 @@ class Leases:
         with self.lock:
             lease.state, self.version = LeaseState.PLANNING, self.version + 1
             lease.is_stale = lease.is_disturbed = lease.has_begun = False
-            promised = self._promised(lease)
+            promised = self.promised_to(lease)
             lease.assumed = self._states.outside([*lease.joints]) | promised
         return promised
 
@@ -201,6 +203,7 @@ class Leases:
     def _may_make_room(self, lease: Lease, joints: Collection[str]) -> str:
         """Return whose goal may yet move one of these joints. No two wait for each other, and none waits for ever."""
         goals = [each for each in self.queue if each.state in (LeaseState.PLANNING, LeaseState.PLANNED)]
+        goals += [each for each in self.queue if each.is_staged and not lease.is_staged]
         if early := [each for each in goals if each.came < lease.patient_until and not each.joints.isdisjoint(joints)]:
             return _names(early)
         released, name = max((self._released.get(joint, (-math.inf, "")) for joint in joints), default=(-math.inf, ""))

@@ -15,6 +15,7 @@ import numpy as np
 
 from komo_ros.collision.geometry.bvh_cache import prepared
 from komo_ros.collision.world import CollisionWorld
+from komo_ros.common import sizes
 from komo_ros.common.errors import Failure, Status
 from komo_ros.description.model import FOLLOWS, Controller
 from komo_ros.execution.commands import ControlledGroup, controlled_group
@@ -32,9 +33,7 @@ from komo_ros.planning.base.request import Goal, JointGoal, PoseGoal, Request
 from komo_ros.supervisor.admission import Admission
 from komo_ros.supervisor.joined_motions import JoinedMotions
 from komo_ros.supervisor.leases import Lease, PlanAgain
-from komo_ros.supervisor.path_check import (
-    slow_shapes,
-)
+from komo_ros.supervisor.path_check import slow_shapes
 from komo_ros.supervisor.request import ActiveRequest, ResolvedRequest
 from komo_ros.supervisor.reservations import Reservation
 from komo_ros.supervisor.run_checks import RunChecks
@@ -62,6 +61,9 @@ class ExecutionManager(Protocol):
         self, group: ControlledGroup, trajectory: Trajectory, active: ActiveRequest
     ) -> tuple[Controller, ...]:
         """Return the controllers of a trajectory, once they listen and the group rests."""
+
+    def wait_for_rest(self, group: ControlledGroup, active: ActiveRequest) -> None:
+        """Return once the group is seen to rest, or raise."""
 
     def begin(
         self, order: ExecutionOrder, active: ActiveRequest, on_progress: Callable[[ExecutionSnapshot], None]
@@ -104,6 +106,7 @@ class PathMonitor:
         self._replanning, self._arrival_tolerance = replanning, arrival_tolerance
         self._running: dict[JoinedMotions, RunningMotion] = {}
         self._ended: RunningMotion | None = None
+        self._failed: dict[Reservation, ControlledGroup] = {}  # whose groups have not been seen to rest since
 
     @property
     def motion(self) -> RunningMotion | None:
@@ -136,6 +139,7 @@ class PathMonitor:
 
     def _execute(self, lease: Lease, run: JoinedMotions, replans: bool) -> tuple[ExecutionResult, Trajectory | None]:
         planner, trajectory, active = run.motions[0].resolved.planner, run.trajectory, run.active
+        sizes.require_at_most(len(trajectory.times), sizes.COMMAND_POINTS, "points in one command")
         group = controlled_group(planner.robot, planner.kinematics, planner.parameters.max_points)
         controllers = self._manager.wait_until_ready(group, trajectory, active)
         untimed = [each for each in controllers if each.kind != FOLLOWS]
@@ -143,6 +147,7 @@ class PathMonitor:
             message = f"'{untimed[0].name}' takes {untimed[0].kind} goals, so it cannot pass one without a stop"
             raise Failure(Status.EXECUTION_FAILED, message)
         with self._admission.reserved(lease, run) as reservation:
+            self._require_failed_to_rest(active)
             checks = RunChecks(self._admission, run, reservation, self._arrival_tolerance)
             for shape in slow_shapes(self._admission.scenes.scene.obstacles):  # at rest it can wait for the true shapes
                 prepared(shape, active.check)
@@ -166,9 +171,24 @@ class PathMonitor:
             except Exception as error:
                 execution.tell(StopRobot(StopReason.ERROR, f"the robot was told to stop: {error}"))
                 execution.done.wait()
-        last = execution.snapshot
-        assert last.result is not None
+            last = execution.snapshot
+            assert last.result is not None
+            if last.result.status not in (Status.SUCCESS, Status.CANCELLED):
+                self._failed[reservation] = group
         return last.result, last.trajectory if last.replan_count else None
+
+    def _require_failed_to_rest(self, active: ActiveRequest) -> None:
+        """A motion that has failed may not have stopped, and its way is no longer reserved."""
+        for failed, group in self._failed.copy().items():
+            servo = self._admission.servo
+            try:
+                if servo is None or servo.lease.joints.isdisjoint(failed.joints):  # a servo starts only from rest
+                    self._manager.wait_for_rest(group, active)
+            except Failure as error:
+                active.check()
+                if failed in self._failed:  # or else it was seen to rest, and may have a new motion
+                    raise Failure(error.status, f"{failed.owner} has failed, and may still move: {error}") from None
+            self._failed.pop(failed, None)
 
     def _monitor(self, lease: Lease, run: JoinedMotions, checks: RunChecks, execution: ExecutionHandle) -> None:
         """Until the execution is done, tell it of obstacles and loads, and plan what it asks for."""

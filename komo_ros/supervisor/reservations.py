@@ -26,7 +26,7 @@ from komo_ros.planning.base.request import PoseGoal, Request
 from komo_ros.planning.planner import Planner
 from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.supervisor.tuning import TUNING
-from komo_ros.trajectory.trajectory import APART, Trajectory, followed_by, pieces_of, start_of, sub_trajectory
+from komo_ros.trajectory.trajectory import Trajectory, followed_by, pieces_of, start_of, sub_trajectory
 
 _LEAD_IN = 0.1  # seconds; only its path counts, which is straight
 
@@ -40,15 +40,6 @@ def led_in(planner: Planner, trajectory: Trajectory, measured: Mapping[str, floa
     )
     rows = (np.array(ends) for ends in zip((here, 0 * here, 0 * here), first, strict=True))
     return followed_by(Trajectory(names, np.array([-_LEAD_IN, 0.0]), *rows), trajectory)
-
-
-def cut_before(trajectory: Trajectory, time: float) -> float:
-    """Return a time, no later than this one, from which to take a trajectory's rest, so that the rest only shrinks.
-
-    `sub_trajectory` would move a cut that is just before a point back by a whole piece, into space that has been freed.
-    """
-    after = min(max(int(np.searchsorted(trajectory.times, time, "right")), 1), len(trajectory.times) - 1)
-    return float(max(min(time, trajectory.times[after] - 2 * APART), trajectory.times[after - 1]))
 
 
 class Reservation:
@@ -76,7 +67,7 @@ class Reservation:
 
     def rest(self) -> Trajectory:
         """Return what has not been passed."""
-        return sub_trajectory(self.trajectory, cut_before(self.trajectory, self.passed), self.trajectory.times[-1])
+        return sub_trajectory(self.trajectory, self.passed, self.trajectory.times[-1])
 
     def reading(self) -> dict[str, float]:
         """Return where the execution last measured the joints. Any other reading may be older than `passed`."""
@@ -126,7 +117,7 @@ def merged(scenes: Sequence[Scene]) -> Scene:
     return Scene([*obstacles.values()], first.markers, kept, link_padding=padding)
 
 
-def _constrains_the_way(request: Request) -> bool:
+def constrains_the_way(request: Request) -> bool:
     """Return whether a request asks for more than where its motion ends."""
     goal = request.goal
     if not isinstance(goal, PoseGoal):
@@ -188,7 +179,7 @@ class WholeRobot:
                 return True
             workpiece = request.goal.workpiece if isinstance(request.goal, PoseGoal) else None
             bases = carriers | self.joints_moving(scene, workpiece) if workpiece else carriers
-            if not bases.isdisjoint(joints) and (_constrains_the_way(request) or not resolved.may_replan):
+            if not bases.isdisjoint(joints) and (constrains_the_way(request) or not resolved.may_replan):
                 return True
         return False
 

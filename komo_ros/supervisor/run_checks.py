@@ -1,5 +1,6 @@
 """When the rest of one running trajectory is checked again, and against what. `path_check.py` has the checks."""
 
+import math
 import operator
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -23,7 +24,7 @@ from komo_ros.supervisor.path_check import (
     slow_shapes,
     with_placeholders,
 )
-from komo_ros.supervisor.reservations import Conflict, Reservation, alternatives, cut_before
+from komo_ros.supervisor.reservations import Conflict, Reservation, alternatives
 from komo_ros.supervisor.tuning import TUNING
 from komo_ros.timing.limits import binding_dynamics
 from komo_ros.trajectory.trajectory import Trajectory, sub_trajectory
@@ -112,7 +113,7 @@ class RunChecks:
             is_new = bool(unexpected) or any(map(is_prepared, last.slow))
             if not (is_new or (moved and time.monotonic() > last.time + TUNING.moving_check_period)):
                 return
-        distinct, since = {id(scene): scene for scene in scenes}.values(), cut_before(trajectory, since)
+        distinct = {id(scene): scene for scene in scenes}.values()
         slow = slow_shapes([obstacle for scene in distinct for obstacle in scene.obstacles])
         self._last = _LastCheck(trajectory, scenes, locked, slow, time.monotonic())
         self._checks[0].contacts = self._checks[0].contacts._replace(lead_in=self.lead_in)
@@ -143,6 +144,9 @@ class RunChecks:
             choices = ({own: part} | {each: each.rest() for each in chosen} for chosen in alternatives(others))
             return next(filter(None, (whole.collision(scene, locked, paths, check_cancel) for paths in choices)), None)
 
+        for other in others:
+            if whole.is_disturbed(scene, own, other.joints):
+                yield PathBlocked(math.inf, f"the effort limits now bind on a joint that {other.owner} loads too", ())
         if conflict := conflict_in(rest):
             free, (times, pair) = earliest_fault(conflict_in, rest, rest.times[0], rest.times[-1], conflict)
             movers = " and ".join(dict.fromkeys(each.owner for each in times if each is not own))

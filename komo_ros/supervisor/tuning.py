@@ -24,6 +24,9 @@ class SupervisorTuning(NamedTuple):
     riding_margin: float = 1e-3  # metres, likewise, between anything and a group that rides on a moving one
     moving_check_period: float = 0.04  # seconds between two checks of a path while only other goals' joints move
     rest_time: float = 0.5  # seconds that an arm may stand without a goal before a goal that it is in is refused
+    staging_margin: float = 0.03  # metres from another arm's way at which an arm waits; raising it gains less time
+    least_staging_time: float = 0.3  # seconds that the other arm must still need, for a stop on the way to pay
+    least_staging_share: float = 0.3  # of a motion's time that must lie before its staging point, likewise
     servo_replan_period: float = 0.5  # seconds that a goal waits for a servo that has moved, before it is planned again
     most_outdated_plans: int = 3  # in a row that are blocked when their turn comes, before the goal fails
     box_travel: float = 0.2  # metres that a shape moves at most within one box of its swept volume, up to `most_boxes`

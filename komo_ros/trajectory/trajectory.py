@@ -1,7 +1,7 @@
 """Timed points, and the quintic polynomials that a controller draws through them.
 
 The quintics come in two forms. Their Bezier control points bound them, which the validator uses. Their coefficients,
-in a `PiecewiseQuintic`, are quicker to evaluate, which the control thread uses.
+in a `PiecewiseQuintic`, are quicker to evaluate, which the control process uses.
 """
 
 from dataclasses import dataclass
@@ -186,17 +186,20 @@ def state_at(curve: PiecewiseQuintic, time: float) -> Array:
 
 
 def sub_trajectory(trajectory: Trajectory, begin: float, end: float) -> Trajectory:
-    """Return the same curve, at the same times, from `begin` to `end`. Either may move out a little to meet a point."""
+    """Return the same curve, at the same times, from `begin` to `end`.
+
+    A cut keeps `APART` from the points, so it may move outwards by up to twice that. Cuts keep their order.
+    """
     knots = trajectory.times
     begin = min(max(begin, knots[0]), knots[-1])
     end = min(max(end, begin), knots[-1])
     first = min(int(np.searchsorted(knots, begin, "right")) - 1, len(knots) - 2)
     last = max(int(np.searchsorted(knots, end)), first + 1)
     times = knots[first : last + 1].copy()
-    if times[0] + APART < begin < times[1] - APART:
-        times[0] = round(begin, 9)
-    if times[-2] + APART < end < times[-1] - APART:
-        times[-1] = round(end, 9)
+    if (begin := round(min(begin, times[1] - APART), 9)) >= round(times[0] + APART, 9):
+        times[0] = begin
+    if (end := round(max(end, times[-2] + APART), 9)) <= round(times[-1] - APART, 9):
+        times[-1] = end
     rows = [part[first : last + 1].copy() for part in _points(trajectory)[1:]]
     for at, knot in ((0, first), (-1, last)):
         for order, part in enumerate(rows if times[at] != knots[knot] else ()):

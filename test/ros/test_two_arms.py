@@ -1,15 +1,19 @@
-"""Two arms and their grippers at once, through the node's actions, on the fake hardware."""
+"""Two arms and their grippers at once, through the node's actions and MoveIt's."""
 
+import numpy as np
 import pytest
 from komo_interfaces.action import Execute, MoveTo, RunSequence
 from komo_interfaces.msg import ServoStatus
+from rclpy.action import ActionClient
 from sensor_msgs.msg import JointState
 
 import komo_ros as komo
 from komo_ros import Status
 from komo_ros.ros.base import to_messages
 
-from support.arms import ROBOTS, place
+from support import cells
+from support.arms import ROBOTS, described, place
+from support.oracle import referee
 from support.rig import PATIENT, Rig, expect
 from support.ros_harness import Domain, joint_state, until, wait
 from support.servo_client import ServoClient
@@ -94,3 +98,42 @@ def test_a_servo_keeps_out_of_the_way_of_a_goal_that_begins_beside_it(cell):
     expect(servo.stop())
     for state in cell.states[::10]:
         expect(cell.call("check_state", state=JointState(name=state.name, position=state.position)))
+
+
+@cells.NEEDS_MANAGER
+def test_two_moveit_clients_share_the_middle_on_ros2_control(domain, tmp_path):
+    kind, msg = pytest.importorskip("moveit_msgs.action").MoveGroup, pytest.importorskip("moveit_msgs.msg")
+    entry, start = ROBOTS["two_arms"](tmp_path).entry, place("left", "out") | place("right", "out")
+    own = {f"{side}_arm": [*place(side, "out")] for side in ("left", "right")}
+    manager = {"start": start | {"left_gripper": 0.0, "right_gripper": 0.0}}
+    robot = entry | {"group": "left_arm", "moveit_interface": True}
+    cell = cells.Cell(domain, tmp_path, "real action", own, robot=robot, manager=manager)
+    node = cell.client.node
+    until((client := wait(node.executor.create_task(ActionClient, node, kind, "move_action"))).server_is_ready)
+
+    def send(side, name):
+        joints = [
+            msg.JointConstraint(
+                joint_name=joint, position=value, tolerance_above=1e-4, tolerance_below=1e-4, weight=1.0
+            )
+            for joint, value in place(side, name).items()
+        ]
+        request = msg.MotionPlanRequest(
+            group_name=f"{side}_arm", goal_constraints=[msg.Constraints(joint_constraints=joints)]
+        )
+        request.max_velocity_scaling_factor, request.allowed_planning_time = 0.3, 30.0
+        sent = node.executor.create_task(client.send_goal_async, kind.Goal(request=request))
+        return cell.client.result_of(wait(wait(sent)))
+
+    cell.slide(0.1, "left_arm")
+    left = send("left", "middle")
+    until(lambda: joint(cell, "left_joint1") < 0.899)
+    right = send("right", "middle")
+    until(lambda: joint(cell, "right_joint1") > 0)  # it does not wait at its start
+    cell.slide(1.0, "left_arm")
+    answers = [wait(left), wait(send("left", "out")), wait(right)]
+    assert [each.result.error_code.val for each in answers] == [1, 1, 1], cell.planner.output()
+    assert joint(cell, "right_joint1") == pytest.approx(0.9, abs=1e-3)
+    recorded = list(cell.states)
+    columns = dict(zip(recorded[0].name, np.array([each.position for each in recorded]).T, strict=True))
+    assert referee.Snapshots(described(entry), komo.Scene(), columns, list(columns)).clearance(0.01) > 0

@@ -167,6 +167,23 @@ def test_a_continuous_joint_goes_the_short_way():
     assert run.reach(komo.JointGoal([-3.0]), 5) and run.state[0, 0] == pytest.approx(2 * np.pi - 3, abs=1e-3)
 
 
+def test_an_arm_of_five_joints_follows_one_axis_and_says_what_it_cannot_do():
+    parts = [urdf.link("link0")]
+    for k, axis in enumerate(np.eye(3)[[2, 1, 1, 1, 2]], 1):
+        parts.append(urdf.link(f"link{k}", urdf.collision(urdf.BALL)))
+        parts.append(urdf.joint(f"joint{k}", f"link{k - 1}", f"link{k}", xyz=(0, 0, 0.3), axis=axis))
+    planner = komo.Planner(komo.load_robot(text := urdf.robot(*parts)))
+    run = Run(planner, [0, 0.5, 1.4, np.pi - 1.9, 0], urdf=text, go_round=False)
+    run.send(None)
+    goal = run.position("link5") + np.array([-0.05, 0.2, 0.1])
+    assert run.reach(komo.PoseGoal("link5", komo.Pose(goal, (1, 0, 0, 0)), align_axes="z"), 5)
+    assert run.position("link5") == pytest.approx(goal, abs=1e-3)
+    tilted = komo.Pose(goal, (np.cos(0.3), 0, 0, np.sin(0.3)))  # out of the plane of the arm
+    last = run.send(komo.PoseGoal("link5", tilted, align_axes="z"), 550)
+    assert last.status == ServoStatus.SINGULARITY and not last.reached and np.abs(run.state[1]).max() < 0.01
+    run.assert_sound()
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_random_tree_of_joints_bears_random_targets(seed):
     random = np.random.default_rng(seed)

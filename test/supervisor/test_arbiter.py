@@ -7,6 +7,8 @@ import pytest
 
 import komo_ros as komo
 from komo_ros import Status
+from komo_ros.common import sizes
+from komo_ros.execution.events import StopRobot
 from komo_ros.execution.stop import StopReason
 from komo_ros.files.problem_writer import ProblemWriter
 from komo_ros.supervisor import leases
@@ -247,6 +249,32 @@ def test_an_arm_that_strays_into_the_way_stops_the_other():
         assert right.moved.reason is StopReason.PATH_BLOCKED and not left.answer.done()
 
 
+def test_no_motion_begins_while_one_that_has_failed_goes_on():
+    with Cell() as cell:
+        drive = cell.drives["left_arm"]
+        drive.pace = 0.002
+        left = cell.go("left", "across")
+        (run,) = until(lambda: cell.runs)
+        drive.send = drive.hold = lambda *_: None  # the controller hears nothing any more
+        run.tell(StopRobot(StopReason.CANCELLED, "enough"))
+        drive.pace = 0.01
+        left.result(Status.EXECUTION_FAILED, "NOT SEEN TO STOP")
+        cell.go("right", "out").result(Status.EXECUTION_FAILED, f"{LEFT} has failed, and may still move")
+        drive.simulated.hold()
+        cell.go("right", "out").result()
+
+
+def test_an_arm_and_its_lift_stop_if_a_load_appears_that_both_accelerate():
+    with Cell() as cell:
+        cell.drives["left_arm"].pace = cell.drives["lift"].pace = 0.0
+        goals = [cell.send("lift", {"lift": 0.2}), cell.go("left", "out", parameters={"acceleration_scaling": 0.2})]
+        until(lambda: len(cell.runs) == 2)
+        part = komo.Obstacle("part", komo.Sphere(0.005), link="left_tool", mass=0.01)
+        cell.scene = komo.Scene([part])
+        stopped = until(lambda: [goal for goal in goals if goal.answer.done()])[0]
+        stopped.result(Status.EXECUTION_FAILED, "the effort limits now bind")
+
+
 def test_a_new_plan_in_mid_motion_is_reserved_and_keeps_out_of_the_other_arms_way():
     with Cell(place("right", "back") | place("left", "back")) as cell:
         cell.drives["left_arm"].pace = 0.0
@@ -270,6 +298,13 @@ def test_a_path_that_is_blocked_before_it_begins_is_never_sent():
         cell.current_and_pending = lambda: (cell.scene, komo.Scene([ball]))
         (goal := cell.go("left", "back")).result(Status.EXECUTION_FAILED, "'ball'")
         assert goal.moved.reason is cell.monitor.motion.result.reason is StopReason.PATH_BLOCKED
+        assert cell.is_at(place("left", "home"))
+
+
+def test_a_command_that_would_hold_up_the_control_process_is_refused(monkeypatch):
+    monkeypatch.setattr(sizes, "COMMAND_POINTS", 3)
+    with Cell() as cell:
+        cell.go("left", "back").result(Status.INVALID_REQUEST, "too many points in one command")
         assert cell.is_at(place("left", "home"))
 
 

@@ -11,6 +11,7 @@ from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.supervisor.reservations import Reservation, WholeRobot, led_in, merged
 from komo_ros.supervisor.swept_volume import SweptBoxes
+from komo_ros.trajectory.trajectory import sub_trajectory
 
 from support.arms import place, robot
 from support.oracle import referee
@@ -91,6 +92,16 @@ def test_the_way_is_free_from_one_place_on_however_the_times_of_the_rest_are_rou
         passes.passed = share * passes.trajectory.times[-1]
         is_in_the_way.append(bool(whole.conflict(NO_SCENE, HOME, arrives, [passes], never_cancelled)))
     assert is_in_the_way == sorted(is_in_the_way, reverse=True) and is_in_the_way[0] and not is_in_the_way[-1]
+
+
+def test_a_cut_beside_a_point_moves_by_milliseconds_and_not_by_a_piece():
+    rest = np.zeros((3, 1))
+    path = komo.Trajectory(("x",), np.arange(3.0), np.arange(3.0)[:, None], rest, rest)
+    cuts = 1 + np.linspace(-0.01, 0.01, 81)
+    begins = np.array([sub_trajectory(path, cut, 2.0).times[0] for cut in cuts])
+    ends = np.array([sub_trajectory(path, 0.0, cut).times[-1] for cut in cuts])
+    for moved, outwards in ((begins, cuts - begins), (ends, ends - cuts)):
+        assert (np.diff(moved) >= 0).all() and -1e-9 <= outwards.min() <= outwards.max() <= 0.004
 
 
 def test_arms_may_pass_within_centimetres_but_keep_the_required_clearance_and_free_what_is_passed(whole):

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import komo_ros as komo
+from komo_ros.common.errors import Failure
 from komo_ros.description.model import Controller
 from komo_ros.execution.commands import serving
 from komo_ros.execution.events import StopRobot
@@ -230,6 +231,12 @@ class Cell:
     def wait_until_ready(self, group, trajectory, active):
         return tuple(serving(self.controllers, trajectory))
 
+    def wait_for_rest(self, group, active):
+        before, then = self.state, self.time
+        until(lambda: self.time > then + 0.1)
+        if any(abs(self.state[name] - before[name]) > 1e-6 for name in group.joint_names):
+            raise Failure(komo.Status.EXECUTION_FAILED, "the robot is not seen to rest")
+
     def begin(self, order, active, on_progress):
         active.check()
         with self.lock:
@@ -279,13 +286,18 @@ class Cell:
     def go(self, side, name, **fields):
         return self.send(f"{side}_arm", place(side, name), **fields)
 
+    def pause(self, group):
+        """Have a controller pause dead, as at a protective stop."""
+        with self.lock:
+            self.drives[group].pace = self.drives[group].simulated.speed_scaling = 0.0
+
     def pause_when(self, group, condition):
-        """Have a controller pause dead, as at a protective stop, in the first cycle that meets a condition."""
+        """Pause in the first cycle that meets a condition."""
 
         def pause():
             if condition(self.state):
-                self.on_cycle, self.drives[group].pace = lambda: None, 0.0
-                self.drives[group].simulated.speed_scaling = 0.0
+                self.on_cycle = lambda: None
+                self.pause(group)
 
         self.on_cycle = pause
 

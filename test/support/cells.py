@@ -50,13 +50,13 @@ def controllers_file(folder, controllers, grippers=()):
 
 
 def start_ros2_control(
-    domain, client, folder, controllers, grippers=(), urdf=DEMO_ROBOT["urdf"], inactive=(), **manager
+    domain, client, folder, controllers, grippers=(), urdf=DEMO_ROBOT["urdf"], inactive=(), start=None, **manager
 ):
-    """Start the controller manager on mock hardware, with the demo arm at LEFT, and activate the controllers."""
+    """Start the controller manager on mock hardware, at `start` or else LEFT, and activate the controllers."""
     joints = "".join(
         f'<joint name="{name}"><command_interface name="position"/><state_interface name="velocity"/>'
         f'<state_interface name="position"><param name="initial_value">{value}</param></state_interface></joint>'
-        for name, value in zip((*JOINTS, "gripper"), (*LEFT, 0.0), strict=True)
+        for name, value in (start.items() if start else zip((*JOINTS, "gripper"), (*LEFT, 0.0), strict=True))
     )
     plugin = '<plugin>mock_components/GenericSystem</plugin><param name="calculate_dynamics">true</param>'
     hardware = f'<ros2_control name="mock" type="system"><hardware>{plugin}</hardware>{joints}</ros2_control></robot>'

@@ -56,8 +56,12 @@ class RemoteExecutionManager:
         """Return the controllers of a trajectory, once they listen and the group rests."""
         controllers = tuple(serving(self._controllers(), trajectory))
         self.wait_for(messages.CheckControllers(controllers), active)
-        self.wait_for(messages.CheckRest(group), active)
+        self.wait_for_rest(group, active)
         return controllers
+
+    def wait_for_rest(self, group: ControlledGroup, active: ActiveRequest) -> None:
+        """Return once the group is seen to rest, or raise."""
+        self.wait_for(messages.CheckRest(group), active)
 
     def wait_for(self, check: object, active: ActiveRequest) -> None:
         """Repeat a question until it no longer fails, or else raise its failure."""

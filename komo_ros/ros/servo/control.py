@@ -6,6 +6,7 @@ Importing this loads every kernel, before anything moves. From then on all that 
 import concurrent.futures
 import contextlib
 import functools
+import gc
 import itertools
 import time
 from collections.abc import Callable
@@ -113,6 +114,7 @@ class ServoControl:
         node.create_service(StopServo, resolved[messages.STOP], self._stop, callback_group=group, qos_profile=DEEP)
         self._status = node.create_publisher(interfaces.ServoStatus, resolved[messages.STATUS], LATCHED)
         drop_event_handlers(node)
+        gc.freeze()  # the robot has come since the last, and walking it would make a step late
         self._publish(setup.report)
 
     def _unpack(self, parcel: SceneParcel) -> None:
