@@ -9,27 +9,34 @@ import contextlib
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.jit.vectors import Rng
 from komo_ros.planning.base.context import PlanningContext, RequestClock, Timeout
 from komo_ros.planning.base.request import PoseGoal
-from komo_ros.planning.goals.goal import ResolvedGoal, ResolvedJointGoal
+from komo_ros.planning.goals.goal import ResolvedJointGoal
 from komo_ros.planning.goals.pose_goal import ResolvedPoseGoal
 from komo_ros.planning.goals.problem import STEPS_WITH_TASKS, Problem, make_problem
-from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion, plan_motion, require_enough_time
+from komo_ros.planning.pipeline.pipeline import PlanOutcome, plan_motion, require_enough_time
 from komo_ros.planning.pipeline.regions import joint_line
 from komo_ros.planning.search.initial_guess import LinearSegments
 from komo_ros.planning.search.waypoints import Waypoints
+from komo_ros.planning.sequences.beam_node import (
+    BeamNode,
+    quicker_starts,
+    seconds_for,
+    serves_other_starts,
+    situation,
+    state_after,
+)
 from komo_ros.planning.sequences.end_states import EndStates
-from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, blaming
+from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, StepFailed, blaming
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.tasks.task import is_constraint
 from komo_ros.trajectory.trajectory import Trajectory
@@ -56,58 +63,6 @@ class Breadth(NamedTuple):
         return 3 << min(self.number, 10)
 
 
-@dataclass(eq=False)
-class BeamNode:
-    """Where one motion ends, and the nodes that lead there."""
-
-    sequence: ResolvedSequence
-    item: SequenceItem
-    before: "BeamNode | None"
-    rng: Rng  # of the context that leads here. That holds the whole scene, so no node keeps one
-    goal: ResolvedGoal
-    q: Array
-    seconds: float  # about, from the start of the sequence
-    rank: int = 0  # among the postures of one pose
-    outcome: PlanOutcome | None = None  # the motion, once it has been looked for
-
-    @property
-    def context(self) -> PlanningContext:
-        """The motion's start, world and limits."""
-        return self.sequence.context_of(self.item, _state_after(self.sequence, self.before), self.rng)
-
-    @property
-    def problem(self) -> Problem:
-        """What the motion must do."""
-        return make_problem(self.context, self.goal, self.item.tasks)
-
-    @functools.cached_property
-    def end_state(self) -> SequenceState:
-        """Where joints and objects are for the next goal."""
-        return self.sequence.after(self.item, _state_after(self.sequence, self.before), self.q)
-
-    @property
-    def solved(self) -> SolvedMotion | None:
-        """What the optimizer needs to go on from the motion, if it can."""
-        return self.outcome.solved if self.outcome else None
-
-    def chain(self) -> list["BeamNode"]:
-        """Return the nodes from the first to this one."""
-        return [*self.before.chain(), self] if self.before else [self]
-
-    def is_cut_off(self) -> bool:
-        """Return whether a motion on the way here was looked for in vain."""
-        return any(node.outcome and not node.outcome.result.success for node in self.chain())
-
-
-def _state_after(sequence: ResolvedSequence, node: BeamNode | None) -> SequenceState:
-    return node.end_state if node else sequence.first
-
-
-def _seconds(context: PlanningContext, first: Array, last: Array) -> float:
-    travel = np.linalg.norm((last - first) / context.limits.velocity)
-    return float(context.limits.time_bound(last - first) + SEQUENCES.travel_weight * travel)
-
-
 def _plan(item: SequenceItem, context: PlanningContext, problem: Problem, attempts: int | None) -> PlanOutcome:
     goal = problem.goal
     if not item.is_point_to_point or goal.is_reached(context):
@@ -129,43 +84,66 @@ class BeamSearch:
 
     def ends(self, through: BeamNode | None = None) -> Iterator[BeamNode]:
         """Yield the last nodes of whole sequences, about the quickest first. With `through`, all pass that node."""
-        nodes = iter([through]) if through else self._onward(self._sequence.items[0], iter([None]))
+        beams = iter([[through]]) if through else self._onward(self._sequence.items[0], iter([[None]]))
         for item in self._sequence.items[len(through.chain()) if through else 1 :]:
-            nodes = self._onward(item, nodes)
-        return nodes
+            beams = self._onward(item, beams)
+        return (node for beam in beams for node in beam if not node.is_cut_off())
 
     def furthest_dead_end(self, earlier: StepFailed | None) -> StepFailed | None:
         """Return this round's dead end, or that of an earlier round at a step that this one has not come to."""
         reached = self._dead_end.step if self._dead_end else self._passed
         return earlier if earlier and earlier.step > reached else self._dead_end
 
-    def _onward(self, item: SequenceItem, starts: Iterator[BeamNode | None]) -> Iterator[BeamNode]:
+    def _onward(self, item: SequenceItem, beams: Iterator[Sequence[BeamNode | None]]) -> Iterator[list[BeamNode]]:
+        """Yield nodes at a goal, some at a time and the best of those first, given the same at the goal before."""
         left = self._breadth.nodes
-        while left:
-            reached: list[list[BeamNode]] = []
-            for before in starts:
-                if (some := self._tried(item, before)) is not None:
-                    reached, left = [*reached, some] if some else reached, left - 1
-                if len(reached) == SEQUENCES.beam_width or not left:
-                    break
-            if not reached:
-                return
-            nodes = sorted(
-                itertools.chain(*reached), key=lambda node: node.seconds + SEQUENCES.same_pose_cost * node.rank
-            )
-            yield from (node for node in nodes if not node.is_cut_off())
+        for beam in beams:
+            waiting = list(beam)
+            while waiting := [before for before in waiting if not (before and before.is_cut_off())]:
+                expansions = list(itertools.islice(self._expansions(item, waiting), left))
+                if nodes := [*itertools.chain(*expansions)]:
+                    yield sorted(nodes, key=lambda node: node.seconds + SEQUENCES.same_pose_cost * node.rank)
+                if not (left := left - len(expansions)):
+                    return
 
-    def _situation(self, item: SequenceItem, before: BeamNode | None) -> tuple[int, bytes]:
-        """Return what decides whether a pose can be reached at all, whatever the posture: where the objects are."""
-        poses = [each.pose.matrix for each in before.end_state.moved.values()] if before else []
-        return item.step, np.rint(1e3 * np.array(poses)).astype(np.int64).tobytes()
+    def _expansions(self, item: SequenceItem, waiting: list[BeamNode | None]) -> Iterator[list[BeamNode]]:
+        """Take from `waiting` the nodes that are worth expanding now, and yield the nodes that follow each.
+
+        Of the best few, one stands for all in about the same situation. The states that it finds at the goal then show
+        which other nodes would be quicker.
+        """
+        found, covered = dict[tuple[int, bytes], list[BeamNode]](), 0
+        for before in list(waiting):
+            if (nodes := found.get(key := self._rough_situation(item, before))) is None:
+                missed = self._misses.total()
+                waiting.remove(before)
+                if (nodes := self._tried(item, before)) is None:
+                    continue
+                yield nodes
+                if all(map(serves_other_starts, nodes)) if nodes else self._misses.total() > missed:
+                    found[key] = nodes
+            if (covered := covered + bool(nodes)) == SEQUENCES.beam_width:
+                break
+        for key, nodes in found.items():
+            for _ in range(SEQUENCES.rivals if nodes else 0):
+                rivals = quicker_starts(nodes, [before for before in waiting if before])
+                if (rival := next((each for each in rivals if self._rough_situation(item, each) == key), None)) is None:
+                    break
+                waiting.remove(rival)
+                yield (more := self._tried(item, rival) or [])
+                nodes = [*nodes, *more]
+
+    def _rough_situation(self, item: SequenceItem, before: BeamNode | None) -> tuple[int, bytes]:
+        if item is self._sequence.items[-1] and not isinstance(item.goal, PoseGoal):
+            return item.step, b""  # neither this goal nor a later one depends on a grasp
+        return situation(item, before, roughly=True)
 
     def _tried(self, item: SequenceItem, before: BeamNode | None) -> list[BeamNode] | None:
         """Return the nodes that follow one, or None if the goal was missed too often in the same situation."""
         try:
             with blaming(item.step, item.group, self._sequence.clock):
                 self._sequence.clock.check()
-                if self._misses[self._situation(item, before)] > self._breadth.number:
+                if self._misses[situation(item, before)] > self._breadth.number:
                     return None
                 with Interruptible(self._sequence.clock.check):
                     nodes = self._nodes(item, before)
@@ -182,7 +160,7 @@ class BeamSearch:
 
     def _nodes(self, item: SequenceItem, before: BeamNode | None) -> list[BeamNode]:
         sequence, breadth, so_far = self._sequence, self._breadth, before.seconds if before else 0.0
-        context, goal = sequence.resolve_item(item, _state_after(sequence, before))
+        context, goal = sequence.resolve_item(item, state_after(sequence, before))
         if breadth.number:
             context = replace(context, rng=Rng(context.parameters.seed, breadth.number))
         node = functools.partial(BeamNode, sequence, item, before, sequence.keep(context).rng)
@@ -192,7 +170,7 @@ class BeamSearch:
             Waypoints(context, problem.tasks, problem.steps or STEPS_WITH_TASKS).require_met_at_start(start)
         if isinstance(goal, ResolvedJointGoal):
             require_enough_time(context, make_problem(context, goal, item.tasks))
-            return [node(goal, goal.q, so_far + _seconds(context, start, goal.q))]
+            return [node(goal, goal.q, so_far + float(seconds_for(context, goal.q - start)))]
         had_choice = self.first_choice < item.step
 
         def alone() -> BeamNode:
@@ -206,12 +184,11 @@ class BeamSearch:
             return [alone()]
         context.clock.enter("goal")
         LinearSegments(context, goal)  # refuses a depart that is blocked
-        choice = EndStates(sequence, item, _state_after(sequence, before), context)
+        choice = EndStates(sequence, item, state_after(sequence, before), context)
         batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // SEQUENCES.poses_per_batch
-        situation = self._situation(item, before)
-        self._misses[situation] += 1
+        self._misses[situation(item, before)] += 1
         sampler, ends = choice.listed(goal, batches, breadth.nodes, breadth.patience if had_choice else None)
-        self._misses[situation] -= 1
+        self._misses[situation(item, before)] -= 1
         self.first_choice = min(self.first_choice, item.step)
         nodes, ranks = list[BeamNode](), Counter[int]()
         if not ends or any(not is_constraint(task) and task.window[1] == 1 for task in item.tasks):
@@ -220,13 +197,14 @@ class BeamSearch:
         most = SEQUENCES.postures + breadth.number
         for end in choice.suiting_next(end for end in ends if ranks[end.choice] < most and sampler.confirm(end.q)):
             if ranks[end.choice] < most:
-                seconds = _seconds(context, start, end.way[0]) + 0.5 * _seconds(context, end.way[0], end.q)
-                nodes.append(node(goal.ending_at(end), end.q, so_far + seconds + end.penalty, ranks[end.choice]))
+                free, approach = seconds_for(context, np.array([end.way[0] - start, end.q - end.way[0]])).tolist()
+                seconds = so_far + free + 0.5 * approach + end.penalty
+                nodes.append(node(goal.ending_at(end), end.q, seconds, ranks[end.choice]))
                 ranks[end.choice] += 1
         if not nodes:
             q = sampler.quickest()
             end = next(end for end in sampler.found if (end.q == q).all())
-            nodes.append(node(goal.ending_at(end), q, so_far + _seconds(context, start, q)))
+            nodes.append(node(goal.ending_at(end), q, so_far + float(seconds_for(context, q - start))))
         return nodes
 
 

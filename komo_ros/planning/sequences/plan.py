@@ -23,7 +23,8 @@ from komo_ros.planning.goals.problem import make_problem
 from komo_ros.planning.goals.warnings import motion_warnings
 from komo_ros.planning.pipeline.pipeline import SolvedMotion, clearance_words, select, with_costs
 from komo_ros.planning.search.timing import clamp_and_rescale
-from komo_ros.planning.sequences.beam_search import BeamNode, plan_in_turn
+from komo_ros.planning.sequences.beam_node import BeamNode
+from komo_ros.planning.sequences.beam_search import plan_in_turn
 from komo_ros.planning.sequences.resolve import ResolvedSequence, StepFailed, describe
 from komo_ros.planning.sequences.runs import (
     RestingMotion,
