@@ -129,10 +129,13 @@ class LinearSegments:
             path[-1] = goal.end.q
         return path if followed.whole[0] else None
 
-    def around(self, parts: PathParts, attempt: int, steps_are_fixed: bool) -> tuple[PathParts, tuple[int, int]]:
-        """Add the segments to the free parts. Also return their steps, which are their shares of the time."""
+    def around(self, parts: PathParts, attempt: int, steps_are_fixed: bool) -> tuple[PathParts, tuple[int, int], float]:
+        """Add the segments to the free parts.
+
+        Also return their steps, which are their shares of the time, and about the seconds of all once it is blended.
+        """
         if self._goal is None:
-            return parts, (0, 0)
+            return parts, (0, 0), np.inf
         out, fewest = self._departure, SEARCH.fewest_part_steps
         into = min(self._approaches, key=lambda path: float(np.abs(path[0] - parts[-1][0][-1]).max()))
         steps = sum(count for _, count in parts)
@@ -155,7 +158,8 @@ class LinearSegments:
         if any(time and count < fewest for time, count in zip(times, (first, last), strict=True)):
             raise InvalidInput(f"approach and depart need {fewest} steps each, clear of the tasks; raise steps")
         free = [(path, count) for (path, _), count in zip(parts, counts, strict=True)]
-        return [part for part in ((out, first), *free, (into, last)) if part[1]], (first, last)
+        joined = [part for part in ((out, first), *free, (into, last)) if part[1]]
+        return joined, (first, last), SEARCH.blended_share * whole if len(parts) == 1 else np.inf
 
 
 def with_segment_tasks(context: PlanningContext, problem: Problem, guess: Spline, straight: tuple[int, int]) -> Problem:
@@ -214,7 +218,7 @@ class InitialGuesses:
             self._initial = None
         if initial is not None and initial.joint_names != context.world.joint_names:
             raise InvalidInput(f"the initial trajectory must have the joints {', '.join(context.world.joint_names)}")
-        self.found = False
+        self._can_retime, self.found = problem.can_retime, False
         self.obstruction: tuple[Array, Array] | None = None  # the straight motion that was tried last
 
     def _check_options(self, attempt: int, ends: Array) -> MotionCheckOptions:
@@ -302,8 +306,13 @@ class InitialGuesses:
             parts = self._parts(options, here, goals, attempt)
         if parts is None:
             return None
-        parts, straight = segments.around(parts, attempt, steps_are_fixed=bool(self._steps))
+        parts, straight, seconds = segments.around(parts, attempt, steps_are_fixed=bool(self._steps))
         if not ends.confirm(parts[-1][0][-1]):
             return None
         self.found = True
-        return InitialGuess(first_spline(context, parts, brake_first=attempt % 2 == 1), options.tolerance, straight)
+        spline = first_spline(context, parts, brake_first=attempt % 2 == 1)
+        # A short segment that begins and ends at rest sets a pace several times too slow. The optimizer measures the
+        # limits at that pace, and would overlook an excess that costs time.
+        if self._can_retime and not attempt and seconds < spline.duration:
+            spline = spline._replace(dt=seconds / len(spline.controls))
+        return InitialGuess(spline, options.tolerance, straight)

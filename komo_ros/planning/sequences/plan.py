@@ -56,13 +56,15 @@ def _kept_axes(node: BeamNode, onward: BeamNode | None, between: list[BeamNode])
     """Return the `axes` of a motion, given its group's next one and those of other groups before that.
 
     All stay where the pose matters to what follows: to a grasp, to where a part is left, or to the next path.
+    One spare joint gains a few thousandths of the duration at the end of an approach, so there it moves only on request.
     """
     if not isinstance(node.goal, ResolvedPoseGoal) or node.item.tasks or not node.item.stop:
         return None
     then = onward and onward.item.goal
     bound = isinstance(then, PoseGoal) and (then.depart or then.keep_orientation or then.relative_to or then.max_tilt)
     axes = 7 if bound or node.item.changes or node.goal.approach else node.goal.choices.axes
-    if len(node.q) <= _FREEDOMS.get(axes, 6):
+    spare = len(node.q) - _FREEDOMS.get(axes, 6)
+    if spare <= 0 or (spare == 1 and node.goal.approach and not node.item.parameters.iterate):
         return None
     return 7 if any(each.item.changes for each in between) else axes
 
