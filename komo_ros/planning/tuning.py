@@ -283,10 +283,10 @@ class SequenceTuning(NamedTuple):
     """Raising a count finds more sequences or shorter ones, and takes longer."""
 
     beam_width: int = 5  # nodes that a goal is reached from, before the best way on is chosen
-    rivals: int = 2  # further nodes in one situation that are expanded, if they promise a quicker way
+    rivals: int = 1  # further nodes in one situation that are expanded, if they promise a quicker way
     least_gain: float = 0.03  # seconds that such a node must promise to save on the way to some state
     rival_seconds: float = 0.2  # by which the way to that state may then still be slower than the best one
-    postures: int = 3  # kept of one pose in the first round
+    postures: int = 6  # kept of one pose in the first round
     same_pose_cost: float = 0.15  # seconds by which each further posture of a pose ranks lower
     travel_weight: float = 0.1  # of all joints' travel in a node's cost, since the slowest joint alone leaves many ties
     poses_per_batch: int = 150  # of any_of, for which one more batch of inverse kinematics is run

@@ -22,7 +22,7 @@ from komo_ros.trajectory.trajectory import Trajectory, pieces_of
 from komo_ros.validation.tuning import TUNING
 
 PARTS = 8  # into which a span is cut, and again each part that is not yet shown to hold
-_FRACTIONS = np.linspace(0, 1, PARTS + 1)
+FRACTIONS = np.linspace(0, 1, PARTS + 1)
 
 # Given the indices (K,) of some spans, and rising times (K, PARTS + 1) within each, it returns the quantity at those
 # times, and (K, PARTS) what it cannot exceed between each two.
@@ -57,7 +57,7 @@ def find_violation(spans: Array, sample: Sampler, limit: float, check_cancel: Ca
         if len(spans) > chunk:
             waiting.append((which[chunk:], spans[chunk:], cuts))
         which, spans = which[:chunk], spans[:chunk]
-        times = spans[:, :1] + _FRACTIONS * (spans[:, 1:] - spans[:, :1])
+        times = spans[:, :1] + FRACTIONS * (spans[:, 1:] - spans[:, :1])
         times[:, -1] = spans[:, 1]
         values, bounds = (np.where(np.isnan(part), np.inf, part) for part in sample(which, times))
         if values.max() > limit:

@@ -20,6 +20,7 @@ from komo_ros.tasks.frame_maps import (
 from komo_ros.trajectory.cartesian_path import along, subdivided
 from komo_ros.trajectory.trajectory import Trajectory
 from komo_ros.validation.interval_bounds import (
+    FRACTIONS,
     PARTS,
     FrameMotionBounds,
     Violation,
@@ -248,7 +249,7 @@ class LinearSegmentConstraint(NamedTuple):
         times = trajectory.times[::-1] if self.arrives else trajectory.times
         outward, far = self.outward(T_base_end[:3, :3]), self.distance - min(self.position_tolerance, self.distance / 2)
         for _ in range(TUNING.segment_zooms):
-            times = np.append(np.linspace(times[:-1], times[1:], PARTS, endpoint=False, axis=1), times[-1])
+            times = np.append(times[:-1, None] + FRACTIONS[:-1] * (times[1:] - times[:-1])[:, None], times[-1])
             points = relative_states(world, self.frame, self.base, trajectory.sample(times)).position
             beyond = (points - T_base_end[:3, 3]) @ outward >= far
             if not (first := int(beyond.argmax())):

@@ -1,6 +1,7 @@
 """A node of the beam search, and estimates of where it leads that cost far less than to expand it."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,9 +13,10 @@ from komo_ros.planning.base.context import PlanningContext
 from komo_ros.planning.base.request import PoseGoal, axis_bits
 from komo_ros.planning.goals.goal import ResolvedGoal
 from komo_ros.planning.goals.problem import Problem, make_problem
+from komo_ros.planning.goals.sampler import GoalState
 from komo_ros.planning.pipeline.pipeline import PlanOutcome, SolvedMotion
-from komo_ros.planning.sequences.end_states import is_moved
-from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState
+from komo_ros.planning.sequences.end_states import EndStates, is_moved
+from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, blaming
 from komo_ros.planning.tuning import SEQUENCES
 from komo_ros.validation.requirements import SINGLE_AXES
 
@@ -32,6 +34,7 @@ class BeamNode:
     seconds: float  # about, from the start of the sequence
     rank: int = 0  # among the postures of one pose
     outcome: PlanOutcome | None = None  # the motion, once it has been looked for
+    choice: EndStates | None = None  # that it came from, if its state has yet to be checked
 
     @property
     def context(self) -> PlanningContext:
@@ -47,6 +50,12 @@ class BeamNode:
     def end_state(self) -> SequenceState:
         """Where joints and objects are for the next goal."""
         return self.sequence.after(self.item, state_after(self.sequence, self.before), self.q)
+
+    @functools.cached_property
+    def is_sound(self) -> bool:
+        """Whether its state is free on the true shapes, and the sequence can go on from it. Most are never asked."""
+        with blaming(self.item.step, self.item.group, self.sequence.clock):
+            return self.choice is None or (not self.context.world.contact(self.q) and self.choice.suits_next(self.q))
 
     @property
     def solved(self) -> SolvedMotion | None:
@@ -71,6 +80,17 @@ def seconds_for(context: PlanningContext, travel: Array) -> Array:
     """Return about how long a free motion over each `travel` (..., n) takes."""
     length = np.sqrt(np.square(travel / context.limits.velocity).sum(axis=-1))
     return np.asarray(context.limits.time_bound(travel) + SEQUENCES.travel_weight * length)
+
+
+def ranked(context: PlanningContext, ends: Sequence[GoalState]) -> Iterator[tuple[GoalState, float, int]]:
+    """Yield each state with the seconds that it counts for, and with how many at the same pose came before it."""
+    if not ends:
+        return
+    corners = np.array([(context.start.position, end.way[0], end.q) for end in ends])
+    counts = Counter[int]()
+    for end, (free, approach) in zip(ends, seconds_for(context, np.diff(corners, axis=1)).tolist(), strict=True):
+        yield end, free + 0.5 * approach + end.penalty, counts[end.choice]
+        counts[end.choice] += 1
 
 
 def situation(item: SequenceItem, before: BeamNode | None, roughly: bool = False) -> tuple[int, bytes]:

@@ -30,6 +30,7 @@ from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.sequences.beam_node import (
     BeamNode,
     quicker_starts,
+    ranked,
     seconds_for,
     serves_other_starts,
     situation,
@@ -87,7 +88,7 @@ class BeamSearch:
         beams = iter([[through]]) if through else self._onward(self._sequence.items[0], iter([[None]]))
         for item in self._sequence.items[len(through.chain()) if through else 1 :]:
             beams = self._onward(item, beams)
-        return (node for beam in beams for node in beam if not node.is_cut_off())
+        return (node for beam in beams for node in beam if not node.is_cut_off() and node.is_sound)
 
     def furthest_dead_end(self, earlier: StepFailed | None) -> StepFailed | None:
         """Return this round's dead end, or that of an earlier round at a step that this one has not come to."""
@@ -139,11 +140,11 @@ class BeamSearch:
         return situation(item, before, roughly=True)
 
     def _tried(self, item: SequenceItem, before: BeamNode | None) -> list[BeamNode] | None:
-        """Return the nodes that follow one, or None if the goal was missed too often in the same situation."""
+        """Return the nodes that follow one, or None if it is unsound or the goal was missed too often in its situation."""
         try:
             with blaming(item.step, item.group, self._sequence.clock):
                 self._sequence.clock.check()
-                if self._misses[situation(item, before)] > self._breadth.number:
+                if self._misses[situation(item, before)] > self._breadth.number or (before and not before.is_sound):
                     return None
                 with Interruptible(self._sequence.clock.check):
                     nodes = self._nodes(item, before)
@@ -184,23 +185,23 @@ class BeamSearch:
             return [alone()]
         context.clock.enter("goal")
         LinearSegments(context, goal)  # refuses a depart that is blocked
-        choice = EndStates(sequence, item, state_after(sequence, before), context)
+        choice = EndStates(sequence, item, state_after(sequence, before))
         batches = 1 + min(breadth.number, 3) + len(goal.choices.poses) // SEQUENCES.poses_per_batch
         self._misses[situation(item, before)] += 1
-        sampler, ends = choice.listed(goal, batches, breadth.nodes, breadth.patience if had_choice else None)
+        sampler, ends = choice.listed(context, goal, batches, breadth.nodes, breadth.patience if had_choice else None)
         self._misses[situation(item, before)] -= 1
         self.first_choice = min(self.first_choice, item.step)
-        nodes, ranks = list[BeamNode](), Counter[int]()
+        nodes = list[BeamNode]()
         if not ends or any(not is_constraint(task) and task.window[1] == 1 for task in item.tasks):
             nodes.append(alone())  # only the optimizer knows where these tasks would have it end
             so_far = nodes[0].seconds
-        most = SEQUENCES.postures + breadth.number
-        for end in choice.suiting_next(end for end in ends if ranks[end.choice] < most and sampler.confirm(end.q)):
-            if ranks[end.choice] < most:
-                free, approach = seconds_for(context, np.array([end.way[0] - start, end.q - end.way[0]])).tolist()
-                seconds = so_far + free + 0.5 * approach + end.penalty
-                nodes.append(node(goal.ending_at(end), end.q, seconds, ranks[end.choice]))
-                ranks[end.choice] += 1
+        # Only the first usable state is sought now. If none suits what follows, the next step is left to say why.
+        suited = next((k for k, end in enumerate(ends) if sampler.confirm(end.q) and choice.suits_next(end.q)), None)
+        ends = [end for end in ends if sampler.confirm(end.q)] if suited is None else ends[suited:]
+        for end, seconds, rank in ranked(context, ends):
+            if rank < SEQUENCES.postures + breadth.number:
+                unchecked = None if suited is None or end is ends[0] else choice
+                nodes.append(node(goal.ending_at(end), end.q, so_far + seconds, rank, choice=unchecked))
         if not nodes:
             q = sampler.quickest()
             end = next(end for end in sampler.found if (end.q == q).all())

@@ -4,7 +4,7 @@ What the next motion asks only decides which states are tried first. If none sui
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,43 +44,41 @@ def _unless_cancelled(error: KomoError) -> None:
 
 
 class EndStates:
-    """The choice of where one motion ends, from one start."""
+    """The choice of where one motion ends, from one start. It keeps no context, so a node may keep it."""
 
-    def __init__(
-        self, sequence: ResolvedSequence, item: SequenceItem, start: SequenceState, context: PlanningContext
-    ) -> None:
-        self._sequence, self._item, self._start, self._context = sequence, item, start, context
+    def __init__(self, sequence: ResolvedSequence, item: SequenceItem, start: SequenceState) -> None:
+        self._sequence, self._item, self._start = sequence, item, start
         later = [each for each in sequence.items if each.step > item.step]
         count = next((k + 1 for k, each in enumerate(later) if each.group is item.group), 0)
         self._onward = later[:count]  # up to the next motion of the same joints
 
-    def _in_next_ranges(self) -> Iterator[PlanningContext]:
+    def _in_next_ranges(self, context: PlanningContext) -> Iterator[PlanningContext]:
         """Yield the context with the limits that the next motions narrow, if they do and there is room."""
-        world = self._context.world
+        world = context.world
         lower, upper = world.limits.lower.copy(), world.limits.upper.copy()
         for name, (low, high) in (pair for each in self._onward for pair in each.joint_ranges.items()):
             if name in world.joint_names:
                 j = world.joint_names.index(name)
                 lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
         if (lower <= upper).all() and not np.array_equal([lower, upper], world.limits[:2]):
-            yield replace(self._context, world=world.within(world.limits._replace(lower=lower, upper=upper)))
+            yield replace(context, world=world.within(world.limits._replace(lower=lower, upper=upper)))
 
     def listed(
-        self, goal: ResolvedPoseGoal, batches: int, most: int, patience: int | None
+        self, context: PlanningContext, goal: ResolvedPoseGoal, batches: int, most: int, patience: int | None
     ) -> tuple[IkGoalSampler, list[GoalState]]:
         """Return a sampler and its states, as `IkGoalSampler.listed` does. None may meet the step's tasks."""
-        for context in self._in_next_ranges():
+        for narrowed in self._in_next_ranges(context):
             try:
-                ends = (sampler := goal.ik_sampler(context)).listed(batches, most, patience)
-                return sampler, self._serving_tasks(context, goal, ends)
+                ends = (sampler := goal.ik_sampler(narrowed)).listed(batches, most, patience)
+                return sampler, self._serving_tasks(narrowed, goal, ends)
             except Failure as error:
                 _unless_cancelled(error)
-        ends = (sampler := goal.ik_sampler(self._context)).listed(batches, most, patience)
-        return sampler, self._serving_tasks(self._context, goal, ends)
+        ends = (sampler := goal.ik_sampler(context)).listed(batches, most, patience)
+        return sampler, self._serving_tasks(context, goal, ends)
 
-    def _next_start_tasks(self) -> Iterator[Task]:
+    def _next_start_tasks(self, context: PlanningContext) -> Iterator[Task]:
         """Yield what the next motion asks of its start, as far as that is known before this one ends."""
-        context, then = self._context, self._onward[-1]
+        then = self._onward[-1]
         steady = (task for task in then.tasks if is_steady(task, then.parameters.steps or STEPS_WITH_TASKS))
         yield from (replace(task, window=END) for task in steady if not task.window[0])
         goal = then.goal
@@ -100,7 +98,7 @@ class EndStates:
             problem = make_problem(context, goal, own)
             own, steps = problem.tasks, problem.steps or steps
         with contextlib.suppress(InvalidInput):  # of the next step, which will say so itself
-            wanted = list(self._next_start_tasks()) if self._onward else []
+            wanted = list(self._next_start_tasks(context)) if self._onward else []
             if wanted and (both := _meeting(context, goal, ends, Waypoints(context, [*own, *wanted], steps), steps)):
                 return both
         return _meeting(context, goal, ends, Waypoints(context, own, steps), steps) if own else ends
@@ -115,9 +113,11 @@ class EndStates:
             for then in self._onward[-1:]
         )
 
-    def _suits_next(self, q: Array) -> bool:
-        self._context.clock.check()
-        sequence = self._sequence
+    def suits_next(self, q: Array) -> bool:
+        """Return whether the sequence can go on from a free state."""
+        if not self._is_demanding():
+            return True
+        (sequence := self._sequence).clock.check()
         state = sequence.after(self._item, self._start, q)
         for each in self._onward[:-1]:  # the other groups are taken as they stand
             state = sequence.after(
@@ -130,17 +130,6 @@ class EndStates:
             _unless_cancelled(error)
             return False
         return sequence.overload_at_rest(self._item, self._start, q) is None
-
-    def suiting_next(self, ends: Iterable[GoalState]) -> Iterator[GoalState]:
-        """Yield the states that the sequence can go on from, or if there is none the others."""
-        is_demanding, unsuited, has_any = self._is_demanding(), [], False
-        for end in ends:
-            if is_demanding and not self._suits_next(end.q):
-                unsuited.append(end)
-            else:
-                has_any = True
-                yield end
-        yield from () if has_any else unsuited
 
 
 def _meeting(

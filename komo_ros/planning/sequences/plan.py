@@ -1,6 +1,7 @@
 """Planning a sequence: motion by motion, and then jointly, so that the states between them suit both sides."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -104,10 +105,11 @@ def _exactly_at_goal(node: BeamNode, axes: int, q: Array) -> Array:
     return np.asarray(q + step if np.abs(step).max() < SEQUENCES.goal_correction else node.q)
 
 
-def _optimized(run: list[_JoinedMotion]) -> tuple[dict[BeamNode, Array], tuple[Iteration, ...]]:
-    """Return new control points for each motion, and the optimizer's trace."""
+def _optimized(run: list[_JoinedMotion]) -> tuple[dict[BeamNode, tuple[Array, SplineTerms]], tuple[Iteration, ...]]:
+    """Return each motion's new control points and its terms, and the optimizer's trace."""
     first, context = run[0], run[0].node.context
-    joined = SplineProblem([_terms(*motion) for motion in run], free_end=run[-1].axes is not None)
+    terms = [_terms(*motion) for motion in run]
+    joined = SplineProblem(terms, free_end=run[-1].axes is not None)
     context.clock.enter("optimize")
     options = replace(
         options_for(context, first.solved.within(first.node.problem)._replace(end_tasks=())),
@@ -117,15 +119,18 @@ def _optimized(run: list[_JoinedMotion]) -> tuple[dict[BeamNode, Array], tuple[I
     )
     minimize(newton := Newton(joined.at, joined.initial, options, lambda iteration, _: context.clock.step(iteration)))
     controls = {}
-    for (node, _, axes), (_, points, _) in zip(run, joined.splines(newton.point.x), strict=True):
+    for (node, _, axes), own, (_, points, _) in zip(run, terms, joined.splines(newton.point.x), strict=True):
         if axes is not None:
             points[-3:] = _exactly_at_goal(node, axes, points[-1])
-        controls[node] = points
+        controls[node] = points, own
     return controls, tuple(newton.trace)
 
 
 def _revalidated(
-    chain: list[BeamNode], results: list[Result], controls: dict[BeamNode, Array], trace: tuple[Iteration, ...]
+    chain: list[BeamNode],
+    results: list[Result],
+    controls: dict[BeamNode, tuple[Array, SplineTerms]],
+    trace: tuple[Iteration, ...],
 ) -> list[Result] | None:
     """Return the motions with these control points, if all are valid in the scenes that they now leave."""
     sequence, first_changed = chain[0].sequence, min(node.item.step for node in controls)
@@ -137,11 +142,9 @@ def _revalidated(
             context, goal = sequence.resolve_item(node.item, start)
             problem, proposals = make_problem(context, goal, node.item.tasks), list[Trajectory | None]([trajectory])
             if (solved := node.solved) and node in controls:
-                spline = solved.spline._replace(start=context.start, controls=controls[node])
+                points, terms = controls[node]
+                spline = solved.spline._replace(start=context.start, controls=points)
                 spline = clamp_and_rescale(context, spline, problem.timing(context))
-                terms = formulate(
-                    context, solved.within(problem), spline, solved.setup.resolution, solved.setup.natural_dt
-                )
                 proposals = [time_optimally(context, problem, spline), from_spline(context.world.joint_names, spline)]
                 report, steps = terms.report(spline), steps + trace
             least = SEQUENCES.kept_clearance * min(result.clearance or 0.0, context.parameters.collision_margin)
@@ -232,9 +235,10 @@ def _far_attachments(node: BeamNode) -> Iterator[str]:
     for step in (change for change in node.item.changes if isinstance(change, Attach)):
         world = node.context.world
         links = {link.name for link in world.robot.links if link.collisions} & {step.link, *step.touch_links}
-        gaps = [Distance(link, step.object).evaluate(world, node.q[None])[0].min() for link in links]
-        if (gap := min(gaps, default=0.0)) > SEQUENCES.grasp_distance:
-            yield f"'{step.object}' is attached to '{step.link}' from {gap:.2g} m away"
+        gaps = (Distance(link, step.object).evaluate(world, node.q[None])[0].min() for link in sorted(links))
+        far = list(itertools.takewhile(lambda gap: gap > SEQUENCES.grasp_distance, gaps))
+        if links and len(far) == len(links):
+            yield f"'{step.object}' is attached to '{step.link}' from {min(far):.2g} m away"
 
 
 def plan_sequence(
