@@ -284,7 +284,7 @@ class SequenceTuning(NamedTuple):
 
     beam_width: int = 5  # nodes that a goal is reached from, before the best way on is chosen
     rivals: int = 1  # further nodes in one situation that are expanded, if they promise a quicker way
-    least_gain: float = 0.03  # seconds that such a node must promise to save on the way to some state
+    least_gain: float = 0.03  # seconds that a second node in one situation must save to some state, to be expanded
     rival_seconds: float = 0.2  # by which the way to that state may then still be slower than the best one
     postures: int = 6  # kept of one pose in the first round
     same_pose_cost: float = 0.15  # seconds by which each further posture of a pose ranks lower

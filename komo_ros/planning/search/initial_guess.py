@@ -25,7 +25,7 @@ from komo_ros.planning.search.paths import constrained_path, free_path, valid_fr
 from komo_ros.planning.search.timing import braking_time, first_spline, steps_for, traverse
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import SEARCH
-from komo_ros.tasks.frame_maps import FrameSpeed, relative_states
+from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, relative_states
 from komo_ros.tasks.joint_maps import HoldingEffort
 from komo_ros.tasks.task import Task
 from komo_ros.trajectory.cartesian_path import along, subdivided
@@ -218,7 +218,9 @@ class InitialGuesses:
             self._initial = None
         if initial is not None and initial.joint_names != context.world.joint_names:
             raise InvalidInput(f"the initial trajectory must have the joints {', '.join(context.world.joint_names)}")
-        self._can_retime, self.found = problem.can_retime, False
+        is_limited = context.timing.dynamics or any(isinstance(task.map, FrameAcceleration) for task in problem.tasks)
+        self._knows_pace = problem.can_retime and not is_limited  # since only limits of the joints and of speed set it
+        self.found = False
         self.obstruction: tuple[Array, Array] | None = None  # the straight motion that was tried last
 
     def _check_options(self, attempt: int, ends: Array) -> MotionCheckOptions:
@@ -313,6 +315,6 @@ class InitialGuesses:
         spline = first_spline(context, parts, brake_first=attempt % 2 == 1)
         # A short segment that begins and ends at rest sets a pace several times too slow. The optimizer measures the
         # limits at that pace, and would overlook an excess that costs time.
-        if self._can_retime and not attempt and seconds < spline.duration:
+        if self._knows_pace and not attempt and seconds < spline.duration:
             spline = spline._replace(dt=seconds / len(spline.controls))
         return InitialGuess(spline, options.tolerance, straight)

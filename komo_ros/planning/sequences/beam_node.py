@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -115,13 +116,10 @@ def serves_other_starts(node: BeamNode) -> bool:
 
 
 def quicker_starts(nodes: Sequence[BeamNode], others: Sequence[BeamNode]) -> Iterator[BeamNode]:
-    """Yield those of `others` that would reach one of the best `nodes` sooner than its own start does, best first."""
-    starts = [*dict.fromkeys(node.before for node in nodes if node.before)]
-    own = [starts.index(node.before) for node in nodes if node.before]
-    both, seconds = [*starts, *others], np.array([node.seconds for node in nodes])
-    travel = np.array([node.q for node in nodes]) - np.array([start.q for start in both])[:, None]
-    totals = seconds_for(nodes[0].context, travel) + [[start.seconds] for start in both]
-    totals += seconds - totals[own, np.arange(len(nodes))]
-    known, new = totals[: len(starts)].min(axis=0), totals[len(starts) :]
-    best = np.where(new < known - SEQUENCES.least_gain, new, np.inf).min(axis=1)
-    return (others[i] for i in best.argsort(kind="stable") if best[i] < known.min() + SEQUENCES.rival_seconds)
+    """Yield those of `others` that would reach one of the best `nodes` sooner than their common start, best first."""
+    starts, seconds = [cast(BeamNode, nodes[0].before), *others], np.array([node.seconds for node in nodes])
+    travel = np.array([node.q for node in nodes]) - np.array([start.q for start in starts])[:, None]
+    arrivals = seconds_for(nodes[0].context, travel) + [[start.seconds] for start in starts]
+    gains = arrivals[0] - arrivals[1:]
+    best = np.where(gains > SEQUENCES.least_gain, seconds - gains, np.inf).min(axis=1)
+    return (others[i] for i in best.argsort(kind="stable") if best[i] < seconds.min() + SEQUENCES.rival_seconds)

@@ -1,8 +1,8 @@
 """Choosing the state at each goal of a sequence by beam search, and then planning the motions between them in turn.
 
 The search ranks states by estimated time, and plans no free motion. Each goal is tried from the best few nodes of the
-goal before. Where those lead nowhere, as with a grasp that cannot be put down, or a motion is not found, the next best
-are drawn.
+goal before, of which those with the same grasp share one try. Where those lead nowhere, as with a grasp that cannot be
+put down, or a motion is not found, the next best are drawn.
 """
 
 import contextlib
@@ -111,7 +111,7 @@ class BeamSearch:
         """Take from `waiting` the nodes that are worth expanding now, and yield the nodes that follow each.
 
         Of the best few, one stands for all in about the same situation. The states that it finds at the goal then show
-        which other nodes would be quicker.
+        which other node would be quickest, and that one is expanded too.
         """
         found, covered = dict[tuple[int, bytes], list[BeamNode]](), 0
         for before in list(waiting):
@@ -126,13 +126,10 @@ class BeamSearch:
             if (covered := covered + bool(nodes)) == SEQUENCES.beam_width:
                 break
         for key, nodes in found.items():
-            for _ in range(SEQUENCES.rivals if nodes else 0):
-                rivals = quicker_starts(nodes, [before for before in waiting if before])
-                if (rival := next((each for each in rivals if self._rough_situation(item, each) == key), None)) is None:
-                    break
+            rivals = quicker_starts(nodes, [before for before in waiting if before]) if nodes and waiting else ()
+            if rival := next((each for each in rivals if self._rough_situation(item, each) == key), None):
                 waiting.remove(rival)
-                yield (more := self._tried(item, rival) or [])
-                nodes = [*nodes, *more]
+                yield self._tried(item, rival) or []
 
     def _rough_situation(self, item: SequenceItem, before: BeamNode | None) -> tuple[int, bytes]:
         if item is self._sequence.items[-1] and not isinstance(item.goal, PoseGoal):
@@ -140,7 +137,7 @@ class BeamSearch:
         return situation(item, before, roughly=True)
 
     def _tried(self, item: SequenceItem, before: BeamNode | None) -> list[BeamNode] | None:
-        """Return the nodes that follow one, or None if it is unsound or the goal was missed too often in its situation."""
+        """Return the nodes that follow one, or None if it is unsound or its situation has missed too often."""
         try:
             with blaming(item.step, item.group, self._sequence.clock):
                 self._sequence.clock.check()

@@ -57,7 +57,7 @@ def _kept_axes(node: BeamNode, onward: BeamNode | None, between: list[BeamNode])
     """Return the `axes` of a motion, given its group's next one and those of other groups before that.
 
     All stay where the pose matters to what follows: to a grasp, to where a part is left, or to the next path.
-    One spare joint gains a few thousandths of the duration at the end of an approach, so there it moves only on request.
+    At the end of an approach one spare joint saves only a few thousandths of the time, so it waits for `iterate`.
     """
     if not isinstance(node.goal, ResolvedPoseGoal) or node.item.tasks or not node.item.stop:
         return None

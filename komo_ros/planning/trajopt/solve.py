@@ -23,6 +23,7 @@ from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, lo
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.plain_move import is_compiled, optimize_compiled
 from komo_ros.planning.tuning import TRAJOPT
+from komo_ros.tasks.task import is_constraint
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.retime import time_optimal
 from komo_ros.trajectory.spline import Spline
@@ -44,6 +45,8 @@ _THOROUGH = SolverOptions(
 )
 # Under constraints that hold unchanged throughout, a rough optimum will do, but those must be met in the end.
 _CONSTRAINED = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
+# The lines of an approach or a departure are met within a few steps, and later ones gain next to nothing.
+_WITH_LINES = replace(_THOROUGH, cost_tolerance=1e-2, inner_steps=4, step_passes=20, penalty=0.25)
 # In an unconstrained move the margin absorbs what is left, and the duration is fitted afterwards.
 ROUGH = replace(_CONSTRAINED, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
 # A long detour has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
@@ -139,6 +142,8 @@ def options_for(context: PlanningContext, problem: Problem, is_detour: bool = Fa
         options = _THOROUGH
     elif problem.is_plain:
         options = _DETOUR if is_detour else ROUGH
+    elif any(problem.straight) and all(map(is_constraint, (*problem.tasks, *(problem.end_tasks or ())))):
+        options = _WITH_LINES
     else:
         options = _CONSTRAINED if has_only_path_constraints(problem) else _THOROUGH
     return options if method == options.method else replace(options, method=method)
