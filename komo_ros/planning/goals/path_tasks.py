@@ -280,7 +280,7 @@ def path_tasks(context: PlanningContext, goal: PoseGoal, target: PoseGoalConstra
     return tasks
 
 
-class _SegmentError(TaskMap):
+class SegmentError(TaskMap):
     """A map that exists only in compiled form. The validator proves a linear segment without it."""
 
     def __init__(self, form: AffinePoseMap) -> None:
@@ -290,10 +290,10 @@ class _SegmentError(TaskMap):
         return reader_of(self, engine)(np.array(q, dtype=float, order="C"))
 
 
-FORMS[_SegmentError] = lambda each: each.form
+FORMS[SegmentError] = lambda each: each.form
 
 
-def _off_segment(segment: LinearSegmentConstraint, T_base_end: Array, outward: Array) -> _SegmentError:
+def _off_segment(segment: LinearSegmentConstraint, T_base_end: Array, outward: Array) -> SegmentError:
     """How far a frame is behind the pose `T_base_end`, beside the ray from it (2), and turned from it (3).
 
     All are in metres: a turn counts by the ratio of the segment's tolerances.
@@ -302,7 +302,7 @@ def _off_segment(segment: LinearSegmentConstraint, T_base_end: Array, outward: A
     table[:3], table[0, -1] = offsets_table(T_base_end[:3, 3], axes_around(outward)), np.inf
     # Twice the sine of the turn is the sum of each wanted axis crossed with the frame's.
     table[3:, AXES] = -lever * turned(np.eye(3), T_base_end[:3, :3].T).transpose(1, 0, 2).reshape(3, 9)
-    return _SegmentError(AffinePoseMap(segment.frame, segment.base, table))
+    return SegmentError(AffinePoseMap(segment.frame, segment.base, table))
 
 
 def segment_tasks(segment: LinearSegmentConstraint, T_base_end: Array, count: int, steps: int) -> list[Task]:
@@ -313,7 +313,7 @@ def segment_tasks(segment: LinearSegmentConstraint, T_base_end: Array, count: in
     edge, middle = ((steps - at if segment.arrives else at) / steps for at in (count, count - 0.5))
     outward = segment.outward(T_base_end[:3, :3])
     off, point = _off_segment(segment, T_base_end, outward), T_base_end[:3, 3] + segment.distance * outward
-    shortfall = _SegmentError(AffinePoseMap(segment.frame, segment.base, offsets_table(point, -outward[None])))
+    shortfall = SegmentError(AffinePoseMap(segment.frame, segment.base, offsets_table(point, -outward[None])))
     parts = (
         (off, Mode.EQUALITY, (edge, 1.0) if segment.arrives else (0.0, edge), ""),
         # A spline that is constrained only at its steps swings between the last two before it bends away.

@@ -17,13 +17,13 @@ from komo_ros.optim.problem import Iteration, SolverOptions
 from komo_ros.optim.solver import Newton, minimize
 from komo_ros.planning.base.context import SLACK, PlanningContext, Timeout
 from komo_ros.planning.base.parameters import most_steps
+from komo_ros.planning.goals.path_tasks import SegmentError
 from komo_ros.planning.goals.problem import Problem, has_only_path_constraints
 from komo_ros.planning.search.initial_guess import InitialGuess
 from komo_ros.planning.search.timing import at_task_speed, clamp_and_rescale, longest_and_whole, unobstructed
 from komo_ros.planning.trajopt.formulation import CollisionResolution, formulate
 from komo_ros.planning.trajopt.plain_move import is_compiled, optimize_compiled
 from komo_ros.planning.tuning import TRAJOPT
-from komo_ros.tasks.task import is_constraint
 from komo_ros.timing.limits import TimingLimits
 from komo_ros.timing.retime import time_optimal
 from komo_ros.trajectory.spline import Spline
@@ -135,6 +135,12 @@ def judge(context: PlanningContext, problem: Problem, solution: UnvalidatedTraje
 Run = Callable[[SolveSetup], Candidate]
 
 
+def _has_only_lines(context: PlanningContext, problem: Problem) -> bool:
+    """Return whether an approach or a departure is all that is asked of the way, and the joints alone set the pace."""
+    is_bare = any(problem.straight) and all(isinstance(task.map, SegmentError) for task in problem.tasks)
+    return is_bare and not problem.timing(context).need_samples
+
+
 def options_for(context: PlanningContext, problem: Problem, is_detour: bool = False) -> SolverOptions:
     """Return how hard the optimizer tries."""
     method = context.parameters.method
@@ -142,7 +148,7 @@ def options_for(context: PlanningContext, problem: Problem, is_detour: bool = Fa
         options = _THOROUGH
     elif problem.is_plain:
         options = _DETOUR if is_detour else ROUGH
-    elif any(problem.straight) and all(map(is_constraint, (*problem.tasks, *(problem.end_tasks or ())))):
+    elif _has_only_lines(context, problem):
         options = _WITH_LINES
     else:
         options = _CONSTRAINED if has_only_path_constraints(problem) else _THOROUGH
