@@ -134,7 +134,7 @@ class SearchTuning(NamedTuple):
     fewest_part_steps: int = 3  # of a segment, so that a cubic spline can be straight there
     # Too little time for a segment slows the whole motion, and too much only that segment.
     segment_times: tuple[float, ...] = (0.85, 1.15)  # times its time from rest to rest, in alternate attempts
-    blended_share: float = 0.8  # of the time with a stop at each segment's end, that a motion takes without those
+    blended_share: float = 0.7  # of the time with a stop at each segment's end, that a motion takes without those
     segment_slowness: float = 1.4  # times its length over its speed, which leaves time to start or to stop on it
     longest_segment_time: float = 1.0  # seconds at its speed, up to which the optimizer itself keeps that speed
     most_segment_share: float = 0.7  # of the time; even a very short free part needs some to turn onto a segment

@@ -110,6 +110,8 @@ def situation(item: SequenceItem, before: BeamNode | None, roughly: bool = False
 def serves_other_starts(node: BeamNode) -> bool:
     """Return whether a node's state would reach its goal from other nodes in the same situation too."""
     before, goal = node.before, node.item.goal
+    if not (node.item.stop and (before is None or before.item.stop)):
+        return False  # the estimates are from rest to rest, and too rough here to drop any node by
     if before is None or node.outcome or before.item.group is not node.item.group or (node.q == before.q).any():
         return False
     return not isinstance(goal, PoseGoal) or not (goal.keep_orientation or is_moved(node.context, goal.relative_to))

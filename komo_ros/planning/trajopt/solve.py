@@ -46,7 +46,7 @@ _THOROUGH = SolverOptions(
 # Under constraints that hold unchanged throughout, a rough optimum will do, but those must be met in the end.
 _CONSTRAINED = replace(_THOROUGH, max_evaluations=60, cost_tolerance=1e-2, inner_steps=4, step_passes=12, penalty=0.5)
 # The lines of an approach or a departure are met within a few steps, and later ones gain next to nothing.
-_WITH_LINES = replace(_THOROUGH, cost_tolerance=1e-2, inner_steps=4, step_passes=20, penalty=0.25)
+_WITH_LINES = replace(_THOROUGH, cost_tolerance=1e-2, inner_steps=4, step_passes=20, penalty=0.15)
 # In an unconstrained move the margin absorbs what is left, and the duration is fitted afterwards.
 ROUGH = replace(_CONSTRAINED, max_evaluations=20, cost_tolerance=3e-2, penalty=1.0, max_penalty=5.0)
 # A long detour has more to gain. Under a low penalty it cuts corners first, and is pushed out afterwards.
