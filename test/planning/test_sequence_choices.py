@@ -31,6 +31,15 @@ def pick():
     return komo.load_problems(komo.PICK_FILE).request(0)
 
 
+@pytest.fixture(scope="module")
+def direct_pick(pick):
+    """With no approach, the arm's one spare joint is worth moving at the grasp and at the put-down."""
+    steps = [
+        replace(step, approach=None, depart=None) if isinstance(step, komo.PoseGoal) else step for step in pick.sequence
+    ]
+    return replace(pick, sequence=steps)
+
+
 def duration(result):
     return sum(segment.trajectory.duration for segment in result.segments)
 
@@ -149,15 +158,51 @@ def test_another_goal_state_is_taken_when_no_motion_leads_to_the_nearest():
     assert (result.status, result.step, result.segments) == (Status.NO_SOLUTION, 0, ())
 
 
+def expanded_steps(monkeypatch):
+    steps, nodes = [], beam_search.BeamSearch._nodes
+    monkeypatch.setattr(beam_search.BeamSearch, "_nodes", lambda *given: steps.append(given[1].step) or nodes(*given))
+    return steps
+
+
+@pytest.mark.parametrize(
+    "last", [komo.JointGoal([0.9, 0.95]), komo.PoseGoal("body", komo.Pose((0.9, 0.95, 0)), align_axes=0)]
+)
+def test_one_expansion_finds_the_best_start_even_from_outside_the_beam(last, monkeypatch):
+    planner, steps = komo.Planner(komo.load_robot(GANTRY), parameters={"deadline": 120}), expanded_steps(monkeypatch)
+    places = [komo.Pose((-0.1 - 0.02 * k, -0.1, 0)) for k in range(7)] + [komo.Pose((0.85, 0.9, 0))]
+    result = planner.plan(komo.Request([0, 0], sequence=[komo.PoseGoal("body", any_of=places, align_axes=0), last]))
+    assert result.segments[0].chosen == 7 and steps == [0, 1, 1]
+
+
+def test_of_grasps_that_differ_by_a_free_turn_the_one_that_fits_is_found():
+    parts = [link("base"), link("x"), link("y"), link("hand", collision(BALL))]
+    parts += [joint("x", "base", "x", "prismatic", axis=(1, 0, 0), span=(-1, 1))]
+    parts += [joint("y", "x", "y", "prismatic", axis=(0, 1, 0), span=(-1, 1))]
+    urdf = robot(*parts, joint("turn", "y", "hand", "revolute", span=(-0.01, 1.6)))
+    planner = komo.Planner(komo.load_robot(urdf), parameters={"deadline": 120})
+    # The bar fits the slot only if the wrist can turn back by a quarter, which the quickest grasps do not allow.
+    bar = komo.Obstacle("bar", komo.Box((0.4, 0.02, 0.02)), komo.Pose((0.1, 0.1, 0.3)))
+    sides = [komo.Obstacle(f"side{x}", komo.Box((0.02, 0.1, 0.1)), komo.Pose((x, 0.8, 0.3))) for x in (-0.05, 0.05)]
+    sides += [komo.Obstacle("stop", komo.Box((0.02, 0.02, 0.1)), komo.Pose((0.15, 0.8, 0.3)))]
+    turns = [0.7, 0.8, 1.59]
+    grasps = [komo.Pose((0.1, 0.1, 0), (0, 0, np.sin(turn / 2), np.cos(turn / 2))) for turn in turns]
+    steps = [komo.PoseGoal("hand", any_of=grasps), Attach("bar", "hand")]
+    steps += [komo.PoseGoal("bar", komo.Pose((0, 0.8, 0.3)), align_axes=4)]
+    request = komo.Request([0, 0, 0.7], sequence=steps, scene=komo.Scene([bar, *sides]))
+    result = planner.plan(request)
+    assert_sequence_is_safe(planner, request, result, urdf)
+    assert result.segments[0].chosen == 2
+
+
 def chained_only(planner, request, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(plan, "optimize_jointly", lambda _, results: results)
         return planner.plan(request)
 
 
-def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pick, monkeypatch):
+def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, direct_pick, monkeypatch):
     shares, moves = [], []
-    for request in (replace(pick, parameters={"seed": seed}) for seed in range(7)):
+    for request in (replace(direct_pick, parameters={"seed": seed}) for seed in range(7)):
         apart, joint = chained_only(planner, request, monkeypatch), planner.plan(request)
         ends = [result.segments[0].trajectory.positions[-1] for result in (apart, joint)]
         shares.append(duration(joint) / duration(apart))
@@ -168,8 +213,24 @@ def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, pi
     assert max(shares) <= 1 and np.median(shares) < 0.995 and np.median(moves) > 0.01
 
 
-def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, monkeypatch):
-    apart = chained_only(planner, pick, monkeypatch)
+def test_the_ends_of_approaches_are_moved_only_with_iterate(planner, pick, monkeypatch):
+    runs, optimized = [], plan._optimized
+    monkeypatch.setattr(plan, "_optimized", lambda run: runs.append(run) or optimized(run))
+    assert planner.plan(pick).success and not runs
+    request = replace(pick, parameters={"iterate": 1})
+    assert_sequence_is_safe(planner, request, planner.plan(request), resting=RESTING)
+    assert [len(run) for run in runs] == [3]
+
+
+def test_motions_with_approaches_leave_little_to_gain(planner, pick):
+    def seconds(iterate):
+        return sum(duration(planner.plan(replace(pick, parameters={"seed": k, "iterate": iterate}))) for k in range(4))
+
+    assert seconds(0) < 1.015 * seconds(1)
+
+
+def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, direct_pick, monkeypatch):
+    apart = chained_only(planner, direct_pick, monkeypatch)
     optimize_jointly = plan.optimize_jointly
 
     def refused(chain, results):
@@ -177,17 +238,17 @@ def test_a_joint_result_that_the_validator_refuses_is_dropped(planner, pick, mon
         return optimize_jointly(chain, results)
 
     monkeypatch.setattr(plan, "optimize_jointly", refused)
-    assert duration(planner.plan(pick)) == duration(apart)
+    assert duration(planner.plan(direct_pick)) == duration(apart)
 
 
-def test_at_the_deadline_a_whole_chain_is_kept(planner, pick, monkeypatch):
+def test_at_the_deadline_a_whole_chain_is_kept(planner, direct_pick, monkeypatch):
     def then_late(sequence):
         chain, sequence.clock.deadline = beam_search.plan_in_turn(sequence), 0.0
         return chain
 
-    apart = chained_only(planner, pick, monkeypatch)
+    apart = chained_only(planner, direct_pick, monkeypatch)
     monkeypatch.setattr(plan, "plan_in_turn", then_late)
-    assert duration(planner.plan(pick)) == duration(apart)
+    assert duration(planner.plan(direct_pick)) == duration(apart)
 
 
 def test_a_motion_that_takes_all_its_time_leaves_some_to_the_next(planner, pick, monkeypatch):
