@@ -121,13 +121,15 @@ class BeamSearch:
                 if (nodes := self._tried(item, before)) is None:
                     continue
                 yield nodes
+                # A failure speaks for the others only if the goal was missed, and not if this start was at fault.
                 if all(map(serves_other_starts, nodes)) if nodes else self._misses.total() > missed:
                     found[key] = nodes
             if (covered := covered + bool(nodes)) == SEQUENCES.beam_width:
                 break
         for key, nodes in found.items():
             rivals = quicker_starts(nodes, [before for before in waiting if before]) if nodes and waiting else ()
-            if rival := next((each for each in rivals if self._rough_situation(item, each) == key), None):
+            alike = (each for each in rivals if self._rough_situation(item, each) == key and each.is_sound)
+            if rival := next(alike, None):
                 waiting.remove(rival)
                 yield self._tried(item, rival) or []
 
