@@ -158,9 +158,10 @@ def test_another_goal_state_is_taken_when_no_motion_leads_to_the_nearest():
     assert (result.status, result.step, result.segments) == (Status.NO_SOLUTION, 0, ())
 
 
-def expanded_steps(monkeypatch):
-    steps, nodes = [], beam_search.BeamSearch._nodes
-    monkeypatch.setattr(beam_search.BeamSearch, "_nodes", lambda *given: steps.append(given[1].step) or nodes(*given))
+def tried_steps(monkeypatch):
+    """Return a list that gets the step of each expansion, and of each motion that is planned."""
+    steps, blaming = [], beam_search.blaming
+    monkeypatch.setattr(beam_search, "blaming", lambda step, *more: steps.append(step) or blaming(step, *more))
     return steps
 
 
@@ -168,10 +169,10 @@ def expanded_steps(monkeypatch):
     "last", [komo.JointGoal([0.9, 0.95]), komo.PoseGoal("body", komo.Pose((0.9, 0.95, 0)), align_axes=0)]
 )
 def test_one_expansion_finds_the_best_start_even_from_outside_the_beam(last, monkeypatch):
-    planner, steps = komo.Planner(komo.load_robot(GANTRY), parameters={"deadline": 120}), expanded_steps(monkeypatch)
+    planner, steps = komo.Planner(komo.load_robot(GANTRY), parameters={"deadline": 120}), tried_steps(monkeypatch)
     places = [komo.Pose((-0.1 - 0.02 * k, -0.1, 0)) for k in range(7)] + [komo.Pose((0.85, 0.9, 0))]
     result = planner.plan(komo.Request([0, 0], sequence=[komo.PoseGoal("body", any_of=places, align_axes=0), last]))
-    assert result.segments[0].chosen == 7 and steps == [0, 1, 1]
+    assert result.segments[0].chosen == 7 and steps == [0, 1, 1, 0, 1]
 
 
 def test_of_grasps_that_differ_by_a_free_turn_the_one_that_fits_is_found():
@@ -214,8 +215,8 @@ def test_together_the_motions_are_shorter_and_meet_in_other_postures(planner, di
 
 
 def test_the_ends_of_approaches_are_moved_only_with_iterate(planner, pick, monkeypatch):
-    runs, optimized = [], plan._optimized
-    monkeypatch.setattr(plan, "_optimized", lambda run: runs.append(run) or optimized(run))
+    runs = []
+    monkeypatch.setattr(plan, "SplineProblem", lambda run, **more: runs.append(run) or SplineProblem(run, **more))
     assert planner.plan(pick).success and not runs
     request = replace(pick, parameters={"iterate": 1})
     assert_sequence_is_safe(planner, request, planner.plan(request), resting=RESTING)

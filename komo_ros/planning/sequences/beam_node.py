@@ -101,9 +101,9 @@ def situation(item: SequenceItem, before: BeamNode | None, roughly: bool = False
     grasps reach the goal in the same states, though the object may fit there with only some of them.
     """
     poses = {name: each.pose.matrix for name, each in before.end_state.moved.items()} if before else {}
-    is_turned = roughly and isinstance(goal := item.goal, PoseGoal) and goal.frame in poses
-    if is_turned and (axis := SINGLE_AXES.get(axis_bits(goal.align_axes))) is not None:
-        poses[goal.frame] = poses[goal.frame] * [column in (axis, 3) for column in range(4)]
+    if roughly and isinstance(goal := item.goal, PoseGoal) and goal.frame in poses:
+        axis = SINGLE_AXES.get(axis_bits(goal.align_axes))
+        poses[goal.frame] *= [axis is None or column in (axis, 3) for column in range(4)]
     return item.step, np.rint(1e3 * np.array(list(poses.values()))).astype(np.int64).tobytes()
 
 
