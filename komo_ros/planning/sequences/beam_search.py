@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from komo_ros.common.arrays import Array
 from komo_ros.common.errors import Failure, Status
 from komo_ros.jit.interrupt import Interruptible
 from komo_ros.jit.vectors import Rng
@@ -148,6 +149,7 @@ class BeamSearch:
                 with Interruptible(self._sequence.clock.check):
                     nodes = self._nodes(item, before)
         except StepFailed as error:
+            error.ends = _ends_up_to(before)
             if error.is_final:
                 raise
             known = self._dead_end
@@ -208,6 +210,10 @@ class BeamSearch:
         return nodes
 
 
+def _ends_up_to(last: BeamNode | None) -> list[Array]:
+    return [node.q for node in last.chain()] if last else []
+
+
 def _relevance(item: SequenceItem, failure: StepFailed) -> int:
     """Rank why a goal was missed from one node. A part that touches there most likely does so with any grasp."""
     contact = failure.contact
@@ -251,6 +257,7 @@ def _connect(node: BeamNode, attempts: int) -> PlanOutcome:
                 _require_chosen_end(node, node.outcome.result.trajectory)
         except StepFailed as error:
             if error.is_final:
+                error.ends = _ends_up_to(node.before)
                 raise
             node.outcome = PlanOutcome(error.result)
     return node.outcome
@@ -264,7 +271,7 @@ def _first_failure(last: BeamNode, breadth: Breadth) -> tuple[BeamNode, StepFail
     for node in last.chain():
         attempts = 1 if (node.goal.path_tasks or node.item.tasks) and not breadth.number else breadth.attempts
         if not (result := _connect(node, attempts).result).success:
-            return node, StepFailed(node.item.step, result)
+            return node, StepFailed(node.item.step, result, _ends_up_to(node.before))
     return None
 
 

@@ -246,6 +246,7 @@ def plan_sequence(
 ) -> Result:
     """Return a validated motion for each goal, or the failure of one step."""
     waits = [step.seconds for step in request.sequence if isinstance(step, Wait)]
+    sequence, chain = None, list[BeamNode]()
     try:
         sequence = ResolvedSequence(groups, request, parameters, clock)
         if overload := sequence.overload_at_rest(None, sequence.first, np.zeros(0)):
@@ -265,7 +266,12 @@ def plan_sequence(
         results = _pass_goals(chain, optimize_jointly(chain, _results(chain)), warnings)
     except StepFailed as error:
         message = f"step {error.step} ({describe(request.sequence[error.step])}): {error.result.message}"
-        return amended(error.result, message=message, step=error.step)
+        ends = error.ends or [node.q for node in chain if node.item.step < error.step]
+        states = tuple(
+            dict(zip(item.group.kinematics.joint_names, q.tolist(), strict=True))
+            for item, q in zip(sequence.items if sequence else (), ends, strict=False)
+        )
+        return amended(error.result, message=message, step=error.step, earlier_states=states)
     for node, result in zip(chain, results, strict=True):
         texts = effort_warnings(node.context) + motion_warnings(node.context, node.goal, result.trajectory)
         warnings += [f"step {node.item.step}: {text}" for text in texts]

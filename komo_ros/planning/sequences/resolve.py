@@ -90,10 +90,13 @@ def changed_scene(kinematics: Kinematics, scene: Scene, state: Mapping[str, floa
 
 
 class StepFailed(Exception):
-    """One step cannot be done. Its `result` says why, as it would of that step alone."""
+    """One step cannot be done. Its `result` says why, as it would of that step alone.
 
-    def __init__(self, step: int, result: Result | Callable[[], Result]) -> None:
-        self.step, self._result = step, result
+    `ends` are the positions at the earlier goals from which it was tried, as far as they are known.
+    """
+
+    def __init__(self, step: int, result: Result | Callable[[], Result], ends: Sequence[Array] = ()) -> None:
+        self.step, self._result, self.ends = step, result, ends
 
     def __str__(self) -> str:
         return self.result.message
@@ -105,7 +108,7 @@ class StepFailed(Exception):
 
     def noting(self, note: str) -> "StepFailed":
         """Return the same failure, with a clause added to its message."""
-        return StepFailed(self.step, replace(self.result, message=f"{self.result.message}; {note}"))
+        return StepFailed(self.step, replace(self.result, message=f"{self.result.message}; {note}"), self.ends)
 
     @property
     def contact(self) -> tuple[str, str] | None:
