@@ -6,7 +6,7 @@ from setuptools import find_packages, setup
 
 EXTRAS = {
     "plot": ["matplotlib>=3.6"],
-    "view": ["viser>=1.0"],
+    "view": ["viser>=1.1.1"],
     "dask": ["distributed>=2024.1"],
     "pinocchio": ["pin>=3.0"],
 }

@@ -39,6 +39,7 @@ from komo_ros.supervisor import reservations
 from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import pace_words, plot, require_format
+from komo_ros.view.problems import ListedProblem, ProblemList
 
 _MOST_JOBS = 1024
 
@@ -103,27 +104,25 @@ class ResultViewer:
             require_picture(plot_file)
         if view:
             optional("viser", "view")
-        self._plot_file, self._view = plot_file, view
+        self._plot_file = plot_file
         self._suffixes: set[str] = set()
-        self._displayed: dict[str, DisplayedResult] = {}
+        self.listed = ProblemList(TUNING.most_viewed if view else 0)
 
-    def add(self, name: str, planner: Planner, request: Request, result: Result) -> None:
-        """Plot a result now, and keep it for the browser."""
-        displayed, path = DisplayedResult(planner, request, result), self._plot_file
-        if path is not None:
+    def add(self, name: str, planner: Planner, request: Request | None, result: Result, place: int = 0) -> None:
+        """Plot a result now, and keep it for the browser's list. A problem that could not be read has no request."""
+        if (path := self._plot_file) is not None and request is not None:
             safe = re.sub(r"[^\w.-]", "_", name)[:100].encode()[:200].decode(errors="ignore")  # of 255 bytes
             suffix = f"-{safe}" if self._suffixes else ""
             while suffix in self._suffixes:
                 suffix += f"-{len(self._suffixes)}"
-            plot(displayed, name, path.with_stem(path.stem + suffix))
+            plot(DisplayedResult(planner, request, result), name, path.with_stem(path.stem + suffix))
             self._suffixes.add(suffix)
-        if self._view and len(self._displayed) < TUNING.most_viewed:
-            self._displayed[name] = displayed
+        self.listed.add(ListedProblem(name, planner, request, result), place)
 
-    def show(self) -> None:
+    def show(self, about: str = "") -> None:
         """Serve the browser view, if it was asked for, until Ctrl-C."""
-        if self._displayed:
-            show(self._displayed)
+        if self.listed.by_label():
+            show(self.listed, about)
 
 
 def chosen_problems(problems: ProblemFile, only: list[str]) -> list[int]:
@@ -170,9 +169,10 @@ def run_plan(flags: argparse.Namespace) -> int:
     left = [index for index in chosen if problems.ids[index] not in earlier]
     successes: dict[str | int, bool] = {}
     printed = set(problems.robot.warnings)  # those were logged as the robot was read
-    sent: dict[int, tuple[str | int, Request, float]] = {}  # by number, with the time that reading each one took
+    sent: dict[int, tuple[int, Request, float]] = {}  # by number: each one's index, and the time that reading took
 
-    def write(name: str | int, result: Result) -> None:
+    def write(index: int, request: Request | None, result: Result) -> None:
+        name = problems.ids[index]
         out.write(result_line(name, result).encode())
         out.flush()
         successes[name] = result.success
@@ -184,26 +184,30 @@ def run_plan(flags: argparse.Namespace) -> int:
             if warning not in printed:
                 printed.add(warning)
                 print(f"komo: warning for {name}: {warning}", file=sys.stderr)
+        viewer.add(str(name), planner, request, result, index)
 
     def requests() -> Iterator[Request]:
         numbers = itertools.count()
         for index in left:
-            name, began = problems.ids[index], time.perf_counter()
+            began = time.perf_counter()
             try:
                 request = request_of(problems, index, parameters)
             except InvalidInput as error:
-                write(name, replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began))
+                result = replace(failed(error), parameters=parameters, planning_time=time.perf_counter() - began)
+                write(index, None, result)
                 continue
-            sent[next(numbers)] = name, request, time.perf_counter() - began
+            sent[next(numbers)] = index, request, time.perf_counter() - began
             yield request
 
     gc.freeze()  # or a collection would now and then walk the whole file in the middle of a plan
     with executor_for(flags.jobs, flags.scheduler) as (executor, in_flight), _opened(flags.out, flags.resume) as out:
         for number, result in plan_batch(planner, requests(), executor, in_flight=in_flight):
-            name, request, reading_time = sent.pop(number)
-            write(name, replace(result, planning_time=result.planning_time + reading_time))
-            viewer.add(str(name), planner, request, result)
-    solved = sum(successes.values()) + sum(earlier.get(problems.ids[index], False) for index in chosen)
+            index, request, reading_time = sent.pop(number)
+            write(index, request, replace(result, planning_time=result.planning_time + reading_time))
+    resumed = [earlier[problems.ids[index]] for index in chosen if problems.ids[index] in earlier]
+    for success in resumed:
+        viewer.listed.count(success)
+    solved = sum(successes.values()) + sum(resumed)
     print(f"{solved} of {len(chosen)} solved", file=sys.stderr)
     viewer.show()
     return int(solved < len(chosen))
@@ -216,7 +220,7 @@ def run_demo(flags: argparse.Namespace) -> int:
     result = planner.plan(request)
     print(f"{_summary(result)}\n\n{result.report}", flush=True)
     viewer.add(str(problems.ids[0]), planner, request, result)
-    viewer.show()
+    viewer.show("The demo arm reaches round a pillar and into a shelf.")
     return int(not result.success)
 
 

@@ -26,7 +26,7 @@ from komo_ros.planning.base.request import Result
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.view.browser import show
-from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.problems import ListedProblem, ProblemList
 
 _NAMESPACE = f"/komo_demo_{os.getpid()}"
 _PATIENCE = 900.0  # seconds, which a slow machine's first compilation may take
@@ -136,7 +136,9 @@ def main() -> int:
         flush=True,
     )
     if view:
-        show({"pick and place": DisplayedResult(Planner(problems.robot, problems.group), problems.request(0), result)})
+        listed, planner = ProblemList(1), Planner(problems.robot, problems.group)
+        listed.add(ListedProblem("pick and place", planner, problems.request(0), result))
+        show(listed, "The demo arm takes a can off a table, puts it into a shelf, and goes home.")
     return int(not result.success)
 
 

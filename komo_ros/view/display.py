@@ -114,7 +114,7 @@ class GoalPicture:
         else:
             text, color = "waiting for a client's request" if marker.preview.waits else "planning", GREY
         if marker.notice:
-            text, color = marker.notice, RED
+            text, color = marker.notice, marker.notice_color
         if text:
             items = [*items, Label("status", text, np.array(marker.pose().position), color)]
         return picture._replace(items=[item._replace(group=f"goal_{item.group}") for item in items])

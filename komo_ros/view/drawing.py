@@ -7,29 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from komo_ros.collision.distance import DistanceRequest, pair_distance
 from komo_ros.collision.geometry.bvh_cache import never_cancelled
-from komo_ros.collision.geometry.convex import POINT, WEIGHT
-from komo_ros.collision.model import make_data
+from komo_ros.collision.scene import Obstacle
 from komo_ros.collision.world import CollisionWorld
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, KomoError
-from komo_ros.description.shapes import Capsule, PointCloud, Pose, Sphere
-from komo_ros.kinematics.tree import forward_kinematics
+from komo_ros.description.shapes import PointCloud
 from komo_ros.planning.base.context import GroupModels, RequestClock, split_values
 from komo_ros.planning.base.request import Attach, Detach, Goal, Move, PoseGoal, Request, Result, Step, Wait
 from komo_ros.planning.goals.path_tasks import arc_of
 from komo_ros.planning.planner import Planner
-from komo_ros.planning.sequences.resolve import ResolvedSequence
+from komo_ros.planning.sequences.resolve import ResolvedSequence, SequenceItem, SequenceState, StepFailed, with_objects
 from komo_ros.tasks.frame_maps import relative_states
 from komo_ros.trajectory.trajectory import Trajectory
+from komo_ros.view.failure import MeasuredContact, contact_items, joint_items, measure_contact
 from komo_ros.view.items import (
     GREY,
     HELD,
     PATH,
     PLAN,
     PREVIEW_INSET,
-    RED,
     ROBOT,
     Color,
     Item,
@@ -44,58 +41,12 @@ from komo_ros.view.items import (
 from komo_ros.view.tuning import TUNING
 
 _ARC_POINTS = 65
-_NEAR = 0.02  # metres beyond the required clearance, within which a pair has a point of contact
-_SPOT, _RAY, _RAY_WIDTH = Sphere(0.02), 0.13, 0.005
 _AXES: tuple[Color, ...] = ((0.9, 0.2, 0.2, 1.0), (0.1, 0.75, 0.1, 1.0), (0.1, 0.2, 0.9, 1.0))
 _LENGTH, _THIN, _DOT = 0.1, 0.002, 0.004  # metres
 _MOST_POSES = 24
 _GHOSTS, _PART_GHOSTS = 4, 8  # after the start, where the robot itself stands
 _ON_THE_WAY, AT_THE_GOAL, _PREVIEW = 0.06, 0.2, 0.28  # opacities
 _FEWEST_POINTS, _MOST_POINTS = 60, 2000
-
-
-class MeasuredContact(NamedTuple):
-    """Two links or obstacles at a configuration, with their signed distance and the position (3,) where they meet."""
-
-    world: CollisionWorld
-    q: Array
-    pair: tuple[str, str]
-    gap: float
-    position: Array
-
-
-def measure_contact(world: CollisionWorld, q: Array, pair: tuple[str, str]) -> MeasuredContact:
-    """Measure a pair. The position is on the second's surface, where the first is nearest to it or deepest in it."""
-    data, query = make_data(world.pair_model(*pair)), DistanceRequest(-np.inf, 1e3, 0.0, 1e-5, False, 0.0)
-    forward_kinematics(data.bodies, world.kinematic_tree.batch(q)[0], data.poses[0])
-    index = min(range(len(data.pairs)), key=lambda index: pair_distance(data, index, query)[0])
-    gap, nearest = float(pair_distance(data, index, query)[0]), data.pairs[index]
-    T_root_a, T_root_b = (
-        data.poses[0, geometry["body"]].T @ np.vstack([geometry["pose"].T, (0.0, 0.0, 0.0, 1.0)])  # (3, 4)
-        for geometry in (data.geometries[nearest[side]] for side in "ab")
-    )
-    # The witness lies on the core of a rounded shape.
-    solids = robot_solids(world, q, "", RED) + obstacle_solids(o for o in world.scene.obstacles if o.name in pair)
-    named = [solid for solid in solids if solid.name in pair and solid.link is None]
-    shape = min(named, key=lambda s: (round(np.abs(s.pose[:3] - T_root_a).max(), 6), s.name != pair[0])).shape
-    rounding = shape.radius if isinstance(shape, Sphere | Capsule | PointCloud) else 0.0
-    point = (
-        data.witness[:, WEIGHT] @ data.witness[:, POINT : POINT + 3] - (rounding + gap) * data.hints["normal"][index]
-    )
-    return MeasuredContact(world, q, pair, gap, T_root_b @ np.r_[point, 1.0])
-
-
-def contact_items(found: MeasuredContact, color: Color, clearance: float) -> list[Item]:
-    """Return a faint robot with the link at fault in see-through red, and a red star at the point of contact."""
-    solids = ghost(found.world, found.q, "contact", faded(color, 0.2), found.pair)
-    items: list[Item] = [s._replace(color=faded(RED, 0.45)) if s.name in found.pair else s for s in solids]
-    if found.gap <= clearance + _NEAR:  # in a sequence's later step, a part may be elsewhere than it is drawn
-        items.append(Solid("contact_place", " and ".join(found.pair), _SPOT, Pose(found.position.tolist()).matrix, RED))
-        items += [
-            Polyline("contact_place", found.position + np.array([-ray, ray]), RED, _RAY_WIDTH)
-            for ray in _RAY * np.eye(3)
-        ]
-    return items
 
 
 def axes(T_root_frame: Array) -> list[Polyline]:
@@ -182,6 +133,7 @@ class TimedMotion(NamedTuple):
     result: Result
     trajectory: Trajectory
     begins: float = 0.0  # seconds, with long waits cut short
+    step: int | None = None  # of a sequence
 
     def times(self, count: int) -> Array:
         """Return instants from its start to its end, on its own clock."""
@@ -191,8 +143,30 @@ class TimedMotion(NamedTuple):
         """Return the configurations at those instants."""
         return self.trajectory.sample(self.trajectory.times[0] + self.times(count))
 
+    def state_at(self, times: Array | float) -> Array:
+        """Return the configurations at instants of the clock that all motions share."""
+        return self.trajectory.sample(self.trajectory.times[0] + times - self.begins)
 
-def _waiting(steps: Sequence[Step]) -> float:
+
+class FailedMotion(NamedTuple):
+    """The world and the start of the motion that has failed, and the objects that earlier steps have put elsewhere."""
+
+    world: CollisionWorld
+    start: Array
+    moved: tuple[Obstacle, ...] = ()
+
+
+def _setting_in(
+    sequence: ResolvedSequence, item: SequenceItem | None, start: SequenceState
+) -> tuple[CollisionWorld, Array]:
+    """Return the world and the start of a sequence's motion, or with no `item` those of the robot at rest."""
+    group = item.group if item else sequence.own
+    q, locked = split_values(group.kinematics, start.state, "the start")
+    scene = item.scene_from(start) if item else with_objects(start.scene, start.moved)
+    return group.world(scene, locked, never_cancelled), q
+
+
+def waiting(steps: Sequence[Step]) -> float:
     """Return the seconds for which some steps' waits are shown."""
     return sum(min(step.seconds, TUNING.longest_wait) for step in steps if isinstance(step, Wait))
 
@@ -208,44 +182,69 @@ class DisplayedResult:
         """The world, and the start in it."""
         return setting_of(self.planner, self.request)
 
+    def _resolved(self) -> ResolvedSequence:
+        groups = GroupModels(self.planner.kinematics, self.planner.skipped_pairs)
+        return ResolvedSequence(groups, self.request, self.result.parameters, RequestClock())
+
     @functools.cached_property
     def segments(self) -> list[TimedMotion]:
         """The motions on one clock, each in its own world: one for each goal of a sequence, none after a failure."""
-        planner, request, result = self.planner, self.request, self.result
+        request, result = self.request, self.result
         if result.trajectory is not None:
             return [TimedMotion(self.setting[0], request.goal, result, result.trajectory)]
         if not result.segments:
             return []
-        groups = GroupModels(planner.kinematics, planner.skipped_pairs)
-        sequence = ResolvedSequence(groups, request, result.parameters, RequestClock())
+        sequence = self._resolved()
         start, clock, segments = sequence.first, 0.0, []
         for item, part in zip(sequence.items, result.segments, strict=True):
             if (trajectory := part.trajectory) is not None:
-                locked = split_values(item.group.kinematics, start.state, "the start")[1]
-                world = item.group.world(item.scene_from(start), locked, never_cancelled)
-                waited = _waiting(request.sequence[: item.step])
-                segments.append(TimedMotion(world, item.goal, part, trajectory, clock + waited))
+                world, waited = _setting_in(sequence, item, start)[0], waiting(request.sequence[: item.step])
+                segments.append(TimedMotion(world, item.goal, part, trajectory, clock + waited, item.step))
                 start, clock = sequence.after(item, start, trajectory.positions[-1]), clock + trajectory.duration
         return segments
+
+    @functools.cached_property
+    def failed_motion(self) -> FailedMotion | None:
+        """Where a failure has come about, unless it is in a step whose start is not known."""
+        if (step := self.result.step) is None:
+            return None if self.result.success else FailedMotion(*self.setting)
+        with contextlib.suppress(KomoError, StepFailed):
+            sequence = self._resolved()
+            start, earlier = sequence.first, [item for item in sequence.items if item.step < step]
+            if len(earlier) == len(self.result.earlier_states):
+                for item, state in zip(earlier, self.result.earlier_states, strict=True):
+                    start = sequence.after(item, start, np.array(list(state.values())))
+                own = next((item for item in sequence.items if item.step == step), None)
+                return FailedMotion(*_setting_in(sequence, own, start), tuple(start.moved.values()))
+        return None
 
     @property
     def duration(self) -> float:
         """Of all motions and waits as they are shown, in seconds."""
-        return sum(segment.trajectory.duration for segment in self.segments) + _waiting(self.request.sequence)
+        return sum(segment.trajectory.duration for segment in self.segments) + waiting(self.request.sequence)
 
     @functools.cached_property
     def parts(self) -> set[str]:
         """The objects that a planned sequence picks up or puts down."""
         return {step.object for step in self.request.sequence if isinstance(step, Attach | Detach) and self.segments}
 
+    def _failed_state(self, failed: FailedMotion) -> Array:
+        state = self.result.state or {}
+        return np.array([state.get(*each) for each in zip(failed.world.joint_names, failed.start, strict=True)])
+
     @functools.cached_property
     def contact(self) -> MeasuredContact | None:
         """The contact that a failure names."""
-        world, result = self.setting[0], self.result
-        if result.contact is not None and result.state is not None and tuple(result.state) == world.joint_names:
+        if self.result.contact is not None and self.result.state is not None and (failed := self.failed_motion):
             with contextlib.suppress(KomoError):
-                return measure_contact(world, np.array(list(result.state.values())), result.contact)
+                return measure_contact(failed.world, self._failed_state(failed), self.result.contact)
         return None
+
+    @property
+    def touching(self) -> tuple[str, ...]:
+        """The names in that contact, but for objects that are elsewhere by then."""
+        moved = [each.name for each in self.failed_motion.moved] if self.failed_motion else []
+        return tuple(name for name in self.result.contact or () if name not in moved)
 
     def _arm_segments(self) -> list[TimedMotion]:
         """Return the motions of the planned group, and those of others to a pose."""
@@ -255,7 +254,7 @@ class DisplayedResult:
     def obstacles(self) -> list[Solid]:
         """Return what stands still throughout."""
         still = [o for o in self.setting[0].scene.obstacles if o.name not in self.parts and o.link is None]
-        return obstacle_solids(still, self.result.contact or ())
+        return obstacle_solids(still, self.touching)
 
     @functools.cached_property
     def _seams(self) -> list[tuple[str, PointCloud]]:
@@ -271,7 +270,7 @@ class DisplayedResult:
         world, q = self.setting
         if self.segments:
             now = next((each for each in self.segments[::-1] if each.begins <= time), self.segments[0])
-            world, q = now.world, now.trajectory.sample(now.trajectory.times[0] + time - now.begins)
+            world, q = now.world, now.state_at(time)
         solids = [solid for solid in robot_solids(world, q, "preview", ROBOT) if solid.name not in self.parts]
         parts = [obstacle for obstacle in world.scene.obstacles if obstacle.name in self.parts]
         solids += [Solid("preview", o.name, o.shape, world.transform(o.name, q), HELD) for o in parts]
@@ -295,7 +294,7 @@ class DisplayedResult:
     def lines(self, color: Color = PATH) -> list[Polyline]:
         """Return each target's axes and the tool's paths."""
         lines = []
-        for world, goal, result, trajectory, _ in self._arm_segments():
+        for world, goal, result, trajectory, *_ in self._arm_segments():
             tool = tool_of(world, goal, self._tool)
             lines.append(tool_path(world, tool, trajectory, color, workpiece_of(goal)))
             if isinstance(goal, PoseGoal):
@@ -303,19 +302,35 @@ class DisplayedResult:
             else:
                 lines += axes(world.transform(tool, trajectory.positions[-1]))
         step = self.request.goal if self.result.step is None else goal_of(self.request.sequence[self.result.step])
-        # A later step's pose may be given in a frame that has moved by then.
-        if not self.segments and isinstance(step, PoseGoal) and not (self.result.step and step.relative_to):
+        # With no start to go by, a pose in a frame that may have moved is left out.
+        if not self.segments and isinstance(step, PoseGoal) and (self.failed_motion or not step.relative_to):
             with contextlib.suppress(KomoError):
-                lines += target_lines(*self.setting, step, None)
+                lines += target_lines(*(self.failed_motion or self.setting)[:2], step, None)
         return lines
 
+    def _failure_items(self, failed: FailedMotion, color: Color) -> list[Item]:
+        result, items = self.result, list[Item]()
+        if self.contact is not None:
+            items = contact_items(self.contact, color, self.required_clearance)
+        elif result.joint is not None:
+            items = joint_items(failed.world, self._failed_state(failed), result.joint, color)
+        put_down = obstacle_solids(each for each in failed.moved if each.link is None)
+        return items + [solid._replace(group="contact", color=faded(HELD, AT_THE_GOAL)) for solid in put_down]
+
+    @property
+    def required_clearance(self) -> float:
+        """The metres that were required of the motion that has failed."""
+        step = None if self.result.step is None else self.request.sequence[self.result.step]
+        own = step.parameters if isinstance(step, Move) and self.failed_motion else {}
+        return self.result.parameters.updated(own, "step").required_clearance
+
     def robots(self, color: Color = PLAN) -> list[Item]:
-        """Return see-through robots along the plan, or the robot where it is blocked, with the contact marked.
+        """Return see-through robots along the plan, or the robot where it fails, with the contact or the joint marked.
 
         Of a sequence, they stand at the goals, and a part that is carried is shown all along its way.
         """
-        if self.contact is not None:
-            return contact_items(self.contact, color, self.result.parameters.required_clearance)
+        if self.failed_motion is not None:
+            return self._failure_items(self.failed_motion, color)
         items, count = list[Item](), _PART_GHOSTS if self.request.sequence else _GHOSTS
         for segment in self._arm_segments():
             *between, last = segment.states(count + 1)[1:]

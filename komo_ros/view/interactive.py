@@ -1,6 +1,5 @@
 """The interactive goal marker on the tool: the plan that follows it while it is dragged, and what its menu may do."""
 
-import logging
 import math
 import threading
 import time
@@ -22,12 +21,13 @@ from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
 from komo_ros.supervisor.servo_stream import ServoReport, StreamState
 from komo_ros.view.drawing import DisplayedResult
-from komo_ros.view.items import GREEN, RED, tool_frames
+from komo_ros.view.items import GREEN, GREY, RED, Color, tool_frames
 from komo_ros.view.revalidate import GONE, RevalidatedResult
 from komo_ros.view.tuning import TUNING
 
 BACK = "Back to the tool"
-_SERVO_OFF = "the servo was switched off"
+ARRIVED, _EXECUTING = "the arm has arrived", "already executing"
+_SERVO_OFF, _SERVO_ON = "the servo was switched off", "switch the servo off first"
 
 
 class RobotSnapshot(NamedTuple):
@@ -163,7 +163,8 @@ class LivePreview:
         # Starting from the last plan keeps the arm in one posture while the goal moves.
         before = last.plan.displayed.result.trajectory if last and last.plan else None
         near = last is not None and isinstance(wanted.target, Pose) and last.wanted[:2] == wanted[:2]
-        deadline = planner.parameters.deadline if patient else min(TUNING.quick_deadline, planner.parameters.deadline)
+        deadline = planner.parameters.updated(request.parameters, "request").deadline
+        deadline = deadline if patient else min(TUNING.quick_deadline, deadline)
         request = replace(
             request, initial=before if near else None, parameters={**request.parameters, "deadline": deadline}
         )
@@ -219,7 +220,9 @@ class GoalMarker:
         self.dragging = False
         self.shown: PreviewResult | None = None
         self.servo: DraggedServo | None = None
-        self._notice, self._notice_ends = "", 0.0
+        self._reached: Mapping[str, float] = {}  # where the last plan that ran to its end has left the joints
+        self._executing: set[str] = set()  # the groups whose plans were sent; the backend may not show that yet
+        self._notice, self._notice_ends, self.notice_color = "", 0.0, RED
         self._pose = self._home = Pose()
 
     def _states(self, group: str) -> dict[str, Mapping[str, float]]:
@@ -234,9 +237,15 @@ class GoalMarker:
         """Why the last thing that was asked for was not done."""
         return self._notice if time.monotonic() < self._notice_ends else ""
 
-    def refuse(self, why: str) -> None:
-        """Show a reason for some seconds."""
-        self._notice, self._notice_ends = why, time.monotonic() + TUNING.notice_time
+    @property
+    def has_arrived(self) -> bool:
+        """Whether the robot is where its last plan has ended, and has no new goal."""
+        is_idle = self.preview.wanted.target is None and bool(self._reached)
+        return is_idle and is_at(self._reached, self._backend.snapshot().state)
+
+    def refuse(self, why: str, color: Color = RED) -> None:
+        """Show a reason for some seconds. It is red unless nothing is wrong."""
+        self._notice, self._notice_ends, self.notice_color = why, time.monotonic() + TUNING.notice_time, color
 
     def pose(self) -> Pose:
         """Return where the marker belongs: at the goal, or with none on the tool. Noise does not move it."""
@@ -296,9 +305,9 @@ class GoalMarker:
         for name in self._states(wanted.group):
             yield MenuItem("Plan to", name), partial(self._want, wanted.group, wanted.frame, NamedGoal(name))
         for group in dict.fromkeys([self._own, *(name for name, joints in self._robot.groups.items() if joints)]):
-            yield MenuItem("Group", group or "all joints", group == wanted.group), partial(self._want, group)
+            yield MenuItem("Group", group or "all joints", group == wanted.group), partial(self._switch, group)
         for frame in tool_frames(self._kinematics(wanted.group)):
-            yield MenuItem("Tool", frame, frame == wanted.frame), partial(self._want, wanted.group, frame)
+            yield MenuItem("Tool", frame, frame == wanted.frame), partial(self._switch, wanted.group, frame)
 
     def menu(self) -> list[MenuItem]:
         """Return the menu as it is now."""
@@ -325,57 +334,49 @@ class GoalMarker:
             self.refuse(why)
         else:
             self._drop_goal()
-            self.servo = self._backend.start_servo(*self.preview.wanted[:2])
+            try:
+                self.servo = self._backend.start_servo(*self.preview.wanted[:2])
+            except KomoError as error:
+                self.refuse(str(error))
+
+    def _switch(self, group: str, frame: str = "") -> None:
+        """Choose a group, or a tool in it. The one that is chosen already keeps its goal."""
+        if group != self.preview.wanted.group or frame not in ("", self.preview.wanted.frame):
+            self._want(group, frame)
 
     def _want(self, group: str, frame: str = "", target: NamedGoal | None = None) -> None:
+        wanted = PreviewRequest(group, frame or tool_frames(self._kinematics(group))[-1], target)
         if self.servo:
-            self.refuse("switch the servo off first")
-            return
-        self.preview.wanted = PreviewRequest(group, frame or tool_frames(self._kinematics(group))[-1], target)
+            self.refuse(_SERVO_ON)
+        elif wanted != self.preview.wanted:
+            self.preview.wanted = wanted
 
     def _execute(self) -> None:
-        shown = self.shown
+        shown, group = self.shown, self.preview.wanted.group
         if why := self._backend.why_not_execute():
             self.refuse(why)
+        elif self.servo:
+            self.refuse(_SERVO_ON)
+        elif group in self._executing or self._backend.snapshot().is_executing(group):
+            self.refuse(_EXECUTING, GREY)
+        elif self.has_arrived:
+            self.refuse(ARRIVED, GREEN)
         elif shown is None or shown.plan is None or shown.wanted is not self.preview.wanted:
             self.refuse("nothing was executed, since no valid plan is shown for this goal")
         elif shown.replaced and time.monotonic() < shown.since + TUNING.reaction_time:
             self.refuse("nothing was executed, since the plan has only just changed")
         else:
             self.shown = None
-            self._backend.execute(shown.plan.displayed, partial(self._executed, shown.wanted))
+            self._executing.add(group)
+            self._backend.execute(shown.plan.displayed, partial(self._executed, shown.wanted, shown.plan.displayed))
 
-    def _executed(self, wanted: PreviewRequest, status: Status, message: str) -> None:
+    def _executed(self, wanted: PreviewRequest, plan: DisplayedResult, status: Status, message: str) -> None:
         if status != Status.SUCCESS:
             self.refuse(message)
         elif self.preview.wanted is wanted:
+            trajectory = plan.segments[0].trajectory
+            self._reached = dict(zip(trajectory.joint_names, trajectory.positions[-1].tolist(), strict=True))
             self.preview.wanted = wanted._replace(target=None)
-
-
-class Loop(threading.Thread):
-    """Calls `step` once a `period`, and at once when woken. A step that raises is logged, once, and not the end."""
-
-    def __init__(self, name: str, period: float, step: Callable[[], None]) -> None:
-        super().__init__(name=name, daemon=True)
-        self._period, self._step, self._woken, self._ended = period, step, threading.Event(), False
-
-    def wake(self) -> None:
-        """Take the next step without waiting."""
-        self._woken.set()
-
-    def end(self) -> None:
-        """Begin no further step."""
-        self._ended = True
-        self.wake()
-
-    def run(self) -> None:
-        said = ""
-        while not self._ended:
-            self._woken.clear()
-            try:
-                self._step()
-            except Exception as error:
-                if repr(error) != said and not self._ended:
-                    said = repr(error)
-                    logging.getLogger("komo_ros").warning("the %s failed", self.name, exc_info=error)
-            self._woken.wait(self._period)
+        self._executing.discard(wanted.group)
+        if self._notice == _EXECUTING:
+            self._notice = ""

@@ -25,6 +25,7 @@ HELD: Color = (0.55, 0.3, 0.7, 1.0)
 PATH: Color = (1.0, 0.55, 0.0, 1.0)
 GREEN: Color = (0.1, 0.85, 0.25, 1.0)
 RED: Color = (1.0, 0.15, 0.12, 1.0)
+AMBER: Color = (1.0, 0.6, 0.0, 1.0)
 GREY: Color = (0.65, 0.65, 0.65, 1.0)
 
 _GHOST_INSET, PREVIEW_INSET = 0.004, 0.0025  # metres

@@ -9,9 +9,9 @@ import numpy as np
 
 from komo_ros.common.arrays import Array
 from komo_ros.common.errors import InvalidInput, optional, unknown
-from komo_ros.kinematics.kinematics import dynamics_of
 from komo_ros.optim.problem import Iteration
 from komo_ros.planning.base.request import Result, Wait
+from komo_ros.view.curves import limit_shares
 from komo_ros.view.drawing import DisplayedResult, TimedMotion
 from komo_ros.view.tuning import TUNING
 
@@ -89,8 +89,8 @@ def _joints(row: Any, segment: TimedMotion) -> None:
     lower, upper = np.where(bounded, limits.lower, -np.pi), np.where(bounded, limits.upper, np.pi)
     shares = {
         "Position within its range": (2 * trajectory.sample(times) - lower - upper) / (upper - lower),
-        "Velocity over its limit": trajectory.sample(times, 1) / limits.velocity,
-        "Acceleration over its limit": trajectory.sample(times, 2) / limits.acceleration,
+        "Velocity over its limit": limit_shares(segment, times, "velocity"),
+        "Acceleration over its limit": limit_shares(segment, times, "acceleration"),
     }
     for axes, (title, share) in zip(row, shares.items(), strict=False):
         for name, curve in zip(trajectory.joint_names, share.T, strict=True):
@@ -105,8 +105,7 @@ def _efforts(axes: Any, positions: Any, segments: list[TimedMotion], peaks: Mapp
     colors = {line.get_label(): line.get_color() for line in positions.lines}
     for segment in (segment for segment in segments if segment.result.effort_shares):
         times, trajectory = segment.times(_SAMPLES), segment.trajectory
-        dynamics = dynamics_of(segment.world)
-        shares = dynamics.torques(*(trajectory.sample(times, order) for order in range(3))) / dynamics.limits
+        shares = limit_shares(segment, times, "effort")
         for name, curve in zip(trajectory.joint_names, shares.T, strict=True):
             if name in peaks:
                 _curve(

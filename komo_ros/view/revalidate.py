@@ -10,10 +10,11 @@ from komo_ros.collision.geometry.bvh_cache import never_cancelled
 from komo_ros.collision.scene import Scene
 from komo_ros.common.errors import KomoError, Status
 from komo_ros.description.shapes import PointCloud
-from komo_ros.planning.base.request import PoseGoal
+from komo_ros.planning.base.request import Attach, Detach, PoseGoal
 from komo_ros.planning.sequences.resolve import StepFailed
 from komo_ros.supervisor.path_check import accepted_contacts, first_block
-from komo_ros.view.drawing import DisplayedResult, TimedMotion, contact_items, goal_of, measure_contact
+from komo_ros.view.drawing import DisplayedResult, TimedMotion, goal_of
+from komo_ros.view.failure import contact_items, measure_contact
 from komo_ros.view.items import (
     PATH,
     PLAN,
@@ -21,6 +22,7 @@ from komo_ros.view.items import (
     Color,
     Item,
     Label,
+    Solid,
 )
 from komo_ros.view.tuning import TUNING
 
@@ -42,7 +44,8 @@ def _assumptions(displayed: DisplayedResult, scene: Scene) -> list[object]:
     """Return what a result takes for granted: what the robot holds or will hold, and what its goals refer to."""
     steps = map(goal_of, displayed.request.sequence)
     goals = [goal for goal in (displayed.request.goal, *steps) if isinstance(goal, PoseGoal)]
-    names = displayed.parts | {name for goal in goals for name in (goal.frame, goal.relative_to, goal.workpiece)}
+    names = {step.object for step in displayed.request.sequence if isinstance(step, Attach | Detach)}
+    names |= {name for goal in goals for name in (goal.frame, goal.relative_to, goal.workpiece) if name}
     markers = []
     for marker in scene.markers[::-1]:  # each follows its parent
         if marker.name in names:
@@ -92,10 +95,13 @@ class RevalidatedResult:
     def _refused(self, displayed: DisplayedResult) -> ResultPicture:
         lines, world, start = displayed.lines(), *displayed.setting
         position = lines[0].points[0] if lines else world.transform(world.robot.links[-1].name, start)[:3, 3]
+        robots = displayed.robots(self._color)
+        marks = (item for item in robots if isinstance(item, Solid) and item.group == "limit_place")
+        position = next((mark.pose[:3, 3] for mark in marks), position)
         if displayed.contact is not None:
             position = displayed.contact.position
         why = Label("reason", _reason(displayed), position, RED)
-        return ResultPicture([*displayed.robots(self._color), *lines, why], displayed.result.contact or ())
+        return ResultPicture([*robots, *lines, why], displayed.touching)
 
     def _judged(self, scene: Scene) -> ResultPicture:
         old = self.displayed
@@ -112,7 +118,7 @@ class RevalidatedResult:
         allowed = {*old.contact.pair} in [{*pair} for pair in scene.allowed]
         if allowed or new.contact is None:
             return GONE
-        if new.contact.gap > max(old.contact.gap, old.result.parameters.required_clearance) + TUNING.same_gap:
+        if new.contact.gap > max(old.contact.gap, old.required_clearance) + TUNING.same_gap:
             return GONE
         return self._as_planned if np.allclose(new.contact.position, old.contact.position) else self._refused(new)
 

@@ -19,6 +19,21 @@ class ViewTuning(NamedTuple):
     longest_wait: float = 2.0  # seconds that a wait is shown for; a long one would stall a preview, and fill a plot
     frame_time: float = 1 / 30  # seconds between two frames in the browser
     longest_catch_up: float = 0.1  # seconds of the servo's steps in one of those; on a slower machine it runs slow
+    cursor_time: float = 0.1  # seconds between two moves of the slider and the plots' cursors, which resend the plots
+
+    # The plots of the browser. Their work does not grow with a motion's length.
+    plot_points: int = 400  # of each curve; raising it makes the clearance take longer
+    fewest_plot_points: int = 6  # of one motion in a sequence, however short
+    peak_samples: int = 8  # for each point of a joint's curve, which shows the largest of them
+    clearance_reach: float = 0.1  # metres; more clearance is drawn as this. Raising it measures more pairs
+    states_at_once: int = 16  # whose distances are measured between two looks at whether they are still wanted
+    tight_places: int = 8  # that are listed, and measured more finely
+    tight_dip: float = 2e-3  # metres by which the clearance must rise between two places, for them to count as two
+    zooms: int = 3  # on each of those; each finds its time four times as exactly
+    mark_spacing: float = 0.045  # share of the slider between two labels, which would overlap if nearer
+
+    earlier_attempts: int = 3  # at planning the steps before a failure, each with fewer of them
+    most_warnings: int = 50  # that are shown of one result
 
 
 TUNING = ViewTuning()

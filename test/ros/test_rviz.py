@@ -255,6 +255,19 @@ def test_the_menu_executes_the_plan_that_is_shown_once_allowed(rig, seat, planne
     assert len(seat.commands) == 1
 
 
+def test_the_menu_keeps_the_goal_of_the_chosen_group_and_executes_it_once(rig, seat, planner, request):
+    request.addfinalizer(lambda: rig.set(velocity_scaling=1.0))
+    assert rig.set(rviz_execute=True, velocity_scaling=0.05).successful
+    seat.mouse.drag(pose := pose_at(planner, RIGHT))
+    seat.path_to(pose)
+    for line in (("[x] arm", "Group"), ("Execute",), ("Execute",)):
+        seat.mouse.choose(*line)
+    assert not is_red(seat.says("already executing"))
+    until(lambda: seat.q[0] > LEFT[0] + 0.01)
+    seat.mouse.choose("Stop")
+    seat.says("stop")
+
+
 def test_the_menu_stops_a_client_s_motion_even_where_it_may_not_execute(rig, seat):
     _, answer = rig.client.send(MoveTo.Goal(joint_goal=state(RIGHT), execute=True, duration=8.0))
     until(lambda: seat.q[0] > LEFT[0] + 0.01)

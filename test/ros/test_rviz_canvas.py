@@ -4,7 +4,7 @@ import numpy as np
 from visualization_msgs.msg import Marker, MarkerArray
 
 import komo_ros as komo
-from komo_ros.ros.rviz.display import Canvas
+from komo_ros.ros.rviz.display import Canvas, markers_of
 from komo_ros.view.items import RED, Label, Solid
 
 from support.ros_harness import until
@@ -24,3 +24,8 @@ def test_a_message_makes_up_for_those_just_before_it(domain, monkeypatch):
     first, _, last = until(lambda: len(heard) == 3 and heard)
     assert [marker.text for marker in last.markers] == ["", "c", "k?che?"]
     assert (last.markers[0].action, last.markers[0].id) == (Marker.DELETE, first.markers[2].id)
+
+
+def test_a_long_reason_is_shown_whole():
+    reason = " ".join(f"word{number}" for number in range(150))
+    assert markers_of(Label("reason", reason, np.zeros(3), RED), 100)[0].text.split() == reason.split()

@@ -23,6 +23,7 @@ FEW_FRAMES = """{
     window.requestAnimationFrame = step => setTimeout(() => request(step), 400);
     window.cancelAnimationFrame = number => clearTimeout(number);
 }"""
+PATIENCE = 120  # seconds
 
 
 class Tab:
@@ -43,36 +44,48 @@ class Tab:
         return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
 
     def until(self, expression):
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + PATIENCE
         while not (value := self.value(expression)):
             assert time.monotonic() < deadline, f"{expression}\n{self.value('document.body.innerText')}"
             time.sleep(0.1)
         return value
 
     def mouse(self, kind, x, y, held=False):
-        button = "left" if held or kind != "Moved" else "none"
+        which = "left" if held or kind != "Moved" else "none"
         buttons = int(held or kind == "Pressed")
         self.call(
-            "Input.dispatchMouseEvent", type=f"mouse{kind}", x=x, y=y, button=button, buttons=buttons, clickCount=1
+            "Input.dispatchMouseEvent", type=f"mouse{kind}", x=x, y=y, button=which, buttons=buttons, clickCount=1
         )
 
-    def click(self, title):
-        button = f"[...document.querySelectorAll('button')].find(each => each.innerText == {json.dumps(title)})"
-        box = self.until(f"{button}?.scrollIntoView({{block: 'nearest'}}), {button}?.getBoundingClientRect().toJSON()")
-        for kind in ("Pressed", "Released"):
-            self.mouse(kind, box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    def box(self, element):
+        """Wait for an element, which is a JavaScript expression, and return where it is."""
+        return self.until(
+            f"{element}?.scrollIntoView({{block: 'nearest'}}), {element}?.getBoundingClientRect().toJSON()"
+        )
 
-    def settle(self):
-        """Wait until the picture has faded in, and the camera rests."""
+    def press(self, element, along=0.5):
+        box = self.box(element)
+        for kind in ("Pressed", "Released"):
+            self.mouse(kind, box["x"] + along * box["width"], box["y"] + box["height"] / 2)
+
+    def click(self, title):
+        self.press(button(title))
+
+    def settle(self, expression):
+        """Wait until a value stays the same through some frames."""
         last = []
-        while len(last) < 3 or len(set(last[-3:])) > 1:
-            assert len(last) < 100, "the picture does not come to rest"
-            last.append(self.call("Page.captureScreenshot")["data"])
-            time.sleep(0.5)
+        while len(last) < 3 or not last[-1] == last[-2] == last[-3]:
+            assert len(last) < 100, f"{expression} does not come to rest"
+            self.call("Runtime.evaluate", expression="new Promise(requestAnimationFrame)", awaitPromise=True)
+            last.append(self.value(expression))
+
+
+def button(title):
+    return f"[...document.querySelectorAll('button')].find(each => each.innerText == {json.dumps(title)})"
 
 
 @contextlib.contextmanager
-def browsing(address, profile, width, height):
+def browsing(address, profile, width, height, scale=0.25):
     if not (program := shutil.which("chromium")):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not installed")
     command = [program, *FLAGS.split(), ONLY_LOOPBACK, f"--user-data-dir={profile}"]
@@ -81,7 +94,7 @@ def browsing(address, profile, width, height):
             endpoint = next(line.split()[-1] for line in process.stderr if line.startswith("DevTools listening"))
             with needs("websockets.sync.client").connect(endpoint, proxy=None, max_size=None) as socket:
                 tab, size = Tab(socket), {"width": width, "height": height}
-                tab.call("Emulation.setDeviceMetricsOverride", deviceScaleFactor=0.25, mobile=False, **size)
+                tab.call("Emulation.setDeviceMetricsOverride", deviceScaleFactor=scale, mobile=False, **size)
                 tab.call("Page.enable")
                 tab.call("Page.addScriptToEvaluateOnNewDocument", source=FEW_FRAMES)
                 tab.call("Page.navigate", url=address)

@@ -9,11 +9,12 @@ import komo_ros as komo
 from komo_ros.execution.stop import ExecutionResult, StopReason
 from komo_ros.supervisor.path_monitor import RunningMotion
 from komo_ros.supervisor.request import ResolvedRequest
-from komo_ros.view.browser import PreviewBackend
 from komo_ros.view.display import LiveDisplay
-from komo_ros.view.drawing import DisplayedResult, measure_contact
+from komo_ros.view.drawing import DisplayedResult
+from komo_ros.view.failure import measure_contact
 from komo_ros.view.interactive import GoalMarker, RobotSnapshot
 from komo_ros.view.items import tool_frames, triangles_of
+from komo_ros.view.preview_backend import PreviewBackend
 from komo_ros.view.revalidate import GONE, RevalidatedResult
 
 from support import LEFT, RIGHT, pose_at

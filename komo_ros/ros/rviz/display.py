@@ -31,11 +31,12 @@ from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.process import Process
 from komo_ros.ros.tuning import TUNING
 from komo_ros.view.display import LiveDisplay
-from komo_ros.view.interactive import BACK, GoalMarker, Loop, RobotBackend
+from komo_ros.view.interactive import BACK, GoalMarker, RobotBackend
 from komo_ros.view.items import Changes, Color, Item, Key, Label, Polyline, Solid, shrinking, spheres_of, triangles_of
+from komo_ros.view.loop import Loop
 
 _LETTER, _SPACE, _ABOVE = 0.04, 0.014, 0.35  # metres
-_COLUMNS, _ROWS = 44, 5
+_COLUMNS, _ROWS = 44, 40  # only a reason that names hundreds of things has more
 _SIMPLE: "weakref.WeakKeyDictionary[Mesh | PointCloud, dict[int, tuple[list[Any], float]]]" = (
     weakref.WeakKeyDictionary()
 )
@@ -104,7 +105,8 @@ def _solid(solid: Solid, most: int) -> list[Any]:
 
 def _label(label: Label) -> Any:
     marker = plain(Marker.TEXT_VIEW_FACING, label.color, (_SPACE, 0.0, _LETTER))
-    text = "".join(letter if " " <= letter <= "~" else "?" for letter in label.text[:1000])  # RViz's font has no more
+    text = label.text[: 2 * _COLUMNS * _ROWS]
+    text = "".join(letter if " " <= letter <= "~" else "?" for letter in text)  # RViz's font has no more
     marker.text = textwrap.fill(text, _COLUMNS, max_lines=_ROWS, break_on_hyphens=False) or "?"
     height = _ABOVE + _LETTER * marker.text.count("\n") / 2
     marker.pose = to_messages.pose(Pose((label.position + np.array([0.0, 0.0, height])).tolist()))
