@@ -8,6 +8,11 @@ from scipy.spatial.transform import Rotation
 
 import komo_ros as komo
 from komo_ros import JointGoal, Pose, PoseGoal, Request, Status, Straight
+from komo_ros.planning.base.context import RequestClock, make_context
+from komo_ros.planning.goals.pose_goal import resolve
+from komo_ros.planning.goals.problem import make_problem
+from komo_ros.planning.pipeline.pipeline import plan_motion
+from komo_ros.planning.trajopt import formulation
 from komo_ros.tasks.frame_maps import FrameAcceleration
 from komo_ros.validation.path_checks import LinearSegmentConstraint, TiltConstraint, rate_violation
 
@@ -88,6 +93,15 @@ def test_a_low_acceleration_is_kept_with_straight_ends(planner, limit):
     result = planner.plan(Request(LEFT, goal, scene=WALLED, parameters={"deadline": 30}))
     assert traced(planner, result)[2].max() <= limit and result.limited_by == ("tool_acceleration", "tool")
     assert len(result.trace) < 40  # the optimizer has not fought that limit
+
+
+def test_an_acceleration_that_keeps_the_optimizer_off_a_line_is_left_to_the_timer(planner, monkeypatch):
+    monkeypatch.setattr(formulation, "TRAJOPT", formulation.TRAJOPT._replace(mild_acceleration=np.inf))
+    ends = {"depart": Straight((1, 1, 1), 0.03, "world"), "approach": Straight((1, 0, 1), 0.03)}
+    request = Request(LEFT, PoseGoal("tool", pose_at(planner, RIGHT), tool_acceleration=0.5, **ends))
+    context = make_context(planner.world(), np.array(LEFT), request, planner.parameters, RequestClock())
+    result = plan_motion(context, make_problem(context, resolve(context, request), ()), attempts=1).result
+    assert traced(planner, result)[2].max() <= 0.5
 
 
 def test_a_slow_approach_does_not_slow_the_rest(planner):

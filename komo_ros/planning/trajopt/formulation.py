@@ -173,7 +173,10 @@ def formulate(
         )
     tasks += problem.end_tasks or ()
     for task in problem.tasks:
-        if isinstance(task.map, FrameAcceleration) and _is_left_to_timer(context, problem, task.map, guess, nominal_dt):
+        if isinstance(task.map, FrameAcceleration) and (
+            (resolution.inset and problem.can_retime and any(problem.straight))  # it may be why a run missed a line
+            or _is_left_to_timer(context, problem, task.map, guess, nominal_dt)
+        ):
             continue
         if not is_constraint(task):
             tasks.append(task)
