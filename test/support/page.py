@@ -7,10 +7,11 @@ import signal
 
 import numpy as np
 
-from support.chromium import browsing
+from support.chromium import browsing, button
 from support.command import KOMO, started
 
 STATUS = "document.getElementById('status')"
+NOW = "document.getElementById('now')"
 PROBLEM = "[...document.querySelectorAll('label')].find(each => each.innerText == 'Problem')?.control"
 OPTIONS = "[...document.querySelectorAll('[role=option]')].filter(each => each.offsetParent)"
 TRACK = "document.querySelector('.mantine-Slider-track')"
@@ -42,7 +43,10 @@ class Page:
         return self.says(words)
 
     def scrub(self, along):
+        """Click on the slider, and wait until the timeline has paused at that share of its time."""
         self.tab.press(TRACK, along)
+        times = f"{NOW}.innerText.match(/[0-9.]+/g)"
+        self.tab.until(f"!!{button('Play')} && Math.abs({times}[0] / {times}[1] - {along}) < 0.03")
 
     def places(self, group):
         """Return the positions (N, 3) of the meshes of a group of items."""

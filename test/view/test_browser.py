@@ -12,10 +12,9 @@ from komo_ros.view.failure import measure_contact
 
 from support import LEFT, RIGHT, needs, pose_at, problem_file
 from support.chromium import button
-from support.page import OPTIONS, PROBLEM, SCENE, STATUS, viewing
+from support.page import NOW, OPTIONS, PROBLEM, SCENE, STATUS, viewing
 
 UP = np.array([0.0, 0.0, 1.0])
-NOW = "document.getElementById('now')"
 CHARTS = "Object.values(window.__viserTestpoints.uplots ?? {}).map(each => each.chart)"
 LONG_NAME = "<i>a_wall_" + "with_a_very_long_name_" * 8 + "*end*"
 
