@@ -25,7 +25,7 @@ from komo_ros.planning.search.paths import constrained_path, free_path, valid_fr
 from komo_ros.planning.search.timing import braking_time, first_spline, steps_for, traverse
 from komo_ros.planning.search.waypoints import Waypoints
 from komo_ros.planning.tuning import SEARCH
-from komo_ros.tasks.frame_maps import FrameAcceleration, FrameSpeed, relative_states
+from komo_ros.tasks.frame_maps import FrameSpeed, relative_states
 from komo_ros.tasks.joint_maps import HoldingEffort
 from komo_ros.tasks.task import Task
 from komo_ros.trajectory.cartesian_path import along, subdivided
@@ -218,8 +218,8 @@ class InitialGuesses:
             self._initial = None
         if initial is not None and initial.joint_names != context.world.joint_names:
             raise InvalidInput(f"the initial trajectory must have the joints {', '.join(context.world.joint_names)}")
-        is_limited = context.timing.dynamics or any(isinstance(task.map, FrameAcceleration) for task in problem.tasks)
-        self._knows_pace = problem.can_retime and not is_limited  # since only limits of the joints and of speed set it
+        # The joints' rates alone must set the pace. Under a tool's limit or a load, a quicker guess costs iterations.
+        self._knows_pace = self._segments.any and problem.can_retime and not problem.timing(context).need_samples
         self.found = False
         self.obstruction: tuple[Array, Array] | None = None  # the straight motion that was tried last
 
