@@ -97,11 +97,12 @@ def main() -> int:
     logging.basicConfig(format="komo: %(message)s")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
-    gc.set_threshold(50_000)  # starting up makes many objects that last, and walking them costs a tenth of it
+    gc.disable()  # starting up makes many objects that last, and walking them costs a tenth of it
     try:
-        module = importlib.import_module(
-            f"komo_ros.cli.{flags.command if flags.command in ('check', 'reach') else 'plan'}"
-        )
+        module = importlib.import_module(f"komo_ros.cli.{'plan' if flags.command == 'demo' else flags.command}")
+        gc.freeze()
+        gc.set_threshold(50_000)
+        gc.enable()
         return int(getattr(module, f"run_{flags.command}")(flags))
     except BrokenPipeError:
         os._exit(1)

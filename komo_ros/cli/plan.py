@@ -1,4 +1,4 @@
-"""The commands that plan: `komo plan`, in one process or many, `komo demo` and `komo compile`."""
+"""The commands that plan: `komo plan`, in one process or many, and `komo demo`."""
 
 import argparse
 import contextlib
@@ -16,27 +16,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-
 from komo_ros.cli.main import end_with_parent
 from komo_ros.cli.tuning import TUNING
-from komo_ros.collision.many_states import are_free
-from komo_ros.collision.self_filter import cell_centers, near_known
 from komo_ros.common import checks
 from komo_ros.common.errors import InvalidInput, optional, unknown
-from komo_ros.execution.executor import warm_up
 from komo_ros.files.demo import DEMO_FILE
 from komo_ros.files.problems import ProblemFile, load_config, load_problems
 from komo_ros.files.results import finished_results, result_line
-from komo_ros.jit.decorators import cache_folder
-from komo_ros.occupancy.mapping import compile_kernels
 from komo_ros.planning.base.parameters import Parameters, parse_assignments
 from komo_ros.planning.base.request import Request, Result, failed
 from komo_ros.planning.batch import plan_batch
 from komo_ros.planning.planner import Planner
-from komo_ros.servo.servo import Servo
-from komo_ros.supervisor import reservations
-from komo_ros.view.browser import show
 from komo_ros.view.drawing import DisplayedResult
 from komo_ros.view.plot import pace_words, plot, require_format
 from komo_ros.view.problems import ListedProblem, ProblemList
@@ -122,6 +112,8 @@ class ResultViewer:
     def show(self, about: str = "") -> None:
         """Serve the browser view, if it was asked for, until Ctrl-C."""
         if self.listed.by_label():
+            from komo_ros.view.browser import show  # slow to import
+
             show(self.listed, about)
 
 
@@ -222,16 +214,3 @@ def run_demo(flags: argparse.Namespace) -> int:
     viewer.add(str(problems.ids[0]), planner, request, result)
     viewer.show("The demo arm reaches round a pillar and into a shelf.")
     return int(not result.success)
-
-
-def run_compile(flags: argparse.Namespace) -> int:
-    """Compile the kernels of planning, of batch inverse kinematics, of the servo and of the node."""
-    planner = Planner(load_problems(DEMO_FILE).robot)
-    warm_up()
-    reservations.warm_up(planner)
-    Servo(planner, np.zeros(len(planner.joint_names)))
-    near_known(planner.world(), np.zeros(len(planner.joint_names)), cell_centers(np.zeros((1, 3)), 1.0), 0.0)
-    compile_kernels()
-    are_free(planner.world(), np.zeros((1, len(planner.joint_names))), lambda: None)
-    print(f"the kernels are in {cache_folder()}")
-    return 0
