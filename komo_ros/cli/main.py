@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _interrupt(*_: object) -> None:
     """End at once. Results are written whole as they come, and an exception could be lost inside a library."""
-    os.write(sys.stderr.fileno(), b"\nkomo: interrupted; the results so far are kept, and --resume goes on from them\n")
+    os.write(sys.stderr.fileno(), b"\nkomo: interrupted; any results so far are kept, for komo plan --resume\n")
     for worker in multiprocessing.active_children():
         worker.kill()
     os._exit(_INTERRUPTED)

@@ -33,8 +33,6 @@ from numba.core import caching, cgutils, event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin, register_jitable, type_callable
 
-from komo_ros.jit.loading import QuickCache
-
 PACKAGE_PARENT = Path(__file__).parents[2]
 
 # Parsing each module would slow every start. What this matches by mistake, as in a docstring, does no harm.
@@ -169,7 +167,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
             file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
 
 
-class _Cache(QuickCache):
+class _Cache(caching.FunctionCache):
     """The cache of one function, in the folder of its module."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
