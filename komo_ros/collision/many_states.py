@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from komo_ros.collision.contacts import all_apart, first_nested
+from komo_ros.collision.contacts import all_apart
 from komo_ros.collision.geometry.bvh_cache import CancelCheck
 from komo_ros.collision.model import CollisionData
 from komo_ros.collision.penetration import SEPARATION_GAP
@@ -19,7 +19,7 @@ _CLEAR = 1e-3  # metres; a state in which any pair is nearer is judged by the ru
 @lean_kernel
 def _mark_clear(data: CollisionData, states: Array, reach: float, clear: NDArray[np.bool_]) -> None:
     for i in range(len(states)):
-        clear[i] = all_apart(data, states[i], reach) and first_nested(data) < 0
+        clear[i] = all_apart(data, states[i], reach)
 
 
 def are_free(world: CollisionWorld, states: Array, check_cancel: CancelCheck) -> NDArray[np.bool_]:
