@@ -19,7 +19,10 @@ from komo_ros.trajectory.trajectory import state_at, too_many_points
 
 
 class StopReason(enum.Enum):
-    """Why a trajectory is no longer running. Each comment names the code that decides it."""
+    """Why a trajectory is no longer running. Each comment names the code that decides it for a planned motion.
+
+    The servo has no executor, and `supervisor.servo_stream.ServoStream` decides in its place.
+    """
 
     ARRIVED = enum.auto()  # TrajectoryExecutor._check_tracking
     NOT_STARTED = enum.auto()  # Execution.begin
