@@ -55,7 +55,7 @@ def test_a_goal_that_a_stop_would_change_waits_at_its_start(promise):
     with Cell(START) as cell:
         pose = tool_at(cell, place("right", "middle"))
         asked = {
-            "duration": {"parameters": {"duration": 5.0}},
+            "duration": {"parameters": {"duration": 2.0}},
             "tool speed": {"goal": komo.PoseGoal("right_tool", pose, tool_speed=0.5)},
             "replans": {"replans": True},
         }
