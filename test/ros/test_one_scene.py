@@ -32,7 +32,7 @@ def change(padding={}, frames={}):
     ]
     return records.SceneChange(padding=padding, fixed_frames=frames)
 
-def offer(parts):
+def offer(parts, servo):
     own = capabilities.MoveGroupContext(parts, "<robot name='any'/>")
     parts.scenes.inputs.subscribe(
         String, "change", lambda text: own.change(change(**json.loads(text.data))), lambda text, edit: None
