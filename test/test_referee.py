@@ -444,3 +444,18 @@ def test_the_states_that_it_skips_hide_nothing(seed):
         assert np.minimum(pair.distances(0.1), 0.1) == pytest.approx(np.minimum(exact, 0.1), abs=1e-6)
         skipped += np.isinf(pair.distances(0.1)).sum()
     assert skipped
+
+
+def test_an_obj_file_with_several_materials_is_read_whole(tmp_path):
+    parts = [trimesh.creation.box(bounds=[[x, 0, 0], [x + 1, 1, 1]]) for x in (0, 3, 6)]
+    lines = [f"v {urdf.numbers(vertex)}" for part in parts for vertex in part.vertices]
+    for number, part in enumerate(parts):
+        lines += [f"usemtl paint{number}", *(f"f {a} {b} {c}" for a, b, c in part.faces + 8 * number + 1)]
+    (tmp_path / "blocks.obj").write_text("\n".join(lines) + "\n")
+    geometry = f'<mesh filename="{tmp_path / "blocks.obj"}" scale="0.1 0.1 0.2"/>'
+    (path := tmp_path / "blocks.urdf").write_text(
+        f'<robot name="blocks">{urdf.link("base", urdf.collision(geometry))}</robot>'
+    )
+    (solid,), ball = referee.read_description(str(path)).solids, referee.coal_shape(komo.Sphere(0.01))
+    for x in (0.05, 0.35, 0.65):
+        assert distance(solid.shape, np.eye(4), ball, Pose((x, 0.05, 0.25)).matrix) == pytest.approx(0.04, abs=1e-6)

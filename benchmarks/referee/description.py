@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pinocchio as pin
+import trimesh
 import yaml
 
-from referee.geometry import Solid
+import komo_ros as komo
+
+from referee.geometry import Solid, coal_shape
 from referee.kinematics import Kinematics, read_xml
 
 
@@ -32,6 +35,14 @@ class Description:
     gravity_direction: tuple[float, float, float]  # in the root's axes
 
 
+def _shape(part):
+    """Coal mixes up the corners in an OBJ file that has several materials, so trimesh reads that format."""
+    if not part.meshPath.lower().endswith(".obj"):
+        return part.geometry.clone()
+    mesh = trimesh.load(part.meshPath, force="mesh", skip_materials=True)
+    return coal_shape(komo.Mesh(mesh.vertices * part.meshScale, mesh.faces))
+
+
 def read_description(urdf, srdf=None, joint_limits=None, gravity_direction=(0, 0, -1)):
     """Read a plain URDF, an SRDF and MoveIt's joint_limits.yaml. With no SRDF, adjacent links may touch."""
     kinematics = Kinematics(urdf)
@@ -41,7 +52,7 @@ def read_description(urdf, srdf=None, joint_limits=None, gravity_direction=(0, 0
     for part in pin.buildGeomFromUrdf(model, urdf, pin.GeometryType.COLLISION, package_dirs=packages).geometryObjects:
         frame = model.frames[part.parentFrame]
         T_link_shape = frame.placement.actInv(part.placement).homogeneous
-        solids.append(Solid(frame.name, frame.name, part.geometry.clone(), T_link_shape))
+        solids.append(Solid(frame.name, frame.name, _shape(part), T_link_shape))
 
     joints = {joint.get("name"): joint for joint in read_xml(urdf).findall("joint")}
     overrides = yaml.safe_load(Path(joint_limits).read_text())["joint_limits"] if joint_limits else {}
