@@ -44,6 +44,22 @@ def test_the_description_may_come_from_its_topic_and_the_node_says_that_it_waits
     expect(client.move(start=joint_state({"swing": 0}), joint_goal=joint_state({"swing": 1})))
 
 
+AT_START = """
+import os, sys
+from komo_ros.ros import planner_main
+
+os.environ.pop("OPENBLAS_NUM_THREADS", None)
+assert "numpy" not in sys.modules
+planner_main._build = lambda node, process: os._exit(os.getenv("OPENBLAS_NUM_THREADS") != "1")
+planner_main.main()
+"""
+
+
+def test_numpy_is_given_no_threads_that_would_spin_on_the_control_loop_s_core(domain):
+    running = domain.run([sys.executable, "-c", AT_START])
+    assert running.process.wait(120) == 0, running.output()
+
+
 def test_the_sample_parameter_file_and_a_scene_file(domain, tmp_path):
     (tmp_path / "scene.yaml").write_text(
         "obstacles: [{name: all, shape: sphere, dimensions: [3], position: [0, 0, 0]}]"

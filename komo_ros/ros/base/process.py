@@ -134,6 +134,8 @@ class Process:
                 if not self._ending:
                     self.fail(error)
 
+        # After a product of large arrays, NumPy's own threads would spin on the cores that the control loop needs.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # every later thread inherits this
         sys.setswitchinterval(TUNING.switch_interval)
         gc.set_threshold(TUNING.gc_threshold)
