@@ -106,7 +106,7 @@ def test_a_cancel_stops_the_arm_while_the_planner_is_frozen(cell):
 def test_moveits_stop_event_does_so_too(cell):
     pytest.importorskip("moveit_msgs")
     events = cell.client.publisher(String, "trajectory_execution_event")
-    until(lambda: events.get_subscription_count() == 2)
+    until(lambda: events.get_subscription_count() == 3)  # the planner, the control process and its MoveIt Servo
     result = cell.begin()[1]
     with frozen(cell.planner.process.pid):
         events.publish(String(data="stop"))
