@@ -65,6 +65,17 @@ def call_on(node: Any, work: Callable[[], _T]) -> _T:
     return done.result()
 
 
+def call_service(node: Any, client: Any, request: Any) -> Any:
+    """Return a service's response, or None if none comes in time. The thread that spins the node must not call this."""
+    answered = threading.Event()
+    future = call_on(node, lambda: client.call_async(request))
+    future.add_done_callback(lambda _: answered.set())
+    if answered.wait(TUNING.ready_timeout):
+        return future.result()
+    client.remove_pending_request(future)
+    return None
+
+
 async def _outcome(future: Any) -> Any:
     """Return what some work returns, or raise what it raises."""
     value, error = await future

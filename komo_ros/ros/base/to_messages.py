@@ -49,9 +49,14 @@ def key_values(pairs: Iterable[tuple[str, object]]) -> list[Any]:
     return [KeyValue(key=key, value=str(value)) for key, value in pairs]
 
 
+def text(words: str) -> str:
+    """Return a string that a message can carry: what UTF-8 cannot encode is replaced."""
+    return words.encode(errors="replace").decode()
+
+
 def status(result: Result) -> Any:
     """Return a Status."""
-    message, *warnings = (text.encode(errors="replace").decode() for text in (result.message, *result.warnings))
+    message, *warnings = map(text, (result.message, *result.warnings))
     return interfaces.Status(code=int(result.status), message=message, warnings=warnings)
 
 

@@ -4,16 +4,14 @@ An inactive controller of ros2_control still has its action and its topic, so on
 """
 
 import importlib.util
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from komo_ros.description.model import Controller
 from komo_ros.execution.commands import active_first, have_rivals
 from komo_ros.ros.base.process import Process
-from komo_ros.ros.base.runtime import call_on
+from komo_ros.ros.base.runtime import call_service
 from komo_ros.ros.control.handles import uses_action
-from komo_ros.ros.tuning import TUNING
 
 
 class ControllerRanking:
@@ -39,16 +37,9 @@ class ControllerRanking:
 
     def _ask(self, prefix: str, client: Any) -> None:
         """Note what a controller manager says. If it does not answer, what it said last still counts."""
-        answered = threading.Event()
-        future = call_on(self._node, lambda: client.call_async(client.srv_type.Request()))
-        future.add_done_callback(lambda _: answered.set())
-        if answered.wait(TUNING.ready_timeout):
+        if (response := call_service(self._node, client, client.srv_type.Request())) is not None:
             others = {name: state for name, state in self._is_active.items() if name[: name.rfind("/") + 1] != prefix}
-            self._is_active = others | {
-                prefix + each.name: each.state == "active" for each in future.result().controller
-            }
-        else:
-            client.remove_pending_request(future)
+            self._is_active = others | {prefix + each.name: each.state == "active" for each in response.controller}
 
     def _is_absent(self, controller: Controller) -> bool:
         if uses_action(controller):

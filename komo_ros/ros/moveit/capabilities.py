@@ -24,6 +24,7 @@ from komo_ros.planning.pipeline.regions import region_ik
 from komo_ros.planning.planner import Planner
 from komo_ros.ros.base import from_messages, to_messages
 from komo_ros.ros.base.runtime import WorkerThread
+from komo_ros.ros.control.messages import STOP_TOPIC
 from komo_ros.ros.moveit.extras import SceneExtras
 from komo_ros.ros.moveit.listing import Listing, all_joints, listing
 from komo_ros.ros.moveit.objects import inverse, owners_in, pose_of
@@ -378,11 +379,9 @@ def listen_for_stop(parts: NodeParts, turns: Turns) -> None:
 
     def hear(event: Any) -> None:
         if event.data == "stop":
-            turns.cancel_all(why := "'stop' came on trajectory_execution_event")
+            turns.cancel_all(why := f"'stop' came on {STOP_TOPIC}")
             parts.arbiter.stop(why)
         else:
-            node.get_logger().warning(
-                f"ignoring {event.data[:100]!r} on trajectory_execution_event, which knows only 'stop'"
-            )
+            node.get_logger().warning(f"ignoring {event.data[:100]!r} on {STOP_TOPIC}, which knows only 'stop'")
 
-    parts.process.side_node.create_subscription(String, node.resolve_topic_name("trajectory_execution_event"), hear, 10)
+    parts.process.side_node.create_subscription(String, parts.control_setup.resolved[STOP_TOPIC], hear, 10)

@@ -14,6 +14,7 @@ from std_msgs.msg import String
 from komo_ros.common.arrays import Array
 from komo_ros.execution.events import StopRobot
 from komo_ros.execution.stop import StopReason
+from komo_ros.ros.base import to_messages
 from komo_ros.ros.base.from_messages import joint_values, seconds
 from komo_ros.ros.base.runtime import drop_event_handlers, wall_timer
 from komo_ros.ros.control.messages import STOP_TOPIC
@@ -158,7 +159,7 @@ class ServoTopics:
     def _publish(self, report: ServoReport) -> None:
         self._report = report
         if not self._mode.paused and self._status.get_subscription_count():
-            text = report.message.encode(errors="replace").decode()
+            text = to_messages.text(report.message)
             self._status.publish(moveit.ServoStatus(code=int(code_of(report)), message=text))
 
 

@@ -3,14 +3,13 @@
 Such a controller takes a stamp in the past for the present. Each message of a stream would then make the arm step.
 """
 
-import threading
 from typing import Any
 
 from rcl_interfaces.srv import GetParameters
 
 from komo_ros.common.errors import Failure, Status
 from komo_ros.execution.stream import BLENDS_PARAMETER
-from komo_ros.ros.base.runtime import call_on
+from komo_ros.ros.base.runtime import call_on, call_service
 from komo_ros.ros.tuning import TUNING
 
 
@@ -32,12 +31,7 @@ class BlendingCheck:
     def _is_true(self, service: str) -> bool:
         if service not in self._clients:
             self._clients[service] = call_on(self._node, lambda: self._node.create_client(GetParameters, service))
-        client, answered = self._clients[service], threading.Event()
-        if not client.wait_for_service(TUNING.ready_timeout):
+        if not (client := self._clients[service]).wait_for_service(TUNING.ready_timeout):
             return False
-        future = call_on(self._node, lambda: client.call_async(GetParameters.Request(names=[BLENDS_PARAMETER])))
-        future.add_done_callback(lambda _: answered.set())
-        if not answered.wait(TUNING.ready_timeout):
-            client.remove_pending_request(future)
-            return False
-        return any(value.bool_value for value in future.result().values)
+        response = call_service(self._node, client, GetParameters.Request(names=[BLENDS_PARAMETER]))
+        return response is not None and any(value.bool_value for value in response.values)

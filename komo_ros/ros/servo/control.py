@@ -173,7 +173,7 @@ class ServoControl:
 
     def _publish(self, report: ServoReport) -> None:
         self.report, self._status_due = report, time.monotonic() + TUNING.feedback_period
-        text = report.message.encode(errors="replace").decode()
+        text = to_messages.text(report.message)
         status = interfaces.ServoStatus(code=int(report.code), message=text, moving=report.moving)
         status.header.stamp, status.reached = self._node.get_clock().now().to_msg(), report.reached
         if self.running:
