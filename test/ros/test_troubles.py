@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from komo_interfaces.action import Execute, MoveTo
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import JointState
 
 from komo_ros import Status
 from komo_ros.files.demo import DEMO_ROBOT
@@ -163,6 +164,8 @@ def test_a_paused_simulator_aborts_nothing(domain):
 
     threading.Thread(target=simulate, daemon=True).start()
     try:
+        states = rig.client.listen(JointState, "joint_states")
+        until(lambda: states and states[-1].header.stamp.sec >= 100)  # the hardware has found /clock too
         rig.await_state()
         heard = []
         result = rig.client.send(MoveTo.Goal(joint_goal=state(RIGHT), execute=True), heard.append)[1]

@@ -327,6 +327,7 @@ def test_a_motion_begins_only_once_the_servo_has_accepted_its_sweep():
             servo.confirm([sweep.number])
             goal.result()
             assert not servo.sweeps()
+            until(lambda: not cell.runs)  # the cell forgets a run just after its result
 
 
 def test_a_concurrent_step_needs_a_goal_for_other_joints_before_it():
